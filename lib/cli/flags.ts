@@ -1,0 +1,24 @@
+import { InvalidArgumentError } from 'commander';
+import { parseDecimal } from '../recipe/expression.js';
+
+export function number(text: string): number {
+  const value = parseDecimal(text);
+  if (value === undefined || value < 0) throw new InvalidArgumentError('It must be a number of at least 0.');
+  return value;
+}
+
+export function wholeNumber(text: string): number {
+  const value = number(text);
+  if (!Number.isSafeInteger(value)) throw new InvalidArgumentError('It must be a whole number.');
+  return value;
+}
+
+export function count(text: string): number {
+  if (wholeNumber(text) === 0) throw new InvalidArgumentError('It must be above 0.');
+  return wholeNumber(text);
+}
+
+/** Lets every flag be spelt with `_` as well as `-`. */
+export function normalizeFlags(args: readonly string[]): string[] {
+  return args.map((arg) => arg.replace(/^--[\w-]+/, (flag) => flag.replaceAll('_', '-')));
+}

@@ -1,0 +1,64 @@
+import type { Command } from 'commander';
+import { prunableParameters } from '../match/parameters.js';
+import { sparsityOf } from '../pruning/masks.js';
+import { parseOverrides } from '../recipe/variables.js';
+import { setUp } from '../setup/setup.js';
+import { type ImageClassificationJob, trainImageClassifier } from '../training/image-classification.js';
+import { OPTIMIZER_NAMES } from '../training/optimizers.js';
+import { count, number, wholeNumber } from './flags.js';
+import { describeStop, interruptSignal } from './interrupt.js';
+import { percent, report, table } from './output.js';
+
+interface Flags extends Omit<ImageClassificationJob, 'optArgs'> {
+  optArgs?: string;
+  lr?: number;
+  saveSteps?: number;
+  json?: boolean;
+}
+
+async function train({ optArgs = '', lr, saveSteps, json, ...job }: Flags): Promise<void> {
+  await setUp();
+  const { trainer, data, ...result } = await trainImageClassifier({
+    ...job,
+    optArgs: { ...parseOverrides(optArgs), ...(lr === undefined ? {} : { lr }) },
+    saveEvery: saveSteps,
+    signal: interruptSignal(),
+    progress: true,
+  });
+  const sparsity = sparsityOf(prunableParameters(trainer.model).map(([, weight]) => weight));
+  const { finished, step, epoch, checkpoint, metrics } = result;
+  report(json, { finished, step, epoch, ...metrics, sparsity, checkpoint }, () => {
+    if (!metrics) return describeStop(result);
+    const rows = [
+      ['accuracy', `${percent(metrics.accuracy)} on ${data.validation.length.toLocaleString('en')} validation images`],
+      ['sparsity', `${percent(sparsity)} of all conv and linear weights`],
+      ['saved in', String(job.outputDir)],
+    ];
+    return table(rows, 2);
+  });
+}
+
+export function addImageClassification(program: Command): void {
+  program
+    .command('image-classification')
+    .description('train an image classifier under a recipe')
+    .requiredOption('--dataset-path <folder>', 'IDX files')
+    .option('--recipe <file>', 'without one, dense training')
+    .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
+    .option('--arch-key <name>', 'the architecture (default: convnet)')
+    .option('--checkpoint-path <path>', 'start from these weights')
+    .option('--output-dir <folder>', 'where to save', 'output')
+    .option('--overwrite-output-dir', "replace an earlier run's checkpoints there")
+    .option('--resume [checkpoint]', 'go on from a checkpoint; by default the latest in --output-dir')
+    .option('--batch-size <n>', 'images a batch', count, 64)
+    .option('--gradient-accumulation-steps <n>', 'batches an optimizer step', count, 1)
+    .option('--epochs <n>', "how long to train (default: the recipe's, or 5)", number)
+    .option('--opt <name>', OPTIMIZER_NAMES.join(', '), 'adamw')
+    .option('--opt-args <args>', "the optimizer's options, such as c=0.005,mu=0.55")
+    .option('--lr <rate>', 'the learning rate, until the recipe sets one', number)
+    .option('--save-steps <n>', 'save every n steps (default: every epoch)', count)
+    .option('--seed <n>', 'for weights, shuffling and dropout', wholeNumber, 42)
+    .option('--device <name>', 'a libtorch device', 'cpu')
+    .option('--json', 'print JSON')
+    .action(train);
+}

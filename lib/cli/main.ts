@@ -1,0 +1,32 @@
+#!/usr/bin/env node
+import path from 'node:path';
+import { Command, CommanderError } from 'commander';
+import { InputError } from '../common/errors.js';
+import { packageRoot, readJson } from '../common/files.js';
+import { addDemo } from './demo.js';
+import { addDoctor } from './doctor.js';
+import { normalizeFlags } from './flags.js';
+import { addImageClassification } from './image-classification.js';
+import { addInspect } from './inspect.js';
+import { addRecipe } from './recipe.js';
+import { addSetup } from './setup.js';
+
+const USER_MISTAKE = 2;
+const COMMANDS = [addDemo, addImageClassification, addInspect, addRecipe, addSetup, addDoctor];
+
+/** The system's refusals, such as a full disk, and libtorch's, say enough without a stack. */
+function isUserMistake(error: unknown): error is Error {
+  return error instanceof InputError || (error instanceof Error && ('syscall' in error || error.name === 'TensorError'));
+}
+
+const { version } = readJson(path.join(packageRoot, 'package.json'), 'package file') as { version: string };
+const program = new Command('sparsetorch').description('Make neural networks smaller and faster.').version(version).exitOverride();
+for (const add of COMMANDS) add(program);
+
+try {
+  await program.parseAsync(normalizeFlags(process.argv.slice(2)), { from: 'user' });
+} catch (error) {
+  if (isUserMistake(error)) console.error(`error: ${error.message}`);
+  else if (!(error instanceof CommanderError)) throw error;
+  process.exitCode = error instanceof CommanderError && error.exitCode === 0 ? 0 : USER_MISTAKE;
+}

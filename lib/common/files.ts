@@ -1,0 +1,80 @@
+import { randomBytes } from 'node:crypto';
+import fs from 'node:fs';
+import path from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { codeOf, InputError, messageOf } from './errors.js';
+
+export const packageRoot: string = fileURLToPath(new URL('../..', import.meta.url));
+
+export function isDirectory(file: string): boolean {
+  return fs.existsSync(file) && fs.statSync(file).isDirectory();
+}
+
+/** Runs a read, and words its commonest failures for the user. `what` names the kind of file. */
+export function reading<Result>(file: string, what: string, read: () => Result): Result {
+  try {
+    return read();
+  } catch (error) {
+    const code = codeOf(error);
+    if (code === 'ENOENT') throw new InputError(`There is no ${what} at ${file}. Check the path.`);
+    if (code === 'EISDIR') throw new InputError(`${file} is a folder. Pass the ${what} itself.`);
+    if (code === 'EACCES') throw new InputError(`No permission to read the ${what} ${file}.`);
+    throw error;
+  }
+}
+
+function detectEncoding(bytes: Uint8Array): string {
+  if ((bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] !== 0 && bytes[1] === 0)) return 'utf-16le';
+  if ((bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] !== 0)) return 'utf-16be';
+  return 'utf-8';
+}
+
+/** Text as people save it: UTF-8 or UTF-16 with or without a mark, else Windows-1252. */
+export function readText(file: string, what: string): string {
+  const bytes = reading(file, what, () => fs.readFileSync(file));
+  try {
+    return new TextDecoder(detectEncoding(bytes), { fatal: true }).decode(bytes);
+  } catch {
+    // Streaming avoids a shortcut in Node 20 that reads this code page as Latin-1.
+    return new TextDecoder('windows-1252').decode(bytes, { stream: true });
+  }
+}
+
+export function readJson(file: string, what: string): unknown {
+  const text = readText(file, what);
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    throw new InputError(`The ${what} ${file} is not valid JSON: ${messageOf(error)}`);
+  }
+}
+
+export function writeJson(file: string, value: unknown): void {
+  fs.writeFileSync(file, `${JSON.stringify(value, null, 2)}\n`);
+}
+
+function flush(file: string): void {
+  if (isDirectory(file)) for (const name of fs.readdirSync(file)) flush(path.join(file, name));
+  const descriptor = fs.openSync(file, 'r');
+  try {
+    fs.fsyncSync(descriptor);
+  } finally {
+    fs.closeSync(descriptor);
+  }
+}
+
+/** Has `write` make a file or folder under a hidden name, then gives it its real name in one step. */
+export function writeAtomically(target: string, write: (draft: string) => void): void {
+  const folder = path.dirname(path.resolve(target));
+  const draft = path.join(folder, `.${path.basename(target)}.${randomBytes(4).toString('hex')}.partial`);
+  fs.mkdirSync(folder, { recursive: true });
+  try {
+    write(draft);
+    flush(draft);
+    fs.renameSync(draft, target);
+  } catch (error) {
+    fs.rmSync(draft, { recursive: true, force: true });
+    if (codeOf(error) !== 'ENOSPC') throw error;
+    throw new InputError(`The disk is full, so ${target} was not written. Free some space and try again.`);
+  }
+}

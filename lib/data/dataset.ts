@@ -1,0 +1,44 @@
+import { InputError } from '../common/errors.js';
+import type { Inputs } from '../modifiers/context.js';
+import { tensor } from '../tensor/create.js';
+import type { Tensor } from '../tensor/tensor.js';
+
+export interface Batch {
+  inputs: Inputs;
+  labels?: Tensor;
+  /** Where a teacher needs other inputs than the student. */
+  teacherInputs?: Inputs;
+}
+
+export interface BatchRequest {
+  training: boolean;
+  /** The same whenever this batch of this run is asked for. Random augmentation should start from it. */
+  seed: number;
+}
+
+/** Examples that can be fetched in any order. */
+export interface Dataset {
+  readonly length: number;
+  batch(indices: readonly number[], request: BatchRequest): Batch | Promise<Batch>;
+}
+
+/** Examples that are the rows of two tensors. */
+export class TensorDataset implements Dataset {
+  constructor(
+    readonly inputs: Tensor,
+    readonly labels: Tensor,
+  ) {
+    if (inputs.size(0) !== labels.size(0)) throw new InputError(`There are ${inputs.size(0)} inputs, but ${labels.size(0)} labels.`);
+    inputs.keep();
+    labels.keep();
+  }
+
+  get length(): number {
+    return this.inputs.size(0);
+  }
+
+  batch(indices: readonly number[]): { inputs: Tensor; labels: Tensor } {
+    const rows = tensor(Int32Array.from(indices), { device: this.inputs.device });
+    return { inputs: this.inputs.indexSelect(0, rows), labels: this.labels.indexSelect(0, rows) };
+  }
+}

@@ -1,0 +1,2 @@
+export { type Batch, type BatchRequest, type Dataset, TensorDataset } from './dataset.js';
+export { type ImageDatasets, loadIdxDatasets, readIdx } from './idx.js';

@@ -1,0 +1,57 @@
+import fs from 'node:fs';
+import { InputError } from '../common/errors.js';
+import { reading } from '../common/files.js';
+
+/** Node reads and writes less than 2 GB a call. */
+const MOST_PER_CALL = 2 ** 30;
+
+/** A file read in pieces. It holds no descriptor, so it needs no closing. */
+export class BinaryFile {
+  readonly size: number;
+
+  constructor(
+    readonly path: string,
+    private readonly what: string,
+  ) {
+    this.size = reading(path, what, () => fs.statSync(path).size);
+  }
+
+  damaged(reason: string): InputError {
+    return new InputError(`${this.path} is not a whole ${this.what}: ${reason}. Download or save it again.`);
+  }
+
+  /** Checks the range first, so a declared size can never allocate more than the file holds. */
+  read(offset: number, length: number): Buffer {
+    if (!(offset >= 0 && length >= 0 && offset + length <= this.size)) {
+      throw this.damaged(`it has ${this.size} bytes, but its contents reach to byte ${offset + length}`);
+    }
+    const bytes = Buffer.allocUnsafeSlow(length);
+    const descriptor = reading(this.path, this.what, () => fs.openSync(this.path, 'r'));
+    try {
+      for (let done = 0; done < length; ) {
+        const count = reading(this.path, this.what, () =>
+          fs.readSync(descriptor, bytes, done, Math.min(length - done, MOST_PER_CALL), offset + done),
+        );
+        if (count === 0) throw this.damaged('it shrank while it was read');
+        done += count;
+      }
+    } finally {
+      fs.closeSync(descriptor);
+    }
+    return bytes;
+  }
+}
+
+/** Writes pieces one after another, holding only one in memory. */
+export function writePieces(file: string, pieces: Iterable<Uint8Array>): void {
+  const descriptor = fs.openSync(file, 'w');
+  try {
+    for (const piece of pieces) {
+      for (let done = 0; done < piece.length; ) {
+        done += fs.writeSync(descriptor, piece, done, Math.min(piece.length - done, MOST_PER_CALL));
+      }
+    }
+  } finally {
+    fs.closeSync(descriptor);
+  }
+}

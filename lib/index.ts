@@ -1,0 +1,33 @@
+// The public API. Whatever is exported here is promised for ever.
+export { InputError } from './common/errors.js';
+export type { Json } from './common/objects.js';
+
+export { DisposedTensorError } from './tensor/base.js';
+export { arange, cat, eye, full, fullLike, ones, onesLike, rand, randint, randn, randperm, stack, tensor, type TensorOptions, where, zeros, zerosLike } from './tensor/create.js';
+export { cuda, type Device, getNumThreads, setNumThreads } from './tensor/device.js';
+export type { DType, TypedArray } from './tensor/dtype.js';
+export { getRngState, manualSeed, setRngState } from './tensor/random.js';
+export { memory, noGrad, tidy } from './tensor/scope.js';
+export { type Shape, Tensor } from './tensor/tensor.js';
+
+export * as nn from './nn/index.js';
+export * as optim from './optim/index.js';
+
+export { isMatch, isNarrowMatch, matchModulesSet, matchNamedModules, matchNamedParameters, matchTargets } from './match/modules.js';
+export { getLowestCommonAncestorName } from './match/pattern.js';
+
+export { RecipeError } from './recipe/errors.js';
+export * as pruning from './pruning/index.js';
+export type { Inputs, Logger, LogRecord } from './modifiers/context.js';
+export * as modifiers from './modifiers/index.js';
+export { ScheduledModifierManager } from './modifiers/manager.js';
+export type { ManagerState } from './modifiers/run.js';
+export { ScheduledOptimizer } from './modifiers/scheduled-optimizer.js';
+
+export { loadCheckpoint, saveCheckpoint } from './formats/checkpoint.js';
+export * as models from './models/index.js';
+export * as data from './data/index.js';
+
+export * as loggers from './training/loggers.js';
+export type { Metrics, TrainerCallbacks, TrainerOptions, TrainResult } from './training/options.js';
+export { Trainer } from './training/trainer.js';

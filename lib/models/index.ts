@@ -1,0 +1,2 @@
+export { ConvNet, type ConvNetOptions } from './convnet.js';
+export { fromPretrained, type TensorModel } from './registry.js';

@@ -1,0 +1,48 @@
+import type { Module } from '../nn/module.js';
+import type { Optimizer } from '../optim/optimizer.js';
+import type { Tensor } from '../tensor/tensor.js';
+
+/** A model's inputs: one tensor, several in order, or one object of named ones. */
+export type Inputs = Tensor | readonly Tensor[] | Readonly<Record<string, Tensor>>;
+
+export interface LogRecord {
+  step: number;
+  epoch: number;
+  /** Such as `learning_rate`, `loss` and `sparsity/fc1.weight`. */
+  values: Record<string, number>;
+}
+
+export interface Logger {
+  log(record: LogRecord): void;
+  /** Called when a run ends. */
+  flush?(): void;
+}
+
+/** What a run gives the modifiers that need more than a model and an optimizer. */
+export interface Resources {
+  /** A model, `'self'` for a frozen copy of the starting one, or `'disable'`. */
+  distillationTeacher?: Module | 'self' | 'disable';
+}
+
+/** What `lossUpdate` may need of the current batch. */
+export interface LossInputs {
+  studentInputs?: Inputs;
+  studentOutputs?: unknown;
+  /** Where the teacher's differ from the student's. */
+  teacherInputs?: Inputs;
+}
+
+/** What a modifier sees of the run. */
+export interface ModifierContext extends Resources {
+  readonly model: Module;
+  /** Absent when the recipe is applied in one shot. */
+  readonly optimizer?: Optimizer;
+  readonly stepsPerEpoch: number;
+  /** Optimizer steps so far; in `update`, the step that the update was due at. */
+  readonly step: number;
+  readonly epoch: number;
+  /** From 0 at the modifier's start to 1 at its end. */
+  readonly progress: number;
+  /** `value` is called only if someone listens. */
+  log(name: string, value: number | (() => number)): void;
+}

@@ -1,0 +1,206 @@
+import { z } from 'zod';
+import { InputError, messageOf, warn } from '../common/errors.js';
+import { isPlainObject, type Json, mapKeys, mapValues } from '../common/objects.js';
+import { camelCase, snakeCase } from '../common/spelling.js';
+import type { Module } from '../nn/module.js';
+import { describeLocation, RecipeError } from '../recipe/errors.js';
+import type { ModifierEntry, SettingPath } from '../recipe/read.js';
+import * as setting from '../recipe/settings.js';
+import type { Tensor } from '../tensor/tensor.js';
+import type { LossInputs, ModifierContext } from './context.js';
+
+/** JSON, with tensors allowed anywhere in it. */
+export type ModifierState = Json | Tensor | ModifierState[] | { [key: string]: ModifierState };
+
+/** For each key, a zod schema, or a default value whose type the key then has. */
+type Declaration = Record<string, z.ZodType | number | string | boolean>;
+type SchemaOf<Value> = Value extends z.ZodType ? Value : z.ZodDefault<z.ZodType<Widen<Value>, Widen<Value>>>;
+type Widen<Value> = Value extends number ? number : Value extends string ? string : boolean;
+type ObjectOf<Keys extends Declaration> = z.ZodObject<{ [Key in keyof Keys]: SchemaOf<Keys[Key]> }>;
+
+type AnyModifierClass = abstract new (settings: never) => Modifier;
+type Extended<Base extends AnyModifierClass, Keys extends Declaration> = Pick<typeof Modifier, 'with' | 'shape'> &
+  (abstract new (
+    settings: NonNullable<ConstructorParameters<Base>[0]> & z.input<ObjectOf<Keys>>,
+  ) => InstanceType<Base> & z.output<ObjectOf<Keys>>);
+
+export interface ScheduleSettings {
+  /** -1, the default, is at once. */
+  startEpoch?: number;
+  /** -1, the default, is never. */
+  endEpoch?: number;
+}
+
+/** SparseML once read these. They change nothing here. */
+const RETIRED_KEYS = ['logTypes', 'logFrequency', 'endComparator', 'minStart', 'minEnd', 'minFrequency'];
+
+function schemaFor(declared: Declaration[string]): z.ZodType {
+  if (typeof declared === 'number') return setting.numeric().default(declared);
+  if (typeof declared === 'boolean') return setting.flag.default(declared);
+  return typeof declared === 'string' ? setting.name.default(declared) : declared;
+}
+
+/** Passes a recipe's places to the constructor that it is about to call. */
+let constructingFrom: ModifierEntry | undefined;
+
+/**
+ * One entry of a recipe. Its settings are properties, in camelCase, read-only once it runs. The
+ * manager calls `initialize` once, then `start`, `update` and `end` when they are due.
+ */
+export abstract class Modifier {
+  static readonly shape: z.ZodRawShape = { startEpoch: setting.epoch.default(-1), endEpoch: setting.epoch.default(-1) };
+
+  /** A base class with more settings: `class Mine extends Modifier.with({ factor: 0.5 }) {}`. */
+  static with<Base extends AnyModifierClass, Keys extends Declaration>(this: Base, keys: Keys): Extended<Base, Keys> {
+    const Parent = this as unknown as typeof Modifier;
+    abstract class WithSettings extends Parent {
+      static override readonly shape: z.ZodRawShape = { ...Parent.shape, ...mapValues(keys, schemaFor) };
+    }
+    return WithSettings as never;
+  }
+
+  /** @internal */
+  static fromEntry(Type: new (settings: never) => Modifier, entry: ModifierEntry): Modifier {
+    constructingFrom = entry;
+    try {
+      return new Type(entry.settings as never);
+    } finally {
+      constructingFrom = undefined;
+    }
+  }
+
+  declare startEpoch: number;
+  declare endEpoch: number;
+
+  readonly #locate: ModifierEntry['locate'] = constructingFrom?.locate;
+  #givenKeys: string[] = [];
+  #settings: Record<string, unknown> = {};
+  #running = false;
+
+  constructor(settings: ScheduleSettings = {}) {
+    if (!isPlainObject(settings)) throw new TypeError(`${this.type} takes its settings as an object.`);
+    for (const key of Object.keys(new.target.shape)) {
+      Object.defineProperty(this, key, {
+        enumerable: true,
+        get: () => this.#settings[key],
+        set: (value: unknown) => this.#change(key, value),
+      });
+    }
+    const given = mapKeys(settings, camelCase);
+    for (const key of RETIRED_KEYS.filter((retired) => retired in given)) {
+      const location = this.#locate?.([snakeCase(key)]);
+      warn(`${location ? `${describeLocation(location)}: ` : ''}${this.type}'s '${snakeCase(key)}' is retired, and has no effect.`);
+      Reflect.deleteProperty(given, key);
+    }
+    this.#adopt(given);
+  }
+
+  #adopt(given: Record<string, unknown>): void {
+    const { shape } = this.constructor as typeof Modifier;
+    // A key with no value takes its default, unless null means something there.
+    const isSet = ([key, value]: [string, unknown]): boolean =>
+      value !== undefined && (value !== null || !(key in shape) || z.safeParse(shape[key], null).success);
+    const present = Object.fromEntries(Object.entries(given).filter(isSet));
+    const before = this.#settings;
+    this.#settings = setting.deepFreeze(
+      setting.validate(setting.keysOnly(shape), present, ({ path, message }) => this.fail(path, message)),
+    );
+    try {
+      if (this.endEpoch >= 0 && this.endEpoch < this.startEpoch) {
+        this.fail(['endEpoch'], `'end_epoch' (${this.endEpoch}) is before 'start_epoch' (${this.startEpoch}).`);
+      }
+      this.check();
+    } catch (error) {
+      this.#settings = before;
+      throw error;
+    }
+    this.#givenKeys = Object.keys(present);
+  }
+
+  #change(key: string, value: unknown): void {
+    if (this.#running) throw new InputError(`${this.type}.${key} is read-only once the modifier runs. Set it before modify().`);
+    this.#adopt({ ...mapKeys(this.toEntry().settings, camelCase), [key]: value });
+  }
+
+  /** Its tag in a recipe. */
+  get type(): string {
+    return this.constructor.name;
+  }
+
+  /** Epochs between updates; -1 is every step. */
+  get period(): number {
+    return (this.#settings.updateFrequency as number | undefined) ?? -1;
+  }
+
+  /** Its type, and the settings that were given, under their recipe keys. */
+  toEntry(): { type: string; settings: Record<string, Json> } {
+    const settings = this.#givenKeys.map((key) => [snakeCase(key), structuredClone(this.#settings[key]) as Json] as const);
+    return { type: this.type, settings: Object.fromEntries(settings) };
+  }
+
+  /** The settings that move it `epochs` later, for appending its recipe to an earlier one. */
+  delayedBy(epochs: number): Record<string, Json> {
+    return { start_epoch: Math.max(0, this.startEpoch) + epochs, ...(this.endEpoch < 0 ? {} : { end_epoch: this.endEpoch + epochs }) };
+  }
+
+  /** The settings that end it by `epoch`, when another recipe follows from there. */
+  endedAt(epoch: number): Record<string, Json> {
+    return this.endEpoch < 0 ? { end_epoch: epoch } : {};
+  }
+
+  /** @internal */
+  lock(): void {
+    this.#running = true;
+  }
+
+  /** Throws an error that names this modifier, and the recipe's line for the setting at `path`. */
+  protected fail([key, ...rest]: SettingPath, message: string): never {
+    const path = key === undefined ? [] : [snakeCase(String(key)), ...rest];
+    throw new RecipeError(`${this.type}: ${message}`, this.#locate?.(path));
+  }
+
+  /** Runs `work`, and blames any mistake of the user's in it on the setting at `path`. */
+  protected blaming<Result>(path: SettingPath, work: () => Result, subject: string = ''): Result {
+    try {
+      return work();
+    } catch (error) {
+      if (!(error instanceof InputError) || error instanceof RecipeError) throw error;
+      return this.fail(path, subject + messageOf(error));
+    }
+  }
+
+  /** Refuses settings that make no sense together. It runs before a subclass's fields exist. */
+  protected check(): void {}
+
+  /** Finds what it will work on, and changes nothing: mistakes must show before any modifier acts. */
+  initialize(_context: ModifierContext): void {}
+
+  start(_context: ModifierContext): void {}
+
+  /** At the start, every `update_frequency` epochs, and at the end. */
+  update(_context: ModifierContext): void {}
+
+  end(_context: ModifierContext): void {}
+
+  /** After every optimizer step from the start on, past the end too, and before any update. */
+  afterStep(_context: ModifierContext): void {}
+
+  /** Between the start and the end, returns the loss to train on. */
+  lossUpdate(loss: Tensor, _context: ModifierContext, _batch: LossInputs): Tensor {
+    return loss;
+  }
+
+  /** Gives the model the structure that its weights were saved with, and changes no weight. */
+  applyStructure(_model: Module): void {}
+
+  /** Undoes all that should not outlast training. */
+  finalize(_context: ModifierContext): void {}
+
+  /** What it needs to resume. */
+  stateDict(): ModifierState {
+    return null;
+  }
+
+  /** Takes the place of `start` in a resumed run. */
+  loadStateDict(_state: ModifierState, _context: ModifierContext): void {}
+}

@@ -1,0 +1,134 @@
+import { InputError } from '../common/errors.js';
+import { Timetable } from '../common/timetable.js';
+import type { Module } from '../nn/module.js';
+import type { Optimizer } from '../optim/optimizer.js';
+import { tidy } from '../tensor/scope.js';
+import type { Tensor } from '../tensor/tensor.js';
+import type { Logger, LossInputs, ModifierContext, Resources } from './context.js';
+import type { Modifier, ModifierState } from './modifier.js';
+
+export interface RunOptions extends Resources {
+  model: Module;
+  optimizer?: Optimizer;
+  stepsPerEpoch: number;
+  loggers: readonly Logger[];
+}
+
+export interface ManagerState {
+  step: number;
+  stepsPerEpoch: number;
+  /** `lastUpdate` is a step, or null before the modifier's start. */
+  modifiers: { type: string; lastUpdate: number | null; state: ModifierState }[];
+}
+
+interface Scheduled {
+  modifier: Modifier;
+  timetable: Timetable;
+  lastUpdate: number | null;
+}
+
+/** One pass of a recipe over one model: it counts steps, and calls each modifier when it is due. */
+export class Run {
+  step: number = 0;
+  /** In the recipe's order. */
+  private readonly scheduled: Scheduled[];
+  private readonly byStart: Scheduled[];
+  private logged: Record<string, number> = {};
+
+  constructor(
+    modifiers: readonly Modifier[],
+    readonly options: RunOptions,
+  ) {
+    const steps = (epochs: number): number => epochs * options.stepsPerEpoch;
+    this.scheduled = modifiers.map((modifier) => ({
+      modifier,
+      timetable: new Timetable(steps(modifier.startEpoch), steps(modifier.endEpoch), steps(modifier.period)),
+      lastUpdate: null,
+    }));
+    this.byStart = this.scheduled.toSorted((a, b) => a.timetable.startStep - b.timetable.startStep);
+    for (const entry of this.scheduled) entry.modifier.initialize(this.contextOf(entry));
+    for (const modifier of modifiers) modifier.lock();
+  }
+
+  private readonly log: ModifierContext['log'] = (name, value) => {
+    if (this.options.loggers.length > 0) this.logged[name] = typeof value === 'number' ? value : value();
+  };
+
+  private contextOf({ timetable }: Scheduled, step: number = this.step): ModifierContext {
+    return { ...this.options, step, epoch: step / this.options.stepsPerEpoch, progress: timetable.progress(step), log: this.log };
+  }
+
+  private flushLog(): void {
+    const values = this.logged;
+    if (Object.keys(values).length === 0) return;
+    this.logged = {};
+    for (const logger of this.options.loggers) logger.log({ step: this.step, epoch: this.step / this.options.stepsPerEpoch, values });
+  }
+
+  /** Carries out what is due by `step`. After a jump, in the order in which it would have happened. */
+  advanceTo(step: number): void {
+    this.step = step;
+    const events: { at: number; act: () => void }[] = [];
+    for (const entry of this.byStart) {
+      const { modifier, timetable } = entry;
+      const due = timetable.latestUpdate(step);
+      if (due === undefined || due === entry.lastUpdate) continue;
+      if (entry.lastUpdate === null) {
+        events.push({ at: timetable.startStep, act: () => modifier.start(this.contextOf(entry, timetable.startStep)) });
+      }
+      entry.lastUpdate = due;
+      events.push({
+        at: due,
+        act: () => {
+          modifier.update(this.contextOf(entry, due));
+          if (due === timetable.endStep) modifier.end(this.contextOf(entry, due));
+        },
+      });
+    }
+    // The sort is stable, so a modifier that takes over from another sees that one's final result.
+    for (const { act } of events.sort((a, b) => a.at - b.at)) tidy(act);
+    this.flushLog();
+  }
+
+  afterOptimizerStep(): void {
+    for (const entry of this.scheduled) {
+      if (entry.lastUpdate !== null) entry.modifier.afterStep(this.contextOf(entry, this.step + 1));
+    }
+    this.advanceTo(this.step + 1);
+  }
+
+  lossUpdate(loss: Tensor, batch: LossInputs): Tensor {
+    return this.scheduled
+      .filter(({ lastUpdate, timetable }) => lastUpdate !== null && this.step < timetable.endStep)
+      .reduce((updated, entry) => entry.modifier.lossUpdate(updated, this.contextOf(entry), batch), loss);
+  }
+
+  finalize(): void {
+    for (const entry of this.byStart.toReversed()) entry.modifier.finalize(this.contextOf(entry));
+    this.flushLog();
+    for (const logger of this.options.loggers) logger.flush?.();
+  }
+
+  stateDict(): ManagerState {
+    const modifiers = this.scheduled.map(({ modifier, lastUpdate }) => ({ type: modifier.type, lastUpdate, state: modifier.stateDict() }));
+    return { step: this.step, stepsPerEpoch: this.options.stepsPerEpoch, modifiers };
+  }
+
+  loadStateDict({ step, stepsPerEpoch, modifiers }: ManagerState): void {
+    const [saved, own] = [modifiers, this.scheduled.map(({ modifier }) => modifier)].map((list) => list.map(({ type }) => type).join(', '));
+    if (saved !== own) throw new InputError(`The saved state is for a recipe with ${saved || 'nothing'}, but this one has ${own || 'nothing'}.`);
+    if (stepsPerEpoch !== this.options.stepsPerEpoch) {
+      throw new InputError(
+        `The run was saved with ${stepsPerEpoch} steps an epoch, but now has ${this.options.stepsPerEpoch}. ` +
+          'Resume with the same data, batch size and gradient accumulation.',
+      );
+    }
+    this.step = step;
+    for (const entry of this.byStart) {
+      const { lastUpdate, state } = modifiers[this.scheduled.indexOf(entry)];
+      entry.lastUpdate = lastUpdate;
+      if (lastUpdate !== null) tidy(() => entry.modifier.loadStateDict(state, this.contextOf(entry, lastUpdate)));
+    }
+    this.logged = {};
+  }
+}

@@ -1,0 +1,194 @@
+// Stateless forms of the layers. Each is torch.nn.functional's function of that name.
+import { InputError } from '../common/errors.js';
+import { checkBetween } from '../common/numbers.js';
+import { checkOptions, toList } from '../common/objects.js';
+import type { Dims } from '../tensor/arithmetic.js';
+import { ones } from '../tensor/create.js';
+import { call } from '../tensor/dispatch.js';
+import { tidy } from '../tensor/scope.js';
+import type { Shape, Tensor } from '../tensor/tensor.js';
+
+export * from './loss-functions.js';
+
+type Optional = Tensor | null;
+
+export interface ConvOptions {
+  stride?: Dims;
+  padding?: Dims | 'same' | 'valid';
+  dilation?: Dims;
+  groups?: number;
+}
+
+export interface ConvTransposeOptions extends ConvOptions {
+  padding?: Dims;
+  outputPadding?: Dims;
+}
+
+export interface PoolOptions {
+  /** The kernel's size by default. */
+  stride?: Dims;
+  padding?: Dims;
+  ceilMode?: boolean;
+}
+
+export interface InterpolateOptions {
+  size?: Dims;
+  scaleFactor?: Dims;
+  mode?: 'nearest' | 'bilinear';
+  alignCorners?: boolean;
+}
+
+export interface AttentionOptions {
+  /** Booleans that are true where attention is allowed, or floats to add to the scores. */
+  attnMask?: Optional;
+  dropoutP?: number;
+  isCausal?: boolean;
+  scale?: number;
+}
+
+/** `input @ weight.T + bias`. */
+export function linear(input: Tensor, weight: Tensor, bias?: Optional): Tensor {
+  return call('linear', input, weight, bias);
+}
+
+function convolve(name: string, tensors: [Tensor, Tensor, Optional | undefined], options: ConvOptions): Tensor {
+  checkOptions(name, options, ['stride', 'padding', 'dilation', 'groups']);
+  const { stride, padding, dilation, groups } = options;
+  return call(typeof padding === 'string' ? `${name}.padding` : name, ...tensors, stride, padding, dilation, groups);
+}
+
+export function conv1d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvOptions = {}): Tensor {
+  return convolve('conv1d', [input, weight, bias], options);
+}
+
+export function conv2d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvOptions = {}): Tensor {
+  return convolve('conv2d', [input, weight, bias], options);
+}
+
+export function conv3d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvOptions = {}): Tensor {
+  return convolve('conv3d', [input, weight, bias], options);
+}
+
+export function convTranspose2d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvTransposeOptions = {}): Tensor {
+  checkOptions('convTranspose2d', options, ['stride', 'padding', 'outputPadding', 'dilation', 'groups']);
+  const { stride, padding, outputPadding, groups, dilation } = options;
+  return call('conv_transpose2d.input', input, weight, bias, stride, padding, outputPadding, groups, dilation);
+}
+
+export function embedding(indices: Tensor, weight: Tensor, options: { paddingIdx?: number } = {}): Tensor {
+  checkOptions('embedding', options, ['paddingIdx']);
+  return call('embedding', weight, indices, options.paddingIdx);
+}
+
+export function maxPool2d(input: Tensor, kernelSize: Dims, options: PoolOptions & { dilation?: Dims } = {}): Tensor {
+  checkOptions('maxPool2d', options, ['stride', 'padding', 'dilation', 'ceilMode']);
+  const { stride = kernelSize, padding, dilation, ceilMode } = options;
+  return call('max_pool2d', input, kernelSize, stride, padding, dilation, ceilMode);
+}
+
+export function avgPool2d(input: Tensor, kernelSize: Dims, options: PoolOptions & { countIncludePad?: boolean } = {}): Tensor {
+  checkOptions('avgPool2d', options, ['stride', 'padding', 'ceilMode', 'countIncludePad']);
+  const { stride = kernelSize, padding, ceilMode, countIncludePad } = options;
+  return call('avg_pool2d', input, kernelSize, stride, padding, ceilMode, countIncludePad);
+}
+
+export function adaptiveAvgPool2d(input: Tensor, outputSize: Dims): Tensor {
+  return call('adaptive_avg_pool2d', input, outputSize);
+}
+
+/** Resizes `[N, C, H, W]` to `size`, or by `scaleFactor`. */
+export function interpolate(input: Tensor, options: InterpolateOptions): Tensor {
+  checkOptions('interpolate', options, ['size', 'scaleFactor', 'mode', 'alignCorners']);
+  const { mode = 'nearest', alignCorners = false } = options;
+  const [size, scale] = [options.size, options.scaleFactor].map((dims) => (typeof dims === 'number' ? [dims, dims] : dims));
+  if (mode === 'nearest') return call('upsample_nearest2d.vec', input, size, scale);
+  if (mode === 'bilinear') return call('upsample_bilinear2d.vec', input, size, alignCorners, scale);
+  throw new InputError("interpolate's mode must be 'nearest' or 'bilinear'.");
+}
+
+/** `padding` holds (before, after) pairs, starting from the last dimension. */
+export function pad(
+  input: Tensor,
+  padding: Shape,
+  options: { mode?: 'constant' | 'reflect' | 'replicate'; value?: number } = {},
+): Tensor {
+  checkOptions('pad', options, ['mode', 'value']);
+  return call('pad', input, padding, options.mode, options.value);
+}
+
+export function batchNorm(
+  input: Tensor,
+  runningMean: Optional,
+  runningVar: Optional,
+  options: { weight?: Optional; bias?: Optional; training?: boolean; momentum?: number; eps?: number } = {},
+): Tensor {
+  checkOptions('batchNorm', options, ['weight', 'bias', 'training', 'momentum', 'eps']);
+  const { weight, bias, training = false, momentum = 0.1, eps = 1e-5 } = options;
+  if (training && input.numel() === input.size(1)) {
+    throw new InputError(
+      `Batch norm needs more than one value a channel to train, but got shape [${input.shape.join(', ')}]. ` +
+        'Use a larger batch, or call eval().',
+    );
+  }
+  return call('batch_norm', input, weight, bias, runningMean, runningVar, training, momentum, eps, true);
+}
+
+interface NormOptions {
+  weight?: Optional;
+  bias?: Optional;
+  eps?: number;
+}
+
+export function layerNorm(input: Tensor, normalizedShape: Dims, options: NormOptions = {}): Tensor {
+  checkOptions('layerNorm', options, ['weight', 'bias', 'eps']);
+  return call('layer_norm', input, toList(normalizedShape), options.weight, options.bias, options.eps);
+}
+
+export function rmsNorm(input: Tensor, normalizedShape: Dims, options: Omit<NormOptions, 'bias'> = {}): Tensor {
+  checkOptions('rmsNorm', options, ['weight', 'eps']);
+  return call('rms_norm', input, toList(normalizedShape), options.weight, options.eps);
+}
+
+export function groupNorm(input: Tensor, numGroups: number, options: NormOptions = {}): Tensor {
+  checkOptions('groupNorm', options, ['weight', 'bias', 'eps']);
+  return call('group_norm', input, numGroups, options.weight, options.bias, options.eps);
+}
+
+/** Zeroes each element with probability `p`, and scales the rest by `1 / (1 - p)`. */
+export function dropout(input: Tensor, options: { p?: number; training?: boolean } = {}): Tensor {
+  checkOptions('dropout', options, ['p', 'training']);
+  const { p = 0.5, training = true } = options;
+  checkBetween("Dropout's p", p, 0, 1);
+  if (!training || p === 0) return input;
+  if (p === 1) return input.mul(0);
+  // Not aten::dropout, which takes no generator and so would share one between workers.
+  return tidy(() => input.mul(call('empty_like', input).bernoulli_(1 - p).div_(1 - p)));
+}
+
+/** `softmax(query @ key.T * scale + mask) @ value` over the last two dimensions. */
+export function scaledDotProductAttention(query: Tensor, key: Tensor, value: Tensor, options: AttentionOptions = {}): Tensor {
+  checkOptions('scaledDotProductAttention', options, ['attnMask', 'dropoutP', 'isCausal', 'scale']);
+  const { attnMask, dropoutP = 0, isCausal = false, scale } = options;
+  if (dropoutP === 0) return call('scaled_dot_product_attention', query, key, value, attnMask, 0, isCausal, scale);
+  return tidy(() => {
+    let scores = query.matmul(key.transpose(-2, -1)).mul(scale ?? query.size(-1) ** -0.5);
+    if (isCausal) scores = scores.maskedFill(ones(scores.shape.slice(-2), { dtype: 'bool', device: scores.device }).triu(1), -Infinity);
+    if (attnMask) scores = attnMask.dtype === 'bool' ? scores.maskedFill(attnMask.logicalNot(), -Infinity) : scores.add(attnMask);
+    return dropout(call('_safe_softmax', scores, -1), { p: dropoutP }).matmul(value);
+  });
+}
+
+export function gelu(input: Tensor, options: { approximate?: 'none' | 'tanh' } = {}): Tensor {
+  checkOptions('gelu', options, ['approximate']);
+  return call('gelu', input, options.approximate);
+}
+
+export const relu = (input: Tensor): Tensor => call('relu', input);
+export const relu6 = (input: Tensor): Tensor => call('relu6', input);
+export const leakyRelu = (input: Tensor, negativeSlope: number = 0.01): Tensor => call('leaky_relu', input, negativeSlope);
+export const silu = (input: Tensor): Tensor => call('silu', input);
+export const hardswish = (input: Tensor): Tensor => call('hardswish', input);
+export const hardsigmoid = (input: Tensor): Tensor => call('hardsigmoid', input);
+export const softmax = (input: Tensor, dim: number): Tensor => call('softmax.int', input, dim);
+export const logSoftmax = (input: Tensor, dim: number): Tensor => call('log_softmax.int', input, dim);
+export const oneHot = (indices: Tensor, numClasses: number): Tensor => call('one_hot', indices, numClasses);

@@ -1,0 +1,14 @@
+export * from './activations.js';
+export * from './attention.js';
+export * from './containers.js';
+export * from './convolution.js';
+export * as functional from './functional.js';
+export type { HookHandle } from './hooks.js';
+export * as init from './init.js';
+export * from './linear.js';
+export * from './losses.js';
+export { type IncompatibleKeys, Module, type StateDict } from './module.js';
+export { BatchNorm1d, BatchNorm2d, BatchNorm3d, GroupNorm, LayerNorm, RMSNorm } from './normalization.js';
+export * from './parameter.js';
+export * from './resizing.js';
+export * as utils from './utils.js';

@@ -1,0 +1,3 @@
+export * from './mask-creators.js';
+export { applyMask, sparsityOf } from './masks.js';
+export { type Interpolation, PruningScheduler, type PruningSchedulerConfig } from './scheduler.js';

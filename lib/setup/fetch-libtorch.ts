@@ -1,0 +1,142 @@
+import { createHash } from 'node:crypto';
+import fs from 'node:fs';
+import path from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import yauzl from 'yauzl';
+import { messageOf } from '../common/errors.js';
+import { Progress } from '../common/progress.js';
+import {
+  cachedLibtorchFolder,
+  holdsLibtorch,
+  LIBTORCH_VERSION,
+  PLATFORM,
+  pythonCommands,
+  SetupError,
+} from './locations.js';
+import { run, say, versionOf } from './run.js';
+
+/** PyTorch's wheel holds a whole libtorch. The Python version only selects the file. */
+interface Wheel {
+  version: string;
+  platform: string;
+  sha256?: string;
+}
+
+const PYTHON_VERSION = '3.11';
+const OFFICIAL_SITE = 'https://download.pytorch.org/whl/cpu';
+const STALL_MILLISECONDS = 60_000;
+const WHEELS: Partial<Record<string, Wheel>> = {
+  'linux-x64': {
+    version: `${LIBTORCH_VERSION}+cpu`,
+    platform: 'manylinux_2_28_x86_64',
+    sha256: '6746dbcbeb526eb61330b76b41ff1b4eb848951103a892eeb080dfa2b264667b',
+  },
+  'linux-arm64': { version: `${LIBTORCH_VERSION}+cpu`, platform: 'manylinux_2_28_aarch64' },
+  'darwin-arm64': { version: LIBTORCH_VERSION, platform: 'macosx_14_0_arm64' },
+};
+/** Headers and libraries, less Python's bindings and PyTorch's test libraries. */
+const NEEDED = /^torch\/(include\/|lib\/(?!.*(python|test|backend_with|aoti_custom)))/;
+
+async function downloadWithPip(wheel: Wheel, folder: string): Promise<string> {
+  const python = pythonCommands().find((command) => versionOf(command, ['-m', 'pip']));
+  if (!python) throw new Error('no Python with pip was found');
+  say(`Fetching libtorch ${LIBTORCH_VERSION} with pip (about 190 MB)`);
+  const target = ['--python-version', PYTHON_VERSION, '--platform', wheel.platform, '--only-binary=:all:'];
+  const args = ['-m', 'pip', 'download', '--no-deps', '--no-input', ...target, '--dest', folder];
+  const { ok, output } = await run(python, [...args, `torch==${wheel.version}`], /^\s*Downloading/);
+  const file = ok ? fs.readdirSync(folder).find((name) => name.endsWith('.whl')) : undefined;
+  if (!file) throw new Error(output.findLast((line) => line.trim()) ?? 'pip saved no file');
+  return path.join(folder, file);
+}
+
+async function downloadDirectly(wheel: Wheel, folder: string): Promise<string> {
+  if (!wheel.sha256) throw new Error(`no checksum is pinned for ${PLATFORM}; set SPARSETORCH_LIBTORCH_SHA256`);
+  const python = `cp${PYTHON_VERSION.replace('.', '')}`;
+  const name = `torch-${wheel.version}-${python}-${python}-${wheel.platform}.whl`;
+  const site = (process.env.SPARSETORCH_LIBTORCH_MIRROR || OFFICIAL_SITE).replace(/\/+$/, '');
+  say(`Downloading libtorch ${LIBTORCH_VERSION} from ${new URL(site).host}`);
+
+  const stalled = new AbortController();
+  const watchdog = setTimeout(() => stalled.abort(new Error('the server stopped sending')), STALL_MILLISECONDS);
+  let progress: Progress | undefined;
+  try {
+    const response = await fetch(`${site}/${encodeURIComponent(name)}`, { signal: stalled.signal });
+    if (!response.ok || !response.body) throw new Error(`the server answered ${response.status} for ${name}`);
+    progress = new Progress('  download', Number(response.headers.get('content-length')) || 2e8);
+    const counted = async function* (chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
+      let received = 0;
+      try {
+        for await (const chunk of chunks) {
+          watchdog.refresh();
+          progress?.update((received += chunk.length));
+          yield chunk;
+        }
+      } catch (error) {
+        throw new Error(`the download was cut off after ${received} bytes`, { cause: error });
+      }
+    };
+    await pipeline(counted(response.body), fs.createWriteStream(path.join(folder, name)));
+    return path.join(folder, name);
+  } finally {
+    clearTimeout(watchdog);
+    progress?.stop();
+  }
+}
+
+async function checkSum(file: string, expected: string): Promise<void> {
+  const hash = createHash('sha256');
+  await pipeline(fs.createReadStream(file), hash);
+  const actual = hash.digest('hex');
+  if (actual !== expected.toLowerCase()) throw new Error(`the file's checksum is ${actual}, not ${expected}`);
+}
+
+/** yauzl refuses entries whose names would leave `folder`. */
+function unpack(wheelFile: string, folder: string): Promise<void> {
+  return new Promise((resolve, reject) => {
+    yauzl.open(wheelFile, { lazyEntries: true }, (error, zip) => {
+      if (error) return reject(error);
+      zip.on('error', reject).on('end', resolve);
+      zip.on('entry', (entry: yauzl.Entry) => {
+        if (!NEEDED.test(entry.fileName) || entry.fileName.endsWith('/')) return zip.readEntry();
+        zip.openReadStream(entry, (failure, stream) => {
+          if (failure) return reject(failure);
+          const file = path.join(folder, entry.fileName);
+          fs.promises
+            .mkdir(path.dirname(file), { recursive: true })
+            .then(() => pipeline(stream, fs.createWriteStream(file)))
+            .then(() => zip.readEntry(), reject);
+        });
+      });
+      zip.readEntry();
+    });
+  });
+}
+
+/** Puts the pinned libtorch in the cache. It is assembled in `scratch` and appears in one rename. */
+export async function fetchLibtorch(scratch: string): Promise<void> {
+  const pinned = WHEELS[PLATFORM];
+  if (!pinned) {
+    throw new SetupError(`No libtorch is pinned for ${PLATFORM}. Set LIBTORCH to a folder that holds one.`);
+  }
+  const wheel = { ...pinned, sha256: process.env.SPARSETORCH_LIBTORCH_SHA256 || pinned.sha256 };
+  const failures: string[] = [];
+  for (const [way, download] of Object.entries({ pip: downloadWithPip, download: downloadDirectly })) {
+    const folder = fs.mkdtempSync(path.join(scratch, way));
+    try {
+      const file = await download(wheel, folder);
+      if (wheel.sha256) await checkSum(file, wheel.sha256);
+      say(`Unpacking into ${cachedLibtorchFolder()}`);
+      await unpack(file, folder);
+      if (!holdsLibtorch(path.join(folder, 'torch'))) throw new Error('the file holds no libtorch');
+      fs.rmSync(cachedLibtorchFolder(), { recursive: true, force: true });
+      fs.renameSync(path.join(folder, 'torch'), cachedLibtorchFolder());
+      return;
+    } catch (error) {
+      failures.push(`  ${way}: ${messageOf(error)}`);
+    }
+  }
+  throw new SetupError(
+    `Could not get libtorch ${LIBTORCH_VERSION}.\n${failures.join('\n')}\nThe cache is unchanged. Try again, ` +
+      'set SPARSETORCH_LIBTORCH_MIRROR to a copy of the download site, or set LIBTORCH to an unpacked libtorch.',
+  );
+}

@@ -1,0 +1,22 @@
+import fs from 'node:fs';
+import { createRequire } from 'node:module';
+import { messageOf } from '../common/errors.js';
+import { addonFile, findLibtorch, PLATFORM, SetupError } from './locations.js';
+
+/** The built addon's exports, or one error with the platform, the cause and the command that mends it. */
+export function loadAddon(): unknown {
+  const failure = (cause: string, flags: string = ''): SetupError =>
+    new SetupError(
+      `sparsetorch cannot load its native addon on ${PLATFORM}, Node ${process.versions.node}: ${cause}\n` +
+        `Run \`npx sparsetorch setup${flags}\`.`,
+    );
+  const libtorch = findLibtorch();
+  if (!libtorch) throw failure('libtorch has not been fetched yet.');
+  const file = addonFile(libtorch);
+  if (!fs.existsSync(file)) throw failure('it has not been built yet.');
+  try {
+    return createRequire(import.meta.url)(file);
+  } catch (error) {
+    throw failure(messageOf(error), ' --rebuild');
+  }
+}

@@ -1,0 +1,83 @@
+// Calls libtorch operators by name: 'add.Tensor' is aten::add's Tensor overload. Arguments follow
+// the operator's schema, and `undefined` takes the schema's default.
+import { describeValue } from '../common/errors.js';
+import { TensorBase } from './base.js';
+import { type Handle, native, type ResolvedOperator, type SchemaArgument } from './native.js';
+import type { Tensor } from './tensor.js';
+
+type Convert = (value: unknown) => unknown;
+
+export interface Operator extends ResolvedOperator {
+  name: string;
+  /** One for each parameter that takes tensors. */
+  encoders: (Convert | undefined)[];
+  decode: Convert;
+}
+
+const operators = new Map<string, Operator>();
+let TensorClass: new (handle: Handle) => Tensor;
+
+/** `Tensor`'s methods call this module, so it announces itself here. */
+export function wrapResultsIn(tensorClass: typeof TensorClass): void {
+  TensorClass = tensorClass;
+}
+
+function encoderFor(operator: string, { name, type }: SchemaArgument): Convert | undefined {
+  if (!type.startsWith('Tensor')) return undefined;
+  const refuse = (expected: string, value: unknown): never => {
+    const label = operator.replace(/^.*::|\..*$/g, '');
+    throw new TypeError(`${label}: '${name}' must be ${expected}, but got ${describeValue(value)}`);
+  };
+  const optional = type.startsWith('Tensor?');
+  const one: Convert = (value) => {
+    if (value instanceof TensorBase) return value.handle;
+    return optional && (value === undefined || value === null) ? null : refuse('a Tensor', value);
+  };
+  if (!type.includes('[]')) return one;
+  return (value) => (Array.isArray(value) ? Array.from(value, one) : refuse('an array of Tensors', value));
+}
+
+function decoderFor({ type }: SchemaArgument): Convert {
+  if (!type.startsWith('Tensor')) return (value) => value;
+  const one: Convert = (handle) => (handle === null ? null : new TensorClass(handle as Handle));
+  return type.includes('[]') ? (handles) => (handles as unknown[]).map(one) : one;
+}
+
+function resolve(name: string): Operator {
+  const [base, overload = ''] = name.split('.');
+  const resolved = native().resolve(base.includes('::') ? base : `aten::${base}`, overload);
+  const decoders = resolved.returns.map(decoderFor);
+  const operator: Operator = {
+    ...resolved,
+    name,
+    encoders: resolved.parameters.map((parameter) => encoderFor(name, parameter)),
+    decode:
+      decoders.length === 1
+        ? decoders[0]
+        : (values) => (values as unknown[] | undefined)?.map((value, index) => decoders[index](value)),
+  };
+  operators.set(name, operator);
+  return operator;
+}
+
+export function invoke(name: string, args: readonly unknown[]): unknown {
+  const operator = operators.get(name) ?? resolve(name);
+  const { encoders } = operator;
+  const encoded = new Array<unknown>(encoders.length);
+  for (let index = 0; index < encoders.length; index++) {
+    const encode = encoders[index];
+    encoded[index] = encode ? encode(args[index]) : args[index];
+  }
+  const result = native().call(operator.id, ...encoded);
+  return operator.returnsSelf ? args[0] : operator.decode(result);
+}
+
+/** Calls an operator that returns one tensor. */
+export function call(name: string, ...args: unknown[]): Tensor {
+  return invoke(name, args) as Tensor;
+}
+
+/** Calls an operator that returns a list or tuple of tensors. */
+export function callForMany(name: string, ...args: unknown[]): Tensor[] {
+  return invoke(name, args) as Tensor[];
+}

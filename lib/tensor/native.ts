@@ -1,0 +1,71 @@
+import { isMainThread } from 'node:worker_threads';
+import { loadAddon } from '../setup/load-addon.js';
+
+export type Handle = number;
+
+export interface SchemaArgument {
+  name: string;
+  type: string;
+  /** The schema's default value, where it has one. */
+  fallback?: unknown;
+}
+
+export interface ResolvedOperator {
+  id: number;
+  parameters: SchemaArgument[];
+  returns: SchemaArgument[];
+  returnsSelf: boolean;
+}
+
+export interface Runtime {
+  libtorch: string;
+  kernels: string;
+  threads: number;
+  cudaDevices: number;
+}
+
+/** What native/binding exports. */
+interface Addon {
+  resolve(name: string, overload: string): ResolvedOperator;
+  call(id: number, ...args: unknown[]): unknown;
+
+  fromBytes(bytes: Uint8Array, dtype: number, shape: readonly number[]): Handle;
+  copyBytes(tensor: Handle, destination: Uint8Array): void;
+  shape(tensor: Handle): number[];
+  dtype(tensor: Handle): number;
+  device(tensor: Handle): string;
+  isDense(tensor: Handle): boolean;
+  sameLayout(a: Handle, b: Handle): boolean;
+  detach(tensor: Handle): Handle;
+  replace(tensor: Handle, replacement: Handle): void;
+  release(...tensors: Handle[]): void;
+  /** `watch` and `sweep` return the bytes of all watched tensors. */
+  watch(tensor: Handle, owner: object): number;
+  sweep(): number;
+  memory(): { tensors: number; bytes: number };
+
+  backward(tensor: Handle, gradient: Handle | null, retainGraph: boolean): void;
+  grad(tensor: Handle, known: Handle | null): Handle | null;
+  setGrad(tensor: Handle, gradient: Handle | null): void;
+  requiresGrad(tensor: Handle): boolean;
+  setRequiresGrad(tensor: Handle, required: boolean): void;
+  setGradEnabled(enabled: boolean): boolean;
+
+  useOwnGenerator(): void;
+  manualSeed(seed: number | bigint): void;
+  rngState(): Handle;
+  setRngState(state: Handle): void;
+  setThreads(threads: number): void;
+  runtime(): Runtime;
+}
+
+let addon: Addon | undefined;
+
+/** Loads on first use, so that recipes can be read with no libtorch. */
+export function native(): Addon {
+  if (!addon) {
+    addon = loadAddon() as Addon;
+    if (!isMainThread) addon.useOwnGenerator();
+  }
+  return addon;
+}

@@ -1,0 +1,27 @@
+import { native } from './native.js';
+import { Tensor } from './tensor.js';
+
+/** Seeds this thread's random numbers. A seed gives the numbers that it gives in PyTorch. */
+export function manualSeed(seed: number | bigint): void {
+  native().manualSeed(seed);
+}
+
+export function getRngState(): Tensor {
+  return new Tensor(native().rngState());
+}
+
+export function setRngState(state: Tensor): void {
+  native().setRngState(state.handle);
+}
+
+/** Runs `fn` on random numbers of its own, and leaves the thread's sequence where it was. */
+export function withSeed<Result>(seed: number | bigint, fn: () => Result): Result {
+  const before = getRngState();
+  try {
+    manualSeed(seed);
+    return fn();
+  } finally {
+    setRngState(before);
+    before.dispose();
+  }
+}

@@ -1,0 +1,97 @@
+import type { Json } from '../common/objects.js';
+import type { Batch, Dataset } from '../data/dataset.js';
+import type { Logger, Resources } from '../modifiers/context.js';
+import type { ScheduledModifierManager } from '../modifiers/manager.js';
+import type { Module } from '../nn/module.js';
+import type { Optimizer } from '../optim/optimizer.js';
+import type { RecipeVariables } from '../recipe/variables.js';
+import type { Tensor } from '../tensor/tensor.js';
+
+export type Metrics = Record<string, number>;
+
+/** Every batch's predictions and labels, joined. Shorter sequences are padded with -100. */
+export interface Predictions {
+  predictions: Tensor;
+  labels: Tensor | undefined;
+}
+
+export interface TrainingProgress {
+  step: number;
+  totalSteps: number;
+  epoch: number;
+  /** The last step's. */
+  loss: number;
+}
+
+export interface TrainerCallbacks {
+  onStepEnd?(progress: TrainingProgress): void | Promise<void>;
+  onEpochEnd?(progress: TrainingProgress): void | Promise<void>;
+  onEvaluate?(metrics: Metrics, progress: TrainingProgress): void | Promise<void>;
+  onSave?(checkpoint: string, progress: TrainingProgress): void | Promise<void>;
+}
+
+/** After each epoch, never, or every so many steps. */
+export type Interval = 'epoch' | 'no' | number;
+
+export interface TrainerOptions<Model extends Module = Module, Example = unknown> {
+  model: Model;
+  /** A path, YAML text, or a manager. */
+  recipe?: string | URL | ScheduledModifierManager;
+  recipeArgs?: RecipeVariables;
+  teacher?: Resources['distillationTeacher'];
+  /** A `Dataset`, or an array of examples for `collator`. */
+  trainDataset?: Dataset | readonly Example[];
+  evalDataset?: Dataset | readonly Example[];
+  collator?: (examples: Example[]) => Batch | Promise<Batch>;
+  /** By default the output's own `loss`, or else the cross-entropy of its logits. */
+  loss?: (outputs: ReturnType<Model['forward']>, batch: Batch) => Tensor;
+  /** What to keep of a batch's outputs for `computeMetrics`; by default the logits. */
+  predict?: (outputs: ReturnType<Model['forward']>, batch: Batch) => Tensor;
+  /** By default accuracy, where the labels are classes. */
+  computeMetrics?: (results: Predictions) => Metrics;
+  /** AdamW with its defaults, by default. */
+  optimizer?: Optimizer;
+  /** By default the recipe's `maxEpochs`. */
+  epochs?: number;
+  /** 32 by default. */
+  batchSize?: number;
+  evalBatchSize?: number;
+  gradientAccumulationSteps?: number;
+  maxGradNorm?: number;
+  /** For shuffling, augmentation and dropout; 42 by default. */
+  seed?: number;
+  /** Without it, nothing is saved. */
+  outputDir?: string;
+  overwriteOutputDir?: boolean;
+  /** `'epoch'` by default. The end of a run, and a stop, are always saved. */
+  saveEvery?: Interval;
+  /** How many `checkpoint-STEP` folders to keep; 2 by default. */
+  saveTotalLimit?: number;
+  /** `'no'` by default. The end of a run is always evaluated. */
+  evaluateEvery?: Interval;
+  /** How often loggers get the mean loss; every 10 steps by default. */
+  logEvery?: Interval;
+  loggers?: readonly Logger[];
+  callbacks?: TrainerCallbacks | readonly TrainerCallbacks[];
+  /** Stops training after the current step. */
+  signal?: AbortSignal;
+  /** Stored in checkpoints. */
+  metadata?: Readonly<Record<string, Json>>;
+  /** Shows a progress bar on stderr: `true`, or its label. */
+  progress?: boolean | string;
+}
+
+export const OPTION_NAMES = (
+  'model recipe recipeArgs teacher trainDataset evalDataset collator loss predict computeMetrics optimizer epochs ' +
+  'batchSize evalBatchSize gradientAccumulationSteps maxGradNorm seed outputDir overwriteOutputDir saveEvery ' +
+  'saveTotalLimit evaluateEvery logEvery loggers callbacks signal metadata progress'
+).split(' ');
+
+export interface TrainResult extends TrainingProgress {
+  /** False when `signal` stopped the run. */
+  finished: boolean;
+  /** Of a finished run with an `evalDataset`. */
+  metrics?: Metrics;
+  /** The last one saved. */
+  checkpoint?: string;
+}

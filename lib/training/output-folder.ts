@@ -1,0 +1,69 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { InputError, messageOf } from '../common/errors.js';
+import { isDirectory, writeAtomically } from '../common/files.js';
+import { FILES, stepCheckpoints } from '../formats/checkpoint.js';
+
+export const LOG_FILE = 'log.jsonl';
+
+/** A run's folder: `checkpoint-STEP` folders while it trains, and the final model's files at the top. */
+export class OutputFolder {
+  constructor(readonly path: string) {}
+
+  get latestCheckpoint(): string | undefined {
+    return stepCheckpoints(this.path).at(-1);
+  }
+
+  /** True for this folder, and for a checkpoint in it. */
+  holds(location: string): boolean {
+    return [location, path.dirname(path.resolve(location))].some((folder) => path.resolve(folder) === path.resolve(this.path));
+  }
+
+  checkpointAt(step: number): string {
+    return path.join(this.path, `checkpoint-${step}`);
+  }
+
+  /** Fails now, not after training, if the folder is in use or cannot be written. */
+  claim({ overwrite }: { overwrite: boolean }): void {
+    const taken = isDirectory(this.path) && fs.readdirSync(this.path).some((name) => !name.startsWith('.') && name !== LOG_FILE);
+    if (taken && !overwrite) {
+      throw new InputError(`The output folder ${this.path} is not empty. Choose another, resume its run, or ask to overwrite it.`);
+    }
+    try {
+      fs.mkdirSync(this.path, { recursive: true });
+      fs.accessSync(this.path, fs.constants.W_OK);
+    } catch (error) {
+      throw new InputError(`Cannot write to the output folder ${this.path}: ${messageOf(error)}`);
+    }
+  }
+
+  /** Removes what a run wrote after `step`, and drafts that a killed one left. Other files stay. */
+  discardAfter(step: number): void {
+    const later = stepCheckpoints(this.path).filter((folder) => Number(/\d+$/.exec(folder)?.[0]) > step);
+    const drafts = fs.readdirSync(this.path).filter((name) => /^\..*\.partial$/.test(name));
+    const names = [...Object.values(FILES), ...drafts];
+    for (const name of names) fs.rmSync(path.join(this.path, name), { recursive: true, force: true });
+    for (const folder of later) this.remove(folder);
+  }
+
+  /** Renames first, so that a half-deleted folder never passes for a checkpoint. */
+  private remove(checkpoint: string): void {
+    const hidden = path.join(this.path, `.${path.basename(checkpoint)}.partial`);
+    fs.renameSync(checkpoint, hidden);
+    fs.rmSync(hidden, { recursive: true });
+  }
+
+  keepLatest(count: number): void {
+    for (const folder of stepCheckpoints(this.path).slice(0, -count)) this.remove(folder);
+  }
+
+  /** Gives the folder itself a checkpoint's model. The weights come last, and so mark it whole. */
+  publish(checkpoint: string): void {
+    const skipped = [FILES.weights, FILES.trainingState, FILES.trainingTensors];
+    for (const name of [...fs.readdirSync(checkpoint).filter((other) => !skipped.includes(other)), FILES.weights]) {
+      writeAtomically(path.join(this.path, name), (draft) =>
+        fs.copyFileSync(path.join(checkpoint, name), draft, fs.constants.COPYFILE_FICLONE),
+      );
+    }
+  }
+}

@@ -1,0 +1,282 @@
+import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
+import { describeValue, InputError } from '../common/errors.js';
+import { checkBetween, checkPositiveInteger, sum } from '../common/numbers.js';
+import { checkOptions, mapKeys, toList } from '../common/objects.js';
+import { Progress } from '../common/progress.js';
+import { stepAtOrAfter } from '../common/timetable.js';
+import type { Batch, Dataset } from '../data/dataset.js';
+import { loadBatches } from '../data/loader.js';
+import { Checkpoint, heritageOf, writeCheckpoint } from '../formats/checkpoint.js';
+import { deviceOf, runModel } from '../modifiers/inputs.js';
+import { ScheduledModifierManager } from '../modifiers/manager.js';
+import type { ManagerState } from '../modifiers/run.js';
+import { Module } from '../nn/module.js';
+import { clipGradNorm } from '../nn/utils.js';
+import { AdamW } from '../optim/adam.js';
+import type { Optimizer, OptimizerStateDict } from '../optim/optimizer.js';
+import { getRngState, manualSeed, setRngState } from '../tensor/random.js';
+import { tidy } from '../tensor/scope.js';
+import type { Tensor } from '../tensor/tensor.js';
+import { evaluate, type Evaluation } from './evaluate.js';
+import { defaultLoss, moveBatch } from './objective.js';
+import { type Interval, type Metrics, OPTION_NAMES, type TrainerCallbacks, type TrainerOptions, type TrainingProgress, type TrainResult } from './options.js';
+import { OutputFolder } from './output-folder.js';
+
+/** All that a resumed run needs beside the weights. */
+interface TrainingState {
+  recipe: string;
+  /** The stages that the model had before this run. */
+  earlierRecipe: string | null;
+  epochs: number;
+  seed: number;
+  batching: string;
+  loss: number | null;
+  manager: ManagerState;
+  optimizer: OptimizerStateDict;
+  rng: Tensor;
+}
+
+type SizedBatch = Batch & { size: number };
+
+/** Trains a model under a recipe, evaluates it, and saves checkpoints that resume exactly. */
+export class Trainer<Model extends Module = Module, Example = unknown> {
+  readonly model: Model;
+  readonly optimizer: Optimizer;
+  manager: ScheduledModifierManager;
+
+  private readonly batchSize: number;
+  private readonly accumulation: number;
+  private readonly output: OutputFolder | undefined;
+  private readonly loss: Evaluation['loss'];
+  private earlierRecipe: string | null;
+  private seed: number;
+  private epochs: number;
+  private progress: TrainingProgress = { step: 0, totalSteps: 0, epoch: 0, loss: NaN };
+  private isTraining = false;
+
+  constructor(private readonly options: TrainerOptions<Model, Example>) {
+    checkOptions('Trainer', options, OPTION_NAMES);
+    const { model, recipe, recipeArgs, batchSize = 32, gradientAccumulationSteps = 1, seed = 42, outputDir } = options;
+    if (!(model instanceof Module)) throw new TypeError(`The Trainer's model must be an nn.Module, but got ${describeValue(model)}.`);
+    if (recipeArgs !== undefined && (recipe === undefined || recipe instanceof ScheduledModifierManager)) {
+      throw new InputError('Recipe arguments need a recipe file or text to apply to.');
+    }
+    for (const name of ['saveEvery', 'evaluateEvery', 'logEvery'] as const) {
+      const interval = options[name] ?? 'no';
+      if (interval !== 'epoch' && interval !== 'no') checkPositiveInteger(`${name}, unless 'epoch' or 'no',`, interval);
+    }
+    this.model = model;
+    this.optimizer = options.optimizer ?? new AdamW(model.parameters());
+    this.manager =
+      recipe === undefined || recipe instanceof ScheduledModifierManager
+        ? (recipe ?? new ScheduledModifierManager())
+        : ScheduledModifierManager.fromYaml(recipe, { recipeVariables: recipeArgs });
+    this.batchSize = checkPositiveInteger('batchSize', batchSize);
+    this.accumulation = checkPositiveInteger('gradientAccumulationSteps', gradientAccumulationSteps);
+    checkPositiveInteger('evalBatchSize', options.evalBatchSize ?? batchSize);
+    checkPositiveInteger('saveTotalLimit', options.saveTotalLimit ?? 1);
+    this.output = outputDir === undefined ? undefined : new OutputFolder(outputDir);
+    this.loss = (options.loss as Evaluation['loss'] | undefined) ?? defaultLoss;
+    this.earlierRecipe = heritageOf(model).recipe ?? null;
+    this.seed = seed;
+    this.epochs = checkBetween('epochs', options.epochs ?? this.manager.maxEpochs, 0);
+  }
+
+  private dataset(name: 'trainDataset' | 'evalDataset', given = this.options[name]): Dataset {
+    if (!given?.length) throw new InputError(`The Trainer's ${name} is ${given ? 'empty' : 'missing'}.`);
+    if ('batch' in given) return given;
+    const { collator } = this.options;
+    if (!collator) throw new InputError(`${name} is an array, so the Trainer needs a collator to make batches of it.`);
+    return { length: given.length, batch: (indices) => collator(indices.map((index) => given[index])) };
+  }
+
+  /** The mean loss and the metrics, on `evalDataset` or the given one. */
+  async evaluate(dataset?: Dataset | readonly Example[]): Promise<Metrics> {
+    const { evalBatchSize: batchSize = this.batchSize, computeMetrics } = this.options;
+    const predict = this.options.predict as Evaluation['predict'];
+    return evaluate(this.model, this.dataset('evalDataset', dataset), { batchSize, loss: this.loss, predict, computeMetrics });
+  }
+
+  /** Writes a new checkpoint folder. One saved during training can be resumed. */
+  save(folder: string): void {
+    const { metadata } = this.options;
+    tidy(() => writeCheckpoint(this.model, folder, this.isTraining ? { metadata, recipe: this.wholeRecipe(), trainingState: this.state() } : { metadata }));
+  }
+
+  /** `resume` is a checkpoint's or a run's folder, or `true` for the latest in `outputDir`, if any. */
+  async train(options: { resume?: boolean | string } = {}): Promise<TrainResult> {
+    checkOptions('train', options, ['resume']);
+    if (this.isTraining) throw new InputError('This Trainer is training already. Await its train() first.');
+    const dataset = this.dataset('trainDataset');
+    if (this.options.evalDataset) this.dataset('evalDataset');
+    const stepsPerEpoch = Math.ceil(dataset.length / (this.batchSize * this.accumulation));
+    this.begin(dataset, stepsPerEpoch, options.resume ?? false);
+    this.isTraining = true;
+    try {
+      const checkpoint = await this.runSteps(dataset, stepsPerEpoch);
+      if (this.progress.step < this.progress.totalSteps) return { ...this.progress, finished: false, checkpoint };
+      if (checkpoint) this.output?.publish(checkpoint);
+      heritageOf(this.model).recipe = this.wholeRecipe();
+      this.manager.finalize(this.model);
+      const metrics = this.options.evalDataset && (await this.evaluateAndReport());
+      return { ...this.progress, finished: true, metrics, checkpoint };
+    } finally {
+      this.manager.detach();
+      for (const logger of this.options.loggers ?? []) logger.flush?.();
+      this.isTraining = false;
+    }
+  }
+
+  private begin(dataset: Dataset, stepsPerEpoch: number, resume: boolean | string): void {
+    const { teacher: distillationTeacher, loggers, overwriteOutputDir = false } = this.options;
+    if (resume === true && !this.output) throw new InputError('To resume, pass the checkpoint or set outputDir.');
+    const source = resume === true ? this.output?.latestCheckpoint : resume || undefined;
+    const continuesHere = source !== undefined && this.output?.holds(source);
+    this.output?.claim({ overwrite: overwriteOutputDir || continuesHere === true });
+
+    const state = source === undefined ? undefined : this.restore(source, dataset);
+    if (this.epochs === 0) throw new InputError('Nothing says how long to train. Set epochs, or add an EpochRangeModifier to the recipe.');
+    manualSeed(this.seed);
+    this.manager.modify(this.model, this.optimizer, { stepsPerEpoch, loggers, distillationTeacher });
+    if (state) setRngState(state.rng);
+    const step = state?.manager.step ?? 0;
+    this.progress = { step, totalSteps: stepAtOrAfter(this.epochs * stepsPerEpoch), epoch: step / stepsPerEpoch, loss: state?.loss ?? NaN };
+    this.output?.discardAfter(continuesHere ? step : -1);
+  }
+
+  private batching(dataset: Dataset): string {
+    return `${dataset.length} examples in batches of ${this.batchSize}, accumulating ${this.accumulation}`;
+  }
+
+  private restore(source: string, dataset: Dataset): TrainingState {
+    const checkpoint = new Checkpoint(new OutputFolder(source).latestCheckpoint ?? source);
+    const state = checkpoint.trainingState() as TrainingState;
+    const differs = (what: string): InputError => new InputError(`Cannot resume ${checkpoint.folder}: ${what}.`);
+    if (state.batching !== this.batching(dataset)) throw differs(`it trained on ${state.batching}, not ${this.batching(dataset)}`);
+    if (this.options.recipe === undefined) this.manager = ScheduledModifierManager.fromYaml(state.recipe);
+    else if (this.manager.toYaml() !== state.recipe) {
+      throw differs('it ran another recipe. Pass the same one or none; or start a new run from its weights');
+    }
+    this.optimizer.loadStateDict(state.optimizer);
+    checkpoint.loadInto(this.model);
+    this.manager.loadStateDict(state.manager);
+    [this.seed, this.earlierRecipe, this.epochs] = [state.seed, state.earlierRecipe, this.options.epochs ?? state.epochs];
+    return state;
+  }
+
+  private state(): TrainingState {
+    const { earlierRecipe, epochs, seed } = this;
+    return {
+      recipe: this.manager.toYaml(),
+      earlierRecipe,
+      epochs,
+      seed,
+      batching: this.batching(this.dataset('trainDataset')),
+      loss: this.progress.loss,
+      manager: this.manager.stateDict(),
+      optimizer: this.optimizer.stateDict(),
+      rng: getRngState(),
+    };
+  }
+
+  private wholeRecipe(): string | undefined {
+    if (this.manager.modifiers.length === 0) return this.earlierRecipe ?? undefined;
+    if (this.earlierRecipe === null) return this.manager.toYaml();
+    return ScheduledModifierManager.composeStaged(ScheduledModifierManager.fromYaml(this.earlierRecipe), this.manager).toYaml();
+  }
+
+  /** Each step's batches, from the current step on. */
+  private async *steps(dataset: Dataset, stepsPerEpoch: number): AsyncGenerator<SizedBatch[]> {
+    const { batchSize, accumulation, seed } = this;
+    let skip = (this.progress.step % stepsPerEpoch) * accumulation;
+    for (let epoch = Math.floor(this.progress.step / stepsPerEpoch); ; epoch++, skip = 0) {
+      const batches: SizedBatch[] = [];
+      for await (const batch of loadBatches(dataset, { batchSize, training: { seed, epoch }, skip })) {
+        if (batches.push(batch) === accumulation) yield batches.splice(0);
+      }
+      if (batches.length > 0) yield batches;
+    }
+  }
+
+  /** Returns the last checkpoint. */
+  private async runSteps(dataset: Dataset, stepsPerEpoch: number): Promise<string | undefined> {
+    const { signal, progress: label, saveEvery = 'epoch', evaluateEvery = 'no', logEvery = 10 } = this.options;
+    const { totalSteps } = this.progress;
+    const isOver = (): boolean => this.progress.step >= totalSteps || signal?.aborted === true;
+    const isDue = (interval: Interval): boolean =>
+      interval !== 'no' && this.progress.step % (interval === 'epoch' ? stepsPerEpoch : interval) === 0;
+    const bar = label ? new Progress(label === true ? 'training' : label, totalSteps, this.progress.step) : undefined;
+    const losses: number[] = [];
+    let runningLoss: number | undefined;
+    this.model.train();
+    try {
+      for await (const batches of isOver() ? [] : this.steps(dataset, stepsPerEpoch)) {
+        const loss = this.trainStep(batches);
+        const step = this.progress.step + 1;
+        this.progress = { step, totalSteps, epoch: step / stepsPerEpoch, loss };
+        runningLoss = 0.95 * (runningLoss ?? loss) + 0.05 * loss;
+        bar?.update(step, `epoch ${this.progress.epoch.toFixed(1)} | loss ${runningLoss.toFixed(3)}`);
+        losses.push(loss);
+        if (isDue(logEvery)) this.log({ loss: sum(losses) / losses.splice(0).length });
+        await this.notify((callbacks) => callbacks.onStepEnd?.(this.progress));
+        if (isDue('epoch')) await this.notify((callbacks) => callbacks.onEpochEnd?.(this.progress));
+        if (this.options.evalDataset && isDue(evaluateEvery) && step < totalSteps) await this.evaluateAndReport();
+        if (isDue(saveEvery)) await this.saveStep();
+        await yieldToEventLoop();
+        if (isOver()) break;
+      }
+    } finally {
+      bar?.stop();
+    }
+    return this.saveStep();
+  }
+
+  private trainStep(batches: SizedBatch[]): number {
+    const examples = sum(batches.map(({ size }) => size));
+    const device = deviceOf(this.model);
+    this.optimizer.zeroGrad();
+    const shares = batches.map((loaded) =>
+      tidy(() => {
+        const batch = moveBatch(loaded, device);
+        const studentOutputs = runModel(this.model, batch.inputs);
+        const { inputs: studentInputs, teacherInputs } = batch;
+        const loss = this.manager.lossUpdate(this.loss(studentOutputs, batch), { studentInputs, studentOutputs, teacherInputs });
+        // By size, so that accumulated batches give the gradient of one large one.
+        const share = loss.mul(loaded.size / examples);
+        share.backward();
+        return share.item();
+      }),
+    );
+    const loss = sum(shares);
+    if (!Number.isFinite(loss)) {
+      throw new InputError(`The loss is ${loss} at step ${this.progress.step + 1}, so training stopped. Lower the learning rate, or check the data for NaN.`);
+    }
+    if (this.options.maxGradNorm) clipGradNorm(this.model.parameters(), this.options.maxGradNorm);
+    this.optimizer.step();
+    return loss;
+  }
+
+  private async saveStep(): Promise<string | undefined> {
+    const folder = this.output?.checkpointAt(this.progress.step);
+    if (!folder || folder === this.output?.latestCheckpoint) return folder;
+    this.save(folder);
+    this.output?.keepLatest(this.options.saveTotalLimit ?? 2);
+    await this.notify((callbacks) => callbacks.onSave?.(folder, this.progress));
+    return folder;
+  }
+
+  private async evaluateAndReport(): Promise<Metrics> {
+    const metrics = await this.evaluate();
+    this.log(mapKeys(metrics, (name) => `eval/${name}`));
+    await this.notify((callbacks) => callbacks.onEvaluate?.(metrics, this.progress));
+    return metrics;
+  }
+
+  private log(values: Metrics): void {
+    for (const logger of this.options.loggers ?? []) logger.log({ step: this.progress.step, epoch: this.progress.epoch, values });
+  }
+
+  private async notify(tell: (callbacks: TrainerCallbacks) => void | Promise<void> | undefined): Promise<void> {
+    for (const callbacks of toList(this.options.callbacks ?? [])) await tell(callbacks);
+  }
+}

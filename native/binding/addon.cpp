@@ -1,0 +1,17 @@
+#include <napi.h>
+
+#include "binding/state.h"
+#include "kernels/allocator.h"
+
+static Napi::Object initialize(Napi::Env env, Napi::Object exports) {
+  using namespace sparsetorch;
+  installCachingAllocator();
+  env.SetInstanceData(new State);
+  exportOperators(exports);
+  exportTensors(exports);
+  exportAutograd(exports);
+  exportRuntime(exports);
+  return exports;
+}
+
+NODE_API_MODULE(sparsetorch, initialize)

@@ -1,0 +1,38 @@
+#pragma once
+
+#include <ATen/core/Generator.h>
+#include <ATen/core/function_schema.h>
+#include <ATen/core/stack.h>
+#include <napi.h>
+
+#include <functional>
+#include <optional>
+#include <vector>
+
+#include "binding/tensor_table.h"
+
+namespace sparsetorch {
+
+struct Operator {
+  c10::FunctionSchema schema;
+  std::function<void(torch::jit::Stack&)> run;
+  // An in-place operator returns its first argument, which needs no second handle.
+  bool returnsSelf;
+};
+
+// All that belongs to one Node environment: the main thread, or one worker.
+struct State {
+  TensorTable tensors;
+  std::vector<Operator> operators;
+  // Set in workers, so that seeding one thread does not disturb another.
+  std::optional<at::Generator> ownGenerator;
+
+  static State& of(Napi::Env env) { return *env.GetInstanceData<State>(); }
+};
+
+void exportOperators(Napi::Object exports);
+void exportTensors(Napi::Object exports);
+void exportAutograd(Napi::Object exports);
+void exportRuntime(Napi::Object exports);
+
+}  // namespace sparsetorch

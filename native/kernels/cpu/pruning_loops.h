@@ -1,0 +1,76 @@
+#pragma once
+
+#include "kernels/cpu/loops.h"
+#include "kernels/cpu/simd.h"
+
+namespace sparsetorch::SPARSETORCH_ISA {
+
+constexpr int32_t kMagnitudeBits = 0x7fffffff;
+
+inline int32_t magnitudeBits(float value) { return __builtin_bit_cast(int32_t, value) & kMagnitudeBits; }
+
+inline float softThreshold(float value, float threshold) {
+  const float raised = value < -threshold ? -threshold : value;
+  return value - (raised > threshold ? threshold : raised);
+}
+
+inline void grdaStep(float* __restrict weight, float* __restrict accumulator, const float* __restrict grad,
+                     int64_t n, GrdaStep step) {
+  for (int64_t i = 0; i < n; ++i) {
+    const float decayed = step.weightDecay == 0 ? grad[i] : grad[i] + step.weightDecay * weight[i];
+    accumulator[i] -= step.lr * decayed;
+    weight[i] = softThreshold(accumulator[i], step.threshold);
+  }
+}
+
+// Selects rather than multiplies, so that a pruned NaN becomes 0 and no -0 appears.
+inline void applyMask(float* __restrict weight, const bool* __restrict keep, int64_t n) {
+  const auto* bytes = reinterpret_cast<const uint8_t*>(keep);
+  for (int64_t i = 0; i < n; ++i) {
+    weight[i] = __builtin_bit_cast(float, __builtin_bit_cast(int32_t, weight[i]) & -int32_t{bytes[i]});
+  }
+}
+
+inline void countHighDigits(const float* __restrict scores, int64_t n, uint32_t* __restrict counts) {
+#pragma GCC unroll 8
+  for (int64_t i = 0; i < n; ++i) ++counts[magnitudeBits(scores[i]) >> kLowDigitBits];
+}
+
+// Few values share a high digit, so find them 64 at a time and visit those alone.
+inline void countLowDigits(const float* scores, int64_t n, uint32_t highDigit, uint32_t* counts) {
+  const auto wanted = static_cast<int32_t>(highDigit);
+  int64_t i = 0;
+  for (; i + 64 <= n; i += 64) {
+    uint64_t found = 0;
+    for (int lane = 0; lane < 64; lane += kLanes) {
+      found |= laneBits((load<Ints>(scores + i + lane) & kMagnitudeBits) >> kLowDigitBits == wanted) << lane;
+    }
+    for (; found; found &= found - 1) ++counts[magnitudeBits(scores[i + __builtin_ctzll(found)]) % kLowDigits];
+  }
+  for (; i < n; ++i) {
+    if (magnitudeBits(scores[i]) >> kLowDigitBits == wanted) ++counts[magnitudeBits(scores[i]) % kLowDigits];
+  }
+}
+
+inline void maskAbove(const float* __restrict scores, int64_t n, uint32_t threshold, int64_t ties,
+                      bool* __restrict keep) {
+  constexpr int64_t kStretch = 1024;
+  for (int64_t begin = 0; begin < n; begin += kStretch) {
+    const int64_t end = begin + kStretch < n ? begin + kStretch : n;
+    const auto bits = static_cast<int32_t>(threshold);
+    const int32_t highestPruned = ties > 0 ? bits : bits - 1;
+    int32_t tiesPruned = 0;
+    for (int64_t i = begin; i < end; ++i) {
+      keep[i] = magnitudeBits(scores[i]) > highestPruned;
+      tiesPruned += magnitudeBits(scores[i]) == bits;
+    }
+    if (ties == 0) continue;
+    // Give back the ties that this stretch pruned beyond the quota.
+    ties -= tiesPruned;
+    for (int64_t i = end - 1; ties < 0; --i) {
+      if (magnitudeBits(scores[i]) == bits) keep[i] = true, ++ties;
+    }
+  }
+}
+
+}  // namespace sparsetorch::SPARSETORCH_ISA

@@ -1,0 +1,62 @@
+// @ts-check
+// Makes a fresh clone runnable: dependencies, TypeScript, libtorch and the addon. It is plain
+// JavaScript with no imports from packages, because it runs before any are installed.
+import { spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import fs from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+
+const LOCK = 'build/bootstrap.pid';
+const STAMP = 'node_modules/.sparsetorch-installed';
+
+/** @param {string} file */
+const contentsOf = (file) => (fs.existsSync(file) ? fs.readFileSync(file, 'utf8') : undefined);
+
+/** @type {(command: string, ...args: string[]) => void} */
+const run = (command, ...args) => {
+  // Results alone go to stdout, so the tools' progress goes to stderr.
+  const { status, error } = spawnSync(command, args, { stdio: ['ignore', 2, 2] });
+  if (error) console.error(`Cannot run ${command}: ${error.message}`);
+  if (status !== 0) process.exit(status ?? 1);
+};
+
+/** @param {number} pid */
+function isRunning(pid) {
+  try {
+    return pid > 0 && pid !== process.pid && process.kill(pid, 0);
+  } catch {
+    return false;
+  }
+}
+
+/** Two installs into one node_modules would wreck each other. */
+async function lock() {
+  fs.mkdirSync('build', { recursive: true });
+  for (let attempt = 0; ; attempt++) {
+    try {
+      fs.writeFileSync(LOCK, String(process.pid), { flag: 'wx' });
+      process.on('exit', () => fs.rmSync(LOCK, { force: true }));
+      return;
+    } catch (error) {
+      if (/** @type {NodeJS.ErrnoException} */ (error).code !== 'EEXIST') throw error;
+      if (attempt === 1) console.error(`Waiting for another set-up in this folder (its process is in ${LOCK})`);
+      await sleep(500);
+      if (!isRunning(Number(contentsOf(LOCK)))) fs.rmSync(LOCK, { force: true });
+    }
+  }
+}
+
+await lock();
+const wanted = createHash('sha256').update(fs.readFileSync('package-lock.json')).digest('hex');
+if (contentsOf(STAMP) !== wanted) {
+  console.error('Installing dependencies');
+  // No dependency needs its install script, and onnxruntime-node's would download CUDA files.
+  run('npm', 'ci', '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund');
+  fs.writeFileSync(STAMP, wanted);
+}
+if (!fs.existsSync('dist')) console.error('Compiling TypeScript');
+run(process.execPath, 'node_modules/typescript/bin/tsc');
+run(process.execPath, 'dist/cli/main.js', 'setup', '--quiet');
