@@ -3,7 +3,25 @@ export { InputError } from './common/errors.js';
 export type { Json } from './common/objects.js';
 
 export { DisposedTensorError } from './tensor/base.js';
-export { arange, cat, eye, full, fullLike, ones, onesLike, rand, randint, randn, randperm, stack, tensor, type TensorOptions, where, zeros, zerosLike } from './tensor/create.js';
+export {
+  arange,
+  cat,
+  eye,
+  full,
+  fullLike,
+  ones,
+  onesLike,
+  rand,
+  randint,
+  randn,
+  randperm,
+  stack,
+  tensor,
+  type TensorOptions,
+  where,
+  zeros,
+  zerosLike,
+} from './tensor/create.js';
 export { cuda, type Device, getNumThreads, setNumThreads } from './tensor/device.js';
 export type { DType, TypedArray } from './tensor/dtype.js';
 export { getRngState, manualSeed, setRngState } from './tensor/random.js';
@@ -13,7 +31,14 @@ export { type Shape, Tensor } from './tensor/tensor.js';
 export * as nn from './nn/index.js';
 export * as optim from './optim/index.js';
 
-export { isMatch, isNarrowMatch, matchModulesSet, matchNamedModules, matchNamedParameters, matchTargets } from './match/modules.js';
+export {
+  isMatch,
+  isNarrowMatch,
+  matchModulesSet,
+  matchNamedModules,
+  matchNamedParameters,
+  matchTargets,
+} from './match/modules.js';
 export { getLowestCommonAncestorName } from './match/pattern.js';
 
 export { RecipeError } from './recipe/errors.js';

@@ -42,7 +42,8 @@ async function lock() {
       return;
     } catch (error) {
       if (/** @type {NodeJS.ErrnoException} */ (error).code !== 'EEXIST') throw error;
-      if (attempt === 1) console.error(`Waiting for another set-up in this folder (its process is in ${LOCK})`);
+      if (attempt === 1)
+        console.error(`Waiting for another set-up in this folder (its process is in ${LOCK})`);
       await sleep(500);
       if (!isRunning(Number(contentsOf(LOCK)))) fs.rmSync(LOCK, { force: true });
     }

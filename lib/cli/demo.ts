@@ -30,20 +30,47 @@ async function demo({ outputDir, json }: { outputDir: string; json?: boolean }):
   claimFolder(outputDir);
   say('Training a small CNN on 5,000 Fashion-MNIST images, dense and then by a pruning recipe');
   const recipe = ScheduledModifierManager.fromYaml(RECIPE);
-  const schedule = ScheduledModifierManager.fromYaml(RECIPE).modifiers.filter((modifier) => !(modifier instanceof MaskingModifier));
-  const dense = await trainImageClassifier({ datasetPath: DATA, recipe: new ScheduledModifierManager(schedule), progress: 'dense ' });
-  const pruned = await trainImageClassifier({ datasetPath: DATA, recipe, outputDir, overwriteOutputDir: true, saveEvery: 'no', progress: 'pruned' });
+  const schedule = ScheduledModifierManager.fromYaml(RECIPE).modifiers.filter(
+    (modifier) => !(modifier instanceof MaskingModifier),
+  );
+  const dense = await trainImageClassifier({
+    datasetPath: DATA,
+    recipe: new ScheduledModifierManager(schedule),
+    progress: 'dense ',
+  });
+  const pruned = await trainImageClassifier({
+    datasetPath: DATA,
+    recipe,
+    outputDir,
+    overwriteOutputDir: true,
+    saveEvery: 'no',
+    progress: 'pruned',
+  });
 
-  const names = recipe.modifiers.flatMap((modifier) => (modifier instanceof MaskingModifier ? modifier.parameterNames : []));
+  const names = recipe.modifiers.flatMap((modifier) =>
+    modifier instanceof MaskingModifier ? modifier.parameterNames : [],
+  );
   const [denseResult, prunedResult] = [dense, pruned].map(({ trainer: { model }, metrics }) => ({
     accuracy: metrics?.accuracy ?? NaN,
-    sparsity: sparsityOf(model.namedParameters().flatMap(([name, weight]) => (names.includes(name) ? weight : []))),
+    sparsity: sparsityOf(
+      model.namedParameters().flatMap(([name, weight]) => (names.includes(name) ? weight : [])),
+    ),
     nonzeroParameters: sum(model.parameters().map((parameter) => parameter.numel() - countZeros(parameter))),
   }));
   const results = { dense: denseResult, compressed: prunedResult };
   writeJson(path.join(outputDir, RESULTS_FILE), results);
-  const rows = Object.entries(results).map(([name, result]) => [name, percent(result.accuracy), percent(result.sparsity), result.nonzeroParameters.toLocaleString('en')]);
-  report(json, results, () => `\n${table([['model', 'accuracy', 'sparsity', 'non-zero parameters'], ...rows])}\n\nAccuracy is on 1,000 held-out images, and sparsity is of ${names.join(', ')}.\nThe checkpoint is in ${outputDir}.`);
+  const rows = Object.entries(results).map(([name, result]) => [
+    name,
+    percent(result.accuracy),
+    percent(result.sparsity),
+    result.nonzeroParameters.toLocaleString('en'),
+  ]);
+  report(
+    json,
+    results,
+    () =>
+      `\n${table([['model', 'accuracy', 'sparsity', 'non-zero parameters'], ...rows])}\n\nAccuracy is on 1,000 held-out images, and sparsity is of ${names.join(', ')}.\nThe checkpoint is in ${outputDir}.`,
+  );
 }
 
 export function addDemo(program: Command): void {

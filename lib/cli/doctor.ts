@@ -7,15 +7,33 @@ import { native } from '../tensor/native.js';
 import { report, table } from './output.js';
 
 function examine(): { facts: Record<string, string | number>; problem?: string } {
-  const facts: Record<string, string | number> = { platform: PLATFORM, Node: process.versions.node, cache: cacheFolder() };
+  const facts: Record<string, string | number> = {
+    platform: PLATFORM,
+    Node: process.versions.node,
+    cache: cacheFolder(),
+  };
   for (const [tool, version] of Object.entries(buildTools())) facts[tool] = version ?? 'not found';
   try {
     const libtorch = findLibtorch();
     facts.libtorch = libtorch ? `${libtorch.folder} (from ${libtorch.origin})` : 'not found';
     const runtime = native().runtime();
-    Object.assign(facts, { version: runtime.libtorch, kernels: runtime.kernels, threads: runtime.threads, GPUs: runtime.cudaDevices });
-    const total = ones([8, 8]).matmul(ones([8, 8])).sum().item();
-    return { facts, problem: total === 512 ? undefined : `A test product came to ${total}, not 512. Run \`npx sparsetorch setup --rebuild\`.` };
+    Object.assign(facts, {
+      version: runtime.libtorch,
+      kernels: runtime.kernels,
+      threads: runtime.threads,
+      GPUs: runtime.cudaDevices,
+    });
+    const total = ones([8, 8])
+      .matmul(ones([8, 8]))
+      .sum()
+      .item();
+    return {
+      facts,
+      problem:
+        total === 512
+          ? undefined
+          : `A test product came to ${total}, not 512. Run \`npx sparsetorch setup --rebuild\`.`,
+    };
   } catch (error) {
     return { facts, problem: messageOf(error) };
   }
@@ -29,7 +47,11 @@ export function addDoctor(program: Command): void {
     .action(({ json }: { json?: boolean }) => {
       const { facts, problem } = examine();
       const rows = Object.entries(facts).map(([name, value]) => [name, String(value)]);
-      report(json, { ok: !problem, problem, ...facts }, () => `${table(rows, 2)}\n\n${problem ?? 'Everything works.'}`);
+      report(
+        json,
+        { ok: !problem, problem, ...facts },
+        () => `${table(rows, 2)}\n\n${problem ?? 'Everything works.'}`,
+      );
       if (problem) process.exitCode = 1;
     });
 }

@@ -30,7 +30,10 @@ async function train({ optArgs = '', lr, saveSteps, json, ...job }: Flags): Prom
   report(json, { finished, step, epoch, ...metrics, sparsity, checkpoint }, () => {
     if (!metrics) return describeStop(result);
     const rows = [
-      ['accuracy', `${percent(metrics.accuracy)} on ${data.validation.length.toLocaleString('en')} validation images`],
+      [
+        'accuracy',
+        `${percent(metrics.accuracy)} on ${data.validation.length.toLocaleString('en')} validation images`,
+      ],
       ['sparsity', `${percent(sparsity)} of all conv and linear weights`],
       ['saved in', String(job.outputDir)],
     ];

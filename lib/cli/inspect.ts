@@ -15,22 +15,44 @@ export function addInspect(program: Command): void {
     .description("show each layer's size and sparsity in a checkpoint or a weights file")
     .option('--json', 'print JSON')
     .action(async (location: string, { json }: { json?: boolean }) => {
-      const tensors = [...(isDirectory(location) ? new Checkpoint(location).weights() : openSafetensors(location))];
+      const tensors = [
+        ...(isDirectory(location) ? new Checkpoint(location).weights() : openSafetensors(location)),
+      ];
       await setUp();
       const layers = tensors
         .filter(([name, { shape }]) => shape.length >= 2 && /weight$/.test(name))
         .map(([name, stored]) => {
           const [parameters, zeros] = [product(stored.shape), tidy(() => countZeros(stored.read()))];
-          return { name, shape: stored.shape, dtype: stored.dtype, parameters, zeros, sparsity: zeros / Math.max(1, parameters) };
+          return {
+            name,
+            shape: stored.shape,
+            dtype: stored.dtype,
+            parameters,
+            zeros,
+            sparsity: zeros / Math.max(1, parameters),
+          };
         });
-      const [parameters, zeros] = [sum(layers.map((layer) => layer.parameters)), sum(layers.map((layer) => layer.zeros))];
+      const [parameters, zeros] = [
+        sum(layers.map((layer) => layer.parameters)),
+        sum(layers.map((layer) => layer.zeros)),
+      ];
       const sparsity = zeros / Math.max(1, parameters);
       const bytes = sum(tensors.map(([, { shape, dtype }]) => product(shape) * bytesPerElement(dtype)));
       const rows = [
         ['weight', 'shape', 'dtype', 'parameters', 'sparsity'],
-        ...layers.map((layer) => [layer.name, layer.shape.join('x'), layer.dtype, layer.parameters.toLocaleString('en'), percent(layer.sparsity)]),
+        ...layers.map((layer) => [
+          layer.name,
+          layer.shape.join('x'),
+          layer.dtype,
+          layer.parameters.toLocaleString('en'),
+          percent(layer.sparsity),
+        ]),
         ['all weights', '', '', parameters.toLocaleString('en'), percent(sparsity)],
       ];
-      report(json, { layers, parameters, zeros, sparsity, bytes }, () => `${table(rows, 3)}\n\n${tensors.length} tensors, ${kilobytes(bytes)}.`);
+      report(
+        json,
+        { layers, parameters, zeros, sparsity, bytes },
+        () => `${table(rows, 3)}\n\n${tensors.length} tensors, ${kilobytes(bytes)}.`,
+      );
     });
 }

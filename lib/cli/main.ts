@@ -16,11 +16,17 @@ const COMMANDS = [addDemo, addImageClassification, addInspect, addRecipe, addSet
 
 /** The system's refusals, such as a full disk, and libtorch's, say enough without a stack. */
 function isUserMistake(error: unknown): error is Error {
-  return error instanceof InputError || (error instanceof Error && ('syscall' in error || error.name === 'TensorError'));
+  return (
+    error instanceof InputError ||
+    (error instanceof Error && ('syscall' in error || error.name === 'TensorError'))
+  );
 }
 
 const { version } = readJson(path.join(packageRoot, 'package.json'), 'package file') as { version: string };
-const program = new Command('sparsetorch').description('Make neural networks smaller and faster.').version(version).exitOverride();
+const program = new Command('sparsetorch')
+  .description('Make neural networks smaller and faster.')
+  .version(version)
+  .exitOverride();
 for (const add of COMMANDS) add(program);
 
 try {

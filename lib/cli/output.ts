@@ -3,7 +3,9 @@ export function percent(share: number): string {
 }
 
 export function kilobytes(bytes: number): string {
-  return bytes < 1e7 ? `${Math.round(bytes / 1e3).toLocaleString('en')} kB` : `${Math.round(bytes / 1e6).toLocaleString('en')} MB`;
+  return bytes < 1e7
+    ? `${Math.round(bytes / 1e3).toLocaleString('en')} kB`
+    : `${Math.round(bytes / 1e6).toLocaleString('en')} MB`;
 }
 
 /** Names from files may hold control characters, which must not reach a terminal. */
@@ -14,8 +16,11 @@ function printable(text: string): string {
 /** Aligned columns: the first `textColumns` to the left, the others to the right. */
 export function table(rows: string[][], textColumns: number = 1): string {
   const cells = rows.map((row) => row.map(printable));
-  const widths = cells[0].map((_, column) => cells.reduce((width, row) => Math.max(width, row[column].length), 0));
-  const align = (cell: string, column: number): string => (column < textColumns ? cell.padEnd(widths[column]) : cell.padStart(widths[column]));
+  const widths = cells[0].map((_, column) =>
+    cells.reduce((width, row) => Math.max(width, row[column].length), 0),
+  );
+  const align = (cell: string, column: number): string =>
+    column < textColumns ? cell.padEnd(widths[column]) : cell.padStart(widths[column]);
   return cells.map((row) => row.map(align).join('  ').trimEnd()).join('\n');
 }
 

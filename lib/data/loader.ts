@@ -27,14 +27,18 @@ export async function* loadBatches(
   { batchSize, training, skip = 0 }: LoadOptions,
 ): AsyncGenerator<Batch & { size: number }, void> {
   const epochSeed = training ? deriveSeed(training.seed, training.epoch) : 0;
-  const order = training ? tidy(() => withSeed(epochSeed, () => numbersOf(randperm(dataset.length)))) : range(dataset.length);
+  const order = training
+    ? tidy(() => withSeed(epochSeed, () => numbersOf(randperm(dataset.length))))
+    : range(dataset.length);
 
   const request = (index: number): Promise<Batch & { size: number }> | undefined => {
     const indices = order.slice(index * batchSize, (index + 1) * batchSize);
     if (indices.length === 0) return undefined;
     const seed = deriveSeed(epochSeed, index);
     const batch = (async () => {
-      const loaded = await withSeed(seed, () => dataset.batch(indices, { training: training !== undefined, seed }));
+      const loaded = await withSeed(seed, () =>
+        dataset.batch(indices, { training: training !== undefined, seed }),
+      );
       return { ...loaded, size: indices.length };
     })();
     // A failure surfaces when its batch is awaited, not as an unhandled rejection before that.
@@ -42,7 +46,7 @@ export async function* loadBatches(
     return batch;
   };
 
-  for (let index = skip, next = request(index); next; ) {
+  for (let index = skip, next = request(index); next;) {
     const batch = await next;
     next = request(++index);
     yield batch;

@@ -28,7 +28,7 @@ export class BinaryFile {
     const bytes = Buffer.allocUnsafeSlow(length);
     const descriptor = reading(this.path, this.what, () => fs.openSync(this.path, 'r'));
     try {
-      for (let done = 0; done < length; ) {
+      for (let done = 0; done < length;) {
         const count = reading(this.path, this.what, () =>
           fs.readSync(descriptor, bytes, done, Math.min(length - done, MOST_PER_CALL), offset + done),
         );
@@ -47,7 +47,7 @@ export function writePieces(file: string, pieces: Iterable<Uint8Array>): void {
   const descriptor = fs.openSync(file, 'w');
   try {
     for (const piece of pieces) {
-      for (let done = 0; done < piece.length; ) {
+      for (let done = 0; done < piece.length;) {
         done += fs.writeSync(descriptor, piece, done, Math.min(piece.length - done, MOST_PER_CALL));
       }
     }

@@ -50,7 +50,11 @@ export interface SaveOptions {
 }
 
 /** Writes a new folder, which appears whole or not at all. */
-export function writeCheckpoint(model: Module, folder: string, options: SaveOptions & { trainingState?: unknown }): void {
+export function writeCheckpoint(
+  model: Module,
+  folder: string,
+  options: SaveOptions & { trainingState?: unknown },
+): void {
   if (fs.existsSync(folder) && (!isDirectory(folder) || fs.readdirSync(folder).length > 0)) {
     throw new InputError(`${folder} exists and is not empty. Choose another folder, or delete this one.`);
   }
@@ -59,7 +63,9 @@ export function writeCheckpoint(model: Module, folder: string, options: SaveOpti
   const manifest: Manifest = { format_version: FORMAT_VERSION, structure: {}, metadata };
   // A tied weight is stored once, under its first name.
   const seen = new Set<unknown>();
-  const weights = Object.fromEntries(model.namedState().filter(([, tensor]) => !seen.has(tensor) && seen.add(tensor)));
+  const weights = Object.fromEntries(
+    model.namedState().filter(([, tensor]) => !seen.has(tensor) && seen.add(tensor)),
+  );
 
   writeAtomically(folder, (draft) => {
     const file = (name: string): string => path.join(draft, name);
@@ -77,8 +83,12 @@ export function writeCheckpoint(model: Module, folder: string, options: SaveOpti
 
 /** The `checkpoint-STEP` folders of a run, oldest first. */
 export function stepCheckpoints(outputDir: string): string[] {
-  const names = isDirectory(outputDir) ? fs.readdirSync(outputDir).filter((name) => /^checkpoint-\d+$/.test(name)) : [];
-  return names.sort((a, b) => a.localeCompare(b, 'en', { numeric: true })).map((name) => path.join(outputDir, name));
+  const names = isDirectory(outputDir)
+    ? fs.readdirSync(outputDir).filter((name) => /^checkpoint-\d+$/.test(name))
+    : [];
+  return names
+    .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }))
+    .map((name) => path.join(outputDir, name));
 }
 
 export class Checkpoint {
@@ -87,12 +97,21 @@ export class Checkpoint {
 
   /** Opens a checkpoint's folder; or an unfinished run's, which stands for its latest checkpoint. */
   constructor(location: string) {
-    if (!isDirectory(location)) throw new InputError(`There is no checkpoint folder at ${location}. Check the path.`);
+    if (!isDirectory(location))
+      throw new InputError(`There is no checkpoint folder at ${location}. Check the path.`);
     const isWhole = fs.existsSync(path.join(location, FILES.weights));
     const folder = isWhole ? location : stepCheckpoints(location).at(-1);
-    if (!folder) throw new InputError(`${location} is no checkpoint: it has no ${FILES.weights}, and no checkpoint-STEP folder.`);
+    if (!folder)
+      throw new InputError(
+        `${location} is no checkpoint: it has no ${FILES.weights}, and no checkpoint-STEP folder.`,
+      );
     this.folder = folder;
-    this.manifest = { format_version: FORMAT_VERSION, structure: {}, metadata: {}, ...this.object(FILES.manifest) };
+    this.manifest = {
+      format_version: FORMAT_VERSION,
+      structure: {},
+      metadata: {},
+      ...this.object(FILES.manifest),
+    };
     if (this.manifest.format_version > FORMAT_VERSION) {
       throw new InputError(
         `${folder} has format version ${this.manifest.format_version}, and this sparsetorch reads up to ${FORMAT_VERSION}. Upgrade it.`,
@@ -125,7 +144,10 @@ export class Checkpoint {
 
   trainingState(): unknown {
     const json = this.object(FILES.trainingState);
-    if (!json) throw new InputError(`${this.folder} holds weights, but no training state to resume. Start a new run from it.`);
+    if (!json)
+      throw new InputError(
+        `${this.folder} holds weights, but no training state to resume. Start a new run from it.`,
+      );
     return insertTensors(json, openSafetensors(this.file(FILES.trainingTensors)));
   }
 

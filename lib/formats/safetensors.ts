@@ -25,7 +25,11 @@ const CODES: Record<DType, string> = {
 };
 
 const size = z.number().int().min(0);
-const entrySchema = z.object({ dtype: z.string(), shape: z.array(size).max(64), data_offsets: z.tuple([size, size]) });
+const entrySchema = z.object({
+  dtype: z.string(),
+  shape: z.array(size).max(64),
+  data_offsets: z.tuple([size, size]),
+});
 
 /** A tensor in a file, not yet read. */
 export interface StoredTensor {
@@ -62,11 +66,22 @@ export function openSafetensors(path: string): StoredTensors {
     const entry = entrySchema.safeParse(raw).data;
     if (!entry) throw file.damaged(`the entry '${name}' is malformed`);
     const dtype = (Object.keys(CODES) as DType[]).find((known) => CODES[known] === entry.dtype);
-    if (!dtype) throw new InputError(`${path}: '${name}' has the type ${entry.dtype}, which is not supported. Convert it.`);
-    const { shape, data_offsets: [begin, end] } = entry;
-    if (end - begin !== product(shape) * bytesPerElement(dtype)) throw file.damaged(`the size of '${name}' does not fit its shape`);
+    if (!dtype)
+      throw new InputError(
+        `${path}: '${name}' has the type ${entry.dtype}, which is not supported. Convert it.`,
+      );
+    const {
+      shape,
+      data_offsets: [begin, end],
+    } = entry;
+    if (end - begin !== product(shape) * bytesPerElement(dtype))
+      throw file.damaged(`the size of '${name}' does not fit its shape`);
     if (dataStart + end > file.size) throw file.damaged(`it ends before the data of '${name}'`);
-    tensors.set(name, { dtype, shape, read: () => fromBytes(file.read(dataStart + begin, end - begin), dtype, shape) });
+    tensors.set(name, {
+      dtype,
+      shape,
+      read: () => fromBytes(file.read(dataStart + begin, end - begin), dtype, shape),
+    });
   }
   return tensors;
 }
@@ -77,12 +92,21 @@ export function readAll(tensors: StoredTensors): Record<string, Tensor> {
 
 export function writeSafetensors(path: string, tensors: Readonly<Record<string, Tensor>>): void {
   // Widest first, so that every tensor is aligned for readers that map the file.
-  const ordered = Object.entries(tensors).sort(([, a], [, b]) => bytesPerElement(b.dtype) - bytesPerElement(a.dtype));
+  const ordered = Object.entries(tensors).sort(
+    ([, a], [, b]) => bytesPerElement(b.dtype) - bytesPerElement(a.dtype),
+  );
   let offset = 0;
   const entries = Object.entries(tensors).map(([name]) => [name, undefined as unknown]);
-  const header = Object.fromEntries([['__metadata__', { format: 'pt' }], ...entries]) as Record<string, unknown>;
+  const header = Object.fromEntries([['__metadata__', { format: 'pt' }], ...entries]) as Record<
+    string,
+    unknown
+  >;
   for (const [name, tensor] of ordered) {
-    header[name] = { dtype: CODES[tensor.dtype], shape: tensor.shape, data_offsets: [offset, (offset += tensor.nbytes)] };
+    header[name] = {
+      dtype: CODES[tensor.dtype],
+      shape: tensor.shape,
+      data_offsets: [offset, (offset += tensor.nbytes)],
+    };
   }
   const json = Buffer.from(JSON.stringify(header));
   const head = Buffer.alloc(8 + Math.ceil(json.length / 8) * 8, ' ');

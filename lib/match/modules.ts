@@ -24,21 +24,34 @@ function matchesAny(name: string, module: Module, targets: Targets): boolean {
 
 /** True when a target matches the module's name or one of its classes, and nothing in `ignore` does. */
 export function isMatch(name: string, module: Module, targets: Targets, options: MatchOptions = {}): boolean {
-  return !module.isInternal && matchesAny(name, module, targets) && !matchesAny(name, module, ignored('isMatch', options));
+  return (
+    !module.isInternal &&
+    matchesAny(name, module, targets) &&
+    !matchesAny(name, module, ignored('isMatch', options))
+  );
 }
 
 /** True when a target matches this module, but neither its parent nor anything below it. */
 export function isNarrowMatch(model: Module, targets: Targets, name: string): boolean {
   const module = model.getSubmodule(name);
   const parentName = name.slice(0, Math.max(0, name.lastIndexOf('.')));
-  const relatives = module.namedModules().slice(1).map(([key, child]) => [joinName(name, key), child] as const);
+  const relatives = module
+    .namedModules()
+    .slice(1)
+    .map(([key, child]) => [joinName(name, key), child] as const);
   if (name !== '') relatives.push([parentName, model.getSubmodule(parentName)]);
   return toList(targets).some(
-    (target) => isMatch(name, module, target) && !relatives.some(([other, relative]) => isMatch(other, relative, target)),
+    (target) =>
+      isMatch(name, module, target) &&
+      !relatives.some(([other, relative]) => isMatch(other, relative, target)),
   );
 }
 
-export function* matchNamedModules(model: Module, targets: Targets, options: MatchOptions = {}): Generator<[string, Module]> {
+export function* matchNamedModules(
+  model: Module,
+  targets: Targets,
+  options: MatchOptions = {},
+): Generator<[string, Module]> {
   for (const [name, module] of model.namedModules()) {
     if (isMatch(name, module, targets, options)) yield [name, module];
   }
@@ -54,7 +67,8 @@ export function* matchNamedParameters(
   for (const [prefix, module] of model.namedModules()) {
     for (const [key, parameter] of module.namedParameters({ recurse: false })) {
       const name = joinName(prefix, key);
-      const among = (patterns: Targets): boolean => toList(patterns).some((pattern) => matchesName(name, pattern));
+      const among = (patterns: Targets): boolean =>
+        toList(patterns).some((pattern) => matchesName(name, pattern));
       if (among(targets) && !among(ignore)) yield [name, module, parameter];
     }
   }
@@ -104,7 +118,8 @@ export function* matchModulesSet(
 
   if (context === null) return;
   if (!isComplete()) {
-    const names = (found: boolean): string => wanted.filter((_, index) => group[index].length > 0 === found).join(', ');
+    const names = (found: boolean): string =>
+      wanted.filter((_, index) => group[index].length > 0 === found).join(', ');
     throw new InputError(
       `The last group of modules, at '${context}', is incomplete: found ${names(true)}, but missing ${names(false)}.`,
     );

@@ -29,14 +29,22 @@ function weightsOf(model: Module, chosen: (name: string, module: Module) => bool
 
 /** The weight of every Linear, Conv and Embedding. */
 export function prunableParameters(model: Module): NamedParameter[] {
-  return uniqueParameters(weightsOf(model, (_, module) => module.classNames().some((name) => PRUNABLE_CLASS.test(name))));
+  return uniqueParameters(
+    weightsOf(model, (_, module) => module.classNames().some((name) => PRUNABLE_CLASS.test(name))),
+  );
 }
 
 /** The parameters that one entry of a recipe's `params` names. A tied one answers to any of its names. */
-export function findParameters(model: Module, pattern: string, moduleMeans: 'weight' | 'all'): NamedParameter[] {
+export function findParameters(
+  model: Module,
+  pattern: string,
+  moduleMeans: 'weight' | 'all',
+): NamedParameter[] {
   if (pattern === '__ALL__') return model.namedParameters();
   if (pattern === '__ALL_PRUNABLE__') return prunableParameters(model);
-  const named = model.namedParameters({ removeDuplicate: false }).filter(([name]) => matchesName(name, pattern));
+  const named = model
+    .namedParameters({ removeDuplicate: false })
+    .filter(([name]) => matchesName(name, pattern));
   const chosen = (name: string, module: Module): boolean => isMatch(name, module, pattern);
   const ofModules =
     moduleMeans === 'weight'
@@ -44,12 +52,22 @@ export function findParameters(model: Module, pattern: string, moduleMeans: 'wei
       : model
           .namedModules()
           .filter(([name, module]) => chosen(name, module))
-          .flatMap(([name, module]) => module.namedParameters().map(([key, value]): NamedParameter => [joinName(name, key), value]));
+          .flatMap(([name, module]) =>
+            module.namedParameters().map(([key, value]): NamedParameter => [joinName(name, key), value]),
+          );
   return uniqueParameters([...named, ...ofModules]);
 }
 
 export function unmatchedParameterError(model: Module, pattern: string): InputError {
-  const names = [...model.namedParameters({ removeDuplicate: false }).map(([name]) => name), '__ALL__', '__ALL_PRUNABLE__'];
-  const hint = pattern.startsWith('re:') ? " A pattern must match from a name's start; try 're:.*' in front." : '';
-  return new InputError(`'${pattern}' matches no parameter of the model.${hint}${suggest(pattern.replace(/^re:/, ''), names)}`);
+  const names = [
+    ...model.namedParameters({ removeDuplicate: false }).map(([name]) => name),
+    '__ALL__',
+    '__ALL_PRUNABLE__',
+  ];
+  const hint = pattern.startsWith('re:')
+    ? " A pattern must match from a name's start; try 're:.*' in front."
+    : '';
+  return new InputError(
+    `'${pattern}' matches no parameter of the model.${hint}${suggest(pattern.replace(/^re:/, ''), names)}`,
+  );
 }

@@ -18,9 +18,14 @@ function translateToken(token: string, backReference?: string, atMost?: string):
 function compile(source: string): RegExp {
   const [prefix = '', flags = ''] = /^\(\?([aimsu]+)\)/.exec(source) ?? [];
   try {
-    return new RegExp(source.slice(prefix.length).replace(TOKEN, translateToken), `y${flags.replace(/[au]/g, '')}`);
+    return new RegExp(
+      source.slice(prefix.length).replace(TOKEN, translateToken),
+      `y${flags.replace(/[au]/g, '')}`,
+    );
   } catch (error) {
-    throw new InputError(`'re:${source}' is not a valid regular expression:${messageOf(error).split(':').at(-1)}.`);
+    throw new InputError(
+      `'re:${source}' is not a valid regular expression:${messageOf(error).split(':').at(-1)}.`,
+    );
   }
 }
 
@@ -35,7 +40,9 @@ export function matchesName(name: string, pattern: string): boolean {
 
 /** The longest run of whole dotted parts that all names start with; `''` if there is none. */
 export function getLowestCommonAncestorName(names: Iterable<string | null | undefined>): string {
-  const [first = [], ...others] = [...names].filter((name) => typeof name === 'string').map((name) => name.split('.'));
+  const [first = [], ...others] = [...names]
+    .filter((name) => typeof name === 'string')
+    .map((name) => name.split('.'));
   const differing = first.findIndex((part, index) => others.some((parts) => parts[index] !== part));
   return (differing < 0 ? first : first.slice(0, differing)).join('.');
 }

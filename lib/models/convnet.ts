@@ -28,7 +28,10 @@ export class ConvNet extends Module {
 
   constructor(options: Partial<ConvNetOptions> = {}) {
     super();
-    const { numClasses, inputShape } = withDefaults<ConvNetOptions>('ConvNet', options, { numClasses: 10, inputShape: [1, 28, 28] });
+    const { numClasses, inputShape } = withDefaults<ConvNetOptions>('ConvNet', options, {
+      numClasses: 10,
+      inputShape: [1, 28, 28],
+    });
     const [channels, height, width] = inputShape;
     this.conv1 = new Conv2d(channels, 16, 3, { padding: 1, bias: false });
     this.conv2 = new Conv2d(16, 32, 3, { padding: 1, bias: false });
@@ -40,7 +43,10 @@ export class ConvNet extends Module {
 
   /** @internal */
   static fromConfig(config: Config): ConvNet {
-    return new ConvNet({ numClasses: config.num_labels as number, inputShape: config.input_shape as number[] });
+    return new ConvNet({
+      numClasses: config.num_labels as number,
+      inputShape: config.input_shape as number[],
+    });
   }
 
   /** From images `[N, C, H, W]` in [0, 1] to logits `[N, numClasses]`. */

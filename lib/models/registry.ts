@@ -11,7 +11,9 @@ export interface TensorModel extends Module {
 }
 
 /** By `model_type` in config.json. A new architecture is one more line. */
-const ARCHITECTURES = new Map<string, (config: Config) => Module>([['convnet', (config) => ConvNet.fromConfig(config)]]);
+const ARCHITECTURES = new Map<string, (config: Config) => Module>([
+  ['convnet', (config) => ConvNet.fromConfig(config)],
+]);
 
 export function fromConfig(config: Config): Module {
   const type = config.model_type;
@@ -21,7 +23,8 @@ export function fromConfig(config: Config): Module {
     );
   }
   const build = ARCHITECTURES.get(type);
-  if (!build) throw new InputError(`There is no architecture '${type}'.${suggest(type, ARCHITECTURES.keys())}`);
+  if (!build)
+    throw new InputError(`There is no architecture '${type}'.${suggest(type, ARCHITECTURES.keys())}`);
   const model = build(config);
   heritageOf(model).config = { ...heritageOf(model).config, ...config };
   return model;

@@ -3,7 +3,11 @@ export { ConstantPruningModifier } from './constant-pruning.js';
 export { EpochRangeModifier } from './epoch-range.js';
 export { LearningRateFunctionModifier } from './learning-rate-function.js';
 export { LearningRateModifier } from './learning-rate.js';
-export { GlobalMagnitudePruningModifier, GMPruningModifier, MagnitudePruningModifier } from './magnitude-pruning.js';
+export {
+  GlobalMagnitudePruningModifier,
+  GMPruningModifier,
+  MagnitudePruningModifier,
+} from './magnitude-pruning.js';
 export { SetLearningRateModifier } from './set-learning-rate.js';
 export { SetWeightDecayModifier } from './set-weight-decay.js';
 export { TrainableParamsModifier } from './trainable-params.js';

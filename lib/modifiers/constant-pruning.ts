@@ -10,7 +10,10 @@ export class ConstantPruningModifier extends MaskingModifier.with({ params: sett
   }
 
   override start(context: ModifierContext): void {
-    this.setMasks(this.masks.weights.map((weight) => weight.ne(0)), context);
+    this.setMasks(
+      this.masks.weights.map((weight) => weight.ne(0)),
+      context,
+    );
   }
 
   override end(): void {

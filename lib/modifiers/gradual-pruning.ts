@@ -32,7 +32,8 @@ export abstract class GradualPruningModifier extends MaskingModifier.with({
 
   /** Each final sparsity, with the names that it is for and their place in the recipe. */
   private targets(): { sparsity: number; names: string | string[]; path: string[] }[] {
-    if (typeof this.finalSparsity === 'number') return [{ sparsity: this.finalSparsity, names: this.params, path: ['params'] }];
+    if (typeof this.finalSparsity === 'number')
+      return [{ sparsity: this.finalSparsity, names: this.params, path: ['params'] }];
     return Object.entries(this.finalSparsity).map(([key, names]) => ({
       sparsity: parseDecimal(key) ?? NaN,
       names,
@@ -44,39 +45,63 @@ export abstract class GradualPruningModifier extends MaskingModifier.with({
     const isMap = typeof this.finalSparsity !== 'number';
     const hasParams = toList(this.params).length > 0;
     if (isMap && hasParams) this.fail(['params'], "with a map in 'final_sparsity', 'params' must be [].");
-    if (!isMap && !hasParams) this.fail(['params'], "'params' must name what to prune, such as __ALL_PRUNABLE__.");
-    if (isMap && this.globalSparsity) this.fail(['finalSparsity'], "global sparsity takes one number in 'final_sparsity'.");
-    if (this.phased && this.updateFrequency <= 0) this.fail(['phased'], "'phased' needs an 'update_frequency', the length of a phase.");
+    if (!isMap && !hasParams)
+      this.fail(['params'], "'params' must name what to prune, such as __ALL_PRUNABLE__.");
+    if (isMap && this.globalSparsity)
+      this.fail(['finalSparsity'], "global sparsity takes one number in 'final_sparsity'.");
+    if (this.phased && this.updateFrequency <= 0)
+      this.fail(['phased'], "'phased' needs an 'update_frequency', the length of a phase.");
     const creator = this.blaming(['maskType'], () => loadMaskCreator(this.maskType));
     for (const { sparsity, path } of this.targets()) {
-      if (!(sparsity >= 0 && sparsity <= 1)) this.fail(path, `the keys of 'final_sparsity' must be from 0 to 1, but one is ${path[1]}.`);
+      if (!(sparsity >= 0 && sparsity <= 1))
+        this.fail(path, `the keys of 'final_sparsity' must be from 0 to 1, but one is ${path[1]}.`);
       this.blaming(['finalSparsity'], () => creator.checkFinalSparsity(sparsity));
       if (this.endEpoch < 0 && sparsity !== this.initSparsity) {
-        this.fail(['endEpoch'], "'end_epoch' must say when 'final_sparsity' is reached; equal to 'start_epoch', it prunes at once.");
+        this.fail(
+          ['endEpoch'],
+          "'end_epoch' must say when 'final_sparsity' is reached; equal to 'start_epoch', it prunes at once.",
+        );
       }
     }
   }
 
   override initialize({ model }: ModifierContext): void {
     const creator = loadMaskCreator(this.maskType);
-    const groups = this.targets().map(({ sparsity, names, path }) => ({ sparsity, found: this.findParameters(model, names, path) }));
+    const groups = this.targets().map(({ sparsity, names, path }) => ({
+      sparsity,
+      found: this.findParameters(model, names, path),
+    }));
     const parameters = uniqueParameters(groups.flatMap(({ found }) => found));
-    for (const [name, weight] of parameters) this.blaming(['maskType'], () => creator.checkShape(weight.shape), `for ${name}, `);
+    for (const [name, weight] of parameters)
+      this.blaming(['maskType'], () => creator.checkShape(weight.shape), `for ${name}, `);
     this.masks = new MaskSet(parameters);
-    this.finalSparsities = parameters.map((named) => groups.find(({ found }) => found.includes(named))?.sparsity ?? 0);
+    this.finalSparsities = parameters.map(
+      (named) => groups.find(({ found }) => found.includes(named))?.sparsity ?? 0,
+    );
   }
 
   /** With `phased`, every other period trains dense; the end is always sparse. */
   private isDensePhase({ epoch, progress }: ModifierContext): boolean {
-    return this.phased && progress < 1 && wholePeriods(epoch - Math.max(0, this.startEpoch), this.updateFrequency) % 2 === 1;
+    return (
+      this.phased &&
+      progress < 1 &&
+      wholePeriods(epoch - Math.max(0, this.startEpoch), this.updateFrequency) % 2 === 1
+    );
   }
 
   override update(context: ModifierContext): void {
     const sparsities = this.finalSparsities.map((final) =>
-      this.isDensePhase(context) ? 0 : interpolate(this.initSparsity, final, context.progress, this.interFunc),
+      this.isDensePhase(context)
+        ? 0
+        : interpolate(this.initSparsity, final, context.progress, this.interFunc),
     );
     const { globalSparsity } = this;
-    this.setMasks(loadMaskCreator(this.maskType).createSparsityMasks(this.scores(context), sparsities, { globalSparsity }), context);
+    this.setMasks(
+      loadMaskCreator(this.maskType).createSparsityMasks(this.scores(context), sparsities, {
+        globalSparsity,
+      }),
+      context,
+    );
   }
 
   override end(): void {
@@ -87,7 +112,9 @@ export abstract class GradualPruningModifier extends MaskingModifier.with({
     super.finalize(context);
     const { weights } = this.masks;
     const sizes = weights.map((weight) => weight.numel());
-    const wanted = sizes.reduce((zeros, size, index) => zeros + size * this.finalSparsities[index], 0) / sizes.reduce((a, b) => a + b, 0);
+    const wanted =
+      sizes.reduce((zeros, size, index) => zeros + size * this.finalSparsities[index], 0) /
+      sizes.reduce((a, b) => a + b, 0);
     const stoppedEarly = context.progress < 1 && (this.endEpoch >= 0 || context.epoch < this.startEpoch);
     if (!stoppedEarly && this.leaveEnabled) return;
     const reached = sparsityOf(weights);

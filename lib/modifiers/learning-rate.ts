@@ -19,22 +19,38 @@ function curve<Shape extends z.ZodRawShape>(
   shape: Shape,
   make: (kwargs: z.output<z.ZodObject<Shape>>) => Curve,
 ): z.ZodType<Curve> {
-  return setting.keysOnly(shape).transform((kwargs) => make(kwargs as z.output<z.ZodObject<Shape>>));
+  return setting.keysOnly(shape).transform(make);
 }
 
 const gamma = setting.nonNegative;
 
 const CURVES = {
-  StepLR: curve({ step_size: setting.positive, gamma }, (k) => (lr, { epochs }) => lr * k.gamma ** wholePeriods(epochs, k.step_size)),
+  StepLR: curve(
+    { step_size: setting.positive, gamma },
+    (k) =>
+      (lr, { epochs }) =>
+        lr * k.gamma ** wholePeriods(epochs, k.step_size),
+  ),
   MultiStepLR: curve(
     { milestones: z.array(setting.nonNegative), gamma },
-    (k) => (lr, { epoch }) => lr * k.gamma ** k.milestones.filter((milestone) => milestone <= epoch + 1e-9).length,
+    (k) =>
+      (lr, { epoch }) =>
+        lr * k.gamma ** k.milestones.filter((milestone) => milestone <= epoch + 1e-9).length,
   ),
-  ExponentialLR: curve({ gamma }, (k) => (lr, { epochs }) => lr * k.gamma ** wholePeriods(epochs, 1)),
-  CosineAnnealingWarmRestarts: curve({ lr_min: setting.nonNegative, cycle_epochs: setting.positive }, (k) => (lr, { epochs }) => {
-    const x = epochs / k.cycle_epochs - wholePeriods(epochs, k.cycle_epochs);
-    return k.lr_min + ((lr - k.lr_min) * (1 + Math.cos(Math.PI * x))) / 2;
-  }),
+  ExponentialLR: curve(
+    { gamma },
+    (k) =>
+      (lr, { epochs }) =>
+        lr * k.gamma ** wholePeriods(epochs, 1),
+  ),
+  CosineAnnealingWarmRestarts: curve(
+    { lr_min: setting.nonNegative, cycle_epochs: setting.positive },
+    (k) =>
+      (lr, { epochs }) => {
+        const x = epochs / k.cycle_epochs - wholePeriods(epochs, k.cycle_epochs);
+        return k.lr_min + ((lr - k.lr_min) * (1 + Math.cos(Math.PI * x))) / 2;
+      },
+  ),
   ExponentialDecay: curve(
     {
       initial_learning_rate: setting.nonNegative.optional(),
@@ -42,8 +58,10 @@ const CURVES = {
       decay_rate: gamma,
       staircase: setting.flag.default(false),
     },
-    (k) => (lr, { steps }) =>
-      (k.initial_learning_rate ?? lr) * k.decay_rate ** (k.staircase ? wholePeriods(steps, k.decay_steps) : steps / k.decay_steps),
+    (k) =>
+      (lr, { steps }) =>
+        (k.initial_learning_rate ?? lr) *
+        k.decay_rate ** (k.staircase ? wholePeriods(steps, k.decay_steps) : steps / k.decay_steps),
   ),
 };
 
@@ -60,7 +78,8 @@ export class LearningRateModifier extends OptimizerOptionModifier.with({
 
   protected override check(): void {
     const kwargs = mapKeys(this.lrKwargs, snakeCase);
-    if (this.initLr === undefined && kwargs.initial_learning_rate === undefined) this.fail([], "'init_lr' is missing.");
+    if (this.initLr === undefined && kwargs.initial_learning_rate === undefined)
+      this.fail([], "'init_lr' is missing.");
     this.curve = setting.validate(CURVES[this.lrClass], kwargs, ({ path, message }) =>
       this.fail(['lrKwargs', ...path], `in 'lr_kwargs' of ${this.lrClass}, ${message}`),
     );
@@ -69,7 +88,10 @@ export class LearningRateModifier extends OptimizerOptionModifier.with({
   override delayedBy(epochs: number): Record<string, Json> {
     const { milestones } = this.lrKwargs;
     if (!Array.isArray(milestones)) return super.delayedBy(epochs);
-    return { ...super.delayedBy(epochs), lr_kwargs: { ...this.lrKwargs, milestones: milestones.map((at) => Number(at) + epochs) } };
+    return {
+      ...super.delayedBy(epochs),
+      lr_kwargs: { ...this.lrKwargs, milestones: milestones.map((at) => Number(at) + epochs) },
+    };
   }
 
   protected valueAt({ step, stepsPerEpoch, progress }: ModifierContext): number {

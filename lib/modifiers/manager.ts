@@ -57,32 +57,52 @@ export class ScheduledModifierManager {
     if (!Array.isArray(modifiers) || !modifiers.every((modifier) => modifier instanceof Modifier)) {
       throw new TypeError('The manager takes an array of modifiers. For a recipe, use fromYaml().');
     }
-    this.recipe = { metadata: { ...options.metadata }, stages: modifiers.length > 0 ? [{ modifiers: [...modifiers] }] : [] };
+    this.recipe = {
+      metadata: { ...options.metadata },
+      stages: modifiers.length > 0 ? [{ modifiers: [...modifiers] }] : [],
+    };
   }
 
   /** `source` is a YAML or Markdown file, a checkpoint's folder, or the recipe's text. */
   static fromYaml(source: string | URL, options: FromYamlOptions = {}): ScheduledModifierManager {
     checkOptions('fromYaml', options, ['addModifiers', 'recipeVariables', 'metadata']);
     const { version, metadata, stages } = readRecipe(source, options.recipeVariables);
-    const manager = new ScheduledModifierManager(options.addModifiers, { metadata: { ...metadata, ...options.metadata } });
+    const manager = new ScheduledModifierManager(options.addModifiers, {
+      metadata: { ...metadata, ...options.metadata },
+    });
     manager.recipe.version = version;
-    manager.recipe.stages.unshift(...stages.map(({ name, modifiers }) => ({ name, modifiers: modifiers.map(createModifier) })));
+    manager.recipe.stages.unshift(
+      ...stages.map(({ name, modifiers }) => ({ name, modifiers: modifiers.map(createModifier) })),
+    );
     return manager;
   }
 
   /** One recipe that runs `base` and then, in stages of its own, `next`, delayed to `base`'s end. */
-  static composeStaged(base: ScheduledModifierManager, next: ScheduledModifierManager): ScheduledModifierManager {
+  static composeStaged(
+    base: ScheduledModifierManager,
+    next: ScheduledModifierManager,
+  ): ScheduledModifierManager {
     const delay = base.maxEpochs;
     const stages: Stage<Modifier>[] = [];
-    const append = ({ name, modifiers }: Stage<Modifier>, changes: (modifier: Modifier) => Record<string, Json>): void => {
+    const append = (
+      { name, modifiers }: Stage<Modifier>,
+      changes: (modifier: Modifier) => Record<string, Json>,
+    ): void => {
       let unique = name ?? `stage_${stages.length}`;
       while (stages.some((stage) => stage.name === unique)) unique += `_${stages.length}`;
-      stages.push({ name: unique, modifiers: modifiers.map((modifier) => copyModifier(modifier, changes(modifier))) });
+      stages.push({
+        name: unique,
+        modifiers: modifiers.map((modifier) => copyModifier(modifier, changes(modifier))),
+      });
     };
     for (const stage of base.recipe.stages) append(stage, (modifier) => modifier.endedAt(delay));
     for (const stage of next.recipe.stages) append(stage, (modifier) => modifier.delayedBy(delay));
     const composed = new ScheduledModifierManager();
-    composed.recipe = { version: next.version ?? base.version, metadata: { ...base.metadata, ...next.metadata }, stages };
+    composed.recipe = {
+      version: next.version ?? base.version,
+      metadata: { ...base.metadata, ...next.metadata },
+      stages,
+    };
     return composed;
   }
 
@@ -104,7 +124,9 @@ export class ScheduledModifierManager {
   }
 
   private namedEpochs(): number[] {
-    return this.modifiers.flatMap((modifier) => [modifier.startEpoch, modifier.endEpoch]).filter((epoch) => epoch >= 0);
+    return this.modifiers
+      .flatMap((modifier) => [modifier.startEpoch, modifier.endEpoch])
+      .filter((epoch) => epoch >= 0);
   }
 
   /** The earliest start; a modifier that starts at once counts only if no other names an epoch. */
@@ -125,12 +147,18 @@ export class ScheduledModifierManager {
 
   /** Reads back as the same recipe. Variables are written as their values. */
   toYaml(): string {
-    const stages = this.recipe.stages.map(({ name, modifiers }) => ({ name, modifiers: modifiers.map((modifier) => modifier.toEntry()) }));
+    const stages = this.recipe.stages.map(({ name, modifiers }) => ({
+      name,
+      modifiers: modifiers.map((modifier) => modifier.toEntry()),
+    }));
     return writeRecipe({ ...this.recipe, stages });
   }
 
   private checkIdle(): void {
-    if (this.run) throw new InputError('This manager is running already. Call finalize() first, or load the recipe again.');
+    if (this.run)
+      throw new InputError(
+        'This manager is running already. Call finalize() first, or load the recipe again.',
+      );
   }
 
   private running(method: string): Run {
@@ -141,11 +169,15 @@ export class ScheduledModifierManager {
   /** Hooks `optimizer` in place, so that each of its steps advances the recipe, and returns it. */
   modify<Given extends Optimizer>(model: Module, optimizer: Given, options: ModifyOptions): Given {
     checkOptions('modify', options, ['stepsPerEpoch', 'epoch', 'loggers', ...RESOURCES]);
-    if (!(optimizer instanceof Optimizer)) throw new TypeError(`Expected an optimizer, but got ${describeValue(optimizer)}.`);
+    if (!(optimizer instanceof Optimizer))
+      throw new TypeError(`Expected an optimizer, but got ${describeValue(optimizer)}.`);
     this.checkIdle();
-    if (managedOptimizers.has(optimizer)) throw new InputError('Another manager runs on this optimizer. Call its finalize() first.');
+    if (managedOptimizers.has(optimizer))
+      throw new InputError('Another manager runs on this optimizer. Call its finalize() first.');
     const { epoch = 0, loggers = [], ...rest } = options;
-    const step = Math.round(checkBetween('epoch', epoch, 0) * checkPositiveInteger('stepsPerEpoch', options.stepsPerEpoch));
+    const step = Math.round(
+      checkBetween('epoch', epoch, 0) * checkPositiveInteger('stepsPerEpoch', options.stepsPerEpoch),
+    );
     const run = new Run(this.modifiers, { ...rest, model: checkModel(model), optimizer, loggers });
     if (this.stateToResume) run.loadStateDict(this.stateToResume);
     else run.advanceTo(step);
@@ -165,7 +197,12 @@ export class ScheduledModifierManager {
     checkOptions('apply', options, ['epoch', 'loggers', ...RESOURCES]);
     this.checkIdle();
     const { epoch = Infinity, loggers = [], ...resources } = options;
-    const run = new Run(this.modifiers, { ...resources, model: checkModel(model), stepsPerEpoch: ONE_SHOT_STEPS, loggers });
+    const run = new Run(this.modifiers, {
+      ...resources,
+      model: checkModel(model),
+      stepsPerEpoch: ONE_SHOT_STEPS,
+      loggers,
+    });
     run.advanceTo(Math.ceil(checkBetween('epoch', Math.min(epoch, this.maxEpochs), 0) * ONE_SHOT_STEPS));
     run.finalize();
   }
@@ -180,18 +217,25 @@ export class ScheduledModifierManager {
 
   /** @internal Raises what `modify` would of this model, and changes nothing. */
   checkAgainst(model: Module): void {
-    new Run(this.modifiers, { model, stepsPerEpoch: ONE_SHOT_STEPS, loggers: [], distillationTeacher: 'disable' });
+    new Run(this.modifiers, {
+      model,
+      stepsPerEpoch: ONE_SHOT_STEPS,
+      loggers: [],
+      distillationTeacher: 'disable',
+    });
   }
 
   /** Zeroes the pruned weights in a copy of the model, such as its moving average. */
   applyMasks(copy: Module): void {
     this.running('applyMasks');
-    for (const modifier of this.modifiers) if (modifier instanceof MaskingModifier) modifier.applyMasks(checkModel(copy));
+    for (const modifier of this.modifiers)
+      if (modifier instanceof MaskingModifier) modifier.applyMasks(checkModel(copy));
   }
 
   /** Removes every hook and leaves the zeros. Warns of targets that were not reached. */
   finalize(model?: Module): void {
-    if (model && this.run && model !== this.run.options.model) throw new InputError('finalize() takes the model that modify() was given.');
+    if (model && this.run && model !== this.run.options.model)
+      throw new InputError('finalize() takes the model that modify() was given.');
     this.run?.finalize();
     this.detach();
   }

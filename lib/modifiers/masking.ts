@@ -10,7 +10,9 @@ import { ParameterModifier } from './parameter-modifier.js';
  * Holds masks, and applies them after every optimizer step. The weights themselves are zero, so
  * `forward`, ties, copies and files need to know nothing of masks.
  */
-export abstract class MaskingModifier extends ParameterModifier.with({ updateFrequency: setting.epoch.default(-1) }) {
+export abstract class MaskingModifier extends ParameterModifier.with({
+  updateFrequency: setting.epoch.default(-1),
+}) {
   protected masks: MaskSet = new MaskSet([]);
 
   /** The names of the parameters that it prunes, once it is initialised. */
@@ -20,7 +22,8 @@ export abstract class MaskingModifier extends ParameterModifier.with({ updateFre
 
   protected setMasks(masks: Tensor[], context: ModifierContext): void {
     this.masks.set(masks);
-    for (const [name, weight] of this.masks.parameters) context.log(`sparsity/${name}`, () => sparsityOf(weight));
+    for (const [name, weight] of this.masks.parameters)
+      context.log(`sparsity/${name}`, () => sparsityOf(weight));
   }
 
   applyMasks(copy: Module): void {

@@ -19,7 +19,10 @@ type Widen<Value> = Value extends number ? number : Value extends string ? strin
 type ObjectOf<Keys extends Declaration> = z.ZodObject<{ [Key in keyof Keys]: SchemaOf<Keys[Key]> }>;
 
 type AnyModifierClass = abstract new (settings: never) => Modifier;
-type Extended<Base extends AnyModifierClass, Keys extends Declaration> = Pick<typeof Modifier, 'with' | 'shape'> &
+type Extended<Base extends AnyModifierClass, Keys extends Declaration> = Pick<
+  typeof Modifier,
+  'with' | 'shape'
+> &
   (abstract new (
     settings: NonNullable<ConstructorParameters<Base>[0]> & z.input<ObjectOf<Keys>>,
   ) => InstanceType<Base> & z.output<ObjectOf<Keys>>);
@@ -48,10 +51,16 @@ let constructingFrom: ModifierEntry | undefined;
  * manager calls `initialize` once, then `start`, `update` and `end` when they are due.
  */
 export abstract class Modifier {
-  static readonly shape: z.ZodRawShape = { startEpoch: setting.epoch.default(-1), endEpoch: setting.epoch.default(-1) };
+  static readonly shape: z.ZodRawShape = {
+    startEpoch: setting.epoch.default(-1),
+    endEpoch: setting.epoch.default(-1),
+  };
 
   /** A base class with more settings: `class Mine extends Modifier.with({ factor: 0.5 }) {}`. */
-  static with<Base extends AnyModifierClass, Keys extends Declaration>(this: Base, keys: Keys): Extended<Base, Keys> {
+  static with<Base extends AnyModifierClass, Keys extends Declaration>(
+    this: Base,
+    keys: Keys,
+  ): Extended<Base, Keys> {
     const Parent = this as unknown as typeof Modifier;
     abstract class WithSettings extends Parent {
       static override readonly shape: z.ZodRawShape = { ...Parent.shape, ...mapValues(keys, schemaFor) };
@@ -89,7 +98,9 @@ export abstract class Modifier {
     const given = mapKeys(settings, camelCase);
     for (const key of RETIRED_KEYS.filter((retired) => retired in given)) {
       const location = this.#locate?.([snakeCase(key)]);
-      warn(`${location ? `${describeLocation(location)}: ` : ''}${this.type}'s '${snakeCase(key)}' is retired, and has no effect.`);
+      warn(
+        `${location ? `${describeLocation(location)}: ` : ''}${this.type}'s '${snakeCase(key)}' is retired, and has no effect.`,
+      );
       Reflect.deleteProperty(given, key);
     }
     this.#adopt(given);
@@ -97,9 +108,11 @@ export abstract class Modifier {
 
   #adopt(given: Record<string, unknown>): void {
     const { shape } = this.constructor as typeof Modifier;
-    // A key with no value takes its default, unless null means something there.
+    // Null stands for an optional key's absence, but never for a default: that would hide a lost value.
+    const isOptional = (key: string): boolean =>
+      Object.hasOwn(shape, key) && shape[key] instanceof z.ZodOptional;
     const isSet = ([key, value]: [string, unknown]): boolean =>
-      value !== undefined && (value !== null || !(key in shape) || z.safeParse(shape[key], null).success);
+      value !== undefined && (value !== null || !isOptional(key));
     const present = Object.fromEntries(Object.entries(given).filter(isSet));
     const before = this.#settings;
     this.#settings = setting.deepFreeze(
@@ -107,7 +120,10 @@ export abstract class Modifier {
     );
     try {
       if (this.endEpoch >= 0 && this.endEpoch < this.startEpoch) {
-        this.fail(['endEpoch'], `'end_epoch' (${this.endEpoch}) is before 'start_epoch' (${this.startEpoch}).`);
+        this.fail(
+          ['endEpoch'],
+          `'end_epoch' (${this.endEpoch}) is before 'start_epoch' (${this.startEpoch}).`,
+        );
       }
       this.check();
     } catch (error) {
@@ -118,7 +134,10 @@ export abstract class Modifier {
   }
 
   #change(key: string, value: unknown): void {
-    if (this.#running) throw new InputError(`${this.type}.${key} is read-only once the modifier runs. Set it before modify().`);
+    if (this.#running)
+      throw new InputError(
+        `${this.type}.${key} is read-only once the modifier runs. Set it before modify().`,
+      );
     this.#adopt({ ...mapKeys(this.toEntry().settings, camelCase), [key]: value });
   }
 
@@ -134,13 +153,18 @@ export abstract class Modifier {
 
   /** Its type, and the settings that were given, under their recipe keys. */
   toEntry(): { type: string; settings: Record<string, Json> } {
-    const settings = this.#givenKeys.map((key) => [snakeCase(key), structuredClone(this.#settings[key]) as Json] as const);
+    const settings = this.#givenKeys.map(
+      (key) => [snakeCase(key), structuredClone(this.#settings[key]) as Json] as const,
+    );
     return { type: this.type, settings: Object.fromEntries(settings) };
   }
 
   /** The settings that move it `epochs` later, for appending its recipe to an earlier one. */
   delayedBy(epochs: number): Record<string, Json> {
-    return { start_epoch: Math.max(0, this.startEpoch) + epochs, ...(this.endEpoch < 0 ? {} : { end_epoch: this.endEpoch + epochs }) };
+    return {
+      start_epoch: Math.max(0, this.startEpoch) + epochs,
+      ...(this.endEpoch < 0 ? {} : { end_epoch: this.endEpoch + epochs }),
+    };
   }
 
   /** The settings that end it by `epoch`, when another recipe follows from there. */

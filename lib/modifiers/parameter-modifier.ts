@@ -1,5 +1,10 @@
 import { toList } from '../common/objects.js';
-import { findParameters, type NamedParameter, uniqueParameters, unmatchedParameterError } from '../match/parameters.js';
+import {
+  findParameters,
+  type NamedParameter,
+  uniqueParameters,
+  unmatchedParameterError,
+} from '../match/parameters.js';
 import type { Module } from '../nn/module.js';
 import type { SettingPath } from '../recipe/read.js';
 import { Modifier } from './modifier.js';

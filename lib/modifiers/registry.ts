@@ -14,18 +14,25 @@ export function register(Type: ModifierClass): void {
   if (!(Type?.prototype instanceof Modifier) || !/^\w+$/.test(Type.name)) {
     throw new TypeError('register() takes a named class that extends modifiers.Modifier.');
   }
-  if (Object.hasOwn(builtIn, Type.name)) throw new InputError(`${Type.name} is built in. Give your class another name.`);
+  if (Object.hasOwn(builtIn, Type.name))
+    throw new InputError(`${Type.name} is built in. Give your class another name.`);
   classes.set(Type.name, Type);
 }
 
 export function createModifier(entry: ModifierEntry): Modifier {
   const Type = classes.get(entry.type);
   if (Type) return Modifier.fromEntry(Type, entry);
-  throw new RecipeError(`There is no modifier '${entry.type}'.${suggest(entry.type, classes.keys())}`, entry.locate?.([]));
+  throw new RecipeError(
+    `There is no modifier '${entry.type}'.${suggest(entry.type, classes.keys())}`,
+    entry.locate?.([]),
+  );
 }
 
 /** A fresh modifier of the same class, with some settings changed. */
 export function copyModifier(modifier: Modifier, changes: ModifierEntry['settings'] = {}): Modifier {
   const { type, settings } = modifier.toEntry();
-  return Modifier.fromEntry(modifier.constructor as ModifierClass, { type, settings: { ...settings, ...changes } });
+  return Modifier.fromEntry(modifier.constructor as ModifierClass, {
+    type,
+    settings: { ...settings, ...changes },
+  });
 }

@@ -55,14 +55,21 @@ export class Run {
   };
 
   private contextOf({ timetable }: Scheduled, step: number = this.step): ModifierContext {
-    return { ...this.options, step, epoch: step / this.options.stepsPerEpoch, progress: timetable.progress(step), log: this.log };
+    return {
+      ...this.options,
+      step,
+      epoch: step / this.options.stepsPerEpoch,
+      progress: timetable.progress(step),
+      log: this.log,
+    };
   }
 
   private flushLog(): void {
     const values = this.logged;
     if (Object.keys(values).length === 0) return;
     this.logged = {};
-    for (const logger of this.options.loggers) logger.log({ step: this.step, epoch: this.step / this.options.stepsPerEpoch, values });
+    for (const logger of this.options.loggers)
+      logger.log({ step: this.step, epoch: this.step / this.options.stepsPerEpoch, values });
   }
 
   /** Carries out what is due by `step`. After a jump, in the order in which it would have happened. */
@@ -74,7 +81,10 @@ export class Run {
       const due = timetable.latestUpdate(step);
       if (due === undefined || due === entry.lastUpdate) continue;
       if (entry.lastUpdate === null) {
-        events.push({ at: timetable.startStep, act: () => modifier.start(this.contextOf(entry, timetable.startStep)) });
+        events.push({
+          at: timetable.startStep,
+          act: () => modifier.start(this.contextOf(entry, timetable.startStep)),
+        });
       }
       entry.lastUpdate = due;
       events.push({
@@ -110,13 +120,22 @@ export class Run {
   }
 
   stateDict(): ManagerState {
-    const modifiers = this.scheduled.map(({ modifier, lastUpdate }) => ({ type: modifier.type, lastUpdate, state: modifier.stateDict() }));
+    const modifiers = this.scheduled.map(({ modifier, lastUpdate }) => ({
+      type: modifier.type,
+      lastUpdate,
+      state: modifier.stateDict(),
+    }));
     return { step: this.step, stepsPerEpoch: this.options.stepsPerEpoch, modifiers };
   }
 
   loadStateDict({ step, stepsPerEpoch, modifiers }: ManagerState): void {
-    const [saved, own] = [modifiers, this.scheduled.map(({ modifier }) => modifier)].map((list) => list.map(({ type }) => type).join(', '));
-    if (saved !== own) throw new InputError(`The saved state is for a recipe with ${saved || 'nothing'}, but this one has ${own || 'nothing'}.`);
+    const [saved, own] = [modifiers, this.scheduled.map(({ modifier }) => modifier)].map((list) =>
+      list.map(({ type }) => type).join(', '),
+    );
+    if (saved !== own)
+      throw new InputError(
+        `The saved state is for a recipe with ${saved || 'nothing'}, but this one has ${own || 'nothing'}.`,
+      );
     if (stepsPerEpoch !== this.options.stepsPerEpoch) {
       throw new InputError(
         `The run was saved with ${stepsPerEpoch} steps an epoch, but now has ${this.options.stepsPerEpoch}. ` +
@@ -127,7 +146,8 @@ export class Run {
     for (const entry of this.byStart) {
       const { lastUpdate, state } = modifiers[this.scheduled.indexOf(entry)];
       entry.lastUpdate = lastUpdate;
-      if (lastUpdate !== null) tidy(() => entry.modifier.loadStateDict(state, this.contextOf(entry, lastUpdate)));
+      if (lastUpdate !== null)
+        tidy(() => entry.modifier.loadStateDict(state, this.contextOf(entry, lastUpdate)));
     }
     this.logged = {};
   }

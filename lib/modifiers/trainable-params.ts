@@ -15,7 +15,10 @@ export class TrainableParamsModifier extends ParameterModifier.with({
   private before: boolean[] | null = null;
 
   override initialize({ model }: ModifierContext): void {
-    this.parameters = this.findParameters(model, this.params, ['params'], { moduleMeans: 'all', strict: this.paramsStrict });
+    this.parameters = this.findParameters(model, this.params, ['params'], {
+      moduleMeans: 'all',
+      strict: this.paramsStrict,
+    });
   }
 
   private setTrainable(trainable: (index: number) => boolean): void {

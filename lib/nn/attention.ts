@@ -36,7 +36,8 @@ export class MultiheadAttention extends Module {
   ) {
     super();
     checkOptions('MultiheadAttention', options, ['dropout', 'bias', 'batchFirst', ...PLACEMENT]);
-    if (embedDim % numHeads !== 0) throw new InputError(`${numHeads} heads do not divide an embedding of ${embedDim}.`);
+    if (embedDim % numHeads !== 0)
+      throw new InputError(`${numHeads} heads do not divide an embedding of ${embedDim}.`);
     const { dropout = 0, bias = true, batchFirst = false, ...placement } = options;
     [this.dropout, this.batchFirst] = [dropout, batchFirst];
     this.out_proj = new Linear(embedDim, embedDim, { bias, ...placement });
@@ -50,7 +51,11 @@ export class MultiheadAttention extends Module {
     return tidy(() => {
       const [weights, biases] = [this.in_proj_weight.chunk(3), this.in_proj_bias?.chunk(3)];
       const [q, k, v] = [query, key, value].map((input, index) => {
-        const projected = F.linear(this.batchFirst ? input : input.transpose(0, 1), weights[index], biases?.[index]);
+        const projected = F.linear(
+          this.batchFirst ? input : input.transpose(0, 1),
+          weights[index],
+          biases?.[index],
+        );
         return projected.reshape(projected.size(0), projected.size(1), this.numHeads, -1).transpose(1, 2);
       });
       const penalties = [masks.attnMask, masks.keyPaddingMask?.unsqueeze(1).unsqueeze(1)]

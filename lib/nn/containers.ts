@@ -27,7 +27,9 @@ abstract class Container<Item extends Module> extends Module {
   protected named(name: string): Item {
     const item = this.items.get(name);
     if (item) return item;
-    throw new RangeError(`This ${this.constructor.name} has no '${name}'.${suggest(name, this.items.keys())}`);
+    throw new RangeError(
+      `This ${this.constructor.name} has no '${name}'.${suggest(name, this.items.keys())}`,
+    );
   }
 }
 
@@ -60,7 +62,8 @@ export class Sequential extends ListContainer<Module> {
     super();
     const [first] = layers;
     const isCollection = layers.length === 1 && typeof first === 'object' && !(first instanceof Module);
-    for (const [name, layer] of Object.entries(isCollection ? first : layers)) this.put(name, layer as Module);
+    for (const [name, layer] of Object.entries(isCollection ? first : layers))
+      this.put(name, layer as Module);
   }
 
   forward(input: Tensor): Tensor {

@@ -31,10 +31,13 @@ abstract class ConvNd<Geometry extends F.ConvOptions = F.ConvOptions> extends Mo
     const { bias, dtype, device, ...geometry } = options;
     const { groups = 1 } = options;
     if (inChannels % groups !== 0 || outChannels % groups !== 0) {
-      throw new InputError(`${name}: groups (${groups}) must divide both ${inChannels} and ${outChannels} channels.`);
+      throw new InputError(
+        `${name}: groups (${groups}) must divide both ${inChannels} and ${outChannels} channels.`,
+      );
     }
     const kernel = typeof kernelSize === 'number' ? new Array<number>(dims).fill(kernelSize) : kernelSize;
-    if (kernel?.length !== dims) throw new InputError(`${name}: the kernel size must be a number, or ${dims} of them.`);
+    if (kernel?.length !== dims)
+      throw new InputError(`${name}: the kernel size must be a number, or ${dims} of them.`);
     const channels = transposed ? [inChannels, outChannels / groups] : [outChannels, inChannels / groups];
     [this.weight, this.bias] = weightAndBias([...channels, ...kernel], outChannels, { bias, dtype, device });
     this.geometry = geometry as Geometry;
@@ -43,7 +46,12 @@ abstract class ConvNd<Geometry extends F.ConvOptions = F.ConvOptions> extends Mo
 
 /** Convolution over `[N, C, L]`. */
 export class Conv1d extends ConvNd {
-  constructor(inChannels: number, outChannels: number, kernelSize: Dims, options: LayerOptions<F.ConvOptions> = {}) {
+  constructor(
+    inChannels: number,
+    outChannels: number,
+    kernelSize: Dims,
+    options: LayerOptions<F.ConvOptions> = {},
+  ) {
     super({ dims: 1 }, inChannels, outChannels, kernelSize, options);
   }
 
@@ -54,7 +62,12 @@ export class Conv1d extends ConvNd {
 
 /** Convolution over `[N, C, H, W]`. By default: stride 1, no padding, one group, a bias. */
 export class Conv2d extends ConvNd {
-  constructor(inChannels: number, outChannels: number, kernelSize: Dims, options: LayerOptions<F.ConvOptions> = {}) {
+  constructor(
+    inChannels: number,
+    outChannels: number,
+    kernelSize: Dims,
+    options: LayerOptions<F.ConvOptions> = {},
+  ) {
     super({ dims: 2 }, inChannels, outChannels, kernelSize, options);
   }
 
@@ -65,7 +78,12 @@ export class Conv2d extends ConvNd {
 
 /** Convolution over `[N, C, D, H, W]`. */
 export class Conv3d extends ConvNd {
-  constructor(inChannels: number, outChannels: number, kernelSize: Dims, options: LayerOptions<F.ConvOptions> = {}) {
+  constructor(
+    inChannels: number,
+    outChannels: number,
+    kernelSize: Dims,
+    options: LayerOptions<F.ConvOptions> = {},
+  ) {
     super({ dims: 3 }, inChannels, outChannels, kernelSize, options);
   }
 
@@ -76,7 +94,12 @@ export class Conv3d extends ConvNd {
 
 /** The gradient of `Conv2d` with respect to its input, as a layer that upsamples. */
 export class ConvTranspose2d extends ConvNd<F.ConvTransposeOptions> {
-  constructor(inChannels: number, outChannels: number, kernelSize: Dims, options: LayerOptions<F.ConvTransposeOptions> = {}) {
+  constructor(
+    inChannels: number,
+    outChannels: number,
+    kernelSize: Dims,
+    options: LayerOptions<F.ConvTransposeOptions> = {},
+  ) {
     super({ dims: 2, transposed: true }, inChannels, outChannels, kernelSize, options);
   }
 

@@ -20,14 +20,18 @@ export function deepCopy<Value>(root: Value, isModule: (value: object) => boolea
     if (copies.has(value)) return copies.get(value);
     if (value instanceof Tensor) return remember(value, copyTensor(value));
     if (Array.isArray(value)) return remember(value, value.map(copy));
-    if (value instanceof Map) return remember(value, new Map([...value].map(([key, item]) => [key, copy(item)])));
+    if (value instanceof Map)
+      return remember(value, new Map([...value].map(([key, item]) => [key, copy(item)])));
     if (!isModule(value) && !isPlainObject(value)) return value;
     if (isModule(value) && hasOwnForward(value)) {
       throw new InputError(
         `Cannot copy a ${value.constructor.name}: its forward is a property, bound to the original. Make it a method.`,
       );
     }
-    const made = remember(value, Object.create(Object.getPrototypeOf(value) as object) as Record<string, unknown>);
+    const made = remember(
+      value,
+      Object.create(Object.getPrototypeOf(value) as object) as Record<string, unknown>,
+    );
     for (const [key, item] of Object.entries(value)) made[key] = copy(item);
     copyHooks(value, made);
     return made;

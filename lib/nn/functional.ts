@@ -51,10 +51,21 @@ export function linear(input: Tensor, weight: Tensor, bias?: Optional): Tensor {
   return call('linear', input, weight, bias);
 }
 
-function convolve(name: string, tensors: [Tensor, Tensor, Optional | undefined], options: ConvOptions): Tensor {
+function convolve(
+  name: string,
+  tensors: [Tensor, Tensor, Optional | undefined],
+  options: ConvOptions,
+): Tensor {
   checkOptions(name, options, ['stride', 'padding', 'dilation', 'groups']);
   const { stride, padding, dilation, groups } = options;
-  return call(typeof padding === 'string' ? `${name}.padding` : name, ...tensors, stride, padding, dilation, groups);
+  return call(
+    typeof padding === 'string' ? `${name}.padding` : name,
+    ...tensors,
+    stride,
+    padding,
+    dilation,
+    groups,
+  );
 }
 
 export function conv1d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvOptions = {}): Tensor {
@@ -69,10 +80,25 @@ export function conv3d(input: Tensor, weight: Tensor, bias?: Optional, options: 
   return convolve('conv3d', [input, weight, bias], options);
 }
 
-export function convTranspose2d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvTransposeOptions = {}): Tensor {
+export function convTranspose2d(
+  input: Tensor,
+  weight: Tensor,
+  bias?: Optional,
+  options: ConvTransposeOptions = {},
+): Tensor {
   checkOptions('convTranspose2d', options, ['stride', 'padding', 'outputPadding', 'dilation', 'groups']);
   const { stride, padding, outputPadding, groups, dilation } = options;
-  return call('conv_transpose2d.input', input, weight, bias, stride, padding, outputPadding, groups, dilation);
+  return call(
+    'conv_transpose2d.input',
+    input,
+    weight,
+    bias,
+    stride,
+    padding,
+    outputPadding,
+    groups,
+    dilation,
+  );
 }
 
 export function embedding(indices: Tensor, weight: Tensor, options: { paddingIdx?: number } = {}): Tensor {
@@ -80,13 +106,27 @@ export function embedding(indices: Tensor, weight: Tensor, options: { paddingIdx
   return call('embedding', weight, indices, options.paddingIdx);
 }
 
-export function maxPool2d(input: Tensor, kernelSize: Dims, options: PoolOptions & { dilation?: Dims } = {}): Tensor {
+export function maxPool2d(
+  input: Tensor,
+  kernelSize: Dims,
+  options: PoolOptions & { dilation?: Dims } = {},
+): Tensor {
   checkOptions('maxPool2d', options, ['stride', 'padding', 'dilation', 'ceilMode']);
   const { stride = kernelSize, padding, dilation, ceilMode } = options;
+  // A window could then hold nothing but padding, and libtorch's backward pass writes out of bounds.
+  if (Math.max(...toList(dilation ?? 1)) > Math.min(input.size(-2), input.size(-1))) {
+    throw new InputError(
+      `maxPool2d: the dilation ${String(dilation)} is larger than the input, a ${String(input)}.`,
+    );
+  }
   return call('max_pool2d', input, kernelSize, stride, padding, dilation, ceilMode);
 }
 
-export function avgPool2d(input: Tensor, kernelSize: Dims, options: PoolOptions & { countIncludePad?: boolean } = {}): Tensor {
+export function avgPool2d(
+  input: Tensor,
+  kernelSize: Dims,
+  options: PoolOptions & { countIncludePad?: boolean } = {},
+): Tensor {
   checkOptions('avgPool2d', options, ['stride', 'padding', 'ceilMode', 'countIncludePad']);
   const { stride = kernelSize, padding, ceilMode, countIncludePad } = options;
   return call('avg_pool2d', input, kernelSize, stride, padding, ceilMode, countIncludePad);
@@ -100,7 +140,9 @@ export function adaptiveAvgPool2d(input: Tensor, outputSize: Dims): Tensor {
 export function interpolate(input: Tensor, options: InterpolateOptions): Tensor {
   checkOptions('interpolate', options, ['size', 'scaleFactor', 'mode', 'alignCorners']);
   const { mode = 'nearest', alignCorners = false } = options;
-  const [size, scale] = [options.size, options.scaleFactor].map((dims) => (typeof dims === 'number' ? [dims, dims] : dims));
+  const [size, scale] = [options.size, options.scaleFactor].map((dims) =>
+    typeof dims === 'number' ? [dims, dims] : dims,
+  );
   if (mode === 'nearest') return call('upsample_nearest2d.vec', input, size, scale);
   if (mode === 'bilinear') return call('upsample_bilinear2d.vec', input, size, alignCorners, scale);
   throw new InputError("interpolate's mode must be 'nearest' or 'bilinear'.");
@@ -144,7 +186,11 @@ export function layerNorm(input: Tensor, normalizedShape: Dims, options: NormOpt
   return call('layer_norm', input, toList(normalizedShape), options.weight, options.bias, options.eps);
 }
 
-export function rmsNorm(input: Tensor, normalizedShape: Dims, options: Omit<NormOptions, 'bias'> = {}): Tensor {
+export function rmsNorm(
+  input: Tensor,
+  normalizedShape: Dims,
+  options: Omit<NormOptions, 'bias'> = {},
+): Tensor {
   checkOptions('rmsNorm', options, ['weight', 'eps']);
   return call('rms_norm', input, toList(normalizedShape), options.weight, options.eps);
 }
@@ -162,18 +208,38 @@ export function dropout(input: Tensor, options: { p?: number; training?: boolean
   if (!training || p === 0) return input;
   if (p === 1) return input.mul(0);
   // Not aten::dropout, which takes no generator and so would share one between workers.
-  return tidy(() => input.mul(call('empty_like', input).bernoulli_(1 - p).div_(1 - p)));
+  return tidy(() =>
+    input.mul(
+      call('empty_like', input)
+        .bernoulli_(1 - p)
+        .div_(1 - p),
+    ),
+  );
 }
 
 /** `softmax(query @ key.T * scale + mask) @ value` over the last two dimensions. */
-export function scaledDotProductAttention(query: Tensor, key: Tensor, value: Tensor, options: AttentionOptions = {}): Tensor {
+export function scaledDotProductAttention(
+  query: Tensor,
+  key: Tensor,
+  value: Tensor,
+  options: AttentionOptions = {},
+): Tensor {
   checkOptions('scaledDotProductAttention', options, ['attnMask', 'dropoutP', 'isCausal', 'scale']);
   const { attnMask, dropoutP = 0, isCausal = false, scale } = options;
-  if (dropoutP === 0) return call('scaled_dot_product_attention', query, key, value, attnMask, 0, isCausal, scale);
+  if (dropoutP === 0)
+    return call('scaled_dot_product_attention', query, key, value, attnMask, 0, isCausal, scale);
   return tidy(() => {
     let scores = query.matmul(key.transpose(-2, -1)).mul(scale ?? query.size(-1) ** -0.5);
-    if (isCausal) scores = scores.maskedFill(ones(scores.shape.slice(-2), { dtype: 'bool', device: scores.device }).triu(1), -Infinity);
-    if (attnMask) scores = attnMask.dtype === 'bool' ? scores.maskedFill(attnMask.logicalNot(), -Infinity) : scores.add(attnMask);
+    if (isCausal)
+      scores = scores.maskedFill(
+        ones(scores.shape.slice(-2), { dtype: 'bool', device: scores.device }).triu(1),
+        -Infinity,
+      );
+    if (attnMask)
+      scores =
+        attnMask.dtype === 'bool'
+          ? scores.maskedFill(attnMask.logicalNot(), -Infinity)
+          : scores.add(attnMask);
     return dropout(call('_safe_softmax', scores, -1), { p: dropoutP }).matmul(value);
   });
 }
@@ -185,7 +251,8 @@ export function gelu(input: Tensor, options: { approximate?: 'none' | 'tanh' } =
 
 export const relu = (input: Tensor): Tensor => call('relu', input);
 export const relu6 = (input: Tensor): Tensor => call('relu6', input);
-export const leakyRelu = (input: Tensor, negativeSlope: number = 0.01): Tensor => call('leaky_relu', input, negativeSlope);
+export const leakyRelu = (input: Tensor, negativeSlope: number = 0.01): Tensor =>
+  call('leaky_relu', input, negativeSlope);
 export const silu = (input: Tensor): Tensor => call('silu', input);
 export const hardswish = (input: Tensor): Tensor => call('hardswish', input);
 export const hardsigmoid = (input: Tensor): Tensor => call('hardsigmoid', input);

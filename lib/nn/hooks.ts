@@ -32,12 +32,21 @@ function install(module: object): Hooks {
         : entries[index].interceptor(module as never, args, (...next) => run(index + 1, next));
     return run(0, inputs);
   };
-  Object.defineProperty(module, 'forward', { value: hooked, configurable: true, writable: true, enumerable: false });
+  Object.defineProperty(module, 'forward', {
+    value: hooked,
+    configurable: true,
+    writable: true,
+    enumerable: false,
+  });
   hooksOf.set(module, hooks);
   return hooks;
 }
 
-export function intercept<Owner extends object>(module: Owner, layer: Layer, interceptor: Interceptor<Owner>): HookHandle {
+export function intercept<Owner extends object>(
+  module: Owner,
+  layer: Layer,
+  interceptor: Interceptor<Owner>,
+): HookHandle {
   const hooks = hooksOf.get(module) ?? install(module);
   const entry = { layer, interceptor };
   // The innermost hook sees the output first, so later output hooks go further out.

@@ -38,17 +38,34 @@ function reductionOf(owner: string, options: LossOptions, others: string[] = [])
 }
 
 function classIndices(target: Tensor): Tensor {
-  return target instanceof Tensor && !isFloat(target.dtype) && target.dtype !== 'int64' ? target.to('int64') : target;
+  return target instanceof Tensor && !isFloat(target.dtype) && target.dtype !== 'int64'
+    ? target.to('int64')
+    : target;
 }
 
 /** `input` holds logits `[N, C, ...]`; `target` integer classes `[N, ...]`, or probabilities. */
 export function crossEntropy(input: Tensor, target: Tensor, options: CrossEntropyOptions = {}): Tensor {
   const reduction = reductionOf('crossEntropy', options, ['weight', 'ignoreIndex', 'labelSmoothing']);
-  if (input instanceof Tensor && target instanceof Tensor && target.ndim < input.ndim && isFloat(target.dtype)) {
-    throw new TypeError(`crossEntropy: class labels must be integers, but got ${target.dtype}. Use { dtype: 'int64' }.`);
+  if (
+    input instanceof Tensor &&
+    target instanceof Tensor &&
+    target.ndim < input.ndim &&
+    isFloat(target.dtype)
+  ) {
+    throw new TypeError(
+      `crossEntropy: class labels must be integers, but got ${target.dtype}. Use { dtype: 'int64' }.`,
+    );
   }
   const { weight, ignoreIndex, labelSmoothing } = options;
-  return call('cross_entropy_loss', input, classIndices(target), weight, reduction, ignoreIndex, labelSmoothing);
+  return call(
+    'cross_entropy_loss',
+    input,
+    classIndices(target),
+    weight,
+    reduction,
+    ignoreIndex,
+    labelSmoothing,
+  );
 }
 
 /** `input` holds log-probabilities. */
@@ -65,9 +82,20 @@ export function l1Loss(input: Tensor, target: Tensor, options: LossOptions = {})
   return call('l1_loss', input, target, reductionOf('l1Loss', options));
 }
 
-export function binaryCrossEntropyWithLogits(input: Tensor, target: Tensor, options: BinaryCrossEntropyOptions = {}): Tensor {
+export function binaryCrossEntropyWithLogits(
+  input: Tensor,
+  target: Tensor,
+  options: BinaryCrossEntropyOptions = {},
+): Tensor {
   const reduction = reductionOf('binaryCrossEntropyWithLogits', options, ['weight', 'posWeight']);
-  return call('binary_cross_entropy_with_logits', input, target, options.weight, options.posWeight, reduction);
+  return call(
+    'binary_cross_entropy_with_logits',
+    input,
+    target,
+    options.weight,
+    options.posWeight,
+    reduction,
+  );
 }
 
 /** KL(target || input), where `input` holds log-probabilities. `'batchmean'` is the true mean over rows. */
@@ -75,5 +103,11 @@ export function klDiv(input: Tensor, target: Tensor, options: KlDivOptions = {})
   if (options.reduction === 'batchmean') {
     return tidy(() => klDiv(input, target, { ...options, reduction: 'sum' }).div(input.size(0)));
   }
-  return call('kl_div', input, target, reductionOf('klDiv', options as LossOptions, ['logTarget']), options.logTarget);
+  return call(
+    'kl_div',
+    input,
+    target,
+    reductionOf('klDiv', options as LossOptions, ['logTarget']),
+    options.logTarget,
+  );
 }

@@ -61,7 +61,8 @@ export abstract class Module {
   namedChildren(): [string, Module][] {
     const members = this.members();
     const children = members.filter((member): member is [string, Module] => member[1] instanceof Module);
-    const isStray = (item: unknown): boolean => item instanceof Module && !children.some(([, child]) => child === item);
+    const isStray = (item: unknown): boolean =>
+      item instanceof Module && !children.some(([, child]) => child === item);
     const strays = members.find(([, value]) => Array.isArray(value) && value.some(isStray));
     if (strays) {
       throw new InputError(
@@ -110,7 +111,9 @@ export abstract class Module {
   ): [string, Kind][] {
     const found: [string, Kind][] = [];
     const seen = new Set<unknown>();
-    for (const [prefix, module] of recurse ? this.namedModules({ removeDuplicate }) : ([['', this]] as const)) {
+    for (const [prefix, module] of recurse
+      ? this.namedModules({ removeDuplicate })
+      : ([['', this]] as const)) {
       for (const kind of kinds) {
         for (const [key, value] of module.members()) {
           if (!(value instanceof kind) || (removeDuplicate && seen.has(value))) continue;
@@ -173,7 +176,8 @@ export abstract class Module {
     const problems = given
       .filter(([name, tensor]) => !fits(name, tensor) && !resizes(name))
       .map(([name, tensor]) => {
-        const got = state[name] instanceof Tensor ? `[${state[name].shape.join(', ')}]` : describeValue(state[name]);
+        const got =
+          state[name] instanceof Tensor ? `[${state[name].shape.join(', ')}]` : describeValue(state[name]);
         return `${name} is ${got}, but the model's is [${tensor.shape.join(', ')}]`;
       });
     if (options.strict ?? true) {
@@ -181,7 +185,9 @@ export abstract class Module {
       if (missingKeys.length > 0) problems.unshift(`missing keys: ${listSome(missingKeys)}`);
     }
     if (problems.length > 0) {
-      throw new InputError(`The weights do not fit this ${this.classNames()[0]}:\n  ${problems.slice(0, 12).join('\n  ')}`);
+      throw new InputError(
+        `The weights do not fit this ${this.classNames()[0]}:\n  ${problems.slice(0, 12).join('\n  ')}`,
+      );
     }
     untracked(() => {
       for (const [name, tensor] of given) {
@@ -244,7 +250,9 @@ export abstract class Module {
   ): HookHandle {
     return intercept(this, 'before', (module, inputs, next) => {
       const replaced = hook(module, inputs as InputsOf<Self>);
-      return replaced instanceof Tensor ? next(replaced) : next(...(Array.isArray(replaced) ? replaced : inputs));
+      return replaced instanceof Tensor
+        ? next(replaced)
+        : next(...(Array.isArray(replaced) ? replaced : inputs));
     });
   }
 

@@ -40,15 +40,21 @@ export abstract class BatchNorm extends Module {
     checkOptions(new.target.name, options, ['eps', 'momentum', 'affine', 'trackRunningStats', ...PLACEMENT]);
     const { eps = 1e-5, momentum = 0.1, affine = true, trackRunningStats = true, ...placement } = options;
     [this.eps, this.momentum] = [eps, momentum];
-    [this.weight, this.bias] = [1, 0].map((value) => (affine ? constantParameter([numFeatures], value, placement) : null));
+    [this.weight, this.bias] = [1, 0].map((value) =>
+      affine ? constantParameter([numFeatures], value, placement) : null,
+    );
     if (!trackRunningStats) return;
-    [this.running_mean, this.running_var] = [0, 1].map((value) => new Buffer(full([numFeatures], value, placement)));
+    [this.running_mean, this.running_var] = [0, 1].map(
+      (value) => new Buffer(full([numFeatures], value, placement)),
+    );
     this.num_batches_tracked = new Buffer(zeros([], { ...placement, dtype: 'int64' }));
   }
 
   forward(input: Tensor): Tensor {
     if (!this.inputRanks.includes(input.ndim)) {
-      throw new InputError(`${this.constructor.name} takes ${this.inputRanks.join('-D or ')}-D input, but got ${String(input)}.`);
+      throw new InputError(
+        `${this.constructor.name} takes ${this.inputRanks.join('-D or ')}-D input, but got ${String(input)}.`,
+      );
     }
     const batches = this.training ? this.num_batches_tracked?.add_(1) : undefined;
     return F.batchNorm(input, this.running_mean, this.running_var, {
@@ -110,7 +116,8 @@ export class RMSNorm extends Module {
   ) {
     super();
     checkOptions('RMSNorm', options, ['eps', 'elementwiseAffine', ...PLACEMENT]);
-    this.weight = (options.elementwiseAffine ?? true) ? constantParameter(toList(normalizedShape), 1, options) : null;
+    this.weight =
+      (options.elementwiseAffine ?? true) ? constantParameter(toList(normalizedShape), 1, options) : null;
     this.eps = options.eps;
   }
 
@@ -132,9 +139,12 @@ export class GroupNorm extends Module {
   ) {
     super();
     checkOptions('GroupNorm', options, ['eps', 'affine', ...PLACEMENT]);
-    if (numChannels % numGroups !== 0) throw new InputError(`GroupNorm: ${numGroups} groups do not divide ${numChannels} channels.`);
+    if (numChannels % numGroups !== 0)
+      throw new InputError(`GroupNorm: ${numGroups} groups do not divide ${numChannels} channels.`);
     const { eps = 1e-5, affine = true } = options;
-    [this.weight, this.bias] = [1, 0].map((value) => (affine ? constantParameter([numChannels], value, options) : null));
+    [this.weight, this.bias] = [1, 0].map((value) =>
+      affine ? constantParameter([numChannels], value, options) : null,
+    );
     this.eps = eps;
   }
 

@@ -5,7 +5,10 @@ import { Module } from './module.js';
 
 /** The largest value of each window of `[N, C, H, W]`. */
 export class MaxPool2d extends Module {
-  constructor(readonly kernelSize: Dims, readonly options: F.PoolOptions & { dilation?: Dims } = {}) {
+  constructor(
+    readonly kernelSize: Dims,
+    readonly options: F.PoolOptions & { dilation?: Dims } = {},
+  ) {
     super();
   }
 
@@ -16,7 +19,10 @@ export class MaxPool2d extends Module {
 
 /** The mean of each window of `[N, C, H, W]`. */
 export class AvgPool2d extends Module {
-  constructor(readonly kernelSize: Dims, readonly options: F.PoolOptions & { countIncludePad?: boolean } = {}) {
+  constructor(
+    readonly kernelSize: Dims,
+    readonly options: F.PoolOptions & { countIncludePad?: boolean } = {},
+  ) {
     super();
   }
 
@@ -49,7 +55,10 @@ export class Upsample extends Module {
 
 /** Merges a run of dimensions; by default all but the batch. */
 export class Flatten extends Module {
-  constructor(readonly startDim: number = 1, readonly endDim: number = -1) {
+  constructor(
+    readonly startDim: number = 1,
+    readonly endDim: number = -1,
+  ) {
     super();
   }
 

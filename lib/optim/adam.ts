@@ -34,7 +34,18 @@ export class Adam extends Optimizer<AdamOptions> {
     const gradient = grad.hasLayoutOf(dense) ? grad : this.slot({ grad }, 'grad', dense);
     const moments = [slots('exp_avg'), slots('exp_avg_sq'), amsgrad ? slots('max_exp_avg_sq') : []];
     const step = full([], countStep(state), { device: param.device });
-    invoke(this.operator, [[dense], [gradient], ...moments, [step], lr, ...betas, weightDecay, eps, amsgrad, false]);
+    invoke(this.operator, [
+      [dense],
+      [gradient],
+      ...moments,
+      [step],
+      lr,
+      ...betas,
+      weightDecay,
+      eps,
+      amsgrad,
+      false,
+    ]);
     if (dense !== param) param.copy_(dense);
   }
 }

@@ -24,10 +24,23 @@ export class GRDA extends Optimizer<GRDAOptions> {
     super(params, options, { lr: 0.01, c: 0, mu: 0.7, weightDecay: 0 });
   }
 
-  protected update(param: Tensor, grad: Tensor, state: ParamState, { lr, c, mu, weightDecay }: GRDAOptions): void {
+  protected update(
+    param: Tensor,
+    grad: Tensor,
+    state: ParamState,
+    { lr, c, mu, weightDecay }: GRDAOptions,
+  ): void {
     const n = countStep(state);
     state.accumulator ??= param.clone();
-    state.threshold = ((state.threshold as number | undefined) ?? 0) + c * lr ** (0.5 + mu) * (n ** mu - (n - 1) ** mu);
-    invoke('sparsetorch::grda_step_', [param, this.slot(state, 'accumulator', param), grad, lr, state.threshold, weightDecay]);
+    state.threshold =
+      ((state.threshold as number | undefined) ?? 0) + c * lr ** (0.5 + mu) * (n ** mu - (n - 1) ** mu);
+    invoke('sparsetorch::grda_step_', [
+      param,
+      this.slot(state, 'accumulator', param),
+      grad,
+      lr,
+      state.threshold,
+      weightDecay,
+    ]);
   }
 }

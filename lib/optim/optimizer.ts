@@ -42,7 +42,8 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
   protected constructor(params: Params<Options>, options: Partial<Options>, defaults: Options) {
     this.defaults = withDefaults(new.target.name, options, defaults);
     const items: unknown[] = typeof params?.[Symbol.iterator] === 'function' ? [...params] : [];
-    if (items.length === 0) throw new InputError(`${new.target.name} got no parameters. Pass model.parameters().`);
+    if (items.length === 0)
+      throw new InputError(`${new.target.name} got no parameters. Pass model.parameters().`);
     const groups = items.every(isPlainObject) ? items : [{ params: items }];
     for (const group of groups) this.addParamGroup(group as never);
   }
@@ -57,7 +58,8 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
     const params = [...new Set(given)];
     const taken = new Set(this.paramGroups.flatMap((other) => other.params));
     for (const param of params) {
-      if (!(param instanceof Tensor)) throw new TypeError(`An optimizer takes tensors, but got ${describeValue(param)}.`);
+      if (!(param instanceof Tensor))
+        throw new TypeError(`An optimizer takes tensors, but got ${describeValue(param)}.`);
       if (taken.has(param)) throw new InputError('A parameter is in two groups. Put each in one only.');
       param.keep();
     }
@@ -117,27 +119,45 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
       if (this.states.has(param)) state[next] = { ...this.states.get(param) };
       return next++;
     };
-    return { state, paramGroups: this.paramGroups.map((group) => ({ ...group, params: group.params.map(number) })) };
+    return {
+      state,
+      paramGroups: this.paramGroups.map((group) => ({ ...group, params: group.params.map(number) })),
+    };
   }
 
   loadStateDict({ state, paramGroups }: OptimizerStateDict): void {
     const describe = (groups: { params: unknown[] }[]): string =>
-      groups.map((group) => `${group.params.length} parameters with ${Object.keys(group).filter((key) => key !== 'params').sort().join('/')}`).join('; ');
+      groups
+        .map(
+          (group) =>
+            `${group.params.length} parameters with ${Object.keys(group)
+              .filter((key) => key !== 'params')
+              .sort()
+              .join('/')}`,
+        )
+        .join('; ');
     const params = this.paramGroups.flatMap((group) => group.params);
     const misfit = (reason: string): InputError =>
-      new InputError(`The saved optimizer state does not fit this ${this.constructor.name}: ${reason}. Use the same optimizer and model.`);
+      new InputError(
+        `The saved optimizer state does not fit this ${this.constructor.name}: ${reason}. Use the same optimizer and model.`,
+      );
     if (describe(paramGroups) !== describe(this.paramGroups)) {
       throw misfit(`it has ${describe(paramGroups)}, not ${describe(this.paramGroups)}`);
     }
     const copyFor = (param: Tensor, value: Tensor | number): Tensor | number => {
       if (!(value instanceof Tensor)) return value;
-      if (String(value.shape) !== String(param.shape)) throw misfit(`it has a ${String(value)} for a ${String(param)}`);
+      if (String(value.shape) !== String(param.shape))
+        throw misfit(`it has a ${String(value)} for a ${String(param)}`);
       return untracked(() => zerosLike(param).copy_(value).keep());
     };
-    const loaded = params.map((param, index) => state[index] && mapValues(state[index], (value) => copyFor(param, value)));
+    const loaded = params.map(
+      (param, index) => state[index] && mapValues(state[index], (value) => copyFor(param, value)),
+    );
     this.states.clear();
     params.forEach((param, index) => loaded[index] && this.states.set(param, loaded[index]));
-    this.paramGroups.forEach((group, index) => Object.assign(group, paramGroups[index], { params: group.params }));
+    this.paramGroups.forEach((group, index) =>
+      Object.assign(group, paramGroups[index], { params: group.params }),
+    );
   }
 }
 

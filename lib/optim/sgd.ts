@@ -25,7 +25,9 @@ export class SGD extends Optimizer<SGDOptions> {
     let direction = weightDecay === 0 ? grad : grad.add(param, { alpha: weightDecay });
     if (momentum !== 0) {
       const share = state.momentum_buffer === undefined ? 1 : 1 - dampening;
-      const velocity = this.slot(state, 'momentum_buffer', param).mul_(momentum).add_(direction, { alpha: share });
+      const velocity = this.slot(state, 'momentum_buffer', param)
+        .mul_(momentum)
+        .add_(direction, { alpha: share });
       direction = nesterov ? direction.add(velocity, { alpha: momentum }) : velocity;
     }
     param.sub_(direction, { alpha: lr });

@@ -61,7 +61,8 @@ export abstract class PruningMaskCreator {
   ): Tensor[] {
     checkOptions('createSparsityMasks', options, ['globalSparsity']);
     const targets = typeof sparsity === 'number' ? tensors.map(() => sparsity) : sparsity;
-    if (targets?.length !== tensors.length) throw new InputError(`Give one sparsity, or one for each of ${tensors.length} tensors.`);
+    if (targets?.length !== tensors.length)
+      throw new InputError(`Give one sparsity, or one for each of ${tensors.length} tensors.`);
     for (const target of targets) checkBetween('sparsity', target, 0, 1);
     for (const tensor of tensors) this.checkShape(tensor.shape);
     if (!options.globalSparsity || tensors.length === 0) {
@@ -91,7 +92,9 @@ export abstract class GroupedPruningMaskCreator extends PruningMaskCreator {
     checkOptions(new.target.name, options, ['groupingFnName']);
     this.groupingFnName = options.groupingFnName ?? 'mean';
     if (!Object.hasOwn(GROUPINGS, this.groupingFnName)) {
-      throw new InputError(`There is no grouping '${this.groupingFnName}'.${suggest(this.groupingFnName, Object.keys(GROUPINGS))}`);
+      throw new InputError(
+        `There is no grouping '${this.groupingFnName}'.${suggest(this.groupingFnName, Object.keys(GROUPINGS))}`,
+      );
     }
   }
 
@@ -103,7 +106,9 @@ export abstract class GroupedPruningMaskCreator extends PruningMaskCreator {
 
 function requireRank(shape: Shape, least: number): void {
   if (shape.length >= least) return;
-  throw new InputError(`this mask type needs ${least} or more dimensions, but the shape is [${shape.join(', ')}]. Leave it out, or use 'unstructured'.`);
+  throw new InputError(
+    `this mask type needs ${least} or more dimensions, but the shape is [${shape.join(', ')}]. Leave it out, or use 'unstructured'.`,
+  );
 }
 
 /** Prunes whole slices: `'filter'` is outputs (dimension 0), `'channel'` inputs (dimension 1). */
@@ -114,7 +119,9 @@ export class DimensionPruningMaskCreator extends GroupedPruningMaskCreator {
     super(options);
     this.dims = [dim === 'filter' ? 0 : dim === 'channel' ? 1 : dim].flat();
     if (!this.dims.every((index) => Number.isInteger(index) && index >= 0)) {
-      throw new InputError(`The dimension must be 'filter', 'channel' or indices from 0, but got ${describeValue(dim)}.`);
+      throw new InputError(
+        `The dimension must be 'filter', 'channel' or indices from 0, but got ${describeValue(dim)}.`,
+      );
     }
   }
 
@@ -123,7 +130,10 @@ export class DimensionPruningMaskCreator extends GroupedPruningMaskCreator {
   }
 
   protected override unitScores(tensor: Tensor): Tensor {
-    return this.scoreGroups(tensor, range(tensor.ndim).filter((dim) => !this.dims.includes(dim)));
+    return this.scoreGroups(
+      tensor,
+      range(tensor.ndim).filter((dim) => !this.dims.includes(dim)),
+    );
   }
 
   protected override expandMask(unitMask: Tensor, shape: Shape): Tensor {
@@ -138,7 +148,10 @@ export class BlockPruningMaskCreator extends GroupedPruningMaskCreator {
     options?: GroupingOptions,
   ) {
     super(options);
-    if (blockShape?.length !== 2 || !blockShape.every((size) => size === -1 || (Number.isInteger(size) && size > 0))) {
+    if (
+      blockShape?.length !== 2 ||
+      !blockShape.every((size) => size === -1 || (Number.isInteger(size) && size > 0))
+    ) {
       throw new InputError(`A block is [out, in], each above 0 or -1, but got [${String(blockShape)}].`);
     }
   }
@@ -150,12 +163,17 @@ export class BlockPruningMaskCreator extends GroupedPruningMaskCreator {
   override checkShape(shape: Shape): void {
     requireRank(shape, 2);
     if (this.blockFor(shape).every((size, dim) => shape[dim] % size === 0)) return;
-    throw new InputError(`the block [${this.blockShape.join(', ')}] does not divide the shape [${shape.join(', ')}]. Choose another block, or leave this layer out.`);
+    throw new InputError(
+      `the block [${this.blockShape.join(', ')}] does not divide the shape [${shape.join(', ')}]. Choose another block, or leave this layer out.`,
+    );
   }
 
   protected override unitScores(tensor: Tensor): Tensor {
     const [rows, columns] = this.blockFor(tensor.shape);
-    return this.scoreGroups(tensor.reshape(tensor.size(0) / rows, rows, tensor.size(1) / columns, columns, -1), [1, 3]);
+    return this.scoreGroups(
+      tensor.reshape(tensor.size(0) / rows, rows, tensor.size(1) / columns, columns, -1),
+      [1, 3],
+    );
   }
 
   protected override expandMask(unitMask: Tensor, shape: Shape): Tensor {
@@ -173,8 +191,13 @@ class FourBlockPruningMaskCreator extends GroupedPruningMaskCreator {
   protected override unitScores(tensor: Tensor): Tensor {
     const [outputs, inputs] = tensor.shape;
     const parts = tensor.split([inputs - (inputs % 4), inputs % 4], 1).filter((part) => part.numel() > 0);
-    const blocks = parts.map((part) => part.reshape(outputs, Math.ceil(part.size(1) / 4), Math.min(4, part.size(1)), -1));
-    return cat(blocks.map((block) => this.scoreGroups(block, [2])), 1);
+    const blocks = parts.map((part) =>
+      part.reshape(outputs, Math.ceil(part.size(1) / 4), Math.min(4, part.size(1)), -1),
+    );
+    return cat(
+      blocks.map((block) => this.scoreGroups(block, [2])),
+      1,
+    );
   }
 
   protected override expandMask(unitMask: Tensor, shape: Shape): Tensor {
@@ -192,14 +215,17 @@ export class NMPruningMaskCreator extends PruningMaskCreator {
     readonly m: number = 4,
   ) {
     super();
-    if (checkPositiveInteger('N', n) >= checkPositiveInteger('M', m)) throw new InputError(`N:M needs N below M, but got ${n}:${m}.`);
+    if (checkPositiveInteger('N', n) >= checkPositiveInteger('M', m))
+      throw new InputError(`N:M needs N below M, but got ${n}:${m}.`);
     this.sparsity = 1 - n / m;
   }
 
   override checkShape(shape: Shape): void {
     requireRank(shape, 2);
     if (shape[1] % this.m === 0) return;
-    throw new InputError(`${this.n}:${this.m} needs a multiple of ${this.m} inputs, but the shape is [${shape.join(', ')}]. Leave this layer out.`);
+    throw new InputError(
+      `${this.n}:${this.m} needs a multiple of ${this.m} inputs, but the shape is [${shape.join(', ')}]. Leave this layer out.`,
+    );
   }
 
   /** Two decimals are enough to name a ratio such as 1:3. */
@@ -208,7 +234,8 @@ export class NMPruningMaskCreator extends PruningMaskCreator {
   }
 
   override checkFinalSparsity(sparsity: number): void {
-    if (!this.isFull(sparsity)) throw new InputError(`${this.n}:${this.m} means a sparsity of ${this.sparsity}, but got ${sparsity}.`);
+    if (!this.isFull(sparsity))
+      throw new InputError(`${this.n}:${this.m} means a sparsity of ${this.sparsity}, but got ${sparsity}.`);
   }
 
   override createSparsityMasks(
@@ -220,7 +247,11 @@ export class NMPruningMaskCreator extends PruningMaskCreator {
       if (target > this.sparsity) this.checkFinalSparsity(target);
       return this.isFull(target) ? this.sparsity : target;
     };
-    return super.createSparsityMasks(tensors, typeof sparsity === 'number' ? exact(sparsity) : sparsity.map(exact), options);
+    return super.createSparsityMasks(
+      tensors,
+      typeof sparsity === 'number' ? exact(sparsity) : sparsity.map(exact),
+      options,
+    );
   }
 
   protected override unitScores(tensor: Tensor): Tensor {
@@ -244,5 +275,7 @@ export function loadMaskCreator(maskType: MaskType, options?: GroupingOptions): 
   if (Object.hasOwn(NAMED_MASK_TYPES, maskType)) return NAMED_MASK_TYPES[maskType](options);
   const ratio = /^(\d+):(\d+)$/.exec(maskType);
   if (ratio) return new NMPruningMaskCreator(Number(ratio[1]), Number(ratio[2]));
-  throw new InputError(`There is no mask type '${maskType}'.${suggest(maskType, [...Object.keys(NAMED_MASK_TYPES), '2:4', '[1, 4]'])}`);
+  throw new InputError(
+    `There is no mask type '${maskType}'.${suggest(maskType, [...Object.keys(NAMED_MASK_TYPES), '2:4', '[1, 4]'])}`,
+  );
 }

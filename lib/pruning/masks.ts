@@ -40,7 +40,10 @@ export class MaskSet {
       // A mask that keeps everything would cost a pass over the weight at every step.
       if (!given || countZeros(given) === 0) return;
       // In the weight's memory layout, which the tuned kernel needs.
-      this.masks.set(name, { weight, mask: untracked(() => zerosLike(weight, { dtype: 'bool' }).copy_(given).keep()) });
+      this.masks.set(name, {
+        weight,
+        mask: untracked(() => zerosLike(weight, { dtype: 'bool' }).copy_(given).keep()),
+      });
     });
     this.apply();
   }
@@ -58,7 +61,10 @@ export class MaskSet {
     const weights = new Map(copy.namedParameters({ removeDuplicate: false }));
     for (const [name, { mask }] of this.masks) {
       const weight = weights.get(name);
-      if (!weight) throw new InputError(`The model has no parameter '${name}' to mask. Pass a copy of the pruned model.`);
+      if (!weight)
+        throw new InputError(
+          `The model has no parameter '${name}' to mask. Pass a copy of the pruned model.`,
+        );
       applyMask(weight, mask);
     }
   }

@@ -30,17 +30,34 @@ export class PruningScheduler {
   private readonly config: PruningSchedulerConfig;
   private readonly timetable: Timetable;
 
-  constructor(config: Partial<PruningSchedulerConfig> & Pick<PruningSchedulerConfig, 'finalSparsity' | 'endStep'>) {
-    const defaults = { initSparsity: 0, finalSparsity: NaN, startStep: 0, endStep: NaN, updateFrequencySteps: 1 };
-    this.config = withDefaults<PruningSchedulerConfig>('PruningScheduler', config, { ...defaults, interFunc: 'cubic' });
+  constructor(
+    config: Partial<PruningSchedulerConfig> & Pick<PruningSchedulerConfig, 'finalSparsity' | 'endStep'>,
+  ) {
+    const defaults = {
+      initSparsity: 0,
+      finalSparsity: NaN,
+      startStep: 0,
+      endStep: NaN,
+      updateFrequencySteps: 1,
+    };
+    this.config = withDefaults<PruningSchedulerConfig>('PruningScheduler', config, {
+      ...defaults,
+      interFunc: 'cubic',
+    });
     const { initSparsity, finalSparsity, startStep, endStep, updateFrequencySteps, interFunc } = this.config;
     checkBetween('initSparsity', initSparsity, 0, 1);
     checkBetween('finalSparsity', finalSparsity, 0, 1);
     checkBetween('endStep', endStep, checkBetween('startStep', startStep, 0));
     if (!Object.hasOwn(INTERPOLATIONS, interFunc)) {
-      throw new InputError(`There is no interFunc '${interFunc}'.${suggest(interFunc, Object.keys(INTERPOLATIONS))}`);
+      throw new InputError(
+        `There is no interFunc '${interFunc}'.${suggest(interFunc, Object.keys(INTERPOLATIONS))}`,
+      );
     }
-    this.timetable = new Timetable(startStep, endStep, checkBetween('updateFrequencySteps', updateFrequencySteps, -1));
+    this.timetable = new Timetable(
+      startStep,
+      endStep,
+      checkBetween('updateFrequencySteps', updateFrequencySteps, -1),
+    );
   }
 
   static fromConfig(config: PruningSchedulerConfig): PruningScheduler {
@@ -59,6 +76,8 @@ export class PruningScheduler {
   /** 0 before the start, and `finalSparsity` from the end on. */
   targetSparsity(step: number): number {
     const { initSparsity, finalSparsity, interFunc } = this.config;
-    return step < this.timetable.startStep ? 0 : interpolate(initSparsity, finalSparsity, this.timetable.progress(step), interFunc);
+    return step < this.timetable.startStep
+      ? 0
+      : interpolate(initSparsity, finalSparsity, this.timetable.progress(step), interFunc);
   }
 }

@@ -10,7 +10,8 @@ const DECIMAL = /^\s*[+-]?(\d[\d_]*\.?[\d_]*|\.\d[\d_]*)([eE][+-]?\d+)?\s*$/;
 
 /** The number that a string spells, as Python's `float` reads it. */
 export function parseDecimal(text: string): number | undefined {
-  return DECIMAL.test(text) ? Number(text.replaceAll('_', '')) : undefined;
+  const value = DECIMAL.test(text) ? Number(text.replaceAll('_', '')) : NaN;
+  return Number.isFinite(value) ? value : undefined;
 }
 
 function modulo(a: number, b: number): number {
@@ -46,8 +47,10 @@ const FUNCTIONS = new Map<string, { most: number; apply: (...args: number[]) => 
 ]);
 
 function toNumber(value: Json): number {
-  const number = typeof value === 'string' ? parseDecimal(value) : typeof value === 'object' ? undefined : Number(value);
-  if (number === undefined) throw new InputError(`arithmetic needs numbers, but got ${describeValue(value)}.`);
+  const number =
+    typeof value === 'string' ? parseDecimal(value) : typeof value === 'object' ? undefined : Number(value);
+  if (number === undefined)
+    throw new InputError(`arithmetic needs numbers, but got ${describeValue(value)}.`);
   return number;
 }
 
@@ -65,7 +68,8 @@ export function evaluateExpression(source: string, variable: (name: string) => J
   let position = 0;
   let depth = 0;
 
-  const take = (...wanted: string[]): string | undefined => (wanted.includes(tokens[position]) ? tokens[position++] : undefined);
+  const take = (...wanted: string[]): string | undefined =>
+    wanted.includes(tokens[position]) ? tokens[position++] : undefined;
   const unexpected = (): InputError =>
     new InputError(
       `${position < tokens.length ? `'${tokens[position]}' is out of place` : 'it ends too early'}. ` +
@@ -77,7 +81,7 @@ export function evaluateExpression(source: string, variable: (name: string) => J
   };
   const chain = (operators: string[], operand: () => Json): Json => {
     let value = operand();
-    for (let operator; (operator = take(...operators)); ) value = operate(operator, value, operand());
+    for (let operator; (operator = take(...operators));) value = operate(operator, value, operand());
     return value;
   };
 
@@ -107,7 +111,8 @@ export function evaluateExpression(source: string, variable: (name: string) => J
     const given = [sum()];
     while (take(',')) given.push(sum());
     const args = closed(given).flat().map(toNumber);
-    if (args.length === 0 || args.length > known.most) throw new InputError(`${name}() cannot take ${args.length} arguments.`);
+    if (args.length === 0 || args.length > known.most)
+      throw new InputError(`${name}() cannot take ${args.length} arguments.`);
     return known.apply(...args) + 0;
   }
 

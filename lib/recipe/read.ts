@@ -32,11 +32,16 @@ const METADATA_KEYS = ['__metadata__', 'metadata'];
 
 function isGroup(pair: Pair): boolean {
   const node = dealias(pair.value);
-  return keyName(pair).includes('modifiers') && (node.kind !== 'scalar' || node.value === null) && !isStage(pair);
+  return (
+    keyName(pair).includes('modifiers') && (node.kind !== 'scalar' || node.value === null) && !isStage(pair)
+  );
 }
 
 function isStage(pair: Pair): boolean {
-  return !METADATA_KEYS.includes(keyName(pair)) && pairsOf(pair.value).some((inner) => keyName(inner).includes('modifiers'));
+  return (
+    !METADATA_KEYS.includes(keyName(pair)) &&
+    pairsOf(pair.value).some((inner) => keyName(inner).includes('modifiers'))
+  );
 }
 
 function lineOf(node: YamlNode, [step, ...rest]: SettingPath, line: number): number {
@@ -47,9 +52,16 @@ function lineOf(node: YamlNode, [step, ...rest]: SettingPath, line: number): num
   return pair ? lineOf(pair.value, rest, pair.key.line) : line;
 }
 
-function readEntry(type: string, node: YamlNode, line: number, variables: Variables, file: string): ModifierEntry {
+function readEntry(
+  type: string,
+  node: YamlNode,
+  line: number,
+  variables: Variables,
+  file: string,
+): ModifierEntry {
   const settings = variables.resolve(node) || {};
-  if (!isPlainObject(settings)) throw new RecipeError(`${type} takes 'key: value' settings, indented below it.`, { file, line });
+  if (!isPlainObject(settings))
+    throw new RecipeError(`${type} takes 'key: value' settings, indented below it.`, { file, line });
   return { type, settings, locate: (path) => ({ file, line: lineOf(node, path, line) }) };
 }
 
@@ -60,7 +72,10 @@ function readGroup(group: YamlNode, variables: Variables, file: string): Modifie
     if (item.tag) return [readEntry(item.tag, item, item.line, variables, file)];
     const pairs = pairsOf(item);
     if (item.kind !== 'map' || (node.kind === 'list' && pairs.length !== 1)) {
-      throw new RecipeError("Start each modifier with its tag, as in '- !EpochRangeModifier'.", { file, line: item.line });
+      throw new RecipeError("Start each modifier with its tag, as in '- !EpochRangeModifier'.", {
+        file,
+        line: item.line,
+      });
     }
     return pairs.map((pair) => readEntry(keyName(pair), pair.value, pair.key.line, variables, file));
   });
@@ -70,14 +85,17 @@ function readGroup(group: YamlNode, variables: Variables, file: string): Modifie
 function refuseStrayModifiers(pair: Pair, file: string): void {
   const holdsModifier = (node: YamlNode): boolean =>
     (node.kind === 'list' && node.items.some((item) => item.tag !== undefined || holdsModifier(item))) ||
-    (node.kind === 'map' && node.pairs.some((inner) => /^[A-Z]\w*Modifier$/.test(keyName(inner)) || holdsModifier(inner.value)));
+    (node.kind === 'map' &&
+      node.pairs.some((inner) => /^[A-Z]\w*Modifier$/.test(keyName(inner)) || holdsModifier(inner.value)));
   if (!holdsModifier(pair.value)) return;
   const message = `'${keyName(pair)}' holds modifiers, but only keys that contain 'modifiers' do. Rename it.`;
   throw new RecipeError(message, { file, line: pair.key.line });
 }
 
 function variablesOf(pairs: Pair[], file: string, outer?: Variables): Variables {
-  const plain = pairs.filter((pair) => !isGroup(pair) && !isStage(pair) && !METADATA_KEYS.includes(keyName(pair)));
+  const plain = pairs.filter(
+    (pair) => !isGroup(pair) && !isStage(pair) && !METADATA_KEYS.includes(keyName(pair)),
+  );
   for (const pair of plain) refuseStrayModifiers(pair, file);
   return new Variables(plain, file, outer);
 }
@@ -85,20 +103,31 @@ function variablesOf(pairs: Pair[], file: string, outer?: Variables): Variables 
 export function readRecipe(source: string | URL, overrides: RecipeVariables = {}): Recipe {
   const { file, yaml } = readRecipeText(source);
   const [root, second] = parseYaml(yaml, file);
-  if (second) throw new RecipeError('A recipe is one YAML document; a second starts here.', { file, line: second.line });
+  if (second)
+    throw new RecipeError('A recipe is one YAML document; a second starts here.', {
+      file,
+      line: second.line,
+    });
   const top = root ? pairsOf(root) : [];
   const global = variablesOf(top, file);
-  const local = new Map(top.filter(isStage).map((stage) => [stage, variablesOf(pairsOf(stage.value), file, global)]));
+  const local = new Map(
+    top.filter(isStage).map((stage) => [stage, variablesOf(pairsOf(stage.value), file, global)]),
+  );
   const scopes = [global, ...local.values()];
 
   for (const [name, value] of Object.entries(parseOverrides(overrides))) {
     if (scopes.filter((scope) => scope.override(name, value)).length > 0) continue;
     const names = new Set(scopes.flatMap((scope) => scope.names()));
-    throw new RecipeError(`The recipe has no variable '${name}' to override.${suggest(name, names)}`, { file });
+    throw new RecipeError(`The recipe has no variable '${name}' to override.${suggest(name, names)}`, {
+      file,
+    });
   }
   for (const scope of scopes) scope.check();
   if (!top.some((pair) => isGroup(pair) || isStage(pair))) {
-    throw new RecipeError("This is no recipe: it has no key that contains 'modifiers'.", { file, line: root?.line ?? 1 });
+    throw new RecipeError("This is no recipe: it has no key that contains 'modifiers'.", {
+      file,
+      line: root?.line ?? 1,
+    });
   }
 
   const recipe: Recipe = { metadata: {}, stages: [] };
@@ -112,7 +141,8 @@ export function readRecipe(source: string | URL, overrides: RecipeVariables = {}
       const metadata = inner.find((other) => METADATA_KEYS.includes(keyName(other)));
       if (metadata) recipe.metadata[keyName(pair)] = readMetadata(metadata, variables);
     } else if (isGroup(pair)) {
-      if (recipe.stages.length === 0 || recipe.stages.at(-1)?.name !== undefined) recipe.stages.push({ modifiers: [] });
+      if (recipe.stages.length === 0 || recipe.stages.at(-1)?.name !== undefined)
+        recipe.stages.push({ modifiers: [] });
       recipe.stages.at(-1)?.modifiers.push(...readGroup(pair.value, global, file));
     } else if (METADATA_KEYS.includes(keyName(pair))) {
       const metadata = readMetadata(pair, global);

@@ -13,7 +13,8 @@ const FLAGS = new Map([
 
 /** Also reads a number in quotes. */
 export function numeric(schema: z.ZodNumber = z.number()): z.ZodType<number, number> {
-  const read = (value: unknown): unknown => (typeof value === 'string' ? (parseDecimal(value) ?? value) : value);
+  const read = (value: unknown): unknown =>
+    typeof value === 'string' ? (parseDecimal(value) ?? value) : value;
   return z.preprocess(read, schema) as z.ZodType<number, number>;
 }
 
@@ -26,10 +27,15 @@ export const fraction = numeric(z.number().min(0).max(1));
 export const nonNegative = numeric(z.number().min(0));
 export const positive = numeric(z.number().positive());
 export const count = numeric(z.number().int().positive());
-export const epoch = numeric(z.number().refine((value) => value >= 0 || value === -1, 'must be -1, or at least 0'));
+export const epoch = numeric(
+  z.number().refine((value) => value >= 0 || value === -1, 'must be -1, or at least 0'),
+);
 
 /** YAML reads the name of a Sequential's child as a number. */
-export const name = z.preprocess((value) => (Number.isInteger(value) ? String(value) : value), z.string()) as z.ZodType<string, string>;
+export const name = z.preprocess(
+  (value) => (Number.isInteger(value) ? String(value) : value),
+  z.string(),
+) as z.ZodType<string, string>;
 export const names = z.union([name, z.array(name)]);
 
 export interface Problem {
@@ -62,7 +68,10 @@ function explain(issue: z.core.$ZodIssue, settings: unknown, above: SettingPath)
   const value = valueAt(settings, path);
   const must = (rule: string, hint: string = ''): Problem => ({
     path,
-    message: value === undefined ? `${label} is missing; it ${rule}.` : `${label} ${rule}, but is ${describeValue(value)}.${hint}`,
+    message:
+      value === undefined
+        ? `${label} is missing; it ${rule}.`
+        : `${label} ${rule}, but is ${describeValue(value)}.${hint}`,
   });
   switch (issue.code) {
     case 'unrecognized_keys':
@@ -103,7 +112,11 @@ export function keysOnly<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject
 }
 
 /** The parsed settings, or the one problem most worth reporting. */
-export function validate<Output>(schema: z.ZodType<Output>, settings: unknown, fail: (problem: Problem) => never): Output {
+export function validate<Output>(
+  schema: z.ZodType<Output>,
+  settings: unknown,
+  fail: (problem: Problem) => never,
+): Output {
   const result = schema.safeParse(settings);
   if (result.success) return result.data;
   // A misspelt key also shows as a missing one; the spelling is the cause.

@@ -17,7 +17,9 @@ export interface RecipeText {
 function frontMatter(text: string, file: string): string {
   const match = /^(\s*(?:<!--[^]*?-->\s*)?---[ \t]*\n)((?:[^]*?\n)??)(?:---|\.\.\.)[ \t]*$/m.exec(text);
   if (match?.index !== 0) {
-    throw new RecipeError("A Markdown recipe must start with YAML front matter between two '---' lines.", { file });
+    throw new RecipeError("A Markdown recipe must start with YAML front matter between two '---' lines.", {
+      file,
+    });
   }
   return match[1].replace(/[^\n]/g, '') + match[2];
 }
@@ -27,13 +29,17 @@ function isMarkdown(text: string): boolean {
 }
 
 function checkSize(bytes: number, file: string): void {
-  if (bytes > MAX_BYTES) throw new RecipeError(`A recipe may have at most ${MAX_BYTES / 2 ** 20} MB. Is this one?`, { file });
+  if (bytes > MAX_BYTES)
+    throw new RecipeError(`A recipe may have at most ${MAX_BYTES / 2 ** 20} MB. Is this one?`, { file });
 }
 
 function fromText(raw: string, file: string, markdown: boolean | undefined): RecipeText {
   checkSize(raw.length, file);
   // Web pages and word processors indent with no-break spaces.
-  const text = raw.replace(/^\uFEFF/, '').replace(/\r\n?/g, '\n').replaceAll('\u00A0', ' ');
+  const text = raw
+    .replace(/^\uFEFF/, '')
+    .replace(/\r\n?/g, '\n')
+    .replaceAll('\u00A0', ' ');
   return { file, yaml: (markdown ?? isMarkdown(text)) ? frontMatter(text, file) : text };
 }
 
@@ -46,7 +52,10 @@ export function readRecipeText(source: string | URL): RecipeText {
   const isText = /[\r\n]|:\s|^\s*\{/.test(source) && (source.length > 1024 || !fs.existsSync(source));
   if (isText) return fromText(source, 'recipe', undefined);
   const file = isDirectory(source) ? path.join(source, 'recipe.yaml') : source;
-  checkSize(reading(file, 'recipe', () => fs.statSync(file).size), file);
+  checkSize(
+    reading(file, 'recipe', () => fs.statSync(file).size),
+    file,
+  );
   const markdown = /\.(md|markdown)$/i.test(file) || (/\.ya?ml$/i.test(file) ? false : undefined);
   return fromText(readText(file, 'recipe'), file, markdown);
 }

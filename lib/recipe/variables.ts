@@ -1,6 +1,6 @@
 import { load } from 'js-yaml';
 import { InputError, messageOf } from '../common/errors.js';
-import { isPlainObject, type Json } from '../common/objects.js';
+import { asText, isPlainObject, type Json } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { RecipeError } from './errors.js';
 import { evaluateExpression } from './expression.js';
@@ -82,7 +82,8 @@ export class Variables {
       const cycle = [...this.pending.slice(this.pending.indexOf(name)), name];
       throw new InputError(`the variables form a cycle: ${cycle.join(' -> ')}. Give one a plain value.`);
     }
-    if (this.pending.push(name) > MAX_CHAIN) throw new InputError(`variables depend on each other more than ${MAX_CHAIN} deep.`);
+    if (this.pending.push(name) > MAX_CHAIN)
+      throw new InputError(`variables depend on each other more than ${MAX_CHAIN} deep.`);
     const value = this.resolve(node);
     this.values.set(name, value);
     this.pending.pop();
@@ -91,7 +92,10 @@ export class Variables {
 
   resolve(node: YamlNode): Json {
     if (--this.budget.left < 0) {
-      throw new RecipeError(`Its aliases expand to more than ${MAX_VALUES} values.`, { file: this.file, line: node.line });
+      throw new RecipeError(`Its aliases expand to more than ${MAX_VALUES} values.`, {
+        file: this.file,
+        line: node.line,
+      });
     }
     if (node.override !== undefined) return this.evaluate(node.override, node.line);
     switch (node.kind) {
@@ -109,7 +113,7 @@ export class Variables {
   private resolveMap(pairs: Pair[]): Json {
     const entries = new Map<string, Json>();
     for (const pair of pairs) {
-      const [key, value] = [String(this.resolve(pair.key) as string), this.resolve(pair.value)];
+      const [key, value] = [asText(this.resolve(pair.key)), this.resolve(pair.value)];
       // Two variables that key a `final_sparsity` map can come to the same number.
       const earlier = entries.get(key);
       entries.set(key, Array.isArray(earlier) && Array.isArray(value) ? [...earlier, ...value] : value);

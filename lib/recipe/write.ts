@@ -2,13 +2,18 @@ import { dump } from 'js-yaml';
 import type { ModifierEntry, Recipe } from './read.js';
 
 function yaml(value: unknown, indent: number = 0): string {
-  return dump(value, { noRefs: true, lineWidth: -1, skipInvalid: true }).replace(/^(?=.)/gm, ' '.repeat(indent));
+  return dump(value, { noRefs: true, lineWidth: -1, skipInvalid: true }).replace(
+    /^(?=.)/gm,
+    ' '.repeat(indent),
+  );
 }
 
 function group(key: string, modifiers: ModifierEntry[], indent: number): string {
   const margin = ' '.repeat(indent);
   const items = modifiers.map(({ type, settings }) =>
-    Object.keys(settings).length > 0 ? `${margin}  - !${type}\n${yaml(settings, indent + 4)}` : `${margin}  - !${type} {}\n`,
+    Object.keys(settings).length > 0
+      ? `${margin}  - !${type}\n${yaml(settings, indent + 4)}`
+      : `${margin}  - !${type} {}\n`,
   );
   return `${margin}${key}:${items.length > 0 ? '' : ' []'}\n${items.join('')}`;
 }

@@ -1,6 +1,14 @@
 // YAML as a tree that keeps what a plain load drops: lines, tags, and which nodes are aliases.
-import { CORE_SCHEMA, type Event, EVENT_ID, getScalarValue, parseEvents, SCALAR_STYLE, YAMLException } from 'js-yaml';
-import type { Json } from '../common/objects.js';
+import {
+  CORE_SCHEMA,
+  type Event,
+  EVENT_ID,
+  getScalarValue,
+  parseEvents,
+  SCALAR_STYLE,
+  YAMLException,
+} from 'js-yaml';
+import { asText, type Json } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { RecipeError } from './errors.js';
 
@@ -34,7 +42,7 @@ export function dealias(node: YamlNode): YamlNode {
 
 export function keyName({ key }: Pair): string {
   const node = dealias(key);
-  return node.kind === 'scalar' ? String(node.value as string) : '';
+  return node.kind === 'scalar' ? asText(node.value) : '';
 }
 
 /** A map's pairs, with `<<` merges spelt out. Other nodes have none. */
@@ -48,7 +56,10 @@ function merged(pairs: Pair[], file: string): Pair[] {
   const own = pairs.filter((pair) => keyName(pair) !== '<<');
   for (const pair of own) {
     if (names.has(keyName(pair))) {
-      throw new RecipeError(`The key '${keyName(pair)}' appears twice. Remove or rename one.`, { file, line: pair.key.line });
+      throw new RecipeError(`The key '${keyName(pair)}' appears twice. Remove or rename one.`, {
+        file,
+        line: pair.key.line,
+      });
     }
     names.add(keyName(pair));
   }
@@ -73,8 +84,14 @@ function readEvents(original: string, file: string): { text: string; events: Eve
       if (!(error instanceof YAMLException)) throw error;
       first ??= error;
       if (error.reason !== 'deficient indentation' || !error.mark || work > MAX_REPARSED_CHARACTERS) {
-        const reason = first.reason === 'deficient indentation' ? 'a bracket or quote before this line is not closed' : first.reason;
-        throw new RecipeError(`This is not valid YAML: ${reason}.`, { file, line: first.mark && first.mark.line + 1 });
+        const reason =
+          first.reason === 'deficient indentation'
+            ? 'a bracket or quote before this line is not closed'
+            : first.reason;
+        throw new RecipeError(`This is not valid YAML: ${reason}.`, {
+          file,
+          line: first.mark && first.mark.line + 1,
+        });
       }
       const lineStart = error.mark.position - error.mark.column;
       text = `${text.slice(0, lineStart)}${' '.repeat(16)}${text.slice(lineStart)}`;
@@ -107,16 +124,26 @@ export function parseYaml(yaml: string, file: string): YamlNode[] {
     if (event.type === EVENT_ID.ALIAS) {
       const [target, at] = [anchors.get(anchor ?? ''), lineAt(event.anchorStart)];
       if (target) return { kind: 'alias', target, line: at };
-      throw new RecipeError(`No anchor '&${anchor}' comes before this alias.${suggest(anchor ?? '', anchors.keys())}`, { file, line: at });
+      throw new RecipeError(
+        `No anchor '&${anchor}' comes before this alias.${suggest(anchor ?? '', anchors.keys())}`,
+        { file, line: at },
+      );
     }
     const written = event.tagStart < 0 ? undefined : text.slice(event.tagStart, event.tagEnd);
     const start = event.type === EVENT_ID.SCALAR ? event.valueStart : event.start;
-    const common = { line: lineAt(written ? event.tagStart : start), tag: written?.startsWith('!!') ? undefined : written?.slice(1) };
+    const common = {
+      line: lineAt(written ? event.tagStart : start),
+      tag: written?.startsWith('!!') ? undefined : written?.slice(1),
+    };
     let node: YamlNode;
     if (event.type === EVENT_ID.SCALAR) {
       const source = getScalarValue(text, event);
       const isTyped = written?.startsWith('!!') ? written !== '!!str' : event.style === SCALAR_STYLE.PLAIN;
-      node = { ...common, kind: 'scalar', value: isTyped ? (CORE_SCHEMA.resolveImplicitScalarTag(source).value as Json) : source };
+      node = {
+        ...common,
+        kind: 'scalar',
+        value: isTyped ? (CORE_SCHEMA.resolveImplicitScalarTag(source).value as Json) : source,
+      };
     } else if (event.type === EVENT_ID.SEQUENCE) {
       node = { ...common, kind: 'list', items: children() };
     } else {

@@ -51,5 +51,7 @@ export async function buildAddon(libtorch: Libtorch, scratch: string): Promise<v
         'The build needs a C++20 compiler (GCC 11 or Clang 15, or newer) and CMake 3.18.',
     );
   }
-  writeAtomically(target, (draft) => fs.copyFileSync(path.join(scratch, 'Release', 'sparsetorch.node'), draft));
+  writeAtomically(target, (draft) =>
+    fs.copyFileSync(path.join(scratch, 'Release', 'sparsetorch.node'), draft),
+  );
 }

@@ -50,14 +50,18 @@ async function downloadWithPip(wheel: Wheel, folder: string): Promise<string> {
 }
 
 async function downloadDirectly(wheel: Wheel, folder: string): Promise<string> {
-  if (!wheel.sha256) throw new Error(`no checksum is pinned for ${PLATFORM}; set SPARSETORCH_LIBTORCH_SHA256`);
+  if (!wheel.sha256)
+    throw new Error(`no checksum is pinned for ${PLATFORM}; set SPARSETORCH_LIBTORCH_SHA256`);
   const python = `cp${PYTHON_VERSION.replace('.', '')}`;
   const name = `torch-${wheel.version}-${python}-${python}-${wheel.platform}.whl`;
   const site = (process.env.SPARSETORCH_LIBTORCH_MIRROR || OFFICIAL_SITE).replace(/\/+$/, '');
   say(`Downloading libtorch ${LIBTORCH_VERSION} from ${new URL(site).host}`);
 
   const stalled = new AbortController();
-  const watchdog = setTimeout(() => stalled.abort(new Error('the server stopped sending')), STALL_MILLISECONDS);
+  const watchdog = setTimeout(
+    () => stalled.abort(new Error('the server stopped sending')),
+    STALL_MILLISECONDS,
+  );
   let progress: Progress | undefined;
   try {
     const response = await fetch(`${site}/${encodeURIComponent(name)}`, { signal: stalled.signal });

@@ -63,7 +63,9 @@ export function findLibtorch(): Libtorch | undefined {
   if (LIBTORCH_USE_PYTORCH && !/^(0|false)$/i.test(LIBTORCH_USE_PYTORCH)) {
     return { folder: pythonTorchFolder(), origin: 'LIBTORCH_USE_PYTORCH' };
   }
-  return holdsLibtorch(cachedLibtorchFolder()) ? { folder: cachedLibtorchFolder(), origin: 'cache' } : undefined;
+  return holdsLibtorch(cachedLibtorchFolder())
+    ? { folder: cachedLibtorchFolder(), origin: 'cache' }
+    : undefined;
 }
 
 /** Named after all that went into it, so a stale addon is never loaded. */

@@ -12,7 +12,11 @@ export function say(message: string): void {
 }
 
 /** Runs a tool without a shell, showing the lines that match `shown`. Resolves to all its output. */
-export function run(command: string, args: string[], shown: RegExp): Promise<{ ok: boolean; output: string[] }> {
+export function run(
+  command: string,
+  args: string[],
+  shown: RegExp,
+): Promise<{ ok: boolean; output: string[] }> {
   return new Promise((resolve) => {
     const child = spawn(command, args, { stdio: ['ignore', 'pipe', 'pipe'] });
     const output: string[] = [];

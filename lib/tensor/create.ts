@@ -4,7 +4,14 @@ import { checkOptions } from '../common/objects.js';
 import type { Operand } from './arithmetic.js';
 import { checkDevice, type Device } from './device.js';
 import { call } from './dispatch.js';
-import { ARRAY_CLASSES, bytesOf, type DType, dtypeCode, optionalDtypeCode, type TypedArray } from './dtype.js';
+import {
+  ARRAY_CLASSES,
+  bytesOf,
+  type DType,
+  dtypeCode,
+  optionalDtypeCode,
+  type TypedArray,
+} from './dtype.js';
 import { native } from './native.js';
 import { tidy } from './scope.js';
 import { type Nested, type Shape, Tensor } from './tensor.js';
@@ -24,13 +31,16 @@ export function fromBytes(bytes: Uint8Array, dtype: DType, shape: Shape): Tensor
 }
 
 function flattenNested(data: unknown): { elements: Element[]; shape: number[] } {
-  const isList = (value: unknown): value is ArrayLike<unknown> => Array.isArray(value) || ArrayBuffer.isView(value);
+  const isList = (value: unknown): value is ArrayLike<unknown> =>
+    Array.isArray(value) || ArrayBuffer.isView(value);
   const shape: number[] = [];
   for (let first = data; isList(first) && shape.length < 64; first = first[0]) shape.push(first.length);
   const elements: Element[] = [];
   const visit = (value: unknown, depth: number): void => {
     if (isList(value) ? value.length !== shape[depth] : depth < shape.length) {
-      throw new TypeError(`tensor() needs rows of equal length; the first ones give shape [${shape.join(', ')}].`);
+      throw new TypeError(
+        `tensor() needs rows of equal length; the first ones give shape [${shape.join(', ')}].`,
+      );
     }
     if (isList(value)) for (let index = 0; index < value.length; index++) visit(value[index], depth + 1);
     else if (['number', 'bigint', 'boolean'].includes(typeof value)) elements.push(value as Element);
@@ -45,14 +55,16 @@ function readData(data: unknown): { array: TypedArray; held: DType; shape: Shape
   if (ArrayBuffer.isView(data)) {
     const name = (data as TypedArray)[Symbol.toStringTag]?.replace('Clamped', '');
     const held = (Object.keys(ARRAY_CLASSES) as DType[]).find((dtype) => ARRAY_CLASSES[dtype]?.name === name);
-    if (!held) throw new TypeError(`No dtype holds ${describeValue(data)}; use an Int32Array or a Float64Array.`);
+    if (!held)
+      throw new TypeError(`No dtype holds ${describeValue(data)}; use an Int32Array or a Float64Array.`);
     return { array: data as TypedArray, held, shape: [(data as TypedArray).length], dtype: held };
   }
   const { elements, shape } = flattenNested(data);
   if (elements.length > 0 && elements.every((element) => typeof element === 'bigint')) {
     return { array: BigInt64Array.from(elements), held: 'int64', shape, dtype: 'int64' };
   }
-  const dtype = elements.length > 0 && elements.every((element) => typeof element === 'boolean') ? 'bool' : 'float32';
+  const dtype =
+    elements.length > 0 && elements.every((element) => typeof element === 'boolean') ? 'bool' : 'float32';
   return { array: new Float64Array(elements.map(Number)), held: 'float64', shape, dtype };
 }
 
@@ -65,7 +77,10 @@ function finish(created: Tensor, { requiresGrad }: TensorOptions): Tensor {
  * Copies a number, nested arrays or a typed array into a tensor. Numbers give `float32`, bigints
  * `int64`, booleans `bool`, and a typed array its own type, unless `dtype` says otherwise.
  */
-export function tensor(data: Nested<Element | TypedArray>, options: TensorOptions & { shape?: Shape } = {}): Tensor {
+export function tensor(
+  data: Nested<Element | TypedArray>,
+  options: TensorOptions & { shape?: Shape } = {},
+): Tensor {
   checkOptions('tensor()', options, [...OPTION_NAMES, 'shape']);
   const { array, held, ...found } = readData(data);
   const { shape = found.shape, dtype = found.dtype, device } = options;
@@ -87,7 +102,10 @@ export function empty(shape: Shape, options: TensorOptions = {}): Tensor {
 }
 
 export function full(shape: Shape, value: number | boolean, options: TensorOptions = {}): Tensor {
-  return finish(create('full', [shape, value], options, typeof value === 'boolean' ? 'bool' : 'float32'), options);
+  return finish(
+    create('full', [shape, value], options, typeof value === 'boolean' ? 'bool' : 'float32'),
+    options,
+  );
 }
 
 export function zeros(shape: Shape, options: TensorOptions = {}): Tensor {
@@ -142,7 +160,10 @@ export function rand(shape: Shape, options: TensorOptions = {}): Tensor {
 
 /** Integers from `low` up to, but without, `high`; `int64` by default. */
 export function randint(low: number, high: number, shape: Shape, options: TensorOptions = {}): Tensor {
-  return finish(call('random_.from', create('empty.memory_format', [shape], options, 'int64'), low, high), options);
+  return finish(
+    call('random_.from', create('empty.memory_format', [shape], options, 'int64'), low, high),
+    options,
+  );
 }
 
 /** The numbers below `length`, in a random order. */

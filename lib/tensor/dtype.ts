@@ -19,13 +19,7 @@ const DTYPES = {
 export type DType = keyof typeof DTYPES;
 
 export type TypedArray =
-  | Float32Array
-  | Float64Array
-  | Int8Array
-  | Uint8Array
-  | Int16Array
-  | Int32Array
-  | BigInt64Array;
+  Float32Array | Float64Array | Int8Array | Uint8Array | Int16Array | Int32Array | BigInt64Array;
 
 interface TypedArrayClass {
   new (length: number): TypedArray;

@@ -18,10 +18,13 @@ export function tensorsIn(value: unknown, found: TensorBase[] = [], seen?: Set<o
 }
 
 function runSynchronously<Result>(owner: string, fn: () => Result): Result {
-  if (typeof fn !== 'function') throw new TypeError(`${owner} takes a function, but got ${describeValue(fn)}.`);
+  if (typeof fn !== 'function')
+    throw new TypeError(`${owner} takes a function, but got ${describeValue(fn)}.`);
   const result = (fn as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] ? Promise.resolve() : fn();
   if (result instanceof Promise) {
-    throw new TypeError(`${owner} cannot take an async function or a generator: it ends at the first pause. Await outside it.`);
+    throw new TypeError(
+      `${owner} cannot take an async function or a generator: it ends at the first pause. Await outside it.`,
+    );
   }
   return result;
 }

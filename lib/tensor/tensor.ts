@@ -24,7 +24,9 @@ const MEMORY_FORMATS = new Map<unknown, number>([
 
 export function toOptions(target: DType | Device | ToOptions): ToOptions {
   if (typeof target === 'string') {
-    return isDType(target) || /float|int|^(double|half|long)$/.test(target) ? { dtype: target as DType } : { device: target };
+    return isDType(target) || /float|int|^(double|half|long)$/.test(target)
+      ? { dtype: target as DType }
+      : { device: target };
   }
   checkOptions('to()', target, ['dtype', 'device', 'memoryFormat']);
   if (target.memoryFormat !== undefined && !MEMORY_FORMATS.has(target.memoryFormat)) {

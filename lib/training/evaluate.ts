@@ -23,7 +23,10 @@ export interface Evaluation {
 function joinPadded(parts: Tensor[]): Tensor {
   if (parts[0].ndim < 2) return cat(parts);
   const longest = parts.reduce((length, part) => Math.max(length, part.size(1)), 0);
-  const padding = (part: Tensor): number[] => [...new Array<number>(2 * part.ndim - 3).fill(0), longest - part.size(1)];
+  const padding = (part: Tensor): number[] => [
+    ...new Array<number>(2 * part.ndim - 3).fill(0),
+    longest - part.size(1),
+  ];
   return cat(parts.map((part) => pad(part, padding(part), { value: IGNORED_LABEL })));
 }
 
@@ -63,5 +66,8 @@ export async function evaluate(model: Module, dataset: Dataset, evaluation: Eval
   if (totals.counted > 0) metrics.accuracy = totals.right / totals.counted;
   if (!computeMetrics) return metrics;
   const labels = (): Tensor | undefined => (kept.labels.length > 0 ? joinPadded(kept.labels) : undefined);
-  return { ...metrics, ...tidy(() => computeMetrics({ predictions: joinPadded(kept.predictions), labels: labels() })) };
+  return {
+    ...metrics,
+    ...tidy(() => computeMetrics({ predictions: joinPadded(kept.predictions), labels: labels() })),
+  };
 }

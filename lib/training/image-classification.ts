@@ -16,7 +16,10 @@ import { Trainer } from './trainer.js';
 
 type Passed = 'recipe' | 'recipeArgs' | 'epochs' | 'batchSize' | 'gradientAccumulationSteps' | 'outputDir';
 
-export interface ImageClassificationJob extends Pick<TrainerOptions, Passed | 'overwriteOutputDir' | 'saveEvery' | 'signal' | 'progress'> {
+export interface ImageClassificationJob extends Pick<
+  TrainerOptions,
+  Passed | 'overwriteOutputDir' | 'saveEvery' | 'signal' | 'progress'
+> {
   datasetPath: string;
   archKey?: string;
   checkpointPath?: string;
@@ -32,31 +35,58 @@ export interface ImageClassificationResult extends TrainResult {
   data: ImageDatasets;
 }
 
-function loadModel({ archKey, checkpointPath }: ImageClassificationJob, { classes, inputShape }: ImageDatasets): Module {
+function loadModel(
+  { archKey, checkpointPath }: ImageClassificationJob,
+  { classes, inputShape }: ImageDatasets,
+): Module {
   const id2label = Object.fromEntries(classes.entries());
   if (checkpointPath === undefined) {
-    return fromConfig({ model_type: archKey ?? 'convnet', num_labels: classes.length, input_shape: [...inputShape], id2label });
+    return fromConfig({
+      model_type: archKey ?? 'convnet',
+      num_labels: classes.length,
+      input_shape: [...inputShape],
+      id2label,
+    });
   }
   const model = fromPretrained(checkpointPath);
   const config = heritageOf(model).config ?? {};
-  if (config.num_labels !== classes.length || String(config.input_shape as number[]) !== String(inputShape)) {
-    throw new InputError(`The model in ${checkpointPath} was made for other images or classes than this dataset has.`);
+  if (
+    config.num_labels !== classes.length ||
+    JSON.stringify(config.input_shape) !== JSON.stringify(inputShape)
+  ) {
+    throw new InputError(
+      `The model in ${checkpointPath} was made for other images or classes than this dataset has.`,
+    );
   }
   return model;
 }
 
 /** Trains an image classifier on a dataset folder. */
 export async function trainImageClassifier(job: ImageClassificationJob): Promise<ImageClassificationResult> {
-  const { datasetPath, archKey, checkpointPath, opt = 'adamw', optArgs = {}, device = 'cpu', resume, seed = 42, ...passed } = job;
+  const {
+    datasetPath,
+    archKey,
+    checkpointPath,
+    opt = 'adamw',
+    optArgs = {},
+    device = 'cpu',
+    resume,
+    seed = 42,
+    ...passed
+  } = job;
   const data = loadIdxDatasets(datasetPath);
-  const resumed = resume === true && job.outputDir ? new OutputFolder(job.outputDir).latestCheckpoint : resume;
+  const resumed =
+    resume === true && job.outputDir ? new OutputFolder(job.outputDir).latestCheckpoint : resume;
   manualSeed(seed);
   const source = typeof resumed === 'string' ? new Checkpoint(resumed).folder : checkpointPath;
   const model = loadModel({ ...job, archKey, checkpointPath: source }, data).to(device);
   const optimizer = createOptimizer(opt, model.parameters(), optArgs);
   if (job.recipe === undefined && !resumed) {
     passed.recipe = path.join(packageRoot, 'recipes', 'dense.yaml');
-    passed.recipeArgs ??= { init_lr: optimizer.paramGroups[0].lr, ...(job.epochs ? { num_epochs: job.epochs } : {}) };
+    passed.recipeArgs ??= {
+      init_lr: optimizer.paramGroups[0].lr,
+      ...(job.epochs ? { num_epochs: job.epochs } : {}),
+    };
   }
   const trainer = new Trainer({
     ...passed,

@@ -10,21 +10,33 @@ export function moveBatch(batch: Batch, device: Device): Batch {
   if (device === 'cpu') return batch;
   const move = (tensor: Tensor): Tensor => tensor.to(device);
   const { inputs, labels, teacherInputs } = batch;
-  return { ...batch, inputs: mapInputs(inputs, move), labels: labels && move(labels), teacherInputs: teacherInputs && mapInputs(teacherInputs, move) };
+  return {
+    ...batch,
+    inputs: mapInputs(inputs, move),
+    labels: labels && move(labels),
+    teacherInputs: teacherInputs && mapInputs(teacherInputs, move),
+  };
 }
 
 /** The output itself, its `logits`, or its first element. */
 export function logitsOf(outputs: unknown): Tensor {
-  const logits: unknown = Array.isArray(outputs) ? outputs[0] : ((outputs as { logits?: unknown } | null)?.logits ?? outputs);
+  const logits: unknown = Array.isArray(outputs)
+    ? outputs[0]
+    : ((outputs as { logits?: unknown } | null)?.logits ?? outputs);
   if (logits instanceof Tensor) return logits;
-  throw new InputError(`The model returned ${describeValue(outputs)} with no logits. Give the Trainer \`loss\` and \`predict\` functions.`);
+  throw new InputError(
+    `The model returned ${describeValue(outputs)} with no logits. Give the Trainer \`loss\` and \`predict\` functions.`,
+  );
 }
 
 export function defaultLoss(outputs: unknown, { labels }: Batch): Tensor {
   const own = (outputs as { loss?: unknown } | null)?.loss;
   if (own instanceof Tensor) return own;
-  if (!labels) throw new InputError('The batch has no labels. Add them, or give the Trainer a `loss` function.');
+  if (!labels)
+    throw new InputError('The batch has no labels. Add them, or give the Trainer a `loss` function.');
   const logits = logitsOf(outputs);
   // Sequences come as [N, L, classes], but cross-entropy wants the classes second.
-  return logits.ndim === 3 && labels.ndim === 2 ? crossEntropy(logits.flatten(0, 1), labels.flatten()) : crossEntropy(logits, labels);
+  return logits.ndim === 3 && labels.ndim === 2
+    ? crossEntropy(logits.flatten(0, 1), labels.flatten())
+    : crossEntropy(logits, labels);
 }

@@ -17,7 +17,11 @@ const OPTIMIZERS = new Map<string, Create>([
 
 export const OPTIMIZER_NAMES: string[] = [...OPTIMIZERS.keys()];
 
-export function createOptimizer(name: string, params: Tensor[], options: Readonly<Record<string, Json>>): optim.Optimizer {
+export function createOptimizer(
+  name: string,
+  params: Tensor[],
+  options: Readonly<Record<string, Json>>,
+): optim.Optimizer {
   const create = OPTIMIZERS.get(name.toLowerCase());
   if (!create) throw new InputError(`There is no optimizer '${name}'.${suggest(name, OPTIMIZER_NAMES)}`);
   return create(params, mapKeys(options, camelCase));

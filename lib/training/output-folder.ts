@@ -16,7 +16,9 @@ export class OutputFolder {
 
   /** True for this folder, and for a checkpoint in it. */
   holds(location: string): boolean {
-    return [location, path.dirname(path.resolve(location))].some((folder) => path.resolve(folder) === path.resolve(this.path));
+    return [location, path.dirname(path.resolve(location))].some(
+      (folder) => path.resolve(folder) === path.resolve(this.path),
+    );
   }
 
   checkpointAt(step: number): string {
@@ -25,9 +27,13 @@ export class OutputFolder {
 
   /** Fails now, not after training, if the folder is in use or cannot be written. */
   claim({ overwrite }: { overwrite: boolean }): void {
-    const taken = isDirectory(this.path) && fs.readdirSync(this.path).some((name) => !name.startsWith('.') && name !== LOG_FILE);
+    const taken =
+      isDirectory(this.path) &&
+      fs.readdirSync(this.path).some((name) => !name.startsWith('.') && name !== LOG_FILE);
     if (taken && !overwrite) {
-      throw new InputError(`The output folder ${this.path} is not empty. Choose another, resume its run, or ask to overwrite it.`);
+      throw new InputError(
+        `The output folder ${this.path} is not empty. Choose another, resume its run, or ask to overwrite it.`,
+      );
     }
     try {
       fs.mkdirSync(this.path, { recursive: true });
@@ -60,7 +66,10 @@ export class OutputFolder {
   /** Gives the folder itself a checkpoint's model. The weights come last, and so mark it whole. */
   publish(checkpoint: string): void {
     const skipped = [FILES.weights, FILES.trainingState, FILES.trainingTensors];
-    for (const name of [...fs.readdirSync(checkpoint).filter((other) => !skipped.includes(other)), FILES.weights]) {
+    for (const name of [
+      ...fs.readdirSync(checkpoint).filter((other) => !skipped.includes(other)),
+      FILES.weights,
+    ]) {
       writeAtomically(path.join(this.path, name), (draft) =>
         fs.copyFileSync(path.join(checkpoint, name), draft, fs.constants.COPYFILE_FICLONE),
       );

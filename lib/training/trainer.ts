@@ -19,7 +19,15 @@ import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { evaluate, type Evaluation } from './evaluate.js';
 import { defaultLoss, moveBatch } from './objective.js';
-import { type Interval, type Metrics, OPTION_NAMES, type TrainerCallbacks, type TrainerOptions, type TrainingProgress, type TrainResult } from './options.js';
+import {
+  type Interval,
+  type Metrics,
+  OPTION_NAMES,
+  type TrainerCallbacks,
+  type TrainerOptions,
+  type TrainingProgress,
+  type TrainResult,
+} from './options.js';
 import { OutputFolder } from './output-folder.js';
 
 /** All that a resumed run needs beside the weights. */
@@ -56,14 +64,24 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
 
   constructor(private readonly options: TrainerOptions<Model, Example>) {
     checkOptions('Trainer', options, OPTION_NAMES);
-    const { model, recipe, recipeArgs, batchSize = 32, gradientAccumulationSteps = 1, seed = 42, outputDir } = options;
-    if (!(model instanceof Module)) throw new TypeError(`The Trainer's model must be an nn.Module, but got ${describeValue(model)}.`);
+    const {
+      model,
+      recipe,
+      recipeArgs,
+      batchSize = 32,
+      gradientAccumulationSteps = 1,
+      seed = 42,
+      outputDir,
+    } = options;
+    if (!(model instanceof Module))
+      throw new TypeError(`The Trainer's model must be an nn.Module, but got ${describeValue(model)}.`);
     if (recipeArgs !== undefined && (recipe === undefined || recipe instanceof ScheduledModifierManager)) {
       throw new InputError('Recipe arguments need a recipe file or text to apply to.');
     }
     for (const name of ['saveEvery', 'evaluateEvery', 'logEvery'] as const) {
       const interval = options[name] ?? 'no';
-      if (interval !== 'epoch' && interval !== 'no') checkPositiveInteger(`${name}, unless 'epoch' or 'no',`, interval);
+      if (interval !== 'epoch' && interval !== 'no')
+        checkPositiveInteger(`${name}, unless 'epoch' or 'no',`, interval);
     }
     this.model = model;
     this.optimizer = options.optimizer ?? new AdamW(model.parameters());
@@ -86,7 +104,8 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     if (!given?.length) throw new InputError(`The Trainer's ${name} is ${given ? 'empty' : 'missing'}.`);
     if ('batch' in given) return given;
     const { collator } = this.options;
-    if (!collator) throw new InputError(`${name} is an array, so the Trainer needs a collator to make batches of it.`);
+    if (!collator)
+      throw new InputError(`${name} is an array, so the Trainer needs a collator to make batches of it.`);
     return { length: given.length, batch: (indices) => collator(indices.map((index) => given[index])) };
   }
 
@@ -94,13 +113,26 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   async evaluate(dataset?: Dataset | readonly Example[]): Promise<Metrics> {
     const { evalBatchSize: batchSize = this.batchSize, computeMetrics } = this.options;
     const predict = this.options.predict as Evaluation['predict'];
-    return evaluate(this.model, this.dataset('evalDataset', dataset), { batchSize, loss: this.loss, predict, computeMetrics });
+    return evaluate(this.model, this.dataset('evalDataset', dataset), {
+      batchSize,
+      loss: this.loss,
+      predict,
+      computeMetrics,
+    });
   }
 
   /** Writes a new checkpoint folder. One saved during training can be resumed. */
   save(folder: string): void {
     const { metadata } = this.options;
-    tidy(() => writeCheckpoint(this.model, folder, this.isTraining ? { metadata, recipe: this.wholeRecipe(), trainingState: this.state() } : { metadata }));
+    tidy(() =>
+      writeCheckpoint(
+        this.model,
+        folder,
+        this.isTraining
+          ? { metadata, recipe: this.wholeRecipe(), trainingState: this.state() }
+          : { metadata },
+      ),
+    );
   }
 
   /** `resume` is a checkpoint's or a run's folder, or `true` for the latest in `outputDir`, if any. */
@@ -114,7 +146,8 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     this.isTraining = true;
     try {
       const checkpoint = await this.runSteps(dataset, stepsPerEpoch);
-      if (this.progress.step < this.progress.totalSteps) return { ...this.progress, finished: false, checkpoint };
+      if (this.progress.step < this.progress.totalSteps)
+        return { ...this.progress, finished: false, checkpoint };
       if (checkpoint) this.output?.publish(checkpoint);
       heritageOf(this.model).recipe = this.wholeRecipe();
       this.manager.finalize(this.model);
@@ -129,18 +162,27 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
 
   private begin(dataset: Dataset, stepsPerEpoch: number, resume: boolean | string): void {
     const { teacher: distillationTeacher, loggers, overwriteOutputDir = false } = this.options;
-    if (resume === true && !this.output) throw new InputError('To resume, pass the checkpoint or set outputDir.');
+    if (resume === true && !this.output)
+      throw new InputError('To resume, pass the checkpoint or set outputDir.');
     const source = resume === true ? this.output?.latestCheckpoint : resume || undefined;
     const continuesHere = source !== undefined && this.output?.holds(source);
     this.output?.claim({ overwrite: overwriteOutputDir || continuesHere === true });
 
     const state = source === undefined ? undefined : this.restore(source, dataset);
-    if (this.epochs === 0) throw new InputError('Nothing says how long to train. Set epochs, or add an EpochRangeModifier to the recipe.');
+    if (this.epochs === 0)
+      throw new InputError(
+        'Nothing says how long to train. Set epochs, or add an EpochRangeModifier to the recipe.',
+      );
     manualSeed(this.seed);
     this.manager.modify(this.model, this.optimizer, { stepsPerEpoch, loggers, distillationTeacher });
     if (state) setRngState(state.rng);
     const step = state?.manager.step ?? 0;
-    this.progress = { step, totalSteps: stepAtOrAfter(this.epochs * stepsPerEpoch), epoch: step / stepsPerEpoch, loss: state?.loss ?? NaN };
+    this.progress = {
+      step,
+      totalSteps: stepAtOrAfter(this.epochs * stepsPerEpoch),
+      epoch: step / stepsPerEpoch,
+      loss: state?.loss ?? NaN,
+    };
     this.output?.discardAfter(continuesHere ? step : -1);
   }
 
@@ -151,8 +193,10 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   private restore(source: string, dataset: Dataset): TrainingState {
     const checkpoint = new Checkpoint(new OutputFolder(source).latestCheckpoint ?? source);
     const state = checkpoint.trainingState() as TrainingState;
-    const differs = (what: string): InputError => new InputError(`Cannot resume ${checkpoint.folder}: ${what}.`);
-    if (state.batching !== this.batching(dataset)) throw differs(`it trained on ${state.batching}, not ${this.batching(dataset)}`);
+    const differs = (what: string): InputError =>
+      new InputError(`Cannot resume ${checkpoint.folder}: ${what}.`);
+    if (state.batching !== this.batching(dataset))
+      throw differs(`it trained on ${state.batching}, not ${this.batching(dataset)}`);
     if (this.options.recipe === undefined) this.manager = ScheduledModifierManager.fromYaml(state.recipe);
     else if (this.manager.toYaml() !== state.recipe) {
       throw differs('it ran another recipe. Pass the same one or none; or start a new run from its weights');
@@ -160,7 +204,11 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     this.optimizer.loadStateDict(state.optimizer);
     checkpoint.loadInto(this.model);
     this.manager.loadStateDict(state.manager);
-    [this.seed, this.earlierRecipe, this.epochs] = [state.seed, state.earlierRecipe, this.options.epochs ?? state.epochs];
+    [this.seed, this.earlierRecipe, this.epochs] = [
+      state.seed,
+      state.earlierRecipe,
+      this.options.epochs ?? state.epochs,
+    ];
     return state;
   }
 
@@ -182,7 +230,10 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   private wholeRecipe(): string | undefined {
     if (this.manager.modifiers.length === 0) return this.earlierRecipe ?? undefined;
     if (this.earlierRecipe === null) return this.manager.toYaml();
-    return ScheduledModifierManager.composeStaged(ScheduledModifierManager.fromYaml(this.earlierRecipe), this.manager).toYaml();
+    return ScheduledModifierManager.composeStaged(
+      ScheduledModifierManager.fromYaml(this.earlierRecipe),
+      this.manager,
+    ).toYaml();
   }
 
   /** Each step's batches, from the current step on. */
@@ -200,12 +251,20 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
 
   /** Returns the last checkpoint. */
   private async runSteps(dataset: Dataset, stepsPerEpoch: number): Promise<string | undefined> {
-    const { signal, progress: label, saveEvery = 'epoch', evaluateEvery = 'no', logEvery = 10 } = this.options;
+    const {
+      signal,
+      progress: label,
+      saveEvery = 'epoch',
+      evaluateEvery = 'no',
+      logEvery = 10,
+    } = this.options;
     const { totalSteps } = this.progress;
     const isOver = (): boolean => this.progress.step >= totalSteps || signal?.aborted === true;
     const isDue = (interval: Interval): boolean =>
       interval !== 'no' && this.progress.step % (interval === 'epoch' ? stepsPerEpoch : interval) === 0;
-    const bar = label ? new Progress(label === true ? 'training' : label, totalSteps, this.progress.step) : undefined;
+    const bar = label
+      ? new Progress(label === true ? 'training' : label, totalSteps, this.progress.step)
+      : undefined;
     const losses: number[] = [];
     let runningLoss: number | undefined;
     this.model.train();
@@ -220,7 +279,8 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
         if (isDue(logEvery)) this.log({ loss: sum(losses) / losses.splice(0).length });
         await this.notify((callbacks) => callbacks.onStepEnd?.(this.progress));
         if (isDue('epoch')) await this.notify((callbacks) => callbacks.onEpochEnd?.(this.progress));
-        if (this.options.evalDataset && isDue(evaluateEvery) && step < totalSteps) await this.evaluateAndReport();
+        if (this.options.evalDataset && isDue(evaluateEvery) && step < totalSteps)
+          await this.evaluateAndReport();
         if (isDue(saveEvery)) await this.saveStep();
         await yieldToEventLoop();
         if (isOver()) break;
@@ -240,7 +300,11 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
         const batch = moveBatch(loaded, device);
         const studentOutputs = runModel(this.model, batch.inputs);
         const { inputs: studentInputs, teacherInputs } = batch;
-        const loss = this.manager.lossUpdate(this.loss(studentOutputs, batch), { studentInputs, studentOutputs, teacherInputs });
+        const loss = this.manager.lossUpdate(this.loss(studentOutputs, batch), {
+          studentInputs,
+          studentOutputs,
+          teacherInputs,
+        });
         // By size, so that accumulated batches give the gradient of one large one.
         const share = loss.mul(loaded.size / examples);
         share.backward();
@@ -249,7 +313,9 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     );
     const loss = sum(shares);
     if (!Number.isFinite(loss)) {
-      throw new InputError(`The loss is ${loss} at step ${this.progress.step + 1}, so training stopped. Lower the learning rate, or check the data for NaN.`);
+      throw new InputError(
+        `The loss is ${loss} at step ${this.progress.step + 1}, so training stopped. Lower the learning rate, or check the data for NaN.`,
+      );
     }
     if (this.options.maxGradNorm) clipGradNorm(this.model.parameters(), this.options.maxGradNorm);
     this.optimizer.step();
@@ -273,10 +339,13 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   }
 
   private log(values: Metrics): void {
-    for (const logger of this.options.loggers ?? []) logger.log({ step: this.progress.step, epoch: this.progress.epoch, values });
+    for (const logger of this.options.loggers ?? [])
+      logger.log({ step: this.progress.step, epoch: this.progress.epoch, values });
   }
 
-  private async notify(tell: (callbacks: TrainerCallbacks) => void | Promise<void> | undefined): Promise<void> {
+  private async notify(
+    tell: (callbacks: TrainerCallbacks) => void | Promise<void> | undefined,
+  ): Promise<void> {
     for (const callbacks of toList(this.options.callbacks ?? [])) await tell(callbacks);
   }
 }

@@ -8,6 +8,11 @@ std::string withoutInternals(std::string message) {
   for (const char* marker : {"\nException raised from", "\nframe #", " This could be because the operator"}) {
     message = message.substr(0, message.find(marker));
   }
+  // Some bad inputs, mostly mixed dtypes, get as far as an assertion that names only C++ source.
+  if (message.find("INTERNAL ASSERT FAILED") != std::string::npos) {
+    return message.substr(0, message.find(": ")) +
+           ": libtorch cannot take these arguments; check their dtypes";
+  }
   return message;
 }
 

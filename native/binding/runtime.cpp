@@ -19,12 +19,13 @@ at::Generator generatorOf(Napi::Env env) {
 }
 
 Napi::Value useOwnGenerator(const Napi::CallbackInfo& info) {
-  State::of(info.Env()).ownGenerator = at::detail::createCPUGenerator(c10::detail::getNonDeterministicRandom());
+  State::of(info.Env()).ownGenerator =
+      at::detail::createCPUGenerator(c10::detail::getNonDeterministicRandom());
   return info.Env().Undefined();
 }
 
 Napi::Value seedGenerator(const Napi::CallbackInfo& info) {
-  const auto seed = static_cast<uint64_t>(toInteger(info[0]));
+  const auto seed = static_cast<uint64_t>(toInt64(info[0]));
   if (auto& own = State::of(info.Env()).ownGenerator) {
     own->set_current_seed(seed);
   } else {

@@ -25,7 +25,7 @@ bool isWhole(double number) { return std::trunc(number) == number && std::abs(nu
 
 c10::IValue toScalar(Napi::Value value) {
   if (value.IsBoolean()) return toBool(value);
-  if (value.IsBigInt()) return toInteger(value);
+  if (value.IsBigInt()) return toInt64(value);
   const double number = toDouble(value);
   const bool negativeZero = number == 0 && std::signbit(number);
   return isWhole(number) && !negativeZero ? c10::IValue(static_cast<int64_t>(number)) : c10::IValue(number);
@@ -61,13 +61,15 @@ double toDouble(Napi::Value value) {
   return number;
 }
 
+int64_t toInt64(Napi::Value value) {
+  if (!value.IsBigInt()) return toInteger(value);
+  bool lossless;
+  const int64_t integer = value.As<Napi::BigInt>().Int64Value(&lossless);
+  if (!lossless) refuse("an integer of at most 64 bits", value);
+  return integer;
+}
+
 int64_t toInteger(Napi::Value value) {
-  if (value.IsBigInt()) {
-    bool lossless;
-    const int64_t integer = value.As<Napi::BigInt>().Int64Value(&lossless);
-    if (!lossless) refuse("an integer of at most 64 bits", value);
-    return integer;
-  }
   if (!value.IsNumber() || !isWhole(toDouble(value))) refuse("an integer", value);
   return static_cast<int64_t>(toDouble(value));
 }

@@ -10,7 +10,10 @@
 namespace sparsetorch {
 
 double toDouble(Napi::Value value);
+// At most 2^53: libtorch reads a size below -2^62 as a pointer.
 int64_t toInteger(Napi::Value value);
+// Takes a bigint too.
+int64_t toInt64(Napi::Value value);
 bool toBool(Napi::Value value);
 std::string toString(Napi::Value value);
 std::vector<int64_t> toIntegers(Napi::Value value);

@@ -16,6 +16,7 @@ const Loops kLoops = {
     .countHighDigits = countHighDigits,
     .countLowDigits = countLowDigits,
     .maskAbove = maskAbove,
+    .maskOutside = maskOutside,
 };
 
 }  // namespace sparsetorch::SPARSETORCH_ISA

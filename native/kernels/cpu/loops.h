@@ -16,6 +16,25 @@ struct GrdaStep {
   float weightDecay;
 };
 
+// Magnitudes' bits, both ends included.
+struct Bracket {
+  int32_t low;
+  int32_t high;
+};
+
+// Where to list the values inside a bracket.
+struct Shortlist {
+  int32_t* offsets;
+  float* values;
+  int64_t room;
+};
+
+// `inside` is -1 when the shortlist had too little room.
+struct Split {
+  int64_t below;
+  int64_t inside;
+};
+
 struct Loops {
   const char* name;
   void (*grdaStep)(float* weight, float* accumulator, const float* grad, int64_t n, GrdaStep step);
@@ -24,6 +43,8 @@ struct Loops {
   void (*countLowDigits)(const float* scores, int64_t n, uint32_t highDigit, uint32_t* counts);
   // Keeps what lies above `threshold` (a magnitude's bits), and all but the first `ties` at it.
   void (*maskAbove)(const float* scores, int64_t n, uint32_t threshold, int64_t ties, bool* keep);
+  // Keeps what is not below the bracket, and lists what is inside it.
+  Split (*maskOutside)(const float* scores, int64_t n, Bracket bracket, bool* keep, Shortlist shortlist);
 };
 
 namespace baseline {

@@ -45,7 +45,8 @@ inline void countLowDigits(const float* scores, int64_t n, uint32_t highDigit, u
     for (int lane = 0; lane < 64; lane += kLanes) {
       found |= laneBits((load<Ints>(scores + i + lane) & kMagnitudeBits) >> kLowDigitBits == wanted) << lane;
     }
-    for (; found; found &= found - 1) ++counts[magnitudeBits(scores[i + __builtin_ctzll(found)]) % kLowDigits];
+    for (; found; found &= found - 1)
+      ++counts[magnitudeBits(scores[i + __builtin_ctzll(found)]) % kLowDigits];
   }
   for (; i < n; ++i) {
     if (magnitudeBits(scores[i]) >> kLowDigitBits == wanted) ++counts[magnitudeBits(scores[i]) % kLowDigits];
@@ -71,6 +72,37 @@ inline void maskAbove(const float* __restrict scores, int64_t n, uint32_t thresh
       if (magnitudeBits(scores[i]) == bits) keep[i] = true, ++ties;
     }
   }
+}
+
+inline Split maskOutside(const float* __restrict scores, int64_t n, Bracket bracket, bool* __restrict keep,
+                         Shortlist shortlist) {
+  Split split{0, 0};
+  const auto list = [&](int64_t i) {
+    shortlist.offsets[split.inside] = static_cast<int32_t>(i);
+    shortlist.values[split.inside++] = scores[i];
+  };
+  for (int64_t begin = 0; begin < n; begin += 64) {
+    if (split.inside + 64 > shortlist.room) return {0, -1};
+    if (begin + 64 > n) {
+      for (int64_t i = begin; i < n; ++i) {
+        keep[i] = magnitudeBits(scores[i]) >= bracket.low;
+        split.below += !keep[i];
+        if (keep[i] && magnitudeBits(scores[i]) <= bracket.high) list(i);
+      }
+      break;
+    }
+    uint64_t below = 0, above = 0;
+    for (int lane = 0; lane < 64; lane += kLanes) {
+      const Ints bits = load<Ints>(scores + begin + lane) & kMagnitudeBits;
+      below |= laneBits(bits < bracket.low) << lane;
+      above |= laneBits(bits > bracket.high) << lane;
+    }
+    for (int i = 0; i < 64; ++i) keep[begin + i] = magnitudeBits(scores[begin + i]) >= bracket.low;
+    split.below += __builtin_popcountll(below);
+    for (uint64_t inside = ~(below | above); inside; inside &= inside - 1)
+      list(begin + __builtin_ctzll(inside));
+  }
+  return split;
 }
 
 }  // namespace sparsetorch::SPARSETORCH_ISA

@@ -1,0 +1,17 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+
+export default defineConfig({
+  resolve: { alias: { sparsetorch: fileURLToPath(new URL('dist/index.js', import.meta.url)) } },
+  test: {
+    include: ['test/**/*.test.ts'],
+    // The built package runs as users run it, untransformed.
+    server: { deps: { external: [/\/dist\//] } },
+    // libtorch's threads spin while they wait, so files that share cores slow each other badly.
+    fileParallelism: false,
+    isolate: false,
+    restoreMocks: true,
+    testTimeout: 180_000,
+    hookTimeout: 180_000,
+  },
+});
