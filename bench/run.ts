@@ -7,8 +7,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { getNumThreads } from 'sparsetorch';
 import type { Case } from './case.js';
 import { pruningCases } from './cases/pruning.js';
+import { quantizationCases } from './cases/quantization.js';
 
-const GROUPS: Record<string, Case[]> = { pruning: pruningCases };
+const GROUPS: Record<string, Case[]> = { pruning: pruningCases, quantization: quantizationCases };
 /** Idle OpenMP threads spin for a while, and must not do so in the other side's turn. */
 const SETTLE_MILLISECONDS = 50;
 

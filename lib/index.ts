@@ -43,11 +43,16 @@ export { getLowestCommonAncestorName } from './match/pattern.js';
 
 export { RecipeError } from './recipe/errors.js';
 export * as pruning from './pruning/index.js';
-export type { Inputs, Logger, LogRecord } from './modifiers/context.js';
+export * as quantization from './quantization/index.js';
+export type { Inputs } from './nn/inputs.js';
+export type { Logger, LogRecord } from './modifiers/context.js';
 export * as modifiers from './modifiers/index.js';
 export { ScheduledModifierManager } from './modifiers/manager.js';
 export type { ManagerState } from './modifiers/run.js';
 export { ScheduledOptimizer } from './modifiers/scheduled-optimizer.js';
+
+export { type ExportOptions, type ExportReport, ModuleExporter } from './onnx/exporter.js';
+export * as onnx from './onnx/index.js';
 
 export { loadCheckpoint, saveCheckpoint } from './formats/checkpoint.js';
 export * as models from './models/index.js';

@@ -105,3 +105,28 @@ export function managed(
   };
   return { model, manager, optimizer, step };
 }
+
+/** The oracles' `noise`. */
+export const noise = (...shape) => seeded(() => randn(shape, { dtype: 'float64' }).to('float32'));
+
+/** Runs an ONNX file. Integer products are exact, whatever the CPU. */
+export async function runOnnx(file, inputs, options = {}) {
+  const ort = await import('onnxruntime-node');
+  const session = await ort.InferenceSession.create(file, {
+    extra: { session: { x64quantprecision: '1' } },
+    logSeverityLevel: 3,
+    ...options,
+  });
+  const feeds = Object.entries(inputs).map(([name, input]) => [
+    name,
+    new ort.Tensor(input.dtype, input.data(), input.shape),
+  ]);
+  const outputs = await session.run(Object.fromEntries(feeds));
+  await session.release();
+  return Object.fromEntries(
+    Object.entries(outputs).map(([name, { data, dims, type }]) => [
+      name,
+      tensor(data, { shape: dims, dtype: type }),
+    ]),
+  );
+}

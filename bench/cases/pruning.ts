@@ -23,13 +23,13 @@ export const pruningCases: Case[] = [
     work: 'gRDA step, 4M weights',
     peer: 'its formula in PyTorch',
     goal: 10,
-    operations: 10,
+    operations: 50,
     prepare() {
       const weight = new nn.Parameter(randn([2048, 2048]));
       weight.grad = randn([2048, 2048]);
       const optimizer = new optim.GRDA([weight], { lr: 0.1, c: 0.005, mu: 0.55 });
       return () => {
-        for (let i = 0; i < 10; i++) optimizer.step();
+        for (let i = 0; i < 50; i++) optimizer.step();
       };
     },
   },

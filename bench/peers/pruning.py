@@ -16,7 +16,7 @@ def grda_step():
     accumulator = weight.clone()
 
     def run():
-        for _ in range(10):
+        for _ in range(50):
             accumulator.add_(grad, alpha=-0.1)
             weight.data = torch.sign(accumulator) * (accumulator.abs() - 0.01).clamp(min=0)
 

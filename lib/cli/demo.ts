@@ -1,21 +1,39 @@
 import fs from 'node:fs';
 import path from 'node:path';
+import { gzipSync } from 'node:zlib';
 import type { Command } from 'commander';
 import { packageRoot, writeJson } from '../common/files.js';
+import { range } from '../common/numbers.js';
 import { ScheduledModifierManager } from '../modifiers/manager.js';
 import { MaskingModifier } from '../modifiers/masking.js';
-import { countZeros, sparsityOf } from '../pruning/masks.js';
-import { sum } from '../common/numbers.js';
+import { QuantizationModifier } from '../modifiers/quantization.js';
+import { inEvalMode } from '../nn/module.js';
+import { hasRuntime, INSTALL_RUNTIME, Session } from '../onnx/runtime.js';
+import { sparsityOf } from '../pruning/masks.js';
 import { say } from '../setup/run.js';
 import { setUp } from '../setup/setup.js';
-import { trainImageClassifier } from '../training/image-classification.js';
+import { untracked } from '../tensor/scope.js';
+import type { Tensor } from '../tensor/tensor.js';
+import { exportDeployment } from '../training/deployment.js';
+import { type ImageClassificationResult, trainImageClassifier } from '../training/image-classification.js';
 import { LOG_FILE, OutputFolder } from '../training/output-folder.js';
-import { percent, report, table } from './output.js';
+import { kilobytes, percent, report, table } from './output.js';
 
 const DATA = path.join(packageRoot, 'data', 'fashion-mnist');
-const RECIPE = path.join(packageRoot, 'recipes', 'fashion-mnist-pruned90.yaml');
+const RECIPE = path.join(packageRoot, 'recipes', 'fashion-mnist-pruned90-quant.yaml');
 /** Holds the results, and marks a folder as one that the demo may write over. */
 const RESULTS_FILE = 'demo.json';
+const TIMED_BATCH = 64;
+
+interface Result {
+  accuracy: number;
+  sparsity: number;
+  bytes: number;
+  gzippedBytes: number;
+  /** These two need ONNX Runtime. `agreement` is with the trained model's predictions. */
+  milliseconds?: number;
+  agreement?: number;
+}
 
 function claimFolder(outputDir: string): void {
   const isOurs = fs.existsSync(path.join(outputDir, RESULTS_FILE));
@@ -25,58 +43,109 @@ function claimFolder(outputDir: string): void {
   writeJson(path.join(outputDir, RESULTS_FILE), {});
 }
 
+async function medianMilliseconds(work: () => Promise<unknown>): Promise<number> {
+  const times: number[] = [];
+  while (times.length < 201) {
+    const start = performance.now();
+    await work();
+    times.push(performance.now() - start);
+  }
+  return times.sort((a, b) => a - b)[100];
+}
+
+async function deploy(
+  { trainer: { model }, data }: ImageClassificationResult,
+  folder: string,
+  prunedNames: string[],
+): Promise<Result> {
+  const { inputs: images, labels } = (await data.validation.batch(range(data.validation.length), {
+    training: false,
+    seed: 0,
+  })) as Record<'inputs' | 'labels', Tensor>;
+  const { path: file, bytes } = await exportDeployment(model, folder, images.slice(0, 0, 8));
+  const shareEqual = (a: Tensor, b: Tensor): number => a.eq(b).sum().item() / a.numel();
+  const predicted = untracked(() => inEvalMode(model, () => (model.forward(images) as Tensor).argmax(1)));
+  const result: Result = {
+    accuracy: shareEqual(predicted, labels),
+    sparsity: sparsityOf(
+      model.namedParameters().flatMap(([name, weight]) => (prunedNames.includes(name) ? weight : [])),
+    ),
+    bytes,
+    gzippedBytes: gzipSync(fs.readFileSync(file)).length,
+  };
+  if (!(await hasRuntime())) return result;
+  const session = await Session.open(file);
+  const deployed = (await session.run({ input: images })).output.argmax(1);
+  const input = images.slice(0, 0, TIMED_BATCH);
+  const milliseconds = await medianMilliseconds(() => session.run({ input }));
+  await session.close();
+  return {
+    ...result,
+    accuracy: shareEqual(deployed, labels),
+    agreement: shareEqual(deployed, predicted),
+    milliseconds,
+  };
+}
+
+function describe(results: Record<string, Result>, prunedNames: string[], outputDir: string): string {
+  const rows = Object.entries(results).map(
+    ([name, { accuracy, sparsity, bytes, gzippedBytes, milliseconds }]) => [
+      name,
+      percent(accuracy),
+      percent(sparsity),
+      kilobytes(bytes),
+      kilobytes(gzippedBytes),
+      milliseconds === undefined ? '-' : `${milliseconds.toFixed(2)} ms`,
+    ],
+  );
+  return [
+    `\n${table([['model', 'accuracy', 'sparsity', 'ONNX file', 'gzipped', 'latency'], ...rows])}\n`,
+    results.dense.milliseconds === undefined
+      ? `Accuracy is on 1,000 held-out images. To run the files too: ${INSTALL_RUNTIME}`
+      : `Accuracy (1,000 held-out images) and latency (a batch of ${TIMED_BATCH}) are ONNX Runtime's.`,
+    `Sparsity is of ${prunedNames.join(', ')}.`,
+    `The compressed model is ${path.join(outputDir, 'deployment', 'model.onnx')}.`,
+  ].join('\n');
+}
+
 async function demo({ outputDir, json }: { outputDir: string; json?: boolean }): Promise<void> {
   await setUp();
   claimFolder(outputDir);
-  say('Training a small CNN on 5,000 Fashion-MNIST images, dense and then by a pruning recipe');
+  say('Training a small CNN on 5,000 Fashion-MNIST images: dense, then pruned and quantized by a recipe');
   const recipe = ScheduledModifierManager.fromYaml(RECIPE);
   const schedule = ScheduledModifierManager.fromYaml(RECIPE).modifiers.filter(
-    (modifier) => !(modifier instanceof MaskingModifier),
+    (modifier) => !(modifier instanceof MaskingModifier || modifier instanceof QuantizationModifier),
   );
   const dense = await trainImageClassifier({
     datasetPath: DATA,
     recipe: new ScheduledModifierManager(schedule),
-    progress: 'dense ',
+    progress: 'dense     ',
   });
-  const pruned = await trainImageClassifier({
+  const compressed = await trainImageClassifier({
     datasetPath: DATA,
     recipe,
     outputDir,
     overwriteOutputDir: true,
     saveEvery: 'no',
-    progress: 'pruned',
+    progress: 'compressed',
   });
 
-  const names = recipe.modifiers.flatMap((modifier) =>
+  say('Exporting both to ONNX');
+  const prunedNames = recipe.modifiers.flatMap((modifier) =>
     modifier instanceof MaskingModifier ? modifier.parameterNames : [],
   );
-  const [denseResult, prunedResult] = [dense, pruned].map(({ trainer: { model }, metrics }) => ({
-    accuracy: metrics?.accuracy ?? NaN,
-    sparsity: sparsityOf(
-      model.namedParameters().flatMap(([name, weight]) => (names.includes(name) ? weight : [])),
-    ),
-    nonzeroParameters: sum(model.parameters().map((parameter) => parameter.numel() - countZeros(parameter))),
-  }));
-  const results = { dense: denseResult, compressed: prunedResult };
+  const results = {
+    dense: await deploy(dense, path.join(outputDir, 'dense'), prunedNames),
+    compressed: await deploy(compressed, path.join(outputDir, 'deployment'), prunedNames),
+  };
   writeJson(path.join(outputDir, RESULTS_FILE), results);
-  const rows = Object.entries(results).map(([name, result]) => [
-    name,
-    percent(result.accuracy),
-    percent(result.sparsity),
-    result.nonzeroParameters.toLocaleString('en'),
-  ]);
-  report(
-    json,
-    results,
-    () =>
-      `\n${table([['model', 'accuracy', 'sparsity', 'non-zero parameters'], ...rows])}\n\nAccuracy is on 1,000 held-out images, and sparsity is of ${names.join(', ')}.\nThe checkpoint is in ${outputDir}.`,
-  );
+  report(json, results, () => describe(results, prunedNames, outputDir));
 }
 
 export function addDemo(program: Command): void {
   program
     .command('demo')
-    .description('prune a small network on the shipped sample, beside a dense one')
+    .description('prune, quantize and export a small network, beside a dense one')
     .option('--output-dir <folder>', 'where to save', 'sparsetorch-demo')
     .option('--json', 'print JSON')
     .action(demo);

@@ -5,6 +5,7 @@ import { InputError } from '../common/errors.js';
 import { packageRoot, readJson } from '../common/files.js';
 import { addDemo } from './demo.js';
 import { addDoctor } from './doctor.js';
+import { addExportOnnx } from './export-onnx.js';
 import { normalizeFlags } from './flags.js';
 import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect.js';
@@ -12,7 +13,7 @@ import { addRecipe } from './recipe.js';
 import { addSetup } from './setup.js';
 
 const USER_MISTAKE = 2;
-const COMMANDS = [addDemo, addImageClassification, addInspect, addRecipe, addSetup, addDoctor];
+const COMMANDS = [addDemo, addImageClassification, addExportOnnx, addInspect, addRecipe, addSetup, addDoctor];
 
 /** The system's refusals, such as a full disk, and libtorch's, say enough without a stack. */
 function isUserMistake(error: unknown): error is Error {

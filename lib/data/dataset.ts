@@ -1,5 +1,5 @@
 import { InputError } from '../common/errors.js';
-import type { Inputs } from '../modifiers/context.js';
+import type { Inputs } from '../nn/inputs.js';
 import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 

@@ -5,6 +5,12 @@ import { InputError } from '../common/errors.js';
 import { isDirectory, readJson, readText, writeAtomically, writeJson } from '../common/files.js';
 import { checkOptions, isPlainObject, type Json } from '../common/objects.js';
 import type { Module } from '../nn/module.js';
+import { quantizersIn, uncalibratedError } from '../quantization/fake-quantize.js';
+import {
+  describeQuantization,
+  type QuantizationStructure,
+  rebuildQuantization,
+} from '../quantization/structure.js';
 import { tidy } from '../tensor/scope.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, type StoredTensors, writeSafetensors } from './safetensors.js';
@@ -25,7 +31,7 @@ export type Config = Record<string, Json>;
 interface Manifest {
   format_version: number;
   /** What to rebuild before the weights load. */
-  structure: Record<string, Json>;
+  structure: { quantization?: QuantizationStructure };
   metadata: Record<string, Json>;
 }
 
@@ -60,7 +66,14 @@ export function writeCheckpoint(
   }
   const heritage = heritageOf(model);
   const { recipe = heritage.recipe, metadata = {}, trainingState } = options;
-  const manifest: Manifest = { format_version: FORMAT_VERSION, structure: {}, metadata };
+  const manifest: Manifest = {
+    format_version: FORMAT_VERSION,
+    structure: { quantization: describeQuantization(model) },
+    metadata,
+  };
+  // A run in progress may be saved at any step; it goes on calibrating when it resumes.
+  const uncalibrated = quantizersIn(model).filter((quantizer) => !quantizer.isCalibrated);
+  if (uncalibrated.length > 0 && trainingState === undefined) throw uncalibratedError(uncalibrated);
   // A tied weight is stored once, under its first name.
   const seen = new Set<unknown>();
   const weights = Object.fromEntries(
@@ -152,6 +165,8 @@ export class Checkpoint {
   }
 
   loadInto(model: Module): void {
+    const { quantization } = this.manifest.structure;
+    if (quantization) rebuildQuantization(model, quantization);
     tidy(() => void model.loadStateDict(readAll(this.weights())));
     const heritage = heritageOf(model);
     heritage.config ??= this.config;

@@ -5,7 +5,7 @@ import { isPlainObject } from '../common/objects.js';
 import { fromBytes } from '../tensor/create.js';
 import { bytesPerElement, type DType } from '../tensor/dtype.js';
 import type { Shape, Tensor } from '../tensor/tensor.js';
-import { BinaryFile, writePieces } from './binary-file.js';
+import { BinaryFile, writePieces } from '../common/binary-file.js';
 
 /** The format's own limit. */
 const MAX_HEADER_BYTES = 100_000_000;

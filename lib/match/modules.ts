@@ -1,7 +1,7 @@
 // Finds modules and parameters by name, pattern or class, by compressed-tensors' rules.
 import { InputError } from '../common/errors.js';
 import { checkOptions, toList } from '../common/objects.js';
-import { joinName, type Module } from '../nn/module.js';
+import { joinName, type Module, splitName } from '../nn/module.js';
 import type { Parameter } from '../nn/parameter.js';
 import { getLowestCommonAncestorName, matchesName } from './pattern.js';
 
@@ -15,6 +15,11 @@ export interface MatchOptions {
 function ignored(owner: string, options: MatchOptions, others: string[] = []): Targets {
   checkOptions(owner, options, ['ignore', ...others]);
   return options.ignore ?? [];
+}
+
+/** By name, so that it holds for modules from files too. */
+export function hasClass(module: Module, className: RegExp): boolean {
+  return module.classNames().some((name) => className.test(name));
 }
 
 function matchesAny(name: string, module: Module, targets: Targets): boolean {
@@ -34,7 +39,7 @@ export function isMatch(name: string, module: Module, targets: Targets, options:
 /** True when a target matches this module, but neither its parent nor anything below it. */
 export function isNarrowMatch(model: Module, targets: Targets, name: string): boolean {
   const module = model.getSubmodule(name);
-  const parentName = name.slice(0, Math.max(0, name.lastIndexOf('.')));
+  const [parentName] = splitName(name);
   const relatives = module
     .namedModules()
     .slice(1)

@@ -2,12 +2,12 @@ import { InputError } from '../common/errors.js';
 import { suggest } from '../common/spelling.js';
 import { joinName, type Module } from '../nn/module.js';
 import type { Parameter } from '../nn/parameter.js';
-import { isMatch } from './modules.js';
+import { hasClass, isMatch } from './modules.js';
 import { matchesName } from './pattern.js';
 
 export type NamedParameter = [name: string, parameter: Parameter];
 
-const PRUNABLE_CLASS = /^(Linear|Embedding|Conv(Transpose)?[123]d)$/;
+export const WEIGHTED_LAYER = /^(Linear|Embedding|Conv(Transpose)?[123]d)$/;
 
 /** Each parameter once, under its first name. */
 export function uniqueParameters(named: readonly NamedParameter[]): NamedParameter[] {
@@ -29,9 +29,7 @@ function weightsOf(model: Module, chosen: (name: string, module: Module) => bool
 
 /** The weight of every Linear, Conv and Embedding. */
 export function prunableParameters(model: Module): NamedParameter[] {
-  return uniqueParameters(
-    weightsOf(model, (_, module) => module.classNames().some((name) => PRUNABLE_CLASS.test(name))),
-  );
+  return uniqueParameters(weightsOf(model, (_, module) => hasClass(module, WEIGHTED_LAYER)));
 }
 
 /** The parameters that one entry of a recipe's `params` names. A tied one answers to any of its names. */

@@ -8,6 +8,7 @@ export {
   GMPruningModifier,
   MagnitudePruningModifier,
 } from './magnitude-pruning.js';
+export { QuantizationModifier } from './quantization.js';
 export { SetLearningRateModifier } from './set-learning-rate.js';
 export { SetWeightDecayModifier } from './set-weight-decay.js';
 export { TrainableParamsModifier } from './trainable-params.js';

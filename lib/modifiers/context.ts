@@ -1,9 +1,7 @@
+import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import type { Optimizer } from '../optim/optimizer.js';
 import type { Tensor } from '../tensor/tensor.js';
-
-/** A model's inputs: one tensor, several in order, or one object of named ones. */
-export type Inputs = Tensor | readonly Tensor[] | Readonly<Record<string, Tensor>>;
 
 export interface LogRecord {
   step: number;
@@ -22,6 +20,8 @@ export interface Logger {
 export interface Resources {
   /** A model, `'self'` for a frozen copy of the starting one, or `'disable'`. */
   distillationTeacher?: Module | 'self' | 'disable';
+  /** Batches of inputs, for modifiers that measure activations. */
+  calibrationData?: Iterable<Inputs>;
 }
 
 /** What `lossUpdate` may need of the current batch. */

@@ -34,9 +34,10 @@ export interface ApplyOptions extends Resources {
   loggers?: readonly Logger[];
 }
 
-const RESOURCES = ['distillationTeacher'];
+const RESOURCES = ['distillationTeacher', 'calibrationData'];
 /** One-shot application has no steps; this many an epoch resolves any recipe's times. */
 const ONE_SHOT_STEPS = 1_000_000;
+const LAST_EPOCH = 1e9;
 
 const managedOptimizers = new WeakSet<object>();
 
@@ -203,7 +204,7 @@ export class ScheduledModifierManager {
       stepsPerEpoch: ONE_SHOT_STEPS,
       loggers,
     });
-    run.advanceTo(Math.ceil(checkBetween('epoch', Math.min(epoch, this.maxEpochs), 0) * ONE_SHOT_STEPS));
+    run.advanceTo(Math.ceil(checkBetween('epoch', Math.min(epoch, LAST_EPOCH), 0) * ONE_SHOT_STEPS));
     run.finalize();
   }
 
@@ -222,6 +223,7 @@ export class ScheduledModifierManager {
       stepsPerEpoch: ONE_SHOT_STEPS,
       loggers: [],
       distillationTeacher: 'disable',
+      calibrationData: [],
     });
   }
 

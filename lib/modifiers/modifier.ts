@@ -151,6 +151,11 @@ export abstract class Modifier {
     return (this.#settings.updateFrequency as number | undefined) ?? -1;
   }
 
+  /** How many batches of `calibrationData` the Trainer should give it. */
+  get calibrationBatches(): number {
+    return 0;
+  }
+
   /** Its type, and the settings that were given, under their recipe keys. */
   toEntry(): { type: string; settings: Record<string, Json> } {
     const settings = this.#givenKeys.map(

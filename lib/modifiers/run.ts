@@ -45,7 +45,11 @@ export class Run {
       timetable: new Timetable(steps(modifier.startEpoch), steps(modifier.endEpoch), steps(modifier.period)),
       lastUpdate: null,
     }));
-    this.byStart = this.scheduled.toSorted((a, b) => a.timetable.startStep - b.timetable.startStep);
+    // Of modifiers that start together, those that measure the model go after those that change it.
+    const measures = ({ modifier }: Scheduled): number => Math.sign(modifier.calibrationBatches);
+    this.byStart = this.scheduled.toSorted(
+      (a, b) => a.timetable.startStep - b.timetable.startStep || measures(a) - measures(b),
+    );
     for (const entry of this.scheduled) entry.modifier.initialize(this.contextOf(entry));
     for (const modifier of modifiers) modifier.lock();
   }

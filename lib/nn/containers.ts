@@ -12,6 +12,12 @@ abstract class Container<Item extends Module> extends Module {
     return [...this.items, ...super.members()];
   }
 
+  /** @internal */
+  override replaceMember(key: string, value: unknown): void {
+    if (this.items.has(key)) this.put(key, value as Item);
+    else super.replaceMember(key, value);
+  }
+
   get length(): number {
     return this.items.size;
   }

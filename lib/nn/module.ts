@@ -30,6 +30,12 @@ export function joinName(prefix: string, name: string): string {
   return prefix && name ? `${prefix}.${name}` : prefix || name;
 }
 
+/** The parent's name, and the last part. */
+export function splitName(name: string): [parent: string, key: string] {
+  const dot = name.lastIndexOf('.');
+  return [name.slice(0, Math.max(dot, 0)), name.slice(dot + 1)];
+}
+
 /**
  * The base of every layer and model. Properties that hold a Module, a Parameter or a Buffer make up
  * the tree, and give it PyTorch's dotted names. Assign one Parameter twice to tie weights.
@@ -105,6 +111,19 @@ export abstract class Module {
     throw new InputError(`The model has no module '${name}'.${suggest(name, names.slice(1))}`);
   }
 
+  /** Puts `module` in the place of the one called `name`. */
+  setSubmodule(name: string, module: Module): void {
+    const [parent, key] = splitName(name);
+    if (this.getSubmodule(name) === this)
+      throw new InputError('A model cannot replace itself; name one of its modules.');
+    this.getSubmodule(parent).replaceMember(key, module);
+  }
+
+  /** @internal */
+  replaceMember(key: string, value: unknown): void {
+    Object.assign(this, { [key]: value });
+  }
+
   private namedTensors<Kind extends Tensor>(
     kinds: (new (data: Tensor) => Kind)[],
     { recurse = true, removeDuplicate = true }: WalkOptions,
@@ -170,8 +189,8 @@ export abstract class Module {
     const fits = (name: string, tensor: Tensor): boolean =>
       state[name] instanceof Tensor && String(state[name].shape) === String(tensor.shape);
     const resizes = (name: string): boolean => {
-      const dot = name.lastIndexOf('.');
-      return this.getSubmodule(name.slice(0, Math.max(dot, 0))).isResizable(name.slice(dot + 1));
+      const [owner, key] = splitName(name);
+      return this.getSubmodule(owner).isResizable(key);
     };
     const problems = given
       .filter(([name, tensor]) => !fits(name, tensor) && !resizes(name))
@@ -276,5 +295,20 @@ export function inEvalMode<Result>(model: Module, fn: () => Result): Result {
     return fn();
   } finally {
     for (const [module, training] of modes) module.training = training;
+  }
+}
+
+/** Runs `fn` with some of a module's properties replaced, such as its weight by a quantized one. */
+export function withMembers<Result>(
+  module: Module,
+  members: Record<string, unknown>,
+  fn: () => Result,
+): Result {
+  const before = Object.fromEntries(Object.keys(members).map((key) => [key, Reflect.get(module, key)]));
+  Object.assign(module, members);
+  try {
+    return fn();
+  } finally {
+    Object.assign(module, before);
   }
 }

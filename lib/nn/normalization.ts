@@ -29,6 +29,8 @@ export abstract class BatchNorm extends Module {
   num_batches_tracked: Buffer | null = null;
   eps: number;
   momentum: number | null;
+  /** Uses the running statistics in training too, and leaves them as they are. */
+  frozen: boolean = false;
 
   protected abstract readonly inputRanks: readonly number[];
 
@@ -56,11 +58,12 @@ export abstract class BatchNorm extends Module {
         `${this.constructor.name} takes ${this.inputRanks.join('-D or ')}-D input, but got ${String(input)}.`,
       );
     }
-    const batches = this.training ? this.num_batches_tracked?.add_(1) : undefined;
+    const learns = this.training && !this.frozen;
+    const batches = learns ? this.num_batches_tracked?.add_(1) : undefined;
     return F.batchNorm(input, this.running_mean, this.running_var, {
       weight: this.weight,
       bias: this.bias,
-      training: this.training || !this.running_mean,
+      training: learns || !this.running_mean,
       momentum: this.momentum ?? (batches ? 1 / batches.item() : 0),
       eps: this.eps,
     });

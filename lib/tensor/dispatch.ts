@@ -14,6 +14,35 @@ export interface Operator extends ResolvedOperator {
   decode: Convert;
 }
 
+/** Sees all that is done with tensors, for capturing a graph. */
+export interface Recorder {
+  called(operator: Operator, args: readonly unknown[], result: unknown): void;
+  /** The tensor's elements were copied into JavaScript. */
+  read(tensor: Tensor): void;
+}
+
+let recorder: Recorder | undefined;
+
+/** Runs `fn` under another recorder, or under none. */
+export function recording<Result>(active: Recorder | undefined, fn: () => Result): Result {
+  const before = recorder;
+  recorder = active;
+  try {
+    return fn();
+  } finally {
+    recorder = before;
+  }
+}
+
+export function isRecording(): boolean {
+  return recorder !== undefined;
+}
+
+export function notify(tell: (active: Recorder) => void): void {
+  const active = recorder;
+  if (active) recording(undefined, () => tell(active));
+}
+
 const operators = new Map<string, Operator>();
 let TensorClass: new (handle: Handle) => Tensor;
 
@@ -69,7 +98,9 @@ export function invoke(name: string, args: readonly unknown[]): unknown {
     encoded[index] = encode ? encode(args[index]) : args[index];
   }
   const result = native().call(operator.id, ...encoded);
-  return operator.returnsSelf ? args[0] : operator.decode(result);
+  const decoded = operator.returnsSelf ? args[0] : operator.decode(result);
+  if (recorder) notify((active) => active.called(operator, args, decoded));
+  return decoded;
 }
 
 /** Calls an operator that returns one tensor. */

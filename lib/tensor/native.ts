@@ -15,6 +15,8 @@ export interface ResolvedOperator {
   parameters: SchemaArgument[];
   returns: SchemaArgument[];
   returnsSelf: boolean;
+  /** The result may share storage with the first argument. */
+  returnsView: boolean;
 }
 
 export interface Runtime {

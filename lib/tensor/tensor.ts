@@ -2,7 +2,7 @@ import { describeValue } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { type Dims, type Operand, TensorArithmetic } from './arithmetic.js';
 import { checkDevice, type Device } from './device.js';
-import { call, callForMany, invoke, wrapResultsIn } from './dispatch.js';
+import { call, callForMany, invoke, notify, wrapResultsIn } from './dispatch.js';
 import { ARRAY_CLASSES, bytesOf, type DType, isDType, optionalDtypeCode, type TypedArray } from './dtype.js';
 import { type Handle, native } from './native.js';
 import { tidy } from './scope.js';
@@ -61,6 +61,7 @@ export class Tensor extends TensorArithmetic {
   data(): TypedArray {
     const ArrayClass = ARRAY_CLASSES[this.dtype];
     if (!ArrayClass) return tidy(() => this.to('float32').data());
+    notify((recorder) => recorder.read(this));
     const array = new ArrayClass(this.numel());
     native().copyBytes(this.handle, bytesOf(array));
     return array;

@@ -1,7 +1,7 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches } from '../data/loader.js';
-import { deviceOf, runModel } from '../modifiers/inputs.js';
+import { deviceOf, runModel } from '../nn/inputs.js';
 import { pad } from '../nn/functional.js';
 import { inEvalMode, type Module } from '../nn/module.js';
 import { cat } from '../tensor/create.js';

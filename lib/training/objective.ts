@@ -1,6 +1,6 @@
 import { describeValue, InputError } from '../common/errors.js';
 import type { Batch } from '../data/dataset.js';
-import { mapInputs } from '../modifiers/inputs.js';
+import { mapInputs } from '../nn/inputs.js';
 import { crossEntropy } from '../nn/loss-functions.js';
 import type { Device } from '../tensor/device.js';
 import { Tensor } from '../tensor/tensor.js';

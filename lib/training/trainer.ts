@@ -7,7 +7,7 @@ import { stepAtOrAfter } from '../common/timetable.js';
 import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches } from '../data/loader.js';
 import { Checkpoint, heritageOf, writeCheckpoint } from '../formats/checkpoint.js';
-import { deviceOf, runModel } from '../modifiers/inputs.js';
+import { deviceOf, type Inputs, runModel } from '../nn/inputs.js';
 import { ScheduledModifierManager } from '../modifiers/manager.js';
 import type { ManagerState } from '../modifiers/run.js';
 import { Module } from '../nn/module.js';
@@ -142,9 +142,9 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     const dataset = this.dataset('trainDataset');
     if (this.options.evalDataset) this.dataset('evalDataset');
     const stepsPerEpoch = Math.ceil(dataset.length / (this.batchSize * this.accumulation));
-    this.begin(dataset, stepsPerEpoch, options.resume ?? false);
     this.isTraining = true;
     try {
+      await this.begin(dataset, stepsPerEpoch, options.resume ?? false);
       const checkpoint = await this.runSteps(dataset, stepsPerEpoch);
       if (this.progress.step < this.progress.totalSteps)
         return { ...this.progress, finished: false, checkpoint };
@@ -160,7 +160,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     }
   }
 
-  private begin(dataset: Dataset, stepsPerEpoch: number, resume: boolean | string): void {
+  private async begin(dataset: Dataset, stepsPerEpoch: number, resume: boolean | string): Promise<void> {
     const { teacher: distillationTeacher, loggers, overwriteOutputDir = false } = this.options;
     if (resume === true && !this.output)
       throw new InputError('To resume, pass the checkpoint or set outputDir.');
@@ -173,8 +173,14 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
       throw new InputError(
         'Nothing says how long to train. Set epochs, or add an EpochRangeModifier to the recipe.',
       );
+    const calibrationData = await this.calibrationData(dataset);
     manualSeed(this.seed);
-    this.manager.modify(this.model, this.optimizer, { stepsPerEpoch, loggers, distillationTeacher });
+    this.manager.modify(this.model, this.optimizer, {
+      stepsPerEpoch,
+      loggers,
+      distillationTeacher,
+      calibrationData,
+    });
     if (state) setRngState(state.rng);
     const step = state?.manager.step ?? 0;
     this.progress = {
@@ -184,6 +190,18 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
       loss: state?.loss ?? NaN,
     };
     this.output?.discardAfter(continuesHere ? step : -1);
+  }
+
+  private async calibrationData(dataset: Dataset): Promise<Inputs[]> {
+    const wanted = Math.max(0, ...this.manager.modifiers.map((modifier) => modifier.calibrationBatches));
+    const inputs: Inputs[] = [];
+    const training = { seed: this.seed, epoch: -1 };
+    for await (const batch of wanted > 0
+      ? loadBatches(dataset, { batchSize: this.batchSize, training })
+      : []) {
+      if (inputs.push(moveBatch(batch, deviceOf(this.model)).inputs) === wanted) break;
+    }
+    return inputs;
   }
 
   private batching(dataset: Dataset): string {

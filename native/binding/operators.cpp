@@ -44,6 +44,7 @@ Napi::Value resolveOperator(const Napi::CallbackInfo& info) {
   resolved.Set("parameters", describeArguments(env, schema.arguments()));
   resolved.Set("returns", describeArguments(env, schema.returns()));
   resolved.Set("returnsSelf", operators.back().returnsSelf);
+  resolved.Set("returnsView", !schema.returns().empty() && schema.returns()[0].alias_info() != nullptr);
   return resolved;
 }
 

@@ -12,6 +12,7 @@ const noise = (shape, shapeValue = (x) => x) =>
     { shape },
   );
 
+st.setNumThreads(2);
 const digests = {};
 const record = (name, tensor) =>
   (digests[name] = createHash('sha256').update(tensor.data()).digest('hex').slice(0, 12));
@@ -35,6 +36,27 @@ for (const shape of process.argv[2] === 'name' ? [] : SHAPES) {
       record(`masked ${shape} ${kind} ${sparsity}`, weight);
     }
   }
+  for (const format of [
+    { numBits: 4, symmetric: false },
+    { signed: false },
+    { type: 'float' },
+    { type: 'float', numBits: 4 },
+  ]) {
+    for (const strategy of ['tensor', 'channel']) {
+      const [args, x] = [{ ...format, strategy }, inLayout(noise(shape))];
+      const qparams = new st.quantization.MinMaxObserver(args).calculateQparams(x.mul(0.7));
+      x.requiresGrad = true;
+      const y = st.quantization.fakeQuantize(x, qparams, args);
+      y.backward({ gradient: noise(shape) });
+      for (const [name, value] of Object.entries({ ...qparams, y, grad: x.grad }))
+        record(`${name} ${shape} ${JSON.stringify(args)}`, value);
+      if (shape[1] === 67)
+        record(
+          `mse ${JSON.stringify(args)}`,
+          new st.quantization.MemorylessMSEObserver(args).calculateQparams(x).scale,
+        );
+    }
+  }
   for (const weightDecay of [0, 0.1]) {
     const weight = new st.nn.Parameter(inLayout(noise(shape)));
     const optimizer = new st.optim.GRDA([weight], { lr: 0.1, c: 1, mu: 0.55, weightDecay });
@@ -44,6 +66,14 @@ for (const shape of process.argv[2] === 'name' ? [] : SHAPES) {
     }
     record(`grda ${shape} ${weightDecay}`, weight);
   }
+}
+
+if (process.argv[2] !== 'name') {
+  // Large enough for the gRDA kernel to write past the caches.
+  const weight = new st.nn.Parameter(noise([2 ** 21 + 37]));
+  weight.grad = weight.flip(0);
+  new st.optim.GRDA([weight], { lr: 0.1, c: 1 }).step();
+  record('grda, large', weight);
 }
 
 const { kernels } = JSON.parse(execFileSync(process.execPath, ['dist/cli/main.js', 'doctor', '--json']));

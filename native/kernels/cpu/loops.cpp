@@ -3,6 +3,7 @@
 #include "kernels/cpu/loops.h"
 
 #include "kernels/cpu/pruning_loops.h"
+#include "kernels/cpu/quantization_loops.h"
 
 #define SPARSETORCH_QUOTE(name) #name
 #define SPARSETORCH_NAME(name) SPARSETORCH_QUOTE(name)
@@ -17,6 +18,10 @@ const Loops kLoops = {
     .countLowDigits = countLowDigits,
     .maskAbove = maskAbove,
     .maskOutside = maskOutside,
+    .minMax = minMax,
+    .fakeQuantize = fakeQuantize,
+    .selectOrZero = selectOrZero,
+    .roundingErrors = roundingErrors,
 };
 
 }  // namespace sparsetorch::SPARSETORCH_ISA

@@ -35,6 +35,35 @@ struct Split {
   int64_t inside;
 };
 
+struct Range {
+  float min;
+  float max;
+};
+
+// Quantization levels, in units of the scale. `relativeStep` is 0 for integers.
+struct Grid {
+  float low;
+  float high;
+  float smallestNormal;
+  float relativeStep;
+};
+
+constexpr int kShrinksAtOnce = 4;
+constexpr int kSmallPowerTerms = 6;
+// The most values that roundingErrors takes; they stay in the first-level cache.
+constexpr int64_t kLongestPiece = 4096;
+
+// The candidates of an MSE search. `count` is a multiple of kShrinksAtOnce.
+struct Shrinks {
+  const float* inverses;
+  int count;
+  float norm;
+  float largestInverse;
+  // For e up to a half, e^norm is e^2 times this polynomial in e, highest power first.
+  bool hasSmallPower;
+  float smallPower[kSmallPowerTerms];
+};
+
 struct Loops {
   const char* name;
   void (*grdaStep)(float* weight, float* accumulator, const float* grad, int64_t n, GrdaStep step);
@@ -45,6 +74,15 @@ struct Loops {
   void (*maskAbove)(const float* scores, int64_t n, uint32_t threshold, int64_t ties, bool* keep);
   // Keeps what is not below the bracket, and lists what is inside it.
   Split (*maskOutside)(const float* scores, int64_t n, Bracket bracket, bool* keep, Shortlist shortlist);
+
+  // NaN for both if any value is NaN.
+  Range (*minMax)(const float* values, int64_t n);
+  // False if any value is NaN. `inside` may be null.
+  bool (*fakeQuantize)(const float* values, int64_t n, float scale, Grid grid, float* out, bool* inside);
+  void (*selectOrZero)(const float* values, const bool* keep, int64_t n, float* out);
+  // For each shrink, the sum of |rounding error|^norm in units of the shrunk scale.
+  void (*roundingErrors)(const float* values, int64_t n, float inverseScale, Grid grid,
+                         const Shrinks& shrinks, float* errors);
 };
 
 namespace baseline {

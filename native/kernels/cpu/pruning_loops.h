@@ -9,18 +9,23 @@ constexpr int32_t kMagnitudeBits = 0x7fffffff;
 
 inline int32_t magnitudeBits(float value) { return __builtin_bit_cast(int32_t, value) & kMagnitudeBits; }
 
-inline float softThreshold(float value, float threshold) {
-  const float raised = value < -threshold ? -threshold : value;
-  return value - (raised > threshold ? threshold : raised);
-}
-
-inline void grdaStep(float* __restrict weight, float* __restrict accumulator, const float* __restrict grad,
-                     int64_t n, GrdaStep step) {
-  for (int64_t i = 0; i < n; ++i) {
-    const float decayed = step.weightDecay == 0 ? grad[i] : grad[i] + step.weightDecay * weight[i];
-    accumulator[i] -= step.lr * decayed;
-    weight[i] = softThreshold(accumulator[i], step.threshold);
-  }
+inline void grdaStep(float* weight, float* accumulator, const float* grad, int64_t n, GrdaStep step) {
+  // A weight too large for the caches is written past them, which saves reading its old value.
+  const bool streams = n >= (1 << 20) && step.weightDecay == 0;
+  const Floats threshold = broadcast(step.threshold);
+  const auto update = [&](int64_t i, int64_t count) {
+    Floats g = loadUpTo(grad + i, count, 0);
+    if (step.weightDecay != 0) g += step.weightDecay * loadUpTo(weight + i, count, 0);
+    const Floats a = loadUpTo(accumulator + i, count, 0) - step.lr * g;
+    storeUpTo(accumulator + i, count, a);
+    return a - clamp(a, -threshold, threshold);
+  };
+  int64_t i = 0;
+  for (; i < n && reinterpret_cast<uintptr_t>(weight + i) % sizeof(Floats) != 0; ++i)
+    weight[i] = update(i, 1)[0];
+  for (; i + kLanes <= n; i += kLanes) storeAligned(weight + i, update(i, kLanes), streams);
+  if (i < n) storeUpTo(weight + i, n - i, update(i, n - i));
+  if (streams) __atomic_thread_fence(__ATOMIC_SEQ_CST);
 }
 
 // Selects rather than multiplies, so that a pruned NaN becomes 0 and no -0 appears.

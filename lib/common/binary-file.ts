@@ -1,6 +1,6 @@
 import fs from 'node:fs';
-import { InputError } from '../common/errors.js';
-import { reading } from '../common/files.js';
+import { InputError } from './errors.js';
+import { reading } from './files.js';
 
 /** Node reads and writes less than 2 GB a call. */
 const MOST_PER_CALL = 2 ** 30;

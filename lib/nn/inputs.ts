@@ -1,8 +1,10 @@
 import { mapValues } from '../common/objects.js';
-import type { Module } from '../nn/module.js';
+import type { Module } from './module.js';
 import type { Device } from '../tensor/device.js';
 import { Tensor } from '../tensor/tensor.js';
-import type { Inputs } from './context.js';
+
+/** A model's inputs: one tensor, several in order, or one object of named ones. */
+export type Inputs = Tensor | readonly Tensor[] | Readonly<Record<string, Tensor>>;
 
 export function deviceOf(model: Module): Device {
   return model.parameters().at(0)?.device ?? 'cpu';

@@ -1,0 +1,36 @@
+import { quantization, randn, tidy } from 'sparsetorch';
+import type { Case } from '../case.js';
+
+export const quantizationCases: Case[] = [
+  {
+    name: 'mse_search',
+    work: 'MSE search, 4096x4096, int4, groups of 128',
+    peer: "llm-compressor's observer",
+    goal: 50,
+    repeats: 3,
+    prepare() {
+      const weight = randn([4096, 4096]);
+      return () =>
+        void new quantization.MovingAverageMSEObserver({ numBits: 4, groupSize: 128 }).calculateQparams(
+          weight,
+        );
+    },
+  },
+  {
+    name: 'fake_quantize',
+    work: 'Observe, fake-quantize and backward, 16x128x1536',
+    peer: "torch.ao's FakeQuantize",
+    goal: 3,
+    operations: 5,
+    prepare() {
+      const [x, gradient] = [randn([16, 128, 1536], { requiresGrad: true }), randn([16, 128, 1536])];
+      const quantizer = new quantization.FakeQuantize(quantization.getQatQconfig().activation);
+      return () => {
+        for (let i = 0; i < 5; i++) {
+          x.grad = null;
+          tidy(() => quantizer.forward(x).backward({ gradient }));
+        }
+      };
+    },
+  },
+];

@@ -1,0 +1,75 @@
+import type { Command } from 'commander';
+import { InputError, listSome } from '../common/errors.js';
+import { range } from '../common/numbers.js';
+import { loadIdxDatasets } from '../data/idx.js';
+import { fromPretrained } from '../models/registry.js';
+import type { ExportReport } from '../onnx/exporter.js';
+import { INSTALL_RUNTIME } from '../onnx/runtime.js';
+import { quantizersIn } from '../quantization/fake-quantize.js';
+import { setUp } from '../setup/setup.js';
+import { exportDeployment, sampleImages } from '../training/deployment.js';
+import { kilobytes, report, table } from './output.js';
+
+interface Flags {
+  modelPath?: string;
+  checkpointPath?: string;
+  datasetPath?: string;
+  outputDir: string;
+  convertQat?: boolean;
+  json?: boolean;
+}
+
+function describe(
+  { path, bytes, inputNames, outputNames, floatLayers, maxError }: ExportReport,
+  isQuantized: boolean,
+): string {
+  const checked =
+    maxError === undefined
+      ? `no; for that, run \`${INSTALL_RUNTIME}\``
+      : `in ONNX Runtime; outputs differ by ${maxError.toExponential(1)} of their range`;
+  const rows = [
+    ['wrote', `${path}, ${kilobytes(bytes)}`],
+    ['signature', `${inputNames.join(', ')} -> ${outputNames.join(', ')}`],
+    [
+      'in float',
+      isQuantized
+        ? listSome(floatLayers) || 'no convolution or matrix product'
+        : 'everything; the model is not quantized',
+    ],
+    ['checked', checked],
+  ];
+  return table(rows, 2);
+}
+
+async function exportOnnx({
+  modelPath,
+  checkpointPath,
+  datasetPath,
+  outputDir,
+  convertQat,
+  json,
+}: Flags): Promise<void> {
+  const source = modelPath ?? checkpointPath;
+  if (source === undefined) throw new InputError('Say what to export with --model-path.');
+  await setUp();
+  const model = fromPretrained(source);
+  const data = datasetPath === undefined ? undefined : loadIdxDatasets(datasetPath).validation;
+  const sample = data
+    ? (await data.batch(range(Math.min(4, data.length)), { training: false, seed: 0 })).inputs
+    : sampleImages(model);
+  const result = await exportDeployment(model, outputDir, sample, { convertQat });
+  report(json, result, () => describe(result, quantizersIn(model).length > 0));
+}
+
+export function addExportOnnx(program: Command): void {
+  program
+    .command('export-onnx')
+    .description('write a checkpoint as ONNX, and check the file')
+    .option('--model-path <path>', 'the checkpoint')
+    .option('--checkpoint-path <path>', 'the same as --model-path')
+    .option('--dataset-path <folder>', 'real inputs to check with')
+    .option('--output-dir <folder>', 'where to write', 'deployment')
+    .option('--convert-qat', 'write integer operators, not QuantizeLinear/DequantizeLinear pairs')
+    .option('--json', 'print JSON')
+    .action(exportOnnx);
+}
