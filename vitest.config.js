@@ -11,6 +11,7 @@ export default defineConfig({
     fileParallelism: false,
     isolate: false,
     restoreMocks: true,
+    unstubEnvs: true,
     testTimeout: 180_000,
     hookTimeout: 180_000,
   },

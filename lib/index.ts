@@ -54,7 +54,8 @@ export { ScheduledOptimizer } from './modifiers/scheduled-optimizer.js';
 export { type ExportOptions, type ExportReport, ModuleExporter } from './onnx/exporter.js';
 export * as onnx from './onnx/index.js';
 
-export { loadCheckpoint, saveCheckpoint } from './formats/checkpoint.js';
+export * as jit from './jit/index.js';
+export { loadCheckpoint, readStateDict, saveCheckpoint } from './formats/checkpoint.js';
 export * as models from './models/index.js';
 export * as data from './data/index.js';
 

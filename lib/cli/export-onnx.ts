@@ -1,19 +1,22 @@
 import type { Command } from 'commander';
 import { InputError, listSome } from '../common/errors.js';
 import { range } from '../common/numbers.js';
-import { loadIdxDatasets } from '../data/idx.js';
-import { fromPretrained } from '../models/registry.js';
+import { fromPretrained } from '../models/pretrained.js';
 import type { ExportReport } from '../onnx/exporter.js';
 import { INSTALL_RUNTIME } from '../onnx/runtime.js';
 import { quantizersIn } from '../quantization/fake-quantize.js';
 import { setUp } from '../setup/setup.js';
 import { exportDeployment, sampleImages } from '../training/deployment.js';
+import { loadImages } from '../training/image-classification.js';
+import { count } from './flags.js';
 import { kilobytes, report, table } from './output.js';
 
 interface Flags {
   modelPath?: string;
   checkpointPath?: string;
+  archKey?: string;
   datasetPath?: string;
+  imageSize?: number;
   outputDir: string;
   convertQat?: boolean;
   json?: boolean;
@@ -44,7 +47,9 @@ function describe(
 async function exportOnnx({
   modelPath,
   checkpointPath,
+  archKey,
   datasetPath,
+  imageSize,
   outputDir,
   convertQat,
   json,
@@ -52,11 +57,12 @@ async function exportOnnx({
   const source = modelPath ?? checkpointPath;
   if (source === undefined) throw new InputError('Say what to export with --model-path.');
   await setUp();
-  const model = fromPretrained(source);
-  const data = datasetPath === undefined ? undefined : loadIdxDatasets(datasetPath).validation;
+  const model = fromPretrained(source, { archKey });
+  const data =
+    datasetPath === undefined ? undefined : (await loadImages(datasetPath, model, imageSize)).validation;
   const sample = data
     ? (await data.batch(range(Math.min(4, data.length)), { training: false, seed: 0 })).inputs
-    : sampleImages(model);
+    : sampleImages(model, imageSize);
   const result = await exportDeployment(model, outputDir, sample, { convertQat });
   report(json, result, () => describe(result, quantizersIn(model).length > 0));
 }
@@ -67,6 +73,8 @@ export function addExportOnnx(program: Command): void {
     .description('write a checkpoint as ONNX, and check the file')
     .option('--model-path <path>', 'the checkpoint')
     .option('--checkpoint-path <path>', 'the same as --model-path')
+    .option('--arch-key <name>', 'for a bare weights file')
+    .option('--image-size <pixels>', "the input's side (default: the checkpoint's)", count)
     .option('--dataset-path <folder>', 'real inputs to check with')
     .option('--output-dir <folder>', 'where to write', 'deployment')
     .option('--convert-qat', 'write integer operators, not QuantizeLinear/DequantizeLinear pairs')

@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { definedOnly } from '../common/objects.js';
 import { prunableParameters } from '../match/parameters.js';
 import { sparsityOf } from '../pruning/masks.js';
 import { parseOverrides } from '../recipe/variables.js';
@@ -12,15 +13,25 @@ import { percent, report, table } from './output.js';
 interface Flags extends Omit<ImageClassificationJob, 'optArgs'> {
   optArgs?: string;
   lr?: number;
+  momentum?: number;
+  weightDecay?: number;
   saveSteps?: number;
   json?: boolean;
 }
 
-async function train({ optArgs = '', lr, saveSteps, json, ...job }: Flags): Promise<void> {
+async function train({
+  optArgs = '',
+  lr,
+  momentum,
+  weightDecay,
+  saveSteps,
+  json,
+  ...job
+}: Flags): Promise<void> {
   await setUp();
   const { trainer, data, ...result } = await trainImageClassifier({
     ...job,
-    optArgs: { ...parseOverrides(optArgs), ...(lr === undefined ? {} : { lr }) },
+    optArgs: { ...parseOverrides(optArgs), ...definedOnly({ lr, momentum, weightDecay }) },
     saveEvery: saveSteps,
     signal: interruptSignal(),
     progress: true,
@@ -45,20 +56,28 @@ export function addImageClassification(program: Command): void {
   program
     .command('image-classification')
     .description('train an image classifier under a recipe')
-    .requiredOption('--dataset-path <folder>', 'IDX files')
+    .requiredOption('--dataset-path <folder>', 'train/CLASS/* and val/CLASS/*, or IDX files')
+    .option('--image-size <pixels>', "the crop's side (default: the checkpoint's, or 224)", count)
     .option('--recipe <file>', 'without one, dense training')
     .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
-    .option('--arch-key <name>', 'the architecture (default: convnet)')
-    .option('--checkpoint-path <path>', 'start from these weights')
+    .option('--arch-key <name>', 'convnet, resnet18 to resnet152, wide_resnet50_2, mobilenet_v2, ...')
+    .option(
+      '--checkpoint-path <path>',
+      'start from a checkpoint, a weights file, a TorchScript file or a zoo: stub',
+    )
+    .option('--distill-teacher <path>', "the same, 'self' or 'disable'")
     .option('--output-dir <folder>', 'where to save', 'output')
     .option('--overwrite-output-dir', "replace an earlier run's checkpoints there")
     .option('--resume [checkpoint]', 'go on from a checkpoint; by default the latest in --output-dir')
     .option('--batch-size <n>', 'images a batch', count, 64)
+    .option('--eval-batch-size <n>', 'images a validation batch', count)
     .option('--gradient-accumulation-steps <n>', 'batches an optimizer step', count, 1)
     .option('--epochs <n>', "how long to train (default: the recipe's, or 5)", number)
     .option('--opt <name>', OPTIMIZER_NAMES.join(', '), 'adamw')
     .option('--opt-args <args>', "the optimizer's options, such as c=0.005,mu=0.55")
     .option('--lr <rate>', 'the learning rate, until the recipe sets one', number)
+    .option('--momentum <share>', 'for sgd and rmsprop', number)
+    .option('--weight-decay <rate>', 'until the recipe sets one', number)
     .option('--save-steps <n>', 'save every n steps (default: every epoch)', count)
     .option('--seed <n>', 'for weights, shuffling and dropout', wholeNumber, 42)
     .option('--device <name>', 'a libtorch device', 'cpu')

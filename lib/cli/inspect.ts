@@ -2,23 +2,31 @@ import type { Command } from 'commander';
 import { isDirectory } from '../common/files.js';
 import { product, sum } from '../common/numbers.js';
 import { Checkpoint } from '../formats/checkpoint.js';
-import { openSafetensors } from '../formats/safetensors.js';
+import type { StoredTensors } from '../formats/safetensors.js';
+import { isTorchScript, load as loadScript } from '../jit/script-model.js';
 import { countZeros } from '../pruning/masks.js';
 import { setUp } from '../setup/setup.js';
 import { bytesPerElement } from '../tensor/dtype.js';
 import { tidy } from '../tensor/scope.js';
 import { kilobytes, percent, report, table } from './output.js';
 
+function storedTensors(location: string): StoredTensors {
+  if (isDirectory(location) || !isTorchScript(location)) return new Checkpoint(location).weights.tensors;
+  return new Map(
+    loadScript(location)
+      .namedState()
+      .map(([name, tensor]) => [name, { dtype: tensor.dtype, shape: tensor.shape, read: () => tensor }]),
+  );
+}
+
 export function addInspect(program: Command): void {
   program
     .command('inspect <path>')
-    .description("show each layer's size and sparsity in a checkpoint or a weights file")
+    .description("show each layer's size and sparsity in a checkpoint, a weights file or a TorchScript file")
     .option('--json', 'print JSON')
     .action(async (location: string, { json }: { json?: boolean }) => {
-      const tensors = [
-        ...(isDirectory(location) ? new Checkpoint(location).weights() : openSafetensors(location)),
-      ];
       await setUp();
+      const tensors = [...storedTensors(location)];
       const layers = tensors
         .filter(([name, { shape }]) => shape.length >= 2 && /weight$/.test(name))
         .map(([name, stored]) => {

@@ -11,6 +11,7 @@ import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect.js';
 import { addRecipe } from './recipe.js';
 import { addSetup } from './setup.js';
+import { translateSparsemlCommand } from './sparseml.js';
 
 const USER_MISTAKE = 2;
 const COMMANDS = [addDemo, addImageClassification, addExportOnnx, addInspect, addRecipe, addSetup, addDoctor];
@@ -31,7 +32,7 @@ const program = new Command('sparsetorch')
 for (const add of COMMANDS) add(program);
 
 try {
-  await program.parseAsync(normalizeFlags(process.argv.slice(2)), { from: 'user' });
+  await program.parseAsync(translateSparsemlCommand(normalizeFlags(process.argv.slice(2))), { from: 'user' });
 } catch (error) {
   if (isUserMistake(error)) console.error(`error: ${error.message}`);
   else if (!(error instanceof CommanderError)) throw error;

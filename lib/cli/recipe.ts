@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { fromPretrained } from '../models/registry.js';
+import { fromPretrained } from '../models/pretrained.js';
 import { ScheduledModifierManager } from '../modifiers/manager.js';
 import { MaskingModifier } from '../modifiers/masking.js';
 import type { Modifier } from '../modifiers/modifier.js';

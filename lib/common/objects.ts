@@ -45,10 +45,15 @@ export function withDefaults<Options extends object>(
   defaults: Options,
 ): Options {
   checkOptions(owner, options, Object.keys(defaults));
-  const given = Object.entries(options).filter(([, value]) => value !== undefined);
-  return { ...defaults, ...Object.fromEntries(given) };
+  return { ...defaults, ...definedOnly(options) };
 }
 
 export function asText(value: Json): string {
   return typeof value === 'string' ? value : JSON.stringify(value);
+}
+
+export function definedOnly<Given extends object>(
+  record: Given,
+): { [Key in keyof Given]: Exclude<Given[Key], undefined> } {
+  return Object.fromEntries(Object.entries(record).filter(([, value]) => value !== undefined)) as never;
 }

@@ -1,2 +1,3 @@
 export { type Batch, type BatchRequest, type Dataset, TensorDataset } from './dataset.js';
 export { type ImageDatasets, loadIdxDatasets, readIdx } from './idx.js';
+export { loadImageFolders } from './image-folder.js';

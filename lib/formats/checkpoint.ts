@@ -4,16 +4,18 @@ import path from 'node:path';
 import { InputError } from '../common/errors.js';
 import { isDirectory, readJson, readText, writeAtomically, writeJson } from '../common/files.js';
 import { checkOptions, isPlainObject, type Json } from '../common/objects.js';
-import type { Module } from '../nn/module.js';
+import type { Module, StateDict } from '../nn/module.js';
 import { quantizersIn, uncalibratedError } from '../quantization/fake-quantize.js';
 import {
   describeQuantization,
   type QuantizationStructure,
   rebuildQuantization,
 } from '../quantization/structure.js';
-import { tidy } from '../tensor/scope.js';
+import { type Config, heritageOf } from './heritage.js';
+import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
-import { openSafetensors, readAll, type StoredTensors, writeSafetensors } from './safetensors.js';
+import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
+import { findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
 
 const FORMAT_VERSION = 1;
 
@@ -22,31 +24,16 @@ export const FILES = {
   config: 'config.json',
   recipe: 'recipe.yaml',
   manifest: 'sparsetorch.json',
+  script: 'architecture.pt',
   trainingState: 'training_state.json',
   trainingTensors: 'training_state.safetensors',
 };
-
-export type Config = Record<string, Json>;
 
 interface Manifest {
   format_version: number;
   /** What to rebuild before the weights load. */
   structure: { quantization?: QuantizationStructure };
   metadata: Record<string, Json>;
-}
-
-/** What a model carries from the checkpoint that it came from to the next one. */
-export interface Heritage {
-  config?: Config;
-  /** Every stage applied so far. */
-  recipe?: string;
-}
-
-const heritages = new WeakMap<Module, Heritage>();
-
-export function heritageOf(model: Module): Heritage {
-  if (!heritages.has(model)) heritages.set(model, {});
-  return heritages.get(model) as Heritage;
 }
 
 export interface SaveOptions {
@@ -86,6 +73,7 @@ export function writeCheckpoint(
     writeSafetensors(file(FILES.weights), weights);
     writeJson(file(FILES.config), heritage.config ?? { architectures: [model.classNames()[0]] });
     writeJson(file(FILES.manifest), manifest);
+    for (const [name, contents] of Object.entries(heritage.files)) fs.writeFileSync(file(name), contents);
     if (recipe !== undefined) fs.writeFileSync(file(FILES.recipe), recipe);
     if (trainingState === undefined) return;
     const { json, tensors } = extractTensors(trainingState);
@@ -106,19 +94,28 @@ export function stepCheckpoints(outputDir: string): string[] {
 
 export class Checkpoint {
   readonly folder: string;
+  readonly weights: Weights;
   readonly manifest: Manifest;
+  /** A bare weights file has no files beside it that belong to it. */
+  private readonly isBare: boolean;
 
-  /** Opens a checkpoint's folder; or an unfinished run's, which stands for its latest checkpoint. */
-  constructor(location: string) {
-    if (!isDirectory(location))
-      throw new InputError(`There is no checkpoint folder at ${location}. Check the path.`);
-    const isWhole = fs.existsSync(path.join(location, FILES.weights));
-    const folder = isWhole ? location : stepCheckpoints(location).at(-1);
-    if (!folder)
+  /** Opens a checkpoint's folder, a weights file, or an unfinished run's folder for its latest checkpoint. */
+  constructor(readonly location: string) {
+    if (!fs.existsSync(location))
+      throw new InputError(`There is no checkpoint at ${location}. Check the path.`);
+    this.isBare = !isDirectory(location);
+    this.folder = this.isBare
+      ? path.dirname(location)
+      : findWeightsFile(location)
+        ? location
+        : (stepCheckpoints(location).at(-1) ?? location);
+    const file = this.isBare ? location : findWeightsFile(this.folder);
+    if (!file)
       throw new InputError(
-        `${location} is no checkpoint: it has no ${FILES.weights}, and no checkpoint-STEP folder.`,
+        `${location} is no checkpoint: it has no ${FILES.weights}, pytorch_model.bin or checkpoint-STEP folder.`,
       );
-    this.folder = folder;
+    this.isBare &&= file !== findWeightsFile(this.folder) || !fs.existsSync(this.file(FILES.manifest));
+    this.weights = openWeights(file);
     this.manifest = {
       format_version: FORMAT_VERSION,
       structure: {},
@@ -127,7 +124,7 @@ export class Checkpoint {
     };
     if (this.manifest.format_version > FORMAT_VERSION) {
       throw new InputError(
-        `${folder} has format version ${this.manifest.format_version}, and this sparsetorch reads up to ${FORMAT_VERSION}. Upgrade it.`,
+        `${this.folder} has format version ${this.manifest.format_version}, and this sparsetorch reads up to ${FORMAT_VERSION}. Upgrade it.`,
       );
     }
   }
@@ -136,8 +133,12 @@ export class Checkpoint {
     return path.join(this.folder, name);
   }
 
+  private has(name: string): boolean {
+    return !this.isBare && fs.existsSync(this.file(name));
+  }
+
   private object(name: string): Config | undefined {
-    if (!fs.existsSync(this.file(name))) return undefined;
+    if (!this.has(name)) return undefined;
     const value = readJson(this.file(name), 'checkpoint file');
     if (!isPlainObject(value)) throw new InputError(`${this.file(name)} must hold a JSON object.`);
     return value as Config;
@@ -148,11 +149,7 @@ export class Checkpoint {
   }
 
   get recipe(): string | undefined {
-    return fs.existsSync(this.file(FILES.recipe)) ? readText(this.file(FILES.recipe), 'recipe') : undefined;
-  }
-
-  weights(): StoredTensors {
-    return openSafetensors(this.file(FILES.weights));
+    return this.has(FILES.recipe) ? readText(this.file(FILES.recipe), 'recipe') : this.weights.recipe;
   }
 
   trainingState(): unknown {
@@ -164,10 +161,10 @@ export class Checkpoint {
     return insertTensors(json, openSafetensors(this.file(FILES.trainingTensors)));
   }
 
-  loadInto(model: Module): void {
+  loadInto(model: Module, policy?: LoadPolicy): void {
     const { quantization } = this.manifest.structure;
     if (quantization) rebuildQuantization(model, quantization);
-    tidy(() => void model.loadStateDict(readAll(this.weights())));
+    loadWeights(model, this.weights.tensors, policy);
     const heritage = heritageOf(model);
     heritage.config ??= this.config;
     heritage.recipe = this.recipe;
@@ -180,8 +177,13 @@ export function saveCheckpoint(model: Module, folder: string, options: SaveOptio
   writeCheckpoint(model, folder, options);
 }
 
-/** Loads a checkpoint into a model of the class that it was saved from, and returns the model. */
-export function loadCheckpoint<Model extends Module>(model: Model, folder: string): Model {
-  new Checkpoint(folder).loadInto(model);
+/** Loads a checkpoint's folder, or a PyTorch or safetensors file, into a model, and returns the model. */
+export function loadCheckpoint<Model extends Module>(model: Model, location: string): Model {
+  new Checkpoint(location).loadInto(model);
   return model;
+}
+
+/** The tensors of a checkpoint's folder, or of a PyTorch or safetensors file, in their own dtypes. */
+export function readStateDict(location: string): StateDict {
+  return readAll(withoutWrapperPrefixes(new Checkpoint(location).weights.tensors));
 }

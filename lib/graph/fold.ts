@@ -23,7 +23,7 @@ function fold({ operator, args, outputs }: Node): void {
       (value) => value.name && value.constant?.numel() === results[0].numel(),
     );
     outputs.forEach((output, index) =>
-      Object.assign(output, { constant: results[index].keep(), name: source?.name }),
+      Object.assign(output, { constant: results[index].to(output.dtype).keep(), name: source?.name }),
     );
   });
 }

@@ -70,6 +70,7 @@ class GraphRecorder implements Recorder {
 
   private argument(value: unknown): Argument {
     if (value instanceof Tensor) return this.valueOf(value);
+    if (isPlainObject(value)) return value.float as number;
     return Array.isArray(value) ? value.map((item) => this.argument(item)) : ((value ?? null) as Argument);
   }
 

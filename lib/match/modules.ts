@@ -1,7 +1,8 @@
 // Finds modules and parameters by name, pattern or class, by compressed-tensors' rules.
 import { InputError } from '../common/errors.js';
 import { checkOptions, toList } from '../common/objects.js';
-import { joinName, type Module, splitName } from '../nn/module.js';
+import type { Module } from '../nn/module.js';
+import { joinName, splitName } from '../nn/names.js';
 import type { Parameter } from '../nn/parameter.js';
 import { getLowestCommonAncestorName, matchesName } from './pattern.js';
 

@@ -1,6 +1,7 @@
 import { InputError } from '../common/errors.js';
 import { suggest } from '../common/spelling.js';
-import { joinName, type Module } from '../nn/module.js';
+import type { Module } from '../nn/module.js';
+import { joinName } from '../nn/names.js';
 import type { Parameter } from '../nn/parameter.js';
 import { hasClass, isMatch } from './modules.js';
 import { matchesName } from './pattern.js';
@@ -8,6 +9,11 @@ import { matchesName } from './pattern.js';
 export type NamedParameter = [name: string, parameter: Parameter];
 
 export const WEIGHTED_LAYER = /^(Linear|Embedding|Conv(Transpose)?[123]d)$/;
+
+/** A module's or parameter's name, and any alias that the model gives it. */
+export function namesOf(model: Module, name: string): string[] {
+  return [name, model.aliasOf(name) ?? []].flat();
+}
 
 /** Each parameter once, under its first name. */
 export function uniqueParameters(named: readonly NamedParameter[]): NamedParameter[] {
@@ -42,8 +48,9 @@ export function findParameters(
   if (pattern === '__ALL_PRUNABLE__') return prunableParameters(model);
   const named = model
     .namedParameters({ removeDuplicate: false })
-    .filter(([name]) => matchesName(name, pattern));
-  const chosen = (name: string, module: Module): boolean => isMatch(name, module, pattern);
+    .filter(([name]) => namesOf(model, name).some((known) => matchesName(known, pattern)));
+  const chosen = (name: string, module: Module): boolean =>
+    namesOf(model, name).some((known) => isMatch(known, module, pattern));
   const ofModules =
     moduleMeans === 'weight'
       ? weightsOf(model, chosen)

@@ -1,5 +1,5 @@
 import { withDefaults } from '../common/objects.js';
-import { type Config, heritageOf } from '../formats/checkpoint.js';
+import { heritageOf } from '../formats/heritage.js';
 import { ReLU } from '../nn/activations.js';
 import { Conv2d } from '../nn/convolution.js';
 import { maxPool2d } from '../nn/functional.js';
@@ -39,14 +39,6 @@ export class ConvNet extends Module {
     this.fc2 = new Linear(128, numClasses);
     this.to({ memoryFormat: 'channels_last' });
     heritageOf(this).config = { model_type: 'convnet', num_labels: numClasses, input_shape: [...inputShape] };
-  }
-
-  /** @internal */
-  static fromConfig(config: Config): ConvNet {
-    return new ConvNet({
-      numClasses: config.num_labels as number,
-      inputShape: config.input_shape as number[],
-    });
   }
 
   /** From images `[N, C, H, W]` in [0, 1] to logits `[N, numClasses]`. */

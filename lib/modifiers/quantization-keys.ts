@@ -45,7 +45,7 @@ export type SubmoduleSettings = z.output<z.ZodObject<typeof SUBMODULE_KEYS>>;
 export type SchemeSettings = z.output<z.ZodObject<typeof SCHEME_KEYS>>;
 
 /** For a QATWrapper, `input` is what its `'asymmetric'` and `'symmetric'` are variants of. */
-export type Planner = (name: string, module: Module) => Scheme | undefined;
+export type Planner = (names: string[], module: Module) => Scheme | undefined;
 
 /** Checks the setting at `path`, and reports a mistake with its place in the recipe. */
 export type Parse = <Output>(schema: z.ZodType<Output>, value: unknown, path: string[]) => Output;
@@ -58,8 +58,8 @@ export function isWrapped(module: Module): boolean {
 }
 
 /** A name covers all below it, as in SparseML, but only by whole dotted parts. */
-export function covers(target: string, name: string, module: Module): boolean {
-  return name.startsWith(`${target}.`) || isMatch(name, module, target);
+export function covers(target: string, names: string[], module: Module): boolean {
+  return names.some((name) => name.startsWith(`${target}.`) || isMatch(name, module, target));
 }
 
 /** torch.ao's observer arguments, as far as they mean something here. */
@@ -118,10 +118,10 @@ export function submodulePlanner(
   const outputIf = (wanted: boolean | undefined): QuantizationOptions | undefined =>
     (wanted ?? !tensorrt) ? activation : undefined;
 
-  return (name, module) => {
+  return (names, module) => {
     const isAmong = (types: string[] = []): boolean =>
       module.classNames().some((type) => types.includes(type));
-    if (submodules?.length && !submodules.some((target) => covers(target, name, module))) return undefined;
+    if (submodules?.length && !submodules.some((target) => covers(target, names, module))) return undefined;
     if (isAmong(settings.excludeModuleTypes)) return undefined;
     if (isWrapped(module)) return { input: activation };
     if (hasClass(module, CONV_OR_LINEAR)) {
@@ -214,13 +214,13 @@ export function schemePlanner(
   );
   const targets = [...overrides.keys()];
 
-  return (name, module) => {
-    if (settings.ignore?.some((target) => covers(target, name, module))) return undefined;
+  return (names, module) => {
+    if (settings.ignore?.some((target) => covers(target, names, module))) return undefined;
     // The longest name wins, then a pattern, then a class.
     const [byName] = targets
-      .filter((target) => `${name}.`.startsWith(`${target}.`))
+      .filter((target) => names.some((name) => `${name}.`.startsWith(`${target}.`)))
       .sort((a, b) => b.length - a.length);
-    const target = byName ?? matchTargets(name, module, targets).at(0);
+    const target = byName ?? matchTargets(names[0], module, targets).at(0);
     const scheme = overrides.get(target) ?? base;
     const isLeaf = module.children().every((child) => child.isInternal) && !hasClass(module, NEVER_QUANTIZED);
     if (!isLeaf && !isWrapped(module) && !module.classNames().includes(target)) return undefined;

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { type Json, mapKeys } from '../common/objects.js';
 import { camelCase, snakeCase, suggest } from '../common/spelling.js';
 import { stepAtOrAfter } from '../common/timetable.js';
+import { namesOf } from '../match/parameters.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { BatchNorm } from '../nn/normalization.js';
@@ -81,7 +82,7 @@ export class QuantizationModifier extends Modifier.with({
   private plan(model: Module, trains: boolean = true): { name: string; module: Module; scheme: Scheme }[] {
     const planner = this.planner(trains);
     return model.namedModules().flatMap(([name, module]) => {
-      const scheme = module.isInternal ? undefined : planner(name, module);
+      const scheme = module.isInternal ? undefined : planner(namesOf(model, name), module);
       return scheme ? [{ name, module, scheme }] : [];
     });
   }
@@ -132,7 +133,10 @@ export class QuantizationModifier extends Modifier.with({
     };
     for (const [key, targets = []] of (this.strict ?? true) ? Object.entries(lists) : []) {
       const missing = targets.find(
-        (target) => !this.blaming([key], () => named.some(([name, module]) => covers(target, name, module))),
+        (target) =>
+          !this.blaming([key], () =>
+            named.some(([name, module]) => covers(target, namesOf(model, name), module)),
+          ),
       );
       if (missing === undefined) continue;
       const known = new Set(

@@ -1,4 +1,4 @@
-import { describeValue, InputError, listSome } from '../common/errors.js';
+import { describeValue, InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import type { Device } from '../tensor/device.js';
@@ -7,14 +7,11 @@ import { tidy, untracked } from '../tensor/scope.js';
 import { Tensor, toOptions, type ToOptions } from '../tensor/tensor.js';
 import { deepCopy } from './deep-copy.js';
 import { type HookHandle, intercept } from './hooks.js';
+import { type IncompatibleKeys, loadState, type TensorSource } from './load-state.js';
+import { joinName, splitName } from './names.js';
 import { Buffer, Parameter } from './parameter.js';
 
 export type StateDict = Record<string, Tensor>;
-
-export interface IncompatibleKeys {
-  missingKeys: string[];
-  unexpectedKeys: string[];
-}
 
 type InputsOf<Owner extends Module> = Parameters<Owner['forward']>;
 type OutputOf<Owner extends Module> = ReturnType<Owner['forward']>;
@@ -24,16 +21,6 @@ interface WalkOptions {
   recurse?: boolean;
   /** False lists a tied tensor under each of its names. */
   removeDuplicate?: boolean;
-}
-
-export function joinName(prefix: string, name: string): string {
-  return prefix && name ? `${prefix}.${name}` : prefix || name;
-}
-
-/** The parent's name, and the last part. */
-export function splitName(name: string): [parent: string, key: string] {
-  const dot = name.lastIndexOf('.');
-  return [name.slice(0, Math.max(dot, 0)), name.slice(dot + 1)];
 }
 
 /**
@@ -172,49 +159,23 @@ export abstract class Module {
   }
 
   /** @internal True for state that takes its shape from what is loaded into it. */
-  isResizable(_key: string): boolean {
+  isResizable(): boolean {
     return false;
   }
 
   /** Copies values in. Nothing is changed unless all shapes fit and, when `strict`, all names. */
   loadStateDict(state: Readonly<StateDict>, options: { strict?: boolean } = {}): IncompatibleKeys {
     checkOptions('loadStateDict', options, ['strict']);
-    const own = new Map(this.namedState());
-    const given = [...own].filter(([name]) => Object.hasOwn(state, name));
-    // A tied weight needs only one of its names.
-    const covered = new Set(given.map(([, tensor]) => tensor));
-    const missingKeys = [...own].filter(([, tensor]) => !covered.has(tensor)).map(([name]) => name);
-    const unexpectedKeys = Object.keys(state).filter((name) => !own.has(name));
-
-    const fits = (name: string, tensor: Tensor): boolean =>
-      state[name] instanceof Tensor && String(state[name].shape) === String(tensor.shape);
-    const resizes = (name: string): boolean => {
-      const [owner, key] = splitName(name);
-      return this.getSubmodule(owner).isResizable(key);
-    };
-    const problems = given
-      .filter(([name, tensor]) => !fits(name, tensor) && !resizes(name))
-      .map(([name, tensor]) => {
-        const got =
-          state[name] instanceof Tensor ? `[${state[name].shape.join(', ')}]` : describeValue(state[name]);
-        return `${name} is ${got}, but the model's is [${tensor.shape.join(', ')}]`;
-      });
-    if (options.strict ?? true) {
-      if (unexpectedKeys.length > 0) problems.unshift(`unexpected keys: ${listSome(unexpectedKeys)}`);
-      if (missingKeys.length > 0) problems.unshift(`missing keys: ${listSome(missingKeys)}`);
-    }
-    if (problems.length > 0) {
-      throw new InputError(
-        `The weights do not fit this ${this.classNames()[0]}:\n  ${problems.slice(0, 12).join('\n  ')}`,
-      );
-    }
-    untracked(() => {
-      for (const [name, tensor] of given) {
-        if (fits(name, tensor)) tensor.copy_(state[name]);
-        else tensor.become(state[name].to({ dtype: tensor.dtype, device: tensor.device }).clone());
-      }
+    const sources = Object.entries(state).map(([name, value]): [string, TensorSource] => {
+      if (value instanceof Tensor) return [name, { shape: value.shape, read: () => value }];
+      throw new TypeError(`The state dict's '${name}' must be a Tensor, but is ${describeValue(value)}.`);
     });
-    return { missingKeys, unexpectedKeys };
+    return loadState(this, new Map(sources), options.strict ?? true);
+  }
+
+  /** @internal Another name that a recipe may use for one of this model's modules or parameters. */
+  aliasOf(_name: string): string | undefined {
+    return undefined;
   }
 
   train(mode: boolean = true): this {

@@ -1,6 +1,6 @@
 import { CaptureError, describeScope, type Node, Value, Varying } from '../graph/graph.js';
 import { SizeSolver } from '../graph/sizes.js';
-import { joinName } from '../nn/module.js';
+import { joinName } from '../nn/names.js';
 import { tensor } from '../tensor/create.js';
 import type { DType } from '../tensor/dtype.js';
 import type { Tensor } from '../tensor/tensor.js';

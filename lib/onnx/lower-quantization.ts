@@ -1,7 +1,7 @@
 // Fake quantization as QuantizeLinear and DequantizeLinear, with weights stored as integers.
 import { product } from '../common/numbers.js';
 import { type Value, Varying } from '../graph/graph.js';
-import { joinName } from '../nn/module.js';
+import { joinName } from '../nn/names.js';
 import { pad } from '../nn/functional.js';
 import { zerosLike } from '../tensor/create.js';
 import { call } from '../tensor/dispatch.js';

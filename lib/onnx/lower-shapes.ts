@@ -133,7 +133,7 @@ export const SHAPES: Lowerings = {
   'zeros zeros_like new_zeros zero empty empty_like': filled(() => 0),
   'ones ones_like new_ones': filled(() => 1),
   fill: filled((args) => args.get('value')),
-  scalar_tensor: (b, args, out) => b.operand(args.at(0), out.dtype),
+  'scalar_tensor NumToTensor': (b, args, out) => b.operand(args.at(0), out.dtype),
   arange: (b, args, out) => {
     const bounds = [
       args.get<Size | undefined>('start') ?? 0,

@@ -1,7 +1,8 @@
 // Steps for making a model quantization-aware by hand. QuantizationModifier does all of them.
 import { InputError } from '../common/errors.js';
 import { hasClass } from '../match/modules.js';
-import { joinName, inEvalMode, type Module } from '../nn/module.js';
+import { inEvalMode, type Module } from '../nn/module.js';
+import { joinName } from '../nn/names.js';
 import { BatchNorm } from '../nn/normalization.js';
 import { untracked } from '../tensor/scope.js';
 import { type Inputs, runModel } from '../nn/inputs.js';

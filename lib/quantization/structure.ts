@@ -1,5 +1,6 @@
 // What quantization added to a model, as plain data for a checkpoint.
-import { splitName, type Module } from '../nn/module.js';
+import type { Module } from '../nn/module.js';
+import { splitName } from '../nn/names.js';
 import { BatchNorm } from '../nn/normalization.js';
 import type { QuantizationOptions } from './args.js';
 import { attachQuantizers, describeSlot } from './attach.js';

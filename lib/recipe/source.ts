@@ -4,6 +4,7 @@ import { fileURLToPath } from 'node:url';
 import { describeValue } from '../common/errors.js';
 import { isDirectory, reading, readText } from '../common/files.js';
 import { RecipeError } from './errors.js';
+import { findZooRecipe, isZooStub } from './zoo.js';
 
 const MAX_BYTES = 8 * 2 ** 20;
 
@@ -43,12 +44,13 @@ function fromText(raw: string, file: string, markdown: boolean | undefined): Rec
   return { file, yaml: (markdown ?? isMarkdown(text)) ? frontMatter(text, file) : text };
 }
 
-/** Reads a path, a checkpoint's folder, or the recipe's own text. */
+/** Reads a path, a `zoo:` stub, a checkpoint's folder, or the recipe's own text. */
 export function readRecipeText(source: string | URL): RecipeText {
   if (source instanceof URL) return readRecipeText(fileURLToPath(source));
   if (typeof source !== 'string') {
     throw new RecipeError(`A recipe is a path or YAML text, but got ${describeValue(source)}.`);
   }
+  if (isZooStub(source)) return readRecipeText(findZooRecipe(source));
   const isText = /[\r\n]|:\s|^\s*\{/.test(source) && (source.length > 1024 || !fs.existsSync(source));
   if (isText) return fromText(source, 'recipe', undefined);
   const file = isDirectory(source) ? path.join(source, 'recipe.yaml') : source;

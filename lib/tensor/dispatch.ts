@@ -89,8 +89,12 @@ function resolve(name: string): Operator {
   return operator;
 }
 
+export function resolveOperator(name: string): Operator {
+  return operators.get(name) ?? resolve(name);
+}
+
 export function invoke(name: string, args: readonly unknown[]): unknown {
-  const operator = operators.get(name) ?? resolve(name);
+  const operator = resolveOperator(name);
   const { encoders } = operator;
   const encoded = new Array<unknown>(encoders.length);
   for (let index = 0; index < encoders.length; index++) {

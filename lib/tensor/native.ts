@@ -3,6 +3,9 @@ import { loadAddon } from '../setup/load-addon.js';
 
 export type Handle = number;
 
+/** A `torch::jit::Module`. */
+export type NativeScript = { readonly opaque: unique symbol };
+
 export interface SchemaArgument {
   name: string;
   type: string;
@@ -52,6 +55,19 @@ interface Addon {
   requiresGrad(tensor: Handle): boolean;
   setRequiresGrad(tensor: Handle, required: boolean): void;
   setGradEnabled(enabled: boolean): boolean;
+
+  loadScript(path: string): NativeScript;
+  saveScript(module: NativeScript, path: string): void;
+  describeScript(module: NativeScript): unknown;
+  createScript(className: string, parent?: NativeScript, name?: string): NativeScript;
+  setScriptTensor(
+    module: NativeScript,
+    name: string,
+    tensor: Handle,
+    role: 'parameter' | 'buffer' | 'other',
+  ): void;
+  setScriptTraining(module: NativeScript, training: boolean): void;
+  defineScript(module: NativeScript, source: string): void;
 
   useOwnGenerator(): void;
   manualSeed(seed: number | bigint): void;

@@ -1,10 +1,14 @@
 import path from 'node:path';
-import { InputError } from '../common/errors.js';
+import { warn } from '../common/errors.js';
 import { packageRoot } from '../common/files.js';
 import type { Json } from '../common/objects.js';
-import { type ImageDatasets, loadIdxDatasets } from '../data/idx.js';
-import { Checkpoint, heritageOf } from '../formats/checkpoint.js';
-import { fromConfig, fromPretrained } from '../models/registry.js';
+import { findIdxFolder, type ImageDatasets, loadIdxDatasets } from '../data/idx.js';
+import { loadImageFolders } from '../data/image-folder.js';
+import { IMAGENET } from '../data/image-transforms.js';
+import { heritageOf } from '../formats/heritage.js';
+import { fromConfig } from '../models/architectures.js';
+import { classCountOf, replaceHead } from '../models/classifier-head.js';
+import { fromPretrained } from '../models/pretrained.js';
 import type { Module } from '../nn/module.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
@@ -14,15 +18,24 @@ import type { TrainerOptions, TrainResult } from './options.js';
 import { LOG_FILE, OutputFolder } from './output-folder.js';
 import { Trainer } from './trainer.js';
 
-type Passed = 'recipe' | 'recipeArgs' | 'epochs' | 'batchSize' | 'gradientAccumulationSteps' | 'outputDir';
+type Passed =
+  | 'recipe'
+  | 'recipeArgs'
+  | 'epochs'
+  | 'batchSize'
+  | 'evalBatchSize'
+  | 'gradientAccumulationSteps'
+  | 'outputDir';
 
 export interface ImageClassificationJob extends Pick<
   TrainerOptions,
   Passed | 'overwriteOutputDir' | 'saveEvery' | 'signal' | 'progress'
 > {
   datasetPath: string;
+  imageSize?: number;
   archKey?: string;
   checkpointPath?: string;
+  distillTeacher?: string;
   opt?: string;
   optArgs?: Readonly<Record<string, Json>>;
   seed?: number;
@@ -35,38 +48,49 @@ export interface ImageClassificationResult extends TrainResult {
   data: ImageDatasets;
 }
 
-function loadModel(
-  { archKey, checkpointPath }: ImageClassificationJob,
+/** IDX files, or class folders at the size given, or else at the one that `model` was trained at. */
+export async function loadImages(
+  folder: string,
+  model: Module | undefined,
+  imageSize?: number,
+): Promise<ImageDatasets> {
+  const trainedAt = model && (heritageOf(model).config?.input_shape as number[] | undefined)?.[1];
+  return findIdxFolder(folder)
+    ? loadIdxDatasets(folder)
+    : loadImageFolders(folder, { imageSize: imageSize ?? trainedAt });
+}
+
+function modelFor(
+  job: ImageClassificationJob,
+  pretrained: Module | undefined,
   { classes, inputShape }: ImageDatasets,
 ): Module {
-  const id2label = Object.fromEntries(classes.entries());
-  if (checkpointPath === undefined) {
-    return fromConfig({
-      model_type: archKey ?? 'convnet',
-      num_labels: classes.length,
-      input_shape: [...inputShape],
-      id2label,
-    });
+  const isIdx = findIdxFolder(job.datasetPath) !== undefined;
+  const config = {
+    num_labels: classes.length,
+    input_shape: [...inputShape],
+    id2label: Object.fromEntries(classes.entries()),
+    ...(isIdx ? {} : { image_mean: IMAGENET.mean, image_std: IMAGENET.std }),
+  };
+  if (!pretrained)
+    return fromConfig({ ...config, model_type: job.archKey ?? (isIdx ? 'convnet' : 'resnet18') });
+  const count = classCountOf(pretrained) ?? classes.length;
+  if (count !== classes.length) {
+    warn(`the model has ${count} classes and the data ${classes.length}, so its last layer starts anew.`);
+    replaceHead(pretrained, classes.length);
   }
-  const model = fromPretrained(checkpointPath);
-  const config = heritageOf(model).config ?? {};
-  if (
-    config.num_labels !== classes.length ||
-    JSON.stringify(config.input_shape) !== JSON.stringify(inputShape)
-  ) {
-    throw new InputError(
-      `The model in ${checkpointPath} was made for other images or classes than this dataset has.`,
-    );
-  }
-  return model;
+  heritageOf(pretrained).config = { ...heritageOf(pretrained).config, ...config };
+  return pretrained;
 }
 
 /** Trains an image classifier on a dataset folder. */
 export async function trainImageClassifier(job: ImageClassificationJob): Promise<ImageClassificationResult> {
   const {
     datasetPath,
+    imageSize,
     archKey,
     checkpointPath,
+    distillTeacher,
     opt = 'adamw',
     optArgs = {},
     device = 'cpu',
@@ -74,12 +98,13 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
     seed = 42,
     ...passed
   } = job;
-  const data = loadIdxDatasets(datasetPath);
   const resumed =
     resume === true && job.outputDir ? new OutputFolder(job.outputDir).latestCheckpoint : resume;
+  const source = typeof resumed === 'string' ? resumed : checkpointPath;
+  const pretrained = source === undefined ? undefined : fromPretrained(source, { archKey });
+  const data = await loadImages(datasetPath, pretrained, imageSize);
   manualSeed(seed);
-  const source = typeof resumed === 'string' ? new Checkpoint(resumed).folder : checkpointPath;
-  const model = loadModel({ ...job, archKey, checkpointPath: source }, data).to(device);
+  const model = modelFor(job, pretrained, data).to(device);
   const optimizer = createOptimizer(opt, model.parameters(), optArgs);
   if (job.recipe === undefined && !resumed) {
     passed.recipe = path.join(packageRoot, 'recipes', 'dense.yaml');
@@ -93,6 +118,10 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
     model,
     optimizer,
     seed,
+    teacher:
+      distillTeacher === undefined || distillTeacher === 'self' || distillTeacher === 'disable'
+        ? distillTeacher
+        : fromPretrained(distillTeacher).to(device),
     batchSize: job.batchSize ?? 64,
     trainDataset: data.train,
     evalDataset: data.validation,

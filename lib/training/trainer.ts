@@ -1,12 +1,13 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
-import { describeValue, InputError } from '../common/errors.js';
+import { describeValue, InputError, messageOf, warn } from '../common/errors.js';
 import { checkBetween, checkPositiveInteger, sum } from '../common/numbers.js';
 import { checkOptions, mapKeys, toList } from '../common/objects.js';
 import { Progress } from '../common/progress.js';
 import { stepAtOrAfter } from '../common/timetable.js';
 import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches } from '../data/loader.js';
-import { Checkpoint, heritageOf, writeCheckpoint } from '../formats/checkpoint.js';
+import { Checkpoint, writeCheckpoint } from '../formats/checkpoint.js';
+import { heritageOf } from '../formats/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../nn/inputs.js';
 import { ScheduledModifierManager } from '../modifiers/manager.js';
 import type { ManagerState } from '../modifiers/run.js';
@@ -45,6 +46,20 @@ interface TrainingState {
 }
 
 type SizedBatch = Batch & { size: number };
+
+/** Another tool's recipe may hold what we cannot read, which must not stop a save an epoch later. */
+function readableRecipeOf(model: Module): string | null {
+  const heritage = heritageOf(model);
+  try {
+    return heritage.recipe === undefined ? null : ScheduledModifierManager.fromYaml(heritage.recipe).toYaml();
+  } catch (error) {
+    warn(
+      `the checkpoint's own recipe is kept as earlier_recipe.yaml, because it cannot be read: ${messageOf(error)}`,
+    );
+    heritage.files['earlier_recipe.yaml'] = heritage.recipe ?? '';
+    return null;
+  }
+}
 
 /** Trains a model under a recipe, evaluates it, and saves checkpoints that resume exactly. */
 export class Trainer<Model extends Module = Module, Example = unknown> {
@@ -95,7 +110,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     checkPositiveInteger('saveTotalLimit', options.saveTotalLimit ?? 1);
     this.output = outputDir === undefined ? undefined : new OutputFolder(outputDir);
     this.loss = (options.loss as Evaluation['loss'] | undefined) ?? defaultLoss;
-    this.earlierRecipe = heritageOf(model).recipe ?? null;
+    this.earlierRecipe = readableRecipeOf(model);
     this.seed = seed;
     this.epochs = checkBetween('epochs', options.epochs ?? this.manager.maxEpochs, 0);
   }

@@ -1,5 +1,6 @@
 // The one door for operators: resolve a name once, then call it boxed.
 #include <ATen/core/dispatch/Dispatcher.h>
+#include <torch/csrc/jit/runtime/operator.h>
 
 #include "binding/errors.h"
 #include "binding/state.h"
@@ -29,15 +30,22 @@ Napi::Array describeArguments(Napi::Env env, const std::vector<c10::Argument>& a
   return described;
 }
 
+// TorchScript has operators of its own, such as arithmetic on plain numbers.
+Operator findOperator(const c10::OperatorName& name) {
+  if (const auto op = c10::Dispatcher::singleton().findSchema(name)) {
+    return {op->schema(), [op](torch::jit::Stack& stack) { op->callBoxed(stack); },
+            returnsFirstArgument(op->schema())};
+  }
+  const auto op = torch::jit::findOperatorFor(name);
+  TORCH_CHECK(op && op->hasOperation() && !op->schema().is_vararg(), "there is no operator ", name, " here");
+  return {op->schema(), op->getOperation(), returnsFirstArgument(op->schema())};
+}
+
 Napi::Value resolveOperator(const Napi::CallbackInfo& info) {
   Napi::Env env = info.Env();
-  const c10::OperatorName name(toString(info[0]), toString(info[1]));
-  const auto handle = c10::Dispatcher::singleton().findSchema(name);
-  TORCH_CHECK(handle, "this libtorch has no operator ", name);
-  const c10::FunctionSchema& schema = handle->schema();
   auto& operators = State::of(env).operators;
-  operators.push_back({schema, [op = *handle](torch::jit::Stack& stack) { op.callBoxed(stack); },
-                       returnsFirstArgument(schema)});
+  operators.push_back(findOperator({toString(info[0]), toString(info[1])}));
+  const c10::FunctionSchema& schema = operators.back().schema;
 
   Napi::Object resolved = Napi::Object::New(env);
   resolved.Set("id", operators.size() - 1);

@@ -26,6 +26,9 @@ bool isWhole(double number) { return std::trunc(number) == number && std::abs(nu
 c10::IValue toScalar(Napi::Value value) {
   if (value.IsBoolean()) return toBool(value);
   if (value.IsBigInt()) return toInt64(value);
+  // How a whole number says that it is a float.
+  if (value.IsObject() && value.As<Napi::Object>().Has("float"))
+    return toDouble(value.As<Napi::Object>().Get("float"));
   const double number = toDouble(value);
   const bool negativeZero = number == 0 && std::signbit(number);
   return isWhole(number) && !negativeZero ? c10::IValue(static_cast<int64_t>(number)) : c10::IValue(number);

@@ -78,7 +78,7 @@ at::Tensor shrinkErrorsComposite(const at::Tensor& input, const at::Tensor& scal
   return at::stack(errors, 1);
 }
 
-// By least squares, to about one part in 50,000 of the largest value.
+// By least squares, to about one part in 40,000 of the largest value.
 void fitSmallPower(double norm, float* coefficients) {
   const at::Tensor errors = at::linspace(0, 0.5, 64, at::kDouble).unsqueeze(1);
   const at::Tensor terms = errors.pow(at::arange(kSmallPowerTerms + 1, 1, -1, at::kDouble));

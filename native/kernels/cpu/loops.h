@@ -49,7 +49,7 @@ struct Grid {
 };
 
 constexpr int kShrinksAtOnce = 4;
-constexpr int kSmallPowerTerms = 6;
+constexpr int kSmallPowerTerms = 8;
 // The most values that roundingErrors takes; they stay in the first-level cache.
 constexpr int64_t kLongestPiece = 4096;
 

@@ -69,13 +69,13 @@ inline bool fakeQuantize(const float* values, int64_t n, float scale, Grid grid,
                                                                                 inside);
 }
 
-// x^p for x >= 0, as 2^(p log2 x) by polynomials, to about one part in 25,000. Values whose
+// x^p for x >= 0, as 2^(p log2 x) by polynomials, to about one part in 100,000. Values whose
 // power would underflow give the smallest normal float.
 inline Floats power(Floats x, float p) {
   const Ints bits = reinterpret_cast<Ints>(x);
   const Floats m = reinterpret_cast<Floats>((bits & 0x007fffff) | 0x3f800000) - 1.5f;
-  const Floats log2m =
-      polynomial(m, {0.0430049578f, -0.0799762101f, 0.142005484f, -0.319757711f, 0.961803434f, 0.584950763f});
+  const Floats log2m = polynomial(m, {-0.0245685347f, 0.0439074798f, -0.07079686f, 0.141724736f,
+                                      -0.320613035f, 0.961820821f, 0.584962501f});
   const Floats exponent = __builtin_convertvector(bits >> 23, Floats) - 127.0f;
   const Floats y = maximum((log2m + exponent) * p, broadcast(-125));
   const Floats shifted = y + 0x1.8p23f;

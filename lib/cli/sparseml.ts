@@ -1,0 +1,56 @@
+// Lets a SparseML command line work once `sparseml.` is replaced by `sparsetorch `.
+import { warn } from '../common/errors.js';
+
+const COMMANDS: [RegExp, string][] = [
+  [/^(image_classification|torchvision)\.train$/, 'image-classification'],
+  [/^(image_classification|torchvision|transformers)\.export_onnx$/, 'export-onnx'],
+  [/^transformers\.(?:train\.)?(\w+)$/, '$1'],
+];
+
+/** For each command, SparseML's flags with ours; `null` for one that has no effect here. */
+const FLAGS: Partial<Record<string, Record<string, string | null>>> = {
+  'image-classification': {
+    '--recipe-path': '--recipe',
+    '--train-batch-size': '--batch-size',
+    '--test-batch-size': '--eval-batch-size',
+    '--gradient-accum-steps': '--gradient-accumulation-steps',
+    '--optim': '--opt',
+    '--optim-args': '--opt-args',
+    '--init-lr': '--lr',
+    '--save-dir': '--output-dir',
+    '--train-crop-size': '--image-size',
+    '--dataset': null,
+    '--model-kwargs': null,
+    '--model-tag': null,
+    '--logs-dir': null,
+    '--loader-num-workers': null,
+    '--workers': null,
+    '--save-best-after': null,
+  },
+  'export-onnx': {
+    '--save-dir': '--output-dir',
+    '--dataset': null,
+    '--num-classes': null,
+    '--model-kwargs': null,
+    '--model-tag': null,
+  },
+};
+
+export function translateSparsemlCommand([given = '', ...args]: readonly string[]): string[] {
+  const command = COMMANDS.reduce((name, [pattern, ours]) => name.replace(pattern, ours), given).replaceAll(
+    '_',
+    '-',
+  );
+  const translated = command ? [command] : [];
+  for (let index = 0; index < args.length; index++) {
+    const [flag] = args[index].split('=');
+    const ours = flag.startsWith('--') ? FLAGS[command]?.[flag] : undefined;
+    if (ours === null) {
+      warn(`${flag} has no effect here.`);
+      if (flag === args[index]) index++;
+    } else {
+      translated.push(ours === undefined ? args[index] : args[index].replace(flag, ours));
+    }
+  }
+  return translated;
+}

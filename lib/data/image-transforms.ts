@@ -1,0 +1,60 @@
+// ImageNet's standard crops, as regions of the source image.
+import { createHash } from 'node:crypto';
+
+export interface Size {
+  width: number;
+  height: number;
+}
+
+export interface Region extends Size {
+  left: number;
+  top: number;
+}
+
+export const IMAGENET = { mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225], cropShare: 224 / 256 };
+
+/** Uniform numbers in [0, 1) that follow from the seeds alone. */
+export function uniformStream(...seeds: number[]): () => number {
+  let count = 0;
+  return () =>
+    createHash('md5')
+      .update([...seeds, count++].join())
+      .digest()
+      .readUInt32LE() /
+    2 ** 32;
+}
+
+/** 8% to 100% of the area, with sides in a ratio of 3/4 to 4/3 (Szegedy et al., 2015). */
+export function randomRegion(image: Size, uniform: () => number): Region {
+  for (let attempt = 0; attempt < 10; attempt++) {
+    const [area, ratio] = [
+      image.width * image.height * (0.08 + 0.92 * uniform()),
+      (4 / 3) ** (2 * uniform() - 1),
+    ];
+    const [width, height] = [Math.round(Math.sqrt(area * ratio)), Math.round(Math.sqrt(area / ratio))];
+    if (width < 1 || height < 1 || width > image.width || height > image.height) continue;
+    return {
+      width,
+      height,
+      left: Math.floor(uniform() * (image.width - width + 1)),
+      top: Math.floor(uniform() * (image.height - height + 1)),
+    };
+  }
+  const side = Math.min(image.width, image.height);
+  return centred(image, side);
+}
+
+export function centred({ width, height }: Size, side: number): Region {
+  return {
+    width: side,
+    height: side,
+    left: Math.round((width - side) / 2 - 0.25),
+    top: Math.round((height - side) / 2 - 0.25),
+  };
+}
+
+/** The size with the shorter side at `side`. */
+export function scaledToSide({ width, height }: Size, side: number): Size {
+  const shorter = Math.min(width, height);
+  return { width: Math.floor((side * width) / shorter), height: Math.floor((side * height) / shorter) };
+}

@@ -1,0 +1,20 @@
+import type { Json } from '../common/objects.js';
+import type { Module } from '../nn/module.js';
+
+export type Config = Record<string, Json>;
+
+/** What a model carries from the checkpoint that it came from to the next one. */
+export interface Heritage {
+  config?: Config;
+  /** Every stage applied so far. */
+  recipe?: string;
+  /** Other files that belong with it, such as a tokenizer's, by name. */
+  files: Record<string, Uint8Array | string>;
+}
+
+/** A property that copies of a model inherit, and that walks of its tree pass over. */
+const KEY = 'sparsetorchHeritage';
+
+export function heritageOf(model: Module): Heritage {
+  return ((model as { [KEY]?: Heritage })[KEY] ??= { files: {} });
+}

@@ -1,0 +1,98 @@
+// Weights in any of the forms that users bring.
+import fs from 'node:fs';
+import path from 'node:path';
+import { BinaryFile } from '../common/binary-file.js';
+import { InputError, listSome } from '../common/errors.js';
+import { readJson } from '../common/files.js';
+import { isPlainObject } from '../common/objects.js';
+import { openSafetensors, type StoredTensors } from './safetensors.js';
+import { openTorchSave, SavedTensor } from './torch-save.js';
+
+export interface Weights {
+  tensors: StoredTensors;
+  /** SparseML stores these two beside the weights. */
+  recipe?: string;
+  archKey?: string;
+}
+
+const FILE_NAMES = [
+  'model.safetensors',
+  'model.safetensors.index.json',
+  'pytorch_model.bin',
+  'pytorch_model.bin.index.json',
+  'model.pth',
+];
+const NESTING_KEYS = ['state_dict', 'model', 'model_state_dict', 'model_state', 'net', 'module'];
+/** What DataParallel and torch.compile put before every name. */
+const WRAPPER_PREFIXES = ['module.', '_orig_mod.'];
+
+export function findWeightsFile(folder: string): string | undefined {
+  return FILE_NAMES.map((name) => path.join(folder, name)).find((file) => fs.existsSync(file));
+}
+
+function openShards(index: string): StoredTensors {
+  const { weight_map: shardOf } = (readJson(index, 'shard index') ?? {}) as { weight_map?: unknown };
+  if (!isPlainObject(shardOf)) throw new InputError(`${index} has no weight_map, so it is no shard index.`);
+  const shards = new Map<string, StoredTensors>();
+  return new Map(
+    Object.entries(shardOf).map(([name, shard]) => {
+      if (typeof shard !== 'string' || shard !== path.basename(shard) || shard.endsWith('.json')) {
+        throw new InputError(`${index} must name a weights file in its own folder for '${name}'.`);
+      }
+      if (!shards.has(shard)) shards.set(shard, openWeights(path.join(path.dirname(index), shard)).tensors);
+      const tensor = shards.get(shard)?.get(name);
+      if (!tensor)
+        throw new InputError(
+          `${index} lists '${name}' in ${shard}, which lacks it. Download the model again.`,
+        );
+      return [name, tensor];
+    }),
+  );
+}
+
+function openPickled(file: string): Weights {
+  const saved = openTorchSave(file);
+  const top = saved instanceof Map ? (saved as Map<unknown, unknown>) : new Map<unknown, unknown>();
+  let state = top;
+  for (let depth = 0; depth < 4; depth++) {
+    state =
+      (NESTING_KEYS.map((key) => state.get(key)).find((inner) => inner instanceof Map) as
+        typeof top | undefined) ?? state;
+  }
+  const tensors = [...state].filter(
+    (entry): entry is [string, SavedTensor] =>
+      typeof entry[0] === 'string' && entry[1] instanceof SavedTensor,
+  );
+  if (tensors.length === 0) {
+    const keys = [...top.keys()].filter((key) => typeof key === 'string');
+    throw new InputError(
+      `${file} holds no state dict, at its top or under ${NESTING_KEYS.join(', ')}. Its keys are: ${listSome(keys) || 'none'}.`,
+    );
+  }
+  const [recipe, archKey] = ['recipe', 'arch_key']
+    .map((key) => top.get(key))
+    .map((value) => (typeof value === 'string' ? value : undefined));
+  return { tensors: new Map(tensors), recipe, archKey };
+}
+
+/** Safetensors, a torch.save file or an index of shards, told apart by content. No tensor is read yet. */
+export function openWeights(location: string): Weights {
+  if (location.endsWith('.json')) return { tensors: openShards(location) };
+  const start = new BinaryFile(location, 'weights file').read(0, 9).toString('latin1');
+  const isSafetensors =
+    start.endsWith('{') || start.startsWith('version ') || location.endsWith('.safetensors');
+  return isSafetensors && !start.startsWith('PK\x03\x04')
+    ? { tensors: openSafetensors(location) }
+    : openPickled(location);
+}
+
+export function withoutWrapperPrefixes(tensors: StoredTensors): StoredTensors {
+  const prefix = WRAPPER_PREFIXES.find(
+    (wrapper) => tensors.size > 0 && [...tensors.keys()].every((name) => name.startsWith(wrapper)),
+  );
+  return prefix
+    ? withoutWrapperPrefixes(
+        new Map([...tensors].map(([name, tensor]) => [name.slice(prefix.length), tensor])),
+      )
+    : tensors;
+}
