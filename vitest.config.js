@@ -10,6 +10,8 @@ export default defineConfig({
     // libtorch's threads spin while they wait, so files that share cores slow each other badly.
     fileParallelism: false,
     isolate: false,
+    // No test may reach the real hub.
+    env: { HF_HUB_OFFLINE: '1' },
     restoreMocks: true,
     unstubEnvs: true,
     testTimeout: 180_000,

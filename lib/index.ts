@@ -59,6 +59,10 @@ export { loadCheckpoint, readStateDict, saveCheckpoint } from './formats/checkpo
 export * as models from './models/index.js';
 export * as data from './data/index.js';
 
-export * as loggers from './training/loggers.js';
+export * as loggers from './training/public-loggers.js';
+export * as metrics from './training/public-metrics.js';
 export type { Metrics, TrainerCallbacks, TrainerOptions, TrainResult } from './training/options.js';
 export { Trainer } from './training/trainer.js';
+
+export { Pipeline } from './inference/pipeline.js';
+export type { Classification, Entity, ExtractedAnswer, FilledMask, Tagging } from './inference/predictors.js';

@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { manualSeed, nn, optim, randn, ScheduledModifierManager, tensor } from 'sparsetorch';
+import { arange, manualSeed, nn, optim, randn, ScheduledModifierManager, tensor } from 'sparsetorch';
 import { expect, onTestFinished, vi } from 'vitest';
 
 export const root = fileURLToPath(new URL('..', import.meta.url));
@@ -129,4 +129,10 @@ export async function runOnnx(file, inputs, options = {}) {
       tensor(data, { shape: dims, dtype: type }),
     ]),
   );
+}
+
+/** The oracles' `wave`: weights that need no storing. */
+export function wave(shape, phase) {
+  const count = shape.reduce((a, b) => a * b, 1);
+  return arange(count, { dtype: 'float64' }).square().mul(0.37).add(phase).sin().to('float32').view(shape);
 }

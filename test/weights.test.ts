@@ -4,7 +4,17 @@ import path from 'node:path';
 import fc from 'fast-check';
 import * as st from 'sparsetorch';
 import { describe, expect, test, vi } from 'vitest';
-import { expectClose, expectSameState, fixture, Mlp, recipeOf, root, scratch, writeFile } from './helpers.js';
+import {
+  expectClose,
+  expectSameState,
+  fixture,
+  Mlp,
+  recipeOf,
+  root,
+  scratch,
+  wave,
+  writeFile,
+} from './helpers.js';
 import { zip } from './zip.js';
 
 const { nn, models, loadCheckpoint, readStateDict } = st;
@@ -128,19 +138,6 @@ test('sharded safetensors load, and no shard lies outside the folder', () => {
 });
 
 describe('vision models', () => {
-  const wave = (shape, phase) =>
-    st
-      .arange(
-        shape.reduce((a, b) => a * b),
-        { dtype: 'float64' },
-      )
-      .square()
-      .mul(0.37)
-      .add(phase)
-      .sin()
-      .to('float32')
-      .view(shape);
-
   test.each(Object.entries(fixture('vision')))(
     "%s has torchvision's names and logits",
     (name, { layout, logits }) => {

@@ -2,11 +2,15 @@ import type { Command } from 'commander';
 import { InputError, listSome } from '../common/errors.js';
 import { range } from '../common/numbers.js';
 import { fromPretrained } from '../models/pretrained.js';
+import { canonicalTask } from '../models/text/config.js';
+import { TextModel } from '../models/text/text-model.js';
+import type { Inputs } from '../nn/inputs.js';
+import type { Module } from '../nn/module.js';
 import type { ExportReport } from '../onnx/exporter.js';
 import { INSTALL_RUNTIME } from '../onnx/runtime.js';
 import { quantizersIn } from '../quantization/fake-quantize.js';
 import { setUp } from '../setup/setup.js';
-import { exportDeployment, sampleImages } from '../training/deployment.js';
+import { exportDeployment, sampleImages, sampleTexts } from '../training/deployment.js';
 import { loadImages } from '../training/image-classification.js';
 import { count } from './flags.js';
 import { kilobytes, report, table } from './output.js';
@@ -14,6 +18,7 @@ import { kilobytes, report, table } from './output.js';
 interface Flags {
   modelPath?: string;
   checkpointPath?: string;
+  task?: string;
   archKey?: string;
   datasetPath?: string;
   imageSize?: number;
@@ -47,6 +52,7 @@ function describe(
 async function exportOnnx({
   modelPath,
   checkpointPath,
+  task,
   archKey,
   datasetPath,
   imageSize,
@@ -57,12 +63,19 @@ async function exportOnnx({
   const source = modelPath ?? checkpointPath;
   if (source === undefined) throw new InputError('Say what to export with --model-path.');
   await setUp();
-  const model = fromPretrained(source, { archKey });
-  const data =
-    datasetPath === undefined ? undefined : (await loadImages(datasetPath, model, imageSize)).validation;
-  const sample = data
-    ? (await data.batch(range(Math.min(4, data.length)), { training: false, seed: 0 })).inputs
-    : sampleImages(model, imageSize);
+  const model = fromPretrained<Module>(source, { archKey });
+  if (task !== undefined && model instanceof TextModel && model.task !== canonicalTask(task)) {
+    throw new InputError(
+      `${source} has ${model.task ? `a head for ${model.task}` : 'no head'}, not one for ${task}. Fine-tune it first.`,
+    );
+  }
+  const images = async (): Promise<Inputs> => {
+    if (datasetPath === undefined) return sampleImages(model, imageSize);
+    const { validation } = await loadImages(datasetPath, model, imageSize);
+    return (await validation.batch(range(Math.min(4, validation.length)), { training: false, seed: 0 }))
+      .inputs;
+  };
+  const sample = await (model instanceof TextModel ? sampleTexts(model, source) : images());
   const result = await exportDeployment(model, outputDir, sample, { convertQat });
   report(json, result, () => describe(result, quantizersIn(model).length > 0));
 }
@@ -73,6 +86,7 @@ export function addExportOnnx(program: Command): void {
     .description('write a checkpoint as ONNX, and check the file')
     .option('--model-path <path>', 'the checkpoint')
     .option('--checkpoint-path <path>', 'the same as --model-path')
+    .option('--task <name>', "for a text model; by default its head's")
     .option('--arch-key <name>', 'for a bare weights file')
     .option('--image-size <pixels>', "the input's side (default: the checkpoint's)", count)
     .option('--dataset-path <folder>', 'real inputs to check with')

@@ -22,3 +22,13 @@ export function count(text: string): number {
 export function normalizeFlags(args: readonly string[]): string[] {
   return args.map((arg) => arg.replace(/^--[\w-]+/, (flag) => flag.replaceAll('_', '-')));
 }
+
+/** For Hugging Face's switches, which may be given as `--do_train True`. */
+export function truth(text: string): boolean {
+  if (!/^(true|false|yes|no|1|0)$/i.test(text)) throw new InvalidArgumentError('It must be true or false.');
+  return /^[ty1]/i.test(text);
+}
+
+export function list(text: string): string[] {
+  return text.split(',').map((item) => item.trim());
+}

@@ -14,6 +14,9 @@ export function interruptSignal(): AbortSignal {
   return controller.signal;
 }
 
-export function describeStop({ step, totalSteps, checkpoint }: TrainResult): string {
-  return `Stopped at step ${step} of ${totalSteps}, and saved ${checkpoint}. Add --resume to the same command to go on.`;
+export function describeStop(
+  { step, totalSteps, checkpoint }: TrainResult,
+  flag: string = '--resume',
+): string {
+  return `Stopped at step ${step} of ${totalSteps}, and saved ${checkpoint}. Add ${flag} to the same command to go on.`;
 }

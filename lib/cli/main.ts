@@ -9,12 +9,24 @@ import { addExportOnnx } from './export-onnx.js';
 import { normalizeFlags } from './flags.js';
 import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect.js';
+import { addPredict } from './predict.js';
 import { addRecipe } from './recipe.js';
 import { addSetup } from './setup.js';
 import { translateSparsemlCommand } from './sparseml.js';
+import { addTextTasks } from './text-tasks.js';
 
 const USER_MISTAKE = 2;
-const COMMANDS = [addDemo, addImageClassification, addExportOnnx, addInspect, addRecipe, addSetup, addDoctor];
+const COMMANDS = [
+  addDemo,
+  addImageClassification,
+  addTextTasks,
+  addExportOnnx,
+  addPredict,
+  addInspect,
+  addRecipe,
+  addSetup,
+  addDoctor,
+];
 
 /** The system's refusals, such as a full disk, and libtorch's, say enough without a stack. */
 function isUserMistake(error: unknown): error is Error {

@@ -1,11 +1,19 @@
 // Lets a SparseML command line work once `sparseml.` is replaced by `sparsetorch `.
 import { warn } from '../common/errors.js';
+import { TEXT_TASKS } from '../models/text/config.js';
 
 const COMMANDS: [RegExp, string][] = [
   [/^(image_classification|torchvision)\.train$/, 'image-classification'],
   [/^(image_classification|torchvision|transformers)\.export_onnx$/, 'export-onnx'],
   [/^transformers\.(?:train\.)?(\w+)$/, '$1'],
 ];
+
+const TEXT_FLAGS = {
+  '--eval-strategy': '--evaluation-strategy',
+  '--cache-dir': null,
+  '--report-to': null,
+  '--dataloader-num-workers': null,
+};
 
 /** For each command, SparseML's flags with ours; `null` for one that has no effect here. */
 const FLAGS: Partial<Record<string, Record<string, string | null>>> = {
@@ -27,7 +35,9 @@ const FLAGS: Partial<Record<string, Record<string, string | null>>> = {
     '--workers': null,
     '--save-best-after': null,
   },
+  ...Object.fromEntries(TEXT_TASKS.map((task) => [task, TEXT_FLAGS])),
   'export-onnx': {
+    '--sequence-length': null,
     '--save-dir': '--output-dir',
     '--dataset': null,
     '--num-classes': null,

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { describeValue, InputError } from './errors.js';
 
 /** Rounds half to even, as Python and libtorch do. */
@@ -26,4 +27,15 @@ export function checkBetween(name: string, value: number, least: number, most: n
   if (Number.isFinite(value) && value >= least && value <= most) return value;
   const bounds = most === Infinity ? `of at least ${least}` : `from ${least} to ${most}`;
   throw new InputError(`${name} must be a number ${bounds}, but got ${describeValue(value)}.`);
+}
+
+/** A 32-bit seed that follows from these numbers alone. */
+export function deriveSeed(...parts: number[]): number {
+  return createHash('sha256').update(parts.join()).digest().readUInt32LE();
+}
+
+/** Uniform numbers in [0, 1) that follow from the seeds alone. */
+export function uniformStream(...seeds: number[]): () => number {
+  let count = 0;
+  return () => deriveSeed(...seeds, count++) / 2 ** 32;
 }

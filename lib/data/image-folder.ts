@@ -3,7 +3,7 @@ import path from 'node:path';
 import type Sharp from 'sharp';
 import { InputError, listSome, messageOf } from '../common/errors.js';
 import { isDirectory } from '../common/files.js';
-import { checkPositiveInteger } from '../common/numbers.js';
+import { checkPositiveInteger, uniformStream } from '../common/numbers.js';
 import { checkOptions } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { fromBytes, tensor } from '../tensor/create.js';
@@ -11,14 +11,7 @@ import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Batch, BatchRequest, Dataset } from './dataset.js';
 import type { ImageDatasets } from './idx.js';
-import {
-  centred,
-  IMAGENET,
-  randomRegion,
-  scaledToSide,
-  type Size,
-  uniformStream,
-} from './image-transforms.js';
+import { centred, IMAGENET, randomRegion, scaledToSide, type Size } from './image-transforms.js';
 
 const IMAGE_FILE = /\.(jpe?g|jfif|png|webp|tiff?|gif|avif|bmp|ppm|pgm|heic)$/i;
 const VALIDATION_FOLDERS = ['val', 'valid', 'validation', 'test'];

@@ -1,5 +1,5 @@
 // ImageNet's standard crops, as regions of the source image.
-import { createHash } from 'node:crypto';
+import { roundHalfEven } from '../common/numbers.js';
 
 export interface Size {
   width: number;
@@ -12,17 +12,6 @@ export interface Region extends Size {
 }
 
 export const IMAGENET = { mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225], cropShare: 224 / 256 };
-
-/** Uniform numbers in [0, 1) that follow from the seeds alone. */
-export function uniformStream(...seeds: number[]): () => number {
-  let count = 0;
-  return () =>
-    createHash('md5')
-      .update([...seeds, count++].join())
-      .digest()
-      .readUInt32LE() /
-    2 ** 32;
-}
 
 /** 8% to 100% of the area, with sides in a ratio of 3/4 to 4/3 (Szegedy et al., 2015). */
 export function randomRegion(image: Size, uniform: () => number): Region {
@@ -48,8 +37,8 @@ export function centred({ width, height }: Size, side: number): Region {
   return {
     width: side,
     height: side,
-    left: Math.round((width - side) / 2 - 0.25),
-    top: Math.round((height - side) / 2 - 0.25),
+    left: roundHalfEven((width - side) / 2),
+    top: roundHalfEven((height - side) / 2),
   };
 }
 

@@ -1,3 +1,4 @@
 export { type Batch, type BatchRequest, type Dataset, TensorDataset } from './dataset.js';
 export { type ImageDatasets, loadIdxDatasets, readIdx } from './idx.js';
 export { loadImageFolders } from './image-folder.js';
+export { type Token, Tokenizer } from './tokenizer.js';

@@ -1,5 +1,4 @@
-import { createHash } from 'node:crypto';
-import { range } from '../common/numbers.js';
+import { deriveSeed, range } from '../common/numbers.js';
 import { randperm } from '../tensor/create.js';
 import { withSeed } from '../tensor/random.js';
 import { tidy } from '../tensor/scope.js';
@@ -12,10 +11,6 @@ export interface LoadOptions {
   training?: { seed: number; epoch: number };
   /** Batches to pass over, for resuming. */
   skip?: number;
-}
-
-export function deriveSeed(...parts: number[]): number {
-  return createHash('sha256').update(parts.join()).digest().readUInt32LE();
 }
 
 /**

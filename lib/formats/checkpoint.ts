@@ -163,7 +163,7 @@ export class Checkpoint {
 
   loadInto(model: Module, policy?: LoadPolicy): void {
     const { quantization } = this.manifest.structure;
-    if (quantization) rebuildQuantization(model, quantization);
+    if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
     loadWeights(model, this.weights.tensors, policy);
     const heritage = heritageOf(model);
     heritage.config ??= this.config;

@@ -9,13 +9,15 @@ export interface LoadPolicy {
   rename?: (name: string) => string | undefined;
   /** The model's tensors that keep their initial values, whatever the file has. */
   isFresh?: (name: string) => boolean;
+  /** False loads the float weights alone. */
+  keepsQuantization?: boolean;
 }
 
 /** Loads weights that were saved under wrappers, aliases or QAT names. A mismatch lists the keys. */
 export function loadWeights(
   model: Module,
   saved: StoredTensors,
-  { rename = (name) => name, isFresh = () => false }: LoadPolicy = {},
+  { rename = (name) => name, isFresh = () => false, keepsQuantization = true }: LoadPolicy = {},
 ): void {
   const own = new Set([...model.namedState(), ...model.namedModules()].map(([name]) => name));
   const fitsAsIs = [...saved.keys()].every((name) => own.has(name));
@@ -44,5 +46,6 @@ export function loadWeights(
     (name) => isFresh(name) || name.endsWith('.num_batches_tracked'),
   );
   const kept = quantizers.filter(({ owner }) => !isFresh(`${ownName(owner)}.weight`));
-  if (kept.length > 0) attachSavedQuantizers(model, kept, (name) => ownName(name) ?? name);
+  if (keepsQuantization && kept.length > 0)
+    attachSavedQuantizers(model, kept, (name) => ownName(name) ?? name);
 }

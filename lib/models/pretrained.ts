@@ -4,12 +4,14 @@ import { InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { heritageOf } from '../formats/heritage.js';
+import { locateModel } from '../formats/locate.js';
 import { isTorchScript, load as loadScript } from '../jit/script-model.js';
 import type { Module } from '../nn/module.js';
-import { findZooModel, isZooStub } from '../recipe/zoo.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { fromConfig, guessConfig } from './architectures.js';
 import { classCountOf, replaceHead } from './classifier-head.js';
+import { canonicalTask, labelConfig, labelsOf } from './text/config.js';
+import { isTextConfig, loadTextModel } from './text/load.js';
 
 /** A model that takes one tensor and gives one, as image classifiers do. */
 export interface TensorModel extends Module {
@@ -21,6 +23,9 @@ export interface PretrainedOptions {
   archKey?: string;
   /** Replaces the head if it has another number of classes. */
   numClasses?: number;
+  /** For a text model: the head to give it, such as `'text-classification'`, and its labels' names. */
+  task?: string;
+  labels?: readonly string[];
 }
 
 const TORCHSCRIPT = 'torchscript';
@@ -62,16 +67,31 @@ function fitHead(model: Module, numClasses: number | undefined): void {
 
 /**
  * A model with its weights, in eval mode: from a checkpoint's folder, a weights file, a TorchScript
- * file or a `zoo:` stub. Name the class as the type argument for its exact type.
+ * file, a `zoo:` stub or a hub id. A download blocks; `download` does not.
+ * Name the class as the type argument for its exact type.
  */
 export function fromPretrained<Model extends Module = TensorModel>(
   source: string,
   options: PretrainedOptions = {},
 ): Model {
-  checkOptions('fromPretrained', options, ['archKey', 'numClasses']);
-  const location = isZooStub(source) ? findZooModel(source) : source;
+  checkOptions('fromPretrained', options, ['archKey', 'numClasses', 'task', 'labels']);
+  const location = locateModel(source);
   const isScript = fs.statSync(location, { throwIfNoEntry: false })?.isFile() && isTorchScript(location);
-  const model = isScript ? fromScript(location) : fromCheckpoint(new Checkpoint(location), options);
+  const checkpoint = isScript ? undefined : new Checkpoint(location);
+  if (checkpoint && isTextConfig(checkpoint.config)) {
+    const {
+      task,
+      numClasses,
+      labels = numClasses === undefined ? undefined : labelsOf({ num_labels: numClasses }),
+    } = options;
+    const model: Module = loadTextModel(
+      checkpoint,
+      task === undefined ? undefined : canonicalTask(task),
+      labels ? labelConfig(labels) : {},
+    );
+    return model.eval() as Model;
+  }
+  const model = checkpoint ? fromCheckpoint(checkpoint, options) : fromScript(location);
   fitHead(model, options.numClasses);
   return model.eval() as Model;
 }

@@ -1,5 +1,6 @@
 // Every modifier that a recipe can name without registering it. A new one is one more line.
 export { ConstantPruningModifier } from './constant-pruning.js';
+export { DistillationModifier } from './distillation.js';
 export { EpochRangeModifier } from './epoch-range.js';
 export { LearningRateFunctionModifier } from './learning-rate-function.js';
 export { LearningRateModifier } from './learning-rate.js';

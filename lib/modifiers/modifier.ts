@@ -225,6 +225,11 @@ export abstract class Modifier {
   /** Undoes all that should not outlast training. */
   finalize(_context: ModifierContext): void {}
 
+  /** @internal True if it has state from `initialize` on, not only from `start`. */
+  get resumesBeforeStart(): boolean {
+    return false;
+  }
+
   /** What it needs to resume. */
   stateDict(): ModifierState {
     return null;

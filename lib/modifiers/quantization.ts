@@ -33,6 +33,10 @@ const fuseKwargsSchema = setting.keysOnly({
   overrideBnSubclassesForward: z.union([setting.flag, z.literal('override-only')]).optional(),
 });
 
+function ownQuantizers(module: Module): FakeQuantize[] {
+  return module.children().filter((child) => child instanceof FakeQuantize);
+}
+
 /** `count` batches, starting over where the data can; or all of them. */
 function* takeBatches(data: Iterable<Inputs>, count: number = Infinity): Iterable<Inputs> {
   for (let taken = 0, before = -1; taken > before && (before < 0 || count < Infinity);) {
@@ -198,6 +202,9 @@ export class QuantizationModifier extends Modifier.with({
   override start({ model, optimizer, calibrationData }: ModifierContext): void {
     this.observersDisabled = this.statisticsFrozen = false;
     this.quantize(model, optimizer !== undefined);
+    // An earlier recipe may have frozen scales that now must follow new weights.
+    for (const { module } of this.plan(model))
+      for (const quantizer of ownQuantizers(module)) quantizer.observerEnabled = true;
     if (!calibrationData || this.numCalibrationSteps === 0) return;
     calibrate(model, takeBatches(calibrationData, this.numCalibrationSteps));
   }
@@ -210,8 +217,7 @@ export class QuantizationModifier extends Modifier.with({
     for (const { module } of this.plan(model)) {
       const bn = fusionOf(module)?.bn ?? module;
       if (freezes && bn instanceof BatchNorm) bn.frozen = true;
-      for (const child of disables ? module.children() : [])
-        if (child instanceof FakeQuantize) child.observerEnabled = false;
+      for (const quantizer of disables ? ownQuantizers(module) : []) quantizer.observerEnabled = false;
     }
     this.observersDisabled ||= disables;
     this.statisticsFrozen ||= freezes;

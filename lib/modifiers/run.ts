@@ -150,8 +150,8 @@ export class Run {
     for (const entry of this.byStart) {
       const { lastUpdate, state } = modifiers[this.scheduled.indexOf(entry)];
       entry.lastUpdate = lastUpdate;
-      if (lastUpdate !== null)
-        tidy(() => entry.modifier.loadStateDict(state, this.contextOf(entry, lastUpdate)));
+      if (lastUpdate === null && !entry.modifier.resumesBeforeStart) continue;
+      tidy(() => entry.modifier.loadStateDict(state, this.contextOf(entry, lastUpdate ?? step)));
     }
     this.logged = {};
   }

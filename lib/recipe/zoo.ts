@@ -5,6 +5,14 @@ import path from 'node:path';
 import { InputError } from '../common/errors.js';
 import { packageRoot } from '../common/files.js';
 
+const TEXT_STUBS = {
+  sst2: 'sentiment_analysis',
+  mnli: 'text_classification',
+  qqp: 'text_classification',
+  conll2003: 'token_classification',
+  squad: 'question_answering',
+};
+
 /** By a stub's path, with the file in recipes/ and the `recipe_type`s that mean it. */
 const SHIPPED: { stub: RegExp; file: string; types: RegExp }[] = [
   {
@@ -12,6 +20,22 @@ const SHIPPED: { stub: RegExp; file: string; types: RegExp }[] = [
     file: 'transfer/image-classification.yaml',
     types: /^transfer([-_]classification|[-_]learn)?$/,
   },
+  ...Object.entries(TEXT_STUBS).flatMap(([data, task]) => {
+    const stub = (models: string, variant: string): RegExp =>
+      new RegExp(`^nlp/${task}/(${models})-base/pytorch/huggingface/${data}/${variant}$`);
+    return [
+      {
+        stub: stub('obert', 'pruned90_quant-none'),
+        file: `transfer/${data}.yaml`,
+        types: /^(|original|transfer.*)$/,
+      },
+      {
+        stub: stub('obert|bert', 'base-none'),
+        file: `dense/${data}.yaml`,
+        types: /^(|original|transfer.*)$/,
+      },
+    ];
+  }),
 ];
 
 export function isZooStub(source: string): boolean {
@@ -55,8 +79,9 @@ export function findZooRecipe(stub: string): string {
   );
   if (local) return local;
   const shipped = SHIPPED.find((entry) => entry.stub.test(name) && entry.types.test(type ?? ''));
-  if (!shipped) throw notFound(stub, 'recipe', folder);
-  return path.join(packageRoot, 'recipes', shipped.file);
+  const file = shipped && path.join(packageRoot, 'recipes', shipped.file);
+  if (!file || !fs.existsSync(file)) throw notFound(stub, 'recipe', folder);
+  return file;
 }
 
 export function findZooModel(stub: string): string {

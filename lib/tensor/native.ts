@@ -54,6 +54,7 @@ interface Addon {
   setGrad(tensor: Handle, gradient: Handle | null): void;
   requiresGrad(tensor: Handle): boolean;
   setRequiresGrad(tensor: Handle, required: boolean): void;
+  setAutocast(device: string, enabled: boolean): void;
   setGradEnabled(enabled: boolean): boolean;
 
   loadScript(path: string): NativeScript;

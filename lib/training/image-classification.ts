@@ -12,10 +12,10 @@ import { fromPretrained } from '../models/pretrained.js';
 import type { Module } from '../nn/module.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
-import { JsonLinesLogger } from './loggers.js';
+import { runLoggers } from './loggers.js';
 import { createOptimizer } from './optimizers.js';
 import type { TrainerOptions, TrainResult } from './options.js';
-import { LOG_FILE, OutputFolder } from './output-folder.js';
+import { OutputFolder } from './output-folder.js';
 import { Trainer } from './trainer.js';
 
 type Passed =
@@ -107,7 +107,7 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
   const model = modelFor(job, pretrained, data).to(device);
   const optimizer = createOptimizer(opt, model.parameters(), optArgs);
   if (job.recipe === undefined && !resumed) {
-    passed.recipe = path.join(packageRoot, 'recipes', 'dense.yaml');
+    passed.recipe = path.join(packageRoot, 'recipes', 'dense', 'image-classification.yaml');
     passed.recipeArgs ??= {
       init_lr: optimizer.paramGroups[0].lr,
       ...(job.epochs ? { num_epochs: job.epochs } : {}),
@@ -125,7 +125,7 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
     batchSize: job.batchSize ?? 64,
     trainDataset: data.train,
     evalDataset: data.validation,
-    loggers: job.outputDir ? [new JsonLinesLogger(path.join(job.outputDir, LOG_FILE))] : [],
+    loggers: job.outputDir ? runLoggers(job.outputDir) : [],
   });
   return { ...(await trainer.train({ resume })), trainer, data };
 }

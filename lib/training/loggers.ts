@@ -2,6 +2,8 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { wholePeriods } from '../common/timetable.js';
 import type { Logger, LogRecord } from '../modifiers/context.js';
+import { EVENTS_FOLDER, LOG_FILE } from './output-folder.js';
+import { TensorBoardLogger } from './tensorboard.js';
 
 /** Prints what was logged to stderr, at most once every `everyEpochs` (0.1), and once more on `flush`. */
 export class ConsoleLogger implements Logger {
@@ -38,4 +40,12 @@ export class JsonLinesLogger implements Logger {
     fs.mkdirSync(path.dirname(this.file), { recursive: true });
     fs.appendFileSync(this.file, `${JSON.stringify({ step, epoch, ...values })}\n`);
   }
+}
+
+/** What a command logs to in its output folder. */
+export function runLoggers(outputDir: string): Logger[] {
+  return [
+    new JsonLinesLogger(path.join(outputDir, LOG_FILE)),
+    new TensorBoardLogger(path.join(outputDir, EVENTS_FOLDER)),
+  ];
 }

@@ -6,6 +6,7 @@ import type { Module } from '../nn/module.js';
 import type { Optimizer } from '../optim/optimizer.js';
 import type { RecipeVariables } from '../recipe/variables.js';
 import type { Tensor } from '../tensor/tensor.js';
+import type { Precision } from './precision.js';
 
 export type Metrics = Record<string, number>;
 
@@ -58,6 +59,8 @@ export interface TrainerOptions<Model extends Module = Module, Example = unknown
   evalBatchSize?: number;
   gradientAccumulationSteps?: number;
   maxGradNorm?: number;
+  /** Mixed precision for training. On a CPU, `'fp16'` falls back to float32 with a note. */
+  precision?: Precision;
   /** For shuffling, augmentation and dropout; 42 by default. */
   seed?: number;
   /** Without it, nothing is saved. */
@@ -84,7 +87,7 @@ export interface TrainerOptions<Model extends Module = Module, Example = unknown
 export const OPTION_NAMES = (
   'model recipe recipeArgs teacher trainDataset evalDataset collator loss predict computeMetrics optimizer epochs ' +
   'batchSize evalBatchSize gradientAccumulationSteps maxGradNorm seed outputDir overwriteOutputDir saveEvery ' +
-  'saveTotalLimit evaluateEvery logEvery loggers callbacks signal metadata progress'
+  'saveTotalLimit evaluateEvery logEvery loggers callbacks signal metadata progress precision'
 ).split(' ');
 
 export interface TrainResult extends TrainingProgress {

@@ -5,6 +5,7 @@ import { isDirectory, writeAtomically } from '../common/files.js';
 import { FILES, stepCheckpoints } from '../formats/checkpoint.js';
 
 export const LOG_FILE = 'log.jsonl';
+export const EVENTS_FOLDER = 'runs';
 
 /** A run's folder: `checkpoint-STEP` folders while it trains, and the final model's files at the top. */
 export class OutputFolder {
@@ -29,7 +30,9 @@ export class OutputFolder {
   claim({ overwrite }: { overwrite: boolean }): void {
     const taken =
       isDirectory(this.path) &&
-      fs.readdirSync(this.path).some((name) => !name.startsWith('.') && name !== LOG_FILE);
+      fs
+        .readdirSync(this.path)
+        .some((name) => !name.startsWith('.') && name !== LOG_FILE && name !== EVENTS_FOLDER);
     if (taken && !overwrite) {
       throw new InputError(
         `The output folder ${this.path} is not empty. Choose another, resume its run, or ask to overwrite it.`,

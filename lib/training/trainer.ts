@@ -30,6 +30,7 @@ import {
   type TrainResult,
 } from './options.js';
 import { OutputFolder } from './output-folder.js';
+import { autocastFor } from './precision.js';
 
 /** All that a resumed run needs beside the weights. */
 interface TrainingState {
@@ -71,6 +72,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   private readonly accumulation: number;
   private readonly output: OutputFolder | undefined;
   private readonly loss: Evaluation['loss'];
+  private readonly autocast: ReturnType<typeof autocastFor>;
   private earlierRecipe: string | null;
   private seed: number;
   private epochs: number;
@@ -110,6 +112,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     checkPositiveInteger('saveTotalLimit', options.saveTotalLimit ?? 1);
     this.output = outputDir === undefined ? undefined : new OutputFolder(outputDir);
     this.loss = (options.loss as Evaluation['loss'] | undefined) ?? defaultLoss;
+    this.autocast = autocastFor(options.precision ?? 'fp32', deviceOf(model));
     this.earlierRecipe = readableRecipeOf(model);
     this.seed = seed;
     this.epochs = checkBetween('epochs', options.epochs ?? this.manager.maxEpochs, 0);
@@ -331,12 +334,14 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     const shares = batches.map((loaded) =>
       tidy(() => {
         const batch = moveBatch(loaded, device);
-        const studentOutputs = runModel(this.model, batch.inputs);
         const { inputs: studentInputs, teacherInputs } = batch;
-        const loss = this.manager.lossUpdate(this.loss(studentOutputs, batch), {
-          studentInputs,
-          studentOutputs,
-          teacherInputs,
+        const loss = this.autocast(() => {
+          const studentOutputs = runModel(this.model, studentInputs);
+          return this.manager.lossUpdate(this.loss(studentOutputs, batch), {
+            studentInputs,
+            studentOutputs,
+            teacherInputs,
+          });
         });
         // By size, so that accumulated batches give the gradient of one large one.
         const share = loss.mul(loaded.size / examples);

@@ -1,3 +1,4 @@
+#include <ATen/autocast_mode.h>
 #include <ATen/ops/empty_like.h>
 #include <c10/core/GradMode.h>
 
@@ -52,6 +53,15 @@ Napi::Value setGradEnabled(const Napi::CallbackInfo& info) {
   return Napi::Boolean::New(info.Env(), before);
 }
 
+Napi::Value setAutocast(const Napi::CallbackInfo& info) {
+  const c10::DeviceType device = c10::Device(toString(info[0])).type();
+  at::autocast::set_autocast_dtype(device, at::kBFloat16);
+  at::autocast::set_autocast_enabled(device, toBool(info[1]));
+  // The cache holds weights as they were cast, and the next step changes them.
+  at::autocast::clear_cache();
+  return info.Env().Undefined();
+}
+
 }  // namespace
 
 void exportAutograd(Napi::Object exports) {
@@ -60,6 +70,7 @@ void exportAutograd(Napi::Object exports) {
   exportFunction<setGrad>(exports, "setGrad");
   exportFunction<requiresGrad>(exports, "requiresGrad");
   exportFunction<setRequiresGrad>(exports, "setRequiresGrad");
+  exportFunction<setAutocast>(exports, "setAutocast");
   exportFunction<setGradEnabled>(exports, "setGradEnabled");
 }
 

@@ -3,6 +3,7 @@
 #include <c10/core/CPUAllocator.h>
 #include <c10/util/Exception.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <cstdlib>
@@ -16,7 +17,6 @@ namespace {
 constexpr size_t kHeaderBytes = 64;
 constexpr size_t kSmallestCached = 64 << 10;
 constexpr size_t kAlwaysAllowedIdle = 64 << 20;
-constexpr size_t kMostIdleBytes = size_t{2} << 30;
 constexpr size_t kMostIdleBlocks = 1024;
 
 struct Block {
@@ -66,9 +66,10 @@ class BlockCache {
     return new (memory) Block{bytes};
   }
 
-  // Live and idle blocks together stay within one and a half times the peak of the live ones.
+  // Live and idle blocks together stay within one and a half times the peak of the live ones, and idle
+  // ones within a third of the machine's memory.
   void trim() {
-    const size_t allowed = std::clamp(peakBytes_ * 3 / 2 - liveBytes_, kAlwaysAllowedIdle, kMostIdleBytes);
+    const size_t allowed = std::clamp(peakBytes_ * 3 / 2 - liveBytes_, kAlwaysAllowedIdle, mostIdleBytes_);
     while (idleBytes_ > allowed || idle_.size() > kMostIdleBlocks) {
       idleBytes_ -= idle_.front()->bytes;
       munmap(idle_.front(), idle_.front()->bytes);
@@ -76,6 +77,8 @@ class BlockCache {
     }
   }
 
+  const size_t mostIdleBytes_ =
+      std::max<size_t>(kAlwaysAllowedIdle, sysconf(_SC_PHYS_PAGES) / 3 * sysconf(_SC_PAGESIZE));
   std::mutex mutex_;
   std::deque<Block*> idle_;
   size_t liveBytes_ = 0;

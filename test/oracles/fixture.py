@@ -8,6 +8,10 @@ import torch
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
 
+def wave(shape, phase):
+    return (torch.arange(torch.Size(shape).numel(), dtype=torch.float64) ** 2 * 0.37 + phase).sin().float().view(shape)
+
+
 def encode(tensor):
     values = tensor.detach().flatten().tolist()
     if tensor.dtype == torch.float32:

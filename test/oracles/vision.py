@@ -4,11 +4,7 @@ import hashlib
 
 import torch
 import torchvision
-from fixture import write
-
-
-def wave(shape, phase):
-    return (torch.arange(torch.Size(shape).numel(), dtype=torch.float64) ** 2 * 0.37 + phase).sin().float().view(shape)
+from fixture import wave, write
 
 
 def run(name):

@@ -1,0 +1,153 @@
+import { createRequire } from 'node:module';
+import type * as Tokenizers from 'tokenizers';
+import { describeValue, InputError, messageOf } from '../common/errors.js';
+import { locateModel } from '../formats/locate.js';
+import { readTokenizerFiles } from '../formats/tokenizer-files.js';
+import { tensor } from '../tensor/create.js';
+import type { Tensor } from '../tensor/tensor.js';
+
+export interface Token {
+  id: number;
+  typeId: number;
+  /** 0 in the first text, 1 in the second, and null for a special token. */
+  sequence: number | null;
+  /** Its place in its text, in code points. */
+  start: number;
+  end: number;
+}
+
+export interface EncodeOptions {
+  pair?: string;
+  /** Cuts the longer text first. */
+  maxLength?: number;
+}
+
+/** How many tokens each of two texts keeps when only `room` fit. */
+function shares(first: number, second: number, room: number): number[] {
+  const shorter = Math.min(first, second, Math.floor(room / 2));
+  return first <= second ? [shorter, room - shorter] : [room - shorter, shorter];
+}
+
+function truncate(tokens: Token[], maxLength: number): Token[] {
+  if (tokens.length <= maxLength) return tokens;
+  const [first, second] = [0, 1].map(
+    (sequence) => tokens.filter((token) => token.sequence === sequence).length,
+  );
+  const room = maxLength - (tokens.length - first - second);
+  if (room < 1) throw new InputError(`A maximum length of ${maxLength} leaves no room for text.`);
+  const left = shares(first, second, room);
+  return tokens.filter(({ sequence }) => sequence === null || left[sequence]-- > 0);
+}
+
+/** Hugging Face's Rust tokenizers, from a model's tokenizer.json or vocab.txt. */
+export class Tokenizer {
+  readonly padId: number;
+  readonly maskId: number | undefined;
+  /** Byte-level tokenizers take a word's leading space as part of it. */
+  readonly marksSpaces: boolean;
+  private readonly native: Tokenizers.Tokenizer;
+
+  private constructor(definition: string, location: string) {
+    const library = createRequire(import.meta.url)('tokenizers') as typeof Tokenizers;
+    try {
+      this.native = library.Tokenizer.fromString(definition);
+    } catch (error) {
+      throw new InputError(`Cannot read the tokenizer in ${location}: ${messageOf(error)}`);
+    }
+    this.native.disablePadding();
+    this.native.disableTruncation();
+    const idOf = (...tokens: string[]): number | undefined =>
+      tokens.map((token) => this.native.tokenToId(token)).find((id) => id !== null);
+    [this.padId, this.maskId] = [idOf('[PAD]', '<pad>') ?? 0, idOf('[MASK]', '<mask>')];
+    this.marksSpaces = definition.includes('"ByteLevel"');
+  }
+
+  /** From a model's folder, `zoo:` stub or hub id. */
+  static fromPretrained(source: string): Tokenizer {
+    return Tokenizer.fromFiles(readTokenizerFiles(locateModel(source)), source);
+  }
+
+  /** @internal */
+  static fromFiles(files: Readonly<Record<string, unknown>>, location: string): Tokenizer {
+    const definition = files['tokenizer.json'];
+    if (typeof definition !== 'string')
+      throw new InputError(
+        `${location} has no tokenizer.json or vocab.txt. Copy the model's tokenizer there.`,
+      );
+    return new Tokenizer(definition, location);
+  }
+
+  get vocabSize(): number {
+    return this.native.getVocabSize(true);
+  }
+
+  idToToken(id: number): string | undefined {
+    return this.native.idToToken(id) ?? undefined;
+  }
+
+  async encode(text: string, { pair, maxLength = Infinity }: EncodeOptions = {}): Promise<Token[]> {
+    if (typeof text !== 'string') throw new TypeError(`Expected text, but got ${describeValue(text)}.`);
+    const encoding = (await this.native.encode(text, pair)) as Tokenizers.Encoding;
+    const [typeIds, offsets, sequences, special] = [
+      encoding.getTypeIds(),
+      encoding.getOffsets(),
+      encoding.getSequenceIds(),
+      encoding.getSpecialTokensMask(),
+    ];
+    const tokens = encoding
+      .getIds()
+      .map((id, at) => ({
+        id,
+        typeId: typeIds[at],
+        sequence: special[at] ? null : (sequences[at] ?? 0),
+        start: offsets[at][0],
+        end: offsets[at][1],
+      }));
+    return truncate(tokens, maxLength);
+  }
+
+  decode(ids: readonly number[]): Promise<string> {
+    return this.native.decode([...ids], true);
+  }
+
+  /** A model's inputs, padded to the longest of this batch. */
+  pad(batch: readonly (readonly Pick<Token, 'id' | 'typeId'>[])[]): {
+    input_ids: Tensor;
+    attention_mask: Tensor;
+    token_type_ids: Tensor;
+  } {
+    return {
+      input_ids: padRows(
+        batch.map((tokens) => tokens.map(({ id }) => id)),
+        this.padId,
+      ),
+      attention_mask: padRows(
+        batch.map((tokens) => tokens.map(() => 1)),
+        0,
+      ),
+      token_type_ids: padRows(
+        batch.map((tokens) => tokens.map(({ typeId }) => typeId)),
+        0,
+      ),
+    };
+  }
+}
+
+/** Rows of integers as one `int64` matrix. */
+export function padRows(rows: readonly (readonly number[])[], filler: number): Tensor {
+  const width = rows.reduce((longest, row) => Math.max(longest, row.length), 0);
+  const flat = new Int32Array(rows.length * width).fill(filler);
+  rows.forEach((row, index) => flat.set(row, index * width));
+  return tensor(flat, { shape: [rows.length, width], dtype: 'int64' });
+}
+
+/** Maps in parallel, a few hundred at a time, so that the tokenizer's threads stay busy. */
+export async function mapInBatches<From, To>(
+  items: readonly From[],
+  convert: (item: From) => Promise<To>,
+): Promise<To[]> {
+  const results: To[] = [];
+  for (let start = 0; start < items.length; start += 512)
+    results.push(...(await Promise.all(items.slice(start, start + 512).map(convert))));
+  return results;
+}

@@ -1,0 +1,120 @@
+// BERT (Devlin et al., 2019) and RoBERTa (Liu et al., 2019), with Hugging Face's names.
+import { range } from '../../common/numbers.js';
+import { Dropout } from '../../nn/activations.js';
+import { ModuleList } from '../../nn/containers.js';
+import type { Linear } from '../../nn/linear.js';
+import { Module } from '../../nn/module.js';
+import type { LayerNorm } from '../../nn/normalization.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import { SelfAttention, type TokenLayout } from './attention.js';
+import type { EncoderConfig } from './config.js';
+import { activationOf, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
+
+class BertSelfAttention extends SelfAttention {
+  query: Linear;
+  key: Linear;
+  value: Linear;
+
+  constructor(config: EncoderConfig) {
+    super(config.num_attention_heads, config.attention_probs_dropout_prob);
+    [this.query, this.key, this.value] = range(3).map(() => dense(config));
+  }
+
+  forward(x: Tensor, layout: TokenLayout): Tensor {
+    return this.attend(
+      [this.query, this.key, this.value].map((projection) => projection.forward(x)),
+      layout,
+    );
+  }
+}
+
+class BertOutput extends Module {
+  dense: Linear;
+  LayerNorm: LayerNorm;
+  dropout: Dropout;
+
+  constructor(config: EncoderConfig, inputs: number) {
+    super();
+    [this.dense, this.LayerNorm, this.dropout] = [
+      dense(config, inputs),
+      norm(config),
+      new Dropout(config.hidden_dropout_prob),
+    ];
+  }
+
+  forward(x: Tensor, residual: Tensor): Tensor {
+    return this.LayerNorm.forward(this.dropout.forward(this.dense.forward(x)).add(residual));
+  }
+}
+
+class BertAttention extends Module {
+  self: BertSelfAttention;
+  output: BertOutput;
+
+  constructor(config: EncoderConfig) {
+    super();
+    [this.self, this.output] = [new BertSelfAttention(config), new BertOutput(config, config.hidden_size)];
+  }
+
+  forward(x: Tensor, layout: TokenLayout): Tensor {
+    return this.output.forward(this.self.forward(x, layout), x);
+  }
+}
+
+/** A Linear called `dense`, and a function after it. */
+class DenseThen extends Module {
+  constructor(
+    readonly dense: Linear,
+    private readonly activation: (x: Tensor) => Tensor,
+  ) {
+    super();
+  }
+
+  forward(x: Tensor): Tensor {
+    return this.activation(this.dense.forward(x));
+  }
+}
+
+class BertIntermediate extends DenseThen {}
+class BertPooler extends DenseThen {}
+
+class BertLayer extends Module {
+  attention: BertAttention;
+  intermediate: BertIntermediate;
+  output: BertOutput;
+
+  constructor(config: EncoderConfig) {
+    super();
+    this.attention = new BertAttention(config);
+    this.intermediate = new BertIntermediate(
+      dense(config, config.hidden_size, config.intermediate_size),
+      activationOf(config),
+    );
+    this.output = new BertOutput(config, config.intermediate_size);
+  }
+
+  forward(x: Tensor, layout: TokenLayout): Tensor {
+    const attended = this.attention.forward(x, layout);
+    return this.output.forward(this.intermediate.forward(attended), attended);
+  }
+}
+
+export class BertModel extends Module implements Encoder {
+  embeddings: Embeddings;
+  encoder: Stack;
+  /** Applied by the head that wants it. */
+  pooler: BertPooler | null;
+
+  constructor(config: EncoderConfig, hasPooler: boolean) {
+    super();
+    this.embeddings = new Embeddings(config);
+    this.encoder = new Stack(
+      new ModuleList(range(config.num_hidden_layers).map(() => new BertLayer(config))),
+    );
+    this.pooler = hasPooler ? new BertPooler(dense(config), (x) => x.tanh()) : null;
+  }
+
+  forward(ids: Tensor, typeIds: Tensor | undefined, layout: TokenLayout): Tensor {
+    return this.encoder.forward(this.embeddings.forward(ids, typeIds, layout), layout);
+  }
+}

@@ -1,0 +1,2 @@
+export { ConsoleLogger, JsonLinesLogger } from './loggers.js';
+export { TensorBoardLogger } from './tensorboard.js';
