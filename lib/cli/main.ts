@@ -9,6 +9,7 @@ import { addExportOnnx } from './export-onnx.js';
 import { normalizeFlags } from './flags.js';
 import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect.js';
+import { addOneshot } from './oneshot.js';
 import { addPredict } from './predict.js';
 import { addRecipe } from './recipe.js';
 import { addSetup } from './setup.js';
@@ -19,8 +20,7 @@ const USER_MISTAKE = 2;
 const COMMANDS = [
   addDemo,
   addImageClassification,
-  addTextTasks,
-  addExportOnnx,
+  addTextTasks, addOneshot, addExportOnnx,
   addPredict,
   addInspect,
   addRecipe,

@@ -11,13 +11,14 @@ import {
   type QuantizationStructure,
   rebuildQuantization,
 } from '../quantization/structure.js';
+import { CompressedCheckpoint } from './compressed-tensors/read.js';
 import { type Config, heritageOf } from './heritage.js';
 import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
 import { findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
 
-const FORMAT_VERSION = 1;
+export const FORMAT_VERSION = 1;
 
 export const FILES = {
   weights: 'model.safetensors',
@@ -164,9 +165,14 @@ export class Checkpoint {
   loadInto(model: Module, policy?: LoadPolicy): void {
     const { quantization } = this.manifest.structure;
     if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
-    loadWeights(model, this.weights.tensors, policy);
+    const { config, weights } = this;
+    const compressed = CompressedCheckpoint.describes(config) ? new CompressedCheckpoint(model, weights.tensors, config) : undefined;
+    loadWeights(model, compressed?.weights() ?? weights.tensors, policy);
+    if (policy?.keepsQuantization !== false) compressed?.attachQuantizers();
     const heritage = heritageOf(model);
-    heritage.config ??= this.config;
+    // The weights in memory are plain, and are saved so.
+    const { quantization_config: _, ...plain } = heritage.config ?? config;
+    heritage.config = plain;
     heritage.recipe = this.recipe;
   }
 }

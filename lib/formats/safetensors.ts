@@ -4,6 +4,7 @@ import { product } from '../common/numbers.js';
 import { isPlainObject } from '../common/objects.js';
 import { fromBytes } from '../tensor/create.js';
 import { bytesPerElement, type DType } from '../tensor/dtype.js';
+import { tidy } from '../tensor/scope.js';
 import type { Shape, Tensor } from '../tensor/tensor.js';
 import { BinaryFile, writePieces } from '../common/binary-file.js';
 
@@ -90,7 +91,7 @@ export function readAll(tensors: StoredTensors): Record<string, Tensor> {
   return Object.fromEntries([...tensors].map(([name, stored]) => [name, stored.read()]));
 }
 
-export function writeSafetensors(path: string, tensors: Readonly<Record<string, Tensor>>): void {
+export function writeSafetensors(path: string, tensors: Readonly<Record<string, Tensor | StoredTensor>>): void {
   // Widest first, so that every tensor is aligned for readers that map the file.
   const ordered = Object.entries(tensors).sort(
     ([, a], [, b]) => bytesPerElement(b.dtype) - bytesPerElement(a.dtype),
@@ -105,7 +106,7 @@ export function writeSafetensors(path: string, tensors: Readonly<Record<string, 
     header[name] = {
       dtype: CODES[tensor.dtype],
       shape: tensor.shape,
-      data_offsets: [offset, (offset += tensor.nbytes)],
+      data_offsets: [offset, (offset += product(tensor.shape) * bytesPerElement(tensor.dtype))],
     };
   }
   const json = Buffer.from(JSON.stringify(header));
@@ -116,7 +117,7 @@ export function writeSafetensors(path: string, tensors: Readonly<Record<string, 
     path,
     (function* (): Iterable<Uint8Array> {
       yield head;
-      for (const [, tensor] of ordered) yield tensor.bytes();
+      for (const [, tensor] of ordered) yield 'read' in tensor ? tidy(() => tensor.read().bytes()) : tensor.bytes();
     })(),
   );
 }

@@ -4,3 +4,4 @@ export { fromPretrained, type PretrainedOptions, type TensorModel } from './pret
 export { ResNet, type ResNetOptions } from './resnet.js';
 export { type TextInputs, TextModel, type TextOutputs } from './text/text-model.js';
 export { downloadModel as download } from '../formats/hub.js';
+export { type CausalInputs, CausalLM } from './decoder/causal-lm.js';

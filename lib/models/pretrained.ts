@@ -10,6 +10,8 @@ import type { Module } from '../nn/module.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { fromConfig, guessConfig } from './architectures.js';
 import { classCountOf, replaceHead } from './classifier-head.js';
+import { isDecoderConfig } from './decoder/config.js';
+import { loadDecoder } from './decoder/load.js';
 import { canonicalTask, labelConfig, labelsOf } from './text/config.js';
 import { isTextConfig, loadTextModel } from './text/load.js';
 
@@ -78,6 +80,7 @@ export function fromPretrained<Model extends Module = TensorModel>(
   const location = locateModel(source);
   const isScript = fs.statSync(location, { throwIfNoEntry: false })?.isFile() && isTorchScript(location);
   const checkpoint = isScript ? undefined : new Checkpoint(location);
+  if (checkpoint && isDecoderConfig(checkpoint.config)) return loadDecoder(checkpoint) as Module as Model;
   if (checkpoint && isTextConfig(checkpoint.config)) {
     const {
       task,

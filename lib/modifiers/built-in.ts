@@ -13,3 +13,6 @@ export { QuantizationModifier } from './quantization.js';
 export { SetLearningRateModifier } from './set-learning-rate.js';
 export { SetWeightDecayModifier } from './set-weight-decay.js';
 export { TrainableParamsModifier } from './trainable-params.js';
+export { AWQModifier, SmoothQuantModifier } from './smoothing.js';
+export { GPTQModifier } from './gptq.js';
+export { SparseGPTModifier, WandaPruningModifier } from './calibrated-pruning.js';

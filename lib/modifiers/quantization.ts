@@ -13,6 +13,7 @@ import { followersOf } from '../quantization/folding.js';
 import { addFusion, findFusions, fusionOf } from '../quantization/fusion.js';
 import { calibrate, wrapInPlace } from '../quantization/prepare.js';
 import * as setting from '../recipe/settings.js';
+import { ConfigGroups, GROUP_KEYS, usesConfigGroups } from './config-groups.js';
 import type { ModifierContext } from './context.js';
 import { Modifier } from './modifier.js';
 import {
@@ -56,8 +57,11 @@ export class QuantizationModifier extends Modifier.with({
   modelFuseFnName: z.string().optional(),
   modelFuseFnKwargs: z.record(z.string(), z.json()).optional(),
   ...SUBMODULE_KEYS,
+  ...GROUP_KEYS,
   ...SCHEME_KEYS,
 }) {
+  // Declared only, because check() sets it before fields are created.
+  declare private groups: ConfigGroups | undefined;
   private observersDisabled = false;
   private statisticsFrozen = false;
 
@@ -65,15 +69,10 @@ export class QuantizationModifier extends Modifier.with({
     return Object.keys(keys).find((key) => Reflect.get(this, key) !== undefined);
   }
 
-  private parser(): Parse {
-    return (schema, value, path) =>
-      setting.validate(schema, value, (problem) =>
-        this.fail([...path, ...problem.path], `in '${snakeCase(path.join('.'))}', ${problem.message}`),
-      );
-  }
-
   /** Training follows activations with a moving average; calibration alone takes their extremes. */
   private planner(trains: boolean): Planner {
+    const { groups } = this;
+    if (groups) return ([name], module) => groups.schemeOf(name, module);
     const activation: QuantizationOptions = {
       signed: false,
       symmetric: false,
@@ -86,13 +85,15 @@ export class QuantizationModifier extends Modifier.with({
   private plan(model: Module, trains: boolean = true): { name: string; module: Module; scheme: Scheme }[] {
     const planner = this.planner(trains);
     return model.namedModules().flatMap(([name, module]) => {
-      const scheme = module.isInternal ? undefined : planner(namesOf(model, name), module);
+      const scheme = module.isInternal && !this.groups ? undefined : planner(namesOf(model, name), module);
       return scheme ? [{ name, module, scheme }] : [];
     });
   }
 
   protected override check(): void {
-    const [first, second] = [this.givenOf(SUBMODULE_KEYS), this.givenOf(SCHEME_KEYS)];
+    this.groups = usesConfigGroups(this) ? this.blaming([], () => new ConfigGroups(this, this.parser())) : undefined;
+    const [first, second] = [this.givenOf(SUBMODULE_KEYS), this.givenOf({ ...SCHEME_KEYS, ...GROUP_KEYS })];
+    if (this.groups?.isEmpty) this.fail([], "say how to quantize with 'scheme', such as W8A8, or with 'config_groups'.");
     if (first && second) {
       this.fail(
         [second],
@@ -124,18 +125,42 @@ export class QuantizationModifier extends Modifier.with({
     return {};
   }
 
+  /** @internal With llm-compressor's keys, it can work one block at a time. */
+  get isBlockwise(): boolean {
+    return this.groups !== undefined;
+  }
+
+  /** @internal */
+  get needsData(): boolean {
+    return this.groups?.needsData ?? false;
+  }
+
+  /** @internal */
+  prepare(model: Module): void {
+    this.groups?.attach(model);
+  }
+
+  /** @internal */
+  changes(name: string, module: Module): boolean {
+    return Boolean(this.groups?.schemeOf(name, module)?.weight);
+  }
+
+  /** @internal Scales are found once all modifiers have had their turn. */
+  compress(): void {}
+
   override get calibrationBatches(): number {
     return this.numCalibrationSteps ?? 1;
   }
 
   override initialize({ model, calibrationData }: ModifierContext): void {
+    this.blaming([], () => this.groups?.check(model));
     const named = model.namedModules();
     const lists = {
       submodules: this.submodules,
       ignore: this.ignore,
       schemeOverrides: Object.keys(this.schemeOverrides ?? {}),
     };
-    for (const [key, targets = []] of (this.strict ?? true) ? Object.entries(lists) : []) {
+    for (const [key, targets = []] of (this.strict ?? true) && !this.groups ? Object.entries(lists) : []) {
       const missing = targets.find(
         (target) =>
           !this.blaming([key], () =>
@@ -167,7 +192,7 @@ export class QuantizationModifier extends Modifier.with({
   private fuser(model: Module): () => void {
     const { modelFuseFnName: name = 'conv_bn_relus' } = this;
     const kwargs = mapKeys(this.modelFuseFnKwargs ?? {}, camelCase);
-    if (name === 'no_fuse') return () => undefined;
+    if (name === 'no_fuse' || this.groups) return () => undefined;
     if (BUILT_IN_FUSERS.includes(name.toLowerCase())) {
       const { overrideBnSubclassesForward } = this.parser()(fuseKwargsSchema, kwargs, ['modelFuseFnKwargs']);
       const quantized = new Set(this.plan(model).map(({ module }) => module));

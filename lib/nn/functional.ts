@@ -207,14 +207,7 @@ export function dropout(input: Tensor, options: { p?: number; training?: boolean
   checkBetween("Dropout's p", p, 0, 1);
   if (!training || p === 0) return input;
   if (p === 1) return input.mul(0);
-  // Not aten::dropout, which takes no generator and so would share one between workers.
-  return tidy(() =>
-    input.mul(
-      call('empty_like', input)
-        .bernoulli_(1 - p)
-        .div_(1 - p),
-    ),
-  );
+  return input.device === 'cpu' ? call('sparsetorch::random_drop', input, p) : call('dropout', input, p, true);
 }
 
 /** `softmax(query @ key.T * scale + mask) @ value` over the last two dimensions. */

@@ -15,13 +15,10 @@ export interface TensorSource {
   read(): Tensor;
 }
 
-/** Checks all names and shapes, then copies one tensor at a time. `optional` names may be missing. */
-export function loadState(
-  model: Module,
-  state: ReadonlyMap<string, TensorSource>,
-  strict: boolean,
-  optional: (name: string) => boolean = () => false,
-): IncompatibleKeys {
+type State = ReadonlyMap<string, TensorSource>;
+
+/** Throws unless all shapes fit and, when `strict`, all names. `optional` names may be missing. */
+export function checkState(model: Module, state: State, strict: boolean, optional: (name: string) => boolean = () => false): IncompatibleKeys & { given: { tensor: Tensor; source: TensorSource; fits: boolean }[] } {
   const own = new Map(model.namedState());
   const given = [...own].flatMap(([name, tensor]) => {
     const source = state.get(name);
@@ -46,6 +43,12 @@ export function loadState(
       `The weights do not fit this ${model.classNames()[0]}:\n  ${problems.slice(0, 12).join('\n  ')}`,
     );
   }
+  return { missingKeys, unexpectedKeys, given };
+}
+
+/** Checks everything first, then copies one tensor at a time. */
+export function loadState(...args: Parameters<typeof checkState>): IncompatibleKeys {
+  const { given, missingKeys, unexpectedKeys } = checkState(...args);
   for (const { tensor, source, fits } of given) {
     untracked(() => {
       if (fits) tensor.copy_(source.read());

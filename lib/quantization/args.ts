@@ -18,7 +18,7 @@ function word<const Values extends readonly [string, ...string[]]>(
   values: Values,
 ): z.ZodType<Values[number], Values[number]> {
   return z.preprocess(
-    (value) => (typeof value === 'string' ? value.toLowerCase() : value),
+    (value) => (typeof value === 'string' ? value.toLowerCase().replace('torch.', '') : value),
     z.enum(values),
   ) as never;
 }
@@ -62,7 +62,7 @@ export const quantizationOptionsSchema = eitherCase(
     /** True measures each input anew; `'local'` does, but under a calibrated global scale. */
     dynamic: z.union([setting.flag, z.literal('local')]).optional(),
     /** `'float8_e4m3fn'` rounds scales to FP8, and `'uint8'` to powers of two, as MX formats do. */
-    scaleDtype: z.enum(['float8_e4m3fn', 'uint8']).optional(),
+    scaleDtype: word(['float8_e4m3fn', 'uint8']).optional(),
     observer: word(OBSERVER_NAMES).optional(),
     observerKwargs: observerOptionsSchema.optional(),
     actorder: z.union([setting.flag, word(['group', 'weight', 'dynamic', 'static'])]).optional(),

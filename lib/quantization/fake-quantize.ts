@@ -2,6 +2,7 @@ import { InputError, messageOf } from '../common/errors.js';
 import { Module } from '../nn/module.js';
 import { Buffer } from '../nn/parameter.js';
 import { zeros } from '../tensor/create.js';
+import type { DType } from '../tensor/dtype.js';
 import { untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { type QuantizationArgs, type QuantizationOptions, zeroPointDtype } from './args.js';
@@ -51,7 +52,11 @@ export class FakeQuantize extends Module {
   zero_point: Buffer;
   min_val: Buffer = new Buffer(zeros([0]));
   max_val: Buffer = new Buffer(zeros([0]));
+  /** For `tensor_group` only. */
+  global_scale: Buffer | null;
   observerEnabled: boolean = true;
+  /** @internal The type that scales will be stored in, and so are rounded to. */
+  scalePrecision: DType = 'float32';
 
   readonly args: QuantizationArgs;
   readonly role: 'weight' | 'activation';
@@ -68,6 +73,7 @@ export class FakeQuantize extends Module {
     this.args = this.observer.args;
     this.zero_point = new Buffer(zeros([0], { dtype: zeroPointDtype(this.args) }));
     const { strategy, dynamic } = this.args;
+    this.global_scale = strategy === 'tensor_group' ? new Buffer(zeros([0])) : null;
     if (role === 'activation' && !dynamic && ['token', 'channel', 'block'].includes(strategy)) {
       throw new InputError(
         `Cannot quantize ${name}: for activations, the strategy '${strategy}' needs 'dynamic: true'.`,
@@ -86,7 +92,7 @@ export class FakeQuantize extends Module {
   }
 
   get isCalibrated(): boolean {
-    return this.args.dynamic === true || this.min_val.numel() > 0;
+    return this.args.dynamic === true || this.scale.numel() > 0;
   }
 
   private naming<Result>(work: () => Result): Result {
@@ -115,44 +121,53 @@ export class FakeQuantize extends Module {
 
   /** Learns from `input` whatever the mode. */
   observe(input: Tensor): void {
+    // A weight is one tensor that changes, so its old extremes say nothing.
+    const forgets = this.min_val.numel() === 0 || (this.role === 'weight' && this.args.observer === 'static_minmax');
+    this.learn(input, forgets);
+  }
+
+  /** @internal Learns from `input` alone. `magnitude` sets the global scale, for tensors that share one. */
+  observeAnew(input: Tensor, magnitude?: Tensor): void {
+    this.learn(input, true, magnitude);
+  }
+
+  private learn(input: Tensor, forgets: boolean, magnitude?: Tensor): void {
     if (input.numel() === 0 || this.args.dynamic === true) return;
     untracked(() => {
       const measured = this.naming(() => this.measure(input));
-      // A weight is one tensor that changes, so its old extremes say nothing.
-      const remembers =
-        this.isCalibrated && !(this.role === 'weight' && this.args.observer === 'static_minmax');
-      const range = remembers
-        ? this.observer.merge({ min: this.min_val, max: this.max_val }, measured)
-        : measured;
+      const range = forgets ? measured : this.observer.merge({ min: this.min_val, max: this.max_val }, measured);
       // Replaced, not overwritten: an earlier call in this step may still need the old values.
       this.min_val.become(range.min);
       this.max_val.become(range.max);
-      const { scale, zeroPoint } = qparamsFromRange(range, this.args, this.globalScale());
-      this.scale.become(scale);
-      this.zero_point.become(zeroPoint);
+      const globalScale = this.global_scale ? globalScaleFor(magnitude ?? largestMagnitude(range).max(), this.args) : undefined;
+      const { scale, zeroPoint } = qparamsFromRange(range, this.args, globalScale);
+      const precision = this.args.scaleDtype ? 'float32' : this.scalePrecision;
+      const stored = precision === 'float32' ? scale : scale.clamp(precision === 'float16' ? 2 ** -24 : 0).to(precision).to('float32');
+      this.assign({ scale: stored, zeroPoint, globalScale });
     });
   }
 
-  private globalScale(input?: Tensor): Tensor | undefined {
-    if (this.args.strategy !== 'tensor_group') return undefined;
-    const range =
-      input && this.args.dynamic === true
-        ? { min: input, max: input }
-        : { min: this.min_val, max: this.max_val };
-    return globalScaleFor(largestMagnitude(range).max(), this.args);
+  private assign({ scale, zeroPoint, globalScale }: Qparams): void {
+    this.scale.become(scale);
+    this.zero_point.become(zeroPoint);
+    if (globalScale) this.global_scale?.become(globalScale);
+  }
+
+  /** @internal Takes scales from a file, and keeps them. */
+  fix(qparams: Qparams): void {
+    this.assign(qparams);
+    this.observerEnabled = false;
   }
 
   /** What it would quantize `input` with. */
   qparamsFor(input: Tensor): Qparams {
-    if (!this.args.dynamic)
-      return { scale: this.scale, zeroPoint: this.zero_point, globalScale: this.globalScale() };
-    return untracked(() =>
-      qparamsFromRange(
-        minMaxRange(input, slicingOf(input.shape, this.args)),
-        this.args,
-        this.globalScale(input),
-      ),
-    );
+    const { args, scale, zero_point: zeroPoint } = this;
+    if (!args.dynamic) return { scale, zeroPoint, globalScale: this.global_scale ?? undefined };
+    return untracked(() => {
+      const range = minMaxRange(input, slicingOf(input.shape, args));
+      const isOwn = this.global_scale && args.dynamic === true;
+      return qparamsFromRange(range, args, isOwn ? globalScaleFor(largestMagnitude(range).max(), args) : (this.global_scale ?? undefined));
+    });
   }
 
   forward(input: Tensor): Tensor {

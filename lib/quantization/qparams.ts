@@ -2,7 +2,7 @@
 import { fullLike, ones, where, zeros, zerosLike } from '../tensor/create.js';
 import { call } from '../tensor/dispatch.js';
 import { tidy } from '../tensor/scope.js';
-import type { Tensor } from '../tensor/tensor.js';
+import type { Shape, Tensor } from '../tensor/tensor.js';
 import {
   levelsOf,
   type QuantizationArgs,
@@ -78,6 +78,16 @@ export function qparamsFromRange(range: Range, args: QuantizationArgs, globalSca
     };
   });
   return globalScale ? { scale, zeroPoint, globalScale } : { scale, zeroPoint };
+}
+
+/** The step and zero point of each element of a weight, with any global scale taken in. */
+export function expandQparams({ scale, zeroPoint, globalScale }: Qparams, shape: Shape, args: QuantizationArgs): Qparams {
+  const [height, width] = args.strategy === 'block' ? (args.blockStructure ?? [1, 1]) : [1, slicingOf(shape, args).length];
+  const expand = (values: Tensor): Tensor =>
+    args.strategy === 'block'
+      ? values.repeatInterleave(height, 0).repeatInterleave(width, 1).slice(0, 0, shape[0]).slice(1, 0, shape[1])
+      : values.reshape(-1, 1).expand(-1, width).reshape(shape);
+  return { scale: expand(globalScale ? scale.div(globalScale) : scale), zeroPoint: expand(zeroPoint) };
 }
 
 export function fakeQuantizeWith(

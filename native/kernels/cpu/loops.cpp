@@ -2,6 +2,7 @@
 // function of a library: the linker could hand its AVX-512 copy to every caller.
 #include "kernels/cpu/loops.h"
 
+#include "kernels/cpu/dropout_loop.h"
 #include "kernels/cpu/pruning_loops.h"
 #include "kernels/cpu/quantization_loops.h"
 
@@ -22,6 +23,8 @@ const Loops kLoops = {
     .fakeQuantize = fakeQuantize,
     .selectOrZero = selectOrZero,
     .roundingErrors = roundingErrors,
+    .compensate = compensate,
+    .drop = drop,
 };
 
 }  // namespace sparsetorch::SPARSETORCH_ISA

@@ -64,6 +64,29 @@ struct Shrinks {
   float smallPower[kSmallPowerTerms];
 };
 
+// One block of GPTQ or SparseGPT. Matrices are [inputs, outputs]; `keep`, or `scale` with `zeroPoint`, may be null.
+struct Compensation {
+  float* weight;
+  float* errors;
+  const float* factorByColumn;
+  const float* keep;
+  const float* scale;
+  const float* zeroPoint;
+  int64_t inputs;
+  int64_t outputs;
+  Grid grid;
+};
+
+// Two rounds of multiplying and folding; the factors are from Wellons's search for such hashes.
+constexpr uint32_t kHashFactors[] = {0x21f0aaad, 0x735a2d97};
+
+// An element is dropped where its hash is below `threshold`, and multiplied by `factor` elsewhere.
+struct Dropping {
+  uint32_t seeds[2];
+  uint32_t threshold;
+  float factor;
+};
+
 struct Loops {
   const char* name;
   void (*grdaStep)(float* weight, float* accumulator, const float* grad, int64_t n, GrdaStep step);
@@ -83,6 +106,10 @@ struct Loops {
   // For each shrink, the sum of |rounding error|^norm in units of the shrunk scale.
   void (*roundingErrors)(const float* values, int64_t n, float inverseScale, Grid grid,
                          const Shrinks& shrinks, float* errors);
+  // For the outputs from `begin` to `end`.
+  void (*compensate)(const Compensation& block, int64_t begin, int64_t end);
+
+  void (*drop)(const float* values, int64_t begin, int64_t end, Dropping dropping, float* out);
 };
 
 namespace baseline {

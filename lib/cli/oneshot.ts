@@ -1,0 +1,38 @@
+import type { Command } from 'commander';
+import { setUp } from '../setup/setup.js';
+import { oneshot, type OneshotOptions } from '../training/oneshot/oneshot.js';
+import { count } from './flags.js';
+import { interruptSignal } from './interrupt.js';
+import { kilobytes, percent, report, table } from './output.js';
+
+const BITMASK_NOTE = 'Pruned weights are stored with bitmasks, which compressed-tensors reads up to 0.14. For later ones, add --no-sparse-bitmask.';
+
+async function run({ json, ...options }: OneshotOptions & { json?: boolean }): Promise<void> {
+  await setUp();
+  const result = await oneshot({ ...options, signal: interruptSignal(), progress: true });
+  report(json, result, () => {
+    if (!result.finished) return 'Stopped. The same command goes on from the last finished block.';
+    const rows = [
+      ['wrote', `${options.outputDir}, ${kilobytes(result.bytes ?? 0)} of weights`],
+      ['sparsity', `${percent(result.sparsity)} of the Linear layers' weights`],
+    ];
+    return table(rows, 2) + (result.usesBitmask ? `\n\n${BITMASK_NOTE}` : '');
+  });
+}
+
+export function addOneshot(program: Command): void {
+  program
+    .command('oneshot')
+    .description('compress a model with no training, one block at a time')
+    .requiredOption('--model <source>', 'a folder, a zoo: stub or a hub id')
+    .requiredOption('--recipe <file>', "llm-compressor's recipes work as they are")
+    .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
+    .option('--dataset <source>', 'calibration text: a data file or a hub dataset')
+    .option('--text-column <name>', 'its column of text')
+    .option('--num-calibration-samples <n>', 'how many texts to take from its start', count, 512)
+    .option('--max-seq-length <n>', 'tokens a text', count, 2048)
+    .option('--output-dir <folder>', 'where to write', 'output')
+    .option('--no-sparse-bitmask', 'store pruned weights whole')
+    .option('--json', 'print JSON')
+    .action(run);
+}

@@ -1,0 +1,62 @@
+import { range } from '../../common/numbers.js';
+import { ModuleList } from '../../nn/containers.js';
+import { silu } from '../../nn/functional.js';
+import type { Linear } from '../../nn/linear.js';
+import { Module } from '../../nn/module.js';
+import { zerosLike } from '../../tensor/create.js';
+import { call } from '../../tensor/dispatch.js';
+import { tidy } from '../../tensor/scope.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import type { Sequences } from './attention.js';
+import type { Parts } from './parts.js';
+
+const TOKENS_FOR_IDLE_EXPERTS = 256;
+
+/** `down(silu(gate(x)) * up(x))`, under either family's names for the three. */
+export class GatedMlp extends Module {
+  private readonly names: string[];
+
+  constructor(parts: Parts, inner: number) {
+    super();
+    const { hidden_size: width, mlp_bias: bias, model_type: family } = parts.config;
+    this.names = family === 'mixtral' ? ['w1', 'w3', 'w2'] : ['gate_proj', 'up_proj', 'down_proj'];
+    this.names.forEach((name, index) => this.replaceMember(name, index < 2 ? parts.linear(width, inner, bias) : parts.linear(inner, width, bias)));
+  }
+
+  forward(x: Tensor): Tensor {
+    const [gate, up, down] = this.names.map((name) => Reflect.get(this, name) as Linear);
+    return tidy(() => down.forward(tidy(() => silu(gate.forward(x)).mul(up.forward(x)))));
+  }
+}
+
+/** Sends each token to its few best experts, and adds their answers by the router's weights. */
+export class MixtureOfExperts extends Module {
+  gate: Linear;
+  experts: ModuleList<GatedMlp>;
+  private readonly chosen: number;
+  private readonly renormalizes: boolean;
+
+  constructor(parts: Parts) {
+    super();
+    const { config } = parts;
+    this.gate = parts.linear(config.hidden_size, config.num_experts);
+    this.experts = new ModuleList(range(config.num_experts).map(() => new GatedMlp(parts, config.moe_intermediate_size ?? config.intermediate_size)));
+    [this.chosen, this.renormalizes] = [config.num_experts_per_tok, config.norm_topk_prob || config.model_type === 'mixtral'];
+  }
+
+  forward(x: Tensor, { isCalibrating }: Pick<Sequences, 'isCalibrating'> = {}): Tensor {
+    const tokens = x.flatten(0, 1);
+    const { values, indices } = this.gate.forward(tokens).softmax(1).topk(this.chosen);
+    const weights = this.renormalizes ? values.div(values.sum(1, { keepdim: true })) : values;
+    const output = zerosLike(tokens);
+    [...this.experts].forEach((expert, index) =>
+      tidy(() => {
+        const isChosen = indices.eq(index);
+        const rows = isChosen.any(1).nonzero().flatten();
+        if (rows.numel() > 0) call('index_add_', output, 0, rows, expert.forward(tokens.indexSelect(0, rows)).mul(weights.maskedSelect(isChosen).unsqueeze(1)));
+        else if (isCalibrating) expert.forward(tokens.slice(0, 0, TOKENS_FOR_IDLE_EXPERTS));
+      }),
+    );
+    return output.reshape(x.shape);
+  }
+}
