@@ -1,11 +1,11 @@
 import { models, oneshot, saveCheckpoint, tensor } from 'sparsetorch';
 import { scratch, seeded } from './helpers.js';
 
-export const MOE = { model_type: 'qwen3_moe', num_experts: 4, moe_intermediate_size: 32, mlp_only_layers: [0] };
+export const MOE = { model_type: 'qwen3_moe', num_experts: 4, num_experts_per_tok: 2, moe_intermediate_size: 32, mlp_only_layers: [0] };
 
-export function tinyDecoder(config = {}) {
+export function tinyDecoder(config = {}, seed = 0) {
   const sizes = { vocab_size: 64, hidden_size: 32, intermediate_size: 64, num_hidden_layers: 2, num_attention_heads: 2 };
-  return seeded(() => new models.CausalLM({ model_type: 'llama', initializer_range: 0.15, ...sizes, ...config })).eval();
+  return seeded(() => new models.CausalLM({ model_type: 'llama', initializer_range: 0.15, ...sizes, ...config }), seed).eval();
 }
 
 export function savedDecoder(config = {}, dtype = 'float32') {

@@ -36,16 +36,21 @@ describe.each([['dense', {}], ['MoE', MOE]])('a %s model', (_, config) => {
   });
 
   test.each(['GPTQModifier', 'AWQModifier'])('errs less with %s than with plain rounding', async (type) => {
-    const outlying = () => {
-// With every expert in use, no token's route can flip and drown the difference.
-const model = tinyDecoder({ ...config, num_experts_per_tok: 4 });
+    const outlying = (seed) => {
+      // With every expert in use, no token's route can flip and drown the difference.
+      const model = tinyDecoder({ ...config, num_experts_per_tok: 4 }, seed);
       for (const [name, gain] of model.namedParameters()) if (name.endsWith('layernorm.weight')) gain.detach().fill_(0.3).slice(0, 0, 3).fill_(3);
       return model;
     };
-    const [fitted, rounded] = [outlying(), outlying()];
-    await compress(fitted, [`${type}: {${INT4}}`]);
-    await compress(rounded, [`QuantizationModifier: {${INT4}}`]);
-    expect(errorOf(fitted, outlying())).toBeLessThan(0.8 * errorOf(rounded, outlying()));
+    const errors = { [type]: 0, QuantizationModifier: 0 };
+    for (let seed = 0; seed < 8; seed++) {
+      for (const method of Object.keys(errors)) {
+        const model = outlying(seed);
+        await compress(model, [`${method}: {${INT4}}`]);
+        errors[method] += errorOf(model, outlying(seed));
+      }
+    }
+    expect(errors[type]).toBeLessThan(0.8 * errors.QuantizationModifier);
   });
 
   test.each(['GPTQModifier', 'AWQModifier', 'QuantizationModifier'])('keeps every zero through %s', async (type) => {

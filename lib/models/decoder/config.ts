@@ -47,6 +47,15 @@ const decoderSchema = z.object({
   mlp_only_layers: z.array(setting.nonNegative).default([]),
 });
 
+/** What transformers assumes where a config.json is silent. */
+const FAMILY_DEFAULTS: Record<string, Config> = {
+  mistral: { sliding_window: 4096, max_position_embeddings: 131_072 },
+  qwen2: { max_position_embeddings: 32_768, max_window_layers: 28 },
+  qwen3: { max_position_embeddings: 32_768, max_window_layers: 28, head_dim: 128 },
+  mixtral: { max_position_embeddings: 131_072, rms_norm_eps: 1e-5, rope_theta: 1e6, num_local_experts: 8 },
+  qwen3_moe: { max_position_embeddings: 32_768, num_experts_per_tok: 8, moe_intermediate_size: 768 },
+};
+
 export type DecoderConfig = z.output<typeof decoderSchema>;
 
 export function isDecoderConfig({ model_type: type }: Config): boolean {
@@ -54,7 +63,8 @@ export function isDecoderConfig({ model_type: type }: Config): boolean {
 }
 
 /** Reads config.json as transformers 4 and 5 write it. */
-export function readDecoderConfig(config: Config): DecoderConfig {
+export function readDecoderConfig(stated: Config): DecoderConfig {
+const config = { ...FAMILY_DEFAULTS[stated.model_type as string], ...stated };
   const present = (given: object): Record<string, unknown> => Object.fromEntries(Object.entries(given).filter(([, value]) => value !== null && value !== undefined));
   const scaling = [config.rope_parameters, config.rope_scaling].find(isPlainObject) as Config | undefined;
   const derived = {
