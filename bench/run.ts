@@ -8,6 +8,7 @@ import { getNumThreads } from 'sparsetorch';
 import type { Case } from './case.js';
 import { pruningCases } from './cases/pruning.js';
 import { quantizationCases } from './cases/quantization.js';
+import { benchOneshot } from './oneshot.js';
 
 const GROUPS: Record<string, Case[]> = { pruning: pruningCases, quantization: quantizationCases };
 /** Idle OpenMP threads spin for a while, and must not do so in the other side's turn. */
@@ -34,7 +35,8 @@ function duration(seconds: number): string {
   return `${Number(value.toPrecision(3)).toLocaleString('en')} ${unit}`;
 }
 
-const peer = spawn(peerPython(), ['bench/peer.py', String(getNumThreads())], {
+const python = peerPython();
+const peer = spawn(python, ['bench/peer.py', String(getNumThreads())], {
   stdio: ['pipe', 'pipe', 'inherit'],
 });
 const answers = createInterface({ input: peer.stdout })[Symbol.asyncIterator]();
@@ -63,11 +65,13 @@ async function measure(group: string, bench: Case): Promise<[ours: number, their
 }
 
 const wanted = process.argv.slice(2);
+const isWanted = (group: string, name: string): boolean =>
+  wanted.length === 0 || wanted.includes(group) || wanted.includes(name);
 console.log(`${os.cpus()[0].model}, ${getNumThreads()} threads, Node ${process.versions.node}\n`);
 console.log('| Work | Peer | Ours | Theirs | Speed-up | Goal |\n|---|---|--:|--:|--:|--:|');
 for (const [group, cases] of Object.entries(GROUPS)) {
   for (const bench of cases) {
-    if (wanted.length > 0 && !wanted.includes(group) && !wanted.includes(bench.name)) continue;
+    if (!isWanted(group, bench.name)) continue;
     const [ours, theirs] = await measure(group, bench);
     const goal = `${bench.goal}x${theirs / ours < bench.goal ? ', missed' : ''}`;
     console.log(
@@ -76,3 +80,4 @@ for (const [group, cases] of Object.entries(GROUPS)) {
   }
 }
 peer.stdin.end();
+await benchOneshot(python, (name) => isWanted('oneshot', name));

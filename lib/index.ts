@@ -62,7 +62,8 @@ export * as data from './data/index.js';
 export * as loggers from './training/public-loggers.js';
 export * as metrics from './training/public-metrics.js';
 export type { Metrics, TrainerCallbacks, TrainerOptions, TrainResult } from './training/options.js';
-export { oneshot, type OneshotOptions, type OneshotResult } from './training/oneshot/oneshot.js';
+export type { OneshotOptions, OneshotResult } from './training/oneshot/job.js';
+export { oneshot } from './training/oneshot/oneshot.js';
 export { Trainer } from './training/trainer.js';
 
 export { Pipeline } from './inference/pipeline.js';

@@ -12,7 +12,10 @@ const configOf = (folder) => JSON.parse(fs.readFileSync(path.join(folder, 'confi
 const errorOf = (model, dense) => logitsOf(model).sub(logitsOf(dense)).square().mean().item();
 const linears = (model) => model.namedModules().filter(([name]) => name.endsWith('_proj'));
 
-describe.each([['dense', {}], ['MoE', MOE]])('a %s model', (_, config) => {
+describe.each([
+  ['dense', {}],
+  ['MoE', MOE],
+])('a %s model', (_, config) => {
   test.each([
     ['W8A8', 'int-quantized'],
     ['W4A16', 'pack-quantized'],
@@ -21,7 +24,12 @@ describe.each([['dense', {}], ['MoE', MOE]])('a %s model', (_, config) => {
     ['FP8', 'float-quantized'],
     ['NVFP4', 'nvfp4-pack-quantized'],
   ])('in %s reads back as it was written', async (scheme, format) => {
-    const model = tinyDecoder({ ...config, hidden_size: 128, intermediate_size: 128, moe_intermediate_size: 128 });
+    const model = tinyDecoder({
+      ...config,
+      hidden_size: 128,
+      intermediate_size: 128,
+      moe_intermediate_size: 128,
+    });
     const { outputDir } = await compress(model, [`QuantizationModifier: {scheme: ${scheme}, ${IGNORE}}`]);
     expect(configOf(outputDir).quantization_config.format).toBe(format);
     expectClose(logitsOf(models.fromPretrained(outputDir)), logitsOf(model), 1e-4);
@@ -31,15 +39,22 @@ describe.each([['dense', {}], ['MoE', MOE]])('a %s model', (_, config) => {
     const [model, dense] = [tinyDecoder(config), tinyDecoder(config)];
     await compress(model, ['SmoothQuantModifier: {smoothing_strength: 0.8}']);
     expectClose(logitsOf(model), logitsOf(dense), 1e-4);
-    const changed = linears(model).filter(([name, { weight }]) => !weight.equal(dense.getSubmodule(name).weight));
-    expect(changed.map(([name]) => name)).toEqual(linears(model).map(([name]) => name).filter((name) => !/(o|down)_proj/.test(name)));
+    const changed = linears(model).filter(
+      ([name, { weight }]) => !weight.equal(dense.getSubmodule(name).weight),
+    );
+    expect(changed.map(([name]) => name)).toEqual(
+      linears(model)
+        .map(([name]) => name)
+        .filter((name) => !/(o|down)_proj/.test(name)),
+    );
   });
 
   test.each(['GPTQModifier', 'AWQModifier'])('errs less with %s than with plain rounding', async (type) => {
     const outlying = (seed) => {
       // With every expert in use, no token's route can flip and drown the difference.
       const model = tinyDecoder({ ...config, num_experts_per_tok: 4 }, seed);
-      for (const [name, gain] of model.namedParameters()) if (name.endsWith('layernorm.weight')) gain.detach().fill_(0.3).slice(0, 0, 3).fill_(3);
+      for (const [name, gain] of model.namedParameters())
+        if (name.endsWith('layernorm.weight')) gain.detach().fill_(0.3).slice(0, 0, 3).fill_(3);
       return model;
     };
     const errors = { [type]: 0, QuantizationModifier: 0 };
@@ -53,18 +68,28 @@ describe.each([['dense', {}], ['MoE', MOE]])('a %s model', (_, config) => {
     expect(errors[type]).toBeLessThan(0.8 * errors.QuantizationModifier);
   });
 
-  test.each(['GPTQModifier', 'AWQModifier', 'QuantizationModifier'])('keeps every zero through %s', async (type) => {
-    const pruned = await compress(savedDecoder(config), ['SparseGPTModifier: {sparsity: 0.5, block_size: 16}']);
-    const before = models.fromPretrained(pruned.outputDir);
-    const after = models.fromPretrained((await compress(pruned.outputDir, [`${type}: {${INT4}}`])).outputDir);
-    expect(pruned.sparsity).toBeCloseTo(0.5, 2);
-    for (const [name, { weight }] of linears(before)) expect(after.getSubmodule(name).weight.mul(weight.eq(0)).abs().max().item()).toBe(0);
-  });
+  test.each(['GPTQModifier', 'AWQModifier', 'QuantizationModifier'])(
+    'keeps every zero through %s',
+    async (type) => {
+      const pruned = await compress(savedDecoder(config), [
+        'SparseGPTModifier: {sparsity: 0.5, block_size: 16}',
+      ]);
+      const before = models.fromPretrained(pruned.outputDir);
+      const after = models.fromPretrained(
+        (await compress(pruned.outputDir, [`${type}: {${INT4}}`])).outputDir,
+      );
+      expect(pruned.sparsity).toBeCloseTo(0.5, 2);
+      for (const [name, { weight }] of linears(before))
+        expect(after.getSubmodule(name).weight.mul(weight.eq(0)).abs().max().item()).toBe(0);
+    },
+  );
 });
 
 test('an expert that no token reaches gets finite scales', async () => {
   const model = tinyDecoder({ ...MOE, num_experts: 16, num_experts_per_tok: 1 });
-  const { outputDir } = await compress(model, [`GPTQModifier: {scheme: FP8, ${IGNORE}}`], { dataset: [[1, 2]] });
+  const { outputDir } = await compress(model, [`GPTQModifier: {scheme: FP8, ${IGNORE}}`], {
+    dataset: [[1, 2]],
+  });
   const scales = Object.entries(readStateDict(outputDir)).filter(([name]) => /experts.*_scale$/.test(name));
   expect(scales).toHaveLength(16 * 3 * 2);
   for (const [, scale] of scales) expect(scale.isfinite().logicalAnd(scale.gt(0)).all().item()).toBeTruthy();
@@ -72,40 +97,69 @@ test('an expert that no token reaches gets finite scales', async () => {
 
 test('ignored tensors keep their bytes, and tied ones stay tied', async () => {
   const source = savedDecoder({ tie_word_embeddings: true }, 'bfloat16');
-  const { outputDir } = await compress(source, ['GPTQModifier: {scheme: W8A8, ignore: [lm_head, "re:.*down_proj"]}']);
-  const [before, after] = [source, outputDir].map((folder) => Object.fromEntries(Object.entries(readStateDict(folder)).filter(([name]) => /norm|embed|down|lm_head/.test(name))));
+  const { outputDir } = await compress(source, [
+    'GPTQModifier: {scheme: W8A8, ignore: [lm_head, "re:.*down_proj"]}',
+  ]);
+  const [before, after] = [source, outputDir].map((folder) =>
+    Object.fromEntries(
+      Object.entries(readStateDict(folder)).filter(([name]) => /norm|embed|down|lm_head/.test(name)),
+    ),
+  );
   expect(Object.values(after).map(({ dtype }) => dtype)).toEqual(Array(8).fill('bfloat16'));
-  expect(after).toEqual(Object.fromEntries(Object.entries(before).map(([name, value]) => [name, expect.toSatisfy((other) => value.equal(other))])));
+  expect(after).toEqual(
+    Object.fromEntries(
+      Object.entries(before).map(([name, value]) => [name, expect.toSatisfy((other) => value.equal(other))]),
+    ),
+  );
 });
 
-test.each(['SparseGPTModifier', 'WandaPruningModifier'])('%s prunes 2:4 into a smaller file, and keeps an earlier mask', async (type) => {
-  const source = savedDecoder();
-  const { outputDir, bytes } = await compress(source, [`${type}: {sparsity: 0.5, mask_structure: "2:4"}`]);
-  expect(bytes).toBeLessThan(0.75 * fs.statSync(path.join(source, 'model.safetensors')).size);
-  const again = await compress(outputDir, [`${type}: {sparsity: 0.75, preserve_sparsity_mask: true}`]);
-  expect(again.sparsity).toBeCloseTo(0.75, 2);
-  const further = models.fromPretrained(again.outputDir);
-  for (const [name, { weight }] of linears(models.fromPretrained(outputDir))) {
-    expect(new Set(weight.eq(0).view([-1, 4]).sum(1).tolist())).toEqual(new Set([2]));
-    expect(further.getSubmodule(name).weight.mul(weight.eq(0)).abs().max().item()).toBe(0);
-  }
-});
+test.each(['SparseGPTModifier', 'WandaPruningModifier'])(
+  '%s prunes 2:4 into a smaller file, and keeps an earlier mask',
+  async (type) => {
+    const source = savedDecoder();
+    const { outputDir, bytes } = await compress(source, [`${type}: {sparsity: 0.5, mask_structure: "2:4"}`]);
+    expect(bytes).toBeLessThan(0.75 * fs.statSync(path.join(source, 'model.safetensors')).size);
+    const again = await compress(outputDir, [`${type}: {sparsity: 0.75, preserve_sparsity_mask: true}`]);
+    expect(again.sparsity).toBeCloseTo(0.75, 2);
+    const further = models.fromPretrained(again.outputDir);
+    for (const [name, { weight }] of linears(models.fromPretrained(outputDir))) {
+      expect(new Set(weight.eq(0).view([-1, 4]).sum(1).tolist())).toEqual(new Set([2]));
+      expect(further.getSubmodule(name).weight.mul(weight.eq(0)).abs().max().item()).toBe(0);
+    }
+  },
+);
 
 test('a quantized KV cache stores its scales', async () => {
   const model = tinyDecoder();
-  const { outputDir } = await compress(model, ['QuantizationModifier: {kv_cache_scheme: {num_bits: 8, type: float, strategy: tensor}}']);
+  const { outputDir } = await compress(model, [
+    'QuantizationModifier: {kv_cache_scheme: {num_bits: 8, type: float, strategy: tensor}}',
+  ]);
   expect(Object.keys(readStateDict(outputDir))).toContain('model.layers.1.self_attn.v_scale');
   expect(errorOf(model, tinyDecoder())).toBeGreaterThan(0);
   expectClose(logitsOf(models.fromPretrained(outputDir)), logitsOf(model), 1e-4);
 });
 
 test('an interrupted run goes on from its last block, to the same weights', async () => {
-  const [source, outputDir, recipe] = [savedDecoder(), path.join(scratch(), 'out'), [`GPTQModifier: {${INT4}}`]];
-  const stoppingAfter = (blocks) => ({ outputDir, signal: { get aborted() { return blocks-- <= 0; } } });
+  const [source, outputDir, recipe] = [
+    savedDecoder(),
+    path.join(scratch(), 'out'),
+    [`GPTQModifier: {${INT4}}`],
+  ];
+  const stoppingAfter = (blocks) => ({
+    outputDir,
+    signal: {
+      get aborted() {
+        return blocks-- <= 0;
+      },
+    },
+  });
   expect(await compress(source, recipe, stoppingAfter(2))).toMatchObject({ finished: false });
   expect(fs.existsSync(outputDir)).toBe(false);
   expect(await compress(source, recipe, stoppingAfter(2))).toMatchObject({ finished: true });
-  expectSameState(models.fromPretrained(outputDir), models.fromPretrained((await compress(source, recipe)).outputDir));
+  expectSameState(
+    models.fromPretrained(outputDir),
+    models.fromPretrained((await compress(source, recipe)).outputDir),
+  );
 });
 
 test('batches give what one pass gives, for a Module of your own', async () => {
@@ -119,11 +173,22 @@ test('batches give what one pass gives, for a Module of your own', async () => {
 
 test('the command compresses an encoder from a text file', async () => {
   const [source, output] = [tinyEncoder(), scratch()];
-  const flags = ['--dataset', writeFile('a.csv', 'text\nthe film was good\nbob lives in rome\n'), '--recipe', writeFile('r.yaml', stageOf('GPTQModifier: {scheme: W8A8}'))];
-  expect(await cliJson(['oneshot', '--model', source, '--output-dir', output, ...flags])).toMatchObject({ finished: true });
+  const flags = [
+    '--dataset',
+    writeFile('a.csv', 'text\nthe film was good\nbob lives in rome\n'),
+    '--recipe',
+    writeFile('r.yaml', stageOf('GPTQModifier: {scheme: W8A8}')),
+  ];
+  expect(await cliJson(['oneshot', '--model', source, '--output-dir', output, ...flags])).toMatchObject({
+    finished: true,
+  });
   const name = 'bert.encoder.layer.0.output.dense';
   expect(readStateDict(output)[`${name}.weight`].dtype).toBe('int8');
-  expectClose(models.fromPretrained(output).getSubmodule(name).weight, models.fromPretrained(source).getSubmodule(name).weight, 0.05);
+  expectClose(
+    models.fromPretrained(output).getSubmodule(name).weight,
+    models.fromPretrained(source).getSubmodule(name).weight,
+    0.05,
+  );
 });
 
 test.each([
@@ -134,6 +199,8 @@ test.each([
   ['SparseGPTModifier: {sparsity: [0.5]}', { dataset }, /1 entries/],
 ])('%s is refused before anything is written', async (modifier, options, message) => {
   const folder = scratch();
-  await expect(compress(savedDecoder(), [modifier], { ...options, outputDir: path.join(folder, 'out') })).rejects.toThrow(message);
+  await expect(
+    compress(savedDecoder(), [modifier], { ...options, outputDir: path.join(folder, 'out') }),
+  ).rejects.toThrow(message);
   expect(fs.readdirSync(folder)).toEqual([]);
 });

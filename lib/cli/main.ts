@@ -20,7 +20,9 @@ const USER_MISTAKE = 2;
 const COMMANDS = [
   addDemo,
   addImageClassification,
-  addTextTasks, addOneshot, addExportOnnx,
+  addTextTasks,
+  addOneshot,
+  addExportOnnx,
   addPredict,
   addInspect,
   addRecipe,

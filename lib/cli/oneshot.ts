@@ -1,11 +1,13 @@
 import type { Command } from 'commander';
 import { setUp } from '../setup/setup.js';
-import { oneshot, type OneshotOptions } from '../training/oneshot/oneshot.js';
+import type { OneshotOptions } from '../training/oneshot/job.js';
+import { oneshot } from '../training/oneshot/oneshot.js';
 import { count } from './flags.js';
 import { interruptSignal } from './interrupt.js';
 import { kilobytes, percent, report, table } from './output.js';
 
-const BITMASK_NOTE = 'Pruned weights are stored with bitmasks, which compressed-tensors reads up to 0.14. For later ones, add --no-sparse-bitmask.';
+const BITMASK_NOTE =
+  'Pruned weights are stored with bitmasks, which Python transformers cannot load. For it, add --no-sparse-bitmask.';
 
 async function run({ json, ...options }: OneshotOptions & { json?: boolean }): Promise<void> {
   await setUp();

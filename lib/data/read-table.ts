@@ -100,7 +100,7 @@ export async function readTable(file: string): Promise<Table> {
   const binary = new BinaryFile(file, 'data file');
   const start = binary.read(0, Math.min(4, binary.size)).toString('latin1');
   if (start === 'PAR1') return readParquet([file], file);
-  if (/^(PK\x03\x04|\xd0\xcf|\x1f\x8b)/.test(start))
+  if (['PK\x03\x04', '\xd0\xcf', '\x1f\x8b'].some((magic) => start.startsWith(magic)))
     throw new InputError(`${file} is a spreadsheet or an archive. Save it as CSV, or unpack it.`);
   const text = readText(file, 'data file');
   if (/^\s*(\{\s*["}]|\[\s*[{\]])/.test(text) || /\.jsonl?$/i.test(file))

@@ -166,7 +166,9 @@ export class Checkpoint {
     const { quantization } = this.manifest.structure;
     if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
     const { config, weights } = this;
-    const compressed = CompressedCheckpoint.describes(config) ? new CompressedCheckpoint(model, weights.tensors, config) : undefined;
+    const compressed = CompressedCheckpoint.describes(config)
+      ? new CompressedCheckpoint(model, weights.tensors, config)
+      : undefined;
     loadWeights(model, compressed?.weights() ?? weights.tensors, policy);
     if (policy?.keepsQuantization !== false) compressed?.attachQuantizers();
     const heritage = heritageOf(model);

@@ -91,7 +91,10 @@ export function readAll(tensors: StoredTensors): Record<string, Tensor> {
   return Object.fromEntries([...tensors].map(([name, stored]) => [name, stored.read()]));
 }
 
-export function writeSafetensors(path: string, tensors: Readonly<Record<string, Tensor | StoredTensor>>): void {
+export function writeSafetensors(
+  path: string,
+  tensors: Readonly<Record<string, Tensor | StoredTensor>>,
+): void {
   // Widest first, so that every tensor is aligned for readers that map the file.
   const ordered = Object.entries(tensors).sort(
     ([, a], [, b]) => bytesPerElement(b.dtype) - bytesPerElement(a.dtype),
@@ -117,7 +120,8 @@ export function writeSafetensors(path: string, tensors: Readonly<Record<string, 
     path,
     (function* (): Iterable<Uint8Array> {
       yield head;
-      for (const [, tensor] of ordered) yield 'read' in tensor ? tidy(() => tensor.read().bytes()) : tensor.bytes();
+      for (const [, tensor] of ordered)
+        yield 'read' in tensor ? tidy(() => tensor.read().bytes()) : tensor.bytes();
     })(),
   );
 }

@@ -36,7 +36,7 @@ export function splitTorchQatState(tensors: StoredTensors): {
   for (const [wrappedName, tensor] of tensors) {
     const name = wrappedName.replace(/\.(module|forward_fn)(?=\.)/g, '');
     const { owner, stub, weight, field } =
-      QUANTIZER_KEY.exec(name)?.groups ?? ({} as Partial<Record<string, string>>);
+      QUANTIZER_KEY.exec(name)?.groups ?? ({});
     if (owner === undefined || field === undefined) {
       weights.set(name, tensor);
       continue;

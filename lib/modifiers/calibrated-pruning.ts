@@ -18,7 +18,10 @@ abstract class CalibratedPruningModifier extends CalibratedModifier.with({
   /** One for all, or one for each layer in the model's order. */
   sparsity: z.union([setting.fraction, z.array(setting.fraction)]).optional(),
   /** `N:M` prunes N of every M adjacent inputs; `0:0` is unstructured. */
-  maskStructure: z.string().regex(/^\d+:\d+$/, "must look like '2:4'").default('0:0'),
+  maskStructure: z
+    .string()
+    .regex(/^\d+:\d+$/, "must look like '2:4'")
+    .default('0:0'),
   targets: setting.names.default(['Linear']),
   ignore: setting.names.default([]),
   preserveSparsityMask: false,
@@ -36,25 +39,43 @@ abstract class CalibratedPruningModifier extends CalibratedModifier.with({
   protected override check(): void {
     const { pattern, sparsity } = this;
     if (!pattern && sparsity === undefined) this.fail([], "'sparsity' is missing.");
-    if (pattern && pattern[0] >= pattern[1]) this.fail(['maskStructure'], "'mask_structure' needs N below M.");
+    if (pattern && pattern[0] >= pattern[1])
+      this.fail(['maskStructure'], "'mask_structure' needs N below M.");
   }
 
   override initialize({ model }: ModifierContext): void {
     const named = model.namedModules();
     const roots = toList(this.targets).flatMap((target, index) => {
       const found = named.filter(([name, module]) => isMatch(name, module, target)).map(([name]) => name);
-      return found.length > 0 ? found : this.fail(['targets', index], `'${target}' matches no module of the model.${suggest(target, named.map(([name]) => name))}`);
+      return found.length > 0
+        ? found
+        : this.fail(
+            ['targets', index],
+            `'${target}' matches no module of the model.${suggest(
+              target,
+              named.map(([name]) => name),
+            )}`,
+          );
     });
-    const ordered = named.map(([name]) => name).filter((name) => roots.includes(name) && (name !== 'lm_head' || toList(this.targets).includes(name)));
+    const ordered = named
+      .map(([name]) => name)
+      .filter((name) => roots.includes(name) && (name !== 'lm_head' || toList(this.targets).includes(name)));
     if (Array.isArray(this.sparsity) && this.sparsity.length !== ordered.length) {
-      this.fail(['sparsity'], `'sparsity' has ${this.sparsity.length} entries, but 'targets' match ${ordered.length} modules.`);
+      this.fail(
+        ['sparsity'],
+        `'sparsity' has ${this.sparsity.length} entries, but 'targets' match ${ordered.length} modules.`,
+      );
     }
     this.sparsities = new Map();
     for (const [name, module] of named) {
       const root = ordered.findLastIndex((other) => `${name}.`.startsWith(`${other}.`));
       if (root < 0 || !hasClass(module, /^Linear$/) || isMatch(name, module, this.ignore)) continue;
       const inputs = (module as Weighted).weight.size(1);
-      if (this.pattern && inputs % this.pattern[1] !== 0) this.fail(['maskStructure'], `${this.maskStructure} does not divide the ${inputs} inputs of ${name}.`);
+      if (this.pattern && inputs % this.pattern[1] !== 0)
+        this.fail(
+          ['maskStructure'],
+          `${this.maskStructure} does not divide the ${inputs} inputs of ${name}.`,
+        );
       this.sparsities.set(module, (Array.isArray(this.sparsity) ? this.sparsity[root] : this.sparsity) ?? 0);
     }
   }
@@ -72,7 +93,11 @@ abstract class CalibratedPruningModifier extends CalibratedModifier.with({
     block.calibrate({
       layers,
       see: (layer, input) => statistics.see(layer, input),
-      finish: (layer: Weighted) => this.prune(layer.weight, statistics.of(layer), { sparsity: this.sparsities.get(layer) ?? 0, pattern: this.pattern }),
+      finish: (layer: Weighted) =>
+        this.prune(layer.weight, statistics.of(layer), {
+          sparsity: this.sparsities.get(layer) ?? 0,
+          pattern: this.pattern,
+        }),
     });
   }
 }

@@ -60,6 +60,9 @@ export abstract class QuantizingModifier extends CalibratedModifier.with(GROUP_K
 
   protected requireQuantizers(model: Module): void {
     if (model.modules().some((module) => 'weight_fake_quant' in module)) return;
-    this.fail([], "nothing says how to quantize. Give it a 'scheme' or 'config_groups'; or add a QuantizationModifier, and use oneshot().");
+    this.fail(
+      [],
+      "nothing says how to quantize. Give it a 'scheme' or 'config_groups'; or add a QuantizationModifier, and use oneshot().",
+    );
   }
 }

@@ -1,7 +1,6 @@
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import type { Optimizer } from '../optim/optimizer.js';
-import type { Tensor } from '../tensor/tensor.js';
 
 export interface LogRecord {
   step: number;

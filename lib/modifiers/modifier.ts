@@ -201,7 +201,9 @@ export abstract class Modifier {
   /** @internal Validates parts of a setting, and reports a mistake with its place in the recipe. */
   protected parser(): <Output>(schema: z.ZodType<Output>, value: unknown, path: string[]) => Output {
     return (schema, value, path) =>
-      setting.validate(schema, value, (problem) => this.fail([...path, ...problem.path], `in '${snakeCase(path.join('.'))}', ${problem.message}`));
+      setting.validate(schema, value, (problem) =>
+        this.fail([...path, ...problem.path], `in '${snakeCase(path.join('.'))}', ${problem.message}`),
+      );
   }
 
   /** Refuses settings that make no sense together. It runs before a subclass's fields exist. */

@@ -27,10 +27,16 @@ export function compressBlock(block: Block, modifiers: readonly BlockwiseModifie
 }
 
 /** Runs modifiers on a model that is all in memory, as one block. */
-export function compressWhole(modifiers: readonly BlockwiseModifier[], { model, calibrationData = [] }: Pick<ModifierContext, 'model' | 'calibrationData'>): void {
+export function compressWhole(
+  modifiers: readonly BlockwiseModifier[],
+  { model, calibrationData = [] }: Pick<ModifierContext, 'model' | 'calibrationData'>,
+): void {
   const batches = [...calibrationData].map((inputs) => () => runModel(model, inputs));
   const wanting = modifiers.find((modifier) => modifier.needsData);
-  if (wanting && batches.length === 0) throw new InputError(`${wanting.type} needs calibration data. Pass a dataset, or calibrationData to apply().`);
+  if (wanting && batches.length === 0)
+    throw new InputError(
+      `${wanting.type} needs calibration data. Pass a dataset, or calibrationData to apply().`,
+    );
   for (const modifier of modifiers) modifier.prepare(model);
   inEvalMode(model, () => compressBlock(new Block(model, model.namedModules(), batches), modifiers));
 }

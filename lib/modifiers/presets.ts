@@ -21,7 +21,10 @@ export const PRESETS: Record<string, Preset> = {
   W4A8: { weights: { numBits: 4, groupSize: 128 }, inputActivations: perToken },
   FP8: { weights: fp8, inputActivations: fp8 },
   FP8_DYNAMIC: { weights: { ...fp8, strategy: 'channel' }, inputActivations: { ...fp8, ...perToken } },
-  FP8_BLOCK: { weights: { ...fp8, blockStructure: [128, 128] }, inputActivations: { ...fp8, groupSize: 128, dynamic: true } },
+  FP8_BLOCK: {
+    weights: { ...fp8, blockStructure: [128, 128] },
+    inputActivations: { ...fp8, groupSize: 128, dynamic: true },
+  },
   NVFP4A16: { weights: nvfp4 },
   NVFP4: { weights: nvfp4, inputActivations: { ...nvfp4, dynamic: 'local' } },
   MXFP4A16: { weights: mxfp4 },

@@ -19,7 +19,6 @@ import { Modifier } from './modifier.js';
 import {
   covers,
   isWrapped,
-  type Parse,
   type Planner,
   SCHEME_KEYS,
   schemePlanner,
@@ -91,9 +90,12 @@ export class QuantizationModifier extends Modifier.with({
   }
 
   protected override check(): void {
-    this.groups = usesConfigGroups(this) ? this.blaming([], () => new ConfigGroups(this, this.parser())) : undefined;
+    this.groups = usesConfigGroups(this)
+      ? this.blaming([], () => new ConfigGroups(this, this.parser()))
+      : undefined;
     const [first, second] = [this.givenOf(SUBMODULE_KEYS), this.givenOf({ ...SCHEME_KEYS, ...GROUP_KEYS })];
-    if (this.groups?.isEmpty) this.fail([], "say how to quantize with 'scheme', such as W8A8, or with 'config_groups'.");
+    if (this.groups?.isEmpty)
+      this.fail([], "say how to quantize with 'scheme', such as W8A8, or with 'config_groups'.");
     if (first && second) {
       this.fail(
         [second],

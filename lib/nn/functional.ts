@@ -207,7 +207,9 @@ export function dropout(input: Tensor, options: { p?: number; training?: boolean
   checkBetween("Dropout's p", p, 0, 1);
   if (!training || p === 0) return input;
   if (p === 1) return input.mul(0);
-  return input.device === 'cpu' ? call('sparsetorch::random_drop', input, p) : call('dropout', input, p, true);
+  return input.device === 'cpu'
+    ? call('sparsetorch::random_drop', input, p)
+    : call('dropout', input, p, true);
 }
 
 /** `softmax(query @ key.T * scale + mask) @ value` over the last two dimensions. */

@@ -18,7 +18,12 @@ export interface TensorSource {
 type State = ReadonlyMap<string, TensorSource>;
 
 /** Throws unless all shapes fit and, when `strict`, all names. `optional` names may be missing. */
-export function checkState(model: Module, state: State, strict: boolean, optional: (name: string) => boolean = () => false): IncompatibleKeys & { given: { tensor: Tensor; source: TensorSource; fits: boolean }[] } {
+export function checkState(
+  model: Module,
+  state: State,
+  strict: boolean,
+  optional: (name: string) => boolean = () => false,
+): IncompatibleKeys & { given: { tensor: Tensor; source: TensorSource; fits: boolean }[] } {
   const own = new Map(model.namedState());
   const given = [...own].flatMap(([name, tensor]) => {
     const source = state.get(name);

@@ -23,7 +23,8 @@ export interface AwqOptions {
 }
 
 function candidates({ duoScaling, nGrid }: AwqOptions): [ratio: number, isDuo: boolean][] {
-  const ratios = (count: number, isDuo: boolean): [number, boolean][] => range(count).map((index) => [index / Math.max(1, count - 1), isDuo]);
+  const ratios = (count: number, isDuo: boolean): [number, boolean][] =>
+    range(count).map((index) => [index / Math.max(1, count - 1), isDuo]);
   if (duoScaling === 'both') return [...ratios(nGrid >> 1, false), ...ratios(nGrid >> 1, true)];
   return duoScaling ? [[0, false], ...ratios(nGrid - 1, true)] : ratios(nGrid, false);
 }
@@ -32,7 +33,10 @@ function candidates({ duoScaling, nGrid }: AwqOptions): [ratio: number, isDuo: b
 function relativeWeights(layers: AwqLayer[]): Tensor {
   const sums = layers.map(({ weight, args }) => {
     const largest = largestMagnitude(minMaxRange(weight, slicingOf(weight.shape, args)));
-    return weight.abs().div(expandQparams({ scale: largest, zeroPoint: largest }, weight.shape, args).scale.add(1e-6)).sum(0);
+    return weight
+      .abs()
+      .div(expandQparams({ scale: largest, zeroPoint: largest }, weight.shape, args).scale.add(1e-6))
+      .sum(0);
   });
   return sums.reduce((a, b) => a.add(b)).div(sum(layers.map(({ weight }) => weight.size(0))));
 }
@@ -45,12 +49,17 @@ export function searchAwqFactors(layers: AwqLayer[], options: AwqOptions): Tenso
   const statistics = [...new Set(layers.map(({ inputs }) => inputs))];
   const count = sum(statistics.map((inputs) => inputs.count));
   if (count === 0) return ones([statistics[0].width]);
-  const activations = statistics.map((inputs) => inputs.sumOfMagnitudes).reduce((a, b) => a.add(b)).div(count);
+  const activations = statistics
+    .map((inputs) => inputs.sumOfMagnitudes)
+    .reduce((a, b) => a.add(b))
+    .div(count);
   const weights = relativeWeights(layers);
   const errorOf = new Map(statistics.map((inputs) => [inputs, inputs.outputError()]));
 
   const tried = candidates(options).map(([ratio, isDuo]) => {
-    const raw = (isDuo ? activations.pow(ratio).div(weights.pow(1 - ratio).add(1e-4)) : activations.pow(ratio)).clamp(1e-4);
+    const raw = (
+      isDuo ? activations.pow(ratio).div(weights.pow(1 - ratio).add(1e-4)) : activations.pow(ratio)
+    ).clamp(1e-4);
     const centred = raw.div(raw.max().mul(raw.min()).sqrt());
     const factors = where(centred.isfinite(), centred, 1);
     const errors = layers.map(({ weight, args, inputs }) =>

@@ -31,7 +31,8 @@ export class Block {
     // is fitted to what the compressed ones before it really give.
     const finishesInPassing = this.isSequential && this.batches.length === 1;
     const unfinished = new Set(watch.layers);
-    const finish = (layer: Module): void => void (unfinished.delete(layer) && untracked(() => watch.finish?.(layer)));
+    const finish = (layer: Module): void =>
+      void (unfinished.delete(layer) && untracked(() => watch.finish?.(layer)));
     const hooks = watch.layers.map((layer) =>
       intercept(layer, 'before', (_, inputs, next) => {
         untracked(() => watch.see(layer, inputs[0] as Tensor));
@@ -40,7 +41,11 @@ export class Block {
       }),
     );
     try {
-      this.outputs = this.batches.map((run) => untracked(() => withQuantizers('bypassed', () => ((output) => (this.isSequential ? output : undefined))(run()))));
+      this.outputs = this.batches.map((run) =>
+        untracked(() =>
+          withQuantizers('bypassed', () => ((output) => (this.isSequential ? output : undefined))(run())),
+        ),
+      );
     } finally {
       for (const hook of hooks) hook.remove();
     }

@@ -37,42 +37,86 @@ function sweep(transposed: Tensor, factor: Tensor, blockSize: number, solve: Sol
 }
 
 /** Rounds `weight` in place to the levels of `qparams`. Its zeros stay. */
-export function quantizeByGptq(weight: Tensor, inputs: InputStatistics, qparams: Qparams, args: QuantizationArgs, options: SweepOptions & { byActivation: boolean }): void {
+export function quantizeByGptq(
+  weight: Tensor,
+  inputs: InputStatistics,
+  qparams: Qparams,
+  args: QuantizationArgs,
+  options: SweepOptions & { byActivation: boolean },
+): void {
   const { factor, order } = inputs.inverseFactor(options.dampeningFrac, options.byActivation);
-  const arranged = (matrix: Tensor): Tensor => (order ? matrix.t().contiguous().indexSelect(0, order) : matrix.t().contiguous()).to('float32');
+  const arranged = (matrix: Tensor): Tensor =>
+    (order ? matrix.t().contiguous().indexSelect(0, order) : matrix.t().contiguous()).to('float32');
   const expanded = expandQparams(qparams, weight.shape, args);
   const [transposed, scale, zeroPoint] = [weight.clone(), expanded.scale, expanded.zeroPoint].map(arranged);
   const keep = transposed.ne(0).to('float32');
   sweep(transposed, factor, options.blockSize, (block, own, start, end) =>
-    call('sparsetorch::compensate_', block, own, ...[keep, scale, zeroPoint].map((matrix) => matrix.slice(0, start, end)), ...levelsOf(args)),
+    call(
+      'sparsetorch::compensate_',
+      block,
+      own,
+      ...[keep, scale, zeroPoint].map((matrix) => matrix.slice(0, start, end)),
+      ...levelsOf(args),
+    ),
   );
   weight.copy_((order ? transposed.indexSelect(0, order.sort().indices) : transposed).t());
 }
 
 /** True for all but the `count` least scores along `dim`. */
 export function keepAllButLeast(scores: Tensor, count: number, dim: number): Tensor {
-  return onesLike(scores, { dtype: 'bool' }).scatter(dim, scores.topk(count, { dim, largest: false }).indices, false);
+  return onesLike(scores, { dtype: 'bool' }).scatter(
+    dim,
+    scores.topk(count, { dim, largest: false }).indices,
+    false,
+  );
 }
 
 /** Prunes `weight` in place. With `keepsZeros`, what is zero already stays zero. */
-export function pruneBySparseGpt(weight: Tensor, inputs: InputStatistics, { sparsity, pattern }: SparsityTarget, options: SweepOptions & { keepsZeros: boolean }): void {
+export function pruneBySparseGpt(
+  weight: Tensor,
+  inputs: InputStatistics,
+  { sparsity, pattern }: SparsityTarget,
+  options: SweepOptions & { keepsZeros: boolean },
+): void {
   const { factor } = inputs.inverseFactor(options.dampeningFrac, false);
   const transposed = weight.t().to('float32').clone().contiguous();
   const allowed = options.keepsZeros ? transposed.ne(0) : onesLike(transposed, { dtype: 'bool' });
 
-  const pruneAtOnce = (offset: number): Solver => (block, own, start, end) => {
-    const may = allowed.slice(0, offset + start, offset + end);
-    const saliency = block.div(call('diagonal', own).unsqueeze(1)).square().mul_(may);
-    const keep = pattern ? keepAllButLeast(saliency, pattern[0], 0) : call('sparsetorch::magnitude_mask', saliency, roundHalfEven(sparsity * block.numel()));
-    return call('sparsetorch::compensate_', block, own, keep.logicalAnd(may).to('float32').contiguous(), null, null, 0, 0, 0);
-  };
+  const pruneAtOnce =
+    (offset: number): Solver =>
+    (block, own, start, end) => {
+      const may = allowed.slice(0, offset + start, offset + end);
+      const saliency = block.div(call('diagonal', own).unsqueeze(1)).square().mul_(may);
+      const keep = pattern
+        ? keepAllButLeast(saliency, pattern[0], 0)
+        : call('sparsetorch::magnitude_mask', saliency, roundHalfEven(sparsity * block.numel()));
+      return call(
+        'sparsetorch::compensate_',
+        block,
+        own,
+        keep.logicalAnd(may).to('float32').contiguous(),
+        null,
+        null,
+        0,
+        0,
+        0,
+      );
+    };
   // Each group of m is chosen only when the groups before it have had their effect.
-  const pruneByGroups = (m: number): Solver => (block, own, start) => {
-    const errors = block.clone();
-    sweep(block, own, m, pruneAtOnce(start), errors);
-    return errors;
-  };
-  if (pattern) sweep(transposed, factor, Math.ceil(options.blockSize / pattern[1]) * pattern[1], pruneByGroups(pattern[1]));
+  const pruneByGroups =
+    (m: number): Solver =>
+    (block, own, start) => {
+      const errors = block.clone();
+      sweep(block, own, m, pruneAtOnce(start), errors);
+      return errors;
+    };
+  if (pattern)
+    sweep(
+      transposed,
+      factor,
+      Math.ceil(options.blockSize / pattern[1]) * pattern[1],
+      pruneByGroups(pattern[1]),
+    );
   else sweep(transposed, factor, options.blockSize, pruneAtOnce(0));
   weight.copy_(transposed.t());
 }

@@ -11,7 +11,10 @@ const DAMPENING_ATTEMPTS = 6;
 
 function panels(size: number): [start: number, end: number][] {
   const width = Math.max(PANEL, Math.ceil(size / 16));
-  return Array.from({ length: Math.ceil(size / width) }, (_, index) => [index * width, Math.min(size, (index + 1) * width)]);
+  return Array.from({ length: Math.ceil(size / width) }, (_, index) => [
+    index * width,
+    Math.min(size, (index + 1) * width),
+  ]);
 }
 
 /** Sums over the rows that a linear layer takes in. */
@@ -29,7 +32,9 @@ export class InputStatistics {
     readonly width: number,
     private readonly wanted: { gram?: boolean; channels?: boolean },
   ) {
-    [this.min, this.max, this.sumOfMagnitudes, this.sumOfSquares] = [Infinity, -Infinity, 0, 0].map((value) => full([width], value).keep());
+    [this.min, this.max, this.sumOfMagnitudes, this.sumOfSquares] = [Infinity, -Infinity, 0, 0].map((value) =>
+      full([width], value).keep(),
+    );
     this.gram = wanted.gram ? zeros([width, width]).keep() : undefined;
   }
 
@@ -45,7 +50,12 @@ export class InputStatistics {
       this.sumOfSquares.add_(magnitudes.mul_(magnitudes).sum(0));
     }
     for (const [start, end] of this.gram ? panels(this.width) : []) {
-      call('addmm_', this.gram?.slice(0, start, end).slice(1, 0, end), rows.slice(1, start, end).t(), rows.slice(1, 0, end));
+      call(
+        'addmm_',
+        this.gram?.slice(0, start, end).slice(1, 0, end),
+        rows.slice(1, start, end).t(),
+        rows.slice(1, 0, end),
+      );
     }
   }
 
@@ -59,7 +69,13 @@ export class InputStatistics {
     return (change) =>
       panels(this.width).reduce((total, [start, end]) => {
         const products = change.slice(1, 0, end).matmul(doubled.slice(0, start, end).slice(1, 0, end).t());
-        return total + products.mul_(change.slice(1, start, end)).sum().item();
+        return (
+          total +
+          products
+            .mul_(change.slice(1, start, end))
+            .sum()
+            .item()
+        );
       }, 0);
   }
 
@@ -78,16 +94,28 @@ export class InputStatistics {
     let hessian = this.lower.add(this.lower.tril(-1).t());
     const diagonal = call('diagonal', hessian);
     const mean = diagonal.mean().item();
-    if (!Number.isFinite(mean)) throw new InputError('its calibration inputs hold NaN or infinity. Check the model and the data.');
+    if (!Number.isFinite(mean))
+      throw new InputError('its calibration inputs hold NaN or infinity. Check the model and the data.');
     const order = byActivation ? diagonal.sort({ descending: true }).indices : undefined;
     // An input that was always 0 is then simply rounded.
     diagonal.maskedFill_(diagonal.eq(0), mean || 1);
     if (order) hessian = hessian.indexSelect(0, order).indexSelect(1, order);
     hessian = hessian.div_(mean || 1).flip([0, 1]);
-    for (let attempt = 0, share = dampening; attempt < DAMPENING_ATTEMPTS; attempt++, share = Math.max(10 * share, 1e-3)) {
+    for (
+      let attempt = 0, share = dampening;
+      attempt < DAMPENING_ATTEMPTS;
+      attempt++, share = Math.max(10 * share, 1e-3)
+    ) {
       // The factor of the reversed matrix, reversed and inverted, is the inverse's: a third of the work.
-      const [lower, failure] = callForMany('linalg_cholesky_ex', hessian.add(eye(this.width), { alpha: share }));
-      if (failure.item() === 0) return { factor: call('linalg_solve_triangular', lower.flip([0, 1]), eye(this.width), true).contiguous(), order };
+      const [lower, failure] = callForMany(
+        'linalg_cholesky_ex',
+        hessian.add(eye(this.width), { alpha: share }),
+      );
+      if (failure.item() === 0)
+        return {
+          factor: call('linalg_solve_triangular', lower.flip([0, 1]), eye(this.width), true).contiguous(),
+          order,
+        };
     }
     throw new InputError("its inputs' Hessian cannot be inverted. Use more calibration data.");
   }

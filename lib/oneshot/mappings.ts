@@ -23,7 +23,10 @@ type Named = readonly [string, Module][];
 
 export const NORM_MAPPINGS: Mapping[] = [
   { smoothLayer: 're:.*input_layernorm$', balanceLayers: ['re:.*q_proj$', 're:.*k_proj$', 're:.*v_proj$'] },
-  { smoothLayer: 're:.*post_attention_layernorm$', balanceLayers: ['re:.*(gate_proj|w1)$', 're:.*(up_proj|w3)$'] },
+  {
+    smoothLayer: 're:.*post_attention_layernorm$',
+    balanceLayers: ['re:.*(gate_proj|w1)$', 're:.*(up_proj|w3)$'],
+  },
 ];
 
 export const LINEAR_MAPPINGS: Mapping[] = [
@@ -44,31 +47,51 @@ function byLayer(modules: Named): Named[] {
 /** A router reads what its experts' first layers read, so it must be balanced with them. */
 function routersOf(balance: string[], smoothName: string, modules: ReadonlyMap<string, Module>): string[] {
   const owners = new Set(balance.flatMap((name) => /^(.*)\.experts\.\d+\./.exec(name)?.[1] ?? []));
-  return [...owners].flatMap((owner) => (modules.has(`${owner}.gate`) && !smoothName.startsWith(`${owner}.`) ? `${owner}.gate` : []));
+  return [...owners].flatMap((owner) =>
+    modules.has(`${owner}.gate`) && !smoothName.startsWith(`${owner}.`) ? `${owner}.gate` : [],
+  );
 }
 
 /** Mappings with a member in `ignore` are left out, but for routers, which follow their experts. */
-export function resolveMappings(modules: Named, mappings: readonly Mapping[], ignore: readonly string[]): ResolvedMapping[] {
+export function resolveMappings(
+  modules: Named,
+  mappings: readonly Mapping[],
+  ignore: readonly string[],
+): ResolvedMapping[] {
   const [byName, nameOf] = [new Map(modules), new Map(modules.map(([name, module]) => [module, name]))];
   return byLayer(modules).flatMap((layer) =>
     mappings.flatMap(({ smoothLayer, balanceLayers }) => {
-      const isHere = (target: string): boolean => layer.some(([name, module]) => isMatch(name, module, target));
+      const isHere = (target: string): boolean =>
+        layer.some(([name, module]) => isMatch(name, module, target));
       const targets = balanceLayers.filter(isHere);
       if (!isHere(smoothLayer) || targets.length === 0) return [];
       const view = { namedModules: () => layer } as unknown as Module;
-      return [...matchModulesSet(view, [smoothLayer, ...targets], { errorOnModuleRematch: false })].flatMap(([smooths, ...groups]) => {
-        const [name, ...found] = [smooths[0], ...groups.flat()].map((module) => nameOf.get(module) as string);
-        if (smooths.length > 1) throw new InputError(`'${smoothLayer}' matches ${smooths.length} layers for one group in '${splitName(name)[0]}'. Narrow it.`);
-        const routers = routersOf(found, name, byName);
-        const [smooth, ...balance] = [...new Set([name, ...found, ...routers])].map((member) => byName.get(member) as Weighted);
-        if (!smooth.weight || !balance.every((member) => hasClass(member, /^Linear$/))) {
-          throw new InputError(`the mapping for '${name}' must go from a layer with a weight to Linear layers.`);
-        }
-        const isIgnored = [name, ...found].some((member) => !routers.includes(member) && isMatch(member, byName.get(member) as Module, ignore));
-        // With grouped queries, one value feeds several heads, and the sizes differ.
-        const fits = balance.every((member) => member.weight.size(1) === smooth.weight.size(0));
-        return fits && !isIgnored ? [{ name, smooth, balance }] : [];
-      });
+      return [...matchModulesSet(view, [smoothLayer, ...targets], { errorOnModuleRematch: false })].flatMap(
+        ([smooths, ...groups]) => {
+          const [name, ...found] = [smooths[0], ...groups.flat()].map(
+            (module) => nameOf.get(module) as string,
+          );
+          if (smooths.length > 1)
+            throw new InputError(
+              `'${smoothLayer}' matches ${smooths.length} layers for one group in '${splitName(name)[0]}'. Narrow it.`,
+            );
+          const routers = routersOf(found, name, byName);
+          const [smooth, ...balance] = [...new Set([name, ...found, ...routers])].map(
+            (member) => byName.get(member) as Weighted,
+          );
+          if (!smooth.weight || !balance.every((member) => hasClass(member, /^Linear$/))) {
+            throw new InputError(
+              `the mapping for '${name}' must go from a layer with a weight to Linear layers.`,
+            );
+          }
+          const isIgnored = [name, ...found].some(
+            (member) => !routers.includes(member) && isMatch(member, byName.get(member) as Module, ignore),
+          );
+          // With grouped queries, one value feeds several heads, and the sizes differ.
+          const fits = balance.every((member) => member.weight.size(1) === smooth.weight.size(0));
+          return fits && !isIgnored ? [{ name, smooth, balance }] : [];
+        },
+      );
     }),
   );
 }

@@ -122,7 +122,8 @@ export class FakeQuantize extends Module {
   /** Learns from `input` whatever the mode. */
   observe(input: Tensor): void {
     // A weight is one tensor that changes, so its old extremes say nothing.
-    const forgets = this.min_val.numel() === 0 || (this.role === 'weight' && this.args.observer === 'static_minmax');
+    const forgets =
+      this.min_val.numel() === 0 || (this.role === 'weight' && this.args.observer === 'static_minmax');
     this.learn(input, forgets);
   }
 
@@ -135,14 +136,24 @@ export class FakeQuantize extends Module {
     if (input.numel() === 0 || this.args.dynamic === true) return;
     untracked(() => {
       const measured = this.naming(() => this.measure(input));
-      const range = forgets ? measured : this.observer.merge({ min: this.min_val, max: this.max_val }, measured);
+      const range = forgets
+        ? measured
+        : this.observer.merge({ min: this.min_val, max: this.max_val }, measured);
       // Replaced, not overwritten: an earlier call in this step may still need the old values.
       this.min_val.become(range.min);
       this.max_val.become(range.max);
-      const globalScale = this.global_scale ? globalScaleFor(magnitude ?? largestMagnitude(range).max(), this.args) : undefined;
+      const globalScale = this.global_scale
+        ? globalScaleFor(magnitude ?? largestMagnitude(range).max(), this.args)
+        : undefined;
       const { scale, zeroPoint } = qparamsFromRange(range, this.args, globalScale);
       const precision = this.args.scaleDtype ? 'float32' : this.scalePrecision;
-      const stored = precision === 'float32' ? scale : scale.clamp(precision === 'float16' ? 2 ** -24 : 0).to(precision).to('float32');
+      const stored =
+        precision === 'float32'
+          ? scale
+          : scale
+              .clamp(precision === 'float16' ? 2 ** -24 : 0)
+              .to(precision)
+              .to('float32');
       this.assign({ scale: stored, zeroPoint, globalScale });
     });
   }
@@ -166,7 +177,11 @@ export class FakeQuantize extends Module {
     return untracked(() => {
       const range = minMaxRange(input, slicingOf(input.shape, args));
       const isOwn = this.global_scale && args.dynamic === true;
-      return qparamsFromRange(range, args, isOwn ? globalScaleFor(largestMagnitude(range).max(), args) : (this.global_scale ?? undefined));
+      return qparamsFromRange(
+        range,
+        args,
+        isOwn ? globalScaleFor(largestMagnitude(range).max(), args) : (this.global_scale ?? undefined),
+      );
     });
   }
 

@@ -1,5 +1,5 @@
 // From ranges to scales and zero points, by compressed-tensors' rules, and quantizing with them.
-import { fullLike, ones, where, zeros, zerosLike } from '../tensor/create.js';
+import { fullLike, ones, onesLike, where, zeros, zerosLike } from '../tensor/create.js';
 import { call } from '../tensor/dispatch.js';
 import { tidy } from '../tensor/scope.js';
 import type { Shape, Tensor } from '../tensor/tensor.js';
@@ -81,11 +81,20 @@ export function qparamsFromRange(range: Range, args: QuantizationArgs, globalSca
 }
 
 /** The step and zero point of each element of a weight, with any global scale taken in. */
-export function expandQparams({ scale, zeroPoint, globalScale }: Qparams, shape: Shape, args: QuantizationArgs): Qparams {
-  const [height, width] = args.strategy === 'block' ? (args.blockStructure ?? [1, 1]) : [1, slicingOf(shape, args).length];
+export function expandQparams(
+  { scale, zeroPoint, globalScale }: Qparams,
+  shape: Shape,
+  args: QuantizationArgs,
+): Qparams {
+  const [height, width] =
+    args.strategy === 'block' ? (args.blockStructure ?? [1, 1]) : [1, slicingOf(shape, args).length];
   const expand = (values: Tensor): Tensor =>
     args.strategy === 'block'
-      ? values.repeatInterleave(height, 0).repeatInterleave(width, 1).slice(0, 0, shape[0]).slice(1, 0, shape[1])
+      ? values
+          .repeatInterleave(height, 0)
+          .repeatInterleave(width, 1)
+          .slice(0, 0, shape[0])
+          .slice(1, 0, shape[1])
       : values.reshape(-1, 1).expand(-1, width).reshape(shape);
   return { scale: expand(globalScale ? scale.div(globalScale) : scale), zeroPoint: expand(zeroPoint) };
 }
@@ -100,8 +109,15 @@ export function fakeQuantizeWith(
   const length = args.strategy === 'tensor' ? 1 : slicing.length;
   return tidy(() => {
     const step = globalScale ? scale.div(globalScale) : scale;
+    const round = (values: Tensor, by: Tensor): Tensor =>
+      call('sparsetorch::fake_quantize', values, by, zeroPoint, length, ...levelsOf(args));
+    if (!args.dynamic || args.strategy === 'block')
+      return slicing.restore(round(slicing.arrange(input), step));
+    // A slice's extreme lands on a tie, which the kernel's reciprocal would break otherwise than a division.
+    const [arranged, steps] = [slicing.arrange(input), step.reshape(-1, 1)];
+    const rows = arranged.reshape(-1, length);
     return slicing.restore(
-      call('sparsetorch::fake_quantize', slicing.arrange(input), step, zeroPoint, length, ...levelsOf(args)),
+      round(rows.div(steps), onesLike(step)).mul(steps).to(input.dtype).reshape(arranged.shape),
     );
   });
 }

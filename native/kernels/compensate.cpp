@@ -23,7 +23,9 @@ at::Tensor compensateComposite(const at::Tensor& weight, const at::Tensor& facto
     at::Tensor value = weight[i].clone();
     if (scale) {
       const at::Tensor offset = zeroPoint.value()[i].neg();
-      value = levels.round(value.div((*scale)[i]).clamp(offset.add(qmin), offset.add(qmax))).mul((*scale)[i]).add(0);
+      value = levels.round(value.div((*scale)[i]).clamp(offset.add(qmin), offset.add(qmax)))
+                  .mul((*scale)[i])
+                  .add(0);
     }
     if (keep) value.masked_fill_((*keep)[i].eq(0), 0);
     errors[i].copy_(weight[i].sub(value).div(factor[i][i]));
@@ -33,17 +35,29 @@ at::Tensor compensateComposite(const at::Tensor& weight, const at::Tensor& facto
   return errors;
 }
 
-at::Tensor compensateCpu(const at::Tensor& weight, const at::Tensor& factor, const Optional& keep, const Optional& scale,
-                         const Optional& zeroPoint, double qmin, double qmax, int64_t mantissaBits) {
-  TORCH_CHECK(weight.dim() == 2 && factor.sizes() == at::IntArrayRef({weight.size(0), weight.size(0)}), "the factor does not fit the weight");
-  const auto fits = [&](const Optional& given) { return !given || (isTunable(*given) && sharesLayout(*given, weight)); };
-  if (!weight.is_contiguous() || !fits(weight) || !fits(keep) || !fits(scale) || !fits(zeroPoint) || scale.has_value() != zeroPoint.has_value()) {
+at::Tensor compensateCpu(const at::Tensor& weight, const at::Tensor& factor, const Optional& keep,
+                         const Optional& scale, const Optional& zeroPoint, double qmin, double qmax,
+                         int64_t mantissaBits) {
+  TORCH_CHECK(weight.dim() == 2 && factor.sizes() == at::IntArrayRef({weight.size(0), weight.size(0)}),
+              "the factor does not fit the weight");
+  const auto fits = [&](const Optional& given) {
+    return !given || (isTunable(*given) && sharesLayout(*given, weight));
+  };
+  if (!weight.is_contiguous() || !fits(weight) || !fits(keep) || !fits(scale) || !fits(zeroPoint) ||
+      scale.has_value() != zeroPoint.has_value()) {
     return compensateComposite(weight, factor, keep, scale, zeroPoint, qmin, qmax, mantissaBits);
   }
   const at::Tensor errors = at::empty_like(weight), byColumn = factor.to(at::kFloat).t().contiguous();
   const auto data = [](const Optional& given) { return given ? given->const_data_ptr<float>() : nullptr; };
-  const Compensation block{weight.data_ptr<float>(), errors.data_ptr<float>(), data(byColumn), data(keep), data(scale), data(zeroPoint),
-                           weight.size(0), weight.size(1), Levels{qmin, qmax, mantissaBits}.around(0)};
+  const Compensation block{weight.data_ptr<float>(),
+                           errors.data_ptr<float>(),
+                           data(byColumn),
+                           data(keep),
+                           data(scale),
+                           data(zeroPoint),
+                           weight.size(0),
+                           weight.size(1),
+                           Levels{qmin, qmax, mantissaBits}.around(0)};
   at::parallel_for(0, (block.outputs + 63) / 64, 1, [&](int64_t first, int64_t last) {
     loops().compensate(block, first * 64, std::min(last * 64, block.outputs));
   });
@@ -55,7 +69,8 @@ at::Tensor compensateCpu(const at::Tensor& weight, const at::Tensor& factor, con
 
 TORCH_LIBRARY_FRAGMENT(sparsetorch, library) {
   library.def(
-      "compensate_(Tensor(a!) weight, Tensor factor, Tensor? keep, Tensor? scale, Tensor? zero_point, float qmin, "
+      "compensate_(Tensor(a!) weight, Tensor factor, Tensor? keep, Tensor? scale, Tensor? zero_point, float "
+      "qmin, "
       "float qmax, int mantissa_bits) -> Tensor");
   library.impl("compensate_", c10::DispatchKey::CompositeExplicitAutograd, compensateComposite);
   library.impl("compensate_", c10::DispatchKey::CPU, compensateCpu);

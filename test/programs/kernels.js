@@ -74,6 +74,15 @@ if (process.argv[2] !== 'name') {
   weight.grad = weight.flip(0);
   new st.optim.GRDA([weight], { lr: 0.1, c: 1 }).step();
   record('grda, large', weight);
+
+  st.manualSeed(0);
+  record('dropout', st.nn.functional.dropout(noise([3, 1001]), { p: 0.3 }));
+  for (const modifier of ['GPTQModifier: {scheme: W8A8}', 'SparseGPTModifier: {mask_structure: "2:4"}']) {
+    const model = new st.nn.Sequential(new st.nn.Linear(12, 19));
+    await st.oneshot({ model, recipe: `a_stage: {a_modifiers: {${modifier}}}`, dataset: [noise([40, 12])] });
+    // Sums in another order move the last bits, and not the choices.
+    record(modifier, model.parameters()[0].mul(50).round().add(0));
+  }
 }
 
 const { kernels } = JSON.parse(execFileSync(process.execPath, ['dist/cli/main.js', 'doctor', '--json']));

@@ -8,7 +8,11 @@ const shifts = (end: number, step: number): Tensor => arange(0, end, step, { dty
 
 /** Splits each byte into fields of `width` bits, up to bit `end`. */
 function fields(bytes: Tensor, width: number, end: number = 8): Tensor {
-  return call('bitwise_and.Scalar', call('bitwise_right_shift.Tensor', bytes.unsqueeze(2), shifts(end, width)), 2 ** width - 1).flatten(1);
+  return call(
+    'bitwise_and.Scalar',
+    call('bitwise_right_shift.Tensor', bytes.unsqueeze(2), shifts(end, width)),
+    2 ** width - 1,
+  ).flatten(1);
 }
 
 /** Joins each `count` fields of `width` bits into a byte. */
@@ -21,11 +25,17 @@ function joined(values: Tensor, width: number, count: number): Tensor {
 export function packBits(values: Tensor, bits: number, wordBytes: number = 1): Tensor {
   if (8 % bits !== 0) return packBits(fields(values, 1, bits), 1, wordBytes);
   const perWord = (8 * wordBytes) / bits;
-  return joined(pad(values, [0, (perWord - (values.size(1) % perWord)) % perWord]), bits, 8 / bits).contiguous();
+  return joined(
+    pad(values, [0, (perWord - (values.size(1) % perWord)) % perWord]),
+    bits,
+    8 / bits,
+  ).contiguous();
 }
 
 export function unpackBits(bytes: Tensor, bits: number, count: number): Tensor {
-  return 8 % bits === 0 ? fields(bytes, bits).slice(1, 0, count) : joined(unpackBits(bytes, 1, count * bits), 1, bits);
+  return 8 % bits === 0
+    ? fields(bytes, bits).slice(1, 0, count)
+    : joined(unpackBits(bytes, 1, count * bits), 1, bits);
 }
 
 const FP4_MAGNITUDES = [0, 0.5, 1, 1.5, 2, 3, 4, 6];

@@ -33,10 +33,13 @@ interface CompressionConfig {
   kv_cache_scheme?: unknown;
 }
 
-const PART = /(\.(shape|compressed|bitmask|row_offsets)|\.(weight|input|output|k|v)_(packed|shape|g_idx|scale|zero_point|global_scale))$/;
+const PART =
+  /(\.(shape|compressed|bitmask|row_offsets)|\.(weight|input|output|k|v)_(packed|shape|g_idx|scale|zero_point|global_scale))$/;
 
 function unpackFromInt32(packed: Tensor, bits: number, count: number): Tensor {
-  return unpackBits(viewAs(packed, 'uint8'), bits, count).to('int16').sub(2 ** (bits - 1));
+  return unpackBits(viewAs(packed, 'uint8'), bits, count)
+    .to('int16')
+    .sub(2 ** (bits - 1));
 }
 
 /** A checkpoint in the compressed-tensors format, seen through the model that it is for. */
@@ -50,7 +53,9 @@ export class CompressedCheckpoint {
   ) {
     this.config = config as CompressionConfig;
     if (this.config.quant_method !== 'compressed-tensors') {
-      throw new InputError(`The checkpoint is quantized by ${this.config.quant_method}, and only compressed-tensors is read here. Use the original model.`);
+      throw new InputError(
+        `The checkpoint is quantized by ${this.config.quant_method}, and only compressed-tensors is read here. Use the original model.`,
+      );
     }
   }
 
@@ -62,31 +67,58 @@ export class CompressedCheckpoint {
     const { config_groups: groups = {}, ignore, kv_cache_scheme: cache, format = '' } = this.config;
     if (hasClass(layer, /^CacheTap$/)) return { input: argsFromJson(cache, '') };
     if (!hasClass(layer, WEIGHTED_LAYER) || isMatch(name, layer, ignore ?? [])) return {};
-    const [target] = matchTargets(name, layer, Object.values(groups).flatMap(({ targets }) => targets));
+    const [target] = matchTargets(
+      name,
+      layer,
+      Object.values(groups).flatMap(({ targets }) => targets),
+    );
     const group = Object.values(groups).find(({ targets }) => targets.includes(target));
-    const [weight, input, output] = [group?.weights, group?.input_activations, group?.output_activations].map((json) => argsFromJson(json, group?.format ?? format));
+    const [weight, input, output] = [group?.weights, group?.input_activations, group?.output_activations].map(
+      (json) => argsFromJson(json, group?.format ?? format),
+    );
     return { weight, input, output };
   }
 
   private qparams(prefix: string, args: QuantizationArgs): Qparams | undefined {
-    const [stored, zeroPoint, globalScale] = ['scale', 'zero_point', 'global_scale'].map((key) => this.stored.get(`${prefix}_${key}`)?.read());
+    const [stored, zeroPoint, globalScale] = ['scale', 'zero_point', 'global_scale'].map((key) =>
+      this.stored.get(`${prefix}_${key}`)?.read(),
+    );
     if (!stored && !globalScale) return undefined;
-    const scale = stored?.dtype === 'uint8' ? call('exp2', stored.to('float32').sub(127)) : (stored?.to('float32') ?? ones([1]));
+    const scale =
+      stored?.dtype === 'uint8'
+        ? call('exp2', stored.to('float32').sub(127))
+        : (stored?.to('float32') ?? ones([1]));
     const isPacked = zeroPoint?.dtype === 'int32' && zeroPoint.ndim === 2;
-    const offsets = isPacked ? unpackFromInt32(zeroPoint.t(), args.numBits, scale.size(0)).t() : (zeroPoint?.to('float32') ?? zerosLike(scale));
+    const offsets = isPacked
+      ? unpackFromInt32(zeroPoint.t(), args.numBits, scale.size(0)).t()
+      : (zeroPoint?.to('float32') ?? zerosLike(scale));
     return { scale, zeroPoint: offsets.to('int8'), globalScale: globalScale?.to('float32') };
   }
 
   /** The weight's elements, as codes if it is quantized. */
   private elements(name: string, shape: Shape, args: QuantizationArgs | undefined): Tensor {
-    const [plain, packed, values, bitmask] = ['weight', 'weight_packed', 'compressed', 'bitmask'].map((key) => this.stored.get(`${name}.${key}`)?.read());
+    const [plain, packed, values, bitmask] = ['weight', 'weight_packed', 'compressed', 'bitmask'].map((key) =>
+      this.stored.get(`${name}.${key}`)?.read(),
+    );
     const columns = shape.slice(1).reduce((a, b) => a * b, 1);
     if (values && bitmask) {
       const raw = bytesPerElement(values.dtype) === 1 ? viewAs(values, 'int8') : values;
-      return viewAs(call('masked_scatter', zeros(shape, { dtype: raw.dtype }), unpackBits(bitmask, 1, columns).to('bool'), raw), values.dtype);
+      return viewAs(
+        call(
+          'masked_scatter',
+          zeros(shape, { dtype: raw.dtype }),
+          unpackBits(bitmask, 1, columns).to('bool'),
+          raw,
+        ),
+        values.dtype,
+      );
     }
     if (!packed || !args) return plain as Tensor;
-    return (args.type === 'float' ? fromFp4Codes(unpackBits(packed, 4, columns)) : unpackFromInt32(packed, args.numBits, columns)).reshape(shape);
+    return (
+      args.type === 'float'
+        ? fromFp4Codes(unpackBits(packed, 4, columns))
+        : unpackFromInt32(packed, args.numBits, columns)
+    ).reshape(shape);
   }
 
   private denseWeight(name: string, shape: Shape, args: QuantizationArgs | undefined): Tensor {
@@ -96,7 +128,9 @@ export class CompressedCheckpoint {
     const isCodes = this.stored.has(`${name}.weight_packed`) || bytesPerElement(elements.dtype) === 1;
     if (!args || !qparams || !isCodes) return elements;
     const groups = this.stored.get(`${name}.weight_g_idx`)?.read();
-    const { scale, zeroPoint } = groups ? { scale: qparams.scale.indexSelect(1, groups), zeroPoint: qparams.zeroPoint.indexSelect(1, groups) } : expandQparams(qparams, shape, args);
+    const { scale, zeroPoint } = groups
+      ? { scale: qparams.scale.indexSelect(1, groups), zeroPoint: qparams.zeroPoint.indexSelect(1, groups) }
+      : expandQparams(qparams, shape, args);
     return elements.to('float32').sub(zeroPoint).mul(scale);
   }
 
@@ -107,7 +141,12 @@ export class CompressedCheckpoint {
       const [shape, args] = [layer.weight?.shape, this.schemeOf(name, layer).weight];
       const isCompressed = ['weight_scale', 'compressed'].some((key) => this.stored.has(`${name}.${key}`));
       const dtype = (args ? undefined : this.stored.get(`${name}.compressed`)?.dtype) ?? 'float32';
-      if (shape && isCompressed) weights.set(`${name}.weight`, { shape, dtype, read: () => tidy(() => this.denseWeight(name, shape, args)) });
+      if (shape && isCompressed)
+        weights.set(`${name}.weight`, {
+          shape,
+          dtype,
+          read: () => tidy(() => this.denseWeight(name, shape, args)),
+        });
     }
     return weights;
   }
@@ -121,9 +160,13 @@ export class CompressedCheckpoint {
       const quantizers = createQuantizers(name, layer, scheme);
       for (const [slot, quantizer] of Object.entries(quantizers)) {
         untracked(() => {
-          const qparams = this.qparams(layer.isInternal ? name : `${name}.${slot.replace('_fake_quant', '')}`, quantizer.args);
+          const qparams = this.qparams(
+            layer.isInternal ? name : `${name}.${slot.replace('_fake_quant', '')}`,
+            quantizer.args,
+          );
           if (qparams) quantizer.fix(qparams);
-          else if (!quantizer.isCalibrated) throw new InputError(`The checkpoint has no scale for ${quantizer.name}.`);
+          else if (!quantizer.isCalibrated)
+            throw new InputError(`The checkpoint has no scale for ${quantizer.name}.`);
         });
       }
       attachQuantizers(layer, quantizers);

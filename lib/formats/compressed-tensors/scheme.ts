@@ -11,13 +11,18 @@ export interface LayerScheme {
 }
 
 export function schemeOf(layer: Quantizable): LayerScheme {
-  return { weight: layer.weight_fake_quant?.args, input: layer.input_fake_quant?.args, output: layer.output_fake_quant?.args };
+  return {
+    weight: layer.weight_fake_quant?.args,
+    input: layer.input_fake_quant?.args,
+    output: layer.output_fake_quant?.args,
+  };
 }
 
 export function formatOf({ weight, input }: LayerScheme): string {
   if (!weight) return 'dense';
   if (weight.type === 'int') return input ? 'int-quantized' : 'pack-quantized';
-  if (weight.numBits === 4) return weight.scaleDtype === 'uint8' ? 'mxfp4-pack-quantized' : 'nvfp4-pack-quantized';
+  if (weight.numBits === 4)
+    return weight.scaleDtype === 'uint8' ? 'mxfp4-pack-quantized' : 'nvfp4-pack-quantized';
   return input ? 'float-quantized' : 'naive-quantized';
 }
 
@@ -40,7 +45,10 @@ const READ_KEYS = ['num_bits', 'type', 'symmetric', 'strategy', 'group_size', 'b
 
 export function argsFromJson(json: unknown, format: string): QuantizationArgs | undefined {
   if (!isPlainObject(json)) return undefined;
-  const options = mapKeys(Object.fromEntries(Object.entries(json).filter(([key]) => READ_KEYS.includes(key))), camelCase) as QuantizationOptions;
+  const options = mapKeys(
+    Object.fromEntries(Object.entries(json).filter(([key]) => READ_KEYS.includes(key))),
+    camelCase,
+  ) as QuantizationOptions;
   const isMx = format.startsWith('mxfp') || json.scale_dtype === 'torch.uint8';
   return resolveArgs(isMx ? { ...options, scaleDtype: 'uint8' } : options);
 }

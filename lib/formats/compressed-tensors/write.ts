@@ -17,10 +17,21 @@ type Tensors = Record<string, Tensor>;
 /** The last release of compressed-tensors whose reader knows all that is written here. */
 const FORMAT_VERSION = '0.13.0';
 
-export const viewAs = (values: Tensor, dtype: DType): Tensor => call('view.dtype', values.contiguous(), dtypeCode(dtype));
+export const viewAs = (values: Tensor, dtype: DType): Tensor =>
+  call('view.dtype', values.contiguous(), dtypeCode(dtype));
 
 function packToInt32(codes: Tensor, bits: number): Tensor {
-  return viewAs(packBits(codes.to('int16').add(2 ** (bits - 1)).to('uint8'), bits, 4), 'int32');
+  return viewAs(
+    packBits(
+      codes
+        .to('int16')
+        .add(2 ** (bits - 1))
+        .to('uint8'),
+      bits,
+      4,
+    ),
+    'int32',
+  );
 }
 
 /** `scale`, `zero_point` and `global_scale`, as far as the format stores them. */
@@ -29,7 +40,10 @@ function qparamTensors(quantizer: FakeQuantize, dtype: DType): Tensors {
   if (!quantizer.isCalibrated) throw uncalibratedError([quantizer]);
   const global: Tensors = global_scale && args.dynamic !== true ? { global_scale } : {};
   if (args.dynamic) return global;
-  const stored = args.scaleDtype === 'uint8' ? call('log2', scale).round().add(127).to('uint8') : scale.to(args.scaleDtype ?? dtype);
+  const stored =
+    args.scaleDtype === 'uint8'
+      ? call('log2', scale).round().add(127).to('uint8')
+      : scale.to(args.scaleDtype ?? dtype);
   return { ...global, scale: stored, ...(args.symmetric ? {} : { zero_point }) };
 }
 
@@ -39,7 +53,8 @@ function quantizedWeight(weight: Tensor, quantizer: FakeQuantize, format: string
   const { scale, zeroPoint } = expandQparams(qparams, weight.shape, args);
   const levels = fakeQuantizeWith(weight.to('float32'), qparams, args).div(scale);
   const tensors = mapKeys(qparamTensors(quantizer, dtype), (key) => `weight_${key}`);
-  if (args.type === 'float' && args.numBits === 8) return { ...tensors, weight: levels.clamp(-448, 448).to('float8_e4m3fn') };
+  if (args.type === 'float' && args.numBits === 8)
+    return { ...tensors, weight: levels.clamp(-448, 448).to('float8_e4m3fn') };
   if (args.type === 'float') {
     const exact = call('sparsetorch::fake_quantize', levels, ones([1]), zeros([1]), 1, -6, 6, 1);
     return { ...tensors, weight_packed: packBits(toFp4Codes(exact), 4) };
@@ -49,7 +64,11 @@ function quantizedWeight(weight: Tensor, quantizer: FakeQuantize, format: string
   if (!args.symmetric && (args.strategy === 'group' || args.strategy === 'channel')) {
     tensors.weight_zero_point = packToInt32(quantizer.zero_point.t(), args.numBits).t();
   }
-  return { ...tensors, weight_packed: packToInt32(codes.flatten(1), args.numBits), weight_shape: tensor(weight.shape, { dtype: 'int64' }) };
+  return {
+    ...tensors,
+    weight_packed: packToInt32(codes.flatten(1), args.numBits),
+    weight_shape: tensor(weight.shape, { dtype: 'int64' }),
+  };
 }
 
 /** A matrix as its non-zero values, and one bit for each element. */
@@ -67,17 +86,37 @@ function bitmasked(weight: Tensor): Tensors {
 
 /** True for a layer whose weight is stored element by element, so that a bitmask can shorten it. */
 export function takesBitmask(layer: Quantizable): boolean {
-  return hasClass(layer, /^Linear$/) && !formatOf(schemeOf(layer)).includes('pack') && layer.weight_fake_quant?.args.symmetric !== false;
+  return (
+    hasClass(layer, /^Linear$/) &&
+    !formatOf(schemeOf(layer)).includes('pack') &&
+    layer.weight_fake_quant?.args.symmetric !== false
+  );
 }
 
 /** One module's own tensors as the format stores them. `dtypeOf` gives the type that each had in its file. */
-export function compressedTensors(name: string, layer: Quantizable, isSparse: boolean, dtypeOf: (name: string) => DType): Tensors {
-  const own = [...layer.namedParameters({ recurse: false }), ...layer.namedBuffers({ recurse: false }).filter(([, buffer]) => buffer.persistent)];
-  let tensors = Object.fromEntries(own.map(([key, value]) => [key, isFloat(value.dtype) ? value.detach().to(dtypeOf(joinName(name, key))) : value]));
+export function compressedTensors(
+  name: string,
+  layer: Quantizable,
+  isSparse: boolean,
+  dtypeOf: (name: string) => DType,
+): Tensors {
+  const own = [
+    ...layer.namedParameters({ recurse: false }),
+    ...layer.namedBuffers({ recurse: false }).filter(([, buffer]) => buffer.persistent),
+  ];
+  let tensors = Object.fromEntries(
+    own.map(([key, value]) => [
+      key,
+      isFloat(value.dtype) ? value.detach().to(dtypeOf(joinName(name, key))) : value,
+    ]),
+  );
   const dtype = dtypeOf(joinName(name, 'weight'));
   if (layer.weight && layer.weight_fake_quant) {
     const { weight: _, ...others } = tensors;
-    tensors = { ...others, ...quantizedWeight(layer.weight.detach(), layer.weight_fake_quant, formatOf(schemeOf(layer)), dtype) };
+    tensors = {
+      ...others,
+      ...quantizedWeight(layer.weight.detach(), layer.weight_fake_quant, formatOf(schemeOf(layer)), dtype),
+    };
   }
   if (isSparse) {
     const { weight, ...others } = tensors;
@@ -86,45 +125,71 @@ export function compressedTensors(name: string, layer: Quantizable, isSparse: bo
   for (const side of ['input', 'output'] as const) {
     const quantizer = layer[`${side}_fake_quant`];
     // The KV cache's scales are the attention's `k_scale` and `v_scale`.
-    if (quantizer && layer.isInternal) return mapKeys(qparamTensors(quantizer, dtype), (key) => `${name}_${key}`);
-    if (quantizer) Object.assign(tensors, mapKeys(qparamTensors(quantizer, dtype), (key) => `${side}_${key}`));
+    if (quantizer && layer.isInternal)
+      return mapKeys(qparamTensors(quantizer, dtype), (key) => `${name}_${key}`);
+    if (quantizer)
+      Object.assign(
+        tensors,
+        mapKeys(qparamTensors(quantizer, dtype), (key) => `${side}_${key}`),
+      );
   }
   return mapKeys(tensors, (key) => joinName(name, key));
 }
 
 /** Class names where one scheme covers the model, and else patterns, which servers match to their own fused layers. */
 function targetsOf(layers: [string, Module][], all: [string, Module][]): string[] {
-  const classes = (named: [string, Module][]): string[] => [...new Set(named.map(([, layer]) => layer.classNames()[0]))];
+  const classes = (named: [string, Module][]): string[] => [
+    ...new Set(named.map(([, layer]) => layer.classNames()[0])),
+  ];
   const others = all.filter(([name]) => !layers.some(([own]) => own === name));
   if (!classes(layers).some((name) => classes(others).includes(name))) return classes(layers);
-  const pattern = (name: string): string => `re:${name.replaceAll('.', '\\.').replace(/(?<=\.)\d+(?=\\\.)/g, '\\d+')}$`;
+  const pattern = (name: string): string =>
+    `re:${name.replaceAll('.', '\\.').replace(/(?<=\.)\d+(?=\\\.)/g, '\\d+')}$`;
   const taken = new Set(others.map(([name]) => pattern(name)));
   return [...new Set(layers.map(([name]) => (taken.has(pattern(name)) ? name : pattern(name))))];
 }
 
 /** config.json's `quantization_config`; `undefined` if nothing is quantized or stored sparse. */
-export function describeCompression(model: Module, sparse: { names: string[]; sparsity: number }): Json | undefined {
+export function describeCompression(
+  model: Module,
+  sparse: { names: string[]; sparsity: number },
+): Json | undefined {
   const named = model.namedModules() as [string, Quantizable][];
-  const quantized = named.filter(([, layer]) => !layer.isInternal && Object.values(schemeOf(layer)).some(Boolean));
+  const quantized = named.filter(
+    ([, layer]) => !layer.isInternal && Object.values(schemeOf(layer)).some(Boolean),
+  );
   const cache = named.find(([, layer]) => layer.isInternal && layer.input_fake_quant)?.[1].input_fake_quant;
   const groupOf = (layer: Quantizable): Record<string, Json> => {
     const scheme = schemeOf(layer);
-    return { weights: argsToJson(scheme.weight), input_activations: argsToJson(scheme.input), output_activations: argsToJson(scheme.output), format: formatOf(scheme) };
+    return {
+      weights: argsToJson(scheme.weight),
+      input_activations: argsToJson(scheme.input),
+      output_activations: argsToJson(scheme.output),
+      format: formatOf(scheme),
+    };
   };
-  const groups = [...new Set(quantized.map(([, layer]) => JSON.stringify(groupOf(layer))))].map((key) => {
+  const groups = [...new Set(quantized.map(([, layer]) => JSON.stringify(groupOf(layer))))].map((key): Record<string, Json> => {
     const layers = quantized.filter(([, layer]) => JSON.stringify(groupOf(layer)) === key);
-    return { targets: targetsOf(layers, quantized), ...groupOf(layers[0][1]) } as Record<string, Json>;
+    return { targets: targetsOf(layers, quantized), ...groupOf(layers[0][1]) };
   });
   if (groups.length === 0 && !cache && sparse.names.length === 0) return undefined;
   const formats = [...new Set(groups.map(({ format }) => format))];
   const quantization = {
     config_groups: Object.fromEntries(groups.map((group, index) => [`group_${index}`, group])),
     format: formats.length > 1 ? 'mixed-precision' : (formats[0] ?? 'dense'),
-    ignore: named.filter((entry) => hasClass(entry[1], /^Linear$/) && !quantized.includes(entry)).map(([name]) => name),
+    ignore: named
+      .filter((entry) => hasClass(entry[1], /^Linear$/) && !quantized.includes(entry))
+      .map(([name]) => name),
     kv_cache_scheme: argsToJson(cache?.args),
     quantization_status: 'compressed',
   };
-  const sparsity = { format: 'sparse-bitmask', targets: sparse.names, ignore: [], global_sparsity: sparse.sparsity, sparsity_structure: 'unstructured' };
+  const sparsity = {
+    format: 'sparse-bitmask',
+    targets: sparse.names,
+    ignore: [],
+    global_sparsity: sparse.sparsity,
+    sparsity_structure: 'unstructured',
+  };
   return {
     quant_method: 'compressed-tensors',
     version: FORMAT_VERSION,

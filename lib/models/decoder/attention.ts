@@ -9,7 +9,7 @@ import type { Parts } from './parts.js';
 
 /** How a batch's tokens relate to each other. */
 export interface Sequences {
-  rotate(x: Tensor): Tensor;
+  rotate: (x: Tensor) => Tensor;
   /** For one row that holds many sequences end to end: how many there are of each length, in order. */
   packed?: { count: number; length: number }[];
   /** `[N, S]`, true for real tokens. */
@@ -46,11 +46,16 @@ export class Attention extends Module {
     const { model_type: family, hidden_size: width, head_dim: headDim, ...config } = parts.config;
     const bias = config.attention_bias || family === 'qwen2';
     const heads = [config.num_attention_heads, config.num_key_value_heads, config.num_key_value_heads];
-    [this.q_proj, this.k_proj, this.v_proj] = heads.map((count) => parts.linear(width, count * headDim, bias));
+    [this.q_proj, this.k_proj, this.v_proj] = heads.map((count) =>
+      parts.linear(width, count * headDim, bias),
+    );
     this.o_proj = parts.linear(heads[0] * headDim, width, config.attention_bias);
     [this.q_norm, this.k_norm] = [0, 1].map(() => (family.startsWith('qwen3') ? parts.norm(headDim) : null));
     this.headDim = headDim;
-    const slides = family === 'mistral' || family === 'mixtral' || (config.use_sliding_window && layer >= config.max_window_layers);
+    const slides =
+      family === 'mistral' ||
+      family === 'mixtral' ||
+      (config.use_sliding_window && layer >= config.max_window_layers);
     this.window = slides ? config.sliding_window : undefined;
   }
 
@@ -59,17 +64,25 @@ export class Attention extends Module {
     const [queries, keys, window] = [query.size(1), key.size(1), this.window ?? Infinity];
     let allowed: Tensor | undefined;
     if (padding || keys > window || queries < keys) {
-      const distance = arange(keys - queries, keys, { device: key.device }).unsqueeze(1).sub(arange(keys, { device: key.device }));
+      const distance = arange(keys - queries, keys, { device: key.device })
+        .unsqueeze(1)
+        .sub(arange(keys, { device: key.device }));
       allowed = distance.ge(0).logicalAnd(distance.lt(window));
       if (padding) allowed = allowed.logicalAnd(padding.unsqueeze(1).unsqueeze(1)).logicalOr(distance.eq(0));
     }
     const groups = query.size(2) / key.size(2);
-    const heads = [query, ...[key, value].map((x) => (groups > 1 ? x.repeatInterleave(groups, 2) : x))].map((x) => x.transpose(1, 2));
-    return call('scaled_dot_product_attention', ...heads, allowed, 0, !allowed).transpose(1, 2).flatten(2);
+    const heads = [query, ...[key, value].map((x) => (groups > 1 ? x.repeatInterleave(groups, 2) : x))].map(
+      (x) => x.transpose(1, 2),
+    );
+    return call('scaled_dot_product_attention', ...heads, allowed, 0, !allowed)
+      .transpose(1, 2)
+      .flatten(2);
   }
 
   forward(x: Tensor, { rotate, packed, mask, cache }: Sequences): Tensor {
-    const [q, k, v] = [this.q_proj, this.k_proj, this.v_proj].map((layer) => layer.forward(x).reshape(x.size(0), x.size(1), -1, this.headDim));
+    const [q, k, v] = [this.q_proj, this.k_proj, this.v_proj].map((layer) =>
+      layer.forward(x).reshape(x.size(0), x.size(1), -1, this.headDim),
+    );
     const query = rotate(this.q_norm?.forward(q) ?? q);
     let memory = [this.k.forward(rotate(this.k_norm?.forward(k) ?? k)), this.v.forward(v)];
     if (cache) {
@@ -77,8 +90,15 @@ export class Attention extends Module {
       cache.set(this, memory);
     }
     if (!packed) return this.o_proj.forward(this.attend([query, ...memory], mask));
-    const pieces = [query, ...memory].map((all) => all.split(packed.map(({ count, length }) => count * length), 1));
-    const attended = packed.map(({ count, length }, run) => this.attend(pieces.map((runs) => runs[run].reshape(count, length, -1, this.headDim))).flatten(0, 1));
+    const pieces = [query, ...memory].map((all) =>
+      all.split(
+        packed.map(({ count, length }) => count * length),
+        1,
+      ),
+    );
+    const attended = packed.map(({ count, length }, run) =>
+      this.attend(pieces.map((runs) => runs[run].reshape(count, length, -1, this.headDim))).flatten(0, 1),
+    );
     return this.o_proj.forward(cat(attended).unsqueeze(0));
   }
 }

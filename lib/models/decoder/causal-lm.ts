@@ -28,10 +28,21 @@ class DecoderLayer extends Module {
 
   constructor(parts: Parts, index: number) {
     super();
-    const { model_type: family, num_experts: experts, mlp_only_layers: denseLayers, decoder_sparse_step: step, intermediate_size: inner } = parts.config;
+    const {
+      model_type: family,
+      num_experts: experts,
+      mlp_only_layers: denseLayers,
+      decoder_sparse_step: step,
+      intermediate_size: inner,
+    } = parts.config;
     const isSparse = experts > 0 && !denseLayers.includes(index) && (index + 1) % step === 0;
     this.self_attn = parts.named(new Attention(parts, index), 'Attention');
-    this.mlp = family === 'mixtral' ? null : isSparse ? new MixtureOfExperts(parts) : parts.named(new GatedMlp(parts, inner), 'MLP');
+    this.mlp =
+      family === 'mixtral'
+        ? null
+        : isSparse
+          ? new MixtureOfExperts(parts)
+          : parts.named(new GatedMlp(parts, inner), 'MLP');
     this.block_sparse_moe = family === 'mixtral' ? new MixtureOfExperts(parts) : null;
     [this.input_layernorm, this.post_attention_layernorm] = [parts.norm(), parts.norm()];
   }
@@ -39,7 +50,9 @@ class DecoderLayer extends Module {
   forward(x: Tensor, sequences: Sequences): Tensor {
     const attended = tidy(() => x.add(this.self_attn.forward(this.input_layernorm.forward(x), sequences)));
     const feedForward = (this.mlp ?? this.block_sparse_moe) as MixtureOfExperts;
-    return tidy(() => attended.add(feedForward.forward(this.post_attention_layernorm.forward(attended), sequences)));
+    return tidy(() =>
+      attended.add(feedForward.forward(this.post_attention_layernorm.forward(attended), sequences)),
+    );
   }
 }
 
@@ -51,12 +64,18 @@ class Decoder extends Module {
   constructor(parts: Parts) {
     super();
     this.embed_tokens = parts.embedding();
-    this.layers = new ModuleList(range(parts.config.num_hidden_layers).map((index) => parts.named(new DecoderLayer(parts, index), 'DecoderLayer')));
+    this.layers = new ModuleList(
+      range(parts.config.num_hidden_layers).map((index) =>
+        parts.named(new DecoderLayer(parts, index), 'DecoderLayer'),
+      ),
+    );
     this.norm = parts.norm();
   }
 
   forward(ids: Tensor, sequences: Sequences): Tensor {
-    return this.norm.forward([...this.layers].reduce((x, layer) => layer.forward(x, sequences), this.embed_tokens.forward(ids)));
+    return this.norm.forward(
+      [...this.layers].reduce((x, layer) => layer.forward(x, sequences), this.embed_tokens.forward(ids)),
+    );
   }
 }
 
@@ -86,18 +105,25 @@ export class CausalLM extends Module {
 
   private hidden(ids: Tensor, start: number, rest: Partial<Sequences>): Tensor {
     const end = start + ids.size(1);
-    return this.model.forward(ids, { ...rest, rotate: rotation(this.settings, arange(start, end, { device: ids.device }), end) });
+    return this.model.forward(ids, {
+      ...rest,
+      rotate: rotation(this.settings, arange(start, end, { device: ids.device }), end),
+    });
   }
 
   /** From token ids `[N, L]` to `logits` for each next token; with `labels`, their `loss` too. */
   forward(given: CausalInputs | Tensor): { logits: Tensor; loss?: Tensor } {
-    const inputs = given instanceof Tensor ? { input_ids: given } : (mapKeys(given, snakeCase) as CausalInputs);
+    const inputs =
+      given instanceof Tensor ? { input_ids: given } : (mapKeys(given, snakeCase) as CausalInputs);
     checkOptions(this.classNames()[0], inputs, ['input_ids', 'attention_mask', 'labels']);
     const { input_ids: ids, attention_mask: mask, labels } = inputs;
-    if (!(ids instanceof Tensor) || ids.ndim !== 2) throw new InputError('input_ids must be a tensor of shape [batch, tokens].');
+    if (!(ids instanceof Tensor) || ids.ndim !== 2)
+      throw new InputError('input_ids must be a tensor of shape [batch, tokens].');
     return tidy(() => {
       const logits = this.lm_head.forward(this.hidden(ids, 0, { mask: mask?.ne(0) }));
-      return labels ? { loss: crossEntropy(logits.slice(1, 0, -1).flatten(0, 1), labels.slice(1, 1).flatten()), logits } : { logits };
+      return labels
+        ? { loss: crossEntropy(logits.slice(1, 0, -1).flatten(0, 1), labels.slice(1, 1).flatten()), logits }
+        : { logits };
     });
   }
 
@@ -109,7 +135,12 @@ export class CausalLM extends Module {
   perplexity(sequences: readonly (readonly number[])[]): number {
     let [total, count] = [0, 0];
     for (const ids of sequences.filter(({ length }) => length > 1)) {
-      const loss = untracked(() => inEvalMode(this, () => this.forward({ input_ids: this.row(ids), labels: this.row(ids) }).loss?.item() ?? NaN));
+      const loss = untracked(() =>
+        inEvalMode(
+          this,
+          () => this.forward({ input_ids: this.row(ids), labels: this.row(ids) }).loss?.item() ?? NaN,
+        ),
+      );
       [total, count] = [total + loss * (ids.length - 1), count + ids.length - 1];
     }
     if (count === 0) throw new InputError('Perplexity needs a sequence of at least two tokens.');
@@ -122,8 +153,15 @@ export class CausalLM extends Module {
     if (!prompt?.length) throw new InputError('generate takes the ids of at least one token.');
     const ends = toList(heritageOf(this).config?.eos_token_id);
     const [ids, cache] = [[...prompt], new Map<Module, Tensor[]>()];
-    for (let seen = 0; ids.length < prompt.length + (options.maxNewTokens ?? 32); ) {
-      const next = untracked(() => inEvalMode(this, () => this.lm_head.forward(this.hidden(this.row(ids.slice(seen)), seen, { cache }).select(1, -1)).argmax().item()));
+    for (let seen = 0; ids.length < prompt.length + (options.maxNewTokens ?? 32);) {
+      const next = untracked(() =>
+        inEvalMode(this, () =>
+          this.lm_head
+            .forward(this.hidden(this.row(ids.slice(seen)), seen, { cache }).select(1, -1))
+            .argmax()
+            .item(),
+        ),
+      );
       seen = ids.push(next) - 1;
       if (ends.includes(next)) break;
     }

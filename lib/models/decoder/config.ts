@@ -5,7 +5,14 @@ import type { Config } from '../../formats/heritage.js';
 import * as setting from '../../recipe/settings.js';
 
 /** By `model_type`, the start of Hugging Face's class names. */
-export const DECODER_FAMILIES = { llama: 'Llama', mistral: 'Mistral', qwen2: 'Qwen2', qwen3: 'Qwen3', mixtral: 'Mixtral', qwen3_moe: 'Qwen3Moe' };
+export const DECODER_FAMILIES = {
+  llama: 'Llama',
+  mistral: 'Mistral',
+  qwen2: 'Qwen2',
+  qwen3: 'Qwen3',
+  mixtral: 'Mixtral',
+  qwen3_moe: 'Qwen3Moe',
+};
 
 const ropeSchema = z.object({
   rope_type: z.enum(['default', 'linear', 'dynamic', 'llama3', 'yarn']).default('default'),
@@ -64,14 +71,18 @@ export function isDecoderConfig({ model_type: type }: Config): boolean {
 
 /** Reads config.json as transformers 4 and 5 write it. */
 export function readDecoderConfig(stated: Config): DecoderConfig {
-const config = { ...FAMILY_DEFAULTS[stated.model_type as string], ...stated };
-  const present = (given: object): Record<string, unknown> => Object.fromEntries(Object.entries(given).filter(([, value]) => value !== null && value !== undefined));
+  const config = { ...FAMILY_DEFAULTS[stated.model_type as string], ...stated };
+  const present = (given: object): Record<string, unknown> =>
+    Object.fromEntries(Object.entries(given).filter(([, value]) => value !== null && value !== undefined));
   const scaling = [config.rope_parameters, config.rope_scaling].find(isPlainObject) as Config | undefined;
   const derived = {
     num_key_value_heads: config.num_attention_heads,
     head_dim: Number(config.hidden_size) / Number(config.num_attention_heads),
     num_experts: config.num_local_experts,
-    rope: { ...present({ rope_theta: config.rope_theta, rope_type: scaling?.type }), ...present(scaling ?? {}) },
+    rope: {
+      ...present({ rope_theta: config.rope_theta, rope_type: scaling?.type }),
+      ...present(scaling ?? {}),
+    },
   };
   return setting.validate(decoderSchema, { ...present(derived), ...present(config) }, ({ message }) => {
     throw new InputError(`In config.json, ${message}`);

@@ -20,7 +20,12 @@ export class GatedMlp extends Module {
     super();
     const { hidden_size: width, mlp_bias: bias, model_type: family } = parts.config;
     this.names = family === 'mixtral' ? ['w1', 'w3', 'w2'] : ['gate_proj', 'up_proj', 'down_proj'];
-    this.names.forEach((name, index) => this.replaceMember(name, index < 2 ? parts.linear(width, inner, bias) : parts.linear(inner, width, bias)));
+    this.names.forEach((name, index) =>
+      this.replaceMember(
+        name,
+        index < 2 ? parts.linear(width, inner, bias) : parts.linear(inner, width, bias),
+      ),
+    );
   }
 
   forward(x: Tensor): Tensor {
@@ -40,8 +45,15 @@ export class MixtureOfExperts extends Module {
     super();
     const { config } = parts;
     this.gate = parts.linear(config.hidden_size, config.num_experts);
-    this.experts = new ModuleList(range(config.num_experts).map(() => new GatedMlp(parts, config.moe_intermediate_size ?? config.intermediate_size)));
-    [this.chosen, this.renormalizes] = [config.num_experts_per_tok, config.norm_topk_prob || config.model_type === 'mixtral'];
+    this.experts = new ModuleList(
+      range(config.num_experts).map(
+        () => new GatedMlp(parts, config.moe_intermediate_size ?? config.intermediate_size),
+      ),
+    );
+    [this.chosen, this.renormalizes] = [
+      config.num_experts_per_tok,
+      config.norm_topk_prob || config.model_type === 'mixtral',
+    ];
   }
 
   forward(x: Tensor, { isCalibrating }: Pick<Sequences, 'isCalibrating'> = {}): Tensor {
@@ -53,7 +65,14 @@ export class MixtureOfExperts extends Module {
       tidy(() => {
         const isChosen = indices.eq(index);
         const rows = isChosen.any(1).nonzero().flatten();
-        if (rows.numel() > 0) call('index_add_', output, 0, rows, expert.forward(tokens.indexSelect(0, rows)).mul(weights.maskedSelect(isChosen).unsqueeze(1)));
+        if (rows.numel() > 0)
+          call(
+            'index_add_',
+            output,
+            0,
+            rows,
+            expert.forward(tokens.indexSelect(0, rows)).mul(weights.maskedSelect(isChosen).unsqueeze(1)),
+          );
         else if (isCalibrating) expert.forward(tokens.slice(0, 0, TOKENS_FOR_IDLE_EXPERTS));
       }),
     );

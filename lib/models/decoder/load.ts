@@ -20,7 +20,11 @@ function skeleton(checkpoint: Checkpoint): CausalLM {
   const { quantization_config: _, ...config } = checkpoint.config;
   const model = new CausalLM(config, { device: 'meta' }).eval();
   const generation = path.join(checkpoint.folder, 'generation_config.json');
-  Object.assign(heritageOf(model).files, readTokenizerFiles(checkpoint.folder), fs.existsSync(generation) ? { [path.basename(generation)]: fs.readFileSync(generation) } : {});
+  Object.assign(
+    heritageOf(model).files,
+    readTokenizerFiles(checkpoint.folder),
+    fs.existsSync(generation) ? { [path.basename(generation)]: fs.readFileSync(generation) } : {},
+  );
   return model;
 }
 
@@ -36,17 +40,29 @@ export function loadDecoder(checkpoint: Checkpoint): CausalLM {
 }
 
 /** A decoder on the meta device, with its checked but unread weights; `undefined` for another kind of model. */
-export function openLazily(source: string): { model: CausalLM; weights: StoredTensors; identity: unknown } | undefined {
+export function openLazily(
+  source: string,
+): { model: CausalLM; weights: StoredTensors; identity: unknown } | undefined {
   const location = locateModel(source);
   const checkpoint = fs.existsSync(path.join(location, 'config.json')) ? new Checkpoint(location) : undefined;
   if (!checkpoint || !isDecoderConfig(checkpoint.config)) return undefined;
   const model = skeleton(checkpoint);
-  const { config, weights: { tensors } } = checkpoint;
+  const {
+    config,
+    weights: { tensors },
+  } = checkpoint;
   const isCompressed = CompressedCheckpoint.describes(config);
-  if (isCompressed && [...tensors.keys()].some((name) => name.endsWith('_scale'))) warn(`${source} is quantized already; the recipe starts from its rounded weights.`);
-  const weights = new Map([...(isCompressed ? new CompressedCheckpoint(model, tensors, config).weights() : tensors)].filter(([name]) => !isDerived(name)));
+  if (isCompressed && [...tensors.keys()].some((name) => name.endsWith('_scale')))
+    warn(`${source} is quantized already; the recipe starts from its rounded weights.`);
+  const weights = new Map(
+    [...(isCompressed ? new CompressedCheckpoint(model, tensors, config).weights() : tensors)].filter(
+      ([name]) => !isDerived(name),
+    ),
+  );
   checkState(model, weights, true);
   heritageOf(model).recipe = checkpoint.recipe;
-  const files = fs.readdirSync(location).map((name) => [name, fs.statSync(path.join(location, name)).mtimeMs]);
+  const files = fs
+    .readdirSync(location)
+    .map((name) => [name, fs.statSync(path.join(location, name)).mtimeMs]);
   return { model, weights, identity: [path.resolve(location), files] };
 }

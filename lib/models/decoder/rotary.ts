@@ -6,11 +6,19 @@ import type { DecoderConfig } from './config.js';
 
 const clamp01 = (x: number): number => Math.min(1, Math.max(0, x));
 
-function frequencies({ rope, head_dim: dim, max_position_embeddings: most }: DecoderConfig, length: number): number[] {
+function frequencies(
+  { rope, head_dim: dim, max_position_embeddings: most }: DecoderConfig,
+  length: number,
+): number[] {
   const { rope_type: type, factor, original_max_position_embeddings: original = most } = rope;
-  const stretch = type === 'dynamic' && length > most ? ((factor * length) / most - (factor - 1)) ** (dim / (dim - 2)) : 1;
-  const pairWithTurns = (turns: number): number => (dim * Math.log(original / (2 * Math.PI * turns))) / (2 * Math.log(rope.rope_theta));
-  const [low, high] = [Math.max(0, Math.floor(pairWithTurns(rope.beta_fast))), Math.min(dim - 1, Math.ceil(pairWithTurns(rope.beta_slow)))];
+  const stretch =
+    type === 'dynamic' && length > most ? ((factor * length) / most - (factor - 1)) ** (dim / (dim - 2)) : 1;
+  const pairWithTurns = (turns: number): number =>
+    (dim * Math.log(original / (2 * Math.PI * turns))) / (2 * Math.log(rope.rope_theta));
+  const [low, high] = [
+    Math.max(0, Math.floor(pairWithTurns(rope.beta_fast))),
+    Math.min(dim - 1, Math.ceil(pairWithTurns(rope.beta_slow))),
+  ];
   return range(dim / 2).map((pair) => {
     const frequency = (rope.rope_theta * stretch) ** ((-2 * pair) / dim);
     const turns = (original * frequency) / (2 * Math.PI);
@@ -30,7 +38,11 @@ function frequencies({ rope, head_dim: dim, max_position_embeddings: most }: Dec
 export function rotation(config: DecoderConfig, positions: Tensor, length: number): (x: Tensor) => Tensor {
   const { rope_type: type, factor, attention_factor: given } = config.rope;
   const gain = type === 'yarn' ? (given ?? 0.1 * Math.log(Math.max(1, factor)) + 1) : 1;
-  const angles = positions.to('float32').unsqueeze(1).mul(tensor(frequencies(config, length), { device: positions.device })).unsqueeze(1);
+  const angles = positions
+    .to('float32')
+    .unsqueeze(1)
+    .mul(tensor(frequencies(config, length), { device: positions.device }))
+    .unsqueeze(1);
   const [cos, sin] = [angles.cos().mul(gain), angles.sin().mul(gain)];
   return (x) => {
     const [first, second] = x.chunk(2, 3);

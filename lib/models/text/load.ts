@@ -45,7 +45,9 @@ export function loadTextModel(
       .replace(/\.beta$/, '.bias');
   const found = new Set(
     [...checkpoint.weights.tensors.keys()].map((name) =>
-      own.get(ownName(name.replace(/(^|(?<=\.))module\./g, '').replace(/\.(weight_packed|compressed)$/, '.weight'))),
+      own.get(
+        ownName(name.replace(/(^|(?<=\.))module\./g, '').replace(/\.(weight_packed|compressed)$/, '.weight')),
+      ),
     ),
   );
   const isReplaced = (name: string): boolean =>

@@ -35,7 +35,9 @@ export class Draft {
       throw new InputError(`The output folder ${outputDir} is not empty. Choose another, or delete it.`);
     }
     this.folder = `${path.resolve(outputDir)}.partial`;
-    const saved = fs.existsSync(this.file(PROGRESS_FILE)) ? (readJson(this.file(PROGRESS_FILE), 'progress file') as { job: string; reports: BlockReport[] }) : undefined;
+    const saved = fs.existsSync(this.file(PROGRESS_FILE))
+      ? (readJson(this.file(PROGRESS_FILE), 'progress file') as { job: string; reports: BlockReport[] })
+      : undefined;
     if (saved?.job === job) this.reports = saved.reports;
     else if (saved) {
       warn(`${this.folder} is from a run with another model, recipe or data, so this one starts over.`);
@@ -43,8 +45,12 @@ export class Draft {
     }
     fs.mkdirSync(this.folder, { recursive: true });
     const { bavail, bsize } = fs.statfsSync(this.folder);
-    const needed = bytesNeeded * (1 - this.reports.length / blockCount) + Math.min(bytesNeeded, MOST_BYTES_IN_ONE_FILE);
-    if (bavail * bsize < needed) throw new InputError(`${outputDir} needs about ${Math.ceil(needed / 1e6)} MB, but the disk has ${Math.floor((bavail * bsize) / 1e6)} MB free.`);
+    const needed =
+      bytesNeeded * (1 - this.reports.length / blockCount) + Math.min(bytesNeeded, MOST_BYTES_IN_ONE_FILE);
+    if (bavail * bsize < needed)
+      throw new InputError(
+        `${outputDir} needs about ${Math.ceil(needed / 1e6)} MB, but the disk has ${Math.floor((bavail * bsize) / 1e6)} MB free.`,
+      );
   }
 
   file(name: string): string {
@@ -67,8 +73,12 @@ export class Draft {
   finishBlock(tensors: Record<string, Tensor>, activations: Tensor[], report: BlockReport): void {
     const index = this.reports.push(report) - 1;
     writeAtomically(this.file(this.shardName(index)), (draft) => writeSafetensors(draft, tensors));
-    writeAtomically(this.activationsFile(index + 1), (draft) => writeSafetensors(draft, Object.fromEntries(activations.entries())));
-    writeAtomically(this.file(PROGRESS_FILE), (draft) => writeJson(draft, { job: this.job, reports: this.reports }));
+    writeAtomically(this.activationsFile(index + 1), (draft) =>
+      writeSafetensors(draft, Object.fromEntries(activations.entries())),
+    );
+    writeAtomically(this.file(PROGRESS_FILE), (draft) =>
+      writeJson(draft, { job: this.job, reports: this.reports }),
+    );
     fs.rmSync(this.activationsFile(index), { force: true });
   }
 
@@ -78,15 +88,25 @@ export class Draft {
     const shards = names.map((name) => openSafetensors(this.file(name)));
     const bytes = sum(names.map((name) => fs.statSync(this.file(name)).size));
     const joins = bytes <= MOST_BYTES_IN_ONE_FILE;
-    if (joins) writeAtomically(this.file(FILES.weights), (draft) => writeSafetensors(draft, Object.fromEntries(shards.flatMap((shard) => [...shard]))));
+    if (joins)
+      writeAtomically(this.file(FILES.weights), (draft) =>
+        writeSafetensors(draft, Object.fromEntries(shards.flatMap((shard) => [...shard]))),
+      );
     else {
-      const weightMap = Object.fromEntries(shards.flatMap((shard, index) => [...shard.keys()].map((name) => [name, names[index]])));
-      writeJson(this.file(`${FILES.weights}.index.json`), { metadata: { total_size: bytes }, weight_map: weightMap });
+      const weightMap = Object.fromEntries(
+        shards.flatMap((shard, index) => [...shard.keys()].map((name) => [name, names[index]])),
+      );
+      writeJson(this.file(`${FILES.weights}.index.json`), {
+        metadata: { total_size: bytes },
+        weight_map: weightMap,
+      });
     }
     for (const [name, contents] of Object.entries(files)) fs.writeFileSync(this.file(name), contents);
     fs.renameSync(this.folder, this.outputDir);
-    const isScaffold = (name: string): boolean => name === PROGRESS_FILE || /^activations-|\.partial$/.test(name) || (joins && names.includes(name));
-    for (const name of fs.readdirSync(this.outputDir).filter(isScaffold)) fs.rmSync(path.join(this.outputDir, name));
+    const isScaffold = (name: string): boolean =>
+      name === PROGRESS_FILE || /^activations-|\.partial$/.test(name) || (joins && names.includes(name));
+    for (const name of fs.readdirSync(this.outputDir).filter(isScaffold))
+      fs.rmSync(path.join(this.outputDir, name));
     return bytes;
   }
 }

@@ -15,11 +15,14 @@ const BATCH_BYTES = 256 * 2 ** 20;
 export interface Stage {
   /** The names of its top modules. */
   roots: string[];
-  run(input: Tensor, batch: number): Tensor;
+  run: (input: Tensor, batch: number) => Tensor;
 }
 
 /** Sequences of like length together, end to end in rows with no padding. */
-export function packSequences(sequences: readonly (readonly number[])[], model: CausalLM): (readonly number[])[][] {
+export function packSequences(
+  sequences: readonly (readonly number[])[],
+  model: CausalLM,
+): (readonly number[])[][] {
   const most = BATCH_BYTES / (4 * Math.max(model.settings.intermediate_size, model.settings.hidden_size));
   const batches: (readonly number[])[][] = [];
   let size = Infinity;
@@ -33,15 +36,25 @@ export function packSequences(sequences: readonly (readonly number[])[], model: 
 
 function sequencesOf(batch: (readonly number[])[], model: CausalLM): Sequences {
   const lengths = batch.map(({ length }) => length);
-  const packed = [...new Set(lengths)].map((length) => ({ length, count: lengths.filter((other) => other === length).length }));
-  return { packed, isCalibrating: true, rotate: rotation(model.settings, tensor(lengths.flatMap(range)), lengths[0]) };
+  const packed = [...new Set(lengths)].map((length) => ({
+    length,
+    count: lengths.filter((other) => other === length).length,
+  }));
+  return {
+    packed,
+    isCalibrating: true,
+    rotate: rotation(model.settings, tensor(lengths.flatMap(range)), lengths[0]),
+  };
 }
 
 export function decoderStages(model: CausalLM, batches: (readonly number[])[][]): Stage[] {
   const { embed_tokens: embedding, layers, norm } = model.model;
   return [
     { roots: ['model.embed_tokens'], run: (ids) => embedding.forward(ids) },
-    ...[...layers].map((layer, index): Stage => ({ roots: [`model.layers.${index}`], run: (x, batch) => layer.forward(x, sequencesOf(batches[batch], model)) })),
+    ...[...layers].map((layer, index): Stage => ({
+      roots: [`model.layers.${index}`],
+      run: (x, batch) => layer.forward(x, sequencesOf(batches[batch], model)),
+    })),
     { roots: ['model.norm', 'lm_head'], run: (x) => model.lm_head.forward(norm.forward(x)) },
   ];
 }
@@ -51,7 +64,10 @@ export function materialize(modules: readonly [string, Module][], weights: Store
   for (const [prefix, module] of modules) {
     for (const [key, parameter] of module.namedParameters({ recurse: false })) {
       const stored = weights?.get(`${prefix}.${key}`);
-      if (stored || !weights) untracked(() => parameter.become(stored ? stored.read().to('float32') : parameter.detach().to('meta')));
+      if (stored || !weights)
+        untracked(() =>
+          parameter.become(stored ? stored.read().to('float32') : parameter.detach().to('meta')),
+        );
     }
   }
 }

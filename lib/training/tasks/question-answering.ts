@@ -91,7 +91,7 @@ function answersOf(table: Table, row: Row, context: string): Answer[] {
   return records.flatMap((record) => {
     if (!isPlainObject(record) || record.text === undefined)
       throw table.error(row, "'answers' must have 'text' and 'answer_start'.");
-    return toList(record.text).map((text, index) => {
+    return toList(record.text as string | number).map((text, index) => {
       const [answer, start] = [String(text), Number(toList(record.answer_start)[index])];
       const end = start + [...answer].length;
       if (characters.slice(start, end).join('') === answer && start >= 0) return { answer, start, end };

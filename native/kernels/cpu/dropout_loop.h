@@ -4,7 +4,8 @@
 
 namespace sparsetorch::SPARSETORCH_ISA {
 
-inline void drop(const float* __restrict values, int64_t begin, int64_t end, Dropping dropping, float* __restrict out) {
+inline void drop(const float* __restrict values, int64_t begin, int64_t end, Dropping dropping,
+                 float* __restrict out) {
   uint32_t counter = static_cast<uint32_t>(begin) + dropping.seeds[0];
   for (int64_t i = begin; i < end; ++i, ++counter) {
     uint32_t hash = ((counter ^ counter >> 16) * kHashFactors[0]) ^ dropping.seeds[1];

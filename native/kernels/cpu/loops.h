@@ -64,7 +64,8 @@ struct Shrinks {
   float smallPower[kSmallPowerTerms];
 };
 
-// One block of GPTQ or SparseGPT. Matrices are [inputs, outputs]; `keep`, or `scale` with `zeroPoint`, may be null.
+// One block of GPTQ or SparseGPT. Matrices are [inputs, outputs]; `keep`, or `scale` with `zeroPoint`, may be
+// null.
 struct Compensation {
   float* weight;
   float* errors;

@@ -145,18 +145,23 @@ template <int kVectors>
 inline void compensateOutputs(const Compensation& block, int64_t first, int64_t lanes) {
   for (int64_t i = 0; i < block.inputs; ++i) {
     const float* factors = block.factorByColumn + i * block.inputs;
-    const auto at = [&](int64_t input, int vector) { return input * block.outputs + first + vector * kLanes; };
+    const auto at = [&](int64_t input, int vector) {
+      return input * block.outputs + first + vector * kLanes;
+    };
     Floats weights[kVectors];
     for (int k = 0; k < kVectors; ++k) weights[k] = loadUpTo(block.weight + at(i, k), lanes, 0);
     for (int64_t j = 0; j < i; ++j) {
-      for (int k = 0; k < kVectors; ++k) weights[k] -= factors[j] * loadUpTo(block.errors + at(j, k), lanes, 0);
+      for (int k = 0; k < kVectors; ++k)
+        weights[k] -= factors[j] * loadUpTo(block.errors + at(j, k), lanes, 0);
     }
     for (int k = 0; k < kVectors; ++k) {
       Floats value = weights[k];
       if (block.scale) {
-        const Floats scale = loadUpTo(block.scale + at(i, k), lanes, 1), offset = loadUpTo(block.zeroPoint + at(i, k), lanes, 0);
+        const Floats scale = loadUpTo(block.scale + at(i, k), lanes, 1),
+                     offset = loadUpTo(block.zeroPoint + at(i, k), lanes, 0);
         const Floats level = clamp(value / scale, block.grid.low - offset, block.grid.high - offset);
-        value = (block.grid.relativeStep > 0 ? roundToGrid<true> : roundToGrid<false>)(level, block.grid) * scale;
+        value =
+            (block.grid.relativeStep > 0 ? roundToGrid<true> : roundToGrid<false>)(level, block.grid) * scale;
       }
       if (block.keep) value = loadUpTo(block.keep + at(i, k), lanes, 0) == 0 ? Floats{} : value;
       storeUpTo(block.errors + at(i, k), lanes, (weights[k] - value) / factors[i]);
@@ -167,7 +172,8 @@ inline void compensateOutputs(const Compensation& block, int64_t first, int64_t 
 
 inline void compensate(const Compensation& block, int64_t begin, int64_t end) {
   for (; begin + 4 * kLanes <= end; begin += 4 * kLanes) compensateOutputs<4>(block, begin, kLanes);
-  for (; begin < end; begin += kLanes) compensateOutputs<1>(block, begin, end - begin < kLanes ? end - begin : kLanes);
+  for (; begin < end; begin += kLanes)
+    compensateOutputs<1>(block, begin, end - begin < kLanes ? end - begin : kLanes);
 }
 
 inline void selectOrZero(const float* __restrict values, const bool* __restrict keep, int64_t n,
