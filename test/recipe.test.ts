@@ -210,3 +210,8 @@ describe('mistakes', () => {
     expect(warnings).toEqual([expect.stringMatching(/recipe:22: .*'log_types' is retired/)]);
   });
 });
+
+test('a stray byte in UTF-8 is refused by its line, and not read as another code page', () => {
+  const file = writeFile('r.yaml', Buffer.concat([Buffer.from('# café\n# '), Buffer.from([0xff])]));
+  expect(() => ScheduledModifierManager.fromYaml(file)).toThrow(/line 2: a byte is not UTF-8/);
+});
