@@ -8,9 +8,10 @@ import { getNumThreads } from 'sparsetorch';
 import type { Case } from './case.js';
 import { pruningCases } from './cases/pruning.js';
 import { quantizationCases } from './cases/quantization.js';
+import { trainingCases } from './cases/training.js';
 import { benchOneshot } from './oneshot.js';
 
-const GROUPS: Record<string, Case[]> = { pruning: pruningCases, quantization: quantizationCases };
+const GROUPS: Record<string, Case[]> = { pruning: pruningCases, quantization: quantizationCases, training: trainingCases };
 /** Idle OpenMP threads spin for a while, and must not do so in the other side's turn. */
 const SETTLE_MILLISECONDS = 50;
 

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { models, nn, oneshot, readStateDict } from 'sparsetorch';
+import { fullLike, models, nn, oneshot, readStateDict } from 'sparsetorch';
 import { describe, expect, test } from 'vitest';
 import { compress, dataset, logitsOf, MOE, savedDecoder, stageOf, tinyDecoder } from './decoder-helpers.js';
 import { cliJson, expectClose, expectSameState, noise, scratch, seeded, writeFile } from './helpers.js';
@@ -203,4 +203,14 @@ test.each([
     compress(savedDecoder(), [modifier], { ...options, outputDir: path.join(folder, 'out') }),
   ).rejects.toThrow(message);
   expect(fs.readdirSync(folder)).toEqual([]);
+});
+
+test('rounding breaks the tie at a negative extreme by division, as compressed-tensors does', async () => {
+  const model = seeded(() => new nn.Sequential(new nn.Linear(1, 200, { bias: false })));
+  const weight = model.parameters()[0].detach();
+  weight.copy_(weight.abs().neg());
+  const scale = weight.abs().div(fullLike(weight, 7.5));
+  const expected = weight.div(scale).round().mul(scale);
+  await oneshot({ model, recipe: stageOf('QuantizationModifier: {config_groups: {g: {targets: [Linear], weights: {num_bits: 4, strategy: channel}}}}') });
+  expectClose(weight, expected, 0);
 });

@@ -50,7 +50,7 @@ export function settleQuantizers(block: Block): void {
   for (const [, { weight, weight_fake_quant: quantizer }] of layers) {
     if (weight && quantizer)
       untracked(
-        () => void weight.copy_(fakeQuantizeWith(weight, quantizer.qparamsFor(weight), quantizer.args)),
+        () => void weight.copy_(fakeQuantizeWith(weight, quantizer.qparamsFor(weight), quantizer.args, true)),
       );
   }
 
