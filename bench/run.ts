@@ -11,7 +11,11 @@ import { quantizationCases } from './cases/quantization.js';
 import { trainingCases } from './cases/training.js';
 import { benchOneshot } from './oneshot.js';
 
-const GROUPS: Record<string, Case[]> = { pruning: pruningCases, quantization: quantizationCases, training: trainingCases };
+const GROUPS: Record<string, Case[]> = {
+  pruning: pruningCases,
+  quantization: quantizationCases,
+  training: trainingCases,
+};
 /** Idle OpenMP threads spin for a while, and must not do so in the other side's turn. */
 const SETTLE_MILLISECONDS = 50;
 

@@ -211,6 +211,11 @@ test('rounding breaks the tie at a negative extreme by division, as compressed-t
   weight.copy_(weight.abs().neg());
   const scale = weight.abs().div(fullLike(weight, 7.5));
   const expected = weight.div(scale).round().mul(scale);
-  await oneshot({ model, recipe: stageOf('QuantizationModifier: {config_groups: {g: {targets: [Linear], weights: {num_bits: 4, strategy: channel}}}}') });
+  await oneshot({
+    model,
+    recipe: stageOf(
+      'QuantizationModifier: {config_groups: {g: {targets: [Linear], weights: {num_bits: 4, strategy: channel}}}}',
+    ),
+  });
   expectClose(weight, expected, 0);
 });

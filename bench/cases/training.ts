@@ -1,7 +1,15 @@
 import { models, nn, optim, randint, randn } from 'sparsetorch';
 import type { Case } from '../case.js';
 
-const BERT = { model_type: 'bert', architectures: ['BertForSequenceClassification'], vocab_size: 30_522, hidden_size: 384, num_hidden_layers: 6, num_attention_heads: 12, intermediate_size: 1536 };
+const BERT = {
+  model_type: 'bert',
+  architectures: ['BertForSequenceClassification'],
+  vocab_size: 30_522,
+  hidden_size: 384,
+  num_hidden_layers: 6,
+  num_attention_heads: 12,
+  intermediate_size: 1536,
+};
 
 export const trainingCases: Case[] = [
   {

@@ -37,10 +37,14 @@ export function readText(file: string, what: string): string {
   } catch {
     // Accents in UTF-8 beside bad bytes mean damage, and another code page would garble them.
     const loosely = bytes.toString('utf8');
-    const [damaged, intact] = [/\ufffd/gu, /[^\p{ASCII}\ufffd]/gu].map((kind) => loosely.match(kind)?.length ?? 0);
+    const [damaged, intact] = [/\ufffd/gu, /[^\p{ASCII}\ufffd]/gu].map(
+      (kind) => loosely.match(kind)?.length ?? 0,
+    );
     if (damaged > 0 && intact >= damaged) {
       const line = loosely.slice(0, loosely.indexOf('\ufffd')).split('\n').length;
-      throw new InputError(`${file}, line ${line}: a byte is not UTF-8, as the rest is. Mend it, and save as UTF-8.`);
+      throw new InputError(
+        `${file}, line ${line}: a byte is not UTF-8, as the rest is. Mend it, and save as UTF-8.`,
+      );
     }
     // Streaming avoids a shortcut in Node 20 that reads this code page as Latin-1.
     return new TextDecoder('windows-1252').decode(bytes, { stream: true });

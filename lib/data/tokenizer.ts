@@ -87,7 +87,7 @@ export class Tokenizer {
 
   async encode(text: string, { pair, maxLength = Infinity }: EncodeOptions = {}): Promise<Token[]> {
     if (typeof text !== 'string') throw new TypeError(`Expected text, but got ${describeValue(text)}.`);
-    const encoding = (await this.native.encode(text, pair));
+    const encoding = await this.native.encode(text, pair);
     const [typeIds, offsets, sequences, special] = [
       encoding.getTypeIds(),
       encoding.getOffsets(),

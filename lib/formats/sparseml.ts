@@ -35,8 +35,7 @@ export function splitTorchQatState(tensors: StoredTensors): {
   const quantizers = new Map<string, SavedQuantizer>();
   for (const [wrappedName, tensor] of tensors) {
     const name = wrappedName.replace(/\.(module|forward_fn)(?=\.)/g, '');
-    const { owner, stub, weight, field } =
-      QUANTIZER_KEY.exec(name)?.groups ?? ({});
+    const { owner, stub, weight, field } = QUANTIZER_KEY.exec(name)?.groups ?? {};
     if (owner === undefined || field === undefined) {
       weights.set(name, tensor);
       continue;

@@ -65,11 +65,21 @@ export function searchAwqFactors(layers: AwqLayer[], options: AwqOptions): Tenso
     const errors = layers.map(({ weight, args, inputs }) =>
       tidy(() => {
         const scaled = weight.mul(factors);
-        const rounded = fakeQuantizeWith(scaled, new MinMaxObserver(args).calculateQparams(scaled), args);
+        const rounded = fakeQuantizeWith(
+          scaled,
+          new MinMaxObserver(args).calculateQparams(scaled),
+          args,
+          true,
+        );
         return errorOf.get(inputs)?.(rounded.div_(factors).sub_(weight)) ?? 0;
       }),
     );
-    return { factors, error: sum(errors) };
+    return { factors, errors };
   });
-  return tried.reduce((best, next) => (next.error < best.error ? next : best)).factors;
+  // Each layer's error counts relative to its unscaled one, or large queries and keys would drown the values.
+  const judged = tried.map(({ factors, errors }) => ({
+    factors,
+    error: sum(errors.map((error, index) => error / (tried[0].errors[index] || 1))),
+  }));
+  return judged.reduce((best, next) => (next.error < best.error ? next : best)).factors;
 }

@@ -103,7 +103,12 @@ export function expandQparams(
  * A slice's extreme lands on a tie between two levels. `divides` breaks it as compressed-tensors does;
  * the kernel alone is faster, and multiplies by the reciprocal as PyTorch does.
  */
-export function fakeQuantizeWith(input: Tensor, { scale, zeroPoint, globalScale }: Qparams, args: QuantizationArgs, divides: boolean = Boolean(args.dynamic)): Tensor {
+export function fakeQuantizeWith(
+  input: Tensor,
+  { scale, zeroPoint, globalScale }: Qparams,
+  args: QuantizationArgs,
+  divides: boolean = Boolean(args.dynamic),
+): Tensor {
   const slicing = slicingOf(input.shape, args);
   // One scale needs no length, and a captured graph is simpler without one that varies.
   const length = args.strategy === 'tensor' ? 1 : slicing.length;
@@ -111,8 +116,7 @@ export function fakeQuantizeWith(input: Tensor, { scale, zeroPoint, globalScale 
     const step = globalScale ? scale.div(globalScale) : scale;
     const round = (values: Tensor, by: Tensor): Tensor =>
       call('sparsetorch::fake_quantize', values, by, zeroPoint, length, ...levelsOf(args));
-    if (!divides || args.strategy === 'block')
-      return slicing.restore(round(slicing.arrange(input), step));
+    if (!divides || args.strategy === 'block') return slicing.restore(round(slicing.arrange(input), step));
     const [arranged, steps] = [slicing.arrange(input), step.reshape(-1, 1)];
     const rows = arranged.reshape(-1, length);
     return slicing.restore(

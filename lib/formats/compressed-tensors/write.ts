@@ -168,10 +168,12 @@ export function describeCompression(
       format: formatOf(scheme),
     };
   };
-  const groups = [...new Set(quantized.map(([, layer]) => JSON.stringify(groupOf(layer))))].map((key): Record<string, Json> => {
-    const layers = quantized.filter(([, layer]) => JSON.stringify(groupOf(layer)) === key);
-    return { targets: targetsOf(layers, quantized), ...groupOf(layers[0][1]) };
-  });
+  const groups = [...new Set(quantized.map(([, layer]) => JSON.stringify(groupOf(layer))))].map(
+    (key): Record<string, Json> => {
+      const layers = quantized.filter(([, layer]) => JSON.stringify(groupOf(layer)) === key);
+      return { targets: targetsOf(layers, quantized), ...groupOf(layers[0][1]) };
+    },
+  );
   if (groups.length === 0 && !cache && sparse.names.length === 0) return undefined;
   const formats = [...new Set(groups.map(({ format }) => format))];
   const quantization = {

@@ -52,4 +52,3 @@ export function dtypeIn({ weights, model }: Job, name: string): DType {
     (weights?.get(name) ?? weights?.get('model.norm.weight') ?? model.parameters().at(0))?.dtype ?? 'float32'
   );
 }
-

@@ -2,7 +2,11 @@
 import { createHash } from 'node:crypto';
 import { product, sum } from '../../common/numbers.js';
 import { FILES, FORMAT_VERSION } from '../../formats/checkpoint.js';
-import { compressedTensors, describeCompression, takesBitmask } from '../../formats/compressed-tensors/write.js';
+import {
+  compressedTensors,
+  describeCompression,
+  takesBitmask,
+} from '../../formats/compressed-tensors/write.js';
 import { heritageOf } from '../../formats/heritage.js';
 import { hasClass } from '../../match/modules.js';
 import { ScheduledModifierManager } from '../../modifiers/manager.js';
@@ -71,7 +75,12 @@ export function wholeRecipe({ model, manager }: Job): string {
   ).toYaml();
 }
 
-export function conclude(job: Job, reports: BlockReport[], draft: Draft | undefined, recipe: string): OneshotResult {
+export function conclude(
+  job: Job,
+  reports: BlockReport[],
+  draft: Draft | undefined,
+  recipe: string,
+): OneshotResult {
   const sparsity =
     sum(reports.map(({ zeros }) => zeros)) / Math.max(1, sum(reports.map(({ weights }) => weights)));
   const names = reports.flatMap(({ sparseLayers }) => sparseLayers);
@@ -89,4 +98,3 @@ export function conclude(job: Job, reports: BlockReport[], draft: Draft | undefi
   });
   return { finished: true, sparsity, bytes, usesBitmask: names.length > 0 };
 }
-
