@@ -56,8 +56,8 @@ test('dicts, lists, tuples, defaults and tied weights', () => {
     parts.map((part) => part.item()),
     tail.tolist(),
     count,
-    model.parameters().length,
-  ]).toEqual(['float32', [30, 10], [8], 3, 1]);
+    model.namedParameters().map(([name]) => name),
+  ]).toEqual(['float32', [30, 10], [8], 3, ['embed.weight', 'out.bias']]);
   expect(model.forward(...args)[0].logits.equal(logits)).toBe(false);
   expect(() => model.forward(args[0])).toThrow(
     /Structured.forward takes \(named: Dict\[str, Tensor\].*'rest' is undefined/,

@@ -1,6 +1,9 @@
+import fs from 'node:fs';
 import { nn, ones, optim, randint, randn, ScheduledModifierManager } from 'sparsetorch';
 
-const peak = () => process.resourceUsage().maxRSS / 1024;
+// On Linux, maxRSS starts from the size of the parent, which is the test runner.
+const ownKilobytes = () => Number(/VmHWM:\s*(\d+)/.exec(fs.readFileSync('/proc/self/status', 'utf8'))[1]);
+const peak = () => (process.platform === 'linux' ? ownKilobytes() : process.resourceUsage().maxRSS) / 1024;
 let earlyMegabytes;
 
 if (process.argv[2] === 'temporaries') {
