@@ -68,3 +68,5 @@ export { Trainer } from './training/trainer.js';
 
 export { Pipeline } from './inference/pipeline.js';
 export type { Classification, Entity, ExtractedAnswer, FilledMask, Tagging } from './inference/predictors.js';
+export type { CompiledLayer } from './inference/compile/packing.js';
+export { compile, type CompiledModel } from './inference/compiled-model.js';

@@ -6,6 +6,24 @@ export type Handle = number;
 /** A `torch::jit::Module`. */
 export type NativeScript = { readonly opaque: unique symbol };
 
+/** Operator calls over numbered registers, of which the inputs are the first. */
+export type NativeProgram = { readonly opaque: unique symbol };
+
+/** A constant, a register's tensor, a list, or `factor * (the product of some registers' sizes) + offset`. */
+export type Operand =
+  | { constant: unknown }
+  | { register: number }
+  | { items: Operand[] }
+  | { registers: number[]; axes: number[]; factor: number; offset: number };
+
+export interface Instruction {
+  operator: number;
+  operands: Operand[];
+  results: number[];
+  dtypes: number[];
+  frees: number[];
+}
+
 export interface SchemaArgument {
   name: string;
   type: string;
@@ -56,6 +74,10 @@ interface Addon {
   setRequiresGrad(tensor: Handle, required: boolean): void;
   setAutocast(device: string, enabled: boolean): void;
   setGradEnabled(enabled: boolean): boolean;
+
+  createProgram(instructions: Instruction[], outputs: number[], registers: number): NativeProgram;
+  runProgram(program: NativeProgram, inputs: Handle[]): Handle[];
+  startProgram(program: NativeProgram, inputs: Handle[]): Promise<Handle[]>;
 
   loadScript(path: string): NativeScript;
   saveScript(module: NativeScript, path: string): void;

@@ -10,6 +10,7 @@ static Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exportOperators(exports);
   exportTensors(exports);
   exportAutograd(exports);
+  exportPrograms(exports);
   exportScripts(exports);
   exportRuntime(exports);
   return exports;

@@ -33,6 +33,7 @@ struct State {
 void exportOperators(Napi::Object exports);
 void exportTensors(Napi::Object exports);
 void exportAutograd(Napi::Object exports);
+void exportPrograms(Napi::Object exports);
 void exportScripts(Napi::Object exports);
 void exportRuntime(Napi::Object exports);
 

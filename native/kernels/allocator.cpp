@@ -19,15 +19,15 @@ constexpr size_t kSmallestCached = 64 << 10;
 constexpr size_t kAlwaysAllowedIdle = 64 << 20;
 constexpr size_t kMostIdleBlocks = 1024;
 
-struct Block {
+struct Allocation {
   size_t bytes;
 };
 
 class BlockCache {
  public:
-  Block* take(size_t bytes) {
+  Allocation* take(size_t bytes) {
     const std::lock_guard lock(mutex_);
-    Block* block = takeIdle(bytes);
+    Allocation* block = takeIdle(bytes);
     if (!block) block = mapFresh(bytes);
     if (!block) return nullptr;
     liveBytes_ += block->bytes;
@@ -36,7 +36,7 @@ class BlockCache {
     return block;
   }
 
-  void give(Block* block) {
+  void give(Allocation* block) {
     const std::lock_guard lock(mutex_);
     liveBytes_ -= block->bytes;
     idleBytes_ += block->bytes;
@@ -46,24 +46,24 @@ class BlockCache {
 
  private:
   // Newest first: it is the likeliest to be in the CPU's cache still.
-  Block* takeIdle(size_t bytes) {
-    const auto found = std::find_if(idle_.rbegin(), idle_.rend(), [bytes](const Block* block) {
+  Allocation* takeIdle(size_t bytes) {
+    const auto found = std::find_if(idle_.rbegin(), idle_.rend(), [bytes](const Allocation* block) {
       return block->bytes >= bytes && block->bytes <= bytes + bytes / 4;
     });
     if (found == idle_.rend()) return nullptr;
-    Block* block = *found;
+    Allocation* block = *found;
     idle_.erase(std::next(found).base());
     idleBytes_ -= block->bytes;
     return block;
   }
 
-  static Block* mapFresh(size_t bytes) {
+  static Allocation* mapFresh(size_t bytes) {
     void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (memory == MAP_FAILED) return nullptr;
 #ifdef MADV_HUGEPAGE
     madvise(memory, bytes, MADV_HUGEPAGE);
 #endif
-    return new (memory) Block{bytes};
+    return new (memory) Allocation{bytes};
   }
 
   // Live and idle blocks together stay within one and a half times the peak of the live ones, and idle
@@ -80,7 +80,7 @@ class BlockCache {
   const size_t mostIdleBytes_ =
       std::max<size_t>(kAlwaysAllowedIdle, sysconf(_SC_PHYS_PAGES) / 3 * sysconf(_SC_PAGESIZE));
   std::mutex mutex_;
-  std::deque<Block*> idle_;
+  std::deque<Allocation*> idle_;
   size_t liveBytes_ = 0;
   size_t idleBytes_ = 0;
   size_t peakBytes_ = 0;
@@ -92,15 +92,15 @@ BlockCache& blockCache() {
   return *cache;
 }
 
-Block* allocateBlock(size_t bytes) {
+Allocation* allocateBlock(size_t bytes) {
   if (bytes >= kSmallestCached) return blockCache().take(bytes);
   void* memory = nullptr;
-  return posix_memalign(&memory, kHeaderBytes, bytes) == 0 ? new (memory) Block{bytes} : nullptr;
+  return posix_memalign(&memory, kHeaderBytes, bytes) == 0 ? new (memory) Allocation{bytes} : nullptr;
 }
 
 void freeBlock(void* data) {
   if (!data) return;
-  auto* block = reinterpret_cast<Block*>(static_cast<char*>(data) - kHeaderBytes);
+  auto* block = reinterpret_cast<Allocation*>(static_cast<char*>(data) - kHeaderBytes);
   if (block->bytes >= kSmallestCached) {
     blockCache().give(block);
   } else {
@@ -112,7 +112,7 @@ struct CachingAllocator final : c10::Allocator {
   c10::DataPtr allocate(size_t bytes) override {
     char* data = nullptr;
     if (bytes > 0) {
-      Block* block = bytes < SIZE_MAX / 2 ? allocateBlock(bytes + kHeaderBytes) : nullptr;
+      Allocation* block = bytes < SIZE_MAX / 2 ? allocateBlock(bytes + kHeaderBytes) : nullptr;
       TORCH_CHECK(block, "out of memory: cannot allocate ", bytes, " bytes; use a smaller batch or shape");
       data = reinterpret_cast<char*>(block) + kHeaderBytes;
     }

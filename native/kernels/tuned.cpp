@@ -30,10 +30,18 @@ const Loops& loops() {
   return chosen;
 }
 
+const LayerLoops& layerLoops() {
+#ifdef __x86_64__
+  if (&loops() == &avx512::kLoops) return __builtin_cpu_supports("avx512vnni") ? vnni::kLayerLoops : avx512::kLayerLoops;
+  if (&loops() == &avx2::kLoops) return avx2::kLayerLoops;
+#endif
+  return baseline::kLayerLoops;
+}
+
 const char* kernelSetName() { return compositeForced() ? "composite" : loops().name; }
 
 bool isTunable(const at::Tensor& tensor) {
-  return !compositeForced() && tensor.is_cpu() && tensor.scalar_type() == at::kFloat &&
+  return !compositeForced() && isCpuFloat(tensor) &&
          tensor.is_non_overlapping_and_dense();
 }
 

@@ -2,6 +2,7 @@
 
 #include <ATen/core/Tensor.h>
 
+#include "kernels/cpu/layers.h"
 #include "kernels/cpu/loops.h"
 
 // Decides between an operator's tuned CPU kernel and its composite version.
@@ -13,6 +14,13 @@ constexpr int64_t kGrain = 32768;
 // "avx512", "avx2", "baseline" or "composite".
 const char* kernelSetName();
 const Loops& loops();
+const LayerLoops& layerLoops();
+
+inline bool isCpuFloat(const at::Tensor& tensor) { return tensor.is_cpu() && tensor.scalar_type() == at::kFloat; }
+
+inline Quantizer quantizerFrom(c10::ArrayRef<double> numbers) {
+  return {static_cast<float>(numbers.at(0)), static_cast<float>(numbers.at(1)), static_cast<float>(numbers.at(2))};
+}
 
 // True for a float32 CPU tensor without gaps or overlaps, unless composite kernels are forced.
 bool isTunable(const at::Tensor& tensor);

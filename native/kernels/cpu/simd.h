@@ -21,10 +21,15 @@ using Floats = float __attribute__((vector_size(4 * kLanes)));
 using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
 
 template <typename Vector>
-inline Vector load(const float* from) {
+inline Vector load(const void* from) {
   Vector vector;
   __builtin_memcpy(&vector, from, sizeof vector);
   return vector;
+}
+
+template <typename Vector>
+inline void store(void* to, Vector vector) {
+  __builtin_memcpy(to, &vector, sizeof vector);
 }
 
 // Lanes past `count` hold `filler`.

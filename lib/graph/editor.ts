@@ -1,0 +1,84 @@
+import { resolveOperator } from '../tensor/dispatch.js';
+import type { Tensor } from '../tensor/tensor.js';
+import { type Argument, type Graph, type Node, outputsOf, Value, valuesIn, Varying, withoutDeadNodes } from './graph.js';
+
+/** An argument by its name in the operator's schema. */
+export function argumentOf<Type extends Argument>(node: Node, name: string): Type {
+  return node.args[node.operator.parameters.findIndex((parameter) => parameter.name === name)] as Type;
+}
+
+export const inputOf = (node: Node): Value => node.args[0] as Value;
+
+export function constantValue(tensor: Tensor): Value {
+  return Object.assign(new Value(tensor.dtype, [tensor.shape]), { constant: tensor.keep() });
+}
+
+export function isFixed(arg: Argument): boolean {
+  return Array.isArray(arg) ? arg.every(isFixed) : !(arg instanceof Varying);
+}
+
+export function haveOneShape(a: Value, b: Value): boolean {
+  return a.shapes.every((shape, run) => String(shape) === String(b.shapes[run] ?? b.shapes[0]));
+}
+
+export function createNode(operator: string, args: Argument[], output: Value, scope: string): Node {
+  return { operator: resolveOperator(operator), kind: operator.replace(/^.*::/, ''), args, outputs: [output], scope };
+}
+
+/** Finds what makes and what reads each value of a graph, while nodes are replaced. */
+export class GraphEditor {
+  private readonly producers = new Map<Value, Node>();
+  private readonly readers = new Map<Value, Node[]>();
+  private readonly results: ReadonlySet<Value>;
+  private readonly places = new Map<Node, number>();
+
+  constructor(private readonly graph: Graph) {
+    this.results = new Set(outputsOf(graph).map(([, value]) => value));
+    graph.nodes.forEach((node, place) => this.add(node, place));
+  }
+
+  private add(node: Node, place: number): void {
+    this.places.set(node, place);
+    for (const output of node.outputs) this.producers.set(output, node);
+    for (const value of valuesIn(node.args)) this.readers.set(value, [...this.readersOf(value), node]);
+  }
+
+  private remove(node: Node): void {
+    this.places.delete(node);
+    for (const value of valuesIn(node.args))
+      this.readers.set(value, this.readersOf(value).filter((reader) => reader !== node));
+  }
+
+  get nodes(): Node[] {
+    return [...this.places].sort((a, b) => a[1] - b[1]).map(([node]) => node);
+  }
+
+  producerOf(value: Value): Node | undefined {
+    return this.producers.get(value);
+  }
+
+  readersOf(value: Value): Node[] {
+    return this.readers.get(value) ?? [];
+  }
+
+  isResult(value: Value): boolean {
+    return this.results.has(value);
+  }
+
+  /** The node that reads `value`, if nothing else needs it. */
+  soleReaderOf(value: Value): Node | undefined {
+    const readers = this.readersOf(value);
+    return readers.length === 1 && !this.isResult(value) ? readers[0] : undefined;
+  }
+
+  /** Puts `node` where the last of `old` was. */
+  replace(old: readonly Node[], node: Node): void {
+    const place = Math.max(...old.map((other) => this.places.get(other) as number));
+    for (const other of old) this.remove(other);
+    this.add(node, place);
+  }
+
+  finish(): Graph {
+    return withoutDeadNodes({ ...this.graph, nodes: this.nodes });
+  }
+}

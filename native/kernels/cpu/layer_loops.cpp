@@ -1,0 +1,17 @@
+// Compiled once for each instruction set, under the same rule as loops.cpp.
+#include "kernels/cpu/attention_loop.h"
+#include "kernels/cpu/layer_loop.h"
+#include "kernels/cpu/pool_loop.h"
+
+namespace sparsetorch::SPARSETORCH_ISA {
+
+const LayerLoops kLayerLoops = {
+    .codesPerWord = kCodesPerWord,
+    .stage = stage,
+    .multiply = multiply,
+    .normalize = normalize,
+    .attend = attend,
+    .poolPlane = poolPlane,
+};
+
+}  // namespace sparsetorch::SPARSETORCH_ISA
