@@ -23,7 +23,8 @@ struct PackedMatrix::Source {
 };
 
 void PackedMatrix::packDense(const Source& source, Storage& storage) {
-  storage.weights.resize(divideUp(source.rows, kTileRows) * kTileRows * source.depth);
+  // Room for a whole vector to be read at the last weight.
+  storage.weights.resize(divideUp(source.rows, kTileRows) * kTileRows * source.depth + 16);
   for (int row = 0; row < source.rows; ++row) {
     int32_t* tile = &storage.weights[row / kTileRows * kTileRows * source.depth + row % kTileRows];
     for (int column = 0; column < source.depth; ++column) tile[column * kTileRows] = source.at(row, column);

@@ -43,6 +43,7 @@ inline Floats fakeQuantized(Floats x, float inverse, const Quantizer& quantizer)
 template <typename Change>
 inline void mapPanel(float* panel, int64_t rows, int vectors, Change change) {
   for (int64_t row = 0; row < rows; ++row) {
+#pragma GCC unroll 2
     for (int64_t at = row * kPanel, end = at + vectors * kLanes; at < end; at += kLanes)
       store(panel + at, change(load<Floats>(panel + at), row, at));
   }

@@ -77,6 +77,7 @@ inline void readTaps(const Staging& staging, const Pieces& pieces, const Block& 
   const int count = pieces.count;
   for (int row = 0, tap = block.firstWord % staging.taps; row < block.depth; ++row, panel += kPanel) {
     const int32_t* from = plane + staging.tapOffsets[tap];
+#pragma GCC unroll 4
     for (int i = 0; i < count; ++i) store(panel + pieces.columns[i], load<Ints>(from + pieces.offsets[i]));
     if (++tap == staging.taps) tap = 0, plane += staging.planeStride;
   }
@@ -94,15 +95,32 @@ inline bool readCodes(const Layer& layer, const Block& block, Span span, float* 
   return ok;
 }
 
+inline Lookahead lookahead(const View& view, int64_t feature, int64_t features, Span span) {
+  if (!view.data || view.positionStride != 1 || view.positions < kLanes) return {};
+  const int64_t start = span.first / view.positions * view.imageStride + span.first % view.positions;
+  return {view.data + start + feature * view.featureStride, view.featureStride, static_cast<int>(features)};
+}
+
+// While a block is multiplied: the next one's input, or at last what the chunk's finish touches.
+inline Lookahead neededAfter(const Layer& layer, const Chunk& chunk, const Block* block, Span span) {
+  const Block* next = block + 1;
+  if (next == chunk.blocks + chunk.blockCount) return lookahead(layer.output, chunk.firstRow, chunk.rows, span);
+  const int codes = layer.quantizer ? kCodesPerWord : 1;
+  return layer.staging ? Lookahead{} : lookahead(layer.input, next->firstWord * codes, next->depth * codes, span);
+}
+
 inline void finish(const Layer& layer, int64_t firstRow, int rows, Span span, float* sums, float* residual) {
   const int vectors = vectorsFor(span);
   if (layer.quantizer) {
-    const float *scales = layer.scales + firstRow, *biases = layer.biases + firstRow;
-    mapPanel(sums, rows, vectors, [=](Floats sum, int64_t row, int64_t) {
-      return __builtin_convertvector(Ints(sum), Floats) * scales[row] + biases[row];
-    });
+    for (int row = 0; row < rows; ++row) {
+      const Floats scale = broadcast(layer.scales[firstRow + row]), bias = broadcast(layer.biases[firstRow + row]);
+      mapPanel(sums + row * kPanel, 1, vectors, [=](Floats sum, int64_t, int64_t) {
+        return multiplyAdd(__builtin_convertvector(Ints(sum), Floats), scale, bias);
+      });
+    }
   }
   if (layer.residual.data) readPanel(layer.residual, firstRow, rows, span, residual);
+  for (Lookahead ahead = lookahead(layer.residual, firstRow + rows, rows, span); ahead.rows > 0;) ahead.fetchRow();
   for (int i = 0; i < layer.stepCount; ++i) applyStep(layer.steps[i], sums, rows, vectors, residual);
   writePanel(layer.output, firstRow, rows, span, sums);
 }
@@ -124,7 +142,7 @@ inline bool multiply(const Layer& layer, const Chunk& chunk, Span span, float* s
     } else {
       readPanel(layer.input, block->firstWord, block->depth, span, panel);
     }
-    (layer.quantizer ? blockProduct<CodeWords> : blockProduct<FloatWords>)(*block, chunk.rows, panel, sums, vectors);
+    (layer.quantizer ? blockProduct<CodeWords> : blockProduct<FloatWords>)(*block, chunk.rows, panel, sums, span.count, neededAfter(layer, chunk, block, span));
   }
   for (int row = 0; row < chunk.rows; row += kFinishRows)
     finish(layer, chunk.firstRow + row, lesser(kFinishRows, chunk.rows - row), span, sums + row * kPanel, spare);

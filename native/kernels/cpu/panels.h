@@ -12,6 +12,11 @@ inline int64_t lesser(int64_t a, int64_t b) { return a < b ? a : b; }
 inline void copyWords(void* destination, const void* source, int64_t count) {
   auto* to = static_cast<float*>(destination);
   const auto* from = static_cast<const float*>(source);
+  if (count == kPanel) {
+#pragma GCC unroll 16
+    for (int i = 0; i < kPanel; i += kLanes) store(to + i, load<Ints>(from + i));
+    return;
+  }
   // The empty statements keep these short loops from becoming calls to memcpy.
   if (count < kLanes) {
     for (int64_t i = 0; i < count; ++i) {

@@ -42,10 +42,24 @@ struct CodeWords {
   }
 };
 
+// Rows of a panel's width that will be needed soon. They are too far apart for the processor to foresee.
+struct Lookahead {
+  const float* row = nullptr;
+  int64_t stride = 0;
+  int rows = 0;
+
+  void fetchRow() {
+    if (rows <= 0) return;
+    for (int at = 0; at < kPanel; at += 16) __builtin_prefetch(row + at, 0, 2);
+    row += stride;
+    --rows;
+  }
+};
+
 template <typename Words, int kVectors>
-void sparseStrip(const Block& block, const float* panel, float* sums, int vectors) {
+void sparseStrip(const Block& block, const float* panel, float* sums, int vectors, Lookahead ahead) {
   if constexpr (kVectors > 1) {
-    if (vectors < kVectors) return sparseStrip<Words, kVectors - 1>(block, panel, sums, vectors);
+    if (vectors < kVectors) return sparseStrip<Words, kVectors - 1>(block, panel, sums, vectors, ahead);
   }
   using Vector = typename Words::Vector;
   const int32_t* weight = block.weights;
@@ -53,24 +67,28 @@ void sparseStrip(const Block& block, const float* panel, float* sums, int vector
   for (const SparseRow *row = block.rows, *last = row + block.rowCount; row < last; ++row) {
     Vector sum[kVectors] = {};
     const uint8_t* end = column + row->entries;
+    float* out = sums + row->row * kPanel;
+    ahead.fetchRow();
+    __builtin_prefetch(weight + 256);
     do {
-      const float* x = panel + *column * kPanel;
+      const float* x = panel + size_t{*column} * kPanel;
+      // A plain pointer, since loads with an index cost more.
+      asm("" : "+r"(x));
       const Vector factor = Words::spread(weight++);
 #pragma GCC unroll 8
       for (int v = 0; v < kVectors; ++v) sum[v] = Words::add(sum[v], load<Vector>(x + v * kLanes), factor);
     } while (++column < end);
     // Added last, so that nothing waits for the second-level cache.
-    float* out = sums + row->row * kPanel;
 #pragma GCC unroll 8
     for (int v = 0; v < kVectors; ++v) store(out + v * kLanes, sum[v] + load<Vector>(out + v * kLanes));
   }
 }
 
 template <typename Words>
-void sparseProduct(const Block& block, const float* panel, float* sums, int vectors) {
+void sparseProduct(const Block& block, const float* panel, float* sums, int vectors, Lookahead ahead) {
   constexpr int kStrip = kPanel / kLanes < 8 ? kPanel / kLanes : 8;
   for (int v = 0; v < vectors; v += kStrip)
-    sparseStrip<Words, kStrip>(block, panel + v * kLanes, sums + v * kLanes, vectors - v);
+    sparseStrip<Words, kStrip>(block, panel + v * kLanes, sums + v * kLanes, vectors - v, ahead);
 }
 
 // Up to kTileRows rows of weights. The sums have room for all kTileRows.
@@ -117,11 +135,42 @@ __attribute__((always_inline, flatten)) inline void denseProduct(const Tile& til
     denseStrip<Words, kStrip>(tile, panel + v * kLanes, sums + v * kLanes, vectors - v);
 }
 
+// For a few tokens, vectors run down a tile's rows instead, and their last lanes go to waste.
 template <typename Words>
-void blockProduct(const Block& block, int rows, const float* panel, float* sums, int vectors) {
-  if (block.rows) return sparseProduct<Words>(block, panel, sums, vectors);
+void narrowProduct(const Tile& tile, const float* panel, float* sums, int tokens) {
+  using Vector = typename Words::Vector;
+  for (int token = 0; token < tokens; ++token) {
+    const auto* x = reinterpret_cast<const int32_t*>(panel + token);
+    const auto add = [&](Vector sum, int64_t k) {
+      return Words::add(sum, Words::spread(x + k * kPanel), load<Vector>(tile.weights + k * kTileRows));
+    };
+    Vector parts[4] = {};
+    int64_t k = 0;
+    for (; k + 4 <= tile.depth; k += 4) {
+      __builtin_prefetch(tile.weights + k * kTileRows + 512);
+      __builtin_prefetch(tile.weights + k * kTileRows + 528);
+      for (int part = 0; part < 4; ++part) parts[part] = add(parts[part], k + part);
+    }
+    for (; k < tile.depth; ++k) parts[0] = add(parts[0], k);
+    const Vector total = (parts[0] + parts[1]) + (parts[2] + parts[3]);
+    for (int r = 0; r < kTileRows; ++r) {
+      float* out = sums + r * kPanel + token;
+      store(out, total[r] + load<decltype(total[0] + 0)>(out));
+    }
+  }
+}
+
+template <typename Words>
+void blockProduct(const Block& block, int rows, const float* panel, float* sums, int tokens, Lookahead ahead) {
+  const int vectors = (tokens + kLanes - 1) / kLanes;
+  if (block.rows) return sparseProduct<Words>(block, panel, sums, vectors, ahead);
   for (int row = 0; row < rows; row += kTileRows) {
     const Tile tile{block.weights + row * block.depth, 1, kTileRows, kTileRows, block.depth};
+    if (kLanes >= kTileRows && tokens <= 2) {
+      narrowProduct<Words>(tile, panel, sums + row * kPanel, tokens);
+      continue;
+    }
+    for (int r = 0; r < kTileRows; ++r) ahead.fetchRow();
     denseProduct<Words>(tile, panel, sums + row * kPanel, vectors);
   }
 }
