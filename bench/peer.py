@@ -1,19 +1,22 @@
-"""Times the peers' side of the benchmarks: reads a case's name a line, and answers in seconds."""
+"""peer.py MODULE.FUNCTION[:ARGUMENT...] THREADS CALLS: times the peer once for each line read, and answers in seconds."""
 
 import importlib
+import os
 import sys
 import time
 
 import torch
 
-torch.set_num_threads(int(sys.argv[1]))
-answers, sys.stdout = sys.stdout, sys.stderr
-prepared_name, run = None, None
+torch.set_num_threads(int(sys.argv[2]))
+answers = os.fdopen(os.dup(1), "w")
+os.dup2(2, 1)
+name, *arguments = sys.argv[1].split(":")
+module, function = name.split(".")
+run = None
 
-for line in sys.stdin:
-    if line != prepared_name:
-        group, name = line.split()
-        prepared_name, run = line, getattr(importlib.import_module(f"peers.{group}"), name)()
+for _ in sys.stdin:
+    run = run or getattr(importlib.import_module(f"peers.{module}"), function)(*arguments)
     start = time.perf_counter()
-    run()
+    for _ in range(int(sys.argv[3])):
+        run()
     print(time.perf_counter() - start, file=answers, flush=True)

@@ -1,35 +1,31 @@
-// npm run bench [-- NAME...]: each case beside its peer, with equal threads, in turns, by medians.
-import { execFileSync, spawn } from 'node:child_process';
+// npm run bench [-- NAME...]: each case beside its peers, with equal threads, in turns, by medians.
 import fs from 'node:fs';
 import os from 'node:os';
-import { createInterface } from 'node:readline';
+import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { getNumThreads } from 'sparsetorch';
-import type { Case } from './case.js';
+import type { Case, Peer } from './case.js';
+import { inferenceCases } from './cases/inference.js';
+import { peakCases } from './cases/peak.js';
 import { pruningCases } from './cases/pruning.js';
 import { quantizationCases } from './cases/quantization.js';
 import { trainingCases } from './cases/training.js';
+import { drawChart, type Row } from './chart.js';
 import { benchOneshot } from './oneshot.js';
+import { peerPython, startPeer } from './python-peers.js';
 
 const GROUPS: Record<string, Case[]> = {
+  inference: inferenceCases,
+  training: trainingCases,
+  peak: peakCases,
   pruning: pruningCases,
   quantization: quantizationCases,
-  training: trainingCases,
 };
-/** Idle OpenMP threads spin for a while, and must not do so in the other side's turn. */
-const SETTLE_MILLISECONDS = 50;
+/** Idle threads spin for a while, and must not do so in another side's turn. */
+const SETTLE_MILLISECONDS = 150;
 
-/** BENCH_PYTHON, or an environment of our own with the peers in it. */
-function peerPython(): string {
-  if (process.env.BENCH_PYTHON) return process.env.BENCH_PYTHON;
-  const python = 'build/bench-python/bin/python';
-  if (!fs.existsSync(python)) execFileSync('python3', ['-m', 'venv', 'build/bench-python']);
-  console.error('Installing the peers');
-  execFileSync(python, ['-m', 'pip', 'install', '--quiet', '-r', 'bench/requirements.txt'], {
-    stdio: 'inherit',
-  });
-  return python;
-}
+const python = peerPython();
+const neuralMagicPython = process.env.BENCH_NEURAL_MAGIC_PYTHON;
 
 function median(values: number[]): number {
   return values.toSorted((a, b) => a - b)[values.length >> 1];
@@ -40,49 +36,66 @@ function duration(seconds: number): string {
   return `${Number(value.toPrecision(3)).toLocaleString('en')} ${unit}`;
 }
 
-const python = peerPython();
-const peer = spawn(python, ['bench/peer.py', String(getNumThreads())], {
-  stdio: ['pipe', 'pipe', 'inherit'],
-});
-const answers = createInterface({ input: peer.stdout })[Symbol.asyncIterator]();
-
-async function timePeer(request: string): Promise<number> {
-  peer.stdin.write(`${request}\n`);
-  const answer = await answers.next();
-  if (answer.done) throw new Error(`The peer failed on ${request}.`);
-  return Number(answer.value);
+function inProcess(run: () => void, calls: number): ReturnType<typeof startPeer> {
+  return {
+    time(): Promise<number> {
+      const start = performance.now();
+      for (let call = 0; call < calls; call++) run();
+      return Promise.resolve((performance.now() - start) / 1000);
+    },
+    stop: () => undefined,
+  };
 }
 
-async function measure(group: string, bench: Case): Promise<[ours: number, theirs: number]> {
-  const run = bench.prepare();
-  const times: [number[], number[]] = [[], []];
-  for (let turn = 0; turn <= (bench.repeats ?? 11); turn++) {
-    await sleep(SETTLE_MILLISECONDS);
-    const start = performance.now();
-    run();
-    times[0].push((performance.now() - start) / 1000);
-    await sleep(SETTLE_MILLISECONDS);
-    times[1].push(await timePeer(`${group} ${bench.name}`));
+/** Our seconds for one operation, then each peer's. */
+async function measure(bench: Case, peers: Peer[]): Promise<number[]> {
+  const { calls = 1, operations = 1, repeats = 11 } = bench;
+  const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-bench-'));
+  const sides = [
+    inProcess(await bench.prepare(folder), calls),
+    ...peers.map(({ run, neuralMagic }) =>
+      typeof run === 'string'
+        ? startPeer((neuralMagic && neuralMagicPython) || python, run, folder, calls)
+        : inProcess(run(), calls),
+    ),
+  ];
+  const times = sides.map((): number[] => []);
+  try {
+    for (let turn = 0; turn <= repeats; turn++) {
+      for (const [index, side] of sides.entries()) {
+        await sleep(SETTLE_MILLISECONDS);
+        times[index].push(await side.time());
+      }
+    }
+  } finally {
+    for (const side of sides) side.stop();
+    fs.rmSync(folder, { recursive: true });
   }
-  // The first turn warms both sides up.
-  const [ours, theirs] = times.map((seconds) => median(seconds.slice(1)) / (bench.operations ?? 1));
-  return [ours, theirs];
+  // The first turn warms every side up.
+  return times.map((seconds) => median(seconds.slice(1)) / calls / operations);
 }
 
 const wanted = process.argv.slice(2);
 const isWanted = (group: string, name: string): boolean =>
   wanted.length === 0 || wanted.includes(group) || wanted.includes(name);
+const headlines: Row[] = [];
 console.log(`${os.cpus()[0].model}, ${getNumThreads()} threads, Node ${process.versions.node}\n`);
-console.log('| Work | Peer | Ours | Theirs | Speed-up | Goal |\n|---|---|--:|--:|--:|--:|');
+console.log('| Work | Ours | Peer | Theirs | Speed-up | Goal |\n|---|--:|---|--:|--:|--:|');
 for (const [group, cases] of Object.entries(GROUPS)) {
-  for (const bench of cases) {
-    if (!isWanted(group, bench.name)) continue;
-    const [ours, theirs] = await measure(group, bench);
-    const goal = `${bench.goal}x${theirs / ours < bench.goal ? ', missed' : ''}`;
-    console.log(
-      `| ${[bench.work, bench.peer, duration(ours), duration(theirs), `${(theirs / ours).toFixed(1)}x`, goal].join(' | ')} |`,
-    );
+  for (const bench of cases.filter(({ name }) => isWanted(group, name))) {
+    const peers = bench.peers.filter(({ neuralMagic }) => !neuralMagic || neuralMagicPython);
+    const [ours, ...theirs] = await measure(bench, peers);
+    peers.forEach(({ label, goal }, index) => {
+      const ratio = theirs[index] / ours;
+      const verdict = goal ? `${goal}x${ratio < goal ? ', missed' : ''}` : '';
+      const own = index === 0 ? [bench.work, duration(ours)] : ['', ''];
+      console.log(
+        `| ${[...own, label, duration(theirs[index]), `${ratio.toFixed(ratio < 1.1 ? 2 : 1)}x`, verdict].join(' | ')} |`,
+      );
+      if (index === 0 && (goal ?? 0) >= 1 && /inference|training/.test(group))
+        headlines.push({ work: bench.work, peer: label, ratio });
+    });
   }
 }
-peer.stdin.end();
+if (headlines.length > 0) fs.writeFileSync('build/speed.svg', drawChart(headlines));
 await benchOneshot(python, (name) => isWanted('oneshot', name));

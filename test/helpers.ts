@@ -136,3 +136,11 @@ export function wave(shape, phase) {
   const count = shape.reduce((a, b) => a * b, 1);
   return arange(count, { dtype: 'float64' }).square().mul(0.37).add(phase).sin().to('float32').view(shape);
 }
+
+/** The values of ATEN_CPU_CAPABILITY that this machine can run. */
+export async function capabilities() {
+  const { kernels } = await cliJson(['doctor'], { env: { SPARSETORCH_KERNELS: '' } });
+  return ['default', 'avx2', 'avx512'].slice(0, ['baseline', 'avx2', 'avx512'].indexOf(kernels) + 1);
+}
+
+export const isComposite = process.env.SPARSETORCH_KERNELS === 'composite';

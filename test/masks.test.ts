@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { pruning, randn, tensor } from 'sparsetorch';
 import { describe, expect, test } from 'vitest';
-import { program, seeded } from './helpers.js';
+import { capabilities, program, seeded } from './helpers.js';
 
 const { loadMaskCreator, sparsityOf, PruningScheduler } = pruning;
 const maskOf = (type, rows, sparsity, options = undefined) =>
@@ -26,14 +26,7 @@ test('an unstructured mask prunes the least magnitudes, the first of equals, and
 test('every instruction set gives what the composite kernels give', async () => {
   const composite = await program('kernels.js', [], { SPARSETORCH_KERNELS: 'composite' });
   const names = new Set([composite.kernels]);
-  const capabilities = {
-    baseline: ['default'],
-    avx2: ['default', 'avx2'],
-    avx512: ['default', 'avx2', 'avx512'],
-  };
-  for (const capability of capabilities[
-    (await program('kernels.js', ['name'], { SPARSETORCH_KERNELS: '' })).kernels
-  ]) {
+  for (const capability of await capabilities()) {
     const tuned = await program('kernels.js', [], {
       ATEN_CPU_CAPABILITY: capability,
       SPARSETORCH_KERNELS: '',

@@ -5,8 +5,7 @@ export const pruningCases: Case[] = [
   {
     name: 'small_op',
     work: '4x4 multiply, in a scope',
-    peer: 'PyTorch',
-    goal: 1,
+    peers: [{ label: 'PyTorch', run: 'pruning.small_op', goal: 1 }],
     operations: 50_000,
     prepare() {
       const [a, b] = [randn([4, 4]), randn([4, 4])];
@@ -21,8 +20,7 @@ export const pruningCases: Case[] = [
   {
     name: 'grda_step',
     work: 'gRDA step, 4M weights',
-    peer: 'its formula in PyTorch',
-    goal: 10,
+    peers: [{ label: 'its formula in PyTorch', run: 'pruning.grda_step', goal: 10 }],
     operations: 50,
     prepare() {
       const weight = new nn.Parameter(randn([2048, 2048]));
@@ -36,8 +34,7 @@ export const pruningCases: Case[] = [
   {
     name: 'magnitude_mask',
     work: '90% mask of 16M weights',
-    peer: 'kthvalue alone',
-    goal: 20,
+    peers: [{ label: 'kthvalue alone', run: 'pruning.magnitude_mask', goal: 20 }],
     prepare() {
       const weight = randn([4096, 4096]);
       const creator = pruning.loadMaskCreator('unstructured');

@@ -1,5 +1,6 @@
-import { models, nn, optim, randint, randn } from 'sparsetorch';
+import { models, nn, optim, randint, randn, ScheduledModifierManager } from 'sparsetorch';
 import type { Case } from '../case.js';
+import { ENCODER_WEIGHTS, INT8, pruned90, recipeOf } from '../recipes.js';
 
 const BERT = {
   model_type: 'bert',
@@ -10,29 +11,50 @@ const BERT = {
   num_attention_heads: 12,
   intermediate_size: 1536,
 };
+const PRUNING = pruned90(ENCODER_WEIGHTS);
+
+/** `before` is applied once, and leaves nothing but its zeros. */
+function bertStep(modifiers: string[], { lr = 1e-5, before = [] as string[] } = {}): () => void {
+  const model = new models.TextModel(BERT);
+  const inputs = { input_ids: randint(0, BERT.vocab_size, [16, 128]), labels: randint(0, 2, [16]) };
+  const optimizer = new optim.AdamW(model.parameters(), { lr });
+  if (before.length > 0) ScheduledModifierManager.fromYaml(recipeOf(before)).apply(model);
+  if (modifiers.length > 0)
+    ScheduledModifierManager.fromYaml(recipeOf(modifiers)).modify(model, optimizer, { stepsPerEpoch: 1000 });
+  return () => {
+    optimizer.zeroGrad();
+    model.forward(inputs).loss?.backward();
+    optimizer.step();
+  };
+}
 
 export const trainingCases: Case[] = [
   {
+    name: 'qat_step',
+    work: 'Pruned QAT step, BERT 6x384, 16x128 tokens',
+    peers: [
+      { label: 'PyTorch and torch.ao', run: 'training.qat_step', goal: 2 },
+      { label: 'SparseML', run: 'neural_magic.qat_step', neuralMagic: true },
+    ],
+    repeats: 7,
+    prepare: () => bertStep([PRUNING, INT8]),
+  },
+  {
     name: 'bert_step',
     work: 'Dense step, BERT 6x384, 16x128 tokens',
-    peer: 'PyTorch, fused AdamW',
-    goal: 1.5,
-    prepare() {
-      const model = new models.TextModel(BERT);
-      const inputs = { input_ids: randint(0, BERT.vocab_size, [16, 128]), labels: randint(0, 2, [16]) };
-      const optimizer = new optim.AdamW(model.parameters(), { lr: 1e-5 });
-      return () => {
-        optimizer.zeroGrad();
-        model.forward(inputs).loss?.backward();
-        optimizer.step();
-      };
-    },
+    peers: [
+      { label: 'PyTorch', run: 'training.bert_step', goal: 1.5 },
+      { label: 'torch.compile', run: 'training.bert_step:compiled' },
+    ],
+    prepare: () => bertStep([]),
   },
   {
     name: 'resnet_step',
     work: 'Dense step, ResNet-18, 32 images',
-    peer: 'PyTorch, fused AdamW',
-    goal: 1.2,
+    peers: [
+      { label: 'PyTorch, channels last', run: 'training.resnet_step:channels_last', goal: 1.2 },
+      { label: 'torch.compile', run: 'training.resnet_step:compiled' },
+    ],
     repeats: 5,
     prepare() {
       const model = new models.ResNet({ depth: 18 });
@@ -44,5 +66,19 @@ export const trainingCases: Case[] = [
         optimizer.step();
       };
     },
+  },
+  {
+    name: 'recipe_overhead',
+    work: 'Pruned step between mask updates',
+    // With no learning rate, the zeros stay on both sides, and so the kernels are the same.
+    peers: [
+      {
+        label: 'the same step, no recipe',
+        run: () => bertStep([], { lr: 0, before: [PRUNING] }),
+        goal: 0.98,
+      },
+    ],
+    repeats: 31,
+    prepare: () => bertStep([PRUNING], { lr: 0 }),
   },
 ];

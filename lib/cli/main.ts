@@ -3,6 +3,7 @@ import path from 'node:path';
 import { Command, CommanderError } from 'commander';
 import { InputError } from '../common/errors.js';
 import { packageRoot, readJson } from '../common/files.js';
+import { addBenchmark } from './benchmark.js';
 import { addDemo } from './demo.js';
 import { addDoctor } from './doctor.js';
 import { addExportOnnx } from './export-onnx.js';
@@ -24,6 +25,7 @@ const COMMANDS = [
   addOneshot,
   addExportOnnx,
   addPredict,
+  addBenchmark,
   addInspect,
   addRecipe,
   addSetup,

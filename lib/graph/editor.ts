@@ -1,6 +1,15 @@
 import { resolveOperator } from '../tensor/dispatch.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { type Argument, type Graph, type Node, outputsOf, Value, valuesIn, Varying, withoutDeadNodes } from './graph.js';
+import {
+  type Argument,
+  type Graph,
+  type Node,
+  outputsOf,
+  Value,
+  valuesIn,
+  Varying,
+  withoutDeadNodes,
+} from './graph.js';
 
 /** An argument by its name in the operator's schema. */
 export function argumentOf<Type extends Argument>(node: Node, name: string): Type {
@@ -22,7 +31,13 @@ export function haveOneShape(a: Value, b: Value): boolean {
 }
 
 export function createNode(operator: string, args: Argument[], output: Value, scope: string): Node {
-  return { operator: resolveOperator(operator), kind: operator.replace(/^.*::/, ''), args, outputs: [output], scope };
+  return {
+    operator: resolveOperator(operator),
+    kind: operator.replace(/^.*::/, ''),
+    args,
+    outputs: [output],
+    scope,
+  };
 }
 
 /** Finds what makes and what reads each value of a graph, while nodes are replaced. */
@@ -46,7 +61,10 @@ export class GraphEditor {
   private remove(node: Node): void {
     this.places.delete(node);
     for (const value of valuesIn(node.args))
-      this.readers.set(value, this.readersOf(value).filter((reader) => reader !== node));
+      this.readers.set(
+        value,
+        this.readersOf(value).filter((reader) => reader !== node),
+      );
   }
 
   get nodes(): Node[] {

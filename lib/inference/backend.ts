@@ -1,6 +1,5 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { InputError } from '../common/errors.js';
 import { readJson } from '../common/files.js';
 import { type Token, Tokenizer } from '../data/tokenizer.js';
@@ -10,17 +9,17 @@ import { downloadModel, isHubId } from '../formats/hub.js';
 import { locateModel } from '../formats/locate.js';
 import { maxTokensOf } from '../models/text/config.js';
 import { isTextConfig, loadTextModel } from '../models/text/load.js';
-import type { TextInputs } from '../models/text/text-model.js';
+import type { TextInputs, TextModel } from '../models/text/text-model.js';
 import { Session } from '../onnx/runtime.js';
 import { stack } from '../tensor/create.js';
-import { noGrad } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
+import { CompiledModel } from './compiled-model.js';
 
 const BATCH_SIZE = 16;
 
 type Run = (inputs: TextInputs) => Promise<Record<string, Tensor>>;
 
-/** A text model that is ready to run: an export in ONNX Runtime, or a checkpoint in libtorch. */
+/** A text model that is ready to run: an export in ONNX Runtime, or a checkpoint, compiled. */
 export class Backend {
   /** The length that the model was trained at. */
   readonly maxLength: number;
@@ -45,14 +44,11 @@ export class Backend {
       const checkpoint = new Checkpoint(location);
       requireText(checkpoint.config);
       const model = loadTextModel(checkpoint, undefined, {}).eval();
-      return new Backend(
-        model.config,
-        Tokenizer.fromFiles(heritageOf(model).files, source),
-        async (inputs) => {
-          await yieldToEventLoop();
-          return noGrad(() => model.forward(inputs));
-        },
-      );
+      const tokenizer = Tokenizer.fromFiles(heritageOf(model).files, source);
+      const compiled = new CompiledModel<TextModel>(model);
+      // Compiles now, so that no prediction holds up the main thread.
+      await compiled.forwardAsync(tokenizer.pad([await tokenizer.encode('A first text.', { maxLength: 8 })]));
+      return new Backend(model.config, tokenizer, (inputs) => compiled.forwardAsync(inputs));
     }
     const config = requireText(
       readJson(path.join(path.dirname(file), FILES.config), 'model config') as Config,

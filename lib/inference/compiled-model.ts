@@ -2,8 +2,11 @@ import { describeValue, warn } from '../common/errors.js';
 import { isPlainObject } from '../common/objects.js';
 import { defaultDynamicAxes } from '../graph/capture.js';
 import { CaptureError, leavesOf } from '../graph/graph.js';
+import { TextModel } from '../models/text/text-model.js';
 import { type Inputs, mapInputs, runModel } from '../nn/inputs.js';
-import { Module } from '../nn/module.js';
+import { hasOwnForward } from '../nn/hooks.js';
+import { inEvalMode, Module } from '../nn/module.js';
+import { sparsityOf } from '../pruning/masks.js';
 import { tidy, untracked } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 import type { CompiledLayer } from './compile/packing.js';
@@ -11,12 +14,15 @@ import { type Plan, planFor } from './compile/plan.js';
 
 /** Each holds packed weights of its own; inputs of further kinds go through the plain model. */
 const MOST_PLANS = 8;
+const WORTHWHILE_PADDING = 0.2;
 
 const isTensor = (value: unknown): value is Tensor => value instanceof Tensor;
 
 function asInputs(args: readonly unknown[]): Inputs | undefined {
   if (args.length > 0 && args.every(isTensor)) return args;
-  return args.length === 1 && isPlainObject(args[0]) && Object.values(args[0]).every(isTensor) ? (args[0] as Inputs) : undefined;
+  return args.length === 1 && isPlainObject(args[0]) && Object.values(args[0]).every(isTensor)
+    ? (args[0] as Inputs)
+    : undefined;
 }
 
 /** An inference-only copy of a model. See `compile`. */
@@ -26,7 +32,7 @@ export class CompiledModel<Model extends Module = Module> {
   private queue: Promise<unknown> = Promise.resolve();
   private hasWarned = false;
 
-  /** @internal */
+  /** @internal Takes the model itself. */
   constructor(private readonly model: Module) {}
 
   /** The kernel of each Linear and convolution, once the model has run. */
@@ -46,7 +52,14 @@ export class CompiledModel<Model extends Module = Module> {
     if (tensors.some((tensor) => tensor.numel() === 0)) return null;
     const axes = defaultDynamicAxes(tensors);
     const keyOf = (isFree: (index: number, axis: number) => boolean): string =>
-      JSON.stringify(leaves.map(([path, { dtype, device, shape }], index) => [path, dtype, device, shape.map((size, axis) => (isFree(index, axis) ? null : size))]));
+      JSON.stringify(
+        leaves.map(([path, { dtype, device, shape }], index) => [
+          path,
+          dtype,
+          device,
+          shape.map((size, axis) => (isFree(index, axis) ? null : size)),
+        ]),
+      );
     const attempt = (make: () => Plan, onRefusal?: (error: Error) => void): Plan | null => {
       try {
         return tidy(make);
@@ -59,12 +72,18 @@ export class CompiledModel<Model extends Module = Module> {
     const general = keyOf((index, axis) => axis in axes[index]);
     const plan = this.cached(general, () => {
       let index = 0;
-      const firstExample = (): Inputs => mapInputs(inputs, (input) => (0 in axes[index++] ? input.narrow(0, 0, 1) : input));
+      const firstExample = (): Inputs =>
+        mapInputs(inputs, (input) => (0 in axes[index++] ? input.narrow(0, 0, 1) : input));
       return attempt(() => planFor(this.model, firstExample(), axes));
     });
     if (plan) return plan;
     try {
-      return this.cached(`exact ${keyOf(() => false)}`, () => attempt(() => planFor(this.model, inputs, []), (error) => this.warnOnce(error)));
+      return this.cached(`exact ${keyOf(() => false)}`, () =>
+        attempt(
+          () => planFor(this.model, inputs, []),
+          (error) => this.warnOnce(error),
+        ),
+      );
     } catch (error) {
       // The model itself refuses these inputs, which says nothing of others of their kind.
       this.plans.delete(general);
@@ -78,7 +97,9 @@ export class CompiledModel<Model extends Module = Module> {
   }
 
   private runPlain(args: readonly unknown[]): ReturnType<Model['forward']> {
-    return untracked(() => [runModel(this.model, args as Tensor[])])[0] as ReturnType<Model['forward']>;
+    return untracked(() => [
+      inEvalMode(this.model, () => runModel(this.model, args as Tensor[])),
+    ])[0] as ReturnType<Model['forward']>;
   }
 
   private prepare(args: readonly unknown[]): [Plan, Tensor[]] | undefined {
@@ -87,11 +108,20 @@ export class CompiledModel<Model extends Module = Module> {
     return plan ? [plan, leavesOf(inputs, isTensor).map(([, tensor]) => tensor)] : undefined;
   }
 
+  /** A plain text classifier leaves padding out, which can save more than a dense plan does. */
+  private skipsMoreThan({ layers }: Plan, inputs: unknown): boolean {
+    const mask = (inputs as { attention_mask?: Tensor }).attention_mask;
+    const isClassifier = this.model instanceof TextModel && this.model.task === 'text-classification';
+    if (!mask || !isClassifier || layers.some(({ kernel }) => kernel !== 'dense fp32')) return false;
+    return sparsityOf(mask) > WORTHWHILE_PADDING;
+  }
+
   /** The first call with each kind of input compiles. */
   forward(...args: Parameters<Model['forward']>): ReturnType<Model['forward']> {
     const [plan, tensors = []] = this.prepare(args) ?? [];
     try {
-      if (plan) return plan.program.run(tensors) as ReturnType<Model['forward']>;
+      if (plan && !this.skipsMoreThan(plan, args[0]))
+        return plan.program.run(tensors) as ReturnType<Model['forward']>;
     } catch {
       // The plain model has the better message, or can take what the kernels cannot.
     }
@@ -112,11 +142,19 @@ export class CompiledModel<Model extends Module = Module> {
   }
 }
 
+function canBeCopied(module: Module): boolean {
+  let type = module.constructor;
+  while (type !== Module && !String(type).includes('this.#'))
+    type = Object.getPrototypeOf(type) as typeof type;
+  return type === Module && !hasOwnForward(module);
+}
+
 /**
  * An inference-only copy of `model` that skips pruned weights, computes quantized layers in integers,
- * and fuses what follows each layer. Later changes to `model` do not reach it.
+ * and fuses what follows each layer. Compile again after `model` changes.
  */
 export function compile<Model extends Module>(model: Model): CompiledModel<Model> {
-  if (!(model instanceof Module)) throw new TypeError(`compile takes an nn.Module, but got ${describeValue(model)}.`);
-  return new CompiledModel(model.clone().eval());
+  if (!(model instanceof Module))
+    throw new TypeError(`compile takes an nn.Module, but got ${describeValue(model)}.`);
+  return new CompiledModel(model.modules().every(canBeCopied) ? model.clone().eval() : model);
 }

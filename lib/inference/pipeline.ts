@@ -37,7 +37,7 @@ export class Pipeline<Task extends TextTask = TextTask> {
     return Array.isArray(inputs) ? results : results[0];
   }
 
-  /** Frees ONNX Runtime's memory now. */
+  /** Frees ONNX Runtime's memory now, if it was used. */
   close(): Promise<void> {
     return this.backend.close();
   }

@@ -4,7 +4,8 @@ import { checkBetween } from '../common/numbers.js';
 import { checkOptions, toList } from '../common/objects.js';
 import type { Dims } from '../tensor/arithmetic.js';
 import { ones } from '../tensor/create.js';
-import { call } from '../tensor/dispatch.js';
+import { call, isRecording } from '../tensor/dispatch.js';
+import { hasTunedKernels } from '../tensor/native.js';
 import { tidy } from '../tensor/scope.js';
 import type { Shape, Tensor } from '../tensor/tensor.js';
 
@@ -46,9 +47,14 @@ export interface AttentionOptions {
   scale?: number;
 }
 
+/** Our operator of this name, which trains faster where it can. Captured graphs keep libtorch's. */
+function tuned(name: string): string {
+  return isRecording() ? name : `sparsetorch::${name}`;
+}
+
 /** `input @ weight.T + bias`. */
 export function linear(input: Tensor, weight: Tensor, bias?: Optional): Tensor {
-  return call('linear', input, weight, bias);
+  return call(tuned('linear'), input, weight, bias);
 }
 
 function convolve(
@@ -59,7 +65,7 @@ function convolve(
   checkOptions(name, options, ['stride', 'padding', 'dilation', 'groups']);
   const { stride, padding, dilation, groups } = options;
   return call(
-    typeof padding === 'string' ? `${name}.padding` : name,
+    typeof padding === 'string' ? `${name}.padding` : name === 'conv2d' ? tuned(name) : name,
     ...tensors,
     stride,
     padding,
@@ -212,6 +218,21 @@ export function dropout(input: Tensor, options: { p?: number; training?: boolean
     : call('dropout', input, p, true);
 }
 
+/** The kernel takes `[batch, heads, tokens, width]` up to a width of 64, and a mask of keys alone. */
+function fitsAttentionKernel(query: Tensor, key: Tensor, value: Tensor, mask: Optional | undefined): boolean {
+  const [batch, heads, , width] = query.shape;
+  const fits = (tensor: Tensor): boolean =>
+    tensor.dtype === 'float32' && tensor.device === 'cpu' && tensor.numel() > 0;
+  return (
+    hasTunedKernels() &&
+    query.ndim === 4 &&
+    width <= 64 &&
+    [query, key, value].every(fits) &&
+    [key, value].every(({ shape }) => String(shape) === String([batch, heads, key.shape[2], width])) &&
+    (!mask || (mask.dtype === 'bool' && mask.ndim === 4 && mask.size(1) * mask.size(2) === 1))
+  );
+}
+
 /** `softmax(query @ key.T * scale + mask) @ value` over the last two dimensions. */
 export function scaledDotProductAttention(
   query: Tensor,
@@ -223,6 +244,16 @@ export function scaledDotProductAttention(
   const { attnMask, dropoutP = 0, isCausal = false, scale } = options;
   if (dropoutP === 0)
     return call('scaled_dot_product_attention', query, key, value, attnMask, 0, isCausal, scale);
+  if (!isCausal && dropoutP > 0 && dropoutP < 1 && fitsAttentionKernel(query, key, value, attnMask))
+    return call(
+      'sparsetorch::dropped_attention',
+      query,
+      key,
+      value,
+      attnMask,
+      scale ?? query.size(-1) ** -0.5,
+      dropoutP,
+    );
   return tidy(() => {
     let scores = query.matmul(key.transpose(-2, -1)).mul(scale ?? query.size(-1) ** -0.5);
     if (isCausal)

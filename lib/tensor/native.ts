@@ -110,3 +110,10 @@ export function native(): Addon {
   }
   return addon;
 }
+
+let isTuned: boolean | undefined;
+
+/** False when SPARSETORCH_KERNELS asks for the composite ones. */
+export function hasTunedKernels(): boolean {
+  return (isTuned ??= native().runtime().kernels !== 'composite');
+}

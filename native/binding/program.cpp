@@ -66,7 +66,8 @@ void forEachItem(Napi::Value list, Visit visit) {
 // See `Operand` in lib/tensor/native.ts.
 Operand operandFrom(State& state, Napi::Object given, c10::TypePtr type, int repeat) {
   if (given.Has("constant"))
-    return [value = toIValue(state, given.Get("constant"), *type, repeat)](const Registers&) { return value; };
+    return
+        [value = toIValue(state, given.Get("constant"), *type, repeat)](const Registers&) { return value; };
   if (given.Has("register"))
     return [index = toInteger(given.Get("register"))](const Registers& values) { return values.at(index); };
   if (type->kind() == c10::OptionalType::Kind) type = type->containedType(0);
@@ -74,7 +75,8 @@ Operand operandFrom(State& state, Napi::Object given, c10::TypePtr type, int rep
     c10::TypePtr element = type->containedType(0);
     if (element->kind() == c10::SymIntType::Kind) element = c10::IntType::get();
     std::vector<Operand> items;
-    forEachItem(given.Get("items"), [&](Napi::Object item, uint32_t) { items.push_back(operandFrom(state, item, element, 1)); });
+    forEachItem(given.Get("items"),
+                [&](Napi::Object item, uint32_t) { items.push_back(operandFrom(state, item, element, 1)); });
     return [items, element](const Registers& values) {
       c10::impl::GenericList list(element);
       for (const Operand& item : items) list.push_back(item(values));
@@ -95,18 +97,26 @@ Napi::Value createProgram(const Napi::CallbackInfo& info) {
   Program program{{}, toIntegers(info[1]), toInteger(info[2])};
   forEachItem(info[0], [&](Napi::Object given, uint32_t) {
     const Operator& op = state.operators.at(toInteger(given.Get("operator")));
-    Instruction instruction{op.run, {}, toIntegers(given.Get("results")), toIntegers(given.Get("dtypes")), toIntegers(given.Get("frees"))};
+    Instruction instruction{op.run,
+                            {},
+                            toIntegers(given.Get("results")),
+                            toIntegers(given.Get("dtypes")),
+                            toIntegers(given.Get("frees"))};
     forEachItem(given.Get("operands"), [&](Napi::Object operand, uint32_t index) {
       const c10::Argument& parameter = op.schema.arguments().at(index);
-      instruction.operands.push_back(operandFrom(state, operand, parameter.type(), parameter.N().value_or(1)));
+      instruction.operands.push_back(
+          operandFrom(state, operand, parameter.type(), parameter.N().value_or(1)));
     });
     program.instructions.push_back(std::move(instruction));
   });
-  return Napi::External<SharedProgram>::New(info.Env(), new SharedProgram(std::make_shared<Program>(std::move(program))),
+  return Napi::External<SharedProgram>::New(info.Env(),
+                                            new SharedProgram(std::make_shared<Program>(std::move(program))),
                                             [](Napi::Env, SharedProgram* shared) { delete shared; });
 }
 
-const SharedProgram& programIn(const Napi::CallbackInfo& info) { return *info[0].As<Napi::External<SharedProgram>>().Data(); }
+const SharedProgram& programIn(const Napi::CallbackInfo& info) {
+  return *info[0].As<Napi::External<SharedProgram>>().Data();
+}
 
 Registers inputsIn(const Napi::CallbackInfo& info) {
   return toIValue(State::of(info.Env()), info[1], *c10::ListType::ofTensors()).toTensorVector();

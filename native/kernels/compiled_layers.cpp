@@ -31,7 +31,8 @@ std::tuple<at::Tensor, double> packLayer(const at::Tensor& weight, MaybeTensor b
   TORCH_CHECK(weight.is_cpu() && weight.dim() == 4 && weight.numel() > 0 &&
                   weight.scalar_type() == (scales ? at::kChar : at::kFloat),
               "the weight must be 4-D: float32, or int8 with scales");
-  TORCH_CHECK(!bias || (isCpuFloat(*bias) && bias->numel() == weight.size(0)), "the bias does not fit the weight");
+  TORCH_CHECK(!bias || (isCpuFloat(*bias) && bias->numel() == weight.size(0)),
+              "the bias does not fit the weight");
   std::optional<PackedLayer::Integers> integers;
   if (scales) integers = {quantizerFrom(quantizer), scales->flatten()};
   auto layer = std::make_unique<PackedLayer>(weight, bias ? bias->clone() : at::Tensor(), integers);
@@ -65,14 +66,17 @@ at::Tensor packedLinear(const at::Tensor& input, const at::Tensor& box, c10::Arr
   shape.back() = layer.outputs();
   const at::Tensor source = byFeature(input);
   const int64_t images = source.size(0), tokens = source.size(2);
-  const at::Tensor output = featureMajor ? at::empty({images, layer.outputs(), tokens}, at::kFloat)
-                                         : at::empty({images, tokens, layer.outputs()}, at::kFloat).transpose(1, 2);
+  const at::Tensor output = featureMajor
+                                ? at::empty({images, layer.outputs(), tokens}, at::kFloat)
+                                : at::empty({images, tokens, layer.outputs()}, at::kFloat).transpose(1, 2);
   const auto steps = stepsFrom(numbers, residual.has_value());
   PackedLayer::Tail tail{steps, residual ? byFeature(residual->expand(shape)) : at::Tensor(), {}};
   if (normWeight && normBias) {
     for (const at::Tensor& vector : {*normWeight, *normBias})
-      TORCH_CHECK(isCpuFloat(vector) && vector.is_contiguous() && vector.numel() == layer.outputs(), "the norm does not fit");
-    tail.norm = {layer.outputs(), normWeight->const_data_ptr<float>(), normBias->const_data_ptr<float>(), static_cast<float>(eps)};
+      TORCH_CHECK(isCpuFloat(vector) && vector.is_contiguous() && vector.numel() == layer.outputs(),
+                  "the norm does not fit");
+    tail.norm = {layer.outputs(), normWeight->const_data_ptr<float>(), normBias->const_data_ptr<float>(),
+                 static_cast<float>(eps)};
   }
   layer.multiply(source, tail, output);
   return output.transpose(1, 2).view(shape);
@@ -84,23 +88,35 @@ at::Tensor packedConvolution(const at::Tensor& input, const at::Tensor& box, c10
   const PackedLayer& layer = unboxLayer(box);
   TORCH_CHECK(isCpuFloat(input) && input.dim() == 4 && input.numel() > 0 && input.size(1) == layer.inputs(),
               "an input of shape ", input.sizes(), " does not fit ", layer.inputs(), " channels");
-  for (int axis : {0, 1}) TORCH_CHECK(stride.at(axis) > 0 && padding.at(axis) >= 0 && dilation.at(axis) > 0, "bad geometry");
-  const PackedLayer::Geometry geometry{{stride[0], stride[1]}, {padding[0], padding[1]}, {dilation[0], dilation[1]}};
-  const at::Tensor output = at::empty({input.size(0), layer.outputs(), layer.outputSize(0, input.size(2), geometry),
-                                       layer.outputSize(1, input.size(3), geometry)}, at::kFloat);
+  for (int axis : {0, 1})
+    TORCH_CHECK(stride.at(axis) > 0 && padding.at(axis) >= 0 && dilation.at(axis) > 0, "bad geometry");
+  const PackedLayer::Geometry geometry{
+      {stride[0], stride[1]}, {padding[0], padding[1]}, {dilation[0], dilation[1]}};
+  const at::Tensor output =
+      at::empty({input.size(0), layer.outputs(), layer.outputSize(0, input.size(2), geometry),
+                 layer.outputSize(1, input.size(3), geometry)},
+                at::kFloat);
   const auto steps = stepsFrom(numbers, residual.has_value());
-  layer.convolve(input, geometry, {steps, residual ? residual->expand_as(output).flatten(2) : at::Tensor(), {}}, output.flatten(2));
+  layer.convolve(input, geometry,
+                 {steps, residual ? residual->expand_as(output).flatten(2) : at::Tensor(), {}},
+                 output.flatten(2));
   return output;
 }
 
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(sparsetorch, library) {
-  library.def("pack_layer(Tensor weight, Tensor? bias, Tensor? scales, float[] input_quantizer) -> (Tensor, float)", packLayer);
-  library.def("packed_linear(Tensor input, Tensor layer, float[] steps, Tensor? residual, Tensor? norm_weight, "
-              "Tensor? norm_bias, float eps, bool feature_major) -> Tensor", packedLinear);
-  library.def("packed_conv2d(Tensor input, Tensor layer, float[] steps, Tensor? residual, int[2] stride, "
-              "int[2] padding, int[2] dilation) -> Tensor", packedConvolution);
+  library.def(
+      "pack_layer(Tensor weight, Tensor? bias, Tensor? scales, float[] input_quantizer) -> (Tensor, float)",
+      packLayer);
+  library.def(
+      "packed_linear(Tensor input, Tensor layer, float[] steps, Tensor? residual, Tensor? norm_weight, "
+      "Tensor? norm_bias, float eps, bool feature_major) -> Tensor",
+      packedLinear);
+  library.def(
+      "packed_conv2d(Tensor input, Tensor layer, float[] steps, Tensor? residual, int[2] stride, "
+      "int[2] padding, int[2] dilation) -> Tensor",
+      packedConvolution);
 }
 
 }  // namespace sparsetorch

@@ -9,6 +9,7 @@
 
 #include <mutex>
 
+#include "kernels/dropping.h"
 #include "kernels/tuned.h"
 
 namespace sparsetorch {
@@ -40,34 +41,43 @@ at::Tensor drop(const at::Tensor& given, const Dropping& dropping) {
 struct HashedDropout : torch::autograd::Function<HashedDropout> {
   static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& input,
                             const Dropping& dropping) {
-    context->saved_data["dropping"] = std::vector<double>{1.0 * dropping.seeds[0], 1.0 * dropping.seeds[1],
-                                                          1.0 * dropping.threshold, dropping.factor};
+    context->saved_data["dropping"] = saveDropping(dropping);
     return drop(input, dropping);
   }
 
   static torch::autograd::variable_list backward(torch::autograd::AutogradContext* context,
                                                  const torch::autograd::variable_list& grads) {
-    const std::vector<double> saved = context->saved_data["dropping"].toDoubleVector();
-    const auto word = [&](int index) { return static_cast<uint32_t>(saved[index]); };
-    return {drop(grads[0], {{word(0), word(1)}, word(2), static_cast<float>(saved[3])}), at::Tensor()};
+    return {drop(grads[0], restoreDropping(context->saved_data["dropping"])), at::Tensor()};
   }
 };
 
 at::Tensor dropoutOperator(const at::Tensor& input, double p, std::optional<at::Generator> generator) {
-  TORCH_CHECK(input.is_floating_point() && p > 0 && p < 1,
-              "it takes a floating tensor, and p between 0 and 1");
-  auto* source =
-      at::get_generator_or_default<at::CPUGeneratorImpl>(generator, at::detail::getDefaultCPUGenerator());
-  const Dropping dropping = [&] {
-    const std::lock_guard lock(source->mutex_);
-    return Dropping{{source->random(), source->random()},
-                    static_cast<uint32_t>(p * 0x1p32),
-                    static_cast<float>(1 / (1 - p))};
-  }();
-  return HashedDropout::apply(input, dropping);
+  TORCH_CHECK(input.is_floating_point(), "it takes a floating tensor");
+  return HashedDropout::apply(input, drawDropping(p, generator));
 }
 
 }  // namespace
+
+Dropping drawDropping(double p, const std::optional<at::Generator>& generator) {
+  TORCH_CHECK(p > 0 && p < 1, "p must be between 0 and 1");
+  auto* source =
+      at::get_generator_or_default<at::CPUGeneratorImpl>(generator, at::detail::getDefaultCPUGenerator());
+  const std::lock_guard lock(source->mutex_);
+  return {{source->random(), source->random()},
+          static_cast<uint32_t>(p * 0x1p32),
+          static_cast<float>(1 / (1 - p))};
+}
+
+c10::IValue saveDropping(const Dropping& dropping) {
+  return std::vector<double>{1.0 * dropping.seeds[0], 1.0 * dropping.seeds[1], 1.0 * dropping.threshold,
+                             dropping.factor};
+}
+
+Dropping restoreDropping(const c10::IValue& saved) {
+  const std::vector<double> numbers = saved.toDoubleVector();
+  const auto word = [&](int index) { return static_cast<uint32_t>(numbers[index]); };
+  return {{word(0), word(1)}, word(2), static_cast<float>(numbers[3])};
+}
 
 TORCH_LIBRARY_FRAGMENT(sparsetorch, library) {
   library.def("random_drop(Tensor input, float p, Generator? generator=None) -> Tensor", dropoutOperator);

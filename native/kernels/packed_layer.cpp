@@ -14,14 +14,17 @@ namespace {
 at::Tensor wordsOf(const at::Tensor& weight) {
   if (weight.is_floating_point()) return weight.flatten(1);
   const int64_t codes = layerLoops().codesPerWord, missing = -weight.size(1) & (codes - 1);
-  const at::Tensor grouped = at::constant_pad_nd(weight.flatten(2), {0, 0, 0, missing}).unflatten(1, {-1, codes});
-  const at::Tensor flat = grouped.transpose(2, 3).to(codes == 2 ? at::kShort : at::kChar).contiguous().view({-1});
+  const at::Tensor grouped =
+      at::constant_pad_nd(weight.flatten(2), {0, 0, 0, missing}).unflatten(1, {-1, codes});
+  const at::Tensor flat =
+      grouped.transpose(2, 3).to(codes == 2 ? at::kShort : at::kChar).contiguous().view({-1});
   return flat.view(at::kInt).view({weight.size(0), -1});
 }
 
 }  // namespace
 
-PackedLayer::PackedLayer(const at::Tensor& weight, const at::Tensor& bias, const std::optional<Integers>& integers)
+PackedLayer::PackedLayer(const at::Tensor& weight, const at::Tensor& bias,
+                         const std::optional<Integers>& integers)
     : shape_(weight.sizes().vec()), matrix_(wordsOf(weight)) {
   starts_ = biases_ = bias.defined() ? bias.contiguous() : at::zeros({outputs()}, at::kFloat);
   if (!integers) return;
@@ -32,7 +35,8 @@ PackedLayer::PackedLayer(const at::Tensor& weight, const at::Tensor& bias, const
 }
 
 int64_t PackedLayer::outputSize(int axis, int64_t inputSize, const Geometry& geometry) const {
-  const int64_t room = inputSize + 2 * geometry.padding[axis] - geometry.dilation[axis] * (shape_[2 + axis] - 1);
+  const int64_t room =
+      inputSize + 2 * geometry.padding[axis] - geometry.dilation[axis] * (shape_[2 + axis] - 1);
   TORCH_CHECK(room > 0, "the input is smaller than the kernel");
   return (room - 1) / geometry.stride[axis] + 1;
 }
@@ -104,10 +108,21 @@ void PackedLayer::convolve(const at::Tensor& given, const Geometry& geometry, co
   // Taps are read in whole vectors, up to one past the end.
   const at::Tensor input = given.contiguous().flatten(2), words = at::empty({total + kPanel}, at::kInt);
   std::fill_n(words.data_ptr<int32_t>() + total, kPanel, 0);
-  const Staging staging{words.data_ptr<int32_t>(), planes * planeStride, planeStride, rowStride, phaseStride,
-                        height, width, padTop, padLeft, strideY, strideX,
-                        outputSize(0, height, geometry), outputSize(1, width, geometry),
-                        taps.data(), static_cast<int>(taps.size())};
+  const Staging staging{words.data_ptr<int32_t>(),
+                        planes * planeStride,
+                        planeStride,
+                        rowStride,
+                        phaseStride,
+                        height,
+                        width,
+                        padTop,
+                        padLeft,
+                        strideY,
+                        strideX,
+                        outputSize(0, height, geometry),
+                        outputSize(1, width, geometry),
+                        taps.data(),
+                        static_cast<int>(taps.size())};
   Layer layer = describe(input);
   layer.staging = &staging;
   std::atomic<bool> sawNan = false;

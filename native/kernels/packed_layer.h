@@ -39,7 +39,8 @@ class PackedLayer {
   // From [images, inputs, positions].
   void multiply(const at::Tensor& input, const Tail& tail, const at::Tensor& output) const;
   // From [images, inputs, height, width].
-  void convolve(const at::Tensor& input, const Geometry& geometry, const Tail& tail, const at::Tensor& output) const;
+  void convolve(const at::Tensor& input, const Geometry& geometry, const Tail& tail,
+                const at::Tensor& output) const;
 
  private:
   Layer describe(const at::Tensor& input) const;

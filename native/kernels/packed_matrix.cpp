@@ -71,12 +71,13 @@ PackedMatrix::PackedMatrix(const at::Tensor& words) {
   const int64_t across = divideUp(depth, kDepth), blockDepth = divideUp(depth, across);
   const auto sourceOf = [&](int64_t index) {
     const int64_t row = index / across * chunkRows, word = std::min(depth, index % across * blockDepth);
-    return Source{static_cast<const int32_t*>(words.const_data_ptr()) + row * words.stride(0) + word * words.stride(1),
-                  words.stride(0),
-                  words.stride(1),
-                  static_cast<int>(std::min(chunkRows, rows - row)),
-                  static_cast<int>(std::min(blockDepth, depth - word)),
-                  words.is_floating_point() ? 0x7fffffff : -1};
+    return Source{
+        static_cast<const int32_t*>(words.const_data_ptr()) + row * words.stride(0) + word * words.stride(1),
+        words.stride(0),
+        words.stride(1),
+        static_cast<int>(std::min(chunkRows, rows - row)),
+        static_cast<int>(std::min(blockDepth, depth - word)),
+        words.is_floating_point() ? 0x7fffffff : -1};
   };
   storages_.resize(divideUp(rows, chunkRows) * across);
   at::parallel_for(0, storages_.size(), 1, [&](int64_t begin, int64_t end) {
@@ -90,11 +91,12 @@ PackedMatrix::PackedMatrix(const at::Tensor& words) {
     if (index % across == 0)
       chunks_.push_back({std::ssize(chunks_) * chunkRows, source.rows, blocks_.data() + blocks_.size(), 0});
     if (storage.weights.empty()) continue;
-    blocks_.push_back({static_cast<int64_t>(index % across * blockDepth), source.depth, storage.weights.data(),
-                       storage.rows.empty() ? nullptr : storage.rows.data(), static_cast<int>(storage.rows.size()),
-                       storage.columns.data()});
+    blocks_.push_back({static_cast<int64_t>(index % across * blockDepth), source.depth,
+                       storage.weights.data(), storage.rows.empty() ? nullptr : storage.rows.data(),
+                       static_cast<int>(storage.rows.size()), storage.columns.data()});
     ++chunks_.back().blockCount;
-    workShare_ += (storage.rows.empty() ? 1.0 * source.rows * source.depth : storage.weights.size()) / words.numel();
+    workShare_ +=
+        (storage.rows.empty() ? 1.0 * source.rows * source.depth : storage.weights.size()) / words.numel();
   }
 }
 

@@ -52,9 +52,10 @@ inline float* scratchRows(int64_t rows) {
 template <typename Task>
 void runTasks(int64_t count, double cost, const Task& task) {
   constexpr double kWorthAThread = 1e5;
-  at::parallel_for(0, count, static_cast<int64_t>(kWorthAThread / (cost + 1)), [&](int64_t begin, int64_t end) {
-    for (int64_t index = begin; index < end; ++index) task(index);
-  });
+  at::parallel_for(0, count, static_cast<int64_t>(kWorthAThread / (cost + 1)),
+                   [&](int64_t begin, int64_t end) {
+                     for (int64_t index = begin; index < end; ++index) task(index);
+                   });
 }
 
 }  // namespace sparsetorch

@@ -1,7 +1,9 @@
 #include "kernels/tuned.h"
 
 #include <ATen/Version.h>
+#include <ATen/autocast_mode.h>
 
+#include <algorithm>
 #include <cstdlib>
 #include <string_view>
 
@@ -32,7 +34,8 @@ const Loops& loops() {
 
 const LayerLoops& layerLoops() {
 #ifdef __x86_64__
-  if (&loops() == &avx512::kLoops) return __builtin_cpu_supports("avx512vnni") ? vnni::kLayerLoops : avx512::kLayerLoops;
+  if (&loops() == &avx512::kLoops)
+    return __builtin_cpu_supports("avx512vnni") ? vnni::kLayerLoops : avx512::kLayerLoops;
   if (&loops() == &avx2::kLoops) return avx2::kLayerLoops;
 #endif
   return baseline::kLayerLoops;
@@ -41,8 +44,16 @@ const LayerLoops& layerLoops() {
 const char* kernelSetName() { return compositeForced() ? "composite" : loops().name; }
 
 bool isTunable(const at::Tensor& tensor) {
-  return !compositeForced() && isCpuFloat(tensor) &&
-         tensor.is_non_overlapping_and_dense();
+  return !compositeForced() && isCpuFloat(tensor) && tensor.is_non_overlapping_and_dense();
+}
+
+bool isTunedForTraining(at::TensorList tensors) {
+  return !compositeForced() && c10::GradMode::is_enabled() && !at::autocast::is_autocast_enabled(at::kCPU) &&
+         std::ranges::all_of(tensors, isCpuFloat) && std::ranges::any_of(tensors, &at::Tensor::requires_grad);
+}
+
+bool isBiasOf(const std::optional<at::Tensor>& bias, const at::Tensor& weight) {
+  return !bias || (isCpuFloat(*bias) && bias->dim() == 1 && bias->numel() == weight.size(0));
 }
 
 bool sharesLayout(const at::Tensor& a, const at::Tensor& b) {

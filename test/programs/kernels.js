@@ -25,7 +25,7 @@ const SHAPES = [
 ];
 const VALUES = { smooth: (x) => x, tied: (x) => Math.round(3 * x), sparse: (x) => (x < 0.5 ? 0 : x) };
 
-for (const shape of process.argv[2] === 'name' ? [] : SHAPES) {
+for (const shape of SHAPES) {
   const inLayout = (tensor) => (shape.length === 4 ? tensor.to({ memoryFormat: 'channels_last' }) : tensor);
   for (const [kind, shapeValue] of Object.entries(VALUES)) {
     for (const sparsity of [0, 0.3, 0.8, 1]) {
@@ -68,7 +68,7 @@ for (const shape of process.argv[2] === 'name' ? [] : SHAPES) {
   }
 }
 
-if (process.argv[2] !== 'name') {
+{
   // Large enough for the gRDA kernel to write past the caches.
   const weight = new st.nn.Parameter(noise([2 ** 21 + 37]));
   weight.grad = weight.flip(0);

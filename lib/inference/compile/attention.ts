@@ -31,10 +31,23 @@ function fromProducts(editor: GraphEditor, last: Node): Attention | undefined {
     cursor = inputOf(node);
     return node;
   };
-  const [rounding, softmax, fill, scaling, scores] = ['fake_quantize', 'softmax', 'masked_fill', 'mul', 'matmul'].map(take);
+  const [rounding, softmax, fill, scaling, scores] = [
+    'fake_quantize',
+    'softmax',
+    'masked_fill',
+    'mul',
+    'matmul',
+  ].map(take);
   if (!scores || !softmax || ![-1, 3].includes(argumentOf(softmax, 'dim'))) return undefined;
   const [quantizer, turn] = [quantizerOf(rounding), editor.producerOf(scores.args[1] as Value)];
-  const isTurned = turn?.kind === 'transpose' && String(turn.args.slice(1).map((dim) => ((dim as number) + 4) % 4).sort()) === '2,3';
+  const isTurned =
+    turn?.kind === 'transpose' &&
+    String(
+      turn.args
+        .slice(1)
+        .map((dim) => ((dim as number) + 4) % 4)
+        .sort(),
+    ) === '2,3';
   const negation = fill && editor.producerOf(fill.args[1] as Value);
   if (!isTurned || (rounding && !quantizer)) return undefined;
   if (fill && (negation?.kind !== 'logical_not' || !Number.isFinite(fill.args[2]))) return undefined;
@@ -50,8 +63,11 @@ function fromProducts(editor: GraphEditor, last: Node): Attention | undefined {
 }
 
 function fitsKernel({ query, key, value, kept, scale }: Attention): boolean {
-  const sharesHeads = query.shapes.every((shape, run) => String(shape.slice(0, 2)) === String(key.shapes[run].slice(0, 2)));
-  const masksKeys = !kept || (kept.dtype === 'bool' && kept.rank === 4 && kept.dims[1] === 1 && kept.dims[2] === 1);
+  const sharesHeads = query.shapes.every(
+    (shape, run) => String(shape.slice(0, 2)) === String(key.shapes[run].slice(0, 2)),
+  );
+  const masksKeys =
+    !kept || (kept.dtype === 'bool' && kept.rank === 4 && kept.dims[1] === 1 && kept.dims[2] === 1);
   const areHeads = [query, key].every(({ rank, dtype }) => rank === 4 && dtype === 'float32');
   return areHeads && sharesHeads && haveOneShape(key, value) && masksKeys && typeof scale === 'number';
 }
@@ -60,7 +76,11 @@ export function fuseAttention(graph: Graph): Graph {
   const editor = new GraphEditor(graph);
   for (const node of editor.nodes) {
     const found =
-      node.kind === 'matmul' ? fromProducts(editor, node) : node.kind === 'scaled_dot_product_attention' ? fromOperator(node) : undefined;
+      node.kind === 'matmul'
+        ? fromProducts(editor, node)
+        : node.kind === 'scaled_dot_product_attention'
+          ? fromOperator(node)
+          : undefined;
     if (!found || !fitsKernel(found)) continue;
     const { query, key, value, kept, fill, scale, quantizer = [] } = found;
     const args = [query, key, value, kept, fill, scale as number, quantizer];

@@ -43,11 +43,19 @@ export function withBatchNorm(layer: LayerWeights, norm: Node): LayerWeights {
   const [gamma, beta, mean, variance] = ['weight', 'bias', 'running_mean', 'running_var'].map(
     (name) => argumentOf<Value | null>(norm, name)?.constant as Tensor,
   );
-  const factor = variance.add(argumentOf<number>(norm, 'eps')).sqrt().reciprocal().mul(gamma ?? 1);
+  const factor = variance
+    .add(argumentOf<number>(norm, 'eps'))
+    .sqrt()
+    .reciprocal()
+    .mul(gamma ?? 1);
   return {
     groups: layer.groups,
     weight: layer.weight.mul(factor.reshape(-1, 1, 1, 1)),
-    bias: mean.neg().add(layer.bias ?? 0).mul(factor).add(beta ?? 0),
+    bias: mean
+      .neg()
+      .add(layer.bias ?? 0)
+      .mul(factor)
+      .add(beta ?? 0),
     integers: layer.integers && { ...layer.integers, scales: layer.integers.scales.mul(factor) },
   };
 }
@@ -62,11 +70,24 @@ function ungrouped(weight: Tensor, groups: number): Tensor {
 }
 
 /** In integers if `input` is given. The kernels then take each block as sparse or as dense. */
-export function pack(name: string, { weight, bias, integers, groups }: LayerWeights, input: Quantizer | undefined): [Value, CompiledLayer] {
+export function pack(
+  name: string,
+  { weight, bias, integers, groups }: LayerWeights,
+  input: Quantizer | undefined,
+): [Value, CompiledLayer] {
   const exact = input && integers;
   const [packed, share] = untracked(
-    () => invoke('sparsetorch::pack_layer', [ungrouped(exact?.codes ?? weight, groups), bias, exact?.scales, input ?? []]) as [Tensor, number],
+    () =>
+      invoke('sparsetorch::pack_layer', [
+        ungrouped(exact?.codes ?? weight, groups),
+        bias,
+        exact?.scales,
+        input ?? [],
+      ]) as [Tensor, number],
   );
   const workShare = Math.min(1, share * groups);
-  return [constantValue(packed), { name, kernel: `${workShare < 0.99 ? 'sparse' : 'dense'} ${exact ? 'int8' : 'fp32'}`, workShare }];
+  return [
+    constantValue(packed),
+    { name, kernel: `${workShare < 0.99 ? 'sparse' : 'dense'} ${exact ? 'int8' : 'fp32'}`, workShare },
+  ];
 }

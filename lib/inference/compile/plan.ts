@@ -3,7 +3,7 @@ import { GraphEditor } from '../../graph/editor.js';
 import { foldConstants } from '../../graph/fold.js';
 import { deviceOf, type Inputs } from '../../nn/inputs.js';
 import type { Module } from '../../nn/module.js';
-import { native } from '../../tensor/native.js';
+import { hasTunedKernels } from '../../tensor/native.js';
 import { untracked } from '../../tensor/scope.js';
 import { fuseAttention } from './attention.js';
 import { chooseLayouts, fuseSteps, hoistQuantizers, packLayers, poolPlanes } from './layers.js';
@@ -21,7 +21,7 @@ export function planFor(model: Module, sample: Inputs, axes: DynamicAxes): Plan 
     const captured = captureGraph(model, sample, axes);
     const sources = new GraphEditor(captured);
     const folded = foldConstants(captured, () => false);
-    if (deviceOf(model) !== 'cpu' || native().runtime().kernels === 'composite') return { program: new Program(folded), layers: [] };
+    if (deviceOf(model) !== 'cpu' || !hasTunedKernels()) return { program: new Program(folded), layers: [] };
     const [packed, layers] = packLayers(folded, sources);
     const passes = [hoistQuantizers, fuseAttention, fuseSteps, chooseLayouts, poolPlanes];
     return { program: new Program(passes.reduce((graph, pass) => pass(graph), packed)), layers };

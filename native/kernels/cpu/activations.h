@@ -9,14 +9,18 @@ namespace sparsetorch::SPARSETORCH_ISA {
 constexpr float kRounder = 0x1.8p23f;
 
 // In this order, x86's minimum and maximum pass a NaN on.
-inline Floats within(Floats x, float low, float high) { return minimum(broadcast(high), maximum(broadcast(low), x)); }
+inline Floats within(Floats x, float low, float high) {
+  return minimum(broadcast(high), maximum(broadcast(low), x));
+}
 
 // Below -60 it is 0, so that no later product is subnormal.
 inline Floats exponential(Floats given) {
   constexpr float kTaylor[] = {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 0.5f, 1, 1};
   const Floats x = within(given, -61, 80);
-  const Floats shifted = multiplyAdd(x, broadcast(1.44269504f), broadcast(kRounder)), twos = shifted - kRounder;
-  const Floats rest = multiplyAdd(twos, broadcast(2.12194440e-4f), multiplyAdd(twos, broadcast(-0.693359375f), x));
+  const Floats shifted = multiplyAdd(x, broadcast(1.44269504f), broadcast(kRounder)),
+               twos = shifted - kRounder;
+  const Floats rest =
+      multiplyAdd(twos, broadcast(2.12194440e-4f), multiplyAdd(twos, broadcast(-0.693359375f), x));
   const Floats power = polynomial(rest, kTaylor) * Floats((Ints(shifted) + 127) << 23);
   return Floats(Ints(power) & ~(x < -60));
 }

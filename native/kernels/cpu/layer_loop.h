@@ -8,7 +8,8 @@
 namespace sparsetorch::SPARSETORCH_ISA {
 
 // Quantizes up to kCodesPerWord rows into one row of words. It writes whole vectors.
-inline bool encode(const float* rows, int64_t stride, int64_t rowsLeft, int64_t count, Quantizer quantizer, void* words) {
+inline bool encode(const float* rows, int64_t stride, int64_t rowsLeft, int64_t count, Quantizer quantizer,
+                   void* words) {
   const float inverse = 1 / quantizer.scale;
   const Ints zero = Ints(broadcast(quantizer.low + kRounder));
   Ints nans{};
@@ -33,7 +34,8 @@ inline bool stage(const Layer& layer, int64_t image, int64_t word, int32_t* scra
   uint32_t padding = 0;
   bool ok = true;
   if (layer.quantizer) {
-    ok = encode(source, input.featureStride, layer.features - feature, input.positions, *layer.quantizer, scratch);
+    ok = encode(source, input.featureStride, layer.features - feature, input.positions, *layer.quantizer,
+                scratch);
     source = reinterpret_cast<const float*>(scratch);
     padding = static_cast<uint32_t>(-layer.quantizer->low) * (kCodesPerWord == 2 ? 0x10001u : 0x1010101u);
   }
@@ -41,8 +43,8 @@ inline bool stage(const Layer& layer, int64_t image, int64_t word, int32_t* scra
   for (int64_t i = 0; i < staging.planeStride; ++i) plane[i] = padding;
   for (int64_t x = 0; x < lesser(staging.strideX, staging.width); ++x) {
     const int64_t padded = x + staging.padLeft, count = (staging.width - x - 1) / staging.strideX + 1;
-    int32_t* to = plane + staging.padTop * staging.rowStride + padded % staging.strideX * staging.phaseStride +
-                  padded / staging.strideX;
+    int32_t* to = plane + staging.padTop * staging.rowStride +
+                  padded % staging.strideX * staging.phaseStride + padded / staging.strideX;
     for (int64_t y = 0; y < staging.height; ++y, to += staging.rowStride) {
       const float* from = source + y * staging.width + x;
       if (staging.strideX == 1) {
@@ -55,7 +57,8 @@ inline bool stage(const Layer& layer, int64_t image, int64_t word, int32_t* scra
   return ok;
 }
 
-// Where each vector of a panel's row comes from, in a staged plane. Later ones overwrite the excess of earlier ones.
+// Where each vector of a panel's row comes from, in a staged plane. Later ones overwrite the excess of
+// earlier ones.
 struct Pieces {
   int count = 0;
   int columns[kPanel];
@@ -63,7 +66,8 @@ struct Pieces {
 
   void find(const Staging& staging, Span span) {
     for (int column = 0; column < span.count; ++count) {
-      const int64_t x = (span.first + column) % staging.outputWidth, row = (span.first + column) / staging.outputWidth;
+      const int64_t x = (span.first + column) % staging.outputWidth,
+                    row = (span.first + column) / staging.outputWidth;
       columns[count] = column;
       offsets[count] = row / staging.outputHeight * staging.imageStride +
                        row % staging.outputHeight * staging.strideY * staging.rowStride + x;
@@ -90,7 +94,8 @@ inline bool readCodes(const Layer& layer, const Block& block, Span span, float* 
     const int features = lesser(kFinishRows, end - feature);
     readPanel(layer.input, feature, features, span, floats);
     for (int f = 0; f < features; f += kCodesPerWord, panel += kPanel)
-      ok &= encode(floats + f * kPanel, kPanel, features - f, vectorsFor(span) * kLanes, *layer.quantizer, panel);
+      ok &= encode(floats + f * kPanel, kPanel, features - f, vectorsFor(span) * kLanes, *layer.quantizer,
+                   panel);
   }
   return ok;
 }
@@ -104,23 +109,27 @@ inline Lookahead lookahead(const View& view, int64_t feature, int64_t features, 
 // While a block is multiplied: the next one's input, or at last what the chunk's finish touches.
 inline Lookahead neededAfter(const Layer& layer, const Chunk& chunk, const Block* block, Span span) {
   const Block* next = block + 1;
-  if (next == chunk.blocks + chunk.blockCount) return lookahead(layer.output, chunk.firstRow, chunk.rows, span);
+  if (next == chunk.blocks + chunk.blockCount)
+    return lookahead(layer.output, chunk.firstRow, chunk.rows, span);
   const int codes = layer.quantizer ? kCodesPerWord : 1;
-  return layer.staging ? Lookahead{} : lookahead(layer.input, next->firstWord * codes, next->depth * codes, span);
+  return layer.staging ? Lookahead{}
+                       : lookahead(layer.input, next->firstWord * codes, next->depth * codes, span);
 }
 
 inline void finish(const Layer& layer, int64_t firstRow, int rows, Span span, float* sums, float* residual) {
   const int vectors = vectorsFor(span);
   if (layer.quantizer) {
     for (int row = 0; row < rows; ++row) {
-      const Floats scale = broadcast(layer.scales[firstRow + row]), bias = broadcast(layer.biases[firstRow + row]);
+      const Floats scale = broadcast(layer.scales[firstRow + row]),
+                   bias = broadcast(layer.biases[firstRow + row]);
       mapPanel(sums + row * kPanel, 1, vectors, [=](Floats sum, int64_t, int64_t) {
         return multiplyAdd(__builtin_convertvector(Ints(sum), Floats), scale, bias);
       });
     }
   }
   if (layer.residual.data) readPanel(layer.residual, firstRow, rows, span, residual);
-  for (Lookahead ahead = lookahead(layer.residual, firstRow + rows, rows, span); ahead.rows > 0;) ahead.fetchRow();
+  for (Lookahead ahead = lookahead(layer.residual, firstRow + rows, rows, span); ahead.rows > 0;)
+    ahead.fetchRow();
   for (int i = 0; i < layer.stepCount; ++i) applyStep(layer.steps[i], sums, rows, vectors, residual);
   writePanel(layer.output, firstRow, rows, span, sums);
 }
@@ -142,10 +151,13 @@ inline bool multiply(const Layer& layer, const Chunk& chunk, Span span, float* s
     } else {
       readPanel(layer.input, block->firstWord, block->depth, span, panel);
     }
-    (layer.quantizer ? blockProduct<CodeWords> : blockProduct<FloatWords>)(*block, chunk.rows, panel, sums, span.count, neededAfter(layer, chunk, block, span));
+    (layer.quantizer ? blockProduct<CodeWords>
+                     : blockProduct<FloatWords>)(*block, chunk.rows, panel, sums, span.count,
+                                                 neededAfter(layer, chunk, block, span));
   }
   for (int row = 0; row < chunk.rows; row += kFinishRows)
-    finish(layer, chunk.firstRow + row, lesser(kFinishRows, chunk.rows - row), span, sums + row * kPanel, spare);
+    finish(layer, chunk.firstRow + row, lesser(kFinishRows, chunk.rows - row), span, sums + row * kPanel,
+           spare);
   return ok;
 }
 
@@ -166,7 +178,8 @@ inline void normalize(const View& values, const Norm& norm, Span span, float* pa
     }
   }
   for (int v = 0; v < vectors; ++v) {
-    for (int lane = 0; lane < kLanes; ++lane) spread[v][lane] = 1 / __builtin_sqrtf(spread[v][lane] * share + norm.eps);
+    for (int lane = 0; lane < kLanes; ++lane)
+      spread[v][lane] = 1 / __builtin_sqrtf(spread[v][lane] * share + norm.eps);
   }
   mapPanel(panel, norm.features, vectors, [&](Floats x, int64_t f, int64_t at) {
     const int v = (at & (kPanel - 1)) / kLanes;

@@ -2,6 +2,7 @@
 #include "kernels/cpu/attention_loop.h"
 #include "kernels/cpu/layer_loop.h"
 #include "kernels/cpu/pool_loop.h"
+#include "kernels/cpu/winograd_loop.h"
 
 namespace sparsetorch::SPARSETORCH_ISA {
 
@@ -11,6 +12,8 @@ const LayerLoops kLayerLoops = {
     .multiply = multiply,
     .normalize = normalize,
     .attend = attend,
+    .attendBackward = attendBackward,
+    .transformTile = transformTile,
     .poolPlane = poolPlane,
 };
 

@@ -114,7 +114,23 @@ struct Head {
   const bool* kept;
   float fill;
   const Quantizer* weightQuantizer;
+  // Dropout of the weights, as if they lay at this offset in a tensor [..., queries, keys].
+  const Dropping* dropping;
+  int64_t firstWeight;
 };
+
+struct HeadGradients {
+  View query, key, value;
+};
+
+// A square of pixels with adjacent channels. Those outside the bounds read as 0, and are not written.
+struct Window {
+  float* data;
+  int64_t start, rowStride, columnStride;
+  int64_t top, bottom, left, right;
+};
+
+enum class Transform { fromImage, fromKernel, toImage, fromGradient, toKernel };
 
 struct Pooling {
   int64_t height, width, outputHeight, outputWidth;
@@ -128,6 +144,10 @@ struct LayerLoops {
   bool (*multiply)(const Layer& layer, const Chunk& chunk, Span span, float* scratch);
   void (*normalize)(const View& values, const Norm& norm, Span span, float* scratch);
   void (*attend)(const Head& head, Span queries, float* scratch);
+  // Here `head.output` holds the output's gradient. The width is at most kPanel.
+  void (*attendBackward)(const Head& head, const HeadGradients& gradients, float* scratch);
+  // `channels` is a multiple of 16.
+  void (*transformTile)(Transform kind, const Window& from, const Window& to, int64_t channels);
   void (*poolPlane)(const float* plane, const Pooling& pooling, float* out, float* scratch);
 };
 

@@ -41,7 +41,8 @@ inline void fillRow(float* row, int vectors, Vector value) {
 }
 
 // to[j][i] = from[i][j]
-inline void transpose(float* to, int64_t toStride, const float* from, int64_t fromStride, int rows, int columns) {
+inline void transpose(float* to, int64_t toStride, const float* from, int64_t fromStride, int rows,
+                      int columns) {
   using Quad = float __attribute__((vector_size(16)));
   const int wholeRows = rows & ~3, wholeColumns = columns & ~3;
   for (int i = 0; i < wholeRows; i += 4) {
@@ -59,7 +60,8 @@ inline void transpose(float* to, int64_t toStride, const float* from, int64_t fr
     }
   }
   for (int i = wholeColumns == columns ? wholeRows : 0; i < rows; ++i) {
-    for (int j = i < wholeRows ? wholeColumns : 0; j < columns; ++j) to[j * toStride + i] = from[i * fromStride + j];
+    for (int j = i < wholeRows ? wholeColumns : 0; j < columns; ++j)
+      to[j * toStride + i] = from[i * fromStride + j];
   }
 }
 
@@ -69,8 +71,9 @@ inline void forEachRun(const View& view, int64_t feature, Span span, Visit visit
   int64_t image = span.first / view.positions, position = span.first % view.positions;
   for (int column = 0; column < span.count; ++image, position = 0) {
     const int count = lesser(span.count - column, view.positions - position);
-    visit(view.data + image * view.imageStride + feature * view.featureStride + position * view.positionStride, column,
-          count);
+    visit(
+        view.data + image * view.imageStride + feature * view.featureStride + position * view.positionStride,
+        column, count);
     column += count;
   }
 }
@@ -81,15 +84,19 @@ inline void readPanel(const View& view, int64_t feature, int features, Span span
     for (int f = 0; f < features; ++f) store(panel + f * kPanel + span.count / kLanes * kLanes, Floats{});
   }
   forEachRun(view, feature, span, [&](const float* data, int column, int count) {
-    if (view.positionStride != 1) return transpose(panel + column, kPanel, data, view.positionStride, count, features);
-    for (int f = 0; f < features; ++f) copyWords(panel + f * kPanel + column, data + f * view.featureStride, count);
+    if (view.positionStride != 1)
+      return transpose(panel + column, kPanel, data, view.positionStride, count, features);
+    for (int f = 0; f < features; ++f)
+      copyWords(panel + f * kPanel + column, data + f * view.featureStride, count);
   });
 }
 
 inline void writePanel(const View& view, int64_t feature, int features, Span span, const float* panel) {
   forEachRun(view, feature, span, [&](float* data, int column, int count) {
-    if (view.positionStride != 1) return transpose(data, view.positionStride, panel + column, kPanel, features, count);
-    for (int f = 0; f < features; ++f) copyWords(data + f * view.featureStride, panel + f * kPanel + column, count);
+    if (view.positionStride != 1)
+      return transpose(data, view.positionStride, panel + column, kPanel, features, count);
+    for (int f = 0; f < features; ++f)
+      copyWords(data + f * view.featureStride, panel + f * kPanel + column, count);
   });
 }
 

@@ -115,7 +115,8 @@ inline void denseStrip(const Tile& tile, const float* x, float* sums, int vector
     for (int r = 0; r < kTileRows; ++r) {
       const Vector factor = Words::spread(rows[r] + k * tile.depthStride);
 #pragma GCC unroll 4
-      for (int v = 0; v < kVectors; ++v) sum[r][v] = Words::add(sum[r][v], load<Vector>(x + v * kLanes), factor);
+      for (int v = 0; v < kVectors; ++v)
+        sum[r][v] = Words::add(sum[r][v], load<Vector>(x + v * kLanes), factor);
     }
   }
 #pragma GCC unroll 6
@@ -129,7 +130,8 @@ inline void denseStrip(const Tile& tile, const float* x, float* sums, int vector
 }
 
 template <typename Words>
-__attribute__((always_inline, flatten)) inline void denseProduct(const Tile& tile, const float* panel, float* sums, int vectors) {
+__attribute__((always_inline, flatten)) inline void denseProduct(const Tile& tile, const float* panel,
+                                                                 float* sums, int vectors) {
   constexpr int kStrip = kLanes == 16 ? 4 : 2;
   for (int v = 0; v < vectors; v += kStrip)
     denseStrip<Words, kStrip>(tile, panel + v * kLanes, sums + v * kLanes, vectors - v);
@@ -161,7 +163,8 @@ void narrowProduct(const Tile& tile, const float* panel, float* sums, int tokens
 }
 
 template <typename Words>
-void blockProduct(const Block& block, int rows, const float* panel, float* sums, int tokens, Lookahead ahead) {
+void blockProduct(const Block& block, int rows, const float* panel, float* sums, int tokens,
+                  Lookahead ahead) {
   const int vectors = (tokens + kLanes - 1) / kLanes;
   if (block.rows) return sparseProduct<Words>(block, panel, sums, vectors, ahead);
   for (int row = 0; row < rows; row += kTileRows) {

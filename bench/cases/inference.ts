@@ -1,0 +1,114 @@
+import {
+  compile,
+  type Inputs,
+  models,
+  ModuleExporter,
+  type nn,
+  noGrad,
+  ones,
+  randint,
+  randn,
+  saveCheckpoint,
+  ScheduledModifierManager,
+  tidy,
+} from 'sparsetorch';
+import type { Case, Peer } from '../case.js';
+import { ENCODER_WEIGHTS, INT8, pruned90, recipeOf } from '../recipes.js';
+
+const BERT_BASE = {
+  model_type: 'bert',
+  architectures: ['BertForQuestionAnswering'],
+  vocab_size: 30_522,
+  hidden_size: 768,
+  num_hidden_layers: 12,
+  num_attention_heads: 12,
+  intermediate_size: 3072,
+};
+
+const tokens = (batch: number): Inputs => ({
+  input_ids: randint(0, 30_000, [batch, 128]),
+  attention_mask: ones([batch, 128], { dtype: 'int64' }),
+});
+
+function compress(model: nn.Module, modifier: string, sample: Inputs): void {
+  ScheduledModifierManager.fromYaml(recipeOf([modifier])).apply(model, { calibrationData: [sample] });
+}
+
+function timed(model: { forward(inputs: never): unknown }, inputs: Inputs): () => void {
+  return () => tidy(() => noGrad(() => void model.forward(inputs as never)));
+}
+
+function bertCase(batch: number, int8: boolean): Case {
+  const precision = int8 ? 'int8' : 'fp32';
+  const others: Peer[] = int8
+    ? [{ label: 'ONNX Runtime int8, our export', run: `inference.runtime:${batch}`, goal: 1.5 }]
+    : [{ label: 'torch.compile', run: `inference.bert_compiled:${batch}` }];
+  return {
+    name: `bert_${precision}_${batch}`,
+    work: `BERT-base, 90% ${int8 ? 'block4 + int8' : 'unstructured'}, batch ${batch}`,
+    peers: [
+      {
+        label: `ONNX Runtime ${precision}`,
+        run: `inference.bert_runtime:${batch}:${precision}`,
+        goal: int8 ? 1.5 : 3,
+      },
+      ...others,
+      { label: 'DeepSparse', run: `neural_magic.bert_engine:${batch}:${precision}`, neuralMagic: true },
+    ],
+    calls: batch === 1 ? 5 : 1,
+    repeats: batch === 1 ? 11 : 7,
+    async prepare(folder) {
+      const model = new models.TextModel(BERT_BASE).eval();
+      compress(model, pruned90(ENCODER_WEIGHTS, int8 ? 'block4' : 'unstructured'), tokens(1));
+      saveCheckpoint(model, `${folder}/float`);
+      if (int8) {
+        compress(model, INT8, tokens(1));
+        await new ModuleExporter(model, folder).exportOnnx(tokens(1), { check: false });
+      }
+      return timed(compile(model), tokens(batch));
+    },
+  };
+}
+
+/** With nothing to skip, compiling must still not slow a model down. */
+function denseCase(name: string, work: string, make: () => nn.Module, inputs: () => Inputs): Case {
+  return {
+    name,
+    work,
+    peers: [{ label: 'the plain model', run: () => timed(make().eval(), inputs()), goal: 0.99 }],
+    calls: 3,
+    prepare: () => timed(compile(make()), inputs()),
+  };
+}
+
+const image = (): Inputs => randn([1, 3, 224, 224]);
+
+export const inferenceCases: Case[] = [
+  ...[false, true].flatMap((int8) => [1, 16].map((batch) => bertCase(batch, int8))),
+  {
+    name: 'resnet_int8',
+    work: 'ResNet-50, 90% unstructured + int8, batch 1',
+    peers: [
+      { label: 'ONNX Runtime int8', run: 'inference.resnet_runtime', goal: 1 },
+      { label: 'ONNX Runtime int8, our export', run: 'inference.runtime:1', goal: 1 },
+      { label: 'DeepSparse', run: 'neural_magic.resnet_engine', neuralMagic: true },
+    ],
+    calls: 10,
+    async prepare(folder) {
+      const model = new models.ResNet({ depth: 50 }).eval();
+      compress(model, pruned90("['re:layer.*(conv.|downsample.0).weight']"), image());
+      await new ModuleExporter(model, folder).exportOnnx(image(), { name: 'float.onnx', check: false });
+      compress(model, INT8, image());
+      await new ModuleExporter(model, folder).exportOnnx(image(), { check: false });
+      return timed(compile(model), image());
+    },
+  },
+  denseCase(
+    'dense_bert',
+    'BERT-base, dense, batch 1',
+    () => new models.TextModel(BERT_BASE),
+    () => tokens(1),
+  ),
+  denseCase('dense_resnet', 'ResNet-50, dense, batch 1', () => new models.ResNet(), image),
+  denseCase('dense_mobilenet', 'MobileNetV2, dense, batch 1', () => new models.MobileNetV2(), image),
+];

@@ -1,0 +1,10 @@
+export const ENCODER_WEIGHTS = "['re:.*layer.*(query|key|value|dense).weight']";
+
+export const pruned90 = (params: string, maskType: string = 'unstructured'): string =>
+  `!GMPruningModifier {params: ${params}, mask_type: ${maskType}, init_sparsity: 0.9, final_sparsity: 0.9, start_epoch: 0, end_epoch: 1, update_frequency: 1}`;
+
+export const INT8 =
+  '!QuantizationModifier {start_epoch: 0, quantize_embeddings: false, quantize_linear_activations: false, exclude_module_types: [LayerNorm]}';
+
+export const recipeOf = (modifiers: string[]): string =>
+  `modifiers:\n${modifiers.map((line) => `- ${line}\n`).join('')}`;

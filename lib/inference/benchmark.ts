@@ -1,0 +1,88 @@
+import fs from 'node:fs';
+import os from 'node:os';
+import path from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf, warn } from '../common/errors.js';
+import { leavesOf } from '../graph/graph.js';
+import { type Inputs, runModel } from '../nn/inputs.js';
+import type { Module } from '../nn/module.js';
+import { ModuleExporter } from '../onnx/exporter.js';
+import { hasRuntime, INSTALL_RUNTIME, Session } from '../onnx/runtime.js';
+import { untracked } from '../tensor/scope.js';
+import { Tensor } from '../tensor/tensor.js';
+import type { CompiledLayer } from './compile/packing.js';
+import { compile } from './compiled-model.js';
+
+export interface Timing {
+  engine: string;
+  /** The median and the 90th percentile of a batch's time. */
+  latencyMs: number;
+  p90Ms: number;
+  itemsPerSecond: number;
+  runs: number;
+}
+
+const TURNS = 3;
+/** One engine's idle threads spin for a while, and would slow the next. */
+const SETTLE_MILLISECONDS = 30;
+
+async function openExport(model: Module, inputs: Inputs, folder: string): Promise<Session | undefined> {
+  if (!(await hasRuntime())) return void warn(`To time ONNX Runtime too, run \`${INSTALL_RUNTIME}\`.`);
+  try {
+    return await Session.open(
+      (await new ModuleExporter(model, folder).exportOnnx(inputs, { dynamicAxes: {}, check: false })).path,
+    );
+  } catch (error) {
+    return void warn(`ONNX Runtime is left out: ${messageOf(error)}`);
+  }
+}
+
+/** Times the plain model, the compiled one and its export, in turns, for about `seconds` each. */
+export async function benchmark(
+  model: Module,
+  inputs: Inputs,
+  seconds: number,
+): Promise<{ timings: Timing[]; layers: readonly CompiledLayer[] }> {
+  const tensors = leavesOf(inputs, (value) => value instanceof Tensor).map(([, tensor]) => tensor);
+  const compiled = compile(model);
+  const engines: [string, () => unknown][] = [
+    ['plain', () => untracked(() => void runModel(model, inputs))],
+    ['compiled', () => untracked(() => void compiled.forward(inputs))],
+  ];
+  for (const [, run] of engines) run();
+  const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-'));
+  const session = await openExport(model, inputs, folder).finally(() =>
+    fs.rmSync(folder, { recursive: true }),
+  );
+  if (session) {
+    const feeds = Object.fromEntries(session.inputNames.map((name, index) => [name, tensors[index]]));
+    engines.push(['ONNX Runtime', () => session.run(feeds)]);
+    await session.run(feeds);
+  }
+
+  const samples = engines.map((): number[] => []);
+  for (let turn = 0; turn < TURNS; turn++) {
+    for (const [index, [, run]] of engines.entries()) {
+      await sleep(SETTLE_MILLISECONDS);
+      const end = performance.now() + (1000 * seconds) / TURNS;
+      do {
+        const start = performance.now();
+        await run();
+        samples[index].push(performance.now() - start);
+      } while (performance.now() < end);
+    }
+  }
+  await session?.close();
+  const timings = engines.map(([engine], index): Timing => {
+    const sorted = samples[index].sort((a, b) => a - b);
+    const [latencyMs, p90Ms] = [0.5, 0.9].map((share) => sorted[Math.floor(share * sorted.length)]);
+    return {
+      engine,
+      latencyMs,
+      p90Ms,
+      itemsPerSecond: (1000 * tensors[0].size(0)) / latencyMs,
+      runs: sorted.length,
+    };
+  });
+  return { timings, layers: compiled.layers };
+}

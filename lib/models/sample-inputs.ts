@@ -1,0 +1,36 @@
+import { InputError } from '../common/errors.js';
+import { heritageOf } from '../formats/heritage.js';
+import type { Inputs } from '../nn/inputs.js';
+import type { Module } from '../nn/module.js';
+import { onesLike, rand, randint } from '../tensor/create.js';
+import { withSeed } from '../tensor/random.js';
+import { maxTokensOf } from './text/config.js';
+import { TextModel } from './text/text-model.js';
+
+export interface SampleSizes {
+  batchSize?: number;
+  sequenceLength?: number;
+  imageSize?: number;
+}
+
+/** Random inputs of the kind that the model's config describes. */
+export function sampleInputs(
+  model: Module,
+  { batchSize = 1, sequenceLength, imageSize }: SampleSizes = {},
+): Inputs {
+  const config = heritageOf(model).config ?? {};
+  return withSeed(0, (): Inputs => {
+    if (typeof config.vocab_size === 'number') {
+      const length =
+        sequenceLength ?? Math.min(128, model instanceof TextModel ? maxTokensOf(config) : Infinity);
+      const ids = randint(0, config.vocab_size, [batchSize, length]);
+      return model instanceof TextModel
+        ? { input_ids: ids, attention_mask: onesLike(ids) }
+        : { input_ids: ids };
+    }
+    const saved = config.input_shape as number[] | undefined;
+    const shape = imageSize === undefined ? saved : [saved?.[0] ?? 3, imageSize, imageSize];
+    if (!shape) throw new InputError('Nothing says what inputs this model takes. Pass --image-size.');
+    return rand([batchSize, ...shape]);
+  });
+}
