@@ -7,6 +7,11 @@ export function number(text: string): number {
   return value;
 }
 
+export function share(text: string): number {
+  if (number(text) >= 1) throw new InvalidArgumentError('It must be below 1, such as 0.9.');
+  return number(text);
+}
+
 export function wholeNumber(text: string): number {
   const value = number(text);
   if (!Number.isSafeInteger(value)) throw new InvalidArgumentError('It must be a whole number.');

@@ -9,7 +9,7 @@ import { addDoctor } from './doctor.js';
 import { addExportOnnx } from './export-onnx.js';
 import { normalizeFlags } from './flags.js';
 import { addImageClassification } from './image-classification.js';
-import { addInspect } from './inspect.js';
+import { addInspect } from './inspect/command.js';
 import { addOneshot } from './oneshot.js';
 import { addPredict } from './predict.js';
 import { addRecipe } from './recipe.js';

@@ -9,7 +9,7 @@ export function kilobytes(bytes: number): string {
 }
 
 /** Names from files may hold control characters, which must not reach a terminal. */
-function printable(text: string): string {
+export function printable(text: string): string {
   return text.replace(/\p{Cc}/gu, (character) => JSON.stringify(character).slice(1, -1));
 }
 

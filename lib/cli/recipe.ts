@@ -1,60 +1,94 @@
+import fs from 'node:fs';
 import type { Command } from 'commander';
+import { InputError, listSome } from '../common/errors.js';
+import { writeAtomically } from '../common/files.js';
+import { range } from '../common/numbers.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { ScheduledModifierManager } from '../modifiers/manager.js';
-import { MaskingModifier } from '../modifiers/masking.js';
 import type { Modifier } from '../modifiers/modifier.js';
+import type { Module } from '../nn/module.js';
 import { setUp } from '../setup/setup.js';
-import { report, table } from './output.js';
+import { type StarterOptions, starterRecipe } from '../training/starter-recipe.js';
+import { share } from './flags.js';
+import { printable, report, table } from './output.js';
 
-function summary(modifier: Modifier, hasModel: boolean): string[] {
+const TIMELINE_WIDTH = 24;
+
+function timeline({ startEpoch, endEpoch }: Modifier, epochs: number): string {
+  const column = (epoch: number): number => (TIMELINE_WIDTH * Math.max(0, epoch)) / (epochs || 1);
+  const first = Math.min(TIMELINE_WIDTH - 1, Math.floor(column(startEpoch)));
+  const end = endEpoch < 0 ? Infinity : Math.max(first + 1, column(endEpoch));
+  return range(TIMELINE_WIDTH).map((at) => (at >= first && at < end ? '#' : '.')).join('');
+}
+
+function summary(modifier: Modifier, epochs: number): string[] {
   const { start_epoch, end_epoch, ...settings } = modifier.toEntry().settings;
   const brief = (value: unknown): string => {
     const text = typeof value === 'string' ? value : JSON.stringify(value);
-    return text.length <= 32 || typeof value !== 'object'
-      ? text
-      : `(${Object.keys(value ?? {}).length} entries)`;
+    return text.length <= 32 || typeof value !== 'object' ? text : `(${Object.keys(value ?? {}).length} entries)`;
   };
-  const parts = Object.entries(settings).map(([key, value]) => `${key}=${brief(value)}`);
-  if (hasModel && modifier instanceof MaskingModifier)
-    parts.push(`-> ${modifier.parameterNames.length} parameters`);
   const [start, end] = [start_epoch, end_epoch].map((epoch) => Number(Number(epoch ?? -1).toFixed(4)));
   return [
     modifier.type,
     end < 0 ? `from ${Math.max(0, start)}` : `${Math.max(0, start)} to ${end}`,
-    parts.join(' '),
+    timeline(modifier, epochs),
+    Object.entries(settings).map(([key, value]) => `${key}=${brief(value)}`).join(' '),
   ];
 }
 
+/** Names that differ only in a numbered part share a line. */
+function describeLayers({ type }: Modifier, names: readonly string[]): string {
+  const families = new Map<string, string[]>();
+  for (const name of names) {
+    const family = name.replace(/(?<=^|\.)\d+(?=\.)/g, '*');
+    families.set(family, [...(families.get(family) ?? []), name]);
+  }
+  const lines = [...families].map(([family, members]) => (members.length > 3 ? `${family} (${members.length})` : listSome(members)));
+  return `\n\n${type} touches ${names.length}:\n${lines.map((line) => `  ${printable(line)}`).join('\n')}`;
+}
+
+async function check(file: string, flags: { recipeArgs?: string; model?: string; json?: boolean }): Promise<void> {
+  const manager = ScheduledModifierManager.fromYaml(file, { recipeVariables: flags.recipeArgs });
+  let layers: string[][] | undefined;
+  if (flags.model !== undefined) {
+    await setUp();
+    const model = fromPretrained<Module>(flags.model);
+    manager.checkAgainst(model);
+    layers = manager.modifiers.map((modifier) => modifier.touches(model));
+  }
+  const modifiers = manager.modifiers.map((modifier) => ({ type: modifier.type, ...modifier.toEntry().settings }));
+  report(flags.json, { modifiers, layers }, () => {
+    const rows = manager.modifiers.map((modifier) => summary(modifier, manager.maxEpochs));
+    const touched = (layers ?? []).map((names, index) => (names.length > 0 ? describeLayers(manager.modifiers[index], names) : ''));
+    return `${table([['modifier', 'epochs', 'timeline', 'settings'], ...rows], 4)}${touched.join('')}\n\nThe recipe is valid, and runs for ${manager.maxEpochs} epochs.`;
+  });
+}
+
+async function init({ model, output, ...options }: StarterOptions & { model: string; output?: string }): Promise<void> {
+  if (output !== undefined && fs.existsSync(output)) throw new InputError(`${output} exists. Choose another name, or delete it.`);
+  await setUp();
+  const recipe = starterRecipe(fromPretrained<Module>(model), options);
+  if (output === undefined) return void process.stdout.write(recipe);
+  writeAtomically(output, (draft) => fs.writeFileSync(draft, recipe));
+  console.log(`Wrote ${output}.`);
+}
+
 export function addRecipe(program: Command): void {
-  program
-    .command('recipe')
-    .description('work with recipes')
+  const recipe = program.command('recipe').description('write and check recipes');
+  recipe
     .command('check <file>')
-    .description('validate a recipe, and show its modifiers with variables resolved')
+    .description('validate a recipe, and show its modifiers and their timeline')
     .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
-    .option('--model <path>', "also check names and shapes against a checkpoint's model")
+    .option('--model <path>', "also check it against a checkpoint, and list the layers that it touches")
     .option('--json', 'print JSON')
-    .action(
-      async (
-        file: string,
-        { recipeArgs, model, json }: { recipeArgs?: string; model?: string; json?: boolean },
-      ) => {
-        const manager = ScheduledModifierManager.fromYaml(file, { recipeVariables: recipeArgs });
-        if (model !== undefined) {
-          await setUp();
-          manager.checkAgainst(fromPretrained(model));
-        }
-        const modifiers = manager.modifiers.map((modifier) => ({
-          type: modifier.type,
-          ...modifier.toEntry().settings,
-        }));
-        const rows = manager.modifiers.map((modifier) => summary(modifier, model !== undefined));
-        report(
-          json,
-          { modifiers },
-          () =>
-            `${table([['modifier', 'epochs', 'settings'], ...rows], 3)}\n\nThe recipe is valid, and runs for ${manager.maxEpochs} epochs.`,
-        );
-      },
-    );
+    .action(check);
+  recipe
+    .command('init')
+    .description('write a commented recipe for a model')
+    .requiredOption('--model <path>', 'the checkpoint')
+    .option('--sparsity <share>', 'how much to prune (default: 0.9; for a decoder, 0.5)', share)
+    .option('--quantize', 'quantize to int8 too')
+    .option('--transfer', "keep a pruned model's zeros, and prune no more")
+    .option('--output <file>', 'where to write (default: stdout)')
+    .action(init);
 }

@@ -1,4 +1,4 @@
-// A checkpoint is a folder that Hugging Face tools also open. docs/checkpoints.md has the layout.
+// A checkpoint is a folder that Hugging Face tools also open. docs/training.md has the layout.
 import fs from 'node:fs';
 import path from 'node:path';
 import { InputError } from '../common/errors.js';
@@ -11,8 +11,9 @@ import {
   type QuantizationStructure,
   rebuildQuantization,
 } from '../quantization/structure.js';
+import { removeLayer, restoreShapes } from '../thinning/surgery.js';
 import { CompressedCheckpoint } from './compressed-tensors/read.js';
-import { type Config, heritageOf } from './heritage.js';
+import { type Config, heritageOf } from '../nn/heritage.js';
 import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
@@ -33,7 +34,7 @@ export const FILES = {
 interface Manifest {
   format_version: number;
   /** What to rebuild before the weights load. */
-  structure: { quantization?: QuantizationStructure };
+  structure: { quantization?: QuantizationStructure; shapes?: Record<string, number[]>; removed_layers?: string[] };
   metadata: Record<string, Json>;
 }
 
@@ -56,7 +57,7 @@ export function writeCheckpoint(
   const { recipe = heritage.recipe, metadata = {}, trainingState } = options;
   const manifest: Manifest = {
     format_version: FORMAT_VERSION,
-    structure: { quantization: describeQuantization(model) },
+    structure: { quantization: describeQuantization(model), shapes: heritage.shapes, removed_layers: heritage.removedLayers },
     metadata,
   };
   // A run in progress may be saved at any step; it goes on calibrating when it resumes.
@@ -163,7 +164,9 @@ export class Checkpoint {
   }
 
   loadInto(model: Module, policy?: LoadPolicy): void {
-    const { quantization } = this.manifest.structure;
+    const { quantization, shapes = {}, removed_layers: removedLayers = [] } = this.manifest.structure;
+    for (const name of removedLayers) removeLayer(model, name);
+    restoreShapes(model, shapes);
     if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
     const { config, weights } = this;
     const compressed = CompressedCheckpoint.describes(config)

@@ -4,7 +4,7 @@ import { InputError } from '../common/errors.js';
 import { readJson } from '../common/files.js';
 import { type Token, Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
-import { type Config, heritageOf } from '../formats/heritage.js';
+import { type Config, heritageOf } from '../nn/heritage.js';
 import { downloadModel, isHubId } from '../formats/hub.js';
 import { locateModel } from '../formats/locate.js';
 import { maxTokensOf } from '../models/text/config.js';

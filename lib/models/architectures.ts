@@ -1,6 +1,6 @@
 import { InputError } from '../common/errors.js';
 import { suggest } from '../common/spelling.js';
-import { type Config, heritageOf } from '../formats/heritage.js';
+import { type Config, heritageOf } from '../nn/heritage.js';
 import type { StoredTensors } from '../formats/safetensors.js';
 import type { Module } from '../nn/module.js';
 import { ConvNet } from './convnet.js';

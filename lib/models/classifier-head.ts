@@ -1,5 +1,5 @@
 import { InputError } from '../common/errors.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { hasClass } from '../match/modules.js';
 import { Linear } from '../nn/linear.js';
 import type { Module } from '../nn/module.js';

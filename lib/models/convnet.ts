@@ -1,5 +1,5 @@
 import { withDefaults } from '../common/objects.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { ReLU } from '../nn/activations.js';
 import { Conv2d } from '../nn/convolution.js';
 import { maxPool2d } from '../nn/functional.js';

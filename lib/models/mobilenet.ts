@@ -1,6 +1,6 @@
 import { range } from '../common/numbers.js';
 import { withDefaults } from '../common/objects.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { Dropout, ReLU6 } from '../nn/activations.js';
 import { Sequential } from '../nn/containers.js';
 import { adaptiveAvgPool2d } from '../nn/functional.js';

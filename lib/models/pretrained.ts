@@ -3,7 +3,7 @@ import path from 'node:path';
 import { InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { locateModel } from '../formats/locate.js';
 import { isTorchScript, load as loadScript } from '../jit/script-model.js';
 import type { Module } from '../nn/module.js';

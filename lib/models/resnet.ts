@@ -1,7 +1,7 @@
 import { InputError } from '../common/errors.js';
 import { range } from '../common/numbers.js';
 import { withDefaults } from '../common/objects.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { ReLU } from '../nn/activations.js';
 import { Sequential } from '../nn/containers.js';
 import { Conv2d } from '../nn/convolution.js';

@@ -1,5 +1,5 @@
 import { InputError } from '../common/errors.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { onesLike, rand, randint } from '../tensor/create.js';

@@ -27,6 +27,10 @@ export abstract class CalibratedModifier extends Modifier.with(MEMORY_KEYS) impl
     return false;
   }
 
+  override touches(model: Module): string[] {
+    return model.namedModules().flatMap(([name, module]) => (this.changes(name, module) ? name : []));
+  }
+
   /** @internal */
   abstract compress(block: Block): void;
 

@@ -1,6 +1,7 @@
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import type { Optimizer } from '../optim/optimizer.js';
+import type { Tensor } from '../tensor/tensor.js';
 
 export interface LogRecord {
   step: number;
@@ -15,12 +16,26 @@ export interface Logger {
   flush?(): void;
 }
 
+/** Where second-order pruning and RigL get their gradients. */
+export interface GradSampler<Batch = unknown> {
+  /** One pass over the data. `batchSize` is the recipe's, if it names one. */
+  batches(options: { batchSize?: number }): Iterable<Batch>;
+  /** Runs the model on a batch. */
+  loss(batch: Batch): Tensor;
+}
+
+export interface GradientNeed {
+  count: number;
+  batchSize?: number;
+}
+
 /** What a run gives the modifiers that need more than a model and an optimizer. */
 export interface Resources {
   /** A model, `'self'` for a frozen copy of the starting one, or `'disable'`. */
   distillationTeacher?: Module | 'self' | 'disable';
   /** Batches of inputs, for modifiers that measure activations. */
   calibrationData?: Iterable<Inputs>;
+  gradSampler?: GradSampler;
 }
 
 /** What `lossUpdate` may need of the current batch. */
@@ -42,6 +57,10 @@ export interface ModifierContext extends Resources {
   readonly epoch: number;
   /** From 0 at the modifier's start to 1 at its end. */
   readonly progress: number;
+  /** From the modifier's start until its end. */
+  readonly isActive: boolean;
+  /** @internal After a parameter has lost channels, cuts all that is kept in its shape. */
+  narrow(parameter: Tensor, cut: (values: Tensor) => Tensor): void;
   /** `value` is called only if someone listens. */
   log(name: string, value: number | (() => number)): void;
 }

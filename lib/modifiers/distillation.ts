@@ -2,14 +2,13 @@ import { z } from 'zod';
 import { isPlainObject } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { softTargetLoss } from '../distillation/loss.js';
-import { type Inputs, runModel } from '../nn/inputs.js';
-import { inEvalMode, Module, type StateDict } from '../nn/module.js';
-import { withQuantizers } from '../quantization/fake-quantize.js';
+import type { Inputs } from '../nn/inputs.js';
+import type { StateDict } from '../nn/module.js';
 import * as setting from '../recipe/settings.js';
-import { noGrad } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 import type { LossInputs, ModifierContext } from './context.js';
 import { Modifier, type ModifierState } from './modifier.js';
+import { Teacher } from './teacher.js';
 
 /** Trains towards a teacher: `(1 - hardness) * loss + hardness * T^2 * KL(teacher || student)`. */
 export class DistillationModifier extends Modifier.with({
@@ -19,21 +18,10 @@ export class DistillationModifier extends Modifier.with({
   teacherInputKeys: z.array(setting.name).optional(),
   updateFrequency: setting.epoch.default(-1),
 }) {
-  private teacher: Module | undefined;
-  private isCopy = false;
-  /** A copy made on resuming has quantizers that the starting model may not have had. */
-  private teachesInFloat = false;
+  private teacher: Teacher | undefined;
 
-  override initialize({ model, optimizer, distillationTeacher: given }: ModifierContext): void {
-    if (!optimizer || given === 'disable') return;
-    if (given !== 'self' && !(given instanceof Module)) {
-      this.fail(
-        [],
-        "it needs a teacher: a model, 'self' for a copy of the starting model, or 'disable'. Pass --distill_teacher, or distillationTeacher in code.",
-      );
-    }
-    this.isCopy = given === 'self';
-    this.teacher = given === 'self' ? model.clone() : given;
+  override initialize(context: ModifierContext): void {
+    this.teacher = this.blaming([], () => Teacher.of(context));
   }
 
   private pick(outputs: unknown, key: string, whose: string): Tensor {
@@ -46,16 +34,12 @@ export class DistillationModifier extends Modifier.with({
     );
   }
 
-  private teach(teacher: Module, given: Inputs): unknown {
+  private teach(teacher: Teacher, given: Inputs): unknown {
     const isWanted = ([key]: [string, unknown]): boolean => this.teacherInputKeys?.includes(key) ?? true;
     const inputs = isPlainObject(given)
       ? (Object.fromEntries(Object.entries(given).filter(isWanted)) as Inputs)
       : given;
-    return noGrad(() =>
-      withQuantizers(this.teachesInFloat ? 'bypassed' : 'normal', () =>
-        inEvalMode(teacher, () => runModel(teacher, inputs)),
-      ),
-    );
+    return teacher.teach(inputs);
   }
 
   override lossUpdate(
@@ -91,13 +75,11 @@ export class DistillationModifier extends Modifier.with({
   }
 
   override stateDict(): ModifierState {
-    return this.isCopy && this.teacher ? this.teacher.stateDict() : null;
+    return this.teacher?.stateDict() ?? null;
   }
 
   override loadStateDict(state: ModifierState): void {
-    if (!this.isCopy || !state) return;
-    const missing = this.teacher?.loadStateDict(state as StateDict, { strict: false }).missingKeys ?? [];
-    this.teachesInFloat = missing.length > 0;
+    this.teacher?.loadStateDict(state as StateDict | null);
   }
 
   override finalize(): void {

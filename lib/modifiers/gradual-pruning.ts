@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { warn } from '../common/errors.js';
+import { sum } from '../common/numbers.js';
 import { wholePeriods } from '../common/timetable.js';
 import { toList } from '../common/objects.js';
 import { uniqueParameters } from '../match/parameters.js';
@@ -10,25 +11,29 @@ import { parseDecimal } from '../recipe/expression.js';
 import * as setting from '../recipe/settings.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { ModifierContext } from './context.js';
-import { MaskingModifier } from './masking.js';
+import { MaskingModifier, maskType } from './masking.js';
 
 const percent = (share: number): string => `${Number((100 * share).toFixed(1))}%`;
 
-/** Raises sparsity from `init_sparsity` to `final_sparsity`. A subclass scores the weights. */
+/** Raises sparsity from `init_sparsity` to `final_sparsity`. A subclass may score the weights. */
 export abstract class GradualPruningModifier extends MaskingModifier.with({
   params: setting.names.default([]),
   initSparsity: setting.fraction.default(0),
   finalSparsity: z.union([setting.fraction, z.record(z.string(), setting.names)]),
   interFunc: z.enum(Object.keys(INTERPOLATIONS) as Interpolation[]).default('cubic'),
-  maskType: z.union([z.string(), z.array(setting.numeric())]).default('unstructured'),
+  maskType,
   leaveEnabled: true,
   globalSparsity: false,
   phased: false,
 }) {
   private finalSparsities: number[] = [];
+  /** Their mean, by size. */
+  private overallSparsity = 0;
 
   /** For each weight, a tensor of its shape; what has the least magnitude there is pruned. */
-  protected abstract scores(context: ModifierContext): Tensor[];
+  protected scores(): Tensor[] {
+    return this.masks.weights;
+  }
 
   /** Each final sparsity, with the names that it is for and their place in the recipe. */
   private targets(): { sparsity: number; names: string | string[]; path: string[] }[] {
@@ -78,6 +83,8 @@ export abstract class GradualPruningModifier extends MaskingModifier.with({
     this.finalSparsities = parameters.map(
       (named) => groups.find(({ found }) => found.includes(named))?.sparsity ?? 0,
     );
+    const sizes = parameters.map(([, weight]) => weight.numel());
+    this.overallSparsity = sum(sizes.map((size, index) => size * this.finalSparsities[index])) / sum(sizes);
   }
 
   /** With `phased`, every other period trains dense; the end is always sparse. */
@@ -95,9 +102,13 @@ export abstract class GradualPruningModifier extends MaskingModifier.with({
         ? 0
         : interpolate(this.initSparsity, final, context.progress, this.interFunc),
     );
+    this.prune(sparsities, context);
+  }
+
+  protected prune(sparsities: number[], context: ModifierContext): void {
     const { globalSparsity } = this;
     this.setMasks(
-      loadMaskCreator(this.maskType).createSparsityMasks(this.scores(context), sparsities, {
+      loadMaskCreator(this.maskType).createSparsityMasks(this.scores(), sparsities, {
         globalSparsity,
       }),
       context,
@@ -108,16 +119,16 @@ export abstract class GradualPruningModifier extends MaskingModifier.with({
     if (!this.leaveEnabled) this.masks.clear();
   }
 
+  protected reachedSparsity(_context: ModifierContext): number {
+    return sparsityOf(this.masks.weights);
+  }
+
   override finalize(context: ModifierContext): void {
     super.finalize(context);
-    const { weights } = this.masks;
-    const sizes = weights.map((weight) => weight.numel());
-    const wanted =
-      sizes.reduce((zeros, size, index) => zeros + size * this.finalSparsities[index], 0) /
-      sizes.reduce((a, b) => a + b, 0);
+    const wanted = this.overallSparsity;
     const stoppedEarly = context.progress < 1 && (this.endEpoch >= 0 || context.epoch < this.startEpoch);
     if (!stoppedEarly && this.leaveEnabled) return;
-    const reached = sparsityOf(weights);
+    const reached = this.reachedSparsity(context);
     if (percent(reached) === percent(wanted) || reached > wanted) return;
     const reason = stoppedEarly
       ? `training stopped at epoch ${Number(context.epoch.toFixed(2))}, before epoch ${Math.max(this.startEpoch, this.endEpoch)}. ` +

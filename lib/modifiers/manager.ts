@@ -2,13 +2,15 @@ import { describeValue, InputError } from '../common/errors.js';
 import { checkBetween, checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions, type Json } from '../common/objects.js';
 import type { HookHandle } from '../nn/hooks.js';
+import type { Inputs } from '../nn/inputs.js';
 import { Module } from '../nn/module.js';
 import { Optimizer } from '../optim/optimizer.js';
 import { readRecipe, type Recipe, type Stage } from '../recipe/read.js';
 import type { RecipeVariables } from '../recipe/variables.js';
 import { writeRecipe } from '../recipe/write.js';
+import { zeros } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
-import type { Logger, LossInputs, Resources } from './context.js';
+import type { GradientNeed, Logger, LossInputs, Resources } from './context.js';
 import { MaskingModifier } from './masking.js';
 import { Modifier } from './modifier.js';
 import { copyModifier, createModifier } from './registry.js';
@@ -34,7 +36,7 @@ export interface ApplyOptions extends Resources {
   loggers?: readonly Logger[];
 }
 
-const RESOURCES = ['distillationTeacher', 'calibrationData'];
+const RESOURCES = ['distillationTeacher', 'calibrationData', 'gradSampler'];
 /** One-shot application has no steps; this many an epoch resolves any recipe's times. */
 const ONE_SHOT_STEPS = 1_000_000;
 const LAST_EPOCH = 1e9;
@@ -50,7 +52,7 @@ function checkModel(model: Module): Module {
 export class ScheduledModifierManager {
   private recipe: Recipe<Modifier>;
   private run: Run | undefined;
-  private hook: HookHandle | undefined;
+  private hooks: HookHandle[] = [];
   private stateToResume: ManagerState | undefined;
 
   constructor(modifiers: readonly Modifier[] = [], options: Pick<FromYamlOptions, 'metadata'> = {}) {
@@ -183,7 +185,7 @@ export class ScheduledModifierManager {
     if (this.stateToResume) run.loadStateDict(this.stateToResume);
     else run.advanceTo(step);
     [this.run, this.stateToResume] = [run, undefined];
-    this.hook = optimizer.registerStepPostHook(() => run.afterOptimizerStep());
+    this.hooks = [optimizer.registerStepPreHook(() => run.beforeOptimizerStep()), optimizer.registerStepPostHook(() => run.afterOptimizerStep())];
     managedOptimizers.add(optimizer);
     return optimizer;
   }
@@ -217,14 +219,25 @@ export class ScheduledModifierManager {
   }
 
   /** @internal Raises what `modify` would of this model, and changes nothing. */
-  checkAgainst(model: Module): void {
+  checkAgainst(model: Module, calibrationData: Inputs[] = []): void {
     new Run(this.modifiers, {
       model,
       stepsPerEpoch: ONE_SHOT_STEPS,
       loggers: [],
       distillationTeacher: 'disable',
-      calibrationData: [],
+      calibrationData,
+      gradSampler: { batches: () => [], loss: () => zeros([]) },
     });
+  }
+
+  /** @internal What the next step's updates will ask of `gradSampler`; before a run, what any may. */
+  gradientNeeds(): GradientNeed[] {
+    return (this.run?.dueAt(this.run.step + 1) ?? this.modifiers.filter(({ startEpoch }) => startEpoch <= 0)).flatMap(({ gradientNeed }) => gradientNeed ?? []);
+  }
+
+  /** @internal Makes the changes that wait for the recipe's end, so that the last checkpoint has them. */
+  conclude(): void {
+    this.run?.conclude();
   }
 
   /** Zeroes the pruned weights in a copy of the model, such as its moving average. */
@@ -244,9 +257,9 @@ export class ScheduledModifierManager {
 
   /** @internal Lets go of the optimizer, for a run that was stopped and will be resumed elsewhere. */
   detach(): void {
-    this.hook?.remove();
+    for (const hook of this.hooks.splice(0)) hook.remove();
     if (this.run?.options.optimizer) managedOptimizers.delete(this.run.options.optimizer);
-    this.run = this.hook = undefined;
+    this.run = undefined;
   }
 
   /** The step, and each modifier's state, masks included. */

@@ -1,3 +1,4 @@
+import { z } from 'zod';
 import type { Module } from '../nn/module.js';
 import { MaskSet, sparsityOf } from '../pruning/masks.js';
 import * as setting from '../recipe/settings.js';
@@ -5,6 +6,10 @@ import type { Tensor } from '../tensor/tensor.js';
 import type { ModifierContext } from './context.js';
 import type { ModifierState } from './modifier.js';
 import { ParameterModifier } from './parameter-modifier.js';
+
+export const maskType = z.union([z.string(), z.array(setting.numeric())]).default('unstructured');
+
+const SHADOW = 'shadow ';
 
 /**
  * Holds masks, and applies them after every optimizer step. The weights themselves are zero, so
@@ -14,10 +19,24 @@ export abstract class MaskingModifier extends ParameterModifier.with({
   updateFrequency: setting.epoch.default(-1),
 }) {
   protected masks: MaskSet = new MaskSet([]);
+  /** Other state in a weight's shape, under a key that ends with the weight's name. */
+  protected readonly shadows: Map<string, Tensor> = new Map();
 
   /** The names of the parameters that it prunes, once it is initialised. */
   get parameterNames(): string[] {
     return this.masks.parameters.map(([name]) => name);
+  }
+
+  override touches(): string[] {
+    return this.parameterNames;
+  }
+
+  /** @internal */
+  override narrow(parameter: Tensor, cut: (values: Tensor) => Tensor): void {
+    const name = this.masks.parameters.find(([, weight]) => weight === parameter)?.[0];
+    if (name === undefined) return;
+    this.masks.narrow(name, cut);
+    for (const [key, values] of this.shadows) if (` ${key}`.endsWith(` ${name}`)) this.shadows.set(key, cut(values).keep());
   }
 
   protected setMasks(masks: Tensor[], context: ModifierContext): void {
@@ -37,13 +56,17 @@ export abstract class MaskingModifier extends ParameterModifier.with({
   override finalize(_context: ModifierContext): void {
     this.masks.apply();
     this.masks.clear();
+    this.shadows.clear();
   }
 
   override stateDict(): ModifierState {
-    return this.masks.stateDict();
+    return { ...this.masks.stateDict(), ...Object.fromEntries([...this.shadows].map(([key, values]) => [SHADOW + key, values])) };
   }
 
   override loadStateDict(state: ModifierState): void {
     this.masks.loadStateDict(state as Record<string, Tensor>);
+    this.shadows.clear();
+    for (const [key, values] of Object.entries(state as Record<string, Tensor>))
+      if (key.startsWith(SHADOW)) this.shadows.set(key.slice(SHADOW.length), values.to(this.masks.weights[0].device).clone().keep());
   }
 }

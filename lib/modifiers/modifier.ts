@@ -7,7 +7,7 @@ import { describeLocation, RecipeError } from '../recipe/errors.js';
 import type { ModifierEntry, SettingPath } from '../recipe/read.js';
 import * as setting from '../recipe/settings.js';
 import type { Tensor } from '../tensor/tensor.js';
-import type { LossInputs, ModifierContext } from './context.js';
+import type { GradientNeed, LossInputs, ModifierContext } from './context.js';
 
 /** JSON, with tensors allowed anywhere in it. */
 export type ModifierState = Json | Tensor | ModifierState[] | { [key: string]: ModifierState };
@@ -156,6 +156,24 @@ export abstract class Modifier {
     return 0;
   }
 
+  /** The batches that each of its updates takes from `gradSampler`. */
+  get gradientNeed(): GradientNeed | undefined {
+    return undefined;
+  }
+
+  /**
+   * @internal Of modifiers that start together, lower turns go first: those that change the model, then
+   * those that measure it. From 2 on, a modifier also waits for all others at each step.
+   */
+  get turn(): number {
+    return Math.sign(this.calibrationBatches);
+  }
+
+  /** The parameters or layers that it works on, once it is initialised. */
+  touches(_model: Module): string[] {
+    return [];
+  }
+
   /** Its type, and the settings that were given, under their recipe keys. */
   toEntry(): { type: string; settings: Record<string, Json> } {
     const settings = this.#givenKeys.map(
@@ -219,6 +237,9 @@ export abstract class Modifier {
 
   end(_context: ModifierContext): void {}
 
+  /** Before every optimizer step, with its gradients in place; before the start too. */
+  beforeStep(_context: ModifierContext): void {}
+
   /** After every optimizer step from the start on, past the end too, and before any update. */
   afterStep(_context: ModifierContext): void {}
 
@@ -229,6 +250,12 @@ export abstract class Modifier {
 
   /** Gives the model the structure that its weights were saved with, and changes no weight. */
   applyStructure(_model: Module): void {}
+
+  /** @internal See the context's `narrow`. */
+  narrow(_parameter: Tensor, _cut: (values: Tensor) => Tensor): void {}
+
+  /** @internal Its last change to the model, before that is saved. It may be asked more than once. */
+  conclude(_context: ModifierContext): void {}
 
   /** Undoes all that should not outlast training. */
   finalize(_context: ModifierContext): void {}

@@ -11,6 +11,12 @@ import { Modifier } from './modifier.js';
 
 /** A modifier that works on parameters which the recipe names. */
 export abstract class ParameterModifier extends Modifier {
+  protected parameters: NamedParameter[] = [];
+
+  override touches(): string[] {
+    return this.parameters.map(([name]) => name);
+  }
+
   /** The parameters that the setting at `path` names, each once. */
   protected findParameters(
     model: Module,

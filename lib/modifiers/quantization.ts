@@ -89,6 +89,10 @@ export class QuantizationModifier extends Modifier.with({
     });
   }
 
+  override touches(model: Module): string[] {
+    return this.plan(model).flatMap(({ name, scheme }) => (Object.values(scheme).some(Boolean) ? name : []));
+  }
+
   protected override check(): void {
     this.groups = usesConfigGroups(this)
       ? this.blaming([], () => new ConfigGroups(this, this.parser()))

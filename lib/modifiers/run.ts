@@ -27,6 +27,8 @@ interface Scheduled {
   lastUpdate: number | null;
 }
 
+const waitOf = ({ modifier }: Scheduled): number => Math.max(1, modifier.turn);
+
 /** One pass of a recipe over one model: it counts steps, and calls each modifier when it is due. */
 export class Run {
   step: number = 0;
@@ -45,11 +47,7 @@ export class Run {
       timetable: new Timetable(steps(modifier.startEpoch), steps(modifier.endEpoch), steps(modifier.period)),
       lastUpdate: null,
     }));
-    // Of modifiers that start together, those that measure the model go after those that change it.
-    const measures = ({ modifier }: Scheduled): number => Math.sign(modifier.calibrationBatches);
-    this.byStart = this.scheduled.toSorted(
-      (a, b) => a.timetable.startStep - b.timetable.startStep || measures(a) - measures(b),
-    );
+    this.byStart = this.scheduled.toSorted((a, b) => a.timetable.startStep - b.timetable.startStep || a.modifier.turn - b.modifier.turn);
     for (const entry of this.scheduled) entry.modifier.initialize(this.contextOf(entry));
     for (const modifier of modifiers) modifier.lock();
   }
@@ -58,13 +56,20 @@ export class Run {
     if (this.options.loggers.length > 0) this.logged[name] = typeof value === 'number' ? value : value();
   };
 
+  private readonly narrow: ModifierContext['narrow'] = (parameter, cut) => {
+    this.options.optimizer?.mapState(cut, parameter);
+    for (const { modifier } of this.scheduled) modifier.narrow(parameter, cut);
+  };
+
   private contextOf({ timetable }: Scheduled, step: number = this.step): ModifierContext {
     return {
       ...this.options,
       step,
       epoch: step / this.options.stepsPerEpoch,
       progress: timetable.progress(step),
+      isActive: step >= timetable.startStep && step < timetable.endStep,
       log: this.log,
+      narrow: this.narrow,
     };
   }
 
@@ -79,7 +84,7 @@ export class Run {
   /** Carries out what is due by `step`. After a jump, in the order in which it would have happened. */
   advanceTo(step: number): void {
     this.step = step;
-    const events: { at: number; act: () => void }[] = [];
+    const events: { at: number; wait: number; act: () => void }[] = [];
     for (const entry of this.byStart) {
       const { modifier, timetable } = entry;
       const due = timetable.latestUpdate(step);
@@ -87,12 +92,14 @@ export class Run {
       if (entry.lastUpdate === null) {
         events.push({
           at: timetable.startStep,
+          wait: waitOf(entry),
           act: () => modifier.start(this.contextOf(entry, timetable.startStep)),
         });
       }
       entry.lastUpdate = due;
       events.push({
         at: due,
+        wait: waitOf(entry),
         act: () => {
           modifier.update(this.contextOf(entry, due));
           if (due === timetable.endStep) modifier.end(this.contextOf(entry, due));
@@ -100,12 +107,21 @@ export class Run {
       });
     }
     // The sort is stable, so a modifier that takes over from another sees that one's final result.
-    for (const { act } of events.sort((a, b) => a.at - b.at)) tidy(act);
+    for (const { act } of events.sort((a, b) => a.at - b.at || a.wait - b.wait)) tidy(act);
     this.flushLog();
   }
 
+  /** The modifiers that would update on reaching `step`. */
+  dueAt(step: number): Modifier[] {
+    return this.scheduled.filter(({ timetable, lastUpdate }) => (timetable.latestUpdate(step) ?? null) !== lastUpdate).map(({ modifier }) => modifier);
+  }
+
+  beforeOptimizerStep(): void {
+    for (const entry of this.scheduled.toSorted((a, b) => waitOf(a) - waitOf(b))) entry.modifier.beforeStep(this.contextOf(entry));
+  }
+
   afterOptimizerStep(): void {
-    for (const entry of this.scheduled) {
+    for (const entry of this.scheduled.toSorted((a, b) => waitOf(b) - waitOf(a))) {
       if (entry.lastUpdate !== null) entry.modifier.afterStep(this.contextOf(entry, this.step + 1));
     }
     this.advanceTo(this.step + 1);
@@ -117,8 +133,13 @@ export class Run {
       .reduce((updated, entry) => entry.modifier.lossUpdate(updated, this.contextOf(entry), batch), loss);
   }
 
+  conclude(): void {
+    for (const entry of this.byStart) if (entry.lastUpdate !== null) tidy(() => entry.modifier.conclude(this.contextOf(entry)));
+  }
+
   finalize(): void {
-    for (const entry of this.byStart.toReversed()) entry.modifier.finalize(this.contextOf(entry));
+    this.conclude();
+    for (const entry of this.byStart.toReversed()) tidy(() => entry.modifier.finalize(this.contextOf(entry)));
     this.flushLog();
     for (const logger of this.options.loggers) logger.flush?.();
   }

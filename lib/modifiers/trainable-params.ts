@@ -1,4 +1,3 @@
-import type { NamedParameter } from '../match/parameters.js';
 import * as setting from '../recipe/settings.js';
 import type { ModifierContext } from './context.js';
 import type { ModifierState } from './modifier.js';
@@ -10,7 +9,6 @@ export class TrainableParamsModifier extends ParameterModifier.with({
   trainable: setting.flag,
   paramsStrict: true,
 }) {
-  private parameters: NamedParameter[] = [];
   /** Each parameter's earlier state, while the modifier is in force. */
   private before: boolean[] | null = null;
 

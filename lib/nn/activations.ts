@@ -1,12 +1,33 @@
 import { checkBetween } from '../common/numbers.js';
+import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 import * as F from './functional.js';
 import { Module } from './module.js';
+import { Parameter } from './parameter.js';
 
 /** `max(0, x)`. */
 export class ReLU extends Module {
   forward(input: Tensor): Tensor {
     return F.relu(input);
+  }
+}
+
+/**
+ * `x` where it is at least `threshold`, else 0 (Kurtz et al., 2020). A list has one for each channel.
+ * The threshold is a frozen parameter, so a recipe can raise it.
+ */
+export class FATReLU extends Module {
+  threshold: Parameter;
+
+  constructor(threshold: number | readonly number[] = 0) {
+    super();
+    this.threshold = new Parameter(tensor(threshold, { dtype: 'float32' }), { requiresGrad: false });
+  }
+
+  forward(input: Tensor): Tensor {
+    const { threshold } = this;
+    const byChannel = threshold.ndim === 0 ? threshold : threshold.reshape([-1, ...input.shape.slice(2).map(() => 1)]);
+    return input.maskedFill(input.lt(byChannel), 0);
   }
 }
 

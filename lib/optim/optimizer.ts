@@ -103,6 +103,25 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
     for (const group of this.paramGroups) for (const param of group.params) param.grad = null;
   }
 
+  /** @internal Replaces each tensor of the state, or of one parameter's. */
+  mapState(change: (values: Tensor, name: string) => Tensor, only?: Tensor): void {
+    for (const [param, state] of this.states) {
+      for (const [name, values] of !only || param === only ? Object.entries(state) : [])
+        if (values instanceof Tensor) state[name] = change(values, name).keep();
+    }
+  }
+
+  /** @internal Lets go of parameters that have left the model. */
+  forget(params: readonly Tensor[]): void {
+    for (const group of this.paramGroups) group.params = group.params.filter((param) => !params.includes(param));
+    for (const param of params) this.states.delete(param);
+  }
+
+  /** @internal A fresh optimizer of this kind and with these defaults, for other parameters. */
+  twinFor(params: readonly Tensor[]): this {
+    return new (this.constructor as new (params: readonly Tensor[], options: Options) => this)(params, this.defaults);
+  }
+
   registerStepPreHook(hook: () => void): HookHandle {
     return addHook(this.preHooks, hook);
   }

@@ -48,6 +48,11 @@ export class MaskSet {
     this.apply();
   }
 
+  narrow(name: string, cut: (mask: Tensor) => Tensor): void {
+    const held = this.masks.get(name);
+    if (held) held.mask = cut(held.mask).keep();
+  }
+
   clear(): void {
     this.masks.clear();
   }

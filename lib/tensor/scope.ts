@@ -47,6 +47,16 @@ export function noGrad<Result>(fn: () => Synchronous<Result>): Result {
   }
 }
 
+/** Runs `fn` with autograd on, even inside `noGrad`. */
+export function withGrad<Result>(fn: () => Result): Result {
+  const before = native().setGradEnabled(true);
+  try {
+    return fn();
+  } finally {
+    native().setGradEnabled(before);
+  }
+}
+
 /** `tidy` and `noGrad` together, for work that is no part of a model's function. */
 export function untracked<Result>(fn: () => Synchronous<Result>): Result {
   return TensorBase.scoped(() => noGrad(fn), tensorsIn);

@@ -4,7 +4,7 @@ import { InputError } from '../common/errors.js';
 import { writeAtomically, writeJson } from '../common/files.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { FILES } from '../formats/checkpoint.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { TOKENIZER_FILES } from '../formats/tokenizer-files.js';
 import type { TextModel } from '../models/text/text-model.js';
 import type { Inputs } from '../nn/inputs.js';

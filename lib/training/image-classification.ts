@@ -5,7 +5,7 @@ import type { Json } from '../common/objects.js';
 import { findIdxFolder, type ImageDatasets, loadIdxDatasets } from '../data/idx.js';
 import { loadImageFolders } from '../data/image-folder.js';
 import { IMAGENET } from '../data/image-transforms.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { fromConfig } from '../models/architectures.js';
 import { classCountOf, replaceHead } from '../models/classifier-head.js';
 import { fromPretrained } from '../models/pretrained.js';

@@ -2,7 +2,7 @@ import { InputError, warn } from '../common/errors.js';
 import type { Table } from '../data/table.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint } from '../formats/checkpoint.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { locateModel } from '../formats/locate.js';
 import { labelsOf, maxTokensOf, type TextTask } from '../models/text/config.js';
 import { hasFreshHead, isTextConfig, loadTextModel } from '../models/text/load.js';

@@ -7,7 +7,7 @@ import { stepAtOrAfter } from '../common/timetable.js';
 import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches } from '../data/loader.js';
 import { Checkpoint, writeCheckpoint } from '../formats/checkpoint.js';
-import { heritageOf } from '../formats/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../nn/inputs.js';
 import { ScheduledModifierManager } from '../modifiers/manager.js';
 import type { ManagerState } from '../modifiers/run.js';
@@ -19,6 +19,7 @@ import { getRngState, manualSeed, setRngState } from '../tensor/random.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { evaluate, type Evaluation } from './evaluate.js';
+import { GradientBatches } from './gradient-batches.js';
 import { defaultLoss, moveBatch } from './objective.js';
 import {
   type Interval,
@@ -77,6 +78,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   private seed: number;
   private epochs: number;
   private progress: TrainingProgress = { step: 0, totalSteps: 0, epoch: 0, loss: NaN };
+  private gradSampler: GradientBatches | undefined;
   private isTraining = false;
 
   constructor(private readonly options: TrainerOptions<Model, Example>) {
@@ -192,12 +194,19 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
         'Nothing says how long to train. Set epochs, or add an EpochRangeModifier to the recipe.',
       );
     const calibrationData = await this.calibrationData(dataset);
+    const gradSampler = new GradientBatches(dataset, this.batchSize, (loaded) => {
+      const batch = moveBatch(loaded, deviceOf(this.model));
+      return this.loss(runModel(this.model, batch.inputs), batch);
+    });
+    this.gradSampler = gradSampler;
+    if (!state) await gradSampler.load(this.manager.gradientNeeds(), this.seed, 0);
     manualSeed(this.seed);
     this.manager.modify(this.model, this.optimizer, {
       stepsPerEpoch,
       loggers,
       distillationTeacher,
       calibrationData,
+      gradSampler,
     });
     if (state) setRngState(state.rng);
     const step = state?.manager.step ?? 0;
@@ -237,8 +246,11 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     else if (this.manager.toYaml() !== state.recipe) {
       throw differs('it ran another recipe. Pass the same one or none; or start a new run from its weights');
     }
-    this.optimizer.loadStateDict(state.optimizer);
+    const before = this.model.parameters();
     checkpoint.loadInto(this.model);
+    const after = new Set(this.model.parameters());
+    this.optimizer.forget(before.filter((parameter) => !after.has(parameter)));
+    this.optimizer.loadStateDict(state.optimizer);
     this.manager.loadStateDict(state.manager);
     [this.seed, this.earlierRecipe, this.epochs] = [
       state.seed,
@@ -306,8 +318,10 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     this.model.train();
     try {
       for await (const batches of isOver() ? [] : this.steps(dataset, stepsPerEpoch)) {
-        const loss = this.trainStep(batches);
         const step = this.progress.step + 1;
+        await this.gradSampler?.load(this.manager.gradientNeeds(), this.seed, step);
+        const loss = this.trainStep(batches);
+        if (step === totalSteps) this.manager.conclude();
         this.progress = { step, totalSteps, epoch: step / stepsPerEpoch, loss };
         runningLoss = 0.95 * (runningLoss ?? loss) + 0.05 * loss;
         bar?.update(step, `epoch ${this.progress.epoch.toFixed(1)} | loss ${runningLoss.toFixed(3)}`);

@@ -11,7 +11,7 @@ import { call } from '../../tensor/dispatch.js';
 import { bytesPerElement } from '../../tensor/dtype.js';
 import { tidy, untracked } from '../../tensor/scope.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
-import type { Config } from '../heritage.js';
+import type { Config } from '../../nn/heritage.js';
 import type { StoredTensors } from '../safetensors.js';
 import { fromFp4Codes, unpackBits } from './bits.js';
 import { argsFromJson, type LayerScheme } from './scheme.js';

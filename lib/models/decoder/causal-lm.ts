@@ -2,7 +2,7 @@ import { InputError } from '../../common/errors.js';
 import { range } from '../../common/numbers.js';
 import { checkOptions, mapKeys, toList } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
-import { type Config, heritageOf } from '../../formats/heritage.js';
+import { type Config, heritageOf } from '../../nn/heritage.js';
 import { ModuleList } from '../../nn/containers.js';
 import { deviceOf } from '../../nn/inputs.js';
 import type { Embedding, Linear } from '../../nn/linear.js';

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { InputError } from '../../common/errors.js';
 import { isPlainObject } from '../../common/objects.js';
-import type { Config } from '../../formats/heritage.js';
+import type { Config } from '../../nn/heritage.js';
 import * as setting from '../../recipe/settings.js';
 
 /** By `model_type`, the start of Hugging Face's class names. */

@@ -3,7 +3,7 @@ import path from 'node:path';
 import { warn } from '../../common/errors.js';
 import { Checkpoint } from '../../formats/checkpoint.js';
 import { CompressedCheckpoint } from '../../formats/compressed-tensors/read.js';
-import { heritageOf } from '../../formats/heritage.js';
+import { heritageOf } from '../../nn/heritage.js';
 import { locateModel } from '../../formats/locate.js';
 import type { StoredTensors } from '../../formats/safetensors.js';
 import { readTokenizerFiles } from '../../formats/tokenizer-files.js';

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { InputError } from '../../common/errors.js';
 import { suggest } from '../../common/spelling.js';
-import type { Config } from '../../formats/heritage.js';
+import type { Config } from '../../nn/heritage.js';
 import * as setting from '../../recipe/settings.js';
 
 export const TEXT_TASKS = [

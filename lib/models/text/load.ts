@@ -1,6 +1,6 @@
 import { listSome, warn } from '../../common/errors.js';
 import type { Checkpoint } from '../../formats/checkpoint.js';
-import { type Config, heritageOf } from '../../formats/heritage.js';
+import { type Config, heritageOf } from '../../nn/heritage.js';
 import { readTokenizerFiles } from '../../formats/tokenizer-files.js';
 import { splitName } from '../../nn/names.js';
 import { CLASS_SUFFIXES, labelsOf, taskOf, type TextTask } from './config.js';

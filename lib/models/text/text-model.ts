@@ -1,7 +1,7 @@
 import { InputError } from '../../common/errors.js';
 import { checkOptions, mapKeys } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
-import { type Config, heritageOf } from '../../formats/heritage.js';
+import { type Config, heritageOf } from '../../nn/heritage.js';
 import { ModuleDict } from '../../nn/containers.js';
 import type { Linear } from '../../nn/linear.js';
 import { binaryCrossEntropyWithLogits, crossEntropy, mseLoss } from '../../nn/loss-functions.js';

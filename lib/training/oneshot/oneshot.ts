@@ -7,7 +7,7 @@ import { checkOptions } from '../../common/objects.js';
 import { Progress } from '../../common/progress.js';
 import { Tokenizer } from '../../data/tokenizer.js';
 import { FILES, writeCheckpoint } from '../../formats/checkpoint.js';
-import { heritageOf } from '../../formats/heritage.js';
+import { heritageOf } from '../../nn/heritage.js';
 import { CausalLM } from '../../models/decoder/causal-lm.js';
 import { openLazily } from '../../models/decoder/load.js';
 import { fromPretrained } from '../../models/pretrained.js';

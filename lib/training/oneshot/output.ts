@@ -7,7 +7,7 @@ import {
   describeCompression,
   takesBitmask,
 } from '../../formats/compressed-tensors/write.js';
-import { heritageOf } from '../../formats/heritage.js';
+import { heritageOf } from '../../nn/heritage.js';
 import { hasClass } from '../../match/modules.js';
 import { ScheduledModifierManager } from '../../modifiers/manager.js';
 import { countZeros } from '../../pruning/masks.js';

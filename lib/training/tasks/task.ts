@@ -4,7 +4,7 @@ import { suggest } from '../../common/spelling.js';
 import type { BatchRequest } from '../../data/dataset.js';
 import type { Row, Table } from '../../data/table.js';
 import type { Token, Tokenizer } from '../../data/tokenizer.js';
-import type { Config } from '../../formats/heritage.js';
+import type { Config } from '../../nn/heritage.js';
 import { parseDecimal } from '../../recipe/expression.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Metrics, Predictions } from '../options.js';

@@ -1,5 +1,5 @@
 import type { Json } from '../common/objects.js';
-import type { Module } from '../nn/module.js';
+import type { Module } from './module.js';
 
 export type Config = Record<string, Json>;
 
@@ -8,6 +8,9 @@ export interface Heritage {
   config?: Config;
   /** Every stage applied so far. */
   recipe?: string;
+  /** The tensors that thinning has made smaller, and the layers that were replaced by the identity. */
+  shapes?: Record<string, number[]>;
+  removedLayers?: string[];
   /** Other files that belong with it, such as a tokenizer's, by name. */
   files: Record<string, Uint8Array | string>;
 }

@@ -1,0 +1,46 @@
+// TensorFlow.js, an optional peer dependency, and its tensors as ours.
+import { createRequire } from 'node:module';
+import type * as Tf from '@tensorflow/tfjs';
+import { codeOf, InputError } from '../common/errors.js';
+import { range } from '../common/numbers.js';
+import { tensor } from '../tensor/create.js';
+import { tidy } from '../tensor/scope.js';
+import type { Tensor } from '../tensor/tensor.js';
+
+function load(): typeof Tf {
+  try {
+    return createRequire(import.meta.url)('@tensorflow/tfjs') as typeof Tf;
+  } catch (error) {
+    if (codeOf(error) !== 'MODULE_NOT_FOUND') throw error;
+    throw new InputError('sparsetorch/tfjs needs TensorFlow.js. Run `npm install @tensorflow/tfjs`.');
+  }
+}
+
+export const tf: typeof Tf = load();
+
+export function fromTf(source: Tf.Tensor): Tensor {
+  return tensor(source.dataSync() as Float32Array, { shape: source.shape, dtype: source.dtype === 'int32' ? 'int64' : 'float32' });
+}
+
+/** From Keras's `[..., in, out]` to `[out, in, ...]`, which mask creators and convolutions take. */
+export function fromKerasLayout(kernel: Tensor): Tensor {
+  const { ndim } = kernel;
+  return ndim < 2 ? kernel : kernel.permute(ndim - 1, ndim - 2, ...range(ndim - 2));
+}
+
+/** A mask `[out, in, ...]` as floats in Keras's layout. */
+export function maskToTf(mask: Tensor): Tf.Tensor {
+  return tidy(() => {
+    const arranged = mask.ndim < 2 ? mask : mask.permute(...range(mask.ndim).slice(2), 1, 0);
+    return [tf.tensor(arranged.to('float32').data() as Float32Array, [...arranged.shape])];
+  })[0];
+}
+
+export function isKernel(name: string): boolean {
+  return /(^|[/_])kernel(_\d+)?(:0)?$/.test(name);
+}
+
+/** A model's layers, with nested models opened. */
+export function leafLayers(layer: Tf.layers.Layer): Tf.layers.Layer[] {
+  return layer instanceof tf.LayersModel ? layer.layers.flatMap(leafLayers) : [layer];
+}
