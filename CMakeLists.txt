@@ -1,3 +1,4 @@
+# lib/setup/gyp.ts says the same for machines without CMake.
 cmake_minimum_required(VERSION 3.18)
 project(sparsetorch CXX)
 
@@ -29,10 +30,31 @@ target_compile_definitions(binding PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS
 
 add_torch_objects(kernels)
 
+add_torch_objects(distributed)
+target_include_directories(distributed SYSTEM PRIVATE native/distributed)
+target_compile_definitions(distributed PRIVATE USE_C10D_GLOO)
+if(CUDA_HEADERS)
+  string(REPLACE ":" ";" CUDA_HEADERS "${CUDA_HEADERS}")
+  target_include_directories(distributed SYSTEM PRIVATE ${CUDA_HEADERS})
+  target_compile_definitions(distributed PRIVATE USE_C10D_NCCL)
+endif()
+
 add_library(sparsetorch SHARED ${CMAKE_JS_SRC})
-set_target_properties(sparsetorch PROPERTIES PREFIX "" SUFFIX ".node" BUILD_RPATH "${LIBTORCH}/lib")
+# Set-up puts a link to libtorch beside the addon, so the binary holds no path of this machine.
+if(APPLE)
+  set(ORIGIN "@loader_path")
+else()
+  set(ORIGIN "$ORIGIN")
+endif()
+set_target_properties(sparsetorch PROPERTIES PREFIX "" SUFFIX ".node" BUILD_WITH_INSTALL_RPATH ON
+                                             INSTALL_RPATH "${ORIGIN}/libtorch/lib")
 target_link_directories(sparsetorch PRIVATE "${LIBTORCH}/lib")
-target_link_libraries(sparsetorch PRIVATE binding kernels torch_cpu c10 ${CMAKE_JS_LIB})
+target_link_libraries(sparsetorch PRIVATE binding kernels distributed torch_cpu c10 ${CMAKE_JS_LIB})
+
+# Loading this library is what gives libtorch its CUDA operators.
+if(EXISTS "${LIBTORCH}/lib/libtorch_cuda.so")
+  target_link_libraries(sparsetorch PRIVATE -Wl,--no-as-needed torch_cuda c10_cuda)
+endif()
 
 # at::parallel_for is an inline OpenMP loop: without this flag it runs on one thread.
 find_package(OpenMP)

@@ -5,7 +5,7 @@ import ts from 'typescript-eslint';
 
 /** A folder of lib/ may import from those before it, never from those after. */
 const LAYERS =
-  'common setup tensor nn optim match recipe pruning quantization distillation graph thinning oneshot modifiers jit onnx formats models data training inference tfjs cli'.split(
+  'common setup tensor distributed nn optim match recipe pruning quantization distillation graph thinning oneshot modifiers jit onnx formats models data training inference tfjs cli'.split(
     ' ',
   );
 

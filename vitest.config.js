@@ -2,7 +2,12 @@ import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 export default defineConfig({
-  resolve: { alias: { 'sparsetorch/tfjs': fileURLToPath(new URL('dist/tfjs/index.js', import.meta.url)), sparsetorch: fileURLToPath(new URL('dist/index.js', import.meta.url)) } },
+  resolve: {
+    alias: {
+      'sparsetorch/tfjs': fileURLToPath(new URL('dist/tfjs/index.js', import.meta.url)),
+      sparsetorch: fileURLToPath(new URL('dist/index.js', import.meta.url)),
+    },
+  },
   test: {
     include: ['test/**/*.test.ts'],
     // The built package runs as users run it, untransformed.

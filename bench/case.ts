@@ -18,6 +18,6 @@ export interface Case {
   /** Calls in one turn; more than one lets each side warm the caches. */
   calls?: number;
   repeats?: number;
-  /** Builds the inputs, and returns the function to time. Peers find what it leaves in `folder`. */
-  prepare(folder: string): (() => void) | Promise<() => void>;
+  /** Builds the inputs, and returns the function to time, or its name in bench/peers. Peers find what it leaves in `folder`. */
+  prepare(folder: string): (() => void) | Promise<(() => void) | string>;
 }

@@ -51,8 +51,9 @@ function inProcess(run: () => void, calls: number): ReturnType<typeof startPeer>
 async function measure(bench: Case, peers: Peer[]): Promise<number[]> {
   const { calls = 1, operations = 1, repeats = 11 } = bench;
   const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-bench-'));
+  const ours = await bench.prepare(folder);
   const sides = [
-    inProcess(await bench.prepare(folder), calls),
+    typeof ours === 'string' ? startPeer(python, ours, folder, calls) : inProcess(ours, calls),
     ...peers.map(({ run, neuralMagic }) =>
       typeof run === 'string'
         ? startPeer((neuralMagic && neuralMagicPython) || python, run, folder, calls)

@@ -28,6 +28,7 @@ export { getRngState, manualSeed, setRngState } from './tensor/random.js';
 export { memory, noGrad, tidy } from './tensor/scope.js';
 export { type Shape, Tensor } from './tensor/tensor.js';
 
+export * as distributed from './distributed/index.js';
 export * as nn from './nn/index.js';
 export * as optim from './optim/index.js';
 

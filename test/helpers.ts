@@ -46,10 +46,11 @@ export function captureWarnings() {
   return warnings;
 }
 
-/** Runs Node. `onStart` gets the child process. */
-export function node(args, { env = {}, cwd = root, onStart = undefined } = {}) {
+/** Runs Node, through a `wrapper` command if there is one. `onStart` gets the child process. */
+export function node(args, { env = {}, cwd = root, onStart = undefined, wrapper = [] } = {}) {
   return new Promise((resolve) => {
-    const child = spawn(process.execPath, args, { cwd, env: { ...process.env, ...env } });
+    const [command, ...rest] = [...wrapper, process.execPath, ...args];
+    const child = spawn(command, rest, { cwd, env: { ...process.env, ...env } });
     const output = { stdout: '', stderr: '' };
     for (const name of ['stdout', 'stderr']) child[name].on('data', (chunk) => (output[name] += chunk));
     child.on('close', (status, signal) => resolve({ status, signal, ...output }));

@@ -1,19 +1,37 @@
 import path from 'node:path';
-import { cat, loadCheckpoint, models, ModuleExporter, nn, noGrad, randn, saveCheckpoint, ScheduledModifierManager } from 'sparsetorch';
+import {
+  cat,
+  loadCheckpoint,
+  models,
+  ModuleExporter,
+  nn,
+  noGrad,
+  randn,
+  saveCheckpoint,
+  ScheduledModifierManager,
+} from 'sparsetorch';
 import { expect, test } from 'vitest';
 import { captureWarnings, expectClose, managed, recipeOf, scratch, seeded } from './helpers.js';
 import { tinyEncoder } from './text-helpers.js';
 
 const halve = (keys = '') => `StructuredPruningModifier {final_sparsity: 0.5, end_epoch: 1, ${keys}}`;
 const THIN = 'LayerThinningModifier {}';
-const apply = (model, modifier, options = {}) => ScheduledModifierManager.fromYaml(recipeOf(modifier)).apply(model, options);
+const apply = (model, modifier, options = {}) =>
+  ScheduledModifierManager.fromYaml(recipeOf(modifier)).apply(model, options);
 const outputOf = (model, input) => noGrad(() => model.eval().forward(input));
-const shapesOf = (model) => Object.fromEntries(model.namedParameters().filter(([, { ndim }]) => ndim > 1).map(([name, { shape }]) => [name.slice(0, -7), shape.slice(0, 2)]));
+const shapesOf = (model) =>
+  Object.fromEntries(
+    model
+      .namedParameters()
+      .filter(([, { ndim }]) => ndim > 1)
+      .map(([name, { shape }]) => [name.slice(0, -7), shape.slice(0, 2)]),
+  );
 
 /** With biases and statistics that matter. */
 function lively(make, input) {
   const model = seeded(make);
-  for (const module of model.modules()) if ('momentum' in module) Object.assign(module, { momentum: 1 }).bias.detach().uniform_(0.1, 0.5);
+  for (const module of model.modules())
+    if ('momentum' in module) Object.assign(module, { momentum: 1 }).bias.detach().uniform_(0.1, 0.5);
   noGrad(() => model.forward(input));
   return model;
 }
@@ -30,9 +48,17 @@ class Branches extends nn.Module {
 
   forward(images) {
     const x = this.stem.forward(images).relu();
-    const joined = this.depthwise.forward(this.norm.forward(cat([this.left.forward(x), this.right.forward(x)], 1)));
+    const joined = this.depthwise.forward(
+      this.norm.forward(cat([this.left.forward(x), this.right.forward(x)], 1)),
+    );
     const sum = this.back.forward(joined).add(x);
-    const gated = sum.mul(this.gate.forward(sum.mean([2, 3])).sigmoid().unsqueeze(2).unsqueeze(3));
+    const gated = sum.mul(
+      this.gate
+        .forward(sum.mean([2, 3]))
+        .sigmoid()
+        .unsqueeze(2)
+        .unsqueeze(3),
+    );
     return this.head.forward(this.flat(nn.functional.maxPool2d(gated, 3)));
   }
 
@@ -43,18 +69,34 @@ class Branches extends nn.Module {
 const images = seeded(() => randn([4, 3, 6, 6]));
 const calibrationData = [images];
 
-test.each(['filter', 'channel'])('thinning by %s follows adds, concatenation, batch norm, depthwise, gates and flattening', (type) => {
-  const [model, warnings] = [lively(() => new Branches(), images), captureWarnings()];
-  apply(model, halve(`mask_type: ${type}`), { calibrationData });
-  const masked = outputOf(model, images);
-  apply(model, `LayerThinningModifier {structure_type: ${type}}`, { calibrationData });
-  expect(shapesOf(model)).toEqual({ stem: [4, 3], left: [2, 4], right: [3, 4], depthwise: [5, 1], back: [4, 5], gate: [4, 4], head: [5, 16] });
-  expect([model.depthwise.geometry.groups, model.norm.numFeatures, model.head.inFeatures, warnings]).toEqual([5, 5, 16, []]);
-  expectClose(outputOf(model, images), masked);
-  const folder = scratch();
-  saveCheckpoint(model, folder);
-  expectClose(outputOf(loadCheckpoint(new Branches(), folder), images), masked);
-});
+test.each(['filter', 'channel'])(
+  'thinning by %s follows adds, concatenation, batch norm, depthwise, gates and flattening',
+  (type) => {
+    const [model, warnings] = [lively(() => new Branches(), images), captureWarnings()];
+    apply(model, halve(`mask_type: ${type}`), { calibrationData });
+    const masked = outputOf(model, images);
+    apply(model, `LayerThinningModifier {structure_type: ${type}}`, { calibrationData });
+    expect(shapesOf(model)).toEqual({
+      stem: [4, 3],
+      left: [2, 4],
+      right: [3, 4],
+      depthwise: [5, 1],
+      back: [4, 5],
+      gate: [4, 4],
+      head: [5, 16],
+    });
+    expect([
+      model.depthwise.geometry.groups,
+      model.norm.numFeatures,
+      model.head.inFeatures,
+      warnings,
+    ]).toEqual([5, 5, 16, []]);
+    expectClose(outputOf(model, images), masked);
+    const folder = scratch();
+    saveCheckpoint(model, folder);
+    expectClose(outputOf(loadCheckpoint(new Branches(), folder), images), masked);
+  },
+);
 
 test.each([
   ['ResNet-18', () => new models.ResNet({ depth: 18, numClasses: 10 })],
@@ -76,15 +118,29 @@ test.each([
 test('the filters of least norm go, summed over a group', () => {
   const model = new nn.Sequential(new nn.Linear(1, 4), new nn.Linear(4, 4), new nn.Linear(4, 1));
   const [first, second] = model.children();
-  noGrad(() => [[5, 1, 2, 3], [0, 5, 0.1, 0.1]].forEach((norms, index) => norms.forEach((norm, row) => [first, second][index].weight.select(0, row).fill_(norm))));
+  noGrad(() =>
+    [
+      [5, 1, 2, 3],
+      [0, 5, 0.1, 0.1],
+    ].forEach((norms, index) =>
+      norms.forEach((norm, row) => [first, second][index].weight.select(0, row).fill_(norm)),
+    ),
+  );
   apply(model, halve("params: ['0.weight', '1.weight'], param_groups: [['0.weight', '1.weight']]"));
-  expect([first.weight.flatten().tolist(), second.bias.ne(0).tolist()]).toEqual([[5, 1, 0, 0], [true, true, false, false]]);
+  expect([first.weight.flatten().tolist(), second.bias.ne(0).tolist()]).toEqual([
+    [5, 1, 0, 0],
+    [true, true, false, false],
+  ]);
 });
 
 test("SparseML's dependency map is followed, and a bias that is left behind is reported", () => {
   const [model, warnings] = [lively(() => new models.ConvNet(), randn([4, 1, 28, 28])), captureWarnings()];
   apply(model, 'GMPruningModifier {params: conv2, mask_type: filter, final_sparsity: 0.25, end_epoch: 1}');
-  apply(model, 'LayerThinningModifier {param_group_dependency_map: {conv2.weight: [bn2.weight, bn2.bias, fc1.weight]}}', { calibrationData: [randn([2, 1, 28, 28])] });
+  apply(
+    model,
+    'LayerThinningModifier {param_group_dependency_map: {conv2.weight: [bn2.weight, bn2.bias, fc1.weight]}}',
+    { calibrationData: [randn([2, 1, 28, 28])] },
+  );
   expect(shapesOf(model)).toMatchObject({ conv2: [24, 16], fc1: [128, 24 * 49] });
   expect(warnings).toEqual([expect.stringMatching(/thinning moved the outputs by/)]);
 });
@@ -103,12 +159,23 @@ test("an encoder's feed-forward layers thin, and an operator that cannot be foll
   const model = models.fromPretrained(tinyEncoder());
   apply(model, halve("params: ['re:.*(intermediate.dense|query).weight']"));
   apply(model, THIN);
-  expect(shapesOf(model)).toMatchObject({ 'bert.encoder.layer.0.output.dense': [32, 16], 'bert.encoder.layer.0.attention.self.query': [32, 32] });
-  expect(warnings).toEqual([expect.stringMatching(/query.weight cannot be thinned: its channels go through reshape in the module/)]);
+  expect(shapesOf(model)).toMatchObject({
+    'bert.encoder.layer.0.output.dense': [32, 16],
+    'bert.encoder.layer.0.attention.self.query': [32, 32],
+  });
+  expect(warnings).toEqual([
+    expect.stringMatching(/query.weight cannot be thinned: its channels go through reshape in the module/),
+  ]);
 });
 
 test('thinning during training keeps the optimizer and the masks in step, towards the same target', () => {
-  const { model, manager, step } = managed(recipeOf(halve('update_frequency: 0.2'), 'LayerThinningModifier {update_epochs: [0.2, 1]}', 'ConstantPruningModifier {params: __ALL_PRUNABLE__}'));
+  const { model, manager, step } = managed(
+    recipeOf(
+      halve('update_frequency: 0.2'),
+      'LayerThinningModifier {update_epochs: [0.2, 1]}',
+      'ConstantPruningModifier {params: __ALL_PRUNABLE__}',
+    ),
+  );
   step(2);
   expect(model.fc1.weight.size(0)).toBe(20 - Math.round(10 * (1 - 0.8 ** 3)));
   step(12);

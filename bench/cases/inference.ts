@@ -103,6 +103,20 @@ export const inferenceCases: Case[] = [
       return timed(compile(model), image());
     },
   },
+  {
+    name: 'thinned_resnet',
+    work: 'ResNet-18 thinned by half, in ONNX Runtime',
+    peers: [{ label: 'the whole one there', run: 'inference.runtime:1:whole.onnx', goal: 2 }],
+    calls: 10,
+    async prepare(folder) {
+      const model = new models.ResNet({ depth: 18 });
+      await new ModuleExporter(model, folder).exportOnnx(image(), { name: 'whole.onnx', check: false });
+      compress(model, '!StructuredPruningModifier {final_sparsity: 0.5, end_epoch: 1}', image());
+      compress(model, '!LayerThinningModifier {}', image());
+      await new ModuleExporter(model, folder).exportOnnx(image(), { check: false });
+      return 'inference.runtime:1';
+    },
+  },
   denseCase(
     'dense_bert',
     'BERT-base, dense, batch 1',

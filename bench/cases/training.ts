@@ -14,9 +14,17 @@ const BERT = {
 const PRUNING = pruned90(ENCODER_WEIGHTS);
 
 /** `before` is applied once, and leaves nothing but its zeros. */
-function bertStep(modifiers: string[], { lr = 1e-5, before = [] as string[] } = {}): () => void {
-  const model = new models.TextModel(BERT);
-  const inputs = { input_ids: randint(0, BERT.vocab_size, [16, 128]), labels: randint(0, 2, [16]) };
+function bertStep(
+  modifiers: string[],
+  { lr = 1e-5, tags = false, before = [] as string[] } = {},
+): () => void {
+  const model = new models.TextModel(
+    tags ? { ...BERT, architectures: ['BertForTokenClassification'] } : BERT,
+  );
+  const inputs = {
+    input_ids: randint(0, BERT.vocab_size, [16, 128]),
+    labels: randint(0, 2, tags ? [16, 128] : [16]),
+  };
   const optimizer = new optim.AdamW(model.parameters(), { lr });
   if (before.length > 0) ScheduledModifierManager.fromYaml(recipeOf(before)).apply(model);
   if (modifiers.length > 0)
@@ -47,6 +55,12 @@ export const trainingCases: Case[] = [
       { label: 'torch.compile', run: 'training.bert_step:compiled' },
     ],
     prepare: () => bertStep([]),
+  },
+  {
+    name: 'tagging_step',
+    work: 'The same with a label for every token',
+    peers: [{ label: 'PyTorch', run: 'training.tagging_step' }],
+    prepare: () => bertStep([], { tags: true }),
   },
   {
     name: 'resnet_step',

@@ -10,9 +10,11 @@ from peers.training import bert_small, step_of
 
 FOLDER = os.environ["BENCH_FOLDER"]
 PRUNE = """
-- !GMPruningModifier {params: ['%s'], init_sparsity: 0.9, final_sparsity: 0.9, start_epoch: 0, end_epoch: 1, update_frequency: 1}"""
+- !GMPruningModifier
+  {params: ['%s'], init_sparsity: 0.9, final_sparsity: 0.9, start_epoch: 0, end_epoch: 1, update_frequency: 1}"""
 QUANTIZE = """
-- !QuantizationModifier {start_epoch: 0, ignore: [LayerNorm, Tanh, Dropout, GELUActivation, Embedding, MaxPool2d, AdaptiveAvgPool2d, Flatten, ReLU, Identity], strict: false}"""
+- !QuantizationModifier
+  {start_epoch: 0, ignore: [LayerNorm, Tanh, Dropout, GELUActivation, Embedding, MaxPool2d, AdaptiveAvgPool2d, Flatten, ReLU, Identity], strict: false}"""
 
 
 def manager_of(modifiers):
@@ -44,7 +46,8 @@ def bert_engine(batch, precision):
 def resnet_engine():
     from sparseml.pytorch.models import resnet50
 
-    modifiers = PRUNE % "re:sections.*conv.?.weight" + "\n- !QuantizationModifier {start_epoch: 0, submodules: [input, sections]}"
+    modifiers = PRUNE % "re:sections.*conv.?.weight" + "\n- !QuantizationModifier
+  {start_epoch: 0, submodules: [input, sections]}"
     return engine(resnet50(), {"input": torch.randn(1, 3, 224, 224)}, modifiers, 1)
 
 

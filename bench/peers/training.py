@@ -25,6 +25,11 @@ def bert_step(mode="eager"):
     return step_of(torch.compile(model) if mode == "compiled" else model, inputs)
 
 
+def tagging_step():
+    model, inputs = bert_small()
+    return step_of(transformers.BertForTokenClassification(model.config), {**inputs, "labels": torch.randint(0, 2, (16, 128))})
+
+
 def qat_step():
     """Each Linear's input and weight are quantized. We quantize attention's products too, which is more work."""
     model, inputs = bert_small()

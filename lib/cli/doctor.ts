@@ -21,7 +21,8 @@ function examine(): { facts: Record<string, string | number>; problem?: string }
       version: runtime.libtorch,
       kernels: runtime.kernels,
       threads: runtime.threads,
-      GPUs: runtime.cudaDevices,
+      GPUs: runtime.hasCudaBuild ? runtime.cudaDevices : 'not supported by this libtorch',
+      collectives: runtime.hasNccl ? 'Gloo, NCCL' : 'Gloo',
     });
     const total = ones([8, 8])
       .matmul(ones([8, 8]))

@@ -1,5 +1,7 @@
+import fs from 'node:fs';
+import path from 'node:path';
 import type { Command } from 'commander';
-import { InputError, listSome } from '../common/errors.js';
+import { InputError, listSome, warn } from '../common/errors.js';
 import { range } from '../common/numbers.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { canonicalTask } from '../models/text/config.js';
@@ -28,7 +30,7 @@ interface Flags {
 }
 
 function describe(
-  { path, bytes, inputNames, outputNames, floatLayers, maxError }: ExportReport,
+  { path: file, bytes, inputNames, outputNames, floatLayers, maxError }: ExportReport,
   isQuantized: boolean,
 ): string {
   const checked =
@@ -36,7 +38,7 @@ function describe(
       ? `no; for that, run \`${INSTALL_RUNTIME}\``
       : `in ONNX Runtime; outputs differ by ${maxError.toExponential(1)} of their range`;
   const rows = [
-    ['wrote', `${path}, ${kilobytes(bytes)}`],
+    ['wrote', `${file}, ${kilobytes(bytes)}`],
     ['signature', `${inputNames.join(', ')} -> ${outputNames.join(', ')}`],
     [
       'in float',
@@ -76,6 +78,8 @@ async function exportOnnx({
       .inputs;
   };
   const sample = await (model instanceof TextModel ? sampleTexts(model, source) : images());
+  if (fs.existsSync(path.join(outputDir, 'model.onnx')))
+    warn(`replacing the earlier export in ${outputDir}.`);
   const result = await exportDeployment(model, outputDir, sample, { convertQat });
   report(json, result, () => describe(result, quantizersIn(model).length > 0));
 }

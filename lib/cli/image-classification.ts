@@ -9,6 +9,7 @@ import { OPTIMIZER_NAMES } from '../training/optimizers.js';
 import { count, number, wholeNumber } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
 import { percent, report, table } from './output.js';
+import { ranAsRanks } from './ranks.js';
 
 interface Flags extends Omit<ImageClassificationJob, 'optArgs'> {
   optArgs?: string;
@@ -17,6 +18,7 @@ interface Flags extends Omit<ImageClassificationJob, 'optArgs'> {
   weightDecay?: number;
   saveSteps?: number;
   json?: boolean;
+  nproc?: number;
 }
 
 async function train({
@@ -26,9 +28,11 @@ async function train({
   weightDecay,
   saveSteps,
   json,
+  nproc,
   ...job
 }: Flags): Promise<void> {
   await setUp();
+  if (await ranAsRanks(nproc)) return;
   const { trainer, data, ...result } = await trainImageClassifier({
     ...job,
     optArgs: { ...parseOverrides(optArgs), ...definedOnly({ lr, momentum, weightDecay }) },
@@ -81,6 +85,7 @@ export function addImageClassification(program: Command): void {
     .option('--save-steps <n>', 'save every n steps (default: every epoch)', count)
     .option('--seed <n>', 'for weights, shuffling and dropout', wholeNumber, 42)
     .option('--device <name>', 'a libtorch device', 'cpu')
+    .option('--nproc <n>', 'train as this many data-parallel ranks on this machine', count)
     .option('--json', 'print JSON')
     .action(train);
 }

@@ -1,3 +1,5 @@
+import { ownRank } from '../distributed/environment.js';
+
 export function percent(share: number): string {
   return `${(100 * share).toFixed(1)}%`;
 }
@@ -24,7 +26,7 @@ export function table(rows: string[][], textColumns: number = 1): string {
   return cells.map((row) => row.map(align).join('  ').trimEnd()).join('\n');
 }
 
-/** Prints a command's result to stdout, for machines or for people. */
+/** Prints a command's result to stdout, for machines or for people. Of several ranks, the first does. */
 export function report(json: boolean | undefined, data: unknown, text: () => string): void {
-  console.log(json ? JSON.stringify(data, null, 2) : text());
+  if (ownRank() === 0) console.log(json ? JSON.stringify(data, null, 2) : text());
 }

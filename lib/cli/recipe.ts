@@ -18,21 +18,27 @@ function timeline({ startEpoch, endEpoch }: Modifier, epochs: number): string {
   const column = (epoch: number): number => (TIMELINE_WIDTH * Math.max(0, epoch)) / (epochs || 1);
   const first = Math.min(TIMELINE_WIDTH - 1, Math.floor(column(startEpoch)));
   const end = endEpoch < 0 ? Infinity : Math.max(first + 1, column(endEpoch));
-  return range(TIMELINE_WIDTH).map((at) => (at >= first && at < end ? '#' : '.')).join('');
+  return range(TIMELINE_WIDTH)
+    .map((at) => (at >= first && at < end ? '#' : '.'))
+    .join('');
 }
 
 function summary(modifier: Modifier, epochs: number): string[] {
   const { start_epoch, end_epoch, ...settings } = modifier.toEntry().settings;
   const brief = (value: unknown): string => {
     const text = typeof value === 'string' ? value : JSON.stringify(value);
-    return text.length <= 32 || typeof value !== 'object' ? text : `(${Object.keys(value ?? {}).length} entries)`;
+    return text.length <= 32 || typeof value !== 'object'
+      ? text
+      : `(${Object.keys(value ?? {}).length} entries)`;
   };
   const [start, end] = [start_epoch, end_epoch].map((epoch) => Number(Number(epoch ?? -1).toFixed(4)));
   return [
     modifier.type,
     end < 0 ? `from ${Math.max(0, start)}` : `${Math.max(0, start)} to ${end}`,
     timeline(modifier, epochs),
-    Object.entries(settings).map(([key, value]) => `${key}=${brief(value)}`).join(' '),
+    Object.entries(settings)
+      .map(([key, value]) => `${key}=${brief(value)}`)
+      .join(' '),
   ];
 }
 
@@ -43,11 +49,16 @@ function describeLayers({ type }: Modifier, names: readonly string[]): string {
     const family = name.replace(/(?<=^|\.)\d+(?=\.)/g, '*');
     families.set(family, [...(families.get(family) ?? []), name]);
   }
-  const lines = [...families].map(([family, members]) => (members.length > 3 ? `${family} (${members.length})` : listSome(members)));
+  const lines = [...families].map(([family, members]) =>
+    members.length > 3 ? `${family} (${members.length})` : listSome(members),
+  );
   return `\n\n${type} touches ${names.length}:\n${lines.map((line) => `  ${printable(line)}`).join('\n')}`;
 }
 
-async function check(file: string, flags: { recipeArgs?: string; model?: string; json?: boolean }): Promise<void> {
+async function check(
+  file: string,
+  flags: { recipeArgs?: string; model?: string; json?: boolean },
+): Promise<void> {
   const manager = ScheduledModifierManager.fromYaml(file, { recipeVariables: flags.recipeArgs });
   let layers: string[][] | undefined;
   if (flags.model !== undefined) {
@@ -56,16 +67,26 @@ async function check(file: string, flags: { recipeArgs?: string; model?: string;
     manager.checkAgainst(model);
     layers = manager.modifiers.map((modifier) => modifier.touches(model));
   }
-  const modifiers = manager.modifiers.map((modifier) => ({ type: modifier.type, ...modifier.toEntry().settings }));
+  const modifiers = manager.modifiers.map((modifier) => ({
+    type: modifier.type,
+    ...modifier.toEntry().settings,
+  }));
   report(flags.json, { modifiers, layers }, () => {
     const rows = manager.modifiers.map((modifier) => summary(modifier, manager.maxEpochs));
-    const touched = (layers ?? []).map((names, index) => (names.length > 0 ? describeLayers(manager.modifiers[index], names) : ''));
+    const touched = (layers ?? []).map((names, index) =>
+      names.length > 0 ? describeLayers(manager.modifiers[index], names) : '',
+    );
     return `${table([['modifier', 'epochs', 'timeline', 'settings'], ...rows], 4)}${touched.join('')}\n\nThe recipe is valid, and runs for ${manager.maxEpochs} epochs.`;
   });
 }
 
-async function init({ model, output, ...options }: StarterOptions & { model: string; output?: string }): Promise<void> {
-  if (output !== undefined && fs.existsSync(output)) throw new InputError(`${output} exists. Choose another name, or delete it.`);
+async function init({
+  model,
+  output,
+  ...options
+}: StarterOptions & { model: string; output?: string }): Promise<void> {
+  if (output !== undefined && fs.existsSync(output))
+    throw new InputError(`${output} exists. Choose another name, or delete it.`);
   await setUp();
   const recipe = starterRecipe(fromPretrained<Module>(model), options);
   if (output === undefined) return void process.stdout.write(recipe);
@@ -79,7 +100,7 @@ export function addRecipe(program: Command): void {
     .command('check <file>')
     .description('validate a recipe, and show its modifiers and their timeline')
     .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
-    .option('--model <path>', "also check it against a checkpoint, and list the layers that it touches")
+    .option('--model <path>', 'also check it against a checkpoint, and list the layers that it touches')
     .option('--json', 'print JSON')
     .action(check);
   recipe

@@ -7,10 +7,15 @@ export function addSetup(program: Command): void {
     .command('setup')
     .description('get libtorch and build the native addon')
     .option('--rebuild', 'build the addon even if it is there')
+    .option('--cuda', 'use a libtorch with CUDA from now on (a download of about 3 GB)')
+    .option('--no-cuda', 'go back to the CPU build')
     .option('--quiet', 'say nothing when all is ready')
-    .action(async ({ rebuild, quiet }: { rebuild?: boolean; quiet?: boolean }) => {
-      await setUp({ rebuild });
-      const { libtorch, kernels } = native().runtime();
-      if (!quiet) console.log(`sparsetorch is ready: libtorch ${libtorch}, ${kernels} kernels.`);
+    .action(async ({ rebuild, cuda, quiet }: { rebuild?: boolean; cuda?: boolean; quiet?: boolean }) => {
+      await setUp({ rebuild, cuda });
+      const { libtorch, kernels, hasCudaBuild, cudaDevices } = native().runtime();
+      if (!quiet)
+        console.log(
+          `sparsetorch is ready: libtorch ${libtorch}, ${kernels} kernels${hasCudaBuild ? `, CUDA with ${cudaDevices} GPUs` : ''}.`,
+        );
     });
 }

@@ -1,3 +1,4 @@
+import { deviceOfRank, ownRank } from '../distributed/environment.js';
 import path from 'node:path';
 import { type Command, Option } from 'commander';
 import { writeJson } from '../common/files.js';
@@ -11,6 +12,7 @@ import { runTextJob, type TextJob } from '../training/text-job.js';
 import { count, list, number, truth, wholeNumber } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
 import { percent, report, table } from './output.js';
+import { ranAsRanks } from './ranks.js';
 
 type Strategy = 'no' | 'epoch' | 'steps';
 
@@ -33,6 +35,7 @@ interface Flags extends Omit<TextJob, 'task' | 'trainer' | 'resume'> {
   bf16?: boolean;
   seed: number;
   json?: boolean;
+  nproc?: number;
 }
 
 const DESCRIPTIONS: Record<TextTask, string> = {
@@ -47,9 +50,11 @@ const interval = (strategy: Strategy, steps: number): Interval => (strategy === 
 async function run(task: TextTask, flags: Flags): Promise<void> {
   const { outputDir, resumeFromCheckpoint: resume, saveSteps, loggingSteps } = flags;
   await setUp();
+  if (await ranAsRanks(flags.nproc)) return;
   const { model, ...result } = await runTextJob({
     ...flags,
     task,
+    device: deviceOfRank(flags.device),
     resume: typeof resume === 'string' && /^(true|false)$/i.test(resume) ? truth(resume) : resume,
     trainer: {
       outputDir,
@@ -72,7 +77,7 @@ async function run(task: TextTask, flags: Flags): Promise<void> {
   const sparsity = sparsityOf(
     prunableParameters(model).flatMap(([name, weight]) => (name.includes('.layer.') ? weight : [])),
   );
-  if (finished && result.metrics)
+  if (finished && result.metrics && ownRank() === 0)
     writeJson(
       path.join(outputDir, 'eval_results.json'),
       mapKeys(metrics, (name) => `eval_${name}`),
@@ -146,6 +151,7 @@ export function addTextTasks(program: Command): void {
       .option('--bf16 [yes]', 'mixed precision in bfloat16', truth)
       .option('--seed <n>', 'for new weights, shuffling and dropout', wholeNumber, 42)
       .option('--device <name>', 'a libtorch device', 'cpu')
+      .option('--nproc <n>', 'train as this many data-parallel ranks on this machine', count)
       .option('--json', 'print JSON')
       .action((flags: Flags) => run(task, flags));
   }

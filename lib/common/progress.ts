@@ -7,6 +7,13 @@ export class Progress {
   constructor(label: string, total: number, done: number = 0) {
     this.bar = new SingleBar({
       format: `${label} [{bar}] {percentage}% | ETA {eta_formatted}{detail}`,
+      // Its own rounding can print 8m60s.
+      formatTime: (seconds) =>
+        !Number.isFinite(seconds)
+          ? '?'
+          : seconds < 60
+            ? `${seconds}s`
+            : `${Math.floor(seconds / 60)}m${seconds % 60}s`,
       barsize: 24,
       barCompleteChar: '#',
       barIncompleteChar: '.',

@@ -11,6 +11,14 @@ export interface LoadOptions {
   training?: { seed: number; epoch: number };
   /** Batches to pass over, for resuming. */
   skip?: number;
+  /** This process's place among those that share each batch of `batchSize * size` examples. */
+  ranks?: { rank: number; size: number };
+}
+
+export interface LoadedBatch extends Batch {
+  /** The examples that count: 0 for a rank that the last batch has none left for, and that repeats it. */
+  size: number;
+  sizeOnAllRanks: number;
 }
 
 /**
@@ -19,22 +27,24 @@ export interface LoadOptions {
  */
 export async function* loadBatches(
   dataset: Dataset,
-  { batchSize, training, skip = 0 }: LoadOptions,
-): AsyncGenerator<Batch & { size: number }, void> {
+  { batchSize, training, skip = 0, ranks = { rank: 0, size: 1 } }: LoadOptions,
+): AsyncGenerator<LoadedBatch, void> {
   const epochSeed = training ? deriveSeed(training.seed, training.epoch) : 0;
   const order = training
     ? tidy(() => withSeed(epochSeed, () => numbersOf(randperm(dataset.length))))
     : range(dataset.length);
 
-  const request = (index: number): Promise<Batch & { size: number }> | undefined => {
-    const indices = order.slice(index * batchSize, (index + 1) * batchSize);
-    if (indices.length === 0) return undefined;
-    const seed = deriveSeed(epochSeed, index);
+  const request = (index: number): Promise<LoadedBatch> | undefined => {
+    const shared = order.slice(index * batchSize * ranks.size, (index + 1) * batchSize * ranks.size);
+    if (shared.length === 0) return undefined;
+    const own = shared.filter((_, at) => at % ranks.size === ranks.rank);
+    const indices = own.length > 0 ? own : shared;
+    const seed = deriveSeed(epochSeed, index * ranks.size + ranks.rank);
     const batch = (async () => {
       const loaded = await withSeed(seed, () =>
         dataset.batch(indices, { training: training !== undefined, seed }),
       );
-      return { ...loaded, size: indices.length };
+      return { ...loaded, size: own.length, sizeOnAllRanks: shared.length };
     })();
     // A failure surfaces when its batch is awaited, not as an unhandled rejection before that.
     batch.catch(() => undefined);

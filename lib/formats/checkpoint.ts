@@ -34,7 +34,11 @@ export const FILES = {
 interface Manifest {
   format_version: number;
   /** What to rebuild before the weights load. */
-  structure: { quantization?: QuantizationStructure; shapes?: Record<string, number[]>; removed_layers?: string[] };
+  structure: {
+    quantization?: QuantizationStructure;
+    shapes?: Record<string, number[]>;
+    removed_layers?: string[];
+  };
   metadata: Record<string, Json>;
 }
 
@@ -57,7 +61,11 @@ export function writeCheckpoint(
   const { recipe = heritage.recipe, metadata = {}, trainingState } = options;
   const manifest: Manifest = {
     format_version: FORMAT_VERSION,
-    structure: { quantization: describeQuantization(model), shapes: heritage.shapes, removed_layers: heritage.removedLayers },
+    structure: {
+      quantization: describeQuantization(model),
+      shapes: heritage.shapes,
+      removed_layers: heritage.removedLayers,
+    },
     metadata,
   };
   // A run in progress may be saved at any step; it goes on calibrating when it resumes.

@@ -15,6 +15,9 @@ export class ACDCPruningModifier extends LevelPruningModifier.with({
     const isDense = phase % 2 === 0 && epoch < this.endEpoch - this.updateFrequency - 1e-9;
     this.setMasks(isDense ? [] : this.largest(this.masks.weights, this.compressionSparsity), context);
     // Pruned weights have gathered momentum all through the sparse phase.
-    if (isDense && phase > 0 && this.momentumBufferReset) optimizer?.mapState((values, name) => (/^(momentum_buffer|exp_avg)$/.test(name) ? values.mul(0) : values));
+    if (isDense && phase > 0 && this.momentumBufferReset)
+      optimizer?.mapState((values, name) =>
+        /^(momentum_buffer|exp_avg)$/.test(name) ? values.mul(0) : values,
+      );
   }
 }

@@ -28,17 +28,25 @@ export class ASRegModifier extends LayerModifier.with({
   override initialize({ model }: ModifierContext): void {
     const found = this.findLayers(model, this.layers, 'layers');
     this.found = found.flat();
-    this.alphas = found.flatMap((layers, index) => layers.map(() => (Array.isArray(this.alpha) ? this.alpha[index] : this.alpha)));
+    this.alphas = found.flatMap((layers, index) =>
+      layers.map(() => (Array.isArray(this.alpha) ? this.alpha[index] : this.alpha)),
+    );
   }
 
   override start({ model }: ModifierContext): void {
-    this.taps = new Taps(model, this.found.map(([, layer]) => layer), this.regTens === 'inp' ? 'input' : 'output');
+    this.taps = new Taps(
+      model,
+      this.found.map(([, layer]) => layer),
+      this.regTens === 'inp' ? 'input' : 'output',
+    );
   }
 
   override lossUpdate(loss: Tensor, context: ModifierContext): Tensor {
     const activations = this.taps?.take() ?? [];
     const divisor = this.layerNormalized ? activations.length : 1;
-    const terms = activations.flatMap((calls, index) => calls.map((x) => ACTIVATION_PENALTIES[this.regFunc](x).mul(this.alphas[index] / x.size(0) / divisor)));
+    const terms = activations.flatMap((calls, index) =>
+      calls.map((x) => ACTIVATION_PENALTIES[this.regFunc](x).mul(this.alphas[index] / x.size(0) / divisor)),
+    );
     context.log('activation_sparsity', () => sparsityOf(activations.flat()));
     return terms.reduce((total, term) => total.add(term), loss);
   }

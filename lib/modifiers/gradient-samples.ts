@@ -10,15 +10,23 @@ import type { GradSampler, ModifierContext } from './context.js';
 /** Other keys are for PyTorch's DataLoader, and mean nothing here. */
 export const gradSamplerKwargs = z.looseObject({ batch_size: setting.count.optional() }).optional();
 
-export const NEEDS_SAMPLER = 'it needs gradients. Train with the Trainer, or pass gradSampler: { batches, loss }.';
+export const NEEDS_SAMPLER =
+  'it needs gradients. Train with the Trainer, or pass gradSampler: { batches, loss }.';
 
 /** Calls `use` with the weights' gradients for each of `count` batches, in eval mode. The model's own gradients stay. */
-export function sampleGradients({ model, gradSampler }: ModifierContext, weights: readonly Tensor[], { count, batchSize }: { count: number; batchSize?: number }, use: (gradients: Tensor[]) => void): void {
+export function sampleGradients(
+  { model, gradSampler }: ModifierContext,
+  weights: readonly Tensor[],
+  { count, batchSize }: { count: number; batchSize?: number },
+  use: (gradients: Tensor[]) => void,
+): void {
   const sampler = gradSampler as GradSampler;
-  const saved = model.parameters().map((parameter) => ({ parameter, grad: parameter.scopedGrad(), trains: parameter.requiresGrad }));
+  const saved = model
+    .parameters()
+    .map((parameter) => ({ parameter, grad: parameter.scopedGrad(), trains: parameter.requiresGrad }));
   for (const { parameter } of saved) parameter.requiresGrad = weights.includes(parameter);
   try {
-    for (let taken = 0; taken < count; ) {
+    for (let taken = 0; taken < count;) {
       const before = taken;
       for (const batch of sampler.batches({ batchSize })) {
         tidy(() => {
@@ -28,9 +36,11 @@ export function sampleGradients({ model, gradSampler }: ModifierContext, weights
         });
         if (++taken === count) break;
       }
-      if (taken === before) throw new InputError("gradSampler's batches() gave none. It must start over at each call.");
+      if (taken === before)
+        throw new InputError("gradSampler's batches() gave none. It must start over at each call.");
     }
   } finally {
-    for (const { parameter, grad, trains } of saved) [parameter.requiresGrad, parameter.grad] = [trains, grad];
+    for (const { parameter, grad, trains } of saved)
+      [parameter.requiresGrad, parameter.grad] = [trains, grad];
   }
 }

@@ -108,9 +108,7 @@ export abstract class GradualPruningModifier extends MaskingModifier.with({
   protected prune(sparsities: number[], context: ModifierContext): void {
     const { globalSparsity } = this;
     this.setMasks(
-      loadMaskCreator(this.maskType).createSparsityMasks(this.scores(), sparsities, {
-        globalSparsity,
-      }),
+      loadMaskCreator(this.maskType).createSparsityMasks(this.scores(), sparsities, { globalSparsity }),
       context,
     );
   }

@@ -8,7 +8,10 @@ import { LayerModifier } from './layer-modifier.js';
 import type { ModifierState } from './modifier.js';
 
 /** Replaces layers by the identity: for good, or with an `end_epoch`, until then. */
-export class LayerPruningModifier extends LayerModifier.with({ layers: setting.names, updateFrequency: setting.epoch.default(-1) }) {
+export class LayerPruningModifier extends LayerModifier.with({
+  layers: setting.names,
+  updateFrequency: setting.epoch.default(-1),
+}) {
   private bypasses: HookHandle[] = [];
 
   override endedAt(): Record<string, Json> {

@@ -41,7 +41,10 @@ export class LayerThinningModifier extends ParameterModifier.with({
   }
 
   override delayedBy(epochs: number): Record<string, Json> {
-    return { ...(this.startEpoch < 0 ? {} : super.delayedBy(epochs)), update_epochs: this.updateEpochs.map((epoch) => epoch + epochs) };
+    return {
+      ...(this.startEpoch < 0 ? {} : super.delayedBy(epochs)),
+      update_epochs: this.updateEpochs.map((epoch) => epoch + epochs),
+    };
   }
 
   private survey({ model, calibrationData }: ModifierContext): { groups: ChannelGroup[]; sample?: Inputs } {
@@ -51,16 +54,30 @@ export class LayerThinningModifier extends ParameterModifier.with({
       return { groups: traceChannelGroups(model, sample), sample };
     }
     const groups = map.map(([key, dependents]) => {
-      const find = (names: string[]): string[] => this.findParameters(model, names, ['paramGroupDependencyMap', key]).map(([name]) => name);
+      const find = (names: string[]): string[] =>
+        this.findParameters(model, names, ['paramGroupDependencyMap', key]).map(([name]) => name);
       // Maps made from an ONNX file also list running statistics, which are no parameters.
-      return groupFromNames(model, find(key.split(',').map((name) => name.trim())), find(dependents.filter((name) => !/\.running_\w+$/.test(name))), this.structureType);
+      return groupFromNames(
+        model,
+        find(key.split(',').map((name) => name.trim())),
+        find(dependents.filter((name) => !/\.running_\w+$/.test(name))),
+        this.structureType,
+      );
     });
     return { groups, sample: calibrationData?.[Symbol.iterator]().next().value as Inputs | undefined };
   }
 
   override initialize(context: ModifierContext): void {
-    const free = this.blaming([], () => this.survey(context)).groups.filter(({ obstacle, isInterface }) => !obstacle && !isInterface);
-    this.names = [...new Set(free.flatMap(({ members }) => members.filter(({ role }) => role !== 'carried').map(({ name }) => name)))];
+    const free = this.blaming([], () => this.survey(context)).groups.filter(
+      ({ obstacle, isInterface }) => !obstacle && !isInterface,
+    );
+    this.names = [
+      ...new Set(
+        free.flatMap(({ members }) =>
+          members.filter(({ role }) => role !== 'carried').map(({ name }) => name),
+        ),
+      ),
+    ];
     [this.timesThinned, this.hasConcluded] = [0, false];
   }
 
@@ -68,15 +85,22 @@ export class LayerThinningModifier extends ParameterModifier.with({
     const { model } = context;
     this.blaming([], () => {
       const { groups, sample } = this.survey(context);
-      const cuts = planCuts(model, groups, this.structureType, this.strict && this.paramGroupDependencyMap !== undefined);
+      const cuts = planCuts(
+        model,
+        groups,
+        this.structureType,
+        this.strict && this.paramGroupDependencyMap !== undefined,
+      );
       applyCuts(model, cuts, sample);
       const tensors = tensorsByName(model);
-      for (const { name, dim, kept } of cuts) context.narrow(tensors.get(name) as Tensor, (values) => selected(values, dim, kept));
+      for (const { name, dim, kept } of cuts)
+        context.narrow(tensors.get(name) as Tensor, (values) => selected(values, dim, kept));
     });
   }
 
   override update(context: ModifierContext): void {
-    const epochs = this.updateEpochs.length > 0 || this.startEpoch < 0 ? this.updateEpochs : [this.startEpoch];
+    const epochs =
+      this.updateEpochs.length > 0 || this.startEpoch < 0 ? this.updateEpochs : [this.startEpoch];
     const due = epochs.filter((epoch) => context.step >= stepAtOrAfter(epoch * context.stepsPerEpoch)).length;
     if (due > this.timesThinned) this.thin(context);
     this.timesThinned = due;

@@ -20,11 +20,17 @@ export abstract class LevelPruningModifier extends MaskingModifier.with({
   override initialize({ model }: ModifierContext): void {
     this.masks = new MaskSet(this.findParameters(model, this.params, ['params']));
     for (const [name, weight] of this.masks.parameters)
-      this.blaming(['maskType'], () => loadMaskCreator(this.maskType).checkShape(weight.shape), `for ${name}, `);
+      this.blaming(
+        ['maskType'],
+        () => loadMaskCreator(this.maskType).checkShape(weight.shape),
+        `for ${name}, `,
+      );
   }
 
   protected largest(scores: Tensor[], sparsity: number | number[]): Tensor[] {
-    return loadMaskCreator(this.maskType).createSparsityMasks(scores, sparsity, { globalSparsity: this.globalSparsity });
+    return loadMaskCreator(this.maskType).createSparsityMasks(scores, sparsity, {
+      globalSparsity: this.globalSparsity,
+    });
   }
 
   override end(): void {

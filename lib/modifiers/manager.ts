@@ -185,7 +185,10 @@ export class ScheduledModifierManager {
     if (this.stateToResume) run.loadStateDict(this.stateToResume);
     else run.advanceTo(step);
     [this.run, this.stateToResume] = [run, undefined];
-    this.hooks = [optimizer.registerStepPreHook(() => run.beforeOptimizerStep()), optimizer.registerStepPostHook(() => run.afterOptimizerStep())];
+    this.hooks = [
+      optimizer.registerStepPreHook(() => run.beforeOptimizerStep()),
+      optimizer.registerStepPostHook(() => run.afterOptimizerStep()),
+    ];
     managedOptimizers.add(optimizer);
     return optimizer;
   }
@@ -232,7 +235,9 @@ export class ScheduledModifierManager {
 
   /** @internal What the next step's updates will ask of `gradSampler`; before a run, what any may. */
   gradientNeeds(): GradientNeed[] {
-    return (this.run?.dueAt(this.run.step + 1) ?? this.modifiers.filter(({ startEpoch }) => startEpoch <= 0)).flatMap(({ gradientNeed }) => gradientNeed ?? []);
+    return (
+      this.run?.dueAt(this.run.step + 1) ?? this.modifiers.filter(({ startEpoch }) => startEpoch <= 0)
+    ).flatMap(({ gradientNeed }) => gradientNeed ?? []);
   }
 
   /** @internal Makes the changes that wait for the recipe's end, so that the last checkpoint has them. */

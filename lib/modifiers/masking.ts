@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { currentGroup } from '../distributed/process-group.js';
 import type { Module } from '../nn/module.js';
 import { MaskSet, sparsityOf } from '../pruning/masks.js';
 import * as setting from '../recipe/settings.js';
@@ -36,10 +37,13 @@ export abstract class MaskingModifier extends ParameterModifier.with({
     const name = this.masks.parameters.find(([, weight]) => weight === parameter)?.[0];
     if (name === undefined) return;
     this.masks.narrow(name, cut);
-    for (const [key, values] of this.shadows) if (` ${key}`.endsWith(` ${name}`)) this.shadows.set(key, cut(values).keep());
+    for (const [key, values] of this.shadows)
+      if (` ${key}`.endsWith(` ${name}`)) this.shadows.set(key, cut(values).keep());
   }
 
   protected setMasks(masks: Tensor[], context: ModifierContext): void {
+    // Other ranks may have other scores, from their own data or their own kind of CPU.
+    if (context.optimizer) currentGroup().broadcast(masks);
     this.masks.set(masks);
     for (const [name, weight] of this.masks.parameters)
       context.log(`sparsity/${name}`, () => sparsityOf(weight));
@@ -60,13 +64,17 @@ export abstract class MaskingModifier extends ParameterModifier.with({
   }
 
   override stateDict(): ModifierState {
-    return { ...this.masks.stateDict(), ...Object.fromEntries([...this.shadows].map(([key, values]) => [SHADOW + key, values])) };
+    return {
+      ...this.masks.stateDict(),
+      ...Object.fromEntries([...this.shadows].map(([key, values]) => [SHADOW + key, values])),
+    };
   }
 
   override loadStateDict(state: ModifierState): void {
     this.masks.loadStateDict(state as Record<string, Tensor>);
     this.shadows.clear();
     for (const [key, values] of Object.entries(state as Record<string, Tensor>))
-      if (key.startsWith(SHADOW)) this.shadows.set(key.slice(SHADOW.length), values.to(this.masks.weights[0].device).clone().keep());
+      if (key.startsWith(SHADOW))
+        this.shadows.set(key.slice(SHADOW.length), values.to(this.masks.weights[0].device).clone().keep());
   }
 }

@@ -13,7 +13,8 @@ import { gradSamplerKwargs, NEEDS_SAMPLER, sampleGradients } from './gradient-sa
 import type { ModifierState } from './modifier.js';
 import { type PlannedSurgery, SecondOrderPruningModifier } from './second-order-pruning.js';
 
-const joined = (tensors: readonly Tensor[]): Tensor => cat(tensors.map((tensor) => tensor.detach().flatten()));
+const joined = (tensors: readonly Tensor[]): Tensor =>
+  cat(tensors.map((tensor) => tensor.detach().flatten()));
 const unused = z.json().optional().describe('has no effect');
 
 /** Second-order pruning with large blocks of the Fisher matrix: WoodFisher, as M-FAC computes it (Frantar et al., 2021). */
@@ -43,13 +44,16 @@ export class MFACPruningModifier extends SecondOrderPruningModifier.with({
   }
 
   override get gradientNeed(): GradientNeed | undefined {
-    return this.useGradientBuffering ? undefined : { count: this.mostGradients, batchSize: this.gradSamplerKwargs?.batch_size };
+    return this.useGradientBuffering
+      ? undefined
+      : { count: this.mostGradients, batchSize: this.gradSamplerKwargs?.batch_size };
   }
 
   protected override check(): void {
     super.check();
     const levels = typeof this.numGrads === 'number' ? [0] : Object.keys(this.numGrads).map(parseDecimal);
-    if (!levels.includes(0) || levels.includes(undefined)) this.fail(['numGrads'], "a map in 'num_grads' must go from sparsities, 0 among them, to counts.");
+    if (!levels.includes(0) || levels.includes(undefined))
+      this.fail(['numGrads'], "a map in 'num_grads' must go from sparsities, 0 among them, to counts.");
   }
 
   override initialize(context: ModifierContext): void {
@@ -57,13 +61,19 @@ export class MFACPruningModifier extends SecondOrderPruningModifier.with({
     const buffers = context.optimizer && (this.useGradientBuffering ?? !context.gradSampler);
     if (!buffers && !context.gradSampler) this.fail([], NEEDS_SAMPLER);
     if (buffers && this.initSparsity > 0 && this.startEpoch <= 0)
-      this.fail(['startEpoch'], `before the first step there are no gradients to prune by. Start later, or pass gradSampler.`);
+      this.fail(
+        ['startEpoch'],
+        `before the first step there are no gradients to prune by. Start later, or pass gradSampler.`,
+      );
     this.buffered = buffers ? [] : undefined;
   }
 
   override beforeStep({ epoch }: ModifierContext): void {
-    if (!this.buffered || (this.endEpoch >= 0 && epoch >= this.endEpoch)) return void this.buffered?.splice(0);
-    const gradient = untracked(() => joined(this.masks.weights.map((weight) => weight.scopedGrad() ?? zerosLike(weight))).keep());
+    if (!this.buffered || (this.endEpoch >= 0 && epoch >= this.endEpoch))
+      return void this.buffered?.splice(0);
+    const gradient = untracked(() =>
+      joined(this.masks.weights.map((weight) => weight.scopedGrad() ?? zerosLike(weight))).keep(),
+    );
     if (this.buffered.push(gradient) > this.mostGradients) this.buffered.shift()?.dispose();
   }
 
@@ -74,9 +84,14 @@ export class MFACPruningModifier extends SecondOrderPruningModifier.with({
     const remaining = all.nonzero().flatten();
     const rows = (this.buffered ?? []).slice(-count).map((gradient) => gradient.indexSelect(0, remaining));
     if (!this.buffered)
-      sampleGradients(context, weights, { ...this.gradientNeed, count }, (gradients) => rows.push(joined(gradients).indexSelect(0, remaining).keep()));
+      sampleGradients(context, weights, { ...this.gradientNeed, count }, (gradients) =>
+        rows.push(joined(gradients).indexSelect(0, remaining).keep()),
+      );
     const size = Math.min(this.fisherBlockSize || Infinity, remaining.numel());
-    const surgery = singleSurgery(all.indexSelect(0, remaining), new LowRankFisher(stack(rows), size, this.damp));
+    const surgery = singleSurgery(
+      all.indexSelect(0, remaining),
+      new LowRankFisher(stack(rows), size, this.damp),
+    );
     for (const row of rows) row.dispose();
 
     const spread = (values: Tensor): Tensor[] =>
@@ -85,7 +100,10 @@ export class MFACPruningModifier extends SecondOrderPruningModifier.with({
         .map((part, index) => part.reshape(weights[index].shape));
     return {
       saliencies: spread(surgery.saliency),
-      compensate: (masks) => spread(surgery.compensated(joined(masks).indexSelect(0, remaining))).forEach((values, index) => weights[index].copy_(values)),
+      compensate: (masks) =>
+        spread(surgery.compensated(joined(masks).indexSelect(0, remaining))).forEach((values, index) =>
+          weights[index].copy_(values),
+        ),
     };
   }
 
@@ -107,6 +125,8 @@ export class MFACPruningModifier extends SecondOrderPruningModifier.with({
   override loadStateDict(state: ModifierState): void {
     const { masks, buffered } = state as { masks: ModifierState; buffered: Tensor[] | null };
     super.loadStateDict(masks);
-    this.buffered &&= (buffered ?? []).map((gradient) => gradient.to(this.masks.weights[0].device).clone().keep());
+    this.buffered &&= (buffered ?? []).map((gradient) =>
+      gradient.to(this.masks.weights[0].device).clone().keep(),
+    );
   }
 }

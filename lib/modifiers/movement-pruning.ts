@@ -11,7 +11,10 @@ export class MovementPruningModifier extends GradualPruningModifier {
     if (this.endEpoch >= 0 && epoch >= this.endEpoch) return this.shadows.clear();
     untracked(() => {
       for (const [name, weight] of this.masks.parameters) {
-        const [gradient, movement] = [weight.scopedGrad(), this.shadows.get(name) ?? zerosLike(weight).keep()];
+        const [gradient, movement] = [
+          weight.scopedGrad(),
+          this.shadows.get(name) ?? zerosLike(weight).keep(),
+        ];
         if (gradient) call('addcmul_', movement, gradient, weight, -1);
         this.shadows.set(name, movement);
       }

@@ -31,8 +31,14 @@ export class OBSPruningModifier extends SecondOrderPruningModifier.with({
 
   override initialize(context: ModifierContext): void {
     super.initialize(context);
-    const odd = this.masks.parameters.find(([, weight]) => this.maskType === 'block4' && weight.size(1) % 4 !== 0);
-    if (odd) this.fail(['maskType'], `block4 needs a multiple of 4 inputs, but ${odd[0]} has ${odd[1].size(1)}. Leave it out.`);
+    const odd = this.masks.parameters.find(
+      ([, weight]) => this.maskType === 'block4' && weight.size(1) % 4 !== 0,
+    );
+    if (odd)
+      this.fail(
+        ['maskType'],
+        `block4 needs a multiple of 4 inputs, but ${odd[0]} has ${odd[1].size(1)}. Leave it out.`,
+      );
     if (!context.gradSampler) this.fail([], NEEDS_SAMPLER);
   }
 
@@ -46,14 +52,24 @@ export class OBSPruningModifier extends SecondOrderPruningModifier.with({
     const fishers = weights.map((weight) => new BlockFisher(weight, this.fisherBlockSize));
     const isPruned = weights.map((weight) => weight.eq(0));
     sampleGradients(context, this.masks.weights, this.gradientNeed, (gradients) =>
-      gradients.forEach((gradient, index) => fishers[index].add(this.ordered(gradient).maskedFill(isPruned[index], 0))),
+      gradients.forEach((gradient, index) =>
+        fishers[index].add(this.ordered(gradient).maskedFill(isPruned[index], 0)),
+      ),
     );
     const plan = this.maskType === 'block4' ? quartetSurgery : singleSurgery;
-    const surgeries = weights.map((weight, index) => plan(weight.flatten(), fishers[index].invert(this.damp)));
+    const surgeries = weights.map((weight, index) =>
+      plan(weight.flatten(), fishers[index].invert(this.damp)),
+    );
     return {
-      saliencies: surgeries.map(({ saliency }, index) => this.ordered(saliency.reshape(weights[index].shape))),
+      saliencies: surgeries.map(({ saliency }, index) =>
+        this.ordered(saliency.reshape(weights[index].shape)),
+      ),
       compensate: (masks) =>
-        weights.forEach((weight, index) => weight.copy_(surgeries[index].compensated(this.ordered(masks[index]).flatten()).reshape(weight.shape))),
+        weights.forEach((weight, index) =>
+          weight.copy_(
+            surgeries[index].compensated(this.ordered(masks[index]).flatten()).reshape(weight.shape),
+          ),
+        ),
     };
   }
 
@@ -62,7 +78,9 @@ export class OBSPruningModifier extends SecondOrderPruningModifier.with({
     const { weights } = this.masks;
     const reached = weights.map((weight) => sparsityOf(this.globalSparsity ? weights : weight));
     for (let left = this.numRecomputations - 1; left >= 0; left--) {
-      const targets = sparsities.map((target, index) => target - (Math.max(0, target - reached[index]) * left) / this.numRecomputations);
+      const targets = sparsities.map(
+        (target, index) => target - (Math.max(0, target - reached[index]) * left) / this.numRecomputations,
+      );
       tidy(() => super.prune(targets, context));
     }
   }

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { currentGroup } from '../distributed/process-group.js';
 import { hasClass } from '../match/modules.js';
 import { linear } from '../nn/functional.js';
 import { deviceOf } from '../nn/inputs.js';
@@ -35,7 +36,9 @@ export class PerLayerDistillationModifier extends LayerModifier.with({
 
   private layersOf(model: Module, keys: ('studentLayerNames' | 'teacherLayerNames')[]): NamedLayer[] {
     const key = keys.find((name) => this[name]);
-    return key ? this.findLayers(model, this[key] ?? [], key).flat() : model.namedModules().filter(([, module]) => hasClass(module, /^(Conv2d|Linear)$/));
+    return key
+      ? this.findLayers(model, this[key] ?? [], key).flat()
+      : model.namedModules().filter(([, module]) => hasClass(module, /^(Conv2d|Linear)$/));
   }
 
   override initialize(context: ModifierContext): void {
@@ -44,33 +47,65 @@ export class PerLayerDistillationModifier extends LayerModifier.with({
     if (!this.teacher) return;
     this.teacherLayers = this.layersOf(this.teacher.model, ['teacherLayerNames', 'studentLayerNames']);
     if (this.teacherLayers.length !== this.found.length)
-      this.fail(['teacherLayerNames'], `the student has ${this.found.length} layers to match, and the teacher ${this.teacherLayers.length}. Name pairs in 'student_layer_names' and 'teacher_layer_names'.`);
+      this.fail(
+        ['teacherLayerNames'],
+        `the student has ${this.found.length} layers to match, and the teacher ${this.teacherLayers.length}. Name pairs in 'student_layer_names' and 'teacher_layer_names'.`,
+      );
   }
 
   override start({ model }: ModifierContext): void {
-    const tap = (owner: Module, layers: NamedLayer[]): Taps => new Taps(owner, layers.map(([, layer]) => layer), 'output');
+    const tap = (owner: Module, layers: NamedLayer[]): Taps =>
+      new Taps(
+        owner,
+        layers.map(([, layer]) => layer),
+        'output',
+      );
     if (this.teacher) this.taps = [tap(model, this.found), tap(this.teacher.model, this.teacherLayers)];
   }
 
   private adopt(projections: Parameter[], { optimizer }: ModifierContext): void {
+    currentGroup().broadcast(projections);
     this.projections = projections;
     this.optimizer = optimizer?.twinFor(projections);
   }
 
-  override lossUpdate(loss: Tensor, context: ModifierContext, { studentInputs, teacherInputs = studentInputs }: LossInputs): Tensor {
+  override lossUpdate(
+    loss: Tensor,
+    context: ModifierContext,
+    { studentInputs, teacherInputs = studentInputs }: LossInputs,
+  ): Tensor {
     if (!this.teacher) return loss;
     if (!teacherInputs) this.fail([], 'pass lossUpdate() the batch as { studentInputs }.');
     this.teacher.teach(teacherInputs);
     const [students, targets] = this.taps.map((taps) =>
-      taps.take().map((outputs, index) => featuresLast(outputs.at(-1) ?? this.fail([], `'${this.found[index][0]}' or its counterpart did not run. Leave it out.`))),
+      taps
+        .take()
+        .map((outputs, index) =>
+          featuresLast(
+            outputs.at(-1) ??
+              this.fail([], `'${this.found[index][0]}' or its counterpart did not run. Leave it out.`),
+          ),
+        ),
     );
     if (this.projectFeatures && this.projections.length === 0)
-      this.adopt(students.map((x, index) => weightAndBias([targets[index].size(-1), x.size(-1)], 0, { bias: false, device: x.device })[0]), context);
+      this.adopt(
+        students.map(
+          (x, index) =>
+            weightAndBias([targets[index].size(-1), x.size(-1)], 0, { bias: false, device: x.device })[0],
+        ),
+        context,
+      );
 
     const errors = students.map((x, index) => {
-      const [projected, target] = [this.projectFeatures ? linear(x, this.projections[index]) : x, targets[index]];
+      const [projected, target] = [
+        this.projectFeatures ? linear(x, this.projections[index]) : x,
+        targets[index],
+      ];
       if (String(projected.shape) !== String(target.shape))
-        this.fail([], `'${this.found[index][0]}' gives [${projected.shape.join(', ')}], but the teacher's layer [${target.shape.join(', ')}].`);
+        this.fail(
+          [],
+          `'${this.found[index][0]}' gives [${projected.shape.join(', ')}], but the teacher's layer [${target.shape.join(', ')}].`,
+        );
       const error = projected.sub(target).square().mean();
       return this.normalize ? error.div(target.square().mean().add(this.epsilon)) : error;
     });
@@ -82,6 +117,7 @@ export class PerLayerDistillationModifier extends LayerModifier.with({
   override beforeStep({ optimizer }: ModifierContext): void {
     if (!this.optimizer || !optimizer) return;
     this.optimizer.paramGroups[0].lr = optimizer.paramGroups[0].lr;
+    currentGroup().averageGradients(this.projections);
     this.optimizer.step();
     this.optimizer.zeroGrad();
   }
@@ -107,11 +143,18 @@ export class PerLayerDistillationModifier extends LayerModifier.with({
   }
 
   override loadStateDict(state: ModifierState, context: ModifierContext): void {
-    const saved = state as unknown as { teacher: StateDict | null; projections: Tensor[]; optimizer: OptimizerStateDict | null };
+    const saved = state as unknown as {
+      teacher: StateDict | null;
+      projections: Tensor[];
+      optimizer: OptimizerStateDict | null;
+    };
     this.teacher?.loadStateDict(saved.teacher);
     if (context.isActive) this.start(context);
     if (!saved.optimizer) return;
-    this.adopt(saved.projections.map((weight) => new Parameter(weight.detach().to(deviceOf(context.model)).clone())), context);
+    this.adopt(
+      saved.projections.map((weight) => new Parameter(weight.detach().to(deviceOf(context.model)).clone())),
+      context,
+    );
     this.optimizer?.loadStateDict(saved.optimizer);
   }
 }

@@ -26,7 +26,12 @@ export class PowerpropagationModifier extends ParameterModifier.with({
       this.stepping = isActive ? this.parameters.filter(([, weight]) => weight.scopedGrad()) : [];
       for (const [, weight] of this.stepping) {
         weight.copy_(signedPower(weight, 1 / this.alpha));
-        weight.scopedGrad()?.mul_(weight.abs().pow(this.alpha - 1).mul(this.alpha));
+        weight.scopedGrad()?.mul_(
+          weight
+            .abs()
+            .pow(this.alpha - 1)
+            .mul(this.alpha),
+        );
       }
     });
   }

@@ -47,7 +47,9 @@ export class Run {
       timetable: new Timetable(steps(modifier.startEpoch), steps(modifier.endEpoch), steps(modifier.period)),
       lastUpdate: null,
     }));
-    this.byStart = this.scheduled.toSorted((a, b) => a.timetable.startStep - b.timetable.startStep || a.modifier.turn - b.modifier.turn);
+    this.byStart = this.scheduled.toSorted(
+      (a, b) => a.timetable.startStep - b.timetable.startStep || a.modifier.turn - b.modifier.turn,
+    );
     for (const entry of this.scheduled) entry.modifier.initialize(this.contextOf(entry));
     for (const modifier of modifiers) modifier.lock();
   }
@@ -113,11 +115,14 @@ export class Run {
 
   /** The modifiers that would update on reaching `step`. */
   dueAt(step: number): Modifier[] {
-    return this.scheduled.filter(({ timetable, lastUpdate }) => (timetable.latestUpdate(step) ?? null) !== lastUpdate).map(({ modifier }) => modifier);
+    return this.scheduled
+      .filter(({ timetable, lastUpdate }) => (timetable.latestUpdate(step) ?? null) !== lastUpdate)
+      .map(({ modifier }) => modifier);
   }
 
   beforeOptimizerStep(): void {
-    for (const entry of this.scheduled.toSorted((a, b) => waitOf(a) - waitOf(b))) entry.modifier.beforeStep(this.contextOf(entry));
+    for (const entry of this.scheduled.toSorted((a, b) => waitOf(a) - waitOf(b)))
+      entry.modifier.beforeStep(this.contextOf(entry));
   }
 
   afterOptimizerStep(): void {
@@ -134,7 +139,8 @@ export class Run {
   }
 
   conclude(): void {
-    for (const entry of this.byStart) if (entry.lastUpdate !== null) tidy(() => entry.modifier.conclude(this.contextOf(entry)));
+    for (const entry of this.byStart)
+      if (entry.lastUpdate !== null) tidy(() => entry.modifier.conclude(this.contextOf(entry)));
   }
 
   finalize(): void {

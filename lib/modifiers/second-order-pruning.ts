@@ -1,4 +1,5 @@
 import { sum } from '../common/numbers.js';
+import { currentGroup } from '../distributed/process-group.js';
 import { loadMaskCreator } from '../pruning/mask-creators.js';
 import { noGrad } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -23,6 +24,7 @@ export abstract class SecondOrderPruningModifier extends GradualPruningModifier 
     const scores = surgery.saliencies.map((saliency) => saliency.to('float32'));
     const masks = loadMaskCreator(this.maskType).createSparsityMasks(scores, sparsities, { globalSparsity });
     noGrad(() => surgery.compensate(masks));
+    if (context.optimizer) currentGroup().broadcast(this.masks.weights);
     this.setMasks(masks, context);
   }
 }

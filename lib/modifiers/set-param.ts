@@ -10,7 +10,10 @@ import { ParameterModifier } from './parameter-modifier.js';
 
 const values = z.union([setting.numeric(), z.array(z.json())]);
 
-abstract class ParamValueModifier extends ParameterModifier.with({ params: setting.names, paramsStrict: true }) {
+abstract class ParamValueModifier extends ParameterModifier.with({
+  params: setting.names,
+  paramsStrict: true,
+}) {
   override initialize({ model }: ModifierContext): void {
     this.parameters = this.findParameters(model, this.params, ['params'], { strict: this.paramsStrict });
   }
@@ -23,8 +26,14 @@ abstract class ParamValueModifier extends ParameterModifier.with({ params: setti
     } catch (error) {
       return this.fail([key], messageOf(error));
     }
-    const misfit = this.parameters.find(([, { shape }]) => value.ndim > 0 && String(shape) !== String(value.shape));
-    if (misfit) this.fail([key], `the value has shape [${value.shape.join(', ')}], but ${misfit[0]} has [${misfit[1].shape.join(', ')}].`);
+    const misfit = this.parameters.find(
+      ([, { shape }]) => value.ndim > 0 && String(shape) !== String(value.shape),
+    );
+    if (misfit)
+      this.fail(
+        [key],
+        `the value has shape [${value.shape.join(', ')}], but ${misfit[0]} has [${misfit[1].shape.join(', ')}].`,
+      );
     return value;
   }
 
@@ -62,6 +71,11 @@ export class GradualParamModifier extends ParamValueModifier.with({
   }
 
   override update({ progress }: ModifierContext): void {
-    this.assign(this.valueOfSetting('initVal').lerp(this.valueOfSetting('finalVal'), INTERPOLATIONS[this.interFunc](progress)));
+    this.assign(
+      this.valueOfSetting('initVal').lerp(
+        this.valueOfSetting('finalVal'),
+        INTERPOLATIONS[this.interFunc](progress),
+      ),
+    );
   }
 }

@@ -8,7 +8,9 @@ import type { ModifierContext } from './context.js';
 import { Modifier } from './modifier.js';
 
 /** Logs each weight's sparsity, and the whole model's size, sparsity and quantized share. */
-export class SparsificationLoggingModifier extends Modifier.with({ updateFrequency: setting.epoch.default(1) }) {
+export class SparsificationLoggingModifier extends Modifier.with({
+  updateFrequency: setting.epoch.default(1),
+}) {
   /** @internal */
   override get turn(): number {
     return 3;

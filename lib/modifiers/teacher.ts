@@ -12,7 +12,10 @@ export class Teacher {
   /** A copy made on resuming has quantizers that the starting model may not have had. */
   private teachesInFloat = false;
 
-  private constructor(readonly model: Module, private readonly isCopy: boolean) {}
+  private constructor(
+    readonly model: Module,
+    private readonly isCopy: boolean,
+  ) {}
 
   /** None in one shot, or when distillation is turned off. */
   static of({ model, optimizer, distillationTeacher: given }: ModifierContext): Teacher | undefined {
@@ -25,7 +28,11 @@ export class Teacher {
   }
 
   teach(inputs: Inputs): unknown {
-    return noGrad(() => withQuantizers(this.teachesInFloat ? 'bypassed' : 'normal', () => inEvalMode(this.model, () => runModel(this.model, inputs))));
+    return noGrad(() =>
+      withQuantizers(this.teachesInFloat ? 'bypassed' : 'normal', () =>
+        inEvalMode(this.model, () => runModel(this.model, inputs)),
+      ),
+    );
   }
 
   stateDict(): StateDict | null {
@@ -35,10 +42,13 @@ export class Teacher {
   loadStateDict(state: StateDict | null): void {
     if (!this.isCopy || !state) return;
     // The copy is of the resumed model, which may have been thinned since the start.
-    for (const name of Object.keys(heritageOf(this.model).shapes ?? {})) resizeTensor(this.model, name, state[name].to(deviceOf(this.model)).clone());
+    for (const name of Object.keys(heritageOf(this.model).shapes ?? {}))
+      resizeTensor(this.model, name, state[name].to(deviceOf(this.model)).clone());
     const { missingKeys, unexpectedKeys } = this.model.loadStateDict(state, { strict: false });
     if (unexpectedKeys.length > 0)
-      throw new InputError("The run has removed layers that its teacher, 'self', needs. Resume with the starting checkpoint as the teacher.");
+      throw new InputError(
+        "The run has removed layers that its teacher, 'self', needs. Resume with the starting checkpoint as the teacher.",
+      );
     this.teachesInFloat = missingKeys.length > 0;
   }
 }

@@ -14,33 +14,47 @@ export class TopKASTPruningModifier extends LevelPruningModifier.with({
   protected override check(): void {
     super.check();
     if (this.backwardSparsity > this.forwardSparsity || this.forwardSparsity === 1)
-      this.fail(['backwardSparsity'], "'backward_sparsity' must be at most 'forward_sparsity', and that below 1.");
+      this.fail(
+        ['backwardSparsity'],
+        "'backward_sparsity' must be at most 'forward_sparsity', and that below 1.",
+      );
   }
 
   /** Between steps the model has its forward weights alone, and the others lie dormant in `shadows`. */
   private wake(): void {
-    for (const [name, weight] of this.masks.parameters) weight.detach().add_(this.shadows.get(`dormant ${name}`) ?? 0);
+    for (const [name, weight] of this.masks.parameters)
+      weight.detach().add_(this.shadows.get(`dormant ${name}`) ?? 0);
   }
 
   private setAside(masks: (Tensor | undefined)[]): void {
     this.masks.parameters.forEach(([name, weight], index) => {
       const mask = masks[index];
       this.shadows.get(`dormant ${name}`)?.dispose();
-      this.shadows.set(`dormant ${name}`, (mask ? weight.detach().maskedFill(mask, 0) : weight.detach().mul(0)).keep());
+      this.shadows.set(
+        `dormant ${name}`,
+        (mask ? weight.detach().maskedFill(mask, 0) : weight.detach().mul(0)).keep(),
+      );
     });
   }
 
   override update(context: ModifierContext): void {
     this.wake();
-    const [forward, backward] = [this.forwardSparsity, this.backwardSparsity].map((sparsity) => this.largest(this.masks.weights, sparsity));
-    this.masks.parameters.forEach(([name], index) => this.shadows.set(`trained ${name}`, backward[index].keep()));
+    const [forward, backward] = [this.forwardSparsity, this.backwardSparsity].map((sparsity) =>
+      this.largest(this.masks.weights, sparsity),
+    );
+    this.masks.parameters.forEach(([name], index) =>
+      this.shadows.set(`trained ${name}`, backward[index].keep()),
+    );
     this.setAside(forward);
     this.setMasks(forward, context);
   }
 
   override beforeStep({ optimizer }: ModifierContext): void {
     if (this.shadows.size === 0) return;
-    const [decay, forward] = [this.activeWeightDecay * (optimizer?.paramGroups[0].lr ?? 0), this.masks.stateDict()];
+    const [decay, forward] = [
+      this.activeWeightDecay * (optimizer?.paramGroups[0].lr ?? 0),
+      this.masks.stateDict(),
+    ];
     untracked(() => {
       this.wake();
       for (const [name, weight] of this.masks.parameters) {
@@ -55,7 +69,8 @@ export class TopKASTPruningModifier extends LevelPruningModifier.with({
 
   override afterStep(): void {
     const forward = this.masks.stateDict();
-    if (this.shadows.size > 0) untracked(() => this.setAside(this.parameterNames.map((name) => forward[name])));
+    if (this.shadows.size > 0)
+      untracked(() => this.setAside(this.parameterNames.map((name) => forward[name])));
     super.afterStep();
   }
 

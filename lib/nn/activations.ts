@@ -26,7 +26,8 @@ export class FATReLU extends Module {
 
   forward(input: Tensor): Tensor {
     const { threshold } = this;
-    const byChannel = threshold.ndim === 0 ? threshold : threshold.reshape([-1, ...input.shape.slice(2).map(() => 1)]);
+    const byChannel =
+      threshold.ndim === 0 ? threshold : threshold.reshape([-1, ...input.shape.slice(2).map(() => 1)]);
     return input.maskedFill(input.lt(byChannel), 0);
   }
 }

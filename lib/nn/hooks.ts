@@ -64,6 +64,10 @@ export function intercept<Owner extends object>(
   };
 }
 
+export function hasHooks(module: object): boolean {
+  return hooksOf.has(module);
+}
+
 export function hasOwnForward(module: object): boolean {
   const hooks = hooksOf.get(module);
   return hooks ? hooks.ownForward !== undefined : Object.hasOwn(module, 'forward');

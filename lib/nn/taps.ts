@@ -11,7 +11,11 @@ export class Taps {
   private readonly held: Map<Module, Tensor[]>;
   private readonly hooks: HookHandle[];
 
-  constructor(model: Module, private readonly layers: readonly Module[], side: 'input' | 'output') {
+  constructor(
+    model: Module,
+    private readonly layers: readonly Module[],
+    side: 'input' | 'output',
+  ) {
     this.held = new Map(layers.map((layer) => [layer, []]));
     const tap = (layer: Module): HookHandle =>
       intercept(layer, 'after', (module, inputs, next) => {

@@ -113,13 +113,17 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
 
   /** @internal Lets go of parameters that have left the model. */
   forget(params: readonly Tensor[]): void {
-    for (const group of this.paramGroups) group.params = group.params.filter((param) => !params.includes(param));
+    for (const group of this.paramGroups)
+      group.params = group.params.filter((param) => !params.includes(param));
     for (const param of params) this.states.delete(param);
   }
 
   /** @internal A fresh optimizer of this kind and with these defaults, for other parameters. */
   twinFor(params: readonly Tensor[]): this {
-    return new (this.constructor as new (params: readonly Tensor[], options: Options) => this)(params, this.defaults);
+    return new (this.constructor as new (params: readonly Tensor[], options: Options) => this)(
+      params,
+      this.defaults,
+    );
   }
 
   registerStepPreHook(hook: () => void): HookHandle {

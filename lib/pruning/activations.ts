@@ -18,12 +18,24 @@ export const ACTIVATION_PENALTIES = {
 };
 
 /** The share of zeros in each layer's output over these batches; by default in every ReLU's. */
-export function activationSparsity(model: Module, batches: Iterable<Inputs>, options: { layers?: string | readonly string[] } = {}): Record<string, number> {
+export function activationSparsity(
+  model: Module,
+  batches: Iterable<Inputs>,
+  options: { layers?: string | readonly string[] } = {},
+): Record<string, number> {
   checkOptions('activationSparsity', options, ['layers']);
   const { layers } = options;
-  const named = model.namedModules().filter(([name, module]) => (layers ? isMatch(name, module, layers) : hasClass(module, /^(FAT)?ReLU6?$/)));
+  const named = model
+    .namedModules()
+    .filter(([name, module]) =>
+      layers ? isMatch(name, module, layers) : hasClass(module, /^(FAT)?ReLU6?$/),
+    );
   if (named.length === 0) throw new InputError('No layer of the model matches. Name modules in `layers`.');
-  const taps = new Taps(model, named.map(([, module]) => module), 'output');
+  const taps = new Taps(
+    model,
+    named.map(([, module]) => module),
+    'output',
+  );
   const counts: Record<string, { zeros: number; all: number }> = {};
   try {
     for (const inputs of batches) {

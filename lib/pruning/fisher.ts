@@ -16,7 +16,11 @@ const GRADIENTS_AT_ONCE = 16;
 
 /** From `[..., n]` to `[..., blocks, size]`, padded with zeros. */
 function inBlocks(values: Tensor, size: number): Tensor {
-  return pad(values, [0, (size - (values.size(-1) % size)) % size]).reshape([...values.shape.slice(0, -1), -1, size]);
+  return pad(values, [0, (size - (values.size(-1) % size)) % size]).reshape([
+    ...values.shape.slice(0, -1),
+    -1,
+    size,
+  ]);
 }
 
 function inPieces(blocks: Tensor): Tensor[] {
@@ -71,11 +75,17 @@ export class BlockFisher implements FisherInverse {
   /** The 4x4 blocks along the diagonal. */
   quartets(): Tensor {
     const quartered = this.blocks.reshape(-1, this.size / 4, 4, this.size / 4, 4);
-    return call('diagonal', quartered, 0, 1, 3).permute(0, 3, 1, 2).reshape(-1, 4, 4).narrow(0, 0, this.length / 4);
+    return call('diagonal', quartered, 0, 1, 3)
+      .permute(0, 3, 1, 2)
+      .reshape(-1, 4, 4)
+      .narrow(0, 0, this.length / 4);
   }
 
   times(vector: Tensor): Tensor {
-    return this.blocks.matmul(inBlocks(vector.to(this.blocks.dtype), this.size).unsqueeze(2)).flatten().narrow(0, 0, this.length);
+    return this.blocks
+      .matmul(inBlocks(vector.to(this.blocks.dtype), this.size).unsqueeze(2))
+      .flatten()
+      .narrow(0, 0, this.length);
   }
 }
 
@@ -104,7 +114,9 @@ export class LowRankFisher implements FisherInverse {
     const parts = inPieces(this.gradients).map((piece) =>
       tidy(() => {
         const [G, m] = [piece.to('float64'), piece.size(1)];
-        const gram = G.matmul(G.transpose(1, 2)).add(eye(m, { dtype: 'float64', device: G.device }), { alpha: m * this.damp });
+        const gram = G.matmul(G.transpose(1, 2)).add(eye(m, { dtype: 'float64', device: G.device }), {
+          alpha: m * this.damp,
+        });
         const W = call('linalg_solve_triangular', call('linalg_cholesky', gram), G, false);
         return use(W, (next += piece.size(0)) - piece.size(0));
       }),

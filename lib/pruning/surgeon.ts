@@ -24,5 +24,10 @@ export function singleSurgery(weights: Tensor, inverse: FisherInverse): Surgery 
 export function quartetSurgery(weights: Tensor, inverse: BlockFisher): Surgery {
   const [blocks, w] = [inverse.quartets(), weights.reshape(-1, 4, 1)];
   const multipliers = call('linalg_solve', blocks, w.to(blocks.dtype));
-  return surgery(weights, inverse, w.mul(multipliers).sum(1).div(2).expand(-1, 4).flatten(), multipliers.flatten());
+  return surgery(
+    weights,
+    inverse,
+    w.mul(multipliers).sum(1).div(2).expand(-1, 4).flatten(),
+    multipliers.flatten(),
+  );
 }

@@ -136,9 +136,16 @@ export class FakeQuantize extends Module {
     if (input.numel() === 0 || this.args.dynamic === true) return;
     untracked(() => {
       const measured = this.naming(() => this.measure(input));
-      const range = forgets
-        ? measured
-        : this.observer.merge({ min: this.min_val, max: this.max_val }, measured);
+      this.adoptRange(
+        forgets ? measured : this.observer.merge({ min: this.min_val, max: this.max_val }, measured),
+        magnitude,
+      );
+    });
+  }
+
+  /** @internal */
+  adoptRange(range: Range, magnitude?: Tensor): void {
+    untracked(() => {
       // Replaced, not overwritten: an earlier call in this step may still need the old values.
       this.min_val.become(range.min);
       this.max_val.become(range.max);

@@ -2,8 +2,10 @@ import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import os from 'node:os';
 import path from 'node:path';
-import { packageRoot, writeAtomically } from '../common/files.js';
-import { addonFile, cacheFolder, type Libtorch, SetupError } from './locations.js';
+import { packageRoot } from '../common/files.js';
+import { prepareGyp } from './gyp.js';
+import { cacheFolder, cudaHeaders, type Libtorch, pythonCommands, SetupError } from './locations.js';
+import { installAddon } from './prebuilt.js';
 import { run, say, versionOf } from './run.js';
 
 const INSTALL_HINT =
@@ -24,7 +26,11 @@ export function buildTools(): Record<string, string | undefined> {
 }
 
 export function checkBuildTools(): void {
-  const missing = Object.entries(buildTools()).filter(([, version]) => version === undefined);
+  const tools = buildTools();
+  // Without CMake, node-gyp builds, with Python and Make.
+  if (!tools.CMake && versionOf('make') && pythonCommands().some((python) => versionOf(python)))
+    delete tools.CMake;
+  const missing = Object.entries(tools).filter(([, version]) => version === undefined);
   if (missing.length === 0) return;
   throw new SetupError(
     `Cannot build the addon: found no ${missing.map(([tool]) => tool).join(' and no ')}` +
@@ -32,16 +38,28 @@ export function checkBuildTools(): void {
   );
 }
 
-export async function buildAddon(libtorch: Libtorch, scratch: string): Promise<void> {
-  say('Building the native addon, once; this takes a minute or two');
-  const target = addonFile(libtorch);
+function cmakeArguments({ folder }: Libtorch, scratch: string): string[] {
   const cmakeJs = createRequire(import.meta.url).resolve('cmake-js/bin/cmake-js');
-  const options = ['--directory', packageRoot, '--out', scratch, `--CDLIBTORCH=${libtorch.folder}`];
-  const { ok, output } = await run(
-    process.execPath,
-    [cmakeJs, 'build', ...options, '--parallel', String(os.availableParallelism())],
-    /^\[[\s\d/%]+\] (Building|Linking)/,
-  );
+  const headers = cudaHeaders(folder).join(':');
+  const settings = [`--CDLIBTORCH=${folder}`, ...(headers ? [`--CDCUDA_HEADERS=${headers}`] : [])];
+  return [
+    cmakeJs,
+    'build',
+    '--directory',
+    packageRoot,
+    '--out',
+    path.join(scratch, 'build'),
+    ...settings,
+    '--parallel',
+    String(os.availableParallelism()),
+  ];
+}
+
+export async function buildAddon(libtorch: Libtorch, scratch: string): Promise<void> {
+  const usesCmake = versionOf('cmake') !== undefined;
+  say(`Building the native addon with ${usesCmake ? 'CMake' : 'node-gyp'}, once; this takes a minute or two`);
+  const args = (usesCmake ? cmakeArguments : prepareGyp)(libtorch, scratch);
+  const { ok, output } = await run(process.execPath, args, /^\[[\s\d/%]+\] (Building|Linking)|^ +CXX\(/);
   if (!ok) {
     const log = path.join(cacheFolder(), 'build.log');
     fs.writeFileSync(log, output.join('\n'));
@@ -51,7 +69,5 @@ export async function buildAddon(libtorch: Libtorch, scratch: string): Promise<v
         'The build needs a C++20 compiler (GCC 11 or Clang 15, or newer) and CMake 3.18.',
     );
   }
-  writeAtomically(target, (draft) =>
-    fs.copyFileSync(path.join(scratch, 'Release', 'sparsetorch.node'), draft),
-  );
+  installAddon(path.join(scratch, 'build', 'Release', 'sparsetorch.node'), libtorch);
 }

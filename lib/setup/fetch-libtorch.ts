@@ -35,18 +35,31 @@ const WHEELS: Partial<Record<string, Wheel>> = {
   'darwin-arm64': { version: LIBTORCH_VERSION, platform: 'macosx_14_0_arm64' },
 };
 /** Headers and libraries, less Python's bindings and PyTorch's test libraries. */
-const NEEDED = /^torch\/(include\/|lib\/(?!.*(python|test|backend_with|aoti_custom)))/;
+const NEEDED = /^nvidia\/|^torch\/(include\/|lib\/(?!.*(python|test|backend_with|aoti_custom)))/;
 
-async function downloadWithPip(wheel: Wheel, folder: string): Promise<string> {
+/** Returns the wheels that it saved. */
+export async function pipDownload(wanted: string[], platforms: string[], folder: string): Promise<string[]> {
   const python = pythonCommands().find((command) => versionOf(command, ['-m', 'pip']));
   if (!python) throw new Error('no Python with pip was found');
+  const target = [
+    '--python-version',
+    PYTHON_VERSION,
+    ...platforms.flatMap((tag) => ['--platform', tag]),
+    '--only-binary=:all:',
+  ];
+  const { ok, output } = await run(
+    python,
+    ['-m', 'pip', 'download', '--no-input', ...target, '--dest', folder, ...wanted],
+    /^\s*Downloading/,
+  );
+  const files = ok ? fs.readdirSync(folder).filter((name) => name.endsWith('.whl')) : [];
+  if (files.length === 0) throw new Error(output.findLast((line) => line.trim()) ?? 'pip saved no file');
+  return files.map((name) => path.join(folder, name));
+}
+
+async function downloadWithPip(wheel: Wheel, folder: string): Promise<string> {
   say(`Fetching libtorch ${LIBTORCH_VERSION} with pip (about 190 MB)`);
-  const target = ['--python-version', PYTHON_VERSION, '--platform', wheel.platform, '--only-binary=:all:'];
-  const args = ['-m', 'pip', 'download', '--no-deps', '--no-input', ...target, '--dest', folder];
-  const { ok, output } = await run(python, [...args, `torch==${wheel.version}`], /^\s*Downloading/);
-  const file = ok ? fs.readdirSync(folder).find((name) => name.endsWith('.whl')) : undefined;
-  if (!file) throw new Error(output.findLast((line) => line.trim()) ?? 'pip saved no file');
-  return path.join(folder, file);
+  return (await pipDownload(['--no-deps', `torch==${wheel.version}`], [wheel.platform], folder))[0];
 }
 
 async function downloadDirectly(wheel: Wheel, folder: string): Promise<string> {
@@ -95,7 +108,7 @@ async function checkSum(file: string, expected: string): Promise<void> {
 }
 
 /** yauzl refuses entries whose names would leave `folder`. */
-function unpack(wheelFile: string, folder: string): Promise<void> {
+export function unpack(wheelFile: string, folder: string): Promise<void> {
   return new Promise((resolve, reject) => {
     yauzl.open(wheelFile, { lazyEntries: true }, (error, zip) => {
       if (error) return reject(error);

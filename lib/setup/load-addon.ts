@@ -1,7 +1,7 @@
-import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { messageOf } from '../common/errors.js';
 import { addonFile, findLibtorch, PLATFORM, SetupError } from './locations.js';
+import { ensureAddon } from './prebuilt.js';
 
 /** The built addon's exports, or one error with the platform, the cause and the command that mends it. */
 export function loadAddon(): unknown {
@@ -13,7 +13,7 @@ export function loadAddon(): unknown {
   const libtorch = findLibtorch();
   if (!libtorch) throw failure('libtorch has not been fetched yet.');
   const file = addonFile(libtorch);
-  if (!fs.existsSync(file)) throw failure('it has not been built yet.');
+  if (!ensureAddon(libtorch)) throw failure('it has not been built yet.');
   try {
     return createRequire(import.meta.url)(file);
   } catch (error) {

@@ -4,9 +4,10 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { InputError } from '../common/errors.js';
-import { packageRoot } from '../common/files.js';
+import { isDirectory, packageRoot } from '../common/files.js';
 
 export const LIBTORCH_VERSION = '2.13.0';
+export const CUDA_LIBTORCH_VERSION = '2.14.1';
 export const PLATFORM = `${process.platform}-${process.arch}`;
 
 export class SetupError extends InputError {
@@ -26,6 +27,37 @@ export function cacheFolder(): string {
 
 export function cachedLibtorchFolder(): string {
   return path.join(cacheFolder(), `libtorch-${LIBTORCH_VERSION}-${PLATFORM}`);
+}
+
+export function cudaFolder(): string {
+  return path.join(cacheFolder(), `cuda-${CUDA_LIBTORCH_VERSION}-${PLATFORM}`);
+}
+
+/** While this file exists, the cache's CUDA build is the one in use. */
+export function cudaMarker(): string {
+  return path.join(cacheFolder(), 'use-cuda');
+}
+
+export function hasCuda(folder: string): boolean {
+  return fs.existsSync(path.join(folder, 'lib/libtorch_cuda.so'));
+}
+
+/** What libtorch's NCCL backend needs to compile, from NVIDIA's wheels or a toolkit; or none, if a part is missing. */
+export function cudaHeaders(folder: string): string[] {
+  const wheels = path.join(folder, '..', 'nvidia');
+  const candidates = [
+    ...(isDirectory(wheels) ? fs.readdirSync(wheels).map((name) => path.join(wheels, name, 'include')) : []),
+    path.join(process.env.CUDA_HOME || '/usr/local/cuda', 'include'),
+  ];
+  const found = [
+    'nccl.h',
+    'cuda_runtime.h',
+    'crt/host_config.h',
+    'cusparse.h',
+    'cublas_v2.h',
+    'cusolverDn.h',
+  ].map((header) => candidates.find((headers) => fs.existsSync(path.join(headers, header))));
+  return hasCuda(folder) && found.every((headers) => headers !== undefined) ? [...new Set(found)] : [];
 }
 
 export function pythonCommands(): string[] {
@@ -63,14 +95,13 @@ export function findLibtorch(): Libtorch | undefined {
   if (LIBTORCH_USE_PYTORCH && !/^(0|false)$/i.test(LIBTORCH_USE_PYTORCH)) {
     return { folder: pythonTorchFolder(), origin: 'LIBTORCH_USE_PYTORCH' };
   }
-  return holdsLibtorch(cachedLibtorchFolder())
-    ? { folder: cachedLibtorchFolder(), origin: 'cache' }
-    : undefined;
+  const folder = fs.existsSync(cudaMarker()) ? path.join(cudaFolder(), 'torch') : cachedLibtorchFolder();
+  return holdsLibtorch(folder) ? { folder, origin: 'cache' } : undefined;
 }
 
-/** Named after all that went into it, so a stale addon is never loaded. */
-export function addonFile(libtorch: Libtorch): string {
-  const hash = createHash('sha256').update(PLATFORM).update(libtorch.folder);
+/** Of all that goes into the binary, so that a stale one is never loaded. */
+function buildDigest(libtorch: Libtorch): string {
+  const hash = createHash('sha256').update(String(hasCuda(libtorch.folder)));
   const version = path.join(libtorch.folder, 'include/torch/headeronly/version.h');
   if (fs.existsSync(version)) hash.update(fs.readFileSync(version));
   const sources = fs
@@ -80,5 +111,14 @@ export function addonFile(libtorch: Libtorch): string {
   for (const file of ['CMakeLists.txt', ...sources.sort()]) {
     hash.update(file).update(fs.readFileSync(path.join(packageRoot, file)));
   }
-  return path.join(cacheFolder(), 'addons', `sparsetorch-${hash.digest('hex').slice(0, 16)}.node`);
+  return `${PLATFORM}-${hash.digest('hex').slice(0, 16)}`;
+}
+
+export function addonFile(libtorch: Libtorch): string {
+  const place = createHash('sha256').update(libtorch.folder).digest('hex').slice(0, 8);
+  return path.join(cacheFolder(), 'addons', `${buildDigest(libtorch)}-${place}`, 'sparsetorch.node');
+}
+
+export function prebuiltFile(libtorch: Libtorch): string {
+  return path.join(packageRoot, 'prebuilds', `${buildDigest(libtorch)}.node`);
 }

@@ -3,16 +3,28 @@ import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import lockfile from 'proper-lockfile';
 import { codeOf, messageOf } from '../common/errors.js';
+import { isDirectory, packageRoot } from '../common/files.js';
 import { buildAddon, checkBuildTools } from './build-addon.js';
+import { fetchCuda } from './fetch-cuda.js';
 import { fetchLibtorch } from './fetch-libtorch.js';
-import { addonFile, cachedLibtorchFolder, cacheFolder, findLibtorch, SetupError } from './locations.js';
+import {
+  cacheFolder,
+  cudaFolder,
+  cudaMarker,
+  findLibtorch,
+  hasCuda,
+  type Libtorch,
+  PLATFORM,
+  SetupError,
+} from './locations.js';
+import { ensureAddon } from './prebuilt.js';
 import { say } from './run.js';
 
 const SCRATCH_PREFIX = 'scratch-';
 
 function isSetUp(): boolean {
   const libtorch = findLibtorch();
-  return libtorch !== undefined && fs.existsSync(addonFile(libtorch));
+  return libtorch !== undefined && ensureAddon(libtorch);
 }
 
 /** The lock of a process that was killed goes stale after ten seconds, and is then taken over. */
@@ -40,18 +52,42 @@ function removeScratchFolders(): void {
   }
 }
 
-/** Gets libtorch and builds the addon, unless both are there. */
-export async function setUp({ rebuild = false }: { rebuild?: boolean } = {}): Promise<void> {
-  if (!rebuild && isSetUp()) return;
-  checkBuildTools();
+function carriesAddon(): boolean {
+  const folder = path.join(packageRoot, 'prebuilds');
+  return isDirectory(folder) && fs.readdirSync(folder).some((name) => name.startsWith(PLATFORM));
+}
+
+/** Makes the cache's CUDA build, or its CPU build, the one in use. */
+async function choose(cuda: boolean, scratch: string): Promise<void> {
+  const found = findLibtorch();
+  if (found && found.origin !== 'cache') {
+    if (hasCuda(found.folder) === cuda) return;
+    throw new SetupError(
+      `${found.origin} names a libtorch ${cuda ? 'without' : 'with'} CUDA. Unset it, or point it at another.`,
+    );
+  }
+  if (!cuda) return fs.rmSync(cudaMarker(), { force: true });
+  if (!hasCuda(path.join(cudaFolder(), 'torch'))) await fetchCuda(scratch);
+  fs.writeFileSync(cudaMarker(), '');
+}
+
+/** Gets libtorch and builds the addon, unless both are there. `cuda` changes which libtorch is used from now on. */
+export async function setUp({
+  rebuild = false,
+  cuda,
+}: { rebuild?: boolean; cuda?: boolean } = {}): Promise<void> {
+  if (!rebuild && cuda === undefined && isSetUp()) return;
+  // Before a long download, not after it.
+  if (!carriesAddon() || cuda) checkBuildTools();
   const unlock = await lockCache();
   try {
     removeScratchFolders();
     const scratch = fs.mkdtempSync(path.join(cacheFolder(), SCRATCH_PREFIX));
-    const found = findLibtorch();
-    if (!found) await fetchLibtorch(scratch);
+    if (cuda !== undefined) await choose(cuda, scratch);
+    if (!findLibtorch()) await (fs.existsSync(cudaMarker()) ? fetchCuda : fetchLibtorch)(scratch);
     if (rebuild || !isSetUp()) {
-      await buildAddon(found ?? { folder: cachedLibtorchFolder(), origin: 'cache' }, scratch);
+      checkBuildTools();
+      await buildAddon(findLibtorch() as Libtorch, scratch);
     }
   } finally {
     removeScratchFolders();

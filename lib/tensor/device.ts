@@ -12,12 +12,15 @@ export const cuda = {
 export function checkDevice<Given extends Device | undefined>(device: Given): Given {
   if (device === undefined) return device;
   if (typeof device !== 'string') throw new TypeError(`Expected a device, but got ${describeValue(device)}.`);
-  if (device.startsWith('cuda') && !cuda.isAvailable()) {
-    throw new InputError(
-      `The device '${device}' is not available: the loaded libtorch has no CUDA, or sees no GPU. Use 'cpu'.`,
-    );
-  }
-  return device;
+  if (!device.startsWith('cuda')) return device;
+  const { cudaDevices, hasCudaBuild } = native().runtime();
+  if (Number(/^cuda:(\d+)$/.exec(device)?.[1] ?? 0) < cudaDevices) return device;
+  const reason = !hasCudaBuild
+    ? 'this libtorch was built without CUDA. Run `npx sparsetorch setup --cuda`'
+    : cudaDevices === 0
+      ? 'libtorch has CUDA, but finds no GPU or no driver. Check `nvidia-smi` and CUDA_VISIBLE_DEVICES'
+      : `there are ${cudaDevices} GPUs, numbered from 0. Choose one of them`;
+  throw new InputError(`The device '${device}' is not available: ${reason}, or use 'cpu'.`);
 }
 
 /** The threads that one operator may use. */

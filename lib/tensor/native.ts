@@ -45,6 +45,20 @@ export interface Runtime {
   kernels: string;
   threads: number;
   cudaDevices: number;
+  hasCudaBuild: boolean;
+  hasNccl: boolean;
+}
+
+/** See native/distributed/backend.h. */
+export interface Rendezvous {
+  host: string;
+  port: number;
+  rank: number;
+  size: number;
+  servesStore: boolean;
+  attempt: string;
+  interface: string;
+  timeoutMs: number;
 }
 
 /** What native/binding exports. */
@@ -78,6 +92,10 @@ interface Addon {
   createProgram(instructions: Instruction[], outputs: number[], registers: number): NativeProgram;
   runProgram(program: NativeProgram, inputs: Handle[]): Handle[];
   startProgram(program: NativeProgram, inputs: Handle[]): Promise<Handle[]>;
+
+  joinRanks(rendezvous: Rendezvous): void;
+  allReduce(tensors: Handle[], operation: 'sum' | 'max'): void;
+  broadcast(tensors: Handle[], from: number): void;
 
   loadScript(path: string): NativeScript;
   saveScript(module: NativeScript, path: string): void;

@@ -14,7 +14,11 @@ import { ACTIVATIONS, type LayerConfig, TRANSLATIONS } from './layers.js';
 import { MaskedLayer } from './masked-layer.js';
 import { fromTf, leafLayers, tf } from './tf.js';
 
-const BY_CLASS = new Map(Object.entries(TRANSLATIONS).flatMap(([names, translate]) => names.split(' ').map((name) => [name, translate] as const)));
+const BY_CLASS = new Map(
+  Object.entries(TRANSLATIONS).flatMap(([names, translate]) =>
+    names.split(' ').map((name) => [name, translate] as const),
+  ),
+);
 /** The length that a sample has along an axis that the model leaves open. */
 const OPEN_LENGTH = 32;
 
@@ -25,7 +29,11 @@ class Translated extends Module {
   constructor(private readonly model: Tf.LayersModel) {
     super();
     for (const layer of leafLayers(model)) if (layer instanceof MaskedLayer) layer.applyMasks();
-    for (const weight of model.weights) this.weights.set(weight, tidy(() => new Parameter(fromTf(weight.read()))));
+    for (const weight of model.weights)
+      this.weights.set(
+        weight,
+        tidy(() => new Parameter(fromTf(weight.read()))),
+      );
   }
 
   override members(): [string, unknown][] {
@@ -39,17 +47,30 @@ class Translated extends Module {
     const translate = BY_CLASS.get(layer.getClassName());
     const activate = ACTIVATIONS[camelCase(config.activation ?? 'linear')];
     if (!translate || !activate || config.dataFormat === 'channelsFirst') {
-      const what = !translate ? `${layer.getClassName()} layers` : activate ? 'channelsFirst' : `the activation ${config.activation}`;
-      throw new InputError(`Cannot export '${layer.name}': there is no ONNX form of ${what} here. docs/tfjs.md lists what there is.`);
+      const what = !translate
+        ? `${layer.getClassName()} layers`
+        : activate
+          ? 'channelsFirst'
+          : `the activation ${config.activation}`;
+      throw new InputError(
+        `Cannot export '${layer.name}': there is no ONNX form of ${what} here. docs/tfjs.md lists what there is.`,
+      );
     }
-    const weight = (name: string): Tensor => this.weights.get(layer.weights.find(({ originalName }) => `/${originalName}`.endsWith(`/${name}`)) as Tf.LayerVariable) as Tensor;
+    const weight = (name: string): Tensor =>
+      this.weights.get(
+        layer.weights.find(({ originalName }) => `/${originalName}`.endsWith(`/${name}`)) as Tf.LayerVariable,
+      ) as Tensor;
     return [activate(translate(inputs, config, weight))];
   }
 
   private runModel(model: Tf.LayersModel, inputs: Tensor[]): Tensor[] {
     const values = new Map(model.inputs.map((symbol, index) => [symbol, inputs[index]]));
     const valueOf = (symbol: Tf.SymbolicTensor): Tensor => {
-      if (!values.has(symbol)) values.set(symbol, this.runLayer(symbol.sourceLayer, symbol.inputs.map(valueOf))[symbol.outputTensorIndex ?? 0]);
+      if (!values.has(symbol))
+        values.set(
+          symbol,
+          this.runLayer(symbol.sourceLayer, symbol.inputs.map(valueOf))[symbol.outputTensorIndex ?? 0],
+        );
       return values.get(symbol) as Tensor;
     };
     return model.outputs.map(valueOf);
@@ -64,27 +85,51 @@ class Translated extends Module {
 function checkAgainst(model: Tf.LayersModel, translated: Translated, sample: Tensor[]): void {
   tf.tidy(() => {
     const ours = untracked(() => translated.forward(...sample));
-    const inputs = sample.map((input, index) => tf.tensor(Array.from(input.data() as Float32Array, Number), [...input.shape], model.inputs[index].dtype));
+    const inputs = sample.map((input, index) =>
+      tf.tensor(
+        Array.from(input.data() as Float32Array, Number),
+        [...input.shape],
+        model.inputs[index].dtype,
+      ),
+    );
     toList(model.predict(inputs)).forEach((output, index) => {
       const theirs = fromTf(output);
-      if (String(theirs.shape) !== String(ours[index].shape) || !ours[index].allclose(theirs, { atol: 1e-3 * theirs.abs().max().item() }))
-        throw new InputError(`Cannot export this model: its output '${model.outputNames[index]}' differs in translation. One of its layers has a setting that is not supported.`);
+      if (
+        String(theirs.shape) !== String(ours[index].shape) ||
+        !ours[index].allclose(theirs, { atol: 1e-3 * theirs.abs().max().item() })
+      )
+        throw new InputError(
+          `Cannot export this model: its output '${model.outputNames[index]}' differs in translation. One of its layers has a setting that is not supported.`,
+        );
     });
   });
 }
 
 /** Writes a Layers model as ONNX, with its own layout of inputs and a dynamic batch, and checks the file. */
-export async function exportOnnx(model: Tf.LayersModel, file: string, options: { sample?: Tf.Tensor | readonly Tf.Tensor[] } = {}): Promise<ExportReport> {
+export async function exportOnnx(
+  model: Tf.LayersModel,
+  file: string,
+  options: { sample?: Tf.Tensor | readonly Tf.Tensor[] } = {},
+): Promise<ExportReport> {
   checkOptions('exportOnnx', options, ['sample']);
-  if (!(model instanceof tf.LayersModel)) throw new TypeError(`exportOnnx takes a LayersModel, but got ${describeValue(model)}.`);
+  if (!(model instanceof tf.LayersModel))
+    throw new TypeError(`exportOnnx takes a LayersModel, but got ${describeValue(model)}.`);
   const randomInput = ({ shape, dtype }: Tf.SymbolicTensor): Tensor =>
-    withSeed(0, () => rand([2, ...shape.slice(1).map((size) => size ?? OPEN_LENGTH)])).to(dtype === 'int32' ? 'int64' : 'float32');
+    withSeed(0, () => rand([2, ...shape.slice(1).map((size) => size ?? OPEN_LENGTH)])).to(
+      dtype === 'int32' ? 'int64' : 'float32',
+    );
   const sample = options.sample ? toList(options.sample).map(fromTf) : model.inputs.map(randomInput);
   const translated = new Translated(model);
   checkAgainst(model, translated, sample);
-  const namesFor = (kind: string, count: number): string[] => Array.from({ length: count }, (_, index) => (count === 1 ? kind : `${kind}_${index}`));
+  const namesFor = (kind: string, count: number): string[] =>
+    Array.from({ length: count }, (_, index) => (count === 1 ? kind : `${kind}_${index}`));
   const inputNames = namesFor('input', sample.length);
-  const axesOf = ({ shape }: Tf.SymbolicTensor): Record<number, string> => Object.fromEntries(shape.flatMap((size, axis) => (axis === 0 ? [[0, 'batch']] : size === null ? [[axis, `axis_${axis}`]] : []))) as Record<number, string>;
+  const axesOf = ({ shape }: Tf.SymbolicTensor): Record<number, string> =>
+    Object.fromEntries(
+      shape.flatMap((size, axis) =>
+        axis === 0 ? [[0, 'batch']] : size === null ? [[axis, `axis_${axis}`]] : [],
+      ),
+    ) as Record<number, string>;
   return new ModuleExporter(translated, path.dirname(file)).exportOnnx(sample, {
     name: path.basename(file),
     inputNames,

@@ -24,7 +24,11 @@ export class GRDA extends tf.Optimizer {
   constructor(options: Partial<GRDAOptions> = {}) {
     super();
     const { lr, c, mu } = withDefaults<GRDAOptions>('GRDA', options, { lr: 0.01, c: 0, mu: 0.7 });
-    [this.learningRate, this.c, this.mu] = [checkBetween('lr', lr, 0), checkBetween('c', c, 0), checkBetween('mu', mu, 0)];
+    [this.learningRate, this.c, this.mu] = [
+      checkBetween('lr', lr, 0),
+      checkBetween('c', c, 0),
+      checkBetween('mu', mu, 0),
+    ];
   }
 
   applyGradients(gradients: Tf.NamedTensorMap | NamedTensor[]): void {
@@ -32,7 +36,9 @@ export class GRDA extends tf.Optimizer {
     this.incrementIterations();
     const n = this.iterations;
     const t = (this.threshold += c * lr ** (0.5 + mu) * (n ** mu - (n - 1) ** mu));
-    const named = Array.isArray(gradients) ? gradients : Object.entries(gradients).map(([name, tensor]) => ({ name, tensor }));
+    const named = Array.isArray(gradients)
+      ? gradients
+      : Object.entries(gradients).map(([name, tensor]) => ({ name, tensor }));
     named.forEach(({ name, tensor: gradient }, index) =>
       tf.tidy(() => {
         const weight = tf.engine().registeredVariables[name];
@@ -46,7 +52,11 @@ export class GRDA extends tf.Optimizer {
 
   override async getWeights(): Promise<NamedTensor[]> {
     const accumulators = this.accumulators.map((tensor, index) => ({ name: `accumulator_${index}`, tensor }));
-    return [await this.saveIterations(), { name: 'threshold', tensor: tf.scalar(this.threshold) }, ...accumulators];
+    return [
+      await this.saveIterations(),
+      { name: 'threshold', tensor: tf.scalar(this.threshold) },
+      ...accumulators,
+    ];
   }
 
   override async setWeights(weights: NamedTensor[]): Promise<void> {

@@ -61,19 +61,36 @@ export class ScheduledModifierManager {
     return this.recipe.toYaml();
   }
 
-  private begin(variables: NamedVariable[], optimizer: Tf.Optimizer | undefined, settings: RunSettings): VariableRun {
-    if (this.run) throw new InputError('This manager is running already. Call finalize() or completeGraph() first.');
+  private begin(
+    variables: NamedVariable[],
+    optimizer: Tf.Optimizer | undefined,
+    settings: RunSettings,
+  ): VariableRun {
+    if (this.run)
+      throw new InputError('This manager is running already. Call finalize() or completeGraph() first.');
     return (this.run = new VariableRun(this.modifiers, variables, optimizer, settings));
   }
 
   /** Hooks `optimizer` in place, so that each step of `fit`, `fitDataset` or `trainOnBatch` advances the recipe. */
-  modify<Model extends Tf.LayersModel, Optimizer extends Tf.Optimizer>(model: Model, optimizer: Optimizer, settings: RunSettings): ModifiedModel<Model, Optimizer> {
+  modify<Model extends Tf.LayersModel, Optimizer extends Tf.Optimizer>(
+    model: Model,
+    optimizer: Optimizer,
+    settings: RunSettings,
+  ): ModifiedModel<Model, Optimizer> {
     checkOptions('modify', settings, SETTINGS);
-    if (!(model instanceof tf.LayersModel)) throw new TypeError(`Expected a LayersModel, but got ${describeValue(model)}.`);
-    if (!(optimizer instanceof tf.Optimizer)) throw new TypeError(`Expected an optimizer such as tf.train.adam(), but got ${describeValue(optimizer)}.`);
+    if (!(model instanceof tf.LayersModel))
+      throw new TypeError(`Expected a LayersModel, but got ${describeValue(model)}.`);
+    if (!(optimizer instanceof tf.Optimizer))
+      throw new TypeError(
+        `Expected an optimizer such as tf.train.adam(), but got ${describeValue(optimizer)}.`,
+      );
     const trainable = new Set(model.trainableWeights);
     const weights = model.weights.filter(({ dtype }) => dtype === 'float32');
-    const variables = weights.map((weight) => ({ name: `${weight.originalName}:0`, variable: weight.read() as Tf.Variable, trainable: trainable.has(weight) }));
+    const variables = weights.map((weight) => ({
+      name: `${weight.originalName}:0`,
+      variable: weight.read() as Tf.Variable,
+      trainable: trainable.has(weight),
+    }));
     const run = this.begin(variables, optimizer, settings);
     this.makeTrainable(model, run.thawed);
 
@@ -89,11 +106,18 @@ export class ScheduledModifierManager {
 
   /** Keras decides at `compile` what gets gradients. Until their time comes, the run holds these still. */
   private makeTrainable(model: Tf.LayersModel, thawed: readonly NamedVariable[]): void {
-    const layers = leafLayers(model).filter((layer) => !layer.trainable && layer.weights.some((weight) => thawed.some(({ variable }) => variable === weight.read())));
+    const layers = leafLayers(model).filter(
+      (layer) =>
+        !layer.trainable &&
+        layer.weights.some((weight) => thawed.some(({ variable }) => variable === weight.read())),
+    );
     const setTrainable = (trainable: boolean): void => {
       for (const layer of layers) layer.trainable = trainable;
       // A Sequential trains through a model inside it.
-      if (model.optimizer) Object.assign((model as { model?: object }).model ?? model, { collectedTrainableWeights: model.trainableWeights });
+      if (model.optimizer)
+        Object.assign((model as { model?: object }).model ?? model, {
+          collectedTrainableWeights: model.trainableWeights,
+        });
     };
     setTrainable(true);
     this.undo.push(() => setTrainable(false));
@@ -102,14 +126,18 @@ export class ScheduledModifierManager {
   /** Removes the hooks and leaves the zeros. Returns a model with no `MaskedLayer`: this one, if it has none. */
   finalize(model: Tf.LayersModel): Tf.LayersModel {
     this.completeGraph();
-    return leafLayers(model).some((layer) => layer instanceof MaskedLayer) ? removePruningMasks(model) : model;
+    return leafLayers(model).some((layer) => layer instanceof MaskedLayer)
+      ? removePruningMasks(model)
+      : model;
   }
 
   /** For a hand-written loop over variables, which a recipe names as `NAME` or `NAME:0`. */
   createOps(settings: OpsSettings): Ops {
     checkOptions('createOps', settings, [...SETTINGS, 'variables', 'optimizer']);
     const { variables = Object.values(tf.engine().registeredVariables), optimizer, ...rest } = settings;
-    const named = variables.filter(({ dtype }) => dtype === 'float32').map((variable) => ({ name: `${variable.name}:0`, variable, trainable: variable.trainable }));
+    const named = variables
+      .filter(({ dtype }) => dtype === 'float32')
+      .map((variable) => ({ name: `${variable.name}:0`, variable, trainable: variable.trainable }));
     const run = this.begin(named, optimizer, rest);
     for (const { variable } of run.thawed) {
       variable.trainable = true;
@@ -117,7 +145,8 @@ export class ScheduledModifierManager {
     }
     return {
       run: () => {
-        if (this.run !== run) throw new InputError('These ops ended with completeGraph(). Call createOps() again.');
+        if (this.run !== run)
+          throw new InputError('These ops ended with completeGraph(). Call createOps() again.');
         run.afterStep();
       },
       get learningRate() {

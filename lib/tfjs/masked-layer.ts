@@ -18,7 +18,10 @@ export interface MaskedLayerArgs {
 
 function fromConfig<Made extends Tf.serialization.Serializable>({ className, config }: Config): Made {
   const [Class, create] = tf.serialization.SerializationMap.getMap().classNameMap[className as string] ?? [];
-  if (!Class) throw new InputError(`There is no layer class '${className as string}'. Register it with tf.serialization.registerClass.`);
+  if (!Class)
+    throw new InputError(
+      `There is no layer class '${className as string}'. Register it with tf.serialization.registerClass.`,
+    );
   return create(Class, config as Config) as Made;
 }
 
@@ -31,7 +34,8 @@ export class MaskedLayer extends tf.layers.Layer {
   private readonly masked: Map<Tf.LayerVariable, Tf.LayerVariable>;
 
   constructor({ layer, maskType, name }: MaskedLayerArgs) {
-    if (!(layer instanceof tf.layers.Layer)) throw new TypeError(`MaskedLayer takes { layer }, but got ${describeValue(layer)}.`);
+    if (!(layer instanceof tf.layers.Layer))
+      throw new TypeError(`MaskedLayer takes { layer }, but got ${describeValue(layer)}.`);
     super({ name, batchInputShape: layer.batchInputShape, dtype: layer.dtype });
     const inner = layer instanceof MaskedLayer ? layer : undefined;
     this.layer = inner?.layer ?? layer;
@@ -57,8 +61,20 @@ export class MaskedLayer extends tf.layers.Layer {
   override build(inputShape: Shapes): void {
     // Applying it to a symbol builds it, with its weights under its own name.
     if (!this.layer.built) this.layer.apply(tf.input({ batchShape: inputShape as Tf.Shape }));
-    for (const kernel of this.layer.weights.filter((weight) => isKernel(weight.originalName) && !this.masked.has(weight)))
-      this.masked.set(kernel, this.addWeight(`${kernel.originalName.split('/').at(-1)}_mask`, kernel.shape, 'float32', tf.initializers.ones(), undefined, false));
+    for (const kernel of this.layer.weights.filter(
+      (weight) => isKernel(weight.originalName) && !this.masked.has(weight),
+    ))
+      this.masked.set(
+        kernel,
+        this.addWeight(
+          `${kernel.originalName.split('/').at(-1)}_mask`,
+          kernel.shape,
+          'float32',
+          tf.initializers.ones(),
+          undefined,
+          false,
+        ),
+      );
     this.built = true;
   }
 
@@ -89,21 +105,41 @@ export class MaskedLayer extends tf.layers.Layer {
     if (!this.built) throw new InputError('Add the MaskedLayer to a model before pruning it.');
     this.applyMasks();
     for (const [kernel, mask] of this.masked) {
-      tf.tidy(() => tidy(() => void mask.write(maskToTf(loadMaskCreator(this.maskType).createSparsityMask(fromKerasLayout(fromTf(kernel.read())), sparsity)))));
+      tf.tidy(() =>
+        tidy(
+          () =>
+            void mask.write(
+              maskToTf(
+                loadMaskCreator(this.maskType).createSparsityMask(
+                  fromKerasLayout(fromTf(kernel.read())),
+                  sparsity,
+                ),
+              ),
+            ),
+        ),
+      );
     }
     this.applyMasks();
   }
 
   /** Writes the zeros into the kernels themselves. */
   applyMasks(): void {
-    for (const [kernel, mask] of this.masked) tf.tidy(() => void kernel.write(tf.mul(kernel.read(), mask.read())));
+    for (const [kernel, mask] of this.masked)
+      tf.tidy(() => void kernel.write(tf.mul(kernel.read(), mask.read())));
   }
 
   override getConfig(): Config {
-    return { name: this.name, maskType: this.maskType as string, layer: { className: this.layer.getClassName(), config: this.layer.getConfig() } };
+    return {
+      name: this.name,
+      maskType: this.maskType as string,
+      layer: { className: this.layer.getClassName(), config: this.layer.getConfig() },
+    };
   }
 
-  static override fromConfig<Made extends Tf.serialization.Serializable>(Class: Tf.serialization.SerializableConstructor<Made>, config: Config): Made {
+  static override fromConfig<Made extends Tf.serialization.Serializable>(
+    Class: Tf.serialization.SerializableConstructor<Made>,
+    config: Config,
+  ): Made {
     return new Class({ ...config, layer: fromConfig(config.layer as Config) });
   }
 }
@@ -121,7 +157,10 @@ function unwrapped(value: unknown): unknown {
 
 /** A new model of plain layers, with the masks' zeros in its weights. */
 export function removePruningMasks(model: Tf.LayersModel): Tf.LayersModel {
-  const plain = fromConfig<Tf.LayersModel>({ className: model.getClassName(), config: unwrapped(model.getConfig()) as Config });
+  const plain = fromConfig<Tf.LayersModel>({
+    className: model.getClassName(),
+    config: unwrapped(model.getConfig()) as Config,
+  });
   const sources = leafLayers(model);
   leafLayers(plain).forEach((layer, index) => {
     const source = sources[index];

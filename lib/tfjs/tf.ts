@@ -19,7 +19,10 @@ function load(): typeof Tf {
 export const tf: typeof Tf = load();
 
 export function fromTf(source: Tf.Tensor): Tensor {
-  return tensor(source.dataSync() as Float32Array, { shape: source.shape, dtype: source.dtype === 'int32' ? 'int64' : 'float32' });
+  return tensor(source.dataSync() as Float32Array, {
+    shape: source.shape,
+    dtype: source.dtype === 'int32' ? 'int64' : 'float32',
+  });
 }
 
 /** From Keras's `[..., in, out]` to `[out, in, ...]`, which mask creators and convolutions take. */

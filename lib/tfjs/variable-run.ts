@@ -60,11 +60,17 @@ function inKerasNames(modifier: Modifier, names: readonly string[]): Modifier {
   const isPruning = modifier instanceof MaskingModifier;
   const expand = (given: string | readonly string[]): string[] =>
     toList(given).flatMap((pattern) => {
-      const found = names.filter((name) => (/^__ALL/.test(pattern) || name.startsWith(`${pattern}/`)) && (isKernel(name) || (!isPruning && pattern !== '__ALL_PRUNABLE__')));
+      const found = names.filter(
+        (name) =>
+          (/^__ALL/.test(pattern) || name.startsWith(`${pattern}/`)) &&
+          (isKernel(name) || (!isPruning && pattern !== '__ALL_PRUNABLE__')),
+      );
       return found.length > 0 ? found : pattern;
     });
   const { params } = modifier as { params?: string | string[] };
-  return params && String(expand(params)) !== String(params) ? copyModifier(modifier, { params: expand(params) }) : modifier;
+  return params && String(expand(params)) !== String(params)
+    ? copyModifier(modifier, { params: expand(params) })
+    : modifier;
 }
 
 export class VariableRun {
@@ -78,17 +84,28 @@ export class VariableRun {
   private readonly started = new Set<Modifier>();
   private appliedRate = NaN;
 
-  constructor(given: readonly Modifier[], private readonly variables: readonly NamedVariable[], private readonly optimizer: Tf.Optimizer | undefined, { stepsPerEpoch, epoch = 0, loggers = [] }: RunSettings) {
+  constructor(
+    given: readonly Modifier[],
+    private readonly variables: readonly NamedVariable[],
+    private readonly optimizer: Tf.Optimizer | undefined,
+    { stepsPerEpoch, epoch = 0, loggers = [] }: RunSettings,
+  ) {
     const unsupported = given.find((modifier) => !isSupported(modifier));
     if (unsupported)
-      throw new InputError(`${unsupported.type} does not run on TensorFlow.js models. They take epoch ranges, learning rates, trainable parameters, and constant and magnitude pruning.`);
-    if (variables.length === 0) throw new InputError('There are no variables to modify. Build the model first.');
-    const copyOf = ({ variable, trainable }: NamedVariable): Parameter => tidy(() => new Parameter(fromKerasLayout(fromTf(variable)).contiguous(), { requiresGrad: trainable }));
+      throw new InputError(
+        `${unsupported.type} does not run on TensorFlow.js models. They take epoch ranges, learning rates, trainable parameters, and constant and magnitude pruning.`,
+      );
+    if (variables.length === 0)
+      throw new InputError('There are no variables to modify. Build the model first.');
+    const copyOf = ({ variable, trainable }: NamedVariable): Parameter =>
+      tidy(() => new Parameter(fromKerasLayout(fromTf(variable)).contiguous(), { requiresGrad: trainable }));
     this.mirror = new Mirror(new Map(variables.map((named) => [named.name, copyOf(named)])));
     this.modifiers = given.map((modifier) => inKerasNames(modifier, [...this.mirror.copies.keys()]));
     this.rates = new SGD(this.mirror.parameters());
     this.rates.paramGroups[0].lr = NaN;
-    const step = Math.round(checkBetween('epoch', epoch, 0) * checkPositiveInteger('stepsPerEpoch', stepsPerEpoch));
+    const step = Math.round(
+      checkBetween('epoch', epoch, 0) * checkPositiveInteger('stepsPerEpoch', stepsPerEpoch),
+    );
     this.run = new Run(this.modifiers, { model: this.mirror, optimizer: this.rates, stepsPerEpoch, loggers });
     this.advanceTo(step);
   }
@@ -100,7 +117,9 @@ export class VariableRun {
 
   /** The variables that the recipe will train, though they are frozen now. */
   get thawed(): NamedVariable[] {
-    const names = this.modifiers.flatMap((modifier) => (modifier instanceof TrainableParamsModifier && modifier.trainable ? modifier.touches() : []));
+    const names = this.modifiers.flatMap((modifier) =>
+      modifier instanceof TrainableParamsModifier && modifier.trainable ? modifier.touches() : [],
+    );
     return this.variables.filter(({ name, trainable }) => !trainable && names.includes(name));
   }
 
@@ -122,22 +141,33 @@ export class VariableRun {
 
   private fetchMasks(): void {
     tf.dispose(this.masks.map(([, mask]) => mask));
-    const states = this.modifiers.flatMap((modifier) => (modifier instanceof MaskingModifier ? [modifier.stateDict() as Record<string, Tensor>] : []));
-    this.masks = this.variables.flatMap(({ name, variable }) => states.filter((state) => name in state).map((state): [Tf.Variable, Tf.Tensor] => [variable, tf.keep(maskToTf(state[name]))]));
+    const states = this.modifiers.flatMap((modifier) =>
+      modifier instanceof MaskingModifier ? [modifier.stateDict() as Record<string, Tensor>] : [],
+    );
+    this.masks = this.variables.flatMap(({ name, variable }) =>
+      states
+        .filter((state) => name in state)
+        .map((state): [Tf.Variable, Tf.Tensor] => [variable, tf.keep(maskToTf(state[name]))]),
+    );
   }
 
   private advanceTo(step: number): void {
     const due = this.run.dueAt(step).filter((modifier) => this.changesMasks(modifier, step));
     const touched = new Set(due.flatMap((modifier) => modifier.touches(this.mirror)));
-    const stale = this.variables.filter(({ name }) => touched.has(name)).map(({ name, variable }) => [variable, this.mirror.copies.get(name) as Parameter] as const);
+    const stale = this.variables
+      .filter(({ name }) => touched.has(name))
+      .map(({ name, variable }) => [variable, this.mirror.copies.get(name) as Parameter] as const);
     for (const [variable, copy] of stale) untracked(() => void copy.copy_(fromKerasLayout(fromTf(variable))));
     this.run.advanceTo(step);
     // The copies have the zeros even of a mask that was dropped as soon as it was made.
-    for (const [variable, copy] of stale) tf.tidy(() => tidy(() => variable.assign(tf.mul(variable, maskToTf(copy.ne(0))))));
+    for (const [variable, copy] of stale)
+      tf.tidy(() => tidy(() => variable.assign(tf.mul(variable, maskToTf(copy.ne(0))))));
     if (due.length > 0) this.fetchMasks();
 
     for (const { name, variable, trainable } of this.variables) {
-      const isFrozen = !this.mirror.copies.get(name)?.requiresGrad && (trainable || this.thawed.some((other) => other.name === name));
+      const isFrozen =
+        !this.mirror.copies.get(name)?.requiresGrad &&
+        (trainable || this.thawed.some((other) => other.name === name));
       this.frozen.get(variable)?.dispose();
       if (isFrozen) this.frozen.set(variable, tf.keep(variable.clone()));
       else this.frozen.delete(variable);

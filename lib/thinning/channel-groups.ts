@@ -27,7 +27,8 @@ interface Layout {
   parts: { group: ChannelGroup; repeat: number }[];
 }
 
-const ELEMENTWISE = /^(relu6?|leaky_relu|hardtanh|hardswish|hardsigmoid|gelu|silu|sigmoid|tanh|dropout|random_drop|clone|contiguous|detach|alias|to|neg|abs|clamp|lt|masked_fill|add|sub|mul|div)$/;
+const ELEMENTWISE =
+  /^(relu6?|leaky_relu|hardtanh|hardswish|hardsigmoid|gelu|silu|sigmoid|tanh|dropout|random_drop|clone|contiguous|detach|alias|to|neg|abs|clamp|lt|masked_fill|add|sub|mul|div)$/;
 const SPATIAL = /^((adaptive_)?(max|avg)_pool2d|upsample_\w+2d)$/;
 
 class ChannelTracer {
@@ -53,26 +54,33 @@ class ChannelTracer {
   }
 
   private obstruct(node: Node, layouts: (Layout | undefined)[]): void {
-    for (const layout of layouts) this.mark(layout, { obstacle: `${node.kind} in ${describeScope(node.scope)}` });
+    for (const layout of layouts)
+      this.mark(layout, { obstacle: `${node.kind} in ${describeScope(node.scope)}` });
   }
 
   /** A value's channels along `axis`; ones that must stay, if they are not known there. */
   private along(node: Node, value: Value, axis: number): Layout {
     const known = this.layouts.get(value);
     if (known?.axis === axis) return known;
-    const unknown = this.fresh(value, axis, { isInterface: !known && !value.constant && this.inputs.has(value) });
+    const unknown = this.fresh(value, axis, {
+      isInterface: !known && !value.constant && this.inputs.has(value),
+    });
     this.obstruct(node, [known, unknown]);
     return unknown;
   }
 
   private merge(node: Node, a: Layout, b: Layout): Layout {
-    const pattern = ({ parts }: Layout): string => parts.map(({ group, repeat }) => `${group.size}x${repeat}`).join();
-    if (pattern(a) !== pattern(b)) return this.obstruct(node, [a, b]), a;
+    const pattern = ({ parts }: Layout): string =>
+      parts.map(({ group, repeat }) => `${group.size}x${repeat}`).join();
+    if (pattern(a) !== pattern(b)) return (this.obstruct(node, [a, b]), a);
     a.parts.forEach(({ group }, index) => {
       const [kept, gone] = [this.root(group), this.root(b.parts[index].group)];
       if (kept === gone) return;
       kept.members.push(...gone.members);
-      [kept.isInterface, kept.obstacle] = [kept.isInterface || gone.isInterface, kept.obstacle ?? gone.obstacle];
+      [kept.isInterface, kept.obstacle] = [
+        kept.isInterface || gone.isInterface,
+        kept.obstacle ?? gone.obstacle,
+      ];
       this.mergedInto.set(gone, kept);
       this.groups.delete(gone);
     });
@@ -110,20 +118,26 @@ class ChannelTracer {
   private elementwise(node: Node, layout: Layout, rank: number): Layout {
     const fromEnd = rank - layout.axis;
     const operands = valuesIn(node.args).filter((value) => (value.shapes[0].at(-fromEnd) ?? 1) > 1);
-    const merged = operands.reduce((all, value) => this.merge(node, all, this.along(node, value, value.rank - fromEnd)), layout);
+    const merged = operands.reduce(
+      (all, value) => this.merge(node, all, this.along(node, value, value.rank - fromEnd)),
+      layout,
+    );
     return { ...merged, axis: node.outputs[0].rank - fromEnd };
   }
 
   private concatenation(node: Node, { axis }: Layout): Layout {
     const layouts = (node.args[0] as Value[]).map((value) => this.along(node, value, axis));
     const isAcross = (argumentOf<number>(node, 'dim') + node.outputs[0].rank) % node.outputs[0].rank === axis;
-    return isAcross ? { axis, parts: layouts.flatMap(({ parts }) => parts) } : layouts.reduce((a, b) => this.merge(node, a, b));
+    return isAcross
+      ? { axis, parts: layouts.flatMap(({ parts }) => parts) }
+      : layouts.reduce((a, b) => this.merge(node, a, b));
   }
 
   /** Where a reshape or a reduction leaves the channels; the dimensions after them may join them. */
   private rearranged(node: Node, { axis, parts }: Layout): Layout | undefined {
     const [from, to] = [inputOf(node).shapes[0], node.outputs[0].shapes[0]];
-    const dims = (given: unknown): number[] => [given as number].flat().map((dim) => (dim + from.length) % from.length);
+    const dims = (given: unknown): number[] =>
+      [given as number].flat().map((dim) => (dim + from.length) % from.length);
     if (node.kind === 'permute') return { axis: dims(node.args[1]).indexOf(axis), parts };
     if (node.kind === 'transpose') {
       const swapped = dims(node.args.slice(1));
@@ -131,25 +145,39 @@ class ChannelTracer {
     }
     if (/^(mean|sum|amax|select)$/.test(node.kind)) {
       const reduced = node.args[1] === null ? [axis] : dims(node.args[1]);
-      return reduced.includes(axis) ? undefined : { axis: axis - (to.length < from.length ? reduced.filter((dim) => dim < axis).length : 0), parts };
+      return reduced.includes(axis)
+        ? undefined
+        : { axis: axis - (to.length < from.length ? reduced.filter((dim) => dim < axis).length : 0), parts };
     }
     if (!/^(flatten|reshape|view|squeeze|unsqueeze)$/.test(node.kind)) return undefined;
-    const place = to.findIndex((size, dim) => product(to.slice(0, dim)) === product(from.slice(0, axis)) && size % from[axis] === 0);
-    return place < 0 ? undefined : { axis: place, parts: parts.map(({ group, repeat }) => ({ group, repeat: (repeat * to[place]) / from[axis] })) };
+    const place = to.findIndex(
+      (size, dim) => product(to.slice(0, dim)) === product(from.slice(0, axis)) && size % from[axis] === 0,
+    );
+    return place < 0
+      ? undefined
+      : {
+          axis: place,
+          parts: parts.map(({ group, repeat }) => ({ group, repeat: (repeat * to[place]) / from[axis] })),
+        };
   }
 
   private follow(node: Node): Layout | undefined {
     if (/^(linear|conv[123]d)$/.test(node.kind)) return this.layer(node);
-    const source = valuesIn(node.args).filter((value) => this.layouts.has(value)).sort((a, b) => this.width(b) - this.width(a)).at(0);
+    const source = valuesIn(node.args)
+      .filter((value) => this.layouts.has(value))
+      .sort((a, b) => this.width(b) - this.width(a))
+      .at(0);
     const layout = source && this.layouts.get(source);
     if (!source || !layout) return undefined;
     if (ELEMENTWISE.test(node.kind)) return this.elementwise(node, layout, source.rank);
     if (SPATIAL.test(node.kind)) return layout.axis < source.rank - 2 ? layout : undefined;
-    if (node.kind === 'pad') return layout.axis < source.rank - (node.args[1] as number[]).length / 2 ? layout : undefined;
+    if (node.kind === 'pad')
+      return layout.axis < source.rank - (node.args[1] as number[]).length / 2 ? layout : undefined;
     if (node.kind === 'cat') return this.concatenation(node, layout);
     if (node.kind !== 'batch_norm') return this.rearranged(node, layout);
     if (layout.axis !== 1) return undefined;
-    for (const argument of ['weight', 'bias', 'running_mean', 'running_var']) this.enrol(node, layout, argument, 'carried');
+    for (const argument of ['weight', 'bias', 'running_mean', 'running_var'])
+      this.enrol(node, layout, argument, 'carried');
     return layout;
   }
 
@@ -168,8 +196,13 @@ class ChannelTracer {
     for (const node of this.graph.nodes) {
       const layout = this.follow(node);
       if (layout) this.layouts.set(node.outputs[0], layout);
-      else this.obstruct(node, valuesIn(node.args).map((value) => this.layouts.get(value)));
-      if (!layout || ELEMENTWISE.test(node.kind)) for (const { name } of valuesIn(node.args)) usedElsewhere.set(name, node);
+      else
+        this.obstruct(
+          node,
+          valuesIn(node.args).map((value) => this.layouts.get(value)),
+        );
+      if (!layout || ELEMENTWISE.test(node.kind))
+        for (const { name } of valuesIn(node.args)) usedElsewhere.set(name, node);
     }
     for (const [, value] of outputsOf(this.graph)) this.mark(this.layouts.get(value), { isInterface: true });
     // Such as a head's weight that is also an embedding.

@@ -40,7 +40,9 @@ export function sampleFor(model: Module, data: Iterable<Inputs> = []): Inputs {
       failure ??= error;
     }
   }
-  throw new InputError(`finding coupled layers needs one batch of inputs, and a guess failed (${messageOf(failure)}). Pass calibrationData.`);
+  throw new InputError(
+    `finding coupled layers needs one batch of inputs, and a guess failed (${messageOf(failure)}). Pass calibrationData.`,
+  );
 }
 
 export function traceChannelGroups(model: Module, sample: Inputs): ChannelGroup[] {
@@ -48,36 +50,56 @@ export function traceChannelGroups(model: Module, sample: Inputs): ChannelGroup[
 }
 
 export function tensorsByName(model: Module): Map<string, Tensor> {
-  return new Map<string, Tensor>([...model.namedParameters({ removeDuplicate: false }), ...model.namedBuffers()]);
+  return new Map<string, Tensor>([
+    ...model.namedParameters({ removeDuplicate: false }),
+    ...model.namedBuffers(),
+  ]);
 }
 
 /** SparseML's form: `pruned` share their channels along `role`'s dimension, and `dependents` along the other. */
-export function groupFromNames(model: Module, pruned: readonly string[], dependents: readonly string[], role: 'filter' | 'channel'): ChannelGroup {
+export function groupFromNames(
+  model: Module,
+  pruned: readonly string[],
+  dependents: readonly string[],
+  role: 'filter' | 'channel',
+): ChannelGroup {
   const tensors = tensorsByName(model);
   const other = role === 'filter' ? 'channel' : 'filter';
   const members = new Map<string, Omit<Member, 'repeat'>>();
   const add = (name: string, wanted: Member['role']): void => {
     const [owner, { ndim, shape }] = [splitName(name)[0], tensors.get(name) as Tensor];
     const module = model.getSubmodule(owner);
-    const isDepthwise = hasClass(module, /^Conv/) && shape[1] === 1 && Reflect.get(module, 'inChannels') !== 1;
+    const isDepthwise =
+      hasClass(module, /^Conv/) && shape[1] === 1 && Reflect.get(module, 'inChannels') !== 1;
     const own = ndim === 1 || isDepthwise ? 'carried' : wanted;
     const dim = own === 'channel' ? 1 : 0;
     if (!members.has(`${name} ${dim}`)) members.set(`${name} ${dim}`, { name, role: own, dim, offset: 0 });
     for (const key of dim === 0 ? ['bias', 'running_mean', 'running_var'] : []) {
       const companion = joinName(owner, key);
-      if (tensors.has(companion)) members.set(`${companion} 0`, { name: companion, role: 'carried', dim, offset: 0 });
+      if (tensors.has(companion))
+        members.set(`${companion} 0`, { name: companion, role: 'carried', dim, offset: 0 });
     }
   };
   for (const name of pruned) add(name, role);
   for (const name of dependents) add(name, other);
-  const sized = [...members.values()].map((member) => ({ member, length: tensors.get(member.name)?.size(member.dim) ?? 0 }));
+  const sized = [...members.values()].map((member) => ({
+    member,
+    length: tensors.get(member.name)?.size(member.dim) ?? 0,
+  }));
   const size = Math.min(...sized.map(({ length }) => length));
   const misfit = sized.find(({ length }) => length % size !== 0);
-  if (misfit) throw new InputError(`${misfit.member.name} has ${misfit.length} channels, which do not fit its group's ${size}.`);
+  if (misfit)
+    throw new InputError(
+      `${misfit.member.name} has ${misfit.length} channels, which do not fit its group's ${size}.`,
+    );
   return { size, members: sized.map(({ member, length }) => ({ ...member, repeat: length / size })) };
 }
 
 /** A member's entries as `[channels, the rest]`. */
 export function byChannel(tensor: Tensor, { dim, offset, repeat }: Member, size: number): Tensor {
-  return tensor.detach().narrow(dim, offset, size * repeat).transpose(0, dim).reshape(size, -1);
+  return tensor
+    .detach()
+    .narrow(dim, offset, size * repeat)
+    .transpose(0, dim)
+    .reshape(size, -1);
 }

@@ -16,7 +16,10 @@ export function selected(tensor: Tensor, dim: number, indices: Tensor): Tensor {
 }
 
 /** Brings a layer's own record of its sizes in line with its tensors. */
-function refreshSizes(layer: Module & Partial<Record<'weight' | 'running_mean', Tensor | null>>, isDepthwise: boolean): void {
+function refreshSizes(
+  layer: Module & Partial<Record<'weight' | 'running_mean', Tensor | null>>,
+  isDepthwise: boolean,
+): void {
   const [outputs, inputs] = (layer.weight ?? layer.running_mean)?.shape ?? [];
   const { geometry } = layer as { geometry?: object };
   const sizes = {
@@ -48,8 +51,15 @@ export function restoreShapes(model: Module, shapes: Readonly<Record<string, num
   for (const [name, shape] of Object.entries(shapes)) {
     const tensor = tensors.get(name);
     // Loading the weights reports what does not fit.
-    if (tensor?.ndim !== shape.length || shape.some((size, dim) => !(size >= 1 && size <= tensor.size(dim)))) continue;
-    untracked(() => resizeTensor(model, name, shape.reduce((part, size, dim) => selected(part, dim, arange(size)), tensor)));
+    if (tensor?.ndim !== shape.length || shape.some((size, dim) => !(size >= 1 && size <= tensor.size(dim))))
+      continue;
+    untracked(() =>
+      resizeTensor(
+        model,
+        name,
+        shape.reduce((part, size, dim) => selected(part, dim, arange(size)), tensor),
+      ),
+    );
   }
 }
 

@@ -1,10 +1,11 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches } from '../data/loader.js';
+import type { ProcessGroup } from '../distributed/process-group.js';
 import { deviceOf, runModel } from '../nn/inputs.js';
 import { pad } from '../nn/functional.js';
 import { inEvalMode, type Module } from '../nn/module.js';
-import { cat } from '../tensor/create.js';
+import { arange, cat, fromBytes } from '../tensor/create.js';
 import { isFloat } from '../tensor/dtype.js';
 import { tidy, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -30,6 +31,18 @@ function joinPadded(parts: Tensor[]): Tensor {
   return cat(parts.map((part) => pad(part, padding(part), { value: IGNORED_LABEL })));
 }
 
+/** All ranks' rows, in the dataset's order: rank r had every size-th example from r on. */
+function joinRanks(parts: Tensor[], group: ProcessGroup): Tensor | undefined {
+  const own = parts.length > 0 ? joinPadded(parts) : undefined;
+  if (group.size === 1) return own;
+  const shares = group
+    .gather(own && { bytes: own.bytes(), dtype: own.dtype, shape: own.shape })
+    .flatMap((share) => (share ? fromBytes(share.bytes, share.dtype, share.shape) : []));
+  if (shares.length === 0) return undefined;
+  const places = cat(shares.map((share, rank) => arange(share.size(0)).mul(group.size).add(rank)));
+  return joinPadded(shares).indexSelect(0, places.sort().indices);
+}
+
 /** Right and counted answers, where the labels are classes of the logits' last dimension. */
 function countRight(outputs: unknown, labels: Tensor | undefined): [right: number, counted: number] {
   if (!labels || isFloat(labels.dtype)) return [0, 0];
@@ -39,13 +52,19 @@ function countRight(outputs: unknown, labels: Tensor | undefined): [right: numbe
 }
 
 /** The mean loss, with the metrics that `computeMetrics` gives or else accuracy. */
-export async function evaluate(model: Module, dataset: Dataset, evaluation: Evaluation): Promise<Metrics> {
+export async function evaluate(
+  model: Module,
+  dataset: Dataset,
+  evaluation: Evaluation,
+  group: ProcessGroup,
+): Promise<Metrics> {
   const { batchSize, loss, predict = logitsOf, computeMetrics } = evaluation;
   const device = deviceOf(model);
   const kept = { predictions: [] as Tensor[], labels: [] as Tensor[] };
   const totals = { loss: 0, right: 0, counted: 0 };
 
-  for await (const loaded of loadBatches(dataset, { batchSize })) {
+  for await (const loaded of loadBatches(dataset, { batchSize, ranks: group })) {
+    if (loaded.size === 0) continue;
     untracked(() => {
       const batch = moveBatch(loaded, device);
       const outputs = inEvalMode(model, () => runModel(model, batch.inputs));
@@ -62,12 +81,17 @@ export async function evaluate(model: Module, dataset: Dataset, evaluation: Eval
     await yieldToEventLoop();
   }
 
+  [totals.loss, totals.right, totals.counted] = group.sumNumbers([totals.loss, totals.right, totals.counted]);
   const metrics: Metrics = { loss: totals.loss / dataset.length };
   if (totals.counted > 0) metrics.accuracy = totals.right / totals.counted;
   if (!computeMetrics) return metrics;
-  const labels = (): Tensor | undefined => (kept.labels.length > 0 ? joinPadded(kept.labels) : undefined);
   return {
     ...metrics,
-    ...tidy(() => computeMetrics({ predictions: joinPadded(kept.predictions), labels: labels() })),
+    ...tidy(() =>
+      computeMetrics({
+        predictions: joinRanks(kept.predictions, group) as Tensor,
+        labels: joinRanks(kept.labels, group),
+      }),
+    ),
   };
 }

@@ -28,12 +28,17 @@ export class GradientBatches implements GradSampler<Batch> {
     for (const { count, batchSize = this.batchSize } of needs.toSorted((a, b) => a.count - b.count)) {
       const batches: Batch[] = [];
       let bytes = 0;
-      for await (const batch of loadBatches(this.dataset, { batchSize, training: { seed: deriveSeed(seed, step), epoch: -2 } })) {
+      for await (const batch of loadBatches(this.dataset, {
+        batchSize,
+        training: { seed: deriveSeed(seed, step), epoch: -2 },
+      })) {
         bytes += sum(tensorsIn(batch).map(({ nbytes }) => nbytes));
         if (batches.push(batch) === count || bytes > MOST_BYTES) break;
       }
       if (bytes > MOST_BYTES && batches.length < count)
-        warn(`only ${batches.length} of ${count} batches for gradients fit in 2 GB, so they repeat. Lower batch_size in grad_sampler_kwargs.`);
+        warn(
+          `only ${batches.length} of ${count} batches for gradients fit in 2 GB, so they repeat. Lower batch_size in grad_sampler_kwargs.`,
+        );
       this.bySize.set(batchSize, batches);
     }
   }

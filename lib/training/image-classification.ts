@@ -5,6 +5,7 @@ import type { Json } from '../common/objects.js';
 import { findIdxFolder, type ImageDatasets, loadIdxDatasets } from '../data/idx.js';
 import { loadImageFolders } from '../data/image-folder.js';
 import { IMAGENET } from '../data/image-transforms.js';
+import { deviceOfRank } from '../distributed/environment.js';
 import { heritageOf } from '../nn/heritage.js';
 import { fromConfig } from '../models/architectures.js';
 import { classCountOf, replaceHead } from '../models/classifier-head.js';
@@ -104,7 +105,7 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
   const pretrained = source === undefined ? undefined : fromPretrained(source, { archKey });
   const data = await loadImages(datasetPath, pretrained, imageSize);
   manualSeed(seed);
-  const model = modelFor(job, pretrained, data).to(device);
+  const model = modelFor(job, pretrained, data).to(deviceOfRank(device));
   const optimizer = createOptimizer(opt, model.parameters(), optArgs);
   if (job.recipe === undefined && !resumed) {
     passed.recipe = path.join(packageRoot, 'recipes', 'dense', 'image-classification.yaml');
@@ -121,7 +122,7 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
     teacher:
       distillTeacher === undefined || distillTeacher === 'self' || distillTeacher === 'disable'
         ? distillTeacher
-        : fromPretrained(distillTeacher).to(device),
+        : fromPretrained(distillTeacher).to(deviceOfRank(device)),
     batchSize: job.batchSize ?? 64,
     trainDataset: data.train,
     evalDataset: data.validation,

@@ -54,7 +54,7 @@ export interface TrainerOptions<Model extends Module = Module, Example = unknown
   optimizer?: Optimizer;
   /** By default the recipe's `maxEpochs`. */
   epochs?: number;
-  /** 32 by default. */
+  /** On each rank; 32 by default. */
   batchSize?: number;
   evalBatchSize?: number;
   gradientAccumulationSteps?: number;

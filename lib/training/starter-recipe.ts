@@ -36,11 +36,14 @@ function patternsFor(model: Module, names: readonly string[]): string[] {
     const matched = findParameters(model, pattern, 'weight');
     return matched.length > 1 && matched.every(([other]) => names.includes(other)) ? pattern : name;
   });
-  return [...new Set(patterns)].map((pattern) => (/^[\w .:\\+$-]+$/.test(pattern) ? `'${pattern}'` : quoted(pattern)));
+  return [...new Set(patterns)].map((pattern) =>
+    /^[\w .:\\+$-]+$/.test(pattern) ? `'${pattern}'` : quoted(pattern),
+  );
 }
 
 function oneShotRecipe({ sparsity = 0.5, quantize, transfer }: StarterOptions): string {
-  if (transfer) throw new InputError('A decoder is compressed in one shot, not fine-tuned. Leave --transfer out.');
+  if (transfer)
+    throw new InputError('A decoder is compressed in one shot, not fine-tuned. Leave --transfer out.');
   const quantization = `
     # 8-bit weights and activations.
     QuantizationModifier:
@@ -67,7 +70,12 @@ function pruningPart(model: Module, quantize: boolean): string {
   # Pruning ends early, so that the model has time to recover.
   - !GlobalMagnitudePruningModifier
     params:
-${patternsFor(model, layers.map(([name]) => name)).map((pattern) => `      - ${pattern}\n`).join('')}    init_sparsity: eval(0.3 * sparsity)
+${patternsFor(
+  model,
+  layers.map(([name]) => name),
+)
+  .map((pattern) => `      - ${pattern}\n`)
+  .join('')}    init_sparsity: eval(0.3 * sparsity)
     final_sparsity: eval(sparsity)
     start_epoch: eval(0.1 * num_epochs)
     end_epoch: eval(0.6 * num_epochs)
@@ -92,7 +100,9 @@ export function starterRecipe(model: Module, options: StarterOptions): string {
   if (model instanceof CausalLM) return oneShotRecipe(options);
   const { sparsity = DEFAULT_SPARSITY, quantize = false, transfer = false } = options;
   if (transfer && sparsityOf(prunableParameters(model).map(([, weight]) => weight)) < 0.01)
-    throw new InputError("--transfer keeps a pruned model's zeros, but this model is dense. Leave it out to prune.");
+    throw new InputError(
+      "--transfer keeps a pruned model's zeros, but this model is dense. Leave it out to prune.",
+    );
   const isText = model instanceof TextModel;
   return `# ${transfer ? 'Fine-tunes a pruned model' : 'Prunes a trained model'}${quantize ? ', then quantizes it' : ''}.
 # Change these here, or with --recipe-args. The schedule follows num_epochs.

@@ -1,20 +1,21 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
-import { describeValue, InputError, messageOf, warn } from '../common/errors.js';
-import { checkBetween, checkPositiveInteger, sum } from '../common/numbers.js';
+import { describeValue, InputError } from '../common/errors.js';
+import { checkBetween, checkPositiveInteger, deriveSeed, sum } from '../common/numbers.js';
 import { checkOptions, mapKeys, toList } from '../common/objects.js';
 import { Progress } from '../common/progress.js';
 import { stepAtOrAfter } from '../common/timetable.js';
 import type { Batch, Dataset } from '../data/dataset.js';
-import { loadBatches } from '../data/loader.js';
-import { Checkpoint, writeCheckpoint } from '../formats/checkpoint.js';
+import { loadBatches, type LoadedBatch } from '../data/loader.js';
+import { join, type ProcessGroup } from '../distributed/process-group.js';
+import { writeCheckpoint } from '../formats/checkpoint.js';
+import type { Logger } from '../modifiers/context.js';
+import { ScheduledModifierManager } from '../modifiers/manager.js';
 import { heritageOf } from '../nn/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../nn/inputs.js';
-import { ScheduledModifierManager } from '../modifiers/manager.js';
-import type { ManagerState } from '../modifiers/run.js';
 import { Module } from '../nn/module.js';
 import { clipGradNorm } from '../nn/utils.js';
 import { AdamW } from '../optim/adam.js';
-import type { Optimizer, OptimizerStateDict } from '../optim/optimizer.js';
+import type { Optimizer } from '../optim/optimizer.js';
 import { getRngState, manualSeed, setRngState } from '../tensor/random.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -32,36 +33,9 @@ import {
 } from './options.js';
 import { OutputFolder } from './output-folder.js';
 import { autocastFor } from './precision.js';
-
-/** All that a resumed run needs beside the weights. */
-interface TrainingState {
-  recipe: string;
-  /** The stages that the model had before this run. */
-  earlierRecipe: string | null;
-  epochs: number;
-  seed: number;
-  batching: string;
-  loss: number | null;
-  manager: ManagerState;
-  optimizer: OptimizerStateDict;
-  rng: Tensor;
-}
-
-type SizedBatch = Batch & { size: number };
-
-/** Another tool's recipe may hold what we cannot read, which must not stop a save an epoch later. */
-function readableRecipeOf(model: Module): string | null {
-  const heritage = heritageOf(model);
-  try {
-    return heritage.recipe === undefined ? null : ScheduledModifierManager.fromYaml(heritage.recipe).toYaml();
-  } catch (error) {
-    warn(
-      `the checkpoint's own recipe is kept as earlier_recipe.yaml, because it cannot be read: ${messageOf(error)}`,
-    );
-    heritage.files['earlier_recipe.yaml'] = heritage.recipe ?? '';
-    return null;
-  }
-}
+import { checkAgreement } from './replicas.js';
+import { accumulateGradients, checkWeightsFinite } from './step.js';
+import { readableRecipeOf, restoreRun, type TrainingState, wholeRecipe } from './training-state.js';
 
 /** Trains a model under a recipe, evaluates it, and saves checkpoints that resume exactly. */
 export class Trainer<Model extends Module = Module, Example = unknown> {
@@ -74,6 +48,10 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   private readonly output: OutputFolder | undefined;
   private readonly loss: Evaluation['loss'];
   private readonly autocast: ReturnType<typeof autocastFor>;
+  private readonly group: ProcessGroup;
+  /** Rank 0 alone logs and writes. */
+  private readonly loggers: readonly Logger[];
+  private savedStep: number | undefined;
   private earlierRecipe: string | null;
   private seed: number;
   private epochs: number;
@@ -118,6 +96,8 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     this.earlierRecipe = readableRecipeOf(model);
     this.seed = seed;
     this.epochs = checkBetween('epochs', options.epochs ?? this.manager.maxEpochs, 0);
+    this.group = join();
+    this.loggers = this.group.rank === 0 ? (options.loggers ?? []) : [];
   }
 
   private dataset(name: 'trainDataset' | 'evalDataset', given = this.options[name]): Dataset {
@@ -133,23 +113,24 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   async evaluate(dataset?: Dataset | readonly Example[]): Promise<Metrics> {
     const { evalBatchSize: batchSize = this.batchSize, computeMetrics } = this.options;
     const predict = this.options.predict as Evaluation['predict'];
-    return evaluate(this.model, this.dataset('evalDataset', dataset), {
-      batchSize,
-      loss: this.loss,
-      predict,
-      computeMetrics,
-    });
+    return evaluate(
+      this.model,
+      this.dataset('evalDataset', dataset),
+      { batchSize, loss: this.loss, predict, computeMetrics },
+      this.group,
+    );
   }
 
-  /** Writes a new checkpoint folder. One saved during training can be resumed. */
+  /** Writes a new checkpoint folder. One saved during training can be resumed. Only rank 0 writes. */
   save(folder: string): void {
+    if (this.group.rank > 0) return;
     const { metadata } = this.options;
     tidy(() =>
       writeCheckpoint(
         this.model,
         folder,
         this.isTraining
-          ? { metadata, recipe: this.wholeRecipe(), trainingState: this.state() }
+          ? { metadata, recipe: wholeRecipe(this.earlierRecipe, this.manager), trainingState: this.state() }
           : { metadata },
       ),
     );
@@ -161,38 +142,48 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     if (this.isTraining) throw new InputError('This Trainer is training already. Await its train() first.');
     const dataset = this.dataset('trainDataset');
     if (this.options.evalDataset) this.dataset('evalDataset');
-    const stepsPerEpoch = Math.ceil(dataset.length / (this.batchSize * this.accumulation));
+    const stepsPerEpoch = Math.ceil(dataset.length / (this.batchSize * this.accumulation * this.group.size));
     this.isTraining = true;
     try {
       await this.begin(dataset, stepsPerEpoch, options.resume ?? false);
       const checkpoint = await this.runSteps(dataset, stepsPerEpoch);
       if (this.progress.step < this.progress.totalSteps)
         return { ...this.progress, finished: false, checkpoint };
-      if (checkpoint) this.output?.publish(checkpoint);
-      heritageOf(this.model).recipe = this.wholeRecipe();
+      if (checkpoint && this.group.rank === 0) this.output?.publish(checkpoint);
+      heritageOf(this.model).recipe = wholeRecipe(this.earlierRecipe, this.manager);
       this.manager.finalize(this.model);
       const metrics = this.options.evalDataset && (await this.evaluateAndReport());
       return { ...this.progress, finished: true, metrics, checkpoint };
     } finally {
       this.manager.detach();
-      for (const logger of this.options.loggers ?? []) logger.flush?.();
+      for (const logger of this.loggers) logger.flush?.();
       this.isTraining = false;
     }
   }
 
   private async begin(dataset: Dataset, stepsPerEpoch: number, resume: boolean | string): Promise<void> {
-    const { teacher: distillationTeacher, loggers, overwriteOutputDir = false } = this.options;
+    const { teacher: distillationTeacher, overwriteOutputDir = false } = this.options;
+    const { group, loggers } = this;
     if (resume === true && !this.output)
       throw new InputError('To resume, pass the checkpoint or set outputDir.');
     const source = resume === true ? this.output?.latestCheckpoint : resume || undefined;
     const continuesHere = source !== undefined && this.output?.holds(source);
-    this.output?.claim({ overwrite: overwriteOutputDir || continuesHere === true });
+    if (group.rank === 0) this.output?.claim({ overwrite: overwriteOutputDir || continuesHere === true });
 
     const state = source === undefined ? undefined : this.restore(source, dataset);
     if (this.epochs === 0)
       throw new InputError(
         'Nothing says how long to train. Set epochs, or add an EpochRangeModifier to the recipe.',
       );
+    const step = state?.manager.step ?? 0;
+    const tensors = this.model.namedState();
+    checkAgreement(group, {
+      'data or batch size': this.batching(dataset),
+      'recipe or seed': [this.manager.toYaml(), this.epochs, this.seed],
+      'step to resume from': step,
+      model: tensors.map(([name, { shape, dtype }]) => [name, shape, dtype]),
+    });
+    group.broadcast(tensors.map(([, tensor]) => tensor));
     const calibrationData = await this.calibrationData(dataset);
     const gradSampler = new GradientBatches(dataset, this.batchSize, (loaded) => {
       const batch = moveBatch(loaded, deviceOf(this.model));
@@ -209,14 +200,14 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
       gradSampler,
     });
     if (state) setRngState(state.rng);
-    const step = state?.manager.step ?? 0;
+    this.savedStep = continuesHere ? step : undefined;
     this.progress = {
       step,
       totalSteps: stepAtOrAfter(this.epochs * stepsPerEpoch),
       epoch: step / stepsPerEpoch,
       loss: state?.loss ?? NaN,
     };
-    this.output?.discardAfter(continuesHere ? step : -1);
+    if (group.rank === 0) this.output?.discardAfter(continuesHere ? step : -1);
   }
 
   private async calibrationData(dataset: Dataset): Promise<Inputs[]> {
@@ -232,25 +223,16 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   }
 
   private batching(dataset: Dataset): string {
-    return `${dataset.length} examples in batches of ${this.batchSize}, accumulating ${this.accumulation}`;
+    return `${dataset.length} examples in batches of ${this.batchSize}, accumulating ${this.accumulation}${this.group.size > 1 ? `, on ${this.group.size} ranks` : ''}`;
   }
 
   private restore(source: string, dataset: Dataset): TrainingState {
-    const checkpoint = new Checkpoint(new OutputFolder(source).latestCheckpoint ?? source);
-    const state = checkpoint.trainingState() as TrainingState;
-    const differs = (what: string): InputError =>
-      new InputError(`Cannot resume ${checkpoint.folder}: ${what}.`);
-    if (state.batching !== this.batching(dataset))
-      throw differs(`it trained on ${state.batching}, not ${this.batching(dataset)}`);
-    if (this.options.recipe === undefined) this.manager = ScheduledModifierManager.fromYaml(state.recipe);
-    else if (this.manager.toYaml() !== state.recipe) {
-      throw differs('it ran another recipe. Pass the same one or none; or start a new run from its weights');
-    }
-    const before = this.model.parameters();
-    checkpoint.loadInto(this.model);
-    const after = new Set(this.model.parameters());
-    this.optimizer.forget(before.filter((parameter) => !after.has(parameter)));
-    this.optimizer.loadStateDict(state.optimizer);
+    const recipe = this.options.recipe === undefined ? undefined : this.manager.toYaml();
+    const state = restoreRun(source, this.model, this.optimizer, {
+      batching: this.batching(dataset),
+      recipe,
+    });
+    if (recipe === undefined) this.manager = ScheduledModifierManager.fromYaml(state.recipe);
     this.manager.loadStateDict(state.manager);
     [this.seed, this.earlierRecipe, this.epochs] = [
       state.seed,
@@ -275,22 +257,18 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     };
   }
 
-  private wholeRecipe(): string | undefined {
-    if (this.manager.modifiers.length === 0) return this.earlierRecipe ?? undefined;
-    if (this.earlierRecipe === null) return this.manager.toYaml();
-    return ScheduledModifierManager.composeStaged(
-      ScheduledModifierManager.fromYaml(this.earlierRecipe),
-      this.manager,
-    ).toYaml();
-  }
-
   /** Each step's batches, from the current step on. */
-  private async *steps(dataset: Dataset, stepsPerEpoch: number): AsyncGenerator<SizedBatch[]> {
+  private async *steps(dataset: Dataset, stepsPerEpoch: number): AsyncGenerator<LoadedBatch[]> {
     const { batchSize, accumulation, seed } = this;
     let skip = (this.progress.step % stepsPerEpoch) * accumulation;
     for (let epoch = Math.floor(this.progress.step / stepsPerEpoch); ; epoch++, skip = 0) {
-      const batches: SizedBatch[] = [];
-      for await (const batch of loadBatches(dataset, { batchSize, training: { seed, epoch }, skip })) {
+      const batches: LoadedBatch[] = [];
+      for await (const batch of loadBatches(dataset, {
+        batchSize,
+        training: { seed, epoch },
+        skip,
+        ranks: this.group,
+      })) {
         if (batches.push(batch) === accumulation) yield batches.splice(0);
       }
       if (batches.length > 0) yield batches;
@@ -307,12 +285,14 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
       logEvery = 10,
     } = this.options;
     const { totalSteps } = this.progress;
-    const isOver = (): boolean => this.progress.step >= totalSteps || signal?.aborted === true;
+    const isOver = (): boolean =>
+      this.progress.step >= totalSteps || this.group.sumNumbers([signal?.aborted ? 1 : 0])[0] > 0;
     const isDue = (interval: Interval): boolean =>
       interval !== 'no' && this.progress.step % (interval === 'epoch' ? stepsPerEpoch : interval) === 0;
-    const bar = label
-      ? new Progress(label === true ? 'training' : label, totalSteps, this.progress.step)
-      : undefined;
+    const bar =
+      label && this.group.rank === 0
+        ? new Progress(label === true ? 'training' : label, totalSteps, this.progress.step)
+        : undefined;
     const losses: number[] = [];
     let runningLoss: number | undefined;
     this.model.train();
@@ -320,7 +300,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
       for await (const batches of isOver() ? [] : this.steps(dataset, stepsPerEpoch)) {
         const step = this.progress.step + 1;
         await this.gradSampler?.load(this.manager.gradientNeeds(), this.seed, step);
-        const loss = this.trainStep(batches);
+        const loss = this.trainStep(batches, step);
         if (step === totalSteps) this.manager.conclude();
         this.progress = { step, totalSteps, epoch: step / stepsPerEpoch, loss };
         runningLoss = 0.95 * (runningLoss ?? loss) + 0.05 * loss;
@@ -341,42 +321,36 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     return this.saveStep();
   }
 
-  private trainStep(batches: SizedBatch[]): number {
-    const examples = sum(batches.map(({ size }) => size));
-    const device = deviceOf(this.model);
+  private lossOf(batch: Batch): Tensor {
+    const { inputs: studentInputs, teacherInputs } = batch;
+    return this.autocast(() => {
+      const studentOutputs = runModel(this.model, studentInputs);
+      return this.manager.lossUpdate(this.loss(studentOutputs, batch), {
+        studentInputs,
+        studentOutputs,
+        teacherInputs,
+      });
+    });
+  }
+
+  private trainStep(batches: LoadedBatch[], step: number): number {
+    // A checkpoint holds one CPU generator. Other ranks and devices resume alike by a seed for each step.
+    if (this.group.size > 1 || deviceOf(this.model) !== 'cpu')
+      manualSeed(deriveSeed(this.seed, this.group.rank, step));
     this.optimizer.zeroGrad();
-    const shares = batches.map((loaded) =>
-      tidy(() => {
-        const batch = moveBatch(loaded, device);
-        const { inputs: studentInputs, teacherInputs } = batch;
-        const loss = this.autocast(() => {
-          const studentOutputs = runModel(this.model, studentInputs);
-          return this.manager.lossUpdate(this.loss(studentOutputs, batch), {
-            studentInputs,
-            studentOutputs,
-            teacherInputs,
-          });
-        });
-        // By size, so that accumulated batches give the gradient of one large one.
-        const share = loss.mul(loaded.size / examples);
-        share.backward();
-        return share.item();
-      }),
-    );
-    const loss = sum(shares);
-    if (!Number.isFinite(loss)) {
-      throw new InputError(
-        `The loss is ${loss} at step ${this.progress.step + 1}, so training stopped. Lower the learning rate, or check the data for NaN.`,
-      );
-    }
+    const loss = accumulateGradients(this.model, batches, (batch) => this.lossOf(batch), this.group, step);
     if (this.options.maxGradNorm) clipGradNorm(this.model.parameters(), this.options.maxGradNorm);
     this.optimizer.step();
     return loss;
   }
 
   private async saveStep(): Promise<string | undefined> {
-    const folder = this.output?.checkpointAt(this.progress.step);
-    if (!folder || folder === this.output?.latestCheckpoint) return folder;
+    const { step } = this.progress;
+    const folder = this.output?.checkpointAt(step);
+    if (!folder || step === this.savedStep) return folder;
+    checkWeightsFinite(this.model, step);
+    this.savedStep = step;
+    if (this.group.rank > 0) return folder;
     this.save(folder);
     this.output?.keepLatest(this.options.saveTotalLimit ?? 2);
     await this.notify((callbacks) => callbacks.onSave?.(folder, this.progress));
@@ -391,7 +365,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   }
 
   private log(values: Metrics): void {
-    for (const logger of this.options.loggers ?? [])
+    for (const logger of this.loggers)
       logger.log({ step: this.progress.step, epoch: this.progress.epoch, values });
   }
 

@@ -11,6 +11,7 @@ static Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exportTensors(exports);
   exportAutograd(exports);
   exportPrograms(exports);
+  exportCollectives(exports);
   exportScripts(exports);
   exportRuntime(exports);
   return exports;

@@ -9,6 +9,7 @@
 #include "binding/errors.h"
 #include "binding/state.h"
 #include "binding/values.h"
+#include "distributed/backend.h"
 #include "kernels/tuned.h"
 
 namespace sparsetorch {
@@ -60,6 +61,8 @@ Napi::Value describeRuntime(const Napi::CallbackInfo& info) {
   runtime.Set("kernels", kernelSetName());
   runtime.Set("threads", at::get_num_threads());
   runtime.Set("cudaDevices", at::hasCUDA() ? static_cast<int>(at::detail::getCUDAHooks().deviceCount()) : 0);
+  runtime.Set("hasCudaBuild", at::detail::getCUDAHooks().hasCUDART());
+  runtime.Set("hasNccl", hasNccl());
   return runtime;
 }
 

@@ -13,6 +13,8 @@
 
 namespace sparsetorch {
 
+struct Backends;
+
 struct Operator {
   c10::FunctionSchema schema;
   std::function<void(torch::jit::Stack&)> run;
@@ -26,6 +28,8 @@ struct State {
   std::vector<Operator> operators;
   // Set in workers, so that seeding one thread does not disturb another.
   std::optional<at::Generator> ownGenerator;
+  // Set once this process has joined other ranks.
+  std::shared_ptr<Backends> backends;
 
   static State& of(Napi::Env env) { return *env.GetInstanceData<State>(); }
 };
@@ -34,6 +38,7 @@ void exportOperators(Napi::Object exports);
 void exportTensors(Napi::Object exports);
 void exportAutograd(Napi::Object exports);
 void exportPrograms(Napi::Object exports);
+void exportCollectives(Napi::Object exports);
 void exportScripts(Napi::Object exports);
 void exportRuntime(Napi::Object exports);
 

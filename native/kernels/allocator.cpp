@@ -129,6 +129,10 @@ struct CachingAllocator final : c10::Allocator {
 }  // namespace
 
 void installCachingAllocator() {
+#ifdef __SANITIZE_ADDRESS__
+  // Reused blocks would hide overruns from the sanitizer.
+  return;
+#endif
   static std::once_flag once;
   std::call_once(once, [] { c10::SetCPUAllocator(new CachingAllocator, /*priority=*/1); });
 }

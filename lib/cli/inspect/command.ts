@@ -12,9 +12,15 @@ import { layerCosts, storedLayers, storedTensors } from './layers.js';
 import { renderPage } from './page.js';
 
 function writePage(location: string, file: string, json: boolean | undefined): void {
-  if (!/\.html?$/i.test(file)) throw new InputError(`--html takes the page's name, such as report.html, but got ${file}.`);
+  if (!/\.html?$/i.test(file))
+    throw new InputError(`--html takes the page's name, such as report.html, but got ${file}.`);
   const { layers, inputShape } = layerCosts(location);
-  const page = renderPage(path.basename(path.resolve(location)), layers, inputShape, readCurves(location, layers));
+  const page = renderPage(
+    path.basename(path.resolve(location)),
+    layers,
+    inputShape,
+    readCurves(location, layers),
+  );
   writeAtomically(file, (draft) => fs.writeFileSync(draft, page));
   report(json, { page: file, inputShape, layers }, () => `Wrote ${file}.`);
 }
@@ -22,15 +28,28 @@ function writePage(location: string, file: string, json: boolean | undefined): v
 function printTable(location: string, json: boolean | undefined): void {
   const tensors = storedTensors(location);
   const layers = storedLayers(tensors);
-  const [parameters, zeros] = [sum(layers.map((layer) => layer.parameters)), sum(layers.map((layer) => layer.zeros))];
+  const [parameters, zeros] = [
+    sum(layers.map((layer) => layer.parameters)),
+    sum(layers.map((layer) => layer.zeros)),
+  ];
   const sparsity = zeros / Math.max(1, parameters);
   const bytes = sum([...tensors.values()].map(({ shape, dtype }) => product(shape) * bytesPerElement(dtype)));
   const rows = [
     ['weight', 'shape', 'dtype', 'parameters', 'sparsity'],
-    ...layers.map((layer) => [layer.name, layer.shape.join('x'), layer.dtype, layer.parameters.toLocaleString('en'), percent(layer.sparsity)]),
+    ...layers.map((layer) => [
+      layer.name,
+      layer.shape.join('x'),
+      layer.dtype,
+      layer.parameters.toLocaleString('en'),
+      percent(layer.sparsity),
+    ]),
     ['all weights', '', '', parameters.toLocaleString('en'), percent(sparsity)],
   ];
-  report(json, { layers, parameters, zeros, sparsity, bytes }, () => `${table(rows, 3)}\n\n${tensors.size} tensors, ${kilobytes(bytes)}.`);
+  report(
+    json,
+    { layers, parameters, zeros, sparsity, bytes },
+    () => `${table(rows, 3)}\n\n${tensors.size} tensors, ${kilobytes(bytes)}.`,
+  );
 }
 
 export function addInspect(program: Command): void {
@@ -38,12 +57,16 @@ export function addInspect(program: Command): void {
     .command('inspect [path]')
     .usage('<path> [options]')
     .description("show each layer's size and sparsity in a checkpoint, a weights file or a TorchScript file")
-    .option('--html [file]', "write a page with bits, bytes, FLOPs and the run's curves too (default: report.html)")
+    .option(
+      '--html [file]',
+      "write a page with bits, bytes, FLOPs and the run's curves too (default: report.html)",
+    )
     .option('--json', 'print JSON')
     .action(async (given: string | undefined, { html, json }: { html?: string | true; json?: boolean }) => {
       // In `inspect --html PATH`, the flag has taken the path.
       const [location, page] = given === undefined ? [html, true] : [given, html];
-      if (typeof location !== 'string') throw new InputError('Say what to inspect: sparsetorch inspect PATH.');
+      if (typeof location !== 'string')
+        throw new InputError('Say what to inspect: sparsetorch inspect PATH.');
       await setUp();
       if (page) writePage(location, typeof page === 'string' ? page : 'report.html', json);
       else printTable(location, json);

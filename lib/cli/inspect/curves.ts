@@ -23,7 +23,9 @@ function parse(line: string): LogLine[] {
 
 /** From the log in a run's folder, or in the folder above one of its checkpoints. Sparsity is of the logged weights together. */
 export function readCurves(location: string, layers: readonly LayerFacts[]): Curves {
-  const folder = /^checkpoint-\d+$/.test(path.basename(path.resolve(location))) ? path.join(location, '..') : location;
+  const folder = /^checkpoint-\d+$/.test(path.basename(path.resolve(location)))
+    ? path.join(location, '..')
+    : location;
   const file = path.join(folder, LOG_FILE);
   const lines: LogLine[] = [];
   for (const line of fs.existsSync(file) ? readText(file, 'log').split('\n').flatMap(parse) : []) {
@@ -31,13 +33,16 @@ export function readCurves(location: string, layers: readonly LayerFacts[]): Cur
     while ((lines.at(-1)?.epoch ?? -1) > line.epoch) lines.pop();
     lines.push(line);
   }
-  const series = (key: string): Point[] => lines.filter((line) => Number.isFinite(line[key])).map((line) => [line.epoch, line[key]]);
+  const series = (key: string): Point[] =>
+    lines.filter((line) => Number.isFinite(line[key])).map((line) => [line.epoch, line[key]]);
   const pruned = layers.filter(({ name }) => series(`sparsity/${name}`).length > 0);
   const latest = new Map<string, number>();
   const sparsity = lines.flatMap((line): Point[] => {
     const changed = pruned.filter(({ name }) => Number.isFinite(line[`sparsity/${name}`]));
     for (const { name, parameters } of changed) latest.set(name, parameters * line[`sparsity/${name}`]);
-    return changed.length > 0 ? [[line.epoch, sum([...latest.values()]) / sum(pruned.map(({ parameters }) => parameters))]] : [];
+    return changed.length > 0
+      ? [[line.epoch, sum([...latest.values()]) / sum(pruned.map(({ parameters }) => parameters))]]
+      : [];
   });
   return { loss: series('loss'), learningRate: series('learning_rate'), sparsity };
 }

@@ -26,7 +26,7 @@ export interface LayerFacts {
   sparsity: number;
 }
 
-/** As deployed: `bytes` at its bits, and `flops` for one input, zeros included. */
+/** As deployed: `bytes` at its bits, rounded up to a power of two, and `flops` for one input, zeros included. */
 export interface LayerCosts extends LayerFacts {
   bits: number;
   bytes: number;
@@ -35,20 +35,42 @@ export interface LayerCosts extends LayerFacts {
 
 export function storedTensors(location: string): StoredTensors {
   if (isDirectory(location) || !isTorchScript(location)) return new Checkpoint(location).weights.tensors;
-  return new Map(loadScript(location).namedState().map(([name, tensor]) => [name, { dtype: tensor.dtype, shape: tensor.shape, read: () => tensor }]));
+  return new Map(
+    loadScript(location)
+      .namedState()
+      .map(([name, tensor]) => [name, { dtype: tensor.dtype, shape: tensor.shape, read: () => tensor }]),
+  );
 }
 
 function factsOf(name: string, weight: Tensor): LayerFacts {
   const [parameters, zeros] = [weight.numel(), countZeros(weight)];
-  return { name, shape: weight.shape, dtype: weight.dtype, parameters, zeros, sparsity: zeros / Math.max(1, parameters) };
+  return {
+    name,
+    shape: weight.shape,
+    dtype: weight.dtype,
+    parameters,
+    zeros,
+    sparsity: zeros / Math.max(1, parameters),
+  };
 }
 
 export function storedLayers(tensors: StoredTensors): LayerFacts[] {
-  return [...tensors].filter(([name, { shape }]) => shape.length >= 2 && /weight$/.test(name)).map(([name, stored]) => tidy(() => factsOf(name, stored.read())));
+  return [...tensors]
+    .filter(([name, { shape }]) => shape.length >= 2 && /weight$/.test(name))
+    .map(([name, stored]) => tidy(() => factsOf(name, stored.read())));
 }
 
-function withCosts(facts: LayerFacts, bits: number = 8 * bytesPerElement(facts.dtype), flops?: number): LayerCosts {
-  return { ...facts, bits, bytes: Math.ceil((facts.parameters * bits) / 8), flops };
+function withCosts(
+  facts: LayerFacts,
+  bits: number = 8 * bytesPerElement(facts.dtype),
+  flops?: number,
+): LayerCosts {
+  return {
+    ...facts,
+    bits,
+    bytes: Math.ceil((facts.parameters * 2 ** Math.ceil(Math.log2(bits))) / 8),
+    flops,
+  };
 }
 
 function orNothing<Result>(work: () => Result): Result | undefined {
@@ -64,17 +86,29 @@ function orNothing<Result>(work: () => Result): Result | undefined {
 export function layerCosts(location: string): { layers: LayerCosts[]; inputShape?: Shape } {
   const model = orNothing(() => fromPretrained<Module>(location));
   if (!model) return { layers: storedLayers(storedTensors(location)).map((facts) => withCosts(facts)) };
-  const named = (model.namedModules() as [string, Quantizable][]).filter(([, module]) => (module.weight?.ndim ?? 0) > 1);
+  const named = (model.namedModules() as [string, Quantizable][]).filter(
+    ([, module]) => (module.weight?.ndim ?? 0) > 1,
+  );
   return untracked(() => {
     const inputs = orNothing(() => sampleInputs(model));
-    const taps = new Taps(model, named.map(([, module]) => module), 'output');
+    // A quantized model's first pass runs its fused blocks twice.
+    if (inputs) runModel(model, inputs);
+    const taps = new Taps(
+      model,
+      named.map(([, module]) => module),
+      'output',
+    );
     if (inputs) runModel(model, inputs);
     const outputs = taps.take();
     const layers = named.map(([name, module], index) => {
       const weight = module.weight as Tensor;
       const products = hasClass(module, /^Embedding$/) ? 0 : product(weight.shape.slice(1));
       const flops = outputs[index].reduce((total, output) => total + 2 * products * output.numel(), 0);
-      return withCosts(factsOf(joinName(name, 'weight'), weight), module.weight_fake_quant?.args.numBits, inputs && flops);
+      return withCosts(
+        factsOf(joinName(name, 'weight'), weight),
+        module.weight_fake_quant?.args.numBits,
+        inputs && flops,
+      );
     });
     return { layers, inputShape: tensorsIn(inputs).at(0)?.shape };
   });

@@ -14,7 +14,12 @@ export class TokenLayout {
   readonly mask: Tensor;
   private readonly kept: Tensor | undefined;
 
-  constructor(attentionMask: Tensor, dropsPadding: boolean) {
+  /** With `endsOnFirstTokens`, the last block does all that follows attention for those alone. */
+  constructor(
+    attentionMask: Tensor,
+    dropsPadding: boolean,
+    readonly endsOnFirstTokens: boolean = false,
+  ) {
     const real = attentionMask.ne(0);
     this.mask = real.unsqueeze(1).unsqueeze(1);
     // A captured graph must not depend on this batch's lengths.
@@ -32,6 +37,11 @@ export class TokenLayout {
     return this.kept ? padded.flatten(0, 1).indexSelect(0, this.kept).unsqueeze(0) : padded;
   }
 
+  /** From packed tokens to `[N, 1, H]`. */
+  firstTokens(packed: Tensor): Tensor {
+    return this.unpack(packed).narrow(1, 0, 1);
+  }
+
   unpack(packed: Tensor): Tensor {
     if (!this.kept) return packed;
     const rows = zeros([this.mask.numel(), packed.size(2)], { dtype: packed.dtype });
@@ -42,6 +52,11 @@ export class TokenLayout {
     );
   }
 }
+
+/** Picks the tokens that a block goes on with after its attention. */
+export type Wanted = (packed: Tensor) => Tensor;
+
+export const ALL_TOKENS: Wanted = (packed) => packed;
 
 /** A module, so that a recipe can quantize its inputs. */
 class QATMatMul extends Module {

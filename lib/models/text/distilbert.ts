@@ -6,7 +6,7 @@ import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import type { LayerNorm } from '../../nn/normalization.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { SelfAttention, type TokenLayout } from './attention.js';
+import { ALL_TOKENS, SelfAttention, type TokenLayout, type Wanted } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import { activationOf, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
@@ -63,8 +63,8 @@ class TransformerBlock extends Module {
     [this.ffn, this.output_layer_norm] = [new FFN(config), norm(config)];
   }
 
-  forward(x: Tensor, layout: TokenLayout): Tensor {
-    const attended = this.sa_layer_norm.forward(this.attention.forward(x, layout).add(x));
+  forward(x: Tensor, layout: TokenLayout, wanted: Wanted = ALL_TOKENS): Tensor {
+    const attended = this.sa_layer_norm.forward(wanted(this.attention.forward(x, layout).add(x)));
     return this.output_layer_norm.forward(this.ffn.forward(attended).add(attended));
   }
 }

@@ -1,6 +1,6 @@
 // What the encoder families share.
 import { InputError } from '../../common/errors.js';
-import { Dropout } from '../../nn/activations.js';
+import { Dropout, Identity } from '../../nn/activations.js';
 import { gelu, relu, silu } from '../../nn/functional.js';
 import { constant_, normal_ } from '../../nn/init.js';
 import { Embedding, Linear } from '../../nn/linear.js';
@@ -8,7 +8,7 @@ import { Module } from '../../nn/module.js';
 import { LayerNorm } from '../../nn/normalization.js';
 import { arange, zerosLike } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { TokenLayout } from './attention.js';
+import type { TokenLayout, Wanted } from './attention.js';
 import type { EncoderConfig } from './config.js';
 
 const ACTIVATIONS: Record<EncoderConfig['hidden_act'], (x: Tensor) => Tensor> = {
@@ -89,11 +89,18 @@ export class Embeddings extends Module {
 
 /** Runs `layer`, a list of blocks, in order. */
 export class Stack extends Module {
-  constructor(readonly layer: Iterable<{ forward(x: Tensor, layout: TokenLayout): Tensor }> & Module) {
+  constructor(
+    readonly layer: Iterable<{ forward(x: Tensor, layout: TokenLayout, wanted?: Wanted): Tensor }> & Module,
+  ) {
     super();
   }
 
   forward(x: Tensor, layout: TokenLayout): Tensor {
-    return layout.unpack([...this.layer].reduce((hidden, block) => block.forward(hidden, layout), x));
+    const blocks = [...this.layer];
+    const last = layout.endsOnFirstTokens && !(blocks.at(-1) instanceof Identity) ? blocks.pop() : undefined;
+    const hidden = blocks.reduce((tokens, block) => block.forward(tokens, layout), x);
+    return last
+      ? last.forward(hidden, layout, (tokens) => layout.firstTokens(tokens))
+      : layout.unpack(hidden);
   }
 }

@@ -3,6 +3,7 @@ import { checkOptions, mapKeys } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
 import { type Config, heritageOf } from '../../nn/heritage.js';
 import { ModuleDict } from '../../nn/containers.js';
+import { hasHooks } from '../../nn/hooks.js';
 import type { Linear } from '../../nn/linear.js';
 import { binaryCrossEntropyWithLogits, crossEntropy, mseLoss } from '../../nn/loss-functions.js';
 import { Module } from '../../nn/module.js';
@@ -104,10 +105,10 @@ export class TextModel extends Module {
     if (!(ids instanceof Tensor) || ids.ndim !== 2)
       throw new InputError('input_ids must be a tensor of shape [batch, tokens].');
     return tidy(() => {
-      const layout = new TokenLayout(
-        inputs.attention_mask ?? onesLike(ids),
-        this.task === 'text-classification',
-      );
+      const classifies = this.task === 'text-classification';
+      // Hooks and observers must see every token.
+      const needsFirstOnly = classifies && this.training && !this.modules().some(hasHooks);
+      const layout = new TokenLayout(inputs.attention_mask ?? onesLike(ids), classifies, needsFirstOnly);
       const hidden = (this.getSubmodule(this.family) as Encoder).forward(ids, typeIds, layout);
       if (!this.task) return { last_hidden_state: hidden };
       const logits = this.steps.reduce(

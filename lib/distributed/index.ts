@@ -1,0 +1,1 @@
+export { join, type ProcessGroup } from './process-group.js';
