@@ -1,7 +1,7 @@
 import path from 'node:path';
-import { onnx, zeros } from 'sparsetorch';
+import { data, models, nn, noGrad, onnx, ScheduledModifierManager, Trainer, zeros } from 'sparsetorch';
 import { expect, test } from 'vitest';
-import { cliJson, runOnnx, sample, scratch } from './helpers.js';
+import { cliJson, recipeOf, runOnnx, seeded, sample, scratch } from './helpers.js';
 
 test('the demo gives a sparse, small, accurate file that runs in integers', async () => {
   const folder = scratch();
@@ -37,4 +37,32 @@ test('the demo gives a sparse, small, accurate file that runs in integers', asyn
     scratch(),
   ]);
   expect(exported).toMatchObject({ bytes: compressed.bytes, floatLayers: [] });
+});
+
+test("in one shot, OBS at 80% keeps more of the demo model's accuracy than magnitude does", async () => {
+  const { train, validation } = data.loadIdxDatasets(sample);
+  const dense = seeded(() => new models.ConvNet());
+  await new Trainer({ model: dense, trainDataset: train, epochs: 2, batchSize: 64 }).train();
+  const batchOf = (dataset, first, count) =>
+    dataset.batch(Array.from({ length: count }, (_, at) => first + at));
+  const [held, batches] = [
+    batchOf(validation, 0, 1000),
+    Array.from({ length: 256 }, (_, at) => batchOf(train, 4 * at, 4)),
+  ];
+
+  const accuracyAfter = (type, keys = '') => {
+    const model = dense.clone().eval();
+    const gradSampler = {
+      batches: () => batches,
+      loss: ({ inputs, labels }) => nn.functional.crossEntropy(model.forward(inputs), labels),
+    };
+    const modifier = `${type} {params: [conv2, fc1, fc2], final_sparsity: 0.8, end_epoch: 1, ${keys}}`;
+    ScheduledModifierManager.fromYaml(recipeOf(modifier)).apply(model, { gradSampler });
+    return noGrad(() => model.forward(held.inputs).argmax(1).eq(held.labels).sum().item() / 1000);
+  };
+  const obs = accuracyAfter(
+    'OBSPruningModifier',
+    'global_sparsity: false, num_grads: 256, fisher_block_size: 32, damp: 1e-6, num_recomputations: 8',
+  );
+  expect(obs).toBeGreaterThan(accuracyAfter('GMPruningModifier') + 0.03);
 });

@@ -56,7 +56,8 @@ function step(model, input, Optimizer, recipe) {
 }
 
 // The meta device has shapes and no values, so whatever reads host memory fails on it.
-test.each(MODELS)('%s takes a step on the meta device', (_, make, input) => {
+// That leaves out the mixture of experts, whose routing depends on values.
+test.each(MODELS.slice(0, -1))('%s takes a step on the meta device', (_, make, input) => {
   for (const Optimizer of [optim.SGD, optim.AdamW, optim.GRDA]) {
     const model = make().to('meta');
     const { state } = step(model, input().to('meta'), Optimizer).stateDict();

@@ -5,7 +5,7 @@ import http from 'node:http';
 import path from 'node:path';
 import { models } from 'sparsetorch';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { captureWarnings, cliJson, expectSameState, scratch } from './helpers.js';
+import { captureWarnings, cli, cliJson, expectSameState, scratch } from './helpers.js';
 import { textFixture, tinyEncoder } from './text-helpers.js';
 
 const SHA = 'a'.repeat(40);
@@ -137,4 +137,18 @@ test('a cut download is never taken for a file', async () => {
   await expect(models.download('acme/tiny')).rejects.toThrow(/model.safetensors stopped after 4 of/);
   cuts = false;
   expectSameState(models.fromPretrained(await models.download('acme/tiny')), models.fromPretrained(folder));
+});
+
+test('a listing cannot name a file outside its folder', async () => {
+  const entries = [{ type: 'file', path: 'sst2/../../../sst2/train-00000-of-00001.parquet', size: 1 }];
+  await hub(
+    (request, response) =>
+      request.url.includes('glue/tree/') &&
+      response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify(entries)),
+  );
+  const flags = ['--model_name_or_path', 'acme/tiny', '--task_name', 'sst2', '--output_dir', scratch()];
+  expect(await cli(['text-classification', ...flags])).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('outside its folder'),
+  });
 });

@@ -1,0 +1,63 @@
+#!/usr/bin/env bash
+# Installs the committed package into empty projects, in each way that users do, and runs it there.
+# Name cases to run only those: tarball, git, prebuilt, gyp.
+set -euo pipefail
+source=$(cd "$(dirname "$0")/.." && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+export ONNXRUNTIME_NODE_INSTALL=skip HF_HUB_OFFLINE=1
+
+git clone --quiet "$source" "$work/clone"
+(cd "$work/clone"; npm run --silent setup; npx publint --strict)
+pack() { (cd "$work/clone" && echo "$work/$(npm pack --silent --pack-destination "$work")"); }
+
+install() {
+  echo "== npm install $*"
+  cd "$(mktemp -d "$work/my project.XXXX")"
+  echo '{"private": true}' >package.json
+  npm install --silent --no-audit --no-fund "$@"
+}
+
+use() {
+  npx --no sparsetorch demo
+  test -s sparsetorch-demo/deployment/model.onnx
+  node -e "process.exitCode = require('sparsetorch').ones([3]).sum().item() - 3"
+  node --input-type=module -e "import { ones } from 'sparsetorch'; process.exitCode = ones([3]).sum().item() - 3"
+  cat >check.mts <<'TS'
+import { compile, nn, ones, type Tensor } from 'sparsetorch';
+export const output: Tensor = compile(new nn.Linear(2, 2)).forward(ones([1, 2]));
+// @ts-expect-error A shape is no string.
+ones('2');
+TS
+  cp check.mts check.cts
+  npx --no -- tsc --noEmit --strict --module nodenext --target esnext --types node check.mts check.cts
+}
+
+# A PATH with all of today's commands but those that match.
+path_without() {
+  local folder
+  folder=$(mktemp -d "$work/path.XXXX")
+  for command in $(compgen -c | sort -u | grep -Ev "$1"); do
+    if found=$(type -P "$command"); then ln -s "$found" "$folder/" 2>/dev/null || true; fi
+  done
+  echo "$folder"
+}
+
+for case in ${*:-tarball git prebuilt gyp}; do
+  case $case in
+    tarball | git)
+      package=$([ "$case" = git ] && echo "git+file://$work/clone" || pack)
+      for blocked in false true; do (install "$package" --ignore-scripts=$blocked; use); done
+      ;;
+    prebuilt)
+      (cd "$work/clone" && npm run --silent prebuild)
+      (install "$(pack)"; PATH=$(path_without '\+\+|cmake|^g?make$|ninja') SPARSETORCH_CACHE="$work/another cache" use)
+      rm -r "$work/clone/prebuilds"
+      ;;
+    gyp)
+      (install "$(pack)"; PATH=$(path_without cmake) SPARSETORCH_CACHE="$work/gyp cache" use)
+      ;;
+    *) echo "There is no case '$case'." >&2 && exit 2 ;;
+  esac
+done
+echo 'Every installation works.'

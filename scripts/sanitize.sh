@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+# Builds the addon with AddressSanitizer and UBSan, in a cache of its own, and runs the tests that reach native code.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+node scripts/bootstrap.js
+
+LIBTORCH=$(node -p "require('./dist/setup/locations.js').findLibtorch().folder")
+export LIBTORCH SPARSETORCH_CACHE="$PWD/build/sanitized"
+# Node and libtorch keep memory until the process ends, and a test asks for more than there is.
+export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1:alloc_dealloc_mismatch=0:quarantine_size_mb=32
+export UBSAN_OPTIONS=print_stacktrace=1
+runtimes="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)"
+
+CXXFLAGS='-fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all -g1' node -e "require('./dist/setup/setup.js').setUp()"
+LD_PRELOAD=$runtimes npx vitest run "$@" test/{tensor,nn,optim,masks,quantization,compile,jit,pruners,devices,distributed}.test.ts
