@@ -8,7 +8,7 @@ trap 'rm -rf "$work"' EXIT
 export ONNXRUNTIME_NODE_INSTALL=skip HF_HUB_OFFLINE=1
 
 git clone --quiet "$source" "$work/clone"
-(cd "$work/clone"; npm run --silent setup; npx publint --strict)
+(cd "$work/clone"; node scripts/bootstrap.js; npx publint --strict)
 pack() { (cd "$work/clone" && echo "$work/$(npm pack --silent --pack-destination "$work")"); }
 
 install() {

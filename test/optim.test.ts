@@ -1,6 +1,6 @@
-import { nn, optim, tensor } from 'sparsetorch';
+import { nn, optim, pruning, randn, ScheduledModifierManager, tensor } from 'sparsetorch';
 import { expect, test } from 'vitest';
-import { expectClose, expectSameState, fixture, seeded } from './helpers.js';
+import { expectClose, expectSameState, fixture, recipeOf, seeded } from './helpers.js';
 
 function setUp(name, { options: { weight_decay: weightDecay, ...options }, x, y }) {
   const model = seeded(() => new nn.Sequential(new nn.Linear(4, 5), new nn.Tanh(), new nn.Linear(5, 2)));
@@ -66,4 +66,23 @@ test.each([
   [(p) => new optim.Adam(p).loadStateDict(new optim.SGD(p).stateDict()), 'does not fit this Adam'],
 ])('mistake %# is refused', (make, message) => {
   expect(() => make(new nn.Linear(1, 1).parameters())).toThrow(message);
+});
+
+test.each([optim.Adam, optim.AdamW])("a mask inside %o's own pass gives what one after it gives", (Adam) => {
+  const [fused, apart] = [0, 1].map(() => seeded(() => new nn.Linear(301, 131)));
+  const optimizers = [fused, apart].map(
+    (model) => new Adam(model.parameters(), { lr: 0.01, weightDecay: 0.1 }),
+  );
+  const recipe = recipeOf(
+    'GMPruningModifier {params: weight, init_sparsity: 0.6, final_sparsity: 0.6, update_frequency: 9}',
+  );
+  ScheduledModifierManager.fromYaml(recipe).modify(fused, optimizers[0], { stepsPerEpoch: 1 });
+  const mask = fused.weight.ne(0);
+  for (let step = 0; step < 5; step++) {
+    pruning.applyMask(apart.weight, mask);
+    fused.weight.grad = apart.weight.grad = randn([131, 301]);
+    for (const optimizer of optimizers) optimizer.step();
+  }
+  expectClose(fused.weight, apart.weight.mul(mask), 1e-6);
+  expect(fused.weight.ne(0).equal(mask)).toBe(true);
 });

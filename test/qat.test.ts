@@ -180,3 +180,25 @@ describe('post-training quantization', () => {
     [() => applied('num_calibration_steps: 2'), /calibrationData/],
   ])('mistake %# names its place', (act, message) => expect(act).toThrow(message));
 });
+
+test('in evaluation, a quantized weight follows every kind of change', () => {
+  const [model, x] = st.tidy(() => [new st.nn.Linear(8, 4), st.randn([5, 8])]);
+  st.ScheduledModifierManager.fromYaml(
+    'modifiers: [!QuantizationModifier {quantize_linear_activations: false}]',
+  ).apply(model, { calibrationData: [x] });
+  const optimizer = new st.optim.AdamW(model.parameters(), { lr: 0.1 });
+  const changes = [
+    () => model.weight.detach().mul_(0.5),
+    () => (model.forward(x).sum().backward(), optimizer.step()),
+    () => model.weight_fake_quant.scale.mul_(7),
+    () => model.weight_fake_quant.observe(model.weight.detach().mul(30)),
+    () => model.loadStateDict({ weight: st.randn([4, 8]) }, { strict: false }),
+  ];
+  model.eval();
+  for (const change of changes) {
+    const before = st.noGrad(() => model.forward(x));
+    change();
+    const after = st.noGrad(() => model.forward(x));
+    expect([after.equal(before), after.equal(model.forward(x))]).toEqual([false, true]);
+  }
+});

@@ -4,6 +4,7 @@ import type { Command } from 'commander';
 import { InputError, listSome, warn } from '../common/errors.js';
 import { range } from '../common/numbers.js';
 import { fromPretrained } from '../models/pretrained.js';
+import { sampleInputs } from '../models/sample-inputs.js';
 import { canonicalTask } from '../models/text/config.js';
 import { TextModel } from '../models/text/text-model.js';
 import type { Inputs } from '../nn/inputs.js';
@@ -12,7 +13,7 @@ import type { ExportReport } from '../onnx/exporter.js';
 import { INSTALL_RUNTIME } from '../onnx/runtime.js';
 import { quantizersIn } from '../quantization/fake-quantize.js';
 import { setUp } from '../setup/setup.js';
-import { exportDeployment, sampleImages, sampleTexts } from '../training/deployment.js';
+import { exportDeployment, sampleTexts } from '../training/deployment.js';
 import { loadImages } from '../training/image-classification.js';
 import { count } from './flags.js';
 import { kilobytes, report, table } from './output.js';
@@ -72,7 +73,7 @@ async function exportOnnx({
     );
   }
   const images = async (): Promise<Inputs> => {
-    if (datasetPath === undefined) return sampleImages(model, imageSize);
+    if (datasetPath === undefined) return sampleInputs(model, { batchSize: 2, imageSize });
     const { validation } = await loadImages(datasetPath, model, imageSize);
     return (await validation.batch(range(Math.min(4, validation.length)), { training: false, seed: 0 }))
       .inputs;

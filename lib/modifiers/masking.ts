@@ -53,8 +53,12 @@ export abstract class MaskingModifier extends ParameterModifier.with({
     this.masks.applyTo(copy);
   }
 
-  override afterStep(): void {
-    this.masks.apply();
+  override beforeStep({ optimizer }: ModifierContext): void {
+    if (optimizer) this.masks.offerTo(optimizer);
+  }
+
+  override afterStep({ optimizer }: ModifierContext): void {
+    this.masks.applyAfter(optimizer);
   }
 
   override finalize(_context: ModifierContext): void {

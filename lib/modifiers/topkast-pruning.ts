@@ -67,11 +67,11 @@ export class TopKASTPruningModifier extends LevelPruningModifier.with({
     });
   }
 
-  override afterStep(): void {
+  override afterStep(context: ModifierContext): void {
     const forward = this.masks.stateDict();
     if (this.shadows.size > 0)
       untracked(() => this.setAside(this.parameterNames.map((name) => forward[name])));
-    super.afterStep();
+    super.afterStep(context);
   }
 
   override end(): void {

@@ -33,7 +33,16 @@ export class Adam extends Optimizer<AdamOptions> {
     const slots = (name: string): Tensor[] => [this.slot(state, name, dense)];
     const gradient = grad.hasLayoutOf(dense) ? grad : this.slot({ grad }, 'grad', dense);
     const moments = [slots('exp_avg'), slots('exp_avg_sq'), amsgrad ? slots('max_exp_avg_sq') : []];
-    const step = full([], countStep(state), { device: param.device });
+    const [count, offer] = [countStep(state), this.offeredMasks.get(param)];
+    const settings = [count, lr, ...betas, eps, weightDecay, this.operator === '_fused_adamw_'];
+    if (
+      !amsgrad &&
+      invoke('sparsetorch::try_adam_step_', [param, gradient, ...moments.flat(), offer?.mask, ...settings])
+    ) {
+      if (offer) offer.appliedAt = param.version();
+      return;
+    }
+    const step = full([], count, { device: param.device });
     invoke(this.operator, [
       [dense],
       [gradient],

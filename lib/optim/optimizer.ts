@@ -36,6 +36,8 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
   readonly paramGroups: ParamGroup<Options>[] = [];
   private readonly defaults: Options;
   private readonly states = new Map<Tensor, ParamState>();
+  /** @internal Masks for the next step. An optimizer that applies one in its own pass notes the parameter's version then. */
+  readonly offeredMasks = new Map<Tensor, { mask: Tensor; appliedAt?: number }>();
   private readonly preHooks = new Set<() => void>();
   private readonly postHooks = new Set<() => void>();
 
@@ -82,6 +84,7 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
 
   /** Updates every parameter that has a gradient. */
   step(): void {
+    this.offeredMasks.clear();
     for (const hook of this.preHooks) hook();
     untracked(() => {
       for (const group of this.paramGroups) {
@@ -90,6 +93,8 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
           if (!grad) continue;
           const state = this.states.get(param) ?? {};
           this.update(param, grad, state, group);
+          // libtorch's fused steps do not count as writes.
+          param.memo = undefined;
           for (const value of Object.values(state)) if (value instanceof Tensor) value.keep();
           this.states.set(param, state);
         }

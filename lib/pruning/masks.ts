@@ -2,6 +2,7 @@ import { InputError } from '../common/errors.js';
 import { sum } from '../common/numbers.js';
 import type { NamedParameter } from '../match/parameters.js';
 import type { Module } from '../nn/module.js';
+import type { Optimizer } from '../optim/optimizer.js';
 import { zerosLike } from '../tensor/create.js';
 import { invoke } from '../tensor/dispatch.js';
 import { noGrad, untracked } from '../tensor/scope.js';
@@ -59,6 +60,19 @@ export class MaskSet {
 
   apply(): void {
     for (const { weight, mask } of this.masks.values()) applyMask(weight, mask);
+  }
+
+  /** Lets the optimizer apply the masks in its own pass over the weights. */
+  offerTo(optimizer: Optimizer): void {
+    for (const { weight, mask } of this.masks.values()) optimizer.offeredMasks.set(weight, { mask });
+  }
+
+  /** Applies those that the optimizer's step has not. */
+  applyAfter(optimizer: Optimizer | undefined): void {
+    for (const { weight, mask } of this.masks.values()) {
+      const offer = optimizer?.offeredMasks.get(weight);
+      if (offer?.mask !== mask || offer.appliedAt !== weight.version()) applyMask(weight, mask);
+    }
   }
 
   /** Applies the masks to the parameters of the same names in another model. */

@@ -1,9 +1,10 @@
 import { InputError, messageOf } from '../common/errors.js';
 import { Module } from '../nn/module.js';
-import { Buffer } from '../nn/parameter.js';
+import { Buffer, Parameter } from '../nn/parameter.js';
 import { zeros } from '../tensor/create.js';
 import type { DType } from '../tensor/dtype.js';
-import { untracked } from '../tensor/scope.js';
+import { isRecording } from '../tensor/dispatch.js';
+import { isGradEnabled, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { type QuantizationArgs, type QuantizationOptions, zeroPointDtype } from './args.js';
 import { createObserver, type Observer } from './observers.js';
@@ -197,7 +198,29 @@ export class FakeQuantize extends Module {
     if (!this.isCalibrated && mode === 'strict') throw uncalibratedError([this]);
     if (!this.isCalibrated || (this.observerEnabled && (this.training || mode === 'calibrating')))
       this.observe(input);
+    const isSettled = !this.training && input instanceof Parameter && !isGradEnabled() && !isRecording();
+    return isSettled ? this.remembered(input) : this.quantized(input);
+  }
+
+  private quantized(input: Tensor): Tensor {
     return this.naming(() => fakeQuantizeWith(input, this.qparamsFor(input), this.args));
+  }
+
+  /** In evaluation, a weight is quantized once for as long as it and the scales stay as they are. */
+  private remembered(weight: Tensor): Tensor {
+    const scales = (this.scale.memo ??= {});
+    const versions = [weight, ...this.buffers()].map((tensor) => tensor.version()).join();
+    let memo = weight.memo as { scales: object; versions: string; values: Tensor } | undefined;
+    if (memo?.scales !== scales || memo.versions !== versions) {
+      const values = this.quantized(weight);
+      // A weight that lies on its grid already, as a compressed one does, needs no second copy.
+      weight.memo = memo = {
+        scales,
+        versions,
+        values: weight.device !== 'meta' && values.equal(weight) ? weight : values.keep(),
+      };
+    }
+    return memo.values.detach();
   }
 }
 

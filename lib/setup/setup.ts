@@ -78,7 +78,7 @@ export async function setUp({
 }: { rebuild?: boolean; cuda?: boolean } = {}): Promise<void> {
   if (!rebuild && cuda === undefined && isSetUp()) return;
   // Before a long download, not after it.
-  if (!carriesAddon() || cuda) checkBuildTools();
+  if (!carriesAddon() || cuda || process.env.CXX) checkBuildTools();
   const unlock = await lockCache();
   try {
     removeScratchFolders();

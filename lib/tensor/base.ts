@@ -27,6 +27,7 @@ export abstract class TensorBase {
   #handle: Handle;
   #scope: TensorBase[] | undefined;
   #shape: readonly number[] | undefined;
+  #memo: object | undefined;
 
   /** @internal Use `tensor()`, `zeros()` and the like. */
   constructor(handle: Handle) {
@@ -76,7 +77,17 @@ export abstract class TensorBase {
   /** @internal Makes this object stand for another tensor, as moving a module must. */
   become(other: TensorBase): void {
     native().replace(this.handle, other.handle);
-    this.#shape = undefined;
+    this.#shape = this.#memo = undefined;
+  }
+
+  /** @internal What was computed from this tensor. It goes when the object comes to stand for another. */
+  get memo(): object | undefined {
+    return this.#memo;
+  }
+
+  /** @internal */
+  set memo(memo: object | undefined) {
+    this.#memo = memo;
   }
 
   /** @internal True when the elements fill one stretch of memory, in any order. */

@@ -47,6 +47,12 @@ export function noGrad<Result>(fn: () => Synchronous<Result>): Result {
   }
 }
 
+export function isGradEnabled(): boolean {
+  const enabled = native().setGradEnabled(false);
+  native().setGradEnabled(enabled);
+  return enabled;
+}
+
 /** Runs `fn` with autograd on, even inside `noGrad`. */
 export function withGrad<Result>(fn: () => Result): Result {
   const before = native().setGradEnabled(true);

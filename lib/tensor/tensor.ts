@@ -2,7 +2,7 @@ import { describeValue } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { type Dims, type Operand, TensorArithmetic } from './arithmetic.js';
 import { checkDevice, type Device } from './device.js';
-import { call, callForMany, invoke, notify, wrapResultsIn } from './dispatch.js';
+import { call, callForMany, invoke, notify, recording, wrapResultsIn } from './dispatch.js';
 import { ARRAY_CLASSES, bytesOf, type DType, isDType, optionalDtypeCode, type TypedArray } from './dtype.js';
 import { type Handle, native } from './native.js';
 import { tidy } from './scope.js';
@@ -75,6 +75,9 @@ export class Tensor extends TensorArithmetic {
     const convert = this.dtype === 'bool' ? Boolean : Number;
     return nest(Array.from<number | bigint, number | boolean>(this.data(), convert), this.shape);
   }
+
+  /** @internal Counts the writes to its storage. */
+  version(): number { return recording(undefined, () => invoke('_version', [this]) as number); }
 
   /** True when shape and elements are the same. */
   equal(other: Tensor): boolean { return invoke('equal', [this, other]) as boolean; }

@@ -129,7 +129,7 @@ export async function exportOnnx(
       shape.flatMap((size, axis) =>
         axis === 0 ? [[0, 'batch']] : size === null ? [[axis, `axis_${axis}`]] : [],
       ),
-    ) as Record<number, string>;
+    );
   return new ModuleExporter(translated, path.dirname(file)).exportOnnx(sample, {
     name: path.basename(file),
     inputNames,

@@ -1,5 +1,6 @@
 // TensorFlow.js, an optional peer dependency, and its tensors as ours.
 import { createRequire } from 'node:module';
+import path from 'node:path';
 import type * as Tf from '@tensorflow/tfjs';
 import { codeOf, InputError } from '../common/errors.js';
 import { range } from '../common/numbers.js';
@@ -7,19 +8,22 @@ import { tensor } from '../tensor/create.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 
+/** The program's own copy comes first: installed by path, this package may see another. */
 function load(): typeof Tf {
-  try {
-    return createRequire(import.meta.url)('@tensorflow/tfjs') as typeof Tf;
-  } catch (error) {
-    if (codeOf(error) !== 'MODULE_NOT_FOUND') throw error;
-    throw new InputError('sparsetorch/tfjs needs TensorFlow.js. Run `npm install @tensorflow/tfjs`.');
+  for (const place of [path.resolve(process.argv[1] ?? 'program.js'), import.meta.url]) {
+    try {
+      return createRequire(place)('@tensorflow/tfjs') as typeof Tf;
+    } catch (error) {
+      if (codeOf(error) !== 'MODULE_NOT_FOUND') throw error;
+    }
   }
+  throw new InputError('sparsetorch/tfjs needs TensorFlow.js. Run `npm install @tensorflow/tfjs`.');
 }
 
 export const tf: typeof Tf = load();
 
 export function fromTf(source: Tf.Tensor): Tensor {
-  return tensor(source.dataSync() as Float32Array, {
+  return tensor(source.dataSync(), {
     shape: source.shape,
     dtype: source.dtype === 'int32' ? 'int64' : 'float32',
   });

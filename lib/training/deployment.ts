@@ -1,6 +1,5 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { InputError } from '../common/errors.js';
 import { writeAtomically, writeJson } from '../common/files.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { FILES } from '../formats/checkpoint.js';
@@ -10,17 +9,6 @@ import type { TextModel } from '../models/text/text-model.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { type ExportOptions, type ExportReport, ModuleExporter } from '../onnx/exporter.js';
-import { rand } from '../tensor/create.js';
-import { withSeed } from '../tensor/random.js';
-import type { Tensor } from '../tensor/tensor.js';
-
-export function sampleImages(model: Module, side?: number): Tensor {
-  const saved = heritageOf(model).config?.input_shape as number[] | undefined;
-  const shape = side === undefined ? saved : [saved?.[0] ?? 3, side, side];
-  if (!shape)
-    throw new InputError('Nothing says what inputs this model takes. Pass --dataset-path or --image-size.');
-  return withSeed(0, () => rand([2, ...shape]));
-}
 
 /** Two texts of unequal length, so that the check covers padding. Only BERT takes token types. */
 export async function sampleTexts(model: TextModel, location: string): Promise<Inputs> {

@@ -119,7 +119,7 @@ function mapLeaves<From extends Value | number, To>(
   convert: (leaf: From) => To,
 ): Structure<To> {
   if (structure === null) return null;
-  if (structure instanceof Value || typeof structure === 'number') return convert(structure as From);
+  if (structure instanceof Value || typeof structure === 'number') return convert(structure);
   if (Array.isArray(structure)) return structure.map((item) => mapLeaves(item, convert));
   return mapValues(structure as Record<string, Structure<From>>, (item) => mapLeaves(item, convert));
 }

@@ -14,6 +14,7 @@ namespace sparsetorch::SPARSETORCH_ISA {
 const Loops kLoops = {
     .name = SPARSETORCH_NAME(SPARSETORCH_ISA),
     .grdaStep = grdaStep,
+    .maskedAdamStep = maskedAdamStep,
     .applyMask = applyMask,
     .countHighDigits = countHighDigits,
     .countLowDigits = countLowDigits,

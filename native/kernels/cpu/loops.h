@@ -16,6 +16,15 @@ struct GrdaStep {
   float weightDecay;
 };
 
+struct AdamStep {
+  // AdamW shrinks the weight; Adam adds a penalty to the gradient.
+  float shrink, penalty;
+  float meanRate, squareKept, squareRate;
+  // With the corrections for the moments' bias.
+  float stepSize, rootCorrection;
+  float eps;
+};
+
 // Magnitudes' bits, both ends included.
 struct Bracket {
   int32_t low;
@@ -91,6 +100,9 @@ struct Dropping {
 struct Loops {
   const char* name;
   void (*grdaStep)(float* weight, float* accumulator, const float* grad, int64_t n, GrdaStep step);
+  // `keep` may be null.
+  void (*maskedAdamStep)(float* weight, const float* grad, float* mean, float* square, const bool* keep,
+                         int64_t n, AdamStep step);
   void (*applyMask)(float* weight, const bool* keep, int64_t n);
   void (*countHighDigits)(const float* scores, int64_t n, uint32_t* counts);
   void (*countLowDigits)(const float* scores, int64_t n, uint32_t highDigit, uint32_t* counts);

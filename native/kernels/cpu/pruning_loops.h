@@ -29,6 +29,19 @@ inline void grdaStep(float* weight, float* accumulator, const float* grad, int64
 }
 
 // Selects rather than multiplies, so that a pruned NaN becomes 0 and no -0 appears.
+inline void maskedAdamStep(float* __restrict weight, const float* grad, float* __restrict mean,
+                           float* __restrict square, const bool* __restrict keep, int64_t n, AdamStep step) {
+  const auto* bytes = reinterpret_cast<const uint8_t*>(keep);
+  for (int64_t i = 0; i < n; ++i) {
+    const float g = grad[i] + step.penalty * weight[i];
+    const float m = mean[i] += step.meanRate * (g - mean[i]);
+    const float v = square[i] = step.squareKept * square[i] + step.squareRate * g * g;
+    const float w =
+        weight[i] * step.shrink - step.stepSize * m / (__builtin_sqrtf(v) / step.rootCorrection + step.eps);
+    weight[i] = __builtin_bit_cast(float, __builtin_bit_cast(int32_t, w) & (keep ? -int32_t{bytes[i]} : -1));
+  }
+}
+
 inline void applyMask(float* __restrict weight, const bool* __restrict keep, int64_t n) {
   const auto* bytes = reinterpret_cast<const uint8_t*>(keep);
   for (int64_t i = 0; i < n; ++i) {
