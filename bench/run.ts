@@ -91,7 +91,7 @@ for (const [group, cases] of Object.entries(GROUPS)) {
       const verdict = goal ? `${goal}x${ratio < goal ? ', missed' : ''}` : '';
       const own = index === 0 ? [bench.work, duration(ours)] : ['', ''];
       console.log(
-        `| ${[...own, label, duration(theirs[index]), `${ratio.toFixed(ratio < 1.1 ? 2 : 1)}x`, verdict].join(' | ')} |`,
+        `| ${[...own, label, duration(theirs[index]), `${ratio.toFixed(ratio < 10 ? 2 : 0)}x`, verdict].join(' | ')} |`,
       );
       if (index === 0 && (goal ?? 0) >= 1 && /inference|training/.test(group))
         headlines.push({ work: bench.work, peer: label, ratio });

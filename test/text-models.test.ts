@@ -190,3 +190,49 @@ test.each([
   const manager = st.ScheduledModifierManager.fromYaml(`zoo:nlp/${stub}`);
   expect([manager.maxEpochs, manager.modifiers[1].initLr]).toEqual([epochs, initLr]);
 });
+
+test.each(['bert', 'distilbert'])(
+  "a %s classifier's shortcut in training changes no output and no gradient",
+  (model_type) => {
+    const sizes = {
+      vocab_size: 30,
+      hidden_size: 16,
+      dim: 16,
+      num_hidden_layers: 2,
+      n_layers: 2,
+      num_attention_heads: 2,
+      n_heads: 2,
+      intermediate_size: 8,
+      hidden_dim: 8,
+    };
+    const noDropout = {
+      hidden_dropout_prob: 0,
+      attention_probs_dropout_prob: 0,
+      dropout: 0,
+      attention_dropout: 0,
+      seq_classif_dropout: 0,
+    };
+    const model = new st.models.TextModel({
+      model_type,
+      architectures: ['XForSequenceClassification'],
+      initializer_range: 0.3,
+      ...sizes,
+      ...noDropout,
+    });
+    const inputs = {
+      input_ids: st.randint(1, 30, [2, 3]),
+      attention_mask: st.tensor([
+        [1, 1, 1],
+        [1, 1, 0],
+      ]),
+      labels: st.randint(0, 2, [2]),
+    };
+    const [short, whole] = [true, false].map((training) => {
+      model.train(training).zeroGrad();
+      const { loss } = model.forward(inputs);
+      loss.backward();
+      return st.cat([loss, ...model.parameters().map(({ grad }) => grad)].map((values) => values.flatten()));
+    });
+    expectClose(short, whole);
+  },
+);

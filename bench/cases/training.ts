@@ -44,7 +44,7 @@ export const trainingCases: Case[] = [
       { label: 'PyTorch and torch.ao', run: 'training.qat_step', goal: 2 },
       { label: 'SparseML', run: 'neural_magic.qat_step', neuralMagic: true },
     ],
-    repeats: 7,
+    repeats: 15,
     prepare: () => bertStep([PRUNING, INT8]),
   },
   {
@@ -54,6 +54,7 @@ export const trainingCases: Case[] = [
       { label: 'PyTorch', run: 'training.bert_step', goal: 1.5 },
       { label: 'torch.compile', run: 'training.bert_step:compiled' },
     ],
+    repeats: 15,
     prepare: () => bertStep([]),
   },
   {

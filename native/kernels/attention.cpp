@@ -110,7 +110,7 @@ struct DroppedAttention : torch::autograd::Function<DroppedAttention> {
     runTasks(query.size(0) * query.size(1), 5.0 * query.size(2) * keys * key.size(3), [&](int64_t index) {
       layerLoops().attendBackward(attention.head(index, grad),
                                   {headOf(query, index), headOf(key, index), headOf(value, index)},
-                                  scratchRows(4 * (keys + kTileRows) + kPanel + kTileRows));
+                                  scratchRows(5 * (keys + kTileRows) + kPanel + kTileRows));
     });
     return {query, key, value, {}, {}, {}};
   }

@@ -3,6 +3,7 @@
 #include <ATen/Parallel.h>
 #include <ATen/core/Tensor.h>
 
+#include <algorithm>
 #include <atomic>
 #include <vector>
 
@@ -47,15 +48,25 @@ inline float* scratchRows(int64_t rows) {
   return reinterpret_cast<float*>(scratch.data());
 }
 
-// Each thread takes its own share of the tasks in order, which keeps a layer's output in the cache
-// that the next layer reads it from. `cost` is a task's, in multiplications.
+// Each thread takes its own share of the tasks in order, which keeps a layer's output in the cache that
+// the next layer reads it from; then it helps the slower ones. `cost` is a task's, in multiplications.
 template <typename Task>
 void runTasks(int64_t count, double cost, const Task& task) {
   constexpr double kWorthAThread = 1e5;
-  at::parallel_for(0, count, static_cast<int64_t>(kWorthAThread / (cost + 1)),
-                   [&](int64_t begin, int64_t end) {
-                     for (int64_t index = begin; index < end; ++index) task(index);
-                   });
+  constexpr int64_t kMostShares = 64;
+  struct alignas(64) Cursor {
+    std::atomic<int64_t> taken;
+  };
+  const auto worthwhile = static_cast<int64_t>(count * cost / kWorthAThread) + 1;
+  const int64_t shares = std::min({count, worthwhile, kMostShares, int64_t{at::get_num_threads()}});
+  Cursor cursors[kMostShares];
+  at::parallel_for(0, shares, 1, [&](int64_t own, int64_t) {
+    for (int64_t turn = 0; turn < shares; ++turn) {
+      const int64_t share = (own + turn) % shares, begin = count * share / shares,
+                    end = count * (share + 1) / shares;
+      for (int64_t index; (index = begin + cursors[share].taken++) < end;) task(index);
+    }
+  });
 }
 
 }  // namespace sparsetorch

@@ -1,9 +1,12 @@
 import { dropout, scaledDotProductAttention } from '../../nn/functional.js';
+import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { QATWrapper, type QATWrapperOptions } from '../../quantization/qat-wrapper.js';
 import { zeros } from '../../tensor/create.js';
 import { call, isRecording } from '../../tensor/dispatch.js';
 import type { Tensor } from '../../tensor/tensor.js';
+
+const MASKED = -1e4;
 
 /**
  * Where a batch's tokens are. When only the first token's result is wanted, padding is left out of
@@ -14,7 +17,7 @@ export class TokenLayout {
   readonly mask: Tensor;
   private readonly kept: Tensor | undefined;
 
-  /** With `endsOnFirstTokens`, the last block does all that follows attention for those alone. */
+  /** With `endsOnFirstTokens`, the last block computes their results alone. */
   constructor(
     attentionMask: Tensor,
     dropsPadding: boolean,
@@ -53,11 +56,6 @@ export class TokenLayout {
   }
 }
 
-/** Picks the tokens that a block goes on with after its attention. */
-export type Wanted = (packed: Tensor) => Tensor;
-
-export const ALL_TOKENS: Wanted = (packed) => packed;
-
 /** A module, so that a recipe can quantize its inputs. */
 class QATMatMul extends Module {
   wrapQat: boolean = true;
@@ -84,9 +82,14 @@ export abstract class SelfAttention extends Module {
     super();
   }
 
-  protected attend(projections: Tensor[], layout: TokenLayout): Tensor {
-    const [query, key, value] = projections
-      .map((packed) => layout.unpack(packed))
+  /** `layers` make the queries, keys and values. With `firstOnly`, the first tokens alone ask. */
+  protected attend(packed: Tensor, layers: Linear[], layout: TokenLayout, firstOnly: boolean): Tensor {
+    const [query, key, value] = layers
+      .map((layer, index) =>
+        firstOnly && index === 0
+          ? layer.forward(layout.firstTokens(packed))
+          : layout.unpack(layer.forward(packed)),
+      )
       .map((x) => x.reshape(x.size(0), x.size(1), this.heads, x.size(2) / this.heads).transpose(1, 2));
     const dropoutP = this.training ? this.dropoutP : 0;
     let context: Tensor;
@@ -95,14 +98,20 @@ export abstract class SelfAttention extends Module {
         (product) => product instanceof QATWrapper,
       )
     ) {
-      const scores = this.attention_scores_matmul
-        .forward(query, key.transpose(2, 3))
-        .mul(query.size(3) ** -0.5);
-      const weights = scores.maskedFill(layout.mask.logicalNot(), -1e4).softmax(-1);
+      const [products, scale] = [
+        this.attention_scores_matmul.forward(query, key.transpose(2, 3)),
+        query.size(3) ** -0.5,
+      ];
+      // Adding is one pass each way, where scaling and filling are three.
+      const scores = this.training
+        ? layout.mask.to(products.dtype).sub(1).mul(-MASKED).add(products, { alpha: scale })
+        : products.mul(scale).maskedFill(layout.mask.logicalNot(), MASKED);
+      const weights = scores.softmax(-1);
       context = this.context_layer_matmul.forward(dropout(weights, { p: dropoutP }), value);
     } else {
       context = scaledDotProductAttention(query, key, value, { attnMask: layout.mask, dropoutP });
     }
-    return layout.pack(context.transpose(1, 2).flatten(2));
+    const joined = context.transpose(1, 2).flatten(2);
+    return firstOnly ? joined : layout.pack(joined);
   }
 }

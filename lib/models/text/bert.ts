@@ -6,7 +6,7 @@ import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import type { LayerNorm } from '../../nn/normalization.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { ALL_TOKENS, SelfAttention, type TokenLayout, type Wanted } from './attention.js';
+import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import { activationOf, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
@@ -20,11 +20,8 @@ class BertSelfAttention extends SelfAttention {
     [this.query, this.key, this.value] = range(3).map(() => dense(config));
   }
 
-  forward(x: Tensor, layout: TokenLayout): Tensor {
-    return this.attend(
-      [this.query, this.key, this.value].map((projection) => projection.forward(x)),
-      layout,
-    );
+  forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
+    return this.attend(x, [this.query, this.key, this.value], layout, firstOnly);
   }
 }
 
@@ -56,8 +53,11 @@ class BertAttention extends Module {
     [this.self, this.output] = [new BertSelfAttention(config), new BertOutput(config, config.hidden_size)];
   }
 
-  forward(x: Tensor, layout: TokenLayout, wanted: Wanted = ALL_TOKENS): Tensor {
-    return this.output.forward(wanted(this.self.forward(x, layout)), wanted(x));
+  forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
+    return this.output.forward(
+      this.self.forward(x, layout, firstOnly),
+      firstOnly ? layout.firstTokens(x) : x,
+    );
   }
 }
 
@@ -93,8 +93,8 @@ class BertLayer extends Module {
     this.output = new BertOutput(config, config.intermediate_size);
   }
 
-  forward(x: Tensor, layout: TokenLayout, wanted?: Wanted): Tensor {
-    const attended = this.attention.forward(x, layout, wanted);
+  forward(x: Tensor, layout: TokenLayout, firstOnly?: boolean): Tensor {
+    const attended = this.attention.forward(x, layout, firstOnly);
     return this.output.forward(this.intermediate.forward(attended), attended);
   }
 }

@@ -6,7 +6,7 @@ import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import type { LayerNorm } from '../../nn/normalization.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { ALL_TOKENS, SelfAttention, type TokenLayout, type Wanted } from './attention.js';
+import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import { activationOf, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
@@ -21,13 +21,8 @@ class MultiHeadSelfAttention extends SelfAttention {
     [this.q_lin, this.k_lin, this.v_lin, this.out_lin] = range(4).map(() => dense(config));
   }
 
-  forward(x: Tensor, layout: TokenLayout): Tensor {
-    return this.out_lin.forward(
-      this.attend(
-        [this.q_lin, this.k_lin, this.v_lin].map((projection) => projection.forward(x)),
-        layout,
-      ),
-    );
+  forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
+    return this.out_lin.forward(this.attend(x, [this.q_lin, this.k_lin, this.v_lin], layout, firstOnly));
   }
 }
 
@@ -63,8 +58,10 @@ class TransformerBlock extends Module {
     [this.ffn, this.output_layer_norm] = [new FFN(config), norm(config)];
   }
 
-  forward(x: Tensor, layout: TokenLayout, wanted: Wanted = ALL_TOKENS): Tensor {
-    const attended = this.sa_layer_norm.forward(wanted(this.attention.forward(x, layout).add(x)));
+  forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
+    const attended = this.sa_layer_norm.forward(
+      this.attention.forward(x, layout, firstOnly).add(firstOnly ? layout.firstTokens(x) : x),
+    );
     return this.output_layer_norm.forward(this.ffn.forward(attended).add(attended));
   }
 }

@@ -8,7 +8,7 @@ import { Module } from '../../nn/module.js';
 import { LayerNorm } from '../../nn/normalization.js';
 import { arange, zerosLike } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { TokenLayout, Wanted } from './attention.js';
+import type { TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 
 const ACTIVATIONS: Record<EncoderConfig['hidden_act'], (x: Tensor) => Tensor> = {
@@ -90,7 +90,8 @@ export class Embeddings extends Module {
 /** Runs `layer`, a list of blocks, in order. */
 export class Stack extends Module {
   constructor(
-    readonly layer: Iterable<{ forward(x: Tensor, layout: TokenLayout, wanted?: Wanted): Tensor }> & Module,
+    readonly layer: Iterable<{ forward(x: Tensor, layout: TokenLayout, firstOnly?: boolean): Tensor }> &
+      Module,
   ) {
     super();
   }
@@ -99,8 +100,6 @@ export class Stack extends Module {
     const blocks = [...this.layer];
     const last = layout.endsOnFirstTokens && !(blocks.at(-1) instanceof Identity) ? blocks.pop() : undefined;
     const hidden = blocks.reduce((tokens, block) => block.forward(tokens, layout), x);
-    return last
-      ? last.forward(hidden, layout, (tokens) => layout.firstTokens(tokens))
-      : layout.unpack(hidden);
+    return last ? last.forward(hidden, layout, true) : layout.unpack(hidden);
   }
 }

@@ -102,8 +102,8 @@ inline View turned(const View& view, int64_t width) {
 
 inline void attendBackward(const Head& head, const HeadGradients& gradients, float* scratch) {
   const int64_t keys = head.key.positions, width = head.width, room = (keys + kTileRows) * kPanel;
-  float *weights = scratch, *slopes = weights + room, *keySums = slopes + room, *valueSums = keySums + room,
-        *panel = valueSums + room;
+  float *weights = scratch, *dropped = weights + room, *slopes = dropped + room, *keySums = slopes + room,
+        *valueSums = keySums + room, *panel = valueSums + room;
   const Span across{0, static_cast<int>(width)};
   clearSums(keySums, keys, vectorsFor(across));
   clearSums(valueSums, keys, vectorsFor(across));
@@ -118,12 +118,13 @@ inline void attendBackward(const Head& head, const HeadGradients& gradients, flo
     // A score's slope is weight * (its weight's slope - the weighted mean of those slopes).
     Floats mean[kPanel / kLanes] = {};
     forEachDropFactor(head, queries, [&](int64_t at, Floats factor) {
-      mean[stripOf(at)] += load<Floats>(weights + at) * load<Floats>(slopes + at) * factor;
+      const Floats kept = load<Floats>(weights + at) * factor, weighted = kept * load<Floats>(slopes + at);
+      mean[stripOf(at)] += weighted;
+      store(dropped + at, kept);
+      store(slopes + at, weighted);
     });
-    forEachDropFactor(head, queries, [&, scale = head.scale](int64_t at, Floats factor) {
-      const Floats weight = load<Floats>(weights + at);
-      store(slopes + at, weight * (load<Floats>(slopes + at) * factor - mean[stripOf(at)]) * scale);
-      store(weights + at, weight * factor);
+    mapPanel(slopes, keys, vectors, [&, scale = head.scale](Floats weighted, int64_t, int64_t at) {
+      return (weighted - load<Floats>(weights + at) * mean[stripOf(at)]) * scale;
     });
 
     setProduct(byFeature(head.key, width), slopes, panel, vectors);
@@ -131,7 +132,7 @@ inline void attendBackward(const Head& head, const HeadGradients& gradients, flo
     readPanel(turned(head.query, width), first, queries.count, across, panel);
     addProduct({slopes, keys, kPanel, queries.count, 1}, panel, keySums, vectorsFor(across));
     readPanel(turned(head.output, width), first, queries.count, across, panel);
-    addProduct({weights, keys, kPanel, queries.count, 1}, panel, valueSums, vectorsFor(across));
+    addProduct({dropped, keys, kPanel, queries.count, 1}, panel, valueSums, vectorsFor(across));
   }
   writePanel(turned(gradients.key, width), 0, keys, across, keySums);
   writePanel(turned(gradients.value, width), 0, keys, across, valueSums);
