@@ -3,13 +3,13 @@ import type { Block } from '../oneshot/block.js';
 import { ConfigGroups, GROUP_KEYS } from './config-groups.js';
 import type { ModifierContext } from './context.js';
 import { Modifier } from './modifier.js';
-import { type BlockwiseModifier, compressWhole } from './one-shot.js';
+import { compressWhole } from './one-shot.js';
 
 /** llm-compressor takes these; here they change nothing, since one block is all that is ever held. */
 const MEMORY_KEYS = { offloadHessians: false, sequentialUpdate: false };
 
 /** The base of modifiers that fit weights to calibration data, once, at their start. */
-export abstract class CalibratedModifier extends Modifier.with(MEMORY_KEYS) implements BlockwiseModifier {
+export abstract class CalibratedModifier extends Modifier.with(MEMORY_KEYS) {
   /** @internal */
   readonly isBlockwise: boolean = true;
   /** @internal */

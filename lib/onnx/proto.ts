@@ -1,4 +1,6 @@
 // ONNX's messages, and their tensors as ours.
+// onnx-proto's declarations use Long without importing it.
+/// <reference types="long" preserve="true" />
 import onnxProto, { type onnx as Onnx } from 'onnx-proto';
 import { InputError } from '../common/errors.js';
 import { fromBytes, tensor } from '../tensor/create.js';
