@@ -11,5 +11,10 @@ export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1:alloc_dealloc_mis
 export UBSAN_OPTIONS=print_stacktrace=1
 runtimes="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)"
 
-CXXFLAGS='-fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all -g1' node -e "require('./dist/setup/setup.js').setUp()"
+# Through CXX, because cmake-js sets the usual flags itself.
+CXX='c++ -fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all -g1' node -e "require('./dist/setup/setup.js').setUp()"
+addon=$(node -p "const { addonFile, findLibtorch } = require('./dist/setup/locations.js'); addonFile(findLibtorch())")
+for mark in __asan_report __ubsan_handle; do
+  grep -q "$mark" "$addon" || { echo "$addon was built without $mark. Delete it." >&2 && exit 1; }
+done
 LD_PRELOAD=$runtimes npx vitest run "$@" test/{tensor,nn,optim,masks,quantization,compile,jit,pruners,devices,distributed}.test.ts
