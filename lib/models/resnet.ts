@@ -20,7 +20,7 @@ export interface ResNetOptions {
   inChannels: number;
 }
 
-export const RESNET_BLOCKS = {
+const RESNET_BLOCKS = {
   18: [2, 2, 2, 2],
   34: [3, 4, 6, 3],
   50: [3, 4, 6, 3],

@@ -5,13 +5,7 @@ import { camelCase } from '../common/spelling.js';
 import * as setting from '../recipe/settings.js';
 import type { DType } from '../tensor/dtype.js';
 
-export const OBSERVER_NAMES = [
-  'static_minmax',
-  'memoryless_minmax',
-  'minmax',
-  'memoryless_mse',
-  'mse',
-] as const;
+const OBSERVER_NAMES = ['static_minmax', 'memoryless_minmax', 'minmax', 'memoryless_mse', 'mse'] as const;
 
 /** An enum whose values may be written in any case. */
 function word<const Values extends readonly [string, ...string[]]>(

@@ -36,7 +36,7 @@ export function toOptions(target: DType | Device | ToOptions): ToOptions {
 }
 
 /** Shapes are written `([2, 3])` or `(2, 3)`. */
-export function shapeFrom(sizes: readonly (number | Shape)[]): unknown {
+function shapeFrom(sizes: readonly (number | Shape)[]): unknown {
   return sizes.length === 1 && Array.isArray(sizes[0]) ? sizes[0] : sizes;
 }
 

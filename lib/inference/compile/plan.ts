@@ -6,7 +6,8 @@ import type { Module } from '../../nn/module.js';
 import { hasTunedKernels } from '../../tensor/native.js';
 import { untracked } from '../../tensor/scope.js';
 import { fuseAttention } from './attention.js';
-import { chooseLayouts, fuseSteps, hoistQuantizers, packLayers, poolPlanes } from './layers.js';
+import { chooseLayouts, fuseSteps, hoistQuantizers, poolPlanes } from './fusion.js';
+import { packLayers } from './layers.js';
 import type { CompiledLayer } from './packing.js';
 import { Program } from './program.js';
 
