@@ -15,7 +15,12 @@ namespace {
 
 // A block starts with its size. 64 bytes keep the data aligned for any vector load.
 constexpr size_t kHeaderBytes = 64;
+#ifdef __SANITIZE_ADDRESS__
+// Reused blocks would hide overruns from the sanitizer.
+constexpr size_t kSmallestCached = SIZE_MAX;
+#else
 constexpr size_t kSmallestCached = 64 << 10;
+#endif
 constexpr size_t kAlwaysAllowedIdle = 64 << 20;
 constexpr size_t kMostIdleBlocks = 1024;
 
@@ -129,10 +134,6 @@ struct CachingAllocator final : c10::Allocator {
 }  // namespace
 
 void installCachingAllocator() {
-#ifdef __SANITIZE_ADDRESS__
-  // Reused blocks would hide overruns from the sanitizer.
-  return;
-#endif
   static std::once_flag once;
   std::call_once(once, [] { c10::SetCPUAllocator(new CachingAllocator, /*priority=*/1); });
 }

@@ -28,8 +28,8 @@ Quantized fakeQuantizeComposite(const at::Tensor& input, const at::Tensor& scale
   const at::Tensor step = scale.reshape({-1, 1}), offset = zeroPoint.reshape({-1, 1}).neg();
   const at::Tensor level = levels.round(slices.mul(step.reciprocal()));
   const at::Tensor clamped = level.clamp(offset.add(levels.qmin), offset.add(levels.qmax));
-  // Adding 0 turns -0 into 0.
-  return {clamped.mul(step).add(0).view(input.sizes()), clamped.eq(level).view(input.sizes())};
+  // Adding 0 turns -0 into 0; it comes last, since autograd forbids in-place work on a view from here.
+  return {clamped.mul(step).view(input.sizes()).add(0), clamped.eq(level).view(input.sizes())};
 }
 
 Quantized fakeQuantizeTuned(const at::Tensor& input, const at::Tensor& scale, const at::Tensor& zeroPoint,
