@@ -16,7 +16,9 @@ include_directories(native)
 
 # Parsing libtorch's headers is most of the build, so each folder is compiled as one unit.
 function(add_torch_objects name)
-  file(GLOB sources CONFIGURE_DEPENDS native/${name}/*.cpp)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS native/${name}/*.cpp)
+  # These are compiled once for each instruction set, below.
+  list(FILTER sources EXCLUDE REGEX "/kernels/cpu/[^/]*$")
   add_library(${name} OBJECT ${sources})
   set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_include_directories(${name} SYSTEM PRIVATE "${LIBTORCH}/include"

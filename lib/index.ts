@@ -43,31 +43,31 @@ export {
 export { getLowestCommonAncestorName } from './match/pattern.js';
 
 export { RecipeError } from './recipe/errors.js';
-export * as pruning from './pruning/index.js';
-export * as quantization from './quantization/index.js';
+export * as pruning from './algorithms/pruning/index.js';
+export * as quantization from './algorithms/quantization/index.js';
 export type { Inputs } from './nn/inputs.js';
-export type { Logger, LogRecord } from './modifiers/context.js';
+export type { Logger, LogRecord } from './schedule/context.js';
 export * as modifiers from './modifiers/index.js';
-export { ScheduledModifierManager } from './modifiers/manager.js';
-export type { ManagerState } from './modifiers/run.js';
-export { ScheduledOptimizer } from './modifiers/scheduled-optimizer.js';
+export { ScheduledModifierManager } from './schedule/manager.js';
+export type { ManagerState } from './schedule/run.js';
+export { ScheduledOptimizer } from './schedule/scheduled-optimizer.js';
 
-export { type ExportOptions, type ExportReport, ModuleExporter } from './onnx/exporter.js';
-export * as onnx from './onnx/index.js';
+export { type ExportOptions, type ExportReport, ModuleExporter } from './interchange/onnx/exporter.js';
+export * as onnx from './interchange/onnx/index.js';
 
-export * as jit from './jit/index.js';
+export * as jit from './interchange/torchscript/index.js';
 export { loadCheckpoint, readStateDict, saveCheckpoint } from './formats/checkpoint.js';
 export * as models from './models/index.js';
 export * as data from './data/index.js';
 
 export * as loggers from './training/public-loggers.js';
-export * as metrics from './training/public-metrics.js';
+export * as metrics from './tasks/public-metrics.js';
 export type { Metrics, TrainerCallbacks, TrainerOptions, TrainResult } from './training/options.js';
-export type { OneshotOptions, OneshotResult } from './training/oneshot/job.js';
-export { oneshot } from './training/oneshot/oneshot.js';
+export type { OneshotOptions, OneshotResult } from './oneshot/job.js';
+export { oneshot } from './oneshot/oneshot.js';
 export { Trainer } from './training/trainer.js';
 
 export { Pipeline } from './inference/pipeline.js';
 export type { Classification, Entity, ExtractedAnswer, FilledMask, Tagging } from './inference/predictors.js';
-export type { CompiledLayer } from './inference/compile/packing.js';
-export { compile, type CompiledModel } from './inference/compiled-model.js';
+export type { CompiledLayer } from './compiler/packing.js';
+export { compile, type CompiledModel } from './compiler/compiled-model.js';

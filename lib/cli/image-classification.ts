@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
+import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { definedOnly } from '../common/objects.js';
 import { prunableParameters } from '../match/parameters.js';
-import { sparsityOf } from '../pruning/masks.js';
 import { parseOverrides } from '../recipe/variables.js';
 import { setUp } from '../setup/setup.js';
 import { type ImageClassificationJob, trainImageClassifier } from '../training/image-classification.js';

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
+import type { OneshotOptions } from '../oneshot/job.js';
+import { oneshot } from '../oneshot/oneshot.js';
 import { setUp } from '../setup/setup.js';
-import type { OneshotOptions } from '../training/oneshot/job.js';
-import { oneshot } from '../training/oneshot/oneshot.js';
 import { count } from './flags.js';
 import { interruptSignal } from './interrupt.js';
 import { kilobytes, percent, report, table } from './output.js';

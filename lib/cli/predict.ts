@@ -3,7 +3,7 @@ import { InputError } from '../common/errors.js';
 import { readTable } from '../data/read-table.js';
 import { Pipeline } from '../inference/pipeline.js';
 import type { PipelineTypes } from '../inference/predictors.js';
-import type { TextTask } from '../models/text/config.js';
+import type { TextTask } from '../models/encoders/config.js';
 import { setUp } from '../setup/setup.js';
 import { report, table } from './output.js';
 

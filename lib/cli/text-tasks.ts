@@ -1,11 +1,11 @@
-import { deviceOfRank, ownRank } from '../distributed/environment.js';
 import path from 'node:path';
 import { type Command, Option } from 'commander';
+import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { writeJson } from '../common/files.js';
 import { mapKeys } from '../common/objects.js';
+import { deviceOfRank, ownRank } from '../distributed/environment.js';
 import { prunableParameters } from '../match/parameters.js';
-import { TEXT_TASKS, type TextTask } from '../models/text/config.js';
-import { sparsityOf } from '../pruning/masks.js';
+import { TEXT_TASKS, type TextTask } from '../models/encoders/config.js';
 import { setUp } from '../setup/setup.js';
 import type { Interval, TrainResult } from '../training/options.js';
 import { runTextJob, type TextJob } from '../training/text-job.js';

@@ -4,7 +4,7 @@ import { BinaryFile } from '../common/binary-file.js';
 import { InputError, listSome, messageOf } from '../common/errors.js';
 import { readText } from '../common/files.js';
 import { isPlainObject, mapValues } from '../common/objects.js';
-import { fetchSnapshot } from '../formats/hub.js';
+import { fetchSnapshot } from '../hub/snapshot.js';
 import { readDelimited } from './delimited.js';
 import { type Row, Table } from './table.js';
 

@@ -1,8 +1,8 @@
 import { createRequire } from 'node:module';
 import type * as Tokenizers from 'tokenizers';
 import { describeValue, InputError, messageOf } from '../common/errors.js';
-import { locateModel } from '../formats/locate.js';
 import { readTokenizerFiles } from '../formats/tokenizer-files.js';
+import { locateModel } from '../hub/locate.js';
 import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 

@@ -1,19 +1,15 @@
 // A checkpoint is a folder that Hugging Face tools also open. docs/training.md has the layout.
 import fs from 'node:fs';
 import path from 'node:path';
+import { quantizersIn, uncalibratedError } from '../algorithms/quantization/fake-quantize.js';
+import { describeQuantization, type QuantizationStructure, rebuildQuantization } from '../algorithms/quantization/structure.js';
+import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
 import { InputError } from '../common/errors.js';
 import { isDirectory, readJson, readText, writeAtomically, writeJson } from '../common/files.js';
 import { checkOptions, isPlainObject, type Json } from '../common/objects.js';
-import type { Module, StateDict } from '../nn/module.js';
-import { quantizersIn, uncalibratedError } from '../quantization/fake-quantize.js';
-import {
-  describeQuantization,
-  type QuantizationStructure,
-  rebuildQuantization,
-} from '../quantization/structure.js';
-import { removeLayer, restoreShapes } from '../thinning/surgery.js';
-import { CompressedCheckpoint } from './compressed-tensors/read.js';
 import { type Config, heritageOf } from '../nn/heritage.js';
+import type { Module, StateDict } from '../nn/module.js';
+import { CompressedCheckpoint } from './compressed-tensors/read.js';
 import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';

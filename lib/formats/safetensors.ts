@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { BinaryFile, writePieces } from '../common/binary-file.js';
 import { InputError } from '../common/errors.js';
 import { product } from '../common/numbers.js';
 import { isPlainObject } from '../common/objects.js';
@@ -6,7 +7,6 @@ import { fromBytes } from '../tensor/create.js';
 import { bytesPerElement, type DType } from '../tensor/dtype.js';
 import { tidy } from '../tensor/scope.js';
 import type { Shape, Tensor } from '../tensor/tensor.js';
-import { BinaryFile, writePieces } from '../common/binary-file.js';
 
 /** The format's own limit. */
 const MAX_HEADER_BYTES = 100_000_000;

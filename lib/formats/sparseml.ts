@@ -1,12 +1,12 @@
 // State dicts that SparseML or torch.ao saved during quantization-aware training. There, a quantized
 // layer `x` is `x.module`, its batch norm `x.module.bn`, and each quantizer a child with a `scale`.
+import type { QuantizationOptions } from '../algorithms/quantization/args.js';
+import { attachQuantizers, describeSlot, SLOTS } from '../algorithms/quantization/attach.js';
+import { FakeQuantize } from '../algorithms/quantization/fake-quantize.js';
+import { addFusion, findFusions } from '../algorithms/quantization/fusion.js';
+import { wrapInPlace } from '../algorithms/quantization/prepare.js';
 import type { Module } from '../nn/module.js';
 import { joinName } from '../nn/names.js';
-import type { QuantizationOptions } from '../quantization/args.js';
-import { attachQuantizers, describeSlot, SLOTS } from '../quantization/attach.js';
-import { FakeQuantize } from '../quantization/fake-quantize.js';
-import { addFusion, findFusions } from '../quantization/fusion.js';
-import { wrapInPlace } from '../quantization/prepare.js';
 import { untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { StoredTensor, StoredTensors } from './safetensors.js';

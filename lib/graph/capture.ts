@@ -1,19 +1,11 @@
+import { quantizersIn, withQuantizers } from '../algorithms/quantization/fake-quantize.js';
 import { messageOf } from '../common/errors.js';
 import { type Inputs, mapInputs, runModel } from '../nn/inputs.js';
 import { inEvalMode, type Module } from '../nn/module.js';
-import { quantizersIn, withQuantizers } from '../quantization/fake-quantize.js';
 import { arange } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
-import {
-  type Argument,
-  CaptureError,
-  describeScope,
-  type Graph,
-  type Node,
-  Value,
-  Varying,
-} from './graph.js';
+import { type Argument, CaptureError, describeScope, type Graph, type Node, Value, Varying } from './graph.js';
 import { recordGraph } from './record.js';
 
 /** For each input, the names of its axes that may vary. Axes of one name vary together. */

@@ -2,18 +2,18 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { InputError } from '../common/errors.js';
 import { readJson } from '../common/files.js';
+import { CompiledModel } from '../compiler/compiled-model.js';
 import { type Token, Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
+import { locateModel } from '../hub/locate.js';
+import { downloadModel, isHubId } from '../hub/snapshot.js';
+import { Session } from '../interchange/onnx/runtime.js';
+import { maxTokensOf } from '../models/encoders/config.js';
+import { isTextConfig, loadTextModel } from '../models/encoders/load.js';
+import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { type Config, heritageOf } from '../nn/heritage.js';
-import { downloadModel, isHubId } from '../formats/hub.js';
-import { locateModel } from '../formats/locate.js';
-import { maxTokensOf } from '../models/text/config.js';
-import { isTextConfig, loadTextModel } from '../models/text/load.js';
-import type { TextInputs, TextModel } from '../models/text/text-model.js';
-import { Session } from '../onnx/runtime.js';
 import { stack } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { CompiledModel } from './compiled-model.js';
 
 const BATCH_SIZE = 16;
 

@@ -3,15 +3,15 @@ import os from 'node:os';
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, warn } from '../common/errors.js';
+import { compile } from '../compiler/compiled-model.js';
+import type { CompiledLayer } from '../compiler/packing.js';
 import { leavesOf } from '../graph/graph.js';
+import { ModuleExporter } from '../interchange/onnx/exporter.js';
+import { hasRuntime, INSTALL_RUNTIME, Session } from '../interchange/onnx/runtime.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
-import { ModuleExporter } from '../onnx/exporter.js';
-import { hasRuntime, INSTALL_RUNTIME, Session } from '../onnx/runtime.js';
 import { untracked } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
-import type { CompiledLayer } from './compile/packing.js';
-import { compile } from './compiled-model.js';
 
 export interface Timing {
   engine: string;

@@ -1,6 +1,6 @@
 import { InputError } from '../common/errors.js';
 import { checkOptions, toList } from '../common/objects.js';
-import { canonicalTask, taskOf, type TextTask } from '../models/text/config.js';
+import { canonicalTask, taskOf, type TextTask } from '../models/encoders/config.js';
 import { Backend } from './backend.js';
 import { type PipelineTypes, PREDICTORS } from './predictors.js';
 

@@ -2,11 +2,11 @@
 import { describeValue, InputError } from '../common/errors.js';
 import { sum } from '../common/numbers.js';
 import { mapInBatches, type Token } from '../data/tokenizer.js';
-import { labelsOf, maxTokensOf } from '../models/text/config.js';
+import { labelsOf, maxTokensOf } from '../models/encoders/config.js';
+import { entitiesIn } from '../tasks/metrics.js';
+import { bestAnswer, encodeWindows } from '../tasks/question-answering.js';
+import { alignWords, encodeWords, type Word } from '../tasks/token-classification.js';
 import { numbersOf } from '../tensor/tensor.js';
-import { entitiesIn } from '../training/metrics.js';
-import { bestAnswer, encodeWindows } from '../training/tasks/question-answering.js';
-import { alignWords, encodeWords, type Word } from '../training/tasks/token-classification.js';
 import type { Backend } from './backend.js';
 
 export interface Scored {

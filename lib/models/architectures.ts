@@ -1,11 +1,11 @@
 import { InputError } from '../common/errors.js';
 import { suggest } from '../common/spelling.js';
-import { type Config, heritageOf } from '../nn/heritage.js';
 import type { StoredTensors } from '../formats/safetensors.js';
+import { type Config, heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
-import { ConvNet } from './convnet.js';
-import { MobileNetV2 } from './mobilenet.js';
-import { ResNet, type ResNetOptions } from './resnet.js';
+import { ConvNet } from './vision/convnet.js';
+import { MobileNetV2 } from './vision/mobilenet.js';
+import { ResNet, type ResNetOptions } from './vision/resnet.js';
 
 type Build = (config: Config) => Module;
 

@@ -1,7 +1,7 @@
-export { ConvNet, type ConvNetOptions } from './convnet.js';
-export { MobileNetV2, type MobileNetV2Options } from './mobilenet.js';
+export { ConvNet, type ConvNetOptions } from './vision/convnet.js';
+export { MobileNetV2, type MobileNetV2Options } from './vision/mobilenet.js';
 export { fromPretrained, type PretrainedOptions, type TensorModel } from './pretrained.js';
-export { ResNet, type ResNetOptions } from './resnet.js';
-export { type TextInputs, TextModel, type TextOutputs } from './text/text-model.js';
-export { downloadModel as download } from '../formats/hub.js';
-export { type CausalInputs, CausalLM } from './decoder/causal-lm.js';
+export { ResNet, type ResNetOptions } from './vision/resnet.js';
+export { type TextInputs, TextModel, type TextOutputs } from './encoders/text-model.js';
+export { downloadModel as download } from '../hub/snapshot.js';
+export { type CausalInputs, CausalLM } from './decoders/causal-lm.js';

@@ -3,17 +3,17 @@ import path from 'node:path';
 import { InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
+import { locateModel } from '../hub/locate.js';
+import { isTorchScript, load as loadScript } from '../interchange/torchscript/script-model.js';
 import { heritageOf } from '../nn/heritage.js';
-import { locateModel } from '../formats/locate.js';
-import { isTorchScript, load as loadScript } from '../jit/script-model.js';
 import type { Module } from '../nn/module.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { fromConfig, guessConfig } from './architectures.js';
-import { classCountOf, replaceHead } from './classifier-head.js';
-import { isDecoderConfig } from './decoder/config.js';
-import { loadDecoder } from './decoder/load.js';
-import { canonicalTask, labelConfig, labelsOf } from './text/config.js';
-import { isTextConfig, loadTextModel } from './text/load.js';
+import { isDecoderConfig } from './decoders/config.js';
+import { loadDecoder } from './decoders/load.js';
+import { canonicalTask, labelConfig, labelsOf } from './encoders/config.js';
+import { isTextConfig, loadTextModel } from './encoders/load.js';
+import { classCountOf, replaceHead } from './vision/classifier-head.js';
 
 /** A model that takes one tensor and gives one, as image classifiers do. */
 export interface TensorModel extends Module {

@@ -4,8 +4,8 @@ import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { onesLike, rand, randint } from '../tensor/create.js';
 import { withSeed } from '../tensor/random.js';
-import { maxTokensOf } from './text/config.js';
-import { TextModel } from './text/text-model.js';
+import { maxTokensOf } from './encoders/config.js';
+import { TextModel } from './encoders/text-model.js';
 
 export interface SampleSizes {
   batchSize?: number;

@@ -1,32 +1,32 @@
 // Every modifier that a recipe can name without registering it. A new one is one more line.
-export { ConstantPruningModifier } from './constant-pruning.js';
-export { DistillationModifier } from './distillation.js';
-export { EpochRangeModifier } from './epoch-range.js';
-export { LearningRateFunctionModifier } from './learning-rate-function.js';
-export { LearningRateModifier } from './learning-rate.js';
+export { ConstantPruningModifier } from './pruning/constant.js';
+export { DistillationModifier } from './distillation/distillation.js';
+export { EpochRangeModifier } from './training/epoch-range.js';
+export { LearningRateFunctionModifier } from './training/learning-rate-function.js';
+export { LearningRateModifier } from './training/learning-rate.js';
 export {
   GlobalMagnitudePruningModifier,
   GMPruningModifier,
   MagnitudePruningModifier,
-} from './magnitude-pruning.js';
-export { QuantizationModifier } from './quantization.js';
-export { SetLearningRateModifier } from './set-learning-rate.js';
-export { SetWeightDecayModifier } from './set-weight-decay.js';
-export { TrainableParamsModifier } from './trainable-params.js';
-export { AWQModifier, SmoothQuantModifier } from './smoothing.js';
-export { GPTQModifier } from './gptq.js';
-export { SparseGPTModifier, WandaPruningModifier } from './calibrated-pruning.js';
-export { OBSPruningModifier } from './obs-pruning.js';
-export { MFACPruningModifier } from './mfac-pruning.js';
-export { MovementPruningModifier } from './movement-pruning.js';
-export { ACDCPruningModifier } from './acdc-pruning.js';
-export { RigLPruningModifier } from './rigl-pruning.js';
-export { TopKASTPruningModifier } from './topkast-pruning.js';
-export { PowerpropagationModifier } from './powerpropagation.js';
-export { StructuredPruningModifier } from './structured-pruning.js';
-export { LayerThinningModifier } from './layer-thinning.js';
-export { LayerPruningModifier } from './layer-pruning.js';
-export { PerLayerDistillationModifier } from './per-layer-distillation.js';
-export { GradualParamModifier, SetParamModifier } from './set-param.js';
-export { SparsificationLoggingModifier } from './sparsification-logging.js';
-export { ASRegModifier } from './activation-regularizer.js';
+} from './pruning/magnitude.js';
+export { QuantizationModifier } from './quantization/quantization.js';
+export { SetLearningRateModifier } from './training/set-learning-rate.js';
+export { SetWeightDecayModifier } from './training/set-weight-decay.js';
+export { TrainableParamsModifier } from './training/trainable-params.js';
+export { AWQModifier, SmoothQuantModifier } from './calibrated/smoothing.js';
+export { GPTQModifier } from './calibrated/gptq.js';
+export { SparseGPTModifier, WandaPruningModifier } from './calibrated/calibrated-pruning.js';
+export { OBSPruningModifier } from './pruning/obs.js';
+export { MFACPruningModifier } from './pruning/mfac.js';
+export { MovementPruningModifier } from './pruning/movement.js';
+export { ACDCPruningModifier } from './pruning/acdc.js';
+export { RigLPruningModifier } from './pruning/rigl.js';
+export { TopKASTPruningModifier } from './pruning/topkast.js';
+export { PowerpropagationModifier } from './pruning/powerpropagation.js';
+export { StructuredPruningModifier } from './pruning/structured.js';
+export { LayerThinningModifier } from './pruning/layer-thinning.js';
+export { LayerPruningModifier } from './pruning/layer-pruning.js';
+export { PerLayerDistillationModifier } from './distillation/per-layer-distillation.js';
+export { GradualParamModifier, SetParamModifier } from './training/set-param.js';
+export { SparsificationLoggingModifier } from './training/sparsification-logging.js';
+export { ASRegModifier } from './pruning/activation-regularizer.js';

@@ -1,4 +1,4 @@
 export * from './built-in.js';
-export type { GradSampler, ModifierContext } from './context.js';
-export { Modifier, type ModifierState } from './modifier.js';
-export { register } from './registry.js';
+export type { GradSampler, ModifierContext } from '../schedule/context.js';
+export { Modifier, type ModifierState } from '../schedule/modifier.js';
+export { register } from '../schedule/registry.js';

@@ -3,7 +3,7 @@ import { suggest } from '../common/spelling.js';
 import { hasClass, isMatch } from '../match/modules.js';
 import { namesOf, WEIGHTED_LAYER } from '../match/parameters.js';
 import type { Module } from '../nn/module.js';
-import { Modifier } from './modifier.js';
+import { Modifier } from '../schedule/modifier.js';
 
 export type NamedLayer = [name: string, layer: Module];
 

@@ -7,7 +7,7 @@ import {
 } from '../match/parameters.js';
 import type { Module } from '../nn/module.js';
 import type { SettingPath } from '../recipe/read.js';
-import { Modifier } from './modifier.js';
+import { Modifier } from '../schedule/modifier.js';
 
 /** A modifier that works on parameters which the recipe names. */
 export abstract class ParameterModifier extends Modifier {

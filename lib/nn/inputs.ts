@@ -1,7 +1,7 @@
 import { mapValues } from '../common/objects.js';
-import type { Module } from './module.js';
 import type { Device } from '../tensor/device.js';
 import { Tensor } from '../tensor/tensor.js';
+import type { Module } from './module.js';
 
 /** A model's inputs: one tensor, several in order, or one object of named ones. */
 export type Inputs = Tensor | readonly Tensor[] | Readonly<Record<string, Tensor>>;

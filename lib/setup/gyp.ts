@@ -18,10 +18,10 @@ const INSTRUCTION_SETS: Record<string, string[]> = {
 /** Writes a project into `scratch`, and returns the arguments for Node that build it. */
 export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
   // Links keep paths with spaces out of the Makefile.
-  const link = (name: string, target: string): string => (
-    fs.symlinkSync(target, path.join(scratch, name)),
-    name
-  );
+  const link = (name: string, target: string): string => {
+    fs.symlinkSync(target, path.join(scratch, name));
+    return name;
+  };
   const unit = (name: string, sources: string[]): string => {
     fs.writeFileSync(
       path.join(scratch, `${name}.cpp`),
@@ -33,8 +33,10 @@ export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
     unit(
       name,
       fs
-        .readdirSync(path.join(NATIVE, name))
-        .filter((file) => file.endsWith('.cpp'))
+        .readdirSync(path.join(NATIVE, name), { recursive: true, encoding: 'utf8' })
+        // The loops in cpu/ are compiled once for each instruction set, below.
+        .filter((file) => file.endsWith('.cpp') && !file.startsWith('cpu/'))
+        .sort()
         .map((file) => `${name}/${file}`),
     );
   const compiling = (...flags: string[]): object => {

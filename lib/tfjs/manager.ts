@@ -1,8 +1,8 @@
 import type * as Tf from '@tensorflow/tfjs';
 import { describeValue, InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
-import { type FromYamlOptions, ScheduledModifierManager as Recipe } from '../modifiers/manager.js';
-import type { Modifier } from '../modifiers/modifier.js';
+import { type FromYamlOptions, ScheduledModifierManager as Recipe } from '../schedule/manager.js';
+import type { Modifier } from '../schedule/modifier.js';
 import { MaskedLayer, removePruningMasks } from './masked-layer.js';
 import { leafLayers, tf } from './tf.js';
 import { type NamedVariable, type RunSettings, VariableRun } from './variable-run.js';

@@ -1,7 +1,7 @@
 import type * as Tf from '@tensorflow/tfjs';
+import { loadMaskCreator, type MaskType } from '../algorithms/pruning/mask-creators.js';
 import { describeValue, InputError } from '../common/errors.js';
 import { isPlainObject, mapValues } from '../common/objects.js';
-import { loadMaskCreator, type MaskType } from '../pruning/mask-creators.js';
 import { tidy } from '../tensor/scope.js';
 import { fromKerasLayout, fromTf, isKernel, leafLayers, maskToTf, tf } from './tf.js';
 

@@ -2,7 +2,7 @@ import { warn } from '../common/errors.js';
 import { deriveSeed, sum } from '../common/numbers.js';
 import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches } from '../data/loader.js';
-import type { GradientNeed, GradSampler } from '../modifiers/context.js';
+import type { GradientNeed, GradSampler } from '../schedule/context.js';
 import { tensorsIn } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 

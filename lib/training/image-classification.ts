@@ -6,10 +6,10 @@ import { findIdxFolder, type ImageDatasets, loadIdxDatasets } from '../data/idx.
 import { loadImageFolders } from '../data/image-folder.js';
 import { IMAGENET } from '../data/image-transforms.js';
 import { deviceOfRank } from '../distributed/environment.js';
-import { heritageOf } from '../nn/heritage.js';
 import { fromConfig } from '../models/architectures.js';
-import { classCountOf, replaceHead } from '../models/classifier-head.js';
 import { fromPretrained } from '../models/pretrained.js';
+import { classCountOf, replaceHead } from '../models/vision/classifier-head.js';
+import { heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { wholePeriods } from '../common/timetable.js';
-import type { Logger, LogRecord } from '../modifiers/context.js';
+import type { Logger, LogRecord } from '../schedule/context.js';
 import { EVENTS_FOLDER, LOG_FILE } from './output-folder.js';
 import { TensorBoardLogger } from './tensorboard.js';
 

@@ -1,10 +1,10 @@
 import type { Json } from '../common/objects.js';
 import type { Batch, Dataset } from '../data/dataset.js';
-import type { Logger, Resources } from '../modifiers/context.js';
-import type { ScheduledModifierManager } from '../modifiers/manager.js';
 import type { Module } from '../nn/module.js';
 import type { Optimizer } from '../optim/optimizer.js';
 import type { RecipeVariables } from '../recipe/variables.js';
+import type { Logger, Resources } from '../schedule/context.js';
+import type { ScheduledModifierManager } from '../schedule/manager.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Precision } from './precision.js';
 

@@ -1,9 +1,9 @@
 // Keeps the ranks' copies of a model the same.
+import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { InputError } from '../common/errors.js';
 import type { ProcessGroup } from '../distributed/process-group.js';
 import type { Module } from '../nn/module.js';
 import { BatchNorm } from '../nn/normalization.js';
-import { quantizersIn } from '../quantization/fake-quantize.js';
 import { untracked } from '../tensor/scope.js';
 
 /** Refuses ranks that differ in `what`, before they drift apart or wait for each other in vain. */

@@ -1,12 +1,12 @@
 // A commented first recipe for a model.
+import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { InputError } from '../common/errors.js';
 import { hasClass } from '../match/modules.js';
 import { findParameters, type NamedParameter, prunableParameters } from '../match/parameters.js';
-import { CausalLM } from '../models/decoder/causal-lm.js';
-import { TextModel } from '../models/text/text-model.js';
+import { CausalLM } from '../models/decoders/causal-lm.js';
+import { TextModel } from '../models/encoders/text-model.js';
 import type { Module } from '../nn/module.js';
 import { splitName } from '../nn/names.js';
-import { sparsityOf } from '../pruning/masks.js';
 
 export interface StarterOptions {
   sparsity?: number;

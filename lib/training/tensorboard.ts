@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import type { Logger, LogRecord } from '../modifiers/context.js';
+import type { Logger, LogRecord } from '../schedule/context.js';
 
 function maskedCrc32c(bytes: Uint8Array): Buffer {
   let crc = ~0;

@@ -5,7 +5,7 @@ import type { Dataset } from '../data/dataset.js';
 import { readHubTable, readTable } from '../data/read-table.js';
 import type { Table } from '../data/table.js';
 import type { Tokenizer } from '../data/tokenizer.js';
-import type { Feature, Problem } from './tasks/task.js';
+import type { Feature, Problem } from '../tasks/task.js';
 
 const GLUE_TASKS = ['cola', 'mnli', 'mrpc', 'qnli', 'qqp', 'rte', 'sst2', 'stsb', 'wnli'];
 const SPLITS = { train: ['train'], validation: ['validation', 'validation_matched', 'valid', 'dev', 'test'] };

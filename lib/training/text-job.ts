@@ -2,18 +2,19 @@ import { InputError, warn } from '../common/errors.js';
 import type { Table } from '../data/table.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint } from '../formats/checkpoint.js';
+import { locateModel } from '../hub/locate.js';
+import { labelsOf, maxTokensOf, type TextTask } from '../models/encoders/config.js';
+import { hasFreshHead, isTextConfig, loadTextModel } from '../models/encoders/load.js';
+import type { TextModel, TextOutputs } from '../models/encoders/text-model.js';
+import { DistillationModifier, EpochRangeModifier, LearningRateFunctionModifier } from '../modifiers/built-in.js';
 import { heritageOf } from '../nn/heritage.js';
-import { locateModel } from '../formats/locate.js';
-import { labelsOf, maxTokensOf, type TextTask } from '../models/text/config.js';
-import { hasFreshHead, isTextConfig, loadTextModel } from '../models/text/load.js';
-import type { TextModel, TextOutputs } from '../models/text/text-model.js';
-import {
-  DistillationModifier,
-  EpochRangeModifier,
-  LearningRateFunctionModifier,
-} from '../modifiers/built-in.js';
-import { ScheduledModifierManager } from '../modifiers/manager.js';
 import { AdamW } from '../optim/adam.js';
+import { ScheduledModifierManager } from '../schedule/manager.js';
+import { defineMaskedLanguageModeling } from '../tasks/masked-language-modeling.js';
+import { defineQuestionAnswering } from '../tasks/question-answering.js';
+import type { DefineProblem, Problem, TaskOptions } from '../tasks/task.js';
+import { defineTextClassification } from '../tasks/text-classification.js';
+import { defineTokenClassification } from '../tasks/token-classification.js';
 import { stack } from '../tensor/create.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
@@ -21,11 +22,6 @@ import type { Tensor } from '../tensor/tensor.js';
 import { runLoggers } from './loggers.js';
 import type { Metrics, TrainerOptions, TrainResult } from './options.js';
 import { OutputFolder } from './output-folder.js';
-import { defineMaskedLanguageModeling } from './tasks/masked-language-modeling.js';
-import { defineQuestionAnswering } from './tasks/question-answering.js';
-import type { DefineProblem, Problem, TaskOptions } from './tasks/task.js';
-import { defineTextClassification } from './tasks/text-classification.js';
-import { defineTokenClassification } from './tasks/token-classification.js';
 import { type DataSources, hasSplit, readSplit, textDataset, type Tokenized } from './text-data.js';
 import { Trainer } from './trainer.js';
 

@@ -8,29 +8,21 @@ import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches, type LoadedBatch } from '../data/loader.js';
 import { join, type ProcessGroup } from '../distributed/process-group.js';
 import { writeCheckpoint } from '../formats/checkpoint.js';
-import type { Logger } from '../modifiers/context.js';
-import { ScheduledModifierManager } from '../modifiers/manager.js';
 import { heritageOf } from '../nn/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../nn/inputs.js';
 import { Module } from '../nn/module.js';
 import { clipGradNorm } from '../nn/utils.js';
 import { AdamW } from '../optim/adam.js';
 import type { Optimizer } from '../optim/optimizer.js';
+import type { Logger } from '../schedule/context.js';
+import { ScheduledModifierManager } from '../schedule/manager.js';
 import { getRngState, manualSeed, setRngState } from '../tensor/random.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { evaluate, type Evaluation } from './evaluate.js';
 import { GradientBatches } from './gradient-batches.js';
 import { defaultLoss, moveBatch } from './objective.js';
-import {
-  type Interval,
-  type Metrics,
-  OPTION_NAMES,
-  type TrainerCallbacks,
-  type TrainerOptions,
-  type TrainingProgress,
-  type TrainResult,
-} from './options.js';
+import { type Interval, type Metrics, OPTION_NAMES, type TrainerCallbacks, type TrainerOptions, type TrainingProgress, type TrainResult } from './options.js';
 import { OutputFolder } from './output-folder.js';
 import { autocastFor } from './precision.js';
 import { checkAgreement } from './replicas.js';

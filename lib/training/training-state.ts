@@ -1,11 +1,11 @@
 // What a checkpoint holds so that a run can go on, and the recipe that it is saved with.
 import { InputError, messageOf, warn } from '../common/errors.js';
 import { Checkpoint } from '../formats/checkpoint.js';
-import { ScheduledModifierManager } from '../modifiers/manager.js';
-import type { ManagerState } from '../modifiers/run.js';
 import { heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import type { Optimizer, OptimizerStateDict } from '../optim/optimizer.js';
+import { ScheduledModifierManager } from '../schedule/manager.js';
+import type { ManagerState } from '../schedule/run.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { OutputFolder } from './output-folder.js';
 

@@ -1,7 +1,7 @@
 #include <napi.h>
 
 #include "binding/state.h"
-#include "kernels/allocator.h"
+#include "kernels/support/allocator.h"
 
 static Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   using namespace sparsetorch;

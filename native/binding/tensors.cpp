@@ -7,7 +7,7 @@
 #include "binding/errors.h"
 #include "binding/state.h"
 #include "binding/values.h"
-#include "kernels/tuned.h"
+#include "kernels/support/tuned.h"
 
 namespace sparsetorch {
 namespace {

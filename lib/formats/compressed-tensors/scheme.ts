@@ -1,8 +1,8 @@
 // A layer's scheme as `quantization_config` spells it.
+import { type QuantizationArgs, type QuantizationOptions, resolveArgs } from '../../algorithms/quantization/args.js';
+import type { Quantizable } from '../../algorithms/quantization/attach.js';
 import { isPlainObject, type Json, mapKeys } from '../../common/objects.js';
 import { camelCase } from '../../common/spelling.js';
-import { type QuantizationArgs, type QuantizationOptions, resolveArgs } from '../../quantization/args.js';
-import type { Quantizable } from '../../quantization/attach.js';
 
 export interface LayerScheme {
   weight?: QuantizationArgs;

@@ -1,10 +1,10 @@
-import { hasClass } from '../../match/modules.js';
+import type { Quantizable } from '../../algorithms/quantization/attach.js';
+import { type FakeQuantize, uncalibratedError } from '../../algorithms/quantization/fake-quantize.js';
+import { expandQparams, fakeQuantizeWith } from '../../algorithms/quantization/qparams.js';
 import { type Json, mapKeys } from '../../common/objects.js';
+import { hasClass } from '../../match/modules.js';
 import type { Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
-import type { Quantizable } from '../../quantization/attach.js';
-import { type FakeQuantize, uncalibratedError } from '../../quantization/fake-quantize.js';
-import { expandQparams, fakeQuantizeWith } from '../../quantization/qparams.js';
 import { ones, tensor, zeros } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
 import { type DType, dtypeCode, isFloat } from '../../tensor/dtype.js';

@@ -1,0 +1,143 @@
+import { InputError } from '../../common/errors.js';
+import type { Module } from '../../nn/module.js';
+import { eye, full, zeros } from '../../tensor/create.js';
+import { call, callForMany } from '../../tensor/dispatch.js';
+import { tidy } from '../../tensor/scope.js';
+import type { Tensor } from '../../tensor/tensor.js';
+
+/** Symmetric products are done in panels of this width, below the diagonal only. */
+const PANEL = 192;
+const DAMPENING_ATTEMPTS = 6;
+
+function panels(size: number): [start: number, end: number][] {
+  const width = Math.max(PANEL, Math.ceil(size / 16));
+  return Array.from({ length: Math.ceil(size / width) }, (_, index) => [
+    index * width,
+    Math.min(size, (index + 1) * width),
+  ]);
+}
+
+/** Sums over the rows that a linear layer takes in. */
+export class InputStatistics {
+  count: number = 0;
+  readonly min: Tensor;
+  readonly max: Tensor;
+  readonly sumOfMagnitudes: Tensor;
+  readonly sumOfSquares: Tensor;
+  /** The lower half of `X^T X`. */
+  private readonly gram: Tensor | undefined;
+  private readonly factors = new Map<string, { factor: Tensor; order: Tensor | undefined }>();
+
+  constructor(
+    readonly width: number,
+    private readonly wanted: { gram?: boolean; channels?: boolean },
+  ) {
+    [this.min, this.max, this.sumOfMagnitudes, this.sumOfSquares] = [Infinity, -Infinity, 0, 0].map((value) =>
+      full([width], value).keep(),
+    );
+    this.gram = wanted.gram ? zeros([width, width]).keep() : undefined;
+  }
+
+  add(input: Tensor): void {
+    const rows = input.reshape(-1, this.width).to('float32');
+    if (rows.numel() === 0) return;
+    this.count += rows.size(0);
+    if (this.wanted.channels) {
+      const magnitudes = rows.abs();
+      this.min.copy_(this.min.minimum(rows.amin(0)));
+      this.max.copy_(this.max.maximum(rows.amax(0)));
+      this.sumOfMagnitudes.add_(magnitudes.sum(0));
+      this.sumOfSquares.add_(magnitudes.mul_(magnitudes).sum(0));
+    }
+    for (const [start, end] of this.gram ? panels(this.width) : []) {
+      call(
+        'addmm_',
+        this.gram?.slice(0, start, end).slice(1, 0, end),
+        rows.slice(1, start, end).t(),
+        rows.slice(1, 0, end),
+      );
+    }
+  }
+
+  private get lower(): Tensor {
+    return (this.gram as Tensor).tril();
+  }
+
+  /** Returns a function from a change of weights `[out, in]` to the sum of the outputs' squared changes. */
+  outputError(): (change: Tensor) => number {
+    const doubled = this.lower.add(this.lower.tril(-1));
+    return (change) =>
+      panels(this.width).reduce((total, [start, end]) => {
+        const products = change.slice(1, 0, end).matmul(doubled.slice(0, start, end).slice(1, 0, end).t());
+        return (
+          total +
+          products
+            .mul_(change.slice(1, start, end))
+            .sum()
+            .item()
+        );
+      }, 0);
+  }
+
+  /**
+   * The upper Cholesky factor of the damped Hessian's inverse, with the inputs in `order`: by falling
+   * activation, if asked. Where the Hessian is singular, the dampening grows tenfold until it is not.
+   */
+  inverseFactor(dampening: number, byActivation: boolean): { factor: Tensor; order: Tensor | undefined } {
+    const key = `${dampening} ${byActivation}`;
+    const found = this.factors.get(key) ?? tidy(() => this.factorize(dampening, byActivation));
+    this.factors.set(key, { factor: found.factor.keep(), order: found.order?.keep() });
+    return found;
+  }
+
+  private factorize(dampening: number, byActivation: boolean): { factor: Tensor; order: Tensor | undefined } {
+    let hessian = this.lower.add(this.lower.tril(-1).t());
+    const diagonal = call('diagonal', hessian);
+    const mean = diagonal.mean().item();
+    if (!Number.isFinite(mean))
+      throw new InputError('its calibration inputs hold NaN or infinity. Check the model and the data.');
+    const order = byActivation ? diagonal.sort({ descending: true }).indices : undefined;
+    // An input that was always 0 is then simply rounded.
+    diagonal.maskedFill_(diagonal.eq(0), mean || 1);
+    if (order) hessian = hessian.indexSelect(0, order).indexSelect(1, order);
+    hessian = hessian.div_(mean || 1).flip([0, 1]);
+    for (
+      let attempt = 0, share = dampening;
+      attempt < DAMPENING_ATTEMPTS;
+      attempt++, share = Math.max(10 * share, 1e-3)
+    ) {
+      // The factor of the reversed matrix, reversed and inverted, is the inverse's: a third of the work.
+      const [lower, failure] = callForMany(
+        'linalg_cholesky_ex',
+        hessian.add(eye(this.width), { alpha: share }),
+      );
+      if (failure.item() === 0)
+        return {
+          factor: call('linalg_solve_triangular', lower.flip([0, 1]), eye(this.width), true).contiguous(),
+          order,
+        };
+    }
+    throw new InputError("its inputs' Hessian cannot be inverted. Use more calibration data.");
+  }
+}
+
+/** Statistics for each layer. Layers that take the very same tensor, as q, k and v do, share theirs. */
+export class StatisticsByLayer {
+  private readonly byLayer = new Map<Module, InputStatistics>();
+  private readonly byInput = new WeakMap<Tensor, InputStatistics>();
+
+  constructor(private readonly wanted: ConstructorParameters<typeof InputStatistics>[1]) {}
+
+  see(layer: Module, input: Tensor): void {
+    const known = this.byInput.get(input);
+    const statistics = this.byLayer.get(layer) ?? known ?? new InputStatistics(input.size(-1), this.wanted);
+    this.byLayer.set(layer, statistics);
+    if (known !== statistics) statistics.add(input);
+    this.byInput.set(input, statistics);
+  }
+
+  /** Empty ones for a layer that never ran. */
+  of(layer: Module & { weight: Tensor }): InputStatistics {
+    return this.byLayer.get(layer) ?? new InputStatistics(layer.weight.size(1), this.wanted);
+  }
+}

@@ -1,0 +1,103 @@
+// Smoothing divides a layer's output by some factors, and multiplies the weights that take it by them.
+import { InputError } from '../../common/errors.js';
+import { hasClass, isMatch, matchModulesSet } from '../../match/modules.js';
+import type { Module } from '../../nn/module.js';
+import { splitName } from '../../nn/names.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import type { Quantizable } from '../quantization/attach.js';
+
+export type Weighted = Quantizable & { weight: Tensor; bias?: Tensor | null };
+
+export interface Mapping {
+  smoothLayer: string;
+  balanceLayers: readonly string[];
+}
+
+export interface ResolvedMapping {
+  name: string;
+  smooth: Weighted;
+  balance: Weighted[];
+}
+
+type Named = readonly [string, Module][];
+
+export const NORM_MAPPINGS: Mapping[] = [
+  { smoothLayer: 're:.*input_layernorm$', balanceLayers: ['re:.*q_proj$', 're:.*k_proj$', 're:.*v_proj$'] },
+  {
+    smoothLayer: 're:.*post_attention_layernorm$',
+    balanceLayers: ['re:.*(gate_proj|w1)$', 're:.*(up_proj|w3)$'],
+  },
+];
+
+export const LINEAR_MAPPINGS: Mapping[] = [
+  { smoothLayer: 're:.*v_proj$', balanceLayers: ['re:.*o_proj$'] },
+  { smoothLayer: 're:.*(up_proj|w3)$', balanceLayers: ['re:.*(down_proj|w2)$'] },
+];
+
+/** The modules of each repeated layer apart, so that a target which one layer lacks cannot join it to the next. */
+function byLayer(modules: Named): Named[] {
+  const layers = new Map<string, [string, Module][]>();
+  for (const named of modules) {
+    const key = /^(.*?\.\d+)(\.|$)/.exec(named[0])?.[1] ?? '';
+    layers.set(key, [...(layers.get(key) ?? []), named]);
+  }
+  return [...layers.values()];
+}
+
+/** A router reads what its experts' first layers read, so it must be balanced with them. */
+function routersOf(balance: string[], smoothName: string, modules: ReadonlyMap<string, Module>): string[] {
+  const owners = new Set(balance.flatMap((name) => /^(.*)\.experts\.\d+\./.exec(name)?.[1] ?? []));
+  return [...owners].flatMap((owner) =>
+    modules.has(`${owner}.gate`) && !smoothName.startsWith(`${owner}.`) ? `${owner}.gate` : [],
+  );
+}
+
+/** Mappings with a member in `ignore` are left out, but for routers, which follow their experts. */
+export function resolveMappings(
+  modules: Named,
+  mappings: readonly Mapping[],
+  ignore: readonly string[],
+): ResolvedMapping[] {
+  const [byName, nameOf] = [new Map(modules), new Map(modules.map(([name, module]) => [module, name]))];
+  return byLayer(modules).flatMap((layer) =>
+    mappings.flatMap(({ smoothLayer, balanceLayers }) => {
+      const isHere = (target: string): boolean =>
+        layer.some(([name, module]) => isMatch(name, module, target));
+      const targets = balanceLayers.filter(isHere);
+      if (!isHere(smoothLayer) || targets.length === 0) return [];
+      const view = { namedModules: () => layer } as unknown as Module;
+      return [...matchModulesSet(view, [smoothLayer, ...targets], { errorOnModuleRematch: false })].flatMap(
+        ([smooths, ...groups]) => {
+          const [name, ...found] = [smooths[0], ...groups.flat()].map(
+            (module) => nameOf.get(module) as string,
+          );
+          if (smooths.length > 1)
+            throw new InputError(
+              `'${smoothLayer}' matches ${smooths.length} layers for one group in '${splitName(name)[0]}'. Narrow it.`,
+            );
+          const routers = routersOf(found, name, byName);
+          const [smooth, ...balance] = [...new Set([name, ...found, ...routers])].map(
+            (member) => byName.get(member) as Weighted,
+          );
+          if (!smooth.weight || !balance.every((member) => hasClass(member, /^Linear$/))) {
+            throw new InputError(
+              `the mapping for '${name}' must go from a layer with a weight to Linear layers.`,
+            );
+          }
+          const isIgnored = [name, ...found].some(
+            (member) => !routers.includes(member) && isMatch(member, byName.get(member) as Module, ignore),
+          );
+          // With grouped queries, one value feeds several heads, and the sizes differ.
+          const fits = balance.every((member) => member.weight.size(1) === smooth.weight.size(0));
+          return fits && !isIgnored ? [{ name, smooth, balance }] : [];
+        },
+      );
+    }),
+  );
+}
+
+export function applySmoothing({ smooth, balance }: ResolvedMapping, factors: Tensor): void {
+  smooth.weight.div_(smooth.weight.ndim === 2 ? factors.unsqueeze(1) : factors);
+  smooth.bias?.div_(factors);
+  for (const { weight } of balance) weight.mul_(factors);
+}

@@ -1,0 +1,74 @@
+// Finding the scales of a block's quantizers, outside training.
+import type { Module } from '../../nn/module.js';
+import { splitName } from '../../nn/names.js';
+import { stack } from '../../tensor/create.js';
+import { untracked } from '../../tensor/scope.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import type { Quantizable } from '../quantization/attach.js';
+import type { FakeQuantize } from '../quantization/fake-quantize.js';
+import { fakeQuantizeWith } from '../quantization/qparams.js';
+import type { Block } from './block.js';
+
+/** Servers run each of these sets as one matrix, which can have only one global scale. */
+const FUSED = [/^[qkv]_proj$/, /^(gate|up)_proj$/, /^w[13]$/];
+
+function sharedMagnitude(name: string, { model }: Block): Tensor | undefined {
+  const [parent, key] = splitName(name);
+  const fused = FUSED.find((pattern) => pattern.test(key));
+  const siblings =
+    fused &&
+    model
+      .getSubmodule(parent)
+      .namedChildren()
+      .filter(([other]) => fused.test(other));
+  return (
+    siblings &&
+    stack(siblings.map(([, layer]) => ((layer as Quantizable).weight as Tensor).abs().max())).max()
+  );
+}
+
+/** Finds these layers' weight scales from their weights as they are now. */
+export function observeWeights(layers: readonly [string, Quantizable][], block: Block): void {
+  for (const [name, { weight, weight_fake_quant: quantizer }] of layers) {
+    if (weight && quantizer)
+      untracked(() =>
+        quantizer.observeAnew(
+          weight,
+          quantizer.args.strategy === 'tensor_group' ? sharedMagnitude(name, block) : undefined,
+        ),
+      );
+  }
+}
+
+/** Finds the scales that no modifier has, rounds the weights for good, and calibrates the activations. */
+export function settleQuantizers(block: Block): void {
+  const layers = block.modules as readonly [string, Quantizable][];
+  observeWeights(
+    layers.filter(([, layer]) => layer.weight_fake_quant?.isCalibrated === false),
+    block,
+  );
+  for (const [, { weight, weight_fake_quant: quantizer }] of layers) {
+    if (weight && quantizer)
+      untracked(
+        () => void weight.copy_(fakeQuantizeWith(weight, quantizer.qparamsFor(weight), quantizer.args, true)),
+      );
+  }
+
+  const isStatic = (quantizer: FakeQuantize | undefined): boolean =>
+    quantizer !== undefined && quantizer.args.dynamic !== true;
+  const watched: Module[] = layers
+    .map(([, layer]) => layer)
+    .filter((layer) => isStatic(layer.input_fake_quant) || isStatic(layer.output_fake_quant));
+  if (watched.length === 0) return;
+  const hooks = watched.map((layer: Quantizable) =>
+    layer.registerForwardHook((_, __, output) => layer.output_fake_quant?.observe(output as Tensor)),
+  );
+  try {
+    block.calibrate({
+      layers: watched,
+      see: (layer: Quantizable, input) => layer.input_fake_quant?.observe(input),
+    });
+  } finally {
+    for (const hook of hooks) hook.remove();
+  }
+}

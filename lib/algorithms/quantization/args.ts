@@ -1,0 +1,136 @@
+import { z } from 'zod';
+import { InputError } from '../../common/errors.js';
+import { isPlainObject, mapKeys } from '../../common/objects.js';
+import { camelCase } from '../../common/spelling.js';
+import * as setting from '../../recipe/settings.js';
+import type { DType } from '../../tensor/dtype.js';
+
+const OBSERVER_NAMES = ['static_minmax', 'memoryless_minmax', 'minmax', 'memoryless_mse', 'mse'] as const;
+
+/** An enum whose values may be written in any case. */
+function word<const Values extends readonly [string, ...string[]]>(
+  values: Values,
+): z.ZodType<Values[number], Values[number]> {
+  return z.preprocess(
+    (value) => (typeof value === 'string' ? value.toLowerCase().replace('torch.', '') : value),
+    z.enum(values),
+  ) as never;
+}
+
+/** Takes recipe keys as well as camelCase ones, and null for an absent one. */
+function eitherCase<Schema extends z.ZodType>(schema: Schema): z.ZodType<z.output<Schema>, z.input<Schema>> {
+  const rename = (value: unknown): unknown =>
+    isPlainObject(value)
+      ? Object.fromEntries(Object.entries(mapKeys(value, camelCase)).filter(([, item]) => item !== null))
+      : value;
+  return z.preprocess(rename, schema) as never;
+}
+
+export const observerOptionsSchema = eitherCase(
+  setting.keysOnly({
+    averagingConstant: setting.fraction.default(0.01),
+    maxshrink: setting.fraction.default(0.2),
+    patience: setting.count.default(5),
+    grid: setting.numeric(z.number().min(1).max(10_000)).default(100),
+    norm: setting.positive.default(2.4),
+  }),
+);
+
+export type ObserverOptions = z.input<typeof observerOptionsSchema>;
+
+const blockStructure = z.preprocess(
+  (value) => (typeof value === 'string' ? value.split('x') : value),
+  z.tuple([setting.count, setting.count]),
+) as z.ZodType<[number, number], readonly [number, number] | string>;
+
+export const quantizationOptionsSchema = eitherCase(
+  setting.keysOnly({
+    numBits: setting.numeric(z.number().int().min(2).max(8)).optional(),
+    type: word(['int', 'float']).optional(),
+    symmetric: setting.flag.optional(),
+    /** False gives integer levels from 0, as in uint8. */
+    signed: setting.flag.optional(),
+    strategy: word(['tensor', 'channel', 'group', 'block', 'token', 'tensor_group']).optional(),
+    groupSize: setting.numeric(z.number().int().min(-1)).optional(),
+    blockStructure: blockStructure.optional(),
+    /** True measures each input anew; `'local'` does, but under a calibrated global scale. */
+    dynamic: z.union([setting.flag, z.literal('local')]).optional(),
+    /** `'float8_e4m3fn'` rounds scales to FP8, and `'uint8'` to powers of two, as MX formats do. */
+    scaleDtype: word(['float8_e4m3fn', 'uint8']).optional(),
+    observer: word(OBSERVER_NAMES).optional(),
+    observerKwargs: observerOptionsSchema.optional(),
+    actorder: z.union([setting.flag, word(['group', 'weight', 'dynamic', 'static'])]).optional(),
+  }),
+);
+
+/** How to quantize one tensor. By default: 8-bit signed integers, symmetric, one static scale. */
+export type QuantizationOptions = z.input<typeof quantizationOptionsSchema>;
+
+type Parsed = z.output<typeof quantizationOptionsSchema>;
+type Defaulted = 'numBits' | 'type' | 'symmetric' | 'signed' | 'strategy' | 'dynamic' | 'observer';
+
+/** `QuantizationOptions`, checked and with their defaults. */
+export type QuantizationArgs = Omit<Parsed, Defaulted> & Required<Pick<Parsed, Defaulted>>;
+
+export function refuse({ message }: { message: string }): never {
+  throw new InputError(message);
+}
+
+function contradiction({
+  type,
+  numBits,
+  symmetric,
+  strategy,
+  groupSize,
+  blockStructure,
+  dynamic,
+}: QuantizationArgs): string | undefined {
+  const isGrouped = strategy === 'group' || strategy === 'tensor_group';
+  if (type === 'float' && numBits !== 4 && numBits !== 8) return `floats have 4 or 8 bits, not ${numBits}.`;
+  if (type === 'float' && !symmetric) return 'floats must be symmetric.';
+  if (isGrouped && groupSize === undefined) return `the strategy '${strategy}' needs a 'group_size' above 0.`;
+  if (!isGrouped && groupSize !== undefined)
+    return `'group_size' needs the strategy 'group', not '${strategy}'.`;
+  if (strategy === 'block' && !blockStructure)
+    return "the strategy 'block' needs a 'block_structure', such as [128, 128].";
+  if (dynamic === 'local' && strategy !== 'tensor_group')
+    return "dynamic 'local' needs the strategy 'tensor_group'.";
+  return undefined;
+}
+
+export function resolveArgs(options: QuantizationOptions = {}): QuantizationArgs {
+  const parsed = Object.entries(setting.validate(quantizationOptionsSchema, options, refuse));
+  const { groupSize, ...given } = Object.fromEntries(
+    parsed.filter(([, value]) => value !== undefined),
+  ) as Parsed;
+  const implied =
+    groupSize === -1 ? 'channel' : groupSize ? 'group' : given.blockStructure ? 'block' : 'tensor';
+  const args: QuantizationArgs = {
+    numBits: 8,
+    type: 'int',
+    symmetric: true,
+    signed: true,
+    strategy: implied,
+    dynamic: false,
+    observer: 'static_minmax',
+    ...(given.strategy === 'tensor_group' ? { scaleDtype: 'float8_e4m3fn' } : {}),
+    ...given,
+    ...(groupSize !== undefined && groupSize > 0 ? { groupSize } : {}),
+  };
+  const message = contradiction(args);
+  return message ? refuse({ message }) : args;
+}
+
+/** The least and greatest level, and a float format's mantissa bits: as the kernels take them. */
+export function levelsOf({
+  type,
+  numBits,
+  signed,
+}: QuantizationArgs): [qmin: number, qmax: number, mantissaBits: number] {
+  if (type === 'float') return numBits === 8 ? [-448, 448, 3] : [-6, 6, 1];
+  return signed ? [-(2 ** (numBits - 1)), 2 ** (numBits - 1) - 1, 0] : [0, 2 ** numBits - 1, 0];
+}
+
+export function zeroPointDtype({ signed }: QuantizationArgs): DType {
+  return signed ? 'int8' : 'uint8';
+}

@@ -1,0 +1,95 @@
+// Quantizers live on the module that they quantize, and act through a hook. So the module keeps its
+// class, its name and its parameters, and with them its masks and optimizer state.
+import { intercept, type Interceptor } from '../../nn/hooks.js';
+import { type Module, withMembers } from '../../nn/module.js';
+import { isFloat } from '../../tensor/dtype.js';
+import { Tensor } from '../../tensor/tensor.js';
+import type { QuantizationOptions } from './args.js';
+import { areQuantizersBypassed, FakeQuantize } from './fake-quantize.js';
+import { foldedMembers, type Fusion, lastOf } from './folding.js';
+
+export const SLOTS = {
+  input: 'input_fake_quant',
+  weight: 'weight_fake_quant',
+  output: 'output_fake_quant',
+} as const;
+
+export type Scheme = { [Slot in keyof typeof SLOTS]?: QuantizationOptions | null };
+
+export type Quantizable = Module & { [Name in (typeof SLOTS)[keyof typeof SLOTS]]?: FakeQuantize } & {
+  weight?: Tensor | null;
+  /** Plain data, so that the modules in it are not taken for children. */
+  quantizationState?: { fusion?: Fusion };
+};
+
+export function isFloatTensor(value: unknown): value is Tensor {
+  return value instanceof Tensor && isFloat(value.dtype);
+}
+
+/** A quantizer that meets something other than a float tensor was never needed, and goes. */
+function throughSlot(owner: Quantizable, slot: 'input' | 'output', value: unknown): unknown {
+  const quantizer = owner[SLOTS[slot]];
+  if (quantizer && isFloatTensor(value)) return quantizer.forward(value);
+  if (quantizer && !quantizer.isCalibrated) Reflect.deleteProperty(owner, SLOTS[slot]);
+  return value;
+}
+
+const quantized: Interceptor<Quantizable> = (module, inputs, next) => {
+  if (areQuantizersBypassed()) return next(...inputs);
+  const fusion = module.quantizationState?.fusion;
+  const folded = fusion && foldedMembers(fusion, module);
+  const weight = folded ? undefined : module.weight && module.weight_fake_quant?.forward(module.weight);
+  const run = (): unknown =>
+    inputs.length > 0 ? next(throughSlot(module, 'input', inputs[0]), ...inputs.slice(1)) : next();
+  const output =
+    folded === 'absorbed' ? inputs[0] : withMembers(module, folded ?? (weight ? { weight } : {}), run);
+
+  // A fused block's output is quantized once, after its last module.
+  const head = fusion?.conv ?? module;
+  if (fusion && lastOf(fusion) === module) return throughSlot(head, 'output', output);
+  return head === module && fusion ? output : throughSlot(module, 'output', output);
+};
+
+export function hook(module: Quantizable): NonNullable<Quantizable['quantizationState']> {
+  if (!module.quantizationState) intercept(module, 'modify', quantized);
+  return (module.quantizationState ??= {});
+}
+
+export function describeSlot(slot: string, moduleName: string): string {
+  return `the ${slot} of ${moduleName ? `'${moduleName}'` : 'the model'}`;
+}
+
+/** The quantizers of a scheme, checked against the module but not yet attached to it. */
+export function createQuantizers(
+  name: string,
+  module: Quantizable,
+  scheme: Scheme,
+): Record<string, FakeQuantize> {
+  const quantizers: Record<string, FakeQuantize> = {};
+  for (const slot of Object.keys(SLOTS) as (keyof typeof SLOTS)[]) {
+    const args = scheme[slot];
+    if (!args || module[SLOTS[slot]] || (slot === 'weight' && !module.weight)) continue;
+    const quantizer = new FakeQuantize(args, {
+      role: slot === 'weight' ? 'weight' : 'activation',
+      name: describeSlot(slot, name),
+    });
+    if (slot === 'weight' && module.weight) quantizer.checkShape(module.weight);
+    quantizers[SLOTS[slot]] = quantizer;
+  }
+  return quantizers;
+}
+
+export function attachQuantizers(module: Quantizable, quantizers: Record<string, FakeQuantize>): void {
+  for (const [key, quantizer] of Object.entries(quantizers))
+    Object.assign(module, { [key]: quantizer.train(module.training) });
+  if (Object.values(SLOTS).some((slot) => slot in quantizers)) hook(module);
+}
+
+/** Slots that have a quantizer already keep it. */
+export function quantizeModule(name: string, module: Quantizable, scheme: Scheme): void {
+  const quantizers = createQuantizers(name, module, scheme);
+  attachQuantizers(module, quantizers);
+  // A weight that a batch norm will be folded into waits for the first forward pass.
+  if (module.weight && !module.quantizationState?.fusion?.bn)
+    quantizers[SLOTS.weight]?.observe(module.weight);
+}

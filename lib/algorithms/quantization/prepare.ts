@@ -1,0 +1,86 @@
+// Steps for making a model quantization-aware by hand. QuantizationModifier does all of them.
+import { InputError } from '../../common/errors.js';
+import { hasClass } from '../../match/modules.js';
+import { type Inputs, runModel } from '../../nn/inputs.js';
+import { inEvalMode, type Module } from '../../nn/module.js';
+import { joinName } from '../../nn/names.js';
+import { BatchNorm } from '../../nn/normalization.js';
+import { untracked } from '../../tensor/scope.js';
+import { quantizeModule } from './attach.js';
+import { quantizersIn, withQuantizers } from './fake-quantize.js';
+import { QATWrapper, type QuantizationHints } from './qat-wrapper.js';
+import { getQatQconfig, type QConfig } from './qconfig.js';
+
+export const CONV_OR_LINEAR = /^(Linear|Conv(Transpose)?[123]d)$/;
+
+/** The module called `name` as a QATWrapper, which takes its place if it is not one yet. */
+export function wrapInPlace(model: Module, name: string): QATWrapper {
+  const module = model.getSubmodule(name);
+  if (module instanceof QATWrapper) return module as QATWrapper;
+  const wrapper = QATWrapper.fromModule(module);
+  model.setSubmodule(name, wrapper);
+  return wrapper;
+}
+
+/** Puts a QATWrapper around each submodule that has `wrapQat = true`. */
+export function configureModuleQatWrappers(model: Module): void {
+  for (const [name, module] of model.namedModules().slice(1))
+    if ((module as QuantizationHints).wrapQat) wrapInPlace(model, name);
+}
+
+/** Calls `configureQconfig` on each module that has one. */
+export function configureModuleDefaultQconfigs(model: Module): void {
+  for (const [name, module] of model.namedModules()) {
+    if (module instanceof QATWrapper) module.configureQconfig(undefined, name);
+    else (module as QuantizationHints).configureQconfig?.();
+  }
+}
+
+/** Quantizes input, weight and output of each Conv and Linear that has a `qconfig`, or inherits one. */
+export function addQuantDequant<Model extends Module>(model: Model): Model {
+  const visit = (name: string, module: Module, inherited: QConfig | null): void => {
+    const { qconfig = inherited } = module as QuantizationHints;
+    if (qconfig && hasClass(module, CONV_OR_LINEAR)) {
+      quantizeModule(name, module, {
+        input: qconfig.activation,
+        weight: qconfig.weight,
+        output: qconfig.activation,
+      });
+    }
+    for (const [key, child] of module.namedChildren()) visit(joinName(name, key), child, qconfig);
+  };
+  visit('', model, null);
+  return model;
+}
+
+/** Quantizes each Embedding's weight; as asymmetric int8, unless `qconfig` says otherwise. */
+export function prepareEmbeddingsQat(
+  model: Module,
+  qconfig: QConfig = getQatQconfig({ symmetricWeights: false }),
+): void {
+  for (const [name, module] of model.namedModules()) {
+    if (hasClass(module, /^Embedding$/)) quantizeModule(name, module, { weight: qconfig.weight });
+  }
+}
+
+/** Lets the observers that are enabled learn from these batches, in eval mode. */
+export function calibrate(model: Module, batches: Iterable<Inputs>): void {
+  let count = 0;
+  for (const inputs of batches) {
+    untracked(() =>
+      withQuantizers('calibrating', () => inEvalMode(model, () => void runModel(model, inputs))),
+    );
+    count++;
+  }
+  if (count === 0) throw new InputError('The calibration data has no batches.');
+}
+
+/** Fixes every scale at its present value. */
+export function disableObservers(model: Module): void {
+  for (const quantizer of quantizersIn(model)) quantizer.observerEnabled = false;
+}
+
+/** Makes every batch norm use its running statistics, in training too. */
+export function freezeBnStats(model: Module): void {
+  for (const module of model.modules()) if (module instanceof BatchNorm) module.frozen = true;
+}

@@ -1,0 +1,70 @@
+// Changes a model's structure, and describes the changes for a checkpoint.
+import { Identity } from '../../nn/activations.js';
+import { heritageOf } from '../../nn/heritage.js';
+import type { Module } from '../../nn/module.js';
+import { splitName } from '../../nn/names.js';
+import { arange } from '../../tensor/create.js';
+import { untracked } from '../../tensor/scope.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import { tensorsByName } from './coupling.js';
+
+/** Keeps some indices of a tensor along one dimension, in its memory layout. */
+export function selected(tensor: Tensor, dim: number, indices: Tensor): Tensor {
+  const result = tensor.detach().indexSelect(dim, indices.to(tensor.device));
+  const channelsAreLast = tensor.ndim === 4 && !tensor.hasLayoutOf(tensor.contiguous());
+  return channelsAreLast ? result.to({ memoryFormat: 'channels_last' }) : result;
+}
+
+/** Brings a layer's own record of its sizes in line with its tensors. */
+function refreshSizes(
+  layer: Module & Partial<Record<'weight' | 'running_mean', Tensor | null>>,
+  isDepthwise: boolean,
+): void {
+  const [outputs, inputs] = (layer.weight ?? layer.running_mean)?.shape ?? [];
+  const { geometry } = layer as { geometry?: object };
+  const sizes = {
+    outFeatures: outputs,
+    inFeatures: inputs,
+    numFeatures: outputs,
+    outChannels: outputs,
+    inChannels: isDepthwise ? outputs : inputs,
+    geometry: isDepthwise ? { ...geometry, groups: outputs } : geometry,
+  };
+  for (const [key, size] of Object.entries(sizes)) if (key in layer) Reflect.set(layer, key, size);
+}
+
+/** Gives a parameter or buffer other values, of any shape. It stays the same object. */
+export function resizeTensor(model: Module, name: string, values: Tensor): void {
+  const [owner, key] = splitName(name);
+  const layer = model.getSubmodule(owner);
+  const tensor = layer.members().find(([member]) => member === key)?.[1] as Tensor;
+  const isDepthwise = ((layer as { geometry?: { groups?: number } }).geometry?.groups ?? 1) > 1;
+  values.requiresGrad = tensor.requiresGrad;
+  tensor.become(values);
+  if (!layer.isInternal) refreshSizes(layer, isDepthwise);
+  if (!layer.isResizable()) (heritageOf(model).shapes ??= {})[name] = [...values.shape];
+}
+
+/** Gives a fresh model the shapes that a thinned one was saved with. */
+export function restoreShapes(model: Module, shapes: Readonly<Record<string, number[]>>): void {
+  const tensors = tensorsByName(model);
+  for (const [name, shape] of Object.entries(shapes)) {
+    const tensor = tensors.get(name);
+    // Loading the weights reports what does not fit.
+    if (tensor?.ndim !== shape.length || shape.some((size, dim) => !(size >= 1 && size <= tensor.size(dim))))
+      continue;
+    untracked(() =>
+      resizeTensor(
+        model,
+        name,
+        shape.reduce((part, size, dim) => selected(part, dim, arange(size)), tensor),
+      ),
+    );
+  }
+}
+
+export function removeLayer(model: Module, name: string): void {
+  model.setSubmodule(name, new Identity().train(model.training));
+  const heritage = heritageOf(model);
+  heritage.removedLayers = [...new Set([...(heritage.removedLayers ?? []), name])];
+}

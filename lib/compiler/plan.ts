@@ -1,0 +1,30 @@
+import { captureGraph, type DynamicAxes } from '../graph/capture.js';
+import { GraphEditor } from '../graph/editor.js';
+import { foldConstants } from '../graph/fold.js';
+import { deviceOf, type Inputs } from '../nn/inputs.js';
+import type { Module } from '../nn/module.js';
+import { hasTunedKernels } from '../tensor/native.js';
+import { untracked } from '../tensor/scope.js';
+import { fuseAttention } from './attention.js';
+import { chooseLayouts, fuseSteps, hoistQuantizers, poolPlanes } from './fusion.js';
+import { packLayers } from './layers.js';
+import type { CompiledLayer } from './packing.js';
+import { Program } from './program.js';
+
+export interface Plan {
+  program: Program;
+  layers: CompiledLayer[];
+}
+
+/** Off the CPU, or with composite kernels forced, the graph runs as captured. */
+export function planFor(model: Module, sample: Inputs, axes: DynamicAxes): Plan {
+  return untracked(() => {
+    const captured = captureGraph(model, sample, axes);
+    const sources = new GraphEditor(captured);
+    const folded = foldConstants(captured, () => false);
+    if (deviceOf(model) !== 'cpu' || !hasTunedKernels()) return { program: new Program(folded), layers: [] };
+    const [packed, layers] = packLayers(folded, sources);
+    const passes = [hoistQuantizers, fuseAttention, fuseSteps, chooseLayouts, poolPlanes];
+    return { program: new Program(passes.reduce((graph, pass) => pass(graph), packed)), layers };
+  });
+}

@@ -1,0 +1,22 @@
+import { execFileSync } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
+import { InputError } from '../common/errors.js';
+import { findZooModel, isZooStub } from '../recipe/zoo.js';
+import { isHubId } from './snapshot.js';
+
+/** The path of a model that is named by a path, a `zoo:` stub or a hub id. A download blocks. */
+export function locateModel(source: string): string {
+  if (isZooStub(source)) return findZooModel(source);
+  if (!isHubId(source)) return source;
+  const script = fileURLToPath(new URL('hub-process.js', import.meta.url));
+  const output = execFileSync(process.execPath, [script, source], {
+    encoding: 'utf8',
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
+  const { folder, error } = JSON.parse(output.trim().split('\n').at(-1) as string) as {
+    folder?: string;
+    error?: string;
+  };
+  if (folder === undefined) throw new InputError(error);
+  return folder;
+}

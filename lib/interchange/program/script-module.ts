@@ -1,0 +1,104 @@
+import { describeValue, InputError } from '../../common/errors.js';
+import { suggest } from '../../common/spelling.js';
+import { Module, withMembers } from '../../nn/module.js';
+import { Tensor } from '../../tensor/tensor.js';
+import { type Host, runBlock } from './interpreter.js';
+import type { Method } from './program.js';
+
+/** Tracing gives a module that is called again the methods `forward1`, `forward2`, .... */
+const FORWARD = /^forward\d*$/;
+
+/** A class, so that copies of a module share it. */
+export class Program {
+  constructor(
+    readonly className: string,
+    readonly methods: Readonly<Record<string, Method>>,
+  ) {}
+}
+
+/** These live on the module itself, where modifiers look for them. */
+const OWN_PROPERTIES = ['training', 'weight', 'bias'];
+
+export const HOST: Host = {
+  getAttribute: (owner, name) =>
+    (owner instanceof ScriptModule && !OWN_PROPERTIES.includes(name)
+      ? owner.attributes.get(name)
+      : Reflect.get(owner as object, name)) as unknown,
+  setAttribute(owner, name, value) {
+    const held = HOST.getAttribute(owner, name);
+    // Scripts assign a buffer to itself after changing it in place.
+    if (held instanceof Tensor && value instanceof Tensor) held.become(value.detach());
+    else if (owner instanceof Module) owner.replaceMember(name, value);
+    else Reflect.set(owner as object, name, value);
+  },
+  callMethod(owner, name, args) {
+    if (!(owner instanceof ScriptModule)) return owner.forward(...args);
+    return FORWARD.test(name)
+      ? withMembers(owner, { entry: name }, () => owner.forward(...args))
+      : owner.runMethod(name, ...args);
+  },
+};
+
+/** A module from a TorchScript file, with PyTorch's names. Tuples and lists are arrays, and dicts objects. */
+export class ScriptModule extends Module {
+  /** @internal Children, tensors and settings. In a map, because any name may occur. */
+  readonly attributes: Map<string, unknown> = new Map();
+  /** @internal The method that `forward` runs. */
+  entry: string = 'forward';
+
+  /** @internal */
+  constructor(/** @internal */ readonly program: Program) {
+    super();
+  }
+
+  override classNames(): string[] {
+    return [this.program.className.split('.').at(-1) as string, 'ScriptModule', 'Module'];
+  }
+
+  /** @internal */
+  override members(): [string, unknown][] {
+    const attributes = [...this.attributes.keys()].map((name): [string, unknown] => [
+      name,
+      HOST.getAttribute(this, name),
+    ]);
+    return [...attributes, ...super.members().filter(([name]) => !this.attributes.has(name))];
+  }
+
+  /** @internal */
+  override replaceMember(key: string, value: unknown): void {
+    this.attributes.set(key, OWN_PROPERTIES.includes(key) ? null : value);
+    if (OWN_PROPERTIES.includes(key)) super.replaceMember(key, value);
+  }
+
+  /** Calls a method other than `forward`, such as one marked `@torch.jit.export`. */
+  runMethod(name: string, ...args: unknown[]): unknown {
+    return this.interpret(name, args, HOST);
+  }
+
+  /** @internal */
+  interpret(name: string, args: unknown[], host: Host): unknown {
+    const { methods } = this.program;
+    const label = `${this.classNames()[0]}.${name}`;
+    if (!Object.hasOwn(methods, name))
+      throw new InputError(`There is no method ${label}.${suggest(name, Object.keys(methods))}`);
+    const parameters = methods[name].parameters.slice(1);
+    const signature = (): string =>
+      `${label} takes (${parameters.map((parameter) => `${parameter.name}: ${parameter.type}`).join(', ')})`;
+    if (args.length > parameters.length)
+      throw new TypeError(`${signature()}, but got ${args.length} arguments.`);
+    const values = parameters.map(({ name: key, type, fallback }, index) => {
+      const value = args[index] === undefined ? fallback : args[index];
+      const isWrong =
+        value === undefined ||
+        (type === 'Tensor' && !(value instanceof Tensor)) ||
+        (/^(List|Tuple)/.test(type) && !Array.isArray(value));
+      if (isWrong) throw new TypeError(`${signature()}, but '${key}' is ${describeValue(value)}.`);
+      return value;
+    });
+    return runBlock(methods[name].body, [this, ...values], host)[0];
+  }
+
+  forward(...inputs: unknown[]): unknown {
+    return this.runMethod(this.entry, ...inputs);
+  }
+}

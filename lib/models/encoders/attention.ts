@@ -1,0 +1,117 @@
+import { QATWrapper, type QATWrapperOptions } from '../../algorithms/quantization/qat-wrapper.js';
+import { dropout, scaledDotProductAttention } from '../../nn/functional.js';
+import type { Linear } from '../../nn/linear.js';
+import { Module } from '../../nn/module.js';
+import { zeros } from '../../tensor/create.js';
+import { call, isRecording } from '../../tensor/dispatch.js';
+import type { Tensor } from '../../tensor/tensor.js';
+
+const MASKED = -1e4;
+
+/**
+ * Where a batch's tokens are. When only the first token's result is wanted, padding is left out of
+ * all but attention itself: in a batch of sentences, that is about half of the work.
+ */
+export class TokenLayout {
+  /** `[N, 1, 1, L]`, true for real tokens. */
+  readonly mask: Tensor;
+  private readonly kept: Tensor | undefined;
+
+  /** With `endsOnFirstTokens`, the last block computes their results alone. */
+  constructor(
+    attentionMask: Tensor,
+    dropsPadding: boolean,
+    readonly endsOnFirstTokens: boolean = false,
+  ) {
+    const real = attentionMask.ne(0);
+    this.mask = real.unsqueeze(1).unsqueeze(1);
+    // A captured graph must not depend on this batch's lengths.
+    const packs =
+      dropsPadding &&
+      !isRecording() &&
+      real.device === 'cpu' &&
+      !real.all().item() &&
+      real.select(1, 0).all().item();
+    this.kept = packs ? real.flatten().nonzero().flatten() : undefined;
+  }
+
+  /** From `[N, L, H]` to `[1, tokens, H]`, if padding is left out. */
+  pack(padded: Tensor): Tensor {
+    return this.kept ? padded.flatten(0, 1).indexSelect(0, this.kept).unsqueeze(0) : padded;
+  }
+
+  /** From packed tokens to `[N, 1, H]`. */
+  firstTokens(packed: Tensor): Tensor {
+    return this.unpack(packed).narrow(1, 0, 1);
+  }
+
+  unpack(packed: Tensor): Tensor {
+    if (!this.kept) return packed;
+    const rows = zeros([this.mask.numel(), packed.size(2)], { dtype: packed.dtype });
+    return call('index_copy_', rows, 0, this.kept, packed.squeeze(0)).view(
+      this.mask.size(0),
+      -1,
+      packed.size(2),
+    );
+  }
+}
+
+/** A module, so that a recipe can quantize its inputs. */
+class QATMatMul extends Module {
+  wrapQat: boolean = true;
+  qatWrapperKwargs: QATWrapperOptions = {
+    numInputs: 2,
+    numOutputs: 0,
+    inputQconfigs: ['asymmetric', 'symmetric'],
+  };
+
+  forward(a: Tensor, b: Tensor): Tensor {
+    return a.matmul(b);
+  }
+}
+
+/** The part of self-attention that has no weights. A subclass adds the projections under its own names. */
+export abstract class SelfAttention extends Module {
+  attention_scores_matmul: QATMatMul = new QATMatMul();
+  context_layer_matmul: QATMatMul = new QATMatMul();
+
+  protected constructor(
+    private readonly heads: number,
+    private readonly dropoutP: number,
+  ) {
+    super();
+  }
+
+  /** `layers` make the queries, keys and values. With `firstOnly`, the first tokens alone ask. */
+  protected attend(packed: Tensor, layers: Linear[], layout: TokenLayout, firstOnly: boolean): Tensor {
+    const [query, key, value] = layers
+      .map((layer, index) =>
+        firstOnly && index === 0
+          ? layer.forward(layout.firstTokens(packed))
+          : layout.unpack(layer.forward(packed)),
+      )
+      .map((x) => x.reshape(x.size(0), x.size(1), this.heads, x.size(2) / this.heads).transpose(1, 2));
+    const dropoutP = this.training ? this.dropoutP : 0;
+    let context: Tensor;
+    if (
+      [this.attention_scores_matmul, this.context_layer_matmul].some(
+        (product) => product instanceof QATWrapper,
+      )
+    ) {
+      const [products, scale] = [
+        this.attention_scores_matmul.forward(query, key.transpose(2, 3)),
+        query.size(3) ** -0.5,
+      ];
+      // Adding is one pass each way, where scaling and filling are three.
+      const scores = this.training
+        ? layout.mask.to(products.dtype).sub(1).mul(-MASKED).add(products, { alpha: scale })
+        : products.mul(scale).maskedFill(layout.mask.logicalNot(), MASKED);
+      const weights = scores.softmax(-1);
+      context = this.context_layer_matmul.forward(dropout(weights, { p: dropoutP }), value);
+    } else {
+      context = scaledDotProductAttention(query, key, value, { attnMask: layout.mask, dropoutP });
+    }
+    const joined = context.transpose(1, 2).flatten(2);
+    return firstOnly ? joined : layout.pack(joined);
+  }
+}

@@ -1,0 +1,88 @@
+import { z } from 'zod';
+import { softTargetLoss } from '../../algorithms/distillation/loss.js';
+import { isPlainObject } from '../../common/objects.js';
+import { suggest } from '../../common/spelling.js';
+import type { Inputs } from '../../nn/inputs.js';
+import type { StateDict } from '../../nn/module.js';
+import * as setting from '../../recipe/settings.js';
+import type { LossInputs, ModifierContext } from '../../schedule/context.js';
+import { Modifier, type ModifierState } from '../../schedule/modifier.js';
+import { Tensor } from '../../tensor/tensor.js';
+import { Teacher } from './teacher.js';
+
+/** Trains towards a teacher: `(1 - hardness) * loss + hardness * T^2 * KL(teacher || student)`. */
+export class DistillationModifier extends Modifier.with({
+  hardness: setting.fraction.default(0.5),
+  temperature: setting.positive.default(2),
+  distillOutputKeys: z.array(setting.name).optional(),
+  teacherInputKeys: z.array(setting.name).optional(),
+  updateFrequency: setting.epoch.default(-1),
+}) {
+  private teacher: Teacher | undefined;
+
+  override initialize(context: ModifierContext): void {
+    this.teacher = this.blaming([], () => Teacher.of(context));
+  }
+
+  private pick(outputs: unknown, key: string, whose: string): Tensor {
+    const found: unknown =
+      outputs instanceof Tensor ? outputs : (outputs as Record<string, unknown> | null)?.[key];
+    if (found instanceof Tensor) return found;
+    return this.fail(
+      ['distillOutputKeys'],
+      `the ${whose} has no output '${key}'.${suggest(key, Object.keys(outputs ?? {}))}`,
+    );
+  }
+
+  private teach(teacher: Teacher, given: Inputs): unknown {
+    const isWanted = ([key]: [string, unknown]): boolean => this.teacherInputKeys?.includes(key) ?? true;
+    const inputs = isPlainObject(given)
+      ? (Object.fromEntries(Object.entries(given).filter(isWanted)) as Inputs)
+      : given;
+    return teacher.teach(inputs);
+  }
+
+  override lossUpdate(
+    loss: Tensor,
+    context: ModifierContext,
+    { studentInputs, studentOutputs, teacherInputs = studentInputs }: LossInputs,
+  ): Tensor {
+    if (!this.teacher) return loss;
+    if (!teacherInputs || !studentOutputs)
+      this.fail([], 'pass lossUpdate() the batch as { studentInputs, studentOutputs }.');
+    const teacherOutputs = this.teach(this.teacher, teacherInputs);
+    const keys =
+      studentOutputs instanceof Tensor
+        ? ['logits']
+        : (this.distillOutputKeys ?? Object.keys(studentOutputs).filter((key) => key !== 'loss'));
+    const divergences = keys.map((key) =>
+      this.blaming([], () =>
+        softTargetLoss(
+          this.pick(studentOutputs, key, 'student'),
+          this.pick(teacherOutputs, key, 'teacher'),
+          this.temperature,
+        ),
+      ),
+    );
+    const divergence = divergences.reduce((a, b) => a.add(b)).div(keys.length);
+    context.log('distillation_loss', () => divergence.item());
+    return loss.mul(1 - this.hardness).add(divergence, { alpha: this.hardness });
+  }
+
+  /** @internal */
+  override get resumesBeforeStart(): boolean {
+    return true;
+  }
+
+  override stateDict(): ModifierState {
+    return this.teacher?.stateDict() ?? null;
+  }
+
+  override loadStateDict(state: ModifierState): void {
+    this.teacher?.loadStateDict(state as StateDict | null);
+  }
+
+  override finalize(): void {
+    this.teacher = undefined;
+  }
+}

@@ -1,0 +1,37 @@
+import type { ModifierContext } from '../../schedule/context.js';
+import { zerosLike } from '../../tensor/create.js';
+import { call } from '../../tensor/dispatch.js';
+import { untracked } from '../../tensor/scope.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import { GradualPruningModifier } from './pruning-modifier.js';
+
+/** Prunes the weights that training moves towards zero: the least sum of `-gradient * weight` (Sanh et al., 2020). */
+export class MovementPruningModifier extends GradualPruningModifier {
+  override beforeStep({ epoch }: ModifierContext): void {
+    if (this.endEpoch >= 0 && epoch >= this.endEpoch) return this.shadows.clear();
+    untracked(() => {
+      for (const [name, weight] of this.masks.parameters) {
+        const [gradient, movement] = [
+          weight.scopedGrad(),
+          this.shadows.get(name) ?? zerosLike(weight).keep(),
+        ];
+        if (gradient) call('addcmul_', movement, gradient, weight, -1);
+        this.shadows.set(name, movement);
+      }
+    });
+  }
+
+  /** Before any step, nothing has moved, and magnitudes decide. */
+  protected override scores(): Tensor[] {
+    const movements = [...this.shadows.values()];
+    if (movements.length === 0) return this.masks.weights;
+    // Masks go by magnitude, so the least movement must be 0.
+    const least = Math.min(...movements.map((movement) => movement.min().item()));
+    return movements.map((movement) => movement.sub(least));
+  }
+
+  /** @internal */
+  override get resumesBeforeStart(): boolean {
+    return true;
+  }
+}

@@ -1,0 +1,74 @@
+import { z } from 'zod';
+import { DENSITY_RULES, distributeSparsity } from '../../algorithms/pruning/distribution.js';
+import * as setting from '../../recipe/settings.js';
+import type { GradientNeed, ModifierContext } from '../../schedule/context.js';
+import { zerosLike } from '../../tensor/create.js';
+import { noGrad } from '../../tensor/scope.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import { gradSamplerKwargs, sampleGradients } from './gradient-samples.js';
+import { LevelPruningModifier } from './level-pruning.js';
+
+/** At each update, drops the smallest weights and regrows as many where the gradient is largest (Evci et al., 2020). */
+export class RigLPruningModifier extends LevelPruningModifier.with({
+  finalSparsity: setting.fraction,
+  maskType: z.enum(['unstructured']).default('unstructured'),
+  globalSparsity: false,
+  sparsityStrategy: z
+    .enum(Object.keys(DENSITY_RULES) as (keyof typeof DENSITY_RULES)[])
+    .default('erdos_renyi_kernel'),
+  initUpdateFraction: setting.fraction.default(0.3),
+  momentumBufferReset: true,
+  numGrads: setting.count.default(1),
+  gradSamplerKwargs,
+}) {
+  override get gradientNeed(): GradientNeed {
+    return { count: this.numGrads, batchSize: this.gradSamplerKwargs?.batch_size };
+  }
+
+  protected override check(): void {
+    super.check();
+    if (this.globalSparsity)
+      this.fail(
+        ['globalSparsity'],
+        "'sparsity_strategy' shares the sparsity out, so 'global_sparsity' must be false.",
+      );
+  }
+
+  /** Without a sampler, the last step's; before any step, none. */
+  private gradients(context: ModifierContext): (Tensor | null)[] {
+    const { weights } = this.masks;
+    if (!context.gradSampler) return weights.map((weight) => weight.scopedGrad());
+    const sums = weights.map((weight) => zerosLike(weight));
+    sampleGradients(context, weights, this.gradientNeed, (gradients) =>
+      gradients.forEach((gradient, index) => sums[index].add_(gradient)),
+    );
+    return sums;
+  }
+
+  override update(context: ModifierContext): void {
+    const { weights } = this.masks;
+    const sparsities = distributeSparsity(
+      weights.map(({ shape }) => shape),
+      this.finalSparsity,
+      this.sparsityStrategy,
+    );
+    const share = (this.initUpdateFraction * (1 + Math.cos(Math.PI * context.progress))) / 2;
+    const staying = this.largest(
+      weights,
+      sparsities.map((sparsity) => sparsity + (1 - sparsity) * share),
+    );
+    const gradients = share > 0 ? this.gradients(context) : [];
+    const scores = weights.map((weight, index) =>
+      (gradients[index] ?? weight.detach()).maskedFill(staying[index], Infinity),
+    );
+    this.setMasks(this.largest(scores, sparsities), context);
+    if (!this.momentumBufferReset) return;
+    for (const weight of weights)
+      noGrad(() =>
+        context.optimizer?.mapState(
+          (values, name) => (/^(momentum_buffer|exp_avg)/.test(name) ? values.mul(weight.ne(0)) : values),
+          weight,
+        ),
+      );
+  }
+}

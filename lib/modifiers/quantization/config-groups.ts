@@ -1,0 +1,127 @@
+// llm-compressor's keys for saying what to quantize, and how.
+import { z } from 'zod';
+import { type QuantizationOptions, quantizationOptionsSchema, resolveArgs } from '../../algorithms/quantization/args.js';
+import { attachQuantizers, createQuantizers, type Scheme } from '../../algorithms/quantization/attach.js';
+import { InputError, warn } from '../../common/errors.js';
+import { isPlainObject, mapKeys, toList } from '../../common/objects.js';
+import { camelCase, suggest } from '../../common/spelling.js';
+import { hasClass, isMatch, matchTargets } from '../../match/modules.js';
+import { WEIGHTED_LAYER } from '../../match/parameters.js';
+import type { Module } from '../../nn/module.js';
+import * as setting from '../../recipe/settings.js';
+import { type Preset, PRESETS } from './presets.js';
+import type { Parse } from './quantization-keys.js';
+
+const freeMap = z.record(z.string(), z.json());
+
+export const GROUP_KEYS = {
+  targets: setting.names.optional(),
+  configGroups: z.record(z.string(), z.union([freeMap, z.array(setting.name)])).optional(),
+  kvCacheScheme: freeMap.optional(),
+  scheme: z.union([z.string(), freeMap]).optional(),
+  ignore: setting.names.optional(),
+};
+
+export type GroupSettings = z.output<z.ZodObject<typeof GROUP_KEYS>>;
+
+const args = quantizationOptionsSchema.nullish();
+const groupSchema = z.preprocess(
+  (value) => (isPlainObject(value) ? mapKeys(value, camelCase) : value),
+  setting.keysOnly({
+    targets: setting.names.optional(),
+    weights: args,
+    inputActivations: args,
+    outputActivations: args,
+    format: z.string().nullish(),
+  }),
+);
+
+const isPreset = (name: string): boolean => /^(W\dA|INT8|(NV|MX)?FP\d)/i.test(name);
+
+export function usesConfigGroups({ targets, configGroups, kvCacheScheme, scheme }: GroupSettings): boolean {
+  const presets = typeof scheme === 'string' ? [scheme] : Object.keys(scheme ?? {});
+  return (
+    [targets, configGroups, kvCacheScheme].some((given) => given !== undefined) || presets.some(isPreset)
+  );
+}
+
+interface Group {
+  targets: readonly string[];
+  scheme: Scheme;
+}
+
+/** Says which scheme each module gets. */
+export class ConfigGroups {
+  private readonly groups: Group[];
+  private readonly kvCache: QuantizationOptions | undefined;
+  private readonly ignore: readonly string[];
+
+  constructor(
+    { targets = 'Linear', configGroups, kvCacheScheme, scheme, ignore = [] }: GroupSettings,
+    parse: Parse,
+  ) {
+    if (scheme !== undefined && configGroups)
+      throw new InputError("give either 'scheme' or 'config_groups', not both.");
+    const given =
+      typeof scheme === 'string' ? { [scheme]: [...toList(targets)] } : (scheme ?? configGroups ?? {});
+    this.groups = Object.entries(given).map(([name, group]) => {
+      const path = scheme === undefined ? ['configGroups', name] : ['scheme'];
+      const preset = (): Preset => PRESETS[parse(z.enum(Object.keys(PRESETS)), name.toUpperCase(), path)];
+      const read = parse(groupSchema, Array.isArray(group) ? { ...preset(), targets: group } : group, path);
+      const [input, weight, output] = [read.inputActivations, read.weights, read.outputActivations].map(
+        (options) => options && resolveArgs(options),
+      );
+      return { targets: toList(read.targets ?? targets), scheme: { input, weight, output } };
+    });
+    this.kvCache =
+      kvCacheScheme && resolveArgs(parse(quantizationOptionsSchema, kvCacheScheme, ['kvCacheScheme']));
+    this.ignore = toList(ignore);
+  }
+
+  get isEmpty(): boolean {
+    return this.groups.length === 0 && !this.kvCache;
+  }
+
+  /** True if some activation has a scale to calibrate. */
+  get needsData(): boolean {
+    const activations = [this.kvCache, ...this.groups.flatMap(({ scheme }) => [scheme.input, scheme.output])];
+    return activations.some((options) => options && options.dynamic !== true);
+  }
+
+  schemeOf(name: string, module: Module): Scheme | undefined {
+    if (hasClass(module, /^CacheTap$/)) return this.kvCache && { input: this.kvCache };
+    if (isMatch(name, module, this.ignore) || !hasClass(module, WEIGHTED_LAYER)) return undefined;
+    const [target] = matchTargets(
+      name,
+      module,
+      this.groups.flatMap((group) => group.targets),
+    );
+    const scheme = this.groups.find((group) => group.targets.includes(target))?.scheme;
+    return scheme && hasClass(module, /^Embedding$/) ? { weight: scheme.weight } : scheme;
+  }
+
+  /** Raises what attaching and compressing would, with no weight in memory. */
+  check(model: Module): void {
+    const named = model.namedModules();
+    const matchesNothing = (target: string): boolean =>
+      !named.some(([name, module]) => hasClass(module, WEIGHTED_LAYER) && isMatch(name, module, target));
+    for (const { targets } of this.groups) {
+      const missing = targets.filter(matchesNothing);
+      const message = `the target '${missing[0]}' matches no layer of the model.`;
+      if (missing.length === targets.length)
+        throw new InputError(
+          message +
+            suggest(missing[0], new Set(named.flatMap(([name, module]) => [module.classNames()[0], name]))),
+        );
+      if (missing.length > 0) warn(message);
+    }
+    if (this.kvCache && !named.some(([, module]) => hasClass(module, /^CacheTap$/)))
+      throw new InputError("'kv_cache_scheme' needs a language model with a KV cache.");
+    for (const [name, module] of named) createQuantizers(name, module, this.schemeOf(name, module) ?? {});
+  }
+
+  attach(model: Module): void {
+    for (const [name, module] of model.namedModules())
+      attachQuantizers(module, createQuantizers(name, module, this.schemeOf(name, module) ?? {}));
+  }
+}

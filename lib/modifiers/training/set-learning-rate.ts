@@ -1,0 +1,17 @@
+import * as setting from '../../recipe/settings.js';
+import { OptimizerOptionModifier } from './optimizer-option.js';
+
+/** Sets the learning rate at its start. */
+export class SetLearningRateModifier extends OptimizerOptionModifier.with({
+  learningRate: setting.nonNegative,
+}) {
+  protected readonly option = 'lr';
+
+  override get period(): number {
+    return Infinity;
+  }
+
+  protected valueAt(): number {
+    return this.learningRate;
+  }
+}

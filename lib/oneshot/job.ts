@@ -1,0 +1,54 @@
+import type { Quantizable } from '../algorithms/quantization/attach.js';
+import type { StoredTensors } from '../formats/safetensors.js';
+import type { Module } from '../nn/module.js';
+import type { RecipeVariables } from '../recipe/variables.js';
+import type { BlockwiseModifier } from '../schedule/blockwise.js';
+import type { ScheduledModifierManager } from '../schedule/manager.js';
+import type { DType } from '../tensor/dtype.js';
+import type { CalibrationDataset } from './calibration-text.js';
+
+export interface OneshotOptions {
+  /** A folder, `zoo:` stub or hub id, which is read a block at a time; or a model, which is changed in place. */
+  model: string | Module;
+  recipe: string | URL | ScheduledModifierManager;
+  recipeArgs?: RecipeVariables;
+  dataset?: CalibrationDataset;
+  textColumn?: string;
+  /** The first 512, by default. */
+  numCalibrationSamples?: number;
+  /** 2048 by default, or the model's limit. */
+  maxSeqLength?: number;
+  /** Optional for a model in memory. */
+  outputDir?: string;
+  /** False stores pruned weights whole, for readers that know no bitmasks. */
+  sparseBitmask?: boolean;
+  /** Stops after the current block. The same call later goes on from there. */
+  signal?: AbortSignal;
+  progress?: boolean;
+}
+
+export interface OneshotResult {
+  /** False when `signal` stopped the run. */
+  finished: boolean;
+  /** Of the Linear layers' weights, but for the output layer's. */
+  sparsity: number;
+  /** Of the weights that were written. */
+  bytes?: number;
+  usesBitmask: boolean;
+}
+
+export type Named = [string, Quantizable][];
+
+export interface Job extends Omit<OneshotOptions, 'model'> {
+  model: Module;
+  /** Where the weights are, for a model that is not in memory. */
+  weights?: StoredTensors;
+  manager: ScheduledModifierManager;
+  modifiers: BlockwiseModifier[];
+}
+
+export function dtypeIn({ weights, model }: Job, name: string): DType {
+  return (
+    (weights?.get(name) ?? weights?.get('model.norm.weight') ?? model.parameters().at(0))?.dtype ?? 'float32'
+  );
+}

@@ -1,0 +1,159 @@
+import { InputError } from '../common/errors.js';
+import { isPlainObject, toList } from '../common/objects.js';
+import type { Row, Table } from '../data/table.js';
+import { mapInBatches, padRows, type Token, type Tokenizer } from '../data/tokenizer.js';
+import { squadScores } from './metrics.js';
+import type { DefineProblem } from './task.js';
+
+const MAX_ANSWER_TOKENS = 30;
+
+export interface Answer {
+  answer: string;
+  /** In the context, in code points. */
+  start: number;
+  end: number;
+}
+
+/** The question with each stretch of the context that fits beside it. Stretches share `stride` tokens. */
+export async function encodeWindows(
+  question: string,
+  context: string,
+  tokenizer: Tokenizer,
+  maxLength: number,
+  stride: number,
+): Promise<Token[][]> {
+  const tokens = await tokenizer.encode(question.trim(), { pair: context });
+  const [first, last] = [
+    tokens.findIndex(({ sequence }) => sequence === 1),
+    tokens.findLastIndex(({ sequence }) => sequence === 1),
+  ];
+  if (tokens.length <= maxLength || first < 0) return [tokens.slice(0, maxLength)];
+  // A very long question must leave the context some room.
+  const head = tokens.slice(0, first).filter(({ sequence }, at) => sequence === null || at < maxLength / 2);
+  const [body, tail] = [tokens.slice(first, last + 1), tokens.slice(last + 1)];
+  const room = maxLength - head.length - tail.length;
+  if (room < 1) throw new InputError(`A maximum length of ${maxLength} leaves no room for the context.`);
+  const step = room > stride ? room - stride : Math.ceil(room / 2);
+  const count = 1 + Math.max(0, Math.ceil((body.length - room) / step));
+  return Array.from({ length: count }, (_, index) => [
+    ...head,
+    ...body.slice(index * step, index * step + room),
+    ...tail,
+  ]);
+}
+
+/** The span with the highest start and end logits in any window. `logits` is `[window][token][start or end]`. */
+export function bestAnswer(
+  context: string,
+  windows: Token[][],
+  logits: number[][][],
+  mayBeEmpty: boolean,
+): Answer & { score: number } {
+  let best = {
+    total: mayBeEmpty ? Math.min(...logits.map(([[start, end]]) => start + end)) : -Infinity,
+    window: 0,
+    start: 0,
+    end: 0,
+  };
+  windows.forEach((tokens, window) => {
+    tokens.forEach((first, from) => {
+      for (
+        let to = from;
+        first.sequence === 1 && tokens[to]?.sequence === 1 && to < from + MAX_ANSWER_TOKENS;
+        to++
+      ) {
+        const total = logits[window][from][0] + logits[window][to][1];
+        if (total > best.total) best = { total, window, start: first.start, end: tokens[to].end };
+      }
+    });
+  });
+  const logSumExp = (side: number): number => {
+    const values = windows[best.window].map((_, at) => logits[best.window][at][side]);
+    const top = Math.max(...values);
+    return top + Math.log(values.reduce((total, value) => total + Math.exp(value - top), 0));
+  };
+  const { start, end } = best;
+  return {
+    answer: [...context].slice(start, end).join(''),
+    start,
+    end,
+    score: Math.exp(best.total - logSumExp(0) - logSumExp(1)),
+  };
+}
+
+/** Takes `{ text: [...], answer_start: [...] }`, or SQuAD's list of such pairs, and checks each against the context. */
+function answersOf(table: Table, row: Row, context: string): Answer[] {
+  const given = row.values[table.column(['answers'])];
+  const records = toList(
+    typeof given === 'string' && /^\s*[[{]/.test(given) ? (JSON.parse(given) as unknown) : (given ?? []),
+  );
+  const characters = [...context];
+  return records.flatMap((record) => {
+    if (!isPlainObject(record) || record.text === undefined)
+      throw table.error(row, "'answers' must have 'text' and 'answer_start'.");
+    return toList(record.text as string | number).map((text, index) => {
+      const [answer, start] = [String(text), Number(toList(record.answer_start)[index])];
+      const end = start + [...answer].length;
+      if (characters.slice(start, end).join('') === answer && start >= 0) return { answer, start, end };
+      const at = context.indexOf(answer);
+      const remedy =
+        at < 0
+          ? 'The context does not hold it.'
+          : `It is at ${[...context.slice(0, at)].length}, counting code points.`;
+      throw table.error(row, `the answer '${answer}' is not at its answer_start, ${start}. ${remedy}`);
+    });
+  });
+}
+
+/** The first and last token of the answer; 0 and 0 if this window does not hold all of it. */
+function positionsOf(tokens: Token[], answer: Answer | undefined): number[] {
+  if (!answer) return [0, 0];
+  const [start, end] = [
+    answer.start + answer.answer.search(/\S|$/),
+    answer.end - (answer.answer.length - answer.answer.trimEnd().length),
+  ];
+  const first = tokens.findLastIndex((token) => token.sequence === 1 && token.start <= start);
+  const last = tokens.findIndex((token) => token.sequence === 1 && token.end >= end);
+  return first < 0 || last < first ? [0, 0] : [first, last];
+}
+
+export const defineQuestionAnswering: DefineProblem = (reference, { maxSeqLength, docStride }) => {
+  const contextOf = (table: Table, row: Row): string => table.text(row, table.column(['context']));
+  const mayBeEmpty = reference.rows.some(
+    (row) => answersOf(reference, row, contextOf(reference, row)).length === 0,
+  );
+  return {
+    config: { doc_stride: docStride, allows_no_answer: mayBeEmpty },
+    async encode(table, tokenizer) {
+      const examples = await mapInBatches(table.rows, async (row) => {
+        const [question, context] = [table.text(row, table.column(['question'])), contextOf(table, row)];
+        return {
+          context,
+          answers: answersOf(table, row, context),
+          windows: await encodeWindows(question, context, tokenizer, maxSeqLength, docStride),
+        };
+      });
+      return {
+        features: examples.flatMap(({ windows, answers }) =>
+          windows.map((tokens) => ({ tokens, label: positionsOf(tokens, answers[0]) })),
+        ),
+        computeMetrics({ predictions }) {
+          let next = 0;
+          const predicted = examples.map(({ context, windows }) => {
+            const logits = predictions.slice(0, next, (next += windows.length)).tolist() as number[][][];
+            return bestAnswer(context, windows, logits, mayBeEmpty).answer;
+          });
+          return squadScores(
+            predicted,
+            examples.map(({ answers }) => answers.map(({ answer }) => answer)),
+          );
+        },
+      };
+    },
+    labelsOf: (features) =>
+      padRows(
+        features.map(({ label }) => label),
+        0,
+      ),
+  };
+};
