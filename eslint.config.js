@@ -4,10 +4,12 @@ import globals from 'globals';
 import ts from 'typescript-eslint';
 
 /** A folder of lib/ may import from those before it, never from those after. */
-const LAYERS =
-  'common setup tensor distributed nn optim match recipe pruning quantization distillation graph thinning oneshot modifiers jit onnx formats models data training inference tfjs cli'.split(
-    ' ',
-  );
+const LAYERS = [
+  ...['common', 'setup', 'tensor', 'distributed', 'nn', 'optim', 'match', 'recipe'],
+  ...['graph', 'algorithms', 'schedule', 'modifiers', 'interchange'],
+  ...['formats', 'hub', 'data', 'tasks', 'models'],
+  ...['compiler', 'inference', 'deployment', 'training', 'oneshot', 'tfjs', 'cli'],
+];
 
 const forbid = (layers) => ({
   'no-restricted-imports': [
@@ -20,6 +22,34 @@ const forbid = (layers) => ({
   ],
 });
 
+/** One idea a line. */
+const TRICKS = {
+  'VariableDeclarator[id.type=ArrayPattern][init.type=ArrayExpression]': 'Declare each name by itself.',
+  'AssignmentExpression[left.type=ArrayPattern][right.type=ArrayExpression]': 'Assign each name by itself.',
+  ':not(ExpressionStatement, ForStatement) > AssignmentExpression': 'Make the assignment a statement.',
+  SequenceExpression: 'Write statements.',
+  'ReturnStatement > UnaryExpression[operator=void]': 'Make the call a statement, then return.',
+  ':not(ExpressionStatement, ArrowFunctionExpression) > CallExpression[callee.property.name=push]':
+    'Push first, then read the length.',
+  'BinaryExpression[operator=instanceof][right.name=/^(TextModel|CausalLM|ResNet|ConvNet|MobileNetV2)$/]':
+    'Ask abilitiesOf(model).',
+};
+
+const documentedExports = {
+  create: (context) => ({
+    'ExportNamedDeclaration[declaration]'(node) {
+      const { sourceCode } = context;
+      const before = node.parent.body[node.parent.body.indexOf(node) - 1];
+      const isOverload =
+        before?.declaration?.type === 'TSDeclareFunction' &&
+        before.declaration.id.name === node.declaration.id?.name;
+      const isDocumented = sourceCode.getCommentsBefore(node).some(({ value }) => value.startsWith('*'));
+      if (!isOverload && !isDocumented)
+        context.report({ node, message: 'An exported name needs a doc comment.' });
+    },
+  }),
+};
+
 export default defineConfig(
   { ignores: ['dist', 'build'] },
   js.configs.recommended,
@@ -29,9 +59,17 @@ export default defineConfig(
     files: ['lib/**/*.ts', 'bench/**/*.ts'],
     extends: [ts.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { local: { rules: { 'documented-exports': documentedExports } } },
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_', ignoreRestSiblings: true }],
+      curly: ['error', 'multi-line', 'consistent'],
+      'local/documented-exports': 'error',
+      'no-nested-ternary': 'error',
+      'no-restricted-syntax': [
+        'error',
+        ...Object.entries(TRICKS).map(([selector, message]) => ({ selector, message })),
+      ],
     },
   },
   LAYERS.slice(0, -1).map((layer, index) => ({

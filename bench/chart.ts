@@ -4,14 +4,17 @@ export interface Row {
   ratio: number;
 }
 
-const [LEFT, BAR_ROOM, ROW_HEIGHT] = [350, 340, 42];
+const LEFT = 350;
+const BAR_ROOM = 340;
+const ROW_HEIGHT = 42;
 
 /** One bar for each speed-up, as SVG. */
 export function drawChart(rows: readonly Row[]): string {
   const unit = BAR_ROOM / Math.max(1, ...rows.map(({ ratio }) => ratio));
   const bottom = 16 + rows.length * ROW_HEIGHT;
   const bars = rows.map(({ work, peer, ratio }, index) => {
-    const [y, width] = [16 + index * ROW_HEIGHT, Math.round(ratio * unit)];
+    const y = 16 + index * ROW_HEIGHT;
+    const width = Math.round(ratio * unit);
     return `<text x="${LEFT - 10}" y="${y + 12}" text-anchor="end">${work}</text>
 <text x="${LEFT - 10}" y="${y + 27}" text-anchor="end" font-size="11" fill="#666">against ${peer}</text>
 <rect x="${LEFT}" y="${y + 2}" width="${width}" height="24" fill="#2b6cb0"/>

@@ -5,7 +5,9 @@ import os from 'node:os';
 import path from 'node:path';
 import { data, getNumThreads, manualSeed, models, randint, saveCheckpoint } from 'sparsetorch';
 
-const [CALIBRATION_TEXTS, TEST_TEXTS, TOKENS] = [32, 24, 128];
+const CALIBRATION_TEXTS = 32;
+const TEST_TEXTS = 24;
+const TOKENS = 128;
 const INT4 =
   'ignore: [lm_head], config_groups: {all: {targets: [Linear], weights: {num_bits: 4, strategy: group, group_size: 64}}}';
 const RECIPES: Record<string, string[]> = {
@@ -31,8 +33,9 @@ interface Cost {
 
 function randomLlama(folder: string, layers: number): string {
   const model = path.join(folder, `llama-${layers}`);
-  if (!fs.existsSync(model))
+  if (!fs.existsSync(model)) {
     saveCheckpoint(new models.CausalLM({ ...RANDOM_LLAMA, num_hidden_layers: layers }), model);
+  }
   return model;
 }
 
@@ -59,9 +62,9 @@ function runJob(
   rows: number[][],
 ): Cost {
   const job = fs.mkdtempSync(path.join(folder, method));
-  const [recipe, tokens, output] = ['recipe.yaml', 'tokens.json', 'output'].map((name) =>
-    path.join(job, name),
-  );
+  const recipe = path.join(job, 'recipe.yaml');
+  const tokens = path.join(job, 'tokens.json');
+  const output = path.join(job, 'output');
   fs.writeFileSync(
     recipe,
     ['one_stage:', '  all_modifiers:', ...RECIPES[method].map((line) => `    ${line}`)].join('\n'),
@@ -81,10 +84,8 @@ const describe = ({ seconds, kilobytes }: Cost): string =>
   `${seconds.toFixed(1)} s, ${Math.round(kilobytes / 1024)} MB`;
 
 export async function benchOneshot(python: string, isWanted: (name: string) => boolean): Promise<void> {
-  const [ours, theirs] = [
-    [process.execPath, 'build/bench/oneshot-job.js'],
-    [python, 'bench/peers/oneshot.py'],
-  ];
+  const ours = [process.execPath, 'build/bench/oneshot-job.js'];
+  const theirs = [python, 'bench/peers/oneshot.py'];
   const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-bench-'));
   try {
     manualSeed(0);

@@ -93,8 +93,9 @@ for (const [group, cases] of Object.entries(GROUPS)) {
       console.log(
         `| ${[...own, label, duration(theirs[index]), `${ratio.toFixed(ratio < 10 ? 2 : 0)}x`, verdict].join(' | ')} |`,
       );
-      if (index === 0 && (goal ?? 0) >= 1 && /inference|training/.test(group))
+      if (index === 0 && (goal ?? 0) >= 1 && /inference|training/.test(group)) {
         headlines.push({ work: bench.work, peer: label, ratio });
+      }
     });
   }
 }

@@ -1,4 +1,5 @@
 // The public API. Whatever is exported here is promised for ever.
+
 export { InputError } from './common/errors.js';
 export type { Json } from './common/objects.js';
 
@@ -62,12 +63,16 @@ export * as data from './data/index.js';
 
 export * as loggers from './training/public-loggers.js';
 export * as metrics from './tasks/public-metrics.js';
-export type { Metrics, TrainerCallbacks, TrainerOptions, TrainResult } from './training/options.js';
+export type { Metrics } from './tasks/task.js';
+export type { TrainerCallbacks, TrainerOptions, TrainResult } from './training/options.js';
 export type { OneshotOptions, OneshotResult } from './oneshot/job.js';
 export { oneshot } from './oneshot/oneshot.js';
 export { Trainer } from './training/trainer.js';
 
 export { Pipeline } from './inference/pipeline.js';
-export type { Classification, Entity, ExtractedAnswer, FilledMask, Tagging } from './inference/predictors.js';
+export type { Classification } from './tasks/text-classification.js';
+export type { Entity, Tagging } from './tasks/token-classification.js';
+export type { ExtractedAnswer } from './tasks/question-answering.js';
+export type { FilledMask } from './tasks/masked-language-modeling.js';
 export type { CompiledLayer } from './compiler/packing.js';
-export { compile, type CompiledModel } from './compiler/compiled-model.js';
+export { compile, type CompiledModel, type CompileOptions } from './compiler/compiled-model.js';

@@ -3,7 +3,10 @@ import { compile, nn, randn, ScheduledModifierManager, type Tensor, tidy } from 
 import type { Case } from '../case.js';
 import { INT8, pruned90, recipeOf } from '../recipes.js';
 
-const [TOKENS, WIDTH, INNER, HEADS] = [128, 768, 3072, 12];
+const TOKENS = 128;
+const WIDTH = 768;
+const INNER = 3072;
+const HEADS = 12;
 
 class Attention extends nn.Module {
   forward(heads: Tensor): Tensor {
@@ -24,9 +27,11 @@ function peakCase(
     peers: [{ label: 'fp32 peak', run: `peak.multiply_adds:${Math.round(products)}` }],
     calls: 30,
     prepare() {
-      const [model, input] = [make(), randn(shape)];
-      if (modifiers.length > 0)
+      const model = make();
+      const input = randn(shape);
+      if (modifiers.length > 0) {
         ScheduledModifierManager.fromYaml(recipeOf(modifiers)).apply(model, { calibrationData: [input] });
+      }
       const compiled = compile(model);
       return () => tidy(() => void compiled.forward(input));
     },

@@ -8,7 +8,8 @@ export const pruningCases: Case[] = [
     peers: [{ label: 'PyTorch', run: 'pruning.small_op', goal: 1 }],
     operations: 50_000,
     prepare() {
-      const [a, b] = [randn([4, 4]), randn([4, 4])];
+      const a = randn([4, 4]);
+      const b = randn([4, 4]);
       const hundred = (): void => {
         for (let i = 0; i < 100; i++) a.mul(b);
       };

@@ -21,7 +21,8 @@ export const quantizationCases: Case[] = [
     peers: [{ label: "torch.ao's FakeQuantize", run: 'quantization.fake_quantize', goal: 3 }],
     operations: 5,
     prepare() {
-      const [x, gradient] = [randn([16, 128, 1536], { requiresGrad: true }), randn([16, 128, 1536])];
+      const x = randn([16, 128, 1536], { requiresGrad: true });
+      const gradient = randn([16, 128, 1536]);
       const quantizer = new quantization.FakeQuantize(quantization.getQatQconfig().activation);
       return () => {
         for (let i = 0; i < 5; i++) {

@@ -27,8 +27,9 @@ function bertStep(
   };
   const optimizer = new optim.AdamW(model.parameters(), { lr });
   if (before.length > 0) ScheduledModifierManager.fromYaml(recipeOf(before)).apply(model);
-  if (modifiers.length > 0)
+  if (modifiers.length > 0) {
     ScheduledModifierManager.fromYaml(recipeOf(modifiers)).modify(model, optimizer, { stepsPerEpoch: 1000 });
+  }
   return () => {
     optimizer.zeroGrad();
     model.forward(inputs).loss?.backward();
@@ -73,7 +74,8 @@ export const trainingCases: Case[] = [
     repeats: 5,
     prepare() {
       const model = new models.ResNet({ depth: 18 });
-      const [images, labels] = [randn([32, 3, 224, 224]), randint(0, 1000, [32])];
+      const images = randn([32, 3, 224, 224]);
+      const labels = randint(0, 1000, [32]);
       const optimizer = new optim.AdamW(model.parameters(), { lr: 1e-5 });
       return () => {
         optimizer.zeroGrad();

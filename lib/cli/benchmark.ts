@@ -20,8 +20,9 @@ interface Flags extends SampleSizes {
 const rounded = (value: number): string => Number(value.toPrecision(3)).toLocaleString('en');
 
 async function run(location: string, { archKey, threads, seconds, json, ...sizes }: Flags): Promise<void> {
-  if (location.endsWith('.onnx'))
+  if (location.endsWith('.onnx')) {
     throw new InputError(`Pass the checkpoint that ${location} was exported from; its export is timed too.`);
+  }
   await setUp();
   if (threads) setNumThreads(threads);
   const model = fromPretrained<Module>(location, { archKey });

@@ -5,6 +5,7 @@ import type { Command } from 'commander';
 import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { packageRoot, writeJson } from '../common/files.js';
 import { range } from '../common/numbers.js';
+import { kilobytes, percent } from '../common/units.js';
 import { exportDeployment } from '../deployment/onnx.js';
 import { hasRuntime, INSTALL_RUNTIME, Session } from '../interchange/onnx/runtime.js';
 import { MaskingModifier } from '../modifiers/pruning/masking.js';
@@ -17,7 +18,7 @@ import { untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { type ImageClassificationResult, trainImageClassifier } from '../training/image-classification.js';
 import { LOG_FILE, OutputFolder } from '../training/output-folder.js';
-import { kilobytes, percent, report, table } from './output.js';
+import { report, table } from './output.js';
 
 const DATA = path.join(packageRoot, 'data', 'fashion-mnist');
 const RECIPE = path.join(packageRoot, 'recipes', 'fashion-mnist-pruned90-quant.yaml');

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { definedOnly } from '../common/objects.js';
+import { percent } from '../common/units.js';
 import { prunableParameters } from '../match/parameters.js';
 import { parseOverrides } from '../recipe/variables.js';
 import { setUp } from '../setup/setup.js';
@@ -8,7 +9,7 @@ import { type ImageClassificationJob, trainImageClassifier } from '../training/i
 import { OPTIMIZER_NAMES } from '../training/optimizers.js';
 import { count, number, wholeNumber } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
-import { percent, report, table } from './output.js';
+import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
 
 interface Flags extends Omit<ImageClassificationJob, 'optArgs'> {

@@ -1,11 +1,12 @@
 import path from 'node:path';
 import { Command, CommanderError } from 'commander';
+import '../modifiers/index.js';
 import { InputError } from '../common/errors.js';
 import { packageRoot, readJson } from '../common/files.js';
 import { addBenchmark } from './benchmark.js';
 import { addDemo } from './demo.js';
 import { addDoctor } from './doctor.js';
-import { addExportOnnx } from './export-onnx.js';
+import { addExport } from './export.js';
 import { normalizeFlags } from './flags.js';
 import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect/command.js';
@@ -22,7 +23,7 @@ const COMMANDS = [
   addImageClassification,
   addTextTasks,
   addOneshot,
-  addExportOnnx,
+  addExport,
   addPredict,
   addBenchmark,
   addInspect,

@@ -1,10 +1,11 @@
 import type { Command } from 'commander';
+import { kilobytes, percent } from '../common/units.js';
 import type { OneshotOptions } from '../oneshot/job.js';
 import { oneshot } from '../oneshot/oneshot.js';
 import { setUp } from '../setup/setup.js';
 import { count } from './flags.js';
 import { interruptSignal } from './interrupt.js';
-import { kilobytes, percent, report, table } from './output.js';
+import { report, table } from './output.js';
 
 const BITMASK_NOTE =
   'Pruned weights are stored with bitmasks, which Python transformers cannot load. For it, add --no-sparse-bitmask.';

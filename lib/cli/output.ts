@@ -1,15 +1,5 @@
 import { ownRank } from '../distributed/environment.js';
 
-export function percent(share: number): string {
-  return `${(100 * share).toFixed(1)}%`;
-}
-
-export function kilobytes(bytes: number): string {
-  return bytes < 1e7
-    ? `${Math.round(bytes / 1e3).toLocaleString('en')} kB`
-    : `${Math.round(bytes / 1e6).toLocaleString('en')} MB`;
-}
-
 /** Names from files may hold control characters, which must not reach a terminal. */
 export function printable(text: string): string {
   return text.replace(/\p{Cc}/gu, (character) => JSON.stringify(character).slice(1, -1));

@@ -57,8 +57,9 @@ export async function ranAsRanks(count: number = 1): Promise<boolean> {
     return false;
   }
   if (count === 1) return false;
-  if (worldSize() > 1)
+  if (worldSize() > 1) {
     throw new InputError('WORLD_SIZE is set, so the ranks are started already. Leave --nproc out.');
+  }
   await launch(count);
   return true;
 }

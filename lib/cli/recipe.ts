@@ -31,7 +31,8 @@ function summary(modifier: Modifier, epochs: number): string[] {
       ? text
       : `(${Object.keys(value ?? {}).length} entries)`;
   };
-  const [start, end] = [start_epoch, end_epoch].map((epoch) => Number(Number(epoch ?? -1).toFixed(4)));
+  const start = Number(Number(start_epoch ?? -1).toFixed(4));
+  const end = Number(Number(end_epoch ?? -1).toFixed(4));
   return [
     modifier.type,
     end < 0 ? `from ${Math.max(0, start)}` : `${Math.max(0, start)} to ${end}`,
@@ -85,11 +86,15 @@ async function init({
   output,
   ...options
 }: StarterOptions & { model: string; output?: string }): Promise<void> {
-  if (output !== undefined && fs.existsSync(output))
+  if (output !== undefined && fs.existsSync(output)) {
     throw new InputError(`${output} exists. Choose another name, or delete it.`);
+  }
   await setUp();
   const recipe = starterRecipe(fromPretrained<Module>(model), options);
-  if (output === undefined) return void process.stdout.write(recipe);
+  if (output === undefined) {
+    process.stdout.write(recipe);
+    return;
+  }
   writeAtomically(output, (draft) => fs.writeFileSync(draft, recipe));
   console.log(`Wrote ${output}.`);
 }

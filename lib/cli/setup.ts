@@ -13,9 +13,10 @@ export function addSetup(program: Command): void {
     .action(async ({ rebuild, cuda, quiet }: { rebuild?: boolean; cuda?: boolean; quiet?: boolean }) => {
       await setUp({ rebuild, cuda });
       const { libtorch, kernels, hasCudaBuild, cudaDevices } = native().runtime();
-      if (!quiet)
+      if (!quiet) {
         console.log(
           `sparsetorch is ready: libtorch ${libtorch}, ${kernels} kernels${hasCudaBuild ? `, CUDA with ${cudaDevices} GPUs` : ''}.`,
         );
+      }
     });
 }

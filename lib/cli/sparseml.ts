@@ -1,6 +1,6 @@
 // Lets a SparseML command line work once `sparseml.` is replaced by `sparsetorch `.
 import { warn } from '../common/errors.js';
-import { TEXT_TASKS } from '../models/encoders/config.js';
+import { TEXT_TASKS } from '../tasks/registry.js';
 
 const COMMANDS: [RegExp, string][] = [
   [/^(image_classification|torchvision)\.train$/, 'image-classification'],

@@ -3,15 +3,17 @@ import { type Command, Option } from 'commander';
 import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { writeJson } from '../common/files.js';
 import { mapKeys } from '../common/objects.js';
+import { percent } from '../common/units.js';
 import { deviceOfRank, ownRank } from '../distributed/environment.js';
 import { prunableParameters } from '../match/parameters.js';
-import { TEXT_TASKS, type TextTask } from '../models/encoders/config.js';
+import { isInBlocks } from '../nn/abilities.js';
 import { setUp } from '../setup/setup.js';
+import { TASKS, TEXT_TASKS, type TextTask } from '../tasks/registry.js';
 import type { Interval, TrainResult } from '../training/options.js';
 import { runTextJob, type TextJob } from '../training/text-job.js';
 import { count, list, number, truth, wholeNumber } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
-import { percent, report, table } from './output.js';
+import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
 
 type Strategy = 'no' | 'epoch' | 'steps';
@@ -38,13 +40,6 @@ interface Flags extends Omit<TextJob, 'task' | 'trainer' | 'resume'> {
   nproc?: number;
 }
 
-const DESCRIPTIONS: Record<TextTask, string> = {
-  'text-classification': 'train an encoder to label or score texts or pairs',
-  'token-classification': 'train an encoder to tag words, as for named entities',
-  'question-answering': 'train an encoder to find answers in a context',
-  'masked-language-modeling': 'train an encoder to fill in masked words',
-};
-
 const interval = (strategy: Strategy, steps: number): Interval => (strategy === 'steps' ? steps : strategy);
 
 async function run(task: TextTask, flags: Flags): Promise<void> {
@@ -67,7 +62,7 @@ async function run(task: TextTask, flags: Flags): Promise<void> {
       logEvery: interval(flags.loggingStrategy, loggingSteps),
       saveEvery: interval(flags.saveStrategy ?? (saveSteps ? 'steps' : 'epoch'), saveSteps ?? 500),
       saveTotalLimit: flags.saveTotalLimit,
-      precision: flags.bf16 ? 'bf16' : flags.fp16 ? 'fp16' : 'fp32',
+      precision: (['bf16', 'fp16'] as const).find((precision) => flags[precision]) ?? 'fp32',
       seed: flags.seed,
       signal: interruptSignal(),
       progress: true,
@@ -75,13 +70,14 @@ async function run(task: TextTask, flags: Flags): Promise<void> {
   });
   const { finished, step, checkpoint, metrics = {} } = result;
   const sparsity = sparsityOf(
-    prunableParameters(model).flatMap(([name, weight]) => (name.includes('.layer.') ? weight : [])),
+    prunableParameters(model).flatMap(([name, weight]) => (isInBlocks(model, name) ? weight : [])),
   );
-  if (finished && result.metrics && ownRank() === 0)
+  if (finished && result.metrics && ownRank() === 0) {
     writeJson(
       path.join(outputDir, 'eval_results.json'),
       mapKeys(metrics, (name) => `eval_${name}`),
     );
+  }
   report(flags.json, { finished, step, ...metrics, sparsity, checkpoint }, () => {
     if (finished === false) return describeStop(result as TrainResult, '--resume_from_checkpoint');
     const rows = Object.entries(metrics).map(([name, value]) => [name, value.toFixed(4)]);
@@ -104,7 +100,7 @@ export function addTextTasks(program: Command): void {
   for (const task of TEXT_TASKS) {
     program
       .command(task)
-      .description(DESCRIPTIONS[task])
+      .description(TASKS[task].description)
       .requiredOption('--model-name-or-path <source>', 'a folder, a zoo: stub or a hub id')
       .option('--recipe <source>', 'without one, dense training with linear decay')
       .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')

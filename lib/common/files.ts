@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { codeOf, InputError, messageOf } from './errors.js';
+import { isJsonObject, type Json, parseJson } from './objects.js';
 
 export const packageRoot: string = fileURLToPath(new URL('../..', import.meta.url));
 
@@ -37,9 +38,8 @@ export function readText(file: string, what: string): string {
   } catch {
     // Accents in UTF-8 beside bad bytes mean damage, and another code page would garble them.
     const loosely = bytes.toString('utf8');
-    const [damaged, intact] = [/\ufffd/gu, /[^\p{ASCII}\ufffd]/gu].map(
-      (kind) => loosely.match(kind)?.length ?? 0,
-    );
+    const damaged = loosely.match(/\ufffd/gu)?.length ?? 0;
+    const intact = loosely.match(/[^\p{ASCII}\ufffd]/gu)?.length ?? 0;
     if (damaged > 0 && intact >= damaged) {
       const line = loosely.slice(0, loosely.indexOf('\ufffd')).split('\n').length;
       throw new InputError(
@@ -51,13 +51,21 @@ export function readText(file: string, what: string): string {
   }
 }
 
-export function readJson(file: string, what: string): unknown {
+/** A JSON file's value. `what` names the kind of file in messages. */
+export function readJson(file: string, what: string): Json {
   const text = readText(file, what);
   try {
-    return JSON.parse(text);
+    return parseJson(text);
   } catch (error) {
     throw new InputError(`The ${what} ${file} is not valid JSON: ${messageOf(error)}`);
   }
+}
+
+/** A JSON file that must hold an object. */
+export function readJsonObject(file: string, what: string): Record<string, Json> {
+  const value = readJson(file, what);
+  if (!isJsonObject(value)) throw new InputError(`${file} must hold a JSON object.`);
+  return value;
 }
 
 export function writeJson(file: string, value: unknown): void {

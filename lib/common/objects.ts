@@ -57,3 +57,40 @@ export function definedOnly<Given extends object>(
 ): { [Key in keyof Given]: Exclude<Given[Key], undefined> } {
   return Object.fromEntries(Object.entries(record).filter(([, value]) => value !== undefined)) as never;
 }
+
+/** A value that the code around it has made sure of. Its absence is a fault of ours, not the user's. */
+export function present<Value>(value: Value | null | undefined): Value {
+  if (value === undefined || value === null) {
+    throw new Error('sparsetorch lost a value that it needs. Please report this.');
+  }
+  return value;
+}
+
+/** The object's own keys, with their type. */
+export function keysOf<Key extends string>(record: Readonly<Partial<Record<Key, unknown>>>): Key[] {
+  return Object.keys(record) as Key[];
+}
+
+/** The items without repeats of `keyOf`'s result; the first of each stays. */
+export function uniqueBy<Item>(items: Iterable<Item>, keyOf: (item: Item) => unknown): Item[] {
+  const firsts = new Map<unknown, Item>();
+  for (const item of items) if (!firsts.has(keyOf(item))) firsts.set(keyOf(item), item);
+  return [...firsts.values()];
+}
+
+/** The map's value for `key`, which `make` supplies the first time. */
+export function getOrAdd<Key, Value>(map: Map<Key, Value>, key: Key, make: () => Value): Value {
+  const value = map.get(key) ?? make();
+  map.set(key, value);
+  return value;
+}
+
+/** `JSON.parse`, with the type of what it gives. */
+export function parseJson(text: string): Json {
+  return JSON.parse(text) as Json;
+}
+
+/** True for a JSON value in braces. */
+export function isJsonObject(value: Json | undefined): value is Record<string, Json> {
+  return isPlainObject(value);
+}

@@ -22,7 +22,8 @@ export class ZipArchive {
   private constructor(readonly file: BinaryFile) {
     const tailLength = Math.min(file.size, 66_000);
     const tail = file.read(file.size - tailLength, tailLength);
-    const [end, end64] = [tail.lastIndexOf(END_RECORD), tail.lastIndexOf(ZIP64_END_RECORD)];
+    const end = tail.lastIndexOf(END_RECORD);
+    const end64 = tail.lastIndexOf(ZIP64_END_RECORD);
     if (end < 0) throw file.damaged('it is cut short');
     try {
       const is64 = end64 >= 0 && end - end64 === 76;
@@ -48,10 +49,13 @@ export class ZipArchive {
   /** Returns the length of the directory record. */
   private addEntry(record: Buffer): number {
     const { file } = this;
-    const [nameLength, extraLength, commentLength] = [28, 30, 32].map((at) => record.readUInt16LE(at));
+    const nameLength = record.readUInt16LE(28);
+    const extraLength = record.readUInt16LE(30);
+    const commentLength = record.readUInt16LE(32);
     let wide = 46 + nameLength;
-    while (wide < 46 + nameLength + extraLength && record.readUInt16LE(wide) !== 1)
+    while (wide < 46 + nameLength + extraLength && record.readUInt16LE(wide) !== 1) {
       wide += 4 + record.readUInt16LE(wide + 2);
+    }
     wide -= 4;
     const [size, storedSize, headerAt] = [24, 20, 42].map((at) =>
       record.readUInt32LE(at) === IN_ZIP64_FIELD
@@ -59,8 +63,9 @@ export class ZipArchive {
         : record.readUInt32LE(at),
     );
     const isDeflated = record.readUInt16LE(10) !== 0;
-    if (headerAt + storedSize > file.size || size > storedSize * (isDeflated ? MAX_INFLATION : 1))
+    if (headerAt + storedSize > file.size || size > storedSize * (isDeflated ? MAX_INFLATION : 1)) {
       throw file.damaged(`it declares an entry of ${size} bytes`);
+    }
 
     const read = (offset: number, length: number): Buffer => {
       const header = file.read(headerAt, 30);

@@ -1,7 +1,8 @@
 // Finds attention, as one operator or spelt out between quantizers, and makes it one kernel.
 import { argumentOf, createNode, GraphEditor, haveOneShape, inputOf } from '../graph/editor.js';
-import type { Graph, Node, Value } from '../graph/graph.js';
-import { type Quantizer, quantizerOf } from './steps.js';
+import { type Argument, type Graph, type Node, type Value, valuesIn } from '../graph/graph.js';
+import { axisOf } from '../graph/operators/lowering.js';
+import { type Quantizer, quantizerOf } from '../graph/operators/steps.js';
 
 interface Attention {
   query: Value;
@@ -10,16 +11,22 @@ interface Attention {
   /** True for the keys to attend to; the others score `fill`. */
   kept: Value | null;
   fill: number;
-  scale: unknown;
+  scale: Argument;
   quantizer?: Quantizer;
 }
 
 function fromOperator(node: Node): Attention | undefined {
   if (argumentOf(node, 'is_causal') || argumentOf(node, 'dropout_p') !== 0) return undefined;
-  const [query, key, value, kept] = node.args as Value[];
+  const [query, key, value, kept = null] = valuesIn(node.args);
   const width = query.dims[query.rank - 1];
   const scale = argumentOf(node, 'scale') ?? (typeof width === 'number' && width ** -0.5);
   return { query, key, value, kept, fill: -Infinity, scale };
+}
+
+function swapsLastTwo(node: Node | undefined): node is Node {
+  if (node?.kind !== 'transpose') return false;
+  const dims = node.args.slice(1).map((dim) => axisOf(Number(dim), 4));
+  return dims.includes(2) && dims.includes(3);
 }
 
 /** `quantize(softmax(fill(query @ key.T * scale))) @ value`, read backwards from its last product. */
@@ -31,32 +38,23 @@ function fromProducts(editor: GraphEditor, last: Node): Attention | undefined {
     cursor = inputOf(node);
     return node;
   };
-  const [rounding, softmax, fill, scaling, scores] = [
-    'fake_quantize',
-    'softmax',
-    'masked_fill',
-    'mul',
-    'matmul',
-  ].map(take);
+  const rounding = take('fake_quantize');
+  const softmax = take('softmax');
+  const fill = take('masked_fill');
+  const scaling = take('mul');
+  const scores = take('matmul');
   if (!scores || !softmax || ![-1, 3].includes(argumentOf(softmax, 'dim'))) return undefined;
-  const [quantizer, turn] = [quantizerOf(rounding), editor.producerOf(scores.args[1] as Value)];
-  const isTurned =
-    turn?.kind === 'transpose' &&
-    String(
-      turn.args
-        .slice(1)
-        .map((dim) => ((dim as number) + 4) % 4)
-        .sort(),
-    ) === '2,3';
-  const negation = fill && editor.producerOf(fill.args[1] as Value);
-  if (!isTurned || (rounding && !quantizer)) return undefined;
+  const quantizer = quantizerOf(rounding);
+  const turn = editor.producerOf(argumentOf<Value>(scores, 'other'));
+  const negation = fill && editor.producerOf(argumentOf<Value>(fill, 'mask'));
+  if (!swapsLastTwo(turn) || (rounding && !quantizer)) return undefined;
   if (fill && (negation?.kind !== 'logical_not' || !Number.isFinite(fill.args[2]))) return undefined;
   return {
     query: inputOf(scores),
     key: inputOf(turn),
-    value: last.args[1] as Value,
+    value: argumentOf<Value>(last, 'other'),
     kept: negation ? inputOf(negation) : null,
-    fill: (fill?.args[2] ?? 0) as number,
+    fill: Number(fill?.args[2] ?? 0),
     scale: scaling?.args[1] ?? 1,
     quantizer,
   };
@@ -72,18 +70,19 @@ function fitsKernel({ query, key, value, kept, scale }: Attention): boolean {
   return areHeads && sharesHeads && haveOneShape(key, value) && masksKeys && typeof scale === 'number';
 }
 
+function attentionEndingAt(editor: GraphEditor, node: Node): Attention | undefined {
+  if (node.kind === 'matmul') return fromProducts(editor, node);
+  return node.kind === 'scaled_dot_product_attention' ? fromOperator(node) : undefined;
+}
+
+/** Replaces each attention that the kernel can take. */
 export function fuseAttention(graph: Graph): Graph {
   const editor = new GraphEditor(graph);
   for (const node of editor.nodes) {
-    const found =
-      node.kind === 'matmul'
-        ? fromProducts(editor, node)
-        : node.kind === 'scaled_dot_product_attention'
-          ? fromOperator(node)
-          : undefined;
+    const found = attentionEndingAt(editor, node);
     if (!found || !fitsKernel(found)) continue;
     const { query, key, value, kept, fill, scale, quantizer = [] } = found;
-    const args = [query, key, value, kept, fill, scale as number, quantizer];
+    const args = { query, key, value, kept_keys: kept, fill, scale, weight_quantizer: quantizer };
     editor.replace([node], createNode('sparsetorch::fused_attention', args, node.outputs[0], node.scope));
   }
   return editor.finish();

@@ -1,160 +1,199 @@
 import { sparsityOf } from '../algorithms/pruning/masks.js';
-import { describeValue, warn } from '../common/errors.js';
-import { isPlainObject } from '../common/objects.js';
-import { defaultDynamicAxes } from '../graph/capture.js';
+import { describeValue, InputError, messageOf, warn } from '../common/errors.js';
+import { checkOptions, getOrAdd, isPlainObject, toList } from '../common/objects.js';
+import { defaultDynamicAxes, type DynamicAxes } from '../graph/capture.js';
 import { CaptureError, leavesOf } from '../graph/graph.js';
-import { TextModel } from '../models/encoders/text-model.js';
-import { hasOwnForward } from '../nn/hooks.js';
-import { type Inputs, mapInputs, runModel } from '../nn/inputs.js';
+import { type Inputs, mapInputs } from '../nn/inputs.js';
 import { inEvalMode, Module } from '../nn/module.js';
-import { tidy, untracked } from '../tensor/scope.js';
-import { Tensor } from '../tensor/tensor.js';
+import { tidy, untrackedResult } from '../tensor/scope.js';
+import { isTensor, type Tensor } from '../tensor/tensor.js';
 import type { CompiledLayer } from './packing.js';
 import { type Plan, planFor } from './plan.js';
+import { Snapshot } from './snapshot.js';
 
 /** Each holds packed weights of its own; inputs of further kinds go through the plain model. */
 const MOST_PLANS = 8;
 const WORTHWHILE_PADDING = 0.2;
 
-const isTensor = (value: unknown): value is Tensor => value instanceof Tensor;
+/** The options of `compile`. */
+export interface CompileOptions {
+  /** Throws where the plain model would otherwise run in the compiled one's place. */
+  strict?: boolean;
+}
+
+/** Why the plain model has to run. */
+interface Fallback {
+  cause: string;
+}
 
 function asInputs(args: readonly unknown[]): Inputs | undefined {
   if (args.length > 0 && args.every(isTensor)) return args;
-  return args.length === 1 && isPlainObject(args[0]) && Object.values(args[0]).every(isTensor)
-    ? (args[0] as Inputs)
-    : undefined;
+  const [first] = args;
+  return args.length === 1 && isTensorRecord(first) ? first : undefined;
+}
+
+function isTensorRecord(value: unknown): value is Record<string, Tensor> {
+  return isPlainObject(value) && Object.values(value).every(isTensor);
+}
+
+function tensorsOf(inputs: unknown): Tensor[] {
+  return leavesOf(inputs, isTensor).map(([, tensor]) => tensor);
+}
+
+/** What inputs must share to run under one plan: all but the lengths of `axes`. */
+function kindOfInputs(inputs: Inputs, axes: DynamicAxes): string {
+  const leaves = leavesOf(inputs, isTensor).map(([path, { dtype, device, shape }], index) => {
+    const fixedShape = shape.map((size, axis) => (axes[index]?.[axis] === undefined ? size : null));
+    return [path, dtype, device, fixedShape];
+  });
+  return JSON.stringify(leaves);
+}
+
+function firstExample(inputs: Inputs, axes: DynamicAxes): Inputs {
+  return mapInputs(inputs, (input, index) => (0 in axes[index] ? input.narrow(0, 0, 1) : input));
 }
 
 /** An inference-only copy of a model. See `compile`. */
 export class CompiledModel<Model extends Module = Module> {
-  /** By the kind of input; `null` where none could be made. */
-  private readonly plans = new Map<string, Plan | null>();
+  /** By the kind of input. */
+  private readonly plans = new Map<string, Plan | Fallback>();
+  private readonly causes = new Set<string>();
   private queue: Promise<unknown> = Promise.resolve();
-  private hasWarned = false;
 
-  /** @internal Takes the model itself. */
-  constructor(private readonly model: Module) {}
+  /** @internal */
+  constructor(
+    private readonly snapshot: Snapshot,
+    private readonly isStrict: boolean = false,
+  ) {}
 
   /** The kernel of each Linear and convolution, once the model has run. */
   get layers(): readonly CompiledLayer[] {
-    return [...this.plans.values()].find(Boolean)?.layers ?? [];
+    return [...this.plans.values()].find((plan) => 'layers' in plan)?.layers ?? [];
   }
 
-  private cached(key: string, make: () => Plan | null): Plan | null {
-    if (!this.plans.has(key) && this.plans.size < MOST_PLANS) this.plans.set(key, make());
-    return this.plans.get(key) ?? null;
+  /** Each cause for which the plain model has run in this one's place. */
+  get fallbacks(): readonly string[] {
+    return [...this.causes];
+  }
+
+  private cached(kind: string, make: () => Plan | Fallback): Plan | Fallback {
+    if (!this.plans.has(kind) && this.plans.size >= MOST_PLANS) {
+      return { cause: `it has met over ${MOST_PLANS} kinds of input. Resize inputs to a few shapes.` };
+    }
+    return getOrAdd(this.plans, kind, make);
+  }
+
+  private record(sample: () => Inputs, axes: DynamicAxes): Plan {
+    return this.snapshot.use((model) => tidy(() => planFor(model, sample(), axes)));
   }
 
   /** One plan for all batch sizes and lengths if the model allows; else one for these very shapes. */
-  private planOf(inputs: Inputs): Plan | null {
-    const leaves = leavesOf(inputs, isTensor);
-    const tensors = leaves.map(([, tensor]) => tensor);
-    if (tensors.some((tensor) => tensor.numel() === 0)) return null;
+  private planOf(args: readonly unknown[]): Plan | Fallback {
+    const inputs = asInputs(args);
+    if (!inputs) return { cause: 'its arguments are neither tensors nor one object of tensors.' };
+    const tensors = tensorsOf(inputs);
+    if (tensors.some((tensor) => tensor.numel() === 0)) return { cause: 'an input is empty.' };
     const axes = defaultDynamicAxes(tensors);
-    const keyOf = (isFree: (index: number, axis: number) => boolean): string =>
-      JSON.stringify(
-        leaves.map(([path, { dtype, device, shape }], index) => [
-          path,
-          dtype,
-          device,
-          shape.map((size, axis) => (isFree(index, axis) ? null : size)),
-        ]),
-      );
-    const attempt = (make: () => Plan, onRefusal?: (error: Error) => void): Plan | null => {
+    const generalKind = kindOfInputs(inputs, axes);
+    const general = this.cached(generalKind, () => {
       try {
-        return tidy(make);
+        return this.record(() => firstExample(inputs, axes), axes);
       } catch (error) {
-        if (onRefusal && !(error instanceof CaptureError)) throw error;
-        onRefusal?.(error as Error);
-        return null;
+        return { cause: messageOf(error) };
       }
-    };
-    const general = keyOf((index, axis) => axis in axes[index]);
-    const plan = this.cached(general, () => {
-      let index = 0;
-      const firstExample = (): Inputs =>
-        mapInputs(inputs, (input) => (0 in axes[index++] ? input.narrow(0, 0, 1) : input));
-      return attempt(() => planFor(this.model, firstExample(), axes));
     });
-    if (plan) return plan;
+    if ('program' in general) return general;
+    return this.cached(`exact ${kindOfInputs(inputs, [])}`, () => {
+      try {
+        return this.record(() => inputs, []);
+      } catch (error) {
+        if (error instanceof CaptureError) return { cause: error.message };
+        // The model itself refuses these inputs, which says nothing of others of their kind.
+        this.plans.delete(generalKind);
+        throw error;
+      }
+    });
+  }
+
+  /** The plain model runs first: where it refuses the inputs too, it has the better message. */
+  private fallBack(args: readonly unknown[], { cause }: Fallback): unknown {
+    const outputs = this.snapshot.use((model) =>
+      untrackedResult(() => inEvalMode(model, () => model.forward(...args))),
+    );
+    if (this.isStrict) {
+      throw new InputError(`compile() is strict, and would have to run the plain model: ${cause}`);
+    }
+    if (!this.causes.has(cause)) warn(`compile() runs this model as it is: ${cause}`);
+    this.causes.add(cause);
+    return outputs;
+  }
+
+  /** A plain model that leaves padding out can save more than a dense plan does. */
+  private isPlainFaster({ layers }: Plan, inputs: unknown): boolean {
+    const mask = isTensorRecord(inputs) ? inputs.attention_mask : undefined;
+    if (!mask || !this.snapshot.skipsPadding) return false;
+    return layers.every(({ kernel }) => kernel === 'dense fp32') && sparsityOf(mask) > WORTHWHILE_PADDING;
+  }
+
+  private run(args: readonly unknown[]): unknown {
+    const plan = this.planOf(args);
+    if ('cause' in plan) return this.fallBack(args, plan);
+    if (!this.isStrict && this.isPlainFaster(plan, args[0])) {
+      return this.fallBack(args, { cause: 'it is dense, and faster so on batches with much padding.' });
+    }
     try {
-      return this.cached(`exact ${keyOf(() => false)}`, () =>
-        attempt(
-          () => planFor(this.model, inputs, []),
-          (error) => this.warnOnce(error),
-        ),
-      );
+      return plan.program.run(tensorsOf(args));
     } catch (error) {
-      // The model itself refuses these inputs, which says nothing of others of their kind.
-      this.plans.delete(general);
-      throw error;
+      return this.fallBack(args, kernelFailure(error));
     }
   }
 
-  private warnOnce({ message }: Error): void {
-    if (!this.hasWarned) warn(`compile() runs this model as it is: ${message}`);
-    this.hasWarned = true;
-  }
-
-  private runPlain(args: readonly unknown[]): ReturnType<Model['forward']> {
-    return untracked(() => [
-      inEvalMode(this.model, () => runModel(this.model, args as Tensor[])),
-    ])[0] as ReturnType<Model['forward']>;
-  }
-
-  private prepare(args: readonly unknown[]): [Plan, Tensor[]] | undefined {
-    const inputs = asInputs(args);
-    const plan = inputs && this.planOf(inputs);
-    return plan ? [plan, leavesOf(inputs, isTensor).map(([, tensor]) => tensor)] : undefined;
-  }
-
-  /** A plain text classifier leaves padding out, which can save more than a dense plan does. */
-  private skipsMoreThan({ layers }: Plan, inputs: unknown): boolean {
-    const mask = (inputs as { attention_mask?: Tensor }).attention_mask;
-    const isClassifier = this.model instanceof TextModel && this.model.task === 'text-classification';
-    if (!mask || !isClassifier || layers.some(({ kernel }) => kernel !== 'dense fp32')) return false;
-    return sparsityOf(mask) > WORTHWHILE_PADDING;
+  private start(args: readonly unknown[]): unknown {
+    const plan = this.planOf(args);
+    if ('cause' in plan) return this.fallBack(args, plan);
+    const result = this.queue
+      .then(() => plan.program.start(tensorsOf(args)))
+      .catch((error: unknown) => this.fallBack(args, kernelFailure(error)));
+    this.queue = result.catch(() => undefined);
+    return result;
   }
 
   /** The first call with each kind of input compiles. */
   forward(...args: Parameters<Model['forward']>): ReturnType<Model['forward']> {
-    const [plan, tensors = []] = this.prepare(args) ?? [];
-    try {
-      if (plan && !this.skipsMoreThan(plan, args[0]))
-        return plan.program.run(tensors) as ReturnType<Model['forward']>;
-    } catch {
-      // The plain model has the better message, or can take what the kernels cannot.
-    }
-    return this.runPlain(args);
+    return this.run(args) as ReturnType<Model['forward']>;
   }
 
   /** `forward` off the main thread. Calls run one after another, since each uses every core. */
   async forwardAsync(...args: Parameters<Model['forward']>): Promise<ReturnType<Model['forward']>> {
     // Handles of its own, in case the caller frees its tensors before their turn.
     const inputs = asInputs(args);
-    const kept = inputs && mapInputs(inputs, (input) => input.detach().keep());
-    const own = !kept ? args : Array.isArray(kept) ? (kept as Tensor[]) : [kept];
-    const [plan, tensors = []] = this.prepare(own) ?? [];
-    if (!plan) return this.runPlain(own);
-    const result = this.queue.then(() => plan.program.start(tensors)).catch(() => this.runPlain(own));
-    this.queue = result.catch(() => undefined);
-    return (await result) as ReturnType<Model['forward']>;
+    const own = inputs ? toList<unknown>(mapInputs(inputs, (input) => input.detach().keep())) : args;
+    return (await this.start(own)) as ReturnType<Model['forward']>;
   }
 }
 
-function canBeCopied(module: Module): boolean {
-  let type = module.constructor;
-  while (type !== Module && !String(type).includes('this.#'))
-    type = Object.getPrototypeOf(type) as typeof type;
-  return type === Module && !hasOwnForward(module);
+function kernelFailure(error: unknown): Fallback {
+  return { cause: `its compiled program failed: ${messageOf(error).split('\n')[0]}` };
 }
 
 /**
  * An inference-only copy of `model` that skips pruned weights, computes quantized layers in integers,
  * and fuses what follows each layer. Compile again after `model` changes.
+ *
+ * Where it must run the plain model instead, it warns once and lists the cause in `fallbacks`.
+ *
+ * @example
+ * const fast = compile(model, { strict: true });
+ * const logits = fast.forward(images);
  */
-export function compile<Model extends Module>(model: Model): CompiledModel<Model> {
-  if (!(model instanceof Module))
+export function compile<Model extends Module>(
+  model: Model,
+  options: CompileOptions = {},
+): CompiledModel<Model> {
+  if (!(model instanceof Module)) {
     throw new TypeError(`compile takes an nn.Module, but got ${describeValue(model)}.`);
-  return new CompiledModel(model.modules().every(canBeCopied) ? model.clone().eval() : model);
+  }
+  // `models.map(compile)` passes an index here.
+  if (typeof options !== 'number') checkOptions('compile', options, ['strict']);
+  return new CompiledModel(Snapshot.of(model), options.strict);
 }

@@ -2,25 +2,31 @@
 import { toList } from '../common/objects.js';
 import { argumentOf, constantValue, createNode, GraphEditor, inputOf, isFixed } from '../graph/editor.js';
 import { type Argument, type Graph, type Node, Value } from '../graph/graph.js';
+import { encodeSteps, quantizerOf, type Step } from '../graph/operators/steps.js';
+import { traitsOf } from '../graph/operators/table.js';
 import { ones, zeros } from '../tensor/create.js';
 import { areConstant, pair } from './layers.js';
-import { encodeSteps, quantizerOf, type Step, stepOf } from './steps.js';
 
-const VIEWS = /^(reshape|view|transpose|permute|flatten|unflatten|contiguous)$/;
+/** Swaps a quantization with each view before it, one after another. */
+function hoist(editor: GraphEditor, quantization: Node): void {
+  const between = inputOf(quantization);
+  const view = editor.producerOf(between);
+  if (!view || !traitsOf(view.kind).isView || !editor.soleReaderOf(between)) return;
+  const rounded = new Value(between.dtype, inputOf(view).shapes);
+  const hoisted = { ...quantization, args: quantization.args.with(0, inputOf(view)), outputs: [rounded] };
+  editor.replace([quantization], {
+    ...view,
+    args: view.args.with(0, rounded),
+    outputs: quantization.outputs,
+  });
+  editor.replace([view], hoisted);
+  hoist(editor, hoisted);
+}
 
 /** Moves a quantization above the views before it, where a layer can take it in. */
 export function hoistQuantizers(graph: Graph): Graph {
   const editor = new GraphEditor(graph);
-  for (let node of editor.nodes.filter(quantizerOf)) {
-    for (;;) {
-      const [between, view] = [inputOf(node), editor.producerOf(inputOf(node))];
-      if (!view || !VIEWS.test(view.kind) || !editor.soleReaderOf(between)) break;
-      const rounded = new Value(between.dtype, inputOf(view).shapes);
-      const hoisted = { ...node, args: node.args.with(0, inputOf(view)), outputs: [rounded] };
-      editor.replace([node], { ...view, args: view.args.with(0, rounded), outputs: node.outputs });
-      editor.replace([view], (node = hoisted));
-    }
-  }
+  for (const node of editor.nodes.filter(quantizerOf)) hoist(editor, node);
   return editor.finish();
 }
 
@@ -35,14 +41,17 @@ function withArguments(node: Node, changes: Record<string, Argument>, output: Va
 export function fuseSteps(graph: Graph): Graph {
   const editor = new GraphEditor(graph);
   for (const layer of editor.nodes.filter(({ kind }) => kind.startsWith('packed_'))) {
-    const [chain, steps] = [[layer], [] as Step[]];
-    let [output, residual] = [layer.outputs[0], null as Value | null];
+    const chain = [layer];
+    const steps: Step[] = [];
+    let output = layer.outputs[0];
+    let residual: Value | null = null;
     for (let next = editor.soleReaderOf(output); next; next = editor.soleReaderOf(output)) {
-      const step = stepOf(next, output);
+      const step = isFixed(next.args) ? traitsOf(next.kind).step?.(next, output) : undefined;
       if (!step || (step.residual && residual)) break;
       chain.push(next);
       steps.push(step);
-      [output, residual] = [next.outputs[0], step.residual ?? residual];
+      output = next.outputs[0];
+      residual ??= step.residual ?? null;
     }
     editor.replace(chain, withArguments(layer, { steps: encodeSteps(steps), residual }, output));
   }
@@ -61,7 +70,7 @@ function isLayerNorm(node: Node | undefined): node is Node {
 function suitsFeatureMajor(editor: GraphEditor, value: Value): boolean {
   const suits = (reader: Node): boolean =>
     /^(packed_linear|fused_attention)$/.test(reader.kind) ||
-    ((VIEWS.test(reader.kind) || quantizerOf(reader) !== undefined) &&
+    ((traitsOf(reader.kind).isView ?? quantizerOf(reader) !== undefined) &&
       suitsFeatureMajor(editor, reader.outputs[0]));
   return !editor.isResult(value) && editor.readersOf(value).every(suits);
 }
@@ -88,27 +97,19 @@ export function chooseLayouts(graph: Graph): Graph {
   return editor.finish();
 }
 
+function asPlanePooling(node: Node): Node {
+  if (node.kind !== 'max_pool2d' || !isFixed(node.args)) return node;
+  const input = inputOf(node);
+  const sizes = (name: string): number[] => argumentOf<number[]>(node, name);
+  const isPlain = !argumentOf(node, 'ceil_mode') && String(pair(sizes('dilation'))) === '1,1';
+  if (input.rank !== 4 || input.dtype !== 'float32' || !isPlain) return node;
+  const kernel = pair(sizes('kernel_size'));
+  const stride = toList(sizes('stride')).length > 0 ? pair(sizes('stride')) : kernel;
+  const args = { input, kernel, stride, padding: pair(sizes('padding')) };
+  return createNode('sparsetorch::pool_planes', args, node.outputs[0], node.scope);
+}
+
 /** Packed convolutions give planes, on which libtorch's pooling is slow. */
 export function poolPlanes(graph: Graph): Graph {
-  const nodes = graph.nodes.map((node) => {
-    if (
-      node.kind !== 'max_pool2d' ||
-      inputOf(node).rank !== 4 ||
-      inputOf(node).dtype !== 'float32' ||
-      !isFixed(node.args)
-    )
-      return node;
-    const [input, kernel, stride, padding, dilation, ceils] = node.args as [
-      Value,
-      number[],
-      number[],
-      number[],
-      number[],
-      boolean,
-    ];
-    if (ceils || String(pair(dilation)) !== '1,1') return node;
-    const window = [kernel, toList(stride).length > 0 ? stride : kernel, padding].map(pair);
-    return createNode('sparsetorch::pool_planes', [input, ...window], node.outputs[0], node.scope);
-  });
-  return { ...graph, nodes };
+  return { ...graph, nodes: graph.nodes.map(asPlanePooling) };
 }

@@ -1,12 +1,13 @@
 // Chooses a layer's arithmetic, and packs its weight for that.
 import { product } from '../common/numbers.js';
-import { argumentOf, constantValue } from '../graph/editor.js';
+import { present } from '../common/objects.js';
+import { argumentOf, constantOf, constantValue } from '../graph/editor.js';
 import type { Node, Value } from '../graph/graph.js';
+import type { Quantizer } from '../graph/operators/steps.js';
 import { zeros } from '../tensor/create.js';
-import { call, invoke } from '../tensor/dispatch.js';
-import { untracked } from '../tensor/scope.js';
+import { callNamed, invoke } from '../tensor/dispatch.js';
+import { tidy, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
-import type { Quantizer } from './steps.js';
 
 export interface CompiledLayer {
   /** The module's name. */
@@ -40,14 +41,12 @@ export function integersOf(weight: Tensor, source: Node | undefined): LayerWeigh
 
 /** The layer with an inference-mode batch norm after it taken in. */
 export function withBatchNorm(layer: LayerWeights, norm: Node): LayerWeights {
-  const [gamma, beta, mean, variance] = ['weight', 'bias', 'running_mean', 'running_var'].map(
-    (name) => argumentOf<Value | null>(norm, name)?.constant as Tensor,
-  );
-  const factor = variance
-    .add(argumentOf<number>(norm, 'eps'))
-    .sqrt()
-    .reciprocal()
-    .mul(gamma ?? 1);
+  const gamma = constantOf(norm, 'weight');
+  const beta = constantOf(norm, 'bias');
+  const mean = present(constantOf(norm, 'running_mean'));
+  const variance = present(constantOf(norm, 'running_var'));
+  const deviation = variance.add(argumentOf<number>(norm, 'eps')).sqrt();
+  const factor = deviation.reciprocal().mul(gamma ?? 1);
   return {
     groups: layer.groups,
     weight: layer.weight.mul(factor.reshape(-1, 1, 1, 1)),
@@ -65,8 +64,22 @@ function ungrouped(weight: Tensor, groups: number): Tensor {
   if (groups === 1) return weight;
   const [outputs, inputs, ...kernel] = weight.shape;
   const whole = zeros([groups, outputs / groups, groups, inputs * product(kernel)], { dtype: weight.dtype });
-  call('diagonal', whole, 0, 0, 2).copy_(weight.reshape(groups, outputs / groups, -1).permute(1, 2, 0));
+  callNamed('diagonal', { self: whole, dim1: 0, dim2: 2 }).copy_(
+    weight.reshape(groups, outputs / groups, -1).permute(1, 2, 0),
+  );
   return whole.reshape(outputs, groups * inputs, ...kernel);
+}
+
+function kernelOf(workShare: number, isInteger: boolean): CompiledLayer['kernel'] {
+  return `${workShare < 0.99 ? 'sparse' : 'dense'} ${isInteger ? 'int8' : 'fp32'}`;
+}
+
+/** The kernel that a float32 or int8 matrix gets under an instruction set, which this CPU need not have. */
+export function kernelOn(instructionSet: string, matrix: Tensor): Omit<CompiledLayer, 'name'> {
+  const workShare = tidy(() =>
+    Number(invoke('sparsetorch::layer_work_share', [matrix.unsqueeze(2).unsqueeze(3), instructionSet])),
+  );
+  return { kernel: kernelOf(workShare, matrix.dtype === 'int8'), workShare };
 }
 
 /** In integers if `input` is given. The kernels then take each block as sparse or as dense. */
@@ -86,8 +99,5 @@ export function pack(
       ]) as [Tensor, number],
   );
   const workShare = Math.min(1, share * groups);
-  return [
-    constantValue(packed),
-    { name, kernel: `${workShare < 0.99 ? 'sparse' : 'dense'} ${exact ? 'int8' : 'fp32'}`, workShare },
-  ];
+  return [constantValue(packed), { name, kernel: kernelOf(workShare, exact !== undefined), workShare }];
 }

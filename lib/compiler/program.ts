@@ -1,4 +1,4 @@
-import { mapValues } from '../common/objects.js';
+import { mapValues, present } from '../common/objects.js';
 import { createNode, inputOf } from '../graph/editor.js';
 import {
   type Argument,
@@ -11,23 +11,19 @@ import {
 } from '../graph/graph.js';
 import { SizeSolver } from '../graph/sizes.js';
 import { dtypeCode } from '../tensor/dtype.js';
-import {
-  type Handle,
-  type Instruction,
-  native,
-  type NativeProgram,
-  type Operand,
-} from '../tensor/native.js';
+import { type Handle, type Instruction, native, type NativeProgram, type Operand } from '../tensor/native.js';
 import { tidy } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 
 /** Constants and inputs must outlive a run unchanged, and a view must allow for another layout. */
 function replayable(node: Node): Node[] {
-  if (node.operator.name === 'view') return [createNode('reshape', node.args, node.outputs[0], node.scope)];
+  if (node.operator.name === 'view') {
+    return [createNode('reshape', { self: inputOf(node), shape: node.args[1] }, node.outputs[0], node.scope)];
+  }
   if (!node.operator.returnsSelf) return [node];
   const copy = new Value(inputOf(node).dtype, inputOf(node).shapes);
   return [
-    createNode('clone', [inputOf(node), null], copy, node.scope),
+    createNode('clone', { self: inputOf(node) }, copy, node.scope),
     { ...node, args: node.args.with(0, copy) },
   ];
 }
@@ -38,14 +34,12 @@ export class Program {
   private readonly outputs: Structure<number>;
 
   constructor(graph: Graph) {
-    const [registers, lastUses, sizes] = [
-      new Map<Value, number>(),
-      new Map<number, number>(),
-      new SizeSolver(),
-    ];
+    const registers = new Map<Value, number>();
+    const lastUses = new Map<number, number>();
+    const sizes = new SizeSolver();
     const instructions: Instruction[] = [];
     const use = (value: Value): number => {
-      const register = registers.get(value) as number;
+      const register = present(registers.get(value));
       lastUses.set(register, instructions.length);
       return register;
     };
@@ -55,8 +49,9 @@ export class Program {
       return use(value);
     };
     const operandOf = (arg: Argument, node: Node): Operand => {
-      if (arg instanceof Value)
+      if (arg instanceof Value) {
         return arg.constant ? { constant: arg.constant.handle } : { register: use(arg) };
+      }
       if (Array.isArray(arg)) return { items: arg.map((item) => operandOf(item, node)) };
       if (!(arg instanceof Varying)) return { constant: arg };
       const { axes, factor, offset } = sizes.solve(arg, node);
@@ -72,7 +67,7 @@ export class Program {
     const results = outputsOf(graph).map(([, value]) => value);
     const own = results.map((value) => (value.constant ? new Value(value.dtype, value.shapes) : value));
     const copies = results.flatMap((value, index) =>
-      value.constant ? createNode('clone', [value, null], own[index], '') : [],
+      value.constant ? createNode('clone', { self: value }, own[index], '') : [],
     );
     for (const node of [...graph.nodes.flatMap(replayable), ...copies]) {
       instructions.push({

@@ -28,8 +28,9 @@ export class TensorDataset implements Dataset {
     readonly inputs: Tensor,
     readonly labels: Tensor,
   ) {
-    if (inputs.size(0) !== labels.size(0))
+    if (inputs.size(0) !== labels.size(0)) {
       throw new InputError(`There are ${inputs.size(0)} inputs, but ${labels.size(0)} labels.`);
+    }
     inputs.keep();
     labels.keep();
   }

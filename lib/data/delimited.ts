@@ -84,8 +84,9 @@ export function readDelimited(given: string, file: string): Row[] {
   if (headerAt < 0) return [];
   const header = lines[headerAt].cells.map((name) => name.trim());
   const repeated = header.find((name, index) => name !== '' && header.indexOf(name) < index);
-  if (repeated !== undefined)
+  if (repeated !== undefined) {
     throw new InputError(`${file} has two columns called '${repeated}'. Rename one.`);
+  }
   const isHeaderAgain = ({ cells }: Line): boolean =>
     cells.every((cell, index) => cell.trim() === header[index]);
 

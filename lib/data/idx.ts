@@ -42,8 +42,9 @@ export function readIdx(file: string): Tensor {
   ) {
     throw damaged('it does not start as one does');
   }
-  if (bytes[2] !== UNSIGNED_BYTE)
+  if (bytes[2] !== UNSIGNED_BYTE) {
     throw new InputError(`${file} does not hold unsigned bytes. Convert it to them.`);
+  }
   const shape = range(bytes[3]).map((dim) => bytes.readUInt32BE(4 + 4 * dim));
   if (product(shape) !== bytes.length - dataStart || product(shape) === 0) {
     throw damaged(`it declares shape [${shape.join(', ')}], but holds ${bytes.length - dataStart} values`);
@@ -100,8 +101,9 @@ function readSplit(folder: string, split: keyof typeof SPLITS): ByteImages {
 
 /** Reads a folder of MNIST's four files. `classes.txt` there may name the classes, one a line. */
 export function loadIdxDatasets(location: string): ImageDatasets {
-  if (!isDirectory(location))
+  if (!isDirectory(location)) {
     throw new InputError(`There is no dataset folder at ${location}. Check the path.`);
+  }
   const folder = findIdxFolder(location) ?? location;
   const [train, validation] = tidy(() => [readSplit(folder, 'train'), readSplit(folder, 'validation')]);
   const [inputShape, otherShape] = [train, validation].map(({ inputs }) => inputs.shape.slice(1));
@@ -118,7 +120,8 @@ export function loadIdxDatasets(location: string): ImageDatasets {
         .map((name) => name.trim())
         .filter(Boolean)
     : undefined;
-  if (names && names.length < count)
+  if (names && names.length < count) {
     throw new InputError(`${namesFile} names ${names.length} classes, but the labels reach ${count - 1}.`);
+  }
   return { train, validation, inputShape, classes: names ?? range(count).map(String) };
 }

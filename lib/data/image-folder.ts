@@ -41,10 +41,11 @@ function subfolders(folder: string): string[] {
 /** Reads every header, so that most bad files show before training and crops can be planned. */
 async function listImages(sharp: typeof Sharp, folder: string, classes: string[]): Promise<Image[]> {
   const files = subfolders(folder).flatMap((name) => {
-    if (!classes.includes(name))
+    if (!classes.includes(name)) {
       throw new InputError(
         `${path.join(folder, name)} is a class that the training images lack.${suggest(name, classes)}`,
       );
+    }
     const names = fs
       .readdirSync(path.join(folder, name), { recursive: true, encoding: 'utf8' })
       .filter((file) => IMAGE_FILE.test(file) && !isStray(file));
@@ -52,10 +53,11 @@ async function listImages(sharp: typeof Sharp, folder: string, classes: string[]
       .sort()
       .map((file) => ({ file: path.join(folder, name, file), label: classes.indexOf(name) }));
   });
-  if (files.length === 0)
+  if (files.length === 0) {
     throw new InputError(
       `${folder} has no images in class folders. Lay them out as ${path.join(folder, 'CLASS', 'IMAGE.jpg')}.`,
     );
+  }
   const images: Image[] = [];
   const measure = async (entry: (typeof files)[number]): Promise<Image> => {
     try {
@@ -64,8 +66,9 @@ async function listImages(sharp: typeof Sharp, folder: string, classes: string[]
       throw unreadable(entry.file, error);
     }
   };
-  for (let start = 0; start < files.length; start += 64)
+  for (let start = 0; start < files.length; start += 64) {
     images.push(...(await Promise.all(files.slice(start, start + 64).map(measure))));
+  }
   return images;
 }
 
@@ -104,8 +107,9 @@ class ImageFolder implements Dataset {
     );
     return tidy(() => {
       const images = fromBytes(Buffer.concat(pixels), 'uint8', [indices.length, this.side, this.side, 3]);
-      for (const [at, image] of images.unbind().entries())
+      for (const [at, image] of images.unbind().entries()) {
         if ((streams[at]?.() ?? 1) < 0.5) image.copy_(image.flip(1));
+      }
       const inputs: Tensor = images
         .div(255)
         .sub_(tensor(IMAGENET.mean))

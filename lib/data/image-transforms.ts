@@ -16,11 +16,10 @@ export const IMAGENET = { mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225
 /** 8% to 100% of the area, with sides in a ratio of 3/4 to 4/3 (Szegedy et al., 2015). */
 export function randomRegion(image: Size, uniform: () => number): Region {
   for (let attempt = 0; attempt < 10; attempt++) {
-    const [area, ratio] = [
-      image.width * image.height * (0.08 + 0.92 * uniform()),
-      (4 / 3) ** (2 * uniform() - 1),
-    ];
-    const [width, height] = [Math.round(Math.sqrt(area * ratio)), Math.round(Math.sqrt(area / ratio))];
+    const area = image.width * image.height * (0.08 + 0.92 * uniform());
+    const ratio = (4 / 3) ** (2 * uniform() - 1);
+    const width = Math.round(Math.sqrt(area * ratio));
+    const height = Math.round(Math.sqrt(area / ratio));
     if (width < 1 || height < 1 || width > image.width || height > image.height) continue;
     return {
       width,

@@ -100,11 +100,13 @@ export async function readTable(file: string): Promise<Table> {
   const binary = new BinaryFile(file, 'data file');
   const start = binary.read(0, Math.min(4, binary.size)).toString('latin1');
   if (start === 'PAR1') return readParquet([file], file);
-  if (['PK\x03\x04', '\xd0\xcf', '\x1f\x8b'].some((magic) => start.startsWith(magic)))
+  if (['PK\x03\x04', '\xd0\xcf', '\x1f\x8b'].some((magic) => start.startsWith(magic))) {
     throw new InputError(`${file} is a spreadsheet or an archive. Save it as CSV, or unpack it.`);
+  }
   const text = readText(file, 'data file');
-  if (/^\s*(\{\s*["}]|\[\s*[{\]])/.test(text) || /\.jsonl?$/i.test(file))
+  if (/^\s*(\{\s*["}]|\[\s*[{\]])/.test(text) || /\.jsonl?$/i.test(file)) {
     return new Table(file, readJsonRows(text, file));
+  }
   if (!/\.txt$/i.test(file) || /^[^\n]*\t/.test(text)) return new Table(file, readDelimited(text, file));
   return new Table(
     file,
@@ -133,26 +135,29 @@ export async function readHubTable(
     const inConfig = all.filter((file) =>
       configs.length === 1 && /^(data|)$/.test(configs[0]) ? true : file.startsWith(`${chosen}/`),
     );
-    if (all.length > 0 && inConfig.length === 0)
+    if (all.length > 0 && inConfig.length === 0) {
       throw new InputError(
         `Choose one of the configurations of '${name}' with --dataset_config_name: ${listSome(configs, 20)}.`,
       );
+    }
     const files = splits
       .map((split) => inConfig.filter((file) => new RegExp(`(^|[/-])${split}([/.]|-\\d)`).test(file)))
       .find((found) => found.length > 0);
-    if (all.length > 0 && !files)
+    if (all.length > 0 && !files) {
       throw new InputError(`'${name}' has no split '${splits[0]}'. Its files are ${listSome(inConfig)}.`);
+    }
     return files?.sort() ?? [];
   };
   // Datasets in other formats have a Parquet copy on this branch.
   for (const revision of ['main', 'refs/convert/parquet']) {
     const folder = await fetchSnapshot({ type: 'dataset', name, revision }, choose);
     const files = choose(fs.readdirSync(folder, { recursive: true, encoding: 'utf8' }));
-    if (files.length > 0)
+    if (files.length > 0) {
       return readParquet(
         files.map((file) => path.join(folder, file)),
         `${name} (${splits[0]})`,
       );
+    }
   }
   throw new InputError(
     `'${name}' has no Parquet files. Download it, and pass --train_file and --validation_file.`,

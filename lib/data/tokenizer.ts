@@ -30,9 +30,8 @@ function shares(first: number, second: number, room: number): number[] {
 
 function truncate(tokens: Token[], maxLength: number): Token[] {
   if (tokens.length <= maxLength) return tokens;
-  const [first, second] = [0, 1].map(
-    (sequence) => tokens.filter((token) => token.sequence === sequence).length,
-  );
+  const first = tokens.filter((token) => token.sequence === 0).length;
+  const second = tokens.filter((token) => token.sequence === 1).length;
   const room = maxLength - (tokens.length - first - second);
   if (room < 1) throw new InputError(`A maximum length of ${maxLength} leaves no room for text.`);
   const left = shares(first, second, room);
@@ -58,7 +57,8 @@ export class Tokenizer {
     this.native.disableTruncation();
     const idOf = (...tokens: string[]): number | undefined =>
       tokens.map((token) => this.native.tokenToId(token)).find((id) => id !== null);
-    [this.padId, this.maskId] = [idOf('[PAD]', '<pad>') ?? 0, idOf('[MASK]', '<mask>')];
+    this.padId = idOf('[PAD]', '<pad>') ?? 0;
+    this.maskId = idOf('[MASK]', '<mask>');
     this.marksSpaces = definition.includes('"ByteLevel"');
   }
 
@@ -70,10 +70,11 @@ export class Tokenizer {
   /** @internal */
   static fromFiles(files: Readonly<Record<string, unknown>>, location: string): Tokenizer {
     const definition = files['tokenizer.json'];
-    if (typeof definition !== 'string')
+    if (typeof definition !== 'string') {
       throw new InputError(
         `${location} has no tokenizer.json or vocab.txt. Copy the model's tokenizer there.`,
       );
+    }
     return new Tokenizer(definition, location);
   }
 
@@ -88,12 +89,10 @@ export class Tokenizer {
   async encode(text: string, { pair, maxLength = Infinity }: EncodeOptions = {}): Promise<Token[]> {
     if (typeof text !== 'string') throw new TypeError(`Expected text, but got ${describeValue(text)}.`);
     const encoding = await this.native.encode(text, pair);
-    const [typeIds, offsets, sequences, special] = [
-      encoding.getTypeIds(),
-      encoding.getOffsets(),
-      encoding.getSequenceIds(),
-      encoding.getSpecialTokensMask(),
-    ];
+    const typeIds = encoding.getTypeIds();
+    const offsets = encoding.getOffsets();
+    const sequences = encoding.getSequenceIds();
+    const special = encoding.getSpecialTokensMask();
     const tokens = encoding
       .getIds()
       .map((id, at) => ({
@@ -147,7 +146,8 @@ export async function mapInBatches<From, To>(
   convert: (item: From) => Promise<To>,
 ): Promise<To[]> {
   const results: To[] = [];
-  for (let start = 0; start < items.length; start += 512)
+  for (let start = 0; start < items.length; start += 512) {
     results.push(...(await Promise.all(items.slice(start, start + 512).map(convert))));
+  }
   return results;
 }

@@ -1,25 +1,17 @@
 import fs from 'node:fs';
 import path from 'node:path';
+import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
+import { listSome, warn } from '../common/errors.js';
 import { writeAtomically, writeJson } from '../common/files.js';
-import { Tokenizer } from '../data/tokenizer.js';
+import { kilobytes } from '../common/units.js';
 import { FILES } from '../formats/checkpoint.js';
 import { TOKENIZER_FILES } from '../formats/tokenizer-files.js';
 import { type ExportOptions, type ExportReport, ModuleExporter } from '../interchange/onnx/exporter.js';
-import type { TextModel } from '../models/encoders/text-model.js';
+import { INSTALL_RUNTIME } from '../interchange/onnx/runtime.js';
 import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
-
-/** Two texts of unequal length, so that the check covers padding. Only BERT takes token types. */
-export async function sampleTexts(model: TextModel, location: string): Promise<Inputs> {
-  const tokenizer = Tokenizer.fromFiles(heritageOf(model).files, location);
-  const texts = [
-    tokenizer.encode('Where does the river end?', { pair: 'It ends in the sea.', maxLength: 16 }),
-    tokenizer.encode('A short one.', { maxLength: 8 }),
-  ];
-  const { token_type_ids, ...inputs } = tokenizer.pad(await Promise.all(texts));
-  return model.family === 'bert' ? { ...inputs, token_type_ids } : inputs;
-}
+import type { ExportOutcome, ExportSettings } from './formats.js';
 
 /** Writes model.onnx, with the files that a server needs beside it. */
 export async function exportDeployment(
@@ -33,8 +25,35 @@ export async function exportDeployment(
     writeJson(draft, heritageOf(model).config ?? {}),
   );
   for (const [name, contents] of Object.entries(heritageOf(model).files)) {
-    if (TOKENIZER_FILES.includes(name))
+    if (TOKENIZER_FILES.includes(name)) {
       writeAtomically(path.join(folder, name), (draft) => fs.writeFileSync(draft, contents));
+    }
   }
   return report;
+}
+
+function describeCheck({ maxError }: ExportReport): string {
+  if (maxError === undefined) return `no; for that, run \`${INSTALL_RUNTIME}\``;
+  return `in ONNX Runtime; outputs differ by ${maxError.toExponential(1)} of their range`;
+}
+
+/** The `onnx` format. */
+export async function exportAsOnnx(
+  model: Module,
+  folder: string,
+  { sample, convertQat }: ExportSettings,
+): Promise<ExportOutcome> {
+  if (fs.existsSync(path.join(folder, 'model.onnx'))) warn(`replacing the earlier export in ${folder}.`);
+  const report = await exportDeployment(model, folder, sample, { convertQat });
+  const inFloat =
+    quantizersIn(model).length > 0
+      ? listSome(report.floatLayers) || 'no convolution or matrix product'
+      : 'everything; the model is not quantized';
+  const rows = [
+    ['wrote', `${report.path}, ${kilobytes(report.bytes)}`],
+    ['signature', `${report.inputNames.join(', ')} -> ${report.outputNames.join(', ')}`],
+    ['in float', inFloat],
+    ['checked', describeCheck(report)],
+  ];
+  return { report, rows };
 }

@@ -30,8 +30,9 @@ export function readRendezvous(): Rendezvous {
     TORCHELASTIC_RESTART_COUNT = '0',
   } = process.env;
   const rank = ownRank();
-  if (!MASTER_ADDR)
+  if (!MASTER_ADDR) {
     throw new InputError("WORLD_SIZE is set, but MASTER_ADDR is not. Set it to rank 0's address.");
+  }
   return {
     host: MASTER_ADDR,
     port: wholeNumber('MASTER_PORT', 1, 65_535),

@@ -1,6 +1,7 @@
 import v8 from 'node:v8';
 import { InputError, messageOf } from '../common/errors.js';
 import { range } from '../common/numbers.js';
+import { present } from '../common/objects.js';
 import { cat, fromBytes, tensor, zeros, zerosLike } from '../tensor/create.js';
 import { type Handle, native } from '../tensor/native.js';
 import { untracked } from '../tensor/scope.js';
@@ -18,12 +19,14 @@ const causeOf = (error: unknown): string =>
 
 /** Tensors of one dtype and device travel together, since each collective has a fixed cost. */
 function bucketsOf(tensors: readonly Tensor[]): Tensor[][] {
-  const [buckets, open] = [[] as Tensor[][], new Map<string, { bucket: Tensor[]; bytes: number }>()];
+  const buckets: Tensor[][] = [];
+  const open = new Map<string, { bucket: Tensor[]; bytes: number }>();
   for (const item of tensors.filter((other) => other.numel() > 0)) {
     const kind = `${item.dtype} ${item.device}`;
     let filling = open.get(kind);
-    if (!filling || filling.bytes >= BUCKET_BYTES)
+    if (!filling || filling.bytes >= BUCKET_BYTES) {
       open.set(kind, (filling = { bucket: buckets[buckets.push([]) - 1], bytes: 0 }));
+    }
     filling.bucket.push(item);
     filling.bytes += item.nbytes;
   }
@@ -102,7 +105,7 @@ export class ProcessGroup {
       const users = this.sumNumbers(parameters.map((parameter) => (parameter.scopedGrad() ? 1 : 0)));
       const used = parameters.filter((_, index) => users[index] > 0);
       for (const parameter of used) if (!parameter.scopedGrad()) parameter.grad = zerosLike(parameter);
-      this.allReduce(used.map((parameter) => (parameter.scopedGrad() as Tensor).div_(this.size)));
+      this.allReduce(used.map((parameter) => present(parameter.scopedGrad()).div_(this.size)));
     });
   }
 }

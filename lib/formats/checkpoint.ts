@@ -2,11 +2,15 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn, uncalibratedError } from '../algorithms/quantization/fake-quantize.js';
-import { describeQuantization, type QuantizationStructure, rebuildQuantization } from '../algorithms/quantization/structure.js';
+import {
+  describeQuantization,
+  type QuantizationStructure,
+  rebuildQuantization,
+} from '../algorithms/quantization/structure.js';
 import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
 import { InputError } from '../common/errors.js';
-import { isDirectory, readJson, readText, writeAtomically, writeJson } from '../common/files.js';
-import { checkOptions, isPlainObject, type Json } from '../common/objects.js';
+import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
+import { checkOptions, type Json, uniqueBy } from '../common/objects.js';
 import { type Config, heritageOf } from '../nn/heritage.js';
 import type { Module, StateDict } from '../nn/module.js';
 import { CompressedCheckpoint } from './compressed-tensors/read.js';
@@ -68,10 +72,7 @@ export function writeCheckpoint(
   const uncalibrated = quantizersIn(model).filter((quantizer) => !quantizer.isCalibrated);
   if (uncalibrated.length > 0 && trainingState === undefined) throw uncalibratedError(uncalibrated);
   // A tied weight is stored once, under its first name.
-  const seen = new Set<unknown>();
-  const weights = Object.fromEntries(
-    model.namedState().filter(([, tensor]) => !seen.has(tensor) && seen.add(tensor)),
-  );
+  const weights = Object.fromEntries(uniqueBy(model.namedState(), ([, tensor]) => tensor));
 
   writeAtomically(folder, (draft) => {
     const file = (name: string): string => path.join(draft, name);
@@ -98,6 +99,11 @@ export function stepCheckpoints(outputDir: string): string[] {
     .map((name) => path.join(outputDir, name));
 }
 
+function folderWithWeights(folder: string): string {
+  return findWeightsFile(folder) ? folder : (stepCheckpoints(folder).at(-1) ?? folder);
+}
+
+/** A stored model, of which no tensor has been read yet. */
 export class Checkpoint {
   readonly folder: string;
   readonly weights: Weights;
@@ -107,19 +113,17 @@ export class Checkpoint {
 
   /** Opens a checkpoint's folder, a weights file, or an unfinished run's folder for its latest checkpoint. */
   constructor(readonly location: string) {
-    if (!fs.existsSync(location))
+    if (!fs.existsSync(location)) {
       throw new InputError(`There is no checkpoint at ${location}. Check the path.`);
+    }
     this.isBare = !isDirectory(location);
-    this.folder = this.isBare
-      ? path.dirname(location)
-      : findWeightsFile(location)
-        ? location
-        : (stepCheckpoints(location).at(-1) ?? location);
+    this.folder = this.isBare ? path.dirname(location) : folderWithWeights(location);
     const file = this.isBare ? location : findWeightsFile(this.folder);
-    if (!file)
+    if (!file) {
       throw new InputError(
         `${location} is no checkpoint: it has no ${FILES.weights}, pytorch_model.bin or checkpoint-STEP folder.`,
       );
+    }
     this.isBare &&= file !== findWeightsFile(this.folder) || !fs.existsSync(this.file(FILES.manifest));
     this.weights = openWeights(file);
     this.manifest = {
@@ -144,10 +148,7 @@ export class Checkpoint {
   }
 
   private object(name: string): Config | undefined {
-    if (!this.has(name)) return undefined;
-    const value = readJson(this.file(name), 'checkpoint file');
-    if (!isPlainObject(value)) throw new InputError(`${this.file(name)} must hold a JSON object.`);
-    return value as Config;
+    return this.has(name) ? readJsonObject(this.file(name), 'checkpoint file') : undefined;
   }
 
   get config(): Config {
@@ -160,10 +161,11 @@ export class Checkpoint {
 
   trainingState(): unknown {
     const json = this.object(FILES.trainingState);
-    if (!json)
+    if (!json) {
       throw new InputError(
         `${this.folder} holds weights, but no training state to resume. Start a new run from it.`,
       );
+    }
     return insertTensors(json, openSafetensors(this.file(FILES.trainingTensors)));
   }
 

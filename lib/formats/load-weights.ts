@@ -46,6 +46,7 @@ export function loadWeights(
     (name) => isFresh(name) || name.endsWith('.num_batches_tracked'),
   );
   const kept = quantizers.filter(({ owner }) => !isFresh(`${ownName(owner)}.weight`));
-  if (keepsQuantization && kept.length > 0)
+  if (keepsQuantization && kept.length > 0) {
     attachSavedQuantizers(model, kept, (name) => ownName(name) ?? name);
+  }
 }

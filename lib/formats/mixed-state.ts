@@ -25,9 +25,10 @@ export function insertTensors(json: unknown, tensors: StoredTensors): unknown {
   const name = json[REFERENCE];
   if (typeof name !== 'string') return mapValues(json, (item) => insertTensors(item, tensors));
   const stored = tensors.get(name);
-  if (!stored)
+  if (!stored) {
     throw new InputError(
       `The checkpoint's training state lacks '${name}'. Resume from an earlier checkpoint.`,
     );
+  }
   return stored.read();
 }

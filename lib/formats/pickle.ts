@@ -14,7 +14,9 @@ export function unpickle(
   start: number,
   context: PickleContext,
 ): { value: unknown; end: number } {
-  const [stack, marks, memo] = [[] as unknown[], [] as number[], new Map<number, unknown>()];
+  const stack: unknown[] = [];
+  const marks: number[] = [];
+  const memo = new Map<number, unknown>();
   let at = start;
 
   const fail = (reason: string): never => {
@@ -46,8 +48,9 @@ export function unpickle(
   };
   const assign = (flat: unknown[]): void => {
     const dict = stack.at(-1);
-    if (dict instanceof Map)
+    if (dict instanceof Map) {
       for (let index = 0; index < flat.length; index += 2) dict.set(flat[index], flat[index + 1]);
+    }
   };
   const apply = ([callable, args]: unknown[]): unknown =>
     typeof callable === 'function' && Array.isArray(args) && args.length < 64
@@ -112,7 +115,8 @@ export function unpickle(
   };
 
   for (let opcode; (opcode = unsigned(1)) !== 0x2e /* STOP */;) {
-    const [value, effect] = [values[opcode], effects[opcode]];
+    const value = values[opcode];
+    const effect = effects[opcode];
     if (value) stack.push(value());
     else if (effect) effect();
     else fail(`its pickle has the unknown opcode 0x${opcode.toString(16)}`);

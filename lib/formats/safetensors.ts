@@ -67,16 +67,18 @@ export function openSafetensors(path: string): StoredTensors {
     const entry = entrySchema.safeParse(raw).data;
     if (!entry) throw file.damaged(`the entry '${name}' is malformed`);
     const dtype = (Object.keys(CODES) as DType[]).find((known) => CODES[known] === entry.dtype);
-    if (!dtype)
+    if (!dtype) {
       throw new InputError(
         `${path}: '${name}' has the type ${entry.dtype}, which is not supported. Convert it.`,
       );
+    }
     const {
       shape,
       data_offsets: [begin, end],
     } = entry;
-    if (end - begin !== product(shape) * bytesPerElement(dtype))
+    if (end - begin !== product(shape) * bytesPerElement(dtype)) {
       throw file.damaged(`the size of '${name}' does not fit its shape`);
+    }
     if (dataStart + end > file.size) throw file.damaged(`it ends before the data of '${name}'`);
     tensors.set(name, {
       dtype,
@@ -120,8 +122,9 @@ export function writeSafetensors(
     path,
     (function* (): Iterable<Uint8Array> {
       yield head;
-      for (const [, tensor] of ordered)
+      for (const [, tensor] of ordered) {
         yield 'read' in tensor ? tidy(() => tensor.read().bytes()) : tensor.bytes();
+      }
     })(),
   );
 }

@@ -76,13 +76,13 @@ function inferArgs(
   isWeight: boolean,
 ): QuantizationOptions {
   const widest = scale.argmax().item();
-  const [step, offset, low, high] = [scale, zeroPoint, min.clamp(null, 0), max.clamp(0)].map((values) =>
-    values.flatten().select(0, widest).item(),
-  );
+  const step = scale.flatten().select(0, widest).item();
+  const offset = zeroPoint.flatten().select(0, widest).item();
+  const low = min.clamp(null, 0).flatten().select(0, widest).item();
+  const high = max.clamp(0).flatten().select(0, widest).item();
   const isWhole = (bits: number): boolean => Math.abs(bits - Math.round(bits)) < 1e-3;
-  const [symmetricBits, asymmetricBits] = [2 * Math.max(-low, high), high - low].map((width) =>
-    Math.log2(width / step + 1),
-  );
+  const symmetricBits = Math.log2((2 * Math.max(-low, high)) / step + 1);
+  const asymmetricBits = Math.log2((high - low) / step + 1);
   const symmetric =
     isWhole(symmetricBits) &&
     (offset === 0 ? low < 0 || isWeight : offset === 2 ** (Math.round(symmetricBits) - 1));
@@ -106,14 +106,16 @@ export function attachSavedQuantizers(
   const quantizers = saved
     .map((quantizer) => ({ ...quantizer, owner: rename(quantizer.owner) }))
     .filter(({ owner }) => modules.has(owner));
-  for (const { name, parent, fusion } of findFusions(model))
+  for (const { name, parent, fusion } of findFusions(model)) {
     if (quantizers.some(({ owner }) => owner === name)) addFusion(parent, fusion);
+  }
 
   for (const { owner, key, fields } of quantizers) {
     untracked(() => {
-      const [scale, zeroPoint, min, max] = ['scale', 'zero_point', 'min_val', 'max_val'].map((field) =>
-        fields[field]?.read(),
-      );
+      const scale = fields.scale?.read();
+      const zeroPoint = fields.zero_point?.read();
+      const min = fields.min_val?.read();
+      const max = fields.max_val?.read();
       const isUsed =
         fields.fake_quant_enabled?.read().item() !== 0 &&
         min?.numel() === scale?.numel() &&

@@ -2,6 +2,7 @@
 import { BinaryFile } from '../common/binary-file.js';
 import { InputError } from '../common/errors.js';
 import { product, sum } from '../common/numbers.js';
+import { present } from '../common/objects.js';
 import { ZipArchive, type ZipEntry } from '../common/zip.js';
 import { fromBytes } from '../tensor/create.js';
 import { call } from '../tensor/dispatch.js';
@@ -56,8 +57,9 @@ export class SavedTensor implements StoredTensor {
       storage instanceof Storage &&
       [[offset], shape, strides].every(isSizes) &&
       shape.length === strides.length;
-    if (!isValid || typeof dtype !== 'string' || !isDType(dtype))
+    if (!isValid || typeof dtype !== 'string' || !isDType(dtype)) {
       throw new MalformedPickle('a tensor in it is malformed');
+    }
   }
 
   /** The elements of the storage from this tensor's first to its last. */
@@ -68,10 +70,8 @@ export class SavedTensor implements StoredTensor {
   }
 
   check(): void {
-    const [held, count] = [
-      (this.storage.entry?.size ?? 0) / bytesPerElement(this.dtype),
-      product(this.shape),
-    ];
+    const held = (this.storage.entry?.size ?? 0) / bytesPerElement(this.dtype);
+    const count = product(this.shape);
     if (
       !this.storage.entry ||
       (count > 0 && this.offset + this.span > held) ||
@@ -88,7 +88,7 @@ export class SavedTensor implements StoredTensor {
     const bytes =
       this.span === 0
         ? new Uint8Array()
-        : (this.storage.entry as ZipEntry).read(this.offset * width, this.span * width);
+        : present(this.storage.entry).read(this.offset * width, this.span * width);
     return tidy(() =>
       call('as_strided', fromBytes(bytes, this.dtype, [this.span]), this.shape, this.strides).contiguous(),
     );
@@ -140,19 +140,22 @@ class Reader implements PickleContext {
 
   persistentLoad(id: unknown): Storage {
     const [kind, dtype, key] = Array.isArray(id) ? (id as unknown[]) : [];
-    if (kind !== 'storage' || typeof dtype !== 'string' || !isDType(dtype) || typeof key !== 'string')
+    if (kind !== 'storage' || typeof dtype !== 'string' || !isDType(dtype) || typeof key !== 'string') {
       throw new MalformedPickle('a storage in it is malformed');
+    }
     if (!this.storages.has(key)) this.storages.set(key, new Storage(dtype));
-    return this.storages.get(key) as Storage;
+    return present(this.storages.get(key));
   }
 }
 
 function readZip(zip: ZipArchive, reader: Reader): unknown {
   const pickle = zip.find('data.pkl');
-  if (!pickle || pickle.size > MAX_PICKLE_BYTES)
+  if (!pickle || pickle.size > MAX_PICKLE_BYTES) {
     throw new MalformedPickle('it has no data.pkl of a sensible size');
-  if (zip.find('byteorder')?.size === 'big'.length)
+  }
+  if (zip.find('byteorder')?.size === 'big'.length) {
     throw new MalformedPickle('it was saved on a big-endian machine');
+  }
   const { value } = unpickle(pickle.read(0, pickle.size), 0, reader);
   for (const [key, storage] of reader.storages) storage.entry = zip.find(`data/${key as string}`);
   return value;
@@ -160,8 +163,9 @@ function readZip(zip: ZipArchive, reader: Reader): unknown {
 
 function readLegacy(file: BinaryFile, reader: Reader): unknown {
   const head = file.read(0, Math.min(file.size, MAX_PICKLE_BYTES));
-  if (!head.subarray(0, 32).includes(LEGACY_MAGIC))
+  if (!head.subarray(0, 32).includes(LEGACY_MAGIC)) {
     throw new MalformedPickle('it starts as neither torch.save nor safetensors would');
+  }
   let at = 0;
   const next = (): unknown => {
     const { value, end } = unpickle(head, at, reader);
@@ -173,10 +177,8 @@ function readLegacy(file: BinaryFile, reader: Reader): unknown {
   for (const key of Array.isArray(keys) ? keys : []) {
     const storage = reader.storages.get(key);
     if (!storage) throw new MalformedPickle('it lists a storage that nothing uses');
-    const [start, size] = [
-      at + 8,
-      Number(file.read(at, 8).readBigUInt64LE()) * bytesPerElement(storage.dtype),
-    ];
+    const start = at + 8;
+    const size = Number(file.read(at, 8).readBigUInt64LE()) * bytesPerElement(storage.dtype);
     if (start + size > file.size) throw new MalformedPickle('it is cut short');
     storage.entry = { size, read: (offset, length) => file.read(start + offset, length) };
     at = start + size;
@@ -186,7 +188,8 @@ function readLegacy(file: BinaryFile, reader: Reader): unknown {
 
 /** What was saved, with dicts as Maps and tensors as `SavedTensor`s that are not yet read. */
 export function openTorchSave(path: string): unknown {
-  const [file, reader] = [new BinaryFile(path, 'PyTorch file'), new Reader(path)];
+  const file = new BinaryFile(path, 'PyTorch file');
+  const reader = new Reader(path);
   try {
     const zip = ZipArchive.open(path, 'PyTorch file');
     const value = zip ? readZip(zip, reader) : readLegacy(file, reader);

@@ -41,10 +41,11 @@ function openShards(index: string): StoredTensors {
       }
       if (!shards.has(shard)) shards.set(shard, openWeights(path.join(path.dirname(index), shard)).tensors);
       const tensor = shards.get(shard)?.get(name);
-      if (!tensor)
+      if (!tensor) {
         throw new InputError(
           `${index} lists '${name}' in ${shard}, which lacks it. Download the model again.`,
         );
+      }
       return [name, tensor];
     }),
   );

@@ -1,11 +1,19 @@
-import { quantizersIn, withQuantizers } from '../algorithms/quantization/fake-quantize.js';
 import { messageOf } from '../common/errors.js';
 import { type Inputs, mapInputs, runModel } from '../nn/inputs.js';
 import { inEvalMode, type Module } from '../nn/module.js';
+import { withQuantizers } from '../nn/quantizer-mode.js';
 import { arange } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { type Argument, CaptureError, describeScope, type Graph, type Node, Value, Varying } from './graph.js';
+import {
+  type Argument,
+  CaptureError,
+  describeScope,
+  type Graph,
+  type Node,
+  Value,
+  Varying,
+} from './graph.js';
 import { recordGraph } from './record.js';
 
 /** For each input, the names of its axes that may vary. Axes of one name vary together. */
@@ -47,9 +55,8 @@ export function defaultDynamicAxes(inputs: readonly Tensor[]): DynamicAxes {
 /** The sample, cut or repeated along its dynamic axes. */
 export function resized(inputs: Inputs, axes: DynamicAxes, attempt: number): Inputs {
   const names = [...new Set(axes.flatMap((named) => Object.values(named)))];
-  let index = 0;
-  return mapInputs(inputs, (input) =>
-    Object.entries(axes[index++]).reduce((tensor, [axis, name]) => {
+  return mapInputs(inputs, (input, index) =>
+    Object.entries(axes[index]).reduce((tensor, [axis, name]) => {
       const size = tensor.size(Number(axis));
       const resizes = size > 16 ? LONG_RESIZES : SHORT_RESIZES;
       const [factor, offset] = resizes[(attempt + names.indexOf(name)) % resizes.length];
@@ -80,10 +87,12 @@ function mergeRuns([graph, ...others]: Graph[]): Graph {
     return value;
   };
   const merge = (arg: Argument, peers: Argument[], node: Node): Argument => {
-    if (arg instanceof Value && peers.every((peer) => peer instanceof Value))
+    if (arg instanceof Value && peers.every((peer) => peer instanceof Value)) {
       return mergeValue(arg, peers, node);
-    if (typeof arg === 'number' && peers.every((peer) => typeof peer === 'number'))
+    }
+    if (typeof arg === 'number' && peers.every((peer) => typeof peer === 'number')) {
       return Varying.of([arg, ...peers]);
+    }
     if (Array.isArray(arg) && peers.every((peer) => Array.isArray(peer) && peer.length === arg.length)) {
       return arg.map((item, index) =>
         merge(
@@ -117,8 +126,9 @@ function mergeRuns([graph, ...others]: Graph[]): Graph {
       node,
     );
   });
-  if (others.some((other) => other.nodes.length !== graph.nodes.length))
+  if (others.some((other) => other.nodes.length !== graph.nodes.length)) {
     throw differs(graph.nodes.at(-1), 'A loop or a branch');
+  }
   return graph;
 }
 
@@ -126,12 +136,14 @@ function mergeRuns([graph, ...others]: Graph[]): Graph {
 export function captureGraph(model: Module, sample: Inputs, axes: DynamicAxes): Graph {
   // Distinct handles, in case one tensor was passed as two inputs.
   const inputs = mapInputs(sample, (input) => input.detach());
-  if (tensorsIn(inputs).some((input) => input.numel() === 0))
+  if (tensorsIn(inputs).some((input) => input.numel() === 0)) {
     throw new CaptureError('The sample input is empty. Pass at least one example.');
+  }
   return inEvalMode(model, () => {
     // A first pass settles fused blocks. It must not calibrate anything on the sample.
-    if (quantizersIn(model).length > 0)
+    if (model.modules().some((module) => module.isQuantizer)) {
       untracked(() => withQuantizers('strict', () => void runModel(model, inputs)));
+    }
     const runs = [recordGraph(model, inputs)];
     if (axes.every((named) => Object.keys(named).length === 0)) return runs[0];
     let failure: unknown;

@@ -1,3 +1,4 @@
+import { checkOptions, present } from '../common/objects.js';
 import { resolveOperator } from '../tensor/dispatch.js';
 import type { Tensor } from '../tensor/tensor.js';
 import {
@@ -30,14 +31,21 @@ export function haveOneShape(a: Value, b: Value): boolean {
   return a.shapes.every((shape, run) => String(shape) === String(b.shapes[run] ?? b.shapes[0]));
 }
 
-export function createNode(operator: string, args: Argument[], output: Value, scope: string): Node {
-  return {
-    operator: resolveOperator(operator),
-    kind: operator.replace(/^.*::/, ''),
-    args,
-    outputs: [output],
-    scope,
-  };
+/** A call of an operator, with arguments under their names in its schema. Optional ones may be left out. */
+export function createNode(
+  name: string,
+  given: Record<string, Argument>,
+  output: Value,
+  scope: string,
+): Node {
+  const operator = resolveOperator(name);
+  checkOptions(
+    name,
+    given,
+    operator.parameters.map((parameter) => parameter.name),
+  );
+  const args = operator.parameters.map((parameter) => given[parameter.name] ?? null);
+  return { operator, kind: name.replace(/^.*::/, ''), args, outputs: [output], scope };
 }
 
 /** Finds what makes and what reads each value of a graph, while nodes are replaced. */
@@ -60,11 +68,12 @@ export class GraphEditor {
 
   private remove(node: Node): void {
     this.places.delete(node);
-    for (const value of valuesIn(node.args))
+    for (const value of valuesIn(node.args)) {
       this.readers.set(
         value,
         this.readersOf(value).filter((reader) => reader !== node),
       );
+    }
   }
 
   get nodes(): Node[] {
@@ -91,7 +100,7 @@ export class GraphEditor {
 
   /** Puts `node` where the last of `old` was. */
   replace(old: readonly Node[], node: Node): void {
-    const place = Math.max(...old.map((other) => this.places.get(other) as number));
+    const place = Math.max(...old.map((other) => present(this.places.get(other))));
     for (const other of old) this.remove(other);
     this.add(node, place);
   }
@@ -99,4 +108,14 @@ export class GraphEditor {
   finish(): Graph {
     return withoutDeadNodes({ ...this.graph, nodes: this.nodes });
   }
+}
+
+/** A convolution's groups; 1 for any other layer. */
+export function groupsOf(node: Node): number {
+  return argumentOf<number>(node, 'groups') ?? 1;
+}
+
+/** An argument's tensor, if it is given and does not depend on the inputs. */
+export function constantOf(node: Node, name: string): Tensor | undefined {
+  return argumentOf<Value | null>(node, name)?.constant;
 }

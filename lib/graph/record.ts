@@ -5,7 +5,7 @@ import { type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { type Operator, type Recorder, recording } from '../tensor/dispatch.js';
 import type { Handle } from '../tensor/native.js';
-import { tensorsIn, untracked } from '../tensor/scope.js';
+import { discarding, tensorsIn } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 import {
   type Argument,
@@ -18,9 +18,7 @@ import {
   valuesIn,
   withoutDeadNodes,
 } from './graph.js';
-
-/** Operators that give a number without looking at the elements. */
-const DESCRIBES_SHAPE = /^(size|sym_size|stride|numel|dim|len|is_\w+|dtype|device|layout)$/;
+import { traitsOf } from './operators/table.js';
 
 function kindOf({ name }: Operator): string {
   return name.replace(/^.*::|\..*$/g, '').replace(/(?<!_)_$/, '');
@@ -84,9 +82,9 @@ class GraphRecorder implements Recorder {
 
   called(operator: Operator, given: readonly unknown[], result: unknown): void {
     const kind = kindOf(operator);
-    const results = tensorsIn(result) as Tensor[];
+    const results = tensorsIn(result);
     if (results.length === 0) {
-      if (!DESCRIBES_SHAPE.test(kind)) for (const tensor of tensorsIn(given)) this.read(tensor as Tensor);
+      if (!traitsOf(kind).describesShape) for (const tensor of tensorsIn(given)) this.read(tensor);
       return;
     }
     const args = operator.parameters.map(({ fallback }, index) =>
@@ -101,8 +99,9 @@ class GraphRecorder implements Recorder {
     };
     this.nodes.push(node);
     const sources = valuesIn(args);
-    if (sources.some((value) => this.fromInputs.has(value)))
+    if (sources.some((value) => this.fromInputs.has(value))) {
       for (const output of node.outputs) this.fromInputs.add(output);
+    }
     if (!operator.returnsView) return;
     const relatives = this.views.get(sources[0]) ?? [sources[0]];
     if (operator.returnsSelf) for (const relative of relatives) this.outdated.set(relative, node);
@@ -139,12 +138,12 @@ export function recordGraph(model: Module, inputs: Inputs): Graph {
     );
   try {
     const graph: Graph = {
-      inputs: (tensorsIn(inputs) as Tensor[]).map((tensor) => recorder.input(tensor)),
+      inputs: tensorsIn(inputs).map((tensor) => recorder.input(tensor)),
       nodes: recorder.nodes,
       outputs: null,
     };
-    untracked(
-      () => void (graph.outputs = recorder.structure(recording(recorder, () => runModel(model, inputs)))),
+    discarding(
+      () => (graph.outputs = recorder.structure(recording(recorder, () => runModel(model, inputs)))),
     );
     return withoutDeadNodes(graph);
   } finally {

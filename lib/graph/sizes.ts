@@ -20,8 +20,9 @@ export class SizeSolver {
 
   add(value: Value): void {
     value.dims.forEach((dim, axis) => {
-      if (dim instanceof Varying && !this.axes.has(String(dim.samples)))
+      if (dim instanceof Varying && !this.axes.has(String(dim.samples))) {
         this.axes.set(String(dim.samples), { value, axis, samples: dim.samples });
+      }
     });
   }
 
@@ -40,8 +41,9 @@ export class SizeSolver {
       const offset = samples[0] - factor * lengths[0];
       const fits =
         Number.isInteger(factor) && lengths.every((length, run) => factor * length + offset === samples[run]);
-      if (fits && Number.isInteger(offset) && (axes.length === 1 || offset === 0))
+      if (fits && Number.isInteger(offset) && (axes.length === 1 || offset === 0)) {
         return { axes, factor, offset };
+      }
     }
     throw new CaptureError(
       `${node.kind} in ${describeScope(node.scope)} takes a number that depends on the input's size, but is no product of sizes. ` +

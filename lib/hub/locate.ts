@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { InputError } from '../common/errors.js';
+import { present } from '../common/objects.js';
 import { findZooModel, isZooStub } from '../recipe/zoo.js';
 import { isHubId } from './snapshot.js';
 
@@ -13,7 +14,7 @@ export function locateModel(source: string): string {
     encoding: 'utf8',
     stdio: ['ignore', 'pipe', 'inherit'],
   });
-  const { folder, error } = JSON.parse(output.trim().split('\n').at(-1) as string) as {
+  const { folder, error } = JSON.parse(present(output.trim().split('\n').at(-1))) as {
     folder?: string;
     error?: string;
   };

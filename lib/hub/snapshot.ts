@@ -6,6 +6,7 @@ import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { InputError, messageOf, warn } from '../common/errors.js';
 import { isDirectory, writeAtomically } from '../common/files.js';
+import { present } from '../common/objects.js';
 import { Progress } from '../common/progress.js';
 import { TOKENIZER_FILES } from '../formats/tokenizer-files.js';
 
@@ -92,8 +93,9 @@ async function download(repo: Repo, choose: (paths: string[]) => string[]): Prom
   // In a header of our own, because the library refuses the tokens of private mirrors.
   const authorized: typeof fetch = (url, init) => {
     const headers = new Headers(init?.headers);
-    if (token && new URL(url instanceof Request ? url.url : url).origin === new URL(access.hubUrl).origin)
+    if (token && new URL(url instanceof Request ? url.url : url).origin === new URL(access.hubUrl).origin) {
       headers.set('Authorization', `Bearer ${token}`);
+    }
     return patientFetch(url, { ...init, headers });
   };
   const access = {
@@ -107,22 +109,25 @@ async function download(repo: Repo, choose: (paths: string[]) => string[]): Prom
     additionalFields: ['sha'],
     ...access,
   })) as { sha: string };
-  if (!/^[\da-f]{40}$/.test(sha))
+  if (!/^[\da-f]{40}$/.test(sha)) {
     throw new InputError(`The hub gave no commit for '${repo.name}'. Check HF_ENDPOINT.`);
+  }
 
   const at = { repo: { type: repo.type, name: repo.name }, revision: sha, ...access };
   const sizes = new Map<string, number>();
-  for await (const entry of hub.listFiles({ ...at, recursive: true }))
+  for await (const entry of hub.listFiles({ ...at, recursive: true })) {
     if (entry.type === 'file') sizes.set(entry.path, entry.size);
+  }
   const { snapshots, ref } = cacheOf(repo);
   const folder = path.join(snapshots, sha);
   for (const name of choose([...sizes.keys()])) {
-    if (path.isAbsolute(name) || name.split(/[\\/]/).includes('..'))
+    if (path.isAbsolute(name) || name.split(/[\\/]/).includes('..')) {
       throw new InputError(`'${repo.name}' lists a file outside its folder: ${name}.`);
+    }
     if (fs.existsSync(path.join(folder, name))) continue;
     const blob = await hub.downloadFile({ ...at, path: name });
     if (!blob) throw new InputError(`'${repo.name}' lists ${name}, but the hub does not have it.`);
-    await saveBlob(blob, path.join(folder, name), sizes.get(name) as number);
+    await saveBlob(blob, path.join(folder, name), present(sizes.get(name)));
   }
   fs.mkdirSync(folder, { recursive: true });
   // Last, so that offline mode never finds half a model.
@@ -150,18 +155,21 @@ export async function fetchSnapshot(repo: Repo, choose: (paths: string[]) => str
   } catch (error) {
     if (error instanceof InputError) throw error;
     const status = (error as { statusCode?: number }).statusCode;
-    if (status === 401 || status === 403)
+    if (status === 401 || status === 403) {
       throw new InputError(
         `${subject} the hub refused it (${status}). Check the name; for a private or gated ${repo.type}, set HF_TOKEN.`,
       );
-    if (status === 404)
+    }
+    if (status === 404) {
       throw new InputError(`${subject} the hub has no such ${repo.type} (404). Check the name.`);
+    }
     const reason =
       status === 429
         ? 'the hub is limiting requests (429)'
         : `the hub cannot be reached (${messageOf(error)})`;
-    if (!cached)
+    if (!cached) {
       throw new InputError(`${subject} ${reason}. Try again later, or set HF_TOKEN or HF_ENDPOINT.`);
+    }
     warn(`${reason}, so the cached '${repo.name}' is used.`);
     return cached;
   }

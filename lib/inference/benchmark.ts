@@ -10,8 +10,8 @@ import { ModuleExporter } from '../interchange/onnx/exporter.js';
 import { hasRuntime, INSTALL_RUNTIME, Session } from '../interchange/onnx/runtime.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
-import { untracked } from '../tensor/scope.js';
-import { Tensor } from '../tensor/tensor.js';
+import { discarding } from '../tensor/scope.js';
+import { isTensor } from '../tensor/tensor.js';
 
 export interface Timing {
   engine: string;
@@ -27,13 +27,17 @@ const TURNS = 3;
 const SETTLE_MILLISECONDS = 30;
 
 async function openExport(model: Module, inputs: Inputs, folder: string): Promise<Session | undefined> {
-  if (!(await hasRuntime())) return void warn(`To time ONNX Runtime too, run \`${INSTALL_RUNTIME}\`.`);
+  if (!(await hasRuntime())) {
+    warn(`To time ONNX Runtime too, run \`${INSTALL_RUNTIME}\`.`);
+    return undefined;
+  }
   try {
     return await Session.open(
       (await new ModuleExporter(model, folder).exportOnnx(inputs, { dynamicAxes: {}, check: false })).path,
     );
   } catch (error) {
-    return void warn(`ONNX Runtime is left out: ${messageOf(error)}`);
+    warn(`ONNX Runtime is left out: ${messageOf(error)}`);
+    return undefined;
   }
 }
 
@@ -43,11 +47,11 @@ export async function benchmark(
   inputs: Inputs,
   seconds: number,
 ): Promise<{ timings: Timing[]; layers: readonly CompiledLayer[] }> {
-  const tensors = leavesOf(inputs, (value) => value instanceof Tensor).map(([, tensor]) => tensor);
+  const tensors = leavesOf(inputs, isTensor).map(([, tensor]) => tensor);
   const compiled = compile(model);
   const engines: [string, () => unknown][] = [
-    ['plain', () => untracked(() => void runModel(model, inputs))],
-    ['compiled', () => untracked(() => void compiled.forward(inputs))],
+    ['plain', () => discarding(() => runModel(model, inputs))],
+    ['compiled', () => discarding(() => compiled.forward(inputs))],
   ];
   for (const [, run] of engines) run();
   const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-'));
@@ -75,7 +79,8 @@ export async function benchmark(
   await session?.close();
   const timings = engines.map(([engine], index): Timing => {
     const sorted = samples[index].sort((a, b) => a - b);
-    const [latencyMs, p90Ms] = [0.5, 0.9].map((share) => sorted[Math.floor(share * sorted.length)]);
+    const latencyMs = sorted[Math.floor(0.5 * sorted.length)];
+    const p90Ms = sorted[Math.floor(0.9 * sorted.length)];
     return {
       engine,
       latencyMs,

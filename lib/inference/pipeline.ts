@@ -1,44 +1,41 @@
-import { InputError } from '../common/errors.js';
 import { checkOptions, toList } from '../common/objects.js';
-import { canonicalTask, taskOf, type TextTask } from '../models/encoders/config.js';
-import { Backend } from './backend.js';
-import { type PipelineTypes, PREDICTORS } from './predictors.js';
+import { type TaskInput, type TaskOutput, TASKS, type TextTask } from '../tasks/registry.js';
+import type { Task } from '../tasks/task.js';
+import { type ModelRunner, openRunner } from './runner.js';
 
-type Input<Task extends TextTask> = PipelineTypes[Task]['input'];
-type Output<Task extends TextTask> = PipelineTypes[Task]['output'];
-
-/** Text in, results out: from an exported `deployment` folder, or from a checkpoint. */
-export class Pipeline<Task extends TextTask = TextTask> {
+/**
+ * Text in, results out: from an exported `deployment` folder, a checkpoint or a hub id.
+ *
+ * @example
+ * const pipeline = await Pipeline.create({ modelPath: 'deployment' });
+ * const { label } = await pipeline.predict('A lovely town.');
+ */
+export class Pipeline<Name extends TextTask = TextTask> {
   private constructor(
-    readonly task: Task,
-    private readonly backend: Backend,
+    readonly task: Name,
+    private readonly runner: ModelRunner,
   ) {}
 
   /** `task` is the model's own by default. SparseML's spellings work too. */
-  static create<Task extends TextTask>(options: { task: Task; modelPath: string }): Promise<Pipeline<Task>>;
+  static create<Name extends TextTask>(options: { task: Name; modelPath: string }): Promise<Pipeline<Name>>;
   static create(options: { task?: string; modelPath: string }): Promise<Pipeline>;
   static async create(options: { task?: string; modelPath: string }): Promise<Pipeline> {
     checkOptions('Pipeline.create', options, ['task', 'modelPath']);
-    const wanted = options.task === undefined ? undefined : canonicalTask(options.task);
-    const backend = await Backend.open(options.modelPath);
-    const task = taskOf(backend.config);
-    if (task && task === (wanted ?? task)) return new Pipeline(task, backend);
-    await backend.close();
-    throw new InputError(
-      `${options.modelPath} has ${task ? `a head for ${task}, not for ${wanted}` : 'no head for any task'}. Fine-tune it first.`,
-    );
+    const runner = await openRunner(options.modelPath, options.task);
+    return new Pipeline(runner.task, runner);
   }
 
   /** One result for one input; an array of them for an array. */
-  predict(input: Input<Task>): Promise<Output<Task>>;
-  predict(inputs: readonly Input<Task>[]): Promise<Output<Task>[]>;
-  async predict(inputs: Input<Task> | readonly Input<Task>[]): Promise<Output<Task> | Output<Task>[]> {
-    const results = await PREDICTORS[this.task](this.backend, toList(inputs));
+  predict(input: TaskInput<Name>): Promise<TaskOutput<Name>>;
+  predict(inputs: readonly TaskInput<Name>[]): Promise<TaskOutput<Name>[]>;
+  async predict(inputs: unknown): Promise<unknown> {
+    const task: Task = TASKS[this.task];
+    const results = await task.predict(this.runner, toList(inputs));
     return Array.isArray(inputs) ? results : results[0];
   }
 
   /** Frees ONNX Runtime's memory now, if it was used. */
   close(): Promise<void> {
-    return this.backend.close();
+    return this.runner.close();
   }
 }

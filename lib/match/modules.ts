@@ -116,7 +116,8 @@ export function* matchModulesSet(
     }
     if (isComplete() && getLowestCommonAncestorName([name, context]) !== context) {
       yield group;
-      [group, context] = [wanted.map(() => []), null];
+      group = wanted.map(() => []);
+      context = null;
     }
     context = getLowestCommonAncestorName([name, context]);
     wanted.forEach((target, index) => matched.includes(target) && group[index].push(module));

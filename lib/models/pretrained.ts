@@ -5,14 +5,14 @@ import { checkOptions } from '../common/objects.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { locateModel } from '../hub/locate.js';
 import { isTorchScript, load as loadScript } from '../interchange/torchscript/script-model.js';
-import { heritageOf } from '../nn/heritage.js';
+import { heritageOf, numberIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
+import { labelConfig, labelsOf } from '../tasks/labels.js';
+import { canonicalTask } from '../tasks/registry.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { fromConfig, guessConfig } from './architectures.js';
-import { isDecoderConfig } from './decoders/config.js';
 import { loadDecoder } from './decoders/load.js';
-import { canonicalTask, labelConfig, labelsOf } from './encoders/config.js';
-import { isTextConfig, loadTextModel } from './encoders/load.js';
+import { loadTextModel } from './encoders/load.js';
+import { createVisionModel, guessConfig, modelKindOf } from './registry.js';
 import { classCountOf, replaceHead } from './vision/classifier-head.js';
 
 /** A model that takes one tensor and gives one, as image classifiers do. */
@@ -53,9 +53,9 @@ function fromCheckpoint(checkpoint: Checkpoint, { archKey }: PretrainedOptions):
   const model =
     type === TORCHSCRIPT
       ? fromScript(path.join(checkpoint.folder, FILES.script))
-      : fromConfig({ ...config, model_type: type });
+      : createVisionModel({ ...config, model_type: type });
   if (type === TORCHSCRIPT) {
-    fitHead(model, config.num_labels as number | undefined);
+    fitHead(model, numberIn(config, 'num_labels'));
     heritageOf(model).config = config;
   }
   checkpoint.loadInto(model);
@@ -65,6 +65,25 @@ function fromCheckpoint(checkpoint: Checkpoint, { archKey }: PretrainedOptions):
 function fitHead(model: Module, numClasses: number | undefined): void {
   const count = classCountOf(model);
   if (numClasses !== undefined && count !== undefined && count !== numClasses) replaceHead(model, numClasses);
+}
+
+function loadEncoder(checkpoint: Checkpoint, { task, numClasses, labels }: PretrainedOptions): Module {
+  const names = labels ?? (numClasses === undefined ? undefined : labelsOf({ num_labels: numClasses }));
+  return loadTextModel(
+    checkpoint,
+    task === undefined ? undefined : canonicalTask(task),
+    names ? labelConfig(names) : {},
+  );
+}
+
+function loadModel(location: string, options: PretrainedOptions): Module {
+  const isScript = fs.statSync(location, { throwIfNoEntry: false })?.isFile() && isTorchScript(location);
+  const checkpoint = isScript ? undefined : new Checkpoint(location);
+  if (checkpoint && modelKindOf(checkpoint.config) === 'decoder') return loadDecoder(checkpoint);
+  if (checkpoint && modelKindOf(checkpoint.config) === 'encoder') return loadEncoder(checkpoint, options);
+  const model = checkpoint ? fromCheckpoint(checkpoint, options) : fromScript(location);
+  fitHead(model, options.numClasses);
+  return model;
 }
 
 /**
@@ -77,24 +96,5 @@ export function fromPretrained<Model extends Module = TensorModel>(
   options: PretrainedOptions = {},
 ): Model {
   checkOptions('fromPretrained', options, ['archKey', 'numClasses', 'task', 'labels']);
-  const location = locateModel(source);
-  const isScript = fs.statSync(location, { throwIfNoEntry: false })?.isFile() && isTorchScript(location);
-  const checkpoint = isScript ? undefined : new Checkpoint(location);
-  if (checkpoint && isDecoderConfig(checkpoint.config)) return loadDecoder(checkpoint) as Module as Model;
-  if (checkpoint && isTextConfig(checkpoint.config)) {
-    const {
-      task,
-      numClasses,
-      labels = numClasses === undefined ? undefined : labelsOf({ num_labels: numClasses }),
-    } = options;
-    const model: Module = loadTextModel(
-      checkpoint,
-      task === undefined ? undefined : canonicalTask(task),
-      labels ? labelConfig(labels) : {},
-    );
-    return model.eval() as Model;
-  }
-  const model = checkpoint ? fromCheckpoint(checkpoint, options) : fromScript(location);
-  fitHead(model, options.numClasses);
-  return model.eval() as Model;
+  return loadModel(locateModel(source), options).eval() as Model;
 }

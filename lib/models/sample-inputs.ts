@@ -1,11 +1,10 @@
 import { InputError } from '../common/errors.js';
-import { heritageOf } from '../nn/heritage.js';
+import { abilitiesOf } from '../nn/abilities.js';
+import { heritageOf, inputShapeIn } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { onesLike, rand, randint } from '../tensor/create.js';
 import { withSeed } from '../tensor/random.js';
-import { maxTokensOf } from './encoders/config.js';
-import { TextModel } from './encoders/text-model.js';
 
 export interface SampleSizes {
   batchSize?: number;
@@ -21,14 +20,13 @@ export function sampleInputs(
   const config = heritageOf(model).config ?? {};
   return withSeed(0, (): Inputs => {
     if (typeof config.vocab_size === 'number') {
-      const length =
-        sequenceLength ?? Math.min(128, model instanceof TextModel ? maxTokensOf(config) : Infinity);
-      const ids = randint(0, config.vocab_size, [batchSize, length]);
-      return model instanceof TextModel
+      const { maxTokens = Infinity, textInputs = [] } = abilitiesOf(model);
+      const ids = randint(0, config.vocab_size, [batchSize, sequenceLength ?? Math.min(128, maxTokens)]);
+      return textInputs.includes('attention_mask')
         ? { input_ids: ids, attention_mask: onesLike(ids) }
         : { input_ids: ids };
     }
-    const saved = config.input_shape as number[] | undefined;
+    const saved = inputShapeIn(config);
     const shape = imageSize === undefined ? saved : [saved?.[0] ?? 3, imageSize, imageSize];
     if (!shape) throw new InputError('Nothing says what inputs this model takes. Pass --image-size.');
     return rand([batchSize, ...shape]);

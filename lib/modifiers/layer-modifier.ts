@@ -26,7 +26,7 @@ export abstract class LayerModifier extends Modifier {
     const named = model.namedModules().filter(([name, module]) => name !== '' && !module.isInternal);
     return toList(patterns).map((pattern, index) => {
       const found = this.blaming([key, index], () => named.filter((layer) => isNamed(model, layer, pattern)));
-      if (found.length === 0)
+      if (found.length === 0) {
         this.fail(
           [key, index],
           `'${pattern}' matches no module of the model.${suggest(
@@ -34,6 +34,7 @@ export abstract class LayerModifier extends Modifier {
             named.map(([name]) => name),
           )}`,
         );
+      }
       return found;
     });
   }

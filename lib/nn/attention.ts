@@ -36,10 +36,12 @@ export class MultiheadAttention extends Module {
   ) {
     super();
     checkOptions('MultiheadAttention', options, ['dropout', 'bias', 'batchFirst', ...PLACEMENT]);
-    if (embedDim % numHeads !== 0)
+    if (embedDim % numHeads !== 0) {
       throw new InputError(`${numHeads} heads do not divide an embedding of ${embedDim}.`);
+    }
     const { dropout = 0, bias = true, batchFirst = false, ...placement } = options;
-    [this.dropout, this.batchFirst] = [dropout, batchFirst];
+    this.dropout = dropout;
+    this.batchFirst = batchFirst;
     this.out_proj = new Linear(embedDim, embedDim, { bias, ...placement });
     if (this.out_proj.bias) constant_(this.out_proj.bias, 0);
     this.in_proj_weight = new Parameter(xavierUniform_(empty([3 * embedDim, embedDim], placement)));
@@ -49,7 +51,8 @@ export class MultiheadAttention extends Module {
   forward(query: Tensor, key: Tensor = query, value: Tensor = key, masks: AttentionMasks = {}): Tensor {
     checkOptions('MultiheadAttention.forward', masks, ['keyPaddingMask', 'attnMask']);
     return tidy(() => {
-      const [weights, biases] = [this.in_proj_weight.chunk(3), this.in_proj_bias?.chunk(3)];
+      const weights = this.in_proj_weight.chunk(3);
+      const biases = this.in_proj_bias?.chunk(3);
       const [q, k, v] = [query, key, value].map((input, index) => {
         const projected = F.linear(
           this.batchFirst ? input : input.transpose(0, 1),

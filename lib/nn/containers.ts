@@ -68,8 +68,9 @@ export class Sequential extends ListContainer<Module> {
     super();
     const [first] = layers;
     const isCollection = layers.length === 1 && typeof first === 'object' && !(first instanceof Module);
-    for (const [name, layer] of Object.entries(isCollection ? first : layers))
+    for (const [name, layer] of Object.entries(isCollection ? first : layers)) {
       this.put(name, layer as Module);
+    }
   }
 
   forward(input: Tensor): Tensor {

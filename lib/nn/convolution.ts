@@ -36,8 +36,9 @@ abstract class ConvNd<Geometry extends F.ConvOptions = F.ConvOptions> extends Mo
       );
     }
     const kernel = typeof kernelSize === 'number' ? new Array<number>(dims).fill(kernelSize) : kernelSize;
-    if (kernel?.length !== dims)
+    if (kernel?.length !== dims) {
       throw new InputError(`${name}: the kernel size must be a number, or ${dims} of them.`);
+    }
     const channels = transposed ? [inChannels, outChannels / groups] : [outChannels, inChannels / groups];
     [this.weight, this.bias] = weightAndBias([...channels, ...kernel], outChannels, { bias, dtype, device });
     this.geometry = geometry as Geometry;

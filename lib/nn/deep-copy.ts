@@ -20,8 +20,9 @@ export function deepCopy<Value>(root: Value, isModule: (value: object) => boolea
     if (copies.has(value)) return copies.get(value);
     if (value instanceof Tensor) return remember(value, copyTensor(value));
     if (Array.isArray(value)) return remember(value, value.map(copy));
-    if (value instanceof Map)
+    if (value instanceof Map) {
       return remember(value, new Map([...value].map(([key, item]) => [key, copy(item)])));
+    }
     if (!isModule(value) && !isPlainObject(value)) return value;
     if (isModule(value) && hasOwnForward(value)) {
       throw new InputError(

@@ -146,9 +146,11 @@ export function adaptiveAvgPool2d(input: Tensor, outputSize: Dims): Tensor {
 export function interpolate(input: Tensor, options: InterpolateOptions): Tensor {
   checkOptions('interpolate', options, ['size', 'scaleFactor', 'mode', 'alignCorners']);
   const { mode = 'nearest', alignCorners = false } = options;
-  const [size, scale] = [options.size, options.scaleFactor].map((dims) =>
-    typeof dims === 'number' ? [dims, dims] : dims,
-  );
+  const size = typeof options.size === 'number' ? [options.size, options.size] : options.size;
+  const scale =
+    typeof options.scaleFactor === 'number'
+      ? [options.scaleFactor, options.scaleFactor]
+      : options.scaleFactor;
   if (mode === 'nearest') return call('upsample_nearest2d.vec', input, size, scale);
   if (mode === 'bilinear') return call('upsample_bilinear2d.vec', input, size, alignCorners, scale);
   throw new InputError("interpolate's mode must be 'nearest' or 'bilinear'.");
@@ -242,9 +244,10 @@ export function scaledDotProductAttention(
 ): Tensor {
   checkOptions('scaledDotProductAttention', options, ['attnMask', 'dropoutP', 'isCausal', 'scale']);
   const { attnMask, dropoutP = 0, isCausal = false, scale } = options;
-  if (dropoutP === 0)
+  if (dropoutP === 0) {
     return call('scaled_dot_product_attention', query, key, value, attnMask, 0, isCausal, scale);
-  if (!isCausal && dropoutP > 0 && dropoutP < 1 && fitsAttentionKernel(query, key, value, attnMask))
+  }
+  if (!isCausal && dropoutP > 0 && dropoutP < 1 && fitsAttentionKernel(query, key, value, attnMask)) {
     return call(
       'sparsetorch::dropped_attention',
       query,
@@ -254,18 +257,21 @@ export function scaledDotProductAttention(
       scale ?? query.size(-1) ** -0.5,
       dropoutP,
     );
+  }
   return tidy(() => {
     let scores = query.matmul(key.transpose(-2, -1)).mul(scale ?? query.size(-1) ** -0.5);
-    if (isCausal)
+    if (isCausal) {
       scores = scores.maskedFill(
         ones(scores.shape.slice(-2), { dtype: 'bool', device: scores.device }).triu(1),
         -Infinity,
       );
-    if (attnMask)
+    }
+    if (attnMask) {
       scores =
         attnMask.dtype === 'bool'
           ? scores.maskedFill(attnMask.logicalNot(), -Infinity)
           : scores.add(attnMask);
+    }
     return dropout(call('_safe_softmax', scores, -1), { p: dropoutP }).matmul(value);
   });
 }

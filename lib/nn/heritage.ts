@@ -19,5 +19,18 @@ export interface Heritage {
 const KEY = 'sparsetorchHeritage';
 
 export function heritageOf(model: Module): Heritage {
-  return ((model as { [KEY]?: Heritage })[KEY] ??= { files: {} });
+  const heir: Module & { [KEY]?: Heritage } = model;
+  heir[KEY] ??= { files: {} };
+  return heir[KEY];
+}
+
+/** A config's value for `key`, if that is a number. */
+export function numberIn(config: Readonly<Config>, key: string): number | undefined {
+  const value = config[key];
+  return typeof value === 'number' ? value : undefined;
+}
+
+/** The `[channels, height, width]` that a vision model's config records. */
+export function inputShapeIn({ input_shape: shape }: Readonly<Config> = {}): number[] | undefined {
+  return Array.isArray(shape) ? shape.map(Number) : undefined;
 }

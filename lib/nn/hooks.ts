@@ -11,7 +11,7 @@ type Forward = (...inputs: unknown[]) => unknown;
 export type Interceptor<Owner = never> = (module: Owner, inputs: unknown[], next: Forward) => unknown;
 
 /** From the outside in: users' hooks see what goes into and comes out of a modified module. */
-const LAYERS = ['trace', 'before', 'after', 'modify'] as const;
+const LAYERS = ['trace', 'before', 'after', 'modify', 'replace'] as const;
 type Layer = (typeof LAYERS)[number];
 
 interface Hooks {

@@ -1,4 +1,3 @@
-import { mapValues } from '../common/objects.js';
 import type { Device } from '../tensor/device.js';
 import { Tensor } from '../tensor/tensor.js';
 import type { Module } from './module.js';
@@ -10,12 +9,20 @@ export function deviceOf(model: Module): Device {
   return model.parameters().at(0)?.device ?? 'cpu';
 }
 
-export function mapInputs(inputs: Inputs, convert: (input: Tensor) => Tensor): Inputs {
-  if (inputs instanceof Tensor) return convert(inputs);
-  return Array.isArray(inputs) ? inputs.map(convert) : mapValues(inputs as Record<string, Tensor>, convert);
+function isList(inputs: Inputs): inputs is readonly Tensor[] {
+  return Array.isArray(inputs);
+}
+
+/** The same structure, with each tensor converted. `index` counts the tensors. */
+export function mapInputs(inputs: Inputs, convert: (input: Tensor, index: number) => Tensor): Inputs {
+  if (inputs instanceof Tensor) return convert(inputs, 0);
+  if (isList(inputs)) return inputs.map(convert);
+  return Object.fromEntries(
+    Object.entries(inputs).map(([name, input], index) => [name, convert(input, index)]),
+  );
 }
 
 /** An array is spread over `forward`'s parameters; a tensor or an object is its only argument. */
 export function runModel(model: Module, inputs: Inputs): unknown {
-  return Array.isArray(inputs) ? model.forward(...(inputs as Tensor[])) : model.forward(inputs);
+  return isList(inputs) ? model.forward(...inputs) : model.forward(inputs);
 }

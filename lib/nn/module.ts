@@ -5,6 +5,7 @@ import type { Device } from '../tensor/device.js';
 import { type DType, isFloat } from '../tensor/dtype.js';
 import { tidy, untracked } from '../tensor/scope.js';
 import { Tensor, toOptions, type ToOptions } from '../tensor/tensor.js';
+import { ABILITIES, type Abilities } from './abilities.js';
 import { deepCopy } from './deep-copy.js';
 import { type HookHandle, intercept } from './hooks.js';
 import { type IncompatibleKeys, loadState, type TensorSource } from './load-state.js';
@@ -44,6 +45,16 @@ export abstract class Module {
   /** @internal True for helpers that a modifier attached, which no name or pattern matches. */
   get isInternal(): boolean {
     return false;
+  }
+
+  /** @internal True for a module that follows `withQuantizers`. */
+  get isQuantizer(): boolean {
+    return false;
+  }
+
+  /** @internal Read it with `abilitiesOf`. */
+  [ABILITIES](): Abilities {
+    return {};
   }
 
   /** @internal The properties to search for children and tensors, in order. */
@@ -101,8 +112,9 @@ export abstract class Module {
   /** Puts `module` in the place of the one called `name`. */
   setSubmodule(name: string, module: Module): void {
     const [parent, key] = splitName(name);
-    if (this.getSubmodule(name) === this)
+    if (this.getSubmodule(name) === this) {
       throw new InputError('A model cannot replace itself; name one of its modules.');
+    }
     this.getSubmodule(parent).replaceMember(key, module);
   }
 
@@ -209,7 +221,8 @@ export abstract class Module {
           dtype: isFloat(tensor.dtype) ? dtype : undefined,
           memoryFormat: tensor.ndim === 4 ? memoryFormat : undefined,
         };
-        const [grad, moved] = [tensor.scopedGrad(), tensor.detach().to(options)];
+        const grad = tensor.scopedGrad();
+        const moved = tensor.detach().to(options);
         moved.requiresGrad = tensor.requiresGrad;
         tensor.become(moved);
         tensor.grad = grad?.to(options) ?? null;

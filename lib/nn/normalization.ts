@@ -41,14 +41,13 @@ export abstract class BatchNorm extends Module {
     super();
     checkOptions(new.target.name, options, ['eps', 'momentum', 'affine', 'trackRunningStats', ...PLACEMENT]);
     const { eps = 1e-5, momentum = 0.1, affine = true, trackRunningStats = true, ...placement } = options;
-    [this.eps, this.momentum] = [eps, momentum];
-    [this.weight, this.bias] = [1, 0].map((value) =>
-      affine ? constantParameter([numFeatures], value, placement) : null,
-    );
+    this.eps = eps;
+    this.momentum = momentum;
+    this.weight = affine ? constantParameter([numFeatures], 1, placement) : null;
+    this.bias = affine ? constantParameter([numFeatures], 0, placement) : null;
     if (!trackRunningStats) return;
-    [this.running_mean, this.running_var] = [0, 1].map(
-      (value) => new Buffer(full([numFeatures], value, placement)),
-    );
+    this.running_mean = new Buffer(full([numFeatures], 0, placement));
+    this.running_var = new Buffer(full([numFeatures], 1, placement));
     this.num_batches_tracked = new Buffer(zeros([], { ...placement, dtype: 'int64' }));
   }
 
@@ -142,12 +141,12 @@ export class GroupNorm extends Module {
   ) {
     super();
     checkOptions('GroupNorm', options, ['eps', 'affine', ...PLACEMENT]);
-    if (numChannels % numGroups !== 0)
+    if (numChannels % numGroups !== 0) {
       throw new InputError(`GroupNorm: ${numGroups} groups do not divide ${numChannels} channels.`);
+    }
     const { eps = 1e-5, affine = true } = options;
-    [this.weight, this.bias] = [1, 0].map((value) =>
-      affine ? constantParameter([numChannels], value, options) : null,
-    );
+    this.weight = affine ? constantParameter([numChannels], 1, options) : null;
+    this.bias = affine ? constantParameter([numChannels], 0, options) : null;
     this.eps = eps;
   }
 

@@ -7,8 +7,9 @@ import { Tensor } from '../tensor/tensor.js';
 
 /** A new handle to `source`'s data, without gaps or overlaps: fused optimizers walk flat memory. */
 function denseHandle(source: Tensor): Handle {
-  if (!(source instanceof Tensor))
+  if (!(source instanceof Tensor)) {
     throw new TypeError(`Expected a Tensor, but got ${describeValue(source)}.`);
+  }
   return tidy(() => native().detach((source.isDense() ? source : source.clone()).handle));
 }
 

@@ -20,7 +20,7 @@ export class Taps {
     const tap = (layer: Module): HookHandle =>
       intercept(layer, 'after', (module, inputs, next) => {
         const output = next(...inputs);
-        const [tensor] = tensorsIn(side === 'input' ? inputs : output) as Tensor[];
+        const [tensor] = tensorsIn(side === 'input' ? inputs : output);
         // Under a handle of its own, which outlives the model's scopes.
         if (tensor) this.held.get(module)?.push(alias(tensor).keep());
         return output;

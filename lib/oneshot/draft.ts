@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import path from 'node:path';
+import { z } from 'zod';
 import { InputError, warn } from '../common/errors.js';
 import { isDirectory, readJson, writeAtomically, writeJson } from '../common/files.js';
 import { sum } from '../common/numbers.js';
@@ -11,12 +12,11 @@ import type { Tensor } from '../tensor/tensor.js';
 const MOST_BYTES_IN_ONE_FILE = 2e9;
 const PROGRESS_FILE = 'progress.json';
 
-export interface BlockReport {
-  weights: number;
-  zeros: number;
-  /** The layers stored with a bitmask. */
-  sparseLayers: string[];
-}
+const reportSchema = z.object({ weights: z.number(), zeros: z.number(), sparseLayers: z.array(z.string()) });
+const progressSchema = z.object({ job: z.string(), reports: z.array(reportSchema) });
+
+/** A block's counts of weights and zeros, and the layers that are stored with a bitmask. */
+export type BlockReport = z.output<typeof reportSchema>;
 
 /** The folder that a one-shot run fills block by block. It takes the output's name when it is whole. */
 export class Draft {
@@ -36,10 +36,11 @@ export class Draft {
     }
     this.folder = `${path.resolve(outputDir)}.partial`;
     const saved = fs.existsSync(this.file(PROGRESS_FILE))
-      ? (readJson(this.file(PROGRESS_FILE), 'progress file') as { job: string; reports: BlockReport[] })
+      ? progressSchema.safeParse(readJson(this.file(PROGRESS_FILE), 'progress file')).data
       : undefined;
-    if (saved?.job === job) this.reports = saved.reports;
-    else if (saved) {
+    if (saved?.job === job) {
+      this.reports = saved.reports;
+    } else if (saved) {
       warn(`${this.folder} is from a run with another model, recipe or data, so this one starts over.`);
       fs.rmSync(this.folder, { recursive: true });
     }
@@ -47,10 +48,11 @@ export class Draft {
     const { bavail, bsize } = fs.statfsSync(this.folder);
     const needed =
       bytesNeeded * (1 - this.reports.length / blockCount) + Math.min(bytesNeeded, MOST_BYTES_IN_ONE_FILE);
-    if (bavail * bsize < needed)
+    if (bavail * bsize < needed) {
       throw new InputError(
         `${outputDir} needs about ${Math.ceil(needed / 1e6)} MB, but the disk has ${Math.floor((bavail * bsize) / 1e6)} MB free.`,
       );
+    }
   }
 
   file(name: string): string {
@@ -71,7 +73,8 @@ export class Draft {
   }
 
   finishBlock(tensors: Record<string, Tensor>, activations: Tensor[], report: BlockReport): void {
-    const index = this.reports.push(report) - 1;
+    const index = this.reports.length;
+    this.reports.push(report);
     writeAtomically(this.file(this.shardName(index)), (draft) => writeSafetensors(draft, tensors));
     writeAtomically(this.activationsFile(index + 1), (draft) =>
       writeSafetensors(draft, Object.fromEntries(activations.entries())),
@@ -88,11 +91,11 @@ export class Draft {
     const shards = names.map((name) => openSafetensors(this.file(name)));
     const bytes = sum(names.map((name) => fs.statSync(this.file(name)).size));
     const joins = bytes <= MOST_BYTES_IN_ONE_FILE;
-    if (joins)
+    if (joins) {
       writeAtomically(this.file(FILES.weights), (draft) =>
         writeSafetensors(draft, Object.fromEntries(shards.flatMap((shard) => [...shard]))),
       );
-    else {
+    } else {
       const weightMap = Object.fromEntries(
         shards.flatMap((shard, index) => [...shard.keys()].map((name) => [name, names[index]])),
       );
@@ -105,8 +108,9 @@ export class Draft {
     fs.renameSync(this.folder, this.outputDir);
     const isScaffold = (name: string): boolean =>
       name === PROGRESS_FILE || /^activations-|\.partial$/.test(name) || (joins && names.includes(name));
-    for (const name of fs.readdirSync(this.outputDir).filter(isScaffold))
+    for (const name of fs.readdirSync(this.outputDir).filter(isScaffold)) {
       fs.rmSync(path.join(this.outputDir, name));
+    }
     return bytes;
   }
 }

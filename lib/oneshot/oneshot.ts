@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { Block } from '../algorithms/calibration/block.js';
+import type { Quantizable } from '../algorithms/quantization/attach.js';
 import { FakeQuantize, quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { InputError } from '../common/errors.js';
 import { checkPositiveInteger } from '../common/numbers.js';
@@ -9,11 +10,10 @@ import { checkOptions } from '../common/objects.js';
 import { Progress } from '../common/progress.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { FILES, writeCheckpoint } from '../formats/checkpoint.js';
-import { CausalLM } from '../models/decoders/causal-lm.js';
+import type { StoredTensors } from '../formats/safetensors.js';
 import { openLazily } from '../models/decoders/load.js';
-import { maxTokensOf } from '../models/encoders/config.js';
-import { TextModel } from '../models/encoders/text-model.js';
 import { fromPretrained } from '../models/pretrained.js';
+import { abilitiesOf, type Staging } from '../nn/abilities.js';
 import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import { Module } from '../nn/module.js';
@@ -23,47 +23,65 @@ import { ScheduledModifierManager } from '../schedule/manager.js';
 import { tensor } from '../tensor/create.js';
 import { untracked } from '../tensor/scope.js';
 import { sweepAll } from '../tensor/sweeper.js';
-import type { Tensor } from '../tensor/tensor.js';
+import { asTensor, type Tensor } from '../tensor/tensor.js';
 import { calibrationTokens } from './calibration-text.js';
 import { dtypeIn, type Job, type Named, type OneshotOptions, type OneshotResult } from './job.js';
 import { collect, conclude, openDraft, wholeRecipe } from './output.js';
-import { decoderStages, materialize, packSequences } from './stages.js';
 
 const OPTION_NAMES =
   'model recipe recipeArgs dataset textColumn numCalibrationSamples maxSeqLength outputDir sparseBitmask signal progress'.split(
     ' ',
   );
+
 /** Compressing one use of a tied weight must not change the other. */
-function untie({ model, modifiers, weights }: Job): void {
-  if (!(model instanceof CausalLM) || model.lm_head.weight !== model.model.embed_tokens.weight) return;
-  if (
-    !modifiers.some(
-      (modifier) =>
-        modifier.changes('lm_head', model.lm_head) ||
-        modifier.changes('model.embed_tokens', model.model.embed_tokens),
-    )
-  )
+function untie({ model, modifiers, weights }: Job, { embedding, head }: Staging): void {
+  const table: Quantizable = model.getSubmodule(embedding);
+  const output: Quantizable = model.getSubmodule(head);
+  if (!output.weight || output.weight !== table.weight) return;
+  if (!modifiers.some((modifier) => modifier.changes(head, output) || modifier.changes(embedding, table))) {
     return;
-  model.lm_head.weight = new Parameter(model.lm_head.weight.detach().clone());
-  const stored = weights?.get('model.embed_tokens.weight');
-  if (stored) weights?.set('lm_head.weight', stored);
+  }
+  output.weight = new Parameter(output.weight.detach().clone());
+  const stored = weights?.get(`${embedding}.weight`);
+  if (stored) weights?.set(`${head}.weight`, stored);
   heritageOf(model).config = { ...heritageOf(model).config, tie_word_embeddings: false };
 }
 
-async function compressDecoder(
+/** Reads these modules' weights into a model that is on the meta device. */
+function readWeights(modules: Named, weights: StoredTensors): void {
+  for (const [prefix, module] of modules) {
+    for (const [key, parameter] of module.namedParameters({ recurse: false })) {
+      const stored = weights.get(`${prefix}.${key}`);
+      if (stored) untracked(() => parameter.become(stored.read().to('float32')));
+    }
+  }
+}
+
+function releaseWeights(modules: Named): void {
+  for (const [, module] of modules) {
+    for (const parameter of module.parameters({ recurse: false })) {
+      untracked(() => parameter.become(parameter.detach().to('meta')));
+    }
+    if (module instanceof FakeQuantize) module.to('meta');
+  }
+  sweepAll();
+}
+
+async function compressInStages(
   job: Job,
-  model: CausalLM,
+  staging: Staging,
   sequences: number[][],
   identity: unknown,
 ): Promise<OneshotResult> {
-  const batches = packSequences(sequences, model);
-  const [stages, recipe] = [decoderStages(model, batches), wholeRecipe(job)];
+  const model = job.model.eval();
+  const { batches, stages } = staging.plan(sequences);
+  const recipe = wholeRecipe(job);
   const draft = openDraft(job, stages.length, [identity, sequences]);
   const reports = draft?.reports ?? [];
   let activations =
     reports.length > 0 && draft
       ? draft.activations()
-      : batches.map((batch) => tensor([batch.flat()], { dtype: 'int64' }));
+      : batches.map((batch) => tensor([batch], { dtype: 'int64' }));
   const bar = job.progress ? new Progress('compressing', stages.length, reports.length) : undefined;
   try {
     for (const { roots, run } of stages.slice(reports.length)) {
@@ -74,8 +92,8 @@ async function compressDecoder(
           .namedModules()
           .map(([name, module]): Named[number] => [name ? `${root}.${name}` : root, module]),
       );
-      const isLast = roots.includes('lm_head');
-      if (job.weights) materialize(modules, job.weights);
+      const isLast = roots.includes(staging.head);
+      if (job.weights) readWeights(modules, job.weights);
       const inputs = activations;
       activations = untracked(() => {
         const block = new Block(
@@ -85,18 +103,14 @@ async function compressDecoder(
           !isLast,
         );
         compressBlock(block, job.modifiers);
-        const outputs = isLast ? [] : (block.results() as Tensor[]);
+        const outputs = isLast ? [] : block.results().map(asTensor);
         const { tensors, report } = collect(job, modules);
         if (draft) draft.finishBlock(tensors, outputs, report);
         else reports.push(report);
         return outputs;
       });
       for (const input of inputs) input.dispose();
-      if (job.weights) {
-        materialize(modules, undefined);
-        for (const [, module] of modules) if (module instanceof FakeQuantize) module.to('meta');
-        sweepAll();
-      }
+      if (job.weights) releaseWeights(modules);
       bar?.update(reports.length, roots[0]);
       await yieldToEventLoop();
     }
@@ -145,14 +159,10 @@ export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
   manager.checkAgainst(model);
 
   const wanting = modifiers.find((modifier) => modifier.needsData);
-  if (wanting && dataset === undefined)
+  if (wanting && dataset === undefined) {
     throw new InputError(`${wanting.type} needs calibration data. Pass a dataset.`);
-  const limit =
-    model instanceof CausalLM
-      ? model.settings.max_position_embeddings
-      : model instanceof TextModel
-        ? maxTokensOf(model.config)
-        : Infinity;
+  }
+  const { maxTokens: limit = Infinity, staging } = abilitiesOf(model);
   const limits = {
     textColumn,
     numCalibrationSamples: checkPositiveInteger(
@@ -169,15 +179,15 @@ export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
   const given = isUsed && !tokens ? [...(dataset as Iterable<Inputs>)] : undefined;
 
   if (isAllBlockwise) {
-    untie(job);
+    if (staging) untie(job, staging);
     for (const modifier of modifiers) modifier.prepare(model);
     for (const quantizer of quantizersIn(model)) quantizer.scalePrecision = dtypeIn(job, '');
   }
-  if (model instanceof CausalLM && isAllBlockwise) {
+  if (staging && isAllBlockwise) {
     const rows = given?.flatMap(
       (inputs) => ((inputs as { input_ids?: Tensor }).input_ids ?? (inputs as Tensor)).tolist() as number[][],
     );
-    return compressDecoder(job, model.eval(), sequences ?? rows ?? [], lazy?.identity ?? Math.random());
+    return compressInStages(job, staging, sequences ?? rows ?? [], lazy?.identity ?? Math.random());
   }
   return compressInMemory(
     job,

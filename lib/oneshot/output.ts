@@ -32,13 +32,15 @@ export function collect(job: Job, modules: Named): { tensors: Record<string, Ten
       job.sparseBitmask !== false &&
       takesBitmask(layer) &&
       zeros >= LEAST_BITMASK_SPARSITY * (weight?.numel() ?? Infinity);
-    [report.weights, report.zeros] = [report.weights + (weight?.numel() ?? 0), report.zeros + zeros];
+    report.weights = report.weights + (weight?.numel() ?? 0);
+    report.zeros = report.zeros + zeros;
     if (isSparse) report.sparseLayers.push(name);
-    if (job.outputDir !== undefined)
+    if (job.outputDir !== undefined) {
       Object.assign(
         tensors,
         untracked(() => compressedTensors(name, layer, isSparse, (key) => dtypeIn(job, key))),
       );
+    }
     if (isTied) Reflect.deleteProperty(tensors, `${name}.weight`);
   }
   return { tensors, report };

@@ -33,7 +33,8 @@ export class Adam extends Optimizer<AdamOptions> {
     const slots = (name: string): Tensor[] => [this.slot(state, name, dense)];
     const gradient = grad.hasLayoutOf(dense) ? grad : this.slot({ grad }, 'grad', dense);
     const moments = [slots('exp_avg'), slots('exp_avg_sq'), amsgrad ? slots('max_exp_avg_sq') : []];
-    const [count, offer] = [countStep(state), this.offeredMasks.get(param)];
+    const count = countStep(state);
+    const offer = this.offeredMasks.get(param);
     const settings = [count, lr, ...betas, eps, weightDecay, this.operator === '_fused_adamw_'];
     if (
       !amsgrad &&

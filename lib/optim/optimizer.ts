@@ -44,8 +44,9 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
   protected constructor(params: Params<Options>, options: Partial<Options>, defaults: Options) {
     this.defaults = withDefaults(new.target.name, options, defaults);
     const items: unknown[] = typeof params?.[Symbol.iterator] === 'function' ? [...params] : [];
-    if (items.length === 0)
+    if (items.length === 0) {
       throw new InputError(`${new.target.name} got no parameters. Pass model.parameters().`);
+    }
     const groups = items.every(isPlainObject) ? items : [{ params: items }];
     for (const group of groups) this.addParamGroup(group as never);
   }
@@ -60,8 +61,9 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
     const params = [...new Set(given)];
     const taken = new Set(this.paramGroups.flatMap((other) => other.params));
     for (const param of params) {
-      if (!(param instanceof Tensor))
+      if (!(param instanceof Tensor)) {
         throw new TypeError(`An optimizer takes tensors, but got ${describeValue(param)}.`);
+      }
       if (taken.has(param)) throw new InputError('A parameter is in two groups. Put each in one only.');
       param.keep();
     }
@@ -111,15 +113,17 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
   /** @internal Replaces each tensor of the state, or of one parameter's. */
   mapState(change: (values: Tensor, name: string) => Tensor, only?: Tensor): void {
     for (const [param, state] of this.states) {
-      for (const [name, values] of !only || param === only ? Object.entries(state) : [])
+      for (const [name, values] of !only || param === only ? Object.entries(state) : []) {
         if (values instanceof Tensor) state[name] = change(values, name).keep();
+      }
     }
   }
 
   /** @internal Lets go of parameters that have left the model. */
   forget(params: readonly Tensor[]): void {
-    for (const group of this.paramGroups)
+    for (const group of this.paramGroups) {
       group.params = group.params.filter((param) => !params.includes(param));
+    }
     for (const param of params) this.states.delete(param);
   }
 
@@ -174,8 +178,9 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
     }
     const copyFor = (param: Tensor, value: Tensor | number): Tensor | number => {
       if (!(value instanceof Tensor)) return value;
-      if (String(value.shape) !== String(param.shape))
+      if (String(value.shape) !== String(param.shape)) {
         throw misfit(`it has a ${String(value)} for a ${String(param)}`);
+      }
       return untracked(() => zerosLike(param).copy_(value).keep());
     };
     const loaded = params.map(

@@ -26,12 +26,13 @@ export class RMSprop extends Optimizer<RMSpropOptions> {
     const { lr, alpha, eps, weightDecay, momentum, centered } = options;
     const g = weightDecay === 0 ? grad : grad.add(param, { alpha: weightDecay });
     let variance = call('addcmul_', this.slot(state, 'square_avg', param).mul_(alpha), g, g, 1 - alpha);
-    if (centered)
+    if (centered) {
       variance = variance.sub(
         this.slot(state, 'grad_avg', param)
           .lerp_(g, 1 - alpha)
           .square(),
       );
+    }
     let direction = g.div(variance.sqrt().add_(eps));
     if (momentum !== 0) direction = this.slot(state, 'momentum_buffer', param).mul_(momentum).add_(direction);
     param.sub_(direction, { alpha: lr });

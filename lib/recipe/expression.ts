@@ -49,13 +49,15 @@ const FUNCTIONS = new Map<string, { most: number; apply: (...args: number[]) => 
 function toNumber(value: Json): number {
   const number =
     typeof value === 'string' ? parseDecimal(value) : typeof value === 'object' ? undefined : Number(value);
-  if (number === undefined)
+  if (number === undefined) {
     throw new InputError(`arithmetic needs numbers, but got ${describeValue(value)}.`);
+  }
   return number;
 }
 
 function operate(operator: string, left: Json, right: Json): number {
-  const [a, b] = [toNumber(left), toNumber(right)];
+  const a = toNumber(left);
+  const b = toNumber(right);
   if (b === 0 && ['/', '//', '%'].includes(operator)) throw new InputError('it divides by zero.');
   const result = OPERATORS[operator](a, b);
   if (!Number.isFinite(result)) throw new InputError(`${a} ${operator} ${b} is not a finite number.`);
@@ -111,8 +113,9 @@ export function evaluateExpression(source: string, variable: (name: string) => J
     const given = [sum()];
     while (take(',')) given.push(sum());
     const args = closed(given).flat().map(toNumber);
-    if (args.length === 0 || args.length > known.most)
+    if (args.length === 0 || args.length > known.most) {
       throw new InputError(`${name}() cannot take ${args.length} arguments.`);
+    }
     return known.apply(...args) + 0;
   }
 

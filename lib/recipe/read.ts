@@ -60,8 +60,9 @@ function readEntry(
   file: string,
 ): ModifierEntry {
   const settings = variables.resolve(node) || {};
-  if (!isPlainObject(settings))
+  if (!isPlainObject(settings)) {
     throw new RecipeError(`${type} takes 'key: value' settings, indented below it.`, { file, line });
+  }
   return { type, settings, locate: (path) => ({ file, line: lineOf(node, path, line) }) };
 }
 
@@ -103,11 +104,12 @@ function variablesOf(pairs: Pair[], file: string, outer?: Variables): Variables 
 export function readRecipe(source: string | URL, overrides: RecipeVariables = {}): Recipe {
   const { file, yaml } = readRecipeText(source);
   const [root, second] = parseYaml(yaml, file);
-  if (second)
+  if (second) {
     throw new RecipeError('A recipe is one YAML document; a second starts here.', {
       file,
       line: second.line,
     });
+  }
   const top = root ? pairsOf(root) : [];
   const global = variablesOf(top, file);
   const local = new Map(
@@ -141,8 +143,9 @@ export function readRecipe(source: string | URL, overrides: RecipeVariables = {}
       const metadata = inner.find((other) => METADATA_KEYS.includes(keyName(other)));
       if (metadata) recipe.metadata[keyName(pair)] = readMetadata(metadata, variables);
     } else if (isGroup(pair)) {
-      if (recipe.stages.length === 0 || recipe.stages.at(-1)?.name !== undefined)
+      if (recipe.stages.length === 0 || recipe.stages.at(-1)?.name !== undefined) {
         recipe.stages.push({ modifiers: [] });
+      }
       recipe.stages.at(-1)?.modifiers.push(...readGroup(pair.value, global, file));
     } else if (METADATA_KEYS.includes(keyName(pair))) {
       const metadata = readMetadata(pair, global);

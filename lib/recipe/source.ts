@@ -30,8 +30,9 @@ function isMarkdown(text: string): boolean {
 }
 
 function checkSize(bytes: number, file: string): void {
-  if (bytes > MAX_BYTES)
+  if (bytes > MAX_BYTES) {
     throw new RecipeError(`A recipe may have at most ${MAX_BYTES / 2 ** 20} MB. Is this one?`, { file });
+  }
 }
 
 function fromText(raw: string, file: string, markdown: boolean | undefined): RecipeText {

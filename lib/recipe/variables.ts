@@ -82,8 +82,9 @@ export class Variables {
       const cycle = [...this.pending.slice(this.pending.indexOf(name)), name];
       throw new InputError(`the variables form a cycle: ${cycle.join(' -> ')}. Give one a plain value.`);
     }
-    if (this.pending.push(name) > MAX_CHAIN)
+    if (this.pending.push(name) > MAX_CHAIN) {
       throw new InputError(`variables depend on each other more than ${MAX_CHAIN} deep.`);
+    }
     const value = this.resolve(node);
     this.values.set(name, value);
     this.pending.pop();
@@ -113,7 +114,8 @@ export class Variables {
   private resolveMap(pairs: Pair[]): Json {
     const entries = new Map<string, Json>();
     for (const pair of pairs) {
-      const [key, value] = [asText(this.resolve(pair.key)), this.resolve(pair.value)];
+      const key = asText(this.resolve(pair.key));
+      const value = this.resolve(pair.value);
       // Two variables that key a `final_sparsity` map can come to the same number.
       const earlier = entries.get(key);
       entries.set(key, Array.isArray(earlier) && Array.isArray(value) ? [...earlier, ...value] : value);

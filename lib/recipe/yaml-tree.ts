@@ -103,7 +103,9 @@ function readEvents(original: string, file: string): { text: string; events: Eve
 export function parseYaml(yaml: string, file: string): YamlNode[] {
   const { text, events } = readEvents(yaml, file);
   const anchors = new Map<string, YamlNode>();
-  let [index, offset, line] = [0, 0, 1];
+  let index = 0;
+  let offset = 0;
+  let line = 1;
 
   /** Events come in the text's order, so one scan counts all lines. */
   const lineAt = (position: number): number => {
@@ -122,7 +124,8 @@ export function parseYaml(yaml: string, file: string): YamlNode[] {
     const event = events[index++] as Exclude<Event, { type: typeof EVENT_ID.POP | typeof EVENT_ID.DOCUMENT }>;
     const anchor = event.anchorStart < 0 ? undefined : text.slice(event.anchorStart, event.anchorEnd);
     if (event.type === EVENT_ID.ALIAS) {
-      const [target, at] = [anchors.get(anchor ?? ''), lineAt(event.anchorStart)];
+      const target = anchors.get(anchor ?? '');
+      const at = lineAt(event.anchorStart);
       if (target) return { kind: 'alias', target, line: at };
       throw new RecipeError(
         `No anchor '&${anchor}' comes before this alias.${suggest(anchor ?? '', anchors.keys())}`,

@@ -44,13 +44,15 @@ export function isZooStub(source: string): boolean {
 
 function parse(stub: string): { name: string; type: string | undefined; folder: string } {
   const [name, query] = stub.slice('zoo:'.length).split('?');
-  if (path.isAbsolute(name) || name.split(/[\\/]/).includes('..'))
+  if (path.isAbsolute(name) || name.split(/[\\/]/).includes('..')) {
     throw new InputError(`The stub '${stub}' points outside the models folder.`);
+  }
   const root = process.env.SPARSEZOO_MODELS_PATH || path.join(os.homedir(), '.cache', 'sparsezoo');
   const options = new URLSearchParams(query);
   const type = options.get('recipe_type') ?? options.get('recipe') ?? undefined;
-  if (type !== undefined && !/^[\w-]+$/.test(type))
+  if (type !== undefined && !/^[\w-]+$/.test(type)) {
     throw new InputError(`The stub '${stub}' has no valid recipe_type.`);
+  }
   return { name, type, folder: path.join(root, name) };
 }
 

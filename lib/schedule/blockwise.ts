@@ -33,10 +33,11 @@ export function compressWhole(
 ): void {
   const batches = [...calibrationData].map((inputs) => () => runModel(model, inputs));
   const wanting = modifiers.find((modifier) => modifier.needsData);
-  if (wanting && batches.length === 0)
+  if (wanting && batches.length === 0) {
     throw new InputError(
       `${wanting.type} needs calibration data. Pass a dataset, or calibrationData to apply().`,
     );
+  }
   for (const modifier of modifiers) modifier.prepare(model);
   inEvalMode(model, () => compressBlock(new Block(model, model.namedModules(), batches), modifiers));
 }

@@ -1,7 +1,6 @@
 import { describeValue, InputError } from '../common/errors.js';
 import { checkBetween, checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions, type Json } from '../common/objects.js';
-import { MaskingModifier } from '../modifiers/pruning/masking.js';
 import type { HookHandle } from '../nn/hooks.js';
 import type { Inputs } from '../nn/inputs.js';
 import { Module } from '../nn/module.js';
@@ -158,10 +157,11 @@ export class ScheduledModifierManager {
   }
 
   private checkIdle(): void {
-    if (this.run)
+    if (this.run) {
       throw new InputError(
         'This manager is running already. Call finalize() first, or load the recipe again.',
       );
+    }
   }
 
   private running(method: string): Run {
@@ -172,11 +172,13 @@ export class ScheduledModifierManager {
   /** Hooks `optimizer` in place, so that each of its steps advances the recipe, and returns it. */
   modify<Given extends Optimizer>(model: Module, optimizer: Given, options: ModifyOptions): Given {
     checkOptions('modify', options, ['stepsPerEpoch', 'epoch', 'loggers', ...RESOURCES]);
-    if (!(optimizer instanceof Optimizer))
+    if (!(optimizer instanceof Optimizer)) {
       throw new TypeError(`Expected an optimizer, but got ${describeValue(optimizer)}.`);
+    }
     this.checkIdle();
-    if (managedOptimizers.has(optimizer))
+    if (managedOptimizers.has(optimizer)) {
       throw new InputError('Another manager runs on this optimizer. Call its finalize() first.');
+    }
     const { epoch = 0, loggers = [], ...rest } = options;
     const step = Math.round(
       checkBetween('epoch', epoch, 0) * checkPositiveInteger('stepsPerEpoch', options.stepsPerEpoch),
@@ -184,7 +186,8 @@ export class ScheduledModifierManager {
     const run = new Run(this.modifiers, { ...rest, model: checkModel(model), optimizer, loggers });
     if (this.stateToResume) run.loadStateDict(this.stateToResume);
     else run.advanceTo(step);
-    [this.run, this.stateToResume] = [run, undefined];
+    this.run = run;
+    this.stateToResume = undefined;
     this.hooks = [
       optimizer.registerStepPreHook(() => run.beforeOptimizerStep()),
       optimizer.registerStepPostHook(() => run.afterOptimizerStep()),
@@ -248,14 +251,14 @@ export class ScheduledModifierManager {
   /** Zeroes the pruned weights in a copy of the model, such as its moving average. */
   applyMasks(copy: Module): void {
     this.running('applyMasks');
-    for (const modifier of this.modifiers)
-      if (modifier instanceof MaskingModifier) modifier.applyMasks(checkModel(copy));
+    for (const modifier of this.modifiers) modifier.maskCopy(checkModel(copy));
   }
 
   /** Removes every hook and leaves the zeros. Warns of targets that were not reached. */
   finalize(model?: Module): void {
-    if (model && this.run && model !== this.run.options.model)
+    if (model && this.run && model !== this.run.options.model) {
       throw new InputError('finalize() takes the model that modify() was given.');
+    }
     this.run?.finalize();
     this.detach();
   }

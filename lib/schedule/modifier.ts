@@ -18,6 +18,9 @@ type SchemaOf<Value> = Value extends z.ZodType ? Value : z.ZodDefault<z.ZodType<
 type Widen<Value> = Value extends number ? number : Value extends string ? string : boolean;
 type ObjectOf<Keys extends Declaration> = z.ZodObject<{ [Key in keyof Keys]: SchemaOf<Keys[Key]> }>;
 
+/** The values that a set of keys for `Modifier.with` gives a modifier. */
+export type SettingsOf<Keys extends Declaration> = z.output<ObjectOf<Keys>>;
+
 type AnyModifierClass = abstract new (settings: never) => Modifier;
 type Extended<Base extends AnyModifierClass, Keys extends Declaration> = Pick<
   typeof Modifier,
@@ -134,10 +137,11 @@ export abstract class Modifier {
   }
 
   #change(key: string, value: unknown): void {
-    if (this.#running)
+    if (this.#running) {
       throw new InputError(
         `${this.type}.${key} is read-only once the modifier runs. Set it before modify().`,
       );
+    }
     this.#adopt({ ...mapKeys(this.toEntry().settings, camelCase), [key]: value });
   }
 
@@ -253,6 +257,9 @@ export abstract class Modifier {
 
   /** @internal See the context's `narrow`. */
   narrow(_parameter: Tensor, _cut: (values: Tensor) => Tensor): void {}
+
+  /** @internal Zeroes in a copy of the model what it has pruned. */
+  maskCopy(_copy: Module): void {}
 
   /** @internal Its last change to the model, before that is saved. It may be asked more than once. */
   conclude(_context: ModifierContext): void {}

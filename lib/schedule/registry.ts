@@ -1,21 +1,30 @@
 import { InputError } from '../common/errors.js';
 import { suggest } from '../common/spelling.js';
-import * as builtIn from '../modifiers/built-in.js';
 import { RecipeError } from '../recipe/errors.js';
 import type { ModifierEntry } from '../recipe/read.js';
 import { Modifier } from './modifier.js';
 
 type ModifierClass = new (settings: never) => Modifier;
 
-const classes = new Map<string, ModifierClass>(Object.entries(builtIn));
+const classes = new Map<string, ModifierClass>();
+const builtInNames = new Set<string>();
+
+/** lib/modifiers adds its classes when it loads, so that the schedule depends on none of them. */
+export function registerBuiltIn(types: Readonly<Record<string, ModifierClass>>): void {
+  for (const [name, Type] of Object.entries(types)) {
+    classes.set(name, Type);
+    builtInNames.add(name);
+  }
+}
 
 /** Lets recipes name a modifier of your own, by its class's name. */
 export function register(Type: ModifierClass): void {
   if (!(Type?.prototype instanceof Modifier) || !/^\w+$/.test(Type.name)) {
     throw new TypeError('register() takes a named class that extends modifiers.Modifier.');
   }
-  if (Object.hasOwn(builtIn, Type.name))
+  if (builtInNames.has(Type.name)) {
     throw new InputError(`${Type.name} is built in. Give your class another name.`);
+  }
   classes.set(Type.name, Type);
 }
 

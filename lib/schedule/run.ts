@@ -79,8 +79,9 @@ export class Run {
     const values = this.logged;
     if (Object.keys(values).length === 0) return;
     this.logged = {};
-    for (const logger of this.options.loggers)
+    for (const logger of this.options.loggers) {
       logger.log({ step: this.step, epoch: this.step / this.options.stepsPerEpoch, values });
+    }
   }
 
   /** Carries out what is due by `step`. After a jump, in the order in which it would have happened. */
@@ -121,8 +122,9 @@ export class Run {
   }
 
   beforeOptimizerStep(): void {
-    for (const entry of this.scheduled.toSorted((a, b) => waitOf(a) - waitOf(b)))
+    for (const entry of this.scheduled.toSorted((a, b) => waitOf(a) - waitOf(b))) {
       entry.modifier.beforeStep(this.contextOf(entry));
+    }
   }
 
   afterOptimizerStep(): void {
@@ -139,8 +141,9 @@ export class Run {
   }
 
   conclude(): void {
-    for (const entry of this.byStart)
+    for (const entry of this.byStart) {
       if (entry.lastUpdate !== null) tidy(() => entry.modifier.conclude(this.contextOf(entry)));
+    }
   }
 
   finalize(): void {
@@ -160,13 +163,16 @@ export class Run {
   }
 
   loadStateDict({ step, stepsPerEpoch, modifiers }: ManagerState): void {
-    const [saved, own] = [modifiers, this.scheduled.map(({ modifier }) => modifier)].map((list) =>
-      list.map(({ type }) => type).join(', '),
-    );
-    if (saved !== own)
+    const saved = modifiers.map(({ type }) => type).join(', ');
+    const own = this.scheduled
+      .map(({ modifier }) => modifier)
+      .map(({ type }) => type)
+      .join(', ');
+    if (saved !== own) {
       throw new InputError(
         `The saved state is for a recipe with ${saved || 'nothing'}, but this one has ${own || 'nothing'}.`,
       );
+    }
     if (stepsPerEpoch !== this.options.stepsPerEpoch) {
       throw new InputError(
         `The run was saved with ${stepsPerEpoch} steps an epoch, but now has ${this.options.stepsPerEpoch}. ` +

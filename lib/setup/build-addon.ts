@@ -28,8 +28,9 @@ export function buildTools(): Record<string, string | undefined> {
 export function checkBuildTools(): void {
   const tools = buildTools();
   // Without CMake, node-gyp builds, with Python and Make.
-  if (!tools.CMake && versionOf('make') && pythonCommands().some((python) => versionOf(python)))
+  if (!tools.CMake && versionOf('make') && pythonCommands().some((python) => versionOf(python))) {
     delete tools.CMake;
+  }
   const missing = Object.entries(tools).filter(([, version]) => version === undefined);
   if (missing.length === 0) return;
   throw new SetupError(

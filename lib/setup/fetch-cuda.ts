@@ -16,11 +16,13 @@ const PLATFORMS = [
 
 /** Puts PyTorch's CUDA build in the cache, with NVIDIA's libraries beside it, where it looks for them. */
 export async function fetchCuda(scratch: string): Promise<void> {
-  if (PLATFORM !== 'linux-x64')
+  if (PLATFORM !== 'linux-x64') {
     throw new SetupError(
       `No CUDA libtorch is pinned for ${PLATFORM}. Set LIBTORCH to a folder that holds one.`,
     );
-  const [wheels, unpacked] = ['wheels', 'unpacked'].map((name) => fs.mkdtempSync(path.join(scratch, name)));
+  }
+  const wheels = fs.mkdtempSync(path.join(scratch, 'wheels'));
+  const unpacked = fs.mkdtempSync(path.join(scratch, 'unpacked'));
   try {
     say(`Fetching libtorch ${CUDA_LIBTORCH_VERSION} and CUDA with pip (about 3 GB)`);
     const files = await pipDownload(
@@ -29,8 +31,9 @@ export async function fetchCuda(scratch: string): Promise<void> {
       wheels,
     );
     say(`Unpacking into ${cudaFolder()}`);
-    for (const file of files.filter((name) => /^(torch|nvidia)/.test(path.basename(name))))
+    for (const file of files.filter((name) => /^(torch|nvidia)/.test(path.basename(name)))) {
       await unpack(file, unpacked);
+    }
     if (!hasCuda(path.join(unpacked, 'torch'))) throw new Error("pip's index has a build without CUDA");
     fs.rmSync(cudaFolder(), { recursive: true, force: true });
     fs.renameSync(unpacked, cudaFolder());

@@ -63,8 +63,9 @@ async function downloadWithPip(wheel: Wheel, folder: string): Promise<string> {
 }
 
 async function downloadDirectly(wheel: Wheel, folder: string): Promise<string> {
-  if (!wheel.sha256)
+  if (!wheel.sha256) {
     throw new Error(`no checksum is pinned for ${PLATFORM}; set SPARSETORCH_LIBTORCH_SHA256`);
+  }
   const python = `cp${PYTHON_VERSION.replace('.', '')}`;
   const name = `torch-${wheel.version}-${python}-${python}-${wheel.platform}.whl`;
   const site = (process.env.SPARSETORCH_LIBTORCH_MIRROR || OFFICIAL_SITE).replace(/\/+$/, '');

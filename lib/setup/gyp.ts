@@ -57,11 +57,9 @@ export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
       xcode_settings: { OTHER_CPLUSPLUSFLAGS: all },
     };
   };
-  const [native, torch, isMac] = [
-    link('native', NATIVE),
-    link('libtorch', folder),
-    process.platform === 'darwin',
-  ];
+  const native = link('native', NATIVE);
+  const torch = link('libtorch', folder);
+  const isMac = process.platform === 'darwin';
   const ncclHeaders = cudaHeaders(folder).map((headers, index) => link(`cuda${index}`, headers));
 
   const loops = Object.entries(INSTRUCTION_SETS).map(([isa, flags]) => ({

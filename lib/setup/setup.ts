@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import lockfile from 'proper-lockfile';
 import { codeOf, messageOf } from '../common/errors.js';
 import { isDirectory, packageRoot } from '../common/files.js';
+import { present } from '../common/objects.js';
 import { buildAddon, checkBuildTools } from './build-addon.js';
 import { fetchCuda } from './fetch-cuda.js';
 import { fetchLibtorch } from './fetch-libtorch.js';
@@ -13,7 +14,6 @@ import {
   cudaMarker,
   findLibtorch,
   hasCuda,
-  type Libtorch,
   PLATFORM,
   SetupError,
 } from './locations.js';
@@ -87,7 +87,7 @@ export async function setUp({
     if (!findLibtorch()) await (fs.existsSync(cudaMarker()) ? fetchCuda : fetchLibtorch)(scratch);
     if (rebuild || !isSetUp()) {
       checkBuildTools();
-      await buildAddon(findLibtorch() as Libtorch, scratch);
+      await buildAddon(present(findLibtorch()), scratch);
     }
   } finally {
     removeScratchFolders();

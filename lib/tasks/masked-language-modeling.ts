@@ -1,8 +1,9 @@
 import { InputError } from '../common/errors.js';
 import { uniformStream } from '../common/numbers.js';
+import { present } from '../common/objects.js';
 import { mapInBatches, padRows, type Token } from '../data/tokenizer.js';
-import { IGNORED_LABEL } from '../training/evaluate.js';
-import type { DefineProblem } from './task.js';
+import { numbersOf } from '../tensor/tensor.js';
+import { type DefineProblem, IGNORED_LABEL, type Runner, type Task, tokenLoss } from './task.js';
 
 /** A long text as several sequences, each with the special tokens around it. */
 function chunks(tokens: Token[], maxLength: number): Token[][] {
@@ -14,10 +15,7 @@ function chunks(tokens: Token[], maxLength: number): Token[][] {
   );
 }
 
-export const defineMaskedLanguageModeling: DefineProblem = (
-  _,
-  { textColumnName, maxSeqLength, mlmProbability },
-) => ({
+const define: DefineProblem = (_, { textColumnName, maxSeqLength, mlmProbability }) => ({
   config: {},
   async encode(table, tokenizer) {
     if (tokenizer.maskId === undefined) throw new InputError('The tokenizer has no [MASK] or <mask> token.');
@@ -40,12 +38,11 @@ export const defineMaskedLanguageModeling: DefineProblem = (
     const draws = tokens.map(({ sequence }) => (sequence === null ? Infinity : uniform()));
     // At least one, or a batch of short texts could have no loss.
     const threshold = Math.max(mlmProbability, Math.min(...draws));
-    const replacement = (id: number, draw: number = uniform()): number =>
-      draw < 0.8
-        ? (tokenizer.maskId as number)
-        : draw < 0.9
-          ? Math.floor(uniform() * tokenizer.vocabSize)
-          : id;
+    const replacement = (id: number): number => {
+      const draw = uniform();
+      if (draw < 0.8) return present(tokenizer.maskId);
+      return draw < 0.9 ? Math.floor(uniform() * tokenizer.vocabSize) : id;
+    };
     return {
       tokens: tokens.map((token, at) =>
         draws[at] <= threshold ? { ...token, id: replacement(token.id) } : token,
@@ -53,9 +50,53 @@ export const defineMaskedLanguageModeling: DefineProblem = (
       label: tokens.map(({ id }, at) => (draws[at] <= threshold ? id : IGNORED_LABEL)),
     };
   },
+  metricsFromLoss: (loss) => ({ perplexity: Math.exp(loss) }),
   labelsOf: (features) =>
     padRows(
       features.map(({ label }) => label),
       IGNORED_LABEL,
     ),
 });
+
+/** What masked language modelling makes of one text. */
+export interface FilledMask {
+  /** For each mask in the text, the five likeliest tokens. */
+  masks: { token: string; score: number }[][];
+  /** With the likeliest in place. */
+  text: string;
+}
+
+async function predict(runner: Runner, inputs: readonly string[]): Promise<FilledMask[]> {
+  const { tokenizer, maxTokens } = runner;
+  const mask = tokenizer.idToToken(tokenizer.maskId ?? 0) ?? '';
+  const sequences = await mapInBatches(inputs, (input) => tokenizer.encode(input, { maxLength: maxTokens }));
+  const places = sequences.map((tokens) =>
+    tokens.flatMap(({ id }, at) => (id === tokenizer.maskId ? at : [])),
+  );
+  if (places.some((found) => found.length === 0)) {
+    throw new InputError(`Each text needs a ${mask} to fill, within the model's length.`);
+  }
+  const candidates = await runner.logits(sequences, (logits, index) =>
+    places[index].map((at) => logits.select(0, at).softmax(0).topk(5)),
+  );
+  return mapInBatches([...inputs.keys()], async (index) => {
+    const masks = await mapInBatches(candidates[index], async ({ values, indices }) => {
+      const tokens = await mapInBatches(numbersOf(indices), (id) => tokenizer.decode([id]));
+      return numbersOf(values).map((score, rank) => ({ token: tokens[rank].trim(), score }));
+    });
+    const likeliest = masks.map(([best]) => best.token);
+    return { masks, text: inputs[index].replaceAll(mask, () => likeliest.shift() ?? mask) };
+  });
+}
+
+/** Fills in masked words. */
+export const MASKED_LANGUAGE_MODELING: Task<string, FilledMask> = {
+  aliases: ['mlm', 'fill-mask'],
+  description: 'train an encoder to fill in masked words',
+  defaultMaxLength: 128,
+  head: { classSuffix: 'ForMaskedLM', outputNames: ['logits'], predictsVocabulary: true, loss: tokenLoss },
+  define,
+  predict,
+  inputInRow: (table, row) => table.text(row, table.column(['text', 'sentence'])),
+  summarize: ({ masks }) => masks.flat().map(({ token, score }) => [token, score]),
+};

@@ -31,7 +31,8 @@ export function f1(predicted: readonly number[], expected: readonly number[]): n
 }
 
 export function pearson(a: readonly number[], b: readonly number[]): number {
-  const [x, y] = [a, b].map((values) => ((centre) => values.map((value) => value - centre))(mean(values)));
+  const x = ((centre) => a.map((value) => value - centre))(mean(a));
+  const y = ((centre) => b.map((value) => value - centre))(mean(b));
   const dot = (u: number[], v: number[]): number => sum(u.map((value, index) => value * v[index]));
   return ratio(dot(x, y), Math.sqrt(dot(x, x) * dot(y, y)));
 }
@@ -41,7 +42,8 @@ export const matthews: (predicted: readonly number[], expected: readonly number[
 
 /** Equal values share the mean of their ranks. */
 function ranks(values: readonly number[]): number[] {
-  const [first, last] = [new Map<number, number>(), new Map<number, number>()];
+  const first = new Map<number, number>();
+  const last = new Map<number, number>();
   values
     .toSorted((a, b) => a - b)
     .forEach((value, rank) => (last.set(value, rank), first.has(value) || first.set(value, rank)));

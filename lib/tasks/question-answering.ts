@@ -2,12 +2,15 @@ import { InputError } from '../common/errors.js';
 import { isPlainObject, toList } from '../common/objects.js';
 import type { Row, Table } from '../data/table.js';
 import { mapInBatches, padRows, type Token, type Tokenizer } from '../data/tokenizer.js';
+import { numberIn } from '../nn/heritage.js';
+import { crossEntropy } from '../nn/loss-functions.js';
+import { rowsOf, type Tensor } from '../tensor/tensor.js';
 import { squadScores } from './metrics.js';
-import type { DefineProblem } from './task.js';
+import { type DefineProblem, type Runner, type Task, textField, toUtf16 } from './task.js';
 
 const MAX_ANSWER_TOKENS = 30;
 
-export interface Answer {
+interface Answer {
   answer: string;
   /** In the context, in code points. */
   start: number;
@@ -15,7 +18,7 @@ export interface Answer {
 }
 
 /** The question with each stretch of the context that fits beside it. Stretches share `stride` tokens. */
-export async function encodeWindows(
+async function encodeWindows(
   question: string,
   context: string,
   tokenizer: Tokenizer,
@@ -23,14 +26,13 @@ export async function encodeWindows(
   stride: number,
 ): Promise<Token[][]> {
   const tokens = await tokenizer.encode(question.trim(), { pair: context });
-  const [first, last] = [
-    tokens.findIndex(({ sequence }) => sequence === 1),
-    tokens.findLastIndex(({ sequence }) => sequence === 1),
-  ];
+  const first = tokens.findIndex(({ sequence }) => sequence === 1);
+  const last = tokens.findLastIndex(({ sequence }) => sequence === 1);
   if (tokens.length <= maxLength || first < 0) return [tokens.slice(0, maxLength)];
   // A very long question must leave the context some room.
   const head = tokens.slice(0, first).filter(({ sequence }, at) => sequence === null || at < maxLength / 2);
-  const [body, tail] = [tokens.slice(first, last + 1), tokens.slice(last + 1)];
+  const body = tokens.slice(first, last + 1);
+  const tail = tokens.slice(last + 1);
   const room = maxLength - head.length - tail.length;
   if (room < 1) throw new InputError(`A maximum length of ${maxLength} leaves no room for the context.`);
   const step = room > stride ? room - stride : Math.ceil(room / 2);
@@ -43,7 +45,7 @@ export async function encodeWindows(
 }
 
 /** The span with the highest start and end logits in any window. `logits` is `[window][token][start or end]`. */
-export function bestAnswer(
+function bestAnswer(
   context: string,
   windows: Token[][],
   logits: number[][][],
@@ -89,10 +91,12 @@ function answersOf(table: Table, row: Row, context: string): Answer[] {
   );
   const characters = [...context];
   return records.flatMap((record) => {
-    if (!isPlainObject(record) || record.text === undefined)
+    if (!isPlainObject(record) || record.text === undefined) {
       throw table.error(row, "'answers' must have 'text' and 'answer_start'.");
+    }
     return toList(record.text as string | number).map((text, index) => {
-      const [answer, start] = [String(text), Number(toList(record.answer_start)[index])];
+      const answer = String(text);
+      const start = Number(toList(record.answer_start)[index]);
       const end = start + [...answer].length;
       if (characters.slice(start, end).join('') === answer && start >= 0) return { answer, start, end };
       const at = context.indexOf(answer);
@@ -108,16 +112,14 @@ function answersOf(table: Table, row: Row, context: string): Answer[] {
 /** The first and last token of the answer; 0 and 0 if this window does not hold all of it. */
 function positionsOf(tokens: Token[], answer: Answer | undefined): number[] {
   if (!answer) return [0, 0];
-  const [start, end] = [
-    answer.start + answer.answer.search(/\S|$/),
-    answer.end - (answer.answer.length - answer.answer.trimEnd().length),
-  ];
+  const start = answer.start + answer.answer.search(/\S|$/);
+  const end = answer.end - (answer.answer.length - answer.answer.trimEnd().length);
   const first = tokens.findLastIndex((token) => token.sequence === 1 && token.start <= start);
   const last = tokens.findIndex((token) => token.sequence === 1 && token.end >= end);
   return first < 0 || last < first ? [0, 0] : [first, last];
 }
 
-export const defineQuestionAnswering: DefineProblem = (reference, { maxSeqLength, docStride }) => {
+const define: DefineProblem = (reference, { maxSeqLength, docStride }) => {
   const contextOf = (table: Table, row: Row): string => table.text(row, table.column(['context']));
   const mayBeEmpty = reference.rows.some(
     (row) => answersOf(reference, row, contextOf(reference, row)).length === 0,
@@ -126,7 +128,8 @@ export const defineQuestionAnswering: DefineProblem = (reference, { maxSeqLength
     config: { doc_stride: docStride, allows_no_answer: mayBeEmpty },
     async encode(table, tokenizer) {
       const examples = await mapInBatches(table.rows, async (row) => {
-        const [question, context] = [table.text(row, table.column(['question'])), contextOf(table, row)];
+        const question = table.text(row, table.column(['question']));
+        const context = contextOf(table, row);
         return {
           context,
           answers: answersOf(table, row, context),
@@ -140,7 +143,8 @@ export const defineQuestionAnswering: DefineProblem = (reference, { maxSeqLength
         computeMetrics({ predictions }) {
           let next = 0;
           const predicted = examples.map(({ context, windows }) => {
-            const logits = predictions.slice(0, next, (next += windows.length)).tolist() as number[][][];
+            const logits = predictions.narrow(0, next, windows.length).unbind().map(rowsOf);
+            next += windows.length;
             return bestAnswer(context, windows, logits, mayBeEmpty).answer;
           });
           return squadScores(
@@ -156,4 +160,59 @@ export const defineQuestionAnswering: DefineProblem = (reference, { maxSeqLength
         0,
       ),
   };
+};
+
+type Input = { question: string; context: string };
+
+/** The stretch of the context that answers a question; empty for no answer. */
+export interface ExtractedAnswer {
+  answer: string;
+  score: number;
+  start: number;
+  end: number;
+}
+
+/** `labels` is `[N, 2]`: each answer's first and last token. */
+function loss({ start_logits, end_logits }: Record<string, Tensor>, labels: Tensor): Tensor {
+  const ofStarts = crossEntropy(start_logits, labels.select(1, 0));
+  const ofEnds = crossEntropy(end_logits, labels.select(1, 1));
+  return ofStarts.add(ofEnds).div(2);
+}
+
+async function predict(runner: Runner, inputs: readonly Input[]): Promise<ExtractedAnswer[]> {
+  const { config, tokenizer, maxLength } = runner;
+  const stride = numberIn(config, 'doc_stride') ?? 128;
+  const windows = await mapInBatches(inputs, (input) =>
+    encodeWindows(textField(input, 'question'), textField(input, 'context'), tokenizer, maxLength, stride),
+  );
+  const logits = await runner.logits(windows.flat(), rowsOf);
+  return inputs.map(({ context }, index) => {
+    const own = logits.splice(0, windows[index].length);
+    const { answer, score, start, end } = bestAnswer(
+      context,
+      windows[index],
+      own,
+      config.allows_no_answer === true,
+    );
+    return { answer, score, start: toUtf16(context, start), end: toUtf16(context, end) };
+  });
+}
+
+/** Finds a question's answer in a context. */
+export const QUESTION_ANSWERING: Task<Input, ExtractedAnswer> = {
+  aliases: ['qa'],
+  description: 'train an encoder to find answers in a context',
+  defaultMaxLength: 384,
+  head: { classSuffix: 'ForQuestionAnswering', outputNames: ['start_logits', 'end_logits'], loss },
+  define,
+  predict,
+  inputInRow: (table, row) => ({
+    question: table.text(row, table.column(['question'])),
+    context: table.text(row, table.column(['context'])),
+  }),
+  inputForText(question, context) {
+    if (context === undefined) throw new InputError('Questions need a --context to find answers in.');
+    return { question, context };
+  },
+  summarize: ({ answer, score }) => [[answer || '(no answer)', score]],
 };

@@ -1,14 +1,26 @@
-// What each text task provides: from tables of examples to features, labels and metrics.
-import { InputError } from '../common/errors.js';
-import { suggest } from '../common/spelling.js';
+// What each text task provides, for training and for inference: its head, examples, encoding, decoding and metric.
+import { describeValue, InputError } from '../common/errors.js';
 import type { BatchRequest } from '../data/dataset.js';
 import type { Row, Table } from '../data/table.js';
 import type { Token, Tokenizer } from '../data/tokenizer.js';
 import type { Config } from '../nn/heritage.js';
-import { parseDecimal } from '../recipe/expression.js';
+import { crossEntropy } from '../nn/loss-functions.js';
+import { stack } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
-import type { Metrics, Predictions } from '../training/options.js';
 
+/** A label that adds no loss, and that no metric counts. */
+export const IGNORED_LABEL = -100;
+
+/** Results of an evaluation, by name. */
+export type Metrics = Record<string, number>;
+
+/** Every batch's predictions and labels, joined. Shorter sequences are padded with -100. */
+export interface Predictions {
+  predictions: Tensor;
+  labels: Tensor | undefined;
+}
+
+/** How to read a task's examples from a table. */
 export interface TaskOptions {
   inputColumnNames?: string[];
   textColumnName?: string;
@@ -41,48 +53,90 @@ export interface Problem {
   /** Changes a feature each time that it is used. */
   augment?(feature: Feature, tokenizer: Tokenizer, seed: BatchRequest['seed']): Feature;
   labelsOf(features: Feature[]): Tensor;
+  /** Adds the metrics that follow from the mean loss. */
+  metricsFromLoss?(loss: number): Metrics;
 }
 
 /** `reference` is the training data, or the validation data when there is no training. */
 export type DefineProblem = (reference: Table, options: TaskOptions) => Problem;
 
-/** A label as text. `1`, `1.0` and ` 1` are one label. */
-export function labelText(table: Table, row: Row, value: unknown): string {
-  const text = ['string', 'number', 'boolean'].includes(typeof value) ? String(value).trim() : '';
-  if (text === '') throw table.error(row, 'the label is missing.');
-  return String(parseDecimal(text.replace(/^(-?\d+),(\d+)$/, '$1.$2')) ?? text);
+/** What a model's last layers give for a task, whatever its family. */
+export interface TaskHead {
+  /** The end of Hugging Face's class names. */
+  classSuffix: string;
+  /** With several, the logits' last dimension has one entry for each. */
+  outputNames: readonly string[];
+  /** It has one logit for each of the config's labels. */
+  hasLabels?: boolean;
+  /** It reads the first token alone, so padding and the last block's other tokens can be left out. */
+  readsFirstToken?: boolean;
+  /** It has one logit for each word, from a layer that may share the embedding's weight. */
+  predictsVocabulary?: boolean;
+  loss(outputs: Record<string, Tensor>, labels: Tensor, config: Config): Tensor;
 }
 
-/** The classes of a task, in the order of the model's outputs. */
-export class LabelSet {
-  readonly names: string[];
-  /** True when the data holds positions in `names`. */
-  private readonly isByNumber: boolean;
+/** A head's logits under the names that the model returns them by. */
+export function namedOutputs({ outputNames }: TaskHead, logits: Tensor): Record<string, Tensor> {
+  if (outputNames.length === 1) return { [outputNames[0]]: logits };
+  return Object.fromEntries(outputNames.map((name, index) => [name, logits.select(-1, index)]));
+}
 
-  constructor(seen: Set<string>, declared: string[] | undefined, { knownLabels, trains }: TaskOptions) {
-    const areNumbers = [...seen].every((label) => /^\d+$/.test(label));
-    const covers = (labels: string[]): boolean =>
-      [...seen].every((label) => labels.includes(label) || (areNumbers && Number(label) < labels.length));
-    const isSame = (labels: string[]): boolean =>
-      labels.length === seen.size && [...seen].every((label) => labels.includes(label));
-    const sorted = [...seen].sort((a, b) => (areNumbers ? Number(a) - Number(b) : a < b ? -1 : 1));
-    this.names =
-      (trains ? (declared ?? knownLabels.find(isSame)) : (knownLabels.find(covers) ?? knownLabels[0])) ??
-      sorted;
-    this.isByNumber = areNumbers && ![...seen].every((label) => this.names.includes(label));
-    if (this.names.length < 2)
-      throw new InputError(
-        `The training data has only the label '${this.names[0]}'. Check the label column.`,
-      );
-  }
+/** The inverse of `namedOutputs`. */
+export function joinedOutputs({ outputNames }: TaskHead, outputs: Record<string, Tensor>): Tensor {
+  const parts = outputNames.map((name) => outputs[name]);
+  return parts.length === 1 ? parts[0] : stack(parts, -1);
+}
 
-  indexOf(table: Table, row: Row, value: unknown): number {
-    const label = labelText(table, row, value);
-    const index = this.isByNumber && /^\d+$/.test(label) ? Number(label) : this.names.indexOf(label);
-    if (index >= 0 && index < this.names.length) return index;
-    throw table.error(
-      row,
-      `the label '${label}' was not seen in training.${/^[\d.-]+$/.test(label) ? ` Those are: ${this.names.join(', ')}.` : suggest(label, this.names)}`,
-    );
-  }
+/** Cross-entropy of logits `[N, L, classes]` against labels `[N, L]`. */
+export function tokenLoss({ logits }: Record<string, Tensor>, labels: Tensor): Tensor {
+  return crossEntropy(logits.flatten(0, 1), labels.flatten());
+}
+
+/** A model that is ready to answer. */
+export interface Runner {
+  readonly config: Config;
+  readonly tokenizer: Tokenizer;
+  /** The length that the model was trained at, and the most that it takes. */
+  readonly maxLength: number;
+  readonly maxTokens: number;
+  /** What `keep` makes of each sequence's logits. */
+  logits<Kept>(sequences: Token[][], keep: (logits: Tensor, index: number) => Kept): Promise<Kept[]>;
+}
+
+/** A label, with its probability. */
+export interface Scored {
+  label: string;
+  score: number;
+}
+
+/** A task from end to end. */
+export interface Task<Input = unknown, Output = unknown> {
+  /** Other tools' names for it. */
+  aliases: readonly string[];
+  /** For its command's help. */
+  description: string;
+  defaultMaxLength: number;
+  head: TaskHead;
+  /** For training and evaluation. */
+  define: DefineProblem;
+  /** From inputs to results. Offsets in them are JavaScript's, ready for `slice`. */
+  predict(runner: Runner, inputs: readonly Input[]): Promise<Output[]>;
+  /** The input that a row of a data file holds. */
+  inputInRow(table: Table, row: Row): Input;
+  /** The input for a text on the command line; by default the text itself. */
+  inputForText?(text: string, context: string | undefined): Input;
+  /** A result as lines for people. */
+  summarize(output: Output): [what: string, score?: number][];
+}
+
+/** A text that an input must hold under `name`. */
+export function textField(input: unknown, name: string): string {
+  const value: unknown = typeof input === 'object' && input !== null ? Reflect.get(input, name) : undefined;
+  if (typeof value === 'string') return value;
+  throw new InputError(`Each input needs text in '${name}', but got ${describeValue(value ?? input)}.`);
+}
+
+/** From an offset in code points, as tokenizers count, to one in UTF-16 units. */
+export function toUtf16(text: string, codePoints: number): number {
+  return [...text].slice(0, codePoints).join('').length;
 }

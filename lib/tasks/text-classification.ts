@@ -1,13 +1,24 @@
 import { InputError } from '../common/errors.js';
 import type { Row, Table } from '../data/table.js';
 import { mapInBatches } from '../data/tokenizer.js';
-import { labelConfig } from '../models/encoders/config.js';
+import type { Config } from '../nn/heritage.js';
+import { binaryCrossEntropyWithLogits, crossEntropy, mseLoss } from '../nn/loss-functions.js';
 import { parseDecimal } from '../recipe/expression.js';
 import { tensor } from '../tensor/create.js';
+import { isFloat } from '../tensor/dtype.js';
 import { numbersOf, type Tensor } from '../tensor/tensor.js';
-import type { Metrics, Predictions } from '../training/options.js';
+import { labelConfig, LabelSet, labelsOf, labelText } from './labels.js';
 import { accuracy, f1, matthews, pearson, spearman } from './metrics.js';
-import { type DefineProblem, LabelSet, labelText, type TaskOptions } from './task.js';
+import {
+  type DefineProblem,
+  type Metrics,
+  type Predictions,
+  type Runner,
+  type Scored,
+  type Task,
+  type TaskOptions,
+  textField,
+} from './task.js';
 
 /** GLUE's, and the plainest. */
 const USUAL_INPUTS = [
@@ -50,8 +61,9 @@ const REGRESSION: Kind = {
   names: ['score'],
   labelOf(table, row, column) {
     const score = parseDecimal(labelText(table, row, row.values[column]));
-    if (score === undefined)
+    if (score === undefined) {
       throw table.error(row, `the label '${table.text(row, column)}' is no number, as the others are.`);
+    }
     return [score];
   },
   metrics: (predictions, labels) => ({
@@ -109,16 +121,14 @@ function kindOf(table: Table, options: TaskOptions): Kind {
   );
 }
 
-export const defineTextClassification: DefineProblem = (reference, options) => {
+const define: DefineProblem = (reference, options) => {
   const kind = kindOf(reference, options);
   const referenceColumns = inputColumns(reference, options);
   return {
     config: { ...labelConfig(kind.names), problem_type: kind.type },
     async encode(table, tokenizer) {
-      const [columns, label] = [
-        referenceColumns.map((name) => table.column([name])),
-        labelColumn(table, options),
-      ];
+      const columns = referenceColumns.map((name) => table.column([name]));
+      const label = labelColumn(table, options);
       const features = await mapInBatches(table.rows, async (row) => {
         const [text, pair] = columns.map((column) => table.text(row, column).trim());
         return {
@@ -142,4 +152,66 @@ export const defineTextClassification: DefineProblem = (reference, options) => {
         : tensor(rows);
     },
   };
+};
+
+type Input = string | { text: string; textPair?: string };
+
+/** The best label, and every label's score. For regression, `score` is the value. */
+export interface Classification extends Scored {
+  scores: Record<string, number>;
+}
+
+function loss({ logits }: Record<string, Tensor>, labels: Tensor, config: Config): Tensor {
+  if (logits.size(1) === 1 || config.problem_type === 'regression') {
+    return mseLoss(logits, labels.reshape(logits.shape).to(logits.dtype));
+  }
+  const isMultiLabel = isFloat(labels.dtype) || labels.ndim === 2;
+  return isMultiLabel
+    ? binaryCrossEntropyWithLogits(logits, labels.to(logits.dtype))
+    : crossEntropy(logits, labels);
+}
+
+function scoresOf(logits: Tensor, config: Config): number[] {
+  if (logits.numel() === 1) return numbersOf(logits);
+  return numbersOf(
+    config.problem_type === 'multi_label_classification' ? logits.sigmoid() : logits.softmax(0),
+  );
+}
+
+async function predict(runner: Runner, inputs: readonly Input[]): Promise<Classification[]> {
+  const { config, tokenizer, maxLength } = runner;
+  const labels = labelsOf(config);
+  const sequences = await mapInBatches(inputs, (input) =>
+    typeof input === 'string'
+      ? tokenizer.encode(input, { maxLength })
+      : tokenizer.encode(textField(input, 'text'), { pair: input.textPair, maxLength }),
+  );
+  return runner.logits(sequences, (logits) => {
+    const scores = scoresOf(logits, config);
+    const best = scores.indexOf(Math.max(...scores));
+    const byLabel = Object.fromEntries(labels.map((label, index) => [label, scores[index]]));
+    return { label: labels[best], score: scores[best], scores: byLabel };
+  });
+}
+
+/** One label, several labels or a score, for a text or a pair of texts. */
+export const TEXT_CLASSIFICATION: Task<Input, Classification> = {
+  aliases: ['sentiment-analysis', 'sequence-classification', 'glue'],
+  description: 'train an encoder to label or score texts or pairs',
+  defaultMaxLength: 128,
+  head: {
+    classSuffix: 'ForSequenceClassification',
+    outputNames: ['logits'],
+    hasLabels: true,
+    readsFirstToken: true,
+    loss,
+  },
+  define,
+  predict,
+  inputInRow(table, row) {
+    const pair = table.find('text_pair', 'sentence2');
+    const text = table.text(row, table.column(['text', pair ? 'sentence1' : 'sentence']));
+    return pair ? { text, textPair: table.text(row, pair) } : text;
+  },
+  summarize: ({ label, score }) => [[label, score]],
 };

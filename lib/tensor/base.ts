@@ -128,8 +128,9 @@ export abstract class TensorBase {
   /** The length of one dimension; negative ones count from the end. */
   size(dim: number): number {
     const length = Number.isInteger(dim) ? this.shape.at(dim) : undefined;
-    if (length === undefined)
+    if (length === undefined) {
       throw new RangeError(`Shape [${this.shape.join(', ')}] has no dimension ${dim}.`);
+    }
     return length;
   }
 

@@ -55,8 +55,9 @@ function readData(data: unknown): { array: TypedArray; held: DType; shape: Shape
   if (ArrayBuffer.isView(data)) {
     const name = (data as TypedArray)[Symbol.toStringTag]?.replace('Clamped', '');
     const held = (Object.keys(ARRAY_CLASSES) as DType[]).find((dtype) => ARRAY_CLASSES[dtype]?.name === name);
-    if (!held)
+    if (!held) {
       throw new TypeError(`No dtype holds ${describeValue(data)}; use an Int32Array or a Float64Array.`);
+    }
     return { array: data as TypedArray, held, shape: [(data as TypedArray).length], dtype: held };
   }
   const { elements, shape } = flattenNested(data);

@@ -116,3 +116,8 @@ export function call(name: string, ...args: unknown[]): Tensor {
 export function callForMany(name: string, ...args: unknown[]): Tensor[] {
   return invoke(name, args) as Tensor[];
 }
+
+/** `call` with arguments under their names in the schema. Those that are left out take its defaults. */
+export function callNamed(name: string, given: Readonly<Record<string, unknown>>): Tensor {
+  return call(name, ...resolveOperator(name).parameters.map((parameter) => given[parameter.name]));
+}

@@ -3,13 +3,16 @@ import { isPlainObject } from '../common/objects.js';
 import { TensorBase } from './base.js';
 import { native } from './native.js';
 import { sweepAll } from './sweeper.js';
+import type { Tensor } from './tensor.js';
 
 type Synchronous<Result> = Result extends PromiseLike<unknown> ? never : Result;
 
 /** Every tensor in `value`, through arrays, maps, sets and objects' own properties. */
-export function tensorsIn(value: unknown, found: TensorBase[] = [], seen?: Set<object>): TensorBase[] {
-  if (value instanceof TensorBase) found.push(value);
-  else if (typeof value === 'object' && value !== null && !ArrayBuffer.isView(value) && !seen?.has(value)) {
+export function tensorsIn(value: unknown, found: Tensor[] = [], seen?: Set<object>): Tensor[] {
+  // Tensor is the only class that completes TensorBase, and its file needs this one.
+  if (value instanceof TensorBase) {
+    found.push(value as Tensor);
+  } else if (typeof value === 'object' && value !== null && !ArrayBuffer.isView(value) && !seen?.has(value)) {
     const visited = (seen ?? new Set()).add(value);
     const isCollection = !isPlainObject(value) && (value instanceof Map || value instanceof Set);
     for (const item of isCollection ? value.values() : Object.values(value)) tensorsIn(item, found, visited);
@@ -18,8 +21,9 @@ export function tensorsIn(value: unknown, found: TensorBase[] = [], seen?: Set<o
 }
 
 function runSynchronously<Result>(owner: string, fn: () => Result): Result {
-  if (typeof fn !== 'function')
+  if (typeof fn !== 'function') {
     throw new TypeError(`${owner} takes a function, but got ${describeValue(fn)}.`);
+  }
   const result = (fn as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] ? Promise.resolve() : fn();
   if (result instanceof Promise) {
     throw new TypeError(
@@ -66,6 +70,19 @@ export function withGrad<Result>(fn: () => Result): Result {
 /** `tidy` and `noGrad` together, for work that is no part of a model's function. */
 export function untracked<Result>(fn: () => Synchronous<Result>): Result {
   return TensorBase.scoped(() => noGrad(fn), tensorsIn);
+}
+
+/** `untracked` for work that is done for its effect: no tensor that it makes outlives it. */
+export function discarding(fn: () => unknown): void {
+  TensorBase.scoped(
+    () => noGrad(fn),
+    () => [],
+  );
+}
+
+/** `untracked` for a result whose type is not known to be synchronous, such as a model's output. */
+export function untrackedResult<Result>(fn: () => Result): Result {
+  return untracked(() => ({ result: fn() })).result;
 }
 
 /** This thread's reachable tensors, and the bytes of their storage. Collects garbage first. */

@@ -124,7 +124,8 @@ export class Tensor extends TensorArithmetic {
   /** Converts to a dtype or device; copies only if it must. */
   to(target: DType | Device | ToOptions): Tensor {
     const { dtype, device, memoryFormat } = toOptions(target);
-    const [code, format] = [optionalDtypeCode(dtype), MEMORY_FORMATS.get(memoryFormat)];
+    const code = optionalDtypeCode(dtype);
+const format = MEMORY_FORMATS.get(memoryFormat);
     return call('to.dtype_layout', this, code, null, checkDevice(device), null, false, false, format);
   }
 
@@ -182,4 +183,22 @@ wrapResultsIn(Tensor);
 /** The elements, flat, as plain numbers. */
 export function numbersOf(tensor: Tensor): number[] {
   return Array.from<number | bigint, number>(tensor.data(), Number);
+}
+
+/** True for a Tensor. */
+export function isTensor(value: unknown): value is Tensor {
+  return value instanceof Tensor;
+}
+
+/** What a module gave or got, where only a tensor will do. */
+export function asTensor(value: unknown): Tensor {
+  if (value instanceof Tensor) return value;
+  throw new TypeError(`Expected a Tensor, but got ${describeValue(value)}.`);
+}
+
+/** A matrix as rows of plain numbers. */
+export function rowsOf(matrix: Tensor): number[][] {
+  const flat = numbersOf(matrix);
+  const width = matrix.size(1);
+  return Array.from({ length: matrix.size(0) }, (_, row) => flat.slice(row * width, (row + 1) * width));
 }

@@ -29,11 +29,12 @@ class Translated extends Module {
   constructor(private readonly model: Tf.LayersModel) {
     super();
     for (const layer of leafLayers(model)) if (layer instanceof MaskedLayer) layer.applyMasks();
-    for (const weight of model.weights)
+    for (const weight of model.weights) {
       this.weights.set(
         weight,
         tidy(() => new Parameter(fromTf(weight.read()))),
       );
+    }
   }
 
   override members(): [string, unknown][] {
@@ -66,11 +67,12 @@ class Translated extends Module {
   private runModel(model: Tf.LayersModel, inputs: Tensor[]): Tensor[] {
     const values = new Map(model.inputs.map((symbol, index) => [symbol, inputs[index]]));
     const valueOf = (symbol: Tf.SymbolicTensor): Tensor => {
-      if (!values.has(symbol))
+      if (!values.has(symbol)) {
         values.set(
           symbol,
           this.runLayer(symbol.sourceLayer, symbol.inputs.map(valueOf))[symbol.outputTensorIndex ?? 0],
         );
+      }
       return values.get(symbol) as Tensor;
     };
     return model.outputs.map(valueOf);
@@ -97,10 +99,11 @@ function checkAgainst(model: Tf.LayersModel, translated: Translated, sample: Ten
       if (
         String(theirs.shape) !== String(ours[index].shape) ||
         !ours[index].allclose(theirs, { atol: 1e-3 * theirs.abs().max().item() })
-      )
+      ) {
         throw new InputError(
           `Cannot export this model: its output '${model.outputNames[index]}' differs in translation. One of its layers has a setting that is not supported.`,
         );
+      }
     });
   });
 }
@@ -112,8 +115,9 @@ export async function exportOnnx(
   options: { sample?: Tf.Tensor | readonly Tf.Tensor[] } = {},
 ): Promise<ExportReport> {
   checkOptions('exportOnnx', options, ['sample']);
-  if (!(model instanceof tf.LayersModel))
+  if (!(model instanceof tf.LayersModel)) {
     throw new TypeError(`exportOnnx takes a LayersModel, but got ${describeValue(model)}.`);
+  }
   const randomInput = ({ shape, dtype }: Tf.SymbolicTensor): Tensor =>
     withSeed(0, () => rand([2, ...shape.slice(1).map((size) => size ?? OPEN_LENGTH)])).to(
       dtype === 'int32' ? 'int64' : 'float32',

@@ -24,11 +24,9 @@ export class GRDA extends tf.Optimizer {
   constructor(options: Partial<GRDAOptions> = {}) {
     super();
     const { lr, c, mu } = withDefaults<GRDAOptions>('GRDA', options, { lr: 0.01, c: 0, mu: 0.7 });
-    [this.learningRate, this.c, this.mu] = [
-      checkBetween('lr', lr, 0),
-      checkBetween('c', c, 0),
-      checkBetween('mu', mu, 0),
-    ];
+    this.learningRate = checkBetween('lr', lr, 0);
+    this.c = checkBetween('c', c, 0);
+    this.mu = checkBetween('mu', mu, 0);
   }
 
   applyGradients(gradients: Tf.NamedTensorMap | NamedTensor[]): void {

@@ -70,7 +70,8 @@ function padded(
 
 /** `kernel` is `[out, in / groups, ...]`. */
 function convolve(x: Tensor, kernel: Tensor, bias: Tensor | undefined, config: LayerConfig): Tensor {
-  const [stride, dilation] = [config.strides, config.dilationRate].map((value) => perAxis(value, x.ndim - 2));
+  const stride = perAxis(config.strides, x.ndim - 2);
+  const dilation = perAxis(config.dilationRate, x.ndim - 2);
   const window = kernel.shape.slice(2).map((size, axis) => dilation[axis] * (size - 1) + 1);
   const options = { stride, dilation, groups: x.size(-1) / kernel.size(1) };
   return channelsLast(
@@ -86,9 +87,8 @@ function convolve(x: Tensor, kernel: Tensor, bias: Tensor | undefined, config: L
 const depthwise = (kernel: Tensor): Tensor => kernel.flatten(2).unsqueeze(2).permute(3, 2, 0, 1);
 
 function pool([x]: Tensor[], config: LayerConfig, isMax: boolean): Tensor {
-  const [window, stride] = [config.poolSize, config.strides].map((value) =>
-    x.ndim === 3 ? [...perAxis(value, 1), 1] : perAxis(value, 2),
-  );
+  const window = x.ndim === 3 ? [...perAxis(config.poolSize, 1), 1] : perAxis(config.poolSize, 2);
+  const stride = x.ndim === 3 ? [...perAxis(config.strides, 1), 1] : perAxis(config.strides, 2);
   const planes = channelsFirst(x.ndim === 3 ? x.unsqueeze(2) : x);
   const average = (values: Tensor): Tensor =>
     F.avgPool2d(padded(values, window, stride, config), window, { stride });

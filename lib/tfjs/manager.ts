@@ -66,8 +66,9 @@ export class ScheduledModifierManager {
     optimizer: Tf.Optimizer | undefined,
     settings: RunSettings,
   ): VariableRun {
-    if (this.run)
+    if (this.run) {
       throw new InputError('This manager is running already. Call finalize() or completeGraph() first.');
+    }
     return (this.run = new VariableRun(this.modifiers, variables, optimizer, settings));
   }
 
@@ -78,12 +79,14 @@ export class ScheduledModifierManager {
     settings: RunSettings,
   ): ModifiedModel<Model, Optimizer> {
     checkOptions('modify', settings, SETTINGS);
-    if (!(model instanceof tf.LayersModel))
+    if (!(model instanceof tf.LayersModel)) {
       throw new TypeError(`Expected a LayersModel, but got ${describeValue(model)}.`);
-    if (!(optimizer instanceof tf.Optimizer))
+    }
+    if (!(optimizer instanceof tf.Optimizer)) {
       throw new TypeError(
         `Expected an optimizer such as tf.train.adam(), but got ${describeValue(optimizer)}.`,
       );
+    }
     const trainable = new Set(model.trainableWeights);
     const weights = model.weights.filter(({ dtype }) => dtype === 'float32');
     const variables = weights.map((weight) => ({
@@ -114,10 +117,11 @@ export class ScheduledModifierManager {
     const setTrainable = (trainable: boolean): void => {
       for (const layer of layers) layer.trainable = trainable;
       // A Sequential trains through a model inside it.
-      if (model.optimizer)
+      if (model.optimizer) {
         Object.assign((model as { model?: object }).model ?? model, {
           collectedTrainableWeights: model.trainableWeights,
         });
+      }
     };
     setTrainable(true);
     this.undo.push(() => setTrainable(false));
@@ -145,8 +149,9 @@ export class ScheduledModifierManager {
     }
     return {
       run: () => {
-        if (this.run !== run)
+        if (this.run !== run) {
           throw new InputError('These ops ended with completeGraph(). Call createOps() again.');
+        }
         run.afterStep();
       },
       get learningRate() {

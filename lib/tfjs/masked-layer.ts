@@ -18,10 +18,11 @@ export interface MaskedLayerArgs {
 
 function fromConfig<Made extends Tf.serialization.Serializable>({ className, config }: Config): Made {
   const [Class, create] = tf.serialization.SerializationMap.getMap().classNameMap[className as string] ?? [];
-  if (!Class)
+  if (!Class) {
     throw new InputError(
       `There is no layer class '${className as string}'. Register it with tf.serialization.registerClass.`,
     );
+  }
   return create(Class, config as Config) as Made;
 }
 
@@ -34,8 +35,9 @@ export class MaskedLayer extends tf.layers.Layer {
   private readonly masked: Map<Tf.LayerVariable, Tf.LayerVariable>;
 
   constructor({ layer, maskType, name }: MaskedLayerArgs) {
-    if (!(layer instanceof tf.layers.Layer))
+    if (!(layer instanceof tf.layers.Layer)) {
       throw new TypeError(`MaskedLayer takes { layer }, but got ${describeValue(layer)}.`);
+    }
     super({ name, batchInputShape: layer.batchInputShape, dtype: layer.dtype });
     const inner = layer instanceof MaskedLayer ? layer : undefined;
     this.layer = inner?.layer ?? layer;
@@ -63,7 +65,7 @@ export class MaskedLayer extends tf.layers.Layer {
     if (!this.layer.built) this.layer.apply(tf.input({ batchShape: inputShape as Tf.Shape }));
     for (const kernel of this.layer.weights.filter(
       (weight) => isKernel(weight.originalName) && !this.masked.has(weight),
-    ))
+    )) {
       this.masked.set(
         kernel,
         this.addWeight(
@@ -75,6 +77,7 @@ export class MaskedLayer extends tf.layers.Layer {
           false,
         ),
       );
+    }
     this.built = true;
   }
 
@@ -124,8 +127,9 @@ export class MaskedLayer extends tf.layers.Layer {
 
   /** Writes the zeros into the kernels themselves. */
   applyMasks(): void {
-    for (const [kernel, mask] of this.masked)
+    for (const [kernel, mask] of this.masked) {
       tf.tidy(() => void kernel.write(tf.mul(kernel.read(), mask.read())));
+    }
   }
 
   override getConfig(): Config {

@@ -3,7 +3,7 @@
 import type * as Tf from '@tensorflow/tfjs';
 import { InputError } from '../common/errors.js';
 import { checkBetween, checkPositiveInteger } from '../common/numbers.js';
-import { toList } from '../common/objects.js';
+import { present, toList } from '../common/objects.js';
 import { ConstantPruningModifier } from '../modifiers/pruning/constant.js';
 import { GMPruningModifier } from '../modifiers/pruning/magnitude.js';
 import { MaskingModifier } from '../modifiers/pruning/masking.js';
@@ -16,7 +16,7 @@ import type { Logger } from '../schedule/context.js';
 import type { Modifier } from '../schedule/modifier.js';
 import { copyModifier } from '../schedule/registry.js';
 import { Run } from '../schedule/run.js';
-import { tidy, untracked } from '../tensor/scope.js';
+import { discarding, tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { fromKerasLayout, fromTf, isKernel, maskToTf, tf } from './tf.js';
 
@@ -91,12 +91,14 @@ export class VariableRun {
     { stepsPerEpoch, epoch = 0, loggers = [] }: RunSettings,
   ) {
     const unsupported = given.find((modifier) => !isSupported(modifier));
-    if (unsupported)
+    if (unsupported) {
       throw new InputError(
         `${unsupported.type} does not run on TensorFlow.js models. They take epoch ranges, learning rates, trainable parameters, and constant and magnitude pruning.`,
       );
-    if (variables.length === 0)
+    }
+    if (variables.length === 0) {
       throw new InputError('There are no variables to modify. Build the model first.');
+    }
     const copyOf = ({ variable, trainable }: NamedVariable): Parameter =>
       tidy(() => new Parameter(fromKerasLayout(fromTf(variable)).contiguous(), { requiresGrad: trainable }));
     this.mirror = new Mirror(new Map(variables.map((named) => [named.name, copyOf(named)])));
@@ -156,12 +158,13 @@ export class VariableRun {
     const touched = new Set(due.flatMap((modifier) => modifier.touches(this.mirror)));
     const stale = this.variables
       .filter(({ name }) => touched.has(name))
-      .map(({ name, variable }) => [variable, this.mirror.copies.get(name) as Parameter] as const);
-    for (const [variable, copy] of stale) untracked(() => void copy.copy_(fromKerasLayout(fromTf(variable))));
+      .map(({ name, variable }) => [variable, present(this.mirror.copies.get(name))] as const);
+    for (const [variable, copy] of stale) discarding(() => copy.copy_(fromKerasLayout(fromTf(variable))));
     this.run.advanceTo(step);
     // The copies have the zeros even of a mask that was dropped as soon as it was made.
-    for (const [variable, copy] of stale)
+    for (const [variable, copy] of stale) {
       tf.tidy(() => tidy(() => variable.assign(tf.mul(variable, maskToTf(copy.ne(0))))));
+    }
     if (due.length > 0) this.fetchMasks();
 
     for (const { name, variable, trainable } of this.variables) {

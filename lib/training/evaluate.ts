@@ -1,18 +1,17 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
+import { present } from '../common/objects.js';
 import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches } from '../data/loader.js';
 import type { ProcessGroup } from '../distributed/process-group.js';
 import { pad } from '../nn/functional.js';
 import { deviceOf, runModel } from '../nn/inputs.js';
 import { inEvalMode, type Module } from '../nn/module.js';
+import { IGNORED_LABEL, type Metrics, type Predictions } from '../tasks/task.js';
 import { arange, cat, fromBytes } from '../tensor/create.js';
 import { isFloat } from '../tensor/dtype.js';
 import { tidy, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { logitsOf, moveBatch } from './objective.js';
-import type { Metrics, Predictions } from './options.js';
-
-export const IGNORED_LABEL = -100;
 
 export interface Evaluation {
   batchSize: number;
@@ -60,7 +59,7 @@ export async function evaluate(
 ): Promise<Metrics> {
   const { batchSize, loss, predict = logitsOf, computeMetrics } = evaluation;
   const device = deviceOf(model);
-  const kept = { predictions: [] as Tensor[], labels: [] as Tensor[] };
+  const kept: Record<'predictions' | 'labels', Tensor[]> = { predictions: [], labels: [] };
   const totals = { loss: 0, right: 0, counted: 0 };
 
   for await (const loaded of loadBatches(dataset, { batchSize, ranks: group })) {
@@ -89,7 +88,7 @@ export async function evaluate(
     ...metrics,
     ...tidy(() =>
       computeMetrics({
-        predictions: joinRanks(kept.predictions, group) as Tensor,
+        predictions: present(joinRanks(kept.predictions, group)),
         labels: joinRanks(kept.labels, group),
       }),
     ),

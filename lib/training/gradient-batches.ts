@@ -35,10 +35,11 @@ export class GradientBatches implements GradSampler<Batch> {
         bytes += sum(tensorsIn(batch).map(({ nbytes }) => nbytes));
         if (batches.push(batch) === count || bytes > MOST_BYTES) break;
       }
-      if (bytes > MOST_BYTES && batches.length < count)
+      if (bytes > MOST_BYTES && batches.length < count) {
         warn(
           `only ${batches.length} of ${count} batches for gradients fit in 2 GB, so they repeat. Lower batch_size in grad_sampler_kwargs.`,
         );
+      }
       this.bySize.set(batchSize, batches);
     }
   }

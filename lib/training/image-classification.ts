@@ -6,10 +6,10 @@ import { findIdxFolder, type ImageDatasets, loadIdxDatasets } from '../data/idx.
 import { loadImageFolders } from '../data/image-folder.js';
 import { IMAGENET } from '../data/image-transforms.js';
 import { deviceOfRank } from '../distributed/environment.js';
-import { fromConfig } from '../models/architectures.js';
 import { fromPretrained } from '../models/pretrained.js';
+import { createVisionModel } from '../models/registry.js';
 import { classCountOf, replaceHead } from '../models/vision/classifier-head.js';
-import { heritageOf } from '../nn/heritage.js';
+import { heritageOf, inputShapeIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
@@ -55,7 +55,7 @@ export async function loadImages(
   model: Module | undefined,
   imageSize?: number,
 ): Promise<ImageDatasets> {
-  const trainedAt = model && (heritageOf(model).config?.input_shape as number[] | undefined)?.[1];
+  const trainedAt = model && inputShapeIn(heritageOf(model).config)?.[1];
   return findIdxFolder(folder)
     ? loadIdxDatasets(folder)
     : loadImageFolders(folder, { imageSize: imageSize ?? trainedAt });
@@ -73,8 +73,9 @@ function modelFor(
     id2label: Object.fromEntries(classes.entries()),
     ...(isIdx ? {} : { image_mean: IMAGENET.mean, image_std: IMAGENET.std }),
   };
-  if (!pretrained)
-    return fromConfig({ ...config, model_type: job.archKey ?? (isIdx ? 'convnet' : 'resnet18') });
+  if (!pretrained) {
+    return createVisionModel({ ...config, model_type: job.archKey ?? (isIdx ? 'convnet' : 'resnet18') });
+  }
   const count = classCountOf(pretrained) ?? classes.length;
   if (count !== classes.length) {
     warn(`the model has ${count} classes and the data ${classes.length}, so its last layer starts anew.`);

@@ -32,8 +32,9 @@ export function logitsOf(outputs: unknown): Tensor {
 export function defaultLoss(outputs: unknown, { labels }: Batch): Tensor {
   const own = (outputs as { loss?: unknown } | null)?.loss;
   if (own instanceof Tensor) return own;
-  if (!labels)
+  if (!labels) {
     throw new InputError('The batch has no labels. Add them, or give the Trainer a `loss` function.');
+  }
   const logits = logitsOf(outputs);
   // Sequences come as [N, L, classes], but cross-entropy wants the classes second.
   return logits.ndim === 3 && labels.ndim === 2

@@ -5,16 +5,9 @@ import type { Optimizer } from '../optim/optimizer.js';
 import type { RecipeVariables } from '../recipe/variables.js';
 import type { Logger, Resources } from '../schedule/context.js';
 import type { ScheduledModifierManager } from '../schedule/manager.js';
+import type { Metrics, Predictions } from '../tasks/task.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Precision } from './precision.js';
-
-export type Metrics = Record<string, number>;
-
-/** Every batch's predictions and labels, joined. Shorter sequences are padded with -100. */
-export interface Predictions {
-  predictions: Tensor;
-  labels: Tensor | undefined;
-}
 
 export interface TrainingProgress {
   step: number;

@@ -13,10 +13,11 @@ export function checkAgreement(group: ProcessGroup, facts: Record<string, unknow
     const differing = Object.keys(first).find(
       (key) => JSON.stringify(other[key]) !== JSON.stringify(first[key]),
     );
-    if (differing)
+    if (differing) {
       throw new InputError(
         `Ranks 0 and ${index + 1} differ in their ${differing}. Give every rank the same command and data, and to resume, the same checkpoint.`,
       );
+    }
   }
 }
 

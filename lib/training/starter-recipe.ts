@@ -3,8 +3,7 @@ import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { InputError } from '../common/errors.js';
 import { hasClass } from '../match/modules.js';
 import { findParameters, type NamedParameter, prunableParameters } from '../match/parameters.js';
-import { CausalLM } from '../models/decoders/causal-lm.js';
-import { TextModel } from '../models/encoders/text-model.js';
+import { abilitiesOf, isInBlocks } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
 import { splitName } from '../nn/names.js';
 
@@ -23,7 +22,7 @@ function worthPruning(model: Module): NamedParameter[] {
     const module = model.getSubmodule(splitName(name)[0]);
     return !hasClass(module, /^Embedding$/) && !(hasClass(module, /^Conv/) && weight.size(1) === 1);
   });
-  if (model instanceof TextModel) return layers.filter(([name]) => name.includes('.layer.'));
+  if (abilitiesOf(model).blocks) return layers.filter(([name]) => isInBlocks(model, name));
   const all = prunableParameters(model).map(([name]) => name);
   const inner = layers.filter(([name, { ndim }]) => name !== all.at(-1) && !(name === all[0] && ndim > 2));
   return inner.length > 0 ? inner : layers;
@@ -42,8 +41,9 @@ function patternsFor(model: Module, names: readonly string[]): string[] {
 }
 
 function oneShotRecipe({ sparsity = 0.5, quantize, transfer }: StarterOptions): string {
-  if (transfer)
+  if (transfer) {
     throw new InputError('A decoder is compressed in one shot, not fine-tuned. Leave --transfer out.');
+  }
   const quantization = `
     # 8-bit weights and activations.
     QuantizationModifier:
@@ -97,13 +97,15 @@ quantization_modifiers:
 ${isText ? '    quantize_linear_activations: false\n    exclude_module_types: [LayerNorm]\n' : ''}`;
 
 export function starterRecipe(model: Module, options: StarterOptions): string {
-  if (model instanceof CausalLM) return oneShotRecipe(options);
+  const { staging, maxTokens } = abilitiesOf(model);
+  if (staging) return oneShotRecipe(options);
   const { sparsity = DEFAULT_SPARSITY, quantize = false, transfer = false } = options;
-  if (transfer && sparsityOf(prunableParameters(model).map(([, weight]) => weight)) < 0.01)
+  if (transfer && sparsityOf(prunableParameters(model).map(([, weight]) => weight)) < 0.01) {
     throw new InputError(
       "--transfer keeps a pruned model's zeros, but this model is dense. Leave it out to prune.",
     );
-  const isText = model instanceof TextModel;
+  }
+  const isText = maxTokens !== undefined;
   return `# ${transfer ? 'Fine-tunes a pruned model' : 'Prunes a trained model'}${quantize ? ', then quantizes it' : ''}.
 # Change these here, or with --recipe-args. The schedule follows num_epochs.
 num_epochs: 10

@@ -20,7 +20,8 @@ export function accumulateGradients(
   group: ProcessGroup,
   step: number,
 ): number {
-  const [examples, device] = [sum(batches.map(({ sizeOnAllRanks }) => sizeOnAllRanks)), deviceOf(model)];
+  const examples = sum(batches.map(({ sizeOnAllRanks }) => sizeOnAllRanks));
+  const device = deviceOf(model);
   const shares = batches.map((loaded) =>
     tidy(() => {
       // By size, so that accumulated batches give the gradient of one large one.

@@ -31,19 +31,22 @@ export function hasSplit(
 
 export function readSplit(sources: DataSources, split: keyof typeof SPLITS): Promise<Table> {
   const { datasetName, datasetConfigName, taskName } = sources;
-  if (!hasSplit(sources, split))
+  if (!hasSplit(sources, split)) {
     throw new InputError(`There is no ${split} data. Pass --${split}_file, --dataset_name or --task_name.`);
+  }
   const file = split === 'train' ? sources.trainFile : sources.validationFile;
   if (file !== undefined) return readTable(file);
-  if (datasetName !== undefined)
+  if (datasetName !== undefined) {
     return readHubTable(
       datasetName === 'glue' ? 'nyu-mll/glue' : datasetName,
       datasetConfigName ?? (datasetName === 'glue' ? taskName : undefined),
       SPLITS[split],
     );
+  }
   const task = taskName?.toLowerCase().replace('-', '') ?? '';
-  if (!GLUE_TASKS.includes(task))
+  if (!GLUE_TASKS.includes(task)) {
     throw new InputError(`GLUE has no task '${taskName}'.${suggest(task, GLUE_TASKS)}`);
+  }
   return readHubTable('nyu-mll/glue', task, SPLITS[split]);
 }
 

@@ -1,37 +1,30 @@
 import { InputError, warn } from '../common/errors.js';
+import { present } from '../common/objects.js';
 import type { Table } from '../data/table.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint } from '../formats/checkpoint.js';
 import { locateModel } from '../hub/locate.js';
-import { labelsOf, maxTokensOf, type TextTask } from '../models/encoders/config.js';
-import { hasFreshHead, isTextConfig, loadTextModel } from '../models/encoders/load.js';
-import type { TextModel, TextOutputs } from '../models/encoders/text-model.js';
-import { DistillationModifier, EpochRangeModifier, LearningRateFunctionModifier } from '../modifiers/built-in.js';
-import { heritageOf } from '../nn/heritage.js';
+import { hasFreshHead, loadTextModel } from '../models/encoders/load.js';
+import type { TextModel } from '../models/encoders/text-model.js';
+import { describeEncoders, maxTokensOf, modelKindOf } from '../models/registry.js';
+import {
+  DistillationModifier,
+  EpochRangeModifier,
+  LearningRateFunctionModifier,
+} from '../modifiers/built-in.js';
+import { heritageOf, numberIn } from '../nn/heritage.js';
 import { AdamW } from '../optim/adam.js';
 import { ScheduledModifierManager } from '../schedule/manager.js';
-import { defineMaskedLanguageModeling } from '../tasks/masked-language-modeling.js';
-import { defineQuestionAnswering } from '../tasks/question-answering.js';
-import type { DefineProblem, Problem, TaskOptions } from '../tasks/task.js';
-import { defineTextClassification } from '../tasks/text-classification.js';
-import { defineTokenClassification } from '../tasks/token-classification.js';
-import { stack } from '../tensor/create.js';
+import { labelsOf } from '../tasks/labels.js';
+import { TASKS, type TextTask } from '../tasks/registry.js';
+import { joinedOutputs, type Metrics, type Problem, type TaskOptions } from '../tasks/task.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
-import type { Tensor } from '../tensor/tensor.js';
 import { runLoggers } from './loggers.js';
-import type { Metrics, TrainerOptions, TrainResult } from './options.js';
+import type { TrainerOptions, TrainResult } from './options.js';
 import { OutputFolder } from './output-folder.js';
 import { type DataSources, hasSplit, readSplit, textDataset, type Tokenized } from './text-data.js';
 import { Trainer } from './trainer.js';
-
-/** A new task is one file in tasks/, and one line here. */
-const PROBLEMS: Record<TextTask, DefineProblem> = {
-  'text-classification': defineTextClassification,
-  'token-classification': defineTokenClassification,
-  'question-answering': defineQuestionAnswering,
-  'masked-language-modeling': defineMaskedLanguageModeling,
-};
 
 export interface TextJob extends DataSources, Omit<TaskOptions, 'knownLabels' | 'trains' | 'maxSeqLength'> {
   task: TextTask;
@@ -60,19 +53,20 @@ export interface TextResult extends Partial<TrainResult> {
 
 function openTextCheckpoint(source: string): Checkpoint {
   const checkpoint = new Checkpoint(locateModel(source));
-  if (isTextConfig(checkpoint.config)) return checkpoint;
+  if (modelKindOf(checkpoint.config) === 'encoder') return checkpoint;
   throw new InputError(
-    `${source} must be a BERT, RoBERTa or DistilBERT, but its config.json has the model_type ${JSON.stringify(checkpoint.config.model_type)}.`,
+    `${source} must be a ${describeEncoders()}, but its config.json has the model_type ${JSON.stringify(checkpoint.config.model_type)}.`,
   );
 }
 
 function loadTeacher({ distillTeacher: source, task, device }: TextJob): TextModel | undefined {
   if (source === undefined || source === 'self' || source === 'disable') return undefined;
   const teacher = loadTextModel(openTextCheckpoint(source), task, {});
-  if (hasFreshHead(teacher))
+  if (hasFreshHead(teacher)) {
     throw new InputError(
       `The teacher ${source} was not trained for ${task}. Fine-tune it on this data first.`,
     );
+  }
   return teacher.to(device).eval();
 }
 
@@ -98,10 +92,12 @@ async function teacherView(
       ),
     );
   if (agree((a, b) => String(a) === String(b))) return undefined;
-  if (!job.useTeacherTokenizer)
+  if (!job.useTeacherTokenizer) {
     throw new InputError('The teacher has another tokenizer than the student. Add --use_teacher_tokenizer.');
-  if (job.task === 'text-classification' || (!problem.augment && agree((a, b) => a.length === b.length)))
+  }
+  if (TASKS[job.task].head.readsFirstToken || (!problem.augment && agree((a, b) => a.length === b.length))) {
     return { features, tokenizer };
+  }
   throw new InputError(
     `${job.task} compares outputs token by token, but the teacher splits the text differently. Use a teacher with the student's tokenizer.`,
   );
@@ -128,10 +124,11 @@ function managerFor({
   ) {
     warn('the recipe has no DistillationModifier, so the teacher is not used.');
   }
-  if (maxEpochs > 0 && numTrainEpochs !== undefined)
+  if (maxEpochs > 0 && numTrainEpochs !== undefined) {
     warn(
       `the recipe runs for ${maxEpochs} epochs, whatever --num_train_epochs says. Change that with --recipe_args.`,
     );
+  }
   const endEpoch = maxEpochs || (numTrainEpochs ?? 3);
   const setsRate = modifiers.some(({ type }) => type.includes('LearningRate'));
   const decay = new LearningRateFunctionModifier({
@@ -140,13 +137,13 @@ function managerFor({
     finalLr: 0,
     endEpoch,
   });
-  return load(setsRate ? (maxEpochs > 0 ? [] : [new EpochRangeModifier({ endEpoch })]) : [decay]);
+  if (!setsRate) return load([decay]);
+  return load(maxEpochs > 0 ? [] : [new EpochRangeModifier({ endEpoch })]);
 }
 
 function optimizerFor(model: TextModel, { learningRate: lr, weightDecay }: TextJob): AdamW {
-  const [matrices, others] = [true, false].map((isMatrix) =>
-    model.parameters().filter(({ ndim }) => ndim > 1 === isMatrix),
-  );
+  const matrices = model.parameters().filter(({ ndim }) => ndim > 1);
+  const others = model.parameters().filter(({ ndim }) => ndim <= 1);
   return new AdamW([{ params: matrices }, { params: others, weightDecay: 0 }], { lr, weightDecay });
 }
 
@@ -166,13 +163,13 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
   const checkpoint = openTextCheckpoint(resumed ?? job.modelNameOrPath);
   const teacher = trains ? loadTeacher(job) : undefined;
   const limits = [checkpoint.config, teacher?.config ?? checkpoint.config].map(maxTokensOf);
-  const wanted =
-    job.maxSeqLength ?? (!trains && (checkpoint.config.max_seq_length as number | undefined)) ?? 0;
-  const maxSeqLength = Math.min(wanted || (task === 'question-answering' ? 384 : 128), ...limits);
-  if (wanted && wanted > maxSeqLength)
+  const wanted = job.maxSeqLength ?? (!trains && numberIn(checkpoint.config, 'max_seq_length')) ?? 0;
+  const maxSeqLength = Math.min(wanted || TASKS[task].defaultMaxLength, ...limits);
+  if (wanted && wanted > maxSeqLength) {
     warn(`the model takes at most ${maxSeqLength} tokens, so that is the maximum length.`);
+  }
   const knownLabels = [...(teacher ? [teacher.labels] : []), labelsOf(checkpoint.config)];
-  const problem = PROBLEMS[task]((train ?? validation) as Table, {
+  const problem = TASKS[task].define(present(train ?? validation), {
     ...job,
     maxSeqLength,
     knownLabels,
@@ -201,12 +198,12 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
         teacher && (await teacherView(job, teacher, problem, trainTable, student)),
       ),
     evalDataset: held && textDataset(problem, held),
-    loss: (outputs, { labels }) => model.loss(outputs, labels as Tensor),
-    predict: (outputs: TextOutputs) => outputs.logits ?? stack([outputs.start_logits, outputs.end_logits], 2),
+    loss: (outputs, { labels }) => model.loss(outputs, present(labels)),
+    predict: (outputs) => joinedOutputs(TASKS[task].head, outputs),
     computeMetrics: held?.computeMetrics,
     loggers: trains && passed.outputDir ? runLoggers(passed.outputDir) : [],
   });
   const result = trains ? await trainer.train({ resume: job.resume }) : { metrics: await trainer.evaluate() };
-  if (result.metrics && problem.augment) result.metrics.perplexity = Math.exp(result.metrics.loss);
+  if (result.metrics) Object.assign(result.metrics, problem.metricsFromLoss?.(result.metrics.loss));
   return { ...result, model };
 }

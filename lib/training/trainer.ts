@@ -16,13 +16,21 @@ import { AdamW } from '../optim/adam.js';
 import type { Optimizer } from '../optim/optimizer.js';
 import type { Logger } from '../schedule/context.js';
 import { ScheduledModifierManager } from '../schedule/manager.js';
+import type { Metrics } from '../tasks/task.js';
 import { getRngState, manualSeed, setRngState } from '../tensor/random.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { evaluate, type Evaluation } from './evaluate.js';
 import { GradientBatches } from './gradient-batches.js';
 import { defaultLoss, moveBatch } from './objective.js';
-import { type Interval, type Metrics, OPTION_NAMES, type TrainerCallbacks, type TrainerOptions, type TrainingProgress, type TrainResult } from './options.js';
+import {
+  type Interval,
+  OPTION_NAMES,
+  type TrainerCallbacks,
+  type TrainerOptions,
+  type TrainingProgress,
+  type TrainResult,
+} from './options.js';
 import { OutputFolder } from './output-folder.js';
 import { autocastFor } from './precision.js';
 import { checkAgreement } from './replicas.js';
@@ -62,15 +70,17 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
       seed = 42,
       outputDir,
     } = options;
-    if (!(model instanceof Module))
+    if (!(model instanceof Module)) {
       throw new TypeError(`The Trainer's model must be an nn.Module, but got ${describeValue(model)}.`);
+    }
     if (recipeArgs !== undefined && (recipe === undefined || recipe instanceof ScheduledModifierManager)) {
       throw new InputError('Recipe arguments need a recipe file or text to apply to.');
     }
     for (const name of ['saveEvery', 'evaluateEvery', 'logEvery'] as const) {
       const interval = options[name] ?? 'no';
-      if (interval !== 'epoch' && interval !== 'no')
+      if (interval !== 'epoch' && interval !== 'no') {
         checkPositiveInteger(`${name}, unless 'epoch' or 'no',`, interval);
+      }
     }
     this.model = model;
     this.optimizer = options.optimizer ?? new AdamW(model.parameters());
@@ -96,8 +106,9 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     if (!given?.length) throw new InputError(`The Trainer's ${name} is ${given ? 'empty' : 'missing'}.`);
     if ('batch' in given) return given;
     const { collator } = this.options;
-    if (!collator)
+    if (!collator) {
       throw new InputError(`${name} is an array, so the Trainer needs a collator to make batches of it.`);
+    }
     return { length: given.length, batch: (indices) => collator(indices.map((index) => given[index])) };
   }
 
@@ -139,8 +150,9 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     try {
       await this.begin(dataset, stepsPerEpoch, options.resume ?? false);
       const checkpoint = await this.runSteps(dataset, stepsPerEpoch);
-      if (this.progress.step < this.progress.totalSteps)
+      if (this.progress.step < this.progress.totalSteps) {
         return { ...this.progress, finished: false, checkpoint };
+      }
       if (checkpoint && this.group.rank === 0) this.output?.publish(checkpoint);
       heritageOf(this.model).recipe = wholeRecipe(this.earlierRecipe, this.manager);
       this.manager.finalize(this.model);
@@ -156,17 +168,19 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   private async begin(dataset: Dataset, stepsPerEpoch: number, resume: boolean | string): Promise<void> {
     const { teacher: distillationTeacher, overwriteOutputDir = false } = this.options;
     const { group, loggers } = this;
-    if (resume === true && !this.output)
+    if (resume === true && !this.output) {
       throw new InputError('To resume, pass the checkpoint or set outputDir.');
+    }
     const source = resume === true ? this.output?.latestCheckpoint : resume || undefined;
     const continuesHere = source !== undefined && this.output?.holds(source);
     if (group.rank === 0) this.output?.claim({ overwrite: overwriteOutputDir || continuesHere === true });
 
     const state = source === undefined ? undefined : this.restore(source, dataset);
-    if (this.epochs === 0)
+    if (this.epochs === 0) {
       throw new InputError(
         'Nothing says how long to train. Set epochs, or add an EpochRangeModifier to the recipe.',
       );
+    }
     const step = state?.manager.step ?? 0;
     const tensors = this.model.namedState();
     checkAgreement(group, {
@@ -226,11 +240,9 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
     });
     if (recipe === undefined) this.manager = ScheduledModifierManager.fromYaml(state.recipe);
     this.manager.loadStateDict(state.manager);
-    [this.seed, this.earlierRecipe, this.epochs] = [
-      state.seed,
-      state.earlierRecipe,
-      this.options.epochs ?? state.epochs,
-    ];
+    this.seed = state.seed;
+    this.earlierRecipe = state.earlierRecipe;
+    this.epochs = this.options.epochs ?? state.epochs;
     return state;
   }
 
@@ -301,8 +313,9 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
         if (isDue(logEvery)) this.log({ loss: sum(losses) / losses.splice(0).length });
         await this.notify((callbacks) => callbacks.onStepEnd?.(this.progress));
         if (isDue('epoch')) await this.notify((callbacks) => callbacks.onEpochEnd?.(this.progress));
-        if (this.options.evalDataset && isDue(evaluateEvery) && step < totalSteps)
+        if (this.options.evalDataset && isDue(evaluateEvery) && step < totalSteps) {
           await this.evaluateAndReport();
+        }
         if (isDue(saveEvery)) await this.saveStep();
         await yieldToEventLoop();
         if (isOver()) break;
@@ -327,8 +340,9 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
 
   private trainStep(batches: LoadedBatch[], step: number): number {
     // A checkpoint holds one CPU generator. Other ranks and devices resume alike by a seed for each step.
-    if (this.group.size > 1 || deviceOf(this.model) !== 'cpu')
+    if (this.group.size > 1 || deviceOf(this.model) !== 'cpu') {
       manualSeed(deriveSeed(this.seed, this.group.rank, step));
+    }
     this.optimizer.zeroGrad();
     const loss = accumulateGradients(this.model, batches, (batch) => this.lossOf(batch), this.group, step);
     if (this.options.maxGradNorm) clipGradNorm(this.model.parameters(), this.options.maxGradNorm);
@@ -357,8 +371,9 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   }
 
   private log(values: Metrics): void {
-    for (const logger of this.loggers)
+    for (const logger of this.loggers) {
       logger.log({ step: this.progress.step, epoch: this.progress.epoch, values });
+    }
   }
 
   private async notify(

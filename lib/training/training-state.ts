@@ -33,15 +33,17 @@ export function restoreRun(
   const state = checkpoint.trainingState() as TrainingState;
   const differs = (what: string): InputError =>
     new InputError(`Cannot resume ${checkpoint.folder}: ${what}.`);
-  if (state.batching !== expected.batching)
+  if (state.batching !== expected.batching) {
     throw differs(`it trained on ${state.batching}, not ${expected.batching}`);
+  }
   // Through the writer of today, whose layout may differ from the one that saved it.
   if (
     expected.recipe !== undefined &&
     expected.recipe !== state.recipe &&
     expected.recipe !== ScheduledModifierManager.fromYaml(state.recipe).toYaml()
-  )
+  ) {
     throw differs('it ran another recipe. Pass the same one or none; or start a new run from its weights');
+  }
   const before = model.parameters();
   checkpoint.loadInto(model);
   const after = new Set(model.parameters());

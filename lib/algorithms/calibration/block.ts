@@ -1,8 +1,8 @@
 import { intercept } from '../../nn/hooks.js';
 import type { Module } from '../../nn/module.js';
+import { withQuantizers } from '../../nn/quantizer-mode.js';
 import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { withQuantizers } from '../quantization/fake-quantize.js';
 
 export interface Watch {
   layers: readonly Module[];

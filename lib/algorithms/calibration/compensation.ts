@@ -48,7 +48,9 @@ export function quantizeByGptq(
   const arranged = (matrix: Tensor): Tensor =>
     (order ? matrix.t().contiguous().indexSelect(0, order) : matrix.t().contiguous()).to('float32');
   const expanded = expandQparams(qparams, weight.shape, args);
-  const [transposed, scale, zeroPoint] = [weight.clone(), expanded.scale, expanded.zeroPoint].map(arranged);
+  const transposed = arranged(weight.clone());
+  const scale = arranged(expanded.scale);
+  const zeroPoint = arranged(expanded.zeroPoint);
   const keep = transposed.ne(0).to('float32');
   sweep(transposed, factor, options.blockSize, (block, own, start, end) =>
     call(
@@ -110,13 +112,15 @@ export function pruneBySparseGpt(
       sweep(block, own, m, pruneAtOnce(start), errors);
       return errors;
     };
-  if (pattern)
+  if (pattern) {
     sweep(
       transposed,
       factor,
       Math.ceil(options.blockSize / pattern[1]) * pattern[1],
       pruneByGroups(pattern[1]),
     );
-  else sweep(transposed, factor, options.blockSize, pruneAtOnce(0));
+  } else {
+    sweep(transposed, factor, options.blockSize, pruneAtOnce(0));
+  }
   weight.copy_(transposed.t());
 }

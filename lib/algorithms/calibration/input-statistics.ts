@@ -1,4 +1,5 @@
 import { InputError } from '../../common/errors.js';
+import { present } from '../../common/objects.js';
 import type { Module } from '../../nn/module.js';
 import { eye, full, zeros } from '../../tensor/create.js';
 import { call, callForMany } from '../../tensor/dispatch.js';
@@ -32,9 +33,10 @@ export class InputStatistics {
     readonly width: number,
     private readonly wanted: { gram?: boolean; channels?: boolean },
   ) {
-    [this.min, this.max, this.sumOfMagnitudes, this.sumOfSquares] = [Infinity, -Infinity, 0, 0].map((value) =>
-      full([width], value).keep(),
-    );
+    this.min = full([width], Infinity).keep();
+    this.max = full([width], -Infinity).keep();
+    this.sumOfMagnitudes = full([width], 0).keep();
+    this.sumOfSquares = full([width], 0).keep();
     this.gram = wanted.gram ? zeros([width, width]).keep() : undefined;
   }
 
@@ -60,7 +62,7 @@ export class InputStatistics {
   }
 
   private get lower(): Tensor {
-    return (this.gram as Tensor).tril();
+    return present(this.gram).tril();
   }
 
   /** Returns a function from a change of weights `[out, in]` to the sum of the outputs' squared changes. */
@@ -94,8 +96,9 @@ export class InputStatistics {
     let hessian = this.lower.add(this.lower.tril(-1).t());
     const diagonal = call('diagonal', hessian);
     const mean = diagonal.mean().item();
-    if (!Number.isFinite(mean))
+    if (!Number.isFinite(mean)) {
       throw new InputError('its calibration inputs hold NaN or infinity. Check the model and the data.');
+    }
     const order = byActivation ? diagonal.sort({ descending: true }).indices : undefined;
     // An input that was always 0 is then simply rounded.
     diagonal.maskedFill_(diagonal.eq(0), mean || 1);
@@ -111,11 +114,12 @@ export class InputStatistics {
         'linalg_cholesky_ex',
         hessian.add(eye(this.width), { alpha: share }),
       );
-      if (failure.item() === 0)
+      if (failure.item() === 0) {
         return {
           factor: call('linalg_solve_triangular', lower.flip([0, 1]), eye(this.width), true).contiguous(),
           order,
         };
+      }
     }
     throw new InputError("its inputs' Hessian cannot be inverted. Use more calibration data.");
   }

@@ -1,5 +1,6 @@
 // Smoothing divides a layer's output by some factors, and multiplies the weights that take it by them.
 import { InputError } from '../../common/errors.js';
+import { present } from '../../common/objects.js';
 import { hasClass, isMatch, matchModulesSet } from '../../match/modules.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
@@ -58,7 +59,8 @@ export function resolveMappings(
   mappings: readonly Mapping[],
   ignore: readonly string[],
 ): ResolvedMapping[] {
-  const [byName, nameOf] = [new Map(modules), new Map(modules.map(([name, module]) => [module, name]))];
+  const byName = new Map(modules);
+  const nameOf = new Map(modules.map(([name, module]) => [module, name]));
   return byLayer(modules).flatMap((layer) =>
     mappings.flatMap(({ smoothLayer, balanceLayers }) => {
       const isHere = (target: string): boolean =>
@@ -68,13 +70,14 @@ export function resolveMappings(
       const view = { namedModules: () => layer } as unknown as Module;
       return [...matchModulesSet(view, [smoothLayer, ...targets], { errorOnModuleRematch: false })].flatMap(
         ([smooths, ...groups]) => {
-          const [name, ...found] = [smooths[0], ...groups.flat()].map(
-            (module) => nameOf.get(module) as string,
+          const [name, ...found] = [smooths[0], ...groups.flat()].map((module) =>
+            present(nameOf.get(module)),
           );
-          if (smooths.length > 1)
+          if (smooths.length > 1) {
             throw new InputError(
               `'${smoothLayer}' matches ${smooths.length} layers for one group in '${splitName(name)[0]}'. Narrow it.`,
             );
+          }
           const routers = routersOf(found, name, byName);
           const [smooth, ...balance] = [...new Set([name, ...found, ...routers])].map(
             (member) => byName.get(member) as Weighted,
@@ -85,7 +88,7 @@ export function resolveMappings(
             );
           }
           const isIgnored = [name, ...found].some(
-            (member) => !routers.includes(member) && isMatch(member, byName.get(member) as Module, ignore),
+            (member) => !routers.includes(member) && isMatch(member, present(byName.get(member)), ignore),
           );
           // With grouped queries, one value feeds several heads, and the sizes differ.
           const fits = balance.every((member) => member.weight.size(1) === smooth.weight.size(0));

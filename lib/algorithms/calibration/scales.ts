@@ -1,8 +1,9 @@
 // Finding the scales of a block's quantizers, outside training.
+import { present } from '../../common/objects.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { stack } from '../../tensor/create.js';
-import { untracked } from '../../tensor/scope.js';
+import { discarding, untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Quantizable } from '../quantization/attach.js';
 import type { FakeQuantize } from '../quantization/fake-quantize.js';
@@ -23,20 +24,27 @@ function sharedMagnitude(name: string, { model }: Block): Tensor | undefined {
       .filter(([other]) => fused.test(other));
   return (
     siblings &&
-    stack(siblings.map(([, layer]) => ((layer as Quantizable).weight as Tensor).abs().max())).max()
+    stack(
+      siblings.map(([, layer]) =>
+        present((layer as Quantizable).weight)
+          .abs()
+          .max(),
+      ),
+    ).max()
   );
 }
 
 /** Finds these layers' weight scales from their weights as they are now. */
 export function observeWeights(layers: readonly [string, Quantizable][], block: Block): void {
   for (const [name, { weight, weight_fake_quant: quantizer }] of layers) {
-    if (weight && quantizer)
+    if (weight && quantizer) {
       untracked(() =>
         quantizer.observeAnew(
           weight,
           quantizer.args.strategy === 'tensor_group' ? sharedMagnitude(name, block) : undefined,
         ),
       );
+    }
   }
 }
 
@@ -48,10 +56,11 @@ export function settleQuantizers(block: Block): void {
     block,
   );
   for (const [, { weight, weight_fake_quant: quantizer }] of layers) {
-    if (weight && quantizer)
-      untracked(
-        () => void weight.copy_(fakeQuantizeWith(weight, quantizer.qparamsFor(weight), quantizer.args, true)),
+    if (weight && quantizer) {
+      discarding(() =>
+        weight.copy_(fakeQuantizeWith(weight, quantizer.qparamsFor(weight), quantizer.args, true)),
       );
+    }
   }
 
   const isStatic = (quantizer: FakeQuantize | undefined): boolean =>

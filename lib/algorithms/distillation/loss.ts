@@ -9,11 +9,13 @@ export function softTargetLoss(student: Tensor, teacher: Tensor, temperature: nu
       `the student gives [${student.shape.join(', ')}], but the teacher [${teacher.shape.join(', ')}]. Use a teacher trained on this task.`,
     );
   }
-  if (student.size(-1) === 1)
+  if (student.size(-1) === 1) {
     throw new InputError(
       "a softmax over one output teaches nothing. For regression, set the teacher to 'disable'.",
     );
-  const [predicted, target] = [student, teacher].map((logits) => logits.div(temperature).logSoftmax(-1));
+  }
+  const predicted = student.div(temperature).logSoftmax(-1);
+  const target = teacher.div(temperature).logSoftmax(-1);
   const rows = student.numel() / student.size(-1);
   return klDiv(predicted, target, { reduction: 'sum', logTarget: true }).mul(temperature ** 2 / rows);
 }

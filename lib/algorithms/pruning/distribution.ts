@@ -23,8 +23,9 @@ export function distributeSparsity(
     const budget = sum(layers.map(({ size, isFull }) => size * (1 - sparsity - Number(isFull))));
     const factor = budget / sum(layers.map(({ size, share, isFull }) => (isFull ? 0 : size * share)));
     const overfull = layers.filter(({ share, isFull }) => !isFull && factor * share > 1);
-    if (overfull.length === 0)
+    if (overfull.length === 0) {
       return layers.map(({ share, isFull }) => (isFull ? 0 : Math.min(1, 1 - factor * share)));
+    }
     for (const layer of overfull) layer.isFull = true;
   }
 }

@@ -113,7 +113,8 @@ export class LowRankFisher implements FisherInverse {
     let next = 0;
     const parts = inPieces(this.gradients).map((piece) =>
       tidy(() => {
-        const [G, m] = [piece.to('float64'), piece.size(1)];
+        const G = piece.to('float64');
+        const m = piece.size(1);
         const gram = G.matmul(G.transpose(1, 2)).add(eye(m, { dtype: 'float64', device: G.device }), {
           alpha: m * this.damp,
         });

@@ -61,8 +61,9 @@ export abstract class PruningMaskCreator {
   ): Tensor[] {
     checkOptions('createSparsityMasks', options, ['globalSparsity']);
     const targets = typeof sparsity === 'number' ? tensors.map(() => sparsity) : sparsity;
-    if (targets?.length !== tensors.length)
+    if (targets?.length !== tensors.length) {
       throw new InputError(`Give one sparsity, or one for each of ${tensors.length} tensors.`);
+    }
     for (const target of targets) checkBetween('sparsity', target, 0, 1);
     for (const tensor of tensors) this.checkShape(tensor.shape);
     if (!options.globalSparsity || tensors.length === 0) {
@@ -215,8 +216,9 @@ export class NMPruningMaskCreator extends PruningMaskCreator {
     readonly m: number = 4,
   ) {
     super();
-    if (checkPositiveInteger('N', n) >= checkPositiveInteger('M', m))
+    if (checkPositiveInteger('N', n) >= checkPositiveInteger('M', m)) {
       throw new InputError(`N:M needs N below M, but got ${n}:${m}.`);
+    }
     this.sparsity = 1 - n / m;
   }
 
@@ -234,8 +236,9 @@ export class NMPruningMaskCreator extends PruningMaskCreator {
   }
 
   override checkFinalSparsity(sparsity: number): void {
-    if (!this.isFull(sparsity))
+    if (!this.isFull(sparsity)) {
       throw new InputError(`${this.n}:${this.m} means a sparsity of ${this.sparsity}, but got ${sparsity}.`);
+    }
   }
 
   override createSparsityMasks(

@@ -80,10 +80,11 @@ export class MaskSet {
     const weights = new Map(copy.namedParameters({ removeDuplicate: false }));
     for (const [name, { mask }] of this.masks) {
       const weight = weights.get(name);
-      if (!weight)
+      if (!weight) {
         throw new InputError(
           `The model has no parameter '${name}' to mask. Pass a copy of the pruned model.`,
         );
+      }
       applyMask(weight, mask);
     }
   }

@@ -22,7 +22,8 @@ export function singleSurgery(weights: Tensor, inverse: FisherInverse): Surgery 
 
 /** For each four adjacent weights Q, saliency is `w_Q^T ([F^-1]_QQ)^-1 w_Q / 2`. */
 export function quartetSurgery(weights: Tensor, inverse: BlockFisher): Surgery {
-  const [blocks, w] = [inverse.quartets(), weights.reshape(-1, 4, 1)];
+  const blocks = inverse.quartets();
+  const w = weights.reshape(-1, 4, 1);
   const multipliers = call('linalg_solve', blocks, w.to(blocks.dtype));
   return surgery(
     weights,

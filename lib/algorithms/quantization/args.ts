@@ -89,12 +89,15 @@ function contradiction({
   if (type === 'float' && numBits !== 4 && numBits !== 8) return `floats have 4 or 8 bits, not ${numBits}.`;
   if (type === 'float' && !symmetric) return 'floats must be symmetric.';
   if (isGrouped && groupSize === undefined) return `the strategy '${strategy}' needs a 'group_size' above 0.`;
-  if (!isGrouped && groupSize !== undefined)
+  if (!isGrouped && groupSize !== undefined) {
     return `'group_size' needs the strategy 'group', not '${strategy}'.`;
-  if (strategy === 'block' && !blockStructure)
+  }
+  if (strategy === 'block' && !blockStructure) {
     return "the strategy 'block' needs a 'block_structure', such as [128, 128].";
-  if (dynamic === 'local' && strategy !== 'tensor_group')
+  }
+  if (dynamic === 'local' && strategy !== 'tensor_group') {
     return "dynamic 'local' needs the strategy 'tensor_group'.";
+  }
   return undefined;
 }
 

@@ -2,10 +2,11 @@
 // class, its name and its parameters, and with them its masks and optimizer state.
 import { intercept, type Interceptor } from '../../nn/hooks.js';
 import { type Module, withMembers } from '../../nn/module.js';
+import { quantizerMode } from '../../nn/quantizer-mode.js';
 import { isFloat } from '../../tensor/dtype.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { QuantizationOptions } from './args.js';
-import { areQuantizersBypassed, FakeQuantize } from './fake-quantize.js';
+import { FakeQuantize } from './fake-quantize.js';
 import { foldedMembers, type Fusion, lastOf } from './folding.js';
 
 export const SLOTS = {
@@ -35,7 +36,7 @@ function throughSlot(owner: Quantizable, slot: 'input' | 'output', value: unknow
 }
 
 const quantized: Interceptor<Quantizable> = (module, inputs, next) => {
-  if (areQuantizersBypassed()) return next(...inputs);
+  if (quantizerMode() === 'bypassed') return next(...inputs);
   const fusion = module.quantizationState?.fusion;
   const folded = fusion && foldedMembers(fusion, module);
   const weight = folded ? undefined : module.weight && module.weight_fake_quant?.forward(module.weight);
@@ -80,8 +81,9 @@ export function createQuantizers(
 }
 
 export function attachQuantizers(module: Quantizable, quantizers: Record<string, FakeQuantize>): void {
-  for (const [key, quantizer] of Object.entries(quantizers))
+  for (const [key, quantizer] of Object.entries(quantizers)) {
     Object.assign(module, { [key]: quantizer.train(module.training) });
+  }
   if (Object.values(SLOTS).some((slot) => slot in quantizers)) hook(module);
 }
 
@@ -90,6 +92,7 @@ export function quantizeModule(name: string, module: Quantizable, scheme: Scheme
   const quantizers = createQuantizers(name, module, scheme);
   attachQuantizers(module, quantizers);
   // A weight that a batch norm will be folded into waits for the first forward pass.
-  if (module.weight && !module.quantizationState?.fusion?.bn)
+  if (module.weight && !module.quantizationState?.fusion?.bn) {
     quantizers[SLOTS.weight]?.observe(module.weight);
+  }
 }

@@ -1,6 +1,7 @@
 import { InputError, messageOf } from '../../common/errors.js';
 import { Module } from '../../nn/module.js';
 import { Buffer, Parameter } from '../../nn/parameter.js';
+import { quantizerMode } from '../../nn/quantizer-mode.js';
 import { zeros } from '../../tensor/create.js';
 import { isRecording } from '../../tensor/dispatch.js';
 import type { DType } from '../../tensor/dtype.js';
@@ -8,7 +9,14 @@ import { isGradEnabled, untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { type QuantizationArgs, type QuantizationOptions, zeroPointDtype } from './args.js';
 import { createObserver, type Observer } from './observers.js';
-import { fakeQuantizeWith, globalScaleFor, largestMagnitude, type Qparams, qparamsFromRange, type Range } from './qparams.js';
+import {
+  fakeQuantizeWith,
+  globalScaleFor,
+  largestMagnitude,
+  type Qparams,
+  qparamsFromRange,
+  type Range,
+} from './qparams.js';
 import { minMaxRange } from './ranges.js';
 import { slicingOf, slicingOver } from './slicing.js';
 
@@ -17,23 +25,6 @@ export interface FakeQuantizeOptions {
   role?: 'weight' | 'activation';
   /** What errors call it. */
   name?: string;
-}
-
-let mode: 'normal' | 'calibrating' | 'strict' | 'bypassed' = 'normal';
-
-/** Runs `fn` with observers learning in eval mode too; with no first input to learn from; or unquantized. */
-export function withQuantizers<Result>(wanted: typeof mode, fn: () => Result): Result {
-  const before = mode;
-  mode = wanted;
-  try {
-    return fn();
-  } finally {
-    mode = before;
-  }
-}
-
-export function areQuantizersBypassed(): boolean {
-  return mode === 'bypassed';
 }
 
 /**
@@ -62,7 +53,8 @@ export class FakeQuantize extends Module {
     { role = 'activation', name = 'a tensor' }: FakeQuantizeOptions = {},
   ) {
     super();
-    [this.role, this.name] = [role, name];
+    this.role = role;
+    this.name = name;
     this.observer = this.naming(() => createObserver(args));
     this.args = this.observer.args;
     this.zero_point = new Buffer(zeros([0], { dtype: zeroPointDtype(this.args) }));
@@ -77,6 +69,11 @@ export class FakeQuantize extends Module {
 
   /** @internal */
   override get isInternal(): boolean {
+    return true;
+  }
+
+  /** @internal */
+  override get isQuantizer(): boolean {
     return true;
   }
 
@@ -106,8 +103,9 @@ export class FakeQuantize extends Module {
   private measure(input: Tensor): Range {
     const { args, observer } = this;
     const slicing = slicingOf(input.shape, args.dynamic ? { ...args, strategy: 'tensor' } : args);
-    if (this.role === 'weight' || args.dynamic || args.groupSize === undefined)
+    if (this.role === 'weight' || args.dynamic || args.groupSize === undefined) {
       return observer.measure(input, slicing);
+    }
     // A group of columns has one scale for all rows of all batches.
     const groups = input.reshape(-1, input.size(-1) / args.groupSize, args.groupSize);
     return observer.measure(groups, slicingOver(groups.shape, [0, 2]));
@@ -187,10 +185,12 @@ export class FakeQuantize extends Module {
   }
 
   forward(input: Tensor): Tensor {
+    const mode = quantizerMode();
     if (mode === 'bypassed' || input.numel() === 0) return input;
     if (!this.isCalibrated && mode === 'strict') throw uncalibratedError([this]);
-    if (!this.isCalibrated || (this.observerEnabled && (this.training || mode === 'calibrating')))
+    if (!this.isCalibrated || (this.observerEnabled && (this.training || mode === 'calibrating'))) {
       this.observe(input);
+    }
     const isSettled = !this.training && input instanceof Parameter && !isGradEnabled() && !isRecording();
     return isSettled ? this.remembered(input) : this.quantized(input);
   }

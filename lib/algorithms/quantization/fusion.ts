@@ -1,14 +1,15 @@
 import { InputError } from '../../common/errors.js';
-import { checkOptions } from '../../common/objects.js';
+import { checkOptions, present } from '../../common/objects.js';
 import { hasClass } from '../../match/modules.js';
 import { intercept, type Interceptor } from '../../nn/hooks.js';
 import { inEvalMode, type Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
 import { BatchNorm } from '../../nn/normalization.js';
+import { quantizerMode, withQuantizers } from '../../nn/quantizer-mode.js';
 import { type Recorder, recording } from '../../tensor/dispatch.js';
 import { tensorsIn, untracked } from '../../tensor/scope.js';
+import { asTensor } from '../../tensor/tensor.js';
 import { hook, type Quantizable } from './attach.js';
-import { areQuantizersBypassed, withQuantizers } from './fake-quantize.js';
 import { type Convolution, followersOf, type Fusion } from './folding.js';
 
 export interface FuseOptions {
@@ -62,7 +63,8 @@ function confirm(parent: Module, fusions: Fusion[], run: () => unknown): void {
   }
 
   const feeds = (from: Module, to: Module): boolean => {
-    const [made, taken] = [calls.get(from) ?? [], calls.get(to) ?? []];
+    const made = calls.get(from) ?? [];
+    const taken = calls.get(to) ?? [];
     if (made.length !== 1 || taken.length !== 1 || made[0].output !== taken[0].input) return false;
     return [...(users.get(made[0].output) ?? [])].every((user) => user === to || user === from);
   };
@@ -75,9 +77,19 @@ function confirm(parent: Module, fusions: Fusion[], run: () => unknown): void {
 
 const confirmOnFirstPass: Interceptor<Parent> = (parent, inputs, next) => {
   const unconfirmed = parent.fusedBlocks?.fusions.filter((fusion) => fusion.confirmed === undefined) ?? [];
-  if (unconfirmed.length > 0 && !areQuantizersBypassed()) confirm(parent, unconfirmed, () => next(...inputs));
+  if (unconfirmed.length > 0 && quantizerMode() !== 'bypassed') {
+    confirm(parent, unconfirmed, () => next(...inputs));
+  }
   return next(...inputs);
 };
+
+const plainBatchNorm: Interceptor<BatchNorm> = (bn, [input]) =>
+  BatchNorm.prototype.forward.call(bn, asTensor(input));
+
+function overridesForward(bn: BatchNorm): boolean {
+  // Its own `forward` may be the one that runs its hooks.
+  return Reflect.get(present(Reflect.getPrototypeOf(bn)), 'forward') !== BatchNorm.prototype.forward;
+}
 
 export function fusionOf(module: Quantizable): Fusion | undefined {
   return module.quantizationState?.fusion;
@@ -85,20 +97,14 @@ export function fusionOf(module: Quantizable): Fusion | undefined {
 
 export function addFusion(parent: Parent, fusion: Fusion): void {
   if (fusionOf(fusion.conv)) return;
-  if (fusion.bn && !fusion.keepsBnForward) dropOwnForward(fusion.bn);
   for (const module of [fusion.conv, ...followersOf(fusion)]) hook(module).fusion = fusion;
+  // Innermost, so that it takes the place of the subclass's `forward` alone.
+  if (fusion.bn && !fusion.keepsBnForward && overridesForward(fusion.bn)) {
+    intercept(fusion.bn, 'replace', plainBatchNorm);
+  }
   if (!parent.fusedBlocks) intercept(parent, 'modify', confirmOnFirstPass);
-  (parent.fusedBlocks ??= { fusions: [] }).fusions.push(fusion);
-}
-
-function hasOwnForward(bn: BatchNorm): boolean {
-  return (Object.getPrototypeOf(bn) as BatchNorm).forward !== BatchNorm.prototype.forward;
-}
-
-function dropOwnForward(bn: BatchNorm): void {
-  if (!hasOwnForward(bn)) return;
-  const plain = Object.getOwnPropertyDescriptor(BatchNorm.prototype, 'forward') as PropertyDescriptor;
-  Object.setPrototypeOf(bn, Object.create(Object.getPrototypeOf(bn) as object, { forward: plain }) as object);
+  parent.fusedBlocks ??= { fusions: [] };
+  parent.fusedBlocks.fusions.push(fusion);
 }
 
 /** The blocks that a model's structure suggests, each with its parent and its convolution's name. */
@@ -123,7 +129,7 @@ export function findFusions(
           `'${name}' is followed by a ${bn.classNames()[0]}, a subclass of batch norm. Set overrideBnSubclassesForward to true or 'override-only'.`,
         );
       }
-      const keepsBnForward = bn !== undefined && hasOwnForward(bn) && subclasses === true;
+      const keepsBnForward = bn !== undefined && overridesForward(bn) && subclasses === true;
       return bn || relu
         ? [{ name, parent, fusion: { conv: conv as Convolution, bn, relu, keepsBnForward } }]
         : [];
@@ -138,7 +144,8 @@ export function findFusions(
 export function fuseModuleConvBnRelus<Model extends Module>(model: Model, options: FuseOptions = {}): Model {
   checkOptions('fuseModuleConvBnRelus', options, ['inplace', 'overrideBnSubclassesForward']);
   const target = (options.inplace ?? true) ? model : model.clone();
-  for (const { parent, fusion } of findFusions(target, options.overrideBnSubclassesForward))
+  for (const { parent, fusion } of findFusions(target, options.overrideBnSubclassesForward)) {
     addFusion(parent, fusion);
+  }
   return target;
 }

@@ -57,8 +57,9 @@ export abstract class Observer {
   calculateUpdatedMinMax(input: Tensor, options: ObserveOptions = {}): Range {
     const slicing = this.slicing(input, options);
     const earlier = this.history.get(options.tensorId);
-    if (input.numel() === 0)
+    if (input.numel() === 0) {
       return earlier ?? { min: zeros(slicing.scaleShape), max: zeros(slicing.scaleShape) };
+    }
     // Tokens come and go, so there is nothing to remember of them.
     const remembers = earlier && this.args.strategy !== 'token';
     if (remembers && String(earlier.min.shape) !== String(slicing.scaleShape)) {

@@ -5,9 +5,10 @@ import { type Inputs, runModel } from '../../nn/inputs.js';
 import { inEvalMode, type Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
 import { BatchNorm } from '../../nn/normalization.js';
+import { withQuantizers } from '../../nn/quantizer-mode.js';
 import { untracked } from '../../tensor/scope.js';
 import { quantizeModule } from './attach.js';
-import { quantizersIn, withQuantizers } from './fake-quantize.js';
+import { quantizersIn } from './fake-quantize.js';
 import { QATWrapper, type QuantizationHints } from './qat-wrapper.js';
 import { getQatQconfig, type QConfig } from './qconfig.js';
 
@@ -24,8 +25,9 @@ export function wrapInPlace(model: Module, name: string): QATWrapper {
 
 /** Puts a QATWrapper around each submodule that has `wrapQat = true`. */
 export function configureModuleQatWrappers(model: Module): void {
-  for (const [name, module] of model.namedModules().slice(1))
+  for (const [name, module] of model.namedModules().slice(1)) {
     if ((module as QuantizationHints).wrapQat) wrapInPlace(model, name);
+  }
 }
 
 /** Calls `configureQconfig` on each module that has one. */

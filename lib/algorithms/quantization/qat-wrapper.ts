@@ -38,8 +38,9 @@ function onePerTensor(
   count: number,
 ): QConfigChoice[] {
   const list: unknown[] = Array.isArray(choices) ? choices : range(count).map(() => choices);
-  if (list.length !== count)
+  if (list.length !== count) {
     throw new InputError(`QATWrapper: ${name} has ${list.length} entries, but must have ${count}.`);
+  }
   const bad = list.find(
     (choice) =>
       choice !== 'symmetric' && choice !== 'asymmetric' && !(isPlainObject(choice) && choice.activation),
@@ -132,12 +133,13 @@ export class QATWrapper<Inner extends Module | Forward = Module | Forward> exten
           typeof choice === 'string'
             ? { ...base, symmetric: choice === 'symmetric' || base.symmetric === true }
             : choice.activation;
-        if (!(key in this))
+        if (!(key in this)) {
           Object.assign(this, {
             [key]: new FakeQuantize(args, { name: describeSlot(`${side} ${index}`, name) }).train(
               this.training,
             ),
           });
+        }
       });
     }
   }
@@ -165,10 +167,11 @@ export class QATWrapper<Inner extends Module | Forward = Module | Forward> exten
       ? module.forward(...args)
       : (this.wrapped as (...values: unknown[]) => unknown)(...args);
     if (Array.isArray(output)) return output.map((value, index) => this.quantize('output', index, value));
-    if (this.numOutputs > 1)
+    if (this.numOutputs > 1) {
       throw new InputError(
         `QATWrapper expects an array of ${this.numOutputs} outputs, but got ${describeValue(output)}.`,
       );
+    }
     return this.quantize('output', 0, output);
   }
 }

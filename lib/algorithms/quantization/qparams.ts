@@ -61,7 +61,8 @@ function powerOfTwoScale(magnitude: Tensor, qmax: number): Tensor {
 export function qparamsFromRange(range: Range, args: QuantizationArgs, globalScale?: Tensor): Qparams {
   const [qmin, qmax] = levelsOf(args);
   const { scale, zeroPoint } = tidy(() => {
-    const [min, max] = [range.min.clamp(null, 0), range.max.clamp(0)];
+    const min = range.min.clamp(null, 0);
+    const max = range.max.clamp(0);
     const exact = args.symmetric
       ? divide(largestMagnitude(range), (qmax - qmin) / 2)
       : divide(max.sub(min), qmax - qmin);
@@ -117,7 +118,8 @@ export function fakeQuantizeWith(
     const round = (values: Tensor, by: Tensor): Tensor =>
       call('sparsetorch::fake_quantize', values, by, zeroPoint, length, ...levelsOf(args));
     if (!divides || args.strategy === 'block') return slicing.restore(round(slicing.arrange(input), step));
-    const [arranged, steps] = [slicing.arrange(input), step.reshape(-1, 1)];
+    const arranged = slicing.arrange(input);
+    const steps = step.reshape(-1, 1);
     const rows = arranged.reshape(-1, length);
     return slicing.restore(
       round(rows.div(steps), onesLike(step)).mul(steps).to(input.dtype).reshape(arranged.shape),

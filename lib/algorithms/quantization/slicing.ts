@@ -20,9 +20,11 @@ function inPlace(length: number, scaleShape: Shape): Slicing {
 
 /** Blocks at the edges may be partial; zeros fill them, and every range holds 0 anyway. */
 function blocks(shape: Shape, [height, width]: readonly number[]): Slicing {
-  if (shape.length !== 2)
+  if (shape.length !== 2) {
     throw new InputError(`the strategy 'block' needs a matrix, but the shape is [${shape.join(', ')}].`);
-  const [down, across] = [Math.ceil(shape[0] / height), Math.ceil(shape[1] / width)];
+  }
+  const down = Math.ceil(shape[0] / height);
+  const across = Math.ceil(shape[1] / width);
   const padding = [0, across * width - shape[1], 0, down * height - shape[0]];
   return {
     length: height * width,
@@ -56,7 +58,8 @@ export function slicingOf(
   shape: Shape,
   { strategy, groupSize = 1, blockStructure = [1, 1] }: QuantizationArgs,
 ): Slicing {
-  const [leading, last] = [shape.slice(0, -1), shape.at(-1) ?? 1];
+  const leading = shape.slice(0, -1);
+  const last = shape.at(-1) ?? 1;
   switch (strategy) {
     case 'tensor':
       return inPlace(product(shape), [1]);

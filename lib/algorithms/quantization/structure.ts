@@ -31,8 +31,9 @@ export function describeQuantization(model: Module): QuantizationStructure | und
         keepsBnForward: fusion.keepsBnForward,
       });
     }
-    if (module instanceof FakeQuantize)
+    if (module instanceof FakeQuantize) {
       structure.quantizers[name] = { args: module.args, observerEnabled: module.observerEnabled };
+    }
     if (module instanceof BatchNorm && module.frozen) structure.frozenBatchNorms.push(name);
   }
   return Object.values(structure).some((part: object) => Object.keys(part).length > 0)

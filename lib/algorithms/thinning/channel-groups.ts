@@ -1,7 +1,17 @@
 // Follows channels through a captured graph, to find the layers that must lose them together.
 import { product } from '../../common/numbers.js';
-import { argumentOf, inputOf } from '../../graph/editor.js';
-import { describeScope, type Graph, type Node, outputsOf, type Value, valuesIn } from '../../graph/graph.js';
+import { argumentOf, groupsOf, inputOf } from '../../graph/editor.js';
+import {
+  type Argument,
+  describeScope,
+  type Graph,
+  type Node,
+  outputsOf,
+  type Value,
+  valuesIn,
+} from '../../graph/graph.js';
+import { axisOf } from '../../graph/operators/lowering.js';
+import { traitsOf } from '../../graph/operators/table.js';
 
 /** Channel c of a group is `repeat` entries along `dim` of a tensor, from `offset + c * repeat`. */
 export interface Member {
@@ -27,16 +37,45 @@ interface Layout {
   parts: { group: ChannelGroup; repeat: number }[];
 }
 
-const ELEMENTWISE =
-  /^(relu6?|leaky_relu|hardtanh|hardswish|hardsigmoid|gelu|silu|sigmoid|tanh|dropout|random_drop|clone|contiguous|detach|alias|to|neg|abs|clamp|lt|masked_fill|add|sub|mul|div)$/;
-const SPATIAL = /^((adaptive_)?(max|avg)_pool2d|upsample_\w+2d)$/;
+/** The dimensions that a node's arguments name, counted from the front. */
+function dimsIn(node: Node, args: Argument[]): number[] {
+  return args.flat().map((dim) => axisOf(Number(dim), inputOf(node).rank));
+}
+
+function transposed(node: Node, { axis, parts }: Layout): Layout {
+  const swapped = dimsIn(node, node.args.slice(1));
+  return { axis: swapped.includes(axis) ? swapped[1 - swapped.indexOf(axis)] : axis, parts };
+}
+
+function reduced(node: Node, { axis, parts }: Layout): Layout | undefined {
+  const dims = node.args[1] === null ? [axis] : dimsIn(node, [node.args[1]]);
+  if (dims.includes(axis)) return undefined;
+  const dropsDims = node.outputs[0].rank < inputOf(node).rank;
+  return { axis: dropsDims ? axis - dims.filter((dim) => dim < axis).length : axis, parts };
+}
+
+/** The dimensions after the channels may join them. */
+function reshaped(node: Node, { axis, parts }: Layout): Layout | undefined {
+  const from = inputOf(node).shapes[0];
+  const to = node.outputs[0].shapes[0];
+  const before = product(from.slice(0, axis));
+  const place = to.findIndex((size, dim) => product(to.slice(0, dim)) === before && size % from[axis] === 0);
+  if (place < 0) return undefined;
+  const joined = to[place] / from[axis];
+  return { axis: place, parts: parts.map(({ group, repeat }) => ({ group, repeat: repeat * joined })) };
+}
 
 class ChannelTracer {
+  private readonly inputs: ReadonlySet<Value>;
   private readonly groups = new Set<ChannelGroup>();
   private readonly mergedInto = new Map<ChannelGroup, ChannelGroup>();
   private readonly layouts = new Map<Value, Layout>();
   /** By tensor and dimension, so that a layer that runs twice couples what it meets. */
   private readonly claims = new Map<string, Layout>();
+
+  constructor(private readonly graph: Graph) {
+    this.inputs = new Set(graph.inputs);
+  }
 
   private root(group: ChannelGroup): ChannelGroup {
     const parent = this.mergedInto.get(group);
@@ -54,8 +93,9 @@ class ChannelTracer {
   }
 
   private obstruct(node: Node, layouts: (Layout | undefined)[]): void {
-    for (const layout of layouts)
+    for (const layout of layouts) {
       this.mark(layout, { obstacle: `${node.kind} in ${describeScope(node.scope)}` });
+    }
   }
 
   /** A value's channels along `axis`; ones that must stay, if they are not known there. */
@@ -72,15 +112,17 @@ class ChannelTracer {
   private merge(node: Node, a: Layout, b: Layout): Layout {
     const pattern = ({ parts }: Layout): string =>
       parts.map(({ group, repeat }) => `${group.size}x${repeat}`).join();
-    if (pattern(a) !== pattern(b)) return (this.obstruct(node, [a, b]), a);
+    if (pattern(a) !== pattern(b)) {
+      this.obstruct(node, [a, b]);
+      return a;
+    }
     a.parts.forEach(({ group }, index) => {
-      const [kept, gone] = [this.root(group), this.root(b.parts[index].group)];
+      const kept = this.root(group);
+      const gone = this.root(b.parts[index].group);
       if (kept === gone) return;
       kept.members.push(...gone.members);
-      [kept.isInterface, kept.obstacle] = [
-        kept.isInterface || gone.isInterface,
-        kept.obstacle ?? gone.obstacle,
-      ];
+      kept.isInterface ||= gone.isInterface;
+      kept.obstacle ??= gone.obstacle;
       this.mergedInto.set(gone, kept);
       this.groups.delete(gone);
     });
@@ -88,11 +130,15 @@ class ChannelTracer {
   }
 
   private enrol(node: Node, layout: Layout, argument: string, role: Member['role']): void {
-    const [value, dim] = [argumentOf<Value | null>(node, argument), role === 'channel' ? 1 : 0];
+    const value = argumentOf<Value | null>(node, argument);
+    const dim = role === 'channel' ? 1 : 0;
     if (!value) return;
     if (!value.name) return this.obstruct(node, [layout]);
     const earlier = this.claims.get(`${value.name} ${dim}`);
-    if (earlier) return void this.merge(node, earlier, layout);
+    if (earlier) {
+      this.merge(node, earlier, layout);
+      return;
+    }
     this.claims.set(`${value.name} ${dim}`, layout);
     let offset = 0;
     for (const { group, repeat } of layout.parts) {
@@ -102,9 +148,10 @@ class ChannelTracer {
   }
 
   private layer(node: Node): Layout | undefined {
-    const [input, weight] = node.args as Value[];
+    const input = inputOf(node);
+    const weight = argumentOf<Value>(node, 'weight');
     const axis = input.rank - weight.rank + 1;
-    const groups = node.kind === 'linear' ? 1 : argumentOf<number>(node, 'groups');
+    const groups = groupsOf(node);
     const isDepthwise = groups > 1 && groups === weight.shapes[0][0] && weight.shapes[0][1] === 1;
     if (groups > 1 && !isDepthwise) return undefined;
     const read = this.along(node, input, axis);
@@ -126,83 +173,74 @@ class ChannelTracer {
   }
 
   private concatenation(node: Node, { axis }: Layout): Layout {
-    const layouts = (node.args[0] as Value[]).map((value) => this.along(node, value, axis));
+    const layouts = valuesIn(node.args).map((value) => this.along(node, value, axis));
     const isAcross = (argumentOf<number>(node, 'dim') + node.outputs[0].rank) % node.outputs[0].rank === axis;
     return isAcross
       ? { axis, parts: layouts.flatMap(({ parts }) => parts) }
       : layouts.reduce((a, b) => this.merge(node, a, b));
   }
 
-  /** Where a reshape or a reduction leaves the channels; the dimensions after them may join them. */
-  private rearranged(node: Node, { axis, parts }: Layout): Layout | undefined {
-    const [from, to] = [inputOf(node).shapes[0], node.outputs[0].shapes[0]];
-    const dims = (given: unknown): number[] =>
-      [given as number].flat().map((dim) => (dim + from.length) % from.length);
-    if (node.kind === 'permute') return { axis: dims(node.args[1]).indexOf(axis), parts };
-    if (node.kind === 'transpose') {
-      const swapped = dims(node.args.slice(1));
-      return { axis: swapped.includes(axis) ? swapped[1 - swapped.indexOf(axis)] : axis, parts };
+  private batchNorm(node: Node, layout: Layout): Layout | undefined {
+    if (layout.axis !== 1) return undefined;
+    for (const argument of ['weight', 'bias', 'running_mean', 'running_var']) {
+      this.enrol(node, layout, argument, 'carried');
     }
-    if (/^(mean|sum|amax|select)$/.test(node.kind)) {
-      const reduced = node.args[1] === null ? [axis] : dims(node.args[1]);
-      return reduced.includes(axis)
-        ? undefined
-        : { axis: axis - (to.length < from.length ? reduced.filter((dim) => dim < axis).length : 0), parts };
-    }
-    if (!/^(flatten|reshape|view|squeeze|unsqueeze)$/.test(node.kind)) return undefined;
-    const place = to.findIndex(
-      (size, dim) => product(to.slice(0, dim)) === product(from.slice(0, axis)) && size % from[axis] === 0,
-    );
-    return place < 0
-      ? undefined
-      : {
-          axis: place,
-          parts: parts.map(({ group, repeat }) => ({ group, repeat: (repeat * to[place]) / from[axis] })),
-        };
+    return layout;
   }
 
+  /** Where the node's output has its channels; `undefined` if they cannot be followed. */
   private follow(node: Node): Layout | undefined {
-    if (/^(linear|conv[123]d)$/.test(node.kind)) return this.layer(node);
+    const rule = traitsOf(node.kind).channels;
+    if (rule === 'layer') return this.layer(node);
     const source = valuesIn(node.args)
       .filter((value) => this.layouts.has(value))
       .sort((a, b) => this.width(b) - this.width(a))
       .at(0);
     const layout = source && this.layouts.get(source);
-    if (!source || !layout) return undefined;
-    if (ELEMENTWISE.test(node.kind)) return this.elementwise(node, layout, source.rank);
-    if (SPATIAL.test(node.kind)) return layout.axis < source.rank - 2 ? layout : undefined;
-    if (node.kind === 'pad')
-      return layout.axis < source.rank - (node.args[1] as number[]).length / 2 ? layout : undefined;
-    if (node.kind === 'cat') return this.concatenation(node, layout);
-    if (node.kind !== 'batch_norm') return this.rearranged(node, layout);
-    if (layout.axis !== 1) return undefined;
-    for (const argument of ['weight', 'bias', 'running_mean', 'running_var'])
-      this.enrol(node, layout, argument, 'carried');
-    return layout;
+    if (!rule || !source || !layout) return undefined;
+    const ifBeforeLast = (dims: number): Layout | undefined =>
+      layout.axis < source.rank - dims ? layout : undefined;
+    switch (rule) {
+      case 'elementwise':
+        return this.elementwise(node, layout, source.rank);
+      case 'spatial':
+        return ifBeforeLast(2);
+      case 'padding':
+        return ifBeforeLast(argumentOf<number[]>(node, 'pad').length / 2);
+      case 'concatenation':
+        return this.concatenation(node, layout);
+      case 'batchNorm':
+        return this.batchNorm(node, layout);
+      case 'permutation':
+        return { ...layout, axis: dimsIn(node, [node.args[1]]).indexOf(layout.axis) };
+      case 'transposition':
+        return transposed(node, layout);
+      case 'reduction':
+        return reduced(node, layout);
+      case 'reshape':
+        return reshaped(node, layout);
+    }
   }
 
   private width(value: Value): number {
     return value.shapes[0][this.layouts.get(value)?.axis ?? 0];
   }
 
-  private readonly inputs: ReadonlySet<Value>;
-
-  constructor(private readonly graph: Graph) {
-    this.inputs = new Set(graph.inputs);
-  }
-
   trace(): ChannelGroup[] {
     const usedElsewhere = new Map<string | undefined, Node>();
     for (const node of this.graph.nodes) {
       const layout = this.follow(node);
-      if (layout) this.layouts.set(node.outputs[0], layout);
-      else
+      if (layout) {
+        this.layouts.set(node.outputs[0], layout);
+      } else {
         this.obstruct(
           node,
           valuesIn(node.args).map((value) => this.layouts.get(value)),
         );
-      if (!layout || ELEMENTWISE.test(node.kind))
+      }
+      if (!layout || traitsOf(node.kind).channels === 'elementwise') {
         for (const { name } of valuesIn(node.args)) usedElsewhere.set(name, node);
+      }
     }
     for (const [, value] of outputsOf(this.graph)) this.mark(this.layouts.get(value), { isInterface: true });
     // Such as a head's weight that is also an embedding.

@@ -1,23 +1,24 @@
 // The channel groups of a model: from its graph, or from a recipe's own map.
 import { InputError, messageOf } from '../../common/errors.js';
+import { present } from '../../common/objects.js';
 import { recordGraph } from '../../graph/record.js';
 import { hasClass } from '../../match/modules.js';
-import { heritageOf } from '../../nn/heritage.js';
+import { heritageOf, inputShapeIn } from '../../nn/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../../nn/inputs.js';
 import { inEvalMode, type Module } from '../../nn/module.js';
 import { joinName, splitName } from '../../nn/names.js';
+import { withQuantizers } from '../../nn/quantizer-mode.js';
 import { randn, zeros } from '../../tensor/create.js';
 import { withSeed } from '../../tensor/random.js';
-import { untracked } from '../../tensor/scope.js';
+import { untrackedResult } from '../../tensor/scope.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
-import { withQuantizers } from '../quantization/fake-quantize.js';
 import { type ChannelGroup, findChannelGroups, type Member } from './channel-groups.js';
 
 const COMMON_SIDES = [32, 28, 64, 224];
 
 /** Runs `work` with the model as a plain float function. */
 export function asPlainFunction<Result>(model: Module, work: () => Result): Result {
-  return untracked(() => [withQuantizers('bypassed', () => inEvalMode(model, work))])[0];
+  return untrackedResult(() => withQuantizers('bypassed', () => inEvalMode(model, work)));
 }
 
 /** The first batch of `data`; without any, an input that the model's config or first layer suggests. */
@@ -27,8 +28,9 @@ export function sampleFor(model: Module, data: Iterable<Inputs> = []): Inputs {
   const device = deviceOf(model);
   if (config.vocab_size) return { input_ids: zeros([2, 4], { dtype: 'int64', device }) };
   const first = model.parameters().find(({ ndim }) => ndim > 1);
-  const shapes: Shape[] = config.input_shape
-    ? [config.input_shape as number[]]
+  const recorded = inputShapeIn(config);
+  const shapes: Shape[] = recorded
+    ? [recorded]
     : COMMON_SIDES.map((side) => (first?.shape ?? []).slice(1).map((size, dim) => (dim === 0 ? size : side)));
   let failure: unknown;
   for (const shape of shapes) {
@@ -67,7 +69,8 @@ export function groupFromNames(
   const other = role === 'filter' ? 'channel' : 'filter';
   const members = new Map<string, Omit<Member, 'repeat'>>();
   const add = (name: string, wanted: Member['role']): void => {
-    const [owner, { ndim, shape }] = [splitName(name)[0], tensors.get(name) as Tensor];
+    const owner = splitName(name)[0];
+    const { ndim, shape } = present(tensors.get(name));
     const module = model.getSubmodule(owner);
     const isDepthwise =
       hasClass(module, /^Conv/) && shape[1] === 1 && Reflect.get(module, 'inChannels') !== 1;
@@ -76,8 +79,9 @@ export function groupFromNames(
     if (!members.has(`${name} ${dim}`)) members.set(`${name} ${dim}`, { name, role: own, dim, offset: 0 });
     for (const key of dim === 0 ? ['bias', 'running_mean', 'running_var'] : []) {
       const companion = joinName(owner, key);
-      if (tensors.has(companion))
+      if (tensors.has(companion)) {
         members.set(`${companion} 0`, { name: companion, role: 'carried', dim, offset: 0 });
+      }
     }
   };
   for (const name of pruned) add(name, role);
@@ -88,10 +92,11 @@ export function groupFromNames(
   }));
   const size = Math.min(...sized.map(({ length }) => length));
   const misfit = sized.find(({ length }) => length % size !== 0);
-  if (misfit)
+  if (misfit) {
     throw new InputError(
       `${misfit.member.name} has ${misfit.length} channels, which do not fit its group's ${size}.`,
     );
+  }
   return { size, members: sized.map(({ member, length }) => ({ ...member, repeat: length / size })) };
 }
 

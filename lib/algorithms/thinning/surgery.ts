@@ -51,8 +51,12 @@ export function restoreShapes(model: Module, shapes: Readonly<Record<string, num
   for (const [name, shape] of Object.entries(shapes)) {
     const tensor = tensors.get(name);
     // Loading the weights reports what does not fit.
-    if (tensor?.ndim !== shape.length || shape.some((size, dim) => !(size >= 1 && size <= tensor.size(dim))))
+    if (
+      tensor?.ndim !== shape.length ||
+      shape.some((size, dim) => !(size >= 1 && size <= tensor.size(dim)))
+    ) {
       continue;
+    }
     untracked(() =>
       resizeTensor(
         model,

@@ -1,5 +1,6 @@
 import { InputError, listSome, messageOf, warn } from '../../common/errors.js';
 import { range } from '../../common/numbers.js';
+import { present } from '../../common/objects.js';
 import { type Inputs, runModel } from '../../nn/inputs.js';
 import type { Module } from '../../nn/module.js';
 import { tensor } from '../../tensor/create.js';
@@ -29,7 +30,7 @@ export function planCuts(
     const deciding = members.filter((member) => member.role === role);
     const isUsed = deciding.map((member) =>
       numbersOf(
-        byChannel(tensors.get(member.name) as Tensor, member, size)
+        byChannel(present(tensors.get(member.name)), member, size)
           .ne(0)
           .any(1),
       ),
@@ -51,8 +52,9 @@ export function planCuts(
     const unused = range(size).filter((channel) => isUsed.every((flags) => !flags[channel]));
     for (const { name, dim, offset, repeat } of members) {
       const entry = dropped.get(`${name} ${dim}`) ?? { name, dim, indices: new Set<number>() };
-      for (const channel of unused.slice(0, size - 1))
+      for (const channel of unused.slice(0, size - 1)) {
         for (const step of range(repeat)) entry.indices.add(offset + channel * repeat + step);
+      }
       if (entry.indices.size > 0) dropped.set(`${name} ${dim}`, entry);
     }
   }
@@ -73,11 +75,13 @@ export function planCuts(
 /** Removes the channels. With a sample, it undoes that if the model no longer runs, and warns if its outputs moved. */
 export function applyCuts(model: Module, cuts: readonly Cut[], sample: Inputs | undefined): void {
   const outputs = (): Tensor[] =>
-    sample ? (tensorsIn(asPlainFunction(model, () => runModel(model, sample))) as Tensor[]) : [];
-  const [tensors, before] = [tensorsByName(model), outputs()];
-  const originals = cuts.map(({ name }) => (tensors.get(name) as Tensor).detach());
-  for (const { name, dim, kept } of cuts)
-    resizeTensor(model, name, selected(tensors.get(name) as Tensor, dim, kept));
+    sample ? tensorsIn(asPlainFunction(model, () => runModel(model, sample))) : [];
+  const tensors = tensorsByName(model);
+  const before = outputs();
+  const originals = cuts.map(({ name }) => present(tensors.get(name)).detach());
+  for (const { name, dim, kept } of cuts) {
+    resizeTensor(model, name, selected(present(tensors.get(name)), dim, kept));
+  }
   let change: number;
   try {
     change = Math.max(
@@ -92,8 +96,9 @@ export function applyCuts(model: Module, cuts: readonly Cut[], sample: Inputs | 
       `the model does not run when thinned, so it is left as it was: ${messageOf(error)}. If forward() spells out a size, use flatten() or -1 there.`,
     );
   }
-  if (change > 1e-3)
+  if (change > 1e-3) {
     warn(
       `thinning moved the outputs by ${(100 * change).toFixed(1)}% of their range, because removed channels still had a bias or a batch norm's shift. StructuredPruningModifier zeroes those too.`,
     );
+  }
 }

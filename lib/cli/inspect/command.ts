@@ -4,16 +4,18 @@ import type { Command } from 'commander';
 import { InputError } from '../../common/errors.js';
 import { writeAtomically } from '../../common/files.js';
 import { product, sum } from '../../common/numbers.js';
+import { kilobytes, percent } from '../../common/units.js';
 import { setUp } from '../../setup/setup.js';
 import { bytesPerElement } from '../../tensor/dtype.js';
-import { kilobytes, percent, report, table } from '../output.js';
+import { report, table } from '../output.js';
 import { readCurves } from './curves.js';
 import { layerCosts, storedLayers, storedTensors } from './layers.js';
 import { renderPage } from './page.js';
 
 function writePage(location: string, file: string, json: boolean | undefined): void {
-  if (!/\.html?$/i.test(file))
+  if (!/\.html?$/i.test(file)) {
     throw new InputError(`--html takes the page's name, such as report.html, but got ${file}.`);
+  }
   const { layers, inputShape } = layerCosts(location);
   const page = renderPage(
     path.basename(path.resolve(location)),
@@ -28,10 +30,8 @@ function writePage(location: string, file: string, json: boolean | undefined): v
 function printTable(location: string, json: boolean | undefined): void {
   const tensors = storedTensors(location);
   const layers = storedLayers(tensors);
-  const [parameters, zeros] = [
-    sum(layers.map((layer) => layer.parameters)),
-    sum(layers.map((layer) => layer.zeros)),
-  ];
+  const parameters = sum(layers.map((layer) => layer.parameters));
+  const zeros = sum(layers.map((layer) => layer.zeros));
   const sparsity = zeros / Math.max(1, parameters);
   const bytes = sum([...tensors.values()].map(({ shape, dtype }) => product(shape) * bytesPerElement(dtype)));
   const rows = [
@@ -65,8 +65,9 @@ export function addInspect(program: Command): void {
     .action(async (given: string | undefined, { html, json }: { html?: string | true; json?: boolean }) => {
       // In `inspect --html PATH`, the flag has taken the path.
       const [location, page] = given === undefined ? [html, true] : [given, html];
-      if (typeof location !== 'string')
+      if (typeof location !== 'string') {
         throw new InputError('Say what to inspect: sparsetorch inspect PATH.');
+      }
       await setUp();
       if (page) writePage(location, typeof page === 'string' ? page : 'report.html', json);
       else printTable(location, json);

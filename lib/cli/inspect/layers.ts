@@ -3,6 +3,7 @@ import type { Quantizable } from '../../algorithms/quantization/attach.js';
 import { InputError } from '../../common/errors.js';
 import { isDirectory } from '../../common/files.js';
 import { product } from '../../common/numbers.js';
+import { present } from '../../common/objects.js';
 import { Checkpoint } from '../../formats/checkpoint.js';
 import type { StoredTensors } from '../../formats/safetensors.js';
 import { isTorchScript, load as loadScript } from '../../interchange/torchscript/script-model.js';
@@ -43,7 +44,8 @@ export function storedTensors(location: string): StoredTensors {
 }
 
 function factsOf(name: string, weight: Tensor): LayerFacts {
-  const [parameters, zeros] = [weight.numel(), countZeros(weight)];
+  const parameters = weight.numel();
+  const zeros = countZeros(weight);
   return {
     name,
     shape: weight.shape,
@@ -101,7 +103,7 @@ export function layerCosts(location: string): { layers: LayerCosts[]; inputShape
     if (inputs) runModel(model, inputs);
     const outputs = taps.take();
     const layers = named.map(([name, module], index) => {
-      const weight = module.weight as Tensor;
+      const weight = present(module.weight);
       const products = hasClass(module, /^Embedding$/) ? 0 : product(weight.shape.slice(1));
       const flops = outputs[index].reduce((total, output) => total + 2 * products * output.numel(), 0);
       return withCosts(

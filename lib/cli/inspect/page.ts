@@ -1,7 +1,7 @@
 // One page with no scripts and nothing to fetch.
 import { sum } from '../../common/numbers.js';
+import { kilobytes, percent } from '../../common/units.js';
 import type { Shape } from '../../tensor/tensor.js';
-import { kilobytes, percent } from '../output.js';
 import type { Curves, Point } from './curves.js';
 import type { LayerCosts } from './layers.js';
 
@@ -17,7 +17,12 @@ th, td { padding: .25em .6em; text-align: right; border-bottom: 1px solid var(--
 th:first-child, td:first-child { text-align: left; }
 .bar { display: inline-block; width: 5em; height: .7em; margin-left: .5em; background: linear-gradient(to right, var(--accent) var(--share), var(--faint) 0); }
 small { opacity: .7; }`;
-const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM, RIGHT] = [320, 190, 52, 10, 155, 310];
+const WIDTH = 320;
+const HEIGHT = 190;
+const LEFT = 52;
+const TOP = 10;
+const BOTTOM = 155;
+const RIGHT = 310;
 const MOST_POINTS = 600;
 
 const escaped = (text: string): string =>
@@ -76,11 +81,9 @@ export function renderPage(
   curves: Curves,
 ): string {
   const total = (of: (layer: LayerCosts) => number): number => sum(layers.map(of));
-  const [parameters, bytes, flops] = [
-    total((layer) => layer.parameters),
-    total((layer) => layer.bytes),
-    total((layer) => layer.flops ?? 0),
-  ];
+  const parameters = total((layer) => layer.parameters);
+  const bytes = total((layer) => layer.bytes);
+  const flops = total((layer) => layer.flops ?? 0);
   const left = (layer: LayerCosts): number => (layer.flops ?? 0) * (1 - layer.sparsity);
   const totals = [
     ['weights', compact(parameters)],

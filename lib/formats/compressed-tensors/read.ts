@@ -1,8 +1,12 @@
 import type { QuantizationArgs } from '../../algorithms/quantization/args.js';
-import { attachQuantizers, createQuantizers, type Quantizable } from '../../algorithms/quantization/attach.js';
+import {
+  attachQuantizers,
+  createQuantizers,
+  type Quantizable,
+} from '../../algorithms/quantization/attach.js';
 import { expandQparams, type Qparams } from '../../algorithms/quantization/qparams.js';
 import { InputError } from '../../common/errors.js';
-import { isPlainObject } from '../../common/objects.js';
+import { isPlainObject, present } from '../../common/objects.js';
 import { hasClass, isMatch, matchTargets } from '../../match/modules.js';
 import { WEIGHTED_LAYER } from '../../match/parameters.js';
 import type { Config } from '../../nn/heritage.js';
@@ -73,16 +77,16 @@ export class CompressedCheckpoint {
       Object.values(groups).flatMap(({ targets }) => targets),
     );
     const group = Object.values(groups).find(({ targets }) => targets.includes(target));
-    const [weight, input, output] = [group?.weights, group?.input_activations, group?.output_activations].map(
-      (json) => argsFromJson(json, group?.format ?? format),
-    );
+    const weight = argsFromJson(group?.weights, group?.format ?? format);
+    const input = argsFromJson(group?.input_activations, group?.format ?? format);
+    const output = argsFromJson(group?.output_activations, group?.format ?? format);
     return { weight, input, output };
   }
 
   private qparams(prefix: string, args: QuantizationArgs): Qparams | undefined {
-    const [stored, zeroPoint, globalScale] = ['scale', 'zero_point', 'global_scale'].map((key) =>
-      this.stored.get(`${prefix}_${key}`)?.read(),
-    );
+    const stored = this.stored.get(`${prefix}_scale`)?.read();
+    const zeroPoint = this.stored.get(`${prefix}_zero_point`)?.read();
+    const globalScale = this.stored.get(`${prefix}_global_scale`)?.read();
     if (!stored && !globalScale) return undefined;
     const scale =
       stored?.dtype === 'uint8'
@@ -97,9 +101,10 @@ export class CompressedCheckpoint {
 
   /** The weight's elements, as codes if it is quantized. */
   private elements(name: string, shape: Shape, args: QuantizationArgs | undefined): Tensor {
-    const [plain, packed, values, bitmask] = ['weight', 'weight_packed', 'compressed', 'bitmask'].map((key) =>
-      this.stored.get(`${name}.${key}`)?.read(),
-    );
+    const plain = this.stored.get(`${name}.weight`)?.read();
+    const packed = this.stored.get(`${name}.weight_packed`)?.read();
+    const values = this.stored.get(`${name}.compressed`)?.read();
+    const bitmask = this.stored.get(`${name}.bitmask`)?.read();
     const columns = shape.slice(1).reduce((a, b) => a * b, 1);
     if (values && bitmask) {
       const raw = bytesPerElement(values.dtype) === 1 ? viewAs(values, 'int8') : values;
@@ -113,7 +118,7 @@ export class CompressedCheckpoint {
         values.dtype,
       );
     }
-    if (!packed || !args) return plain as Tensor;
+    if (!packed || !args) return present(plain);
     return (
       args.type === 'float'
         ? fromFp4Codes(unpackBits(packed, 4, columns))
@@ -138,15 +143,17 @@ export class CompressedCheckpoint {
   weights(): StoredTensors {
     const weights = new Map([...this.stored].filter(([name]) => !PART.test(name)));
     for (const [name, layer] of this.model.namedModules() as [string, Quantizable][]) {
-      const [shape, args] = [layer.weight?.shape, this.schemeOf(name, layer).weight];
+      const shape = layer.weight?.shape;
+      const args = this.schemeOf(name, layer).weight;
       const isCompressed = ['weight_scale', 'compressed'].some((key) => this.stored.has(`${name}.${key}`));
       const dtype = (args ? undefined : this.stored.get(`${name}.compressed`)?.dtype) ?? 'float32';
-      if (shape && isCompressed)
+      if (shape && isCompressed) {
         weights.set(`${name}.weight`, {
           shape,
           dtype,
           read: () => tidy(() => this.denseWeight(name, shape, args)),
         });
+      }
     }
     return weights;
   }
@@ -164,9 +171,11 @@ export class CompressedCheckpoint {
             layer.isInternal ? name : `${name}.${slot.replace('_fake_quant', '')}`,
             quantizer.args,
           );
-          if (qparams) quantizer.fix(qparams);
-          else if (!quantizer.isCalibrated)
+          if (qparams) {
+            quantizer.fix(qparams);
+          } else if (!quantizer.isCalibrated) {
             throw new InputError(`The checkpoint has no scale for ${quantizer.name}.`);
+          }
         });
       }
       attachQuantizers(layer, quantizers);

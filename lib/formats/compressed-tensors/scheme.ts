@@ -1,5 +1,9 @@
 // A layer's scheme as `quantization_config` spells it.
-import { type QuantizationArgs, type QuantizationOptions, resolveArgs } from '../../algorithms/quantization/args.js';
+import {
+  type QuantizationArgs,
+  type QuantizationOptions,
+  resolveArgs,
+} from '../../algorithms/quantization/args.js';
 import type { Quantizable } from '../../algorithms/quantization/attach.js';
 import { isPlainObject, type Json, mapKeys } from '../../common/objects.js';
 import { camelCase } from '../../common/spelling.js';
@@ -21,8 +25,9 @@ export function schemeOf(layer: Quantizable): LayerScheme {
 export function formatOf({ weight, input }: LayerScheme): string {
   if (!weight) return 'dense';
   if (weight.type === 'int') return input ? 'int-quantized' : 'pack-quantized';
-  if (weight.numBits === 4)
+  if (weight.numBits === 4) {
     return weight.scaleDtype === 'uint8' ? 'mxfp4-pack-quantized' : 'nvfp4-pack-quantized';
+  }
   return input ? 'float-quantized' : 'naive-quantized';
 }
 

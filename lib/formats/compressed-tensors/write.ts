@@ -53,8 +53,9 @@ function quantizedWeight(weight: Tensor, quantizer: FakeQuantize, format: string
   const { scale, zeroPoint } = expandQparams(qparams, weight.shape, args);
   const levels = fakeQuantizeWith(weight.to('float32'), qparams, args).div(scale);
   const tensors = mapKeys(qparamTensors(quantizer, dtype), (key) => `weight_${key}`);
-  if (args.type === 'float' && args.numBits === 8)
+  if (args.type === 'float' && args.numBits === 8) {
     return { ...tensors, weight: levels.clamp(-448, 448).to('float8_e4m3fn') };
+  }
   if (args.type === 'float') {
     const exact = call('sparsetorch::fake_quantize', levels, ones([1]), zeros([1]), 1, -6, 6, 1);
     return { ...tensors, weight_packed: packBits(toFp4Codes(exact), 4) };
@@ -125,13 +126,15 @@ export function compressedTensors(
   for (const side of ['input', 'output'] as const) {
     const quantizer = layer[`${side}_fake_quant`];
     // The KV cache's scales are the attention's `k_scale` and `v_scale`.
-    if (quantizer && layer.isInternal)
+    if (quantizer && layer.isInternal) {
       return mapKeys(qparamTensors(quantizer, dtype), (key) => `${name}_${key}`);
-    if (quantizer)
+    }
+    if (quantizer) {
       Object.assign(
         tensors,
         mapKeys(qparamTensors(quantizer, dtype), (key) => `${side}_${key}`),
       );
+    }
   }
   return mapKeys(tensors, (key) => joinName(name, key));
 }

@@ -1,15 +1,15 @@
 // The operators behind layers: products, convolutions, normalisation, pooling and attention.
 import { range } from '../../common/numbers.js';
-import type { Builder, Size } from '../../interchange/onnx/builder.js';
-import type { Attributes } from '../../interchange/onnx/proto.js';
 import type { Value } from '../graph.js';
-import type { Args, Lowering, Lowerings } from './lowering.js';
+import type { Args, Attributes, Builder, Lowering, Size } from './lowering.js';
 import { biasInput, convolutionInputs, transposedInput } from './quantization.js';
 import { transpose } from './shapes.js';
+import type { Operators } from './traits.js';
 
 const linear: Lowering = (b, { input, weight, bias }) => {
-  if (input.rank === 2)
+  if (input.rank === 2) {
     return b.op('Gemm', [b.input(input), b.input(weight), biasInput(b, input, weight, bias)], { transB: 1 });
+  }
   const product = b.op('MatMul', [b.input(input), transposedInput(b, weight)]);
   return bias ? b.op('Add', [product, b.input(bias)]) : product;
 };
@@ -31,12 +31,13 @@ function convolution(b: Builder, args: Args, transposed: boolean): string {
     dilations,
     group: args.get('groups'),
   };
-  if (!transposed)
+  if (!transposed) {
     return b.op(
       'Conv',
       [...convolutionInputs(b, input, weight, attributes.group), biasInput(b, input, weight, bias)],
       attributes,
     );
+  }
   return b.op(
     'ConvTranspose',
     [input, weight, bias].map((value) => b.input(value)),
@@ -92,9 +93,9 @@ const rmsNorm: Lowering = (b, args) => {
 
 function window(b: Builder, args: Args): Attributes {
   const dims = args.self.rank - 2;
-  const [kernel, stride, pads] = [args.kernel_size, args.stride, args.padding as Size].map((sizes) =>
-    b.fixed(sizes, dims),
-  );
+  const kernel = b.fixed(args.kernel_size, dims);
+  const stride = b.fixed(args.stride, dims);
+  const pads = b.fixed(args.padding as Size, dims);
   return {
     kernel_shape: kernel,
     strides: stride.length > 0 ? stride : kernel,
@@ -109,8 +110,9 @@ const adaptivePool =
     if (out.dims.slice(2).every((size) => size === 1)) return b.op(`Global${kind}Pool`, [b.input(self)]);
     const [from, to] = [self, out].map(({ dims }) => b.fixed(dims.slice(2)));
     const kernel = from.map((size, axis) => size / to[axis]);
-    if (!kernel.every(Number.isInteger))
+    if (!kernel.every(Number.isInteger)) {
       b.refuse(`the output size ${to.join('x')} does not divide ${from.join('x')}`);
+    }
     return b.op(`${kind}Pool`, [b.input(self)], { kernel_shape: kernel, strides: kernel });
   };
 
@@ -130,8 +132,9 @@ const resize =
 
 const attention: Lowering = (b, args, out) => {
   const [query, key, value, mask] = range(4).map((index) => args.at(index));
-  if (args.get('dropout_p') > 0 || args.get<boolean>('enable_gqa'))
+  if (args.get('dropout_p') > 0 || args.get<boolean>('enable_gqa')) {
     b.refuse('dropout and grouped queries are not exported');
+  }
   const scale = args.get<number | null>('scale') ?? b.fixed(query.dims.slice(-1))[0] ** -0.5;
   const products = b.op('MatMul', [b.input(query), transpose(b, b.input(key), key.rank, -2, -1)]);
   let scores = b.op('Mul', [products, b.literal(scale, out.dtype)]);
@@ -148,62 +151,87 @@ const attention: Lowering = (b, args, out) => {
   return b.op('MatMul', [b.op('Softmax', [scores], { axis: -1 }), b.input(value)]);
 };
 
-export const LAYERS: Lowerings = {
-  linear,
-  'matmul mm bmm': (b, args) => b.op('MatMul', [b.input(args.at(0)), b.input(args.at(1))]),
-  addmm: (b, args) =>
-    b.op(
-      'Gemm',
-      [1, 2, 0].map((index) => b.input(args.at(index))),
-      { alpha: { float: args.get('alpha') }, beta: { float: args.get('beta') } },
-    ),
-  einsum: (b, args) =>
-    b.op(
-      'Einsum',
-      args.tensors.map((operand) => b.input(operand)),
-      { equation: args.at<string>(0).replaceAll(' ', '') },
-    ),
-  'conv1d conv2d conv3d': (b, args) => convolution(b, args, false),
-  'conv_transpose1d conv_transpose2d conv_transpose3d': (b, args) => convolution(b, args, true),
-  'convolution _convolution _convolution_mode': (b, args) =>
-    convolution(b, args, args.get<boolean | undefined>('transposed') ?? false),
-  embedding: (b, args) => {
-    const [table, indices] = [b.quantizedConstants.get(args.weight), b.input(args.at(1))];
-    if (!table || table.axis !== undefined) return b.op('Gather', [b.input(args.weight), indices]);
-    // Looking up first dequantizes a few rows, not the whole table.
-    const [codes, ...qparams] = b.quantizedParts(table);
-    return b.op('DequantizeLinear', [b.op('Gather', [codes, indices]), ...qparams]);
-  },
+const addmm: Lowering = (b, args) =>
+  b.op(
+    'Gemm',
+    [1, 2, 0].map((index) => b.input(args.at(index))),
+    { alpha: { float: args.get('alpha') }, beta: { float: args.get('beta') } },
+  );
 
-  batch_norm: batchNorm,
-  layer_norm: (b, args) => {
-    const { input, weight, bias, eps } = args;
-    const shape = args.at<Size[]>(1);
-    return b.op('LayerNormalization', [b.input(input), orFilled(b, weight, 1, input, shape), b.input(bias)], {
-      axis: -shape.length,
-      epsilon: { float: eps },
-    });
-  },
-  rms_norm: rmsNorm,
-  group_norm: (b, args) => groupNorm(b, args, args.at(1)),
-  instance_norm: (b, args) =>
-    args.get<boolean>('use_input_stats')
-      ? groupNorm(b, args, b.fixed(args.input.dims[1])[0])
-      : b.refuse('running statistics are not exported'),
+const einsum: Lowering = (b, args) =>
+  b.op(
+    'Einsum',
+    args.tensors.map((operand) => b.input(operand)),
+    { equation: args.at<string>(0).replaceAll(' ', '') },
+  );
 
-  'max_pool1d max_pool2d max_pool3d': (b, args) =>
-    b.op('MaxPool', [b.input(args.self)], {
-      ...window(b, args),
-      dilations: b.fixed(args.dilation, args.self.rank - 2),
-    }),
-  'avg_pool1d avg_pool2d avg_pool3d': (b, args) =>
-    b.op('AveragePool', [b.input(args.self)], {
-      ...window(b, args),
-      count_include_pad: args.get<boolean>('count_include_pad'),
-    }),
-  'adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d': adaptivePool('Average'),
-  'adaptive_max_pool1d adaptive_max_pool2d': adaptivePool('Max'),
-  'upsample_nearest1d upsample_nearest2d': resize('nearest'),
-  'upsample_linear1d upsample_bilinear2d': resize('linear'),
-  scaled_dot_product_attention: attention,
+const embedding: Lowering = (b, args) => {
+  const table = b.quantizedConstants.get(args.weight);
+  const indices = b.input(args.at(1));
+  if (!table || table.axis !== undefined) return b.op('Gather', [b.input(args.weight), indices]);
+  // Looking up first dequantizes a few rows, not the whole table.
+  const [codes, ...qparams] = b.quantizedParts(table);
+  return b.op('DequantizeLinear', [b.op('Gather', [codes, indices]), ...qparams]);
+};
+
+const layerNorm: Lowering = (b, args) => {
+  const { input, weight, bias, eps } = args;
+  const shape = args.at<Size[]>(1);
+  return b.op('LayerNormalization', [b.input(input), orFilled(b, weight, 1, input, shape), b.input(bias)], {
+    axis: -shape.length,
+    epsilon: { float: eps },
+  });
+};
+
+const instanceNorm: Lowering = (b, args) =>
+  args.get<boolean>('use_input_stats')
+    ? groupNorm(b, args, b.fixed(args.input.dims[1])[0])
+    : b.refuse('running statistics are not exported');
+
+const maxPool: Lowering = (b, args) =>
+  b.op('MaxPool', [b.input(args.self)], {
+    ...window(b, args),
+    dilations: b.fixed(args.dilation, args.self.rank - 2),
+  });
+
+const averagePool: Lowering = (b, args) =>
+  b.op('AveragePool', [b.input(args.self)], {
+    ...window(b, args),
+    count_include_pad: args.get<boolean>('count_include_pad'),
+  });
+
+/** The operator table's products, convolutions, normalisation, pooling and attention. */
+export const LAYER_OPERATORS: Operators = {
+  linear: { packsAs: 'linear', channels: 'layer', onnx: linear },
+  'matmul mm bmm': { onnx: (b, args) => b.op('MatMul', [b.input(args.at(0)), b.input(args.at(1))]) },
+  addmm: { onnx: addmm },
+  einsum: { onnx: einsum },
+  conv2d: { packsAs: 'conv2d', channels: 'layer', onnx: (b, args) => convolution(b, args, false) },
+  'conv1d conv3d': { channels: 'layer', onnx: (b, args) => convolution(b, args, false) },
+  'conv_transpose1d conv_transpose2d conv_transpose3d': { onnx: (b, args) => convolution(b, args, true) },
+  'convolution _convolution _convolution_mode': {
+    onnx: (b, args) => convolution(b, args, args.get<boolean | undefined>('transposed') ?? false),
+  },
+  embedding: { onnx: embedding },
+
+  batch_norm: { channels: 'batchNorm', onnx: batchNorm },
+  layer_norm: { onnx: layerNorm },
+  rms_norm: { onnx: rmsNorm },
+  group_norm: { onnx: (b, args) => groupNorm(b, args, args.at(1)) },
+  instance_norm: { onnx: instanceNorm },
+
+  max_pool2d: { channels: 'spatial', onnx: maxPool },
+  'max_pool1d max_pool3d': { onnx: maxPool },
+  avg_pool2d: { channels: 'spatial', onnx: averagePool },
+  'avg_pool1d avg_pool3d': { onnx: averagePool },
+  adaptive_avg_pool2d: { channels: 'spatial', onnx: adaptivePool('Average') },
+  'adaptive_avg_pool1d adaptive_avg_pool3d': { onnx: adaptivePool('Average') },
+  adaptive_max_pool2d: { channels: 'spatial', onnx: adaptivePool('Max') },
+  adaptive_max_pool1d: { onnx: adaptivePool('Max') },
+  upsample_nearest2d: { channels: 'spatial', onnx: resize('nearest') },
+  upsample_nearest1d: { onnx: resize('nearest') },
+  upsample_bilinear2d: { channels: 'spatial', onnx: resize('linear') },
+  upsample_linear1d: { onnx: resize('linear') },
+  scaled_dot_product_attention: { onnx: attention },
+  'upsample_bicubic2d upsample_lanczos2d': { channels: 'spatial' },
 };

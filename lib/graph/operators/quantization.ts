@@ -1,14 +1,15 @@
 // Fake quantization as QuantizeLinear and DequantizeLinear, with weights stored as integers.
 import { product } from '../../common/numbers.js';
-import type { Builder } from '../../interchange/onnx/builder.js';
+import { present } from '../../common/objects.js';
 import { pad } from '../../nn/functional.js';
 import { joinName } from '../../nn/names.js';
 import { zerosLike } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
-import type { Tensor } from '../../tensor/tensor.js';
 import { type Value, Varying } from '../graph.js';
-import type { Args, Lowering, Lowerings } from './lowering.js';
+import type { Args, Builder, Lowering } from './lowering.js';
 import { transpose } from './shapes.js';
+import { quantizationStep } from './steps.js';
+import type { Operators } from './traits.js';
 
 interface Levels {
   qmin: number;
@@ -22,8 +23,10 @@ function storeQuantized(
   out: Value,
   { qmin, qmax, mantissaBits }: Levels,
 ): string | string[] {
-  const [weight, scale, zeroPoint] = [0, 1, 2].map((index) => args.at(index).constant as Tensor);
-  const name = args.input.name ?? joinName(b.current?.scope ?? '', 'weight');
+  const weight = present(args.at(0).constant);
+  const scale = present(args.at(1).constant);
+  const zeroPoint = present(args.at(2).constant);
+  const name = args.input.name ?? joinName(b.scope, 'weight');
   const rounded = call(
     'sparsetorch::fake_quantize',
     weight,
@@ -49,14 +52,16 @@ function storeQuantized(
 }
 
 function quantizeAndDequantize(b: Builder, args: Args, out: Value, { qmin, qmax }: Levels): string {
-  const [scale, zeroPoint] = [args.at(1), args.at(2)];
+  const scale = args.at(1);
+  const zeroPoint = args.at(2);
   const qparams = [scale, zeroPoint].map(({ constant, name }) =>
-    b.constant((constant as Tensor).reshape([]), name),
+    b.constant(present(constant).reshape([]), name),
   );
   let codes = b.op('QuantizeLinear', [b.input(args.input), ...qparams]);
-  if (qmax - qmin < 255)
+  if (qmax - qmin < 255) {
     codes = b.op('Clip', [codes, ...[qmin, qmax].map((bound) => b.literal(bound, zeroPoint.dtype))]);
-  b.scales.set(out, scale.constant as Tensor);
+  }
+  b.scales.set(out, present(scale.constant));
   b.dequantizedFrom.set(out, [codes, ...qparams]);
   return b.op('DequantizeLinear', [codes, ...qparams]);
 }
@@ -64,7 +69,8 @@ function quantizeAndDequantize(b: Builder, args: Args, out: Value, { qmin, qmax 
 /** For what QuantizeLinear cannot say: dynamic scales, groups, and float formats. */
 function simulate(b: Builder, args: Args, out: Value, { qmin, qmax, mantissaBits }: Levels): string {
   const n = (value: number): string => b.literal(value, 'float32');
-  const [scale, zeroPoint] = [1, 2].map((index) => b.reshape(b.operand(args.at(index), 'float32'), [-1, 1]));
+  const scale = b.reshape(b.operand(args.at(1), 'float32'), [-1, 1]);
+  const zeroPoint = b.reshape(b.operand(args.at(2), 'float32'), [-1, 1]);
   const count = Varying.of(args.at(1).shapes.map(product));
   const shape =
     count === 1
@@ -76,7 +82,8 @@ function simulate(b: Builder, args: Args, out: Value, { qmin, qmax, mantissaBits
     b.op('Reshape', [b.operand(args.input, 'float32'), b.sizes(shape)]),
     b.op('Reciprocal', [scale]),
   ]);
-  const [low, high] = [qmin, qmax].map((bound) => b.op('Sub', [n(bound), zeroPoint]));
+  const low = b.op('Sub', [n(qmin), zeroPoint]);
+  const high = b.op('Sub', [n(qmax), zeroPoint]);
   const clamped = b.op('Min', [b.op('Max', [level, low]), high]);
   let step = n(1);
   if (mantissaBits > 0) {
@@ -99,12 +106,13 @@ const fakeQuantize: Lowering = (b, args, out) => {
 /** The transpose of a matrix; a constant one is stored transposed. */
 export function transposedInput(b: Builder, weight: Value): string {
   const quantized = b.quantizedConstants.get(weight);
-  if (quantized)
+  if (quantized) {
     return b.dequantize({
       ...quantized,
       codes: quantized.codes.t(),
       axis: quantized.axis === undefined ? undefined : 1,
     });
+  }
   return weight.constant
     ? b.constant(weight.constant.t(), weight.name)
     : transpose(b, b.input(weight), 2, 0, 1);
@@ -115,10 +123,12 @@ export function transposedInput(b: Builder, weight: Value): string {
  * channels, so a first layer's one or three are padded with zeros: three times faster for one.
  */
 export function convolutionInputs(b: Builder, input: Value, weight: Value, groups: number): string[] {
-  const [source, quantized] = [b.dequantizedFrom.get(input), b.quantizedConstants.get(weight)];
+  const source = b.dequantizedFrom.get(input);
+  const quantized = b.quantizedConstants.get(weight);
   const missing = quantized ? (4 - (quantized.codes.size(1) % 4)) % 4 : 0;
-  if (!source || !quantized || missing === 0 || groups !== 1 || quantized.zeroPoint.any().item())
+  if (!source || !quantized || missing === 0 || groups !== 1 || quantized.zeroPoint.any().item()) {
     return [b.input(input), b.input(weight)];
+  }
   const [codes, ...qparams] = source;
   const none = new Array<number>(2 * input.rank).fill(0);
   const padded = b.op('Pad', [codes, b.literal(none.with(input.rank + 1, missing))]);
@@ -131,12 +141,13 @@ export function convolutionInputs(b: Builder, input: Value, weight: Value, group
 
 /** Integer kernels add the bias to their accumulator, so it is stored as int32 at that one's scale. */
 export function biasInput(b: Builder, input: Value, weight: Value, bias: Value | null): string {
-  const [inputScale, weightScale] = [b.scales.get(input), b.scales.get(weight)];
+  const inputScale = b.scales.get(input);
+  const weightScale = b.scales.get(weight);
   if (!bias?.constant || !inputScale || !weightScale) return b.input(bias);
   const scale = weightScale.flatten().mul(inputScale.flatten());
   const codes = bias.constant.to('float64').div(scale).round();
   if (codes.abs().max().item() >= 2 ** 31) return b.input(bias);
-  const name = joinName(b.current?.scope ?? '', 'bias');
+  const name = joinName(b.scope, 'bias');
   return b.dequantize({
     name,
     codes: codes.to('int32'),
@@ -146,10 +157,13 @@ export function biasInput(b: Builder, input: Value, weight: Value, bias: Value |
   });
 }
 
-export const QUANTIZATION: Lowerings = {
-  fake_quantize: fakeQuantize,
-  slice_min_max: (b, args, out) => {
-    const slices = b.op('Reshape', [b.operand(args.input, out.dtype), b.sizes([-1, args.at(1)])]);
-    return ['ReduceMin', 'ReduceMax'].map((opType) => b.op(opType, [slices], { axes: [1], keepdims: 0 }));
-  },
+const sliceMinMax: Lowering = (b, args, out) => {
+  const slices = b.op('Reshape', [b.operand(args.input, out.dtype), b.sizes([-1, args.at(1)])]);
+  return ['ReduceMin', 'ReduceMax'].map((opType) => b.op(opType, [slices], { axes: [1], keepdims: 0 }));
+};
+
+/** The operator table's fake quantization. */
+export const QUANTIZATION_OPERATORS: Operators = {
+  fake_quantize: { step: quantizationStep, onnx: fakeQuantize },
+  slice_min_max: { onnx: sliceMinMax },
 };

@@ -1,39 +1,25 @@
+import { present } from '../../common/objects.js';
 import { CaptureError, describeScope, type Node, Value, Varying } from '../../graph/graph.js';
+import type {
+  Attributes,
+  Builder,
+  Operand,
+  QuantizedConstant,
+  Size,
+} from '../../graph/operators/lowering.js';
 import { SizeSolver } from '../../graph/sizes.js';
 import { joinName } from '../../nn/names.js';
 import { tensor } from '../../tensor/create.js';
 import type { DType } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import {
-  type Attributes,
-  ELEMENT_TYPES,
-  makeNode,
-  type NodeProto,
-  type TensorProto,
-  toTensorProto,
-} from './proto.js';
+import { ELEMENT_TYPES, makeNode, type NodeProto, type TensorProto, toTensorProto } from './proto.js';
 
-export type Size = number | Varying;
-export type Operand = Value | Size | boolean | bigint;
-
-/** A constant stored as integers. `axis` has one scale for each position, if there are several. */
-export interface QuantizedConstant {
-  name: string;
-  codes: Tensor;
-  scale: Tensor;
-  zeroPoint: Tensor;
-  axis?: number;
-}
-
-/** Collects the nodes and initializers of an ONNX graph. Tensors in it are known by their names. */
-export class Builder {
+/** Collects the nodes and initializers of an ONNX graph. */
+export class GraphBuilder implements Builder {
   readonly nodes: NodeProto[] = [];
   readonly initializers: TensorProto[] = [];
-  /** Not yet written, because their user decides the layout. */
   readonly quantizedConstants = new Map<Value, QuantizedConstant>();
-  /** The scale of each value that comes straight from a DequantizeLinear. */
   readonly scales = new Map<Value, Tensor>();
-  /** For such an activation, the DequantizeLinear's inputs. */
   readonly dequantizedFrom = new Map<Value, string[]>();
   /** The node being lowered. */
   current: Node | undefined;
@@ -43,6 +29,10 @@ export class Builder {
   private readonly shared = new Map<string, string>();
   private readonly solver = new SizeSolver();
 
+  get scope(): string {
+    return this.current?.scope ?? '';
+  }
+
   unique(wanted: string): string {
     const count = this.uses.get(wanted) ?? 0;
     this.uses.set(wanted, count + 1);
@@ -50,15 +40,15 @@ export class Builder {
   }
 
   private once(key: string, make: () => string): string {
-    if (!this.shared.has(key)) this.shared.set(key, make());
-    return this.shared.get(key) as string;
+    const name = this.shared.get(key) ?? make();
+    this.shared.set(key, name);
+    return name;
   }
 
   refuse(reason: string): never {
-    const { operator, scope = '' } = this.current ?? {};
-    const name = operator?.name.replace(/\..*/, '');
+    const name = this.current?.operator.name.replace(/\..*/, '');
     throw new CaptureError(
-      `Cannot export ${name?.includes('::') ? name : `aten::${name}`}, called in ${describeScope(scope)}: ${reason}.`,
+      `Cannot export ${name?.includes('::') ? name : `aten::${name}`}, called in ${describeScope(this.scope)}: ${reason}.`,
     );
   }
 
@@ -69,7 +59,7 @@ export class Builder {
 
   /** Nodes are named `module/Operator`, so that reports can name the layer. */
   ops(opType: string, inputs: string[], attributes: Attributes, outputCount: number): string[] {
-    const name = this.unique(`${this.current?.scope ?? ''}/${opType}`);
+    const name = this.unique(`${this.scope}/${opType}`);
     const outputs = Array.from({ length: outputCount }, (_, index) => `${name}_output_${index}`);
     this.nodes.push(
       makeNode(opType, inputs.slice(0, inputs.findLastIndex(Boolean) + 1), outputs, attributes, name),
@@ -81,10 +71,10 @@ export class Builder {
     return this.ops(opType, inputs, attributes, 1)[0];
   }
 
-  constant(source: Tensor, name: string = joinName(this.current?.scope ?? '', 'constant')): string {
-    const proto = toTensorProto(this.unique(name), source);
-    this.initializers.push(proto);
-    return proto.name as string;
+  constant(source: Tensor, name: string = joinName(this.scope, 'constant')): string {
+    const unique = this.unique(name);
+    this.initializers.push(toTensorProto(unique, source));
+    return unique;
   }
 
   literal(values: number | boolean | bigint | readonly number[], dtype: DType = 'int64'): string {
@@ -97,7 +87,6 @@ export class Builder {
     return from === to ? name : this.op('Cast', [name], { to: ELEMENT_TYPES[to] });
   }
 
-  /** The initializers of a quantized constant: its codes, scale and zero point. */
   quantizedParts({ name, codes, scale, zeroPoint, axis }: QuantizedConstant): string[] {
     const shape = axis === undefined ? [] : [-1];
     return [
@@ -111,20 +100,18 @@ export class Builder {
     return this.op('DequantizeLinear', this.quantizedParts(quantized), { axis: quantized.axis });
   }
 
-  /** The name of a value, or `''` for an absent optional input. */
   input(value: Value | null): string {
     if (!value) return '';
-    if (!this.names.has(value)) {
-      const quantized = this.quantizedConstants.get(value);
-      this.names.set(
-        value,
-        quantized ? this.dequantize(quantized) : this.constant(value.constant as Tensor, value.name),
-      );
-    }
-    return this.names.get(value) as string;
+    const name = this.names.get(value) ?? this.writeConstant(value);
+    this.names.set(value, name);
+    return name;
   }
 
-  /** A tensor or a number, as `dtype`. */
+  private writeConstant(value: Value): string {
+    const quantized = this.quantizedConstants.get(value);
+    return quantized ? this.dequantize(quantized) : this.constant(present(value.constant), value.name);
+  }
+
   operand(operand: Operand, dtype: DType): string {
     if (operand instanceof Value) return this.cast(this.input(operand), operand.dtype, dtype);
     return operand instanceof Varying
@@ -135,7 +122,7 @@ export class Builder {
   /** A list of one integer, computed from shapes. */
   private size(size: Varying): string {
     return this.once(`size ${String(size.samples)}`, () => {
-      const { axes, factor, offset } = this.solver.solve(size, this.current as Node);
+      const { axes, factor, offset } = this.solver.solve(size, present(this.current));
       const lengths = axes.map(({ value, axis }) =>
         this.op('Shape', [this.input(value)], { start: axis, end: axis + 1 }),
       );
@@ -146,22 +133,20 @@ export class Builder {
     });
   }
 
-  /** A list of integers, some of which may depend on the input's size. */
   sizes(sizes: readonly Size[]): string {
     if (sizes.every((size) => typeof size === 'number')) return this.literal(sizes);
     const parts = sizes.map((size) => (typeof size === 'number' ? this.literal([size]) : this.size(size)));
     return parts.length === 1 ? parts[0] : this.op('Concat', parts, { axis: 0 });
   }
 
-  /** Numbers that become attributes, and so cannot vary. A single one stands for `count` equal ones. */
   fixed(sizes: Size | readonly Size[], count: number = 1): number[] {
     const list = [sizes].flat();
-    if (!list.every((size) => typeof size === 'number'))
+    if (!list.every((size) => typeof size === 'number')) {
       return this.refuse('one of its settings depends on a dynamic axis');
+    }
     return list.length === 1 ? new Array<number>(count).fill(list[0]) : list;
   }
 
-  /** Gives `name` the shape of `like`; the axes that `source` shares with it need no arithmetic. */
   reshape(name: string, like: readonly Size[], source: readonly Size[] = []): string {
     const isSame = (dim: Size, other: Size | undefined): boolean =>
       dim instanceof Varying && other instanceof Varying && String(dim.samples) === String(other.samples);

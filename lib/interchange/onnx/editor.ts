@@ -1,4 +1,5 @@
 import { InputError } from '../../common/errors.js';
+import { present } from '../../common/objects.js';
 import { call } from '../../tensor/dispatch.js';
 import { numbersOf, type Tensor } from '../../tensor/tensor.js';
 import {
@@ -132,18 +133,19 @@ export class GraphEditor {
 
   addConstant(wanted: string, value: Tensor): string {
     const tensor = toTensorProto(this.freshName(wanted), value);
-    this.initializers.set(tensor.name as string, tensor);
+    this.initializers.set(present(tensor.name), tensor);
     (this.graph.initializer ??= []).push(tensor);
-    return tensor.name as string;
+    return present(tensor.name);
   }
 
   /** Puts nodes in the place of `old`. The last takes over its output. */
   replace(old: NodeProto, nodes: NodeProto[]): void {
-    for (const name of namesRead(old))
+    for (const name of namesRead(old)) {
       this.readers.set(
         name,
         this.readersOf(name).filter((node) => node !== old),
       );
+    }
     this.nodes.splice(this.nodes.indexOf(old), 1, ...nodes);
     for (const node of nodes) this.index(node);
   }

@@ -8,7 +8,7 @@ import { leavesOf, outputsOf } from '../../graph/graph.js';
 import { type Inputs, mapInputs, runModel } from '../../nn/inputs.js';
 import { inEvalMode, Module } from '../../nn/module.js';
 import { tidy, untracked } from '../../tensor/scope.js';
-import { Tensor } from '../../tensor/tensor.js';
+import { isTensor, type Tensor } from '../../tensor/tensor.js';
 import { save } from './file.js';
 import { type Interface, lowerGraph } from './lower.js';
 import { quantizeTorchQatExport } from './passes.js';
@@ -59,15 +59,14 @@ const FLOAT_TOLERANCE = 1e-2;
 /** A value on the edge between two levels may round either way, and layers pass that on. */
 const QUANTIZED_TOLERANCE = 0.1;
 
-const isTensor = (value: unknown): value is Tensor => value instanceof Tensor;
-
 function namesFor(
   kind: 'input' | 'output',
   paths: string[][],
   given: readonly string[] | undefined,
 ): readonly string[] {
-  if (given && given.length !== paths.length)
+  if (given && given.length !== paths.length) {
     throw new InputError(`The model has ${paths.length} ${kind}s, but ${kind}Names has ${given.length}.`);
+  }
   return given ?? paths.map((keys) => (/^\D/.test(keys[0] ?? '') ? keys : [kind, ...keys]).join('_'));
 }
 
@@ -80,8 +79,9 @@ function axesFor(
   const unknown = Object.keys(dynamicAxes).find(
     (name) => !inputNames.includes(name) && !outputNames?.includes(name) && !/^output/.test(name),
   );
-  if (unknown !== undefined)
+  if (unknown !== undefined) {
     throw new InputError(`dynamicAxes names no input '${unknown}'.${suggest(unknown, inputNames)}`);
+  }
   return inputNames.map((name) => dynamicAxes[name] ?? {});
 }
 
@@ -91,18 +91,21 @@ export class ModuleExporter {
     readonly model: Module,
     readonly outputDir: string,
   ) {
-    if (!(model instanceof Module))
+    if (!(model instanceof Module)) {
       throw new TypeError(`ModuleExporter takes an nn.Module, but got ${describeValue(model)}.`);
-    if (typeof outputDir !== 'string')
+    }
+    if (typeof outputDir !== 'string') {
       throw new TypeError('ModuleExporter needs the folder to write to, after the model.');
+    }
   }
 
   /** Captures the model's graph in eval mode on `sample`, and writes it as ONNX opset 17. */
   async exportOnnx(sample: Inputs, options: ExportOptions = {}): Promise<ExportReport> {
     checkOptions('exportOnnx', options, OPTION_NAMES);
     const inputs = leavesOf(sample, isTensor);
-    if (inputs.length === 0)
+    if (inputs.length === 0) {
       throw new TypeError('exportOnnx takes a sample input: a tensor, or an array or object of tensors.');
+    }
     const inputNames = namesFor(
       'input',
       inputs.map(([keys]) => keys),
@@ -123,8 +126,9 @@ export class ModuleExporter {
         options.outputNames,
       );
       const names = [...inputNames, ...outputNames];
-      if (new Set(names).size < names.length)
+      if (new Set(names).size < names.length) {
         throw new InputError(`Inputs and outputs need distinct names, but have ${names.join(', ')}.`);
+      }
       const model = lowerGraph(graph, { inputNames, outputNames, axes });
       if (options.convertQat) quantizeTorchQatExport(model);
       const bytes = save(model, file, { externalData: options.externalData });
@@ -162,8 +166,9 @@ export class ModuleExporter {
     const { error, exactError = error, floatLayers } = await verify(report.path, examples, isQuantized);
     const differs = (share: number): string =>
       `ONNX Runtime's outputs for ${report.path} differ from the model's by ${(100 * share).toFixed(1)}% of their range`;
-    if (!isQuantized && !(error <= FLOAT_TOLERANCE))
+    if (!isQuantized && !(error <= FLOAT_TOLERANCE)) {
       throw new InputError(`${differs(error)}. Do not deploy it; try dynamicAxes: {}.`);
+    }
     if (error > 2 * exactError + 0.02) {
       warn(
         `${differs(error)}, because 8-bit products saturate on this CPU, which has no VNNI. Quantize weights to 7 bits, or set its session.x64quantprecision to 1.`,

@@ -54,8 +54,9 @@ export function load(location: string): Model {
   const model = loadStructure(location);
   const initializers = model.graph?.initializer ?? [];
   initializers.forEach((tensor, index) => {
-    if (Number(tensor.dataLocation) === EXTERNAL)
+    if (Number(tensor.dataLocation) === EXTERNAL) {
       initializers[index] = readExternal(tensor, path.dirname(location));
+    }
   });
   return model;
 }

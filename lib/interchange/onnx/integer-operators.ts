@@ -1,9 +1,10 @@
 // Rewrites Conv, MatMul and Gemm between fake-quantize pairs as ONNX's integer operators.
+import type { Attributes } from '../../graph/operators/lowering.js';
 import { fullLike, zeros } from '../../tensor/create.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { type GraphEditor, inputsOf, outputOf } from './editor.js';
-import { type Attributes, ELEMENT_TYPES, makeNode, type NodeProto, numberOf } from './proto.js';
+import { ELEMENT_TYPES, makeNode, type NodeProto, numberOf } from './proto.js';
 
 /** The integers behind a DequantizeLinear, by name; a weight's also by value. */
 interface Quantized {
@@ -133,7 +134,8 @@ class Rewrite {
 function convert(editor: GraphEditor, node: NodeProto): void {
   const isConv = node.opType === 'Conv';
   const [inputName, weightName, biasName] = inputsOf(node);
-  const [input, stored] = [operandOf(editor, inputName), operandOf(editor, weightName)];
+  const input = operandOf(editor, inputName);
+  const stored = operandOf(editor, weightName);
   const weight = numberOf(node, 'transB', 0) ? transposed(stored) : stored;
   const bias = biasName ? editor.constant(biasName) : zeros([1]);
   if (!input || input.axis !== undefined || !weight || !bias || numberOf(node, 'transA', 0)) return;
@@ -167,8 +169,9 @@ function convert(editor: GraphEditor, node: NodeProto): void {
       ...rewrite.parts('weight', scaled),
       ...rewrite.parts('output', requantizer.output).slice(1),
     ];
-    if (hasBias)
+    if (hasBias) {
       operands.push(rewrite.constant('bias', biasCodes.expand(weight.codes?.size(0) ?? 1).to('int32')));
+    }
     rewrite.add(isConv ? 'QLinearConv' : 'QLinearMatMul', operands);
     return rewrite.standFor(requantizer.node);
   }
@@ -177,10 +180,8 @@ function convert(editor: GraphEditor, node: NodeProto): void {
   const sharedZeroPoint = weight.zeroPoint.slice(0, 0, 1);
   const isShared = weight.zeroPoint.eq(sharedZeroPoint).all().item() === 1;
   if (isConv && !isShared) return;
-  const [[x, , xZero], [w, , wZero]] = [
-    rewrite.parts('input', input),
-    rewrite.parts('weight', isShared ? { ...weight, zeroPoint: sharedZeroPoint } : weight),
-  ];
+  const [x, , xZero] = rewrite.parts('input', input);
+  const [w, , wZero] = rewrite.parts('weight', isShared ? { ...weight, zeroPoint: sharedZeroPoint } : weight);
   const perChannel = (values: Tensor): Tensor =>
     isConv ? values.reshape(-1, ...new Array<number>(rank - 2).fill(1)) : values;
   const sums = rewrite.add(
@@ -196,7 +197,7 @@ function convert(editor: GraphEditor, node: NodeProto): void {
 /** Stores a weight that is quantized at run time as its integers, and looks rows up before dequantizing. */
 function storeAsIntegers(editor: GraphEditor, node: NodeProto): void {
   const codes = node.opType === 'QuantizeLinear' ? editor.constant(outputOf(node)) : undefined;
-  if (codes)
+  if (codes) {
     editor.replace(node, [
       makeNode(
         'Identity',
@@ -206,9 +207,11 @@ function storeAsIntegers(editor: GraphEditor, node: NodeProto): void {
         node.name ?? '',
       ),
     ]);
+  }
   const table = node.opType === 'Gather' ? editor.producerOf(inputsOf(node)[0]) : undefined;
   if (table?.opType !== 'DequantizeLinear' || editor.constant(inputsOf(table)[1])?.numel() !== 1) return;
-  const [[tableCodes, ...qparams], rows] = [inputsOf(table), editor.freshName(`${outputOf(node)}_quantized`)];
+  const [tableCodes, ...qparams] = inputsOf(table);
+  const rows = editor.freshName(`${outputOf(node)}_quantized`);
   const gather = {
     ...makeNode('Gather', [tableCodes, inputsOf(node)[1]], [rows], {}, node.name ?? ''),
     attribute: node.attribute,
@@ -220,8 +223,9 @@ function storeAsIntegers(editor: GraphEditor, node: NodeProto): void {
 }
 
 export function useIntegerOperators(editor: GraphEditor): void {
-  for (const node of [...editor.nodes])
+  for (const node of [...editor.nodes]) {
     if (['Conv', 'MatMul', 'Gemm'].includes(node.opType ?? '')) tidy(() => convert(editor, node));
+  }
   for (const node of [...editor.nodes]) tidy(() => storeAsIntegers(editor, node));
   editor.tidyUp();
 }

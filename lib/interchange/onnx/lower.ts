@@ -1,23 +1,15 @@
+import { toList } from '../../common/objects.js';
 import { foldConstants } from '../../graph/fold.js';
 import { type Graph, type Node, outputsOf, type Value, Varying } from '../../graph/graph.js';
-import { LAYERS } from '../../graph/operators/layers.js';
 import type { Args } from '../../graph/operators/lowering.js';
-import { MATH } from '../../graph/operators/math.js';
-import { QUANTIZATION } from '../../graph/operators/quantization.js';
-import { SHAPES } from '../../graph/operators/shapes.js';
-import { Builder } from './builder.js';
+import { traitsOf } from '../../graph/operators/table.js';
+import { GraphBuilder } from './builder.js';
 import { GraphEditor } from './editor.js';
 import { ELEMENT_TYPES, makeNode, type Model, type ValueInfo } from './proto.js';
 
 /** The first with LayerNormalization. */
 const OPSET = 17;
 const IR_VERSION = 8;
-
-const LOWERINGS = new Map(
-  Object.entries({ ...MATH, ...SHAPES, ...LAYERS, ...QUANTIZATION }).flatMap(([kinds, lowering]) =>
-    kinds.split(' ').map((kind) => [kind, lowering] as const),
-  ),
-);
 
 export interface Interface {
   inputNames: readonly string[];
@@ -34,17 +26,16 @@ function argsOf({ operator, args }: Node): Args {
 /** A captured graph as an ONNX model. */
 export function lowerGraph(captured: Graph, { inputNames, outputNames, axes }: Interface): Model {
   const graph = foldConstants(captured, ({ kind }) => kind === 'fake_quantize');
-  const b = new Builder();
+  const b = new GraphBuilder();
   for (const name of [...inputNames, ...outputNames]) b.unique(name);
   graph.inputs.forEach((input, index) => b.bind(input, inputNames[index]));
   for (const node of graph.nodes) {
     b.current = node;
     const lower =
-      LOWERINGS.get(node.kind) ??
+      traitsOf(node.kind).onnx ??
       b.refuse('there is no ONNX form of it here. Write that step with other operators');
-    [lower(b, argsOf(node), node.outputs[0], node.outputs)]
-      .flat()
-      .forEach((name, index) => b.bind(node.outputs[index], name));
+    const names = toList(lower(b, argsOf(node), node.outputs[0], node.outputs));
+    names.forEach((name, index) => b.bind(node.outputs[index], name));
   }
   const outputs = outputsOf(graph).map(([, value]) => value);
   outputs.forEach((value, index) =>

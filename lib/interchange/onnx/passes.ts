@@ -60,20 +60,24 @@ export function skipOnnxInputQuantize(model: Model | string, options: PassOption
       new InputError(`Cannot skip the input's quantization: ${reason}.`);
     const inputs = editor.graph.input?.filter(({ name }) => !editor.isInitializer(name ?? '')) ?? [];
     if (inputs.length !== 1) throw refuse(`the model has ${inputs.length} inputs, not one`);
-    const [name, type] = [inputs[0].name ?? '', inputs[0].type?.tensorType];
+    const name = inputs[0].name ?? '';
+    const type = inputs[0].type?.tensorType;
     if (type?.elemType !== ELEMENT_TYPES.float32) throw refuse('the input is not float32');
     const readers = editor.readersOf(name).filter(({ opType }) => opType !== 'Shape');
     const other = readers.find(({ opType }) => opType !== 'QuantizeLinear');
-    if (other || readers.length === 0 || editor.isOutput(name))
+    if (other || readers.length === 0 || editor.isOutput(name)) {
       throw refuse(`it feeds ${other?.opType ?? 'no quantizer'}, not QuantizeLinear alone`);
+    }
     const [first, ...rest] = readers.map((node) => paramsOf(editor, node, false));
-    if (first.zeroPoint.dtype !== 'uint8')
+    if (first.zeroPoint.dtype !== 'uint8') {
       throw refuse(`it is quantized to ${first.zeroPoint.dtype}, not uint8`);
+    }
     if (!rest.every(({ scale, zeroPoint }) => scale.equal(first.scale) && zeroPoint.equal(first.zeroPoint))) {
       throw refuse('it is quantized with several scales');
     }
-    for (const node of readers)
+    for (const node of readers) {
       editor.replace(node, [makeNode('Identity', [name], [outputOf(node)], {}, node.name ?? '')]);
+    }
     type.elemType = ELEMENT_TYPES.uint8;
     editor.tidyUp();
   });
@@ -86,11 +90,13 @@ function paramsOf(editor: GraphEditor, node: NodeProto, includeTarget: boolean):
     );
   }
   const [targetName, scaleName, zeroPointName] = inputsOf(node);
-  const [target, scale] = [editor.constant(targetName), editor.constant(scaleName)];
+  const target = editor.constant(targetName);
+  const scale = editor.constant(scaleName);
   const dtype = node.opType === 'DequantizeLinear' && target ? target.dtype : 'uint8';
   const zeroPoint = zeroPointName ? editor.constant(zeroPointName) : scale && zerosLike(scale, { dtype });
-  if (!scale || !zeroPoint)
+  if (!scale || !zeroPoint) {
     throw new InputError(`The scale or zero point of '${node.name}' is computed at run time.`);
+  }
   return includeTarget && target ? { scale, zeroPoint, target } : { scale, zeroPoint };
 }
 

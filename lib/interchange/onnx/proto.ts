@@ -3,6 +3,7 @@
 /// <reference types="long" preserve="true" />
 import onnxProto, { type onnx as Onnx } from 'onnx-proto';
 import { InputError } from '../../common/errors.js';
+import type { Attributes } from '../../graph/operators/lowering.js';
 import { fromBytes, tensor } from '../../tensor/create.js';
 import type { DType } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
@@ -14,10 +15,6 @@ export type GraphProto = Onnx.IGraphProto;
 export type NodeProto = Onnx.INodeProto;
 export type TensorProto = Onnx.ITensorProto;
 export type ValueInfo = Onnx.IValueInfoProto;
-
-/** Whole numbers are ONNX ints; wrap a float as `{ float }`. */
-export type Attribute = number | boolean | string | readonly number[] | { float: number };
-export type Attributes = Readonly<Record<string, Attribute | undefined>>;
 
 export const ELEMENT_TYPES: Record<DType, number> = {
   float32: 1,
@@ -84,10 +81,12 @@ export function fromTensorProto({
   int32Data,
   int64Data,
 }: TensorProto): Tensor {
-  const [dtype, shape] = [dtypeOfElementType(dataType), (dims ?? []).map(Number)];
+  const dtype = dtypeOfElementType(dataType);
+  const shape = (dims ?? []).map(Number);
   if (rawData?.length) return fromBytes(rawData, dtype, shape);
-  if (dtype === 'float16' || dtype === 'bfloat16')
+  if (dtype === 'float16' || dtype === 'bfloat16') {
     return fromBytes(new Uint8Array(Uint16Array.from(int32Data ?? []).buffer), dtype, shape);
+  }
   const values = [floatData, doubleData, int32Data, int64Data].find((list) => list?.length) ?? [];
   return tensor(new Float64Array(values.map(Number)), { dtype, shape });
 }

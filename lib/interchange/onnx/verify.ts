@@ -33,7 +33,8 @@ function relativeError(actual: Tensor, expected: Tensor): number {
   if (String(actual.shape) !== String(expected.shape)) return Infinity;
   if (expected.numel() === 0) return 0;
   return untracked(() => {
-    const [a, b] = [actual, expected].map((tensor) => tensor.to({ dtype: 'float64', device: 'cpu' }));
+    const a = actual.to({ dtype: 'float64', device: 'cpu' });
+    const b = expected.to({ dtype: 'float64', device: 'cpu' });
     const isSame = a.eq(b).logicalOr(a.isnan().logicalAnd(b.isnan()));
     const difference = a.sub(b).abs().maskedFill(isSame, 0).max().item();
     return difference / Math.max(1e-6, b.abs().maskedFill(b.isfinite().logicalNot(), 0).max().item());

@@ -10,8 +10,9 @@ type List = unknown[];
 type Dict = Record<string, unknown>;
 
 function itemAt(list: List, index: number): unknown {
-  if (index < -list.length || index >= list.length)
+  if (index < -list.length || index >= list.length) {
     throw new InputError(`the index ${index} is outside a list of ${list.length}.`);
+  }
   return list.at(index);
 }
 
@@ -69,9 +70,8 @@ const ANY: Record<string, Builtin> = {
     qmin: number,
     qmax: number,
   ) => {
-    const [step, offset] = [scale, zeroPoint].map((value) =>
-      value instanceof Tensor ? value : tensor([value]),
-    );
+    const step = scale instanceof Tensor ? scale : tensor([scale]);
+    const offset = zeroPoint instanceof Tensor ? zeroPoint : tensor([zeroPoint]);
     return call(
       'sparsetorch::fake_quantize',
       x,

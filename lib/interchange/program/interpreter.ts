@@ -17,8 +17,9 @@ export interface Host {
 type Frame = unknown[];
 
 function callOperator(node: ScriptNode, args: unknown[], host: Host): unknown[] {
-  if (node.overload === undefined)
+  if (node.overload === undefined) {
     throw new InputError(`${node.kind} is not supported. Trace the model instead of scripting it.`);
+  }
   const name = `${node.kind}.${node.overload}`;
   const { parameters, returns } = resolveOperator(name);
   // JavaScript's 2.0 is 2, but a float scalar turns an integer tensor into a float one.
@@ -49,8 +50,9 @@ function runNode(node: ScriptNode, args: unknown[], frame: Frame, host: Host): u
       return runBlock(node.blocks[first ? 0 : 1], [], host, frame);
     case 'prim::Loop': {
       let [goesOn, ...carried] = rest;
-      for (let index = 0; goesOn && index < (first as number); index++)
+      for (let index = 0; goesOn && index < (first as number); index++) {
         [goesOn, ...carried] = runBlock(node.blocks[0], [index, ...carried], host, frame);
+      }
       return carried;
     }
     case 'prim::ListUnpack':

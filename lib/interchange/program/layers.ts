@@ -27,8 +27,9 @@ function settingsOf(module: ScriptModule, rank: number): Settings | undefined {
       const { parameters, returns } = resolveOperator(name);
       if (returns[0]?.type !== 'Tensor') return invoke(name, args);
       // A batch norm traced in training also counts its batches.
-      if (!name.startsWith('aten::add'))
+      if (!name.startsWith('aten::add')) {
         calls.push(Object.fromEntries(parameters.map((parameter, index) => [parameter.name, args[index]])));
+      }
       return args[0];
     },
   };

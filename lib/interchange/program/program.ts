@@ -51,8 +51,9 @@ export function revive(constant: Constant): unknown {
   if (Array.isArray(constant)) return constant.map(revive);
   if (typeof constant !== 'object' || constant === null) return constant;
   if ('tensor' in constant) return new Tensor(constant.tensor).keep();
-  if ('dict' in constant)
+  if ('dict' in constant) {
     return Object.fromEntries(constant.dict.map((entry) => entry.map(revive) as [string, unknown]));
+  }
   const type = 'unsupported' in constant ? constant.unsupported : 'module';
   throw new InputError(
     `it holds a value of the type ${type}, which is not supported. Save the model before quantizing or optimizing it.`,

@@ -1,4 +1,5 @@
 import { describeValue, InputError } from '../../common/errors.js';
+import { present } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
 import { Module, withMembers } from '../../nn/module.js';
 import { Tensor } from '../../tensor/tensor.js';
@@ -52,7 +53,7 @@ export class ScriptModule extends Module {
   }
 
   override classNames(): string[] {
-    return [this.program.className.split('.').at(-1) as string, 'ScriptModule', 'Module'];
+    return [present(this.program.className.split('.').at(-1)), 'ScriptModule', 'Module'];
   }
 
   /** @internal */
@@ -79,13 +80,15 @@ export class ScriptModule extends Module {
   interpret(name: string, args: unknown[], host: Host): unknown {
     const { methods } = this.program;
     const label = `${this.classNames()[0]}.${name}`;
-    if (!Object.hasOwn(methods, name))
+    if (!Object.hasOwn(methods, name)) {
       throw new InputError(`There is no method ${label}.${suggest(name, Object.keys(methods))}`);
+    }
     const parameters = methods[name].parameters.slice(1);
     const signature = (): string =>
       `${label} takes (${parameters.map((parameter) => `${parameter.name}: ${parameter.type}`).join(', ')})`;
-    if (args.length > parameters.length)
+    if (args.length > parameters.length) {
       throw new TypeError(`${signature()}, but got ${args.length} arguments.`);
+    }
     const values = parameters.map(({ name: key, type, fallback }, index) => {
       const value = args[index] === undefined ? fallback : args[index];
       const isWrong =

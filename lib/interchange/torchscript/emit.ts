@@ -1,5 +1,5 @@
 // Writes a captured graph as TorchScript source: one method for each call of each module.
-import { isPlainObject } from '../../common/objects.js';
+import { isPlainObject, present } from '../../common/objects.js';
 import {
   type Argument,
   CaptureError,
@@ -35,10 +35,12 @@ interface Statement {
 function literal(value: number | bigint | boolean | string | null, type: string): string {
   if (value === null) return 'None';
   if (typeof value === 'boolean') return value ? 'True' : 'False';
-  if (typeof value === 'string')
+  if (typeof value === 'string') {
     return type.startsWith('Device') ? `torch.device(${JSON.stringify(value)})` : JSON.stringify(value);
-  if (typeof value === 'number' && !Number.isFinite(value))
+  }
+  if (typeof value === 'number' && !Number.isFinite(value)) {
     return `float("${String(value).replace('Infinity', 'inf').toLowerCase()}")`;
+  }
   return typeof value === 'number' && (type.startsWith('float') || !Number.isSafeInteger(value))
     ? value.toExponential(17)
     : String(value);
@@ -74,8 +76,9 @@ function statementFor(node: Node, solver: SizeSolver): Statement {
 
   const expression: Text = (name) => {
     const texts = args.map((arg) => arg(name));
-    if (kind === 'NumToTensor')
+    if (kind === 'NumToTensor') {
       return `torch.scalar_tensor(${texts[0]}, dtype=${dtypeCode(outputs[0].dtype)})`;
+    }
     if (kind === 'fake_quantize') return fakeQuantize(node, texts);
     if (operator.name.startsWith('sparsetorch::')) throw unsupported(node);
     if (operator.returnsSelf) texts[0] = `torch.clone(${texts[0]})`;
@@ -131,8 +134,9 @@ function attribute(name: string, scope: string): string {
 function structureText(structure: Structure<Value>, name: (value: Value) => string): string {
   if (structure instanceof Value) return name(structure);
   if (structure === null) return 'None';
-  if (Array.isArray(structure))
+  if (Array.isArray(structure)) {
     return `(${structure.map((item) => `${structureText(item, name)},`).join(' ')})`;
+  }
   return `{${Object.entries(structure)
     .map(([key, item]) => `${JSON.stringify(key)}: ${structureText(item, name)}`)
     .join(', ')}}`;
@@ -148,11 +152,12 @@ export function emitScript(graph: Graph, sample: Inputs): Emitted {
   [...statements, { scope: '', reads: results }].forEach(({ scope, reads }, index) => {
     for (const value of reads) {
       lastRead.set(value, index);
-      if (value.constant && !value.name)
+      if (value.constant && !value.name) {
         emitted.constants.set(
           (value.name = joinName(scope, `constant_${emitted.constants.size}`)),
           value.constant,
         );
+      }
     }
   });
 
@@ -162,9 +167,9 @@ export function emitScript(graph: Graph, sample: Inputs): Emitted {
   const namer =
     (scope: string) =>
     (value: Value): string => {
-      if (isOwn(value, scope)) return attribute(value.name as string, scope);
+      if (isOwn(value, scope)) return attribute(present(value.name), scope);
       if (!variables.has(value)) variables.set(value, `x${variables.size}`);
-      return variables.get(value) as string;
+      return present(variables.get(value));
     };
   const define = (module: string, parameters: string[], lines: string[]): string => {
     const method = `forward${emitted.methods.filter((other) => other.module === module).length || ''}`;
@@ -177,7 +182,8 @@ export function emitScript(graph: Graph, sample: Inputs): Emitted {
 
   /** The lines for statements `begin` to `end`, which all lie within `scope`. */
   const body = (scope: string, begin: number, end: number): string[] => {
-    const [lines, name] = [[] as string[], namer(scope)];
+    const lines: string[] = [];
+    const name = namer(scope);
     for (let at = begin; at < end;) {
       if (statements[at].scope === scope) {
         lines.push(statements[at++].text(name));

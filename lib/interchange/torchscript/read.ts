@@ -44,10 +44,12 @@ export function readScript<Root extends ScriptModule>(
   ): Made => {
     const description = native().describeScript(script) as ScriptDescription;
     for (const { body, parameters } of Object.values(description.methods)) {
-      for (const node of nodesOf(body))
+      for (const node of nodesOf(body)) {
         if (node.value !== undefined) node.value = revive(node.value as Constant);
-      for (const parameter of parameters)
+      }
+      for (const parameter of parameters) {
         if (parameter.fallback !== undefined) parameter.fallback = revive(parameter.fallback as Constant);
+      }
     }
     noteModes(description, origin);
     const module = create(new Program(description.className, description.methods)).eval();
@@ -57,8 +59,9 @@ export function readScript<Root extends ScriptModule>(
 
     const memberFor = ({ name, role, value }: ScriptDescription['attributes'][number]): unknown => {
       if (typeof value !== 'object' || value === null) return value;
-      if ('module' in value)
+      if ('module' in value) {
         return asOwnLayer(read(value.module, joinName(prefix, name), (program) => new ScriptModule(program)));
+      }
       if (!('tensor' in value) || role === 'other') return revive(value);
       tensors.push(name);
       const data = new Tensor(value.tensor);
@@ -68,8 +71,9 @@ export function readScript<Root extends ScriptModule>(
       shared.set(value.identity, made);
       return made;
     };
-    for (const attribute of description.attributes)
+    for (const attribute of description.attributes) {
       module.replaceMember(attribute.name, memberFor(attribute));
+    }
     return module;
   };
   return read(root, '', (program) => createRoot(program, origin));

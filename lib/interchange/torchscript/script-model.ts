@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { quantizersIn } from '../../algorithms/quantization/fake-quantize.js';
 import { InputError, messageOf, warn } from '../../common/errors.js';
 import { reading, writeAtomically } from '../../common/files.js';
-import { checkOptions } from '../../common/objects.js';
+import { checkOptions, present } from '../../common/objects.js';
 import { ZipArchive } from '../../common/zip.js';
 import { captureGraph, defaultDynamicAxes, type DynamicAxes } from '../../graph/capture.js';
 import { type Inputs, mapInputs } from '../../nn/inputs.js';
@@ -11,7 +11,7 @@ import { splitName } from '../../nn/names.js';
 import { Parameter } from '../../nn/parameter.js';
 import { native, type NativeScript } from '../../tensor/native.js';
 import { tensorsIn, tidy } from '../../tensor/scope.js';
-import { Tensor } from '../../tensor/tensor.js';
+import { isTensor, Tensor } from '../../tensor/tensor.js';
 import { type Program, ScriptModule } from '../program/script-module.js';
 import { emitScript } from './emit.js';
 import { type Origin, readScript } from './read.js';
@@ -39,8 +39,7 @@ export class ScriptModel extends ScriptModule {
   override forward(...inputs: unknown[]): unknown {
     const outputs = super.forward(...inputs);
     const given = inputs.length === 1 && !Array.isArray(inputs[0]) ? inputs[0] : inputs;
-    const isFlat =
-      given instanceof Tensor || Object.values(given as object).every((value) => value instanceof Tensor);
+    const isFlat = given instanceof Tensor || Object.values(given as object).every(isTensor);
     if (!this.firstInputs && isFlat) {
       const copy = mapInputs(given as Inputs, (input) => input.detach().clone().keep());
       this.firstInputs = () => copy;
@@ -56,21 +55,24 @@ export class ScriptModel extends ScriptModule {
     checkOptions('save', options, ['sample']);
     if (quantizersIn(this).length > 0) {
       const sample = options.sample ?? this.firstInputs?.();
-      if (!sample)
+      if (!sample) {
         throw new InputError(
           'A quantized model is traced in order to save it. Pass { sample } with an example input.',
         );
-      return void trace(this, sample, { path });
+      }
+      trace(this, sample, { path });
+      return;
     }
     for (const [name, { script, tensors }] of this.origin.modules) {
       const module = this.getSubmodule(name);
       const members = new Map(module.members());
       native().setScriptTraining(script, module.training);
-      for (const key of tensors)
+      for (const key of tensors) {
         native().setScriptTensor(script, key, (members.get(key) as Tensor).handle, 'other');
+      }
     }
     writeAtomically(path, (draft) =>
-      native().saveScript(this.origin.modules.get('')?.script as NativeScript, draft),
+      native().saveScript(present(this.origin.modules.get('')?.script), draft),
     );
   }
 }
@@ -120,11 +122,7 @@ export function trace(model: Module, sample: Inputs, options: TraceOptions | str
     typeof options === 'string' ? { path: options, dynamicAxes: undefined } : options;
   if (typeof options !== 'string') checkOptions('jit.trace', options, ['path', 'dynamicAxes']);
   const traced = tidy(() => {
-    const graph = captureGraph(
-      model,
-      sample,
-      dynamicAxes ?? defaultDynamicAxes(tensorsIn(sample) as Tensor[]),
-    );
+    const graph = captureGraph(model, sample, dynamicAxes ?? defaultDynamicAxes(tensorsIn(sample)));
     const { methods, constants } = emitScript(graph, sample);
     const scripts = new Map<string, NativeScript>();
     for (const [name, module] of model.namedModules({ removeDuplicate: false })) {
@@ -147,16 +145,16 @@ export function trace(model: Module, sample: Inputs, options: TraceOptions | str
         );
       }
     }
-    for (const [name, tensor] of constants)
+    for (const [name, tensor] of constants) {
       native().setScriptTensor(
-        scripts.get(splitName(name)[0]) as NativeScript,
+        present(scripts.get(splitName(name)[0])),
         splitName(name)[1],
         tensor.handle,
         'other',
       );
-    for (const { module, source } of methods)
-      native().defineScript(scripts.get(module) as NativeScript, source);
-    return modelOf(scripts.get('') as NativeScript);
+    }
+    for (const { module, source } of methods) native().defineScript(present(scripts.get(module)), source);
+    return modelOf(present(scripts.get('')));
   });
   if (path !== undefined) traced.save(path);
   return traced;

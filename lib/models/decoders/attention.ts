@@ -3,7 +3,7 @@ import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import type { RMSNorm } from '../../nn/normalization.js';
 import { arange, cat } from '../../tensor/create.js';
-import { call } from '../../tensor/dispatch.js';
+import { callNamed } from '../../tensor/dispatch.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Parts } from './parts.js';
 
@@ -43,25 +43,24 @@ export class Attention extends Module {
 
   constructor(parts: Parts, layer: number) {
     super();
-    const { model_type: family, hidden_size: width, head_dim: headDim, ...config } = parts.config;
-    const bias = config.attention_bias || family === 'qwen2';
-    const heads = [config.num_attention_heads, config.num_key_value_heads, config.num_key_value_heads];
-    [this.q_proj, this.k_proj, this.v_proj] = heads.map((count) =>
-      parts.linear(width, count * headDim, bias),
-    );
-    this.o_proj = parts.linear(heads[0] * headDim, width, config.attention_bias);
-    [this.q_norm, this.k_norm] = [0, 1].map(() => (family.startsWith('qwen3') ? parts.norm(headDim) : null));
+    const { family, config } = parts;
+    const { hidden_size: width, head_dim: headDim } = config;
+    const bias = config.attention_bias || family.hasProjectionBias;
+    this.q_proj = parts.linear(width, config.num_attention_heads * headDim, bias);
+    this.k_proj = parts.linear(width, config.num_key_value_heads * headDim, bias);
+    this.v_proj = parts.linear(width, config.num_key_value_heads * headDim, bias);
+    this.o_proj = parts.linear(config.num_attention_heads * headDim, width, config.attention_bias);
+    this.q_norm = family.normalizesHeads ? parts.norm(headDim) : null;
+    this.k_norm = family.normalizesHeads ? parts.norm(headDim) : null;
     this.headDim = headDim;
-    const slides =
-      family === 'mistral' ||
-      family === 'mixtral' ||
-      (config.use_sliding_window && layer >= config.max_window_layers);
-    this.window = slides ? config.sliding_window : undefined;
+    this.window = family.windowOf(config, layer);
   }
 
   /** All are `[N, L, heads, dim]`. The queries are the last of the keys' positions. */
   private attend([query, key, value]: Tensor[], padding?: Tensor): Tensor {
-    const [queries, keys, window] = [query.size(1), key.size(1), this.window ?? Infinity];
+    const queries = query.size(1);
+    const keys = key.size(1);
+    const window = this.window ?? Infinity;
     let allowed: Tensor | undefined;
     if (padding || keys > window || queries < keys) {
       const distance = arange(keys - queries, keys, { device: key.device })
@@ -71,10 +70,14 @@ export class Attention extends Module {
       if (padding) allowed = allowed.logicalAnd(padding.unsqueeze(1).unsqueeze(1)).logicalOr(distance.eq(0));
     }
     const groups = query.size(2) / key.size(2);
-    const heads = [query, ...[key, value].map((x) => (groups > 1 ? x.repeatInterleave(groups, 2) : x))].map(
-      (x) => x.transpose(1, 2),
-    );
-    return call('scaled_dot_product_attention', ...heads, allowed, 0, !allowed)
+    const forEachQuery = (x: Tensor): Tensor => (groups > 1 ? x.repeatInterleave(groups, 2) : x);
+    return callNamed('scaled_dot_product_attention', {
+      query: query.transpose(1, 2),
+      key: forEachQuery(key).transpose(1, 2),
+      value: forEachQuery(value).transpose(1, 2),
+      attn_mask: allowed,
+      is_causal: !allowed,
+    })
       .transpose(1, 2)
       .flatten(2);
   }

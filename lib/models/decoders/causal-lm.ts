@@ -1,7 +1,8 @@
 import { InputError } from '../../common/errors.js';
 import { range } from '../../common/numbers.js';
-import { checkOptions, mapKeys, toList } from '../../common/objects.js';
+import { checkOptions, mapKeys, present, toList } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
+import { ABILITIES, type Abilities } from '../../nn/abilities.js';
 import { ModuleList } from '../../nn/containers.js';
 import { type Config, heritageOf } from '../../nn/heritage.js';
 import { deviceOf } from '../../nn/inputs.js';
@@ -13,23 +14,26 @@ import { arange, tensor } from '../../tensor/create.js';
 import type { Device } from '../../tensor/device.js';
 import { tidy, untracked } from '../../tensor/scope.js';
 import { Tensor } from '../../tensor/tensor.js';
+import { familyOf } from '../registry.js';
 import { Attention, type Sequences } from './attention.js';
-import { DECODER_FAMILIES, type DecoderConfig, readDecoderConfig } from './config.js';
+import { type DecoderConfig, readDecoderConfig } from './config.js';
 import { GatedMlp, MixtureOfExperts } from './feed-forward.js';
 import { Parts } from './parts.js';
 import { rotation } from './rotary.js';
+import { stagingOf } from './stages.js';
+
+type FeedForward = GatedMlp | MixtureOfExperts;
 
 class DecoderLayer extends Module {
   self_attn: Attention;
-  mlp: GatedMlp | MixtureOfExperts | null;
-  block_sparse_moe: MixtureOfExperts | null;
+  mlp: FeedForward | null = null;
+  block_sparse_moe: FeedForward | null = null;
   input_layernorm: RMSNorm;
   post_attention_layernorm: RMSNorm;
 
   constructor(parts: Parts, index: number) {
     super();
     const {
-      model_type: family,
       num_experts: experts,
       mlp_only_layers: denseLayers,
       decoder_sparse_step: step,
@@ -37,19 +41,17 @@ class DecoderLayer extends Module {
     } = parts.config;
     const isSparse = experts > 0 && !denseLayers.includes(index) && (index + 1) % step === 0;
     this.self_attn = parts.named(new Attention(parts, index), 'Attention');
-    this.mlp =
-      family === 'mixtral'
-        ? null
-        : isSparse
-          ? new MixtureOfExperts(parts)
-          : parts.named(new GatedMlp(parts, inner), 'MLP');
-    this.block_sparse_moe = family === 'mixtral' ? new MixtureOfExperts(parts) : null;
-    [this.input_layernorm, this.post_attention_layernorm] = [parts.norm(), parts.norm()];
+    const feedForward = isSparse
+      ? new MixtureOfExperts(parts)
+      : parts.named(new GatedMlp(parts, inner), 'MLP');
+    this[isSparse ? parts.family.expertsName : 'mlp'] = feedForward;
+    this.input_layernorm = parts.norm();
+    this.post_attention_layernorm = parts.norm();
   }
 
   forward(x: Tensor, sequences: Sequences): Tensor {
     const attended = tidy(() => x.add(this.self_attn.forward(this.input_layernorm.forward(x), sequences)));
-    const feedForward = (this.mlp ?? this.block_sparse_moe) as MixtureOfExperts;
+    const feedForward = present(this.mlp ?? this.block_sparse_moe);
     return tidy(() =>
       attended.add(feedForward.forward(this.post_attention_layernorm.forward(attended), sequences)),
     );
@@ -81,18 +83,21 @@ class Decoder extends Module {
 
 export type CausalInputs = { input_ids: Tensor; attention_mask?: Tensor; labels?: Tensor };
 
-/** Llama, Mistral, Qwen2, Qwen3, Mixtral or Qwen3-MoE, with Hugging Face's names. */
+/** A language model, such as Llama, Mistral or Qwen, with Hugging Face's names. */
 export class CausalLM extends Module {
   model: Decoder;
   lm_head: Linear;
   /** @internal */
   readonly settings: DecoderConfig;
+  private readonly className: string;
 
   /** Takes the contents of a config.json, and starts from random weights. */
   constructor(config: Config, { device = 'cpu' }: { device?: Device } = {}) {
     super();
-    this.settings = readDecoderConfig(config);
-    const parts = new Parts(this.settings, device);
+    const family = familyOf(config, 'decoder');
+    this.settings = readDecoderConfig(config, family.defaults);
+    this.className = `${family.classPrefix}ForCausalLM`;
+    const parts = new Parts(family, this.settings, device);
     this.model = new Decoder(parts);
     this.lm_head = parts.linear(this.settings.hidden_size, this.settings.vocab_size);
     if (this.settings.tie_word_embeddings) this.lm_head.weight = this.model.embed_tokens.weight;
@@ -100,7 +105,17 @@ export class CausalLM extends Module {
   }
 
   override classNames(): string[] {
-    return [`${DECODER_FAMILIES[this.settings.model_type]}ForCausalLM`, ...super.classNames()];
+    return [this.className, ...super.classNames()];
+  }
+
+  /** @internal */
+  override [ABILITIES](): Abilities {
+    return {
+      maxTokens: this.settings.max_position_embeddings,
+      textInputs: ['input_ids'],
+      blocks: 'model.layers',
+      staging: stagingOf(this),
+    };
   }
 
   private hidden(ids: Tensor, start: number, rest: Partial<Sequences>): Tensor {
@@ -113,12 +128,13 @@ export class CausalLM extends Module {
 
   /** From token ids `[N, L]` to `logits` for each next token; with `labels`, their `loss` too. */
   forward(given: CausalInputs | Tensor): { logits: Tensor; loss?: Tensor } {
-    const inputs =
-      given instanceof Tensor ? { input_ids: given } : (mapKeys(given, snakeCase) as CausalInputs);
+    const inputs: Partial<CausalInputs> =
+      given instanceof Tensor ? { input_ids: given } : mapKeys(given, snakeCase);
     checkOptions(this.classNames()[0], inputs, ['input_ids', 'attention_mask', 'labels']);
     const { input_ids: ids, attention_mask: mask, labels } = inputs;
-    if (!(ids instanceof Tensor) || ids.ndim !== 2)
+    if (!(ids instanceof Tensor) || ids.ndim !== 2) {
       throw new InputError('input_ids must be a tensor of shape [batch, tokens].');
+    }
     return tidy(() => {
       const logits = this.lm_head.forward(this.hidden(ids, 0, { mask: mask?.ne(0) }));
       return labels
@@ -133,7 +149,8 @@ export class CausalLM extends Module {
 
   /** `exp` of the mean loss over all tokens of these sequences of ids, but each one's first. */
   perplexity(sequences: readonly (readonly number[])[]): number {
-    let [total, count] = [0, 0];
+    let total = 0;
+    let count = 0;
     for (const ids of sequences.filter(({ length }) => length > 1)) {
       const loss = untracked(() =>
         inEvalMode(
@@ -141,7 +158,8 @@ export class CausalLM extends Module {
           () => this.forward({ input_ids: this.row(ids), labels: this.row(ids) }).loss?.item() ?? NaN,
         ),
       );
-      [total, count] = [total + loss * (ids.length - 1), count + ids.length - 1];
+      total += loss * (ids.length - 1);
+      count += ids.length - 1;
     }
     if (count === 0) throw new InputError('Perplexity needs a sequence of at least two tokens.');
     return Math.exp(total / count);
@@ -152,17 +170,17 @@ export class CausalLM extends Module {
     checkOptions('generate', options, ['maxNewTokens']);
     if (!prompt?.length) throw new InputError('generate takes the ids of at least one token.');
     const ends = toList(heritageOf(this).config?.eos_token_id);
-    const [ids, cache] = [[...prompt], new Map<Module, Tensor[]>()];
-    for (let seen = 0; ids.length < prompt.length + (options.maxNewTokens ?? 32);) {
-      const next = untracked(() =>
-        inEvalMode(this, () =>
-          this.lm_head
-            .forward(this.hidden(this.row(ids.slice(seen)), seen, { cache }).select(1, -1))
-            .argmax()
-            .item(),
-        ),
-      );
-      seen = ids.push(next) - 1;
+    const ids = [...prompt];
+    const cache = new Map<Module, Tensor[]>();
+    let cached = 0;
+    while (ids.length < prompt.length + (options.maxNewTokens ?? 32)) {
+      const likeliest = (): number => {
+        const hidden = this.hidden(this.row(ids.slice(cached)), cached, { cache });
+        return this.lm_head.forward(hidden.select(1, -1)).argmax().item();
+      };
+      const next = untracked(() => inEvalMode(this, likeliest));
+      cached = ids.length;
+      ids.push(next);
       if (ends.includes(next)) break;
     }
     return ids.slice(prompt.length);

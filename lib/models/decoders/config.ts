@@ -1,18 +1,8 @@
 import { z } from 'zod';
-import { InputError } from '../../common/errors.js';
 import { isPlainObject } from '../../common/objects.js';
 import type { Config } from '../../nn/heritage.js';
 import * as setting from '../../recipe/settings.js';
-
-/** By `model_type`, the start of Hugging Face's class names. */
-export const DECODER_FAMILIES = {
-  llama: 'Llama',
-  mistral: 'Mistral',
-  qwen2: 'Qwen2',
-  qwen3: 'Qwen3',
-  mixtral: 'Mixtral',
-  qwen3_moe: 'Qwen3Moe',
-};
+import { readConfig, withoutNulls } from '../read-config.js';
 
 const ropeSchema = z.object({
   rope_type: z.enum(['default', 'linear', 'dynamic', 'llama3', 'yarn']).default('default'),
@@ -27,7 +17,6 @@ const ropeSchema = z.object({
 });
 
 const decoderSchema = z.object({
-  model_type: z.enum(Object.keys(DECODER_FAMILIES) as (keyof typeof DECODER_FAMILIES)[]),
   vocab_size: setting.count,
   hidden_size: setting.count,
   intermediate_size: setting.count,
@@ -54,37 +43,22 @@ const decoderSchema = z.object({
   mlp_only_layers: z.array(setting.nonNegative).default([]),
 });
 
-/** What transformers assumes where a config.json is silent. */
-const FAMILY_DEFAULTS: Record<string, Config> = {
-  mistral: { sliding_window: 4096, max_position_embeddings: 131_072 },
-  qwen2: { max_position_embeddings: 32_768, max_window_layers: 28 },
-  qwen3: { max_position_embeddings: 32_768, max_window_layers: 28, head_dim: 128 },
-  mixtral: { max_position_embeddings: 131_072, rms_norm_eps: 1e-5, rope_theta: 1e6, num_local_experts: 8 },
-  qwen3_moe: { max_position_embeddings: 32_768, num_experts_per_tok: 8, moe_intermediate_size: 768 },
-};
-
+/** A decoder's config.json, with its defaults. */
 export type DecoderConfig = z.output<typeof decoderSchema>;
 
-export function isDecoderConfig({ model_type: type }: Config): boolean {
-  return typeof type === 'string' && Object.hasOwn(DECODER_FAMILIES, type);
-}
-
 /** Reads config.json as transformers 4 and 5 write it. */
-export function readDecoderConfig(stated: Config): DecoderConfig {
-  const config = { ...FAMILY_DEFAULTS[stated.model_type as string], ...stated };
-  const present = (given: object): Record<string, unknown> =>
-    Object.fromEntries(Object.entries(given).filter(([, value]) => value !== null && value !== undefined));
-  const scaling = [config.rope_parameters, config.rope_scaling].find(isPlainObject) as Config | undefined;
+export function readDecoderConfig(stated: Config, familyDefaults: Config): DecoderConfig {
+  const config = { ...familyDefaults, ...stated };
+  const scalings: unknown[] = [config.rope_parameters, config.rope_scaling];
+  const scaling = scalings.find(isPlainObject);
   const derived = {
     num_key_value_heads: config.num_attention_heads,
     head_dim: Number(config.hidden_size) / Number(config.num_attention_heads),
     num_experts: config.num_local_experts,
     rope: {
-      ...present({ rope_theta: config.rope_theta, rope_type: scaling?.type }),
-      ...present(scaling ?? {}),
+      ...withoutNulls({ rope_theta: config.rope_theta, rope_type: scaling?.type }),
+      ...withoutNulls(scaling ?? {}),
     },
   };
-  return setting.validate(decoderSchema, { ...present(derived), ...present(config) }, ({ message }) => {
-    throw new InputError(`In config.json, ${message}`);
-  });
+  return readConfig(decoderSchema, { ...withoutNulls(derived), ...withoutNulls(config) });
 }

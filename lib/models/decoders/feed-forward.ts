@@ -1,4 +1,5 @@
 import { range } from '../../common/numbers.js';
+import { mapValues } from '../../common/objects.js';
 import { ModuleList } from '../../nn/containers.js';
 import { silu } from '../../nn/functional.js';
 import type { Linear } from '../../nn/linear.js';
@@ -8,28 +9,26 @@ import { call } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Sequences } from './attention.js';
+import type { DecoderFamily } from './family.js';
 import type { Parts } from './parts.js';
 
 const TOKENS_FOR_IDLE_EXPERTS = 256;
 
 /** `down(silu(gate(x)) * up(x))`, under either family's names for the three. */
 export class GatedMlp extends Module {
-  private readonly names: string[];
+  private readonly names: DecoderFamily['feedForwardNames'];
 
   constructor(parts: Parts, inner: number) {
     super();
-    const { hidden_size: width, mlp_bias: bias, model_type: family } = parts.config;
-    this.names = family === 'mixtral' ? ['w1', 'w3', 'w2'] : ['gate_proj', 'up_proj', 'down_proj'];
-    this.names.forEach((name, index) =>
-      this.replaceMember(
-        name,
-        index < 2 ? parts.linear(width, inner, bias) : parts.linear(inner, width, bias),
-      ),
-    );
+    const { hidden_size: width, mlp_bias: bias } = parts.config;
+    this.names = parts.family.feedForwardNames;
+    this.replaceMember(this.names.gate, parts.linear(width, inner, bias));
+    this.replaceMember(this.names.up, parts.linear(width, inner, bias));
+    this.replaceMember(this.names.down, parts.linear(inner, width, bias));
   }
 
   forward(x: Tensor): Tensor {
-    const [gate, up, down] = this.names.map((name) => Reflect.get(this, name) as Linear);
+    const { gate, up, down } = mapValues(this.names, (name) => Reflect.get(this, name) as Linear);
     return tidy(() => down.forward(tidy(() => silu(gate.forward(x)).mul(up.forward(x)))));
   }
 }
@@ -50,10 +49,8 @@ export class MixtureOfExperts extends Module {
         () => new GatedMlp(parts, config.moe_intermediate_size ?? config.intermediate_size),
       ),
     );
-    [this.chosen, this.renormalizes] = [
-      config.num_experts_per_tok,
-      config.norm_topk_prob || config.model_type === 'mixtral',
-    ];
+    this.chosen = config.num_experts_per_tok;
+    this.renormalizes = parts.family.renormalizesExperts(config);
   }
 
   forward(x: Tensor, { isCalibrating }: Pick<Sequences, 'isCalibrating'> = {}): Tensor {
@@ -65,7 +62,7 @@ export class MixtureOfExperts extends Module {
       tidy(() => {
         const isChosen = indices.eq(index);
         const rows = isChosen.any(1).nonzero().flatten();
-        if (rows.numel() > 0)
+        if (rows.numel() > 0) {
           call(
             'index_add_',
             output,
@@ -73,7 +70,9 @@ export class MixtureOfExperts extends Module {
             rows,
             expert.forward(tokens.indexSelect(0, rows)).mul(weights.maskedSelect(isChosen).unsqueeze(1)),
           );
-        else if (isCalibrating) expert.forward(tokens.slice(0, 0, TOKENS_FOR_IDLE_EXPERTS));
+        } else if (isCalibrating) {
+          expert.forward(tokens.slice(0, 0, TOKENS_FOR_IDLE_EXPERTS));
+        }
       }),
     );
     return output.reshape(x.shape);

@@ -10,8 +10,8 @@ import { heritageOf } from '../../nn/heritage.js';
 import { checkState } from '../../nn/load-state.js';
 import { empty } from '../../tensor/create.js';
 import { untracked } from '../../tensor/scope.js';
+import { modelKindOf } from '../registry.js';
 import { CausalLM } from './causal-lm.js';
-import { isDecoderConfig } from './config.js';
 
 /** Older files store these, though they follow from the config. */
 const isDerived = (name: string): boolean => name.endsWith('.inv_freq');
@@ -45,15 +45,16 @@ export function openLazily(
 ): { model: CausalLM; weights: StoredTensors; identity: unknown } | undefined {
   const location = locateModel(source);
   const checkpoint = fs.existsSync(path.join(location, 'config.json')) ? new Checkpoint(location) : undefined;
-  if (!checkpoint || !isDecoderConfig(checkpoint.config)) return undefined;
+  if (!checkpoint || modelKindOf(checkpoint.config) !== 'decoder') return undefined;
   const model = skeleton(checkpoint);
   const {
     config,
     weights: { tensors },
   } = checkpoint;
   const isCompressed = CompressedCheckpoint.describes(config);
-  if (isCompressed && [...tensors.keys()].some((name) => name.endsWith('_scale')))
+  if (isCompressed && [...tensors.keys()].some((name) => name.endsWith('_scale'))) {
     warn(`${source} is quantized already; the recipe starts from its rounded weights.`);
+  }
   const weights = new Map(
     [...(isCompressed ? new CompressedCheckpoint(model, tensors, config).weights() : tensors)].filter(
       ([name]) => !isDerived(name),

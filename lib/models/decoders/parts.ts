@@ -3,18 +3,20 @@ import { Embedding, Linear } from '../../nn/linear.js';
 import type { Module } from '../../nn/module.js';
 import { RMSNorm } from '../../nn/normalization.js';
 import type { Device } from '../../tensor/device.js';
-import { DECODER_FAMILIES, type DecoderConfig } from './config.js';
+import type { DecoderConfig } from './config.js';
+import type { DecoderFamily } from './family.js';
 
 /** Makes a decoder's layers on one device; on `'meta'` they take no memory. */
 export class Parts {
   constructor(
+    readonly family: DecoderFamily,
     readonly config: DecoderConfig,
     private readonly device: Device,
   ) {}
 
   /** Lets recipes call a module by Hugging Face's class name for this family, such as `LlamaRMSNorm`. */
   named<Made extends Module>(module: Made, suffix: string): Made {
-    const names = [DECODER_FAMILIES[this.config.model_type] + suffix, ...module.classNames()];
+    const names = [this.family.classPrefix + suffix, ...module.classNames()];
     return Object.assign(module, { classNames: () => names });
   }
 

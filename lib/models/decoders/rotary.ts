@@ -15,10 +15,8 @@ function frequencies(
     type === 'dynamic' && length > most ? ((factor * length) / most - (factor - 1)) ** (dim / (dim - 2)) : 1;
   const pairWithTurns = (turns: number): number =>
     (dim * Math.log(original / (2 * Math.PI * turns))) / (2 * Math.log(rope.rope_theta));
-  const [low, high] = [
-    Math.max(0, Math.floor(pairWithTurns(rope.beta_fast))),
-    Math.min(dim - 1, Math.ceil(pairWithTurns(rope.beta_slow))),
-  ];
+  const low = Math.max(0, Math.floor(pairWithTurns(rope.beta_fast)));
+  const high = Math.min(dim - 1, Math.ceil(pairWithTurns(rope.beta_slow)));
   return range(dim / 2).map((pair) => {
     const frequency = (rope.rope_theta * stretch) ** ((-2 * pair) / dim);
     const turns = (original * frequency) / (2 * Math.PI);
@@ -43,7 +41,8 @@ export function rotation(config: DecoderConfig, positions: Tensor, length: numbe
     .unsqueeze(1)
     .mul(tensor(frequencies(config, length), { device: positions.device }))
     .unsqueeze(1);
-  const [cos, sin] = [angles.cos().mul(gain), angles.sin().mul(gain)];
+  const cos = angles.cos().mul(gain);
+  const sin = angles.sin().mul(gain);
   return (x) => {
     const [first, second] = x.chunk(2, 3);
     return cat([first.mul(cos).sub(second.mul(sin)), second.mul(cos).add(first.mul(sin))], 3).to(x.dtype);

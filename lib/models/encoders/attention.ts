@@ -98,10 +98,8 @@ export abstract class SelfAttention extends Module {
         (product) => product instanceof QATWrapper,
       )
     ) {
-      const [products, scale] = [
-        this.attention_scores_matmul.forward(query, key.transpose(2, 3)),
-        query.size(3) ** -0.5,
-      ];
+      const products = this.attention_scores_matmul.forward(query, key.transpose(2, 3));
+      const scale = query.size(3) ** -0.5;
       // Adding is one pass each way, where scaling and filling are three.
       const scores = this.training
         ? layout.mask.to(products.dtype).sub(1).mul(-MASKED).add(products, { alpha: scale })

@@ -1,4 +1,4 @@
-// BERT (Devlin et al., 2019) and RoBERTa (Liu et al., 2019), with Hugging Face's names.
+// BERT (Devlin et al., 2019), with Hugging Face's names.
 import { range } from '../../common/numbers.js';
 import { Dropout } from '../../nn/activations.js';
 import { ModuleList } from '../../nn/containers.js';
@@ -8,6 +8,8 @@ import type { LayerNorm } from '../../nn/normalization.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
+import type { EncoderFamily } from './family.js';
+import { firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
 import { activationOf, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
 class BertSelfAttention extends SelfAttention {
@@ -17,7 +19,9 @@ class BertSelfAttention extends SelfAttention {
 
   constructor(config: EncoderConfig) {
     super(config.num_attention_heads, config.attention_probs_dropout_prob);
-    [this.query, this.key, this.value] = range(3).map(() => dense(config));
+    this.query = dense(config);
+    this.key = dense(config);
+    this.value = dense(config);
   }
 
   forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
@@ -32,11 +36,9 @@ class BertOutput extends Module {
 
   constructor(config: EncoderConfig, inputs: number) {
     super();
-    [this.dense, this.LayerNorm, this.dropout] = [
-      dense(config, inputs),
-      norm(config),
-      new Dropout(config.hidden_dropout_prob),
-    ];
+    this.dense = dense(config, inputs);
+    this.LayerNorm = norm(config);
+    this.dropout = new Dropout(config.hidden_dropout_prob);
   }
 
   forward(x: Tensor, residual: Tensor): Tensor {
@@ -50,7 +52,8 @@ class BertAttention extends Module {
 
   constructor(config: EncoderConfig) {
     super();
-    [this.self, this.output] = [new BertSelfAttention(config), new BertOutput(config, config.hidden_size)];
+    this.self = new BertSelfAttention(config);
+    this.output = new BertOutput(config, config.hidden_size);
   }
 
   forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
@@ -99,15 +102,19 @@ class BertLayer extends Module {
   }
 }
 
+/** Embeddings, then blocks of attention and feed-forward layers, each followed by a layer norm. */
 export class BertModel extends Module implements Encoder {
   embeddings: Embeddings;
   encoder: Stack;
   /** Applied by the head that wants it. */
   pooler: BertPooler | null;
 
-  constructor(config: EncoderConfig, hasPooler: boolean) {
+  constructor(
+    config: EncoderConfig,
+    { hasPooler = false, positionsAfter }: { hasPooler?: boolean; positionsAfter?: number },
+  ) {
     super();
-    this.embeddings = new Embeddings(config);
+    this.embeddings = new Embeddings(config, { hasTokenTypes: true, positionsAfter });
     this.encoder = new Stack(
       new ModuleList(range(config.num_hidden_layers).map(() => new BertLayer(config))),
     );
@@ -118,3 +125,31 @@ export class BertModel extends Module implements Encoder {
     return this.encoder.forward(this.embeddings.forward(ids, typeIds, layout), layout);
   }
 }
+
+/** The BERT family. */
+export const BERT: EncoderFamily<'bert'> = {
+  kind: 'encoder',
+  modelType: 'bert',
+  title: 'BERT',
+  classPrefix: 'Bert',
+  inputs: ['input_ids', 'attention_mask', 'token_type_ids'],
+  blocks: 'encoder.layer',
+  maxTokens: (config) => config.max_position_embeddings,
+  createEncoder: (config, task) =>
+    new BertModel(config, { hasPooler: !task || task === 'text-classification' }),
+  heads: {
+    'text-classification': (config, labelCount) => [
+      firstToken,
+      'bert.pooler',
+      ...labelHead(config, labelCount),
+    ],
+    'token-classification': labelHead,
+    'question-answering': (config) => spanHead(config, 0),
+    'masked-language-modeling': (config) =>
+      vocabularyHead(config, {
+        transform: 'cls.predictions.transform.dense',
+        norm: 'cls.predictions.transform.LayerNorm',
+        decoder: 'cls.predictions.decoder',
+      }),
+  },
+};

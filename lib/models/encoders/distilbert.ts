@@ -8,6 +8,8 @@ import type { LayerNorm } from '../../nn/normalization.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
+import type { EncoderFamily } from './family.js';
+import { firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
 import { activationOf, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
 class MultiHeadSelfAttention extends SelfAttention {
@@ -18,7 +20,10 @@ class MultiHeadSelfAttention extends SelfAttention {
 
   constructor(config: EncoderConfig) {
     super(config.num_attention_heads, config.attention_probs_dropout_prob);
-    [this.q_lin, this.k_lin, this.v_lin, this.out_lin] = range(4).map(() => dense(config));
+    this.q_lin = dense(config);
+    this.k_lin = dense(config);
+    this.v_lin = dense(config);
+    this.out_lin = dense(config);
   }
 
   forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
@@ -34,11 +39,10 @@ class FFN extends Module {
 
   constructor(config: EncoderConfig) {
     super();
-    [this.lin1, this.lin2] = [
-      dense(config, config.hidden_size, config.intermediate_size),
-      dense(config, config.intermediate_size),
-    ];
-    [this.dropout, this.activation] = [new Dropout(config.hidden_dropout_prob), activationOf(config)];
+    this.lin1 = dense(config, config.hidden_size, config.intermediate_size);
+    this.lin2 = dense(config, config.intermediate_size);
+    this.dropout = new Dropout(config.hidden_dropout_prob);
+    this.activation = activationOf(config);
   }
 
   forward(x: Tensor): Tensor {
@@ -54,8 +58,10 @@ class TransformerBlock extends Module {
 
   constructor(config: EncoderConfig) {
     super();
-    [this.attention, this.sa_layer_norm] = [new MultiHeadSelfAttention(config), norm(config)];
-    [this.ffn, this.output_layer_norm] = [new FFN(config), norm(config)];
+    this.attention = new MultiHeadSelfAttention(config);
+    this.sa_layer_norm = norm(config);
+    this.ffn = new FFN(config);
+    this.output_layer_norm = norm(config);
   }
 
   forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
@@ -66,13 +72,13 @@ class TransformerBlock extends Module {
   }
 }
 
-export class DistilBertModel extends Module implements Encoder {
+class DistilBertModel extends Module implements Encoder {
   embeddings: Embeddings;
   transformer: Stack;
 
   constructor(config: EncoderConfig) {
     super();
-    this.embeddings = new Embeddings(config);
+    this.embeddings = new Embeddings(config, { hasTokenTypes: false });
     this.transformer = new Stack(
       new ModuleList(range(config.num_hidden_layers).map(() => new TransformerBlock(config))),
     );
@@ -82,3 +88,41 @@ export class DistilBertModel extends Module implements Encoder {
     return this.transformer.forward(this.embeddings.forward(ids, undefined, layout), layout);
   }
 }
+
+/** The DistilBERT family. */
+export const DISTILBERT: EncoderFamily<'distilbert'> = {
+  kind: 'encoder',
+  modelType: 'distilbert',
+  title: 'DistilBERT',
+  classPrefix: 'DistilBert',
+  configKeys: {
+    hidden_size: 'dim',
+    num_hidden_layers: 'n_layers',
+    num_attention_heads: 'n_heads',
+    intermediate_size: 'hidden_dim',
+    hidden_act: 'activation',
+    hidden_dropout_prob: 'dropout',
+    attention_probs_dropout_prob: 'attention_dropout',
+  },
+  inputs: ['input_ids', 'attention_mask'],
+  blocks: 'transformer.layer',
+  maxTokens: (config) => config.max_position_embeddings,
+  createEncoder: (config) => new DistilBertModel(config),
+  heads: {
+    'text-classification': (config, labelCount) => [
+      firstToken,
+      ['pre_classifier', dense(config)],
+      (x) => x.relu(),
+      ['dropout', new Dropout(config.seq_classif_dropout)],
+      ['classifier', dense(config, config.hidden_size, labelCount)],
+    ],
+    'token-classification': labelHead,
+    'question-answering': (config) => spanHead(config, config.qa_dropout),
+    'masked-language-modeling': (config) =>
+      vocabularyHead(config, {
+        transform: 'vocab_transform',
+        norm: 'vocab_layer_norm',
+        decoder: 'vocab_projector',
+      }),
+  },
+};

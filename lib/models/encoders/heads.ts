@@ -1,69 +1,50 @@
-// Each family's head for each task, as the steps that it takes and the names of its layers.
+// The heads that several families share, as the steps that they take and the names of their layers.
 import { Dropout } from '../../nn/activations.js';
-import { gelu } from '../../nn/functional.js';
-import type { Linear } from '../../nn/linear.js';
 import type { Module } from '../../nn/module.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import type { EncoderConfig, TextTask } from './config.js';
+import type { EncoderConfig } from './config.js';
 import { activationOf, dense, norm } from './parts.js';
 
-/** A function, a new layer under its name in the model, or the name of a layer of the encoder. */
-export type Step = ((x: Tensor) => Tensor) | [name: string, layer: Module] | string;
+/** A function, a new layer under its name in the model, or the name of a layer that is there already. */
+export type HeadStep = ((x: Tensor) => Tensor) | [name: string, layer: Module] | string;
 
-const firstToken = (hidden: Tensor): Tensor => hidden.select(1, 0);
+/** Makes the steps from the last hidden states to the logits. */
+export type Head = (config: EncoderConfig, labelCount: number) => HeadStep[];
 
-export function headSteps(task: TextTask, config: EncoderConfig, labelCount: number): Step[] {
-  const { model_type: family, hidden_size: width } = config;
-  const dropout = (p: number = config.classifier_dropout ?? config.hidden_dropout_prob): Dropout =>
-    new Dropout(p);
-  const output = (count: number): Linear => dense(config, width, count);
-  switch (task) {
-    case 'token-classification':
-      return [
-        ['dropout', dropout()],
-        ['classifier', output(labelCount)],
-      ];
-    case 'question-answering':
-      return [
-        ['dropout', dropout(family === 'distilbert' ? config.qa_dropout : 0)],
-        ['qa_outputs', output(2)],
-      ];
-    case 'text-classification':
-      if (family === 'bert')
-        return [firstToken, 'bert.pooler', ['dropout', dropout()], ['classifier', output(labelCount)]];
-      if (family === 'roberta') {
-        return [
-          firstToken,
-          ['classifier.dropout', dropout()],
-          ['classifier.dense', dense(config)],
-          (x) => x.tanh(),
-          'classifier.dropout',
-          ['classifier.out_proj', output(labelCount)],
-        ];
-      }
-      return [
-        firstToken,
-        ['pre_classifier', dense(config)],
-        (x) => x.relu(),
-        ['dropout', dropout(config.seq_classif_dropout)],
-        ['classifier', output(labelCount)],
-      ];
-    case 'masked-language-modeling': {
-      const [transform, layerNorm, decoder] = {
-        bert: [
-          'cls.predictions.transform.dense',
-          'cls.predictions.transform.LayerNorm',
-          'cls.predictions.decoder',
-        ],
-        roberta: ['lm_head.dense', 'lm_head.layer_norm', 'lm_head.decoder'],
-        distilbert: ['vocab_transform', 'vocab_layer_norm', 'vocab_projector'],
-      }[family];
-      return [
-        [transform, dense(config)],
-        family === 'roberta' ? gelu : activationOf(config),
-        [layerNorm, norm(config)],
-        [decoder, output(config.vocab_size)],
-      ];
-    }
-  }
+/** From `[N, L, H]` to `[N, H]`. */
+export function firstToken(hidden: Tensor): Tensor {
+  return hidden.select(1, 0);
+}
+
+/** The dropout before a classifier. */
+export function classifierDropout(config: EncoderConfig): Dropout {
+  return new Dropout(config.classifier_dropout ?? config.hidden_dropout_prob);
+}
+
+/** Dropout, then a logit for each label. */
+export const labelHead: Head = (config, labelCount) => [
+  ['dropout', classifierDropout(config)],
+  ['classifier', dense(config, config.hidden_size, labelCount)],
+];
+
+/** For each token, the logits of an answer's start and end. */
+export function spanHead(config: EncoderConfig, dropout: number): HeadStep[] {
+  return [
+    ['dropout', new Dropout(dropout)],
+    ['qa_outputs', dense(config, config.hidden_size, 2)],
+  ];
+}
+
+/** For each token, a logit for each word of the vocabulary. */
+export function vocabularyHead(
+  config: EncoderConfig,
+  names: { transform: string; norm: string; decoder: string },
+  activation: (x: Tensor) => Tensor = activationOf(config),
+): HeadStep[] {
+  return [
+    [names.transform, dense(config)],
+    activation,
+    [names.norm, norm(config)],
+    [names.decoder, dense(config, config.hidden_size, config.vocab_size)],
+  ];
 }

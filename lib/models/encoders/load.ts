@@ -3,7 +3,8 @@ import type { Checkpoint } from '../../formats/checkpoint.js';
 import { readTokenizerFiles } from '../../formats/tokenizer-files.js';
 import { type Config, heritageOf } from '../../nn/heritage.js';
 import { splitName } from '../../nn/names.js';
-import { CLASS_SUFFIXES, labelsOf, taskOf, type TextTask } from './config.js';
+import { labelsOf } from '../../tasks/labels.js';
+import { taskOf, TASKS, type TextTask } from '../../tasks/registry.js';
 import { TextModel } from './text-model.js';
 
 const ENCODER_PART = /^(embeddings|encoder|transformer|pooler)\./;
@@ -15,10 +16,6 @@ export function hasFreshHead(model: TextModel): boolean {
   return (freshNames.get(model)?.length ?? 0) > 0;
 }
 
-export function isTextConfig({ model_type: type }: Config): boolean {
-  return type === 'bert' || type === 'roberta' || type === 'distilbert';
-}
-
 /** Loads the encoder, and the head too if it is for the same task and number of labels. */
 export function loadTextModel(
   checkpoint: Checkpoint,
@@ -26,12 +23,16 @@ export function loadTextModel(
   changes: Config,
 ): TextModel {
   const saved = checkpoint.config;
-  const config: Config = { ...saved, ...(task ? { architectures: [CLASS_SUFFIXES[task]] } : {}), ...changes };
+  const config: Config = {
+    ...saved,
+    ...(task ? { architectures: [TASKS[task].head.classSuffix] } : {}),
+    ...changes,
+  };
   if (changes.id2label) delete config.num_labels;
   // Whatever the file's type, the model holds float32.
   for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
   const model = new TextModel(config);
-  const isClassifier = model.task === 'text-classification' || model.task === 'token-classification';
+  const isClassifier = model.task !== undefined && TASKS[model.task].head.hasLabels === true;
   const isOtherHead =
     isClassifier &&
     ((taskOf(saved) ?? model.task) !== model.task || labelsOf(saved).length !== model.labels.length);
@@ -66,10 +67,11 @@ export function loadTextModel(
     // Scales suit the task that they were found on.
     keepsQuantization: fresh.length === 0 && taskOf(saved) === model.task,
   });
-  if (fresh.length > 0)
+  if (fresh.length > 0) {
     warn(
       `${checkpoint.location} has no weights for ${listSome([...new Set(fresh.map((name) => splitName(name)[0]))])}; they start untrained.`,
     );
+  }
   freshNames.set(model, fresh);
   Object.assign(heritageOf(model).files, readTokenizerFiles(checkpoint.folder));
   return model;

@@ -50,30 +50,31 @@ export class Embeddings extends Module {
   token_type_embeddings: Embedding | null;
   LayerNorm: LayerNorm;
   dropout: Dropout;
-  /** RoBERTa numbers the real tokens only, from just after its padding index. */
+  /** Set where only the real tokens are numbered, from just after this padding index. */
   private readonly positionsAfter: number | undefined;
 
-  constructor(config: EncoderConfig) {
+  constructor(config: EncoderConfig, options: { hasTokenTypes: boolean; positionsAfter?: number }) {
     super();
     const table = (rows: number, paddingIdx?: number): Embedding => {
       const embedding = new Embedding(rows, config.hidden_size, { paddingIdx });
       embedding.weight.detach().mul_(config.initializer_range);
       return embedding;
     };
-    this.positionsAfter = config.model_type === 'roberta' ? (config.pad_token_id ?? 1) : undefined;
+    this.positionsAfter = options.positionsAfter;
     this.word_embeddings = table(config.vocab_size, this.positionsAfter ?? config.pad_token_id ?? 0);
     this.position_embeddings = table(config.max_position_embeddings, this.positionsAfter);
-    this.token_type_embeddings = config.model_type === 'distilbert' ? null : table(config.type_vocab_size);
+    this.token_type_embeddings = options.hasTokenTypes ? table(config.type_vocab_size) : null;
     this.LayerNorm = norm(config);
     this.dropout = new Dropout(config.hidden_dropout_prob);
   }
 
   private positions(ids: Tensor): Tensor {
     const most = this.position_embeddings.numEmbeddings - (this.positionsAfter ?? -1) - 1;
-    if (ids.size(1) > most)
+    if (ids.size(1) > most) {
       throw new InputError(
         `The model takes at most ${most} tokens, but got ${ids.size(1)}. Truncate the text.`,
       );
+    }
     if (this.positionsAfter === undefined) return arange(ids.size(1), { device: ids.device });
     const real = ids.ne(this.positionsAfter).to('int64');
     return real.cumsum(1).mul(real).add(this.positionsAfter);

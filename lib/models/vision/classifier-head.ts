@@ -17,8 +17,9 @@ export function classCountOf(model: Module): number | undefined {
 /** Gives the model's last Linear layer new weights for `count` classes, and no quantizers. */
 export function replaceHead(model: Module, count: number): void {
   const head = headOf(model);
-  if (!head?.weight)
+  if (!head?.weight) {
     throw new InputError(`The model has no Linear layer to replace with one for ${count} classes.`);
+  }
   const { weight, bias } = new Linear(head.weight.size(1), count, {
     bias: Boolean(Reflect.get(head, 'bias')),
     dtype: head.weight.dtype,

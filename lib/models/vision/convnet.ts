@@ -2,11 +2,12 @@ import { withDefaults } from '../../common/objects.js';
 import { ReLU } from '../../nn/activations.js';
 import { Conv2d } from '../../nn/convolution.js';
 import { maxPool2d } from '../../nn/functional.js';
-import { heritageOf } from '../../nn/heritage.js';
+import { heritageOf, inputShapeIn, numberIn } from '../../nn/heritage.js';
 import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { BatchNorm2d } from '../../nn/normalization.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
+import type { VisionFamily } from './family.js';
 
 export interface ConvNetOptions {
   numClasses: number;
@@ -48,3 +49,11 @@ export class ConvNet extends Module {
     return this.fc2.forward(this.relu3.forward(this.fc1.forward(x.flatten(1))));
   }
 }
+
+/** The family of `ConvNet`. */
+export const CONVNET: VisionFamily = {
+  kind: 'vision',
+  modelType: 'convnet',
+  create: (config) =>
+    new ConvNet({ numClasses: numberIn(config, 'num_labels'), inputShape: inputShapeIn(config) }),
+};

@@ -8,6 +8,7 @@ import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { BatchNorm2d } from '../../nn/normalization.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import { imageOptions, type VisionFamily } from './family.js';
 import { convolution } from './resnet.js';
 
 export interface MobileNetV2Options {
@@ -89,3 +90,11 @@ export class MobileNetV2 extends Module {
     return this.classifier.forward(adaptiveAvgPool2d(this.features.forward(images), 1).flatten(1));
   }
 }
+
+/** The family of `MobileNetV2`. */
+export const MOBILENET_V2: VisionFamily = {
+  kind: 'vision',
+  modelType: 'mobilenet_v2',
+  create: (config) => new MobileNetV2(imageOptions(config)),
+  recognizes: (shapeOf) => shapeOf(/features\.17\.conv\.3\.weight$/) !== undefined,
+};

@@ -10,7 +10,8 @@ import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { BatchNorm2d } from '../../nn/normalization.js';
 import { AdaptiveAvgPool2d, MaxPool2d } from '../../nn/resizing.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import type { Shape, Tensor } from '../../tensor/tensor.js';
+import { type FindShape, imageOptions, type VisionFamily } from './family.js';
 
 export interface ResNetOptions {
   depth: 18 | 34 | 50 | 101 | 152;
@@ -19,6 +20,8 @@ export interface ResNetOptions {
   numClasses: number;
   inChannels: number;
 }
+
+type Variant = Pick<ResNetOptions, 'depth' | 'wide'>;
 
 const RESNET_BLOCKS = {
   18: [2, 2, 2, 2],
@@ -67,8 +70,10 @@ class BasicBlock extends Module {
 
   constructor(inputs: number, outputs: number, stride: number) {
     super();
-    [this.conv1, this.bn1] = [convolution(inputs, outputs, 3, stride), new BatchNorm2d(outputs)];
-    [this.conv2, this.bn2] = [convolution(outputs, outputs, 3), new BatchNorm2d(outputs)];
+    this.conv1 = convolution(inputs, outputs, 3, stride);
+    this.bn1 = new BatchNorm2d(outputs);
+    this.conv2 = convolution(outputs, outputs, 3);
+    this.bn2 = new BatchNorm2d(outputs);
     this.downsample = shortcut(inputs, outputs, stride);
   }
 
@@ -92,9 +97,12 @@ class Bottleneck extends Module {
 
   constructor(inputs: number, width: number, outputs: number, stride: number) {
     super();
-    [this.conv1, this.bn1] = [convolution(inputs, width, 1), new BatchNorm2d(width)];
-    [this.conv2, this.bn2] = [convolution(width, width, 3, stride), new BatchNorm2d(width)];
-    [this.conv3, this.bn3] = [convolution(width, outputs, 1), new BatchNorm2d(outputs)];
+    this.conv1 = convolution(inputs, width, 1);
+    this.bn1 = new BatchNorm2d(width);
+    this.conv2 = convolution(width, width, 3, stride);
+    this.bn2 = new BatchNorm2d(width);
+    this.conv3 = convolution(width, outputs, 1);
+    this.bn3 = new BatchNorm2d(outputs);
     this.downsample = shortcut(inputs, outputs, stride);
   }
 
@@ -128,14 +136,16 @@ export class ResNet extends Module {
       numClasses: 1000,
       inChannels: 3,
     });
-    if (!(depth in RESNET_BLOCKS) || (wide && depth < 50))
+    if (!(depth in RESNET_BLOCKS) || (wide && depth < 50)) {
       throw new InputError('A ResNet has a depth of 18, 34, 50, 101 or 152; a wide one at least 50.');
+    }
     this.conv1 = convolution(inChannels, 64, 7, 2);
     let channels = 64;
     [this.layer1, this.layer2, this.layer3, this.layer4] = RESNET_BLOCKS[depth].map((count, stage) => {
       const width = 64 << stage;
       const blocks = range(count).map((index) => {
-        const [inputs, stride] = [channels, stage > 0 && index === 0 ? 2 : 1];
+        const inputs = channels;
+        const stride = stage > 0 && index === 0 ? 2 : 1;
         channels = depth < 50 ? width : 4 * width;
         return depth < 50
           ? new BasicBlock(inputs, channels, stride)
@@ -146,7 +156,7 @@ export class ResNet extends Module {
     this.fc = new Linear(channels, numClasses);
     this.to({ memoryFormat: 'channels_last' });
     heritageOf(this).config = {
-      model_type: wide ? `wide_resnet${depth}_2` : `resnet${depth}`,
+      model_type: modelTypeOf({ depth, wide }),
       num_labels: numClasses,
       input_shape: [inChannels, 224, 224],
     };
@@ -170,3 +180,36 @@ export class ResNet extends Module {
     return this.fc.forward(this.avgpool.forward(features).flatten(1));
   }
 }
+
+function modelTypeOf({ depth, wide }: Variant): string {
+  return wide ? `wide_resnet${depth}_2` : `resnet${depth}`;
+}
+
+/** The third stage tells them apart: by its blocks' kind, their number and their width. */
+function variantIn(shapeOf: FindShape): Variant | undefined {
+  const inThirdStage = (rest: string): Shape | undefined =>
+    shapeOf(new RegExp(`(layer3|sections\\.2)\\.${rest}\\.weight$`));
+  const first = inThirdStage('0.conv1');
+  if (!first) return undefined;
+  const deepestFirst = inThirdStage('0.conv3') ? ([152, 101, 50] as const) : ([34, 18] as const);
+  const depth = deepestFirst.find((candidate) => inThirdStage(`${RESNET_BLOCKS[candidate][2] - 1}.conv1`));
+  return { depth: depth ?? deepestFirst[deepestFirst.length - 1], wide: first[0] === 512 };
+}
+
+function resnetFamily(variant: Variant): VisionFamily {
+  return {
+    kind: 'vision',
+    modelType: modelTypeOf(variant),
+    create: (config) => new ResNet({ ...variant, ...imageOptions(config) }),
+    recognizes(shapeOf) {
+      const found = variantIn(shapeOf);
+      return found?.depth === variant.depth && found.wide === variant.wide;
+    },
+  };
+}
+
+/** torchvision's ResNets, each under its own `model_type`. */
+export const RESNETS: VisionFamily[] = [
+  ...([18, 34, 50, 101, 152] as const).map((depth) => resnetFamily({ depth, wide: false })),
+  ...([50, 101] as const).map((depth) => resnetFamily({ depth, wide: true })),
+];

@@ -1,9 +1,8 @@
 import { z } from 'zod';
 import type { Block } from '../../algorithms/calibration/block.js';
-import { keepAllButLeast, pruneBySparseGpt, type SparsityTarget } from '../../algorithms/calibration/compensation.js';
+import type { SparsityTarget } from '../../algorithms/calibration/compensation.js';
 import { type InputStatistics, StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
 import type { Weighted } from '../../algorithms/calibration/mappings.js';
-import { applyMask } from '../../algorithms/pruning/masks.js';
 import { toList } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
 import { hasClass, isMatch } from '../../match/modules.js';
@@ -14,7 +13,7 @@ import type { Tensor } from '../../tensor/tensor.js';
 import { CalibratedModifier } from './calibrated.js';
 
 /** Prunes the Linear layers that `targets` name or hold. The output layer goes only by its own name. */
-abstract class CalibratedPruningModifier extends CalibratedModifier.with({
+export abstract class CalibratedPruningModifier extends CalibratedModifier.with({
   /** One for all, or one for each layer in the model's order. */
   sparsity: z.union([setting.fraction, z.array(setting.fraction)]).optional(),
   /** `N:M` prunes N of every M adjacent inputs; `0:0` is unstructured. */
@@ -39,8 +38,9 @@ abstract class CalibratedPruningModifier extends CalibratedModifier.with({
   protected override check(): void {
     const { pattern, sparsity } = this;
     if (!pattern && sparsity === undefined) this.fail([], "'sparsity' is missing.");
-    if (pattern && pattern[0] >= pattern[1])
+    if (pattern && pattern[0] >= pattern[1]) {
       this.fail(['maskStructure'], "'mask_structure' needs N below M.");
+    }
   }
 
   override initialize({ model }: ModifierContext): void {
@@ -71,11 +71,12 @@ abstract class CalibratedPruningModifier extends CalibratedModifier.with({
       const root = ordered.findLastIndex((other) => `${name}.`.startsWith(`${other}.`));
       if (root < 0 || !hasClass(module, /^Linear$/) || isMatch(name, module, this.ignore)) continue;
       const inputs = (module as Weighted).weight.size(1);
-      if (this.pattern && inputs % this.pattern[1] !== 0)
+      if (this.pattern && inputs % this.pattern[1] !== 0) {
         this.fail(
           ['maskStructure'],
           `${this.maskStructure} does not divide the ${inputs} inputs of ${name}.`,
         );
+      }
       this.sparsities.set(module, (Array.isArray(this.sparsity) ? this.sparsity[root] : this.sparsity) ?? 0);
     }
   }
@@ -99,29 +100,5 @@ abstract class CalibratedPruningModifier extends CalibratedModifier.with({
           pattern: this.pattern,
         }),
     });
-  }
-}
-
-/** SparseGPT (Frantar and Alistarh, 2023): prunes, and moves the other weights to make up for it. */
-export class SparseGPTModifier extends CalibratedPruningModifier.with({
-  blockSize: setting.count.default(128),
-  dampeningFrac: setting.nonNegative.default(0.01),
-}) {
-  protected readonly needsGram: boolean = true;
-
-  protected prune(weight: Tensor, inputs: InputStatistics, target: SparsityTarget): void {
-    const { blockSize, dampeningFrac, preserveSparsityMask: keepsZeros } = this;
-    pruneBySparseGpt(weight, inputs, target, { blockSize, dampeningFrac, keepsZeros });
-  }
-}
-
-/** Wanda (Sun et al., 2024): prunes each output's weights by `|weight| * ||input||`, and moves none. */
-export class WandaPruningModifier extends CalibratedPruningModifier {
-  protected readonly needsGram: boolean = false;
-
-  protected prune(weight: Tensor, inputs: InputStatistics, { sparsity, pattern }: SparsityTarget): void {
-    const scores = inputs.count > 0 ? weight.abs().mul(inputs.sumOfSquares.sqrt()) : weight.abs();
-    const [count, width] = pattern ?? [Math.trunc(sparsity * weight.size(1)), weight.size(1)];
-    applyMask(weight, keepAllButLeast(scores.reshape(-1, width), count, 1).reshape(weight.shape));
   }
 }

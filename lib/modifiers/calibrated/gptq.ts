@@ -26,10 +26,8 @@ export class GPTQModifier extends QuantizingModifier.with({
         layer.weight_fake_quant && hasClass(layer, /^Linear$/) && !isMatch(name, layer, this.ignore ?? []),
     );
     if (layers.length === 0) return;
-    const [nameOf, statistics] = [
-      new Map(layers.map(([name, layer]) => [layer, name])),
-      new StatisticsByLayer({ gram: true }),
-    ];
+    const nameOf = new Map(layers.map(([name, layer]) => [layer, name]));
+    const statistics = new StatisticsByLayer({ gram: true });
     observeWeights(layers, block);
     block.calibrate({
       layers: [...nameOf.keys()],
@@ -41,7 +39,7 @@ export class GPTQModifier extends QuantizingModifier.with({
           dampeningFrac: this.dampeningFrac,
           byActivation: Boolean(quantizer?.args.actorder ?? this.actorder),
         };
-        if (quantizer)
+        if (quantizer) {
           this.blaming(
             [],
             () =>
@@ -54,6 +52,7 @@ export class GPTQModifier extends QuantizingModifier.with({
               ),
             `for ${nameOf.get(layer)}, `,
           );
+        }
       },
     });
   }

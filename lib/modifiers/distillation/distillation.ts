@@ -48,8 +48,9 @@ export class DistillationModifier extends Modifier.with({
     { studentInputs, studentOutputs, teacherInputs = studentInputs }: LossInputs,
   ): Tensor {
     if (!this.teacher) return loss;
-    if (!teacherInputs || !studentOutputs)
+    if (!teacherInputs || !studentOutputs) {
       this.fail([], 'pass lossUpdate() the batch as { studentInputs, studentOutputs }.');
+    }
     const teacherOutputs = this.teach(this.teacher, teacherInputs);
     const keys =
       studentOutputs instanceof Tensor

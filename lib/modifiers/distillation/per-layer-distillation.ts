@@ -46,11 +46,12 @@ export class PerLayerDistillationModifier extends LayerModifier.with({
     this.found = this.layersOf(context.model, ['studentLayerNames', 'teacherLayerNames']);
     if (!this.teacher) return;
     this.teacherLayers = this.layersOf(this.teacher.model, ['teacherLayerNames', 'studentLayerNames']);
-    if (this.teacherLayers.length !== this.found.length)
+    if (this.teacherLayers.length !== this.found.length) {
       this.fail(
         ['teacherLayerNames'],
         `the student has ${this.found.length} layers to match, and the teacher ${this.teacherLayers.length}. Name pairs in 'student_layer_names' and 'teacher_layer_names'.`,
       );
+    }
   }
 
   override start({ model }: ModifierContext): void {
@@ -87,7 +88,7 @@ export class PerLayerDistillationModifier extends LayerModifier.with({
           ),
         ),
     );
-    if (this.projectFeatures && this.projections.length === 0)
+    if (this.projectFeatures && this.projections.length === 0) {
       this.adopt(
         students.map(
           (x, index) =>
@@ -95,17 +96,17 @@ export class PerLayerDistillationModifier extends LayerModifier.with({
         ),
         context,
       );
+    }
 
     const errors = students.map((x, index) => {
-      const [projected, target] = [
-        this.projectFeatures ? linear(x, this.projections[index]) : x,
-        targets[index],
-      ];
-      if (String(projected.shape) !== String(target.shape))
+      const projected = this.projectFeatures ? linear(x, this.projections[index]) : x;
+      const target = targets[index];
+      if (String(projected.shape) !== String(target.shape)) {
         this.fail(
           [],
           `'${this.found[index][0]}' gives [${projected.shape.join(', ')}], but the teacher's layer [${target.shape.join(', ')}].`,
         );
+      }
       const error = projected.sub(target).square().mean();
       return this.normalize ? error.div(target.square().mean().add(this.epsilon)) : error;
     });
@@ -124,7 +125,8 @@ export class PerLayerDistillationModifier extends LayerModifier.with({
 
   override end(): void {
     for (const taps of this.taps.splice(0)) taps.remove();
-    [this.projections, this.optimizer] = [[], undefined];
+    this.projections = [];
+    this.optimizer = undefined;
   }
 
   override finalize(): void {

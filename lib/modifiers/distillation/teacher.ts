@@ -1,9 +1,9 @@
-import { withQuantizers } from '../../algorithms/quantization/fake-quantize.js';
 import { resizeTensor } from '../../algorithms/thinning/surgery.js';
 import { InputError } from '../../common/errors.js';
 import { heritageOf } from '../../nn/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../../nn/inputs.js';
 import { inEvalMode, Module, type StateDict } from '../../nn/module.js';
+import { withQuantizers } from '../../nn/quantizer-mode.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { noGrad } from '../../tensor/scope.js';
 
@@ -42,13 +42,15 @@ export class Teacher {
   loadStateDict(state: StateDict | null): void {
     if (!this.isCopy || !state) return;
     // The copy is of the resumed model, which may have been thinned since the start.
-    for (const name of Object.keys(heritageOf(this.model).shapes ?? {}))
+    for (const name of Object.keys(heritageOf(this.model).shapes ?? {})) {
       resizeTensor(this.model, name, state[name].to(deviceOf(this.model)).clone());
+    }
     const { missingKeys, unexpectedKeys } = this.model.loadStateDict(state, { strict: false });
-    if (unexpectedKeys.length > 0)
+    if (unexpectedKeys.length > 0) {
       throw new InputError(
         "The run has removed layers that its teacher, 'self', needs. Resume with the starting checkpoint as the teacher.",
       );
+    }
     this.teachesInFloat = missingKeys.length > 0;
   }
 }

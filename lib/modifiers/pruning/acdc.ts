@@ -1,23 +1,28 @@
-import { wholePeriods } from '../../common/timetable.js';
+import { alternatingSchedule, phaseAt } from '../../algorithms/pruning/schedules.js';
 import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
-import { LevelPruningModifier } from './level-pruning.js';
+import { LEVEL_KEYS, levelPlan, type PruningPlan } from './plans.js';
+import { PruningModifier } from './pruning-modifier.js';
 
 /** Alternates dense and sparse phases of `update_frequency` epochs, beginning dense and ending sparse (Peste et al., 2021). */
-export class ACDCPruningModifier extends LevelPruningModifier.with({
+export class ACDCPruningModifier extends PruningModifier.with({
+  ...LEVEL_KEYS,
   compressionSparsity: setting.fraction,
   updateFrequency: setting.positive,
   momentumBufferReset: true,
 }) {
+  protected plan(): PruningPlan {
+    return levelPlan(this, this.compressionSparsity, alternatingSchedule(this));
+  }
+
   override update(context: ModifierContext): void {
-    const { epoch, optimizer } = context;
-    const phase = wholePeriods(epoch - Math.max(0, this.startEpoch), this.updateFrequency);
-    const isDense = phase % 2 === 0 && epoch < this.endEpoch - this.updateFrequency - 1e-9;
-    this.setMasks(isDense ? [] : this.largest(this.masks.weights, this.compressionSparsity), context);
+    super.update(context);
+    const isDense = this.plan().schedule(1, context) === 0;
     // Pruned weights have gathered momentum all through the sparse phase.
-    if (isDense && phase > 0 && this.momentumBufferReset)
-      optimizer?.mapState((values, name) =>
+    if (isDense && phaseAt(context.epoch, this) > 0 && this.momentumBufferReset) {
+      context.optimizer?.mapState((values, name) =>
         /^(momentum_buffer|exp_avg)$/.test(name) ? values.mul(0) : values,
       );
+    }
   }
 }

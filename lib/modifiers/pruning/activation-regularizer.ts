@@ -21,8 +21,9 @@ export class ASRegModifier extends LayerModifier.with({
   private taps: Taps | undefined;
 
   protected override check(): void {
-    if (Array.isArray(this.alpha) && this.alpha.length !== toList(this.layers).length)
+    if (Array.isArray(this.alpha) && this.alpha.length !== toList(this.layers).length) {
       this.fail(['alpha'], "a list in 'alpha' needs one number for each entry of 'layers'.");
+    }
   }
 
   override initialize({ model }: ModifierContext): void {

@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { InputError } from '../../common/errors.js';
+import { present } from '../../common/objects.js';
 import { inEvalMode } from '../../nn/module.js';
 import * as setting from '../../recipe/settings.js';
-import type { GradSampler, ModifierContext } from '../../schedule/context.js';
+import type { ModifierContext } from '../../schedule/context.js';
 import { zerosLike } from '../../tensor/create.js';
 import { tidy, withGrad } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
@@ -20,7 +21,7 @@ export function sampleGradients(
   { count, batchSize }: { count: number; batchSize?: number },
   use: (gradients: Tensor[]) => void,
 ): void {
-  const sampler = gradSampler as GradSampler;
+  const sampler = present(gradSampler);
   const saved = model
     .parameters()
     .map((parameter) => ({ parameter, grad: parameter.scopedGrad(), trains: parameter.requiresGrad }));
@@ -36,11 +37,14 @@ export function sampleGradients(
         });
         if (++taken === count) break;
       }
-      if (taken === before)
+      if (taken === before) {
         throw new InputError("gradSampler's batches() gave none. It must start over at each call.");
+      }
     }
   } finally {
-    for (const { parameter, grad, trains } of saved)
-      [parameter.requiresGrad, parameter.grad] = [trains, grad];
+    for (const { parameter, grad, trains } of saved) {
+      parameter.requiresGrad = trains;
+      parameter.grad = grad;
+    }
   }
 }

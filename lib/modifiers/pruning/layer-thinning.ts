@@ -1,15 +1,19 @@
 import { z } from 'zod';
 import type { ChannelGroup } from '../../algorithms/thinning/channel-groups.js';
-import { groupFromNames, sampleFor, tensorsByName, traceChannelGroups } from '../../algorithms/thinning/coupling.js';
+import {
+  groupFromNames,
+  sampleFor,
+  tensorsByName,
+  traceChannelGroups,
+} from '../../algorithms/thinning/coupling.js';
 import { selected } from '../../algorithms/thinning/surgery.js';
 import { applyCuts, planCuts } from '../../algorithms/thinning/thin.js';
-import type { Json } from '../../common/objects.js';
+import { type Json, present } from '../../common/objects.js';
 import { stepAtOrAfter } from '../../common/timetable.js';
 import type { Inputs } from '../../nn/inputs.js';
 import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import type { ModifierState } from '../../schedule/modifier.js';
-import type { Tensor } from '../../tensor/tensor.js';
 import { ParameterModifier } from '../parameter-modifier.js';
 
 /** Removes the channels that pruning has zeroed: at each of `update_epochs`, or else at any `start_epoch` and when the recipe ends. */
@@ -78,7 +82,8 @@ export class LayerThinningModifier extends ParameterModifier.with({
         ),
       ),
     ];
-    [this.timesThinned, this.hasConcluded] = [0, false];
+    this.timesThinned = 0;
+    this.hasConcluded = false;
   }
 
   private thin(context: ModifierContext): void {
@@ -93,8 +98,9 @@ export class LayerThinningModifier extends ParameterModifier.with({
       );
       applyCuts(model, cuts, sample);
       const tensors = tensorsByName(model);
-      for (const { name, dim, kept } of cuts)
-        context.narrow(tensors.get(name) as Tensor, (values) => selected(values, dim, kept));
+      for (const { name, dim, kept } of cuts) {
+        context.narrow(present(tensors.get(name)), (values) => selected(values, dim, kept));
+      }
     });
   }
 

@@ -1,10 +1,16 @@
 import { z } from 'zod';
-import { GradualPruningModifier } from './pruning-modifier.js';
+import { GRADUAL_KEYS, gradualPlan, type PruningPlan } from './plans.js';
+import { PruningModifier } from './pruning-modifier.js';
 
 /** Gradual magnitude pruning (Zhu and Gupta, 2017): the smallest weights go first. */
-export class GMPruningModifier extends GradualPruningModifier.with({
+export class GMPruningModifier extends PruningModifier.with({
+  ...GRADUAL_KEYS,
   scoreType: z.enum(['magnitude']).default('magnitude'),
-}) {}
+}) {
+  protected plan(): PruningPlan {
+    return gradualPlan(this);
+  }
+}
 
 /** SparseML's other name for `GMPruningModifier`. */
 export class MagnitudePruningModifier extends GMPruningModifier {}

@@ -1,20 +1,24 @@
+import { movementScores } from '../../algorithms/pruning/scorers.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { zerosLike } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
 import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { GradualPruningModifier } from './pruning-modifier.js';
+import { GRADUAL_KEYS, gradualPlan, type PruningPlan } from './plans.js';
+import { PruningModifier } from './pruning-modifier.js';
 
 /** Prunes the weights that training moves towards zero: the least sum of `-gradient * weight` (Sanh et al., 2020). */
-export class MovementPruningModifier extends GradualPruningModifier {
+export class MovementPruningModifier extends PruningModifier.with(GRADUAL_KEYS) {
+  protected plan(): PruningPlan {
+    return gradualPlan(this);
+  }
+
   override beforeStep({ epoch }: ModifierContext): void {
     if (this.endEpoch >= 0 && epoch >= this.endEpoch) return this.shadows.clear();
     untracked(() => {
       for (const [name, weight] of this.masks.parameters) {
-        const [gradient, movement] = [
-          weight.scopedGrad(),
-          this.shadows.get(name) ?? zerosLike(weight).keep(),
-        ];
+        const gradient = weight.scopedGrad();
+        const movement = this.shadows.get(name) ?? zerosLike(weight).keep();
         if (gradient) call('addcmul_', movement, gradient, weight, -1);
         this.shadows.set(name, movement);
       }
@@ -24,10 +28,7 @@ export class MovementPruningModifier extends GradualPruningModifier {
   /** Before any step, nothing has moved, and magnitudes decide. */
   protected override scores(): Tensor[] {
     const movements = [...this.shadows.values()];
-    if (movements.length === 0) return this.masks.weights;
-    // Masks go by magnitude, so the least movement must be 0.
-    const least = Math.min(...movements.map((movement) => movement.min().item()));
-    return movements.map((movement) => movement.sub(least));
+    return movements.length === 0 ? this.masks.weights : movementScores(movements);
   }
 
   /** @internal */

@@ -6,10 +6,12 @@ import { zerosLike } from '../../tensor/create.js';
 import { noGrad } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { gradSamplerKwargs, sampleGradients } from './gradient-samples.js';
-import { LevelPruningModifier } from './level-pruning.js';
+import { LEVEL_KEYS, levelPlan, type PruningPlan } from './plans.js';
+import { PruningModifier } from './pruning-modifier.js';
 
 /** At each update, drops the smallest weights and regrows as many where the gradient is largest (Evci et al., 2020). */
-export class RigLPruningModifier extends LevelPruningModifier.with({
+export class RigLPruningModifier extends PruningModifier.with({
+  ...LEVEL_KEYS,
   finalSparsity: setting.fraction,
   maskType: z.enum(['unstructured']).default('unstructured'),
   globalSparsity: false,
@@ -21,17 +23,22 @@ export class RigLPruningModifier extends LevelPruningModifier.with({
   numGrads: setting.count.default(1),
   gradSamplerKwargs,
 }) {
+  protected plan(): PruningPlan {
+    return levelPlan(this, this.finalSparsity);
+  }
+
   override get gradientNeed(): GradientNeed {
     return { count: this.numGrads, batchSize: this.gradSamplerKwargs?.batch_size };
   }
 
   protected override check(): void {
     super.check();
-    if (this.globalSparsity)
+    if (this.globalSparsity) {
       this.fail(
         ['globalSparsity'],
         "'sparsity_strategy' shares the sparsity out, so 'global_sparsity' must be false.",
       );
+    }
   }
 
   /** Without a sampler, the last step's; before any step, none. */
@@ -63,12 +70,13 @@ export class RigLPruningModifier extends LevelPruningModifier.with({
     );
     this.setMasks(this.largest(scores, sparsities), context);
     if (!this.momentumBufferReset) return;
-    for (const weight of weights)
+    for (const weight of weights) {
       noGrad(() =>
         context.optimizer?.mapState(
           (values, name) => (/^(momentum_buffer|exp_avg)/.test(name) ? values.mul(weight.ne(0)) : values),
           weight,
         ),
       );
+    }
   }
 }

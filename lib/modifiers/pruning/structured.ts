@@ -1,9 +1,15 @@
 import { z } from 'zod';
 import { MaskSet } from '../../algorithms/pruning/masks.js';
 import type { ChannelGroup, Member } from '../../algorithms/thinning/channel-groups.js';
-import { byChannel, groupFromNames, sampleFor, tensorsByName, traceChannelGroups } from '../../algorithms/thinning/coupling.js';
+import {
+  byChannel,
+  groupFromNames,
+  sampleFor,
+  tensorsByName,
+  traceChannelGroups,
+} from '../../algorithms/thinning/coupling.js';
 import { roundHalfEven, sum } from '../../common/numbers.js';
-import { toList } from '../../common/objects.js';
+import { present, toList } from '../../common/objects.js';
 import { uniqueParameters } from '../../match/parameters.js';
 import type { Parameter } from '../../nn/parameter.js';
 import * as setting from '../../recipe/settings.js';
@@ -11,11 +17,12 @@ import type { ModifierContext } from '../../schedule/context.js';
 import type { ModifierState } from '../../schedule/modifier.js';
 import { onesLike } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
-import type { Tensor } from '../../tensor/tensor.js';
-import { GradualPruningModifier } from './pruning-modifier.js';
+import { GRADUAL_KEYS, gradualPlan, type PruningPlan } from './plans.js';
+import { PruningModifier } from './pruning-modifier.js';
 
 /** Prunes whole filters or input channels by their L2 norm, the same ones in coupled layers. A pruned filter's bias and batch norm are zeroed too. */
-export class StructuredPruningModifier extends GradualPruningModifier.with({
+export class StructuredPruningModifier extends PruningModifier.with({
+  ...GRADUAL_KEYS,
   params: setting.names.default('__ALL_PRUNABLE__'),
   finalSparsity: setting.fraction,
   maskType: z.enum(['filter', 'channel']).default('filter'),
@@ -25,6 +32,10 @@ export class StructuredPruningModifier extends GradualPruningModifier.with({
   private named: string[] = [];
   /** Each group's channels before any thinning, which sparsity is a share of. */
   private fullSizes: Record<string, number> = {};
+
+  protected plan(): PruningPlan {
+    return gradualPlan(this);
+  }
 
   override get calibrationBatches(): number {
     return 1;
@@ -37,8 +48,9 @@ export class StructuredPruningModifier extends GradualPruningModifier.with({
 
   protected override check(): void {
     super.check();
-    if (this.globalSparsity)
+    if (this.globalSparsity) {
       this.fail(['globalSparsity'], "each group is pruned by itself, so 'global_sparsity' must be false.");
+    }
   }
 
   private isScored = ({ name, role }: Member): boolean => role === this.maskType && this.named.includes(name);
@@ -56,10 +68,11 @@ export class StructuredPruningModifier extends GradualPruningModifier.with({
     }
     // Only a name of its own prunes the model's inputs or its classes.
     const sparesInterface = toList(this.params).includes('__ALL_PRUNABLE__');
-    if (!given)
+    if (!given) {
       return traced.filter(
         (group) => group.members.some(this.isScored) && !(sparesInterface && group.isInterface),
       );
+    }
     return [
       ...given,
       ...this.named.filter((name) => !given.flat().includes(name)).map((name) => [name]),
@@ -96,11 +109,12 @@ export class StructuredPruningModifier extends GradualPruningModifier.with({
     this.named = this.parameterNames;
     const tensors = tensorsByName(context.model);
     const members = this.groups(context).flatMap((group) => this.masked(group));
-    if (members.length === 0)
+    if (members.length === 0) {
       this.fail(
         ['params'],
         `no Linear or convolution among 'params' has ${this.maskType}s that can be pruned.`,
       );
+    }
     this.masks = new MaskSet(
       uniqueParameters(members.map(({ name }) => [name, tensors.get(name) as Parameter])),
     );
@@ -113,23 +127,24 @@ export class StructuredPruningModifier extends GradualPruningModifier.with({
     for (const group of this.groups(context)) {
       const scored = group.members.filter(this.isScored);
       const norms = scored.map((member) =>
-        byChannel(weights.get(member.name) as Tensor, member, group.size).norm(2, { dim: 1 }),
+        byChannel(present(weights.get(member.name)), member, group.size).norm(2, { dim: 1 }),
       );
-      const full = (this.fullSizes[
-        `${scored[0].name} ${group.members.filter(({ role }) => role === 'filter')[0]?.name}`
-      ] ??= group.size);
+      const key = `${scored[0].name} ${group.members.find(({ role }) => role === 'filter')?.name}`;
+      this.fullSizes[key] ??= group.size;
+      const full = this.fullSizes[key];
       const count = Math.max(0, roundHalfEven(sparsity * full) - (full - group.size));
       const kept = call(
         'sparsetorch::magnitude_mask',
         norms.reduce((a, b) => a.add(b)),
         count,
       );
-      for (const { name, dim, offset, repeat } of this.masked(group))
+      for (const { name, dim, offset, repeat } of this.masked(group)) {
         masks
           .get(name)
           ?.narrow(dim, offset, group.size * repeat)
           .transpose(dim, -1)
           .mul_(kept.repeatInterleave(repeat));
+      }
     }
     this.setMasks([...masks.values()], context);
   }
@@ -142,7 +157,7 @@ export class StructuredPruningModifier extends GradualPruningModifier.with({
       member: members.filter(this.isScored)[0],
     }));
     const alive = groups.map(({ size, member }) =>
-      byChannel(weights.get(member.name) as Tensor, member, size)
+      byChannel(present(weights.get(member.name)), member, size)
         .ne(0)
         .any(1)
         .sum()

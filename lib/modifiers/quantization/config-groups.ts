@@ -1,6 +1,10 @@
 // llm-compressor's keys for saying what to quantize, and how.
 import { z } from 'zod';
-import { type QuantizationOptions, quantizationOptionsSchema, resolveArgs } from '../../algorithms/quantization/args.js';
+import {
+  type QuantizationOptions,
+  quantizationOptionsSchema,
+  resolveArgs,
+} from '../../algorithms/quantization/args.js';
 import { attachQuantizers, createQuantizers, type Scheme } from '../../algorithms/quantization/attach.js';
 import { InputError, warn } from '../../common/errors.js';
 import { isPlainObject, mapKeys, toList } from '../../common/objects.js';
@@ -60,17 +64,18 @@ export class ConfigGroups {
     { targets = 'Linear', configGroups, kvCacheScheme, scheme, ignore = [] }: GroupSettings,
     parse: Parse,
   ) {
-    if (scheme !== undefined && configGroups)
+    if (scheme !== undefined && configGroups) {
       throw new InputError("give either 'scheme' or 'config_groups', not both.");
+    }
     const given =
       typeof scheme === 'string' ? { [scheme]: [...toList(targets)] } : (scheme ?? configGroups ?? {});
     this.groups = Object.entries(given).map(([name, group]) => {
       const path = scheme === undefined ? ['configGroups', name] : ['scheme'];
       const preset = (): Preset => PRESETS[parse(z.enum(Object.keys(PRESETS)), name.toUpperCase(), path)];
       const read = parse(groupSchema, Array.isArray(group) ? { ...preset(), targets: group } : group, path);
-      const [input, weight, output] = [read.inputActivations, read.weights, read.outputActivations].map(
-        (options) => options && resolveArgs(options),
-      );
+      const input = read.inputActivations && resolveArgs(read.inputActivations);
+      const weight = read.weights && resolveArgs(read.weights);
+      const output = read.outputActivations && resolveArgs(read.outputActivations);
       return { targets: toList(read.targets ?? targets), scheme: { input, weight, output } };
     });
     this.kvCache =
@@ -108,20 +113,23 @@ export class ConfigGroups {
     for (const { targets } of this.groups) {
       const missing = targets.filter(matchesNothing);
       const message = `the target '${missing[0]}' matches no layer of the model.`;
-      if (missing.length === targets.length)
+      if (missing.length === targets.length) {
         throw new InputError(
           message +
             suggest(missing[0], new Set(named.flatMap(([name, module]) => [module.classNames()[0], name]))),
         );
+      }
       if (missing.length > 0) warn(message);
     }
-    if (this.kvCache && !named.some(([, module]) => hasClass(module, /^CacheTap$/)))
+    if (this.kvCache && !named.some(([, module]) => hasClass(module, /^CacheTap$/))) {
       throw new InputError("'kv_cache_scheme' needs a language model with a KV cache.");
+    }
     for (const [name, module] of named) createQuantizers(name, module, this.schemeOf(name, module) ?? {});
   }
 
   attach(model: Module): void {
-    for (const [name, module] of model.namedModules())
+    for (const [name, module] of model.namedModules()) {
       attachQuantizers(module, createQuantizers(name, module, this.schemeOf(name, module) ?? {}));
+    }
   }
 }

@@ -1,6 +1,10 @@
 // QuantizationModifier's key sets, and the scheme that each gives a module.
 import { z } from 'zod';
-import { type QuantizationOptions, quantizationOptionsSchema, resolveArgs } from '../../algorithms/quantization/args.js';
+import {
+  type QuantizationOptions,
+  quantizationOptionsSchema,
+  resolveArgs,
+} from '../../algorithms/quantization/args.js';
 import type { Scheme } from '../../algorithms/quantization/attach.js';
 import { CONV_OR_LINEAR } from '../../algorithms/quantization/prepare.js';
 import { QATWrapper, type QuantizationHints } from '../../algorithms/quantization/qat-wrapper.js';
@@ -141,8 +145,9 @@ export function submodulePlanner(
           }
         : undefined;
     }
-    if (isAmong(settings.customQuantizableModuleTypes))
+    if (isAmong(settings.customQuantizableModuleTypes)) {
       return { input: activation, weight, output: activation };
+    }
     const isNorm =
       isAmong(['LayerNorm', 'GroupNorm']) || (!excludeBatchnorm && hasClass(module, /^BatchNorm/));
     return isNorm ? { output: outputIf(undefined) } : undefined;

@@ -16,7 +16,15 @@ import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { Modifier } from '../../schedule/modifier.js';
 import { ConfigGroups, GROUP_KEYS, usesConfigGroups } from './config-groups.js';
-import { covers, isWrapped, type Planner, SCHEME_KEYS, schemePlanner, SUBMODULE_KEYS, submodulePlanner } from './quantization-keys.js';
+import {
+  covers,
+  isWrapped,
+  type Planner,
+  SCHEME_KEYS,
+  schemePlanner,
+  SUBMODULE_KEYS,
+  submodulePlanner,
+} from './quantization-keys.js';
 
 const BUILT_IN_FUSERS = ['conv_bn_relus', 'none', 'no_fuse'];
 
@@ -89,9 +97,11 @@ export class QuantizationModifier extends Modifier.with({
     this.groups = usesConfigGroups(this)
       ? this.blaming([], () => new ConfigGroups(this, this.parser()))
       : undefined;
-    const [first, second] = [this.givenOf(SUBMODULE_KEYS), this.givenOf({ ...SCHEME_KEYS, ...GROUP_KEYS })];
-    if (this.groups?.isEmpty)
+    const first = this.givenOf(SUBMODULE_KEYS);
+    const second = this.givenOf({ ...SCHEME_KEYS, ...GROUP_KEYS });
+    if (this.groups?.isEmpty) {
       this.fail([], "say how to quantize with 'scheme', such as W8A8, or with 'config_groups'.");
+    }
     if (first && second) {
       this.fail(
         [second],
@@ -100,11 +110,13 @@ export class QuantizationModifier extends Modifier.with({
     }
     for (const key of ['disableQuantizationObserverEpoch', 'freezeBnStatsEpoch'] as const) {
       const epoch = this[key] ?? -1;
-      if (epoch >= 0 && epoch < this.startEpoch)
+      if (epoch >= 0 && epoch < this.startEpoch) {
         this.fail([key], `'${snakeCase(key)}' (${epoch}) is before 'start_epoch' (${this.startEpoch}).`);
+      }
     }
-    if (this.endEpoch >= 0)
+    if (this.endEpoch >= 0) {
       this.fail(['endEpoch'], "quantization lasts for good, so it takes no 'end_epoch'.");
+    }
     this.planner(true);
   }
 
@@ -175,8 +187,9 @@ export class QuantizationModifier extends Modifier.with({
         `'${missing}' matches no module of the model.${suggest(missing, known)}${hint}`,
       );
     }
-    for (const { name, module, scheme } of this.plan(model))
+    for (const { name, module, scheme } of this.plan(model)) {
       this.blaming([], () => createQuantizers(name, module, scheme));
+    }
     this.fuser(model);
     if (this.numCalibrationSteps && !calibrationData) {
       this.fail(
@@ -226,8 +239,9 @@ export class QuantizationModifier extends Modifier.with({
     this.observersDisabled = this.statisticsFrozen = false;
     this.quantize(model, optimizer !== undefined);
     // An earlier recipe may have frozen scales that now must follow new weights.
-    for (const { module } of this.plan(model))
+    for (const { module } of this.plan(model)) {
       for (const quantizer of ownQuantizers(module)) quantizer.observerEnabled = true;
+    }
     if (!calibrationData || this.numCalibrationSteps === 0) return;
     calibrate(model, takeBatches(calibrationData, this.numCalibrationSteps));
   }

@@ -78,8 +78,9 @@ export class LearningRateModifier extends OptimizerOptionModifier.with({
 
   protected override check(): void {
     const kwargs = mapKeys(this.lrKwargs, snakeCase);
-    if (this.initLr === undefined && kwargs.initial_learning_rate === undefined)
+    if (this.initLr === undefined && kwargs.initial_learning_rate === undefined) {
       this.fail([], "'init_lr' is missing.");
+    }
     this.curve = setting.validate(CURVES[this.lrClass], kwargs, ({ path, message }) =>
       this.fail(['lrKwargs', ...path], `in 'lr_kwargs' of ${this.lrClass}, ${message}`),
     );

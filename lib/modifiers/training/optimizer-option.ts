@@ -28,11 +28,12 @@ export abstract class OptimizerOptionModifier extends Modifier.with({
   override initialize({ optimizer }: ModifierContext): void {
     const count = optimizer?.paramGroups.length ?? Infinity;
     const beyond = this.paramGroups?.find((index) => index >= count);
-    if (beyond !== undefined)
+    if (beyond !== undefined) {
       this.fail(
         ['paramGroups'],
         `there is no parameter group ${beyond}; the optimizer has ${count}, numbered from 0.`,
       );
+    }
   }
 
   private claim(context: ModifierContext, endStep: number): void {

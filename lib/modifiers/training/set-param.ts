@@ -1,49 +1,8 @@
-import { z } from 'zod';
-import { type Interpolation, INTERPOLATIONS } from '../../algorithms/pruning/scheduler.js';
-import { messageOf } from '../../common/errors.js';
-import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
-import { tensor } from '../../tensor/create.js';
-import { noGrad } from '../../tensor/scope.js';
-import type { Nested, Tensor } from '../../tensor/tensor.js';
-import { ParameterModifier } from '../parameter-modifier.js';
-
-const values = z.union([setting.numeric(), z.array(z.json())]);
-
-abstract class ParamValueModifier extends ParameterModifier.with({
-  params: setting.names,
-  paramsStrict: true,
-}) {
-  override initialize({ model }: ModifierContext): void {
-    this.parameters = this.findParameters(model, this.params, ['params'], { strict: this.paramsStrict });
-  }
-
-  /** A setting as a tensor: one number, or one for each element. */
-  protected valueOfSetting(key: string): Tensor {
-    let value: Tensor;
-    try {
-      value = tensor(Reflect.get(this, key) as Nested<number>, { dtype: 'float64' });
-    } catch (error) {
-      return this.fail([key], messageOf(error));
-    }
-    const misfit = this.parameters.find(
-      ([, { shape }]) => value.ndim > 0 && String(shape) !== String(value.shape),
-    );
-    if (misfit)
-      this.fail(
-        [key],
-        `the value has shape [${value.shape.join(', ')}], but ${misfit[0]} has [${misfit[1].shape.join(', ')}].`,
-      );
-    return value;
-  }
-
-  protected assign(value: Tensor): void {
-    for (const [, parameter] of this.parameters) noGrad(() => parameter.copy_(value));
-  }
-}
+import { parameterValues, ParamValueModifier } from './param-value.js';
 
 /** Sets parameters to `val` at its start. */
-export class SetParamModifier extends ParamValueModifier.with({ val: values }) {
+export class SetParamModifier extends ParamValueModifier.with({ val: parameterValues }) {
   override initialize(context: ModifierContext): void {
     super.initialize(context);
     this.valueOfSetting('val');
@@ -51,31 +10,5 @@ export class SetParamModifier extends ParamValueModifier.with({ val: values }) {
 
   override start(): void {
     this.assign(this.valueOfSetting('val'));
-  }
-}
-
-/** Moves parameters from `init_val` to `final_val`. */
-export class GradualParamModifier extends ParamValueModifier.with({
-  initVal: values,
-  finalVal: values,
-  updateFrequency: setting.epoch.default(-1),
-  interFunc: z.enum(Object.keys(INTERPOLATIONS) as Interpolation[]).default('linear'),
-}) {
-  protected override check(): void {
-    if (this.endEpoch < 0) this.fail(['endEpoch'], "'end_epoch' must say when 'final_val' is reached.");
-  }
-
-  override initialize(context: ModifierContext): void {
-    super.initialize(context);
-    for (const key of ['initVal', 'finalVal']) this.valueOfSetting(key);
-  }
-
-  override update({ progress }: ModifierContext): void {
-    this.assign(
-      this.valueOfSetting('initVal').lerp(
-        this.valueOfSetting('finalVal'),
-        INTERPOLATIONS[this.interFunc](progress),
-      ),
-    );
   }
 }

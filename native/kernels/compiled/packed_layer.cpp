@@ -25,12 +25,12 @@ at::Tensor wordsOf(const at::Tensor& weight, const InstructionSet& target) {
 }  // namespace
 
 double PackedLayer::workShareOn(const InstructionSet& target, const at::Tensor& weight) {
-  return PackedMatrix(wordsOf(weight, target), target).workShare();
+  return PackedMatrix(wordsOf(weight, target)).workShare();
 }
 
 PackedLayer::PackedLayer(const at::Tensor& weight, const at::Tensor& bias,
                          const std::optional<Integers>& integers)
-    : shape_(weight.sizes().vec()), matrix_(wordsOf(weight, instructionSet()), instructionSet()) {
+    : shape_(weight.sizes().vec()), matrix_(wordsOf(weight, instructionSet())) {
   TORCH_INTERNAL_ASSERT(instructionSet().codesPerWord == layerLoops().codesPerWord);
   starts_ = biases_ = bias.defined() ? bias.contiguous() : at::zeros({outputs()}, at::kFloat);
   if (!integers) return;

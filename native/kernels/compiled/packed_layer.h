@@ -4,6 +4,7 @@
 #include <span>
 
 #include "kernels/compiled/packed_matrix.h"
+#include "kernels/support/instruction_sets.h"
 
 namespace sparsetorch {
 

@@ -9,6 +9,10 @@
 
 namespace sparsetorch {
 
+// Above these shares of non-zero words, the dense kernel's reuse of registers wins.
+constexpr double kDensestSparseFloats = 0.55;
+constexpr double kDensestSparseCodes = 0.7;
+
 struct PackedMatrix::Source {
   const int32_t* words;
   int64_t rowStride, depthStride;
@@ -60,9 +64,8 @@ void PackedMatrix::pack(const Source& given, double densestSparse, Storage& stor
   }
 }
 
-PackedMatrix::PackedMatrix(const at::Tensor& words, const InstructionSet& target) {
-  const double densestSparse = std::getenv("TMP_LIMIT") ? atof(std::getenv("TMP_LIMIT")) :
-      words.is_floating_point() ? target.densestSparseFloats : target.densestSparseCodes;
+PackedMatrix::PackedMatrix(const at::Tensor& words) {
+  const double densestSparse = words.is_floating_point() ? kDensestSparseFloats : kDensestSparseCodes;
   const int64_t rows = words.size(0), depth = words.size(1);
   // Each chunk reads the input again, so they are small only where many threads need work.
   const int64_t mostRows = at::get_num_threads() > 4 ? kMostChunkRows / 4 : kMostChunkRows;

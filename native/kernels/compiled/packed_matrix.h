@@ -4,7 +4,7 @@
 
 #include <vector>
 
-#include "kernels/support/instruction_sets.h"
+#include "kernels/cpu/layers.h"
 
 namespace sparsetorch {
 
@@ -12,7 +12,7 @@ namespace sparsetorch {
 class PackedMatrix {
  public:
   // `words` is [rows, depth], float32 or int32, of any strides.
-  PackedMatrix(const at::Tensor& words, const InstructionSet& target);
+  explicit PackedMatrix(const at::Tensor& words);
   PackedMatrix(const PackedMatrix&) = delete;
 
   const std::vector<Chunk>& chunks() const { return chunks_; }

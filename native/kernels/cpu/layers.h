@@ -38,7 +38,7 @@ struct Quantizer {
   float high;
 };
 
-// lib/compiler/steps.ts has the same order.
+// lib/graph/operators/steps.ts has the same order.
 enum class StepKind { clamp, quantize, residual, gelu, geluTanh, silu, hardswish, count };
 
 struct Step {

@@ -12,13 +12,9 @@ namespace {
 
 enum Width { kBaseline, kAvx2, kAvx512, kVnni };
 
-// In the order of Width. docs/inference.md says how the two limits were measured.
-constexpr std::array<InstructionSet, 4> kInstructionSets = {{
-    {"baseline", 4, 0.55, 0.55},
-    {"avx2", 2, 0.55, 0.55},
-    {"avx512", 2, 0.55, 0.55},
-    {"vnni", 4, 0.55, 0.55},
-}};
+// In the order of Width.
+constexpr std::array<InstructionSet, 4> kInstructionSets = {
+    {{"baseline", 4}, {"avx2", 2}, {"avx512", 2}, {"vnni", 4}}};
 
 // Follows libtorch's own choice, and so its ATEN_CPU_CAPABILITY variable too.
 Width widestAvailable() {

@@ -12,9 +12,6 @@ struct InstructionSet {
   std::string_view name;
   // The integer codes that one 32-bit word holds.
   int codesPerWord;
-  // Above this share of non-zero words in a block, the dense kernel is faster.
-  double densestSparseFloats;
-  double densestSparseCodes;
 };
 
 // Throws for a name that is not "baseline", "avx2", "avx512" or "vnni".

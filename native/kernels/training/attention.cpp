@@ -4,9 +4,9 @@
 #include <torch/csrc/autograd/custom_function.h>
 #include <torch/library.h>
 
-#include "kernels/training/dropping.h"
 #include "kernels/support/panel_work.h"
 #include "kernels/support/tuned.h"
+#include "kernels/training/dropping.h"
 
 namespace sparsetorch {
 namespace {

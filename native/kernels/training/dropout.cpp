@@ -9,8 +9,8 @@
 
 #include <mutex>
 
-#include "kernels/training/dropping.h"
 #include "kernels/support/tuned.h"
+#include "kernels/training/dropping.h"
 
 namespace sparsetorch {
 namespace {

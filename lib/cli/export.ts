@@ -1,0 +1,92 @@
+import { type Command, Option } from 'commander';
+import { InputError } from '../common/errors.js';
+import { range } from '../common/numbers.js';
+import { keysOf } from '../common/objects.js';
+import { Tokenizer } from '../data/tokenizer.js';
+import { EXPORT_FORMATS } from '../deployment/formats.js';
+import { fromPretrained } from '../models/pretrained.js';
+import { sampleInputs } from '../models/sample-inputs.js';
+import { abilitiesOf } from '../nn/abilities.js';
+import { heritageOf } from '../nn/heritage.js';
+import type { Inputs } from '../nn/inputs.js';
+import type { Module } from '../nn/module.js';
+import { setUp } from '../setup/setup.js';
+import { canonicalTask } from '../tasks/registry.js';
+import { loadImages } from '../training/image-classification.js';
+import { count } from './flags.js';
+import { report, table } from './output.js';
+
+interface Flags {
+  task?: string;
+  archKey?: string;
+  datasetPath?: string;
+  imageSize?: number;
+  outputDir: string;
+  convertQat?: boolean;
+  json?: boolean;
+}
+
+type FormatName = keyof typeof EXPORT_FORMATS;
+
+/** Two texts of unequal length, so that the check covers padding. */
+async function sampleTexts(model: Module, source: string): Promise<Inputs> {
+  const tokenizer = Tokenizer.fromFiles(heritageOf(model).files, source);
+  const padded = tokenizer.pad([
+    await tokenizer.encode('Where does the river end?', { pair: 'It ends in the sea.', maxLength: 16 }),
+    await tokenizer.encode('A short one.', { maxLength: 8 }),
+  ]);
+  const { textInputs = [] } = abilitiesOf(model);
+  return Object.fromEntries(Object.entries(padded).filter(([name]) => textInputs.includes(name)));
+}
+
+async function sampleOf(model: Module, source: string, { datasetPath, imageSize }: Flags): Promise<Inputs> {
+  if (abilitiesOf(model).encoder) return sampleTexts(model, source);
+  if (datasetPath === undefined) return sampleInputs(model, { batchSize: 2, imageSize });
+  const { validation } = await loadImages(datasetPath, model, imageSize);
+  const batch = await validation.batch(range(Math.min(4, validation.length)), { training: false, seed: 0 });
+  return batch.inputs;
+}
+
+async function run(source: string, format: FormatName, flags: Flags): Promise<void> {
+  const { task, archKey, outputDir, convertQat, json } = flags;
+  await setUp();
+  const model = fromPretrained<Module>(source, { archKey });
+  const { encoder } = abilitiesOf(model);
+  if (task !== undefined && encoder && encoder.task !== canonicalTask(task)) {
+    const head = encoder.task ? `a head for ${encoder.task}` : 'no head';
+    throw new InputError(`${source} has ${head}, not one for ${task}. Fine-tune it first.`);
+  }
+  const sample = await sampleOf(model, source, flags);
+  const outcome = await EXPORT_FORMATS[format](model, outputDir, { sample, convertQat });
+  report(json, outcome.report, () => table(outcome.rows, 2));
+}
+
+function withSharedFlags(command: Command): Command {
+  return command
+    .option('--task <name>', "for a text model; by default its head's")
+    .option('--arch-key <name>', 'for a bare weights file')
+    .option('--image-size <pixels>', "the input's side (default: the checkpoint's)", count)
+    .option('--dataset-path <folder>', 'real inputs to check with')
+    .option('--output-dir <folder>', 'where to write', 'deployment')
+    .option('--convert-qat', 'write integer operators, not QuantizeLinear/DequantizeLinear pairs')
+    .option('--json', 'print JSON');
+}
+
+/** Adds `export`, and `export-onnx` with SparseML's flags. */
+export function addExport(program: Command): void {
+  const format = new Option('--format <name>', 'what to write').choices(keysOf(EXPORT_FORMATS));
+  withSharedFlags(program.command('export <checkpoint>').addOption(format.makeOptionMandatory()))
+    .description('write a checkpoint for deployment, and check the files')
+    .action((source: string, flags: Flags & { format: FormatName }) => run(source, flags.format, flags));
+
+  const onnx = program
+    .command('export-onnx')
+    .description('write a checkpoint as ONNX, and check the file')
+    .option('--model-path <path>', 'the checkpoint')
+    .option('--checkpoint-path <path>', 'the same as --model-path');
+  withSharedFlags(onnx).action((flags: Flags & { modelPath?: string; checkpointPath?: string }) => {
+    const source = flags.modelPath ?? flags.checkpointPath;
+    if (source === undefined) throw new InputError('Say what to export with --model-path.');
+    return run(source, 'onnx', flags);
+  });
+}

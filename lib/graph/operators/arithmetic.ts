@@ -1,0 +1,124 @@
+import { range } from '../../common/numbers.js';
+import { bytesPerElement, type DType, isFloat } from '../../tensor/dtype.js';
+import { argumentOf, haveOneShape } from '../editor.js';
+import { type Node, Value } from '../graph.js';
+import { binary, clamped, elementwise, type Formula, formula, type Typed, unary } from './formula.js';
+import type { Args, Builder, Lowering, Operand } from './lowering.js';
+import type { Step } from './steps.js';
+import type { Operators } from './traits.js';
+
+const logical =
+  (opType: string, arity: number): Lowering =>
+  (b, args, out) => {
+    if (out.dtype !== 'bool') b.refuse('it is exported for booleans only');
+    return b.op(
+      opType,
+      range(arity).map((index) => b.operand(args.at(index), 'bool')),
+    );
+  };
+
+function scaled(b: Builder, name: string, alpha: Operand | undefined, n: Typed): string {
+  return alpha === undefined || alpha === 1 ? name : b.op('Mul', [name, n(alpha)]);
+}
+
+/** The dtype that libtorch compares two operands in. */
+function commonDtype(first: Value, second: Operand): DType {
+  const isFraction = typeof second === 'number' && !Number.isInteger(second);
+  const scalarDtype = isFraction && !isFloat(first.dtype) ? 'float32' : first.dtype;
+  const other = second instanceof Value ? second.dtype : scalarDtype;
+  const rank = (dtype: DType): number => (isFloat(dtype) ? 16 : 0) + bytesPerElement(dtype);
+  const wider = rank(other) > rank(first.dtype) ? other : first.dtype;
+  return rank(wider) < 4 ? 'int32' : wider;
+}
+
+const comparison =
+  (opType: string, negated: boolean = false): Lowering =>
+  (b, { self, other }) => {
+    const result = b.op(
+      opType,
+      [self, other].map((operand) => b.operand(operand, commonDtype(self, other))),
+    );
+    return negated ? b.op('Not', [result]) : result;
+  };
+
+function divide(b: Builder, { self, other }: Args, out: Value, rounding: string | null | undefined): string {
+  if (!rounding) return b.op('Div', [b.operand(self, out.dtype), b.operand(other, out.dtype)]);
+  const quotient = b.op('Div', [b.operand(self, 'float64'), b.operand(other, 'float64')]);
+  const whole = b.cast(rounding === 'floor' ? b.op('Floor', [quotient]) : quotient, 'float64', 'int64');
+  return b.cast(whole, 'int64', out.dtype);
+}
+
+/** ONNX Runtime selects numbers only. */
+function select(b: Builder, condition: Value, chosen: Operand, other: Operand, { dtype }: Value): string {
+  const through = dtype === 'bool' ? 'int32' : dtype;
+  const operands = [b.operand(condition, 'bool'), b.operand(chosen, through), b.operand(other, through)];
+  return b.cast(b.op('Where', operands), through, dtype);
+}
+
+/** Adding a tensor of the layer's own shape is a residual connection. */
+function residualStep(node: Node, input: Value): Step | undefined {
+  const residual = node.args[node.args[0] === input ? 1 : 0];
+  const fits = residual instanceof Value && residual.dtype === 'float32' && argumentOf(node, 'alpha') === 1;
+  return fits && haveOneShape(input, node.outputs[0]) ? { kind: 'residual', residual } : undefined;
+}
+
+const multiplication: Lowering = (b, args, out, outputs) => {
+  const lower = out.dtype === 'bool' ? logical('And', 2) : binary('Mul');
+  return lower(b, args, out, outputs);
+};
+
+const remainder: Formula = (b, x, n, args) =>
+  b.op('Sub', [x, b.op('Mul', [n(args.other), divide(b, args, args.self, 'floor')])]);
+
+const interpolation: Formula = (b, x, n, args) =>
+  b.op('Add', [x, b.op('Mul', [b.op('Sub', [n(args.at(1)), x]), n(args.at(2))])]);
+
+const SAME_NAME = 'Neg Abs Sign Sqrt Reciprocal Exp Log Sin Cos Erf Round Floor Ceil'.split(' ');
+
+/** The operator table's arithmetic, comparisons and logic. */
+export const ARITHMETIC_OPERATORS: Operators = {
+  ...Object.fromEntries(SAME_NAME.map((opType) => [opType.toLowerCase(), elementwise(unary(opType))])),
+  add: elementwise(
+    formula((b, x, n, args) => b.op('Add', [x, scaled(b, n(args.other), args.get('alpha'), n)])),
+    residualStep,
+  ),
+  sub: elementwise(
+    formula((b, x, n, args) => b.op('Sub', [x, scaled(b, n(args.other), args.get('alpha'), n)])),
+  ),
+  rsub: elementwise(
+    formula((b, x, n, args) => b.op('Sub', [n(args.other), scaled(b, x, args.get('alpha'), n)])),
+  ),
+  mul: elementwise(multiplication),
+  'div true_divide': elementwise((b, args, out) =>
+    divide(b, args, out, args.get<string | null>('rounding_mode')),
+  ),
+  floor_divide: elementwise((b, args, out) => divide(b, args, out, 'floor')),
+  remainder: elementwise(formula(remainder)),
+  pow: elementwise(binary('Pow')),
+  maximum: elementwise(binary('Max')),
+  minimum: elementwise(binary('Min')),
+  square: elementwise(formula((b, x) => b.op('Mul', [x, x]))),
+  rsqrt: elementwise(formula((b, x) => b.op('Reciprocal', [b.op('Sqrt', [x])]))),
+  log2: elementwise(formula((b, x, n) => b.op('Div', [b.op('Log', [x]), n(Math.LN2)]))),
+  exp2: elementwise(formula((b, x, n) => b.op('Pow', [n(2), x]))),
+  lerp: elementwise(formula(interpolation)),
+  'clamp clip clamp_min clamp_max': elementwise(
+    formula((b, x, n, args) => clamped(b, x, n, args.get('min'), args.get('max'))),
+  ),
+
+  eq: elementwise(comparison('Equal')),
+  ne: elementwise(comparison('Equal', true)),
+  lt: elementwise(comparison('Less')),
+  le: elementwise(comparison('LessOrEqual')),
+  gt: elementwise(comparison('Greater')),
+  ge: elementwise(comparison('GreaterOrEqual')),
+  'logical_and __and__ bitwise_and': elementwise(logical('And', 2)),
+  'logical_or __or__ bitwise_or': elementwise(logical('Or', 2)),
+  'logical_not bitwise_not': elementwise(logical('Not', 1)),
+  isnan: elementwise((b, { self }) => b.op('IsNaN', [b.input(self)])),
+  isfinite: elementwise((b, { self }) =>
+    b.op('Less', [b.op('Abs', [b.input(self)]), b.literal(Infinity, self.dtype)]),
+  ),
+  where: elementwise((b, args, out) => select(b, args.at(0), args.at(1), args.at(2), out)),
+  masked_fill: elementwise((b, args, out) => select(b, args.at(1), args.at(2), args.self, out)),
+};

@@ -1,0 +1,109 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { InputError } from '../common/errors.js';
+import { readJsonObject } from '../common/files.js';
+import { CompiledModel } from '../compiler/compiled-model.js';
+import { Snapshot } from '../compiler/snapshot.js';
+import { type Token, Tokenizer } from '../data/tokenizer.js';
+import { Checkpoint, FILES } from '../formats/checkpoint.js';
+import { locateModel } from '../hub/locate.js';
+import { downloadModel, isHubId } from '../hub/snapshot.js';
+import { Session } from '../interchange/onnx/runtime.js';
+import { loadTextModel } from '../models/encoders/load.js';
+import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
+import { describeEncoders, maxTokensOf, modelKindOf } from '../models/registry.js';
+import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
+import { canonicalTask, taskOf, TASKS, type TextTask } from '../tasks/registry.js';
+import { joinedOutputs, type Runner } from '../tasks/task.js';
+import type { Tensor } from '../tensor/tensor.js';
+
+const BATCH_SIZE = 16;
+
+/** What computes a batch's outputs. */
+interface Engine {
+  run(inputs: TextInputs): Promise<Record<string, Tensor>>;
+  close(): Promise<void>;
+}
+
+/** A text model that is ready to run: an export in ONNX Runtime, or a checkpoint, compiled. */
+export class ModelRunner implements Runner {
+  readonly maxTokens: number;
+  readonly maxLength: number;
+
+  constructor(
+    readonly task: TextTask,
+    readonly config: Config,
+    readonly tokenizer: Tokenizer,
+    private readonly engine: Engine,
+  ) {
+    this.maxTokens = maxTokensOf(config);
+    this.maxLength = numberIn(config, 'max_seq_length') ?? this.maxTokens;
+  }
+
+  /** Sequences of like length share a batch. */
+  async logits<Kept>(sequences: Token[][], keep: (logits: Tensor, index: number) => Kept): Promise<Kept[]> {
+    const order = [...sequences.keys()].sort((a, b) => sequences[a].length - sequences[b].length);
+    const results = new Array<Kept>(sequences.length);
+    for (let start = 0; start < order.length; start += BATCH_SIZE) {
+      const indices = order.slice(start, start + BATCH_SIZE);
+      const outputs = await this.engine.run(this.tokenizer.pad(indices.map((index) => sequences[index])));
+      const logits = joinedOutputs(TASKS[this.task].head, outputs);
+      for (const [row, index] of indices.entries()) results[index] = keep(logits.select(0, row), index);
+    }
+    return results;
+  }
+
+  close(): Promise<void> {
+    return this.engine.close();
+  }
+}
+
+/** The task of the model's head, which must be the wanted one, if one is. */
+function taskIn(config: Config, source: string, wanted: TextTask | undefined): TextTask {
+  if (modelKindOf(config) !== 'encoder') {
+    throw new InputError(`${source} is no ${describeEncoders()}, which are what a Pipeline runs.`);
+  }
+  const task = taskOf(config);
+  if (task && task === (wanted ?? task)) return task;
+  const head = task ? `a head for ${task}, not for ${wanted}` : 'no head for any task';
+  throw new InputError(`${source} has ${head}. Fine-tune it first.`);
+}
+
+async function openCheckpoint(
+  location: string,
+  source: string,
+  wanted: TextTask | undefined,
+): Promise<ModelRunner> {
+  const checkpoint = new Checkpoint(location);
+  const task = taskIn(checkpoint.config, source, wanted);
+  const model = loadTextModel(checkpoint, undefined, {}).eval();
+  const tokenizer = Tokenizer.fromFiles(heritageOf(model).files, source);
+  const compiled = new CompiledModel<TextModel>(new Snapshot(model));
+  // Compiles now, so that no prediction holds up the main thread.
+  await compiled.forwardAsync(tokenizer.pad([await tokenizer.encode('A first text.', { maxLength: 8 })]));
+  return new ModelRunner(task, model.config, tokenizer, {
+    run: (inputs) => compiled.forwardAsync(inputs),
+    close: () => Promise.resolve(),
+  });
+}
+
+async function openExport(file: string, source: string, wanted: TextTask | undefined): Promise<ModelRunner> {
+  const folder = path.resolve(path.dirname(file));
+  const config = readJsonObject(path.join(folder, FILES.config), 'model config');
+  const task = taskIn(config, source, wanted);
+  const tokenizer = Tokenizer.fromPretrained(folder);
+  const session = await Session.open(file);
+  const isTaken = ([name]: [string, Tensor]): boolean => session.inputNames.includes(name);
+  return new ModelRunner(task, config, tokenizer, {
+    run: (inputs) => session.run(Object.fromEntries(Object.entries(inputs).filter(isTaken))),
+    close: () => session.close(),
+  });
+}
+
+/** Opens an exported folder, a checkpoint or a hub id, for the task that it has a head for. */
+export async function openRunner(source: string, task: string | undefined): Promise<ModelRunner> {
+  const wanted = task === undefined ? undefined : canonicalTask(task);
+  const location = isHubId(source) ? await downloadModel(source) : locateModel(source);
+  const file = location.endsWith('.onnx') ? location : path.join(location, 'model.onnx');
+  return fs.existsSync(file) ? openExport(file, source, wanted) : openCheckpoint(location, source, wanted);
+}

@@ -1,0 +1,38 @@
+import { gelu } from '../../nn/functional.js';
+import { BertModel } from './bert.js';
+import type { EncoderConfig } from './config.js';
+import type { EncoderFamily } from './family.js';
+import { classifierDropout, firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
+import { dense } from './parts.js';
+
+const paddingOf = (config: EncoderConfig): number => config.pad_token_id ?? 1;
+
+/** RoBERTa (Liu et al., 2019): BERT's encoder, with positions that start after the padding index. */
+export const ROBERTA: EncoderFamily<'roberta'> = {
+  kind: 'encoder',
+  modelType: 'roberta',
+  title: 'RoBERTa',
+  classPrefix: 'Roberta',
+  inputs: ['input_ids', 'attention_mask'],
+  blocks: 'encoder.layer',
+  maxTokens: (config) => config.max_position_embeddings - paddingOf(config) - 1,
+  createEncoder: (config) => new BertModel(config, { positionsAfter: paddingOf(config) }),
+  heads: {
+    'text-classification': (config, labelCount) => [
+      firstToken,
+      ['classifier.dropout', classifierDropout(config)],
+      ['classifier.dense', dense(config)],
+      (x) => x.tanh(),
+      'classifier.dropout',
+      ['classifier.out_proj', dense(config, config.hidden_size, labelCount)],
+    ],
+    'token-classification': labelHead,
+    'question-answering': (config) => spanHead(config, 0),
+    'masked-language-modeling': (config) =>
+      vocabularyHead(
+        config,
+        { transform: 'lm_head.dense', norm: 'lm_head.layer_norm', decoder: 'lm_head.decoder' },
+        gelu,
+      ),
+  },
+};

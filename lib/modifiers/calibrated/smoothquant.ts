@@ -1,0 +1,47 @@
+import type { Block } from '../../algorithms/calibration/block.js';
+import { StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
+import {
+  NORM_MAPPINGS,
+  type ResolvedMapping,
+  resolveMappings,
+} from '../../algorithms/calibration/mappings.js';
+import { toList } from '../../common/objects.js';
+import type { Module } from '../../nn/module.js';
+import * as setting from '../../recipe/settings.js';
+import type { ModifierContext } from '../../schedule/context.js';
+import { cat, stack, where } from '../../tensor/create.js';
+import { CalibratedModifier } from './calibrated.js';
+import { mappingsSchema, NO_MAPPING, readMappings, smooth } from './smoothing.js';
+
+/** SmoothQuant (Xiao et al., 2023): moves the activations' outliers into the weights, which bear them better. */
+export class SmoothQuantModifier extends CalibratedModifier.with({
+  smoothingStrength: setting.fraction.default(0.5),
+  mappings: mappingsSchema.optional(),
+  ignore: setting.names.default([]),
+}) {
+  private resolve(modules: readonly [string, Module][]): ResolvedMapping[] {
+    return this.blaming(['mappings'], () =>
+      resolveMappings(modules, readMappings(this.mappings) ?? NORM_MAPPINGS, toList(this.ignore)),
+    );
+  }
+
+  override initialize({ model }: ModifierContext): void {
+    if (this.resolve(model.namedModules()).length === 0) this.fail(['mappings'], NO_MAPPING);
+  }
+
+  /** @internal */
+  compress(block: Block): void {
+    const statistics = new StatisticsByLayer({ channels: true });
+    smooth(block, this.resolve(block.modules), statistics, ({ balance }) => {
+      const seen = balance.map((layer) => statistics.of(layer));
+      const activations = stack(seen.map(({ max }) => max))
+        .amax(0)
+        .sub(stack(seen.map(({ min }) => min)).amin(0));
+      const weights = cat(balance.map(({ weight }) => weight.abs().amax(0, { keepdim: true })))
+        .amax(0)
+        .mul(2);
+      const factors = activations.pow(this.smoothingStrength).div(weights.pow(1 - this.smoothingStrength));
+      return where(factors.isfinite().logicalAnd(factors.gt(0)), factors.clamp(1e-5), 1);
+    });
+  }
+}

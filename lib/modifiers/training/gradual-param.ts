@@ -1,0 +1,31 @@
+import { z } from 'zod';
+import { type Interpolation, INTERPOLATIONS } from '../../algorithms/pruning/scheduler.js';
+import * as setting from '../../recipe/settings.js';
+import type { ModifierContext } from '../../schedule/context.js';
+import { parameterValues, ParamValueModifier } from './param-value.js';
+
+/** Moves parameters from `init_val` to `final_val`. */
+export class GradualParamModifier extends ParamValueModifier.with({
+  initVal: parameterValues,
+  finalVal: parameterValues,
+  updateFrequency: setting.epoch.default(-1),
+  interFunc: z.enum(Object.keys(INTERPOLATIONS) as Interpolation[]).default('linear'),
+}) {
+  protected override check(): void {
+    if (this.endEpoch < 0) this.fail(['endEpoch'], "'end_epoch' must say when 'final_val' is reached.");
+  }
+
+  override initialize(context: ModifierContext): void {
+    super.initialize(context);
+    for (const key of ['initVal', 'finalVal']) this.valueOfSetting(key);
+  }
+
+  override update({ progress }: ModifierContext): void {
+    this.assign(
+      this.valueOfSetting('initVal').lerp(
+        this.valueOfSetting('finalVal'),
+        INTERPOLATIONS[this.interFunc](progress),
+      ),
+    );
+  }
+}

@@ -1,0 +1,49 @@
+// What a model says of itself, so that no caller needs to know its class.
+import type { Tensor } from '../tensor/tensor.js';
+import type { Module } from './module.js';
+
+/** A part of a model that can run while the rest is not in memory. */
+export interface ModelStage {
+  /** The names of its top modules. */
+  roots: string[];
+  /** Takes what the stage before made of a batch; the first takes its token ids. */
+  run: (input: Tensor, batch: number) => Tensor;
+}
+
+/** How a model can be compressed a stage at a time. */
+export interface Staging {
+  /** The names of the first and the last layer, which may share their weight. */
+  embedding: string;
+  head: string;
+  /** Lays sequences of token ids into batches, and gives the stages that run those. */
+  plan(sequences: readonly (readonly number[])[]): { batches: number[][]; stages: ModelStage[] };
+}
+
+/** All are optional: a model of the user's own says none of them. */
+export interface Abilities {
+  /** The longest input, for a model of text. */
+  maxTokens?: number;
+  /** The inputs that change its result, `input_ids` first. */
+  textInputs?: readonly string[];
+  /** Set for an encoder: the task of its head, if it has one. */
+  encoder?: { task: string | undefined };
+  /** The name of the list of its repeated blocks. */
+  blocks?: string;
+  /** Its plain `forward` leaves padding out. */
+  skipsPadding?: boolean;
+  staging?: Staging;
+}
+
+/** A symbol, since a user's model may have a member of any name. */
+export const ABILITIES: unique symbol = Symbol('abilities');
+
+/** What the model can do. */
+export function abilitiesOf(model: Module): Abilities {
+  return model[ABILITIES]();
+}
+
+/** True for a module or parameter inside the model's repeated blocks. */
+export function isInBlocks(model: Module, name: string): boolean {
+  const { blocks } = abilitiesOf(model);
+  return blocks !== undefined && name.startsWith(`${blocks}.`);
+}
