@@ -29,7 +29,7 @@ const TRICKS = {
   ':not(ExpressionStatement, ForStatement) > AssignmentExpression': 'Make the assignment a statement.',
   SequenceExpression: 'Write statements.',
   'ReturnStatement > UnaryExpression[operator=void]': 'Make the call a statement, then return.',
-  ':not(ExpressionStatement, ArrowFunctionExpression) > CallExpression[callee.property.name=push]':
+  ':not(ExpressionStatement, ArrowFunctionExpression, ChainExpression) > CallExpression[callee.property.name=push]':
     'Push first, then read the length.',
   'BinaryExpression[operator=instanceof][right.name=/^(TextModel|CausalLM|ResNet|ConvNet|MobileNetV2)$/]':
     'Ask abilitiesOf(model).',

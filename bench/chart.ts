@@ -1,3 +1,4 @@
+/** One bar: our speed-up over a peer. */
 export interface Row {
   work: string;
   peer: string;

@@ -83,6 +83,7 @@ function runJob(
 const describe = ({ seconds, kilobytes }: Cost): string =>
   `${seconds.toFixed(1)} s, ${Math.round(kilobytes / 1024)} MB`;
 
+/** Runs each wanted one-shot job here and in llm-compressor, and prints the comparison. */
 export async function benchOneshot(python: string, isWanted: (name: string) => boolean): Promise<void> {
   const ours = [process.execPath, 'build/bench/oneshot-job.js'];
   const theirs = [python, 'bench/peers/oneshot.py'];

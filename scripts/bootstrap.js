@@ -10,7 +10,7 @@ import { fileURLToPath } from 'node:url';
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
 const LOCK = 'build/bootstrap.pid';
-const STAMP = 'node_modules/.sparsetorch-installed';
+const PEERS = 'scripts/peers';
 
 /** @param {string} file */
 const contentsOf = (file) => (fs.existsSync(file) ? fs.readFileSync(file, 'utf8') : undefined);
@@ -50,14 +50,31 @@ async function lock() {
   }
 }
 
-await lock();
-const wanted = createHash('sha256').update(fs.readFileSync('package-lock.json')).digest('hex');
-if (contentsOf(STAMP) !== wanted) {
-  console.error('Installing dependencies');
-  // No dependency needs its install script, and onnxruntime-node's would download CUDA files.
-  run('npm', 'ci', '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund');
-  fs.writeFileSync(STAMP, wanted);
+/** @param {string} folder */
+function install(folder) {
+  const stamp = `${folder}/node_modules/.sparsetorch-installed`;
+  const wanted = createHash('sha256')
+    .update(fs.readFileSync(`${folder}/package-lock.json`))
+    .digest('hex');
+  if (contentsOf(stamp) === wanted) return;
+  console.error(folder === PEERS ? 'Installing the peers' : 'Installing dependencies');
+  // No package needs its install script, and onnxruntime-node's would download CUDA files.
+  run('npm', 'ci', '--prefix', folder, '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund');
+  fs.writeFileSync(stamp, wanted);
 }
+
+function linkPeers() {
+  const { dependencies } = JSON.parse(fs.readFileSync(`${PEERS}/package.json`, 'utf8'));
+  for (const name of Object.keys(dependencies)) {
+    const link = `node_modules/${name}`;
+    if (!fs.existsSync(link)) fs.symlinkSync(`../${PEERS}/${link}`, link);
+  }
+}
+
+await lock();
+install('.');
+install(PEERS);
+linkPeers();
 if (!fs.existsSync('dist')) console.error('Compiling TypeScript');
 run(process.execPath, 'node_modules/typescript/bin/tsc');
 run(process.execPath, 'dist/cli/main.js', 'setup', '--quiet');

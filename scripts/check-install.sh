@@ -5,8 +5,6 @@ set -euo pipefail
 source=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-export ONNXRUNTIME_NODE_INSTALL=skip HF_HUB_OFFLINE=1
-
 git clone --quiet "$source" "$work/clone"
 (cd "$work/clone"; node scripts/bootstrap.js; npx publint --strict)
 pack() { (cd "$work/clone" && echo "$work/$(npm pack --silent --pack-destination "$work")"); }
@@ -50,7 +48,7 @@ for case in ${*:-tarball git prebuilt gyp}; do
       for blocked in false true; do (install "$package" --ignore-scripts=$blocked; use); done
       ;;
     prebuilt)
-      (cd "$work/clone" && npm run --silent prebuild)
+      (cd "$work/clone" && npm run --silent build:prebuilt)
       (install "$(pack)"; PATH=$(path_without '\+\+|cmake|^g?make$|ninja') SPARSETORCH_CACHE="$work/another cache" use)
       rm -r "$work/clone/prebuilds"
       ;;

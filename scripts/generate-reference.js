@@ -10,7 +10,8 @@ const root = new URL('..', import.meta.url);
 const snakeCase = (/** @type {string} */ name) =>
   name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 const sources = fs
-  .readdirSync(new URL('lib/modifiers', root))
+  .readdirSync(new URL('lib/modifiers', root), { recursive: true, encoding: 'utf8' })
+  .filter((name) => name.endsWith('.ts'))
   .map((name) => fs.readFileSync(new URL(`lib/modifiers/${name}`, root), 'utf8'))
   .join('\n');
 

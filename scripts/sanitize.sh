@@ -17,4 +17,5 @@ addon=$(node -p "const { addonFile, findLibtorch } = require('./dist/setup/locat
 for mark in __asan_report __ubsan_handle; do
   grep -q "$mark" "$addon" || { echo "$addon was built without $mark. Delete it." >&2 && exit 1; }
 done
-LD_PRELOAD=$runtimes npx vitest run "$@" test/{tensor,nn,optim,masks,quantization,compile,jit,pruners,devices,distributed}.test.ts
+LD_PRELOAD=$runtimes npx vitest run "$@" test/{tensor,nn,optim,compiler,distributed}/ test/algorithms/{masks,quantization}.test.ts \
+  test/interchange/torchscript.test.ts test/modifiers/pruners.test.ts

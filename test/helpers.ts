@@ -138,10 +138,20 @@ export function wave(shape, phase) {
   return arange(count, { dtype: 'float64' }).square().mul(0.37).add(phase).sin().to('float32').view(shape);
 }
 
-/** The values of ATEN_CPU_CAPABILITY that this machine can run. */
-export async function capabilities() {
-  const { kernels } = await cliJson(['doctor'], { env: { SPARSETORCH_KERNELS: '' } });
-  return ['default', 'avx2', 'avx512'].slice(0, ['baseline', 'avx2', 'avx512'].indexOf(kernels) + 1);
+/** From the narrowest to the widest, with the environment that selects each. */
+export const INSTRUCTION_SETS = {
+  baseline: { ATEN_CPU_CAPABILITY: 'default', SPARSETORCH_KERNELS: '' },
+  avx2: { ATEN_CPU_CAPABILITY: 'avx2', SPARSETORCH_KERNELS: '' },
+  avx512: { ATEN_CPU_CAPABILITY: 'avx512', SPARSETORCH_KERNELS: 'avx512' },
+  vnni: { ATEN_CPU_CAPABILITY: 'avx512', SPARSETORCH_KERNELS: '' },
+};
+
+/** The names of those that this CPU has, whatever this process was told to use. */
+export async function instructionSets() {
+  const env = { ATEN_CPU_CAPABILITY: undefined, SPARSETORCH_KERNELS: '' };
+  const widest = (await cliJson(['doctor'], { env }))['instruction set'];
+  const names = Object.keys(INSTRUCTION_SETS);
+  return names.slice(0, names.indexOf(widest) + 1);
 }
 
 export const isComposite = process.env.SPARSETORCH_KERNELS === 'composite';

@@ -65,7 +65,7 @@ function bertCase(batch: number, int8: boolean): Case {
         compress(model, INT8, tokens(1));
         await new ModuleExporter(model, folder).exportOnnx(tokens(1), { check: false });
       }
-      return timed(compile(model), tokens(batch));
+      return timed(compile(model, { strict: true }), tokens(batch));
     },
   };
 }
@@ -77,12 +77,13 @@ function denseCase(name: string, work: string, make: () => nn.Module, inputs: ()
     work,
     peers: [{ label: 'the plain model', run: () => timed(make().eval(), inputs()), goal: 0.99 }],
     calls: 3,
-    prepare: () => timed(compile(make()), inputs()),
+    prepare: () => timed(compile(make(), { strict: true }), inputs()),
   };
 }
 
 const image = (): Inputs => randn([1, 3, 224, 224]);
 
+/** Compiled and exported models, beside other engines. */
 export const inferenceCases: Case[] = [
   ...[false, true].flatMap((int8) => [1, 16].map((batch) => bertCase(batch, int8))),
   {
@@ -100,7 +101,7 @@ export const inferenceCases: Case[] = [
       await new ModuleExporter(model, folder).exportOnnx(image(), { name: 'float.onnx', check: false });
       compress(model, INT8, image());
       await new ModuleExporter(model, folder).exportOnnx(image(), { check: false });
-      return timed(compile(model), image());
+      return timed(compile(model, { strict: true }), image());
     },
   },
   {

@@ -32,7 +32,7 @@ function peakCase(
       if (modifiers.length > 0) {
         ScheduledModifierManager.fromYaml(recipeOf(modifiers)).apply(model, { calibrationData: [input] });
       }
-      const compiled = compile(model);
+      const compiled = compile(model, { strict: true });
       return () => tidy(() => void compiled.forward(input));
     },
   };
@@ -47,6 +47,7 @@ const layers = (name: string, density: number, modifiers: string[]): Case =>
     modifiers,
   );
 
+/** Each kernel's share of the CPU's peak arithmetic. */
 export const peakCases: Case[] = [
   layers('dense fp32', 1, []),
   layers('sparse fp32', 0.1, [pruned90('__ALL_PRUNABLE__')]),

@@ -1,6 +1,7 @@
 import { nn, optim, pruning, randn, tidy } from 'sparsetorch';
 import type { Case } from '../case.js';
 
+/** Masks, gRDA and the cost of one operator call. */
 export const pruningCases: Case[] = [
   {
     name: 'small_op',

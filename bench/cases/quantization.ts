@@ -1,6 +1,7 @@
 import { quantization, randn, tidy } from 'sparsetorch';
 import type { Case } from '../case.js';
 
+/** Observers and fake quantization. */
 export const quantizationCases: Case[] = [
   {
     name: 'mse_search',

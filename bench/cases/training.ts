@@ -37,6 +37,7 @@ function bertStep(
   };
 }
 
+/** Whole training steps. */
 export const trainingCases: Case[] = [
   {
     name: 'qat_step',

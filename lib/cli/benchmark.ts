@@ -42,6 +42,7 @@ async function run(location: string, { archKey, threads, seconds, json, ...sizes
   });
 }
 
+/** Adds `benchmark`. */
 export function addBenchmark(program: Command): void {
   program
     .command('benchmark <path>')

@@ -5,6 +5,7 @@ import type { Command } from 'commander';
 import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { packageRoot, writeJson } from '../common/files.js';
 import { range } from '../common/numbers.js';
+import { present } from '../common/objects.js';
 import { kilobytes, percent } from '../common/units.js';
 import { exportDeployment } from '../deployment/onnx.js';
 import { hasRuntime, INSTALL_RUNTIME, Session } from '../interchange/onnx/runtime.js';
@@ -15,7 +16,7 @@ import { ScheduledModifierManager } from '../schedule/manager.js';
 import { say } from '../setup/run.js';
 import { setUp } from '../setup/setup.js';
 import { untracked } from '../tensor/scope.js';
-import type { Tensor } from '../tensor/tensor.js';
+import { asTensor, type Tensor } from '../tensor/tensor.js';
 import { type ImageClassificationResult, trainImageClassifier } from '../training/image-classification.js';
 import { LOG_FILE, OutputFolder } from '../training/output-folder.js';
 import { report, table } from './output.js';
@@ -59,13 +60,12 @@ async function deploy(
   folder: string,
   prunedNames: string[],
 ): Promise<Result> {
-  const { inputs: images, labels } = (await data.validation.batch(range(data.validation.length), {
-    training: false,
-    seed: 0,
-  })) as Record<'inputs' | 'labels', Tensor>;
+  const batch = await data.validation.batch(range(data.validation.length), { training: false, seed: 0 });
+  const images = asTensor(batch.inputs);
+  const labels = present(batch.labels);
   const { path: file, bytes } = await exportDeployment(model, folder, images.slice(0, 0, 8));
   const shareEqual = (a: Tensor, b: Tensor): number => a.eq(b).sum().item() / a.numel();
-  const predicted = untracked(() => inEvalMode(model, () => (model.forward(images) as Tensor).argmax(1)));
+  const predicted = untracked(() => inEvalMode(model, () => asTensor(model.forward(images)).argmax(1)));
   const result: Result = {
     accuracy: shareEqual(predicted, labels),
     sparsity: sparsityOf(
@@ -143,6 +143,7 @@ async function demo({ outputDir, json }: { outputDir: string; json?: boolean }):
   report(json, results, () => describe(results, prunedNames, outputDir));
 }
 
+/** Adds `demo`. */
 export function addDemo(program: Command): void {
   program
     .command('demo')

@@ -20,6 +20,7 @@ function examine(): { facts: Record<string, string | number>; problem?: string }
     Object.assign(facts, {
       version: runtime.libtorch,
       kernels: runtime.kernels,
+      'instruction set': runtime.instructionSet,
       threads: runtime.threads,
       GPUs: runtime.hasCudaBuild ? runtime.cudaDevices : 'not supported by this libtorch',
       collectives: runtime.hasNccl ? 'Gloo, NCCL' : 'Gloo',
@@ -40,6 +41,7 @@ function examine(): { facts: Record<string, string | number>; problem?: string }
   }
 }
 
+/** Adds `doctor`. */
 export function addDoctor(program: Command): void {
   program
     .command('doctor')

@@ -1,23 +1,27 @@
 import { InvalidArgumentError } from 'commander';
 import { parseDecimal } from '../recipe/expression.js';
 
+/** A flag's value as a number of at least 0. */
 export function number(text: string): number {
   const value = parseDecimal(text);
   if (value === undefined || value < 0) throw new InvalidArgumentError('It must be a number of at least 0.');
   return value;
 }
 
+/** A flag's value as a number from 0 to below 1. */
 export function share(text: string): number {
   if (number(text) >= 1) throw new InvalidArgumentError('It must be below 1, such as 0.9.');
   return number(text);
 }
 
+/** A flag's value as a whole number of at least 0. */
 export function wholeNumber(text: string): number {
   const value = number(text);
   if (!Number.isSafeInteger(value)) throw new InvalidArgumentError('It must be a whole number.');
   return value;
 }
 
+/** A flag's value as a whole number above 0. */
 export function count(text: string): number {
   if (wholeNumber(text) === 0) throw new InvalidArgumentError('It must be above 0.');
   return wholeNumber(text);
@@ -34,6 +38,7 @@ export function truth(text: string): boolean {
   return /^[ty1]/i.test(text);
 }
 
+/** A flag's value as names between commas. */
 export function list(text: string): string[] {
   return text.split(',').map((item) => item.trim());
 }

@@ -57,6 +57,7 @@ async function train({
   });
 }
 
+/** Adds `image-classification`. */
 export function addImageClassification(program: Command): void {
   program
     .command('image-classification')

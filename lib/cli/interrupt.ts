@@ -14,6 +14,7 @@ export function interruptSignal(): AbortSignal {
   return controller.signal;
 }
 
+/** Says where a stopped run was saved, and how to go on. */
 export function describeStop(
   { step, totalSteps, checkpoint }: TrainResult,
   flag: string = '--resume',

@@ -2,7 +2,8 @@ import path from 'node:path';
 import { Command, CommanderError } from 'commander';
 import '../modifiers/index.js';
 import { InputError } from '../common/errors.js';
-import { packageRoot, readJson } from '../common/files.js';
+import { packageRoot, readJsonObject } from '../common/files.js';
+import { asText } from '../common/objects.js';
 import { addBenchmark } from './benchmark.js';
 import { addDemo } from './demo.js';
 import { addDoctor } from './doctor.js';
@@ -40,10 +41,10 @@ function isUserMistake(error: unknown): error is Error {
   );
 }
 
-const { version } = readJson(path.join(packageRoot, 'package.json'), 'package file') as { version: string };
+const { version } = readJsonObject(path.join(packageRoot, 'package.json'), 'package file');
 const program = new Command('sparsetorch')
   .description('Make neural networks smaller and faster.')
-  .version(version)
+  .version(asText(version))
   .exitOverride();
 for (const add of COMMANDS) add(program);
 

@@ -23,6 +23,7 @@ async function run({ json, ...options }: OneshotOptions & { json?: boolean }): P
   });
 }
 
+/** Adds `oneshot`. */
 export function addOneshot(program: Command): void {
   program
     .command('oneshot')

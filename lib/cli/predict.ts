@@ -36,6 +36,7 @@ async function predict(texts: string[], { modelPath, task, context, inputFile, j
   report(json, results, () => table([['input', 'result', 'score'], ...rows], 2));
 }
 
+/** Adds `predict`. */
 export function addPredict(program: Command): void {
   program
     .command('predict [texts...]')

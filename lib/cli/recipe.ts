@@ -99,6 +99,7 @@ async function init({
   console.log(`Wrote ${output}.`);
 }
 
+/** Adds `recipe check` and `recipe init`. */
 export function addRecipe(program: Command): void {
   const recipe = program.command('recipe').description('write and check recipes');
   recipe

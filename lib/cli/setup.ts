@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { setUp } from '../setup/setup.js';
 import { native } from '../tensor/native.js';
 
+/** Adds `setup`. */
 export function addSetup(program: Command): void {
   program
     .command('setup')

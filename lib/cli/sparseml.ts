@@ -46,6 +46,7 @@ const FLAGS: Partial<Record<string, Record<string, string | null>>> = {
   },
 };
 
+/** A command line in our own spellings. Flags that have no effect here are dropped with a warning. */
 export function translateSparsemlCommand([given = '', ...args]: readonly string[]): string[] {
   const command = COMMANDS.reduce((name, [pattern, ours]) => name.replace(pattern, ours), given).replaceAll(
     '_',

@@ -96,6 +96,7 @@ function strategy(flag: string, what: string, fallback?: Strategy): Option {
   return new Option(`${flag} <when>`, what).choices(['no', 'epoch', 'steps']).default(fallback);
 }
 
+/** Adds a training command for each text task. */
 export function addTextTasks(program: Command): void {
   for (const task of TEXT_TASKS) {
     program

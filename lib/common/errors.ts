@@ -3,13 +3,21 @@ export class InputError extends Error {
   override name: string = 'InputError';
 }
 
+/** The message of whatever was thrown. */
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
+/** A property of a value whose type is not known; `undefined` if it has none. */
+export function memberOf(owner: unknown, key: PropertyKey): unknown {
+  const canHaveMembers = (typeof owner === 'object' && owner !== null) || typeof owner === 'function';
+  return canHaveMembers ? Reflect.get(owner, key) : undefined;
+}
+
 /** The `code` of a system error, such as `ENOENT`. */
 export function codeOf(error: unknown): string | undefined {
-  return (error as NodeJS.ErrnoException | undefined)?.code;
+  const code = memberOf(error, 'code');
+  return typeof code === 'string' ? code : undefined;
 }
 
 /** Tells the user of something that does not stop the work. */
@@ -23,7 +31,7 @@ export function describeValue(value: unknown): string {
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return 'an array';
   if (typeof value !== 'object' || value === null) return String(value);
-  const kind = (value.constructor as { name: string } | undefined)?.name ?? 'Object';
+  const kind = value.constructor?.name ?? 'Object';
   return kind === 'Object' ? 'an object' : `a ${kind}`;
 }
 
@@ -31,4 +39,9 @@ export function describeValue(value: unknown): string {
 export function listSome(names: readonly string[], most: number = 8): string {
   const rest = names.length - most;
   return names.slice(0, most).join(', ') + (rest > 0 ? ` and ${rest} more` : '');
+}
+
+/** True for an error that libtorch raised. */
+export function isTensorError(error: unknown): error is Error {
+  return error instanceof Error && error.name === 'TensorError';
 }

@@ -5,8 +5,10 @@ import { fileURLToPath } from 'node:url';
 import { codeOf, InputError, messageOf } from './errors.js';
 import { isJsonObject, type Json, parseJson } from './objects.js';
 
+/** The folder with package.json. */
 export const packageRoot: string = fileURLToPath(new URL('../..', import.meta.url));
 
+/** True for a folder that exists. */
 export function isDirectory(file: string): boolean {
   return fs.existsSync(file) && fs.statSync(file).isDirectory();
 }
@@ -68,6 +70,7 @@ export function readJsonObject(file: string, what: string): Record<string, Json>
   return value;
 }
 
+/** Writes indented JSON, with a final line break. */
 export function writeJson(file: string, value: unknown): void {
   fs.writeFileSync(file, `${JSON.stringify(value, null, 2)}\n`);
 }

@@ -6,23 +6,28 @@ export function roundHalfEven(x: number): number {
   return Math.abs(x % 1) === 0.5 ? 2 * Math.round(x / 2) : Math.round(x);
 }
 
+/** The sum; 0 for no values. */
 export function sum(values: readonly number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
+/** The product; 1 for no values. */
 export function product(values: readonly number[]): number {
   return values.reduce((total, value) => total * value, 1);
 }
 
+/** `[0, 1, ..., length - 1]`. */
 export function range(length: number): number[] {
   return Array.from({ length }, (_, index) => index);
 }
 
+/** Returns the value, or refuses it by its name. */
 export function checkPositiveInteger(name: string, value: number): number {
   if (Number.isSafeInteger(value) && value > 0) return value;
   throw new InputError(`${name} must be a whole number above 0, but got ${describeValue(value)}.`);
 }
 
+/** Returns the value if it lies within the bounds, both included; or refuses it by its name. */
 export function checkBetween(name: string, value: number, least: number, most: number = Infinity): number {
   if (Number.isFinite(value) && value >= least && value <= most) return value;
   const bounds = most === Infinity ? `of at least ${least}` : `from ${least} to ${most}`;

@@ -1,14 +1,17 @@
 import { describeValue, InputError } from './errors.js';
 import { suggest } from './spelling.js';
 
+/** Any value that JSON can hold. */
 export type Json = null | boolean | number | string | Json[] | { [key: string]: Json };
 
+/** True for an object in braces, and false for an array or a class's instance. */
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
   if (typeof value !== 'object' || value === null) return false;
   const prototype: unknown = Object.getPrototypeOf(value);
   return prototype === null || Object.getPrototypeOf(prototype) === null;
 }
 
+/** The same keys, with converted values. */
 export function mapValues<From, To>(
   record: Readonly<Record<string, From>>,
   convert: (value: From, key: string) => To,
@@ -16,6 +19,7 @@ export function mapValues<From, To>(
   return Object.fromEntries(Object.entries(record).map(([key, value]) => [key, convert(value, key)]));
 }
 
+/** The same values, under other keys. */
 export function mapKeys<Value>(
   record: Readonly<Record<string, Value>>,
   rename: (key: string) => string,
@@ -23,6 +27,7 @@ export function mapKeys<Value>(
   return Object.fromEntries(Object.entries(record).map(([key, value]) => [rename(key), value]));
 }
 
+/** An array as it is, and anything else as an array of one. */
 export function toList<Item>(items: Item | readonly Item[]): readonly Item[] {
   return Array.isArray(items) ? (items as readonly Item[]) : [items as Item];
 }
@@ -48,10 +53,12 @@ export function withDefaults<Options extends object>(
   return { ...defaults, ...definedOnly(options) };
 }
 
+/** A string as it is, and any other value as JSON. */
 export function asText(value: Json): string {
   return typeof value === 'string' ? value : JSON.stringify(value);
 }
 
+/** The entries whose value is not `undefined`. */
 export function definedOnly<Given extends object>(
   record: Given,
 ): { [Key in keyof Given]: Exclude<Given[Key], undefined> } {

@@ -1,5 +1,12 @@
 import { SingleBar } from 'cli-progress';
 
+/** The library's own rounding can print 8m60s. */
+function formatDuration(given: number): string {
+  if (!Number.isFinite(given)) return '?';
+  const seconds = Math.round(given);
+  return seconds < 60 ? `${seconds}s` : `${Math.floor(seconds / 60)}m${seconds % 60}s`;
+}
+
 /** A progress bar with an ETA on stderr. Where that is no terminal, a line every few seconds. */
 export class Progress {
   private readonly bar: SingleBar;
@@ -7,13 +14,7 @@ export class Progress {
   constructor(label: string, total: number, done: number = 0) {
     this.bar = new SingleBar({
       format: `${label} [{bar}] {percentage}% | ETA {eta_formatted}{detail}`,
-      // Its own rounding can print 8m60s.
-      formatTime: (seconds) =>
-        !Number.isFinite(seconds)
-          ? '?'
-          : seconds < 60
-            ? `${seconds}s`
-            : `${Math.floor(seconds / 60)}m${seconds % 60}s`,
+      formatTime: formatDuration,
       barsize: 24,
       barCompleteChar: '#',
       barIncompleteChar: '.',

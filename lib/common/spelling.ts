@@ -13,10 +13,12 @@ export function suggest(wrong: string, valid: Iterable<string>): string {
   return ` Valid names: ${listSome(candidates, 12)}.`;
 }
 
+/** From `start_epoch` to `startEpoch`. */
 export function camelCase(name: string): string {
   return name.replace(/(?<=[a-z\d])_([a-z])/g, (_, letter: string) => letter.toUpperCase());
 }
 
+/** From `startEpoch` to `start_epoch`. */
 export function snakeCase(name: string): string {
   return name.replace(/(?<=[a-z\d])[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 }

@@ -10,11 +10,13 @@ const MAX_DIRECTORY_BYTES = 100_000_000;
 /** No deflated stream expands further. */
 const MAX_INFLATION = 1032;
 
+/** A file in an archive, not yet read. */
 export interface ZipEntry {
   size: number;
   read(offset: number, length: number): Buffer;
 }
 
+/** An archive's directory. Entries are read when asked for. */
 export class ZipArchive {
   /** By their names below the archive's one top folder, as PyTorch writes them. */
   private readonly entries = new Map<string, ZipEntry>();
@@ -56,12 +58,14 @@ export class ZipArchive {
     while (wide < 46 + nameLength + extraLength && record.readUInt16LE(wide) !== 1) {
       wide += 4 + record.readUInt16LE(wide + 2);
     }
-    wide -= 4;
-    const [size, storedSize, headerAt] = [24, 20, 42].map((at) =>
-      record.readUInt32LE(at) === IN_ZIP64_FIELD
-        ? Number(record.readBigUInt64LE((wide += 8)))
-        : record.readUInt32LE(at),
-    );
+    wide += 4;
+    // Fields that overflow follow one another in the zip64 extra field, in this order.
+    const [size, storedSize, headerAt] = [24, 20, 42].map((at) => {
+      if (record.readUInt32LE(at) !== IN_ZIP64_FIELD) return record.readUInt32LE(at);
+      const value = Number(record.readBigUInt64LE(wide));
+      wide += 8;
+      return value;
+    });
     const isDeflated = record.readUInt16LE(10) !== 0;
     if (headerAt + storedSize > file.size || size > storedSize * (isDeflated ? MAX_INFLATION : 1)) {
       throw file.damaged(`it declares an entry of ${size} bytes`);

@@ -9,6 +9,7 @@ import { callNamed, invoke } from '../tensor/dispatch.js';
 import { tidy, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 
+/** How one Linear or convolution runs. */
 export interface CompiledLayer {
   /** The module's name. */
   name: string;

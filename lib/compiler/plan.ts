@@ -11,6 +11,7 @@ import { packLayers } from './layers.js';
 import type { CompiledLayer } from './packing.js';
 import { Program } from './program.js';
 
+/** A model compiled for one kind of input. */
 export interface Plan {
   program: Program;
   layers: CompiledLayer[];

@@ -3,6 +3,7 @@ import type { Inputs } from '../nn/inputs.js';
 import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 
+/** What a training or evaluation step takes. */
 export interface Batch {
   inputs: Inputs;
   labels?: Tensor;
@@ -10,6 +11,7 @@ export interface Batch {
   teacherInputs?: Inputs;
 }
 
+/** What a dataset is told of the batch that it is asked for. */
 export interface BatchRequest {
   training: boolean;
   /** The same whenever this batch of this run is asked for. Random augmentation should start from it. */

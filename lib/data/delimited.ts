@@ -62,6 +62,7 @@ function detectDelimiter(text: string): string {
   return DELIMITERS[scores.indexOf(Math.max(...scores))];
 }
 
+/** The rows of CSV or TSV text. */
 export function readDelimited(given: string, file: string): Row[] {
   // Excel names the delimiter in a first line of its own.
   const [hint = '', declared] = /^"?sep=(.)"?(?=\r?\n|\r)/.exec(given) ?? [];

@@ -13,6 +13,7 @@ import { type Dataset, TensorDataset } from './dataset.js';
 const UNSIGNED_BYTE = 0x08;
 const MAX_BYTES = 2 ** 31;
 
+/** Images to train and to validate on, with their classes' names. */
 export interface ImageDatasets {
   train: Dataset;
   validation: Dataset;

@@ -1,16 +1,19 @@
 // ImageNet's standard crops, as regions of the source image.
 import { roundHalfEven } from '../common/numbers.js';
 
+/** In pixels. */
 export interface Size {
   width: number;
   height: number;
 }
 
+/** A rectangle of an image. */
 export interface Region extends Size {
   left: number;
   top: number;
 }
 
+/** The normalisation and the centre crop that ImageNet models expect. */
 export const IMAGENET = { mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225], cropShare: 224 / 256 };
 
 /** 8% to 100% of the area, with sides in a ratio of 3/4 to 4/3 (Szegedy et al., 2015). */
@@ -32,6 +35,7 @@ export function randomRegion(image: Size, uniform: () => number): Region {
   return centred(image, side);
 }
 
+/** The square of this side in the image's middle. */
 export function centred({ width, height }: Size, side: number): Region {
   return {
     width: side,

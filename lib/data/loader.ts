@@ -5,6 +5,7 @@ import { tidy } from '../tensor/scope.js';
 import { numbersOf } from '../tensor/tensor.js';
 import type { Batch, Dataset } from './dataset.js';
 
+/** How to cut a dataset into batches. */
 export interface LoadOptions {
   batchSize: number;
   /** Shuffles, and lets the dataset augment. */
@@ -15,6 +16,7 @@ export interface LoadOptions {
   ranks?: { rank: number; size: number };
 }
 
+/** A batch, with the counts that weigh its loss. */
 export interface LoadedBatch extends Batch {
   /** The examples that count: 0 for a rank that the last batch has none left for, and that repeats it. */
   size: number;

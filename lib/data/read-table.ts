@@ -1,9 +1,9 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { BinaryFile } from '../common/binary-file.js';
-import { InputError, listSome, messageOf } from '../common/errors.js';
+import { InputError, listSome, memberOf, messageOf } from '../common/errors.js';
 import { readText } from '../common/files.js';
-import { isPlainObject, mapValues } from '../common/objects.js';
+import { isPlainObject, mapValues, toList } from '../common/objects.js';
 import { fetchSnapshot } from '../hub/snapshot.js';
 import { readDelimited } from './delimited.js';
 import { type Row, Table } from './table.js';
@@ -39,23 +39,16 @@ function readJsonRows(text: string, file: string): Row[] {
       }
     });
   }
-  const records = Array.isArray(whole)
-    ? whole
-    : isPlainObject(whole) && Array.isArray(whole.data)
-      ? whole.data
-      : [whole];
-  return (records as unknown[])
+  const inner = memberOf(whole, 'data');
+  return toList(Array.isArray(inner) ? inner : whole)
     .flatMap(questionsIn)
     .map((record, index) => toRow(record, `record ${index + 1}`, file));
 }
 
 function withoutBigints(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(withoutBigints);
-  return typeof value === 'bigint'
-    ? Number(value)
-    : isPlainObject(value)
-      ? mapValues(value, withoutBigints)
-      : value;
+  if (typeof value === 'bigint') return Number(value);
+  return isPlainObject(value) ? mapValues(value, withoutBigints) : value;
 }
 
 interface Feature {

@@ -1,5 +1,6 @@
 import { describeValue, InputError, listSome } from '../common/errors.js';
 
+/** One record of a data file. */
 export interface Row {
   /** Such as `line 7`, for messages. */
   place: string;

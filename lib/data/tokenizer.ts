@@ -6,6 +6,7 @@ import { locateModel } from '../hub/locate.js';
 import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 
+/** One token, with where it came from. */
 export interface Token {
   id: number;
   typeId: number;
@@ -16,6 +17,7 @@ export interface Token {
   end: number;
 }
 
+/** The options of `Tokenizer.encode`. */
 export interface EncodeOptions {
   pair?: string;
   /** Cuts the longer text first. */

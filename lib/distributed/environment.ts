@@ -14,7 +14,9 @@ function wholeNumber(name: string, least: number, most: number, fallback?: numbe
   );
 }
 
+/** The number of ranks; 1 outside a data-parallel run. */
 export const worldSize = (): number => wholeNumber('WORLD_SIZE', 1, 65_536, 1);
+/** This process's rank, from 0. */
 export const ownRank = (): number => (worldSize() === 1 ? 0 : wholeNumber('RANK', 0, worldSize() - 1));
 
 /** Plain `'cuda'` is this rank's own GPU. */
@@ -22,6 +24,7 @@ export function deviceOfRank(device: Device): Device {
   return device === 'cuda' && worldSize() > 1 ? `cuda:${wholeNumber('LOCAL_RANK', 0, 1024, 0)}` : device;
 }
 
+/** Where and how to meet the other ranks. */
 export function readRendezvous(): Rendezvous {
   const {
     MASTER_ADDR,

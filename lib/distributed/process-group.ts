@@ -25,7 +25,9 @@ function bucketsOf(tensors: readonly Tensor[]): Tensor[][] {
     const kind = `${item.dtype} ${item.device}`;
     let filling = open.get(kind);
     if (!filling || filling.bytes >= BUCKET_BYTES) {
-      open.set(kind, (filling = { bucket: buckets[buckets.push([]) - 1], bytes: 0 }));
+      filling = { bucket: [], bytes: 0 };
+      buckets.push(filling.bucket);
+      open.set(kind, filling);
     }
     filling.bucket.push(item);
     filling.bytes += item.nbytes;
@@ -126,7 +128,8 @@ export function join(): ProcessGroup {
         'with the same MASTER_ADDR and MASTER_PORT. GLOO_SOCKET_IFNAME names the network interface to use.',
     );
   }
-  return (joined = new ProcessGroup(rank, size, timeoutMs));
+  joined = new ProcessGroup(rank, size, timeoutMs);
+  return joined;
 }
 
 /** The group, if this process has joined one. */

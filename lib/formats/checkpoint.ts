@@ -19,8 +19,10 @@ import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
 import { findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
 
+/** The version of the checkpoints that are written, and the newest that is read. */
 export const FORMAT_VERSION = 1;
 
+/** The files of a checkpoint. */
 export const FILES = {
   weights: 'model.safetensors',
   config: 'config.json',
@@ -42,6 +44,7 @@ interface Manifest {
   metadata: Record<string, Json>;
 }
 
+/** The options of `saveCheckpoint`. */
 export interface SaveOptions {
   /** YAML text; by default, that of the checkpoint that the model was loaded from. */
   recipe?: string;

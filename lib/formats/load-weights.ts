@@ -4,6 +4,7 @@ import type { StoredTensors } from './safetensors.js';
 import { attachSavedQuantizers, isTorchQatState, splitTorchQatState, unfuseBatchNorms } from './sparseml.js';
 import { withoutWrapperPrefixes } from './weights.js';
 
+/** How a file's tensors map onto a model's. */
 export interface LoadPolicy {
   /** From a name in the file to the model's; `undefined` drops the tensor. */
   rename?: (name: string) => string | undefined;

@@ -6,6 +6,7 @@ import type { StoredTensors } from './safetensors.js';
 
 const REFERENCE = '$tensor';
 
+/** Takes the tensors out, and leaves references to them. */
 export function extractTensors(state: unknown): { json: unknown; tensors: Record<string, Tensor> } {
   const tensors: Record<string, Tensor> = {};
   const visit = (value: unknown, path: string): unknown => {
@@ -19,6 +20,7 @@ export function extractTensors(state: unknown): { json: unknown; tensors: Record
   return { json: visit(state, 'state'), tensors };
 }
 
+/** The inverse of `extractTensors`. */
 export function insertTensors(json: unknown, tensors: StoredTensors): unknown {
   if (Array.isArray(json)) return json.map((item) => insertTensors(item, tensors));
   if (!isPlainObject(json)) return json;

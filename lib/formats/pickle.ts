@@ -1,8 +1,10 @@
 // Python's pickle format, protocols 2 to 5. Nothing is imported or run: a class or function is
 // whatever the caller's `findGlobal` makes of its name. Lists and tuples are arrays, and dicts Maps.
 
+/** A pickle that cannot be read. The caller adds the file's name. */
 export class MalformedPickle extends Error {}
 
+/** Gives meaning to the names and the storages that a pickle refers to. */
 export interface PickleContext {
   findGlobal(name: string): unknown;
   persistentLoad(id: unknown): unknown;
@@ -22,10 +24,11 @@ export function unpickle(
   const fail = (reason: string): never => {
     throw new MalformedPickle(reason);
   };
-  const take = (length: number): Buffer =>
-    length >= 0 && at + length <= bytes.length
-      ? bytes.subarray(at, (at += length))
-      : fail('its pickle is cut short');
+  const take = (length: number): Buffer => {
+    if (!(length >= 0 && at + length <= bytes.length)) fail('its pickle is cut short');
+    at += length;
+    return bytes.subarray(at - length, at);
+  };
   const unsigned = (width: number): number =>
     width === 8 ? Number(take(8).readBigUInt64LE()) : take(width).readUIntLE(0, width);
   const line = (): string =>
@@ -54,7 +57,7 @@ export function unpickle(
   };
   const apply = ([callable, args]: unknown[]): unknown =>
     typeof callable === 'function' && Array.isArray(args) && args.length < 64
-      ? (callable as (...values: unknown[]) => unknown)(...(args as unknown[]))
+      ? Reflect.apply(callable, undefined, args)
       : fail('its pickle calls what is no function');
   const recall = (index: number): unknown =>
     memo.has(index) ? memo.get(index) : fail('its pickle refers to nothing');
@@ -114,7 +117,7 @@ export function unpickle(
     0x62 /* BUILD */: () => pop(1),
   };
 
-  for (let opcode; (opcode = unsigned(1)) !== 0x2e /* STOP */;) {
+  for (let opcode = unsigned(1); opcode !== 0x2e /* STOP */; opcode = unsigned(1)) {
     const value = values[opcode];
     const effect = effects[opcode];
     if (value) stack.push(value());

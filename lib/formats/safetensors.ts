@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { BinaryFile, writePieces } from '../common/binary-file.js';
 import { InputError } from '../common/errors.js';
 import { product } from '../common/numbers.js';
-import { isPlainObject } from '../common/objects.js';
+import { isPlainObject, keysOf } from '../common/objects.js';
 import { fromBytes } from '../tensor/create.js';
 import { bytesPerElement, type DType } from '../tensor/dtype.js';
 import { tidy } from '../tensor/scope.js';
@@ -39,6 +39,7 @@ export interface StoredTensor {
   read(): Tensor;
 }
 
+/** A file's tensors by name. */
 export type StoredTensors = Map<string, StoredTensor>;
 
 function readHeader(file: BinaryFile): { header: Record<string, unknown>; dataStart: number } {
@@ -66,7 +67,7 @@ export function openSafetensors(path: string): StoredTensors {
     if (name === '__metadata__') continue;
     const entry = entrySchema.safeParse(raw).data;
     if (!entry) throw file.damaged(`the entry '${name}' is malformed`);
-    const dtype = (Object.keys(CODES) as DType[]).find((known) => CODES[known] === entry.dtype);
+    const dtype = keysOf(CODES).find((known) => CODES[known] === entry.dtype);
     if (!dtype) {
       throw new InputError(
         `${path}: '${name}' has the type ${entry.dtype}, which is not supported. Convert it.`,
@@ -89,10 +90,12 @@ export function openSafetensors(path: string): StoredTensors {
   return tensors;
 }
 
+/** Reads every tensor into memory. */
 export function readAll(tensors: StoredTensors): Record<string, Tensor> {
   return Object.fromEntries([...tensors].map(([name, stored]) => [name, stored.read()]));
 }
 
+/** Writes a safetensors file, with one tensor in memory at a time. */
 export function writeSafetensors(
   path: string,
   tensors: Readonly<Record<string, Tensor | StoredTensor>>,
@@ -102,17 +105,12 @@ export function writeSafetensors(
     ([, a], [, b]) => bytesPerElement(b.dtype) - bytesPerElement(a.dtype),
   );
   let offset = 0;
-  const entries = Object.entries(tensors).map(([name]) => [name, undefined as unknown]);
-  const header = Object.fromEntries([['__metadata__', { format: 'pt' }], ...entries]) as Record<
-    string,
-    unknown
-  >;
-  for (const [name, tensor] of ordered) {
-    header[name] = {
-      dtype: CODES[tensor.dtype],
-      shape: tensor.shape,
-      data_offsets: [offset, (offset += product(tensor.shape) * bytesPerElement(tensor.dtype))],
-    };
+  // The header keeps the order that the tensors came in.
+  const header: Record<string, unknown> = { __metadata__: { format: 'pt' }, ...tensors };
+  for (const [name, { dtype, shape }] of ordered) {
+    const end = offset + product(shape) * bytesPerElement(dtype);
+    header[name] = { dtype: CODES[dtype], shape, data_offsets: [offset, end] };
+    offset = end;
   }
   const json = Buffer.from(JSON.stringify(header));
   const head = Buffer.alloc(8 + Math.ceil(json.length / 8) * 8, ' ');

@@ -20,10 +20,16 @@ interface SavedQuantizer {
   fields: Partial<Record<string, StoredTensor>>;
 }
 
+/** True for a state dict that was saved with torch.ao's or SparseML's wrappers. */
 export function isTorchQatState(tensors: StoredTensors): boolean {
   return [...tensors.keys()].some(
     (name) => name.endsWith('.fake_quant_enabled') || /\.module\.(weight|bias)$/.test(name),
   );
+}
+
+function slotOfStub(stub: string | undefined): string {
+  if (stub === undefined) return SLOTS.output;
+  return stub === 'quant' ? SLOTS.input : stub.replace('_quant_stubs.', '_fake_quant_');
 }
 
 /** The weights under their plain names, and the quantizers apart from them. */
@@ -40,13 +46,7 @@ export function splitTorchQatState(tensors: StoredTensors): {
       weights.set(name, tensor);
       continue;
     }
-    const key =
-      weight ??
-      (stub === undefined
-        ? SLOTS.output
-        : stub === 'quant'
-          ? SLOTS.input
-          : stub.replace('_quant_stubs.', '_fake_quant_'));
+    const key = weight ?? slotOfStub(stub);
     const quantizer = quantizers.get(joinName(owner, key)) ?? { owner, key, fields: {} };
     quantizer.fields[field] = tensor;
     quantizers.set(joinName(owner, key), quantizer);

@@ -3,6 +3,7 @@ import path from 'node:path';
 import { readText } from '../common/files.js';
 import type { Json } from '../common/objects.js';
 
+/** The files that go with a model's tokenizer. */
 export const TOKENIZER_FILES = [
   'tokenizer.json',
   'tokenizer_config.json',

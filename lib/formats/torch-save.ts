@@ -41,6 +41,7 @@ class Storage {
   constructor(readonly dtype: DType) {}
 }
 
+/** A tensor in a torch.save file: a view of one of its storages. */
 export class SavedTensor implements StoredTensor {
   constructor(
     private readonly storage: Storage,
@@ -157,7 +158,7 @@ function readZip(zip: ZipArchive, reader: Reader): unknown {
     throw new MalformedPickle('it was saved on a big-endian machine');
   }
   const { value } = unpickle(pickle.read(0, pickle.size), 0, reader);
-  for (const [key, storage] of reader.storages) storage.entry = zip.find(`data/${key as string}`);
+  for (const [key, storage] of reader.storages) storage.entry = zip.find(`data/${String(key)}`);
   return value;
 }
 

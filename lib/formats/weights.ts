@@ -2,12 +2,13 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { BinaryFile } from '../common/binary-file.js';
-import { InputError, listSome } from '../common/errors.js';
+import { InputError, listSome, memberOf } from '../common/errors.js';
 import { readJson } from '../common/files.js';
 import { isPlainObject } from '../common/objects.js';
 import { openSafetensors, type StoredTensors } from './safetensors.js';
 import { openTorchSave, SavedTensor } from './torch-save.js';
 
+/** A weights file, of which no tensor has been read yet. */
 export interface Weights {
   tensors: StoredTensors;
   /** SparseML stores these two beside the weights. */
@@ -26,12 +27,13 @@ const NESTING_KEYS = ['state_dict', 'model', 'model_state_dict', 'model_state', 
 /** What DataParallel and torch.compile put before every name. */
 const WRAPPER_PREFIXES = ['module.', '_orig_mod.'];
 
+/** The file in a folder that holds or lists its weights. */
 export function findWeightsFile(folder: string): string | undefined {
   return FILE_NAMES.map((name) => path.join(folder, name)).find((file) => fs.existsSync(file));
 }
 
 function openShards(index: string): StoredTensors {
-  const { weight_map: shardOf } = (readJson(index, 'shard index') ?? {}) as { weight_map?: unknown };
+  const shardOf = memberOf(readJson(index, 'shard index'), 'weight_map');
   if (!isPlainObject(shardOf)) throw new InputError(`${index} has no weight_map, so it is no shard index.`);
   const shards = new Map<string, StoredTensors>();
   return new Map(
@@ -51,14 +53,14 @@ function openShards(index: string): StoredTensors {
   );
 }
 
+const isDict = (value: unknown): value is Map<unknown, unknown> => value instanceof Map;
+
 function openPickled(file: string): Weights {
   const saved = openTorchSave(file);
-  const top = saved instanceof Map ? (saved as Map<unknown, unknown>) : new Map<unknown, unknown>();
+  const top = isDict(saved) ? saved : new Map<unknown, unknown>();
   let state = top;
   for (let depth = 0; depth < 4; depth++) {
-    state =
-      (NESTING_KEYS.map((key) => state.get(key)).find((inner) => inner instanceof Map) as
-        typeof top | undefined) ?? state;
+    state = NESTING_KEYS.map((key) => state.get(key)).find(isDict) ?? state;
   }
   const tensors = [...state].filter(
     (entry): entry is [string, SavedTensor] =>
@@ -87,6 +89,7 @@ export function openWeights(location: string): Weights {
     : openPickled(location);
 }
 
+/** The tensors without a prefix that a wrapper gave them all. */
 export function withoutWrapperPrefixes(tensors: StoredTensors): StoredTensors {
   const prefix = WRAPPER_PREFIXES.find(
     (wrapper) => tensors.size > 0 && [...tensors.keys()].every((name) => name.startsWith(wrapper)),

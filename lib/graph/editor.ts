@@ -17,16 +17,20 @@ export function argumentOf<Type extends Argument>(node: Node, name: string): Typ
   return node.args[node.operator.parameters.findIndex((parameter) => parameter.name === name)] as Type;
 }
 
+/** A node's first argument, which must be a tensor. */
 export const inputOf = (node: Node): Value => node.args[0] as Value;
 
+/** A graph's value for this tensor, which it keeps alive. */
 export function constantValue(tensor: Tensor): Value {
   return Object.assign(new Value(tensor.dtype, [tensor.shape]), { constant: tensor.keep() });
 }
 
+/** True unless the argument holds a number that depends on the input's size. */
 export function isFixed(arg: Argument): boolean {
   return Array.isArray(arg) ? arg.every(isFixed) : !(arg instanceof Varying);
 }
 
+/** True if two values had equal shapes in every run. */
 export function haveOneShape(a: Value, b: Value): boolean {
   return a.shapes.every((shape, run) => String(shape) === String(b.shapes[run] ?? b.shapes[0]));
 }

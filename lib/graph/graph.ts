@@ -35,8 +35,10 @@ export class Value {
   }
 }
 
+/** What an operator was called with. */
 export type Argument = Value | Varying | number | bigint | boolean | string | null | Argument[];
 
+/** One call of an operator. */
 export interface Node {
   operator: Operator;
   /** Without namespace, overload or the `_` of working in place. */
@@ -51,22 +53,29 @@ export interface Node {
 /** What a model takes or returns, with a `Leaf` in the place of each tensor. */
 export type Structure<Leaf> = Leaf | null | Structure<Leaf>[] | { [key: string]: Structure<Leaf> };
 
+/** A model's function, as nodes in the order that they ran. */
 export interface Graph {
   inputs: Value[];
   nodes: Node[];
   outputs: Structure<Value>;
 }
 
+/** A model does something that a graph cannot hold. */
 export class CaptureError extends InputError {
   override name: string = 'CaptureError';
 }
 
+/** A node's place, for messages. */
 export function describeScope(scope: string): string {
   return scope ? `the module '${scope}'` : "the model's own forward";
 }
 
+/** The tensors among some arguments, lists opened. */
 export function valuesIn(args: readonly Argument[]): Value[] {
-  return args.flatMap((arg) => (Array.isArray(arg) ? valuesIn(arg) : arg instanceof Value ? [arg] : []));
+  return args.flatMap((arg) => {
+    if (Array.isArray(arg)) return valuesIn(arg);
+    return arg instanceof Value ? [arg] : [];
+  });
 }
 
 /** Each leaf with the keys and indices that lead to it. */
@@ -80,6 +89,7 @@ export function leavesOf<Leaf extends object>(
   return Object.entries(structure).flatMap(([key, item]) => leavesOf(item, isLeaf, [...path, key]));
 }
 
+/** The graph's results, each with its place in what the model returns. */
 export function outputsOf(graph: Graph): [path: string[], value: Value][] {
   return leavesOf(graph.outputs, (value) => value instanceof Value);
 }

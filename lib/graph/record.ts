@@ -68,7 +68,7 @@ class GraphRecorder implements Recorder {
 
   private argument(value: unknown): Argument {
     if (value instanceof Tensor) return this.valueOf(value);
-    if (isPlainObject(value)) return value.float as number;
+    if (isPlainObject(value)) return Number(value.float);
     return Array.isArray(value) ? value.map((item) => this.argument(item)) : ((value ?? null) as Argument);
   }
 
@@ -137,15 +137,12 @@ export function recordGraph(model: Module, inputs: Inputs): Graph {
       }),
     );
   try {
-    const graph: Graph = {
-      inputs: tensorsIn(inputs).map((tensor) => recorder.input(tensor)),
-      nodes: recorder.nodes,
-      outputs: null,
-    };
-    discarding(
-      () => (graph.outputs = recorder.structure(recording(recorder, () => runModel(model, inputs)))),
-    );
-    return withoutDeadNodes(graph);
+    const values = tensorsIn(inputs).map((tensor) => recorder.input(tensor));
+    let outputs: Structure<Value> = null;
+    discarding(() => {
+      outputs = recorder.structure(recording(recorder, () => runModel(model, inputs)));
+    });
+    return withoutDeadNodes({ inputs: values, nodes: recorder.nodes, outputs });
   } finally {
     for (const hook of hooks) hook.remove();
   }

@@ -1,6 +1,7 @@
 import { product } from '../common/numbers.js';
 import { CaptureError, describeScope, type Node, type Value, Varying } from './graph.js';
 
+/** One dimension of a value. */
 export interface Axis {
   value: Value;
   axis: number;

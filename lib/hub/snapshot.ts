@@ -10,6 +10,7 @@ import { present } from '../common/objects.js';
 import { Progress } from '../common/progress.js';
 import { TOKENIZER_FILES } from '../formats/tokenizer-files.js';
 
+/** A repository on the hub. */
 export interface Repo {
   type: 'model' | 'dataset';
   name: string;

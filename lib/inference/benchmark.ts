@@ -13,6 +13,7 @@ import type { Module } from '../nn/module.js';
 import { discarding } from '../tensor/scope.js';
 import { isTensor } from '../tensor/tensor.js';
 
+/** One engine's speed. */
 export interface Timing {
   engine: string;
   /** The median and the 90th percentile of a batch's time. */

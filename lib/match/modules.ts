@@ -9,6 +9,7 @@ import { getLowestCommonAncestorName, matchesName } from './pattern.js';
 /** Exact names, `re:` patterns, or class names. */
 export type Targets = string | readonly string[];
 
+/** `ignore` takes modules out that the targets match. */
 export interface MatchOptions {
   ignore?: Targets;
 }
@@ -53,6 +54,7 @@ export function isNarrowMatch(model: Module, targets: Targets, name: string): bo
   );
 }
 
+/** Yields `[name, module]` for each module that a target matches. */
 export function* matchNamedModules(
   model: Module,
   targets: Targets,
@@ -120,7 +122,7 @@ export function* matchModulesSet(
       context = null;
     }
     context = getLowestCommonAncestorName([name, context]);
-    wanted.forEach((target, index) => matched.includes(target) && group[index].push(module));
+    for (const [index, target] of wanted.entries()) if (matched.includes(target)) group[index].push(module);
   }
 
   if (context === null) return;

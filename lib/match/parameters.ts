@@ -1,4 +1,5 @@
 import { InputError } from '../common/errors.js';
+import { uniqueBy } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import type { Module } from '../nn/module.js';
 import { joinName } from '../nn/names.js';
@@ -6,8 +7,10 @@ import type { Parameter } from '../nn/parameter.js';
 import { hasClass, isMatch } from './modules.js';
 import { matchesName } from './pattern.js';
 
+/** A parameter with its dotted name. */
 export type NamedParameter = [name: string, parameter: Parameter];
 
+/** The classes whose `weight` can be pruned and quantized. */
 export const WEIGHTED_LAYER = /^(Linear|Embedding|Conv(Transpose)?[123]d)$/;
 
 /** A module's or parameter's name, and any alias that the model gives it. */
@@ -17,8 +20,7 @@ export function namesOf(model: Module, name: string): string[] {
 
 /** Each parameter once, under its first name. */
 export function uniqueParameters(named: readonly NamedParameter[]): NamedParameter[] {
-  const seen = new Set<Parameter>();
-  return named.filter(([, parameter]) => !seen.has(parameter) && seen.add(parameter));
+  return uniqueBy(named, ([, parameter]) => parameter);
 }
 
 function weightsOf(model: Module, chosen: (name: string, module: Module) => boolean): NamedParameter[] {
@@ -63,6 +65,7 @@ export function findParameters(
   return uniqueParameters([...named, ...ofModules]);
 }
 
+/** The error for a name that selects nothing, with the nearest that would. */
 export function unmatchedParameterError(model: Module, pattern: string): InputError {
   const names = [
     ...model.namedParameters({ removeDuplicate: false }).map(([name]) => name),

@@ -20,6 +20,7 @@ export interface TensorModel extends Module {
   forward(input: Tensor): Tensor;
 }
 
+/** The options of `fromPretrained`. */
 export interface PretrainedOptions {
   /** For a bare weights file whose architecture cannot be told from its names. */
   archKey?: string;

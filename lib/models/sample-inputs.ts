@@ -6,6 +6,7 @@ import type { Module } from '../nn/module.js';
 import { onesLike, rand, randint } from '../tensor/create.js';
 import { withSeed } from '../tensor/random.js';
 
+/** By default: one input, of 128 tokens or of the size that the model was trained at. */
 export interface SampleSizes {
   batchSize?: number;
   sequenceLength?: number;

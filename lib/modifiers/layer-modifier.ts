@@ -5,6 +5,7 @@ import { namesOf, WEIGHTED_LAYER } from '../match/parameters.js';
 import type { Module } from '../nn/module.js';
 import { Modifier } from '../schedule/modifier.js';
 
+/** A module with its dotted name. */
 export type NamedLayer = [name: string, layer: Module];
 
 function isNamed(model: Module, [name, module]: NamedLayer, pattern: string): boolean {

@@ -1,6 +1,6 @@
 import { describeValue } from '../common/errors.js';
 import { suggest } from '../common/spelling.js';
-import type { Tensor } from '../tensor/tensor.js';
+import { asTensor, type Tensor } from '../tensor/tensor.js';
 import { Module } from './module.js';
 
 /** Keeps its items in order under any names, even ones that a method has too. */
@@ -75,7 +75,7 @@ export class Sequential extends ListContainer<Module> {
 
   forward(input: Tensor): Tensor {
     let output = input;
-    for (const layer of this) output = layer.forward(output) as Tensor;
+    for (const layer of this) output = asTensor(layer.forward(output));
     return output;
   }
 }

@@ -13,7 +13,10 @@ function copyTensor(source: Tensor): Tensor {
 /** Copies modules, tensors, arrays, maps and plain objects. What was shared stays shared. */
 export function deepCopy<Value>(root: Value, isModule: (value: object) => boolean): Value {
   const copies = new Map<object, unknown>();
-  const remember = <Copy>(source: object, made: Copy): Copy => (copies.set(source, made), made);
+  const remember = <Copy>(source: object, made: Copy): Copy => {
+    copies.set(source, made);
+    return made;
+  };
 
   const copy = (value: unknown): unknown => {
     if (typeof value !== 'object' || value === null) return value;
@@ -29,10 +32,8 @@ export function deepCopy<Value>(root: Value, isModule: (value: object) => boolea
         `Cannot copy a ${value.constructor.name}: its forward is a property, bound to the original. Make it a method.`,
       );
     }
-    const made = remember(
-      value,
-      Object.create(Object.getPrototypeOf(value) as object) as Record<string, unknown>,
-    );
+    const made = remember<Record<string, unknown>>(value, {});
+    Reflect.setPrototypeOf(made, Reflect.getPrototypeOf(value));
     for (const [key, item] of Object.entries(value)) made[key] = copy(item);
     copyHooks(value, made);
     return made;

@@ -13,6 +13,7 @@ export * from './loss-functions.js';
 
 type Optional = Tensor | null;
 
+/** By default: stride 1, no padding, dilation 1, one group. */
 export interface ConvOptions {
   stride?: Dims;
   padding?: Dims | 'same' | 'valid';
@@ -20,11 +21,13 @@ export interface ConvOptions {
   groups?: number;
 }
 
+/** `outputPadding` (0) adds to one side of the output. */
 export interface ConvTransposeOptions extends ConvOptions {
   padding?: Dims;
   outputPadding?: Dims;
 }
 
+/** By default: no padding, and output sizes rounded down. */
 export interface PoolOptions {
   /** The kernel's size by default. */
   stride?: Dims;
@@ -32,6 +35,7 @@ export interface PoolOptions {
   ceilMode?: boolean;
 }
 
+/** Give `size` or `scaleFactor`. `mode` is `'nearest'` by default. */
 export interface InterpolateOptions {
   size?: Dims;
   scaleFactor?: Dims;
@@ -39,6 +43,7 @@ export interface InterpolateOptions {
   alignCorners?: boolean;
 }
 
+/** By default: no mask, no dropout, and a scale of `1 / sqrt(width)`. */
 export interface AttentionOptions {
   /** Booleans that are true where attention is allowed, or floats to add to the scores. */
   attnMask?: Optional;
@@ -64,8 +69,9 @@ function convolve(
 ): Tensor {
   checkOptions(name, options, ['stride', 'padding', 'dilation', 'groups']);
   const { stride, padding, dilation, groups } = options;
+  const numbered = name === 'conv2d' ? tuned(name) : name;
   return call(
-    typeof padding === 'string' ? `${name}.padding` : name === 'conv2d' ? tuned(name) : name,
+    typeof padding === 'string' ? `${name}.padding` : numbered,
     ...tensors,
     stride,
     padding,
@@ -74,18 +80,22 @@ function convolve(
   );
 }
 
+/** From `[N, C, L]` to `[N, out, L']`, with a weight `[out, C / groups, k]`. */
 export function conv1d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvOptions = {}): Tensor {
   return convolve('conv1d', [input, weight, bias], options);
 }
 
+/** From `[N, C, H, W]` to `[N, out, H', W']`, with a weight `[out, C / groups, kH, kW]`. */
 export function conv2d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvOptions = {}): Tensor {
   return convolve('conv2d', [input, weight, bias], options);
 }
 
+/** From `[N, C, D, H, W]` to `[N, out, D', H', W']`, with a weight `[out, C / groups, kD, kH, kW]`. */
 export function conv3d(input: Tensor, weight: Tensor, bias?: Optional, options: ConvOptions = {}): Tensor {
   return convolve('conv3d', [input, weight, bias], options);
 }
 
+/** The transpose of `conv2d`, with a weight `[C, out / groups, kH, kW]`. */
 export function convTranspose2d(
   input: Tensor,
   weight: Tensor,
@@ -107,11 +117,13 @@ export function convTranspose2d(
   );
 }
 
+/** `weight[indices]`, from `[...]` to `[..., width]`. Row `paddingIdx` gets no gradient. */
 export function embedding(indices: Tensor, weight: Tensor, options: { paddingIdx?: number } = {}): Tensor {
   checkOptions('embedding', options, ['paddingIdx']);
   return call('embedding', weight, indices, options.paddingIdx);
 }
 
+/** The largest value of each window of `[N, C, H, W]`. */
 export function maxPool2d(
   input: Tensor,
   kernelSize: Dims,
@@ -128,6 +140,7 @@ export function maxPool2d(
   return call('max_pool2d', input, kernelSize, stride, padding, dilation, ceilMode);
 }
 
+/** The mean of each window of `[N, C, H, W]`. Padding counts, unless `countIncludePad` is false. */
 export function avgPool2d(
   input: Tensor,
   kernelSize: Dims,
@@ -138,6 +151,7 @@ export function avgPool2d(
   return call('avg_pool2d', input, kernelSize, stride, padding, ceilMode, countIncludePad);
 }
 
+/** Averages `[N, C, H, W]` down to this height and width. */
 export function adaptiveAvgPool2d(input: Tensor, outputSize: Dims): Tensor {
   return call('adaptive_avg_pool2d', input, outputSize);
 }
@@ -166,6 +180,7 @@ export function pad(
   return call('pad', input, padding, options.mode, options.value);
 }
 
+/** `(x - mean) / sqrt(var + eps) * weight + bias` for each channel of `[N, C, ...]`. `eps` 1e-5, `momentum` 0.1. */
 export function batchNorm(
   input: Tensor,
   runningMean: Optional,
@@ -189,11 +204,13 @@ interface NormOptions {
   eps?: number;
 }
 
+/** `(x - mean) / sqrt(var + eps) * weight + bias` over the last dimensions. `eps` 1e-5. */
 export function layerNorm(input: Tensor, normalizedShape: Dims, options: NormOptions = {}): Tensor {
   checkOptions('layerNorm', options, ['weight', 'bias', 'eps']);
   return call('layer_norm', input, toList(normalizedShape), options.weight, options.bias, options.eps);
 }
 
+/** `x / sqrt(mean(x^2) + eps) * weight` over the last dimensions. `eps` is the dtype's by default. */
 export function rmsNorm(
   input: Tensor,
   normalizedShape: Dims,
@@ -203,6 +220,7 @@ export function rmsNorm(
   return call('rms_norm', input, toList(normalizedShape), options.weight, options.eps);
 }
 
+/** `layerNorm`'s formula over each sample's groups of channels in `[N, C, ...]`. `eps` 1e-5. */
 export function groupNorm(input: Tensor, numGroups: number, options: NormOptions = {}): Tensor {
   checkOptions('groupNorm', options, ['weight', 'bias', 'eps']);
   return call('group_norm', input, numGroups, options.weight, options.bias, options.eps);
@@ -276,18 +294,28 @@ export function scaledDotProductAttention(
   });
 }
 
+/** `x * P(X <= x)` for a standard normal `X`; exact, unless `approximate` is `'tanh'`. */
 export function gelu(input: Tensor, options: { approximate?: 'none' | 'tanh' } = {}): Tensor {
   checkOptions('gelu', options, ['approximate']);
   return call('gelu', input, options.approximate);
 }
 
+/** `max(0, x)`. */
 export const relu = (input: Tensor): Tensor => call('relu', input);
+/** `min(max(0, x), 6)`. */
 export const relu6 = (input: Tensor): Tensor => call('relu6', input);
+/** `x` where it is positive, else `negativeSlope * x`. */
 export const leakyRelu = (input: Tensor, negativeSlope: number = 0.01): Tensor =>
   call('leaky_relu', input, negativeSlope);
+/** `x * sigmoid(x)`. */
 export const silu = (input: Tensor): Tensor => call('silu', input);
+/** `x * relu6(x + 3) / 6`. */
 export const hardswish = (input: Tensor): Tensor => call('hardswish', input);
+/** `relu6(x + 3) / 6`. */
 export const hardsigmoid = (input: Tensor): Tensor => call('hardsigmoid', input);
+/** `exp(x) / sum(exp(x))` along `dim`. */
 export const softmax = (input: Tensor, dim: number): Tensor => call('softmax.int', input, dim);
+/** `x - log(sum(exp(x)))` along `dim`. */
 export const logSoftmax = (input: Tensor, dim: number): Tensor => call('log_softmax.int', input, dim);
+/** From integers `[...]` to `[..., numClasses]`, with a 1 at each index. */
 export const oneHot = (indices: Tensor, numClasses: number): Tensor => call('one_hot', indices, numClasses);

@@ -1,6 +1,7 @@
 import type { Json } from '../common/objects.js';
 import type { Module } from './module.js';
 
+/** The contents of a config.json. */
 export type Config = Record<string, Json>;
 
 /** What a model carries from the checkpoint that it came from to the next one. */
@@ -18,6 +19,7 @@ export interface Heritage {
 /** A property that copies of a model inherit, and that walks of its tree pass over. */
 const KEY = 'sparsetorchHeritage';
 
+/** The model's heritage, which starts empty and may be changed in place. */
 export function heritageOf(model: Module): Heritage {
   const heir: Module & { [KEY]?: Heritage } = model;
   heir[KEY] ??= { files: {} };

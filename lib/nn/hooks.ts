@@ -1,6 +1,7 @@
 // Users call `module.forward(x)`, so a hooked module gets an own `forward` that runs the hooks
 // around its class's. A module without hooks pays nothing.
 
+/** Takes a hook off again. */
 export interface HookHandle {
   remove(): void;
 }
@@ -42,6 +43,7 @@ function install(module: object): Hooks {
   return hooks;
 }
 
+/** Runs `interceptor` around the module's `forward`, at that depth. */
 export function intercept<Owner extends object>(
   module: Owner,
   layer: Layer,
@@ -64,15 +66,18 @@ export function intercept<Owner extends object>(
   };
 }
 
+/** True if anything runs around the module's `forward`. */
 export function hasHooks(module: object): boolean {
   return hooksOf.has(module);
 }
 
+/** True if `forward` is the object's own property, hooks aside, and not its class's method. */
 export function hasOwnForward(module: object): boolean {
   const hooks = hooksOf.get(module);
   return hooks ? hooks.ownForward !== undefined : Object.hasOwn(module, 'forward');
 }
 
+/** Gives a module's copy the same hooks. */
 export function copyHooks(from: object, to: object): void {
   const hooks = hooksOf.get(from);
   if (hooks) install(to).entries = [...hooks.entries];

@@ -5,6 +5,7 @@ import type { Module } from './module.js';
 /** A model's inputs: one tensor, several in order, or one object of named ones. */
 export type Inputs = Tensor | readonly Tensor[] | Readonly<Record<string, Tensor>>;
 
+/** The device of the model's first parameter, or the CPU. */
 export function deviceOf(model: Module): Device {
   return model.parameters().at(0)?.device ?? 'cpu';
 }

@@ -4,6 +4,7 @@ import type { Shape, Tensor } from '../tensor/tensor.js';
 import type { Module } from './module.js';
 import { splitName } from './names.js';
 
+/** The names that only the model has, and those that only the state has. */
 export interface IncompatibleKeys {
   missingKeys: string[];
   unexpectedKeys: string[];

@@ -5,10 +5,12 @@ import { isFloat } from '../tensor/dtype.js';
 import { tidy } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 
+/** How to join the elements' losses; by their `'mean'` by default. */
 export interface LossOptions {
   reduction?: 'none' | 'mean' | 'sum';
 }
 
+/** The options of `nllLoss`. */
 export interface NllLossOptions extends LossOptions {
   /** One weight a class. */
   weight?: Tensor | null;
@@ -16,21 +18,24 @@ export interface NllLossOptions extends LossOptions {
   ignoreIndex?: number;
 }
 
+/** `labelSmoothing` (0) is the share of each target that is spread over all classes. */
 export interface CrossEntropyOptions extends NllLossOptions {
   labelSmoothing?: number;
 }
 
+/** `weight` scales each element's loss, and `posWeight` each class's positive examples. */
 export interface BinaryCrossEntropyOptions extends LossOptions {
   weight?: Tensor | null;
   posWeight?: Tensor | null;
 }
 
+/** With `logTarget`, the target holds log-probabilities too. */
 export interface KlDivOptions {
   reduction?: LossOptions['reduction'] | 'batchmean';
   logTarget?: boolean;
 }
 
-function reductionOf(owner: string, options: LossOptions, others: string[] = []): number {
+function reductionOf(owner: string, options: { reduction?: string }, others: string[] = []): number {
   checkOptions(owner, options, ['reduction', ...others]);
   const code = ['none', 'mean', 'sum'].indexOf(options.reduction ?? 'mean');
   if (code < 0) throw new InputError(`${owner}: reduction must be 'none', 'mean' or 'sum'.`);
@@ -74,14 +79,17 @@ export function nllLoss(input: Tensor, target: Tensor, options: NllLossOptions =
   return call('nll_loss_nd', input, classIndices(target), options.weight, reduction, options.ignoreIndex);
 }
 
+/** `(input - target)^2`. */
 export function mseLoss(input: Tensor, target: Tensor, options: LossOptions = {}): Tensor {
   return call('mse_loss', input, target, reductionOf('mseLoss', options));
 }
 
+/** `|input - target|`. */
 export function l1Loss(input: Tensor, target: Tensor, options: LossOptions = {}): Tensor {
   return call('l1_loss', input, target, reductionOf('l1Loss', options));
 }
 
+/** `-(target * log(p) + (1 - target) * log(1 - p))` for `p = sigmoid(input)`. */
 export function binaryCrossEntropyWithLogits(
   input: Tensor,
   target: Tensor,
@@ -103,11 +111,5 @@ export function klDiv(input: Tensor, target: Tensor, options: KlDivOptions = {})
   if (options.reduction === 'batchmean') {
     return tidy(() => klDiv(input, target, { ...options, reduction: 'sum' }).div(input.size(0)));
   }
-  return call(
-    'kl_div',
-    input,
-    target,
-    reductionOf('klDiv', options as LossOptions, ['logTarget']),
-    options.logTarget,
-  );
+  return call('kl_div', input, target, reductionOf('klDiv', options, ['logTarget']), options.logTarget);
 }

@@ -12,6 +12,7 @@ import { type IncompatibleKeys, loadState, type TensorSource } from './load-stat
 import { joinName, splitName } from './names.js';
 import { Buffer, Parameter } from './parameter.js';
 
+/** A model's tensors, by their dotted names. */
 export type StateDict = Record<string, Tensor>;
 
 type InputsOf<Owner extends Module> = Parameters<Owner['forward']>;

@@ -1,3 +1,4 @@
+/** `prefix.name`, or whichever of the two is not empty. */
 export function joinName(prefix: string, name: string): string {
   return prefix && name ? `${prefix}.${name}` : prefix || name;
 }

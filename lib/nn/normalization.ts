@@ -8,6 +8,7 @@ import { Module } from './module.js';
 import { Buffer, type Parameter } from './parameter.js';
 import { constantParameter, PLACEMENT, type Placement } from './weights.js';
 
+/** By default a batch norm has a weight and a bias, and tracks running statistics. */
 export interface BatchNormOptions extends Placement {
   eps?: number;
   /** The new batch's share of the running statistics; `null` averages all batches equally. */

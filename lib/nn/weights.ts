@@ -12,8 +12,10 @@ export interface Placement {
   device?: Device;
 }
 
+/** The keys of `Placement`. */
 export const PLACEMENT = ['dtype', 'device'];
 
+/** A parameter that is filled with one value. */
 export function constantParameter(shape: Shape, value: number, { dtype, device }: Placement): Parameter {
   return tidy(() => new Parameter(full(shape, value, { dtype, device })));
 }

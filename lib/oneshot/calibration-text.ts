@@ -9,6 +9,7 @@ import type { Inputs } from '../nn/inputs.js';
 export type CalibrationDataset =
   string | readonly string[] | readonly (readonly number[])[] | Iterable<Inputs>;
 
+/** How much calibration text to take, and from which column. */
 export interface TextLimits {
   numCalibrationSamples: number;
   maxSeqLength: number;
@@ -41,12 +42,9 @@ export async function calibrationTokens(
   limits: TextLimits,
 ): Promise<Pick<Token, 'id' | 'typeId'>[][] | undefined> {
   const { numCalibrationSamples: count, maxSeqLength: maxLength } = limits;
+  if (typeof dataset !== 'string' && !Array.isArray(dataset)) return undefined;
   const samples: unknown[] =
-    typeof dataset === 'string'
-      ? await textsIn(dataset, limits)
-      : Array.isArray(dataset)
-        ? dataset.slice(0, count)
-        : [undefined];
+    typeof dataset === 'string' ? await textsIn(dataset, limits) : dataset.slice(0, count);
   if (samples.length === 0) throw new InputError('The calibration dataset is empty.');
   if (samples.every((sample) => typeof sample === 'string')) {
     const loaded = tokenizer();

@@ -7,6 +7,7 @@ import type { ScheduledModifierManager } from '../schedule/manager.js';
 import type { DType } from '../tensor/dtype.js';
 import type { CalibrationDataset } from './calibration-text.js';
 
+/** The options of `oneshot`. */
 export interface OneshotOptions {
   /** A folder, `zoo:` stub or hub id, which is read a block at a time; or a model, which is changed in place. */
   model: string | Module;
@@ -27,6 +28,7 @@ export interface OneshotOptions {
   progress?: boolean;
 }
 
+/** What `oneshot` did. */
 export interface OneshotResult {
   /** False when `signal` stopped the run. */
   finished: boolean;
@@ -37,8 +39,10 @@ export interface OneshotResult {
   usesBitmask: boolean;
 }
 
+/** Modules with their dotted names. */
 export type Named = [string, Quantizable][];
 
+/** A one-shot run, with its model and recipe opened. */
 export interface Job extends Omit<OneshotOptions, 'model'> {
   model: Module;
   /** Where the weights are, for a model that is not in memory. */
@@ -47,6 +51,7 @@ export interface Job extends Omit<OneshotOptions, 'model'> {
   modifiers: BlockwiseModifier[];
 }
 
+/** The dtype that a tensor was stored in; for a name that was not, the model's usual one. */
 export function dtypeIn({ weights, model }: Job, name: string): DType {
   return (
     (weights?.get(name) ?? weights?.get('model.norm.weight') ?? model.parameters().at(0))?.dtype ?? 'float32'

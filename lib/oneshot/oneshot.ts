@@ -4,7 +4,7 @@ import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { Block } from '../algorithms/calibration/block.js';
 import type { Quantizable } from '../algorithms/quantization/attach.js';
 import { FakeQuantize, quantizersIn } from '../algorithms/quantization/fake-quantize.js';
-import { InputError } from '../common/errors.js';
+import { InputError, memberOf } from '../common/errors.js';
 import { checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions } from '../common/objects.js';
 import { Progress } from '../common/progress.js';
@@ -23,7 +23,7 @@ import { ScheduledModifierManager } from '../schedule/manager.js';
 import { tensor } from '../tensor/create.js';
 import { untracked } from '../tensor/scope.js';
 import { sweepAll } from '../tensor/sweeper.js';
-import { asTensor, type Tensor } from '../tensor/tensor.js';
+import { asTensor, rowsOf } from '../tensor/tensor.js';
 import { calibrationTokens } from './calibration-text.js';
 import { dtypeIn, type Job, type Named, type OneshotOptions, type OneshotResult } from './job.js';
 import { collect, conclude, openDraft, wholeRecipe } from './output.js';
@@ -184,9 +184,7 @@ export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
     for (const quantizer of quantizersIn(model)) quantizer.scalePrecision = dtypeIn(job, '');
   }
   if (staging && isAllBlockwise) {
-    const rows = given?.flatMap(
-      (inputs) => ((inputs as { input_ids?: Tensor }).input_ids ?? (inputs as Tensor)).tolist() as number[][],
-    );
+    const rows = given?.flatMap((inputs) => rowsOf(asTensor(memberOf(inputs, 'input_ids') ?? inputs)));
     return compressInStages(job, staging, sequences ?? rows ?? [], lazy?.identity ?? Math.random());
   }
   return compressInMemory(

@@ -8,6 +8,7 @@ import { FILES, FORMAT_VERSION } from '../formats/checkpoint.js';
 import { compressedTensors, describeCompression, takesBitmask } from '../formats/compressed-tensors/write.js';
 import { hasClass } from '../match/modules.js';
 import { heritageOf } from '../nn/heritage.js';
+import { splitName } from '../nn/names.js';
 import { ScheduledModifierManager } from '../schedule/manager.js';
 import { bytesPerElement } from '../tensor/dtype.js';
 import { untracked } from '../tensor/scope.js';
@@ -46,12 +47,13 @@ export function collect(job: Job, modules: Named): { tensors: Record<string, Ten
   return { tensors, report };
 }
 
+/** The folder to fill, for a job that writes one. `identity` tells its model and data from another run's. */
 export function openDraft(job: Job, blockCount: number, identity: unknown): Draft | undefined {
   if (job.outputDir === undefined) return undefined;
   const state = new Map(job.model.namedParameters());
   const bytes = [...state].map(([name, { shape }]) => {
-    const bits = (job.model.getSubmodule(name.replace(/\.?[^.]*$/, '')) as Quantizable).weight_fake_quant
-      ?.args.numBits;
+    const layer: Quantizable = job.model.getSubmodule(splitName(name)[0]);
+    const bits = layer.weight_fake_quant?.args.numBits;
     return product(shape) * (bits && shape.length > 1 ? (bits + 2) / 8 : bytesPerElement(dtypeIn(job, name)));
   });
   return new Draft(
@@ -64,6 +66,7 @@ export function openDraft(job: Job, blockCount: number, identity: unknown): Draf
   );
 }
 
+/** The model's earlier stages and this job's, as one recipe. */
 export function wholeRecipe({ model, manager }: Job): string {
   const { recipe: earlier } = heritageOf(model);
   return (
@@ -73,6 +76,7 @@ export function wholeRecipe({ model, manager }: Job): string {
   ).toYaml();
 }
 
+/** Writes the config and the recipe, publishes the draft, and sums the reports up. */
 export function conclude(
   job: Job,
   reports: BlockReport[],

@@ -4,6 +4,7 @@ import { invoke } from '../tensor/dispatch.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { countStep, Optimizer, type OptimizerOptions, type Params, type ParamState } from './optimizer.js';
 
+/** `amsgrad` divides by the largest second moment so far. */
 export interface AdamOptions extends OptimizerOptions {
   betas: readonly [number, number];
   eps: number;

@@ -2,6 +2,7 @@ import { invoke } from '../tensor/dispatch.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { countStep, Optimizer, type OptimizerOptions, type Params, type ParamState } from './optimizer.js';
 
+/** The options of `GRDA`. */
 export interface GRDAOptions extends OptimizerOptions {
   /** The threshold's scale. Up to 0.005; larger is sparser, and 0 is plain SGD. */
   c: number;
@@ -32,8 +33,7 @@ export class GRDA extends Optimizer<GRDAOptions> {
   ): void {
     const n = countStep(state);
     state.accumulator ??= param.clone();
-    state.threshold =
-      ((state.threshold as number | undefined) ?? 0) + c * lr ** (0.5 + mu) * (n ** mu - (n - 1) ** mu);
+    state.threshold = Number(state.threshold ?? 0) + c * lr ** (0.5 + mu) * (n ** mu - (n - 1) ** mu);
     invoke('sparsetorch::grda_step_', [
       param,
       this.slot(state, 'accumulator', param),

@@ -1,4 +1,4 @@
-import { describeValue, InputError } from '../common/errors.js';
+import { describeValue, InputError, memberOf } from '../common/errors.js';
 import { checkBetween } from '../common/numbers.js';
 import { isPlainObject, mapValues, withDefaults } from '../common/objects.js';
 import type { HookHandle } from '../nn/hooks.js';
@@ -6,11 +6,13 @@ import { zerosLike } from '../tensor/create.js';
 import { untracked } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 
+/** What every optimizer takes. */
 export interface OptimizerOptions {
   lr: number;
   weightDecay: number;
 }
 
+/** Parameters, with the options that they are updated by. */
 export type ParamGroup<Options = OptimizerOptions> = Options & { params: Tensor[] };
 
 /** Parameters, or groups of them with options of their own. */
@@ -55,7 +57,7 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
     const { params: given, ...own } = group;
     const options = withDefaults(this.constructor.name, own as never, this.defaults);
     for (const [name, value] of Object.entries(options)) {
-      if (typeof this.defaults[name as keyof Options] === 'number') checkBetween(name, value as number, 0);
+      if (typeof memberOf(this.defaults, name) === 'number') checkBetween(name, value as number, 0);
     }
     this.check(options);
     const params = [...new Set(given)];
@@ -81,7 +83,9 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
     const held = state[name];
     if (held instanceof Tensor && held.hasLayoutOf(param)) return held;
     const fresh = zerosLike(param);
-    return (state[name] = held instanceof Tensor ? fresh.copy_(held) : fresh);
+    if (held instanceof Tensor) fresh.copy_(held);
+    state[name] = fresh;
+    return fresh;
   }
 
   /** Updates every parameter that has a gradient. */
@@ -187,7 +191,7 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
       (param, index) => state[index] && mapValues(state[index], (value) => copyFor(param, value)),
     );
     this.states.clear();
-    params.forEach((param, index) => loaded[index] && this.states.set(param, loaded[index]));
+    for (const [index, param] of params.entries()) if (loaded[index]) this.states.set(param, loaded[index]);
     this.paramGroups.forEach((group, index) =>
       Object.assign(group, paramGroups[index], { params: group.params }),
     );
@@ -196,5 +200,7 @@ export abstract class Optimizer<Options extends OptimizerOptions = OptimizerOpti
 
 /** Counts this step in `state`, and returns its number, from 1. */
 export function countStep(state: ParamState): number {
-  return (state.step = ((state.step as number | undefined) ?? 0) + 1);
+  const step = Number(state.step ?? 0) + 1;
+  state.step = step;
+  return step;
 }

@@ -2,6 +2,7 @@ import { call } from '../tensor/dispatch.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { Optimizer, type OptimizerOptions, type Params, type ParamState } from './optimizer.js';
 
+/** `alpha` is the running mean's decay. `centered` divides by the deviation instead. */
 export interface RMSpropOptions extends OptimizerOptions {
   alpha: number;
   eps: number;

@@ -2,6 +2,7 @@ import { InputError } from '../common/errors.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { Optimizer, type OptimizerOptions, type Params, type ParamState } from './optimizer.js';
 
+/** The velocity is `momentum * velocity + (1 - dampening) * gradient`. */
 export interface SGDOptions extends OptimizerOptions {
   momentum: number;
   dampening: number;

@@ -1,10 +1,12 @@
 import { InputError } from '../common/errors.js';
 
+/** A place in a recipe's text. */
 export interface Location {
   file: string;
   line?: number;
 }
 
+/** `file:line`, or the file alone. */
 export function describeLocation({ file, line }: Location): string {
   return line === undefined ? file : `${file}:${line}`;
 }

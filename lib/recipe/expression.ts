@@ -47,8 +47,8 @@ const FUNCTIONS = new Map<string, { most: number; apply: (...args: number[]) => 
 ]);
 
 function toNumber(value: Json): number {
-  const number =
-    typeof value === 'string' ? parseDecimal(value) : typeof value === 'object' ? undefined : Number(value);
+  if (typeof value === 'number' || typeof value === 'boolean') return Number(value);
+  const number = typeof value === 'string' ? parseDecimal(value) : undefined;
   if (number === undefined) {
     throw new InputError(`arithmetic needs numbers, but got ${describeValue(value)}.`);
   }
@@ -83,7 +83,9 @@ export function evaluateExpression(source: string, variable: (name: string) => J
   };
   const chain = (operators: string[], operand: () => Json): Json => {
     let value = operand();
-    for (let operator; (operator = take(...operators));) value = operate(operator, value, operand());
+    for (let operator = take(...operators); operator; operator = take(...operators)) {
+      value = operate(operator, value, operand());
+    }
     return value;
   };
 

@@ -6,8 +6,10 @@ import { readRecipeText } from './source.js';
 import { parseOverrides, type RecipeVariables, Variables } from './variables.js';
 import { dealias, keyName, type Pair, pairsOf, parseYaml, type YamlNode } from './yaml-tree.js';
 
+/** The keys and indices that lead to a setting. */
 export type SettingPath = readonly PropertyKey[];
 
+/** One modifier as a recipe writes it. */
 export interface ModifierEntry {
   type: string;
   /** With every variable resolved. */
@@ -16,12 +18,14 @@ export interface ModifierEntry {
   locate?: (path: SettingPath) => Location;
 }
 
+/** Modifiers that a recipe groups under one name. */
 export interface Stage<Item = ModifierEntry> {
   /** Modifiers outside any stage make up a stage with no name. */
   name?: string;
   modifiers: Item[];
 }
 
+/** A whole recipe. */
 export interface Recipe<Item = ModifierEntry> {
   version?: Json;
   metadata: Record<string, Json>;
@@ -68,7 +72,8 @@ function readEntry(
 
 function readGroup(group: YamlNode, variables: Variables, file: string): ModifierEntry[] {
   const node = dealias(group);
-  const items = node.kind === 'list' ? node.items : node.kind === 'map' ? [node] : [];
+  if (node.kind !== 'list' && node.kind !== 'map') return [];
+  const items = node.kind === 'list' ? node.items : [node];
   return items.map(dealias).flatMap((item) => {
     if (item.tag) return [readEntry(item.tag, item, item.line, variables, file)];
     const pairs = pairsOf(item);
@@ -101,6 +106,7 @@ function variablesOf(pairs: Pair[], file: string, outer?: Variables): Variables 
   return new Variables(plain, file, outer);
 }
 
+/** Reads a recipe, with its variables overridden and then resolved. */
 export function readRecipe(source: string | URL, overrides: RecipeVariables = {}): Recipe {
   const { file, yaml } = readRecipeText(source);
   const [root, second] = parseYaml(yaml, file);

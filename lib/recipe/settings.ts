@@ -1,6 +1,6 @@
 // The kinds of value that settings take, and their validation in plain words.
 import { z } from 'zod';
-import { describeValue } from '../common/errors.js';
+import { describeValue, memberOf } from '../common/errors.js';
 import { isPlainObject } from '../common/objects.js';
 import { snakeCase, suggest } from '../common/spelling.js';
 import { parseDecimal } from './expression.js';
@@ -18,15 +18,21 @@ export function numeric(schema: z.ZodNumber = z.number()): z.ZodType<number, num
   return z.preprocess(read, schema) as z.ZodType<number, number>;
 }
 
+/** True or false, also as yes or no, on or off, 1 or 0. */
 export const flag = z.preprocess(
   (value) => (typeof value === 'object' ? value : (FLAGS.get(String(value).toLowerCase()) ?? value)),
   z.boolean(),
 ) as z.ZodType<boolean, boolean>;
 
+/** From 0 to 1. */
 export const fraction = numeric(z.number().min(0).max(1));
+/** At least 0. */
 export const nonNegative = numeric(z.number().min(0));
+/** Above 0. */
 export const positive = numeric(z.number().positive());
+/** A whole number above 0. */
 export const count = numeric(z.number().int().positive());
+/** At least 0, or -1. */
 export const epoch = numeric(
   z.number().refine((value) => value >= 0 || value === -1, 'must be -1, or at least 0'),
 );
@@ -36,8 +42,10 @@ export const name = z.preprocess(
   (value) => (Number.isInteger(value) ? String(value) : value),
   z.string(),
 ) as z.ZodType<string, string>;
+/** One name, or a list. */
 export const names = z.union([name, z.array(name)]);
 
+/** What is wrong with a setting, and where. */
 export interface Problem {
   path: SettingPath;
   message: string;
@@ -55,7 +63,7 @@ const KINDS: Partial<Record<string, string>> = {
 };
 
 function valueAt(root: unknown, path: SettingPath): unknown {
-  return path.reduce((value, key) => (value as Record<PropertyKey, unknown> | null | undefined)?.[key], root);
+  return path.reduce(memberOf, root);
 }
 
 function isWrongKind(issues: z.core.$ZodIssue[]): boolean {
@@ -124,6 +132,7 @@ export function validate<Output>(
   return fail(explain(issues.find(({ code }) => code === 'unrecognized_keys') ?? issues[0], settings, []));
 }
 
+/** Makes arrays and plain objects read-only, all the way down. */
 export function deepFreeze<Value>(value: Value): Value {
   if (Array.isArray(value) || isPlainObject(value)) Object.values(Object.freeze(value)).forEach(deepFreeze);
   return value;

@@ -8,6 +8,7 @@ import { findZooRecipe, isZooStub } from './zoo.js';
 
 const MAX_BYTES = 8 * 2 ** 20;
 
+/** A recipe's YAML. */
 export interface RecipeText {
   /** What messages call it. */
   file: string;

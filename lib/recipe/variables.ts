@@ -13,6 +13,7 @@ export type RecipeVariables = Readonly<Record<string, Json>> | string;
 const MAX_VALUES = 1_000_000;
 const MAX_CHAIN = 200;
 
+/** Variables by name, from any of the forms that they may be given in. */
 export function parseOverrides(overrides: RecipeVariables): Readonly<Record<string, Json>> {
   if (typeof overrides !== 'string') return overrides;
   const refuse = (reason: string): RecipeError =>
@@ -77,12 +78,14 @@ export class Variables {
       if (this.outer) return this.outer.get(name, visible);
       throw new InputError(`there is no variable '${name}'.${suggest(name, visible.names())}`);
     }
-    if (this.values.has(name)) return this.values.get(name) as Json;
+    const known = this.values.get(name);
+    if (known !== undefined) return known;
     if (this.pending.includes(name)) {
       const cycle = [...this.pending.slice(this.pending.indexOf(name)), name];
       throw new InputError(`the variables form a cycle: ${cycle.join(' -> ')}. Give one a plain value.`);
     }
-    if (this.pending.push(name) > MAX_CHAIN) {
+    this.pending.push(name);
+    if (this.pending.length > MAX_CHAIN) {
       throw new InputError(`variables depend on each other more than ${MAX_CHAIN} deep.`);
     }
     const value = this.resolve(node);

@@ -8,7 +8,7 @@ import {
   SCALAR_STYLE,
   YAMLException,
 } from 'js-yaml';
-import { asText, type Json } from '../common/objects.js';
+import { asText, type Json, uniqueBy } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { RecipeError } from './errors.js';
 
@@ -23,11 +23,13 @@ interface Common {
   override?: Json;
 }
 
+/** One entry of a map. */
 export interface Pair {
   key: YamlNode;
   value: YamlNode;
 }
 
+/** A value, with its line and tag. */
 export type YamlNode = Common &
   (
     | { kind: 'scalar'; value: Json }
@@ -36,10 +38,12 @@ export type YamlNode = Common &
     | { kind: 'alias'; target: YamlNode }
   );
 
+/** The node itself, or the one that an alias stands for. */
 export function dealias(node: YamlNode): YamlNode {
   return node.kind === 'alias' ? node.target : node;
 }
 
+/** A pair's key as text. */
 export function keyName({ key }: Pair): string {
   const node = dealias(key);
   return node.kind === 'scalar' ? asText(node.value) : '';
@@ -67,8 +71,8 @@ function merged(pairs: Pair[], file: string): Pair[] {
     .filter((pair) => keyName(pair) === '<<')
     .flatMap(({ value }) => (value.kind === 'list' ? value.items : [value]))
     .flatMap(pairsOf)
-    .filter((pair) => !names.has(keyName(pair)) && names.add(keyName(pair)));
-  return [...inherited, ...own];
+    .filter((pair) => !names.has(keyName(pair)));
+  return [...uniqueBy(inherited, keyName), ...own];
 }
 
 /**

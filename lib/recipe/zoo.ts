@@ -38,6 +38,7 @@ const SHIPPED: { stub: RegExp; file: string; types: RegExp }[] = [
   }),
 ];
 
+/** True for `zoo:PATH`. */
 export function isZooStub(source: string): boolean {
   return /^zoo:\S+$/.test(source);
 }
@@ -67,6 +68,7 @@ function notFound(stub: string, what: string, folder: string): InputError {
   );
 }
 
+/** The file of a stub's recipe: in the models folder, or else among those that ship with us. */
 export function findZooRecipe(stub: string): string {
   const { name, type, folder } = parse(stub);
   const stems =
@@ -86,6 +88,7 @@ export function findZooRecipe(stub: string): string {
   return file;
 }
 
+/** The path of a stub's model in the models folder. */
 export function findZooModel(stub: string): string {
   const { folder } = parse(stub);
   const config = firstPresent(folder, ['training/config.json', 'config.json']);

@@ -1,6 +1,6 @@
 import { Block } from '../algorithms/calibration/block.js';
 import { settleQuantizers } from '../algorithms/calibration/scales.js';
-import { InputError } from '../common/errors.js';
+import { InputError, memberOf } from '../common/errors.js';
 import { runModel } from '../nn/inputs.js';
 import { inEvalMode, type Module } from '../nn/module.js';
 import type { ModifierContext } from './context.js';
@@ -17,10 +17,12 @@ export interface BlockwiseModifier extends Modifier {
   compress(block: Block): void;
 }
 
+/** True for a modifier that can work a block at a time. */
 export function isBlockwise(modifier: Modifier): modifier is BlockwiseModifier {
-  return (modifier as Partial<BlockwiseModifier>).isBlockwise === true;
+  return memberOf(modifier, 'isBlockwise') === true;
 }
 
+/** Runs each modifier on the block, then fixes its quantizers' scales. */
 export function compressBlock(block: Block, modifiers: readonly BlockwiseModifier[]): void {
   for (const modifier of modifiers) modifier.compress(block);
   settleQuantizers(block);

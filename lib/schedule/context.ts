@@ -3,6 +3,7 @@ import type { Module } from '../nn/module.js';
 import type { Optimizer } from '../optim/optimizer.js';
 import type { Tensor } from '../tensor/tensor.js';
 
+/** What was logged at one step. */
 export interface LogRecord {
   step: number;
   epoch: number;
@@ -10,6 +11,7 @@ export interface LogRecord {
   values: Record<string, number>;
 }
 
+/** Takes a run's records. */
 export interface Logger {
   log(record: LogRecord): void;
   /** Called when a run ends. */
@@ -24,6 +26,7 @@ export interface GradSampler<Batch = unknown> {
   loss(batch: Batch): Tensor;
 }
 
+/** How many batches a modifier's update takes, and of what size. */
 export interface GradientNeed {
   count: number;
   batchSize?: number;

@@ -15,12 +15,14 @@ import { Modifier } from './modifier.js';
 import { copyModifier, createModifier } from './registry.js';
 import { type ManagerState, Run } from './run.js';
 
+/** Modifiers to add after the recipe's own, values for its variables, and metadata to add. */
 export interface FromYamlOptions {
   addModifiers?: readonly Modifier[];
   recipeVariables?: RecipeVariables;
   metadata?: Readonly<Record<string, Json>>;
 }
 
+/** The options of `modify`. */
 export interface ModifyOptions extends Resources {
   /** Optimizer steps, not batches: divide by any gradient accumulation. */
   stepsPerEpoch: number;
@@ -29,6 +31,7 @@ export interface ModifyOptions extends Resources {
   loggers?: readonly Logger[];
 }
 
+/** The options of `apply`. */
 export interface ApplyOptions extends Resources {
   /** How far into the recipe to go; to its end by default. */
   epoch?: number;

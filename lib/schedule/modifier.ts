@@ -30,6 +30,7 @@ type Extended<Base extends AnyModifierClass, Keys extends Declaration> = Pick<
     settings: NonNullable<ConstructorParameters<Base>[0]> & z.input<ObjectOf<Keys>>,
   ) => InstanceType<Base> & z.output<ObjectOf<Keys>>);
 
+/** When a modifier acts, in epochs. */
 export interface ScheduleSettings {
   /** -1, the default, is at once. */
   startEpoch?: number;
@@ -152,7 +153,7 @@ export abstract class Modifier {
 
   /** Epochs between updates; -1 is every step. */
   get period(): number {
-    return (this.#settings.updateFrequency as number | undefined) ?? -1;
+    return Number(this.#settings.updateFrequency ?? -1);
   }
 
   /** How many batches of `calibrationData` the Trainer should give it. */

@@ -28,6 +28,7 @@ export function register(Type: ModifierClass): void {
   classes.set(Type.name, Type);
 }
 
+/** The modifier that a recipe's entry describes. */
 export function createModifier(entry: ModifierEntry): Modifier {
   const Type = classes.get(entry.type);
   if (Type) return Modifier.fromEntry(Type, entry);

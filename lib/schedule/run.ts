@@ -7,6 +7,7 @@ import type { Tensor } from '../tensor/tensor.js';
 import type { Logger, LossInputs, ModifierContext, Resources } from './context.js';
 import type { Modifier, ModifierState } from './modifier.js';
 
+/** What a run works on. */
 export interface RunOptions extends Resources {
   model: Module;
   optimizer?: Optimizer;
@@ -14,6 +15,7 @@ export interface RunOptions extends Resources {
   loggers: readonly Logger[];
 }
 
+/** All that a run needs to resume. */
 export interface ManagerState {
   step: number;
   stepsPerEpoch: number;

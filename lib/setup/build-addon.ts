@@ -25,6 +25,7 @@ export function buildTools(): Record<string, string | undefined> {
   };
 }
 
+/** Refuses a machine that cannot build the addon, naming what to install. */
 export function checkBuildTools(): void {
   const tools = buildTools();
   // Without CMake, node-gyp builds, with Python and Make.
@@ -56,6 +57,7 @@ function cmakeArguments({ folder }: Libtorch, scratch: string): string[] {
   ];
 }
 
+/** Compiles the addon in `scratch`, and puts it in the cache. */
 export async function buildAddon(libtorch: Libtorch, scratch: string): Promise<void> {
   const usesCmake = versionOf('cmake') !== undefined;
   say(`Building the native addon with ${usesCmake ? 'CMake' : 'node-gyp'}, once; this takes a minute or two`);

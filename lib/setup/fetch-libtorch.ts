@@ -86,7 +86,8 @@ async function downloadDirectly(wheel: Wheel, folder: string): Promise<string> {
       try {
         for await (const chunk of chunks) {
           watchdog.refresh();
-          progress?.update((received += chunk.length));
+          received += chunk.length;
+          progress?.update(received);
           yield chunk;
         }
       } catch (error) {

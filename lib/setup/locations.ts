@@ -6,29 +6,37 @@ import path from 'node:path';
 import { InputError } from '../common/errors.js';
 import { isDirectory, packageRoot } from '../common/files.js';
 
+/** The CPU build that set-up fetches. */
 export const LIBTORCH_VERSION = '2.13.0';
+/** The build that `setup --cuda` fetches. */
 export const CUDA_LIBTORCH_VERSION = '2.14.1';
+/** Such as `linux-x64`. */
 export const PLATFORM = `${process.platform}-${process.arch}`;
 
+/** Set-up cannot go on. The message names the remedy. */
 export class SetupError extends InputError {
   override name: string = 'SetupError';
 }
 
+/** A libtorch on this machine, and what pointed to it. */
 export interface Libtorch {
   folder: string;
   origin: 'LIBTORCH' | 'LIBTORCH_USE_PYTORCH' | 'cache';
 }
 
+/** Where libtorch and built addons are kept. */
 export function cacheFolder(): string {
   const { SPARSETORCH_CACHE, XDG_CACHE_HOME } = process.env;
   if (SPARSETORCH_CACHE) return path.resolve(SPARSETORCH_CACHE);
   return path.join(XDG_CACHE_HOME || path.join(os.homedir(), '.cache'), 'sparsetorch');
 }
 
+/** The CPU build's place in the cache. */
 export function cachedLibtorchFolder(): string {
   return path.join(cacheFolder(), `libtorch-${LIBTORCH_VERSION}-${PLATFORM}`);
 }
 
+/** The CUDA build's place in the cache. */
 export function cudaFolder(): string {
   return path.join(cacheFolder(), `cuda-${CUDA_LIBTORCH_VERSION}-${PLATFORM}`);
 }
@@ -38,6 +46,7 @@ export function cudaMarker(): string {
   return path.join(cacheFolder(), 'use-cuda');
 }
 
+/** True for a libtorch that was built with CUDA. */
 export function hasCuda(folder: string): boolean {
   return fs.existsSync(path.join(folder, 'lib/libtorch_cuda.so'));
 }
@@ -60,10 +69,12 @@ export function cudaHeaders(folder: string): string[] {
   return hasCuda(folder) && found.every((headers) => headers !== undefined) ? [...new Set(found)] : [];
 }
 
+/** The Pythons to try, in order. */
 export function pythonCommands(): string[] {
   return process.env.PYTHON ? [process.env.PYTHON] : ['python3', 'python'];
 }
 
+/** True for a folder with libtorch's headers and library. */
 export function holdsLibtorch(folder: string): boolean {
   const has = (file: string): boolean => fs.existsSync(path.join(folder, file));
   return has('include/ATen/ATen.h') && (has('lib/libtorch_cpu.so') || has('lib/libtorch_cpu.dylib'));
@@ -114,11 +125,13 @@ function buildDigest(libtorch: Libtorch): string {
   return `${PLATFORM}-${hash.digest('hex').slice(0, 16)}`;
 }
 
+/** Where the addon for these sources and this libtorch is kept. */
 export function addonFile(libtorch: Libtorch): string {
   const place = createHash('sha256').update(libtorch.folder).digest('hex').slice(0, 8);
   return path.join(cacheFolder(), 'addons', `${buildDigest(libtorch)}-${place}`, 'sparsetorch.node');
 }
 
+/** Where a package carries that addon, if it does. */
 export function prebuiltFile(libtorch: Libtorch): string {
   return path.join(packageRoot, 'prebuilds', `${buildDigest(libtorch)}.node`);
 }

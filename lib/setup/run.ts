@@ -7,6 +7,7 @@ export function versionOf(command: string, args: string[] = []): string | undefi
   return status === 0 ? stdout.split('\n')[0] : undefined;
 }
 
+/** Prints a line of progress to stderr. */
 export function say(message: string): void {
   process.stderr.write(`${message}\n`);
 }

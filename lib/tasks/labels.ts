@@ -40,7 +40,7 @@ export class LabelSet {
       [...seen].every((label) => labels.includes(label) || (areNumbers && Number(label) < labels.length));
     const isSame = (labels: string[]): boolean =>
       labels.length === seen.size && [...seen].every((label) => labels.includes(label));
-    const sorted = [...seen].sort((a, b) => (areNumbers ? Number(a) - Number(b) : a < b ? -1 : 1));
+    const sorted = [...seen].sort(areNumbers ? (a, b) => Number(a) - Number(b) : undefined);
     this.names =
       (trains ? (declared ?? knownLabels.find(isSame)) : (knownLabels.find(covers) ?? knownLabels[0])) ??
       sorted;

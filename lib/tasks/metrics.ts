@@ -16,6 +16,7 @@ function scores(
   };
 }
 
+/** The share of predictions that are right. */
 export function accuracy<Label>(predicted: readonly Label[], expected: readonly Label[]): number {
   return mean(predicted.map((label, index) => Number(label === expected[index])));
 }
@@ -30,9 +31,14 @@ export function f1(predicted: readonly number[], expected: readonly number[]): n
   ).f1;
 }
 
+/** The linear correlation, from -1 to 1; 0 if either side is constant. */
 export function pearson(a: readonly number[], b: readonly number[]): number {
-  const x = ((centre) => a.map((value) => value - centre))(mean(a));
-  const y = ((centre) => b.map((value) => value - centre))(mean(b));
+  const centred = (values: readonly number[]): number[] => {
+    const centre = mean(values);
+    return values.map((value) => value - centre);
+  };
+  const x = centred(a);
+  const y = centred(b);
   const dot = (u: number[], v: number[]): number => sum(u.map((value, index) => value * v[index]));
   return ratio(dot(x, y), Math.sqrt(dot(x, x) * dot(y, y)));
 }
@@ -44,16 +50,19 @@ export const matthews: (predicted: readonly number[], expected: readonly number[
 function ranks(values: readonly number[]): number[] {
   const first = new Map<number, number>();
   const last = new Map<number, number>();
-  values
-    .toSorted((a, b) => a - b)
-    .forEach((value, rank) => (last.set(value, rank), first.has(value) || first.set(value, rank)));
+  for (const [rank, value] of values.toSorted((a, b) => a - b).entries()) {
+    if (!first.has(value)) first.set(value, rank);
+    last.set(value, rank);
+  }
   return values.map((value) => ((first.get(value) ?? 0) + (last.get(value) ?? 0)) / 2);
 }
 
+/** Pearson's correlation of the ranks. */
 export function spearman(a: readonly number[], b: readonly number[]): number {
   return pearson(ranks(a), ranks(b));
 }
 
+/** An entity, by the positions of its words. */
 export interface Span {
   type: string;
   /** Both included. */
@@ -67,9 +76,14 @@ export function entitiesIn(tags: readonly string[]): Span[] {
   let open: Span | undefined;
   tags.forEach((tag, index) => {
     const [, prefix = 'I', type] = /^(?:([BIES])(?:-|$))?(.*)$/s.exec(tag) ?? [];
-    if (tag === 'O') open = undefined;
-    else if (open?.type === type && 'IE'.includes(prefix)) open.last = index;
-    else spans.push((open = { type, first: index, last: index }));
+    if (tag === 'O') {
+      open = undefined;
+    } else if (open?.type === type && 'IE'.includes(prefix)) {
+      open.last = index;
+    } else {
+      open = { type, first: index, last: index };
+      spans.push(open);
+    }
     if ('ES'.includes(prefix)) open = undefined;
   });
   return spans;
@@ -103,8 +117,8 @@ function wordsOf(answer: string): string[] {
 function overlap(predicted: string[], expected: string[]): number {
   if (predicted.length === 0 || expected.length === 0) return Number(predicted.length === expected.length);
   const left = [...expected];
-  const shared = predicted.filter((word) => left.includes(word) && left.splice(left.indexOf(word), 1));
-  return scores(shared.length, predicted.length, expected.length).f1;
+  for (const word of predicted) if (left.includes(word)) left.splice(left.indexOf(word), 1);
+  return scores(expected.length - left.length, predicted.length, expected.length).f1;
 }
 
 /** Each prediction against the best of its question's answers; none means the empty answer. */

@@ -1,5 +1,5 @@
 // What each text task provides, for training and for inference: its head, examples, encoding, decoding and metric.
-import { describeValue, InputError } from '../common/errors.js';
+import { describeValue, InputError, memberOf } from '../common/errors.js';
 import type { BatchRequest } from '../data/dataset.js';
 import type { Row, Table } from '../data/table.js';
 import type { Token, Tokenizer } from '../data/tokenizer.js';
@@ -41,11 +41,13 @@ export interface Feature {
   label: number[];
 }
 
+/** A table's examples, ready for batches. */
 export interface Encoded {
   features: Feature[];
   computeMetrics?: (results: Predictions) => Metrics;
 }
 
+/** A task as one dataset poses it. */
 export interface Problem {
   /** What the model's config must say. */
   config: Config;
@@ -131,7 +133,7 @@ export interface Task<Input = unknown, Output = unknown> {
 
 /** A text that an input must hold under `name`. */
 export function textField(input: unknown, name: string): string {
-  const value: unknown = typeof input === 'object' && input !== null ? Reflect.get(input, name) : undefined;
+  const value = memberOf(input, name);
   if (typeof value === 'string') return value;
   throw new InputError(`Each input needs text in '${name}', but got ${describeValue(value ?? input)}.`);
 }

@@ -2,7 +2,7 @@ import { InputError, warn } from '../common/errors.js';
 import { range, sum } from '../common/numbers.js';
 import type { Row, Table } from '../data/table.js';
 import { mapInBatches, padRows, type Token, type Tokenizer } from '../data/tokenizer.js';
-import { numbersOf } from '../tensor/tensor.js';
+import { numbersOf, rowsOf } from '../tensor/tensor.js';
 import { labelConfig, LabelSet, labelsOf, labelText } from './labels.js';
 import { accuracy, entitiesIn, entityScores } from './metrics.js';
 import {
@@ -100,7 +100,7 @@ const define: DefineProblem = (reference, options) => {
       return {
         features,
         computeMetrics({ predictions }) {
-          const chosen = predictions.argmax(2).tolist() as number[][];
+          const chosen = rowsOf(predictions.argmax(2));
           const tagsIn = (rows: number[][]): string[][] =>
             features.map(({ label }, row) =>
               label.flatMap((own, at) => (own === IGNORED_LABEL ? [] : tagOf(rows[row][at]))),

@@ -3,19 +3,24 @@ import { TensorBase } from './base.js';
 import { call, callForMany } from './dispatch.js';
 import type { Tensor } from './tensor.js';
 
+/** The other side of an elementwise operation. */
 export type Operand = Tensor | number | bigint | boolean;
+/** One dimension or size, or several. */
 export type Dims = number | readonly number[];
 
+/** `keepdim` leaves reduced dimensions in place, with size 1. */
 export interface ReduceOptions<Dim = Dims> {
   dim?: Dim;
   keepdim?: boolean;
 }
 
+/** The options of `var` and `std`. */
 export interface SpreadOptions extends ReduceOptions {
   /** Subtracted from the count in the divisor; 1 by default. */
   correction?: number;
 }
 
+/** Elements, with the positions that they came from. */
 export interface ValuesAndIndices {
   values: Tensor;
   indices: Tensor;

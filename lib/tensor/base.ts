@@ -5,6 +5,7 @@ import { bytesPerElement, type DType, dtypeOfCode } from './dtype.js';
 import { type Handle, native } from './native.js';
 import { freeWithOwner } from './sweeper.js';
 
+/** A tensor was used after it was freed. */
 export class DisposedTensorError extends Error {
   override name: string = 'DisposedTensorError';
 
@@ -45,7 +46,8 @@ export abstract class TensorBase {
   /** @internal Runs `body`, then frees the tensors that it made, but for `survivors` of its result. */
   static scoped<Result>(body: () => Result, survivors: (result: Result) => Iterable<TensorBase>): Result {
     const outer = currentScope;
-    const scope: TensorBase[] = (currentScope = []);
+    const scope: TensorBase[] = [];
+    currentScope = scope;
     try {
       const result = body();
       for (const tensor of survivors(result)) if (tensor.#scope === scope) tensor.#enter(outer);
@@ -77,7 +79,8 @@ export abstract class TensorBase {
   /** @internal Makes this object stand for another tensor, as moving a module must. */
   become(other: TensorBase): void {
     native().replace(this.handle, other.handle);
-    this.#shape = this.#memo = undefined;
+    this.#shape = undefined;
+    this.#memo = undefined;
   }
 
   /** @internal What was computed from this tensor. It goes when the object comes to stand for another. */
@@ -102,7 +105,8 @@ export abstract class TensorBase {
 
   get shape(): readonly number[] {
     const handle = this.handle;
-    return (this.#shape ??= Object.freeze(native().shape(handle)));
+    this.#shape ??= Object.freeze(native().shape(handle));
+    return this.#shape;
   }
 
   get dtype(): DType {
@@ -173,7 +177,7 @@ export abstract class TensorBase {
   [inspect.custom](_depth: number, options: InspectOptions): string {
     if (this.isDisposed || this.device === 'meta' || this.numel() > 1000) return this.toString();
     const shorten = (value: unknown): unknown =>
-      Array.isArray(value) ? value.map(shorten) : Number((value as number).toPrecision(6));
+      Array.isArray(value) ? value.map(shorten) : Number(Number(value).toPrecision(6));
     const values = this.dtype.includes('float') ? shorten(this.tolist()) : this.tolist();
     return `${this.toString()} ${inspect(values, { ...options, depth: null })}`;
   }

@@ -1,6 +1,6 @@
 import { describeValue } from '../common/errors.js';
 import { product } from '../common/numbers.js';
-import { checkOptions } from '../common/objects.js';
+import { checkOptions, keysOf } from '../common/objects.js';
 import type { Operand } from './arithmetic.js';
 import { checkDevice, type Device } from './device.js';
 import { call } from './dispatch.js';
@@ -16,6 +16,7 @@ import { native } from './native.js';
 import { tidy } from './scope.js';
 import { type Nested, type Shape, Tensor } from './tensor.js';
 
+/** By default: `float32`, on the CPU, without a gradient. */
 export interface TensorOptions {
   dtype?: DType;
   device?: Device;
@@ -24,8 +25,14 @@ export interface TensorOptions {
 
 type Element = number | bigint | boolean;
 
+const isElement = (value: unknown): value is Element =>
+  ['number', 'bigint', 'boolean'].includes(typeof value);
+/** Those that no dtype holds are refused where they are read. */
+const isTypedArray = (value: unknown): value is TypedArray => ArrayBuffer.isView(value);
+
 const OPTION_NAMES = ['dtype', 'device', 'requiresGrad'];
 
+/** Copies row-major bytes into a tensor. */
 export function fromBytes(bytes: Uint8Array, dtype: DType, shape: Shape): Tensor {
   return new Tensor(native().fromBytes(bytes, dtypeCode(dtype), shape));
 }
@@ -43,7 +50,7 @@ function flattenNested(data: unknown): { elements: Element[]; shape: number[] } 
       );
     }
     if (isList(value)) for (let index = 0; index < value.length; index++) visit(value[index], depth + 1);
-    else if (['number', 'bigint', 'boolean'].includes(typeof value)) elements.push(value as Element);
+    else if (isElement(value)) elements.push(value);
     else throw new TypeError(`tensor() takes numbers or booleans, but got ${describeValue(value)}.`);
   };
   visit(data, 0);
@@ -52,13 +59,13 @@ function flattenNested(data: unknown): { elements: Element[]; shape: number[] } 
 
 /** The data in a typed array that loses nothing, the shape, and the dtype that it asks for. */
 function readData(data: unknown): { array: TypedArray; held: DType; shape: Shape; dtype: DType } {
-  if (ArrayBuffer.isView(data)) {
-    const name = (data as TypedArray)[Symbol.toStringTag]?.replace('Clamped', '');
-    const held = (Object.keys(ARRAY_CLASSES) as DType[]).find((dtype) => ARRAY_CLASSES[dtype]?.name === name);
+  if (isTypedArray(data)) {
+    const name = data[Symbol.toStringTag]?.replace('Clamped', '');
+    const held = keysOf(ARRAY_CLASSES).find((dtype) => ARRAY_CLASSES[dtype]?.name === name);
     if (!held) {
       throw new TypeError(`No dtype holds ${describeValue(data)}; use an Int32Array or a Float64Array.`);
     }
-    return { array: data as TypedArray, held, shape: [(data as TypedArray).length], dtype: held };
+    return { array: data, held, shape: [data.length], dtype: held };
   }
   const { elements, shape } = flattenNested(data);
   if (elements.length > 0 && elements.every((element) => typeof element === 'bigint')) {
@@ -102,6 +109,7 @@ export function empty(shape: Shape, options: TensorOptions = {}): Tensor {
   return create('empty.memory_format', [shape], options);
 }
 
+/** Every element is `value`. */
 export function full(shape: Shape, value: number | boolean, options: TensorOptions = {}): Tensor {
   return finish(
     create('full', [shape, value], options, typeof value === 'boolean' ? 'bool' : 'float32'),
@@ -109,10 +117,12 @@ export function full(shape: Shape, value: number | boolean, options: TensorOptio
   );
 }
 
+/** Every element is 0. */
 export function zeros(shape: Shape, options: TensorOptions = {}): Tensor {
   return full(shape, 0, options);
 }
 
+/** Every element is 1. */
 export function ones(shape: Shape, options: TensorOptions = {}): Tensor {
   return full(shape, 1, options);
 }
@@ -124,10 +134,12 @@ export function fullLike(like: Tensor, value: number, options: TensorOptions = {
   return finish(call('full_like', like, value, optionalDtypeCode(dtype), null, checkDevice(device)), options);
 }
 
+/** `fullLike` with 0. */
 export function zerosLike(like: Tensor, options: TensorOptions = {}): Tensor {
   return fullLike(like, 0, options);
 }
 
+/** `fullLike` with 1. */
 export function onesLike(like: Tensor, options: TensorOptions = {}): Tensor {
   return fullLike(like, 1, options);
 }
@@ -145,6 +157,7 @@ export function arange(...args: (number | TensorOptions | undefined)[]): Tensor 
   return finish(create('arange.start_step', [start, end, step], options, dtype), options);
 }
 
+/** The identity matrix, `[size, size]`. */
 export function eye(size: number, options: TensorOptions = {}): Tensor {
   return finish(create('eye', [size], options), options);
 }
@@ -172,10 +185,12 @@ export function randperm(length: number): Tensor {
   return tidy(() => rand([length], { dtype: 'float64' }).sort().indices);
 }
 
+/** Joins tensors along a dimension that they have. */
 export function cat(tensors: readonly Tensor[], dim: number = 0): Tensor {
   return call('cat', tensors, dim);
 }
 
+/** Joins tensors of one shape along a new dimension. */
 export function stack(tensors: readonly Tensor[], dim: number = 0): Tensor {
   return call('stack', tensors, dim);
 }

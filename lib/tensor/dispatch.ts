@@ -7,6 +7,7 @@ import type { Tensor } from './tensor.js';
 
 type Convert = (value: unknown) => unknown;
 
+/** An operator of libtorch's, with the conversions of its arguments and results. */
 export interface Operator extends ResolvedOperator {
   name: string;
   /** One for each parameter that takes tensors. */
@@ -34,10 +35,12 @@ export function recording<Result>(active: Recorder | undefined, fn: () => Result
   }
 }
 
+/** True while a graph is being captured. */
 export function isRecording(): boolean {
   return recorder !== undefined;
 }
 
+/** Tells the recorder something, if there is one. What it does then is not recorded. */
 export function notify(tell: (active: Recorder) => void): void {
   const active = recorder;
   if (active) recording(undefined, () => tell(active));
@@ -89,10 +92,12 @@ function resolve(name: string): Operator {
   return operator;
 }
 
+/** The operator of this name, looked up once. */
 export function resolveOperator(name: string): Operator {
   return operators.get(name) ?? resolve(name);
 }
 
+/** Calls an operator, whatever it returns. */
 export function invoke(name: string, args: readonly unknown[]): unknown {
   const operator = resolveOperator(name);
   const { encoders } = operator;

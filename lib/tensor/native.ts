@@ -1,6 +1,7 @@
 import { isMainThread } from 'node:worker_threads';
 import { loadAddon } from '../setup/load-addon.js';
 
+/** The number that the addon knows a tensor by. */
 export type Handle = number;
 
 /** A `torch::jit::Module`. */
@@ -16,6 +17,7 @@ export type Operand =
   | { items: Operand[] }
   | { registers: number[]; axes: number[]; factor: number; offset: number };
 
+/** One operator call of a program. `frees` are the registers that nothing reads afterwards. */
 export interface Instruction {
   operator: number;
   operands: Operand[];
@@ -24,6 +26,7 @@ export interface Instruction {
   frees: number[];
 }
 
+/** A parameter or a result in an operator's schema. */
 export interface SchemaArgument {
   name: string;
   type: string;
@@ -31,6 +34,7 @@ export interface SchemaArgument {
   fallback?: unknown;
 }
 
+/** An operator's schema, and the number to call it by. */
 export interface ResolvedOperator {
   id: number;
   parameters: SchemaArgument[];
@@ -40,9 +44,12 @@ export interface ResolvedOperator {
   returnsView: boolean;
 }
 
+/** Facts about the loaded addon and this machine. */
 export interface Runtime {
   libtorch: string;
   kernels: string;
+  /** What compiled layers run on: `baseline`, `avx2`, `avx512` or `vnni`. */
+  instructionSet: string;
   threads: number;
   cudaDevices: number;
   hasCudaBuild: boolean;
@@ -133,5 +140,6 @@ let isTuned: boolean | undefined;
 
 /** False when SPARSETORCH_KERNELS asks for the composite ones. */
 export function hasTunedKernels(): boolean {
-  return (isTuned ??= native().runtime().kernels !== 'composite');
+  isTuned ??= native().runtime().kernels !== 'composite';
+  return isTuned;
 }

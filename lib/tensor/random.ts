@@ -6,10 +6,12 @@ export function manualSeed(seed: number | bigint): void {
   native().manualSeed(seed);
 }
 
+/** The state of this thread's random numbers. */
 export function getRngState(): Tensor {
   return new Tensor(native().rngState());
 }
 
+/** Goes back to a state from `getRngState`. */
 export function setRngState(state: Tensor): void {
   native().setRngState(state.handle);
 }

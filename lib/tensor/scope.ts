@@ -24,7 +24,8 @@ function runSynchronously<Result>(owner: string, fn: () => Result): Result {
   if (typeof fn !== 'function') {
     throw new TypeError(`${owner} takes a function, but got ${describeValue(fn)}.`);
   }
-  const result = (fn as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] ? Promise.resolve() : fn();
+  // Async functions and generators have this tag, and must not even start.
+  const result = Symbol.toStringTag in fn ? Promise.resolve() : fn();
   if (result instanceof Promise) {
     throw new TypeError(
       `${owner} cannot take an async function or a generator: it ends at the first pause. Await outside it.`,
@@ -51,6 +52,7 @@ export function noGrad<Result>(fn: () => Synchronous<Result>): Result {
   }
 }
 
+/** False inside `noGrad`. */
 export function isGradEnabled(): boolean {
   const enabled = native().setGradEnabled(false);
   native().setGradEnabled(enabled);

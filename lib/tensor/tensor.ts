@@ -2,14 +2,17 @@ import { describeValue } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { type Dims, type Operand, TensorArithmetic } from './arithmetic.js';
 import { checkDevice, type Device } from './device.js';
-import { call, callForMany, invoke, notify, recording, wrapResultsIn } from './dispatch.js';
+import { call, callForMany, callNamed, invoke, notify, recording, wrapResultsIn } from './dispatch.js';
 import { ARRAY_CLASSES, bytesOf, type DType, isDType, optionalDtypeCode, type TypedArray } from './dtype.js';
 import { type Handle, native } from './native.js';
 import { tidy } from './scope.js';
 
+/** The length of each dimension. */
 export type Shape = readonly number[];
+/** Arrays within arrays, to any depth. */
 export type Nested<Item> = Item | readonly Nested<Item>[];
 
+/** What to convert to. What is absent stays as it is. */
 export interface ToOptions {
   dtype?: DType;
   device?: Device;
@@ -22,6 +25,7 @@ const MEMORY_FORMATS = new Map<unknown, number>([
   ['channels_last', 2],
 ]);
 
+/** Any argument of `to()` as checked options. */
 export function toOptions(target: DType | Device | ToOptions): ToOptions {
   if (typeof target === 'string') {
     return isDType(target) || /float|int|^(double|half|long)$/.test(target)
@@ -77,14 +81,14 @@ export class Tensor extends TensorArithmetic {
   }
 
   /** @internal Counts the writes to its storage. */
-  version(): number { return recording(undefined, () => invoke('_version', [this]) as number); }
+  version(): number { return recording(undefined, () => Number(invoke('_version', [this]))); }
 
   /** True when shape and elements are the same. */
-  equal(other: Tensor): boolean { return invoke('equal', [this, other]) as boolean; }
+  equal(other: Tensor): boolean { return invoke('equal', [this, other]) === true; }
 
   allclose(other: Tensor, options: { rtol?: number; atol?: number } = {}): boolean {
     checkOptions('allclose', options, ['rtol', 'atol']);
-    return invoke('allclose', [this, other, options.rtol, options.atol]) as boolean;
+    return invoke('allclose', [this, other, options.rtol, options.atol]) === true;
   }
 
   get requiresGrad(): boolean { return native().requiresGrad(this.handle); }
@@ -124,9 +128,12 @@ export class Tensor extends TensorArithmetic {
   /** Converts to a dtype or device; copies only if it must. */
   to(target: DType | Device | ToOptions): Tensor {
     const { dtype, device, memoryFormat } = toOptions(target);
-    const code = optionalDtypeCode(dtype);
-const format = MEMORY_FORMATS.get(memoryFormat);
-    return call('to.dtype_layout', this, code, null, checkDevice(device), null, false, false, format);
+    return callNamed('to.dtype_layout', {
+      self: this,
+      dtype: optionalDtypeCode(dtype),
+      device: checkDevice(device),
+      memory_format: MEMORY_FORMATS.get(memoryFormat),
+    });
   }
 
   /** One size may be -1. */

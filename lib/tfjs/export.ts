@@ -1,7 +1,8 @@
 import path from 'node:path';
 import type * as Tf from '@tensorflow/tfjs';
 import { describeValue, InputError } from '../common/errors.js';
-import { checkOptions, toList } from '../common/objects.js';
+import { range } from '../common/numbers.js';
+import { checkOptions, present, toList } from '../common/objects.js';
 import { camelCase } from '../common/spelling.js';
 import { type ExportReport, ModuleExporter } from '../interchange/onnx/exporter.js';
 import { Module } from '../nn/module.js';
@@ -9,7 +10,7 @@ import { Parameter } from '../nn/parameter.js';
 import { rand } from '../tensor/create.js';
 import { withSeed } from '../tensor/random.js';
 import { tidy, untracked } from '../tensor/scope.js';
-import type { Tensor } from '../tensor/tensor.js';
+import { numbersOf, type Tensor } from '../tensor/tensor.js';
 import { ACTIVATIONS, type LayerConfig, TRANSLATIONS } from './layers.js';
 import { MaskedLayer } from './masked-layer.js';
 import { fromTf, leafLayers, tf } from './tf.js';
@@ -47,16 +48,13 @@ class Translated extends Module {
     const config = layer.getConfig() as unknown as LayerConfig;
     const translate = BY_CLASS.get(layer.getClassName());
     const activate = ACTIVATIONS[camelCase(config.activation ?? 'linear')];
-    if (!translate || !activate || config.dataFormat === 'channelsFirst') {
-      const what = !translate
-        ? `${layer.getClassName()} layers`
-        : activate
-          ? 'channelsFirst'
-          : `the activation ${config.activation}`;
-      throw new InputError(
+    const unsupported = (what: string): InputError =>
+      new InputError(
         `Cannot export '${layer.name}': there is no ONNX form of ${what} here. docs/tfjs.md lists what there is.`,
       );
-    }
+    if (!translate) throw unsupported(`${layer.getClassName()} layers`);
+    if (!activate) throw unsupported(`the activation ${config.activation}`);
+    if (config.dataFormat === 'channelsFirst') throw unsupported('channelsFirst');
     const weight = (name: string): Tensor =>
       this.weights.get(
         layer.weights.find(({ originalName }) => `/${originalName}`.endsWith(`/${name}`)) as Tf.LayerVariable,
@@ -73,7 +71,7 @@ class Translated extends Module {
           this.runLayer(symbol.sourceLayer, symbol.inputs.map(valueOf))[symbol.outputTensorIndex ?? 0],
         );
       }
-      return values.get(symbol) as Tensor;
+      return present(values.get(symbol));
     };
     return model.outputs.map(valueOf);
   }
@@ -88,11 +86,7 @@ function checkAgainst(model: Tf.LayersModel, translated: Translated, sample: Ten
   tf.tidy(() => {
     const ours = untracked(() => translated.forward(...sample));
     const inputs = sample.map((input, index) =>
-      tf.tensor(
-        Array.from(input.data() as Float32Array, Number),
-        [...input.shape],
-        model.inputs[index].dtype,
-      ),
+      tf.tensor(numbersOf(input), [...input.shape], model.inputs[index].dtype),
     );
     toList(model.predict(inputs)).forEach((output, index) => {
       const theirs = fromTf(output);
@@ -128,12 +122,10 @@ export async function exportOnnx(
   const namesFor = (kind: string, count: number): string[] =>
     Array.from({ length: count }, (_, index) => (count === 1 ? kind : `${kind}_${index}`));
   const inputNames = namesFor('input', sample.length);
-  const axesOf = ({ shape }: Tf.SymbolicTensor): Record<number, string> =>
-    Object.fromEntries(
-      shape.flatMap((size, axis) =>
-        axis === 0 ? [[0, 'batch']] : size === null ? [[axis, `axis_${axis}`]] : [],
-      ),
-    );
+  const axesOf = ({ shape }: Tf.SymbolicTensor): Record<number, string> => {
+    const open = range(shape.length).filter((axis) => axis === 0 || shape[axis] === null);
+    return Object.fromEntries(open.map((axis) => [axis, axis === 0 ? 'batch' : `axis_${axis}`]));
+  };
   return new ModuleExporter(translated, path.dirname(file)).exportOnnx(sample, {
     name: path.basename(file),
     inputNames,

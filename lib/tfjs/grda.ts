@@ -3,6 +3,7 @@ import { checkBetween } from '../common/numbers.js';
 import { withDefaults } from '../common/objects.js';
 import { tf } from './tf.js';
 
+/** The learning rate, and the threshold's scale and growth. */
 export interface GRDAOptions {
   lr: number;
   c: number;
@@ -33,14 +34,16 @@ export class GRDA extends tf.Optimizer {
     const { learningRate: lr, c, mu } = this;
     this.incrementIterations();
     const n = this.iterations;
-    const t = (this.threshold += c * lr ** (0.5 + mu) * (n ** mu - (n - 1) ** mu));
+    this.threshold += c * lr ** (0.5 + mu) * (n ** mu - (n - 1) ** mu);
+    const t = this.threshold;
     const named = Array.isArray(gradients)
       ? gradients
       : Object.entries(gradients).map(([name, tensor]) => ({ name, tensor }));
     named.forEach(({ name, tensor: gradient }, index) =>
       tf.tidy(() => {
         const weight = tf.engine().registeredVariables[name];
-        const a = (this.accumulators[index] ??= tf.variable(weight.clone(), false));
+        this.accumulators[index] ??= tf.variable(weight.clone(), false);
+        const a = this.accumulators[index];
         if (!gradient) return;
         a.assign(tf.sub(a, tf.mul(gradient, lr)));
         weight.assign(tf.sub(a, tf.clipByValue(a, -t, t)));

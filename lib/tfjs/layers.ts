@@ -35,6 +35,7 @@ const perAxis = (value: Pair | undefined, count: number): number[] =>
 const elu = (x: Tensor): Tensor => x.relu().add(x.clamp(null, 0).exp().sub(1));
 const positionsOf = (x: Tensor): number[] => range(x.ndim - 1).slice(1);
 
+/** Keras's activation functions, by their names in camelCase. */
 export const ACTIVATIONS: Partial<Record<string, (x: Tensor) => Tensor>> = {
   linear: (x) => x,
   relu: F.relu,

@@ -1,5 +1,5 @@
 import type * as Tf from '@tensorflow/tfjs';
-import { describeValue, InputError } from '../common/errors.js';
+import { describeValue, InputError, memberOf } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { type FromYamlOptions, ScheduledModifierManager as Recipe } from '../schedule/manager.js';
 import type { Modifier } from '../schedule/modifier.js';
@@ -7,6 +7,7 @@ import { MaskedLayer, removePruningMasks } from './masked-layer.js';
 import { leafLayers, tf } from './tf.js';
 import { type NamedVariable, type RunSettings, VariableRun } from './variable-run.js';
 
+/** What `modify` returns. */
 export interface ModifiedModel<Model, Optimizer> {
   model: Model;
   optimizer: Optimizer;
@@ -14,6 +15,7 @@ export interface ModifiedModel<Model, Optimizer> {
   callbacks: Tf.CustomCallbackArgs[];
 }
 
+/** The settings of `createOps`. */
 export interface OpsSettings extends RunSettings {
   /** Every variable that exists, by default. */
   variables?: readonly Tf.Variable[];
@@ -21,6 +23,7 @@ export interface OpsSettings extends RunSettings {
   optimizer?: Tf.Optimizer;
 }
 
+/** Drives a recipe from a hand-written loop. */
 export interface Ops {
   /** Call it after each optimizer step. */
   run(): void;
@@ -69,7 +72,8 @@ export class ScheduledModifierManager {
     if (this.run) {
       throw new InputError('This manager is running already. Call finalize() or completeGraph() first.');
     }
-    return (this.run = new VariableRun(this.modifiers, variables, optimizer, settings));
+    this.run = new VariableRun(this.modifiers, variables, optimizer, settings);
+    return this.run;
   }
 
   /** Hooks `optimizer` in place, so that each step of `fit`, `fitDataset` or `trainOnBatch` advances the recipe. */
@@ -118,7 +122,7 @@ export class ScheduledModifierManager {
       for (const layer of layers) layer.trainable = trainable;
       // A Sequential trains through a model inside it.
       if (model.optimizer) {
-        Object.assign((model as { model?: object }).model ?? model, {
+        Object.assign(memberOf(model, 'model') ?? model, {
           collectedTrainableWeights: model.trainableWeights,
         });
       }
@@ -145,7 +149,9 @@ export class ScheduledModifierManager {
     const run = this.begin(named, optimizer, rest);
     for (const { variable } of run.thawed) {
       variable.trainable = true;
-      this.undo.push(() => (variable.trainable = false));
+      this.undo.push(() => {
+        variable.trainable = false;
+      });
     }
     return {
       run: () => {

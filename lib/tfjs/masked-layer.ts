@@ -9,6 +9,7 @@ type Config = Tf.serialization.ConfigDict;
 type Tensors = Tf.Tensor | Tf.Tensor[];
 type Shapes = Tf.Shape | Tf.Shape[];
 
+/** The layer to mask, and the pattern of its masks. */
 export interface MaskedLayerArgs {
   layer: Tf.layers.Layer;
   /** `'unstructured'` by default. */
@@ -17,10 +18,11 @@ export interface MaskedLayerArgs {
 }
 
 function fromConfig<Made extends Tf.serialization.Serializable>({ className, config }: Config): Made {
-  const [Class, create] = tf.serialization.SerializationMap.getMap().classNameMap[className as string] ?? [];
+  const name = typeof className === 'string' ? className : '';
+  const [Class, create] = tf.serialization.SerializationMap.getMap().classNameMap[name] ?? [];
   if (!Class) {
     throw new InputError(
-      `There is no layer class '${className as string}'. Register it with tf.serialization.registerClass.`,
+      `There is no layer class '${name}'. Register it with tf.serialization.registerClass.`,
     );
   }
   return create(Class, config as Config) as Made;

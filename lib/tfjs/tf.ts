@@ -20,8 +20,10 @@ function load(): typeof Tf {
   throw new InputError('sparsetorch/tfjs needs TensorFlow.js. Run `npm install @tensorflow/tfjs`.');
 }
 
+/** TensorFlow.js itself. */
 export const tf: typeof Tf = load();
 
+/** A copy as one of our tensors. */
 export function fromTf(source: Tf.Tensor): Tensor {
   return tensor(source.dataSync(), {
     shape: source.shape,
@@ -43,6 +45,7 @@ export function maskToTf(mask: Tensor): Tf.Tensor {
   })[0];
 }
 
+/** True for the name of a layer's weight matrix or kernel. */
 export function isKernel(name: string): boolean {
   return /(^|[/_])kernel(_\d+)?(:0)?$/.test(name);
 }

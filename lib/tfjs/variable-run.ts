@@ -20,6 +20,7 @@ import { discarding, tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { fromKerasLayout, fromTf, isKernel, maskToTf, tf } from './tf.js';
 
+/** How a recipe's epochs map onto optimizer steps. */
 export interface RunSettings {
   stepsPerEpoch: number;
   /** Where in the recipe to begin; 0 by default. */
@@ -27,6 +28,7 @@ export interface RunSettings {
   loggers?: readonly Logger[];
 }
 
+/** A variable, under the name that recipes know it by. */
 export interface NamedVariable {
   /** Keras's, such as `dense_1/kernel:0`. */
   name: string;
@@ -73,6 +75,7 @@ function inKerasNames(modifier: Modifier, names: readonly string[]): Modifier {
     : modifier;
 }
 
+/** One pass of a recipe over some variables. */
 export class VariableRun {
   private readonly mirror: Mirror;
   private readonly modifiers: Modifier[];
@@ -176,10 +179,11 @@ export class VariableRun {
       else this.frozen.delete(variable);
     }
     const { lr } = this.rates.paramGroups[0];
-    if (!Object.is(lr, this.appliedRate)) this.setRate((this.appliedRate = lr));
+    if (!Object.is(lr, this.appliedRate)) this.setRate(lr);
   }
 
   private setRate(learningRate: number): void {
+    this.appliedRate = learningRate;
     const optimizer = this.optimizer as Partial<Tf.SGDOptimizer> | undefined;
     if (optimizer?.setLearningRate) optimizer.setLearningRate(learningRate);
     else if (optimizer) Object.assign(optimizer, { learningRate });

@@ -13,6 +13,7 @@ import { tidy, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { logitsOf, moveBatch } from './objective.js';
 
+/** How to judge a model's outputs. */
 export interface Evaluation {
   batchSize: number;
   loss: (outputs: unknown, batch: Batch) => Tensor;

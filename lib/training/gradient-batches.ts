@@ -33,7 +33,8 @@ export class GradientBatches implements GradSampler<Batch> {
         training: { seed: deriveSeed(seed, step), epoch: -2 },
       })) {
         bytes += sum(tensorsIn(batch).map(({ nbytes }) => nbytes));
-        if (batches.push(batch) === count || bytes > MOST_BYTES) break;
+        batches.push(batch);
+        if (batches.length === count || bytes > MOST_BYTES) break;
       }
       if (bytes > MOST_BYTES && batches.length < count) {
         warn(

@@ -28,6 +28,7 @@ type Passed =
   | 'gradientAccumulationSteps'
   | 'outputDir';
 
+/** The flags of `image-classification`. */
 export interface ImageClassificationJob extends Pick<
   TrainerOptions,
   Passed | 'overwriteOutputDir' | 'saveEvery' | 'signal' | 'progress'
@@ -44,6 +45,7 @@ export interface ImageClassificationJob extends Pick<
   resume?: boolean | string;
 }
 
+/** A run's result, with what it ran on. */
 export interface ImageClassificationResult extends TrainResult {
   trainer: Trainer;
   data: ImageDatasets;

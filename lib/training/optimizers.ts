@@ -15,8 +15,10 @@ const OPTIMIZERS = new Map<string, Create>([
   ['grda', (params, options) => new optim.GRDA(params, { lr: 0.1, c: 0.005, mu: 0.55, ...options })],
 ]);
 
+/** What `--opt` takes. */
 export const OPTIMIZER_NAMES: string[] = [...OPTIMIZERS.keys()];
 
+/** The optimizer of this name. Its options may be in snake_case. */
 export function createOptimizer(
   name: string,
   params: Tensor[],

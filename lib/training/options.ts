@@ -9,6 +9,7 @@ import type { Metrics, Predictions } from '../tasks/task.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Precision } from './precision.js';
 
+/** How far a run has come. */
 export interface TrainingProgress {
   step: number;
   totalSteps: number;
@@ -17,6 +18,7 @@ export interface TrainingProgress {
   loss: number;
 }
 
+/** Called, and awaited, as a run goes on. */
 export interface TrainerCallbacks {
   onStepEnd?(progress: TrainingProgress): void | Promise<void>;
   onEpochEnd?(progress: TrainingProgress): void | Promise<void>;
@@ -27,6 +29,7 @@ export interface TrainerCallbacks {
 /** After each epoch, never, or every so many steps. */
 export type Interval = 'epoch' | 'no' | number;
 
+/** The options of `Trainer`. */
 export interface TrainerOptions<Model extends Module = Module, Example = unknown> {
   model: Model;
   /** A path, YAML text, or a manager. */
@@ -77,12 +80,14 @@ export interface TrainerOptions<Model extends Module = Module, Example = unknown
   progress?: boolean | string;
 }
 
+/** The keys of `TrainerOptions`. */
 export const OPTION_NAMES = (
   'model recipe recipeArgs teacher trainDataset evalDataset collator loss predict computeMetrics optimizer epochs ' +
   'batchSize evalBatchSize gradientAccumulationSteps maxGradNorm seed outputDir overwriteOutputDir saveEvery ' +
   'saveTotalLimit evaluateEvery logEvery loggers callbacks signal metadata progress precision'
 ).split(' ');
 
+/** What `train` did. */
 export interface TrainResult extends TrainingProgress {
   /** False when `signal` stopped the run. */
   finished: boolean;

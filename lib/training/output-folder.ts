@@ -4,7 +4,9 @@ import { InputError, messageOf } from '../common/errors.js';
 import { isDirectory, writeAtomically } from '../common/files.js';
 import { FILES, stepCheckpoints } from '../formats/checkpoint.js';
 
+/** A run's log, as JSON Lines. */
 export const LOG_FILE = 'log.jsonl';
+/** Where a run keeps TensorBoard's files. */
 export const EVENTS_FOLDER = 'runs';
 
 /** A run's folder: `checkpoint-STEP` folders while it trains, and the final model's files at the top. */

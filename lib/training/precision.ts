@@ -2,6 +2,7 @@ import { InputError, warn } from '../common/errors.js';
 import type { Device } from '../tensor/device.js';
 import { native } from '../tensor/native.js';
 
+/** The arithmetic of the forward pass. */
 export type Precision = 'fp32' | 'fp16' | 'bf16';
 
 /** Returns a function that runs a forward pass in mixed precision, where that was asked for and helps. */

@@ -7,6 +7,7 @@ import { abilitiesOf, isInBlocks } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
 import { splitName } from '../nn/names.js';
 
+/** The flags of `recipe init`. */
 export interface StarterOptions {
   sparsity?: number;
   quantize?: boolean;
@@ -96,6 +97,7 @@ quantization_modifiers:
     freeze_bn_stats_epoch: eval(0.95 * num_epochs)
 ${isText ? '    quantize_linear_activations: false\n    exclude_module_types: [LayerNorm]\n' : ''}`;
 
+/** The YAML text of a first recipe for this model. */
 export function starterRecipe(model: Module, options: StarterOptions): string {
   const { staging, maxTokens } = abilitiesOf(model);
   if (staging) return oneShotRecipe(options);

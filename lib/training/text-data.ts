@@ -10,6 +10,7 @@ import type { Feature, Problem } from '../tasks/task.js';
 const GLUE_TASKS = ['cola', 'mnli', 'mrpc', 'qnli', 'qqp', 'rte', 'sst2', 'stsb', 'wnli'];
 const SPLITS = { train: ['train'], validation: ['validation', 'validation_matched', 'valid', 'dev', 'test'] };
 
+/** The flags that say where examples are. */
 export interface DataSources {
   trainFile?: string;
   validationFile?: string;
@@ -19,16 +20,17 @@ export interface DataSources {
   taskName?: string;
 }
 
+/** True if the flags name data for this split. */
 export function hasSplit(
   { trainFile, validationFile, datasetName, taskName }: DataSources,
   split: keyof typeof SPLITS,
 ): boolean {
   const hasFiles = trainFile !== undefined || validationFile !== undefined;
-  return (
-    (hasFiles ? (split === 'train' ? trainFile : validationFile) : (datasetName ?? taskName)) !== undefined
-  );
+  const file = split === 'train' ? trainFile : validationFile;
+  return (hasFiles ? file : (datasetName ?? taskName)) !== undefined;
 }
 
+/** The rows of a split, from a file or from the hub. */
 export function readSplit(sources: DataSources, split: keyof typeof SPLITS): Promise<Table> {
   const { datasetName, datasetConfigName, taskName } = sources;
   if (!hasSplit(sources, split)) {
@@ -50,6 +52,7 @@ export function readSplit(sources: DataSources, split: keyof typeof SPLITS): Pro
   return readHubTable('nyu-mll/glue', task, SPLITS[split]);
 }
 
+/** Features, with the tokenizer that made them. */
 export interface Tokenized {
   features: Feature[];
   tokenizer: Tokenizer;

@@ -26,6 +26,7 @@ import { OutputFolder } from './output-folder.js';
 import { type DataSources, hasSplit, readSplit, textDataset, type Tokenized } from './text-data.js';
 import { Trainer } from './trainer.js';
 
+/** The flags of a text task's command. */
 export interface TextJob extends DataSources, Omit<TaskOptions, 'knownLabels' | 'trains' | 'maxSeqLength'> {
   task: TextTask;
   modelNameOrPath: string;
@@ -46,6 +47,7 @@ export interface TextJob extends DataSources, Omit<TaskOptions, 'knownLabels' | 
   trainer: Omit<TrainerOptions<TextModel>, 'model'> & { seed: number };
 }
 
+/** A trained or evaluated model, with its metrics. */
 export interface TextResult extends Partial<TrainResult> {
   model: TextModel;
   metrics?: Metrics;

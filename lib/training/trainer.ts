@@ -219,11 +219,11 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   private async calibrationData(dataset: Dataset): Promise<Inputs[]> {
     const wanted = Math.max(0, ...this.manager.modifiers.map((modifier) => modifier.calibrationBatches));
     const inputs: Inputs[] = [];
+    if (wanted === 0) return inputs;
     const training = { seed: this.seed, epoch: -1 };
-    for await (const batch of wanted > 0
-      ? loadBatches(dataset, { batchSize: this.batchSize, training })
-      : []) {
-      if (inputs.push(moveBatch(batch, deviceOf(this.model)).inputs) === wanted) break;
+    for await (const batch of loadBatches(dataset, { batchSize: this.batchSize, training })) {
+      inputs.push(moveBatch(batch, deviceOf(this.model)).inputs);
+      if (inputs.length === wanted) break;
     }
     return inputs;
   }
@@ -264,8 +264,10 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   /** Each step's batches, from the current step on. */
   private async *steps(dataset: Dataset, stepsPerEpoch: number): AsyncGenerator<LoadedBatch[]> {
     const { batchSize, accumulation, seed } = this;
-    let skip = (this.progress.step % stepsPerEpoch) * accumulation;
-    for (let epoch = Math.floor(this.progress.step / stepsPerEpoch); ; epoch++, skip = 0) {
+    const firstEpoch = Math.floor(this.progress.step / stepsPerEpoch);
+    const doneInFirst = (this.progress.step % stepsPerEpoch) * accumulation;
+    for (let epoch = firstEpoch; ; epoch++) {
+      const skip = epoch === firstEpoch ? doneInFirst : 0;
       const batches: LoadedBatch[] = [];
       for await (const batch of loadBatches(dataset, {
         batchSize,
@@ -273,7 +275,8 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
         skip,
         ranks: this.group,
       })) {
-        if (batches.push(batch) === accumulation) yield batches.splice(0);
+        batches.push(batch);
+        if (batches.length === accumulation) yield batches.splice(0);
       }
       if (batches.length > 0) yield batches;
     }

@@ -9,6 +9,7 @@ import type { ManagerState } from '../schedule/run.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { OutputFolder } from './output-folder.js';
 
+/** All of a run but its weights. */
 export interface TrainingState {
   recipe: string;
   /** The stages that the model had before this run. */
@@ -66,6 +67,7 @@ export function readableRecipeOf(model: Module): string | null {
   }
 }
 
+/** The model's earlier stages and this run's, as one recipe. */
 export function wholeRecipe(earlier: string | null, manager: ScheduledModifierManager): string | undefined {
   if (manager.modifiers.length === 0) return earlier ?? undefined;
   return (

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { pruning, randn, tensor } from 'sparsetorch';
 import { describe, expect, test } from 'vitest';
-import { capabilities, program, seeded } from '../helpers.js';
+import { INSTRUCTION_SETS, instructionSets, program, seeded } from '../helpers.js';
 
 const { loadMaskCreator, sparsityOf, PruningScheduler } = pruning;
 const maskOf = (type, rows, sparsity, options = undefined) =>
@@ -26,11 +26,9 @@ test('an unstructured mask prunes the least magnitudes, the first of equals, and
 test('every instruction set gives what the composite kernels give', async () => {
   const composite = await program('kernels.js', [], { SPARSETORCH_KERNELS: 'composite' });
   const names = new Set([composite.kernels]);
-  for (const capability of await capabilities()) {
-    const tuned = await program('kernels.js', [], {
-      ATEN_CPU_CAPABILITY: capability,
-      SPARSETORCH_KERNELS: '',
-    });
+  // VNNI changes the compiled layers alone.
+  for (const set of (await instructionSets()).filter((name) => name !== 'vnni')) {
+    const tuned = await program('kernels.js', [], INSTRUCTION_SETS[set]);
     expect(tuned.digests).toEqual(composite.digests);
     expect(names.has(tuned.kernels)).toBe(false);
     names.add(tuned.kernels);

@@ -17,8 +17,9 @@ import {
 import { describe, expect, test } from 'vitest';
 import { tinyDecoder } from '../decoder-helpers.js';
 import {
-  capabilities,
   captureWarnings,
+  INSTRUCTION_SETS,
+  instructionSets,
   cli,
   cliJson,
   expectClose,
@@ -30,6 +31,9 @@ import {
   seeded,
 } from '../helpers.js';
 import { tinyEncoder } from '../text-helpers.js';
+import { PATTERNS, weightOf } from './patterns.js';
+// No public call can plan for another CPU.
+import { kernelOn } from '../../dist/compiler/packing.js';
 
 const PRUNE =
   'GMPruningModifier {params: __ALL_PRUNABLE__, init_sparsity: 0.8, final_sparsity: 0.8, start_epoch: 0, end_epoch: 1}';
@@ -48,8 +52,25 @@ function texts(batch, length) {
   return { input_ids: randint(3, 300, [batch, length]), attention_mask };
 }
 
-describe.each(await capabilities())('the %s instruction set', (capability) => {
-  const env = { ATEN_CPU_CAPABILITY: capability, SPARSETORCH_KERNELS: '' };
+const strictly = (model) => compile(model, { strict: true });
+const plannedFor = (set) =>
+  Object.fromEntries(Object.keys(PATTERNS).map((name) => [name, kernelOn(set, weightOf(name))]));
+
+test.each(Object.keys(INSTRUCTION_SETS))(
+  'each pattern of zeros gets its kernel on %s, which need not run',
+  (set) => {
+    for (const [name, { kernel }] of Object.entries(plannedFor(set)))
+      expect(kernel, name).toBe(PATTERNS[name].kernels[set]);
+  },
+);
+
+describe.each(await instructionSets())('the %s instruction set', (set) => {
+  const env = INSTRUCTION_SETS[set];
+
+  test('is the one that runs, with the kernels that were planned for it', async () => {
+    expect((await cliJson(['doctor'], { env }))['instruction set']).toBe(set);
+    expect(await program('kernel-choice.js', [], env)).toEqual(plannedFor(set));
+  });
 
   test('compiles odd shapes to what the plain operators give', async () => {
     const results = await program('compiled.js', [], env);
@@ -88,7 +109,7 @@ describe.each(['bert', 'roberta', 'distilbert'])('a compiled %s', (family) => {
     ScheduledModifierManager.fromYaml(recipeOf(...modifiers)).apply(model, {
       calibrationData: [texts(8, 20)],
     });
-    const compiled = compile(model);
+    const compiled = strictly(model);
     compiled.forward(texts(2, 9));
     const { layers } = compiled;
     for (const input of [texts(1, 2), texts(7, 31), texts(3, 16)])
@@ -108,24 +129,36 @@ test.each([
   // Real statistics, or the signal would die out on its way.
   for (const module of model.modules()) if ('momentum' in module) module.momentum = 1;
   noGrad(() => model.forward(images));
-  expect(gap(compile(model).forward(images), plain(model, images))).toBeLessThan(1e-4);
+  expect(gap(strictly(model).forward(images), plain(model, images))).toBeLessThan(1e-4);
 
-  const float = plain(model, images);
   ScheduledModifierManager.fromYaml(recipeOf(QUANTIZE)).apply(model, { calibrationData: [images] });
-  // One level that rounds the other way spreads through a random network, as quantization's own error does.
-  expect(gap(compile(model).forward(images), plain(model, images))).toBeLessThan(
-    gap(plain(model, images), float),
+  // One level that rounds the other way spreads through a random network, so each block gets the plain model's own input.
+  const blocks = model.namedModules().filter(([name]) => /^(layer\d|features)\.\d+$/.test(name));
+  plain(model, images);
+  const seen = new Map();
+  const hooks = blocks.map(([, block]) =>
+    block.registerForwardHook((_, [input], output) => void seen.set(block, [input, output])),
   );
+  plain(model, images);
+  for (const hook of hooks) hook.remove();
+  expect(blocks.length).toBeGreaterThanOrEqual(8);
+  for (const [name, block] of blocks) {
+    const [input, expected] = seen.get(block);
+    const errors = strictly(block).forward(input).sub(expected).abs().div(expected.abs().max());
+
+    expect(errors.max().item(), name).toBeLessThan(0.02);
+    expect(errors.mean().item(), name).toBeLessThan(1e-4);
+  }
 });
 
 test('a compiled decoder agrees with the plain one', () => {
   const [model, inputs] = [tinyDecoder(), randint(0, 20, [2, 11])];
-  expectClose(compile(model).forward(inputs).logits, plain(model, inputs).logits, 1e-4);
+  expectClose(strictly(model).forward(inputs).logits, plain(model, inputs).logits, 1e-4);
 });
 
 test('it is a snapshot in eval mode, leaves the model alone, and holds no more memory as it runs', () => {
   const [model, input] = [seeded(() => new Mlp()), randn([5, 8])];
-  const [compiled, expected] = [compile(model), plain(model.clone(), input)];
+  const [compiled, expected] = [strictly(model), plain(model.clone(), input)];
   noGrad(() => model.fc1.weight.zero_());
   expectClose(compiled.forward(input), expected);
   expect([model.training, compiled.forward(input).requiresGrad]).toEqual([true, false]);
@@ -141,25 +174,87 @@ test('work in place harms neither inputs nor constants, and private fields are n
       return { sum: zeros([3]).add_(x.mul_(this.#factor).sum(0)), rest: [y, null, ones([2])] };
     }
   }
-  const [compiled, x] = [compile(new InPlace()), ones([2, 3])];
+  const [compiled, x] = [strictly(new InPlace()), ones([2, 3])];
   compiled.forward(x.clone(), x).rest[2].zero_();
   const { sum, rest } = compiled.forward(x, x);
   expect([sum.tolist(), rest[1], rest[2].tolist(), x.sum().item()]).toEqual([[4, 4, 4], null, [1, 1], 6]);
 });
 
-test('a model that branches on its values runs as it is, with one warning', () => {
-  class Branching extends nn.Module {
-    forward = (x) => (x.sum().item() > 0 ? x : x.neg());
+class Branching extends nn.Module {
+  forward = (x) => (x.sum().item() > 0 ? x : x.neg());
+}
+
+/** Its recording holds the path of small batches, which fails for a large one. */
+class Tabled extends nn.Module {
+  table = new nn.Parameter(ones([40, 1]));
+
+  forward(x, factor = 1) {
+    return (x.size(0) > 40 ? x : x.add(this.table.narrow(0, 0, x.size(0)))).mul(factor);
   }
-  const [warnings, compiled] = [captureWarnings(), compile(new Branching())];
-  expect([[1], [-2, -3]].map((values) => compiled.forward(tensor(values)).tolist())).toEqual([[1], [2, 3]]);
-  expect(warnings).toEqual([expect.stringMatching(/runs this model as it is.*reads a tensor's values/)]);
+}
+
+describe.each([
+  ['branches on its values', () => new Branching(), () => [tensor([-2, -3])], /reads a tensor's values/],
+  ['fails in its program', () => new Tabled(), () => [ones([50, 1])], /compiled program failed.*exceeds/],
+  ['takes a number', () => new Tabled(), () => [ones([2, 1]), 3], /neither tensors nor/],
+  ['gets an empty input', () => new Tabled(), () => [ones([0, 1])], /input is empty/],
+])('a model that %s', (_, make, inputs, cause) => {
+  test.each(['forward', 'forwardAsync'])('runs as it is in %s, with one warning', async (method) => {
+    const warnings = captureWarnings();
+    const compiled = compile(make());
+    for (let call = 0; call < 2; call++)
+      expect((await compiled[method](...inputs())).tolist()).toEqual(
+        make()
+          .forward(...inputs())
+          .tolist(),
+      );
+    expect(compiled.fallbacks).toEqual([expect.stringMatching(cause)]);
+    expect(warnings).toEqual([`sparsetorch: compile() runs this model as it is: ${compiled.fallbacks[0]}`]);
+  });
+
+  test('is refused when strict', async () => {
+    expect(() => strictly(make()).forward(...inputs())).toThrow(cause);
+    await expect(strictly(make()).forwardAsync(...inputs())).rejects.toThrow(cause);
+  });
+});
+
+test('past eight kinds of input the plain model runs, and that is reported', () => {
+  const compiled = strictly(new nn.ReLU());
+  for (let width = 1; width <= 8; width++) compiled.forward(ones([1, width]));
+  expect(() => compiled.forward(ones([1, 9]))).toThrow(/over 8 kinds of input/);
+  expect(() => compile(new nn.ReLU(), { strikt: true })).toThrow(/Did you mean 'strict'/);
+});
+
+test.skipIf(isComposite)(
+  'a dense classifier leaves much padding to the plain model, unless it is strict',
+  () => {
+    captureWarnings();
+    const model = models.fromPretrained(tinyEncoder(), { task: 'text-classification' });
+    const input = texts(2, 20);
+    input.attention_mask.select(0, 1).slice(0, 3).zero_();
+    const lenient = compile(model);
+    expectClose(lenient.forward(input).logits, strictly(model).forward(input).logits);
+    expect(lenient.fallbacks).toEqual([expect.stringMatching(/much padding/)]);
+  },
+);
+
+test('a private field that only a later call reaches is no obstacle', () => {
+  class Late extends nn.Module {
+    #factor = 3;
+    forward(x, y) {
+      return y ? y.mul(this.#factor) : x;
+    }
+  }
+  const model = new Late();
+  const compiled = strictly(model);
+  expect(compiled.forward(ones([1])).item()).toBe(1);
+  expect(compiled.forward(ones([1]), ones([1])).item()).toBe(model.forward(ones([1]), ones([1])).item());
 });
 
 test("bad inputs get the plain model's errors", async () => {
   const model = seeded(() => new Mlp());
   ScheduledModifierManager.fromYaml(recipeOf(QUANTIZE)).apply(model, { calibrationData: [randn([9, 8])] });
-  const compiled = compile(model);
+  const compiled = strictly(model);
   expect(() => compiled.forward(randn([2, 7]))).toThrow(/shapes cannot be multiplied/);
   compiled.forward(randn([2, 8]));
   await expect(compiled.forwardAsync(zeros([2, 8]).div(0))).rejects.toThrow(/input of 'fc1'.*NaN/);
@@ -170,7 +265,7 @@ test('forwardAsync leaves the event loop free, and keeps its inputs alive', asyn
   const model = seeded(
     () => new nn.Sequential(new nn.Linear(512, 512), new nn.GELU(), new nn.Linear(512, 9)),
   );
-  const [compiled, inputs] = [compile(model), [randn([4000, 512]), randn([3, 512])]];
+  const [compiled, inputs] = [strictly(model), [randn([4000, 512]), randn([3, 512])]];
   const expected = inputs.map((input) => plain(model, input));
   let [turns, isDone] = [0, false];
   const spin = () => isDone || setImmediate(() => (turns++, spin()));

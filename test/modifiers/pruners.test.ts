@@ -11,7 +11,16 @@ import {
   Trainer,
 } from 'sparsetorch';
 import { describe, expect, test } from 'vitest';
-import { expectClose, expectSameState, fixture, managed, Mlp, recipeOf, scratch, seeded } from '../helpers.js';
+import {
+  expectClose,
+  expectSameState,
+  fixture,
+  managed,
+  Mlp,
+  recipeOf,
+  scratch,
+  seeded,
+} from '../helpers.js';
 
 const oracle = fixture('pruners');
 const lossOf = (model, x) => model.forward(x).sub(1).square().mean();

@@ -184,11 +184,13 @@ test('the command compresses an encoder from a text file', async () => {
   });
   const name = 'bert.encoder.layer.0.output.dense';
   expect(readStateDict(output)[`${name}.weight`].dtype).toBe('int8');
-  expectClose(
-    models.fromPretrained(output).getSubmodule(name).weight,
-    models.fromPretrained(source).getSubmodule(name).weight,
-    0.05,
-  );
+  // Rounding errs by up to half a step, and GPTQ may move a weight by a few more to make up for the others.
+  const original = models.fromPretrained(source).getSubmodule(name).weight;
+  const step = original.abs().amax(1, { keepdim: true }).div(127.5);
+  const errors = models.fromPretrained(output).getSubmodule(name).weight.sub(original).div(step).abs();
+  expect(errors.mean().item()).toBeGreaterThan(0.2);
+  expect(errors.mean().item()).toBeLessThan(0.5);
+  expect(errors.max().item()).toBeLessThan(3);
 });
 
 test.each([

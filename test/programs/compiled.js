@@ -47,7 +47,7 @@ function compare(name, model, input, { sparsity = 0, weights = undefined } = {})
     const recipe = `modifiers: [!QuantizationModifier {scheme: {weights: ${weights}}, ignore: [norm]}]`;
     ScheduledModifierManager.fromYaml(recipe).apply(model, { calibrationData: [input.mul(0.8)] });
   }
-  const [compiled, expected] = [compile(model), noGrad(() => model.eval().forward(input))];
+  const [compiled, expected] = [compile(model, { strict: true }), noGrad(() => model.eval().forward(input))];
   const error = compiled.forward(input).sub(expected).abs().max().item() / (expected.abs().max().item() || 1);
   results[`${name} ${sparsity} ${weights}`] = { error, kernels: compiled.layers.map(({ kernel }) => kernel) };
 }

@@ -5,6 +5,7 @@ import { fileURLToPath } from 'node:url';
 import * as st from 'sparsetorch';
 import { images, outputsOf, trainerFor } from './models.js';
 import { publicSurface } from './surface.js';
+import { publicTypes } from './types.js';
 
 const folder = fileURLToPath(new URL(process.argv[2], import.meta.url));
 fs.mkdirSync(folder);
@@ -60,3 +61,6 @@ note('compressed', st.models.fromPretrained(outputDir));
 
 fs.writeFileSync(path.join(folder, 'expected.json'), JSON.stringify(expected));
 fs.writeFileSync(path.join(folder, 'surface.txt'), `${publicSurface(true).join('\n')}\n`);
+
+const root = fileURLToPath(new URL('../..', import.meta.url));
+fs.writeFileSync(path.join(folder, 'types.txt'), `${publicTypes(root, { isBrief: true }).join('\n')}\n`);

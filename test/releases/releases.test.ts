@@ -6,6 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { expectClose, root } from '../helpers.js';
 import { outputsOf, trainerFor } from './models.js';
 import { publicSurface } from './surface.js';
+import { publicTypes } from './types.js';
 
 const RELEASES = path.join(root, 'test/releases');
 
@@ -30,14 +31,18 @@ describe.each(fs.readdirSync(RELEASES).filter((name) => /^\d/.test(name)))('rele
     expectOutputs(model, 'resumed', 5e-3);
   });
 
+  const lost = (name, now) => {
+    const kept = new Set(now);
+    const recorded = fs.readFileSync(stored(name), 'utf8').trim().split('\n');
+    return recorded.filter((entry) => !kept.has(entry));
+  };
+
   test('all that it exported, and every flag, is still there', () => {
-    const now = new Set(publicSurface());
-    expect(
-      fs
-        .readFileSync(stored('surface.txt'), 'utf8')
-        .trim()
-        .split('\n')
-        .filter((entry) => !now.has(entry)),
-    ).toEqual([]);
+    expect(lost('surface.txt', publicSurface())).toEqual([]);
+  });
+
+  test('every parameter takes what it took, and every result has the type that it had', () => {
+    const knownNames = new Set(fs.readFileSync(stored('surface.txt'), 'utf8').split('\n'));
+    expect(lost('types.txt', publicTypes(root, { knownNames }))).toEqual([]);
   });
 });

@@ -87,7 +87,11 @@ describe.skipIf(!cuda.isAvailable())('on a GPU', () => {
   test.each(MODELS)("%s gives the CPU's outputs, and trains under a recipe", (_, make, makeInput) => {
     const [model, input] = seeded(() => [make().eval(), makeInput()]);
     const expected = noGrad(() => logitsOf(model.forward(input)));
-    expectClose(logitsOf(compile(model.to('cuda')).forward(input.to('cuda'))).to('cpu'), expected, 1e-2);
+    expectClose(
+      logitsOf(compile(model.to('cuda'), { strict: true }).forward(input.to('cuda'))).to('cpu'),
+      expected,
+      1e-2,
+    );
     step(model, input.to('cuda'), optim.AdamW, RECIPE);
     expect(pruning.sparsityOf(model.parameters().find(({ ndim }) => ndim > 1))).toBeGreaterThanOrEqual(0.5);
   });

@@ -10,12 +10,14 @@ import { minMaxRange } from '../quantization/ranges.js';
 import { slicingOf } from '../quantization/slicing.js';
 import type { InputStatistics } from './input-statistics.js';
 
+/** A layer that will be quantized, with what it takes in. */
 export interface AwqLayer {
   weight: Tensor;
   args: QuantizationArgs;
   inputs: InputStatistics;
 }
 
+/** How the search for factors goes. `nGrid` is the number of candidates. */
 export interface AwqOptions {
   /** Whether the weights' sizes count beside the activations'. */
   duoScaling: boolean | 'both';

@@ -2,8 +2,10 @@ import { intercept } from '../../nn/hooks.js';
 import type { Module } from '../../nn/module.js';
 import { withQuantizers } from '../../nn/quantizer-mode.js';
 import { untracked } from '../../tensor/scope.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import { asTensor, type Tensor } from '../../tensor/tensor.js';
+import type { Quantizable } from '../quantization/attach.js';
 
+/** What to do with some layers' inputs during a calibration pass. */
 export interface Watch {
   layers: readonly Module[];
   /** Gets each layer's input, for every batch. */
@@ -19,7 +21,7 @@ export class Block {
 
   constructor(
     readonly model: Module,
-    readonly modules: readonly [name: string, module: Module][],
+    readonly modules: readonly [name: string, module: Quantizable][],
     private readonly batches: readonly (() => unknown)[],
     /** True when each layer runs once a batch, and what the block gives is wanted. */
     private readonly isSequential: boolean = false,
@@ -31,20 +33,22 @@ export class Block {
     // is fitted to what the compressed ones before it really give.
     const finishesInPassing = this.isSequential && this.batches.length === 1;
     const unfinished = new Set(watch.layers);
-    const finish = (layer: Module): void =>
-      void (unfinished.delete(layer) && untracked(() => watch.finish?.(layer)));
+    const finish = (layer: Module): void => {
+      if (unfinished.delete(layer)) untracked(() => watch.finish?.(layer));
+    };
     const hooks = watch.layers.map((layer) =>
       intercept(layer, 'before', (_, inputs, next) => {
-        untracked(() => watch.see(layer, inputs[0] as Tensor));
+        untracked(() => watch.see(layer, asTensor(inputs[0])));
         if (finishesInPassing) finish(layer);
         return next(...inputs);
       }),
     );
     try {
       this.outputs = this.batches.map((run) =>
-        untracked(() =>
-          withQuantizers('bypassed', () => ((output) => (this.isSequential ? output : undefined))(run())),
-        ),
+        untracked(() => {
+          const output = withQuantizers('bypassed', run);
+          return this.isSequential ? output : undefined;
+        }),
       );
     } finally {
       for (const hook of hooks) hook.remove();

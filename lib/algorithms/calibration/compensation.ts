@@ -2,23 +2,28 @@
 // later ones so that the layer's outputs change least.
 import { roundHalfEven } from '../../common/numbers.js';
 import { onesLike } from '../../tensor/create.js';
-import { call } from '../../tensor/dispatch.js';
+import { call, callNamed } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { levelsOf, type QuantizationArgs } from '../quantization/args.js';
+import { type Levels, levelsOf, type QuantizationArgs } from '../quantization/args.js';
 import { expandQparams, type Qparams } from '../quantization/qparams.js';
 import type { InputStatistics } from './input-statistics.js';
 
+/** The inputs fixed at a time, and the share of the Hessian's mean diagonal that is added to it. */
 export interface SweepOptions {
   blockSize: number;
   dampeningFrac: number;
 }
 
+/** How much of a layer to prune. */
 export interface SparsityTarget {
   sparsity: number;
   /** Prunes n of every m adjacent inputs. */
   pattern?: [n: number, m: number];
 }
+
+/** The kernel takes levels even where it has no scale to round by. */
+const NO_ROUNDING: Levels = { qmin: 0, qmax: 0, mantissa_bits: 0 };
 
 /** Fixes a block `[inputs, outputs]` in place, and returns its scaled errors. */
 type Solver = (block: Tensor, factor: Tensor, start: number, end: number) => Tensor;
@@ -30,7 +35,12 @@ function sweep(transposed: Tensor, factor: Tensor, blockSize: number, solve: Sol
       const end = Math.min(start + blockSize, transposed.size(0));
       const rows = factor.slice(0, start, end);
       const found = solve(transposed.slice(0, start, end), rows.slice(1, start, end), start, end);
-      call('addmm_', transposed.slice(0, end), rows.slice(1, end).t(), found, 1, -1);
+      callNamed('addmm_', {
+        self: transposed.slice(0, end),
+        mat1: rows.slice(1, end).t(),
+        mat2: found,
+        alpha: -1,
+      });
       errors?.slice(0, start, end).copy_(found);
     });
   }
@@ -53,13 +63,14 @@ export function quantizeByGptq(
   const zeroPoint = arranged(expanded.zeroPoint);
   const keep = transposed.ne(0).to('float32');
   sweep(transposed, factor, options.blockSize, (block, own, start, end) =>
-    call(
-      'sparsetorch::compensate_',
-      block,
-      own,
-      ...[keep, scale, zeroPoint].map((matrix) => matrix.slice(0, start, end)),
+    callNamed('sparsetorch::compensate_', {
+      weight: block,
+      factor: own,
+      keep: keep.slice(0, start, end),
+      scale: scale.slice(0, start, end),
+      zero_point: zeroPoint.slice(0, start, end),
       ...levelsOf(args),
-    ),
+    }),
   );
   weight.copy_((order ? transposed.indexSelect(0, order.sort().indices) : transposed).t());
 }
@@ -92,17 +103,12 @@ export function pruneBySparseGpt(
       const keep = pattern
         ? keepAllButLeast(saliency, pattern[0], 0)
         : call('sparsetorch::magnitude_mask', saliency, roundHalfEven(sparsity * block.numel()));
-      return call(
-        'sparsetorch::compensate_',
-        block,
-        own,
-        keep.logicalAnd(may).to('float32').contiguous(),
-        null,
-        null,
-        0,
-        0,
-        0,
-      );
+      return callNamed('sparsetorch::compensate_', {
+        weight: block,
+        factor: own,
+        keep: keep.logicalAnd(may).to('float32').contiguous(),
+        ...NO_ROUNDING,
+      });
     };
   // Each group of m is chosen only when the groups before it have had their effect.
   const pruneByGroups =

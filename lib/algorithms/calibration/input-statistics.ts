@@ -104,11 +104,9 @@ export class InputStatistics {
     diagonal.maskedFill_(diagonal.eq(0), mean || 1);
     if (order) hessian = hessian.indexSelect(0, order).indexSelect(1, order);
     hessian = hessian.div_(mean || 1).flip([0, 1]);
-    for (
-      let attempt = 0, share = dampening;
-      attempt < DAMPENING_ATTEMPTS;
-      attempt++, share = Math.max(10 * share, 1e-3)
-    ) {
+    let share = dampening;
+    for (let attempt = 0; attempt < DAMPENING_ATTEMPTS; attempt++) {
+      if (attempt > 0) share = Math.max(10 * share, 1e-3);
       // The factor of the reversed matrix, reversed and inverted, is the inverse's: a third of the work.
       const [lower, failure] = callForMany(
         'linalg_cholesky_ex',

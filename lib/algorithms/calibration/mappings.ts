@@ -7,13 +7,16 @@ import { splitName } from '../../nn/names.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Quantizable } from '../quantization/attach.js';
 
+/** A layer that is known to have a weight. */
 export type Weighted = Quantizable & { weight: Tensor; bias?: Tensor | null };
 
+/** A layer to divide and the layers to multiply, by their names or patterns. */
 export interface Mapping {
   smoothLayer: string;
   balanceLayers: readonly string[];
 }
 
+/** A mapping's layers in one block of a model. */
 export interface ResolvedMapping {
   name: string;
   smooth: Weighted;
@@ -22,6 +25,7 @@ export interface ResolvedMapping {
 
 type Named = readonly [string, Module][];
 
+/** From a decoder's norms to the layers that read them. */
 export const NORM_MAPPINGS: Mapping[] = [
   { smoothLayer: 're:.*input_layernorm$', balanceLayers: ['re:.*q_proj$', 're:.*k_proj$', 're:.*v_proj$'] },
   {
@@ -30,6 +34,7 @@ export const NORM_MAPPINGS: Mapping[] = [
   },
 ];
 
+/** From one Linear to the next, where nothing between them minds a scale. */
 export const LINEAR_MAPPINGS: Mapping[] = [
   { smoothLayer: 're:.*v_proj$', balanceLayers: ['re:.*o_proj$'] },
   { smoothLayer: 're:.*(up_proj|w3)$', balanceLayers: ['re:.*(down_proj|w2)$'] },
@@ -99,6 +104,7 @@ export function resolveMappings(
   );
 }
 
+/** Divides the first layer's outputs by `factors`, and multiplies the others' inputs by them. */
 export function applySmoothing({ smooth, balance }: ResolvedMapping, factors: Tensor): void {
   smooth.weight.div_(smooth.weight.ndim === 2 ? factors.unsqueeze(1) : factors);
   smooth.bias?.div_(factors);

@@ -4,7 +4,7 @@ import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { stack } from '../../tensor/create.js';
 import { discarding, untracked } from '../../tensor/scope.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import { asTensor, type Tensor } from '../../tensor/tensor.js';
 import type { Quantizable } from '../quantization/attach.js';
 import type { FakeQuantize } from '../quantization/fake-quantize.js';
 import { fakeQuantizeWith } from '../quantization/qparams.js';
@@ -50,7 +50,7 @@ export function observeWeights(layers: readonly [string, Quantizable][], block: 
 
 /** Finds the scales that no modifier has, rounds the weights for good, and calibrates the activations. */
 export function settleQuantizers(block: Block): void {
-  const layers = block.modules as readonly [string, Quantizable][];
+  const layers = block.modules;
   observeWeights(
     layers.filter(([, layer]) => layer.weight_fake_quant?.isCalibrated === false),
     block,
@@ -70,7 +70,7 @@ export function settleQuantizers(block: Block): void {
     .filter((layer) => isStatic(layer.input_fake_quant) || isStatic(layer.output_fake_quant));
   if (watched.length === 0) return;
   const hooks = watched.map((layer: Quantizable) =>
-    layer.registerForwardHook((_, __, output) => layer.output_fake_quant?.observe(output as Tensor)),
+    layer.registerForwardHook((_, __, output) => layer.output_fake_quant?.observe(asTensor(output))),
   );
   try {
     block.calibrate({

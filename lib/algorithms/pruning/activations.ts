@@ -9,6 +9,7 @@ import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { countZeros } from './masks.js';
 
+/** Penalties on activations, by their names in recipes. */
 export const ACTIVATION_PENALTIES = {
   l1: (x: Tensor): Tensor => x.abs().sum(),
   l2: (x: Tensor): Tensor => x.square().sum(),
@@ -43,7 +44,9 @@ export function activationSparsity(
         inEvalMode(model, () => runModel(model, inputs));
         taps.take().forEach((outputs, index) => {
           for (const output of outputs) {
-            const count = (counts[named[index][0]] ??= { zeros: 0, all: 0 });
+            const [name] = named[index];
+            counts[name] ??= { zeros: 0, all: 0 };
+            const count = counts[name];
             count.zeros += countZeros(output);
             count.all += output.numel();
           }

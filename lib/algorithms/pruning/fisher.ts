@@ -1,10 +1,11 @@
 // Inverses of the dampened empirical Fisher matrix, F = damp * I + mean(g g^T), in diagonal blocks.
 import { pad } from '../../nn/functional.js';
 import { cat, eye, stack, zeros } from '../../tensor/create.js';
-import { call } from '../../tensor/dispatch.js';
+import { call, callNamed } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
+/** What a surgery needs of `F^-1`: its diagonal, and its product with a vector. */
 export interface FisherInverse {
   diagonal(): Tensor;
   times(vector: Tensor): Tensor;
@@ -45,7 +46,8 @@ export class BlockFisher implements FisherInverse {
 
   add(gradient: Tensor): void {
     this.count++;
-    if (this.waiting.push(gradient.flatten().keep()) === GRADIENTS_AT_ONCE) this.flush();
+    this.waiting.push(gradient.flatten().keep());
+    if (this.waiting.length === GRADIENTS_AT_ONCE) this.flush();
   }
 
   private flush(): void {
@@ -69,13 +71,13 @@ export class BlockFisher implements FisherInverse {
   }
 
   diagonal(): Tensor {
-    return call('diagonal', this.blocks, 0, 1, 2).flatten().narrow(0, 0, this.length);
+    return callNamed('diagonal', { self: this.blocks, dim1: 1, dim2: 2 }).flatten().narrow(0, 0, this.length);
   }
 
   /** The 4x4 blocks along the diagonal. */
   quartets(): Tensor {
     const quartered = this.blocks.reshape(-1, this.size / 4, 4, this.size / 4, 4);
-    return call('diagonal', quartered, 0, 1, 3)
+    return callNamed('diagonal', { self: quartered, dim1: 1, dim2: 3 })
       .permute(0, 3, 1, 2)
       .reshape(-1, 4, 4)
       .narrow(0, 0, this.length / 4);
@@ -119,7 +121,9 @@ export class LowRankFisher implements FisherInverse {
           alpha: m * this.damp,
         });
         const W = call('linalg_solve_triangular', call('linalg_cholesky', gram), G, false);
-        return use(W, (next += piece.size(0)) - piece.size(0));
+        const first = next;
+        next += piece.size(0);
+        return use(W, first);
       }),
     );
     return cat(parts).flatten().narrow(0, 0, this.length).div(this.damp);

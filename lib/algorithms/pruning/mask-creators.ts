@@ -10,8 +10,10 @@ import type { Shape, Tensor } from '../../tensor/tensor.js';
 /** `unstructured`, `channel`, `filter`, `block4`, `tensorrt`, `'N:M'`, or a block's `[out, in]`. */
 export type MaskType = string | readonly number[];
 
+/** How a group's absolute values make one score. */
 export type Grouping = 'mean' | 'max' | 'min' | 'l2';
 
+/** The options of mask creators that prune groups. */
 export interface GroupingOptions {
   /** How a group's absolute values make its score; `'mean'` by default. */
   groupingFnName?: Grouping;
@@ -118,7 +120,7 @@ export class DimensionPruningMaskCreator extends GroupedPruningMaskCreator {
 
   constructor(dim: 'filter' | 'channel' | number | readonly number[], options?: GroupingOptions) {
     super(options);
-    this.dims = [dim === 'filter' ? 0 : dim === 'channel' ? 1 : dim].flat();
+    this.dims = typeof dim === 'string' ? [['filter', 'channel'].indexOf(dim)] : [dim].flat();
     if (!this.dims.every((index) => Number.isInteger(index) && index >= 0)) {
       throw new InputError(
         `The dimension must be 'filter', 'channel' or indices from 0, but got ${describeValue(dim)}.`,

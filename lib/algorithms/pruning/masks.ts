@@ -13,6 +13,7 @@ export function applyMask(weight: Tensor, mask: Tensor): void {
   noGrad(() => invoke('sparsetorch::apply_mask_', [weight, mask]));
 }
 
+/** The number of exact zeros. */
 export function countZeros(tensor: Tensor): number {
   return tensor.numel() - untracked(() => tensor.countNonzero().item());
 }

@@ -4,18 +4,22 @@ import { withDefaults } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
 import { Timetable } from '../../common/timetable.js';
 
+/** Curves from 0 to 1, by their names in recipes. */
 export const INTERPOLATIONS = {
   linear: (x: number): number => x,
   cubic: (x: number): number => 1 - (1 - x) ** 3,
   inverse_cubic: (x: number): number => 1 - (1 - x) ** (1 / 3),
 };
 
+/** The name of a curve. */
 export type Interpolation = keyof typeof INTERPOLATIONS;
 
+/** `from + (to - from) * curve(progress)`, and exactly `to` at the end. */
 export function interpolate(from: number, to: number, progress: number, curve: Interpolation): number {
   return progress >= 1 ? to : from + (to - from) * INTERPOLATIONS[curve](progress);
 }
 
+/** A scheduler's settings, in optimizer steps. */
 export interface PruningSchedulerConfig {
   initSparsity: number;
   finalSparsity: number;

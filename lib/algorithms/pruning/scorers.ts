@@ -8,9 +8,9 @@ import { quartetSurgery, singleSurgery } from './surgeon.js';
 /** A scorer's judgement of some weights. */
 export interface Assessment {
   /** For each weight, a tensor of its shape. What has the least magnitude there is pruned. */
-  scores: Tensor[];
+  saliencies: Tensor[];
   /** Takes the new masks, and moves the weights that stay. */
-  surgery?: (masks: Tensor[]) => void;
+  compensate?: (masks: Tensor[]) => void;
 }
 
 /** Calls `use` with the weights' gradients, once for each sample. */
@@ -37,7 +37,7 @@ export function obsScores(
   parameters: readonly Tensor[],
   gradients: GradientSource,
   { damp, blockSize, inQuartets }: FisherOptions & { inQuartets: boolean },
-): Assessment {
+): Required<Assessment> {
   // Inputs come last, so that a convolution's four are adjacent too. It is its own inverse.
   const ordered = (tensor: Tensor): Tensor => (inQuartets ? tensor.transpose(1, -1) : tensor);
   const weights = parameters.map((weight) => ordered(weight.detach()));
@@ -51,10 +51,10 @@ export function obsScores(
   const plan = inQuartets ? quartetSurgery : singleSurgery;
   const surgeries = weights.map((weight, index) => plan(weight.flatten(), fishers[index].invert(damp)));
   return {
-    scores: surgeries.map(({ saliency }, index) =>
+    saliencies: surgeries.map(({ saliency }, index) =>
       ordered(saliency.reshape(weights[index].shape)).to('float32'),
     ),
-    surgery(masks) {
+    compensate(masks) {
       for (const [index, weight] of weights.entries()) {
         const compensated = surgeries[index].compensated(ordered(masks[index]).flatten());
         weight.copy_(compensated.reshape(weight.shape));
@@ -73,7 +73,7 @@ export function mfacScores(
   weights: readonly Tensor[],
   gradients: GradientSource,
   { damp, blockSize }: FisherOptions,
-): Assessment {
+): Required<Assessment> {
   const all = endToEnd(weights);
   const remaining = all.nonzero().flatten();
   const rows: Tensor[] = [];
@@ -89,8 +89,8 @@ export function mfacScores(
       .split(weights.map((weight) => weight.numel()))
       .map((part, index) => part.reshape(weights[index].shape));
   return {
-    scores: spread(plan.saliency).map((saliency) => saliency.to('float32')),
-    surgery(masks) {
+    saliencies: spread(plan.saliency).map((saliency) => saliency.to('float32')),
+    compensate(masks) {
       const compensated = spread(plan.compensated(endToEnd(masks).indexSelect(0, remaining)));
       for (const [index, weight] of weights.entries()) weight.copy_(compensated[index]);
     },

@@ -3,6 +3,7 @@ import { call } from '../../tensor/dispatch.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { BlockFisher, FisherInverse } from './fisher.js';
 
+/** What removing weights would cost, and how to make up for it. */
 export interface Surgery {
   /** How much the loss would grow without each weight. */
   saliency: Tensor;

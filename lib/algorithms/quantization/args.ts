@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { InputError } from '../../common/errors.js';
-import { isPlainObject, mapKeys } from '../../common/objects.js';
+import { definedOnly, isPlainObject, mapKeys } from '../../common/objects.js';
 import { camelCase } from '../../common/spelling.js';
 import * as setting from '../../recipe/settings.js';
 import type { DType } from '../../tensor/dtype.js';
@@ -26,6 +26,7 @@ function eitherCase<Schema extends z.ZodType>(schema: Schema): z.ZodType<z.outpu
   return z.preprocess(rename, schema) as never;
 }
 
+/** Checks an observer's options, and fills in their defaults. */
 export const observerOptionsSchema = eitherCase(
   setting.keysOnly({
     averagingConstant: setting.fraction.default(0.01),
@@ -36,6 +37,7 @@ export const observerOptionsSchema = eitherCase(
   }),
 );
 
+/** `averagingConstant` (0.01); and for the MSE search `maxshrink` (0.2), `patience` (5), `grid` (100) and `norm` (2.4). */
 export type ObserverOptions = z.input<typeof observerOptionsSchema>;
 
 const blockStructure = z.preprocess(
@@ -43,6 +45,7 @@ const blockStructure = z.preprocess(
   z.tuple([setting.count, setting.count]),
 ) as z.ZodType<[number, number], readonly [number, number] | string>;
 
+/** Checks `QuantizationOptions`, in camelCase or as recipe keys. */
 export const quantizationOptionsSchema = eitherCase(
   setting.keysOnly({
     numBits: setting.numeric(z.number().int().min(2).max(8)).optional(),
@@ -72,6 +75,7 @@ type Defaulted = 'numBits' | 'type' | 'symmetric' | 'signed' | 'strategy' | 'dyn
 /** `QuantizationOptions`, checked and with their defaults. */
 export type QuantizationArgs = Omit<Parsed, Defaulted> & Required<Pick<Parsed, Defaulted>>;
 
+/** Throws a validation's problem as the user's mistake. */
 export function refuse({ message }: { message: string }): never {
   throw new InputError(message);
 }
@@ -101,13 +105,19 @@ function contradiction({
   return undefined;
 }
 
+function impliedStrategy(
+  groupSize: number | undefined,
+  blockStructure: unknown,
+): QuantizationArgs['strategy'] {
+  if (groupSize === -1) return 'channel';
+  if (groupSize) return 'group';
+  return blockStructure ? 'block' : 'tensor';
+}
+
+/** Checks the options, and fills in what they imply. */
 export function resolveArgs(options: QuantizationOptions = {}): QuantizationArgs {
-  const parsed = Object.entries(setting.validate(quantizationOptionsSchema, options, refuse));
-  const { groupSize, ...given } = Object.fromEntries(
-    parsed.filter(([, value]) => value !== undefined),
-  ) as Parsed;
-  const implied =
-    groupSize === -1 ? 'channel' : groupSize ? 'group' : given.blockStructure ? 'block' : 'tensor';
+  const { groupSize, ...given } = definedOnly(setting.validate(quantizationOptionsSchema, options, refuse));
+  const implied = impliedStrategy(groupSize, given.blockStructure);
   const args: QuantizationArgs = {
     numBits: 8,
     type: 'int',
@@ -124,16 +134,26 @@ export function resolveArgs(options: QuantizationOptions = {}): QuantizationArgs
   return message ? refuse({ message }) : args;
 }
 
-/** The least and greatest level, and a float format's mantissa bits: as the kernels take them. */
-export function levelsOf({
-  type,
-  numBits,
-  signed,
-}: QuantizationArgs): [qmin: number, qmax: number, mantissaBits: number] {
-  if (type === 'float') return numBits === 8 ? [-448, 448, 3] : [-6, 6, 1];
-  return signed ? [-(2 ** (numBits - 1)), 2 ** (numBits - 1) - 1, 0] : [0, 2 ** numBits - 1, 0];
+/** The least and greatest level, and a float format's mantissa bits, under the kernels' names for them. */
+export interface Levels {
+  qmin: number;
+  qmax: number;
+  mantissa_bits: number;
 }
 
+/** FP8 in the E4M3 form. */
+export const FP8_LEVELS: Levels = { qmin: -448, qmax: 448, mantissa_bits: 3 };
+/** FP4 in the E2M1 form. */
+export const FP4_LEVELS: Levels = { qmin: -6, qmax: 6, mantissa_bits: 1 };
+
+/** The levels that these arguments round to. */
+export function levelsOf({ type, numBits, signed }: QuantizationArgs): Levels {
+  if (type === 'float') return numBits === 8 ? FP8_LEVELS : FP4_LEVELS;
+  const qmin = signed ? -(2 ** (numBits - 1)) : 0;
+  return { qmin, qmax: qmin + 2 ** numBits - 1, mantissa_bits: 0 };
+}
+
+/** The dtype that holds the levels. */
 export function zeroPointDtype({ signed }: QuantizationArgs): DType {
   return signed ? 'int8' : 'uint8';
 }

@@ -1,5 +1,6 @@
 // Quantizers live on the module that they quantize, and act through a hook. So the module keeps its
 // class, its name and its parameters, and with them its masks and optimizer state.
+import { keysOf } from '../../common/objects.js';
 import { intercept, type Interceptor } from '../../nn/hooks.js';
 import { type Module, withMembers } from '../../nn/module.js';
 import { quantizerMode } from '../../nn/quantizer-mode.js';
@@ -9,20 +10,29 @@ import type { QuantizationOptions } from './args.js';
 import { FakeQuantize } from './fake-quantize.js';
 import { foldedMembers, type Fusion, lastOf } from './folding.js';
 
+/** The names of a layer's quantizers, which are state-dict names too. */
 export const SLOTS = {
   input: 'input_fake_quant',
   weight: 'weight_fake_quant',
   output: 'output_fake_quant',
 } as const;
 
+/** How to quantize a layer's input, weight and output. What is absent stays in float. */
 export type Scheme = { [Slot in keyof typeof SLOTS]?: QuantizationOptions | null };
 
+/** Any module, with the members that quantization may find on it or add. */
 export type Quantizable = Module & { [Name in (typeof SLOTS)[keyof typeof SLOTS]]?: FakeQuantize } & {
   weight?: Tensor | null;
   /** Plain data, so that the modules in it are not taken for children. */
   quantizationState?: { fusion?: Fusion };
 };
 
+/** The model's modules by name, with what quantization may have added to them. */
+export function layersOf(model: Module): [string, Quantizable][] {
+  return model.namedModules();
+}
+
+/** True for a tensor of any float dtype. */
 export function isFloatTensor(value: unknown): value is Tensor {
   return value instanceof Tensor && isFloat(value.dtype);
 }
@@ -51,11 +61,14 @@ const quantized: Interceptor<Quantizable> = (module, inputs, next) => {
   return head === module && fusion ? output : throughSlot(module, 'output', output);
 };
 
+/** Makes the module's quantizers run, once however often it is called. */
 export function hook(module: Quantizable): NonNullable<Quantizable['quantizationState']> {
   if (!module.quantizationState) intercept(module, 'modify', quantized);
-  return (module.quantizationState ??= {});
+  module.quantizationState ??= {};
+  return module.quantizationState;
 }
 
+/** A quantizer's name for messages, as in "the input of 'fc1'". */
 export function describeSlot(slot: string, moduleName: string): string {
   return `the ${slot} of ${moduleName ? `'${moduleName}'` : 'the model'}`;
 }
@@ -67,7 +80,7 @@ export function createQuantizers(
   scheme: Scheme,
 ): Record<string, FakeQuantize> {
   const quantizers: Record<string, FakeQuantize> = {};
-  for (const slot of Object.keys(SLOTS) as (keyof typeof SLOTS)[]) {
+  for (const slot of keysOf(SLOTS)) {
     const args = scheme[slot];
     if (!args || module[SLOTS[slot]] || (slot === 'weight' && !module.weight)) continue;
     const quantizer = new FakeQuantize(args, {
@@ -80,6 +93,7 @@ export function createQuantizers(
   return quantizers;
 }
 
+/** Puts quantizers on a module, under their slots' names. */
 export function attachQuantizers(module: Quantizable, quantizers: Record<string, FakeQuantize>): void {
   for (const [key, quantizer] of Object.entries(quantizers)) {
     Object.assign(module, { [key]: quantizer.train(module.training) });

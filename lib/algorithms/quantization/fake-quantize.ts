@@ -1,4 +1,4 @@
-import { InputError, messageOf } from '../../common/errors.js';
+import { InputError, isTensorError, messageOf } from '../../common/errors.js';
 import { Module } from '../../nn/module.js';
 import { Buffer, Parameter } from '../../nn/parameter.js';
 import { quantizerMode } from '../../nn/quantizer-mode.js';
@@ -20,6 +20,7 @@ import {
 import { minMaxRange } from './ranges.js';
 import { slicingOf, slicingOver } from './slicing.js';
 
+/** What a `FakeQuantize` is for. */
 export interface FakeQuantizeOptions {
   /** An activation's scales must suit any batch; a weight's need not. `'activation'` by default. */
   role?: 'weight' | 'activation';
@@ -90,7 +91,7 @@ export class FakeQuantize extends Module {
     try {
       return work();
     } catch (error) {
-      if (!(error instanceof InputError) && (error as Error).name !== 'TensorError') throw error;
+      if (!(error instanceof InputError) && !isTensorError(error)) throw error;
       throw new InputError(`Cannot quantize ${this.name}: ${messageOf(error).replace(/^\w+: /, '')}`);
     }
   }
@@ -201,26 +202,27 @@ export class FakeQuantize extends Module {
 
   /** In evaluation, a weight is quantized once for as long as it and the scales stay as they are. */
   private remembered(weight: Tensor): Tensor {
-    const scales = (this.scale.memo ??= {});
+    this.scale.memo ??= {};
+    const scales = this.scale.memo;
     const versions = [weight, ...this.buffers()].map((tensor) => tensor.version()).join();
     let memo = weight.memo as { scales: object; versions: string; values: Tensor } | undefined;
     if (memo?.scales !== scales || memo.versions !== versions) {
       const values = this.quantized(weight);
       // A weight that lies on its grid already, as a compressed one does, needs no second copy.
-      weight.memo = memo = {
-        scales,
-        versions,
-        values: weight.device !== 'meta' && values.equal(weight) ? weight : values.keep(),
-      };
+      const isOnGrid = weight.device !== 'meta' && values.equal(weight);
+      memo = { scales, versions, values: isOnGrid ? weight : values.keep() };
+      weight.memo = memo;
     }
     return memo.values.detach();
   }
 }
 
+/** Every quantizer of a model. */
 export function quantizersIn(model: Module): FakeQuantize[] {
   return model.modules().filter((module) => module instanceof FakeQuantize);
 }
 
+/** The error for quantizers that have seen no data. */
 export function uncalibratedError(quantizers: readonly FakeQuantize[]): InputError {
   const others = quantizers.length > 1 ? ` and ${quantizers.length - 1} more` : '';
   return new InputError(

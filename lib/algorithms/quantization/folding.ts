@@ -5,6 +5,7 @@ import { tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { FakeQuantize } from './fake-quantize.js';
 
+/** A convolution of any rank. */
 export type Convolution = Module & { weight: Tensor; bias: Tensor | null; weight_fake_quant?: FakeQuantize };
 
 /** A convolution, with the batch norm and the ReLU that come after it in their parent. */
@@ -18,10 +19,12 @@ export interface Fusion {
   confirmed?: number;
 }
 
+/** The block's modules after its convolution. */
 export function followersOf({ bn, relu }: Fusion): Module[] {
   return [bn, relu].filter((module) => module !== undefined);
 }
 
+/** The module whose output is the block's. */
 export function lastOf(fusion: Fusion): Module {
   return [fusion.conv, ...followersOf(fusion)][fusion.confirmed ?? 0];
 }

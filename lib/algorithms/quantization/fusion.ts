@@ -12,6 +12,7 @@ import { asTensor } from '../../tensor/tensor.js';
 import { hook, type Quantizable } from './attach.js';
 import { type Convolution, followersOf, type Fusion } from './folding.js';
 
+/** The options of `fuseModuleConvBnRelus`. */
 export interface FuseOptions {
   /** False fuses a copy, and leaves the model as it is. */
   inplace?: boolean;
@@ -91,10 +92,12 @@ function overridesForward(bn: BatchNorm): boolean {
   return Reflect.get(present(Reflect.getPrototypeOf(bn)), 'forward') !== BatchNorm.prototype.forward;
 }
 
+/** The fused block that a module belongs to, if any. */
 export function fusionOf(module: Quantizable): Fusion | undefined {
   return module.quantizationState?.fusion;
 }
 
+/** Makes a block of these modules, unless the convolution has one already. */
 export function addFusion(parent: Parent, fusion: Fusion): void {
   if (fusionOf(fusion.conv)) return;
   for (const module of [fusion.conv, ...followersOf(fusion)]) hook(module).fusion = fusion;

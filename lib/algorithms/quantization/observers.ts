@@ -16,6 +16,7 @@ import { globalScaleFor, largestMagnitude, type Qparams, qparamsFromRange, type 
 import { minMaxRange, mseRange } from './ranges.js';
 import { type Slicing, slicingOf, slicingOver } from './slicing.js';
 
+/** The options of one observation. */
 export interface ObserveOptions {
   /** The dimensions that one scale covers, in place of the strategy's. */
   reduceDims?: readonly number[];
@@ -147,6 +148,7 @@ const OBSERVERS: Record<QuantizationArgs['observer'], new (args: QuantizationOpt
   mse: MovingAverageMSEObserver,
 };
 
+/** The observer that `args.observer` names. */
 export function createObserver(args: QuantizationOptions): Observer {
   return new OBSERVERS[resolveArgs(args).observer](args);
 }

@@ -9,9 +9,10 @@ import { withQuantizers } from '../../nn/quantizer-mode.js';
 import { untracked } from '../../tensor/scope.js';
 import { quantizeModule } from './attach.js';
 import { quantizersIn } from './fake-quantize.js';
-import { QATWrapper, type QuantizationHints } from './qat-wrapper.js';
+import { hintsOf, QATWrapper } from './qat-wrapper.js';
 import { getQatQconfig, type QConfig } from './qconfig.js';
 
+/** The classes whose input and weight are quantized by default. */
 export const CONV_OR_LINEAR = /^(Linear|Conv(Transpose)?[123]d)$/;
 
 /** The module called `name` as a QATWrapper, which takes its place if it is not one yet. */
@@ -26,7 +27,7 @@ export function wrapInPlace(model: Module, name: string): QATWrapper {
 /** Puts a QATWrapper around each submodule that has `wrapQat = true`. */
 export function configureModuleQatWrappers(model: Module): void {
   for (const [name, module] of model.namedModules().slice(1)) {
-    if ((module as QuantizationHints).wrapQat) wrapInPlace(model, name);
+    if (hintsOf(module).wrapQat) wrapInPlace(model, name);
   }
 }
 
@@ -34,14 +35,14 @@ export function configureModuleQatWrappers(model: Module): void {
 export function configureModuleDefaultQconfigs(model: Module): void {
   for (const [name, module] of model.namedModules()) {
     if (module instanceof QATWrapper) module.configureQconfig(undefined, name);
-    else (module as QuantizationHints).configureQconfig?.();
+    else hintsOf(module).configureQconfig?.();
   }
 }
 
 /** Quantizes input, weight and output of each Conv and Linear that has a `qconfig`, or inherits one. */
 export function addQuantDequant<Model extends Module>(model: Model): Model {
   const visit = (name: string, module: Module, inherited: QConfig | null): void => {
-    const { qconfig = inherited } = module as QuantizationHints;
+    const { qconfig = inherited } = hintsOf(module);
     if (qconfig && hasClass(module, CONV_OR_LINEAR)) {
       quantizeModule(name, module, {
         input: qconfig.activation,

@@ -7,8 +7,10 @@ import { describeSlot, isFloatTensor } from './attach.js';
 import { FakeQuantize } from './fake-quantize.js';
 import { getQatQconfig, type QConfig } from './qconfig.js';
 
+/** How to quantize one of a wrapper's tensors. */
 export type QConfigChoice = QConfig | 'asymmetric' | 'symmetric';
 
+/** Which of a wrapper's inputs and outputs to quantize, and how. */
 export interface QATWrapperOptions {
   /** How many leading arguments to quantize; 1 by default. */
   numInputs?: number;
@@ -27,6 +29,11 @@ export interface QuantizationHints {
   wrapQat?: boolean;
   qatWrapperKwargs?: QATWrapperOptions;
   configureQconfig?(): void;
+}
+
+/** The hints that a module has. */
+export function hintsOf(module: Module & QuantizationHints): QuantizationHints {
+  return module;
 }
 
 type Forward = (...inputs: never[]) => unknown;
@@ -77,11 +84,9 @@ export class QATWrapper<Inner extends Module | Forward = Module | Forward> exten
       outputQconfigs: 'asymmetric',
     });
     this.inner = { target };
-    ({
-      numInputs: this.numInputs,
-      numOutputs: this.numOutputs,
-      kwargInputNames: this.kwargInputNames,
-    } = settings);
+    this.numInputs = settings.numInputs;
+    this.numOutputs = settings.numOutputs;
+    this.kwargInputNames = settings.kwargInputNames;
     this.inputQconfigs = onePerTensor(
       'inputQconfigs',
       settings.inputQconfigs,
@@ -93,7 +98,7 @@ export class QATWrapper<Inner extends Module | Forward = Module | Forward> exten
 
   /** Wraps `module` with its own `qatWrapperKwargs`. */
   static fromModule<Given extends Module>(module: Given): QATWrapper<Given> {
-    return new QATWrapper(module, (module as QuantizationHints).qatWrapperKwargs);
+    return new QATWrapper(module, hintsOf(module).qatWrapperKwargs);
   }
 
   get wrapped(): Inner {

@@ -7,6 +7,7 @@ export interface QConfig {
   weight: QuantizationOptions;
 }
 
+/** By default: asymmetric activations, symmetric weights, and 8 bits for both. */
 export interface QatQconfigOptions {
   symmetricActivations?: boolean;
   symmetricWeights?: boolean;

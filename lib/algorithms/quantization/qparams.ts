@@ -1,9 +1,11 @@
 // From ranges to scales and zero points, by compressed-tensors' rules, and quantizing with them.
 import { fullLike, ones, onesLike, where, zeros, zerosLike } from '../../tensor/create.js';
-import { call } from '../../tensor/dispatch.js';
+import { call, callNamed } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
 import {
+  FP8_LEVELS,
+  type Levels,
   levelsOf,
   type QuantizationArgs,
   type QuantizationOptions,
@@ -12,6 +14,7 @@ import {
 } from './args.js';
 import { slicingOf } from './slicing.js';
 
+/** The least and greatest value of each slice. */
 export interface Range {
   min: Tensor;
   max: Tensor;
@@ -24,7 +27,6 @@ export interface Qparams {
   globalScale?: Tensor;
 }
 
-const FP8_MAX = 448;
 const FLOAT32_EPSILON = 2 ** -23;
 /** Below this, a scale's reciprocal could overflow. */
 const SMALLEST_SCALE = 2 ** -126;
@@ -34,6 +36,7 @@ function divide(dividend: Tensor, divisor: number): Tensor {
   return dividend.div(fullLike(dividend, divisor));
 }
 
+/** `max(|min|, |max|)` for each slice. */
 export function largestMagnitude({ min, max }: Range): Tensor {
   return min.abs().maximum(max.abs());
 }
@@ -43,13 +46,19 @@ export function globalScaleFor(magnitude: Tensor, args: QuantizationArgs): Tenso
   const scale = magnitude
     .reshape(1)
     .reciprocal()
-    .mul(FP8_MAX * levelsOf(args)[1]);
+    .mul(FP8_LEVELS.qmax * levelsOf(args).qmax);
   return where(scale.isfinite(), scale, 1);
 }
 
-/** Through the kernel, not a cast, so that a dynamic scale can be exported too. */
-function roundToFp8(values: Tensor): Tensor {
-  return call('sparsetorch::fake_quantize', values, ones([1]), zeros([1]), 1, -FP8_MAX, FP8_MAX, 3);
+/** Rounds to the nearest level at a scale of 1. Through the kernel, not a cast, so that it can be exported too. */
+export function roundToLevels(input: Tensor, levels: Levels): Tensor {
+  return callNamed('sparsetorch::fake_quantize', {
+    input,
+    scale: ones([1]),
+    zero_point: zeros([1]),
+    slice_length: 1,
+    ...levels,
+  });
 }
 
 /** The MX rule: the magnitude's power of two, rounded up from 1.75, over the format's largest one. */
@@ -58,8 +67,9 @@ function powerOfTwoScale(magnitude: Tensor, qmax: number): Tensor {
   return call('exp2', exponent.sub(Math.floor(Math.log2(qmax))));
 }
 
+/** Symmetric: `scale = max|x| / ((qmax - qmin) / 2)`. Else `scale = (max - min) / (qmax - qmin)`, with 0 in the range. */
 export function qparamsFromRange(range: Range, args: QuantizationArgs, globalScale?: Tensor): Qparams {
-  const [qmin, qmax] = levelsOf(args);
+  const { qmin, qmax } = levelsOf(args);
   const { scale, zeroPoint } = tidy(() => {
     const min = range.min.clamp(null, 0);
     const max = range.max.clamp(0);
@@ -68,7 +78,7 @@ export function qparamsFromRange(range: Range, args: QuantizationArgs, globalSca
       : divide(max.sub(min), qmax - qmin);
     let stored = globalScale ? exact.mul(globalScale) : exact;
     if (args.scaleDtype === 'uint8') stored = powerOfTwoScale(largestMagnitude(range), qmax);
-    if (args.scaleDtype === 'float8_e4m3fn') stored = roundToFp8(stored);
+    if (args.scaleDtype === 'float8_e4m3fn') stored = roundToLevels(stored, FP8_LEVELS);
     const isEmpty = stored.lt(SMALLEST_SCALE);
     const offset = args.symmetric
       ? zerosLike(exact).add(args.signed ? 0 : (qmax + 1) / 2)
@@ -116,7 +126,13 @@ export function fakeQuantizeWith(
   return tidy(() => {
     const step = globalScale ? scale.div(globalScale) : scale;
     const round = (values: Tensor, by: Tensor): Tensor =>
-      call('sparsetorch::fake_quantize', values, by, zeroPoint, length, ...levelsOf(args));
+      callNamed('sparsetorch::fake_quantize', {
+        input: values,
+        scale: by,
+        zero_point: zeroPoint,
+        slice_length: length,
+        ...levelsOf(args),
+      });
     if (!divides || args.strategy === 'block') return slicing.restore(round(slicing.arrange(input), step));
     const arranged = slicing.arrange(input);
     const steps = step.reshape(-1, 1);

@@ -2,12 +2,13 @@
 import { InputError } from '../../common/errors.js';
 import { range as count } from '../../common/numbers.js';
 import { tensor } from '../../tensor/create.js';
-import { call, callForMany, isRecording } from '../../tensor/dispatch.js';
+import { call, callForMany, callNamed, isRecording } from '../../tensor/dispatch.js';
 import { numbersOf, type Tensor } from '../../tensor/tensor.js';
 import { levelsOf, type ObserverOptions, type QuantizationArgs } from './args.js';
 import { qparamsFromRange, type Range } from './qparams.js';
 import type { Slicing } from './slicing.js';
 
+/** Each slice's extremes. Refuses NaN and infinity. */
 export function minMaxRange(input: Tensor, slicing: Slicing): Range {
   const [min, max] = callForMany(
     'sparsetorch::slice_min_max',
@@ -56,15 +57,14 @@ export function mseRange(
   const shrinks = count(Math.trunc(maxshrink * grid)).map((i) => 1 - i / grid);
   if (shrinks.length < 2 || input.device === 'meta') return whole;
   const { scale, zeroPoint } = qparamsFromRange(whole, { ...args, scaleDtype: undefined });
-  const errors = call(
-    'sparsetorch::shrink_errors',
-    slicing.arrange(input.detach()),
+  const errors = callNamed('sparsetorch::shrink_errors', {
+    input: slicing.arrange(input.detach()),
     scale,
-    zeroPoint,
+    zero_point: zeroPoint,
     shrinks,
     norm,
     ...levelsOf(args),
-  );
+  });
   // Errors this small are zero but for rounding, and must tie.
   const best = bestCandidates(errors.clamp(1e-30), patience);
   const shrink = tensor(shrinks, { dtype: scale.dtype, device: scale.device })

@@ -54,6 +54,7 @@ export function slicingOver(shape: Shape, reduceDims: readonly number[]): Slicin
   };
 }
 
+/** The slices that a strategy cuts this shape into. */
 export function slicingOf(
   shape: Shape,
   { strategy, groupSize = 1, blockStructure = [1, 1] }: QuantizationArgs,

@@ -1,4 +1,5 @@
 // What quantization added to a model, as plain data for a checkpoint.
+import { InputError } from '../../common/errors.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { BatchNorm } from '../../nn/normalization.js';
@@ -9,6 +10,7 @@ import type { Convolution } from './folding.js';
 import { addFusion, fusionOf } from './fusion.js';
 import { wrapInPlace } from './prepare.js';
 
+/** A model's fused blocks, quantizers and frozen batch norms, by name. */
 export interface QuantizationStructure {
   fused: { conv: string; bn?: string; relu?: string; keepsBnForward: boolean }[];
   /** By the quantizer's own name in the model. */
@@ -41,16 +43,22 @@ export function describeQuantization(model: Module): QuantizationStructure | und
     : undefined;
 }
 
+/** Gives a fresh model that structure, with quantizers that wait for their saved scales. */
 export function rebuildQuantization(
   model: Module,
   { fused, quantizers, frozenBatchNorms }: QuantizationStructure,
 ): void {
-  const find = <Kind extends Module>(name: string | undefined): Kind | undefined =>
-    name === undefined ? undefined : (model.getSubmodule(name) as Kind);
+  const find = (name: string | undefined): Module | undefined =>
+    name === undefined ? undefined : model.getSubmodule(name);
+  const batchNorm = (name: string): BatchNorm => {
+    const module = model.getSubmodule(name);
+    if (module instanceof BatchNorm) return module;
+    throw new InputError(`The checkpoint has a batch norm at '${name}', but the model does not.`);
+  };
   for (const { conv, bn, relu, keepsBnForward } of fused) {
     const fusion = {
       conv: model.getSubmodule(conv) as Convolution,
-      bn: find<BatchNorm>(bn),
+      bn: bn === undefined ? undefined : batchNorm(bn),
       relu: find(relu),
       keepsBnForward,
     };
@@ -68,5 +76,5 @@ export function rebuildQuantization(
     });
     attachQuantizers(owner, { [key]: Object.assign(quantizer, { observerEnabled }) });
   }
-  for (const name of frozenBatchNorms) (model.getSubmodule(name) as BatchNorm).frozen = true;
+  for (const name of frozenBatchNorms) batchNorm(name).frozen = true;
 }

@@ -23,6 +23,7 @@ export interface Member {
   repeat: number;
 }
 
+/** Channels that several tensors share, and so must lose together. */
 export interface ChannelGroup {
   size: number;
   members: Member[];
@@ -252,6 +253,7 @@ class ChannelTracer {
   }
 }
 
+/** The groups of a captured graph. */
 export function findChannelGroups(graph: Graph): ChannelGroup[] {
   return new ChannelTracer(graph).trace();
 }

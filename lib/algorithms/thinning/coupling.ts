@@ -47,10 +47,12 @@ export function sampleFor(model: Module, data: Iterable<Inputs> = []): Inputs {
   );
 }
 
+/** Runs the model on a sample, and finds its groups. */
 export function traceChannelGroups(model: Module, sample: Inputs): ChannelGroup[] {
   return findChannelGroups(asPlainFunction(model, () => recordGraph(model, sample)));
 }
 
+/** Parameters and buffers, with a tied parameter under each of its names. */
 export function tensorsByName(model: Module): Map<string, Tensor> {
   return new Map<string, Tensor>([
     ...model.namedParameters({ removeDuplicate: false }),

@@ -5,8 +5,14 @@ import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { arange } from '../../tensor/create.js';
 import { untracked } from '../../tensor/scope.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import { asTensor, type Tensor } from '../../tensor/tensor.js';
 import { tensorsByName } from './coupling.js';
+
+type SizedLayer = Module & {
+  weight?: Tensor | null;
+  running_mean?: Tensor | null;
+  geometry?: { groups?: number };
+};
 
 /** Keeps some indices of a tensor along one dimension, in its memory layout. */
 export function selected(tensor: Tensor, dim: number, indices: Tensor): Tensor {
@@ -16,12 +22,9 @@ export function selected(tensor: Tensor, dim: number, indices: Tensor): Tensor {
 }
 
 /** Brings a layer's own record of its sizes in line with its tensors. */
-function refreshSizes(
-  layer: Module & Partial<Record<'weight' | 'running_mean', Tensor | null>>,
-  isDepthwise: boolean,
-): void {
+function refreshSizes(layer: SizedLayer, isDepthwise: boolean): void {
   const [outputs, inputs] = (layer.weight ?? layer.running_mean)?.shape ?? [];
-  const { geometry } = layer as { geometry?: object };
+  const { geometry } = layer;
   const sizes = {
     outFeatures: outputs,
     inFeatures: inputs,
@@ -36,13 +39,15 @@ function refreshSizes(
 /** Gives a parameter or buffer other values, of any shape. It stays the same object. */
 export function resizeTensor(model: Module, name: string, values: Tensor): void {
   const [owner, key] = splitName(name);
-  const layer = model.getSubmodule(owner);
-  const tensor = layer.members().find(([member]) => member === key)?.[1] as Tensor;
-  const isDepthwise = ((layer as { geometry?: { groups?: number } }).geometry?.groups ?? 1) > 1;
+  const layer: SizedLayer = model.getSubmodule(owner);
+  const tensor = asTensor(layer.members().find(([member]) => member === key)?.[1]);
+  const isDepthwise = (layer.geometry?.groups ?? 1) > 1;
   values.requiresGrad = tensor.requiresGrad;
   tensor.become(values);
   if (!layer.isInternal) refreshSizes(layer, isDepthwise);
-  if (!layer.isResizable()) (heritageOf(model).shapes ??= {})[name] = [...values.shape];
+  if (layer.isResizable()) return;
+  const heritage = heritageOf(model);
+  heritage.shapes = { ...heritage.shapes, [name]: [...values.shape] };
 }
 
 /** Gives a fresh model the shapes that a thinned one was saved with. */
@@ -67,6 +72,7 @@ export function restoreShapes(model: Module, shapes: Readonly<Record<string, num
   }
 }
 
+/** Puts the identity in a layer's place. */
 export function removeLayer(model: Module, name: string): void {
   model.setSubmodule(name, new Identity().train(model.training));
   const heritage = heritageOf(model);

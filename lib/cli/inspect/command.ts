@@ -52,6 +52,7 @@ function printTable(location: string, json: boolean | undefined): void {
   );
 }
 
+/** Adds `inspect`. */
 export function addInspect(program: Command): void {
   program
     .command('inspect [path]')

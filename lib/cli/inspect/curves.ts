@@ -6,7 +6,9 @@ import { isPlainObject } from '../../common/objects.js';
 import { LOG_FILE } from '../../training/output-folder.js';
 import type { LayerFacts } from './layers.js';
 
+/** One point of a curve. */
 export type Point = [epoch: number, value: number];
+/** What a run's log shows over its epochs. */
 export type Curves = Record<'loss' | 'learningRate' | 'sparsity', Point[]>;
 
 type LogLine = Record<string, number>;

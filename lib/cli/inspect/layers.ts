@@ -1,5 +1,5 @@
 import { countZeros } from '../../algorithms/pruning/masks.js';
-import type { Quantizable } from '../../algorithms/quantization/attach.js';
+import { layersOf } from '../../algorithms/quantization/attach.js';
 import { InputError } from '../../common/errors.js';
 import { isDirectory } from '../../common/files.js';
 import { product } from '../../common/numbers.js';
@@ -18,6 +18,7 @@ import { bytesPerElement, type DType } from '../../tensor/dtype.js';
 import { tensorsIn, tidy, untracked } from '../../tensor/scope.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
 
+/** What a weight alone tells. */
 export interface LayerFacts {
   name: string;
   shape: Shape;
@@ -34,6 +35,7 @@ export interface LayerCosts extends LayerFacts {
   flops?: number;
 }
 
+/** The tensors of a checkpoint, a weights file or a TorchScript file. */
 export function storedTensors(location: string): StoredTensors {
   if (isDirectory(location) || !isTorchScript(location)) return new Checkpoint(location).weights.tensors;
   return new Map(
@@ -56,6 +58,7 @@ function factsOf(name: string, weight: Tensor): LayerFacts {
   };
 }
 
+/** The facts of each weight matrix or kernel, read one at a time. */
 export function storedLayers(tensors: StoredTensors): LayerFacts[] {
   return [...tensors]
     .filter(([name, { shape }]) => shape.length >= 2 && /weight$/.test(name))
@@ -88,9 +91,7 @@ function orNothing<Result>(work: () => Result): Result | undefined {
 export function layerCosts(location: string): { layers: LayerCosts[]; inputShape?: Shape } {
   const model = orNothing(() => fromPretrained<Module>(location));
   if (!model) return { layers: storedLayers(storedTensors(location)).map((facts) => withCosts(facts)) };
-  const named = (model.namedModules() as [string, Quantizable][]).filter(
-    ([, module]) => (module.weight?.ndim ?? 0) > 1,
-  );
+  const named = layersOf(model).filter(([, module]) => (module.weight?.ndim ?? 0) > 1);
   return untracked(() => {
     const inputs = orNothing(() => sampleInputs(model));
     // A quantized model's first pass runs its fused blocks twice.

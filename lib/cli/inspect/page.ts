@@ -74,6 +74,7 @@ function runSection({ loss, learningRate, sparsity }: Curves): string {
   return `<h2>Training</h2><div class="row">${charts.join('\n')}</div>`;
 }
 
+/** The HTML of a model's report. */
 export function renderPage(
   title: string,
   layers: readonly LayerCosts[],

@@ -32,6 +32,7 @@ export function packBits(values: Tensor, bits: number, wordBytes: number = 1): T
   ).contiguous();
 }
 
+/** The inverse of `packBits`, for `count` values a row. */
 export function unpackBits(bytes: Tensor, bits: number, count: number): Tensor {
   return 8 % bits === 0
     ? fields(bytes, bits).slice(1, 0, count)
@@ -47,6 +48,7 @@ export function toFp4Codes(levels: Tensor): Tensor {
   return rank.add(levels.lt(0).mul(8)).to('uint8');
 }
 
+/** The inverse of `toFp4Codes`. */
 export function fromFp4Codes(codes: Tensor): Tensor {
   const values = tensor([...FP4_MAGNITUDES, ...FP4_MAGNITUDES.map((magnitude) => 0 - magnitude)]);
   return values.indexSelect(0, codes.flatten().to('int32')).reshape(codes.shape);

@@ -1,9 +1,5 @@
 import type { QuantizationArgs } from '../../algorithms/quantization/args.js';
-import {
-  attachQuantizers,
-  createQuantizers,
-  type Quantizable,
-} from '../../algorithms/quantization/attach.js';
+import { attachQuantizers, createQuantizers, layersOf } from '../../algorithms/quantization/attach.js';
 import { expandQparams, type Qparams } from '../../algorithms/quantization/qparams.js';
 import { InputError } from '../../common/errors.js';
 import { isPlainObject, present } from '../../common/objects.js';
@@ -142,7 +138,7 @@ export class CompressedCheckpoint {
   /** The state dict of the plain model. Each weight is decompressed when it is read. */
   weights(): StoredTensors {
     const weights = new Map([...this.stored].filter(([name]) => !PART.test(name)));
-    for (const [name, layer] of this.model.namedModules() as [string, Quantizable][]) {
+    for (const [name, layer] of layersOf(this.model)) {
       const shape = layer.weight?.shape;
       const args = this.schemeOf(name, layer).weight;
       const isCompressed = ['weight_scale', 'compressed'].some((key) => this.stored.has(`${name}.${key}`));

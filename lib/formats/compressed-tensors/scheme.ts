@@ -8,12 +8,14 @@ import type { Quantizable } from '../../algorithms/quantization/attach.js';
 import { isPlainObject, type Json, mapKeys } from '../../common/objects.js';
 import { camelCase } from '../../common/spelling.js';
 
+/** How a layer's weight, input and output are quantized. */
 export interface LayerScheme {
   weight?: QuantizationArgs;
   input?: QuantizationArgs;
   output?: QuantizationArgs;
 }
 
+/** The scheme of the quantizers that a layer has. */
 export function schemeOf(layer: Quantizable): LayerScheme {
   return {
     weight: layer.weight_fake_quant?.args,
@@ -22,6 +24,7 @@ export function schemeOf(layer: Quantizable): LayerScheme {
   };
 }
 
+/** compressed-tensors' name for how such a layer is stored. */
 export function formatOf({ weight, input }: LayerScheme): string {
   if (!weight) return 'dense';
   if (weight.type === 'int') return input ? 'int-quantized' : 'pack-quantized';
@@ -31,6 +34,7 @@ export function formatOf({ weight, input }: LayerScheme): string {
   return input ? 'float-quantized' : 'naive-quantized';
 }
 
+/** One tensor's entry in a config group. */
 export function argsToJson(args: QuantizationArgs | undefined): Json {
   if (!args) return null;
   const { numBits, type, symmetric, strategy, groupSize, blockStructure, dynamic, scaleDtype } = args;
@@ -48,6 +52,7 @@ export function argsToJson(args: QuantizationArgs | undefined): Json {
 
 const READ_KEYS = ['num_bits', 'type', 'symmetric', 'strategy', 'group_size', 'block_structure', 'dynamic'];
 
+/** The inverse of `argsToJson`, for a group in this format. */
 export function argsFromJson(json: unknown, format: string): QuantizationArgs | undefined {
   if (!isPlainObject(json)) return undefined;
   const options = mapKeys(

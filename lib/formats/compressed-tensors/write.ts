@@ -1,11 +1,12 @@
-import type { Quantizable } from '../../algorithms/quantization/attach.js';
+import { FP4_LEVELS, FP8_LEVELS } from '../../algorithms/quantization/args.js';
+import { layersOf, type Quantizable } from '../../algorithms/quantization/attach.js';
 import { type FakeQuantize, uncalibratedError } from '../../algorithms/quantization/fake-quantize.js';
-import { expandQparams, fakeQuantizeWith } from '../../algorithms/quantization/qparams.js';
+import { expandQparams, fakeQuantizeWith, roundToLevels } from '../../algorithms/quantization/qparams.js';
 import { type Json, mapKeys } from '../../common/objects.js';
 import { hasClass } from '../../match/modules.js';
 import type { Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
-import { ones, tensor, zeros } from '../../tensor/create.js';
+import { tensor } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
 import { type DType, dtypeCode, isFloat } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
@@ -17,6 +18,7 @@ type Tensors = Record<string, Tensor>;
 /** The last release of compressed-tensors whose reader knows all that is written here. */
 const FORMAT_VERSION = '0.13.0';
 
+/** The same bytes as another dtype. */
 export const viewAs = (values: Tensor, dtype: DType): Tensor =>
   call('view.dtype', values.contiguous(), dtypeCode(dtype));
 
@@ -54,10 +56,10 @@ function quantizedWeight(weight: Tensor, quantizer: FakeQuantize, format: string
   const levels = fakeQuantizeWith(weight.to('float32'), qparams, args).div(scale);
   const tensors = mapKeys(qparamTensors(quantizer, dtype), (key) => `weight_${key}`);
   if (args.type === 'float' && args.numBits === 8) {
-    return { ...tensors, weight: levels.clamp(-448, 448).to('float8_e4m3fn') };
+    return { ...tensors, weight: levels.clamp(FP8_LEVELS.qmin, FP8_LEVELS.qmax).to('float8_e4m3fn') };
   }
   if (args.type === 'float') {
-    const exact = call('sparsetorch::fake_quantize', levels, ones([1]), zeros([1]), 1, -6, 6, 1);
+    const exact = roundToLevels(levels, FP4_LEVELS);
     return { ...tensors, weight_packed: packBits(toFp4Codes(exact), 4) };
   }
   const codes = levels.round().add(zeroPoint).to('int8');
@@ -157,7 +159,7 @@ export function describeCompression(
   model: Module,
   sparse: { names: string[]; sparsity: number },
 ): Json | undefined {
-  const named = model.namedModules() as [string, Quantizable][];
+  const named = layersOf(model);
   const quantized = named.filter(
     ([, layer]) => !layer.isInternal && Object.values(schemeOf(layer)).some(Boolean),
   );

@@ -121,8 +121,8 @@ const resize =
   (b, args, out) => {
     const factors = args.get<number[] | null | undefined>('scale_factors');
     const target = factors ? [b.literal([1, 1, ...factors], 'float32')] : ['', b.sizes(out.dims)];
-    const centres =
-      mode === 'nearest' ? 'asymmetric' : args.get<boolean>('align_corners') ? 'align_corners' : 'half_pixel';
+    const linearCentres = args.get<boolean>('align_corners') ? 'align_corners' : 'half_pixel';
+    const centres = mode === 'nearest' ? 'asymmetric' : linearCentres;
     return b.op('Resize', [b.input(args.at(0)), '', ...target], {
       mode,
       coordinate_transformation_mode: centres,

@@ -72,12 +72,8 @@ function simulate(b: Builder, args: Args, out: Value, { qmin, qmax, mantissaBits
   const scale = b.reshape(b.operand(args.at(1), 'float32'), [-1, 1]);
   const zeroPoint = b.reshape(b.operand(args.at(2), 'float32'), [-1, 1]);
   const count = Varying.of(args.at(1).shapes.map(product));
-  const shape =
-    count === 1
-      ? [-1, 1, 1]
-      : count instanceof Varying
-        ? [-1, args.at<number>(3)]
-        : [-1, count, args.at<number>(3)];
+  const length = count === 1 ? 1 : args.at<number>(3);
+  const shape = count instanceof Varying ? [-1, length] : [-1, count, length];
   const level = b.op('Mul', [
     b.op('Reshape', [b.operand(args.input, 'float32'), b.sizes(shape)]),
     b.op('Reciprocal', [scale]),

@@ -16,6 +16,7 @@ function slice(b: Builder, x: string, axes: number[], bounds: [start: Size, end:
   return b.op('Slice', [x, starts, ends, b.literal(axes), steps]);
 }
 
+/** Swaps two dimensions of `x`. */
 export function transpose(b: Builder, x: string, rank: number, first: number, second: number): string {
   const i = axisOf(first, rank);
   const j = axisOf(second, rank);

@@ -8,6 +8,7 @@ const KINDS = ['clamp', 'quantize', 'residual', 'gelu', 'geluTanh', 'silu', 'har
 /** A step of `scale`, and the lowest and highest level in such steps. */
 export type Quantizer = [scale: number, low: number, high: number];
 
+/** One elementwise operation on a layer's output. */
 export interface Step {
   kind: (typeof KINDS)[number];
   range?: Quantizer;

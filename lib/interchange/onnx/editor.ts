@@ -49,7 +49,9 @@ const EVALUATORS: Partial<Record<string, (node: NodeProto, ...inputs: Tensor[]) 
       .mul(alongAxis(scale, node, x)),
 };
 
+/** The names that a node reads. */
 export const inputsOf = (node: NodeProto): string[] => node.input ?? [];
+/** The name of a node's first result. */
 export const outputOf = (node: NodeProto): string => node.output?.[0] ?? '';
 
 /** Names that a node reads, those in the bodies of its loops and branches too. */
@@ -84,7 +86,8 @@ export class GraphEditor {
   }
 
   get nodes(): NodeProto[] {
-    return (this.graph.node ??= []);
+    this.graph.node ??= [];
+    return this.graph.node;
   }
 
   isOutput(name: string): boolean {
@@ -120,7 +123,9 @@ export class GraphEditor {
     if (!evaluate) return undefined;
     const inputs: (Tensor | undefined)[] = [];
     for (const input of inputsOf(node)) {
-      if (inputs.push(input ? this.constant(input) : undefined) && input && !inputs.at(-1)) return undefined;
+      const value = input ? this.constant(input) : undefined;
+      if (input && !value) return undefined;
+      inputs.push(value);
     }
     return evaluate(node, ...(inputs as Tensor[]));
   }
@@ -134,7 +139,8 @@ export class GraphEditor {
   addConstant(wanted: string, value: Tensor): string {
     const tensor = toTensorProto(this.freshName(wanted), value);
     this.initializers.set(present(tensor.name), tensor);
-    (this.graph.initializer ??= []).push(tensor);
+    this.graph.initializer ??= [];
+    this.graph.initializer.push(tensor);
     return present(tensor.name);
   }
 
@@ -161,11 +167,13 @@ export class GraphEditor {
     }
     const { graph } = this;
     const needed = new Set(graph.output?.map(({ name }) => name));
-    const isLive = (node: NodeProto): boolean => node.output?.some((name) => needed.has(name)) ?? false;
-    graph.node = this.nodes
-      .toReversed()
-      .filter((node) => isLive(node) && namesRead(node).every((name) => needed.add(name)))
-      .reverse();
+    const live: NodeProto[] = [];
+    for (const node of this.nodes.toReversed()) {
+      if (!node.output?.some((name) => needed.has(name))) continue;
+      live.push(node);
+      for (const name of namesRead(node)) needed.add(name);
+    }
+    graph.node = live.reverse();
     graph.input = graph.input?.filter(({ name }) => needed.has(name) || !this.isInitializer(name ?? ''));
     graph.initializer = graph.initializer?.filter(({ name }) => needed.has(name));
     graph.valueInfo = graph.valueInfo?.filter(({ name }) => needed.has(name));

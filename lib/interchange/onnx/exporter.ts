@@ -15,6 +15,7 @@ import { quantizeTorchQatExport } from './passes.js';
 import { hasRuntime } from './runtime.js';
 import { type Example, floatLayersOf, verify } from './verify.js';
 
+/** The options of `exportOnnx`. */
 export interface ExportOptions {
   /** `model.onnx` by default. */
   name?: string;
@@ -34,6 +35,7 @@ export interface ExportOptions {
   check?: boolean;
 }
 
+/** What `exportOnnx` wrote and found. */
 export interface ExportReport {
   path: string;
   /** With any external data. */

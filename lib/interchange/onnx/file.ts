@@ -15,13 +15,11 @@ const ALIGNMENT = 4096;
 const EXTERNAL = 1;
 
 function readExternal(tensor: TensorProto, folder: string): TensorProto {
-  const {
-    location = '',
-    offset = '0',
-    length,
-  } = Object.fromEntries((tensor.externalData ?? []).map(({ key, value }) => [key, value])) as Partial<
-    Record<string, string>
-  >;
+  const entry = (wanted: string): string | undefined =>
+    tensor.externalData?.findLast(({ key }) => key === wanted)?.value ?? undefined;
+  const location = entry('location') ?? '';
+  const offset = entry('offset') ?? '0';
+  const length = entry('length');
   if (path.isAbsolute(location) || location.split(/[\\/]/).includes('..')) {
     throw new InputError(`The ONNX tensor '${tensor.name}' points outside its folder, to ${location}.`);
   }

@@ -65,9 +65,12 @@ function extendTail(editor: GraphEditor, tail: Tail, rank: number): Tail {
     const factor = first.div(variance.add(numberOf(next, 'epsilon', 1e-5)).sqrt());
     step = [factor, beta.sub(mean.mul(factor))];
   } else if (isPerChannel) {
-    step = (
-      { Div: [first.reciprocal(), 0], Mul: [first, 0], Add: [1, first] } as Record<string, typeof step>
-    )[next.opType ?? ''];
+    const steps: Record<string, typeof step> = {
+      Div: [first.reciprocal(), 0],
+      Mul: [first, 0],
+      Add: [1, first],
+    };
+    step = steps[next.opType ?? ''];
   }
   if (!step) return tail;
   return extendTail(
@@ -222,6 +225,7 @@ function storeAsIntegers(editor: GraphEditor, node: NodeProto): void {
   ]);
 }
 
+/** Rewrites every product that can run in integers, and stores quantized weights as integers. */
 export function useIntegerOperators(editor: GraphEditor): void {
   for (const node of [...editor.nodes]) {
     if (['Conv', 'MatMul', 'Gemm'].includes(node.opType ?? '')) tidy(() => convert(editor, node));

@@ -11,6 +11,7 @@ import { ELEMENT_TYPES, makeNode, type Model, type ValueInfo } from './proto.js'
 const OPSET = 17;
 const IR_VERSION = 8;
 
+/** The names that an ONNX file's callers see. */
 export interface Interface {
   inputNames: readonly string[];
   outputNames: readonly string[];

@@ -7,6 +7,7 @@ import { load, save } from './file.js';
 import { useIntegerOperators } from './integer-operators.js';
 import { ELEMENT_TYPES, makeNode, type Model, ModelProto, type NodeProto } from './proto.js';
 
+/** Where a pass leaves its result. */
 export interface PassOptions {
   /** Writes the result here, and leaves an input file as it is. */
   outputFilePath?: string;
@@ -14,6 +15,7 @@ export interface PassOptions {
   inplace?: boolean;
 }
 
+/** A level `q` stands for `(q - zeroPoint) * scale`. */
 export interface QuantizationParams {
   scale: Tensor;
   zeroPoint: Tensor;
@@ -38,7 +40,8 @@ function runPass(
 ): Model {
   checkOptions(name, options, ['outputFilePath', 'inplace']);
   const { inplace = true } = options;
-  const model = typeof source === 'string' ? load(source) : inplace ? source : copyOf(source);
+  const given = typeof source === 'string' ? load(source) : source;
+  const model = given === source && !inplace ? copyOf(given) : given;
   pass(new GraphEditor(model));
   const destination = options.outputFilePath ?? (typeof source === 'string' && inplace ? source : undefined);
   if (destination !== undefined) save(model, destination);
@@ -109,6 +112,6 @@ export function getQuantizationParams(
   checkOptions('getQuantizationParams', options, ['includeTarget']);
   const editor = new GraphEditor(typeof model === 'string' ? load(model) : model);
   const found = typeof node === 'string' ? editor.nodes.find(({ name }) => name === node) : node;
-  if (!found) throw new InputError(`The model has no node '${node as string}'.`);
+  if (!found) throw new InputError(`The model has no node '${typeof node === 'string' ? node : ''}'.`);
   return paramsOf(editor, found, options.includeTarget ?? false);
 }

@@ -3,19 +3,27 @@
 /// <reference types="long" preserve="true" />
 import onnxProto, { type onnx as Onnx } from 'onnx-proto';
 import { InputError } from '../../common/errors.js';
+import { keysOf } from '../../common/objects.js';
 import type { Attributes } from '../../graph/operators/lowering.js';
 import { fromBytes, tensor } from '../../tensor/create.js';
 import type { DType } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
+/** Encodes and decodes a whole file. */
 export const { ModelProto } = onnxProto.onnx;
 
+/** A whole ONNX file. */
 export type Model = Onnx.IModelProto;
+/** A file's graph. */
 export type GraphProto = Onnx.IGraphProto;
+/** One operator of a graph. */
 export type NodeProto = Onnx.INodeProto;
+/** A constant of a graph. */
 export type TensorProto = Onnx.ITensorProto;
+/** The name, type and shape of an input or output. */
 export type ValueInfo = Onnx.IValueInfoProto;
 
+/** ONNX's number for each dtype. */
 export const ELEMENT_TYPES: Record<DType, number> = {
   float32: 1,
   uint8: 2,
@@ -32,6 +40,7 @@ export const ELEMENT_TYPES: Record<DType, number> = {
 
 const { FLOAT, INT, INTS, STRING } = onnxProto.onnx.AttributeProto.AttributeType;
 
+/** A node, with each attribute typed by its value. */
 export function makeNode(
   opType: string,
   input: string[],
@@ -52,6 +61,7 @@ export function makeNode(
   return { opType, input, output, attribute, name };
 }
 
+/** A node's attribute of this name. */
 export function attributeOf(node: NodeProto, name: string): Onnx.IAttributeProto | undefined {
   return node.attribute?.find((attribute) => attribute.name === name);
 }
@@ -62,16 +72,19 @@ export function numberOf(node: NodeProto, name: string, fallback: number): numbe
   return attribute ? Number(attribute.type === FLOAT ? attribute.f : attribute.i) : fallback;
 }
 
+/** A tensor as an initializer. */
 export function toTensorProto(name: string, source: Tensor): TensorProto {
   return { name, dataType: ELEMENT_TYPES[source.dtype], dims: [...source.shape], rawData: source.bytes() };
 }
 
+/** The inverse of `ELEMENT_TYPES`. */
 export function dtypeOfElementType(type: number | null | undefined): DType {
-  const dtype = (Object.keys(ELEMENT_TYPES) as DType[]).find((known) => ELEMENT_TYPES[known] === type);
+  const dtype = keysOf(ELEMENT_TYPES).find((known) => ELEMENT_TYPES[known] === type);
   if (!dtype) throw new InputError(`The ONNX element type ${type} is not supported.`);
   return dtype;
 }
 
+/** An initializer as a tensor. */
 export function fromTensorProto({
   dataType,
   dims,

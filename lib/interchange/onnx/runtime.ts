@@ -1,5 +1,5 @@
 // ONNX Runtime, an optional peer dependency.
-import type * as Ort from 'onnxruntime-node';
+import type * as Ort from 'onnxruntime-common';
 import { codeOf, InputError } from '../../common/errors.js';
 import { mapValues } from '../../common/objects.js';
 import { fromBytes } from '../../tensor/create.js';
@@ -7,21 +7,27 @@ import { getNumThreads } from '../../tensor/device.js';
 import { bytesOf, type DType, type TypedArray } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
+/** Not a literal in the import, so that this compiles where the package is not installed. */
+const PACKAGE: string = 'onnxruntime-node';
+
 async function importRuntime(): Promise<typeof Ort | undefined> {
   try {
-    return await import('onnxruntime-node');
+    return (await import(PACKAGE)) as typeof Ort;
   } catch (error) {
     if (codeOf(error) === 'ERR_MODULE_NOT_FOUND') return undefined;
     throw error;
   }
 }
 
+/** True if onnxruntime-node is installed. */
 export async function hasRuntime(): Promise<boolean> {
   return (await importRuntime()) !== undefined;
 }
 
+/** The command that installs it, without its CUDA files. */
 export const INSTALL_RUNTIME = 'ONNXRUNTIME_NODE_INSTALL=skip npm install onnxruntime-node';
 
+/** How to open a file. */
 export interface SessionOptions {
   /** Also writes the graph as ONNX Runtime will run it. */
   optimizedPath?: string;

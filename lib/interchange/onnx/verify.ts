@@ -9,6 +9,7 @@ import { loadStructure } from './file.js';
 import type { Model } from './proto.js';
 import { Session, type SessionOptions } from './runtime.js';
 
+/** Inputs, with the outputs that the model gives for them. */
 export interface Example {
   inputs: Record<string, Tensor>;
   outputs: Tensor[];
@@ -58,6 +59,7 @@ async function errorOn(file: string, examples: Example[], options: SessionOption
   }
 }
 
+/** How far a file is from its model, as a share of the outputs' range. */
 export interface Verification {
   error: number;
   /** Of a quantized model, when 8-bit products cannot saturate. */

@@ -1,7 +1,8 @@
 // TorchScript's lists, tuples and dicts are arrays and plain objects here, so their operators are ours.
 import { InputError } from '../../common/errors.js';
+import { product } from '../../common/numbers.js';
 import { tensor } from '../../tensor/create.js';
-import { call } from '../../tensor/dispatch.js';
+import { callNamed } from '../../tensor/dispatch.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { ScriptNode } from './program.js';
 
@@ -9,10 +10,19 @@ type Builtin = (node: ScriptNode, ...args: never[]) => unknown;
 type List = unknown[];
 type Dict = Record<string, unknown>;
 
-function itemAt(list: List, index: number): unknown {
+function extended(list: List, items: List): List {
+  list.push(...items);
+  return list;
+}
+
+function checkIndex(list: List, index: number): void {
   if (index < -list.length || index >= list.length) {
     throw new InputError(`the index ${index} is outside a list of ${list.length}.`);
   }
+}
+
+function itemAt(list: List, index: number): unknown {
+  checkIndex(list, index);
   return list.at(index);
 }
 
@@ -38,12 +48,22 @@ function keysOf({ types }: ScriptNode, dict: Dict): unknown[] {
   return Object.keys(dict).map((key) => (/^Dict\[(int|float)/.test(types[0]) ? Number(key) : key));
 }
 
+function fakeQuantizeIntegers(
+  input: Tensor,
+  scale: Tensor,
+  zeroPoint: Tensor,
+  grid: { slice_length: number; qmin: number; qmax: number },
+): Tensor {
+  const zero_point = zeroPoint.to(grid.qmin < 0 ? 'int8' : 'uint8');
+  return callNamed('sparsetorch::fake_quantize', { input, scale, zero_point, ...grid, mantissa_bits: 0 });
+}
+
 const ANY: Record<string, Builtin> = {
   'prim::ListConstruct': (_, ...items: List) => items,
   'prim::TupleConstruct': (_, ...items: List) => items,
   'prim::DictConstruct': (_, ...flat: List) =>
     Object.fromEntries(
-      flat.flatMap((key, index) => (index % 2 === 0 ? [[key as string, flat[index + 1]]] : [])),
+      flat.flatMap((key, index) => (index % 2 === 0 ? [[String(key), flat[index + 1]]] : [])),
     ),
   'prim::TupleIndex': (_, tuple: List, index: number) => itemAt(tuple, index),
   'prim::unchecked_cast': (_, value: unknown) => value,
@@ -72,16 +92,7 @@ const ANY: Record<string, Builtin> = {
   ) => {
     const step = scale instanceof Tensor ? scale : tensor([scale]);
     const offset = zeroPoint instanceof Tensor ? zeroPoint : tensor([zeroPoint]);
-    return call(
-      'sparsetorch::fake_quantize',
-      x,
-      step,
-      offset.to(qmin < 0 ? 'int8' : 'uint8'),
-      1,
-      qmin,
-      qmax,
-      0,
-    );
+    return fakeQuantizeIntegers(x, step, offset, { slice_length: 1, qmin, qmax });
   },
   'aten::fake_quantize_per_channel_affine': (
     _,
@@ -92,33 +103,30 @@ const ANY: Record<string, Builtin> = {
     qmin: number,
     qmax: number,
   ) => {
-    const length = x.shape.slice(axis + 1).reduce((a, b) => a * b, 1);
-    return call(
-      'sparsetorch::fake_quantize',
-      x,
-      scale,
-      zeroPoint.to(qmin < 0 ? 'int8' : 'uint8'),
-      length,
+    return fakeQuantizeIntegers(x, scale, zeroPoint, {
+      slice_length: product(x.shape.slice(axis + 1)),
       qmin,
       qmax,
-      0,
-    );
+    });
   },
 };
 
 const LIST: Record<string, Builtin> = {
   'aten::len': (_, list: List) => list.length,
   'aten::__getitem__': (_, list: List, index: number) => itemAt(list, index),
-  'aten::_set_item': (_, list: List, index: number, item: unknown) => (
-    itemAt(list, index),
-    list.splice(index, 1, item),
-    list
-  ),
-  'aten::append': (_, list: List, item: unknown) => (list.push(item), list),
-  'aten::extend': (_, list: List, items: List) => list.push(...items),
-  'aten::add_': (_, list: List, items: List) => (list.push(...items), list),
+  'aten::_set_item': (_, list: List, index: number, item: unknown) => {
+    checkIndex(list, index);
+    list.splice(index, 1, item);
+    return list;
+  },
+  'aten::append': (_, list: List, item: unknown) => extended(list, [item]),
+  'aten::extend': (_, list: List, items: List) => extended(list, items),
+  'aten::add_': (_, list: List, items: List) => extended(list, items),
   'aten::insert': (_, list: List, index: number, item: unknown) => list.splice(index, 0, item),
-  'aten::pop': (_, list: List, index: number) => (itemAt(list, index), list.splice(index, 1)[0]),
+  'aten::pop': (_, list: List, index: number) => {
+    checkIndex(list, index);
+    return list.splice(index, 1)[0];
+  },
   'aten::reverse': (_, list: List) => list.reverse(),
   'aten::clear': (_, list: List) => list.splice(0),
   'aten::list': (_, list: List) => [...list],
@@ -141,15 +149,17 @@ const DICT: Record<string, Builtin> = {
     Object.hasOwn(dict, key) ? dict[key] : fallback,
   'aten::keys': keysOf,
   'aten::values': (_, dict: Dict) => Object.values(dict),
-  'aten::items': (node, dict: Dict) => keysOf(node, dict).map((key) => [key, dict[key as string]]),
+  'aten::items': (node, dict: Dict) => keysOf(node, dict).map((key) => [key, dict[String(key)]]),
   'aten::update': (_, dict: Dict, other: Dict) => Object.assign(dict, other),
   'aten::copy': (_, dict: Dict) => ({ ...dict }),
 };
 
+/** Our own form of a node's operator, if libtorch's cannot serve. */
 export function builtinFor({
   kind,
   types: [first = ''],
 }: ScriptNode): ((node: ScriptNode, ...args: unknown[]) => unknown) | undefined {
-  const byType = first.startsWith('List[') ? LIST[kind] : first.startsWith('Dict[') ? DICT[kind] : undefined;
+  const byContainer: Partial<Record<string, Record<string, Builtin>>> = { 'List[': LIST, 'Dict[': DICT };
+  const byType = byContainer[first.slice(0, 5)]?.[kind];
   return (byType ?? ANY[kind]) as ReturnType<typeof builtinFor>;
 }

@@ -1,11 +1,13 @@
 // Runs TorchScript graphs through the same door as any other model, calling children by their
 // `forward`. So hooks, quantization and graph capture need to know nothing of TorchScript.
 import { InputError } from '../../common/errors.js';
+import { toList } from '../../common/objects.js';
 import { Module } from '../../nn/module.js';
 import { invoke, resolveOperator } from '../../tensor/dispatch.js';
 import { builtinFor } from './builtins.js';
 import type { Block, ScriptNode } from './program.js';
 
+/** What a program reaches its modules through. */
 export interface Host {
   getAttribute(owner: unknown, name: string): unknown;
   setAttribute(owner: unknown, name: string, value: unknown): void;
@@ -27,20 +29,20 @@ function callOperator(node: ScriptNode, args: unknown[], host: Host): unknown[] 
     node.types[index] === 'float' && parameters[index]?.type.startsWith('Scalar') ? { float: arg } : arg,
   );
   const result = (host.invoke ?? invoke)(name, marked);
-  return returns.length > 1 ? (result as unknown[]) : [result];
+  return returns.length > 1 ? [...toList(result)] : [result];
 }
 
 function runNode(node: ScriptNode, args: unknown[], frame: Frame, host: Host): unknown[] {
   const [first, ...rest] = args;
   switch (node.kind) {
     case 'prim::Constant':
-      return [Array.isArray(node.value) ? [...(node.value as unknown[])] : (node.value ?? null)];
+      return [Array.isArray(node.value) ? node.value.slice() : (node.value ?? null)];
     case 'prim::GetAttr':
-      return [host.getAttribute(first, node.value as string)];
+      return [host.getAttribute(first, String(node.value))];
     case 'prim::SetAttr':
-      return [host.setAttribute(first, node.value as string, rest[0])];
+      return [host.setAttribute(first, String(node.value), rest[0])];
     case 'prim::CallMethod':
-      if (first instanceof Module) return [host.callMethod(first, node.value as string, rest)];
+      if (first instanceof Module) return [host.callMethod(first, String(node.value), rest)];
       throw new InputError(
         'methods of TorchScript classes are not supported. Trace the model instead of scripting it.',
       );
@@ -50,17 +52,17 @@ function runNode(node: ScriptNode, args: unknown[], frame: Frame, host: Host): u
       return runBlock(node.blocks[first ? 0 : 1], [], host, frame);
     case 'prim::Loop': {
       let [goesOn, ...carried] = rest;
-      for (let index = 0; goesOn && index < (first as number); index++) {
+      for (let index = 0; goesOn && index < Number(first); index++) {
         [goesOn, ...carried] = runBlock(node.blocks[0], [index, ...carried], host, frame);
       }
       return carried;
     }
     case 'prim::ListUnpack':
-    case 'prim::TupleUnpack':
-      if ((first as unknown[]).length === node.outputs.length) return first as unknown[];
-      throw new InputError(
-        `expected ${node.outputs.length} values to unpack, but got ${(first as unknown[]).length}.`,
-      );
+    case 'prim::TupleUnpack': {
+      const items = [...toList(first)];
+      if (items.length === node.outputs.length) return items;
+      throw new InputError(`expected ${node.outputs.length} values to unpack, but got ${items.length}.`);
+    }
     default: {
       const builtin = builtinFor(node);
       return builtin ? [builtin(node, ...args)] : callOperator(node, args, host);
@@ -68,8 +70,9 @@ function runNode(node: ScriptNode, args: unknown[], frame: Frame, host: Host): u
   }
 }
 
+/** Runs a block, and returns its outputs. `frame` holds the values of the blocks around it. */
 export function runBlock(block: Block, inputs: unknown[], host: Host, frame: Frame = []): unknown[] {
-  block.inputs.forEach((id, index) => (frame[id] = inputs[index]));
+  for (const [index, id] of block.inputs.entries()) frame[id] = inputs[index];
   for (const node of block.nodes) {
     const results = runNode(
       node,
@@ -77,7 +80,7 @@ export function runBlock(block: Block, inputs: unknown[], host: Host, frame: Fra
       frame,
       host,
     );
-    node.outputs.forEach((id, index) => (frame[id] = results[index]));
+    for (const [index, id] of node.outputs.entries()) frame[id] = results[index];
   }
   return block.outputs.map((id) => frame[id]);
 }

@@ -55,11 +55,7 @@ function create(kind: string | undefined, dims: number, settings: Settings): Mod
     );
   }
   if (kind === 'BatchNorm' && mean instanceof Tensor) {
-    const options = {
-      eps: settings.eps as number,
-      momentum: (settings.momentum as number) || null,
-      affine: false,
-    };
+    const options = { eps: Number(settings.eps), momentum: Number(settings.momentum) || null, affine: false };
     return new [BatchNorm1d, BatchNorm2d, BatchNorm3d][dims - 1](mean.numel(), options);
   }
   return kind === undefined && typeof settings.p === 'number' ? new Dropout(settings.p) : undefined;

@@ -3,6 +3,7 @@ import { InputError } from '../../common/errors.js';
 import type { Handle, NativeScript } from '../../tensor/native.js';
 import { Tensor } from '../../tensor/tensor.js';
 
+/** A value in a program's file. */
 export type Constant =
   | null
   | boolean
@@ -14,6 +15,7 @@ export type Constant =
   | { module: NativeScript }
   | { unsupported: string };
 
+/** One instruction. */
 export interface ScriptNode {
   /** Such as `aten::add` or `prim::If`. */
   kind: string;
@@ -29,24 +31,28 @@ export interface ScriptNode {
   blocks: Block[];
 }
 
+/** A run of instructions, with the numbers of its parameters and results. */
 export interface Block {
   inputs: number[];
   nodes: ScriptNode[];
   outputs: number[];
 }
 
+/** A method's code and signature. */
 export interface Method {
   body: Block;
   /** `self` comes first. */
   parameters: { name: string; type: string; fallback?: unknown }[];
 }
 
+/** One module, without its children's code. */
 export interface ScriptDescription {
   className: string;
   attributes: { name: string; role: 'parameter' | 'buffer' | 'other'; value: Constant }[];
   methods: Record<string, Method>;
 }
 
+/** A constant as a JavaScript value or a tensor. */
 export function revive(constant: Constant): unknown {
   if (Array.isArray(constant)) return constant.map(revive);
   if (typeof constant !== 'object' || constant === null) return constant;
@@ -60,6 +66,7 @@ export function revive(constant: Constant): unknown {
   );
 }
 
+/** A block's nodes, and those of the blocks inside it. */
 export function nodesOf({ nodes }: Block): ScriptNode[] {
   return nodes.flatMap((node) => [node, ...node.blocks.flatMap(nodesOf)]);
 }

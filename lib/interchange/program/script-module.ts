@@ -1,5 +1,5 @@
-import { describeValue, InputError } from '../../common/errors.js';
-import { present } from '../../common/objects.js';
+import { describeValue, InputError, memberOf } from '../../common/errors.js';
+import { isPlainObject, present } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
 import { Module, withMembers } from '../../nn/module.js';
 import { Tensor } from '../../tensor/tensor.js';
@@ -20,17 +20,18 @@ export class Program {
 /** These live on the module itself, where modifiers look for them. */
 const OWN_PROPERTIES = ['training', 'weight', 'bias'];
 
+/** Reaches the real members of modules. */
 export const HOST: Host = {
   getAttribute: (owner, name) =>
-    (owner instanceof ScriptModule && !OWN_PROPERTIES.includes(name)
+    owner instanceof ScriptModule && !OWN_PROPERTIES.includes(name)
       ? owner.attributes.get(name)
-      : Reflect.get(owner as object, name)) as unknown,
+      : memberOf(owner, name),
   setAttribute(owner, name, value) {
     const held = HOST.getAttribute(owner, name);
     // Scripts assign a buffer to itself after changing it in place.
     if (held instanceof Tensor && value instanceof Tensor) held.become(value.detach());
     else if (owner instanceof Module) owner.replaceMember(name, value);
-    else Reflect.set(owner as object, name, value);
+    else if (isPlainObject(owner)) owner[name] = value;
   },
   callMethod(owner, name, args) {
     if (!(owner instanceof ScriptModule)) return owner.forward(...args);

@@ -1,5 +1,7 @@
 // Writes a captured graph as TorchScript source: one method for each call of each module.
+import { product } from '../../common/numbers.js';
 import { isPlainObject, present } from '../../common/objects.js';
+import { argumentOf, inputOf } from '../../graph/editor.js';
 import {
   type Argument,
   CaptureError,
@@ -17,6 +19,7 @@ import { joinName, splitName } from '../../nn/names.js';
 import { dtypeCode } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
+/** The source of a traced model. */
 export interface Emitted {
   /** Children's come before their callers'. */
   methods: { module: string; source: string }[];
@@ -50,7 +53,10 @@ function statementFor(node: Node, solver: SizeSolver): Statement {
   const reads: Value[] = [];
   type Text = Statement['text'];
   const render = (arg: Argument, type: string): Text => {
-    if (arg instanceof Value) return (reads.push(arg), (name) => name(arg));
+    if (arg instanceof Value) {
+      reads.push(arg);
+      return (name) => name(arg);
+    }
     if (Array.isArray(arg)) {
       const items = arg.map((item) => render(item, type));
       return (name) =>
@@ -104,16 +110,11 @@ function unsupported({ scope }: Node): CaptureError {
 }
 
 function fakeQuantize(node: Node, [x, scale, zeroPoint]: string[]): string {
-  const [input, scales, , , qmin, qmax, mantissaBits] = node.args as [
-    Value,
-    Value,
-    Value,
-    number,
-    number,
-    number,
-    number,
-  ];
-  const count = scales.shapes[0].reduce((a, b) => a * b, 1);
+  const input = inputOf(node);
+  const count = product(argumentOf<Value>(node, 'scale').shapes[0]);
+  const qmin = argumentOf<number>(node, 'qmin');
+  const qmax = argumentOf<number>(node, 'qmax');
+  const mantissaBits = argumentOf<number>(node, 'mantissa_bits');
   if (mantissaBits > 0 || (count > 1 && count !== input.dims[0])) throw unsupported(node);
   const qparams = `${x}, torch.flatten(${scale}), torch.to(torch.flatten(${zeroPoint}), ${dtypeCode('int32')})`;
   return count > 1
@@ -142,6 +143,7 @@ function structureText(structure: Structure<Value>, name: (value: Value) => stri
     .join(', ')}}`;
 }
 
+/** The TorchScript for a graph that was captured on `sample`. */
 export function emitScript(graph: Graph, sample: Inputs): Emitted {
   const emitted: Emitted = { methods: [], constants: new Map() };
   const solver = new SizeSolver();
@@ -153,10 +155,8 @@ export function emitScript(graph: Graph, sample: Inputs): Emitted {
     for (const value of reads) {
       lastRead.set(value, index);
       if (value.constant && !value.name) {
-        emitted.constants.set(
-          (value.name = joinName(scope, `constant_${emitted.constants.size}`)),
-          value.constant,
-        );
+        value.name = joinName(scope, `constant_${emitted.constants.size}`);
+        emitted.constants.set(value.name, value.constant);
       }
     }
   });

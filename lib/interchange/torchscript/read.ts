@@ -16,13 +16,19 @@ export class Origin {
   isFrozen: boolean = false;
 }
 
+/** The position of an operator's `training` argument, or -1. */
+function modeArgumentOf(kind: string): number {
+  if (kind === 'aten::batch_norm') return 5;
+  return /^aten::\w*dropout/.test(kind) ? 2 : -1;
+}
+
 function noteModes({ methods }: ScriptDescription, origin: Origin): void {
   for (const { body } of Object.values(methods)) {
     origin.readsMode ||= nodesOf(body).some(
       ({ kind, value }) => kind === 'prim::GetAttr' && value === 'training',
     );
     for (const { kind, inputs } of body.nodes) {
-      const mode = inputs[kind === 'aten::batch_norm' ? 5 : /^aten::\w*dropout/.test(kind) ? 2 : -1];
+      const mode = inputs[modeArgumentOf(kind)];
       const source = body.nodes.find(({ outputs }) => outputs[0] === mode);
       if (typeof source?.value === 'boolean') origin.fixedModes.add(source.value);
     }

@@ -11,11 +11,12 @@ import { splitName } from '../../nn/names.js';
 import { Parameter } from '../../nn/parameter.js';
 import { native, type NativeScript } from '../../tensor/native.js';
 import { tensorsIn, tidy } from '../../tensor/scope.js';
-import { isTensor, Tensor } from '../../tensor/tensor.js';
+import { asTensor, isTensor, Tensor } from '../../tensor/tensor.js';
 import { type Program, ScriptModule } from '../program/script-module.js';
 import { emitScript } from './emit.js';
 import { type Origin, readScript } from './read.js';
 
+/** The options of `jit.trace`. */
 export interface TraceOptions {
   /** Also saves the file. */
   path?: string;
@@ -68,7 +69,7 @@ export class ScriptModel extends ScriptModule {
       const members = new Map(module.members());
       native().setScriptTraining(script, module.training);
       for (const key of tensors) {
-        native().setScriptTensor(script, key, (members.get(key) as Tensor).handle, 'other');
+        native().setScriptTensor(script, key, asTensor(members.get(key)).handle, 'other');
       }
     }
     writeAtomically(path, (draft) =>
@@ -81,6 +82,7 @@ function modelOf(script: NativeScript): ScriptModel {
   return tidy(() => readScript(script, (program, origin) => new ScriptModel(program, origin)));
 }
 
+/** True for a file that torch.jit.save wrote. */
 export function isTorchScript(path: string): boolean {
   return ZipArchive.open(path, 'model file')?.find('constants.pkl') !== undefined;
 }

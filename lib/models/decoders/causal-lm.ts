@@ -81,6 +81,7 @@ class Decoder extends Module {
   }
 }
 
+/** Integer tensors `[N, L]`, under Hugging Face's names. */
 export type CausalInputs = { input_ids: Tensor; attention_mask?: Tensor; labels?: Tensor };
 
 /** A language model, such as Llama, Mistral or Qwen, with Hugging Face's names. */

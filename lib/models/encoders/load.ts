@@ -12,6 +12,7 @@ const ENCODER_PART = /^(embeddings|encoder|transformer|pooler)\./;
 /** The names of the tensors that a loaded model did not find in its checkpoint. */
 const freshNames = new WeakMap<TextModel, string[]>();
 
+/** True if loading left some of the model's head untrained. */
 export function hasFreshHead(model: TextModel): boolean {
   return (freshNames.get(model)?.length ?? 0) > 0;
 }

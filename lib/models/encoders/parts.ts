@@ -19,10 +19,12 @@ const ACTIVATIONS: Record<EncoderConfig['hidden_act'], (x: Tensor) => Tensor> = 
   silu,
 };
 
+/** The function that `hidden_act` names. */
 export function activationOf(config: EncoderConfig): (x: Tensor) => Tensor {
   return ACTIVATIONS[config.hidden_act];
 }
 
+/** A Linear with normal weights and a zero bias, from and to the hidden size by default. */
 export function dense(
   config: EncoderConfig,
   inputs: number = config.hidden_size,
@@ -34,6 +36,7 @@ export function dense(
   return layer;
 }
 
+/** A layer norm over the hidden size. */
 export function norm(config: EncoderConfig): LayerNorm {
   return new LayerNorm(config.hidden_size, { eps: config.layer_norm_eps });
 }
@@ -44,6 +47,7 @@ export interface Encoder extends Module {
   forward(ids: Tensor, typeIds: Tensor | undefined, layout: TokenLayout): Tensor;
 }
 
+/** `dropout(LayerNorm(words + token types + positions))`, from ids `[N, L]` to `[N, L, H]`. */
 export class Embeddings extends Module {
   word_embeddings: Embedding;
   position_embeddings: Embedding;

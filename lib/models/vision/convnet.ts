@@ -9,6 +9,7 @@ import { BatchNorm2d } from '../../nn/normalization.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
 import type { VisionFamily } from './family.js';
 
+/** By default 10 classes, and images of `[1, 28, 28]`. */
 export interface ConvNetOptions {
   numClasses: number;
   /** `[channels, height, width]`. */

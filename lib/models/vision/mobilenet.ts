@@ -11,6 +11,7 @@ import type { Tensor } from '../../tensor/tensor.js';
 import { imageOptions, type VisionFamily } from './family.js';
 import { convolution } from './resnet.js';
 
+/** By default 1,000 classes and 3 channels. */
 export interface MobileNetV2Options {
   numClasses: number;
   inChannels: number;

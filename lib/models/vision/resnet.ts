@@ -13,6 +13,7 @@ import { AdaptiveAvgPool2d, MaxPool2d } from '../../nn/resizing.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
 import { type FindShape, imageOptions, type VisionFamily } from './family.js';
 
+/** By default a ResNet-50 for 1,000 classes and 3 channels. */
 export interface ResNetOptions {
   depth: 18 | 34 | 50 | 101 | 152;
   /** Doubles the inner channels of each bottleneck (Zagoruyko and Komodakis, 2016). */

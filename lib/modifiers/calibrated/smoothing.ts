@@ -10,6 +10,7 @@ import * as setting from '../../recipe/settings.js';
 import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
+/** A recipe's `mappings`. */
 export const mappingsSchema = z.array(
   z.union([
     z.tuple([z.array(setting.name), setting.name]),
@@ -32,6 +33,7 @@ export function readMappings(given: z.output<typeof mappingsSchema> | undefined)
   });
 }
 
+/** The message for a model that no mapping fits. */
 export const NO_MAPPING =
   "no mapping matches the model. Give 'mappings' from each layer to the Linear layers that alone take its output.";
 

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { softTargetLoss } from '../../algorithms/distillation/loss.js';
+import { memberOf } from '../../common/errors.js';
 import { isPlainObject } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
 import type { Inputs } from '../../nn/inputs.js';
@@ -25,8 +26,7 @@ export class DistillationModifier extends Modifier.with({
   }
 
   private pick(outputs: unknown, key: string, whose: string): Tensor {
-    const found: unknown =
-      outputs instanceof Tensor ? outputs : (outputs as Record<string, unknown> | null)?.[key];
+    const found: unknown = outputs instanceof Tensor ? outputs : memberOf(outputs, key);
     if (found instanceof Tensor) return found;
     return this.fail(
       ['distillOutputKeys'],

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { ACTIVATION_PENALTIES } from '../../algorithms/pruning/activations.js';
 import { sparsityOf } from '../../algorithms/pruning/masks.js';
-import { toList } from '../../common/objects.js';
+import { keysOf, toList } from '../../common/objects.js';
 import { Taps } from '../../nn/taps.js';
 import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
@@ -13,7 +13,7 @@ import { LayerModifier } from '../layer-modifier.js';
 export class ASRegModifier extends LayerModifier.with({
   layers: setting.names,
   alpha: z.union([setting.nonNegative, z.array(setting.nonNegative)]),
-  regFunc: z.enum(Object.keys(ACTIVATION_PENALTIES) as (keyof typeof ACTIVATION_PENALTIES)[]).default('l1'),
+  regFunc: z.enum(keysOf(ACTIVATION_PENALTIES)).default('l1'),
   regTens: z.enum(['inp', 'out']).default('inp'),
   layerNormalized: false,
 }) {

@@ -1,4 +1,3 @@
-import { MaskSet } from '../../algorithms/pruning/masks.js';
 import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { MaskingModifier } from './masking.js';
@@ -6,7 +5,7 @@ import { MaskingModifier } from './masking.js';
 /** What is zero at its start stays zero until its end: the heart of sparse transfer learning. */
 export class ConstantPruningModifier extends MaskingModifier.with({ params: setting.names }) {
   override initialize({ model }: ModifierContext): void {
-    this.masks = new MaskSet(this.findParameters(model, this.params, ['params']));
+    this.hold(this.findParameters(model, this.params, ['params']));
   }
 
   override start(context: ModifierContext): void {

@@ -11,6 +11,7 @@ import type { Tensor } from '../../tensor/tensor.js';
 /** Other keys are for PyTorch's DataLoader, and mean nothing here. */
 export const gradSamplerKwargs = z.looseObject({ batch_size: setting.count.optional() }).optional();
 
+/** The message for a run that has no source of gradients. */
 export const NEEDS_SAMPLER =
   'it needs gradients. Train with the Trainer, or pass gradSampler: { batches, loss }.';
 

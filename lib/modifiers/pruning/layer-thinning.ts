@@ -123,6 +123,6 @@ export class LayerThinningModifier extends ParameterModifier.with({
   }
 
   override loadStateDict(state: ModifierState): void {
-    this.timesThinned = state as number;
+    this.timesThinned = Number(state);
   }
 }

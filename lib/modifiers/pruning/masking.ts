@@ -16,9 +16,16 @@ const SHADOW = 'shadow ';
  * `forward`, ties, copies and files need to know nothing of masks.
  */
 export abstract class MaskingModifier extends Modifier.with({ updateFrequency: setting.epoch.default(-1) }) {
+  protected parameters: NamedParameter[] = [];
   protected masks: MaskSet = new MaskSet([]);
   /** Other state in a weight's shape, under a key that ends with the weight's name. */
   protected readonly shadows: Map<string, Tensor> = new Map();
+
+  /** Chooses the parameters to mask, and starts with no masks. */
+  protected hold(parameters: NamedParameter[]): void {
+    this.parameters = parameters;
+    this.masks = new MaskSet(parameters);
+  }
 
   /** The names of the parameters that it prunes, once it is initialised. */
   get parameterNames(): string[] {

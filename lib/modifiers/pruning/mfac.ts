@@ -88,7 +88,7 @@ export class MFACPruningModifier extends PruningModifier.with({
     if (this.buffered.length > this.mostGradients) this.buffered.shift()?.dispose();
   }
 
-  protected override assess(context: ModifierContext): Assessment {
+  protected override planSurgery(context: ModifierContext): Required<Assessment> {
     const { weights } = this.masks;
     const count = this.gradientsAt(sparsityOf(weights));
     const gradients: GradientSource = (use) => {

@@ -48,7 +48,7 @@ export class OBSPruningModifier extends PruningModifier.with({
     if (!context.gradSampler) this.fail([], NEEDS_SAMPLER);
   }
 
-  protected override assess(context: ModifierContext): Assessment {
+  protected override planSurgery(context: ModifierContext): Required<Assessment> {
     const { weights } = this.masks;
     const gradients: GradientSource = (use) => sampleGradients(context, weights, this.gradientNeed, use);
     return obsScores(weights, gradients, {

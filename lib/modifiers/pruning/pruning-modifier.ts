@@ -1,5 +1,5 @@
 import { loadMaskCreator } from '../../algorithms/pruning/mask-creators.js';
-import { MaskSet, sparsityOf } from '../../algorithms/pruning/masks.js';
+import { sparsityOf } from '../../algorithms/pruning/masks.js';
 import type { Assessment } from '../../algorithms/pruning/scorers.js';
 import { warn } from '../../common/errors.js';
 import { sum } from '../../common/numbers.js';
@@ -30,8 +30,9 @@ export abstract class PruningModifier extends MaskingModifier {
     return this.masks.weights;
   }
 
-  protected assess(_context: ModifierContext): Assessment {
-    return { scores: this.scores() };
+  /** By default the scores alone, with nothing done to the weights that stay. */
+  protected planSurgery(_context: ModifierContext): Assessment {
+    return { saliencies: this.scores() };
   }
 
   protected override check(): void {
@@ -55,7 +56,7 @@ export abstract class PruningModifier extends MaskingModifier {
     for (const [name, weight] of parameters) {
       this.blaming(['maskType'], () => creator.checkShape(weight.shape), `for ${name}, `);
     }
-    this.masks = new MaskSet(parameters);
+    this.hold(parameters);
     this.finalSparsities = parameters.map(
       (named) => groups.find(({ found }) => found.includes(named))?.sparsity ?? 0,
     );
@@ -79,11 +80,11 @@ export abstract class PruningModifier extends MaskingModifier {
 
   protected prune(sparsities: number[], context: ModifierContext): void {
     // Nothing to prune needs no scores, which may take a thousand gradients.
-    const { scores, surgery }: Assessment =
-      sum(sparsities) > 0 ? this.assess(context) : { scores: this.masks.weights };
-    const masks = this.largest(scores, sparsities);
-    if (surgery) {
-      noGrad(() => surgery(masks));
+    const { saliencies, compensate }: Assessment =
+      sum(sparsities) > 0 ? this.planSurgery(context) : { saliencies: this.masks.weights };
+    const masks = this.largest(saliencies, sparsities);
+    if (compensate) {
+      noGrad(() => compensate(masks));
       if (context.optimizer) currentGroup().broadcast(this.masks.weights);
     }
     this.setMasks(masks, context);

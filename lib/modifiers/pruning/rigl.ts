@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { DENSITY_RULES, distributeSparsity } from '../../algorithms/pruning/distribution.js';
+import { keysOf } from '../../common/objects.js';
 import * as setting from '../../recipe/settings.js';
 import type { GradientNeed, ModifierContext } from '../../schedule/context.js';
 import { zerosLike } from '../../tensor/create.js';
@@ -15,9 +16,7 @@ export class RigLPruningModifier extends PruningModifier.with({
   finalSparsity: setting.fraction,
   maskType: z.enum(['unstructured']).default('unstructured'),
   globalSparsity: false,
-  sparsityStrategy: z
-    .enum(Object.keys(DENSITY_RULES) as (keyof typeof DENSITY_RULES)[])
-    .default('erdos_renyi_kernel'),
+  sparsityStrategy: z.enum(keysOf(DENSITY_RULES)).default('erdos_renyi_kernel'),
   initUpdateFraction: setting.fraction.default(0.3),
   momentumBufferReset: true,
   numGrads: setting.count.default(1),

@@ -1,5 +1,4 @@
 import { z } from 'zod';
-import { MaskSet } from '../../algorithms/pruning/masks.js';
 import type { ChannelGroup, Member } from '../../algorithms/thinning/channel-groups.js';
 import {
   byChannel,
@@ -115,9 +114,7 @@ export class StructuredPruningModifier extends PruningModifier.with({
         `no Linear or convolution among 'params' has ${this.maskType}s that can be pruned.`,
       );
     }
-    this.masks = new MaskSet(
-      uniqueParameters(members.map(({ name }) => [name, tensors.get(name) as Parameter])),
-    );
+    this.hold(uniqueParameters(members.map(({ name }) => [name, tensors.get(name) as Parameter])));
     this.fullSizes = {};
   }
 

@@ -18,6 +18,7 @@ import type { Parse } from './quantization-keys.js';
 
 const freeMap = z.record(z.string(), z.json());
 
+/** llm-compressor's form: groups of targets, each with a scheme. */
 export const GROUP_KEYS = {
   targets: setting.names.optional(),
   configGroups: z.record(z.string(), z.union([freeMap, z.array(setting.name)])).optional(),
@@ -26,6 +27,7 @@ export const GROUP_KEYS = {
   ignore: setting.names.optional(),
 };
 
+/** The values of `GROUP_KEYS`. */
 export type GroupSettings = z.output<z.ZodObject<typeof GROUP_KEYS>>;
 
 const args = quantizationOptionsSchema.nullish();
@@ -42,6 +44,7 @@ const groupSchema = z.preprocess(
 
 const isPreset = (name: string): boolean => /^(W\dA|INT8|(NV|MX)?FP\d)/i.test(name);
 
+/** True if the settings are in llm-compressor's form, not in one of SparseML's. */
 export function usesConfigGroups({ targets, configGroups, kvCacheScheme, scheme }: GroupSettings): boolean {
   const presets = typeof scheme === 'string' ? [scheme] : Object.keys(scheme ?? {});
   return (

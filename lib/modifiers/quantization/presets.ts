@@ -1,5 +1,6 @@
 import type { QuantizationOptions } from '../../algorithms/quantization/args.js';
 
+/** What a named scheme quantizes, and how. */
 export interface Preset {
   weights?: QuantizationOptions;
   inputActivations?: QuantizationOptions;

@@ -7,8 +7,8 @@ import {
 } from '../../algorithms/quantization/args.js';
 import type { Scheme } from '../../algorithms/quantization/attach.js';
 import { CONV_OR_LINEAR } from '../../algorithms/quantization/prepare.js';
-import { QATWrapper, type QuantizationHints } from '../../algorithms/quantization/qat-wrapper.js';
-import { isPlainObject, mapKeys } from '../../common/objects.js';
+import { hintsOf, QATWrapper } from '../../algorithms/quantization/qat-wrapper.js';
+import { isPlainObject, keysOf, mapKeys } from '../../common/objects.js';
 import { camelCase } from '../../common/spelling.js';
 import { hasClass, isMatch, matchTargets } from '../../match/modules.js';
 import { WEIGHTED_LAYER } from '../../match/parameters.js';
@@ -45,7 +45,9 @@ export const SCHEME_KEYS = {
   strict: setting.flag.optional(),
 };
 
+/** The values of `SUBMODULE_KEYS`. */
 export type SubmoduleSettings = z.output<z.ZodObject<typeof SUBMODULE_KEYS>>;
+/** The values of `SCHEME_KEYS`. */
 export type SchemeSettings = z.output<z.ZodObject<typeof SCHEME_KEYS>>;
 
 /** For a QATWrapper, `input` is what its `'asymmetric'` and `'symmetric'` are variants of. */
@@ -57,8 +59,9 @@ export type Parse = <Output>(schema: z.ZodType<Output>, value: unknown, path: st
 const EMBEDDING = /^Embedding$/;
 const NEVER_QUANTIZED = /^(Identity|Flatten|Dropout|Sequential|ModuleList|ModuleDict|Loss)$/;
 
+/** True for a module that is quantized through a QATWrapper. */
 export function isWrapped(module: Module): boolean {
-  return module instanceof QATWrapper || (module as QuantizationHints).wrapQat === true;
+  return module instanceof QATWrapper || hintsOf(module).wrapQat === true;
 }
 
 /** A name covers all below it, as in SparseML, but only by whole dotted parts. */
@@ -88,6 +91,7 @@ function withObserverKwargs(
   };
 }
 
+/** The planner for `SUBMODULE_KEYS`. */
 export function submodulePlanner(
   settings: SubmoduleSettings,
   activationDefaults: QuantizationOptions,
@@ -176,7 +180,7 @@ function readScheme(
   activationDefaults: QuantizationOptions,
   parse: Parse,
 ): Scheme {
-  const names = Object.keys(NAMED_SCHEMES) as (keyof typeof NAMED_SCHEMES)[];
+  const names = keysOf(NAMED_SCHEMES);
   const scheme = parse(
     schemeSchema,
     typeof given === 'string' ? NAMED_SCHEMES[parse(z.enum(names), given, path)] : (given ?? {}),
@@ -184,11 +188,11 @@ function readScheme(
   );
   const read = (
     key: string,
-    written: object | null,
+    written: Record<string, unknown> | null,
     defaults: QuantizationOptions,
   ): QuantizationOptions | undefined => {
     if (written === null) return undefined;
-    const { kwargs = {}, ...rest } = written as { kwargs?: unknown };
+    const { kwargs = {}, ...rest } = written;
     const options = { ...defaults, ...parse(quantizationOptionsSchema, rest, [...path, key]) };
     if (options.type === 'float') Object.assign(options, { symmetric: true, signed: true });
     return resolveArgs(
@@ -203,6 +207,7 @@ function readScheme(
   };
 }
 
+/** The planner for `SCHEME_KEYS`. */
 export function schemePlanner(
   settings: SchemeSettings,
   activationDefaults: QuantizationOptions,

@@ -39,13 +39,16 @@ function ownQuantizers(module: Module): FakeQuantize[] {
 
 /** `count` batches, starting over where the data can; or all of them. */
 function* takeBatches(data: Iterable<Inputs>, count: number = Infinity): Iterable<Inputs> {
-  for (let taken = 0, before = -1; taken > before && (before < 0 || count < Infinity);) {
-    before = taken;
+  let taken = 0;
+  do {
+    const before = taken;
     for (const batch of data) {
       yield batch;
-      if (++taken >= count) return;
+      taken++;
+      if (taken >= count) return;
     }
-  }
+    if (taken === before) return;
+  } while (count < Infinity);
 }
 
 /** Makes the model quantization-aware from its start. Applied in one shot, it is post-training quantization. */
@@ -210,8 +213,9 @@ export class QuantizationModifier extends Modifier.with({
       const found = this.blaming(['modelFuseFnKwargs'], () =>
         findFusions(model, overrideBnSubclassesForward),
       );
-      return () =>
-        found.forEach(({ parent, fusion }) => quantized.has(fusion.conv) && addFusion(parent, fusion));
+      return () => {
+        for (const { parent, fusion } of found) if (quantized.has(fusion.conv)) addFusion(parent, fusion);
+      };
     }
     const method: unknown = Reflect.get(model, name) ?? Reflect.get(model, camelCase(name));
     if (typeof method === 'function') return () => void method.call(model, kwargs);
@@ -236,7 +240,8 @@ export class QuantizationModifier extends Modifier.with({
   }
 
   override start({ model, optimizer, calibrationData }: ModifierContext): void {
-    this.observersDisabled = this.statisticsFrozen = false;
+    this.observersDisabled = false;
+    this.statisticsFrozen = false;
     this.quantize(model, optimizer !== undefined);
     // An earlier recipe may have frozen scales that now must follow new weights.
     for (const { module } of this.plan(model)) {

@@ -1,5 +1,6 @@
 import { z } from 'zod';
-import { type Interpolation, INTERPOLATIONS } from '../../algorithms/pruning/scheduler.js';
+import { INTERPOLATIONS } from '../../algorithms/pruning/scheduler.js';
+import { keysOf } from '../../common/objects.js';
 import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { parameterValues, ParamValueModifier } from './param-value.js';
@@ -9,7 +10,7 @@ export class GradualParamModifier extends ParamValueModifier.with({
   initVal: parameterValues,
   finalVal: parameterValues,
   updateFrequency: setting.epoch.default(-1),
-  interFunc: z.enum(Object.keys(INTERPOLATIONS) as Interpolation[]).default('linear'),
+  interFunc: z.enum(keysOf(INTERPOLATIONS)).default('linear'),
 }) {
   protected override check(): void {
     if (this.endEpoch < 0) this.fail(['endEpoch'], "'end_epoch' must say when 'final_val' is reached.");

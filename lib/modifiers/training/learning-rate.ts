@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { type Json, mapKeys } from '../../common/objects.js';
+import { type Json, keysOf, mapKeys } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
 import { wholePeriods } from '../../common/timetable.js';
 import * as setting from '../../recipe/settings.js';
@@ -67,7 +67,7 @@ const CURVES = {
 
 /** Follows one of PyTorch's or Keras's learning-rate schedules, counted from its start. */
 export class LearningRateModifier extends OptimizerOptionModifier.with({
-  lrClass: z.enum(Object.keys(CURVES) as (keyof typeof CURVES)[]),
+  lrClass: z.enum(keysOf(CURVES)),
   lrKwargs: z.record(z.string(), z.json()),
   initLr: setting.nonNegative.optional(),
   updateFrequency: setting.epoch.default(-1),

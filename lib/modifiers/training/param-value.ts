@@ -7,8 +7,10 @@ import { noGrad } from '../../tensor/scope.js';
 import type { Nested, Tensor } from '../../tensor/tensor.js';
 import { ParameterModifier } from '../parameter-modifier.js';
 
+/** One number, or nested lists in the parameter's shape. */
 export const parameterValues = z.union([setting.numeric(), z.array(z.json())]);
 
+/** The base of modifiers that write values into parameters. */
 export abstract class ParamValueModifier extends ParameterModifier.with({
   params: setting.names,
   paramsStrict: true,
