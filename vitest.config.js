@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
-export default defineConfig({
+export default defineConfig(({ mode }) => ({
   resolve: {
     alias: {
       'sparsetorch/tfjs': fileURLToPath(new URL('dist/tfjs/index.js', import.meta.url)),
@@ -9,17 +9,17 @@ export default defineConfig({
     },
   },
   test: {
-    include: ['test/**/*.test.ts'],
+    include: [mode === 'real' ? 'test/real/*.test.ts' : 'test/!(real)/**/*.test.ts'],
     // The built package runs as users run it, untransformed.
     server: { deps: { external: [/\/dist\//] } },
     // libtorch's threads spin while they wait, so files that share cores slow each other badly.
     fileParallelism: false,
     isolate: false,
-    // No test may reach the real hub.
-    env: { HF_HUB_OFFLINE: '1' },
+    // No other test may reach the real hub.
+    env: mode === 'real' ? {} : { HF_HUB_OFFLINE: '1' },
     restoreMocks: true,
     unstubEnvs: true,
     testTimeout: 180_000,
     hookTimeout: 180_000,
   },
-});
+}));

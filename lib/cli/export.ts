@@ -15,6 +15,7 @@ import { canonicalTask } from '../tasks/registry.js';
 import { loadImages } from '../training/image-classification.js';
 import { count } from './flags.js';
 import { report, table } from './output.js';
+import { sparsemlCheckpoint } from './sparseml.js';
 
 interface Flags {
   task?: string;
@@ -30,7 +31,7 @@ type FormatName = keyof typeof EXPORT_FORMATS;
 
 /** Two texts of unequal length, so that the check covers padding. */
 async function sampleTexts(model: Module, source: string): Promise<Inputs> {
-  const tokenizer = Tokenizer.fromFiles(heritageOf(model).files, source);
+  const tokenizer = Tokenizer.fromHeritage(heritageOf(model), source);
   const padded = tokenizer.pad([
     await tokenizer.encode('Where does the river end?', { pair: 'It ends in the sea.', maxLength: 16 }),
     await tokenizer.encode('A short one.', { maxLength: 8 }),
@@ -42,8 +43,9 @@ async function sampleTexts(model: Module, source: string): Promise<Inputs> {
 async function sampleOf(model: Module, source: string, { datasetPath, imageSize }: Flags): Promise<Inputs> {
   if (abilitiesOf(model).encoder) return sampleTexts(model, source);
   if (datasetPath === undefined) return sampleInputs(model, { batchSize: 2, imageSize });
-  const { validation } = await loadImages(datasetPath, model, imageSize);
-  const batch = await validation.batch(range(Math.min(4, validation.length)), { training: false, seed: 0 });
+  const { train, validation } = await loadImages(datasetPath, model, { imageSize });
+  const images = validation.length > 0 ? validation : train;
+  const batch = await images.batch(range(Math.min(4, images.length)), { training: false, seed: 0 });
   return batch.inputs;
 }
 
@@ -87,6 +89,6 @@ export function addExport(program: Command): void {
   withSharedFlags(onnx).action((flags: Flags & { modelPath?: string; checkpointPath?: string }) => {
     const source = flags.modelPath ?? flags.checkpointPath;
     if (source === undefined) throw new InputError('Say what to export with --model-path.');
-    return run(source, 'onnx', flags);
+    return run(sparsemlCheckpoint(source), 'onnx', flags);
   });
 }

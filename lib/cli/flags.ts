@@ -1,4 +1,5 @@
 import { InvalidArgumentError } from 'commander';
+import type { Command } from 'commander';
 import { parseDecimal } from '../recipe/expression.js';
 
 /** A flag's value as a number of at least 0. */
@@ -41,4 +42,21 @@ export function truth(text: string): boolean {
 /** A flag's value as names between commas. */
 export function list(text: string): string[] {
   return text.split(',').map((item) => item.trim());
+}
+
+/** Adds the flags of `ReadOptions`. */
+export function addReadFlags(command: Command): void {
+  command
+    .optionsGroup('For data files that cannot be read without them:')
+    .option('--encoding <name>', 'such as windows-1251, gbk, shift_jis or cp949')
+    .option('--delimiter <character>', "between cells; or 'tab', or 'none' for one column")
+    .option('--quotes <yes|no>', 'whether quotes enclose cells', truth)
+    .option('--header <yes|no>', 'whether the first row names the columns', truth)
+    .option('--sheet <name>', 'of a workbook');
+}
+
+/** A flag's value as a percentage below 100. */
+export function percentage(text: string): number {
+  if (number(text) >= 100) throw new InvalidArgumentError('It must be below 100, such as 10.');
+  return number(text);
 }

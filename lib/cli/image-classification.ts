@@ -2,12 +2,13 @@ import type { Command } from 'commander';
 import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { definedOnly } from '../common/objects.js';
 import { percent } from '../common/units.js';
+import { counted } from '../data/summary.js';
 import { prunableParameters } from '../match/parameters.js';
 import { parseOverrides } from '../recipe/variables.js';
 import { setUp } from '../setup/setup.js';
 import { type ImageClassificationJob, trainImageClassifier } from '../training/image-classification.js';
 import { OPTIMIZER_NAMES } from '../training/optimizers.js';
-import { count, number, wholeNumber } from './flags.js';
+import { count, number, percentage, wholeNumber } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
@@ -44,12 +45,11 @@ async function train({
   const sparsity = sparsityOf(prunableParameters(trainer.model).map(([, weight]) => weight));
   const { finished, step, epoch, checkpoint, metrics } = result;
   report(json, { finished, step, epoch, ...metrics, sparsity, checkpoint }, () => {
-    if (!metrics) return describeStop(result);
+    if (!finished) return describeStop(result);
+    const accuracy =
+      metrics && `${percent(metrics.accuracy)} on ${counted(data.validation.length, 'validation image')}`;
     const rows = [
-      [
-        'accuracy',
-        `${percent(metrics.accuracy)} on ${data.validation.length.toLocaleString('en')} validation images`,
-      ],
+      ['accuracy', accuracy ?? 'not measured: there are no validation images'],
       ['sparsity', `${percent(sparsity)} of all conv and linear weights`],
       ['saved in', String(job.outputDir)],
     ];
@@ -62,7 +62,14 @@ export function addImageClassification(program: Command): void {
   program
     .command('image-classification')
     .description('train an image classifier under a recipe')
-    .requiredOption('--dataset-path <folder>', 'train/CLASS/* and val/CLASS/*, or IDX files')
+    .requiredOption('--dataset-path <folder>', 'CLASS/*, or train/CLASS/* and val/CLASS/*, or IDX files')
+    .option(
+      '--validation-split-percentage <n>',
+      'of the training images to hold out, if there are no others',
+      percentage,
+      10,
+    )
+    .option('--new-head', "replace the model's last layer, for classes other than its own")
     .option('--image-size <pixels>', "the crop's side (default: the checkpoint's, or 224)", count)
     .option('--recipe <file>', 'without one, dense training')
     .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')

@@ -1,7 +1,7 @@
 import path from 'node:path';
 import { Command, CommanderError } from 'commander';
 import '../modifiers/index.js';
-import { InputError } from '../common/errors.js';
+import { InputError, messageOf, warn } from '../common/errors.js';
 import { packageRoot, readJsonObject } from '../common/files.js';
 import { asText } from '../common/objects.js';
 import { addBenchmark } from './benchmark.js';
@@ -13,6 +13,7 @@ import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect/command.js';
 import { addOneshot } from './oneshot.js';
 import { addPredict } from './predict.js';
+import { wasLaunched } from './ranks.js';
 import { addRecipe } from './recipe.js';
 import { addSetup } from './setup.js';
 import { translateSparsemlCommand } from './sparseml.js';
@@ -41,6 +42,16 @@ function isUserMistake(error: unknown): error is Error {
   );
 }
 
+/** Prints why a command failed, and returns its exit code. */
+function explain(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : USER_MISTAKE;
+  if (process.env.SPARSETORCH_DEBUG) throw error;
+  console.error(`error: ${messageOf(error)}`);
+  if (isUserMistake(error)) return USER_MISTAKE;
+  console.error('This is a fault in sparsetorch. Please report it, with what SPARSETORCH_DEBUG=1 prints.');
+  return 1;
+}
+
 const { version } = readJsonObject(path.join(packageRoot, 'package.json'), 'package file');
 const program = new Command('sparsetorch')
   .description('Make neural networks smaller and faster.')
@@ -49,9 +60,10 @@ const program = new Command('sparsetorch')
 for (const add of COMMANDS) add(program);
 
 try {
-  await program.parseAsync(translateSparsemlCommand(normalizeFlags(process.argv.slice(2))), { from: 'user' });
+  const { args, ignored } = translateSparsemlCommand(normalizeFlags(process.argv.slice(2)));
+  // The launcher of these ranks has said so already.
+  if (!wasLaunched()) for (const flag of ignored) warn(`${flag} has no effect here.`);
+  await program.parseAsync(args, { from: 'user' });
 } catch (error) {
-  if (isUserMistake(error)) console.error(`error: ${error.message}`);
-  else if (!(error instanceof CommanderError)) throw error;
-  process.exitCode = error instanceof CommanderError && error.exitCode === 0 ? 0 : USER_MISTAKE;
+  process.exitCode = explain(error);
 }

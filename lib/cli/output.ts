@@ -1,9 +1,5 @@
+import { printable } from '../common/errors.js';
 import { ownRank } from '../distributed/environment.js';
-
-/** Names from files may hold control characters, which must not reach a terminal. */
-export function printable(text: string): string {
-  return text.replace(/\p{Cc}/gu, (character) => JSON.stringify(character).slice(1, -1));
-}
 
 /** Aligned columns: the first `textColumns` to the left, the others to the right. */
 export function table(rows: string[][], textColumns: number = 1): string {

@@ -49,9 +49,14 @@ async function launch(count: number): Promise<void> {
   );
 }
 
+/** True in a rank that `--nproc` started. */
+export function wasLaunched(): boolean {
+  return Boolean(process.env[MARK]);
+}
+
 /** True if the ranks have done the work, and this process has nothing left to do. */
 export async function ranAsRanks(count: number = 1): Promise<boolean> {
-  if (process.env[MARK]) {
+  if (wasLaunched()) {
     // A launcher that was killed takes its ranks with it.
     process.once('disconnect', () => process.exit(1)).channel?.unref();
     return false;

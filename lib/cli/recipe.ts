@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import type { Command } from 'commander';
-import { InputError, listSome } from '../common/errors.js';
+import { InputError, listSome, printable } from '../common/errors.js';
 import { writeAtomically } from '../common/files.js';
 import { range } from '../common/numbers.js';
 import { fromPretrained } from '../models/pretrained.js';
@@ -10,7 +10,7 @@ import type { Modifier } from '../schedule/modifier.js';
 import { setUp } from '../setup/setup.js';
 import { type StarterOptions, starterRecipe } from '../training/starter-recipe.js';
 import { share } from './flags.js';
-import { printable, report, table } from './output.js';
+import { report, table } from './output.js';
 
 const TIMELINE_WIDTH = 24;
 

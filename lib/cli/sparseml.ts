@@ -1,5 +1,8 @@
 // Lets a SparseML command line work once `sparseml.` is replaced by `sparsetorch `.
+import fs from 'node:fs';
+import path from 'node:path';
 import { warn } from '../common/errors.js';
+import { FILES } from '../formats/checkpoint.js';
 import { TEXT_TASKS } from '../tasks/registry.js';
 
 const COMMANDS: [RegExp, string][] = [
@@ -46,8 +49,12 @@ const FLAGS: Partial<Record<string, Record<string, string | null>>> = {
   },
 };
 
-/** A command line in our own spellings. Flags that have no effect here are dropped with a warning. */
-export function translateSparsemlCommand([given = '', ...args]: readonly string[]): string[] {
+/** A command line in our own spellings. Flags that have no effect here are set aside. */
+export function translateSparsemlCommand([given = '', ...args]: readonly string[]): {
+  args: string[];
+  ignored: string[];
+} {
+  const ignored: string[] = [];
   const command = COMMANDS.reduce((name, [pattern, ours]) => name.replace(pattern, ours), given).replaceAll(
     '_',
     '-',
@@ -57,11 +64,26 @@ export function translateSparsemlCommand([given = '', ...args]: readonly string[
     const [flag] = args[index].split('=');
     const ours = flag.startsWith('--') ? FLAGS[command]?.[flag] : undefined;
     if (ours === null) {
-      warn(`${flag} has no effect here.`);
+      ignored.push(flag);
       if (flag === args[index]) index++;
     } else {
       translated.push(ours === undefined ? args[index] : args[index].replace(flag, ours));
     }
   }
-  return translated;
+  return { args: translated, ignored };
+}
+
+/**
+ * SparseML's trainer writes `checkpoint.pth` into its output folder, by default the current one.
+ * Where that file is asked for and is not there, the run's folder stands for it.
+ */
+export function sparsemlCheckpoint(source: string): string {
+  const isSparsemlFile = /^(checkpoint([-_]best)?|model)\.pth$/.test(path.basename(source));
+  if (!isSparsemlFile || fs.existsSync(source)) return source;
+  const folder = path.dirname(source);
+  const run = [folder, path.join(folder, 'output')].find((candidate) =>
+    fs.existsSync(path.join(candidate, FILES.manifest)),
+  );
+  if (run !== undefined) warn(`there is no ${source}, so the model in ${run} is used.`);
+  return run ?? source;
 }

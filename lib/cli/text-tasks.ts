@@ -9,9 +9,10 @@ import { prunableParameters } from '../match/parameters.js';
 import { isInBlocks } from '../nn/abilities.js';
 import { setUp } from '../setup/setup.js';
 import { TASKS, TEXT_TASKS, type TextTask } from '../tasks/registry.js';
+import { PROBLEM_TYPES } from '../tasks/task.js';
 import type { Interval, TrainResult } from '../training/options.js';
 import { runTextJob, type TextJob } from '../training/text-job.js';
-import { count, list, number, truth, wholeNumber } from './flags.js';
+import { addReadFlags, count, list, number, percentage, truth, wholeNumber } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
@@ -99,7 +100,7 @@ function strategy(flag: string, what: string, fallback?: Strategy): Option {
 /** Adds a training command for each text task. */
 export function addTextTasks(program: Command): void {
   for (const task of TEXT_TASKS) {
-    program
+    const command = program
       .command(task)
       .description(TASKS[task].description)
       .requiredOption('--model-name-or-path <source>', 'a folder, a zoo: stub or a hub id')
@@ -107,22 +108,38 @@ export function addTextTasks(program: Command): void {
       .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
       .option('--distill-teacher <source>', "a model trained on this task, 'self' or 'disable'")
       .option('--use-teacher-tokenizer [yes]', 'tokenize for the teacher with its own tokenizer', truth)
-      .option('--train-file <file>', 'CSV, TSV, JSON, JSON Lines or Parquet')
+      .option('--train-file <file>', 'CSV, TSV, JSON, JSON Lines, Parquet, Excel or CoNLL')
       .option('--validation-file <file>', 'the same')
+      .option(
+        '--validation-split-percentage <n>',
+        'of the training rows to hold out, if there are no others',
+        percentage,
+        10,
+      )
       .option('--dataset-name <id>', 'a hub dataset')
       .option('--dataset-config-name <name>', 'its configuration')
       .option('--task-name <name>', 'a GLUE task')
       .option('--input-column-names <names>', 'one column of text, or two for pairs', list)
       .option('--text-column-name <name>', 'the column of text or words')
       .option('--label-column-name <name>', 'the column of labels or tags')
-      .option('--label-list <names>', 'the names of numbered labels, in order', list)
+      .option(
+        '--label-list <names>',
+        "the classes, in the order of the data's numbers and the model's outputs",
+        list,
+      )
+      .addOption(
+        new Option('--problem-type <type>', 'for text-classification (default: from the labels)').choices(
+          PROBLEM_TYPES,
+        ),
+      )
+      .option('--new-head [yes]', "replace the model's last layer, for classes other than its own", truth)
       .option('--max-train-samples <n>', 'use only the first rows', count)
       .option('--max-eval-samples <n>', 'use only the first rows', count)
       .option('--max-seq-length <n>', 'tokens (default: 128; for questions 384)', count)
       .option('--doc-stride <n>', 'tokens that windows of a long context share', wholeNumber, 128)
       .option('--mlm-probability <share>', 'of tokens to mask', number, 0.15)
       .option('--do-train [yes]', 'train (default: if there is training data)', truth)
-      .option('--do-eval [yes]', 'evaluate (default: if there is validation data)', truth)
+      .option('--do-eval [yes]', 'evaluate (default: yes)', truth)
       .option('--output-dir <folder>', 'where to save', 'output')
       .option('--overwrite-output-dir [yes]', "replace an earlier run's checkpoints there", truth)
       .option(
@@ -151,5 +168,6 @@ export function addTextTasks(program: Command): void {
       .option('--nproc <n>', 'train as this many data-parallel ranks on this machine', count)
       .option('--json', 'print JSON')
       .action((flags: Flags) => run(task, flags));
+    addReadFlags(command);
   }
 }

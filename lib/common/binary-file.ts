@@ -20,6 +20,11 @@ export class BinaryFile {
     return new InputError(`${this.path} is not a whole ${this.what}: ${reason}. Download or save it again.`);
   }
 
+  /** True if the file's first bytes are these, one a character. */
+  startsWith(magic: string): boolean {
+    return this.read(0, Math.min(magic.length, this.size)).toString('latin1') === magic;
+  }
+
   /** Checks the range first, so a declared size can never allocate more than the file holds. */
   read(offset: number, length: number): Buffer {
     if (!(offset >= 0 && length >= 0 && offset + length <= this.size)) {

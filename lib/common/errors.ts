@@ -20,9 +20,30 @@ export function codeOf(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined;
 }
 
+/** Ranks all run the same code, so the first speaks for them. */
+function speaksForAll(): boolean {
+  return !(Number(process.env.WORLD_SIZE) > 1 && Number(process.env.RANK) > 0);
+}
+
+/** Names from files may hold control characters, which must not reach a terminal. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (character) => JSON.stringify(character).slice(1, -1));
+}
+
 /** Tells the user of something that does not stop the work. */
 export function warn(message: string): void {
-  console.warn(`sparsetorch: ${message}`);
+  if (speaksForAll()) console.warn(`sparsetorch: ${message}`);
+}
+
+/** Prints what a command understood, to stderr. */
+export function tell(lines: readonly string[]): void {
+  if (speaksForAll()) for (const line of lines) process.stderr.write(`${printable(line)}\n`);
+}
+
+/** Refuses anything but a string. `what` starts the message. */
+export function checkText(what: string, value: unknown): asserts value is string {
+  if (typeof value !== 'string')
+    throw new InputError(`${what} must be a string, but got ${describeValue(value)}.`);
 }
 
 /** Names a value's kind for a message, without printing a large one. */
@@ -31,6 +52,7 @@ export function describeValue(value: unknown): string {
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return 'an array';
   if (typeof value !== 'object' || value === null) return String(value);
+  if (value instanceof Promise) return 'a Promise (is an `await` missing?)';
   const kind = value.constructor?.name ?? 'Object';
   return kind === 'Object' ? 'an object' : `a ${kind}`;
 }

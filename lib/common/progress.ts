@@ -1,7 +1,7 @@
 import { SingleBar } from 'cli-progress';
 
 /** The library's own rounding can print 8m60s. */
-function formatDuration(given: number): string {
+export function formatDuration(given: number): string {
   if (!Number.isFinite(given)) return '?';
   const seconds = Math.round(given);
   return seconds < 60 ? `${seconds}s` : `${Math.floor(seconds / 60)}m${seconds % 60}s`;

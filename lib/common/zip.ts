@@ -2,6 +2,7 @@
 import { inflateRawSync } from 'node:zlib';
 import { BinaryFile } from './binary-file.js';
 import { messageOf } from './errors.js';
+import { sum } from './numbers.js';
 
 const END_RECORD = Buffer.from('PK\x05\x06');
 const ZIP64_END_RECORD = Buffer.from('PK\x06\x06');
@@ -43,9 +44,7 @@ export class ZipArchive {
   /** `undefined` for a file that does not start as a zip archive does. */
   static open(path: string, what: string): ZipArchive | undefined {
     const file = new BinaryFile(path, what);
-    return file.size >= 4 && file.read(0, 4).toString('latin1') === 'PK\x03\x04'
-      ? new ZipArchive(file)
-      : undefined;
+    return file.startsWith('PK\x03\x04') ? new ZipArchive(file) : undefined;
   }
 
   /** Returns the length of the directory record. */
@@ -86,6 +85,11 @@ export class ZipArchive {
     };
     this.entries.set(record.toString('utf8', 46, 46 + nameLength).replace(/^[^/]*\//, ''), { size, read });
     return 46 + nameLength + extraLength + commentLength;
+  }
+
+  /** The sum of the sizes that the entries declare. */
+  get unpackedSize(): number {
+    return sum([...this.entries.values()].map(({ size }) => size));
   }
 
   find(name: string): ZipEntry | undefined {

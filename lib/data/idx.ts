@@ -2,13 +2,14 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { gunzipSync } from 'node:zlib';
-import { InputError, listSome, messageOf } from '../common/errors.js';
+import { checkText, InputError, listSome, messageOf } from '../common/errors.js';
 import { isDirectory, reading, readText } from '../common/files.js';
 import { product, range } from '../common/numbers.js';
 import { fromBytes } from '../tensor/create.js';
 import { tidy } from '../tensor/scope.js';
-import type { Shape, Tensor } from '../tensor/tensor.js';
+import { numbersOf, type Shape, type Tensor } from '../tensor/tensor.js';
 import { type Dataset, TensorDataset } from './dataset.js';
+import type { SplitPlan } from './split.js';
 
 const UNSIGNED_BYTE = 0x08;
 const MAX_BYTES = 2 ** 31;
@@ -20,6 +21,10 @@ export interface ImageDatasets {
   classes: string[];
   /** `[channels, height, width]`. */
   inputShape: Shape;
+  /** The training images of each class. */
+  classCounts?: number[];
+  /** Set if the validation images were held out of the training ones. */
+  split?: SplitPlan;
 }
 
 /** Reads an IDX file of unsigned bytes, gzipped or not. */
@@ -102,6 +107,7 @@ function readSplit(folder: string, split: keyof typeof SPLITS): ByteImages {
 
 /** Reads a folder of MNIST's four files. `classes.txt` there may name the classes, one a line. */
 export function loadIdxDatasets(location: string): ImageDatasets {
+  checkText("The dataset's folder", location);
   if (!isDirectory(location)) {
     throw new InputError(`There is no dataset folder at ${location}. Check the path.`);
   }
@@ -124,5 +130,8 @@ export function loadIdxDatasets(location: string): ImageDatasets {
   if (names && names.length < count) {
     throw new InputError(`${namesFile} names ${names.length} classes, but the labels reach ${count - 1}.`);
   }
-  return { train, validation, inputShape, classes: names ?? range(count).map(String) };
+  const classes = names ?? range(count).map(String);
+  const classCounts = classes.map(() => 0);
+  for (const label of numbersOf(train.labels)) classCounts[label]++;
+  return { train, validation, inputShape, classes, classCounts };
 }

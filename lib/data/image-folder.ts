@@ -1,82 +1,28 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import type Sharp from 'sharp';
-import { InputError, listSome, messageOf } from '../common/errors.js';
+import { checkText, InputError, listSome } from '../common/errors.js';
 import { isDirectory } from '../common/files.js';
-import { checkPositiveInteger, uniformStream } from '../common/numbers.js';
-import { checkOptions } from '../common/objects.js';
+import { checkBetween, checkPositiveInteger, uniformStream } from '../common/numbers.js';
+import { checkOptions, uniqueBy } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
+import { labelKey } from '../nn/class-names.js';
 import { fromBytes, tensor } from '../tensor/create.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Batch, BatchRequest, Dataset } from './dataset.js';
 import type { ImageDatasets } from './idx.js';
-import { centred, IMAGENET, randomRegion, scaledToSide, type Size } from './image-transforms.js';
+import { type ImageFile, listImages, subfolders, unreadableImage } from './image-files.js';
+import { centred, IMAGENET, randomRegion, scaledToSide } from './image-transforms.js';
+import { stratifiedSplit } from './split.js';
 
-const IMAGE_FILE = /\.(jpe?g|jfif|png|webp|tiff?|gif|avif|bmp|ppm|pgm|heic)$/i;
 const VALIDATION_FOLDERS = ['val', 'valid', 'validation', 'test'];
-
-interface Image extends Size {
-  file: string;
-  label: number;
-}
-
-const isStray = (name: string): boolean =>
-  name.split(path.sep).some((part) => part.startsWith('.') || part === '__MACOSX');
-
-function unreadable(file: string, error: unknown): InputError {
-  return new InputError(
-    `Cannot read the image ${file}: ${messageOf(error).split('\n')[0]}. Remove it, or save it again as JPEG or PNG.`,
-  );
-}
-
-/** In Python's order, so that labels are numbered as torchvision numbers them. */
-function subfolders(folder: string): string[] {
-  return fs
-    .readdirSync(folder)
-    .filter((name) => !isStray(name) && isDirectory(path.join(folder, name)))
-    .sort();
-}
-
-/** Reads every header, so that most bad files show before training and crops can be planned. */
-async function listImages(sharp: typeof Sharp, folder: string, classes: string[]): Promise<Image[]> {
-  const files = subfolders(folder).flatMap((name) => {
-    if (!classes.includes(name)) {
-      throw new InputError(
-        `${path.join(folder, name)} is a class that the training images lack.${suggest(name, classes)}`,
-      );
-    }
-    const names = fs
-      .readdirSync(path.join(folder, name), { recursive: true, encoding: 'utf8' })
-      .filter((file) => IMAGE_FILE.test(file) && !isStray(file));
-    return names
-      .sort()
-      .map((file) => ({ file: path.join(folder, name, file), label: classes.indexOf(name) }));
-  });
-  if (files.length === 0) {
-    throw new InputError(
-      `${folder} has no images in class folders. Lay them out as ${path.join(folder, 'CLASS', 'IMAGE.jpg')}.`,
-    );
-  }
-  const images: Image[] = [];
-  const measure = async (entry: (typeof files)[number]): Promise<Image> => {
-    try {
-      return { ...entry, ...(await sharp(entry.file).metadata()).autoOrient };
-    } catch (error) {
-      throw unreadable(entry.file, error);
-    }
-  };
-  for (let start = 0; start < files.length; start += 64) {
-    images.push(...(await Promise.all(files.slice(start, start + 64).map(measure))));
-  }
-  return images;
-}
 
 /** Decodes on sharp's threads, so a batch that is asked for early overlaps the training step. */
 class ImageFolder implements Dataset {
   constructor(
     private readonly sharp: typeof Sharp,
-    private readonly images: Image[],
+    private readonly images: ImageFile[],
     private readonly side: number,
   ) {}
 
@@ -84,7 +30,7 @@ class ImageFolder implements Dataset {
     return this.images.length;
   }
 
-  private async decode(image: Image, uniform: (() => number) | undefined): Promise<Buffer> {
+  private async decode(image: ImageFile, uniform: (() => number) | undefined): Promise<Buffer> {
     const source = this.sharp(image.file, { autoOrient: true, failOn: 'error' })
       .removeAlpha()
       .toColourspace('srgb');
@@ -96,7 +42,7 @@ class ImageFolder implements Dataset {
     try {
       return await cropped.raw({ depth: 'uchar' }).toBuffer();
     } catch (error) {
-      throw unreadable(image.file, error);
+      throw unreadableImage(image.file, error);
     }
   }
 
@@ -126,34 +72,82 @@ class ImageFolder implements Dataset {
   }
 }
 
-/**
- * Reads `train/CLASS/*` and `val/CLASS/*` with ImageNet's transforms: a random crop and flip for
- * training, a centre crop for validation, and its mean and deviation. `imageSize` is 224 by default.
- */
-export async function loadImageFolders(
-  root: string,
-  options: { imageSize?: number } = {},
-): Promise<ImageDatasets> {
-  checkOptions('loadImageFolders', options, ['imageSize']);
-  const side = checkPositiveInteger('imageSize', options.imageSize ?? 224);
-  if (!isDirectory(root)) throw new InputError(`There is no dataset folder at ${root}. Check the path.`);
-  const [trainFolder, validationFolder] = [['train'], VALIDATION_FOLDERS].map((wanted) => {
+/** The options of `loadImageFolders`. */
+export interface ImageFolderOptions {
+  /** 224 by default. */
+  imageSize?: number;
+  /** Takes `Cat` and `cat` for one class. */
+  ignoreCase?: boolean;
+  /** Where there is no validation folder: how much of each class to hold out (10), and the draw's seed (42). */
+  validationSplitPercentage?: number;
+  seed?: number;
+}
+
+function splitFolders(root: string): { train: string; validation?: string } {
+  const find = (wanted: string[]): string | undefined => {
     const name = wanted
       .flatMap((one) => subfolders(root).filter((found) => found.toLowerCase() === one))
       .at(0);
-    if (name) return path.join(root, name);
-    throw new InputError(
-      `${root} has no ${wanted[0]}/ folder of classes, and no IDX files. It holds: ${listSome(fs.readdirSync(root)) || 'nothing'}.`,
-    );
-  });
+    return name && path.join(root, name);
+  };
+  const train = find(['train', 'training']);
+  const validation = find(VALIDATION_FOLDERS);
+  if (train) return { train, validation };
+  if (!validation && subfolders(root).length > 1) return { train: root };
+  throw new InputError(
+    `${root} has no class folders, no train/ folder of classes, and no IDX files. It holds: ${listSome(fs.readdirSync(root)) || 'nothing'}.`,
+  );
+}
+
+/**
+ * Reads `train/CLASS/*` and `val/CLASS/*`, or just `CLASS/*`, of which a share is then held out.
+ * The transforms are ImageNet's: a random crop and flip for training, a centre crop for validation,
+ * and its mean and deviation.
+ */
+export async function loadImageFolders(
+  root: string,
+  options: ImageFolderOptions = {},
+): Promise<ImageDatasets> {
+  checkText("The dataset's folder", root);
+  checkOptions('loadImageFolders', options, ['imageSize', 'ignoreCase', 'validationSplitPercentage', 'seed']);
+  const side = checkPositiveInteger('imageSize', options.imageSize ?? 224);
+  const plan = {
+    percentage: checkBetween('validationSplitPercentage', options.validationSplitPercentage ?? 10, 0, 99),
+    seed: options.seed ?? 42,
+  };
+  if (!isDirectory(root)) throw new InputError(`There is no dataset folder at ${root}. Check the path.`);
+  const folders = splitFolders(root);
+  const keyOf = options.ignoreCase ? labelKey : (name: string): string => name.normalize();
+  const classes = uniqueBy(subfolders(folders.train), keyOf);
+
   const { default: sharp } = await import('sharp');
-  const classes = subfolders(trainFolder);
-  const load = async (folder: string): Promise<Dataset> =>
-    new ImageFolder(sharp, await listImages(sharp, folder, classes), side);
+  const list = (folder: string): Promise<ImageFile[]> =>
+    listImages(sharp, folder, (name) => {
+      const label = classes.findIndex((known) => keyOf(known) === keyOf(name));
+      if (label >= 0) return label;
+      throw new InputError(
+        `${path.join(folder, name)} is a class that the training images lack.${suggest(name, classes)}`,
+      );
+    });
+  const all = await list(folders.train);
+  const heldOut = folders.validation
+    ? new Set()
+    : stratifiedSplit(
+        all.map(({ label }) => label),
+        plan,
+      );
+  const train = all.filter((_, index) => !heldOut.has(index));
+  const validation = folders.validation
+    ? await list(folders.validation)
+    : all.filter((_, index) => heldOut.has(index));
+  const classCounts = classes.map(() => 0);
+  for (const { label } of train) classCounts[label]++;
   return {
-    train: await load(trainFolder),
-    validation: await load(validationFolder),
+    train: new ImageFolder(sharp, train, side),
+    validation: new ImageFolder(sharp, validation, side),
     classes,
     inputShape: [3, side, side],
+    classCounts,
+    split: folders.validation ? undefined : plan,
   };
 }

@@ -2,3 +2,6 @@ export { type Batch, type BatchRequest, type Dataset, TensorDataset } from './da
 export { type ImageDatasets, loadIdxDatasets, readIdx } from './idx.js';
 export { loadImageFolders } from './image-folder.js';
 export { type Token, Tokenizer } from './tokenizer.js';
+
+export { readTable } from './tables/read-table.js';
+export type { ReadOptions } from './tables/reading.js';

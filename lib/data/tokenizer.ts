@@ -1,8 +1,14 @@
+import fs from 'node:fs';
 import { createRequire } from 'node:module';
+import path from 'node:path';
 import type * as Tokenizers from 'tokenizers';
-import { describeValue, InputError, messageOf } from '../common/errors.js';
+import { checkText, describeValue, InputError, memberOf, messageOf } from '../common/errors.js';
+import { readJsonObject } from '../common/files.js';
+import { tokenizerDefinition } from '../formats/tokenizer-definition.js';
 import { readTokenizerFiles } from '../formats/tokenizer-files.js';
+import { TokenizerSettings } from '../formats/tokenizer-settings.js';
 import { locateModel } from '../hub/locate.js';
+import type { Heritage } from '../nn/heritage.js';
 import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 
@@ -30,54 +36,72 @@ function shares(first: number, second: number, room: number): number[] {
   return first <= second ? [shorter, room - shorter] : [room - shorter, shorter];
 }
 
-function truncate(tokens: Token[], maxLength: number): Token[] {
+function truncate(tokens: Token[], maxLength: number, keepsEnd: boolean): Token[] {
   if (tokens.length <= maxLength) return tokens;
   const first = tokens.filter((token) => token.sequence === 0).length;
   const second = tokens.filter((token) => token.sequence === 1).length;
   const room = maxLength - (tokens.length - first - second);
   if (room < 1) throw new InputError(`A maximum length of ${maxLength} leaves no room for text.`);
   const left = shares(first, second, room);
-  return tokens.filter(({ sequence }) => sequence === null || left[sequence]-- > 0);
+  const fits = ({ sequence }: Token): boolean => sequence === null || left[sequence]-- > 0;
+  return keepsEnd ? tokens.toReversed().filter(fits).reverse() : tokens.filter(fits);
 }
 
-/** Hugging Face's Rust tokenizers, from a model's tokenizer.json or vocab.txt. */
+/** Hugging Face's Rust tokenizers, set up from a model's files as transformers sets them up. */
 export class Tokenizer {
   readonly padId: number;
   readonly maskId: number | undefined;
   /** Byte-level tokenizers take a word's leading space as part of it. */
   readonly marksSpaces: boolean;
+  /** @internal What starts a token that continues a word, such as `##`. */
+  readonly subwordPrefix: string | undefined;
+  /** @internal */
+  readonly unknownId: number | undefined;
+  private readonly truncatesLeft: boolean;
   private readonly native: Tokenizers.Tokenizer;
 
-  private constructor(definition: string, location: string) {
+  private constructor(settings: TokenizerSettings) {
     const library = createRequire(import.meta.url)('tokenizers') as typeof Tokenizers;
+    const definition = tokenizerDefinition(settings);
+    if (settings.values.split_special_tokens === true) {
+      throw new InputError(
+        `The tokenizer in ${settings.location} sets split_special_tokens, which is not supported. Remove that key.`,
+      );
+    }
     try {
-      this.native = library.Tokenizer.fromString(definition);
+      this.native = library.Tokenizer.fromString(JSON.stringify(definition));
     } catch (error) {
-      throw new InputError(`Cannot read the tokenizer in ${location}: ${messageOf(error)}`);
+      throw new InputError(`Cannot read the tokenizer in ${settings.location}: ${messageOf(error)}`);
     }
     this.native.disablePadding();
     this.native.disableTruncation();
-    const idOf = (...tokens: string[]): number | undefined =>
-      tokens.map((token) => this.native.tokenToId(token)).find((id) => id !== null);
-    this.padId = idOf('[PAD]', '<pad>') ?? 0;
-    this.maskId = idOf('[MASK]', '<mask>');
-    this.marksSpaces = definition.includes('"ByteLevel"');
+    const idOf = (role: string, ...usual: string[]): number | undefined =>
+      [settings.token(role) ?? [], usual]
+        .flat()
+        .map((token) => this.native.tokenToId(token))
+        .find((id) => id !== null);
+    this.padId = idOf('pad', '[PAD]', '<pad>') ?? 0;
+    this.maskId = idOf('mask', '[MASK]', '<mask>');
+    this.unknownId = idOf('unk', '[UNK]', '<unk>');
+    this.marksSpaces = JSON.stringify(definition.pre_tokenizer ?? null).includes('"ByteLevel"');
+    const prefix = memberOf(definition.model, 'continuing_subword_prefix');
+    this.subwordPrefix = typeof prefix === 'string' && prefix !== '' ? prefix : undefined;
+    this.truncatesLeft =
+      (settings.values.truncation_side ??
+        String(memberOf(definition.truncation, 'direction')).toLowerCase()) === 'left';
   }
 
   /** From a model's folder, `zoo:` stub or hub id. */
   static fromPretrained(source: string): Tokenizer {
-    return Tokenizer.fromFiles(readTokenizerFiles(locateModel(source)), source);
+    const folder = locateModel(source, 'tokenizer');
+    const file = path.join(folder, 'config.json');
+    const config = fs.existsSync(file) ? readJsonObject(file, 'model config') : {};
+    return Tokenizer.fromHeritage({ config, files: readTokenizerFiles(folder, config) }, source);
   }
 
   /** @internal */
-  static fromFiles(files: Readonly<Record<string, unknown>>, location: string): Tokenizer {
-    const definition = files['tokenizer.json'];
-    if (typeof definition !== 'string') {
-      throw new InputError(
-        `${location} has no tokenizer.json or vocab.txt. Copy the model's tokenizer there.`,
-      );
-    }
-    return new Tokenizer(definition, location);
+  static fromHeritage({ files, config = {} }: Heritage, location: string): Tokenizer {
+    return new Tokenizer(new TokenizerSettings(files, config, location));
   }
 
   get vocabSize(): number {
@@ -90,6 +114,7 @@ export class Tokenizer {
 
   async encode(text: string, { pair, maxLength = Infinity }: EncodeOptions = {}): Promise<Token[]> {
     if (typeof text !== 'string') throw new TypeError(`Expected text, but got ${describeValue(text)}.`);
+    if (pair !== undefined && pair !== null) checkText('The second text of a pair', pair);
     const encoding = await this.native.encode(text, pair);
     const typeIds = encoding.getTypeIds();
     const offsets = encoding.getOffsets();
@@ -104,7 +129,7 @@ export class Tokenizer {
         start: offsets[at][0],
         end: offsets[at][1],
       }));
-    return truncate(tokens, maxLength);
+    return truncate(tokens, maxLength, this.truncatesLeft);
   }
 
   decode(ids: readonly number[]): Promise<string> {

@@ -5,7 +5,7 @@ import { listSome, warn } from '../common/errors.js';
 import { writeAtomically, writeJson } from '../common/files.js';
 import { kilobytes } from '../common/units.js';
 import { FILES } from '../formats/checkpoint.js';
-import { TOKENIZER_FILES } from '../formats/tokenizer-files.js';
+import { isCompanion, removeCompanions } from '../formats/tokenizer-files.js';
 import { type ExportOptions, type ExportReport, ModuleExporter } from '../interchange/onnx/exporter.js';
 import { INSTALL_RUNTIME } from '../interchange/onnx/runtime.js';
 import { heritageOf } from '../nn/heritage.js';
@@ -20,12 +20,14 @@ export async function exportDeployment(
   sample: Inputs,
   options: ExportOptions = {},
 ): Promise<ExportReport> {
+  const replacesExport = fs.existsSync(path.join(folder, 'model.onnx'));
   const report = await new ModuleExporter(model, folder).exportOnnx(sample, options);
+  if (replacesExport) removeCompanions(folder);
   writeAtomically(path.join(folder, FILES.config), (draft) =>
     writeJson(draft, heritageOf(model).config ?? {}),
   );
   for (const [name, contents] of Object.entries(heritageOf(model).files)) {
-    if (TOKENIZER_FILES.includes(name)) {
+    if (isCompanion(name)) {
       writeAtomically(path.join(folder, name), (draft) => fs.writeFileSync(draft, contents));
     }
   }

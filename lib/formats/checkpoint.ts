@@ -17,6 +17,7 @@ import { CompressedCheckpoint } from './compressed-tensors/read.js';
 import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
+import { writeFiles } from './tokenizer-files.js';
 import { findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
 
 /** The version of the checkpoints that are written, and the newest that is read. */
@@ -83,7 +84,7 @@ export function writeCheckpoint(
     writeSafetensors(file(FILES.weights), weights);
     writeJson(file(FILES.config), heritage.config ?? { architectures: [model.classNames()[0]] });
     writeJson(file(FILES.manifest), manifest);
-    for (const [name, contents] of Object.entries(heritage.files)) fs.writeFileSync(file(name), contents);
+    writeFiles(draft, heritage.files);
     if (recipe !== undefined) fs.writeFileSync(file(FILES.recipe), recipe);
     if (trainingState === undefined) return;
     const { json, tensors } = extractTensors(trainingState);

@@ -4,6 +4,13 @@
 /** A pickle that cannot be read. The caller adds the file's name. */
 export class MalformedPickle extends Error {}
 
+/** Stands for an object of a class that is not known here. It does nothing, and keeps only a dictionary's items. */
+export class Placeholder extends Map<unknown, unknown> {
+  constructor(readonly pythonName: string) {
+    super();
+  }
+}
+
 /** Gives meaning to the names and the storages that a pickle refers to. */
 export interface PickleContext {
   findGlobal(name: string): unknown;
@@ -55,10 +62,12 @@ export function unpickle(
       for (let index = 0; index < flat.length; index += 2) dict.set(flat[index], flat[index + 1]);
     }
   };
-  const apply = ([callable, args]: unknown[]): unknown =>
-    typeof callable === 'function' && Array.isArray(args) && args.length < 64
-      ? Reflect.apply(callable, undefined, args)
-      : fail('its pickle calls what is no function');
+  const apply = ([callable, args]: unknown[]): unknown => {
+    if (callable instanceof Placeholder) return new Placeholder(callable.pythonName);
+    if (typeof callable !== 'function' || !Array.isArray(args) || args.length >= 64)
+      return fail('its pickle calls what is no function');
+    return Reflect.apply(callable, undefined, args);
+  };
   const recall = (index: number): unknown =>
     memo.has(index) ? memo.get(index) : fail('its pickle refers to nothing');
 
@@ -71,6 +80,9 @@ export function unpickle(
     0x4b /* BININT1 */: () => unsigned(1),
     0x4d /* BININT2 */: () => unsigned(2),
     0x8a /* LONG1 */: () => integer(take(unsigned(1))),
+    0x8b /* LONG4 */: () => integer(take(unsigned(4))),
+    0x8d /* BINUNICODE8 */: () => take(unsigned(8)).toString(),
+    0x8e /* BINBYTES8 */: () => take(unsigned(8)),
     0x47 /* BINFLOAT */: () => take(8).readDoubleBE(),
     0x55 /* SHORT_BINSTRING */: () => take(unsigned(1)).toString(),
     0x54 /* BINSTRING */: () => take(unsigned(4)).toString(),
@@ -99,11 +111,16 @@ export function unpickle(
       ),
     0x52 /* REDUCE */: () => apply(pop(2)),
     0x81 /* NEWOBJ */: () => apply(pop(2)),
+    0x92 /* NEWOBJ_EX */: () => apply(pop(3)),
+    0x32 /* DUP */: () => stack.at(-1),
     0x51 /* BINPERSID */: () => context.persistentLoad(pop(1)[0]),
   };
   const effects: Partial<Record<number, () => unknown>> = {
     0x80 /* PROTO */: () => take(1),
     0x95 /* FRAME */: () => take(8),
+    0x30 /* POP */: () => pop(1),
+    0x31 /* POP_MARK */: sinceMark,
+    0x98 /* READONLY_BUFFER */: () => undefined,
     0x28 /* MARK */: () => marks.push(stack.length),
     0x71 /* BINPUT */: () => memo.set(unsigned(1), stack.at(-1)),
     0x72 /* LONG_BINPUT */: () => memo.set(unsigned(4), stack.at(-1)),

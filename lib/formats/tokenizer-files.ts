@@ -1,9 +1,14 @@
+// The files that travel with a text model's weights.
 import fs from 'node:fs';
 import path from 'node:path';
-import { readText } from '../common/files.js';
-import type { Json } from '../common/objects.js';
+import { memberOf } from '../common/errors.js';
+import { isDirectory, readJson, readText } from '../common/files.js';
+import { toList } from '../common/objects.js';
+import type { Config, Heritage } from '../nn/heritage.js';
+import { tokenizerDefinition } from './tokenizer-definition.js';
+import { TokenizerSettings } from './tokenizer-settings.js';
 
-/** The files that go with a model's tokenizer. */
+/** The files that a tokenizer is made from. */
 export const TOKENIZER_FILES = [
   'tokenizer.json',
   'tokenizer_config.json',
@@ -12,69 +17,87 @@ export const TOKENIZER_FILES = [
   'vocab.json',
   'merges.txt',
   'added_tokens.json',
-  'chat_template.jinja',
 ];
 
-/** BERT's tokenizer in the form of tokenizer.json, from its vocabulary alone. */
-function wordPiece(vocabulary: string, settings: Record<string, Json>): Json {
-  const vocab = Object.fromEntries(
-    vocabulary
-      .replace(/\r?\n$/, '')
-      .split(/\r?\n/)
-      .map((token, id) => [token, id]),
-  );
-  const special = ['[PAD]', '[UNK]', '[CLS]', '[SEP]', '[MASK]'].filter((token) => token in vocab);
-  const token = (id: string, typeId: number): Json => ({ SpecialToken: { id, type_id: typeId } });
-  const single = [token('[CLS]', 0), { Sequence: { id: 'A', type_id: 0 } }, token('[SEP]', 0)];
-  return {
-    version: '1.0',
-    added_tokens: special.map((content) => ({
-      id: vocab[content],
-      content,
-      special: true,
-      single_word: false,
-      lstrip: false,
-      rstrip: false,
-      normalized: false,
-    })),
-    normalizer: {
-      type: 'BertNormalizer',
-      clean_text: true,
-      handle_chinese_chars: settings.tokenize_chinese_chars ?? true,
-      strip_accents: settings.strip_accents ?? null,
-      lowercase: settings.do_lower_case ?? true,
-    },
-    pre_tokenizer: { type: 'BertPreTokenizer' },
-    post_processor: {
-      type: 'TemplateProcessing',
-      single,
-      pair: [...single, { Sequence: { id: 'B', type_id: 1 } }, token('[SEP]', 1)],
-      special_tokens: Object.fromEntries(
-        ['[CLS]', '[SEP]'].map((id) => [id, { id, ids: [vocab[id]], tokens: [id] }]),
-      ),
-    },
-    decoder: { type: 'WordPiece', prefix: '##', cleanup: true },
-    model: {
-      type: 'WordPiece',
-      vocab,
-      unk_token: '[UNK]',
-      continuing_subword_prefix: '##',
-      max_input_chars_per_word: 100,
-    },
-  };
+const BINARY_FILES = ['tokenizer.model', 'spiece.model', 'spm.model', 'sentencepiece.bpe.model'];
+
+/** The tokenizer's files, and those that only other tools read. */
+export const COMPANION_FILES = [
+  ...TOKENIZER_FILES,
+  ...BINARY_FILES,
+  'tekken.json',
+  'chat_template.jinja',
+  'chat_template.json',
+  'modules.json',
+  'sentence_bert_config.json',
+  'config_sentence_transformers.json',
+];
+
+const MODULE_FILES = ['config.json', 'model.safetensors'];
+
+/** The subfolders that sentence-transformers' modules.json names, such as `1_Pooling`. */
+function sentenceModuleFolders(folder: string): string[] {
+  const file = path.join(folder, 'modules.json');
+  const modules = fs.existsSync(file) ? toList(readJson(file, 'module list')) : [];
+  return modules.flatMap((module) => {
+    const name = memberOf(module, 'path');
+    return typeof name === 'string' && /^\w[\w.-]*$/.test(name) ? name : [];
+  });
 }
 
-/** A folder's tokenizer files by name, with a tokenizer.json made from vocab.txt if it has none. */
-export function readTokenizerFiles(folder: string): Record<string, string> {
-  const present = TOKENIZER_FILES.filter((name) => fs.existsSync(path.join(folder, name)));
-  const files = Object.fromEntries(
-    present.map((name) => [name, readText(path.join(folder, name), 'tokenizer file')]),
-  );
-  if (!files['tokenizer.json'] && files['vocab.txt']) {
-    files['tokenizer_config.json'] ??= '{ "tokenizer_class": "BertTokenizer" }\n';
-    files['tokenizer.json'] = JSON.stringify(
-      wordPiece(files['vocab.txt'], JSON.parse(files['tokenizer_config.json']) as Record<string, Json>),
-    );
+/** The files that a folder's sentence-transformers modules may have. */
+export function sentenceModuleFiles(folder: string): string[] {
+  return sentenceModuleFolders(folder).flatMap((module) => MODULE_FILES.map((name) => `${module}/${name}`));
+}
+
+/** The names of all that a folder holds of these kinds. */
+export function companionsIn(folder: string): string[] {
+  const subfolders = [...sentenceModuleFolders(folder), 'additional_chat_templates'];
+  const inner = subfolders
+    .filter((name) => isDirectory(path.join(folder, name)))
+    .flatMap((name) => fs.readdirSync(path.join(folder, name)).map((file) => `${name}/${file}`));
+  const isFile = (name: string): boolean =>
+    fs.statSync(path.join(folder, name), { throwIfNoEntry: false })?.isFile() === true;
+  return [...COMPANION_FILES, ...inner].filter(isFile);
+}
+
+/** True for the name of a file that `companionsIn` can give. */
+export function isCompanion(name: string): boolean {
+  return COMPANION_FILES.includes(name) || name.includes('/');
+}
+
+/** A folder's companion files by name. A tokenizer.json is made for a vocabulary that has none. */
+export function readTokenizerFiles(folder: string, config: Config): Heritage['files'] {
+  const files: Heritage['files'] = {};
+  for (const name of companionsIn(folder)) {
+    const file = path.join(folder, name);
+    files[name] = TOKENIZER_FILES.includes(name) ? readText(file, 'tokenizer file') : fs.readFileSync(file);
+  }
+  if (!('tokenizer.json' in files)) {
+    const settings = new TokenizerSettings(files, config, folder);
+    if (settings.hasKnownVocabulary) {
+      files['tokenizer_config.json'] ??= `{ "tokenizer_class": "${settings.className}" }\n`;
+      files['tokenizer.json'] = JSON.stringify(tokenizerDefinition(settings));
+    }
   }
   return files;
+}
+
+/** Removes an earlier model's companions, which would be taken for the next one's. */
+export function removeCompanions(folder: string): void {
+  for (const name of companionsIn(folder)) {
+    const file = path.join(folder, name);
+    fs.rmSync(file);
+    if (name.includes('/') && fs.readdirSync(path.dirname(file)).length === 0)
+      fs.rmdirSync(path.dirname(file));
+  }
+}
+
+/** Writes files by their names, which may hold a subfolder. */
+export function writeFiles(folder: string, files: Readonly<Heritage['files']>): void {
+  for (const [name, contents] of Object.entries(files)) {
+    const file = path.join(folder, name);
+    fs.mkdirSync(path.dirname(file), { recursive: true });
+    fs.writeFileSync(file, contents);
+  }
 }

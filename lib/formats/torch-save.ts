@@ -1,6 +1,6 @@
 // The files of torch.save: a zip archive since PyTorch 1.6, and a row of pickles before.
 import { BinaryFile } from '../common/binary-file.js';
-import { InputError } from '../common/errors.js';
+import { InputError, printable } from '../common/errors.js';
 import { product, sum } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { ZipArchive, type ZipEntry } from '../common/zip.js';
@@ -9,7 +9,7 @@ import { call } from '../tensor/dispatch.js';
 import { bytesPerElement, type DType, isDType } from '../tensor/dtype.js';
 import { tidy } from '../tensor/scope.js';
 import type { Shape, Tensor } from '../tensor/tensor.js';
-import { MalformedPickle, type PickleContext, unpickle } from './pickle.js';
+import { MalformedPickle, type PickleContext, Placeholder, unpickle } from './pickle.js';
 import type { StoredTensor } from './safetensors.js';
 
 const MAX_PICKLE_BYTES = 100_000_000;
@@ -31,9 +31,17 @@ const STORAGE_TYPES: Partial<Record<string, DType>> = {
   Untyped: 'uint8',
 };
 
-/** Often saved beside the weights, and of no use here. They are read as nothing. */
-const IGNORED =
-  /^(argparse\.Namespace|pathlib\.(_local\.)?\w*Path|_codecs\.encode|numpy\.(dtype|ndarray|_?core\.multiarray\.(scalar|_reconstruct))|torch\.(device|torch_version\.TorchVersion|per_\w+|q\w*int8)|(builtins|__builtin__)\.(set|frozenset|list|dict|int|bytes|bytearray|complex|slice))$/;
+/** Nothing would run here either way, but a file that calls these is no mere checkpoint. */
+const SYSTEM_CALL =
+  /^(os|posix|nt|subprocess|socket|shutil|runpy|pty)\.[a-zP]|^(builtins|__builtin__)\.(eval|exec|compile|open|__import__)$/;
+
+/** The error for weights that only Python's code could rebuild. */
+export function needsPython(file: string, name: string): InputError {
+  return new InputError(
+    `${file} needs Python's ${printable(name.slice(0, 100))}, and pickled code is never run here. ` +
+      'In Python, save the weights alone with torch.save(model.state_dict(), path), or the model as TorchScript.',
+  );
+}
 
 class Storage {
   entry: ZipEntry | undefined;
@@ -107,13 +115,13 @@ class Reader implements PickleContext {
     return this.tensors[this.tensors.length - 1];
   };
 
-  /** The allow-list. */
+  /** Tensors and containers are rebuilt here. Any other name is a placeholder. */
   findGlobal(name: string): unknown {
     const storageType =
       STORAGE_TYPES[/^torch\.(?:cuda\.|storage\.)?([A-Z]\w+)Storage$/.exec(name)?.[1] ?? ''];
     if (storageType) return storageType;
     if (name.startsWith('torch.') && isDType(name.slice(6))) return name.slice(6);
-    if (IGNORED.test(name)) return () => null;
+    if (SYSTEM_CALL.test(name) && !/_result$/.test(name)) throw needsPython(this.path, name);
     type Args = [Storage, number, Shape, Shape, ...unknown[]];
     switch (name) {
       case 'collections.OrderedDict':
@@ -132,15 +140,13 @@ class Reader implements PickleContext {
       case 'torch._utils._rebuild_parameter_with_state':
         return (data: unknown) => data;
       default:
-        throw new InputError(
-          `${this.path} needs Python's ${name.slice(0, 100)}, and pickled code is never run here. ` +
-            'In Python, save the weights alone with torch.save(model.state_dict(), path), or the model as TorchScript.',
-        );
+        return new Placeholder(name);
     }
   }
 
   persistentLoad(id: unknown): Storage {
     const [kind, dtype, key] = Array.isArray(id) ? (id as unknown[]) : [];
+    if (dtype instanceof Placeholder) throw needsPython(this.path, dtype.pythonName);
     if (kind !== 'storage' || typeof dtype !== 'string' || !isDType(dtype) || typeof key !== 'string') {
       throw new MalformedPickle('a storage in it is malformed');
     }

@@ -5,8 +5,9 @@ import { BinaryFile } from '../common/binary-file.js';
 import { InputError, listSome, memberOf } from '../common/errors.js';
 import { readJson } from '../common/files.js';
 import { isPlainObject } from '../common/objects.js';
+import { Placeholder } from './pickle.js';
 import { openSafetensors, type StoredTensors } from './safetensors.js';
-import { openTorchSave, SavedTensor } from './torch-save.js';
+import { needsPython, openTorchSave, SavedTensor } from './torch-save.js';
 
 /** A weights file, of which no tensor has been read yet. */
 export interface Weights {
@@ -60,12 +61,21 @@ function openPickled(file: string): Weights {
   const top = isDict(saved) ? saved : new Map<unknown, unknown>();
   let state = top;
   for (let depth = 0; depth < 4; depth++) {
-    state = NESTING_KEYS.map((key) => state.get(key)).find(isDict) ?? state;
+    const inner = NESTING_KEYS.map((key) => state.get(key)).filter(isDict);
+    const holdsTensors = [...state.values()].some((value) => value instanceof SavedTensor);
+    state = inner.find(({ size }) => size > 0) ?? (holdsTensors ? state : (inner[0] ?? state));
   }
   const tensors = [...state].filter(
     (entry): entry is [string, SavedTensor] =>
       typeof entry[0] === 'string' && entry[1] instanceof SavedTensor,
   );
+  // Such as a sparse tensor, or a whole pickled model: leaving it out would lose weights.
+  const unread = [state, ...state.values()].find(
+    (value) =>
+      value instanceof Placeholder &&
+      (value.pythonName.includes('._rebuild') || (value === state && tensors.length === 0)),
+  );
+  if (unread instanceof Placeholder) throw needsPython(file, unread.pythonName);
   if (tensors.length === 0) {
     const keys = [...top.keys()].filter((key) => typeof key === 'string');
     throw new InputError(

@@ -1,8 +1,10 @@
 // Downloads one model for a caller that cannot await. Prints its folder, or why it failed.
 import { messageOf } from '../common/errors.js';
-import { downloadModel } from './snapshot.js';
+import { downloadModel, downloadTokenizer } from './model.js';
 
-downloadModel(process.argv[2]).then(
+const [name, part] = process.argv.slice(2);
+const download = part === 'tokenizer' ? downloadTokenizer : downloadModel;
+download(name).then(
   (folder) => console.log(JSON.stringify({ folder })),
   (error: unknown) => console.log(JSON.stringify({ error: messageOf(error) })),
 );

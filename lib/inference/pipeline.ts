@@ -1,3 +1,4 @@
+import { checkText, InputError } from '../common/errors.js';
 import { checkOptions, toList } from '../common/objects.js';
 import { type TaskInput, type TaskOutput, TASKS, type TextTask } from '../tasks/registry.js';
 import type { Task } from '../tasks/task.js';
@@ -19,8 +20,18 @@ export class Pipeline<Name extends TextTask = TextTask> {
   /** `task` is the model's own by default. SparseML's spellings work too. */
   static create<Name extends TextTask>(options: { task: Name; modelPath: string }): Promise<Pipeline<Name>>;
   static create(options: { task?: string; modelPath: string }): Promise<Pipeline>;
-  static async create(options: { task?: string; modelPath: string }): Promise<Pipeline> {
+  static create(options: { task?: string; modelPath: string }): Promise<Pipeline> {
+    const opening = Pipeline.open(options);
+    // Without this, a forgotten await would end in "predict is not a function".
+    const remind = (): never => {
+      throw new InputError('Pipeline.create returns a Promise. Write `await Pipeline.create(...)`.');
+    };
+    return Object.defineProperty(opening, 'predict', { value: remind });
+  }
+
+  private static async open(options: { task?: string; modelPath: string }): Promise<Pipeline> {
     checkOptions('Pipeline.create', options, ['task', 'modelPath']);
+    checkText("Pipeline.create's modelPath, a folder or a hub id,", options.modelPath);
     const runner = await openRunner(options.modelPath, options.task);
     return new Pipeline(runner.task, runner);
   }

@@ -7,7 +7,8 @@ import { Snapshot } from '../compiler/snapshot.js';
 import { type Token, Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { locateModel } from '../hub/locate.js';
-import { downloadModel, isHubId } from '../hub/snapshot.js';
+import { downloadModel } from '../hub/model.js';
+import { isHubId } from '../hub/snapshot.js';
 import { Session } from '../interchange/onnx/runtime.js';
 import { loadTextModel } from '../models/encoders/load.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
@@ -77,7 +78,7 @@ async function openCheckpoint(
   const checkpoint = new Checkpoint(location);
   const task = taskIn(checkpoint.config, source, wanted);
   const model = loadTextModel(checkpoint, undefined, {}).eval();
-  const tokenizer = Tokenizer.fromFiles(heritageOf(model).files, source);
+  const tokenizer = Tokenizer.fromHeritage(heritageOf(model), source);
   const compiled = new CompiledModel<TextModel>(new Snapshot(model));
   // Compiles now, so that no prediction holds up the main thread.
   await compiled.forwardAsync(tokenizer.pad([await tokenizer.encode('A first text.', { maxLength: 8 })]));

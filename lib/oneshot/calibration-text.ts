@@ -1,7 +1,11 @@
 import fs from 'node:fs';
-import { InputError } from '../common/errors.js';
-import { readHubTable, readTable } from '../data/read-table.js';
+import { InputError, memberOf, warn } from '../common/errors.js';
+import { counted, tellSummary } from '../data/summary.js';
+import { openHubTable, openTable } from '../data/tables/read-table.js';
+import type { ReadOptions, Row } from '../data/tables/reading.js';
+import { isBlank, type Table, textIn } from '../data/tables/table.js';
 import { mapInBatches, type Token, type Tokenizer } from '../data/tokenizer.js';
+import { openHubDataset } from '../hub/dataset.js';
 import { isHubId } from '../hub/snapshot.js';
 import type { Inputs } from '../nn/inputs.js';
 
@@ -10,29 +14,60 @@ export type CalibrationDataset =
   string | readonly string[] | readonly (readonly number[])[] | Iterable<Inputs>;
 
 /** How much calibration text to take, and from which column. */
-export interface TextLimits {
+export interface TextLimits extends ReadOptions {
+  datasetConfigName?: string;
+  /** Prints what was read. */
+  progress?: boolean;
   numCalibrationSamples: number;
   maxSeqLength: number;
   textColumn?: string;
 }
 
-async function textsIn(source: string, { numCalibrationSamples, textColumn }: TextLimits): Promise<string[]> {
-  const table = await (fs.existsSync(source) || !isHubId(source)
-    ? readTable(source)
-    : readHubTable(source, undefined, ['train', 'train_sft']));
-  const column = table.column(
-    textColumn ? [textColumn] : ['text', 'sentence', 'context', 'messages'],
-    '--text_column',
-  );
+async function openSource(source: string, limits: TextLimits): Promise<Table> {
+  if (fs.existsSync(source) || !isHubId(source)) return openTable(source, limits);
+  return openHubTable(await openHubDataset(source, limits.datasetConfigName), ['train', 'train_sft'], limits);
+}
+
+function textOfRow(row: Row, column: string): string {
+  const value = row.values[column];
+  if (Array.isArray(value)) return value.map((message) => memberOf(message, 'content')).join('\n\n');
+  return isBlank(row, column) ? '' : textIn(row, column);
+}
+
+/** The first distinct texts. Nothing after them is read. */
+async function firstTexts(table: Table, column: string, count: number): Promise<string[]> {
   const texts = new Set<string>();
-  for (const row of table.rows) {
-    const value = row.values[column];
-    const text = Array.isArray(value)
-      ? (value as { content?: string }[]).map((message) => message.content).join('\n\n')
-      : table.text(row, column);
-    if (text.trim() && texts.add(text).size === numCalibrationSamples) break;
+  for await (const rows of table.batches()) {
+    for (const row of rows) {
+      const text = textOfRow(row, column);
+      if (text.trim() === '') table.findings.leaveOut(row, 'the text is missing');
+      else if (texts.has(text)) table.findings.leaveOut(row, 'the same text again');
+      else texts.add(text);
+      if (texts.size === count) return [...texts];
+    }
   }
   return [...texts];
+}
+
+async function textsIn(source: string, limits: TextLimits): Promise<string[]> {
+  const table = await openSource(source, limits);
+  const usual = [
+    'text',
+    'sentence',
+    'context',
+    'messages',
+    ...(table.columns.length === 1 ? table.columns : []),
+  ];
+  const column = table.column(limits.textColumn ? [limits.textColumn] : usual, '--text_column');
+  const texts = await firstTexts(table, column, limits.numCalibrationSamples);
+  const notes = table.findings.describe().map((finding) => `${table.source}: ${finding}`);
+  if (limits.progress)
+    tellSummary(
+      { columns: `text in '${column}'`, calibration: `${counted(texts.length, 'row')} of ${table.source}` },
+      notes,
+    );
+  else for (const note of notes) warn(`${note}.`);
+  return texts;
 }
 
 /** The first samples' tokens; `undefined` if the dataset holds tensors instead. */

@@ -6,6 +6,7 @@ import { isDirectory, readJson, writeAtomically, writeJson } from '../common/fil
 import { sum } from '../common/numbers.js';
 import { FILES } from '../formats/checkpoint.js';
 import { openSafetensors, readAll, writeSafetensors } from '../formats/safetensors.js';
+import { writeFiles } from '../formats/tokenizer-files.js';
 import type { Tensor } from '../tensor/tensor.js';
 
 /** Smaller models are joined into one file at the end. */
@@ -104,7 +105,7 @@ export class Draft {
         weight_map: weightMap,
       });
     }
-    for (const [name, contents] of Object.entries(files)) fs.writeFileSync(this.file(name), contents);
+    writeFiles(this.folder, files);
     fs.renameSync(this.folder, this.outputDir);
     const isScaffold = (name: string): boolean =>
       name === PROGRESS_FILE || /^activations-|\.partial$/.test(name) || (joins && names.includes(name));

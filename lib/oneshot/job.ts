@@ -1,4 +1,5 @@
 import type { Quantizable } from '../algorithms/quantization/attach.js';
+import type { ReadOptions } from '../data/tables/reading.js';
 import type { StoredTensors } from '../formats/safetensors.js';
 import type { Module } from '../nn/module.js';
 import type { RecipeVariables } from '../recipe/variables.js';
@@ -15,6 +16,10 @@ export interface OneshotOptions {
   recipeArgs?: RecipeVariables;
   dataset?: CalibrationDataset;
   textColumn?: string;
+  /** Of a hub dataset. */
+  datasetConfigName?: string;
+  /** For a data file that cannot be read without them. */
+  readOptions?: ReadOptions;
   /** The first 512, by default. */
   numCalibrationSamples?: number;
   /** 2048 by default, or the model's limit. */

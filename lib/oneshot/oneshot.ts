@@ -29,7 +29,7 @@ import { dtypeIn, type Job, type Named, type OneshotOptions, type OneshotResult 
 import { collect, conclude, openDraft, wholeRecipe } from './output.js';
 
 const OPTION_NAMES =
-  'model recipe recipeArgs dataset textColumn numCalibrationSamples maxSeqLength outputDir sparseBitmask signal progress'.split(
+  'model recipe recipeArgs dataset textColumn datasetConfigName readOptions numCalibrationSamples maxSeqLength outputDir sparseBitmask signal progress'.split(
     ' ',
   );
 
@@ -164,6 +164,9 @@ export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
   }
   const { maxTokens: limit = Infinity, staging } = abilitiesOf(model);
   const limits = {
+    ...options.readOptions,
+    datasetConfigName: options.datasetConfigName,
+    progress: options.progress,
     textColumn,
     numCalibrationSamples: checkPositiveInteger(
       'numCalibrationSamples',
@@ -172,7 +175,7 @@ export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
     maxSeqLength: Math.min(checkPositiveInteger('maxSeqLength', options.maxSeqLength ?? 2048), limit),
   };
   const tokenizer = (): Tokenizer =>
-    Tokenizer.fromFiles(heritageOf(model).files, typeof source === 'string' ? source : 'The model');
+    Tokenizer.fromHeritage(heritageOf(model), typeof source === 'string' ? source : 'The model');
   const isUsed = dataset !== undefined && (wanting !== undefined || !isAllBlockwise);
   const tokens = isUsed ? await calibrationTokens(dataset, tokenizer, limits) : undefined;
   const sequences = tokens?.map((sequence) => sequence.map(({ id }) => id));

@@ -46,7 +46,7 @@ export const name = z.preprocess(
 export const names = z.union([name, z.array(name)]);
 
 /** What is wrong with a setting, and where. */
-export interface Problem {
+export interface SettingProblem {
   path: SettingPath;
   message: string;
 }
@@ -70,11 +70,11 @@ function isWrongKind(issues: z.core.$ZodIssue[]): boolean {
   return issues.some((issue) => issue.code === 'invalid_type' && issue.path.length === 0);
 }
 
-function explain(issue: z.core.$ZodIssue, settings: unknown, above: SettingPath): Problem {
+function explain(issue: z.core.$ZodIssue, settings: unknown, above: SettingPath): SettingProblem {
   const path = [...above, ...issue.path];
   const label = `'${path.map((key) => (typeof key === 'string' ? snakeCase(key) : String(key))).join('.')}'`;
   const value = valueAt(settings, path);
-  const must = (rule: string, hint: string = ''): Problem => ({
+  const must = (rule: string, hint: string = ''): SettingProblem => ({
     path,
     message:
       value === undefined
@@ -123,7 +123,7 @@ export function keysOnly<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject
 export function validate<Output>(
   schema: z.ZodType<Output>,
   settings: unknown,
-  fail: (problem: Problem) => never,
+  fail: (problem: SettingProblem) => never,
 ): Output {
   const result = schema.safeParse(settings);
   if (result.success) return result.data;

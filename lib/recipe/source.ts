@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { describeValue } from '../common/errors.js';
-import { isDirectory, reading, readText } from '../common/files.js';
+import { isDirectory, packageRoot, reading, readText } from '../common/files.js';
 import { RecipeError } from './errors.js';
 import { findZooRecipe, isZooStub } from './zoo.js';
 
@@ -15,6 +15,29 @@ export interface RecipeText {
   yaml: string;
 }
 
+/** The text below is prose, and modifiers there would not run. Those in its code blocks are examples. */
+function checkNothingBelow(text: string, end: number, file: string): void {
+  const blank = (part: string): string => part.replace(/[^\n]/g, '');
+  const prose =
+    blank(text.slice(0, end)) + text.slice(end).replace(/^ *(```|~~~)[^]*?^ *\1|<!--[^]*?-->/gm, blank);
+  const found = /^(\w*modifiers:\s*(\[|\n\s*(-|\w+Modifier:))|[ \t]*- +!\w+Modifier\b[ \t]*(\{|$))/m.exec(
+    prose,
+  );
+  if (!found) return;
+  const line = prose.slice(0, found.index).split('\n').length;
+  throw new RecipeError(
+    `Line ${line} has modifiers below the closing '---', where they would not run. Move that '---' below them; or, if they are an example, put them in a code block.`,
+    { file },
+  );
+}
+
+/** A recipe that ships with sparsetorch, by its path in the package, with or without `recipes/` and `.yaml`. */
+function shippedRecipe(source: string): string | undefined {
+  const name = path.posix.normalize(source).replace(/^recipes\/|\.yaml$/g, '');
+  const file = path.join(packageRoot, 'recipes', `${name}.yaml`);
+  return /^\w[\w-]*(\/[\w-]+)?$/.test(name) && fs.existsSync(file) ? file : undefined;
+}
+
 /** Blanks all but the front matter, so that its lines keep their numbers. */
 function frontMatter(text: string, file: string): string {
   const match = /^(\s*(?:<!--[^]*?-->\s*)?---[ \t]*\n)((?:[^]*?\n)??)(?:---|\.\.\.)[ \t]*$/m.exec(text);
@@ -23,6 +46,7 @@ function frontMatter(text: string, file: string): string {
       file,
     });
   }
+  checkNothingBelow(text, match[0].length, file);
   return match[1].replace(/[^\n]/g, '') + match[2];
 }
 
@@ -55,7 +79,8 @@ export function readRecipeText(source: string | URL): RecipeText {
   if (isZooStub(source)) return readRecipeText(findZooRecipe(source));
   const isText = /[\r\n]|:\s|^\s*\{/.test(source) && (source.length > 1024 || !fs.existsSync(source));
   if (isText) return fromText(source, 'recipe', undefined);
-  const file = isDirectory(source) ? path.join(source, 'recipe.yaml') : source;
+  const found = fs.existsSync(source) ? source : (shippedRecipe(source) ?? source);
+  const file = isDirectory(found) ? path.join(found, 'recipe.yaml') : found;
   checkSize(
     reading(file, 'recipe', () => fs.statSync(file).size),
     file,

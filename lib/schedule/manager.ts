@@ -199,6 +199,16 @@ export class ScheduledModifierManager {
     return optimizer;
   }
 
+  /**
+   * Advances the recipe by one step, and leaves the optimizer alone. Where the number of batches
+   * that are accumulated varies, count `stepsPerEpoch` in batches, and call this after each batch
+   * that has no `optimizer.step()`.
+   */
+  emulatedStep(): void {
+    const run = this.running('emulatedStep');
+    run.advanceTo(run.step + 1);
+  }
+
   /** The loss to call `backward` on, after the modifiers that add to it. */
   lossUpdate(loss: Tensor, batch: LossInputs = {}): Tensor {
     return this.running('lossUpdate').lossUpdate(loss, batch);

@@ -1,12 +1,12 @@
-import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import yauzl from 'yauzl';
-import { messageOf } from '../common/errors.js';
-import { Progress } from '../common/progress.js';
+import { checkSha256, completeDownload } from '../common/download.js';
+import { reasonOf, request } from '../common/http.js';
 import {
   cachedLibtorchFolder,
+  cacheFolder,
   holdsLibtorch,
   LIBTORCH_VERSION,
   PLATFORM,
@@ -24,7 +24,7 @@ interface Wheel {
 
 const PYTHON_VERSION = '3.11';
 const OFFICIAL_SITE = 'https://download.pytorch.org/whl/cpu';
-const STALL_MILLISECONDS = 60_000;
+
 const WHEELS: Partial<Record<string, Wheel>> = {
   'linux-x64': {
     version: `${LIBTORCH_VERSION}+cpu`,
@@ -57,57 +57,52 @@ export async function pipDownload(wanted: string[], platforms: string[], folder:
   return files.map((name) => path.join(folder, name));
 }
 
-async function downloadWithPip(wheel: Wheel, folder: string): Promise<string> {
-  say(`Fetching libtorch ${LIBTORCH_VERSION} with pip (about 190 MB)`);
-  return (await pipDownload(['--no-deps', `torch==${wheel.version}`], [wheel.platform], folder))[0];
+function downloadSite(): string {
+  return (process.env.SPARSETORCH_LIBTORCH_MIRROR || OFFICIAL_SITE).replace(/\/+$/, '');
+}
+
+/** pip checks the file against its index's checksum. */
+async function downloadWithPip(wheel: Wheel, folder: string, index?: string): Promise<string> {
+  say(
+    `Fetching libtorch ${LIBTORCH_VERSION} with pip${index ? ` from ${new URL(index).host}` : ''} (about 190 MB)`,
+  );
+  const where = index ? ['--extra-index-url', index] : [];
+  const [file] = await pipDownload(
+    [...where, '--no-deps', `torch==${wheel.version}`],
+    [wheel.platform],
+    folder,
+  );
+  if (wheel.sha256) await checkSha256(file, wheel.sha256);
+  return file;
+}
+
+/** For a platform with no pinned checksum: the one in the site's index, which is what pip would trust. */
+async function listedChecksum(name: string): Promise<string> {
+  const answer = await request(`${downloadSite()}/torch/`);
+  const page = (await answer.text()).replace(/%2B/gi, '+');
+  const listed = /^#sha256=([\da-f]{64})/.exec(page.split(name).find((after) => after.startsWith('#')) ?? '');
+  if (answer.ok && listed) return listed[1];
+  throw new Error(`the site lists no checksum for ${name}; set SPARSETORCH_LIBTORCH_SHA256`);
 }
 
 async function downloadDirectly(wheel: Wheel, folder: string): Promise<string> {
-  if (!wheel.sha256) {
-    throw new Error(`no checksum is pinned for ${PLATFORM}; set SPARSETORCH_LIBTORCH_SHA256`);
-  }
   const python = `cp${PYTHON_VERSION.replace('.', '')}`;
   const name = `torch-${wheel.version}-${python}-${python}-${wheel.platform}.whl`;
-  const site = (process.env.SPARSETORCH_LIBTORCH_MIRROR || OFFICIAL_SITE).replace(/\/+$/, '');
-  say(`Downloading libtorch ${LIBTORCH_VERSION} from ${new URL(site).host}`);
-
-  const stalled = new AbortController();
-  const watchdog = setTimeout(
-    () => stalled.abort(new Error('the server stopped sending')),
-    STALL_MILLISECONDS,
-  );
-  let progress: Progress | undefined;
-  try {
-    const response = await fetch(`${site}/${encodeURIComponent(name)}`, { signal: stalled.signal });
-    if (!response.ok || !response.body) throw new Error(`the server answered ${response.status} for ${name}`);
-    progress = new Progress('  download', Number(response.headers.get('content-length')) || 2e8);
-    const counted = async function* (chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
-      let received = 0;
-      try {
-        for await (const chunk of chunks) {
-          watchdog.refresh();
-          received += chunk.length;
-          progress?.update(received);
-          yield chunk;
-        }
-      } catch (error) {
-        throw new Error(`the download was cut off after ${received} bytes`, { cause: error });
-      }
-    };
-    await pipeline(counted(response.body), fs.createWriteStream(path.join(folder, name)));
-    return path.join(folder, name);
-  } finally {
-    clearTimeout(watchdog);
-    progress?.stop();
-  }
+  const sha256 = wheel.sha256 ?? (await listedChecksum(name));
+  say(`Downloading libtorch ${LIBTORCH_VERSION} from ${new URL(downloadSite()).host}`);
+  // Outside the scratch folder, so that the next set-up resumes it.
+  const draft = path.join(cacheFolder(), `${name}.incomplete`);
+  await completeDownload({ url: `${downloadSite()}/${encodeURIComponent(name)}`, name, sha256 }, draft);
+  fs.renameSync(draft, path.join(folder, name));
+  return path.join(folder, name);
 }
 
-async function checkSum(file: string, expected: string): Promise<void> {
-  const hash = createHash('sha256');
-  await pipeline(fs.createReadStream(file), hash);
-  const actual = hash.digest('hex');
-  if (actual !== expected.toLowerCase()) throw new Error(`the file's checksum is ${actual}, not ${expected}`);
-}
+/** In the order that they are tried. PyPI itself has no CPU build for Linux. */
+const WAYS: Record<string, (wheel: Wheel, folder: string) => Promise<string>> = {
+  pip: downloadWithPip,
+  "pip with PyTorch's index": (wheel, folder) => downloadWithPip(wheel, folder, downloadSite()),
+  download: downloadDirectly,
+};
 
 /** yauzl refuses entries whose names would leave `folder`. */
 export function unpack(wheelFile: string, folder: string): Promise<void> {
@@ -139,11 +134,11 @@ export async function fetchLibtorch(scratch: string): Promise<void> {
   }
   const wheel = { ...pinned, sha256: process.env.SPARSETORCH_LIBTORCH_SHA256 || pinned.sha256 };
   const failures: string[] = [];
-  for (const [way, download] of Object.entries({ pip: downloadWithPip, download: downloadDirectly })) {
-    const folder = fs.mkdtempSync(path.join(scratch, way));
+  for (const [way, download] of Object.entries(WAYS)) {
+    const folder = fs.mkdtempSync(path.join(scratch, 'wheel'));
     try {
       const file = await download(wheel, folder);
-      if (wheel.sha256) await checkSum(file, wheel.sha256);
+
       say(`Unpacking into ${cachedLibtorchFolder()}`);
       await unpack(file, folder);
       if (!holdsLibtorch(path.join(folder, 'torch'))) throw new Error('the file holds no libtorch');
@@ -151,7 +146,7 @@ export async function fetchLibtorch(scratch: string): Promise<void> {
       fs.renameSync(path.join(folder, 'torch'), cachedLibtorchFolder());
       return;
     } catch (error) {
-      failures.push(`  ${way}: ${messageOf(error)}`);
+      failures.push(`  ${way}: ${reasonOf(error)}`);
     }
   }
   throw new SetupError(

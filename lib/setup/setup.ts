@@ -1,9 +1,8 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
-import lockfile from 'proper-lockfile';
-import { codeOf, messageOf } from '../common/errors.js';
+import { messageOf } from '../common/errors.js';
 import { isDirectory, packageRoot } from '../common/files.js';
+import { acquireLock } from '../common/lock.js';
 import { present } from '../common/objects.js';
 import { buildAddon, checkBuildTools } from './build-addon.js';
 import { fetchCuda } from './fetch-cuda.js';
@@ -27,21 +26,15 @@ function isSetUp(): boolean {
   return libtorch !== undefined && ensureAddon(libtorch);
 }
 
-/** The lock of a process that was killed goes stale after ten seconds, and is then taken over. */
 async function lockCache(): Promise<() => Promise<void>> {
-  for (let attempt = 0; ; attempt++) {
-    try {
-      fs.mkdirSync(cacheFolder(), { recursive: true });
-      return await lockfile.lock(cacheFolder(), { lockfilePath: path.join(cacheFolder(), 'lock') });
-    } catch (error) {
-      if (codeOf(error) !== 'ELOCKED') {
-        throw new SetupError(
-          `Cannot use the cache ${cacheFolder()}: ${messageOf(error)}. Set SPARSETORCH_CACHE to a writable folder.`,
-        );
-      }
-      if (attempt === 0) say('Waiting for another sparsetorch set-up to finish');
-      await sleep(500);
-    }
+  try {
+    return await acquireLock(path.join(cacheFolder(), 'lock'), () =>
+      say('Waiting for another sparsetorch set-up to finish'),
+    );
+  } catch (error) {
+    throw new SetupError(
+      `Cannot use the cache ${cacheFolder()}: ${messageOf(error)}. Set SPARSETORCH_CACHE to a writable folder.`,
+    );
   }
 }
 

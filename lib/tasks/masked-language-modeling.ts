@@ -1,9 +1,11 @@
 import { InputError } from '../common/errors.js';
 import { uniformStream } from '../common/numbers.js';
 import { present } from '../common/objects.js';
+import { textIn } from '../data/tables/table.js';
 import { mapInBatches, padRows, type Token } from '../data/tokenizer.js';
 import { numbersOf } from '../tensor/tensor.js';
-import { type DefineProblem, IGNORED_LABEL, type Runner, type Task, tokenLoss } from './task.js';
+import { FeatureStore } from './feature-store.js';
+import { type DefineProblem, IGNORED_LABEL, type Runner, type Task, textColumn, tokenLoss } from './task.js';
 
 /** A long text as several sequences, each with the special tokens around it. */
 function chunks(tokens: Token[], maxLength: number): Token[][] {
@@ -15,29 +17,25 @@ function chunks(tokens: Token[], maxLength: number): Token[][] {
   );
 }
 
-const define: DefineProblem = (_, { textColumnName, maxSeqLength, mlmProbability }) => ({
+const define: DefineProblem = (reference, options) => ({
   config: {},
+  columns: `text in '${textColumn(reference, options)}'`,
+  inputColumns: (table) => [textColumn(table, options)],
   async encode(table, tokenizer) {
     if (tokenizer.maskId === undefined) throw new InputError('The tokenizer has no [MASK] or <mask> token.');
-    const column = table.column(
-      textColumnName
-        ? [textColumnName]
-        : ['text', 'sentence', ...(table.columns.length === 1 ? table.columns : [])],
-      '--text_column_name',
-    );
-    const texts = await mapInBatches(table.rows, (row) => tokenizer.encode(table.text(row, column)));
-    return {
-      features: texts
-        .flatMap((tokens) => chunks(tokens, maxSeqLength))
-        .map((tokens) => ({ tokens, label: [] })),
-    };
+    const column = textColumn(table, options);
+    const features = await new FeatureStore().addRows(table, async (row) => {
+      const whole = await tokenizer.encode(textIn(row, column));
+      return chunks(whole, options.maxSeqLength).map((tokens) => ({ tokens, label: [] }));
+    });
+    return { features };
   },
   /** BERT's rule: of the chosen tokens, 80% become the mask, 10% a random token, and 10% stay. */
   augment({ tokens }, tokenizer, seed) {
     const uniform = uniformStream(seed);
     const draws = tokens.map(({ sequence }) => (sequence === null ? Infinity : uniform()));
     // At least one, or a batch of short texts could have no loss.
-    const threshold = Math.max(mlmProbability, Math.min(...draws));
+    const threshold = Math.max(options.mlmProbability, Math.min(...draws));
     const replacement = (id: number): number => {
       const draw = uniform();
       if (draw < 0.8) return present(tokenizer.maskId);
@@ -97,6 +95,7 @@ export const MASKED_LANGUAGE_MODELING: Task<string, FilledMask> = {
   head: { classSuffix: 'ForMaskedLM', outputNames: ['logits'], predictsVocabulary: true, loss: tokenLoss },
   define,
   predict,
-  inputInRow: (table, row) => table.text(row, table.column(['text', 'sentence'])),
+  inputColumns: (table, options) => [textColumn(table, options)],
+  inputInRow: (row, [column]) => textIn(row, column),
   summarize: ({ masks }) => masks.flat().map(({ token, score }) => [token, score]),
 };

@@ -1,12 +1,25 @@
 import { InputError } from '../common/errors.js';
+import { range } from '../common/numbers.js';
 import { isPlainObject, toList } from '../common/objects.js';
-import type { Row, Table } from '../data/table.js';
+import { parseLiteral } from '../data/tables/python-literal.js';
+import { errorAt, type Row } from '../data/tables/reading.js';
+import { isBlank, type Table, textIn } from '../data/tables/table.js';
 import { mapInBatches, padRows, type Token, type Tokenizer } from '../data/tokenizer.js';
 import { numberIn } from '../nn/heritage.js';
 import { crossEntropy } from '../nn/loss-functions.js';
 import { rowsOf, type Tensor } from '../tensor/tensor.js';
+import { FeatureStore } from './feature-store.js';
 import { squadScores } from './metrics.js';
-import { type DefineProblem, type Runner, type Task, textField, toUtf16 } from './task.js';
+import {
+  type ColumnOptions,
+  type DefineProblem,
+  type Metrics,
+  perTable,
+  type Runner,
+  type Task,
+  textField,
+  toUtf16,
+} from './task.js';
 
 const MAX_ANSWER_TOKENS = 30;
 
@@ -84,15 +97,14 @@ function bestAnswer(
 }
 
 /** Takes `{ text: [...], answer_start: [...] }`, or SQuAD's list of such pairs, and checks each against the context. */
-function answersOf(table: Table, row: Row, context: string): Answer[] {
-  const given = row.values[table.column(['answers'])];
-  const records = toList(
-    typeof given === 'string' && /^\s*[[{]/.test(given) ? (JSON.parse(given) as unknown) : (given ?? []),
-  );
+function answersOf(row: Row, column: string, context: string): Answer[] {
+  const given = row.values[column];
+  const parsed = typeof given === 'string' ? (parseLiteral(given) ?? given) : given;
+  const records = isBlank(row, column) ? [] : toList(parsed);
   const characters = [...context];
   return records.flatMap((record) => {
     if (!isPlainObject(record) || record.text === undefined) {
-      throw table.error(row, "'answers' must have 'text' and 'answer_start'.");
+      throw errorAt(row, "'answers' must have 'text' and 'answer_start'.");
     }
     return toList(record.text as string | number).map((text, index) => {
       const answer = String(text);
@@ -104,7 +116,7 @@ function answersOf(table: Table, row: Row, context: string): Answer[] {
         at < 0
           ? 'The context does not hold it.'
           : `It is at ${[...context.slice(0, at)].length}, counting code points.`;
-      throw table.error(row, `the answer '${answer}' is not at its answer_start, ${start}. ${remedy}`);
+      throw errorAt(row, `the answer '${answer}' is not at its answer_start, ${start}. ${remedy}`);
     });
   });
 }
@@ -119,39 +131,76 @@ function positionsOf(tokens: Token[], answer: Answer | undefined): number[] {
   return first < 0 || last < first ? [0, 0] : [first, last];
 }
 
-const define: DefineProblem = (reference, { maxSeqLength, docStride }) => {
-  const contextOf = (table: Table, row: Row): string => table.text(row, table.column(['context']));
-  const mayBeEmpty = reference.rows.some(
-    (row) => answersOf(reference, row, contextOf(reference, row)).length === 0,
+function inputColumns(table: Table, { inputColumnNames = [] }: ColumnOptions): string[] {
+  return ['question', 'context'].map((usual, index) =>
+    table.column([inputColumnNames[index] ?? usual], '--input_column_names'),
   );
+}
+
+/** What scoring needs of a row, beside its windows. */
+interface Example {
+  context: string;
+  answers: string[];
+  windowCount: number;
+}
+
+function scoreAnswers(
+  examples: Example[],
+  features: FeatureStore,
+  predictions: Tensor,
+  mayBeEmpty: boolean,
+): Metrics {
+  let next = 0;
+  const predicted = examples.map(({ context, windowCount }) => {
+    const windows = range(windowCount).map((offset) => features.at(next + offset).tokens);
+    const logits = predictions.narrow(0, next, windowCount).unbind().map(rowsOf);
+    next += windowCount;
+    return bestAnswer(context, windows, logits, mayBeEmpty).answer;
+  });
+  return squadScores(
+    predicted,
+    examples.map(({ answers }) => answers),
+  );
+}
+
+const define: DefineProblem = async (reference, options) => {
+  const { maxSeqLength, docStride, labelColumnName = 'answers' } = options;
+  const columnsIn = perTable((table) => [
+    ...inputColumns(table, options),
+    table.column([labelColumnName], '--label_column_name'),
+  ]);
+  const [questionColumn, contextColumn, answerColumn] = columnsIn(reference);
+  let mayBeEmpty = false;
+  await reference.forEach((row) => {
+    mayBeEmpty ||=
+      !isBlank(row, contextColumn) && answersOf(row, answerColumn, textIn(row, contextColumn)).length === 0;
+  });
   return {
     config: { doc_stride: docStride, allows_no_answer: mayBeEmpty },
-    async encode(table, tokenizer) {
-      const examples = await mapInBatches(table.rows, async (row) => {
-        const question = table.text(row, table.column(['question']));
-        const context = contextOf(table, row);
-        return {
+    columns: `questions in '${questionColumn}', contexts in '${contextColumn}', answers in '${answerColumn}'${mayBeEmpty ? ' (some have none)' : ''}`,
+    inputColumns: (table) => [columnsIn(table)[1]],
+    async encode(table, tokenizer, isScored) {
+      const columns = columnsIn(table);
+      const examples: Example[] = [];
+      const features = await new FeatureStore({ keepsOffsets: isScored }).addRows(table, async (row) => {
+        const context = textIn(row, columns[1]);
+        const answers = answersOf(row, columns[2], context);
+        const example = { context, answers: answers.map(({ answer }) => answer), windowCount: 0 };
+        // Before the wait, so that examples keep the rows' order.
+        if (isScored) examples.push(example);
+        const windows = await encodeWindows(
+          textIn(row, columns[0]),
           context,
-          answers: answersOf(table, row, context),
-          windows: await encodeWindows(question, context, tokenizer, maxSeqLength, docStride),
-        };
+          tokenizer,
+          maxSeqLength,
+          docStride,
+        );
+        example.windowCount = windows.length;
+        return windows.map((tokens) => ({ tokens, label: positionsOf(tokens, answers[0]) }));
       });
       return {
-        features: examples.flatMap(({ windows, answers }) =>
-          windows.map((tokens) => ({ tokens, label: positionsOf(tokens, answers[0]) })),
-        ),
-        computeMetrics({ predictions }) {
-          let next = 0;
-          const predicted = examples.map(({ context, windows }) => {
-            const logits = predictions.narrow(0, next, windows.length).unbind().map(rowsOf);
-            next += windows.length;
-            return bestAnswer(context, windows, logits, mayBeEmpty).answer;
-          });
-          return squadScores(
-            predicted,
-            examples.map(({ answers }) => answers.map(({ answer }) => answer)),
-          );
-        },
+        features,
+        computeMetrics: ({ predictions }) => scoreAnswers(examples, features, predictions, mayBeEmpty),
       };
     },
     labelsOf: (features) =>
@@ -206,9 +255,10 @@ export const QUESTION_ANSWERING: Task<Input, ExtractedAnswer> = {
   head: { classSuffix: 'ForQuestionAnswering', outputNames: ['start_logits', 'end_logits'], loss },
   define,
   predict,
-  inputInRow: (table, row) => ({
-    question: table.text(row, table.column(['question'])),
-    context: table.text(row, table.column(['context'])),
+  inputColumns,
+  inputInRow: (row, [question, context]) => ({
+    question: textIn(row, question),
+    context: textIn(row, context),
   }),
   inputForText(question, context) {
     if (context === undefined) throw new InputError('Questions need a --context to find answers in.');

@@ -1,12 +1,15 @@
 // What each text task provides, for training and for inference: its head, examples, encoding, decoding and metric.
 import { describeValue, InputError, memberOf } from '../common/errors.js';
+import { getOrAdd, type Json } from '../common/objects.js';
 import type { BatchRequest } from '../data/dataset.js';
-import type { Row, Table } from '../data/table.js';
+import type { Row } from '../data/tables/reading.js';
+import type { Table } from '../data/tables/table.js';
 import type { Token, Tokenizer } from '../data/tokenizer.js';
 import type { Config } from '../nn/heritage.js';
 import { crossEntropy } from '../nn/loss-functions.js';
 import { stack } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
+import type { Feature, FeatureStore } from './feature-store.js';
 
 /** A label that adds no loss, and that no metric counts. */
 export const IGNORED_LABEL = -100;
@@ -26,24 +29,45 @@ export interface TaskOptions {
   textColumnName?: string;
   labelColumnName?: string;
   labelList?: string[];
+  problemType?: ProblemType;
   maxSeqLength: number;
   docStride: number;
   mlmProbability: number;
-  /** The model's and the teacher's labels, whose order is kept if they are the data's. */
-  knownLabels: string[][];
+  /** The labels of the model's head, if it has one for this task that is to be kept. */
+  modelLabels?: string[];
+  modelProblemType?: Json;
+  teacherLabels?: string[];
   /** False when the labels can only come from the model. */
   trains: boolean;
+  /** The model is a checkpoint of this very run. */
+  resumes: boolean;
 }
 
-/** One row of a batch. */
-export interface Feature {
-  tokens: Token[];
-  label: number[];
+/** As config.json's `problem_type` spells them. */
+export const PROBLEM_TYPES = [
+  'single_label_classification',
+  'multi_label_classification',
+  'regression',
+] as const;
+
+/** One of `PROBLEM_TYPES`. */
+export type ProblemType = (typeof PROBLEM_TYPES)[number];
+
+/** The flags that name a table's columns of text. */
+export type ColumnOptions = Pick<TaskOptions, 'inputColumnNames' | 'textColumnName'>;
+
+/** The outputs of a classifier, and what joining them with the data found. */
+export interface Classes {
+  names: string[];
+  teacherNames: string[] | undefined;
+  remarks: string[];
 }
 
 /** A table's examples, ready for batches. */
 export interface Encoded {
-  features: Feature[];
+  features: FeatureStore;
+  /** How many examples, or words, each class has. */
+  classCounts?: number[];
   computeMetrics?: (results: Predictions) => Metrics;
 }
 
@@ -51,7 +75,17 @@ export interface Encoded {
 export interface Problem {
   /** What the model's config must say. */
   config: Config;
-  encode(table: Table, tokenizer: Tokenizer): Promise<Encoded>;
+  /** What the columns were taken for, for people. */
+  columns: string;
+  classes?: Classes;
+  /** The columns that a row has no example without. */
+  inputColumns(table: Table): string[];
+  /** Why a row's label makes it unusable, if it does. */
+  labelFault?(table: Table, row: Row): string | undefined;
+  /** A split keeps the shares of these groups. */
+  stratumOf?(table: Table, row: Row): number;
+  /** `isScored` asks for `computeMetrics`, which may take more memory. */
+  encode(table: Table, tokenizer: Tokenizer, isScored?: boolean): Promise<Encoded>;
   /** Changes a feature each time that it is used. */
   augment?(feature: Feature, tokenizer: Tokenizer, seed: BatchRequest['seed']): Feature;
   labelsOf(features: Feature[]): Tensor;
@@ -60,7 +94,7 @@ export interface Problem {
 }
 
 /** `reference` is the training data, or the validation data when there is no training. */
-export type DefineProblem = (reference: Table, options: TaskOptions) => Problem;
+export type DefineProblem = (reference: Table, options: TaskOptions) => Problem | Promise<Problem>;
 
 /** What a model's last layers give for a task, whatever its family. */
 export interface TaskHead {
@@ -123,8 +157,9 @@ export interface Task<Input = unknown, Output = unknown> {
   define: DefineProblem;
   /** From inputs to results. Offsets in them are JavaScript's, ready for `slice`. */
   predict(runner: Runner, inputs: readonly Input[]): Promise<Output[]>;
-  /** The input that a row of a data file holds. */
-  inputInRow(table: Table, row: Row): Input;
+  /** The columns of a data file that hold its inputs, and the input that a row holds in them. */
+  inputColumns(table: Table, options: ColumnOptions): string[];
+  inputInRow(row: Row, columns: string[]): Input;
   /** The input for a text on the command line; by default the text itself. */
   inputForText?(text: string, context: string | undefined): Input;
   /** A result as lines for people. */
@@ -136,6 +171,23 @@ export function textField(input: unknown, name: string): string {
   const value = memberOf(input, name);
   if (typeof value === 'string') return value;
   throw new InputError(`Each input needs text in '${name}', but got ${describeValue(value ?? input)}.`);
+}
+
+/** A function of a table that is worked out once for each, though it is asked for at every row. */
+export function perTable<Value>(find: (table: Table) => Value): (table: Table) => Value {
+  const found = new Map<Table, Value>();
+  return (table) => getOrAdd(found, table, () => find(table));
+}
+
+/** The one column of text. */
+export function textColumn(
+  table: Table,
+  { textColumnName, inputColumnNames }: ColumnOptions,
+  usual: string[] = ['text', 'sentence'],
+): string {
+  const named = textColumnName ?? inputColumnNames?.[0];
+  const only = table.columns.length === 1 ? table.columns : [];
+  return table.column(named ? [named] : [...usual, ...only], '--text_column_name');
 }
 
 /** From an offset in code points, as tokenizers count, to one in UTF-16 units. */

@@ -1,18 +1,25 @@
 import { InputError } from '../common/errors.js';
-import type { Row, Table } from '../data/table.js';
+import { sum } from '../common/numbers.js';
+import { errorAt, type Row } from '../data/tables/reading.js';
+import { type Table, textIn } from '../data/tables/table.js';
 import { mapInBatches } from '../data/tokenizer.js';
+import { describeLists, labelConfig, labelsOf } from '../nn/class-names.js';
 import type { Config } from '../nn/heritage.js';
 import { binaryCrossEntropyWithLogits, crossEntropy, mseLoss } from '../nn/loss-functions.js';
 import { parseDecimal } from '../recipe/expression.js';
 import { tensor } from '../tensor/create.js';
 import { isFloat } from '../tensor/dtype.js';
 import { numbersOf, type Tensor } from '../tensor/tensor.js';
-import { labelConfig, LabelSet, labelsOf, labelText } from './labels.js';
+import { FeatureStore } from './feature-store.js';
+import { LabelColumn } from './label-column.js';
+import { LabelSet } from './label-set.js';
+import { noLabelReason } from './labels.js';
 import { accuracy, f1, matthews, pearson, spearman } from './metrics.js';
 import {
+  type ColumnOptions,
   type DefineProblem,
   type Metrics,
-  type Predictions,
+  perTable,
   type Runner,
   type Scored,
   type Task,
@@ -32,129 +39,164 @@ const USUAL_INPUTS = [
 ];
 const INDEX_COLUMN = /^(|id|idx|index|unnamed: ?\d+|__index_level_\d__)$/i;
 
-function labelColumn(table: Table, { labelColumnName }: TaskOptions): string {
-  return table.column(labelColumnName ? [labelColumnName] : ['label', 'labels'], '--label_column_name');
+/** With no header, the labels are in the column with the shortest cells. */
+function labelColumn(table: Table, { labelColumnName }: Partial<TaskOptions>): string {
+  const lengthOf = (column: string): number =>
+    sum(table.sample.map((row) => String(row.values[column]).length));
+  const guessed =
+    table.findings.lacksHeader && table.columns.length > 1
+      ? table.columns.toSorted((a, b) => lengthOf(a) - lengthOf(b))
+      : [];
+  return table.column(
+    labelColumnName ? [labelColumnName] : ['label', 'labels', ...guessed],
+    '--label_column_name',
+  );
 }
 
-function inputColumns(table: Table, options: TaskOptions): string[] {
+function inputColumns(
+  table: Table,
+  options: ColumnOptions,
+  label: string | undefined = table.find('label', 'labels'),
+): string[] {
   const named = options.inputColumnNames ?? (options.textColumnName ? [options.textColumnName] : undefined);
+  const { lacksHeader } = table.findings;
+  const holdsNumbers = (column: string): boolean =>
+    table.sample.every((row) => parseDecimal(String(row.values[column])) !== undefined);
   const others = table.columns.filter(
-    (name) => name !== labelColumn(table, options) && !INDEX_COLUMN.test(name),
+    (name) => name !== label && !INDEX_COLUMN.test(name) && !(lacksHeader && holdsNumbers(name)),
   );
+  const areInputs = others.length === 1 || (lacksHeader && others.length === 2 && table.columns.length > 2);
   const wanted =
     named ??
     USUAL_INPUTS.find((names) => names.every((name) => table.find(name) !== undefined)) ??
-    (others.length === 1 ? others : ['text']);
+    (areInputs ? others : ['text']);
   if (wanted.length > 2) throw new InputError('--input_column_names takes one column, or two for pairs.');
   return wanted.map((name) => table.column([name], '--input_column_names'));
 }
 
+/** What differs between the problem types. */
 interface Kind {
-  type: string;
-  names: string[];
-  labelOf(table: Table, row: Row, column: string): number[];
-  metrics(predictions: Tensor, labels: number[]): Metrics;
+  description: string;
+  /** What the model should give for a row's labels. */
+  targetOf(row: Row, labels: string[]): number[];
+  metrics(predictions: Tensor, targets: number[]): Metrics;
 }
 
 const REGRESSION: Kind = {
-  type: 'regression',
-  names: ['score'],
-  labelOf(table, row, column) {
-    const score = parseDecimal(labelText(table, row, row.values[column]));
-    if (score === undefined) {
-      throw table.error(row, `the label '${table.text(row, column)}' is no number, as the others are.`);
-    }
+  description: 'a score',
+  targetOf(row, [label]) {
+    const score = parseDecimal(label);
+    if (score === undefined) throw errorAt(row, `the label '${label}' is no number, as the others are.`);
     return [score];
   },
-  metrics: (predictions, labels) => ({
-    pearson: pearson(numbersOf(predictions), labels),
-    spearman: spearman(numbersOf(predictions), labels),
+  metrics: (predictions, targets) => ({
+    pearson: pearson(numbersOf(predictions), targets),
+    spearman: spearman(numbersOf(predictions), targets),
   }),
 };
 
 function multiLabel(classes: LabelSet): Kind {
   return {
-    type: 'multi_label_classification',
-    names: classes.names,
-    labelOf(table, row, column) {
-      const present = (table.list(row, column) ?? [row.values[column]]).map((label) =>
-        classes.indexOf(table, row, label),
-      );
-      return classes.names.map((_, index) => Number(present.includes(index)));
+    description: 'any number of classes',
+    targetOf(row, labels) {
+      const indices = labels.map((label) => classes.indexOf(row, label));
+      return classes.names.map((_, index) => Number(indices.includes(index)));
     },
-    metrics: (predictions, labels) => ({
-      f1: f1(numbersOf(predictions.gt(0)), labels),
-      accuracy: accuracy(numbersOf(predictions.gt(0)), labels),
+    metrics: (predictions, targets) => ({
+      f1: f1(numbersOf(predictions.gt(0)), targets),
+      accuracy: accuracy(numbersOf(predictions.gt(0)), targets),
     }),
   };
 }
 
 function singleLabel(classes: LabelSet): Kind {
   return {
-    type: 'single_label_classification',
-    names: classes.names,
-    labelOf: (table, row, column) => [classes.indexOf(table, row, row.values[column])],
-    metrics(predictions, labels) {
+    description: 'one class',
+    targetOf: (row, [label]) => [classes.indexOf(row, label)],
+    metrics(predictions, targets) {
       const chosen = numbersOf(predictions.argmax(1));
       const ofTwo: Metrics =
         classes.names.length === 2
-          ? { f1: f1(chosen, labels), matthews_correlation: matthews(chosen, labels) }
+          ? { f1: f1(chosen, targets), matthews_correlation: matthews(chosen, targets) }
           : {};
-      return { accuracy: accuracy(chosen, labels), ...ofTwo };
+      return { accuracy: accuracy(chosen, targets), ...ofTwo };
     },
   };
 }
 
-/** Lists of labels mean several at once, and fractions mean regression. */
-function kindOf(table: Table, options: TaskOptions): Kind {
-  const column = labelColumn(table, options);
-  const isMultiLabel = table.rows.some((row) => table.list(row, column));
-  const seen = new Set(
-    table.rows.flatMap((row) =>
-      (table.list(row, column) ?? [row.values[column]]).map((label) => labelText(table, row, label)),
-    ),
-  );
-  const hasFractions = [...seen].some((label) => !Number.isInteger(parseDecimal(label) ?? 0));
-  if (options.trains ? hasFractions && !isMultiLabel : options.knownLabels[0].length === 1) return REGRESSION;
-  return (isMultiLabel ? multiLabel : singleLabel)(
-    new LabelSet(seen, options.labelList ?? table.classNames[column], options),
+function checkScorers({ modelLabels, teacherLabels, trains }: TaskOptions): void {
+  const names = trains ? teacherLabels : modelLabels;
+  if (names === undefined || names.length === 1) return;
+  const owner = trains ? 'the teacher' : 'the model';
+  throw new InputError(
+    `The data has scores, but ${owner} has classes.${describeLists({ [owner]: names })}\nCheck the label column, or --problem_type.`,
   );
 }
 
-const define: DefineProblem = (reference, options) => {
-  const kind = kindOf(reference, options);
-  const referenceColumns = inputColumns(reference, options);
+const define: DefineProblem = async (reference, options) => {
+  const referenceLabel = labelColumn(reference, options);
+  const referenceInputs = inputColumns(reference, options, referenceLabel);
+  const labelIn = perTable((table) => labelColumn(table, options));
+  const inputsIn = perTable((table) => referenceInputs.map((name) => table.column([name])));
+  const column = await LabelColumn.survey(reference, referenceLabel, options);
+  const labelsIn = (table: Table, row: Row): string[] => column.labelsOf(row, labelIn(table));
+
+  const classes =
+    column.type === 'regression'
+      ? undefined
+      : new LabelSet(column.counts, reference.findings.classNames[referenceLabel], options);
+  if (!classes) checkScorers(options);
+  const isSingle = column.type === 'single_label_classification';
+  const kind = classes ? (isSingle ? singleLabel : multiLabel)(classes) : REGRESSION;
   return {
-    config: { ...labelConfig(kind.names), problem_type: kind.type },
+    config: { ...labelConfig(classes?.names ?? ['score']), problem_type: column.type },
+    columns: `text in '${referenceInputs.join("' and '")}', ${kind.description} in '${referenceLabel}'`,
+    classes,
+    inputColumns: inputsIn,
+    labelFault(table, row) {
+      const missing = labelsIn(table, row).find(column.isMissing);
+      return missing === undefined ? undefined : noLabelReason(missing);
+    },
+    stratumOf(table, row) {
+      const [label] = labelsIn(table, row);
+      return classes && label !== undefined ? classes.indexOf(row, label) : -1;
+    },
     async encode(table, tokenizer) {
-      const columns = referenceColumns.map((name) => table.column([name]));
-      const label = labelColumn(table, options);
-      const features = await mapInBatches(table.rows, async (row) => {
-        const [text, pair] = columns.map((column) => table.text(row, column).trim());
-        return {
-          label: kind.labelOf(table, row, label),
-          tokens: await tokenizer.encode(text, { pair, maxLength: options.maxSeqLength }),
-        };
+      const classCounts = classes?.names.map(() => 0) ?? [];
+      const features = await new FeatureStore().addRows(table, async (row) => {
+        const [text, pair] = inputsIn(table).map((name) => textIn(row, name).trim());
+        const labels = labelsIn(table, row);
+        if (classes) for (const label of labels) classCounts[classes.indexOf(row, label)]++;
+        const label = kind.targetOf(row, labels);
+        return [{ label, tokens: await tokenizer.encode(text, { pair, maxLength: options.maxSeqLength }) }];
       });
       return {
         features,
-        computeMetrics: ({ predictions }: Predictions) =>
-          kind.metrics(
-            predictions,
-            features.flatMap((feature) => feature.label),
-          ),
+        classCounts,
+        computeMetrics: ({ predictions }) => kind.metrics(predictions, features.allLabels().flat()),
       };
     },
     labelsOf(features) {
       const rows = features.map(({ label }) => label);
-      return kind.type === 'single_label_classification'
-        ? tensor(rows.flat(), { dtype: 'int64' })
-        : tensor(rows);
+      return isSingle ? tensor(rows.flat(), { dtype: 'int64' }) : tensor(rows);
     },
   };
 };
 
-type Input = string | { text: string; textPair?: string };
+/** `text_pair` is transformers' spelling of `textPair`. */
+type Input = string | { text: string; textPair?: string; text_pair?: string };
+
+function textsIn(input: Input): { text: string; pair?: string } {
+  if (typeof input === 'string') return { text: input };
+  const text = textField(input, 'text');
+  const pair = input.textPair ?? input.text_pair;
+  const misspelt = Object.keys(input).find(
+    (key) => /pair|^(text|sentence)_?[2b]$|^hypothesis$/i.test(key) && !/^text(P|_p)air$/.test(key),
+  );
+  if (pair === undefined && misspelt)
+    throw new InputError(`An input has the key '${misspelt}'. The second text of a pair goes in 'textPair'.`);
+  return { text, pair };
+}
 
 /** The best label, and every label's score. For regression, `score` is the value. */
 export interface Classification extends Scored {
@@ -181,10 +223,8 @@ function scoresOf(logits: Tensor, config: Config): number[] {
 async function predict(runner: Runner, inputs: readonly Input[]): Promise<Classification[]> {
   const { config, tokenizer, maxLength } = runner;
   const labels = labelsOf(config);
-  const sequences = await mapInBatches(inputs, (input) =>
-    typeof input === 'string'
-      ? tokenizer.encode(input, { maxLength })
-      : tokenizer.encode(textField(input, 'text'), { pair: input.textPair, maxLength }),
+  const sequences = await mapInBatches(inputs.map(textsIn), ({ text, pair }) =>
+    tokenizer.encode(text, { pair, maxLength }),
   );
   return runner.logits(sequences, (logits) => {
     const scores = scoresOf(logits, config);
@@ -208,10 +248,7 @@ export const TEXT_CLASSIFICATION: Task<Input, Classification> = {
   },
   define,
   predict,
-  inputInRow(table, row) {
-    const pair = table.find('text_pair', 'sentence2');
-    const text = table.text(row, table.column(['text', pair ? 'sentence1' : 'sentence']));
-    return pair ? { text, textPair: table.text(row, pair) } : text;
-  },
+  inputColumns,
+  inputInRow: (row, [text, pair]) => ({ text: textIn(row, text), textPair: pair && textIn(row, pair) }),
   summarize: ({ label, score }) => [[label, score]],
 };

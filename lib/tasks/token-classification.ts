@@ -1,117 +1,125 @@
-import { InputError, warn } from '../common/errors.js';
+import { checkText, InputError, warn } from '../common/errors.js';
 import { range, sum } from '../common/numbers.js';
-import type { Row, Table } from '../data/table.js';
-import { mapInBatches, padRows, type Token, type Tokenizer } from '../data/tokenizer.js';
-import { numbersOf, rowsOf } from '../tensor/tensor.js';
-import { labelConfig, LabelSet, labelsOf, labelText } from './labels.js';
+import { errorAt, type Row } from '../data/tables/reading.js';
+import { isBlank, listIn, type Table, textIn } from '../data/tables/table.js';
+import { mapInBatches, padRows, type Token } from '../data/tokenizer.js';
+import { labelConfig, labelsOf } from '../nn/class-names.js';
+import { numbersOf, rowsOf, type Tensor } from '../tensor/tensor.js';
+import { FeatureStore } from './feature-store.js';
+import { LabelSet } from './label-set.js';
+import {
+  cellText,
+  countLabel,
+  type LabelCounts,
+  labelText,
+  missingLabelTest,
+  noLabelReason,
+} from './labels.js';
 import { accuracy, entitiesIn, entityScores } from './metrics.js';
 import {
   type DefineProblem,
   IGNORED_LABEL,
+  type Metrics,
+  perTable,
   type Runner,
   type Scored,
   type Task,
   type TaskOptions,
+  textColumn,
   tokenLoss,
   toUtf16,
 } from './task.js';
+import { encodeWords, tokenizerWords, type Word, writtenWords } from './words.js';
 
-interface Word {
-  /** In code points, in the text or in the words joined by spaces. */
-  start: number;
-  end: number;
-  /** The position of its first token, which carries its tag; -1 if it has none. */
-  token: number;
-}
+const WORD_COLUMNS = ['tokens', 'words', 'token', 'word'];
+const TAG_COLUMNS = ['ner_tags', 'tags', 'labels', 'ner_tag', 'ner', 'tag', 'label'];
 
-/** Finds each word's first token. */
-function alignWords(spans: { start: number; end: number }[], tokens: Token[]): Word[] {
-  let next = 0;
-  return spans.map(({ start, end }) => {
-    while (next < tokens.length && (tokens[next].sequence === null || tokens[next].end <= start)) next++;
-    return { start, end, token: next < tokens.length && tokens[next].start < end ? next : -1 };
-  });
-}
-
-async function encodeWords(
-  words: readonly string[],
-  tokenizer: Tokenizer,
-  maxLength?: number,
-): Promise<{ tokens: Token[]; words: Word[] }> {
-  const lead = tokenizer.marksSpaces ? ' ' : '';
-  const encoded = await tokenizer.encode(lead + words.join(' '), { maxLength });
-  const tokens = encoded.map((token) => ({
-    ...token,
-    start: Math.max(0, token.start - lead.length),
-    end: token.end - lead.length,
-  }));
-  const spans: { start: number; end: number }[] = [];
-  for (const word of words) {
-    const start = (spans.at(-1)?.end ?? -1) + 1;
-    spans.push({ start, end: start + [...word].length });
-  }
-  return { tokens, words: alignWords(spans, tokens) };
-}
-
-function columnsOf(
-  table: Table,
-  { textColumnName, labelColumnName }: TaskOptions,
-): [words: string, tags: string] {
+function columnsOf(table: Table, options: TaskOptions): [words: string, tags: string] {
+  const { labelColumnName } = options;
   return [
-    table.column(textColumnName ? [textColumnName] : ['tokens', 'words'], '--text_column_name'),
-    table.column(labelColumnName ? [labelColumnName] : ['ner_tags', 'tags', 'labels'], '--label_column_name'),
+    textColumn(table, options, [...WORD_COLUMNS, 'text']),
+    table.column(labelColumnName ? [labelColumnName] : TAG_COLUMNS, '--label_column_name'),
   ];
 }
 
-function listOf(table: Table, row: Row, column: string): unknown[] {
-  return table.list(row, column) ?? table.text(row, column).split(/\s+/).filter(Boolean);
+function itemsIn(row: Row, column: string): unknown[] {
+  return (
+    listIn(row, column) ?? (isBlank(row, column) ? [] : textIn(row, column).split(/\s+/).filter(Boolean))
+  );
 }
 
-const define: DefineProblem = (reference, options) => {
-  const [, tagColumn] = columnsOf(reference, options);
-  const seen = new Set(
-    reference.rows.flatMap((row) =>
-      listOf(reference, row, tagColumn).map((tag) => labelText(reference, row, tag)),
-    ),
-  );
-  const classes = new LabelSet(seen, options.labelList ?? reference.classNames[tagColumn], options);
+function tagsIn(row: Row, column: string): string[] {
+  return itemsIn(row, column).map((tag) => labelText(cellText(row, tag)));
+}
+
+/** Scores know `O` and prefixes such as `B-` in capitals only. Among bare numbers, 0 is no entity. */
+function plainTag(name: string): string {
+  return name === '0' ? 'O' : name.replace(/^(o$|[bies]-)/, (prefix) => prefix.toUpperCase());
+}
+
+function scoreTags(predictions: Tensor, labels: number[][], names: string[]): Metrics {
+  const tagsOf = (rows: number[][]): string[][] =>
+    labels.map((label, row) =>
+      label.flatMap((own, at) => (own === IGNORED_LABEL ? [] : plainTag(names[rows[row][at]]))),
+    );
+  const predicted = tagsOf(rowsOf(predictions.argmax(2)));
+  const expected = tagsOf(labels);
+  return { ...entityScores(predicted, expected), accuracy: accuracy(predicted.flat(), expected.flat()) };
+}
+
+const define: DefineProblem = async (reference, options) => {
+  const columnsIn = perTable((table) => columnsOf(table, options));
+  const [wordColumn, tagColumn] = columnsIn(reference);
+  const fileNames = reference.findings.classNames[tagColumn];
+  const counts: LabelCounts = new Map();
+  await reference.forEach((row) => {
+    for (const tag of tagsIn(row, tagColumn)) if (tag !== String(IGNORED_LABEL)) countLabel(counts, tag, row);
+  });
+  const isMissing = missingLabelTest(counts, fileNames, options);
+  for (const tag of counts.keys()) if (isMissing(tag)) counts.delete(tag);
+  const classes = new LabelSet(counts, fileNames, options);
   if (classes.names[0] === '0') {
     warn(
       'the tags are bare numbers, so 0 counts as no entity and a run of any other as one. Name them with --label_list.',
     );
   }
-  const tagOf = (index: number): string => (classes.names[index] === '0' ? 'O' : classes.names[index]);
 
   return {
     config: labelConfig(classes.names),
+    columns: `words in '${wordColumn}', tags in '${tagColumn}'`,
+    classes,
+    inputColumns: (table) => [columnsIn(table)[0]],
+    labelFault(table, row) {
+      const missing = tagsIn(row, columnsIn(table)[1]).find(isMissing);
+      return missing === undefined ? undefined : noLabelReason(missing);
+    },
+    /** Each sentence goes by its rarest tag. */
+    stratumOf(table, row) {
+      const countOf = (tag: string): number => counts.get(tag)?.count ?? Infinity;
+      const [rarest] = tagsIn(row, columnsIn(table)[1]).sort((a, b) => countOf(a) - countOf(b));
+      return counts.has(rarest) ? classes.indexOf(row, rarest) : -1;
+    },
     async encode(table, tokenizer) {
-      const columns = columnsOf(table, options);
-      const features = await mapInBatches(table.rows, async (row) => {
-        const [given, tags] = columns.map((column) => listOf(table, row, column));
-        if (given.length !== tags.length) {
-          throw table.error(row, `there are ${given.length} words, but ${tags.length} tags.`);
-        }
-        const indices = tags.map((tag) => classes.indexOf(table, row, tag));
-        const { tokens, words } = await encodeWords(given.map(String), tokenizer, options.maxSeqLength);
+      const columns = columnsIn(table);
+      const classCounts = classes.names.map(() => 0);
+      const features = await new FeatureStore().addRows(table, async (row) => {
+        const given = itemsIn(row, columns[0]).map(String);
+        const tags = tagsIn(row, columns[1]);
+        if (given.length !== tags.length)
+          throw errorAt(row, `there are ${given.length} words, but ${tags.length} tags.`);
+        const indices = tags.map((tag) =>
+          tag === String(IGNORED_LABEL) ? IGNORED_LABEL : classes.indexOf(row, tag),
+        );
+        for (const index of indices) if (index !== IGNORED_LABEL) classCounts[index]++;
+        const { tokens, words } = await encodeWords(given, tokenizer, options.maxSeqLength);
         const label = tokens.map(() => IGNORED_LABEL);
         for (const [index, { token }] of words.entries()) if (token >= 0) label[token] = indices[index];
-        return { tokens, label };
+        return [{ tokens, label }];
       });
       return {
         features,
-        computeMetrics({ predictions }) {
-          const chosen = rowsOf(predictions.argmax(2));
-          const tagsIn = (rows: number[][]): string[][] =>
-            features.map(({ label }, row) =>
-              label.flatMap((own, at) => (own === IGNORED_LABEL ? [] : tagOf(rows[row][at]))),
-            );
-          const predicted = tagsIn(chosen);
-          const expected = tagsIn(features.map(({ label }) => label));
-          return {
-            ...entityScores(predicted, expected),
-            accuracy: accuracy(predicted.flat(), expected.flat()),
-          };
-        },
+        classCounts,
+        computeMetrics: ({ predictions }) => scoreTags(predictions, features.allLabels(), classes.names),
       };
     },
     labelsOf: (features) =>
@@ -138,42 +146,38 @@ export interface Tagging {
   tags: string[];
 }
 
-/** A word, with any inner apostrophes or dots and a leading @ or #; or one other character. */
-const WORD = /[@#]?[\p{L}\p{N}\p{M}_]+(?:[.'’-][\p{L}\p{N}\p{M}_]+)*|\S/gu;
-
 interface SplitText {
   text: string;
   tokens: Token[];
+  /** Those that get a tag in the result. */
   words: Word[];
+  /** Those that entities are made of. */
+  units: Word[];
 }
 
-/** The words of a text, in code points. */
-function wordSpans(text: string): { start: number; end: number }[] {
-  let unit = 0;
-  let point = 0;
-  const pointAt = (index: number): number => {
-    point += [...text.slice(unit, index)].length;
-    unit = index;
-    return point;
-  };
-  return [...text.matchAll(WORD)].map(({ 0: word, index }) => ({
-    start: pointAt(index),
-    end: pointAt(index + word.length),
-  }));
-}
-
-async function splitIntoWords(tokenizer: Tokenizer, input: Input): Promise<SplitText> {
+async function splitIntoWords({ tokenizer, config }: Runner, input: Input): Promise<SplitText> {
   if (typeof input !== 'string') {
     if (!Array.isArray(input?.tokens)) throw new InputError('Each input must be text, or { tokens: [...] }.');
-    return { text: input.tokens.join(' '), ...(await encodeWords(input.tokens, tokenizer)) };
+    for (const word of input.tokens) checkText('Each of the tokens', word);
+    const { tokens, words } = await encodeWords(input.tokens, tokenizer);
+    return { text: input.tokens.join(' '), tokens, words, units: words };
   }
-  const { tokens } = await encodeWords([input], tokenizer);
-  return { text: input, tokens, words: alignWords(wordSpans(input), tokens) };
+  // A model that was trained here has always seen a space before the first word.
+  const wasTrainedHere = 'max_seq_length' in config;
+  const tokens = wasTrainedHere
+    ? (await encodeWords([input], tokenizer)).tokens
+    : await tokenizer.encode(input);
+  return {
+    text: input,
+    tokens,
+    words: writtenWords(input, tokens),
+    units: tokenizerWords(input, tokens, tokenizer),
+  };
 }
 
 /** Each token's best label. A long text is tagged piece by piece, each between the two special tokens. */
 async function tagTokens(runner: Runner, texts: SplitText[]): Promise<Scored[][]> {
-  const labels = labelsOf(runner.config).map((label) => (label === '0' ? 'O' : label));
+  const labels = labelsOf(runner.config).map(plainTag);
   const room = runner.maxLength - 2;
   const pieces = texts.map(({ tokens }) => {
     const body = tokens.slice(1, -1);
@@ -194,14 +198,15 @@ async function tagTokens(runner: Runner, texts: SplitText[]): Promise<Scored[][]
 const OUTSIDE: Scored = { label: 'O', score: 1 };
 
 async function predict(runner: Runner, inputs: readonly Input[]): Promise<Tagging[]> {
-  const texts = await mapInBatches(inputs, (input) => splitIntoWords(runner.tokenizer, input));
+  const texts = await mapInBatches(inputs, (input) => splitIntoWords(runner, input));
   const tokenTags = await tagTokens(runner, texts);
-  return texts.map(({ text, words }, index) => {
-    const tagged = words.map(({ token }) => tokenTags[index][token] ?? OUTSIDE);
-    const tags = tagged.map(({ label }) => label);
-    const entities = entitiesIn(tags).map(({ type, first, last }) => {
-      const start = toUtf16(text, words[first].start);
-      const end = toUtf16(text, words[last].end);
+  return texts.map(({ text, words, units }, index) => {
+    const tagOf = ({ token }: Word): Scored => tokenTags[index][token] ?? OUTSIDE;
+    const tagged = units.map(tagOf);
+    const tags = words.map((word) => tagOf(word).label);
+    const entities = entitiesIn(tagged.map(({ label }) => label)).map(({ type, first, last }) => {
+      const start = toUtf16(text, units[first].start);
+      const end = toUtf16(text, units[last].end);
       const scores = tagged.slice(first, last + 1).map(({ score }) => score);
       return { label: type, score: sum(scores) / scores.length, text: text.slice(start, end), start, end };
     });
@@ -217,10 +222,10 @@ export const TOKEN_CLASSIFICATION: Task<Input, Tagging> = {
   head: { classSuffix: 'ForTokenClassification', outputNames: ['logits'], hasLabels: true, loss: tokenLoss },
   define,
   predict,
-  inputInRow(table, row) {
-    const words = table.find('tokens');
-    if (words) return { tokens: listOf(table, row, words).map(String) };
-    return table.text(row, table.column(['text', 'sentence']));
+  inputColumns: (table, options) => [textColumn(table, options, [...WORD_COLUMNS, 'text', 'sentence'])],
+  inputInRow(row, [column]) {
+    const holdsWords = Array.isArray(row.values[column]) || WORD_COLUMNS.includes(column.toLowerCase());
+    return holdsWords ? { tokens: itemsIn(row, column).map(String) } : textIn(row, column);
   },
   summarize: ({ entities }) =>
     entities.length > 0

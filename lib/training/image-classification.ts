@@ -1,22 +1,28 @@
 import path from 'node:path';
-import { warn } from '../common/errors.js';
+import { InputError, warn } from '../common/errors.js';
 import { packageRoot } from '../common/files.js';
+import { range } from '../common/numbers.js';
 import type { Json } from '../common/objects.js';
 import { findIdxFolder, type ImageDatasets, loadIdxDatasets } from '../data/idx.js';
-import { loadImageFolders } from '../data/image-folder.js';
+import { type ImageFolderOptions, loadImageFolders } from '../data/image-folder.js';
 import { IMAGENET } from '../data/image-transforms.js';
+import { describeSplit } from '../data/split.js';
+import { counted, describeClasses, tellSummary } from '../data/summary.js';
 import { deviceOfRank } from '../distributed/environment.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { createVisionModel } from '../models/registry.js';
-import { classCountOf, replaceHead } from '../models/vision/classifier-head.js';
+import { classCountOf, reorderClasses, replaceHead } from '../models/vision/classifier-head.js';
+import { areNames, describeLists, labelsOf, permutationOf } from '../nn/class-names.js';
 import { heritageOf, inputShapeIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
+import type { Shape } from '../tensor/tensor.js';
 import { runLoggers } from './loggers.js';
 import { createOptimizer } from './optimizers.js';
 import type { TrainerOptions, TrainResult } from './options.js';
 import { OutputFolder } from './output-folder.js';
+import { recordedSplit, splitMetadata } from './run-record.js';
 import { Trainer } from './trainer.js';
 
 type Passed =
@@ -35,6 +41,9 @@ export interface ImageClassificationJob extends Pick<
 > {
   datasetPath: string;
   imageSize?: number;
+  validationSplitPercentage?: number;
+  /** Replaces the model's last layer, whatever its classes. */
+  newHead?: boolean;
   archKey?: string;
   checkpointPath?: string;
   distillTeacher?: string;
@@ -55,18 +64,60 @@ export interface ImageClassificationResult extends TrainResult {
 export async function loadImages(
   folder: string,
   model: Module | undefined,
-  imageSize?: number,
+  { imageSize, ...options }: ImageFolderOptions = {},
 ): Promise<ImageDatasets> {
   const trainedAt = model && inputShapeIn(heritageOf(model).config)?.[1];
   return findIdxFolder(folder)
     ? loadIdxDatasets(folder)
-    : loadImageFolders(folder, { imageSize: imageSize ?? trainedAt });
+    : loadImageFolders(folder, { ignoreCase: true, ...options, imageSize: imageSize ?? trainedAt });
+}
+
+/** Fits the model's last layer to the data's classes, by name. Returns what the classes are called from now on. */
+function joinClasses(model: Module, classes: string[], newHead: boolean): string[] {
+  const count = classCountOf(model) ?? classes.length;
+  if (count !== classes.length || newHead) {
+    if (!newHead)
+      warn(
+        `the model has ${count} classes and the data ${classes.length}, so its last layer is replaced by an untrained one.`,
+      );
+    replaceHead(model, classes.length);
+    return classes;
+  }
+  const own = labelsOf(heritageOf(model).config ?? {});
+  if (!areNames(own) || own.length !== count) return classes;
+  // Folders called 0, 1, 2 stand for the model's classes in their order.
+  const order = permutationOf(own, classes) ?? permutationOf(range(count).map(String), classes);
+  if (!order) {
+    const lists = describeLists({ 'the data': classes, 'the model': own });
+    throw new InputError(
+      `The data's classes cannot be joined with the model's.${lists}\nIf these are the same classes, rename the folders. If they are others, pass --new-head.`,
+    );
+  }
+  reorderClasses(model, order);
+  return order.map((position) => own[position]);
+}
+
+function tellImages(
+  { train, validation, classCounts, split }: ImageDatasets,
+  classes: string[],
+  folder: string,
+): void {
+  const origin = split ? describeSplit(split, true) : `of ${folder}`;
+  tellSummary(
+    {
+      training: `${counted(train.length, 'image')} of ${folder}`,
+      validation: validation.length > 0 ? `${counted(validation.length, 'image')} ${origin}` : 'none',
+      classes: classCounts && describeClasses(classes, classCounts),
+    },
+    [],
+  );
 }
 
 function modelFor(
   job: ImageClassificationJob,
   pretrained: Module | undefined,
-  { classes, inputShape }: ImageDatasets,
+  classes: string[],
+  inputShape: Shape,
 ): Module {
   const isIdx = findIdxFolder(job.datasetPath) !== undefined;
   const config = {
@@ -78,11 +129,7 @@ function modelFor(
   if (!pretrained) {
     return createVisionModel({ ...config, model_type: job.archKey ?? (isIdx ? 'convnet' : 'resnet18') });
   }
-  const count = classCountOf(pretrained) ?? classes.length;
-  if (count !== classes.length) {
-    warn(`the model has ${count} classes and the data ${classes.length}, so its last layer starts anew.`);
-    replaceHead(pretrained, classes.length);
-  }
+
   heritageOf(pretrained).config = { ...heritageOf(pretrained).config, ...config };
   return pretrained;
 }
@@ -92,6 +139,8 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
   const {
     datasetPath,
     imageSize,
+    validationSplitPercentage,
+    newHead = false,
     archKey,
     checkpointPath,
     distillTeacher,
@@ -106,9 +155,16 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
     resume === true && job.outputDir ? new OutputFolder(job.outputDir).latestCheckpoint : resume;
   const source = typeof resumed === 'string' ? resumed : checkpointPath;
   const pretrained = source === undefined ? undefined : fromPretrained(source, { archKey });
-  const data = await loadImages(datasetPath, pretrained, imageSize);
+  const earlier = typeof resumed === 'string' ? recordedSplit(resumed) : undefined;
+  const data = await loadImages(datasetPath, pretrained, {
+    imageSize,
+    validationSplitPercentage: earlier?.percentage ?? validationSplitPercentage,
+    seed: earlier?.seed ?? seed,
+  });
   manualSeed(seed);
-  const model = modelFor(job, pretrained, data).to(deviceOfRank(device));
+  const classes = pretrained ? joinClasses(pretrained, data.classes, newHead && !resumed) : data.classes;
+  const model = modelFor(job, pretrained, classes, data.inputShape).to(deviceOfRank(device));
+  tellImages(data, classes, datasetPath);
   const optimizer = createOptimizer(opt, model.parameters(), optArgs);
   if (job.recipe === undefined && !resumed) {
     passed.recipe = path.join(packageRoot, 'recipes', 'dense', 'image-classification.yaml');
@@ -128,7 +184,8 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
         : fromPretrained(distillTeacher).to(deviceOfRank(device)),
     batchSize: job.batchSize ?? 64,
     trainDataset: data.train,
-    evalDataset: data.validation,
+    evalDataset: data.validation.length > 0 ? data.validation : undefined,
+    metadata: data.split && splitMetadata(data.split),
     loggers: job.outputDir ? runLoggers(job.outputDir) : [],
   });
   return { ...(await trainer.train({ resume })), trainer, data };

@@ -3,6 +3,7 @@ import path from 'node:path';
 import { InputError, messageOf } from '../common/errors.js';
 import { isDirectory, writeAtomically } from '../common/files.js';
 import { FILES, stepCheckpoints } from '../formats/checkpoint.js';
+import { companionsIn, removeCompanions } from '../formats/tokenizer-files.js';
 
 /** A run's log, as JSON Lines. */
 export const LOG_FILE = 'log.jsonl';
@@ -71,10 +72,12 @@ export class OutputFolder {
   /** Gives the folder itself a checkpoint's model. The weights come last, and so mark it whole. */
   publish(checkpoint: string): void {
     const skipped = [FILES.weights, FILES.trainingState, FILES.trainingTensors];
-    for (const name of [
-      ...fs.readdirSync(checkpoint).filter((other) => !skipped.includes(other)),
-      FILES.weights,
-    ]) {
+    const names = fs
+      .readdirSync(checkpoint, { recursive: true, encoding: 'utf8' })
+      .filter((name) => !skipped.includes(name) && !isDirectory(path.join(checkpoint, name)));
+    // A model of the user's own class brings no such files, so any here are the user's.
+    if (companionsIn(checkpoint).length > 0) removeCompanions(this.path);
+    for (const name of [...names, FILES.weights]) {
       writeAtomically(path.join(this.path, name), (draft) =>
         fs.copyFileSync(path.join(checkpoint, name), draft, fs.constants.COPYFILE_FICLONE),
       );

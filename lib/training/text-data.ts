@@ -1,17 +1,25 @@
+// From a text command's flags to its training and validation examples.
 import { InputError } from '../common/errors.js';
 import { deriveSeed } from '../common/numbers.js';
 import { suggest } from '../common/spelling.js';
 import type { Dataset } from '../data/dataset.js';
-import { readHubTable, readTable } from '../data/read-table.js';
-import type { Table } from '../data/table.js';
+import { type SplitPlan, stratifiedSplit } from '../data/split.js';
+import { openHubTable, openTable } from '../data/tables/read-table.js';
+import type { ReadOptions } from '../data/tables/reading.js';
+import { isBlank, type Table } from '../data/tables/table.js';
 import type { Tokenizer } from '../data/tokenizer.js';
-import type { Feature, Problem } from '../tasks/task.js';
+import { type HubDataset, openHubDataset } from '../hub/dataset.js';
+import type { FeatureStore } from '../tasks/feature-store.js';
+import type { Problem } from '../tasks/task.js';
 
 const GLUE_TASKS = ['cola', 'mnli', 'mrpc', 'qnli', 'qqp', 'rte', 'sst2', 'stsb', 'wnli'];
-const SPLITS = { train: ['train'], validation: ['validation', 'validation_matched', 'valid', 'dev', 'test'] };
+const SPLITS = {
+  train: ['train', 'training'],
+  validation: ['validation', 'validation_matched', 'valid', 'dev', 'val', 'test'],
+};
 
 /** The flags that say where examples are. */
-export interface DataSources {
+export interface DataSources extends ReadOptions {
   trainFile?: string;
   validationFile?: string;
   datasetName?: string;
@@ -20,41 +28,75 @@ export interface DataSources {
   taskName?: string;
 }
 
-/** True if the flags name data for this split. */
-export function hasSplit(
-  { trainFile, validationFile, datasetName, taskName }: DataSources,
-  split: keyof typeof SPLITS,
-): boolean {
-  const hasFiles = trainFile !== undefined || validationFile !== undefined;
-  const file = split === 'train' ? trainFile : validationFile;
-  return (hasFiles ? file : (datasetName ?? taskName)) !== undefined;
+/** For each split that there is, what opens it. */
+export type Splits = Partial<Record<keyof typeof SPLITS, () => Promise<Table>>>;
+
+function hubDatasetOf({ datasetName, datasetConfigName, taskName }: DataSources): Promise<HubDataset> {
+  if (datasetName !== undefined && datasetName !== 'glue')
+    return openHubDataset(datasetName, datasetConfigName);
+  const task = (datasetConfigName ?? taskName)?.toLowerCase().replace('-', '');
+  if (datasetName === undefined && !GLUE_TASKS.includes(task ?? '')) {
+    throw new InputError(`GLUE has no task '${taskName}'.${suggest(task ?? '', GLUE_TASKS)}`);
+  }
+  return openHubDataset('nyu-mll/glue', task);
 }
 
-/** The rows of a split, from a file or from the hub. */
-export function readSplit(sources: DataSources, split: keyof typeof SPLITS): Promise<Table> {
-  const { datasetName, datasetConfigName, taskName } = sources;
-  if (!hasSplit(sources, split)) {
+/** Files win over a hub dataset. */
+export async function findSplits(sources: DataSources): Promise<Splits> {
+  const { trainFile, validationFile, datasetName, taskName } = sources;
+  const opener = (file: string | undefined): Splits['train'] =>
+    file === undefined ? undefined : () => openTable(file, sources);
+  if ((trainFile ?? validationFile) !== undefined || (datasetName ?? taskName) === undefined) {
+    return { train: opener(trainFile), validation: opener(validationFile) };
+  }
+  const dataset = await hubDatasetOf(sources);
+  const hasValidation = SPLITS.validation.some((name) => dataset.splits.has(name));
+  return {
+    train: () => openHubTable(dataset, SPLITS.train, sources),
+    validation: hasValidation ? () => openHubTable(dataset, SPLITS.validation, sources) : undefined,
+  };
+}
+
+/** Opens a split that must be there. */
+export function openSplit(splits: Splits, split: keyof Splits): Promise<Table> {
+  const open = splits[split];
+  if (!open)
     throw new InputError(`There is no ${split} data. Pass --${split}_file, --dataset_name or --task_name.`);
-  }
-  const file = split === 'train' ? sources.trainFile : sources.validationFile;
-  if (file !== undefined) return readTable(file);
-  if (datasetName !== undefined) {
-    return readHubTable(
-      datasetName === 'glue' ? 'nyu-mll/glue' : datasetName,
-      datasetConfigName ?? (datasetName === 'glue' ? taskName : undefined),
-      SPLITS[split],
-    );
-  }
-  const task = taskName?.toLowerCase().replace('-', '') ?? '';
-  if (!GLUE_TASKS.includes(task)) {
-    throw new InputError(`GLUE has no task '${taskName}'.${suggest(task, GLUE_TASKS)}`);
-  }
-  return readHubTable('nyu-mll/glue', task, SPLITS[split]);
+  return open();
+}
+
+/** The rows that have a text and a label. The others are noted in the table's findings. */
+export function usableRows(table: Table, problem: Problem, { keepsEmptyTexts = false } = {}): Table {
+  const columns = problem.inputColumns(table);
+  return table.where((row) => {
+    const isEmpty = !keepsEmptyTexts && columns.every((column) => isBlank(row, column));
+    const fault = isEmpty ? 'the text is missing' : problem.labelFault?.(table, row);
+    if (fault !== undefined) table.findings.leaveOut(row, fault);
+    return fault === undefined;
+  });
+}
+
+/** Holds rows out for validation, from so many first ones that `limit` are left for training. */
+export async function splitRows(
+  whole: Table,
+  problem: Problem,
+  plan: SplitPlan,
+  limit: number | undefined,
+): Promise<{ train: Table; validation?: Table }> {
+  const table = whole.head(limit && Math.ceil(limit / (1 - plan.percentage / 100)));
+  const strata: number[] = [];
+  await table.forEach((row) => strata.push(problem.stratumOf?.(table, row) ?? 0));
+  const heldOut = stratifiedSplit(strata, plan);
+  if (heldOut.size === 0) return { train: table };
+  return {
+    train: table.where((_, index) => !heldOut.has(index)),
+    validation: table.where((_, index) => heldOut.has(index)),
+  };
 }
 
 /** Features, with the tokenizer that made them. */
 export interface Tokenized {
-  features: Feature[];
+  features: FeatureStore;
   tokenizer: Tokenizer;
 }
 
@@ -67,15 +109,14 @@ export function textDataset(
   return {
     length: features.length,
     batch(indices, { seed, training }) {
-      const rows = indices.map(
-        (index) =>
-          problem.augment?.(features[index], tokenizer, deriveSeed(training ? seed : 0, index)) ??
-          features[index],
-      );
+      const rows = indices.map((index) => {
+        const feature = features.at(index);
+        return problem.augment?.(feature, tokenizer, deriveSeed(training ? seed : 0, index)) ?? feature;
+      });
       return {
         inputs: tokenizer.pad(rows.map(({ tokens }) => tokens)),
         labels: problem.labelsOf(rows),
-        teacherInputs: teacher?.tokenizer.pad(indices.map((index) => teacher.features[index].tokens)),
+        teacherInputs: teacher?.tokenizer.pad(indices.map((index) => teacher.features.at(index).tokens)),
       };
     },
   };

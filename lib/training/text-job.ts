@@ -1,10 +1,10 @@
 import { InputError, warn } from '../common/errors.js';
+import { range } from '../common/numbers.js';
 import { present } from '../common/objects.js';
-import type { Table } from '../data/table.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint } from '../formats/checkpoint.js';
 import { locateModel } from '../hub/locate.js';
-import { hasFreshHead, loadTextModel } from '../models/encoders/load.js';
+import { hasFreshHead, hasHeadFor, loadTextModel } from '../models/encoders/load.js';
 import type { TextModel } from '../models/encoders/text-model.js';
 import { describeEncoders, maxTokensOf, modelKindOf } from '../models/registry.js';
 import {
@@ -12,10 +12,11 @@ import {
   EpochRangeModifier,
   LearningRateFunctionModifier,
 } from '../modifiers/built-in.js';
-import { heritageOf, numberIn } from '../nn/heritage.js';
+import { labelConfig, labelsOf } from '../nn/class-names.js';
+import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
 import { AdamW } from '../optim/adam.js';
 import { ScheduledModifierManager } from '../schedule/manager.js';
-import { labelsOf } from '../tasks/labels.js';
+import type { FeatureStore } from '../tasks/feature-store.js';
 import { TASKS, type TextTask } from '../tasks/registry.js';
 import { joinedOutputs, type Metrics, type Problem, type TaskOptions } from '../tasks/task.js';
 import type { Device } from '../tensor/device.js';
@@ -23,11 +24,26 @@ import { manualSeed } from '../tensor/random.js';
 import { runLoggers } from './loggers.js';
 import type { TrainerOptions, TrainResult } from './options.js';
 import { OutputFolder } from './output-folder.js';
-import { type DataSources, hasSplit, readSplit, textDataset, type Tokenized } from './text-data.js';
+import { recordedSplit, splitMetadata } from './run-record.js';
+import {
+  type DataSources,
+  findSplits,
+  openSplit,
+  type Splits,
+  textDataset,
+  type Tokenized,
+} from './text-data.js';
+import { type Examples, loadExamples, type RowChoice } from './text-examples.js';
 import { Trainer } from './trainer.js';
 
 /** The flags of a text task's command. */
-export interface TextJob extends DataSources, Omit<TaskOptions, 'knownLabels' | 'trains' | 'maxSeqLength'> {
+export interface TextJob
+  extends
+    DataSources,
+    Omit<TaskOptions, 'modelLabels' | 'teacherLabels' | 'trains' | 'resumes' | 'maxSeqLength'> {
+  /** Replaces the model's last layer, whatever its classes. */
+  newHead?: boolean;
+  validationSplitPercentage: number;
   task: TextTask;
   modelNameOrPath: string;
   recipe?: string;
@@ -73,26 +89,25 @@ function loadTeacher({ distillTeacher: source, task, device }: TextJob): TextMod
 }
 
 const tokenizerOf = (model: TextModel, source: string = ''): Tokenizer =>
-  Tokenizer.fromFiles(heritageOf(model).files, source);
+  Tokenizer.fromHeritage(heritageOf(model), source);
 
 /** The teacher's view of the training data, if that differs from the student's. */
 async function teacherView(
   job: TextJob,
   teacher: TextModel,
   problem: Problem,
-  table: Table,
-  student: Tokenized,
+  student: Examples,
 ): Promise<Tokenized | undefined> {
   if (!job.useTeacherTokenizer && !('tokenizer.json' in heritageOf(teacher).files)) return undefined;
   const tokenizer = tokenizerOf(teacher, job.distillTeacher);
-  const { features } = await problem.encode(job.useTeacherTokenizer ? table : table.head(64), tokenizer);
+  const { features } = await problem.encode(
+    student.table.head(job.useTeacherTokenizer ? undefined : 64),
+    tokenizer,
+  );
+  const idsAt = (store: FeatureStore, index: number): number[] =>
+    index < store.length ? store.at(index).tokens.map(({ id }) => id) : [];
   const agree = (same: (a: number[], b: number[]) => boolean): boolean =>
-    features.every(({ tokens }, index) =>
-      same(
-        tokens.map(({ id }) => id),
-        student.features[index]?.tokens.map(({ id }) => id) ?? [],
-      ),
-    );
+    range(features.length).every((index) => same(idsAt(features, index), idsAt(student.features, index)));
   if (agree((a, b) => String(a) === String(b))) return undefined;
   if (!job.useTeacherTokenizer) {
     throw new InputError('The teacher has another tokenizer than the student. Add --use_teacher_tokenizer.');
@@ -149,43 +164,78 @@ function optimizerFor(model: TextModel, { learningRate: lr, weightDecay }: TextJ
   return new AdamW([{ params: matrices }, { params: others, weightDecay: 0 }], { lr, weightDecay });
 }
 
+function maxLengthFor(job: TextJob, config: Config, teacher: TextModel | undefined, trains: boolean): number {
+  const limits = [config, teacher?.config ?? config].map(maxTokensOf);
+  const wanted = job.maxSeqLength ?? (trains ? undefined : numberIn(config, 'max_seq_length'));
+  const maxLength = Math.min(wanted || TASKS[job.task].defaultMaxLength, ...limits);
+  if (wanted && wanted > maxLength)
+    warn(`the model takes at most ${maxLength} tokens, so that is the maximum length.`);
+  return maxLength;
+}
+
+/** Which data a job reads, and whether it makes a split. */
+async function chooseRows(
+  job: TextJob,
+  splits: Splits,
+  trains: boolean,
+  resumed: string | undefined,
+): Promise<RowChoice> {
+  const { doEval, validationSplitPercentage: percentage, maxTrainSamples, maxEvalSamples } = job;
+  const wantsSplit = trains && !splits.validation && doEval !== false && percentage > 0;
+  const fresh = wantsSplit ? { percentage, seed: job.trainer.seed } : null;
+  const split = resumed ? recordedSplit(resumed) : fresh;
+  const readsValidation = !split && (!trains || (doEval ?? splits.validation !== undefined));
+  return {
+    train: trains ? await openSplit(splits, 'train') : undefined,
+    validation: readsValidation ? await openSplit(splits, 'validation') : undefined,
+    split: split ?? undefined,
+    keepsEmptyTexts: split === undefined,
+    maxTrainSamples,
+    maxEvalSamples,
+  };
+}
+
 /** Trains or evaluates an encoder on one of the four text tasks. */
 export async function runTextJob(job: TextJob): Promise<TextResult> {
   const { task, trainer: passed } = job;
-  const isImplied = job.doTrain === undefined && job.doEval === undefined;
-  const trains = job.doTrain ?? (isImplied && hasSplit(job, 'train'));
-  const evaluates = job.doEval ?? (!trains || hasSplit(job, 'validation'));
+  const splits = await findSplits(job);
+  const trains = job.doTrain ?? (job.doEval !== true && splits.train !== undefined);
   const resumed =
     job.resume === true ? new OutputFolder(passed.outputDir ?? '').latestCheckpoint : job.resume || undefined;
   const recipe = trains && (job.recipe !== undefined || !resumed) ? managerFor(job) : undefined;
-  const train = trains ? await readSplit(job, 'train') : undefined;
-  const validation =
-    evaluates || !train ? (await readSplit(job, 'validation')).head(job.maxEvalSamples) : undefined;
+  const rows = await chooseRows(job, splits, trains, trains ? resumed : undefined);
 
   const checkpoint = openTextCheckpoint(resumed ?? job.modelNameOrPath);
   const teacher = trains ? loadTeacher(job) : undefined;
-  const limits = [checkpoint.config, teacher?.config ?? checkpoint.config].map(maxTokensOf);
-  const wanted = job.maxSeqLength ?? (!trains && numberIn(checkpoint.config, 'max_seq_length')) ?? 0;
-  const maxSeqLength = Math.min(wanted || TASKS[task].defaultMaxLength, ...limits);
-  if (wanted && wanted > maxSeqLength) {
-    warn(`the model takes at most ${maxSeqLength} tokens, so that is the maximum length.`);
-  }
-  const knownLabels = [...(teacher ? [teacher.labels] : []), labelsOf(checkpoint.config)];
-  const problem = TASKS[task].define(present(train ?? validation), {
+  const maxSeqLength = maxLengthFor(job, checkpoint.config, teacher, trains);
+  const newHead = job.newHead === true && !resumed;
+  const modelLabels = hasHeadFor(checkpoint, task) && !newHead ? labelsOf(checkpoint.config) : undefined;
+  const teachesItself = trains && job.distillTeacher === 'self';
+  const reference =
+    rows.train?.firstFiles(job.maxTrainSamples) ?? present(rows.validation).head(job.maxEvalSamples);
+  const problem = await TASKS[task].define(reference, {
     ...job,
     maxSeqLength,
-    knownLabels,
+    modelLabels,
+    modelProblemType: checkpoint.config.problem_type,
+    teacherLabels: teachesItself ? modelLabels : teacher?.labels,
     trains,
+    resumes: resumed !== undefined,
   });
+  const teacherNames = problem.classes?.teacherNames;
+  if (teacher && teacherNames)
+    heritageOf(teacher).config = { ...teacher.config, ...labelConfig(teacherNames) };
 
   manualSeed(passed.seed);
-  const model = loadTextModel(checkpoint, task, { ...problem.config, max_seq_length: maxSeqLength }).to(
-    job.device,
-  );
-  const tokenizer = tokenizerOf(model, job.modelNameOrPath);
-  const trainTable = train?.head(job.maxTrainSamples);
-  const student = trainTable && { tokenizer, ...(await problem.encode(trainTable, tokenizer)) };
-  const held = validation && { tokenizer, ...(await problem.encode(validation, tokenizer)) };
+  const model = loadTextModel(
+    checkpoint,
+    task,
+    { ...problem.config, max_seq_length: maxSeqLength },
+    { newHead },
+  ).to(job.device);
+  if (teachesItself && hasFreshHead(model))
+    warn("the teacher, 'self', has the same untrained head, so it has nothing to teach.");
+  const { train, validation } = await loadExamples(problem, tokenizerOf(model, job.modelNameOrPath), rows);
   const trainer = new Trainer<TextModel>({
     ...passed,
     model,
@@ -193,16 +243,12 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     teacher: teacher ?? (job.distillTeacher as 'self' | 'disable' | undefined),
     optimizer: optimizerFor(model, job),
     trainDataset:
-      student &&
-      textDataset(
-        problem,
-        student,
-        teacher && (await teacherView(job, teacher, problem, trainTable, student)),
-      ),
-    evalDataset: held && textDataset(problem, held),
+      train && textDataset(problem, train, teacher && (await teacherView(job, teacher, problem, train))),
+    evalDataset: validation && textDataset(problem, validation),
+    metadata: rows.keepsEmptyTexts ? undefined : splitMetadata(rows.split),
     loss: (outputs, { labels }) => model.loss(outputs, present(labels)),
     predict: (outputs) => joinedOutputs(TASKS[task].head, outputs),
-    computeMetrics: held?.computeMetrics,
+    computeMetrics: validation?.computeMetrics,
     loggers: trains && passed.outputDir ? runLoggers(passed.outputDir) : [],
   });
   const result = trains ? await trainer.train({ resume: job.resume }) : { metrics: await trainer.evaluate() };

@@ -1,5 +1,5 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
-import { describeValue, InputError } from '../common/errors.js';
+import { describeValue, InputError, memberOf } from '../common/errors.js';
 import { checkBetween, checkPositiveInteger, deriveSeed, sum } from '../common/numbers.js';
 import { checkOptions, mapKeys, toList } from '../common/objects.js';
 import { Progress } from '../common/progress.js';
@@ -103,6 +103,13 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   }
 
   private dataset(name: 'trainDataset' | 'evalDataset', given = this.options[name]): Dataset {
+    const isDataset = Array.isArray(given) || typeof memberOf(given, 'batch') === 'function';
+    if (given !== undefined && !isDataset) {
+      const remedy = typeof given === 'string' ? ' Read a file with `await data.readTable(path)`.' : '';
+      throw new InputError(
+        `The Trainer's ${name} must be a Dataset or an array of examples, but got ${describeValue(given)}.${remedy}`,
+      );
+    }
     if (!given?.length) throw new InputError(`The Trainer's ${name} is ${given ? 'empty' : 'missing'}.`);
     if ('batch' in given) return given;
     const { collator } = this.options;

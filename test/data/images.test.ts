@@ -3,7 +3,16 @@ import path from 'node:path';
 import sharp from 'sharp';
 import * as st from 'sparsetorch';
 import { expect, test } from 'vitest';
-import { cli, cliJson, expectClose, recipeOf, root, scratch, writeFile } from '../helpers.js';
+import {
+  captureWarnings,
+  cli,
+  cliJson,
+  expectClose,
+  recipeOf,
+  root,
+  scratch,
+  writeFile,
+} from '../helpers.js';
 
 const { loadImageFolders } = st.data;
 const TRANSFER =
@@ -171,5 +180,68 @@ test('a TorchScript file needs no --arch-key, and its checkpoint opens again', a
   expect((await cliJson(['inspect', output])).layers.at(-1)).toMatchObject({
     name: 'head.weight',
     shape: [2, 8],
+  });
+});
+
+async function classFolders(colourOf, count = 10) {
+  const folder = scratch();
+  for (const [name, colour] of Object.entries(colourOf)) {
+    const image = await plain(colour).png().toBuffer();
+    for (let index = 0; index < count; index++) writeFile(`${name}/${index}.png`, image, folder);
+  }
+  return folder;
+}
+
+test('class folders alone are split, and files that are left out are counted', async () => {
+  const warnings = captureWarnings();
+  const folder = await classFolders({ a: 'red', b: 'blue' });
+  for (const name of ['a/phone.heif', 'b/phone.jpg'])
+    writeFile(name, '\0\0\0\x18ftypheic\0\0\0\0mif1heic', folder);
+  writeFile('a/clip.mov', 'x', folder);
+  const { train, validation } = await loadImageFolders(folder, { imageSize: 8 });
+  expect([
+    train.length,
+    (await validation.batch([0, 1], { training: false, seed: 0 })).labels.tolist(),
+  ]).toEqual([18, [0, 1]]);
+  expect(warnings).toEqual([
+    expect.stringMatching(/1 file .*\.mov/),
+    expect.stringMatching(/2 files .*HEIC/),
+  ]);
+});
+
+test('image classes are joined by name', async () => {
+  const run = async (colourOf, ...flags) => {
+    const output = scratch();
+    const result = await cli([
+      'image-classification',
+      '--dataset-path',
+      await classFolders(colourOf),
+      '--image-size',
+      '28',
+      '--output-dir',
+      output,
+      '--json',
+      ...flags,
+    ]);
+    return { ...result, output, ...(result.status === 0 ? JSON.parse(result.stdout) : {}) };
+  };
+  const first = await run(
+    { Red: 'red', blé: 'blue' },
+    '--arch-key',
+    'convnet',
+    '--batch-size',
+    '6',
+    '--epochs',
+    '10',
+  );
+  expect(first).toMatchObject({
+    accuracy: 1,
+    stderr: expect.stringMatching(/2 images held out[^]*Red \(9\), blé \(9\)/),
+  });
+  const unchanged = ['--checkpoint-path', first.output, '--lr', '0', '--epochs', '1'];
+  expect((await run({ red: 'red', ['Blé'.normalize('NFD')]: 'blue' }, ...unchanged)).accuracy).toBe(1);
+  expect(await run({ fire: 'red', sea: 'blue' }, ...unchanged)).toMatchObject({
+    status: 2,
+    stderr: expect.stringMatching(/'fire', 'sea'[^]*'Red', 'blé'/),
   });
 });

@@ -203,3 +203,23 @@ describe('vision models', () => {
     expect(() => models.fromPretrained('zoo:../cv/mine')).toThrow('outside');
   });
 });
+
+describe('objects beside the weights', () => {
+  const saved = (name) => path.join(root, 'test/fixtures/saved', name);
+
+  test.each(['objects-2.pth', 'objects-4.pth', 'objects-5.pth', 'objects-subclass.pth'])(
+    'are passed over in %s',
+    (name) => {
+      expect(
+        Object.entries(readStateDict(saved(name))).map(([key, value]) => [key, value.flatten().tolist()]),
+      ).toEqual([['weight', [0, 1, 2, 3, 4, 5]]]);
+    },
+  );
+
+  test.each([
+    ['sparse.pth', '_rebuild_sparse_tensor'],
+    ['module.pth', 'torch.nn.modules.linear.Linear'],
+  ])('never stand in for weights: %s', (name, needed) => {
+    expect(() => readStateDict(saved(name))).toThrow(needed);
+  });
+});

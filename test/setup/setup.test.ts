@@ -100,3 +100,47 @@ test('without the addon, the library and doctor name the command that mends it',
   });
   expect(await cliJson(['doctor'])).toMatchObject({ ok: true });
 });
+
+test("stock pip is given PyTorch's index", async () => {
+  const { env, requests, cached } = await mirror(whole);
+  const copy = `while [ $# -gt 0 ]; do [ "$1" = --dest ] && cp "${writeFile('torch.whl', WHEEL)}" "$2"; shift; done`;
+  const PYTHON = writeFile(
+    'python',
+    `#!/bin/sh\ncase "$*" in *--version) echo pip ;; *"--extra-index-url http://127"*) ${copy} ;; *) exit 1 ;; esac`,
+  );
+  fs.chmodSync(PYTHON, 0o755);
+  await cli(['setup'], { env: { ...env, PYTHON } });
+  expect([requests, cached()]).toEqual([[], ['ATen.h', 'libtorch_cpu.so']]);
+});
+
+test('a cut download is resumed', async () => {
+  const rest = (response) =>
+    response.req.headers.range === 'bytes=500-'
+      ? response
+          .writeHead(206, { 'content-range': `bytes 500-${WHEEL.length - 1}/${WHEEL.length}` })
+          .end(WHEEL.subarray(500))
+      : response.writeHead(400).end();
+  const slowCut = (response) =>
+    response
+      .writeHead(200, { 'content-length': WHEEL.length })
+      .write(WHEEL.subarray(0, 500), () => setTimeout(() => response.destroy(), 200));
+  const { env, cached } = await mirror(slowCut, rest);
+  await cli(['setup'], { env });
+  expect(cached()).toEqual(['ATen.h', 'libtorch_cpu.so']);
+});
+
+test("a platform with no pinned checksum takes the index's", async () => {
+  const name = 'torch-2.13.0%2Bcpu-cp311-cp311-manylinux_2_28_aarch64.whl';
+  const page = (sum) => (response) => response.end(`<a href="/whl/cpu/${name}#sha256=${sum}">${name}</a>`);
+  const asArm = writeFile('arm.cjs', "Object.defineProperty(process, 'arch', { value: 'arm64' });");
+  for (const [sum, files] of [
+    [createHash('sha256').update(WHEEL).digest('hex'), ['ATen.h', 'libtorch_cpu.so']],
+    ['0'.repeat(64), []],
+  ]) {
+    const { env, requests, cached } = await mirror(page(sum), whole);
+    await cli(['setup'], {
+      env: { ...env, SPARSETORCH_LIBTORCH_SHA256: '', NODE_OPTIONS: `--require ${asArm}` },
+    });
+    expect([requests, cached()]).toEqual([['/torch/', `/${name}`], files]);
+  }
+});

@@ -130,9 +130,9 @@ class ChannelTracer {
     return a;
   }
 
-  private enrol(node: Node, layout: Layout, argument: string, role: Member['role']): void {
+  private enrol(node: Node, layout: Layout, argument: string, role: Member['role'], dim: number = 0): void {
     const value = argumentOf<Value | null>(node, argument);
-    const dim = role === 'channel' ? 1 : 0;
+
     if (!value) return;
     if (!value.name) return this.obstruct(node, [layout]);
     const earlier = this.claims.get(`${value.name} ${dim}`);
@@ -148,7 +148,8 @@ class ChannelTracer {
     }
   }
 
-  private layer(node: Node): Layout | undefined {
+  /** A weight is `[out, in, ...]`, and a transposed convolution's `[in, out, ...]`. */
+  private layer(node: Node, isTransposed: boolean): Layout | undefined {
     const input = inputOf(node);
     const weight = argumentOf<Value>(node, 'weight');
     const axis = input.rank - weight.rank + 1;
@@ -157,8 +158,14 @@ class ChannelTracer {
     if (groups > 1 && !isDepthwise) return undefined;
     const read = this.along(node, input, axis);
     const made = isDepthwise ? read : this.fresh(node.outputs[0], axis);
-    if (!isDepthwise) this.enrol(node, read, 'weight', 'channel');
-    this.enrol(node, made, 'weight', isDepthwise ? 'carried' : 'filter');
+    if (!isDepthwise) this.enrol(node, read, 'weight', 'channel', isTransposed ? 0 : 1);
+    this.enrol(
+      node,
+      made,
+      'weight',
+      isDepthwise ? 'carried' : 'filter',
+      isTransposed && !isDepthwise ? 1 : 0,
+    );
     this.enrol(node, made, 'bias', 'carried');
     return made;
   }
@@ -192,7 +199,8 @@ class ChannelTracer {
   /** Where the node's output has its channels; `undefined` if they cannot be followed. */
   private follow(node: Node): Layout | undefined {
     const rule = traitsOf(node.kind).channels;
-    if (rule === 'layer') return this.layer(node);
+    if (rule === 'layer') return this.layer(node, argumentOf<boolean>(node, 'transposed') === true);
+    if (rule === 'transposedLayer') return this.layer(node, true);
     const source = valuesIn(node.args)
       .filter((value) => this.layouts.has(value))
       .sort((a, b) => this.width(b) - this.width(a))

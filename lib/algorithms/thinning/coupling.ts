@@ -74,15 +74,18 @@ export function groupFromNames(
     const owner = splitName(name)[0];
     const { ndim, shape } = present(tensors.get(name));
     const module = model.getSubmodule(owner);
+    const isTransposed = hasClass(module, /^ConvTranspose/);
     const isDepthwise =
-      hasClass(module, /^Conv/) && shape[1] === 1 && Reflect.get(module, 'inChannels') !== 1;
+      hasClass(module, /^Conv/) &&
+      shape[1] === 1 &&
+      Reflect.get(module, isTransposed ? 'outChannels' : 'inChannels') !== 1;
     const own = ndim === 1 || isDepthwise ? 'carried' : wanted;
-    const dim = own === 'channel' ? 1 : 0;
+    const dim = own === (isTransposed ? 'filter' : 'channel') ? 1 : 0;
     if (!members.has(`${name} ${dim}`)) members.set(`${name} ${dim}`, { name, role: own, dim, offset: 0 });
-    for (const key of dim === 0 ? ['bias', 'running_mean', 'running_var'] : []) {
+    for (const key of own === 'channel' ? [] : ['bias', 'running_mean', 'running_var']) {
       const companion = joinName(owner, key);
       if (tensors.has(companion)) {
-        members.set(`${companion} 0`, { name: companion, role: 'carried', dim, offset: 0 });
+        members.set(`${companion} 0`, { name: companion, role: 'carried', dim: 0, offset: 0 });
       }
     }
   };

@@ -1,4 +1,5 @@
 // Changes a model's structure, and describes the changes for a checkpoint.
+import { hasClass } from '../../match/modules.js';
 import { Identity } from '../../nn/activations.js';
 import { heritageOf } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
@@ -23,7 +24,10 @@ export function selected(tensor: Tensor, dim: number, indices: Tensor): Tensor {
 
 /** Brings a layer's own record of its sizes in line with its tensors. */
 function refreshSizes(layer: SizedLayer, isDepthwise: boolean): void {
-  const [outputs, inputs] = (layer.weight ?? layer.running_mean)?.shape ?? [];
+  const [first, second] = (layer.weight ?? layer.running_mean)?.shape ?? [];
+  const isTransposed = hasClass(layer, /^ConvTranspose/) && !isDepthwise;
+  const outputs = isTransposed ? second : first;
+  const inputs = isTransposed ? first : second;
   const { geometry } = layer;
   const sizes = {
     outFeatures: outputs,

@@ -1,14 +1,14 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import type { Command } from 'commander';
-import { InputError } from '../../common/errors.js';
+import { InputError, warn } from '../../common/errors.js';
 import { writeAtomically } from '../../common/files.js';
 import { product, sum } from '../../common/numbers.js';
 import { kilobytes, percent } from '../../common/units.js';
 import { setUp } from '../../setup/setup.js';
 import { bytesPerElement } from '../../tensor/dtype.js';
 import { report, table } from '../output.js';
-import { readCurves } from './curves.js';
+import { describeBrokenLines, readCurves } from './curves.js';
 import { layerCosts, storedLayers, storedTensors } from './layers.js';
 import { renderPage } from './page.js';
 
@@ -17,14 +17,15 @@ function writePage(location: string, file: string, json: boolean | undefined): v
     throw new InputError(`--html takes the page's name, such as report.html, but got ${file}.`);
   }
   const { layers, inputShape } = layerCosts(location);
-  const page = renderPage(
-    path.basename(path.resolve(location)),
-    layers,
-    inputShape,
-    readCurves(location, layers),
-  );
+  const curves = readCurves(location, layers);
+  if (curves.brokenLines.length > 0) warn(describeBrokenLines(curves));
+  const page = renderPage(path.basename(path.resolve(location)), layers, inputShape, curves);
   writeAtomically(file, (draft) => fs.writeFileSync(draft, page));
-  report(json, { page: file, inputShape, layers }, () => `Wrote ${file}.`);
+  report(
+    json,
+    { page: file, inputShape, layers, brokenLogLines: curves.brokenLines.length },
+    () => `Wrote ${file}.`,
+  );
 }
 
 function printTable(location: string, json: boolean | undefined): void {

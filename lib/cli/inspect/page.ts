@@ -2,7 +2,7 @@
 import { sum } from '../../common/numbers.js';
 import { kilobytes, percent } from '../../common/units.js';
 import type { Shape } from '../../tensor/tensor.js';
-import type { Curves, Point } from './curves.js';
+import { type Curves, describeBrokenLines, type Point } from './curves.js';
 import type { LayerCosts } from './layers.js';
 
 const STYLE = `
@@ -124,7 +124,7 @@ export function renderPage(
 <title>${escaped(title)}</title><style>${STYLE}</style></head><body>
 <h1>${escaped(title)}</h1>
 <div class="row">${totals.map(([name, value]) => `<p class="total"><b>${value}</b>${name}</p>`).join('')}</div>
-${runSection(curves)}
+${runSection(curves)}${curves.brokenLines.length > 0 ? `<p>${describeBrokenLines(curves)}</p>` : ''}
 <h2>Layers</h2>
 <div class="scroll"><table><thead><tr>${heads.map((head) => `<th>${head}</th>`).join('')}</tr></thead><tbody>
 ${rows.join('\n')}

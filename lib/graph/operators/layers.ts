@@ -208,8 +208,12 @@ export const LAYER_OPERATORS: Operators = {
   einsum: { onnx: einsum },
   conv2d: { packsAs: 'conv2d', channels: 'layer', onnx: (b, args) => convolution(b, args, false) },
   'conv1d conv3d': { channels: 'layer', onnx: (b, args) => convolution(b, args, false) },
-  'conv_transpose1d conv_transpose2d conv_transpose3d': { onnx: (b, args) => convolution(b, args, true) },
+  'conv_transpose1d conv_transpose2d conv_transpose3d': {
+    channels: 'transposedLayer',
+    onnx: (b, args) => convolution(b, args, true),
+  },
   'convolution _convolution _convolution_mode': {
+    channels: 'layer',
     onnx: (b, args) => convolution(b, args, args.get<boolean | undefined>('transposed') ?? false),
   },
   embedding: { onnx: embedding },

@@ -6,6 +6,7 @@ import type { Step } from './steps.js';
 export type ChannelRule =
   /** Reads channels with a weight, and makes new ones. */
   | 'layer'
+  | 'transposedLayer'
   /** Each output element comes from the same place in its operands. */
   | 'elementwise'
   /** Works on the last two dimensions alone. */

@@ -22,7 +22,7 @@ function skeleton(checkpoint: Checkpoint): CausalLM {
   const generation = path.join(checkpoint.folder, 'generation_config.json');
   Object.assign(
     heritageOf(model).files,
-    readTokenizerFiles(checkpoint.folder),
+    readTokenizerFiles(checkpoint.folder, checkpoint.config),
     fs.existsSync(generation) ? { [path.basename(generation)]: fs.readFileSync(generation) } : {},
   );
   return model;

@@ -1,6 +1,7 @@
 import { type Quantizable, SLOTS } from '../../algorithms/quantization/attach.js';
 import { InputError } from '../../common/errors.js';
 import { hasClass } from '../../match/modules.js';
+import { reorderOutputs } from '../../nn/class-names.js';
 import { heritageOf } from '../../nn/heritage.js';
 import { Linear } from '../../nn/linear.js';
 import type { Module } from '../../nn/module.js';
@@ -27,4 +28,10 @@ export function replaceHead(model: Module, count: number): void {
   Object.assign(head, { weight, bias }, head instanceof Linear ? { outFeatures: count } : {});
   for (const slot of Object.values(SLOTS)) Reflect.deleteProperty(head, slot);
   heritageOf(model).config = { ...heritageOf(model).config, num_labels: count };
+}
+
+/** Makes the model's class `i` what its class `order[i]` was. */
+export function reorderClasses(model: Module, order: readonly number[]): void {
+  const head = headOf(model);
+  if (head) reorderOutputs(head, order);
 }

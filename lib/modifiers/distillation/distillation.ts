@@ -8,6 +8,7 @@ import type { StateDict } from '../../nn/module.js';
 import * as setting from '../../recipe/settings.js';
 import type { LossInputs, ModifierContext } from '../../schedule/context.js';
 import { Modifier, type ModifierState } from '../../schedule/modifier.js';
+import { tensor } from '../../tensor/create.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { Teacher } from './teacher.js';
 
@@ -21,8 +22,31 @@ export class DistillationModifier extends Modifier.with({
 }) {
   private teacher: Teacher | undefined;
 
+  /** For each of the student's classes, the teacher's output of that name. */
+  private classOrder: number[] | undefined;
+
   override initialize(context: ModifierContext): void {
     this.teacher = this.blaming([], () => Teacher.of(context));
+    this.classOrder = this.blaming([], () => this.teacher?.classOrderFor(context.model));
+  }
+
+  /** The outputs to compare. A teacher's one tensor is never matched with an output that only training adds. */
+  private keysOf(studentOutputs: object, teacherOutputs: unknown): string[] {
+    if (studentOutputs instanceof Tensor)
+      return [Array.isArray(teacherOutputs) ? (this.distillOutputKeys?.[0] ?? '0') : 'logits'];
+    const keys = this.distillOutputKeys ?? Object.keys(studentOutputs).filter((key) => key !== 'loss');
+    if (keys.length <= 1 || !(teacherOutputs instanceof Tensor)) return keys;
+    if (!this.distillOutputKeys && keys.includes('logits')) return ['logits'];
+    return this.fail(
+      ['distillOutputKeys'],
+      `the student has the outputs ${keys.join(', ')}, but the teacher only one. Name its match, as in distill_output_keys: ['${keys[0]}'].`,
+    );
+  }
+
+  private inStudentOrder(logits: Tensor): Tensor {
+    const order = this.classOrder;
+    if (order?.length !== logits.size(-1)) return logits;
+    return logits.indexSelect(-1, tensor(order, { dtype: 'int64', device: logits.device }));
   }
 
   private pick(outputs: unknown, key: string, whose: string): Tensor {
@@ -52,15 +76,12 @@ export class DistillationModifier extends Modifier.with({
       this.fail([], 'pass lossUpdate() the batch as { studentInputs, studentOutputs }.');
     }
     const teacherOutputs = this.teach(this.teacher, teacherInputs);
-    const keys =
-      studentOutputs instanceof Tensor
-        ? ['logits']
-        : (this.distillOutputKeys ?? Object.keys(studentOutputs).filter((key) => key !== 'loss'));
+    const keys = this.keysOf(studentOutputs, teacherOutputs);
     const divergences = keys.map((key) =>
       this.blaming([], () =>
         softTargetLoss(
           this.pick(studentOutputs, key, 'student'),
-          this.pick(teacherOutputs, key, 'teacher'),
+          this.inStudentOrder(this.pick(teacherOutputs, key, 'teacher')),
           this.temperature,
         ),
       ),

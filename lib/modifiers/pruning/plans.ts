@@ -11,7 +11,7 @@ import {
 } from '../../algorithms/pruning/schedules.js';
 import { keysOf, toList } from '../../common/objects.js';
 import { parseDecimal } from '../../recipe/expression.js';
-import type { Problem } from '../../recipe/settings.js';
+import type { SettingProblem } from '../../recipe/settings.js';
 import * as setting from '../../recipe/settings.js';
 import type { SettingsOf } from '../../schedule/modifier.js';
 
@@ -33,7 +33,7 @@ export interface PruningPlan {
   /** True if stopping early leaves less than the final sparsity, which is then worth a warning. */
   isGradual: boolean;
   /** What makes the settings contradict each other, if anything does. */
-  problem: Problem | undefined;
+  problem: SettingProblem | undefined;
 }
 
 const maskType = z.union([z.string(), z.array(setting.numeric())]).default('unstructured');
@@ -67,7 +67,7 @@ function gradualTargets({ finalSparsity, params }: GradualSettings): Target[] {
   }));
 }
 
-function gradualProblem(settings: GradualSettings, targets: Target[]): Problem | undefined {
+function gradualProblem(settings: GradualSettings, targets: Target[]): SettingProblem | undefined {
   const isMap = typeof settings.finalSparsity !== 'number';
   const hasParams = toList(settings.params).length > 0;
   if (isMap && hasParams) {

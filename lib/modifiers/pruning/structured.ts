@@ -7,6 +7,7 @@ import {
   tensorsByName,
   traceChannelGroups,
 } from '../../algorithms/thinning/coupling.js';
+import { listSome, warn } from '../../common/errors.js';
 import { roundHalfEven, sum } from '../../common/numbers.js';
 import { present, toList } from '../../common/objects.js';
 import { uniqueParameters } from '../../match/parameters.js';
@@ -16,8 +17,11 @@ import type { ModifierContext } from '../../schedule/context.js';
 import type { ModifierState } from '../../schedule/modifier.js';
 import { onesLike } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
+import type { Tensor } from '../../tensor/tensor.js';
 import { GRADUAL_KEYS, gradualPlan, type PruningPlan } from './plans.js';
 import { PruningModifier } from './pruning-modifier.js';
+
+const OTHER_ROLE = { filter: 'channel', channel: 'filter' };
 
 /** Prunes whole filters or input channels by their L2 norm, the same ones in coupled layers. A pruned filter's bias and batch norm are zeroed too. */
 export class StructuredPruningModifier extends PruningModifier.with({
@@ -114,8 +118,25 @@ export class StructuredPruningModifier extends PruningModifier.with({
         `no Linear or convolution among 'params' has ${this.maskType}s that can be pruned.`,
       );
     }
+    this.reportLeftWhole(members, context);
     this.hold(uniqueParameters(members.map(({ name }) => [name, tensors.get(name) as Parameter])));
     this.fullSizes = {};
+  }
+
+  /** The layer that meets the model's inputs or outputs is spared on purpose, and is not worth a word. */
+  private reportLeftWhole(masked: Member[], { model, calibrationData }: ModifierContext): void {
+    if (this.paramGroups) return;
+    const traced = traceChannelGroups(model, sampleFor(model, calibrationData)).flatMap(
+      ({ members }) => members,
+    );
+    const isReached = (name: string): boolean =>
+      masked.some((member) => member.name === name) ||
+      traced.some((member) => member.name === name && member.role !== OTHER_ROLE[this.maskType]);
+    const whole = this.named.filter((name) => !isReached(name));
+    if (whole.length > 0)
+      warn(
+        `${this.type} leaves ${listSome(whole)} whole: their ${this.maskType}s cannot be followed, as in a grouped convolution.`,
+      );
   }
 
   protected override prune([sparsity]: number[], context: ModifierContext): void {
@@ -168,8 +189,15 @@ export class StructuredPruningModifier extends PruningModifier.with({
   }
 
   override loadStateDict(state: ModifierState): void {
-    const { masks, fullSizes } = state as { masks: ModifierState; fullSizes: Record<string, number> };
-    super.loadStateDict(masks);
+    const { masks, fullSizes } = state as {
+      masks: Record<string, Tensor>;
+      fullSizes: Record<string, number>;
+    };
+    // Runs of release 0.1.0 have no masks for transposed convolutions.
+    const unpruned = this.masks.parameters.map(
+      ([name, weight]) => [name, onesLike(weight, { dtype: 'bool' })] as const,
+    );
+    super.loadStateDict({ ...Object.fromEntries(unpruned), ...masks });
     this.fullSizes = { ...fullSizes };
   }
 }

@@ -1,0 +1,95 @@
+// HTTP as command-line tools speak it: through the environment's proxy, with redirects and retries.
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Dispatcher, Response } from 'undici';
+import { codeOf, memberOf, messageOf } from './errors.js';
+import { getOrAdd } from './objects.js';
+
+const RETRIES = 4;
+const MOST_SECONDS_TO_WAIT = 60;
+const MOST_REDIRECTS = 10;
+const STALL_MILLISECONDS = 300_000;
+
+/** A server's answer. */
+export type Answer = Response;
+
+/** How to ask. */
+export interface RequestOptions {
+  method?: 'GET' | 'HEAD';
+  headers?: Record<string, string>;
+  /** Sent to the first address's origin alone, never to where a redirect leads. */
+  token?: string;
+  /** Returns a redirect to another origin, rather than follow it. */
+  staysAtOrigin?: boolean;
+}
+
+/** A server refused a request. */
+export class HttpError extends Error {
+  constructor(
+    readonly status: number,
+    subject: string,
+  ) {
+    super(`the server answered ${status} for ${subject}`);
+  }
+}
+
+/** Why a request failed. `fetch` hides that in a chain of causes. */
+export function reasonOf(error: unknown): string {
+  const cause = memberOf(error, 'cause');
+  return cause instanceof Error ? reasonOf(cause) : messageOf(error) || String(codeOf(error));
+}
+
+function variable(name: string): string {
+  return process.env[name] || process.env[name.toUpperCase()] || '';
+}
+
+const dispatchers = new Map<string, Dispatcher>();
+
+async function send(url: URL, method: string, headers: Record<string, string>): Promise<Answer> {
+  const undici = await import('undici');
+  const named = variable(`${url.protocol.slice(0, -1)}_proxy`) || variable('all_proxy');
+  const proxy = named === '' || named.includes('://') ? named : `http://${named}`;
+  const options = {
+    httpProxy: proxy,
+    httpsProxy: proxy,
+    noProxy: variable('no_proxy'),
+    // Many proxies open tunnels to port 443 alone.
+    proxyTunnel: url.protocol === 'https:',
+    bodyTimeout: STALL_MILLISECONDS,
+  };
+  const dispatcher = getOrAdd(
+    dispatchers,
+    JSON.stringify(options),
+    () => new undici.EnvHttpProxyAgent(options),
+  );
+  return undici.fetch(url, { method, headers, dispatcher, redirect: 'manual' });
+}
+
+/** Waits and tries again while the server is busy. */
+async function sendPatiently(url: URL, method: string, headers: Record<string, string>): Promise<Answer> {
+  for (let attempt = 0; ; attempt++) {
+    const answer = await send(url, method, headers);
+    const isBusy = [429, 500, 502, 503, 504].includes(answer.status);
+    if (!isBusy || attempt === RETRIES) return answer;
+    await answer.body?.cancel();
+    const asked = Number(answer.headers.get('retry-after') ?? NaN);
+    await sleep(1000 * Math.min(MOST_SECONDS_TO_WAIT, Number.isNaN(asked) ? 2 ** attempt : asked));
+  }
+}
+
+/** The answer at the end of any redirects, whatever its status. */
+export async function request(address: string, options: RequestOptions = {}): Promise<Answer> {
+  const { method = 'GET', token, staysAtOrigin } = options;
+  let url = new URL(address);
+  const { origin } = url;
+  for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
+    const headers = { ...options.headers };
+    if (token && url.origin === origin) headers.authorization = `Bearer ${token}`;
+    const answer = await sendPatiently(url, method, headers);
+    const location = answer.headers.get('location');
+    if (answer.status < 300 || answer.status > 399 || location === null) return answer;
+    url = new URL(location, url);
+    if (staysAtOrigin && url.origin !== origin) return answer;
+    await answer.body?.cancel();
+  }
+  throw new Error('the server redirects in a circle');
+}

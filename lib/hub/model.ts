@@ -1,0 +1,50 @@
+// Which of a model's files are worth downloading.
+import { checkText, InputError } from '../common/errors.js';
+import { readJsonObject } from '../common/files.js';
+import { COMPANION_FILES, sentenceModuleFiles, TOKENIZER_FILES } from '../formats/tokenizer-files.js';
+import { type HubSnapshot, notCached, openSnapshot } from './snapshot.js';
+
+const WEIGHT_FILES = ['model.safetensors', 'pytorch_model.bin'];
+const SETTINGS_FILES = ['generation_config.json', 'recipe.yaml', 'sparsetorch.json'];
+
+async function fetchAll(snapshot: HubSnapshot, names: readonly string[]): Promise<void> {
+  await Promise.all(names.map((name) => snapshot.fetch(name)));
+}
+
+async function fetchShards(snapshot: HubSnapshot, index: string, model: string): Promise<void> {
+  const { weight_map: shardOf } = readJsonObject(index, 'weight index');
+  for (const shard of new Set(Object.values(shardOf ?? {}).map(String))) {
+    if (await snapshot.fetch(shard)) continue;
+    throw snapshot.isOnline
+      ? new InputError(`'${model}' lacks its shard ${shard}.`)
+      : notCached(`${shard} of '${model}'`);
+  }
+}
+
+/** One form of the weights alone. */
+async function fetchWeights(snapshot: HubSnapshot, model: string): Promise<void> {
+  for (const name of WEIGHT_FILES) {
+    if (await snapshot.fetch(name)) return;
+    const index = await snapshot.fetch(`${name}.index.json`);
+    if (index) return fetchShards(snapshot, index, model);
+  }
+  if (!snapshot.isOnline) throw notCached(`The weights file of '${model}'`);
+  throw new InputError(`'${model}' has no ${WEIGHT_FILES.join(' or ')}.`);
+}
+
+/** Downloads a model's config and tokenizer from the hub, and returns their folder. */
+export async function downloadTokenizer(name: string): Promise<string> {
+  const snapshot = await openSnapshot({ type: 'model', name });
+  await fetchAll(snapshot, ['config.json', ...TOKENIZER_FILES]);
+  return snapshot.folder;
+}
+
+/** Downloads a model's config, tokenizer and weights from the hub, and returns their folder. */
+export async function downloadModel(name: string): Promise<string> {
+  checkText('A hub id', name);
+  const snapshot = await openSnapshot({ type: 'model', name });
+  await fetchAll(snapshot, ['config.json', ...SETTINGS_FILES, ...COMPANION_FILES]);
+  await fetchAll(snapshot, sentenceModuleFiles(snapshot.folder));
+  await fetchWeights(snapshot, name);
+  return snapshot.folder;
+}
