@@ -59,8 +59,9 @@ async function answerFile(file: string, task: Task, runner: Runner, flags: Flags
 
 async function predict(texts: string[], flags: Flags): Promise<void> {
   const { modelPath, context, inputFile, json } = flags;
-  if (texts.length === 0 && inputFile === undefined)
+  if (texts.length === 0 && inputFile === undefined) {
     throw new InputError('Give texts to predict on, or --input-file.');
+  }
   await setUp();
   const runner = await openRunner(modelPath, flags.task);
   const task: Task = TASKS[runner.task];

@@ -42,8 +42,9 @@ export function tell(lines: readonly string[]): void {
 
 /** Refuses anything but a string. `what` starts the message. */
 export function checkText(what: string, value: unknown): asserts value is string {
-  if (typeof value !== 'string')
+  if (typeof value !== 'string') {
     throw new InputError(`${what} must be a string, but got ${describeValue(value)}.`);
+  }
 }
 
 /** Names a value's kind for a message, without printing a large one. */

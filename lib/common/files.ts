@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { codeOf, InputError, messageOf } from './errors.js';
+import { checkText, codeOf, InputError, messageOf } from './errors.js';
 import { isJsonObject, type Json, parseJson } from './objects.js';
 
 /** The folder with package.json. */
@@ -15,6 +15,8 @@ export function isDirectory(file: string): boolean {
 
 /** Runs a read, and words its commonest failures for the user. `what` names the kind of file. */
 export function reading<Result>(file: string, what: string, read: () => Result): Result {
+  const given: unknown = file;
+  if (!(given instanceof URL || given instanceof Buffer)) checkText(`The path of the ${what}`, given);
   try {
     return read();
   } catch (error) {

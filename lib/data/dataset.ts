@@ -1,7 +1,7 @@
-import { InputError } from '../common/errors.js';
+import { describeValue, InputError } from '../common/errors.js';
 import type { Inputs } from '../nn/inputs.js';
 import { tensor } from '../tensor/create.js';
-import type { Tensor } from '../tensor/tensor.js';
+import { isTensor, type Tensor } from '../tensor/tensor.js';
 
 /** What a training or evaluation step takes. */
 export interface Batch {
@@ -30,6 +30,11 @@ export class TensorDataset implements Dataset {
     readonly inputs: Tensor,
     readonly labels: Tensor,
   ) {
+    if (!isTensor(inputs) || !isTensor(labels)) {
+      throw new InputError(
+        `TensorDataset takes two tensors, but got ${describeValue(inputs)} and ${describeValue(labels)}.`,
+      );
+    }
     if (inputs.size(0) !== labels.size(0)) {
       throw new InputError(`There are ${inputs.size(0)} inputs, but ${labels.size(0)} labels.`);
     }

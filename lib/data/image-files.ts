@@ -47,8 +47,9 @@ function isHeic(file: string): boolean {
 
 /** The image; or why the file is left out. */
 async function measure(sharp: typeof Sharp, file: string, label: number): Promise<ImageFile | string> {
-  if (!IMAGE_FILE.test(file))
+  if (!IMAGE_FILE.test(file)) {
     return `${path.extname(file) || 'a name with no extension'} is no known kind of image`;
+  }
   try {
     const { autoOrient, compression } = await sharp(file).metadata();
     return compression === 'hevc' ? HEIC : { file, label, ...autoOrient };
@@ -80,9 +81,11 @@ export async function listImages(
     const some = files.slice(start, start + FILES_AT_ONCE);
     const results = await Promise.all(some.map(({ file, label }) => measure(sharp, file, label)));
     for (const [index, result] of results.entries()) {
-      if (typeof result === 'string')
+      if (typeof result === 'string') {
         getOrAdd(leftOut, result, () => []).push(path.relative(folder, some[index].file));
-      else images.push(result);
+      } else {
+        images.push(result);
+      }
     }
   }
   for (const [reason, names] of leftOut) {

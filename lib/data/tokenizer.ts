@@ -4,6 +4,7 @@ import path from 'node:path';
 import type * as Tokenizers from 'tokenizers';
 import { checkText, describeValue, InputError, memberOf, messageOf } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
+import { toList } from '../common/objects.js';
 import { tokenizerDefinition } from '../formats/tokenizer-definition.js';
 import { readTokenizerFiles } from '../formats/tokenizer-files.js';
 import { TokenizerSettings } from '../formats/tokenizer-settings.js';
@@ -61,6 +62,9 @@ export class Tokenizer {
   private readonly native: Tokenizers.Tokenizer;
 
   private constructor(settings: TokenizerSettings) {
+    if (!(settings instanceof TokenizerSettings)) {
+      throw new InputError('Make a tokenizer with Tokenizer.fromPretrained(folder).');
+    }
     const library = createRequire(import.meta.url)('tokenizers') as typeof Tokenizers;
     const definition = tokenizerDefinition(settings);
     if (settings.values.split_special_tokens === true) {
@@ -112,7 +116,13 @@ export class Tokenizer {
     return this.native.idToToken(id) ?? undefined;
   }
 
-  async encode(text: string, { pair, maxLength = Infinity }: EncodeOptions = {}): Promise<Token[]> {
+  async encode(text: string, options: EncodeOptions = {}): Promise<Token[]> {
+    if (typeof options !== 'object' || options === null) {
+      throw new InputError(
+        `encode takes { pair, maxLength } after the text, but got ${describeValue(options)}.`,
+      );
+    }
+    const { pair, maxLength = Infinity } = options;
     if (typeof text !== 'string') throw new TypeError(`Expected text, but got ${describeValue(text)}.`);
     if (pair !== undefined && pair !== null) checkText('The second text of a pair', pair);
     const encoding = await this.native.encode(text, pair);
@@ -133,7 +143,11 @@ export class Tokenizer {
   }
 
   decode(ids: readonly number[]): Promise<string> {
-    return this.native.decode([...ids], true);
+    const list = memberOf(ids, Symbol.iterator) ? [...ids] : undefined;
+    if (!list?.every(Number.isInteger)) {
+      throw new InputError(`decode takes a list of ids, but got ${describeValue(ids)}.`);
+    }
+    return this.native.decode(list, true);
   }
 
   /** A model's inputs, padded to the longest of this batch. */
@@ -142,6 +156,10 @@ export class Tokenizer {
     attention_mask: Tensor;
     token_type_ids: Tensor;
   } {
+    const stranger: unknown = toList(batch).find((tokens) => !Array.isArray(tokens));
+    if (stranger !== undefined || !Array.isArray(batch satisfies unknown)) {
+      throw new InputError(`pad takes a list of what encode gives, but found ${describeValue(stranger)}.`);
+    }
     return {
       input_ids: padRows(
         batch.map((tokens) => tokens.map(({ id }) => id)),

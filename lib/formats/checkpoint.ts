@@ -8,11 +8,11 @@ import {
   rebuildQuantization,
 } from '../algorithms/quantization/structure.js';
 import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
-import { InputError } from '../common/errors.js';
+import { checkText, InputError } from '../common/errors.js';
 import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
 import { checkOptions, type Json, uniqueBy } from '../common/objects.js';
 import { type Config, heritageOf } from '../nn/heritage.js';
-import type { Module, StateDict } from '../nn/module.js';
+import { checkModule, type Module, type StateDict } from '../nn/module.js';
 import { CompressedCheckpoint } from './compressed-tensors/read.js';
 import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
@@ -58,6 +58,8 @@ export function writeCheckpoint(
   folder: string,
   options: SaveOptions & { trainingState?: unknown },
 ): void {
+  checkText("The checkpoint's folder", folder);
+  checkModule(model);
   if (fs.existsSync(folder) && (!isDirectory(folder) || fs.readdirSync(folder).length > 0)) {
     throw new InputError(`${folder} exists and is not empty. Choose another folder, or delete this one.`);
   }
@@ -200,6 +202,7 @@ export function saveCheckpoint(model: Module, folder: string, options: SaveOptio
 
 /** Loads a checkpoint's folder, or a PyTorch or safetensors file, into a model, and returns the model. */
 export function loadCheckpoint<Model extends Module>(model: Model, location: string): Model {
+  checkModule(model);
   new Checkpoint(location).loadInto(model);
   return model;
 }

@@ -64,8 +64,9 @@ export function unpickle(
   };
   const apply = ([callable, args]: unknown[]): unknown => {
     if (callable instanceof Placeholder) return new Placeholder(callable.pythonName);
-    if (typeof callable !== 'function' || !Array.isArray(args) || args.length >= 64)
+    if (typeof callable !== 'function' || !Array.isArray(args) || args.length >= 64) {
       return fail('its pickle calls what is no function');
+    }
     return Reflect.apply(callable, undefined, args);
   };
   const recall = (index: number): unknown =>

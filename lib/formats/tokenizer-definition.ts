@@ -52,8 +52,9 @@ function bertStages(settings: TokenizerSettings, model: Definition, framing: Fra
   });
   const single = [special('cls', 0), { Sequence: { id: 'A', type_id: 0 } }, special('sep', 0)];
   const frames: Definition = {};
-  for (const [token, id] of [framing('cls'), framing('sep')])
+  for (const [token, id] of [framing('cls'), framing('sep')]) {
     frames[token] = { id: token, ids: [id], tokens: [token] };
+  }
   return {
     normalizer: {
       type: 'BertNormalizer',

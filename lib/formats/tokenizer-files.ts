@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { memberOf } from '../common/errors.js';
 import { isDirectory, readJson, readText } from '../common/files.js';
-import { toList } from '../common/objects.js';
+import { type Json, toList } from '../common/objects.js';
 import type { Config, Heritage } from '../nn/heritage.js';
 import { tokenizerDefinition } from './tokenizer-definition.js';
 import { TokenizerSettings } from './tokenizer-settings.js';
@@ -88,8 +88,9 @@ export function removeCompanions(folder: string): void {
   for (const name of companionsIn(folder)) {
     const file = path.join(folder, name);
     fs.rmSync(file);
-    if (name.includes('/') && fs.readdirSync(path.dirname(file)).length === 0)
+    if (name.includes('/') && fs.readdirSync(path.dirname(file)).length === 0) {
       fs.rmdirSync(path.dirname(file));
+    }
   }
 }
 
@@ -100,4 +101,10 @@ export function writeFiles(folder: string, files: Readonly<Heritage['files']>): 
     fs.mkdirSync(path.dirname(file), { recursive: true });
     fs.writeFileSync(file, contents);
   }
+}
+
+/** Changes keys of a model's tokenizer_config.json. */
+export function changeTokenizerSettings({ files }: Heritage, changes: Record<string, Json>): void {
+  const settings = new TokenizerSettings(files, {}, 'the model').json('tokenizer_config.json');
+  files['tokenizer_config.json'] = `${JSON.stringify({ ...settings, ...changes }, null, 2)}\n`;
 }

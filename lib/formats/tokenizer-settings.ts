@@ -154,11 +154,13 @@ export class TokenizerSettings {
       const content = isJsonObject(given) ? given.content : given;
       byId.set(Number(id), addedToken(given, Number(id), isSpecial(content)));
     };
-    if (!isJsonObject(decoder))
+    if (!isJsonObject(decoder)) {
       for (const [content, id] of Object.entries(this.json('added_tokens.json'))) add(content, id);
+    }
     const rebuildsFromDecoder = isJsonObject(decoder) && (this.kind === 'bert' || this.kind === 'roberta');
-    if (Array.isArray(stored) && !rebuildsFromDecoder)
+    if (Array.isArray(stored) && !rebuildsFromDecoder) {
       for (const given of stored) add(given, memberOf(given, 'id'));
+    }
     if (isJsonObject(decoder)) for (const [id, given] of Object.entries(decoder)) add(given, id);
     const numbered = [...byId.values()].sort((a, b) => a.id - b.id);
     return uniqueBy([...numbered, ...specials], ({ content }) => content);

@@ -48,8 +48,9 @@ async function listTree(repo: Repo, commit: string): Promise<Listing> {
   let url: string | undefined = apiAddress(repo, `tree/${commit}?recursive=true`);
   while (url) {
     const page: { value: z.infer<typeof TREE_PAGE>; next?: string } = await askApi(url, TREE_PAGE);
-    for (const entry of page.value)
+    for (const entry of page.value) {
       if (entry.type === 'file') listing.set(entry.path, entry.size ?? undefined);
+    }
     url = page.next;
   }
   return listing;

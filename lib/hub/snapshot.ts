@@ -81,8 +81,9 @@ async function onlineSnapshot(repo: Repo, cache: RepoCache): Promise<HubSnapshot
     if (fs.existsSync(file)) return file;
     if (listing && !listing.has(name)) return undefined;
     const remote = await describeFile(repo, commit, name);
-    if (!remote && listing)
+    if (!remote && listing) {
       throw new InputError(`'${repo.name}' lists ${name}, but the hub does not have it.`);
+    }
     if (!remote) return undefined;
     const size = listing?.get(name) ?? remote.size;
     await cache.store(file, remote.hash, (draft) => completeDownload({ ...remote, size }, draft));
@@ -108,8 +109,9 @@ export function notCached(what: string): InputError {
 
 /** The repository as the hub has it now; or as the cache does, when the hub is off or cannot be reached. */
 export async function openSnapshot(repo: Repo): Promise<HubSnapshot> {
-  if (!HUB_ID.test(repo.name))
+  if (!HUB_ID.test(repo.name)) {
     throw new InputError(`'${repo.name}' is no folder here, and no hub id either.`);
+  }
   const cache = new RepoCache(repo);
   const cached = cachedSnapshot(cache);
   if (isHubOffline()) {

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { InputError } from '../common/errors.js';
+import { describeValue, InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { locateModel } from '../hub/locate.js';
@@ -69,6 +69,9 @@ function fitHead(model: Module, numClasses: number | undefined): void {
 }
 
 function loadEncoder(checkpoint: Checkpoint, { task, numClasses, labels }: PretrainedOptions): Module {
+  if (labels !== undefined && !Array.isArray(labels satisfies unknown)) {
+    throw new InputError(`labels must be a list of names, but got ${describeValue(labels)}.`);
+  }
   const names = labels ?? (numClasses === undefined ? undefined : labelsOf({ num_labels: numClasses }));
   return loadTextModel(
     checkpoint,

@@ -1,5 +1,6 @@
 // Every model family, by its `model_type` in config.json. A new one is one file, and one line here.
 import { describeValue, InputError } from '../common/errors.js';
+import { isPlainObject } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import type { StoredTensors } from '../formats/safetensors.js';
 import { type Config, heritageOf } from '../nn/heritage.js';
@@ -60,6 +61,11 @@ export function modelKindOf(config: Config): Kind | undefined {
 
 /** The family that a config describes, which must be of this kind. */
 export function familyOf<Wanted extends Kind>(config: Config, kind: Wanted): FamilyOfKind[Wanted] {
+  if (!isPlainObject(config)) {
+    throw new InputError(
+      `A model is made from the contents of a config.json, but got ${describeValue(config)}.`,
+    );
+  }
   const families = familiesOf(kind);
   const family = families.find(({ modelType }) => modelType === config.model_type);
   if (family) return family;

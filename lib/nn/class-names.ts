@@ -71,7 +71,8 @@ export function describeLists(lists: Record<string, readonly string[] | undefine
 export function reorderOutputs(head: Module, order: readonly number[]): void {
   const index = tensor([...order], { dtype: 'int64' });
   for (const [, values] of head.namedState()) {
-    if (values.shape[0] === order.length)
+    if (values.shape[0] === order.length) {
       noGrad(() => values.copy_(values.indexSelect(0, index.to(values.device))));
+    }
   }
 }

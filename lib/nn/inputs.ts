@@ -1,5 +1,8 @@
+import { describeValue, InputError } from '../common/errors.js';
+import { checkOptions, mapKeys } from '../common/objects.js';
+import { snakeCase } from '../common/spelling.js';
 import type { Device } from '../tensor/device.js';
-import { Tensor } from '../tensor/tensor.js';
+import { isTensor, Tensor } from '../tensor/tensor.js';
 import type { Module } from './module.js';
 
 /** A model's inputs: one tensor, several in order, or one object of named ones. */
@@ -26,4 +29,20 @@ export function mapInputs(inputs: Inputs, convert: (input: Tensor, index: number
 /** An array is spread over `forward`'s parameters; a tensor or an object is its only argument. */
 export function runModel(model: Module, inputs: Inputs): unknown {
   return isList(inputs) ? model.forward(...inputs) : model.forward(inputs);
+}
+
+/** A text model's inputs under Hugging Face's names, or a refusal that says how to make them. */
+export function checkTextInputs(owner: string, given: unknown, names: readonly string[]): void {
+  if (typeof given !== 'object' || given === null || Array.isArray(given) || given instanceof Promise) {
+    throw new InputError(
+      `${owner} takes { input_ids, ... }, but got ${describeValue(given)}. Make them with tokenizer.pad([await tokenizer.encode(text)]), or use a Pipeline.`,
+    );
+  }
+  const inputs = mapKeys({ ...given }, snakeCase);
+  checkOptions(owner, inputs, names);
+  for (const [name, value] of Object.entries(inputs)) {
+    if (value !== undefined && value !== null && !isTensor(value)) {
+      throw new InputError(`${name} must be a tensor, but got ${describeValue(value)}.`);
+    }
+  }
 }

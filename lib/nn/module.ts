@@ -179,6 +179,9 @@ export abstract class Module {
   /** Copies values in. Nothing is changed unless all shapes fit and, when `strict`, all names. */
   loadStateDict(state: Readonly<StateDict>, options: { strict?: boolean } = {}): IncompatibleKeys {
     checkOptions('loadStateDict', options, ['strict']);
+    if (typeof state !== 'object' || state === null || state instanceof Promise) {
+      throw new TypeError(`loadStateDict takes tensors by name, but got ${describeValue(state)}.`);
+    }
     const sources = Object.entries(state).map(([name, value]): [string, TensorSource] => {
       if (value instanceof Tensor) return [name, { shape: value.shape, read: () => value }];
       throw new TypeError(`The state dict's '${name}' must be a Tensor, but is ${describeValue(value)}.`);
@@ -286,4 +289,10 @@ export function withMembers<Result>(
   } finally {
     Object.assign(module, before);
   }
+}
+
+/** Returns the model, or refuses what is none. */
+export function checkModule(model: Module): Module {
+  if (model instanceof Module) return model;
+  throw new TypeError(`Expected an nn.Module, but got ${describeValue(model)}.`);
 }

@@ -61,12 +61,14 @@ async function textsIn(source: string, limits: TextLimits): Promise<string[]> {
   const column = table.column(limits.textColumn ? [limits.textColumn] : usual, '--text_column');
   const texts = await firstTexts(table, column, limits.numCalibrationSamples);
   const notes = table.findings.describe().map((finding) => `${table.source}: ${finding}`);
-  if (limits.progress)
+  if (limits.progress) {
     tellSummary(
       { columns: `text in '${column}'`, calibration: `${counted(texts.length, 'row')} of ${table.source}` },
       notes,
     );
-  else for (const note of notes) warn(`${note}.`);
+  } else {
+    for (const note of notes) warn(`${note}.`);
+  }
   return texts;
 }
 

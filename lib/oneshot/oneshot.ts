@@ -4,7 +4,7 @@ import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { Block } from '../algorithms/calibration/block.js';
 import type { Quantizable } from '../algorithms/quantization/attach.js';
 import { FakeQuantize, quantizersIn } from '../algorithms/quantization/fake-quantize.js';
-import { InputError, memberOf } from '../common/errors.js';
+import { checkText, describeValue, InputError, memberOf } from '../common/errors.js';
 import { checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions } from '../common/objects.js';
 import { Progress } from '../common/progress.js';
@@ -144,6 +144,12 @@ function compressInMemory(job: Job, calibrationData: Inputs[] | undefined): Ones
 export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
   checkOptions('oneshot', options, OPTION_NAMES);
   const { model: source, recipe, recipeArgs, dataset, textColumn } = options;
+  if (options.outputDir !== undefined) checkText('outputDir', options.outputDir);
+  if (dataset !== undefined && typeof dataset !== 'string' && !memberOf(dataset, Symbol.iterator)) {
+    throw new InputError(
+      `dataset must be a data file, or a list of texts or batches, but got ${describeValue(dataset)}.`,
+    );
+  }
   if (!(source instanceof Module) && (typeof source !== 'string' || options.outputDir === undefined)) {
     throw new InputError("oneshot needs a model; or a model's path, and an outputDir.");
   }

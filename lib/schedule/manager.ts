@@ -1,9 +1,9 @@
-import { describeValue, InputError } from '../common/errors.js';
+import { describeValue, InputError, memberOf } from '../common/errors.js';
 import { checkBetween, checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions, type Json } from '../common/objects.js';
 import type { HookHandle } from '../nn/hooks.js';
 import type { Inputs } from '../nn/inputs.js';
-import { Module } from '../nn/module.js';
+import { checkModule, type Module } from '../nn/module.js';
 import { Optimizer } from '../optim/optimizer.js';
 import { readRecipe, type Recipe, type Stage } from '../recipe/read.js';
 import type { RecipeVariables } from '../recipe/variables.js';
@@ -45,9 +45,9 @@ const LAST_EPOCH = 1e9;
 
 const managedOptimizers = new WeakSet<object>();
 
-function checkModel(model: Module): Module {
-  if (model instanceof Module) return model;
-  throw new TypeError(`Expected an nn.Module, but got ${describeValue(model)}.`);
+function checkResources({ calibrationData: data }: Resources): void {
+  if (data === undefined || (typeof data !== 'string' && memberOf(data, Symbol.iterator))) return;
+  throw new InputError(`calibrationData must be a list of batches, but got ${describeValue(data)}.`);
 }
 
 /** Runs a recipe's modifiers over a model, in step with its optimizer or in one shot. */
@@ -175,6 +175,7 @@ export class ScheduledModifierManager {
   /** Hooks `optimizer` in place, so that each of its steps advances the recipe, and returns it. */
   modify<Given extends Optimizer>(model: Module, optimizer: Given, options: ModifyOptions): Given {
     checkOptions('modify', options, ['stepsPerEpoch', 'epoch', 'loggers', ...RESOURCES]);
+    checkResources(options);
     if (!(optimizer instanceof Optimizer)) {
       throw new TypeError(`Expected an optimizer, but got ${describeValue(optimizer)}.`);
     }
@@ -186,7 +187,7 @@ export class ScheduledModifierManager {
     const step = Math.round(
       checkBetween('epoch', epoch, 0) * checkPositiveInteger('stepsPerEpoch', options.stepsPerEpoch),
     );
-    const run = new Run(this.modifiers, { ...rest, model: checkModel(model), optimizer, loggers });
+    const run = new Run(this.modifiers, { ...rest, model: checkModule(model), optimizer, loggers });
     if (this.stateToResume) run.loadStateDict(this.stateToResume);
     else run.advanceTo(step);
     this.run = run;
@@ -217,11 +218,12 @@ export class ScheduledModifierManager {
   /** Applies the recipe at once, with no training. */
   apply(model: Module, options: ApplyOptions = {}): void {
     checkOptions('apply', options, ['epoch', 'loggers', ...RESOURCES]);
+    checkResources(options);
     this.checkIdle();
     const { epoch = Infinity, loggers = [], ...resources } = options;
     const run = new Run(this.modifiers, {
       ...resources,
-      model: checkModel(model),
+      model: checkModule(model),
       stepsPerEpoch: ONE_SHOT_STEPS,
       loggers,
     });
@@ -233,7 +235,7 @@ export class ScheduledModifierManager {
   applyStructure(model: Module, options: { epoch?: number } = {}): void {
     checkOptions('applyStructure', options, ['epoch']);
     for (const modifier of this.modifiers) {
-      if (modifier.startEpoch <= (options.epoch ?? Infinity)) modifier.applyStructure(checkModel(model));
+      if (modifier.startEpoch <= (options.epoch ?? Infinity)) modifier.applyStructure(checkModule(model));
     }
   }
 
@@ -264,7 +266,7 @@ export class ScheduledModifierManager {
   /** Zeroes the pruned weights in a copy of the model, such as its moving average. */
   applyMasks(copy: Module): void {
     this.running('applyMasks');
-    for (const modifier of this.modifiers) modifier.maskCopy(checkModel(copy));
+    for (const modifier of this.modifiers) modifier.maskCopy(checkModule(copy));
   }
 
   /** Removes every hook and leaves the zeros. Warns of targets that were not reached. */

@@ -71,10 +71,12 @@ function inferType(
   const { modelLabels, modelProblemType, trains, resumes } = options;
   const followsModel = !trains || resumes;
   if (followsModel && modelLabels?.length === 1) return 'regression';
-  if (lists.size > 0 || (followsModel && modelProblemType === 'multi_label_classification'))
+  if (lists.size > 0 || (followsModel && modelProblemType === 'multi_label_classification')) {
     return 'multi_label_classification';
-  if (areNumberLists(texts, table.findings.delimiter) || areNameLists(texts, listed))
+  }
+  if (areNumberLists(texts, table.findings.delimiter) || areNameLists(texts, listed)) {
     return 'multi_label_classification';
+  }
   const isFraction = (text: string): boolean =>
     !listed.has(labelText(text)) && !Number.isInteger(parseDecimal(labelText(text)) ?? 0);
   return !followsModel && [...texts.keys()].some(isFraction) ? 'regression' : 'single_label_classification';
@@ -108,8 +110,9 @@ export class LabelColumn {
       for (const label of this.labelsIn(text, place)) countLabel(this.counts, label, place, count);
     }
     for (const [key, { place, count }] of survey.lists) {
-      for (const label of this.labelsIn(JSON.parse(key) as string[], place))
+      for (const label of this.labelsIn(JSON.parse(key) as string[], place)) {
         countLabel(this.counts, label, place, count);
+      }
       // A class that no row has is still one of the switches.
       for (const index of range(this.hotWidth)) countLabel(this.counts, String(index), place, 0);
     }

@@ -1,6 +1,6 @@
 // Joins the labels of data, model and teacher by name.
 import { InputError, listSome } from '../common/errors.js';
-import { present, uniqueBy } from '../common/objects.js';
+import { getOrAdd, present, uniqueBy } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { errorAt, type Place } from '../data/tables/reading.js';
 import { areNames, describeLists, finderIn, labelKey, permutationOf } from '../nn/class-names.js';
@@ -22,6 +22,18 @@ function classesIn(counts: LabelCounts, listed: string[]): string[] {
 
 const covers = (names: readonly string[], labels: readonly string[]): boolean =>
   !labels.map(finderIn(names)).includes(-1);
+
+/** Names that differ only in punctuation are kept apart, as `A+` and `A-` must be, but are worth a look. */
+function lookalikesIn(names: string[]): string[] {
+  const groups = new Map<string, string[]>();
+  for (const name of names) getOrAdd(groups, labelKey(name).replace(/[.!"'\s_]/g, ''), () => []).push(name);
+  return [...groups.values()]
+    .filter(({ length }) => length > 1)
+    .map(
+      (group) =>
+        `'${group.join("' and '")}' are taken for different classes; if they are one, spell them alike`,
+    );
+}
 
 /** The number that stands for each name: from 0, from 1, or else the data's own numbers in order. */
 function numbersFor(names: readonly string[], labels: string[], isCertain: boolean): string[] | undefined {
@@ -63,10 +75,11 @@ export class LabelSet {
     this.labels = classesIn(counts, declared ?? modelLabels);
     const meaning = declared ? this.declaredMeaning(declared) : this.impliedMeaning();
     this.names = trains ? this.namesToTrain(meaning) : this.namesToEvaluate(meaning);
-    if (this.names.length < 2)
+    if (this.names.length < 2) {
       throw new InputError(
         `The training data has only the label '${this.names[0]}'. Check the label column.`,
       );
+    }
 
     const byName = finderIn(this.names);
     const { classes, numbers = [] } = meaning;
@@ -74,6 +87,7 @@ export class LabelSet {
     this.find = (label) => byNumber.get(label) ?? byName(label);
     const respelt = [...counts.keys()].filter((label) => this.names[this.find(label)] !== label);
     const readings = sorted(respelt).map((label) => `'${label}' as '${this.names[this.find(label)]}'`);
+    this.remarks.push(...lookalikesIn(this.names));
     if (readings.length > 0) this.remarks.push(`read ${listSome(readings, 12)}`);
   }
 
@@ -96,8 +110,9 @@ export class LabelSet {
 
   private declaredMeaning(classes: string[]): Meaning {
     const { labels } = this;
-    if (new Set(classes).size < classes.length)
+    if (new Set(classes).size < classes.length) {
       throw new InputError(`The list of labels has a name twice: ${listSome(classes, 30)}.`);
+    }
     if (covers(classes, labels)) return { classes, isOrdered: true };
     const oneEach = labels.every(isWholeNumber) && labels.length === classes.length ? labels : undefined;
     const numbers = oneEach ?? numbersFor(classes, labels, true);

@@ -27,14 +27,16 @@ export function countLabel(
 /** A cell as text; empty if it holds nothing. */
 export function cellText(place: Place, value: unknown): string {
   if (value === undefined || value === null) return '';
-  if (typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean')
+  if (typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean') {
     return String(value).trim();
+  }
   throw errorAt(place, `a label must be a name or a number, but is ${describeValue(value)}.`);
 }
 
 /** `1`, `1.0`, `1,0` and ` 1` are one label. */
 export function labelText(text: string): string {
-  return String(parseDecimal(text.replace(/^(-?\d+),(\d+)$/, '$1.$2')) ?? text);
+  const plain = text.normalize('NFKC').replace('−', '-');
+  return String(parseDecimal(plain.replace(/^(-?\d+),(\d+)$/, '$1.$2')) ?? text);
 }
 
 /** True for `3` and `-1`. */

@@ -78,6 +78,8 @@ export interface Problem {
   /** What the columns were taken for, for people. */
   columns: string;
   classes?: Classes;
+  /** Its texts are encoded with a space before the first word, which the saved tokenizer must then add too. */
+  addsLeadingSpace?: boolean;
   /** The columns that a row has no example without. */
   inputColumns(table: Table): string[];
   /** Why a row's label makes it unusable, if it does. */

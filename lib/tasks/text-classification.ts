@@ -193,8 +193,9 @@ function textsIn(input: Input): { text: string; pair?: string } {
   const misspelt = Object.keys(input).find(
     (key) => /pair|^(text|sentence)_?[2b]$|^hypothesis$/i.test(key) && !/^text(P|_p)air$/.test(key),
   );
-  if (pair === undefined && misspelt)
+  if (pair === undefined && misspelt) {
     throw new InputError(`An input has the key '${misspelt}'. The second text of a pair goes in 'textPair'.`);
+  }
   return { text, pair };
 }
 

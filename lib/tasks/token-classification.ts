@@ -88,6 +88,7 @@ const define: DefineProblem = async (reference, options) => {
     config: labelConfig(classes.names),
     columns: `words in '${wordColumn}', tags in '${tagColumn}'`,
     classes,
+    addsLeadingSpace: true,
     inputColumns: (table) => [columnsIn(table)[0]],
     labelFault(table, row) {
       const missing = tagsIn(row, columnsIn(table)[1]).find(isMissing);
@@ -105,8 +106,9 @@ const define: DefineProblem = async (reference, options) => {
       const features = await new FeatureStore().addRows(table, async (row) => {
         const given = itemsIn(row, columns[0]).map(String);
         const tags = tagsIn(row, columns[1]);
-        if (given.length !== tags.length)
+        if (given.length !== tags.length) {
           throw errorAt(row, `there are ${given.length} words, but ${tags.length} tags.`);
+        }
         const indices = tags.map((tag) =>
           tag === String(IGNORED_LABEL) ? IGNORED_LABEL : classes.indexOf(row, tag),
         );

@@ -76,10 +76,11 @@ export async function loadImages(
 function joinClasses(model: Module, classes: string[], newHead: boolean): string[] {
   const count = classCountOf(model) ?? classes.length;
   if (count !== classes.length || newHead) {
-    if (!newHead)
+    if (!newHead) {
       warn(
         `the model has ${count} classes and the data ${classes.length}, so its last layer is replaced by an untrained one.`,
       );
+    }
     replaceHead(model, classes.length);
     return classes;
   }

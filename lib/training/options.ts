@@ -1,10 +1,12 @@
-import type { Json } from '../common/objects.js';
+import { checkText, describeValue, InputError, memberOf } from '../common/errors.js';
+import { checkPositiveInteger } from '../common/numbers.js';
+import { checkOptions, type Json } from '../common/objects.js';
 import type { Batch, Dataset } from '../data/dataset.js';
-import type { Module } from '../nn/module.js';
+import { Module } from '../nn/module.js';
 import type { Optimizer } from '../optim/optimizer.js';
 import type { RecipeVariables } from '../recipe/variables.js';
 import type { Logger, Resources } from '../schedule/context.js';
-import type { ScheduledModifierManager } from '../schedule/manager.js';
+import { ScheduledModifierManager } from '../schedule/manager.js';
 import type { Metrics, Predictions } from '../tasks/task.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Precision } from './precision.js';
@@ -80,12 +82,43 @@ export interface TrainerOptions<Model extends Module = Module, Example = unknown
   progress?: boolean | string;
 }
 
-/** The keys of `TrainerOptions`. */
-export const OPTION_NAMES = (
+const OPTION_NAMES = (
   'model recipe recipeArgs teacher trainDataset evalDataset collator loss predict computeMetrics optimizer epochs ' +
   'batchSize evalBatchSize gradientAccumulationSteps maxGradNorm seed outputDir overwriteOutputDir saveEvery ' +
   'saveTotalLimit evaluateEvery logEvery loggers callbacks signal metadata progress precision'
 ).split(' ');
+
+/** Refuses, before any work, options that would fail later in some other place. */
+export function checkTrainerOptions<Model extends Module, Example>(
+  options: TrainerOptions<Model, Example>,
+): void {
+  checkOptions('Trainer', options, OPTION_NAMES);
+  const { model, recipe, recipeArgs, outputDir, loggers } = options;
+  if (!(model instanceof Module)) {
+    throw new TypeError(`The Trainer's model must be an nn.Module, but got ${describeValue(model)}.`);
+  }
+  if (recipeArgs !== undefined && (recipe === undefined || recipe instanceof ScheduledModifierManager)) {
+    throw new InputError('Recipe arguments need a recipe file or text to apply to.');
+  }
+  for (const name of ['saveEvery', 'evaluateEvery', 'logEvery'] as const) {
+    const interval = options[name] ?? 'no';
+    if (interval !== 'epoch' && interval !== 'no') {
+      checkPositiveInteger(`${name}, unless 'epoch' or 'no',`, interval);
+    }
+  }
+  for (const name of ['collator', 'loss', 'predict', 'computeMetrics'] as const) {
+    const given: unknown = options[name];
+    if (given && typeof given !== 'function') {
+      throw new InputError(`The Trainer's ${name} must be a function, but got ${describeValue(given)}.`);
+    }
+  }
+  if (outputDir !== undefined) checkText("The Trainer's outputDir", outputDir);
+  const areLoggers =
+    Array.isArray(loggers) && loggers.every((logger) => typeof memberOf(logger, 'log') === 'function');
+  if (loggers && !areLoggers) {
+    throw new InputError("The Trainer's loggers must be a list of objects with a log method.");
+  }
+}
 
 /** What `train` did. */
 export interface TrainResult extends TrainingProgress {

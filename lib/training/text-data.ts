@@ -32,8 +32,9 @@ export interface DataSources extends ReadOptions {
 export type Splits = Partial<Record<keyof typeof SPLITS, () => Promise<Table>>>;
 
 function hubDatasetOf({ datasetName, datasetConfigName, taskName }: DataSources): Promise<HubDataset> {
-  if (datasetName !== undefined && datasetName !== 'glue')
+  if (datasetName !== undefined && datasetName !== 'glue') {
     return openHubDataset(datasetName, datasetConfigName);
+  }
   const task = (datasetConfigName ?? taskName)?.toLowerCase().replace('-', '');
   if (datasetName === undefined && !GLUE_TASKS.includes(task ?? '')) {
     throw new InputError(`GLUE has no task '${taskName}'.${suggest(task ?? '', GLUE_TASKS)}`);
@@ -60,8 +61,9 @@ export async function findSplits(sources: DataSources): Promise<Splits> {
 /** Opens a split that must be there. */
 export function openSplit(splits: Splits, split: keyof Splits): Promise<Table> {
   const open = splits[split];
-  if (!open)
+  if (!open) {
     throw new InputError(`There is no ${split} data. Pass --${split}_file, --dataset_name or --task_name.`);
+  }
   return open();
 }
 

@@ -3,6 +3,7 @@ import { range } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint } from '../formats/checkpoint.js';
+import { changeTokenizerSettings } from '../formats/tokenizer-files.js';
 import { locateModel } from '../hub/locate.js';
 import { hasFreshHead, hasHeadFor, loadTextModel } from '../models/encoders/load.js';
 import type { TextModel } from '../models/encoders/text-model.js';
@@ -168,8 +169,9 @@ function maxLengthFor(job: TextJob, config: Config, teacher: TextModel | undefin
   const limits = [config, teacher?.config ?? config].map(maxTokensOf);
   const wanted = job.maxSeqLength ?? (trains ? undefined : numberIn(config, 'max_seq_length'));
   const maxLength = Math.min(wanted || TASKS[job.task].defaultMaxLength, ...limits);
-  if (wanted && wanted > maxLength)
+  if (wanted && wanted > maxLength) {
     warn(`the model takes at most ${maxLength} tokens, so that is the maximum length.`);
+  }
   return maxLength;
 }
 
@@ -223,8 +225,9 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     resumes: resumed !== undefined,
   });
   const teacherNames = problem.classes?.teacherNames;
-  if (teacher && teacherNames)
+  if (teacher && teacherNames) {
     heritageOf(teacher).config = { ...teacher.config, ...labelConfig(teacherNames) };
+  }
 
   manualSeed(passed.seed);
   const model = loadTextModel(
@@ -233,9 +236,14 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     { ...problem.config, max_seq_length: maxSeqLength },
     { newHead },
   ).to(job.device);
-  if (teachesItself && hasFreshHead(model))
+  if (teachesItself && hasFreshHead(model)) {
     warn("the teacher, 'self', has the same untrained head, so it has nothing to teach.");
-  const { train, validation } = await loadExamples(problem, tokenizerOf(model, job.modelNameOrPath), rows);
+  }
+  const tokenizer = tokenizerOf(model, job.modelNameOrPath);
+  if (problem.addsLeadingSpace && tokenizer.marksSpaces) {
+    changeTokenizerSettings(heritageOf(model), { add_prefix_space: true });
+  }
+  const { train, validation } = await loadExamples(problem, tokenizer, rows);
   const trainer = new Trainer<TextModel>({
     ...passed,
     model,

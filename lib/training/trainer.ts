@@ -10,7 +10,7 @@ import { join, type ProcessGroup } from '../distributed/process-group.js';
 import { writeCheckpoint } from '../formats/checkpoint.js';
 import { heritageOf } from '../nn/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../nn/inputs.js';
-import { Module } from '../nn/module.js';
+import type { Module } from '../nn/module.js';
 import { clipGradNorm } from '../nn/utils.js';
 import { AdamW } from '../optim/adam.js';
 import type { Optimizer } from '../optim/optimizer.js';
@@ -24,8 +24,8 @@ import { evaluate, type Evaluation } from './evaluate.js';
 import { GradientBatches } from './gradient-batches.js';
 import { defaultLoss, moveBatch } from './objective.js';
 import {
+  checkTrainerOptions,
   type Interval,
-  OPTION_NAMES,
   type TrainerCallbacks,
   type TrainerOptions,
   type TrainingProgress,
@@ -60,7 +60,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   private isTraining = false;
 
   constructor(private readonly options: TrainerOptions<Model, Example>) {
-    checkOptions('Trainer', options, OPTION_NAMES);
+    checkTrainerOptions(options);
     const {
       model,
       recipe,
@@ -70,18 +70,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
       seed = 42,
       outputDir,
     } = options;
-    if (!(model instanceof Module)) {
-      throw new TypeError(`The Trainer's model must be an nn.Module, but got ${describeValue(model)}.`);
-    }
-    if (recipeArgs !== undefined && (recipe === undefined || recipe instanceof ScheduledModifierManager)) {
-      throw new InputError('Recipe arguments need a recipe file or text to apply to.');
-    }
-    for (const name of ['saveEvery', 'evaluateEvery', 'logEvery'] as const) {
-      const interval = options[name] ?? 'no';
-      if (interval !== 'epoch' && interval !== 'no') {
-        checkPositiveInteger(`${name}, unless 'epoch' or 'no',`, interval);
-      }
-    }
+
     this.model = model;
     this.optimizer = options.optimizer ?? new AdamW(model.parameters());
     this.manager =
@@ -103,7 +92,8 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
   }
 
   private dataset(name: 'trainDataset' | 'evalDataset', given = this.options[name]): Dataset {
-    const isDataset = Array.isArray(given) || typeof memberOf(given, 'batch') === 'function';
+    const isDataset =
+      Array.isArray(given satisfies unknown) || typeof memberOf(given, 'batch') === 'function';
     if (given !== undefined && !isDataset) {
       const remedy = typeof given === 'string' ? ' Read a file with `await data.readTable(path)`.' : '';
       throw new InputError(

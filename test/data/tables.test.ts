@@ -99,6 +99,7 @@ test.each([
       ['fine', 'yes'],
     ],
   ],
+  ['a fence, and a row of group names', 'd.csv', '```csv\nIn,Out\ntext,label\na,1\n```\n', [['a', '1']]],
   ["Excel's hint", 'd.csv', 'sep=;\r\ntext;label\r\na,b;1\r\n', [['a,b', '1']]],
   [
     'a text that is called total',

@@ -185,6 +185,13 @@ test.each([
     ['0', '1'],
     /line 4: 'NaN'[^]*line 5[^]*line 6: the label is missing[^]*line 7/,
   ],
+  [
+    'a stray full stop',
+    () => csv('yes', 'yes.'),
+    [],
+    ['yes', 'yes.'],
+    /'yes' and 'yes.' are taken for different/,
+  ],
   ['None among names', () => csv('None', 'some'), [], ['None', 'some'], /one class in 'label'/],
   ['-1 and 1', () => csv(-1, 1), [], ['-1', '1'], /2 rows/],
   ['-1 beside numbered classes', () => csv(0, 1, 2, -1), [], ['0', '1', '2'], /left out line 5/],
@@ -245,6 +252,21 @@ test('tags are joined by name too', async () => {
     f1: 1,
     labels: Object.values(id2label),
   });
+});
+
+test('a RoBERTa tagger tells transformers of the space that it was trained with', async () => {
+  const { output } = await run(
+    tinyEncoder('roberta'),
+    writeFile('d.txt', 'ann B-who\nlives O\n\n'.repeat(10)),
+    QUICK,
+    { task: 'token-classification' },
+  );
+  expect(JSON.parse(fs.readFileSync(path.join(output, 'tokenizer_config.json'), 'utf8'))).toEqual({
+    add_prefix_space: true,
+  });
+  expect((await (await Pipeline.create({ modelPath: output })).predict('ann lives')).entities).toMatchObject([
+    { text: 'ann', start: 0 },
+  ]);
 });
 
 test("pandas' answers are read", async () => {

@@ -3,7 +3,7 @@ import { InputError } from '../../common/errors.js';
 import { checkOptions, mapValues } from '../../common/objects.js';
 import { hasClass, isMatch } from '../../match/modules.js';
 import { type Inputs, runModel } from '../../nn/inputs.js';
-import { inEvalMode, type Module } from '../../nn/module.js';
+import { checkModule, inEvalMode, type Module } from '../../nn/module.js';
 import { Taps } from '../../nn/taps.js';
 import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
@@ -24,6 +24,7 @@ export function activationSparsity(
   batches: Iterable<Inputs>,
   options: { layers?: string | readonly string[] } = {},
 ): Record<string, number> {
+  checkModule(model);
   checkOptions('activationSparsity', options, ['layers']);
   const { layers } = options;
   const named = model

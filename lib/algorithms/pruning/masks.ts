@@ -1,4 +1,4 @@
-import { InputError } from '../../common/errors.js';
+import { describeValue, InputError } from '../../common/errors.js';
 import { sum } from '../../common/numbers.js';
 import type { NamedParameter } from '../../match/parameters.js';
 import type { Module } from '../../nn/module.js';
@@ -6,7 +6,7 @@ import type { Optimizer } from '../../optim/optimizer.js';
 import { zerosLike } from '../../tensor/create.js';
 import { invoke } from '../../tensor/dispatch.js';
 import { noGrad, untracked } from '../../tensor/scope.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import { isTensor, type Tensor } from '../../tensor/tensor.js';
 
 /** Zeroes `weight`, in place, wherever the bool `mask` is false. */
 export function applyMask(weight: Tensor, mask: Tensor): void {
@@ -21,6 +21,9 @@ export function countZeros(tensor: Tensor): number {
 /** The share of exact zeros in a tensor, or in several together. */
 export function sparsityOf(tensors: Tensor | readonly Tensor[]): number {
   const all = [tensors].flat();
+  if (!all.every(isTensor)) {
+    throw new TypeError(`sparsityOf takes a tensor or a list of them, but got ${describeValue(tensors)}.`);
+  }
   return sum(all.map(countZeros)) / Math.max(1, sum(all.map((tensor) => tensor.numel())));
 }
 

@@ -2,7 +2,7 @@ import { InputError } from '../../common/errors.js';
 import { checkOptions, present } from '../../common/objects.js';
 import { hasClass } from '../../match/modules.js';
 import { intercept, type Interceptor } from '../../nn/hooks.js';
-import { inEvalMode, type Module } from '../../nn/module.js';
+import { checkModule, inEvalMode, type Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
 import { BatchNorm } from '../../nn/normalization.js';
 import { quantizerMode, withQuantizers } from '../../nn/quantizer-mode.js';
@@ -145,6 +145,7 @@ export function findFusions(
  * layer. Names and the float function stay as they are.
  */
 export function fuseModuleConvBnRelus<Model extends Module>(model: Model, options: FuseOptions = {}): Model {
+  checkModule(model);
   checkOptions('fuseModuleConvBnRelus', options, ['inplace', 'overrideBnSubclassesForward']);
   const target = (options.inplace ?? true) ? model : model.clone();
   for (const { parent, fusion } of findFusions(target, options.overrideBnSubclassesForward)) {

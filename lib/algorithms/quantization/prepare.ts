@@ -2,7 +2,7 @@
 import { InputError } from '../../common/errors.js';
 import { hasClass } from '../../match/modules.js';
 import { type Inputs, runModel } from '../../nn/inputs.js';
-import { inEvalMode, type Module } from '../../nn/module.js';
+import { checkModule, inEvalMode, type Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
 import { BatchNorm } from '../../nn/normalization.js';
 import { withQuantizers } from '../../nn/quantizer-mode.js';
@@ -26,6 +26,7 @@ export function wrapInPlace(model: Module, name: string): QATWrapper {
 
 /** Puts a QATWrapper around each submodule that has `wrapQat = true`. */
 export function configureModuleQatWrappers(model: Module): void {
+  checkModule(model);
   for (const [name, module] of model.namedModules().slice(1)) {
     if (hintsOf(module).wrapQat) wrapInPlace(model, name);
   }
@@ -33,6 +34,7 @@ export function configureModuleQatWrappers(model: Module): void {
 
 /** Calls `configureQconfig` on each module that has one. */
 export function configureModuleDefaultQconfigs(model: Module): void {
+  checkModule(model);
   for (const [name, module] of model.namedModules()) {
     if (module instanceof QATWrapper) module.configureQconfig(undefined, name);
     else hintsOf(module).configureQconfig?.();
@@ -41,6 +43,7 @@ export function configureModuleDefaultQconfigs(model: Module): void {
 
 /** Quantizes input, weight and output of each Conv and Linear that has a `qconfig`, or inherits one. */
 export function addQuantDequant<Model extends Module>(model: Model): Model {
+  checkModule(model);
   const visit = (name: string, module: Module, inherited: QConfig | null): void => {
     const { qconfig = inherited } = hintsOf(module);
     if (qconfig && hasClass(module, CONV_OR_LINEAR)) {
@@ -61,6 +64,7 @@ export function prepareEmbeddingsQat(
   model: Module,
   qconfig: QConfig = getQatQconfig({ symmetricWeights: false }),
 ): void {
+  checkModule(model);
   for (const [name, module] of model.namedModules()) {
     if (hasClass(module, /^Embedding$/)) quantizeModule(name, module, { weight: qconfig.weight });
   }
@@ -68,6 +72,7 @@ export function prepareEmbeddingsQat(
 
 /** Lets the observers that are enabled learn from these batches, in eval mode. */
 export function calibrate(model: Module, batches: Iterable<Inputs>): void {
+  checkModule(model);
   let count = 0;
   for (const inputs of batches) {
     untracked(() =>
@@ -80,10 +85,12 @@ export function calibrate(model: Module, batches: Iterable<Inputs>): void {
 
 /** Fixes every scale at its present value. */
 export function disableObservers(model: Module): void {
+  checkModule(model);
   for (const quantizer of quantizersIn(model)) quantizer.observerEnabled = false;
 }
 
 /** Makes every batch norm use its running statistics, in training too. */
 export function freezeBnStats(model: Module): void {
+  checkModule(model);
   for (const module of model.modules()) if (module instanceof BatchNorm) module.frozen = true;
 }

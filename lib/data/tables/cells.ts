@@ -50,14 +50,16 @@ export class CellSplitter {
       for (let at = line.indexOf('"', from); at >= 0; at = line.indexOf('"', from)) {
         text += line.slice(from, at);
         const end = this.skipSpaces(line, at + 1);
-        if (end === line.length || line[end] === this.delimiter)
+        if (end === line.length || line[end] === this.delimiter) {
           return { text, line: index, end, isIrregular };
+        }
         const isDoubled: boolean =
           line[at + 1] === '"' && !(isIrregular && [undefined, this.delimiter].includes(line[at + 2]));
         const isEscaped = !isDoubled && line[at - 1] === '\\';
         // In "she said "no" twice" the quotes are inner ones. In "No" she said, the first was text.
-        if (!isDoubled && (index > startLine || !(isIrregular || isEscaped || line[at - 1] === ' ')))
+        if (!isDoubled && (index > startLine || !(isIrregular || isEscaped || line[at - 1] === ' '))) {
           return undefined;
+        }
         isIrregular ||= !isDoubled;
         text = `${isEscaped ? text.slice(0, -1) : text}"`;
         from = at + (isDoubled ? 2 : 1);
@@ -70,8 +72,9 @@ export class CellSplitter {
 
   private rowAt(start: number, isLast: boolean): Cells | 'more' {
     const number = this.first + start;
-    if (!this.hasQuotes || !this.lines[start].includes('"'))
+    if (!this.hasQuotes || !this.lines[start].includes('"')) {
       return { number, cells: this.lines[start].split(this.delimiter) };
+    }
     const row: Cells = { number, cells: [] };
     let index = start;
     let from = 0;

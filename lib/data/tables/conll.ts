@@ -120,12 +120,15 @@ export async function* readSentences(
       const isRange = names === CONLL_U && !/^\d+$/.test(cells[0]);
       if (filledIn(cells) === 0 || isHeader || isRange || isComment(line, cells, names.length)) continue;
       const place: Place = { source, unit: 'line', number: first + offset };
-      if (cells.length !== names.length)
+      if (cells.length !== names.length) {
         throw errorAt(place, `there are ${cells.length} cells, but other words have ${names.length}.`);
+      }
       if (idAt >= 0 && cells[idAt] !== '' && cells[idAt] !== words[0]?.[idAt]) endSentence();
       if (words.length === 0) number = place.number;
-      if (words.push(cells) > MAX_WORDS)
+      words.push(cells);
+      if (words.length > MAX_WORDS) {
         throw errorAt(place, `no sentence has ended in ${MAX_WORDS} words. Put a blank line after each.`);
+      }
     }
     yield rows;
     rows = [];

@@ -7,6 +7,8 @@ import { errorAt, type Reading, type Row, type RowBatches } from './reading.js';
 import type { Lines } from './text-stream.js';
 
 const DELIMITERS = [',', '\t', ';', '|'];
+/** Around a table that was copied from a chat. */
+const FENCE = /^```\w*$/;
 const DELIMITER_NAMES: Partial<Record<string, string>> = { tab: '\t', '\\t': '\t', none: NO_DELIMITER };
 
 function namedDelimiter(given: string): string {
@@ -89,19 +91,23 @@ export async function* readDelimited(
   const { options, findings } = reading;
   // Excel names the delimiter in a first line of its own.
   const declared = /^"?sep=(.)"?$/.exec(start[0] ?? '')?.[1];
-  const sample = declared ? start.with(0, '') : start;
+  const isFenced = FENCE.test(start[0] ?? '');
+  const withoutFences = (lines: string[]): string[] =>
+    isFenced ? lines.map((line) => line.replace(FENCE, '')) : lines;
+  const sample = declared ? start.with(0, '') : withoutFences(start);
   const delimiter = namedDelimiter(options.delimiter ?? declared ?? detectDelimiter(sample));
   const hasQuotes = options.quotes ?? detectQuotes(sample, delimiter);
   findings.delimiter = delimiter;
-  if (!hasQuotes && options.quotes === undefined)
+  if (!hasQuotes && options.quotes === undefined) {
     findings.remark('quotes are read as text; if they enclose cells, pass --quotes yes');
+  }
 
   const sampled = sampleRows(sample, delimiter, hasQuotes);
   const grid = new Grid(sampled, 'line', reading);
   const check = strayQuoteCheck(sampled, delimiter, reading);
   const splitter = new CellSplitter(delimiter, hasQuotes);
   const rowsOf = (lines: string[], isLast: boolean): Row[] => {
-    const split = splitter.split(lines, isLast);
+    const split = splitter.split(withoutFences(lines), isLast);
     if (options.quotes === undefined) split.forEach(check);
     return grid.rows(split);
   };

@@ -16,10 +16,11 @@ function cellText(value: unknown): string {
 
 async function sheetsOf({ file, source }: Reading): Promise<{ sheet: string; data: unknown[][] }[]> {
   const archive = present(ZipArchive.open(file, 'workbook'));
-  if (!archive.find('workbook.xml'))
+  if (!archive.find('workbook.xml')) {
     throw new InputError(
       `${source} is an archive, and no .xlsx workbook. Unpack it, or save it as .xlsx or CSV.`,
     );
+  }
   if (archive.unpackedSize > MAX_UNPACKED_BYTES) {
     throw new InputError(
       `${source} unpacks to more than ${MAX_UNPACKED_BYTES / 2 ** 20} MB, the most for a workbook. Save it as CSV.`,
@@ -42,11 +43,13 @@ export async function* readExcel(reading: Reading): RowBatches {
     20,
   );
   const chosen = sheets.find(({ sheet }) => sheet === (options.sheet ?? sheet));
-  if (!chosen && sheets.length > 0)
+  if (!chosen && sheets.length > 0) {
     throw new InputError(`${source} has no sheet '${options.sheet}'. Choose one with --sheet: ${names}.`);
+  }
   if (!chosen) return;
-  if (sheets.length > 1 && options.sheet === undefined)
+  if (sheets.length > 1 && options.sheet === undefined) {
     findings.remark(`read the first of the sheets ${names}; choose another with --sheet`);
+  }
   const rows = chosen.data.map((cells, index) => ({ number: index + 1, cells: cells.map(cellText) }));
   const grid = new Grid(rows, 'row', reading);
   yield grid.rows(rows);

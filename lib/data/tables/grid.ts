@@ -59,11 +59,16 @@ export class Grid {
       !cells[0].startsWith('# ') &&
       cells.length >= width - 1 &&
       filledIn(cells) >= Math.min(fullest, Math.max(2, fullest - 1));
-    const at = Math.max(0, rows.findIndex(isHeader));
+    const first = Math.max(0, rows.findIndex(isHeader));
+    // A header may have a row of group names above it.
+    const usualNames = (row?: Cells): number =>
+      row?.cells.filter((cell) => USUAL_COLUMN.test(cell)).length ?? 0;
+    const at = usualNames(rows[first]) === 0 && usualNames(rows[first + 1]) > 1 ? first + 1 : first;
     if (rows.length === 0) return;
     const { findings, options, source } = reading;
-    for (const title of rows.slice(0, at))
+    for (const title of rows.slice(0, at)) {
       findings.leaveOut(this.placeOf(title.number), 'a title above the table');
+    }
 
     const { cells, number } = rows[at];
     findings.lacksHeader = !(
@@ -81,8 +86,9 @@ export class Grid {
       );
     }
     const repeated = this.header.find((name, index) => name !== '' && this.header.indexOf(name) < index);
-    if (repeated !== undefined)
+    if (repeated !== undefined) {
       throw new InputError(`${source} has two columns called '${repeated}'. Rename one.`);
+    }
   }
 
   private placeOf(number: number): Place {

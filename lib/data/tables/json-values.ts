@@ -11,6 +11,15 @@ export interface JsonText {
   line: number;
 }
 
+const PLAIN_TEXT = /[^"\\\n]*/y;
+
+/** Skips a string's plain characters, which are most of a file. Stops at the piece's last. */
+function nextInString(piece: string, from: number): number {
+  PLAIN_TEXT.lastIndex = from;
+  PLAIN_TEXT.test(piece);
+  return Math.min(PLAIN_TEXT.lastIndex, piece.length - 1);
+}
+
 /** Finds the values that follow one another at the top of a text, or in its one outer array. */
 export class JsonSplitter {
   isArray = false;
@@ -32,9 +41,10 @@ export class JsonSplitter {
 
   /** Between values. True if this character begins one. */
   private begins(character: string): boolean {
-    if (/[\s,\ufeff]/.test(character)) return false;
-    if (this.hasArrayEnded)
+    if (' \n\t,\ufeff\u00a0\x1a'.includes(character)) return false;
+    if (this.hasArrayEnded) {
       throw this.error('more follows the end of the array. Each record must be a JSON object.');
+    }
     if (character === '[' && this.count === 0 && !this.isArray) this.isArray = true;
     else if (character === ']' && this.isArray) this.hasArrayEnded = true;
     else return true;
@@ -51,8 +61,9 @@ export class JsonSplitter {
     }
     if (character === '"') this.isInString = true;
     if (character === '{' || character === '[') this.depth++;
-    if (this.depth > MAX_NESTING)
+    if (this.depth > MAX_NESTING) {
       throw this.error(`lists and objects may nest at most ${MAX_NESTING} deep. Flatten the record.`);
+    }
     if (character !== '}' && character !== ']') return false;
     this.depth--;
     return this.depth <= 0;
@@ -63,6 +74,7 @@ export class JsonSplitter {
     const values: JsonText[] = [];
     let start = 0;
     for (let at = 0; at < piece.length; at++) {
+      if (this.isInString && !this.isEscaped) at = nextInString(piece, at);
       const character = piece[at];
       if (!this.open && this.begins(character)) {
         this.open = { text: '', line: this.line };
@@ -80,17 +92,19 @@ export class JsonSplitter {
     }
     if (this.open) this.open.text += piece.slice(start);
     const limit = this.count === 0 && !this.isArray ? MAX_DOCUMENT_LENGTH : MAX_ROW_LENGTH;
-    if ((this.open?.text.length ?? 0) > limit)
+    if ((this.open?.text.length ?? 0) > limit) {
       throw this.error(
         `this value may have at most ${limit / 2 ** 20} MB. Save smaller records, as JSON Lines.`,
       );
+    }
     return values;
   }
 
   /** What is left at the end of the text. */
   finish(): JsonText[] {
-    if (this.isArray && !this.hasArrayEnded)
+    if (this.isArray && !this.hasArrayEnded) {
       throw this.error('the file is not valid JSON: it ends inside its array. Download or save it again.');
+    }
     return this.open ? [this.open] : [];
   }
 }

@@ -75,26 +75,30 @@ function recordsIn(document: unknown): unknown[] {
   return areColumns ? transposed(document) : [document];
 }
 
-function toRow(value: unknown, place: Place): Row {
-  if (typeof value === 'string') return { ...place, values: { text: value } };
-  if (isPlainObject(value)) return { ...place, values: value };
-  throw errorAt(place, 'each record must be a JSON object.');
+function toRow(value: unknown, source: string, unit: Place['unit'], number: number): Row {
+  const values = typeof value === 'string' ? { text: value } : value;
+  if (isPlainObject(values)) return { source, unit, number, values };
+  throw errorAt({ source, unit, number }, 'each record must be a JSON object.');
 }
 
 /** The rows of a JSON array, of JSON Lines, or of one object that holds a table. */
 export async function* readJsonRows(text: AsyncIterable<string>, { source }: Reading): RowBatches {
   const splitter = new JsonSplitter(source);
   let count = 0;
-  const numbered = (records: unknown[]): Row[] =>
-    records.flatMap(questionsIn).map((record) => toRow(record, { source, unit: 'record', number: ++count }));
-  const rowsOf = (values: JsonText[]): Row[] =>
-    splitter.isArray
-      ? numbered(values.map((value) => parse(value, source)))
-      : values.flatMap((value) =>
-          questionsIn(parse(value, source)).map((record) =>
-            toRow(record, { source, unit: 'line', number: value.line }),
-          ),
-        );
+  const add = (rows: Row[], record: unknown, line?: number): void => {
+    for (const one of questionsIn(record)) {
+      rows.push(toRow(one, source, line ? 'line' : 'record', line ?? ++count));
+    }
+  };
+  const rowsOf = (values: JsonText[], isTable: boolean): Row[] => {
+    const rows: Row[] = [];
+    for (const value of values) {
+      const parsed = parse(value, source);
+      if (isTable) for (const record of recordsIn(parsed)) add(rows, record);
+      else add(rows, parsed, splitter.isArray ? undefined : value.line);
+    }
+    return rows;
+  };
 
   // A first value waits, since it is a whole table if no other follows.
   let waiting: JsonText[] = [];
@@ -102,8 +106,8 @@ export async function* readJsonRows(text: AsyncIterable<string>, { source }: Rea
   for await (const piece of text) {
     waiting = waiting.concat(splitter.split(piece));
     isTable &&= !splitter.isArray && waiting.length <= 1;
-    if (!isTable) yield rowsOf(waiting.splice(0));
+    if (!isTable) yield rowsOf(waiting.splice(0), false);
   }
   waiting.push(...splitter.finish());
-  yield isTable && waiting.length === 1 ? numbered(recordsIn(parse(waiting[0], source))) : rowsOf(waiting);
+  yield rowsOf(waiting, isTable && waiting.length === 1);
 }

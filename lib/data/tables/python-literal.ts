@@ -44,7 +44,8 @@ export function parseLiteral(text: string): Json | undefined {
   for (const [token] of text.matchAll(TOKEN)) {
     if (token.endsWith('(') || token.startsWith('dtype=')) continue;
     if (token === '[' || token === '{') {
-      if (open.push([]) > MAX_NESTING) return undefined;
+      open.push([]);
+      if (open.length > MAX_NESTING) return undefined;
       continue;
     }
     const items = token === ']' || token === '}' ? open.pop() : undefined;

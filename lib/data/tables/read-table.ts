@@ -49,13 +49,15 @@ async function* readTextRows(reading: Reading): RowBatches {
   try {
     const text = await peek(pieces, 1);
     const opening = text.start[0].slice(0, 4096);
-    if (opening.includes('\0'))
+    if (opening.split('\0').length > 2 + opening.split('\n').length) {
       throw new InputError(`${source} is no text. Save it as CSV, JSON Lines, Parquet or .xlsx.`);
+    }
     if (/^\s*<(!doctype|html|\?xml)/i.test(opening) && !/\.txt$/i.test(source)) {
       throw new InputError(`${source} is a web page or XML. Download the raw file, or save it as CSV.`);
     }
     if (/^\s*(\{\s*["}]|\[\s*[{\]])/.test(opening) || /\.(jsonl?|ndjson)(\.gz)?$/i.test(source)) {
-      return yield* readJsonRows(text.all, reading);
+      yield* readJsonRows(text.all, reading);
+      return;
     }
     const { start, all } = await peek(linesOf(text.all, source), 2);
     const sample = start.flatMap(({ lines }) => lines).slice(0, SAMPLE_LINES);

@@ -30,8 +30,9 @@ export class Table {
 
   static async open(source: string, findings: Findings, parts: readonly TablePart[]): Promise<Table> {
     for (const part of parts) {
-      for await (const rows of part())
+      for await (const rows of part()) {
         if (rows.length > 0) return new Table(source, findings, rows.slice(0, SAMPLE_ROWS), parts);
+      }
     }
     throw new InputError(`${source} has no rows of data.`);
   }

@@ -71,7 +71,7 @@ class Decoder {
 
   private use(encoding: string): void {
     this.encoding = encoding;
-    this.other = iconv.getDecoder(checkEncoding(encoding) as iconv.Encoding);
+    this.other = iconv.getDecoder(checkEncoding(encoding));
   }
 
   private error(textBefore: string, problem: string): InputError {
@@ -115,11 +115,12 @@ class Decoder {
     if (this.other) {
       text = (bytes ? this.other.write(bytes) : this.other.end()) ?? '';
       const bad = this.encoding.startsWith('utf') ? -1 : text.indexOf('\ufffd');
-      if (bad >= 0)
+      if (bad >= 0) {
         throw this.error(
           text.slice(0, bad),
           `a byte is not ${this.encoding}. Name the right encoding with --encoding.`,
         );
+      }
     } else {
       try {
         text = this.utf8.decode(bytes, { stream: bytes !== undefined });

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { BinaryFile, writePieces } from '../../common/binary-file.js';
-import { InputError, messageOf } from '../../common/errors.js';
+import { checkText, InputError, messageOf } from '../../common/errors.js';
 import { writeAtomically } from '../../common/files.js';
 import { sum } from '../../common/numbers.js';
 import { checkOptions } from '../../common/objects.js';
@@ -84,6 +84,7 @@ function writeExternal(tensors: TensorProto[], dataFile: string): TensorProto[] 
 
 /** Writes an ONNX file. Above 2 GB, or with `externalData`, weights go to `FILE.data`. Returns the bytes in all. */
 export function save(model: Model, location: string, options: { externalData?: boolean } = {}): number {
+  checkText("onnx.save's path", location);
   checkOptions('onnx.save', options, ['externalData']);
   const tensors = model.graph?.initializer ?? [];
   const isExternal =

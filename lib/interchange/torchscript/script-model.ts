@@ -6,7 +6,7 @@ import { checkOptions, present } from '../../common/objects.js';
 import { ZipArchive } from '../../common/zip.js';
 import { captureGraph, defaultDynamicAxes, type DynamicAxes } from '../../graph/capture.js';
 import { type Inputs, mapInputs } from '../../nn/inputs.js';
-import type { Module } from '../../nn/module.js';
+import { checkModule, type Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { Parameter } from '../../nn/parameter.js';
 import { native, type NativeScript } from '../../tensor/native.js';
@@ -120,6 +120,7 @@ export function load(path: string): ScriptModel {
 
 /** Captures a module in eval mode as TorchScript, with its names. The result shares its weights. */
 export function trace(model: Module, sample: Inputs, options: TraceOptions | string = {}): ScriptModel {
+  checkModule(model);
   const { path, dynamicAxes } =
     typeof options === 'string' ? { path: options, dynamicAxes: undefined } : options;
   if (typeof options !== 'string') checkOptions('jit.trace', options, ['path', 'dynamicAxes']);

@@ -5,7 +5,7 @@ import { snakeCase } from '../../common/spelling.js';
 import { ABILITIES, type Abilities } from '../../nn/abilities.js';
 import { ModuleList } from '../../nn/containers.js';
 import { type Config, heritageOf } from '../../nn/heritage.js';
-import { deviceOf } from '../../nn/inputs.js';
+import { checkTextInputs, deviceOf } from '../../nn/inputs.js';
 import type { Embedding, Linear } from '../../nn/linear.js';
 import { crossEntropy } from '../../nn/loss-functions.js';
 import { inEvalMode, Module } from '../../nn/module.js';
@@ -129,9 +129,9 @@ export class CausalLM extends Module {
 
   /** From token ids `[N, L]` to `logits` for each next token; with `labels`, their `loss` too. */
   forward(given: CausalInputs | Tensor): { logits: Tensor; loss?: Tensor } {
-    const inputs: Partial<CausalInputs> =
-      given instanceof Tensor ? { input_ids: given } : mapKeys(given, snakeCase);
-    checkOptions(this.classNames()[0], inputs, ['input_ids', 'attention_mask', 'labels']);
+    if (given instanceof Tensor) return this.forward({ input_ids: given });
+    checkTextInputs(this.classNames()[0], given, ['input_ids', 'attention_mask', 'labels']);
+    const inputs: Partial<CausalInputs> = mapKeys(given, snakeCase);
     const { input_ids: ids, attention_mask: mask, labels } = inputs;
     if (!(ids instanceof Tensor) || ids.ndim !== 2) {
       throw new InputError('input_ids must be a tensor of shape [batch, tokens].');

@@ -29,8 +29,9 @@ export function hasHeadFor({ config, weights }: Checkpoint, task: TextTask): boo
 function whyReplaced(checkpoint: Checkpoint, model: TextModel, newHead: boolean): string | undefined {
   const savedTask = taskOf(checkpoint.config) ?? model.task;
   const savedLabels = labelsOf(checkpoint.config);
-  if (!model.task || !savedTask || !TASKS[model.task].head.hasLabels || !hasHeadFor(checkpoint, savedTask))
+  if (!model.task || !savedTask || !TASKS[model.task].head.hasLabels || !hasHeadFor(checkpoint, savedTask)) {
     return undefined;
+  }
   if (newHead) return 'a new one was asked for';
   if (savedTask !== model.task) return `it is for ${savedTask}, not for ${model.task}`;
   if (savedLabels.length === model.labels.length) return undefined;
@@ -86,11 +87,13 @@ export function loadTextModel(
     // Scales suit the task that they were found on.
     keepsQuantization: fresh.length === 0 && taskOf(saved) === model.task,
   });
-  if (replacement)
+  if (replacement) {
     warn(`the head of ${checkpoint.location} was replaced by an untrained one: ${replacement}.`);
+  }
   const absent = new Set(fresh.filter((name) => !isReplaced(name)).map((name) => splitName(name)[0]));
-  if (absent.size > 0)
+  if (absent.size > 0) {
     warn(`${checkpoint.location} has no weights for ${listSome([...absent])}; they start untrained.`);
+  }
   const lastLayer = [...own.keys()].find((name) => LAST_LAYER.test(name) && !fresh.includes(name));
   const order = areNames(labelsOf(saved)) ? permutationOf(labelsOf(saved), model.labels) : undefined;
   if (lastLayer && order) reorderOutputs(model.getSubmodule(splitName(lastLayer)[0]), order);

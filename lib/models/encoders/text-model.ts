@@ -1,11 +1,12 @@
 import { InputError } from '../../common/errors.js';
-import { checkOptions, mapKeys } from '../../common/objects.js';
+import { mapKeys } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
 import { ABILITIES, type Abilities } from '../../nn/abilities.js';
 import { labelsOf } from '../../nn/class-names.js';
 import { ModuleDict } from '../../nn/containers.js';
 import { type Config, heritageOf } from '../../nn/heritage.js';
 import { hasHooks } from '../../nn/hooks.js';
+import { checkTextInputs } from '../../nn/inputs.js';
 import { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { taskOf, TASKS, type TextTask } from '../../tasks/registry.js';
@@ -116,8 +117,8 @@ export class TextModel extends Module {
 
   forward(given: TextInputs): TextOutputs {
     if (given instanceof Tensor) return this.forward({ input_ids: given });
+    checkTextInputs(this.classNames()[0], given, INPUT_NAMES);
     const inputs: Partial<TextInputs> = mapKeys(given, snakeCase);
-    checkOptions(this.classNames()[0], inputs, INPUT_NAMES);
     const { input_ids: ids, token_type_ids: typeIds, start_positions: starts, end_positions: ends } = inputs;
     if (!(ids instanceof Tensor) || ids.ndim !== 2) {
       throw new InputError('input_ids must be a tensor of shape [batch, tokens].');

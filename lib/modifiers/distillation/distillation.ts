@@ -32,8 +32,9 @@ export class DistillationModifier extends Modifier.with({
 
   /** The outputs to compare. A teacher's one tensor is never matched with an output that only training adds. */
   private keysOf(studentOutputs: object, teacherOutputs: unknown): string[] {
-    if (studentOutputs instanceof Tensor)
+    if (studentOutputs instanceof Tensor) {
       return [Array.isArray(teacherOutputs) ? (this.distillOutputKeys?.[0] ?? '0') : 'logits'];
+    }
     const keys = this.distillOutputKeys ?? Object.keys(studentOutputs).filter((key) => key !== 'loss');
     if (keys.length <= 1 || !(teacherOutputs instanceof Tensor)) return keys;
     if (!this.distillOutputKeys && keys.includes('logits')) return ['logits'];

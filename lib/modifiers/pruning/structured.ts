@@ -133,10 +133,11 @@ export class StructuredPruningModifier extends PruningModifier.with({
       masked.some((member) => member.name === name) ||
       traced.some((member) => member.name === name && member.role !== OTHER_ROLE[this.maskType]);
     const whole = this.named.filter((name) => !isReached(name));
-    if (whole.length > 0)
+    if (whole.length > 0) {
       warn(
         `${this.type} leaves ${listSome(whole)} whole: their ${this.maskType}s cannot be followed, as in a grouped convolution.`,
       );
+    }
   }
 
   protected override prune([sparsity]: number[], context: ModifierContext): void {
