@@ -7,7 +7,7 @@ import ts from 'typescript-eslint';
 const LAYERS = [
   ...['common', 'setup', 'tensor', 'distributed', 'nn', 'optim', 'match', 'recipe'],
   ...['graph', 'algorithms', 'schedule', 'modifiers', 'interchange'],
-  ...['formats', 'hub', 'data', 'tasks', 'models'],
+  ...['formats', 'hub', 'data', 'tasks', 'runtime', 'models'],
   ...['compiler', 'inference', 'deployment', 'training', 'oneshot', 'tfjs', 'cli'],
 ];
 

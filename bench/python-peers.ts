@@ -12,6 +12,8 @@ export function peerPython(): string {
   execFileSync(python, ['-m', 'pip', 'install', '--quiet', '-r', 'bench/requirements.txt'], {
     stdio: 'inherit',
   });
+  // Without this package, OpenVINO sends nothing home.
+  execFileSync(python, ['-m', 'pip', 'uninstall', '--quiet', '--yes', 'openvino-telemetry']);
   return python;
 }
 

@@ -13,6 +13,7 @@ import { trainingCases } from './cases/training.js';
 import { drawChart, type Row } from './chart.js';
 import { benchOneshot } from './oneshot.js';
 import { peerPython, startPeer } from './python-peers.js';
+import { benchRuntime } from './runtime.js';
 
 const GROUPS: Record<string, Case[]> = {
   inference: inferenceCases,
@@ -100,4 +101,5 @@ for (const [group, cases] of Object.entries(GROUPS)) {
   }
 }
 if (headlines.length > 0) fs.writeFileSync('build/speed.svg', drawChart(headlines));
+await benchRuntime(python, (name) => isWanted('runtime', name));
 await benchOneshot(python, (name) => isWanted('oneshot', name));

@@ -12,10 +12,14 @@ export UBSAN_OPTIONS=print_stacktrace=1
 runtimes="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)"
 
 # Through CXX, because cmake-js sets the usual flags itself.
-CXX='c++ -fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all -g1' node -e "require('./dist/setup/setup.js').setUp()"
+sanitizing='c++ -fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all -g1'
+CXX=$sanitizing node -e "require('./dist/setup/setup.js').setUp()"
 addon=$(node -p "const { addonFile, findLibtorch } = require('./dist/setup/locations.js'); addonFile(findLibtorch())")
-for mark in __asan_report __ubsan_handle; do
-  grep -q "$mark" "$addon" || { echo "$addon was built without $mark. Delete it." >&2 && exit 1; }
+runtime=$(CXX=$sanitizing node -e "require('./dist/setup/runtime-addon.js').runtimeAddonFile().then(console.log)")
+for file in "$addon" "$runtime"; do
+  for mark in __asan_report __ubsan_handle; do
+    grep -q "$mark" "$file" || { echo "$file was built without $mark. Delete it." >&2 && exit 1; }
+  done
 done
-LD_PRELOAD=$runtimes npx vitest run "$@" test/{tensor,nn,optim,compiler,distributed}/ test/algorithms/{masks,quantization}.test.ts \
+LD_PRELOAD=$runtimes npx vitest run "$@" test/{tensor,nn,optim,compiler,distributed,runtime}/ test/algorithms/{masks,quantization}.test.ts \
   test/interchange/torchscript.test.ts test/modifiers/pruners.test.ts

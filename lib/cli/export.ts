@@ -24,6 +24,7 @@ interface Flags {
   imageSize?: number;
   outputDir: string;
   convertQat?: boolean;
+  int8?: boolean;
   json?: boolean;
 }
 
@@ -59,7 +60,7 @@ async function run(source: string, format: FormatName, flags: Flags): Promise<vo
     throw new InputError(`${source} has ${head}, not one for ${task}. Fine-tune it first.`);
   }
   const sample = await sampleOf(model, source, flags);
-  const outcome = await EXPORT_FORMATS[format](model, outputDir, { sample, convertQat });
+  const outcome = await EXPORT_FORMATS[format](model, outputDir, { sample, convertQat, int8: flags.int8 });
   report(json, outcome.report, () => table(outcome.rows, 2));
 }
 
@@ -78,6 +79,7 @@ function withSharedFlags(command: Command): Command {
 export function addExport(program: Command): void {
   const format = new Option('--format <name>', 'what to write').choices(keysOf(EXPORT_FORMATS));
   withSharedFlags(program.command('export <checkpoint>').addOption(format.makeOptionMandatory()))
+    .option('--int8', 'for the runtime: store float layers as int8 too, which needs no calibration')
     .description('write a checkpoint for deployment, and check the files')
     .action((source: string, flags: Flags & { format: FormatName }) => run(source, flags.format, flags));
 

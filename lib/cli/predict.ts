@@ -5,6 +5,7 @@ import { openTable } from '../data/tables/read-table.js';
 import type { Place, ReadOptions } from '../data/tables/reading.js';
 import { isBlank } from '../data/tables/table.js';
 import { openRunner } from '../inference/runner.js';
+import { isRuntimeFolder } from '../runtime/program-file.js';
 import { setUp } from '../setup/setup.js';
 import { TASKS } from '../tasks/registry.js';
 import type { ColumnOptions, Runner, Task } from '../tasks/task.js';
@@ -62,7 +63,7 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
   if (texts.length === 0 && inputFile === undefined) {
     throw new InputError('Give texts to predict on, or --input-file.');
   }
-  await setUp();
+  if (!isRuntimeFolder(modelPath)) await setUp();
   const runner = await openRunner(modelPath, flags.task);
   const task: Task = TASKS[runner.task];
   const ofTexts = await task.predict(

@@ -44,3 +44,18 @@ export function uniformStream(...seeds: number[]): () => number {
   let count = 0;
   return () => deriveSeed(...seeds, count++) / 2 ** 32;
 }
+
+/** The position of the largest value; the first of equals. */
+export function argmax(values: ArrayLike<number>): number {
+  let best = 0;
+  for (let index = 1; index < values.length; index++) if (values[index] > values[best]) best = index;
+  return best;
+}
+
+/** `exp(x) / sum(exp(x))`. */
+export function probabilitiesOf(logits: Float32Array): number[] {
+  const top = logits[argmax(logits)];
+  const powers = Array.from(logits, (logit) => Math.exp(logit - top));
+  const total = sum(powers);
+  return powers.map((power) => power / total);
+}

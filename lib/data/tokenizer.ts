@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import path from 'node:path';
+import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import type * as Tokenizers from 'tokenizers';
 import { checkText, describeValue, InputError, memberOf, messageOf } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
@@ -12,6 +13,7 @@ import { locateModel } from '../hub/locate.js';
 import type { Heritage } from '../nn/heritage.js';
 import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
+import { AsciiWordPiece } from './ascii-word-piece.js';
 
 /** One token, with where it came from. */
 export interface Token {
@@ -58,6 +60,7 @@ export class Tokenizer {
   readonly subwordPrefix: string | undefined;
   /** @internal */
   readonly unknownId: number | undefined;
+  private readonly shortcut: AsciiWordPiece | undefined;
   private readonly truncatesLeft: boolean;
   private readonly native: Tokenizers.Tokenizer;
 
@@ -87,6 +90,7 @@ export class Tokenizer {
     this.padId = idOf('pad', '[PAD]', '<pad>') ?? 0;
     this.maskId = idOf('mask', '[MASK]', '<mask>');
     this.unknownId = idOf('unk', '[UNK]', '<unk>');
+    this.shortcut = AsciiWordPiece.of(definition, settings, (role) => idOf(role));
     this.marksSpaces = JSON.stringify(definition.pre_tokenizer ?? null).includes('"ByteLevel"');
     const prefix = memberOf(definition.model, 'continuing_subword_prefix');
     this.subwordPrefix = typeof prefix === 'string' && prefix !== '' ? prefix : undefined;
@@ -125,12 +129,18 @@ export class Tokenizer {
     const { pair, maxLength = Infinity } = options;
     if (typeof text !== 'string') throw new TypeError(`Expected text, but got ${describeValue(text)}.`);
     if (pair !== undefined && pair !== null) checkText('The second text of a pair', pair);
+    const texts = typeof pair === 'string' ? [text, pair] : [text];
+    const tokens = this.shortcut?.encode(texts) ?? (await this.encodeInLibrary(text, pair));
+    return truncate(tokens, maxLength, this.truncatesLeft);
+  }
+
+  private async encodeInLibrary(text: string, pair: string | undefined): Promise<Token[]> {
     const encoding = await this.native.encode(text, pair);
     const typeIds = encoding.getTypeIds();
     const offsets = encoding.getOffsets();
     const sequences = encoding.getSequenceIds();
     const special = encoding.getSpecialTokensMask();
-    const tokens = encoding
+    return encoding
       .getIds()
       .map((id, at) => ({
         id,
@@ -139,7 +149,6 @@ export class Tokenizer {
         start: offsets[at][0],
         end: offsets[at][1],
       }));
-    return truncate(tokens, maxLength, this.truncatesLeft);
   }
 
   decode(ids: readonly number[]): Promise<string> {
@@ -192,6 +201,8 @@ export async function mapInBatches<From, To>(
 ): Promise<To[]> {
   const results: To[] = [];
   for (let start = 0; start < items.length; start += 512) {
+    // Some work never leaves the main thread, and must not keep it for long.
+    if (start > 0) await yieldToEventLoop();
     results.push(...(await Promise.all(items.slice(start, start + 512).map(convert))));
   }
   return results;

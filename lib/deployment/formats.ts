@@ -1,12 +1,14 @@
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { exportAsOnnx } from './onnx.js';
+import { exportForRuntime } from './runtime.js';
 
 /** The flags of `export` that a format may use. */
 export interface ExportSettings {
   /** Inputs like those that the model will get, to record it with and to check the files. */
   sample: Inputs;
   convertQat?: boolean;
+  int8?: boolean;
 }
 
 /** What an export did: for `--json`, and as rows of a table for people. */
@@ -23,4 +25,7 @@ export type ExportFormat = (
 ) => Promise<ExportOutcome>;
 
 /** By the name that `export --format` takes. A new one is one file, and one line here. */
-export const EXPORT_FORMATS = { onnx: exportAsOnnx } satisfies Record<string, ExportFormat>;
+export const EXPORT_FORMATS = { onnx: exportAsOnnx, runtime: exportForRuntime } satisfies Record<
+  string,
+  ExportFormat
+>;

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
-import { listSome, warn } from '../common/errors.js';
+import { InputError, listSome, warn } from '../common/errors.js';
 import { writeAtomically, writeJson } from '../common/files.js';
 import { kilobytes } from '../common/units.js';
 import { FILES } from '../formats/checkpoint.js';
@@ -11,6 +11,7 @@ import { INSTALL_RUNTIME } from '../interchange/onnx/runtime.js';
 import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
+import { isRuntimeFolder } from '../runtime/program-file.js';
 import type { ExportOutcome, ExportSettings } from './formats.js';
 
 /** Writes model.onnx, with the files that a server needs beside it. */
@@ -43,8 +44,16 @@ function describeCheck({ maxError }: ExportReport): string {
 export async function exportAsOnnx(
   model: Module,
   folder: string,
-  { sample, convertQat }: ExportSettings,
+  { sample, convertQat, int8 }: ExportSettings,
 ): Promise<ExportOutcome> {
+  if (int8) {
+    throw new InputError(
+      '--int8 is for --format runtime. For ONNX, quantize the checkpoint with a recipe first.',
+    );
+  }
+  if (isRuntimeFolder(folder)) {
+    throw new InputError(`${folder} holds a model in another format. Choose another --output-dir.`);
+  }
   if (fs.existsSync(path.join(folder, 'model.onnx'))) warn(`replacing the earlier export in ${folder}.`);
   const report = await exportDeployment(model, folder, sample, { convertQat });
   const inFloat =

@@ -3,7 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { checkText, InputError } from '../common/errors.js';
 import { present } from '../common/objects.js';
 import { findZooModel, isZooStub } from '../recipe/zoo.js';
-import { isHubId } from './snapshot.js';
+import { isHubId } from './ids.js';
 
 /** The path of a model that is named by a path, a `zoo:` stub or a hub id. A download blocks. */
 export function locateModel(source: string, part: 'whole' | 'tokenizer' = 'whole'): string {

@@ -5,10 +5,9 @@ import { InputError, memberOf, messageOf, warn } from '../common/errors.js';
 import { isDirectory, writeAtomically } from '../common/files.js';
 import { HttpError, reasonOf } from '../common/http.js';
 import { type Repo, RepoCache } from './cache.js';
+import { HUB_ID } from './ids.js';
 import { describeFile, describeRevision } from './remote.js';
 import { isHubOffline } from './settings.js';
-
-const HUB_ID = /^\w[\w.-]*(\/\w[\w.-]*)?$/;
 
 /** A repository's files, from the hub or from the cache alone. */
 export interface HubSnapshot {
@@ -18,15 +17,6 @@ export interface HubSnapshot {
   names: string[];
   /** The file's path here; `undefined` if it is not to be had. */
   fetch(name: string): Promise<string | undefined>;
-}
-
-/** `name` or `owner/name`, unless that is a path here, or starts as one. */
-export function isHubId(source: string): boolean {
-  return (
-    HUB_ID.test(source) &&
-    !/\.(pth?|bin|ckpt|safetensors|onnx|jsonl?|csv|tsv|txt|parquet|xlsx)$/.test(source) &&
-    !fs.existsSync(source.split('/')[0])
-  );
 }
 
 function cachedSnapshot(cache: RepoCache): HubSnapshot | undefined {

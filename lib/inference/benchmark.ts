@@ -3,13 +3,17 @@ import os from 'node:os';
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, warn } from '../common/errors.js';
+import { product, range } from '../common/numbers.js';
 import { compile } from '../compiler/compiled-model.js';
 import type { CompiledLayer } from '../compiler/packing.js';
 import { leavesOf } from '../graph/graph.js';
 import { ModuleExporter } from '../interchange/onnx/exporter.js';
 import { hasRuntime, INSTALL_RUNTIME, Session } from '../interchange/onnx/runtime.js';
+import type { SampleSizes } from '../models/sample-inputs.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
+import { Model } from '../runtime/model.js';
+import { readProgram } from '../runtime/program-file.js';
 import { discarding } from '../tensor/scope.js';
 import { isTensor } from '../tensor/tensor.js';
 
@@ -42,6 +46,31 @@ async function openExport(model: Module, inputs: Inputs, folder: string): Promis
   }
 }
 
+async function timeInTurns(
+  engines: [string, () => unknown][],
+  batchSize: number,
+  seconds: number,
+): Promise<Timing[]> {
+  const samples = engines.map((): number[] => []);
+  for (let turn = 0; turn < TURNS; turn++) {
+    for (const [index, [, run]] of engines.entries()) {
+      await sleep(SETTLE_MILLISECONDS);
+      const end = performance.now() + (1000 * seconds) / TURNS;
+      do {
+        const start = performance.now();
+        await run();
+        samples[index].push(performance.now() - start);
+      } while (performance.now() < end);
+    }
+  }
+  return engines.map(([engine], index): Timing => {
+    const sorted = samples[index].sort((a, b) => a - b);
+    const latencyMs = sorted[Math.floor(0.5 * sorted.length)];
+    const p90Ms = sorted[Math.floor(0.9 * sorted.length)];
+    return { engine, latencyMs, p90Ms, itemsPerSecond: (1000 * batchSize) / latencyMs, runs: sorted.length };
+  });
+}
+
 /** Times the plain model, the compiled one and its export, in turns, for about `seconds` each. */
 export async function benchmark(
   model: Module,
@@ -65,30 +94,26 @@ export async function benchmark(
     await session.run(feeds);
   }
 
-  const samples = engines.map((): number[] => []);
-  for (let turn = 0; turn < TURNS; turn++) {
-    for (const [index, [, run]] of engines.entries()) {
-      await sleep(SETTLE_MILLISECONDS);
-      const end = performance.now() + (1000 * seconds) / TURNS;
-      do {
-        const start = performance.now();
-        await run();
-        samples[index].push(performance.now() - start);
-      } while (performance.now() < end);
-    }
-  }
+  const timings = await timeInTurns(engines, tensors[0].size(0), seconds);
   await session?.close();
-  const timings = engines.map(([engine], index): Timing => {
-    const sorted = samples[index].sort((a, b) => a - b);
-    const latencyMs = sorted[Math.floor(0.5 * sorted.length)];
-    const p90Ms = sorted[Math.floor(0.9 * sorted.length)];
-    return {
-      engine,
-      latencyMs,
-      p90Ms,
-      itemsPerSecond: (1000 * tensors[0].size(0)) / latencyMs,
-      runs: sorted.length,
-    };
-  });
   return { timings, layers: compiled.layers };
+}
+
+/** Times a runtime folder on sequences of 128 tokens by default, if it takes so many. */
+export async function benchmarkRuntime(
+  folder: string,
+  { batchSize = 1, sequenceLength }: SampleSizes,
+  threads: number,
+  seconds: number,
+): Promise<{ timings: Timing[]; inputShape: number[]; instructionSet: string }> {
+  const model = await Model.load(folder, { threads });
+  try {
+    const shape = [batchSize, sequenceLength ?? Math.min(128, readProgram(folder).signature.max_tokens)];
+    const inputs = { input_ids: { data: Int32Array.from(range(product(shape)), (at) => at % 8), shape } };
+    await model.run(inputs);
+    const timings = await timeInTurns([['runtime', () => model.run(inputs)]], batchSize, seconds);
+    return { timings, inputShape: shape, instructionSet: model.instructionSet };
+  } finally {
+    await model.close();
+  }
 }

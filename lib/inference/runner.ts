@@ -6,16 +6,18 @@ import { CompiledModel } from '../compiler/compiled-model.js';
 import { Snapshot } from '../compiler/snapshot.js';
 import { type Token, Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
+import { isHubId } from '../hub/ids.js';
 import { locateModel } from '../hub/locate.js';
 import { downloadModel } from '../hub/model.js';
-import { isHubId } from '../hub/snapshot.js';
 import { Session } from '../interchange/onnx/runtime.js';
 import { loadTextModel } from '../models/encoders/load.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { describeEncoders, maxTokensOf, modelKindOf } from '../models/registry.js';
 import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
-import { canonicalTask, taskOf, TASKS, type TextTask } from '../tasks/registry.js';
-import { joinedOutputs, type Runner } from '../tasks/task.js';
+import { isRuntimeFolder } from '../runtime/program-file.js';
+import { headTaskIn, openRuntimeFolder, type TaskRunner } from '../runtime/runner.js';
+import { canonicalTask, TASKS, type TextTask } from '../tasks/registry.js';
+import { joinedOutputs, type KeepLogits, splitRowsOf } from '../tasks/task.js';
 import type { Tensor } from '../tensor/tensor.js';
 
 const BATCH_SIZE = 16;
@@ -27,7 +29,7 @@ interface Engine {
 }
 
 /** A text model that is ready to run: an export in ONNX Runtime, or a checkpoint, compiled. */
-export class ModelRunner implements Runner {
+class ModelRunner implements TaskRunner {
   readonly maxTokens: number;
   readonly maxLength: number;
 
@@ -42,14 +44,18 @@ export class ModelRunner implements Runner {
   }
 
   /** Sequences of like length share a batch. */
-  async logits<Kept>(sequences: Token[][], keep: (logits: Tensor, index: number) => Kept): Promise<Kept[]> {
+  async logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]> {
     const order = [...sequences.keys()].sort((a, b) => sequences[a].length - sequences[b].length);
     const results = new Array<Kept>(sequences.length);
     for (let start = 0; start < order.length; start += BATCH_SIZE) {
+      signal?.throwIfAborted();
       const indices = order.slice(start, start + BATCH_SIZE);
       const outputs = await this.engine.run(this.tokenizer.pad(indices.map((index) => sequences[index])));
       const logits = joinedOutputs(TASKS[this.task].head, outputs);
-      for (const [row, index] of indices.entries()) results[index] = keep(logits.select(0, row), index);
+      for (const [row, index] of indices.entries()) {
+        const values = logits.select(0, row).to('float32').data() as Float32Array;
+        results[index] = keep(splitRowsOf(values, logits.size(-1)), index);
+      }
     }
     return results;
   }
@@ -59,15 +65,11 @@ export class ModelRunner implements Runner {
   }
 }
 
-/** The task of the model's head, which must be the wanted one, if one is. */
 function taskIn(config: Config, source: string, wanted: TextTask | undefined): TextTask {
   if (modelKindOf(config) !== 'encoder') {
     throw new InputError(`${source} is no ${describeEncoders()}, which are what a Pipeline runs.`);
   }
-  const task = taskOf(config);
-  if (task && task === (wanted ?? task)) return task;
-  const head = task ? `a head for ${task}, not for ${wanted}` : 'no head for any task';
-  throw new InputError(`${source} has ${head}. Fine-tune it first.`);
+  return headTaskIn(config, source, wanted);
 }
 
 async function openCheckpoint(
@@ -102,9 +104,17 @@ async function openExport(file: string, source: string, wanted: TextTask | undef
 }
 
 /** Opens an exported folder, a checkpoint or a hub id, for the task that it has a head for. */
-export async function openRunner(source: string, task: string | undefined): Promise<ModelRunner> {
+export async function openRunner(
+  source: string,
+  task: string | undefined,
+  threads?: number,
+): Promise<TaskRunner> {
   const wanted = task === undefined ? undefined : canonicalTask(task);
   const location = isHubId(source) ? await downloadModel(source) : locateModel(source);
+  if (isRuntimeFolder(location)) return openRuntimeFolder(location, wanted, threads);
+  if (threads !== undefined) {
+    throw new InputError("'threads' is for a runtime folder. For a checkpoint, call setNumThreads.");
+  }
   const file = location.endsWith('.onnx') ? location : path.join(location, 'model.onnx');
   return fs.existsSync(file) ? openExport(file, source, wanted) : openCheckpoint(location, source, wanted);
 }

@@ -69,7 +69,7 @@ function fitHead(model: Module, numClasses: number | undefined): void {
 }
 
 function loadEncoder(checkpoint: Checkpoint, { task, numClasses, labels }: PretrainedOptions): Module {
-  if (labels !== undefined && !Array.isArray(labels satisfies unknown)) {
+  if (labels && !Array.isArray(labels satisfies unknown)) {
     throw new InputError(`labels must be a list of names, but got ${describeValue(labels)}.`);
   }
   const names = labels ?? (numClasses === undefined ? undefined : labelsOf({ num_labels: numClasses }));

@@ -6,7 +6,7 @@ import type { ReadOptions, Row } from '../data/tables/reading.js';
 import { isBlank, type Table, textIn } from '../data/tables/table.js';
 import { mapInBatches, type Token, type Tokenizer } from '../data/tokenizer.js';
 import { openHubDataset } from '../hub/dataset.js';
-import { isHubId } from '../hub/snapshot.js';
+import { isHubId } from '../hub/ids.js';
 import type { Inputs } from '../nn/inputs.js';
 
 /** A data file or hub dataset with a `text` column; texts; token ids; or, for any model, batches of inputs. */

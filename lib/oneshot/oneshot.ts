@@ -145,7 +145,7 @@ export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
   checkOptions('oneshot', options, OPTION_NAMES);
   const { model: source, recipe, recipeArgs, dataset, textColumn } = options;
   if (options.outputDir !== undefined) checkText('outputDir', options.outputDir);
-  if (dataset !== undefined && typeof dataset !== 'string' && !memberOf(dataset, Symbol.iterator)) {
+  if (dataset && typeof dataset !== 'string' && !memberOf(dataset, Symbol.iterator)) {
     throw new InputError(
       `dataset must be a data file, or a list of texts or batches, but got ${describeValue(dataset)}.`,
     );

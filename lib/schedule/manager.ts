@@ -46,7 +46,7 @@ const LAST_EPOCH = 1e9;
 const managedOptimizers = new WeakSet<object>();
 
 function checkResources({ calibrationData: data }: Resources): void {
-  if (data === undefined || (typeof data !== 'string' && memberOf(data, Symbol.iterator))) return;
+  if (!data || (typeof data !== 'string' && memberOf(data, Symbol.iterator))) return;
   throw new InputError(`calibrationData must be a list of batches, but got ${describeValue(data)}.`);
 }
 

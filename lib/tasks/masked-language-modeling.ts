@@ -1,9 +1,8 @@
 import { InputError } from '../common/errors.js';
-import { uniformStream } from '../common/numbers.js';
+import { argmax, probabilitiesOf, range, uniformStream } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { textIn } from '../data/tables/table.js';
 import { mapInBatches, padRows, type Token } from '../data/tokenizer.js';
-import { numbersOf } from '../tensor/tensor.js';
 import { FeatureStore } from './feature-store.js';
 import { type DefineProblem, IGNORED_LABEL, type Runner, type Task, textColumn, tokenLoss } from './task.js';
 
@@ -64,6 +63,16 @@ export interface FilledMask {
   text: string;
 }
 
+function likeliestIn(logits: Float32Array): { id: number; score: number }[] {
+  const scores = probabilitiesOf(logits);
+  return range(Math.min(5, scores.length)).map(() => {
+    const id = argmax(scores);
+    const score = scores[id];
+    scores[id] = -1;
+    return { id, score };
+  });
+}
+
 async function predict(runner: Runner, inputs: readonly string[]): Promise<FilledMask[]> {
   const { tokenizer, maxTokens } = runner;
   const mask = tokenizer.idToToken(tokenizer.maskId ?? 0) ?? '';
@@ -74,14 +83,13 @@ async function predict(runner: Runner, inputs: readonly string[]): Promise<Fille
   if (places.some((found) => found.length === 0)) {
     throw new InputError(`Each text needs a ${mask} to fill, within the model's length.`);
   }
-  const candidates = await runner.logits(sequences, (logits, index) =>
-    places[index].map((at) => logits.select(0, at).softmax(0).topk(5)),
+  const candidates = await runner.logits(sequences, (rows, index) =>
+    places[index].map((at) => likeliestIn(rows[at])),
   );
   return mapInBatches([...inputs.keys()], async (index) => {
-    const masks = await mapInBatches(candidates[index], async ({ values, indices }) => {
-      const tokens = await mapInBatches(numbersOf(indices), (id) => tokenizer.decode([id]));
-      return numbersOf(values).map((score, rank) => ({ token: tokens[rank].trim(), score }));
-    });
+    const masks = await mapInBatches(candidates[index], (found) =>
+      mapInBatches(found, async ({ id, score }) => ({ token: (await tokenizer.decode([id])).trim(), score })),
+    );
     const likeliest = masks.map(([best]) => best.token);
     return { masks, text: inputs[index].replaceAll(mask, () => likeliest.shift() ?? mask) };
   });

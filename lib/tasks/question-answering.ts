@@ -61,7 +61,7 @@ async function encodeWindows(
 function bestAnswer(
   context: string,
   windows: Token[][],
-  logits: number[][][],
+  logits: (number[] | Float32Array)[][],
   mayBeEmpty: boolean,
 ): Answer & { score: number } {
   let best = {
@@ -234,7 +234,7 @@ async function predict(runner: Runner, inputs: readonly Input[]): Promise<Extrac
   const windows = await mapInBatches(inputs, (input) =>
     encodeWindows(textField(input, 'question'), textField(input, 'context'), tokenizer, maxLength, stride),
   );
-  const logits = await runner.logits(windows.flat(), rowsOf);
+  const logits = await runner.logits(windows.flat(), (rows) => rows);
   return inputs.map(({ context }, index) => {
     const own = logits.splice(0, windows[index].length);
     const { answer, score, start, end } = bestAnswer(

@@ -1,5 +1,6 @@
 // What each text task provides, for training and for inference: its head, examples, encoding, decoding and metric.
 import { describeValue, InputError, memberOf } from '../common/errors.js';
+import { range } from '../common/numbers.js';
 import { getOrAdd, type Json } from '../common/objects.js';
 import type { BatchRequest } from '../data/dataset.js';
 import type { Row } from '../data/tables/reading.js';
@@ -138,7 +139,15 @@ export interface Runner {
   readonly maxLength: number;
   readonly maxTokens: number;
   /** What `keep` makes of each sequence's logits. */
-  logits<Kept>(sequences: Token[][], keep: (logits: Tensor, index: number) => Kept): Promise<Kept[]>;
+  logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]>;
+}
+
+/** Takes a sequence's logits: a row for each token, or one row for all. */
+export type KeepLogits<Kept> = (rows: Float32Array[], index: number) => Kept;
+
+/** Views of `values` as rows of this width. */
+export function splitRowsOf(values: Float32Array, width: number): Float32Array[] {
+  return range(values.length / width).map((row) => values.subarray(row * width, (row + 1) * width));
 }
 
 /** A label, with its probability. */

@@ -1,5 +1,5 @@
 import { InputError } from '../common/errors.js';
-import { sum } from '../common/numbers.js';
+import { argmax, probabilitiesOf, sum } from '../common/numbers.js';
 import { errorAt, type Row } from '../data/tables/reading.js';
 import { type Table, textIn } from '../data/tables/table.js';
 import { mapInBatches } from '../data/tokenizer.js';
@@ -214,11 +214,10 @@ function loss({ logits }: Record<string, Tensor>, labels: Tensor, config: Config
     : crossEntropy(logits, labels);
 }
 
-function scoresOf(logits: Tensor, config: Config): number[] {
-  if (logits.numel() === 1) return numbersOf(logits);
-  return numbersOf(
-    config.problem_type === 'multi_label_classification' ? logits.sigmoid() : logits.softmax(0),
-  );
+function scoresOf(logits: Float32Array, config: Config): number[] {
+  if (logits.length === 1) return [...logits];
+  const isMultiLabel = config.problem_type === 'multi_label_classification';
+  return isMultiLabel ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit))) : probabilitiesOf(logits);
 }
 
 async function predict(runner: Runner, inputs: readonly Input[]): Promise<Classification[]> {
@@ -227,9 +226,9 @@ async function predict(runner: Runner, inputs: readonly Input[]): Promise<Classi
   const sequences = await mapInBatches(inputs.map(textsIn), ({ text, pair }) =>
     tokenizer.encode(text, { pair, maxLength }),
   );
-  return runner.logits(sequences, (logits) => {
+  return runner.logits(sequences, ([logits]) => {
     const scores = scoresOf(logits, config);
-    const best = scores.indexOf(Math.max(...scores));
+    const best = argmax(scores);
     const byLabel = Object.fromEntries(labels.map((label, index) => [label, scores[index]]));
     return { label: labels[best], score: scores[best], scores: byLabel };
   });

@@ -1,10 +1,10 @@
 import { checkText, InputError, warn } from '../common/errors.js';
-import { range, sum } from '../common/numbers.js';
+import { argmax, probabilitiesOf, range, sum } from '../common/numbers.js';
 import { errorAt, type Row } from '../data/tables/reading.js';
 import { isBlank, listIn, type Table, textIn } from '../data/tables/table.js';
 import { mapInBatches, padRows, type Token } from '../data/tokenizer.js';
 import { labelConfig, labelsOf } from '../nn/class-names.js';
-import { numbersOf, rowsOf, type Tensor } from '../tensor/tensor.js';
+import { rowsOf, type Tensor } from '../tensor/tensor.js';
 import { FeatureStore } from './feature-store.js';
 import { LabelSet } from './label-set.js';
 import {
@@ -186,11 +186,11 @@ async function tagTokens(runner: Runner, texts: SplitText[]): Promise<Scored[][]
     const starts = range(Math.ceil(body.length / room)).map((piece) => piece * room);
     return starts.map((start) => [tokens[0], ...body.slice(start, start + room), ...tokens.slice(-1)]);
   });
-  const scored = await runner.logits(pieces.flat(), (logits) => {
-    const { values, indices } = logits.softmax(1).max(1);
-    const scores = numbersOf(values);
-    return numbersOf(indices).map((index, at): Scored => ({ label: labels[index], score: scores[at] }));
-  });
+  const bestOf = (logits: Float32Array): Scored => {
+    const best = argmax(logits);
+    return { label: labels[best], score: probabilitiesOf(logits)[best] };
+  };
+  const scored = await runner.logits(pieces.flat(), (rows) => rows.map(bestOf));
   return pieces.map(({ length }) => {
     const body = scored.splice(0, length).flatMap((piece) => piece.slice(1, 1 + room));
     return [OUTSIDE, ...body];

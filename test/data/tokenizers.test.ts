@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import path from 'node:path';
+import fc from 'fast-check';
 import { data, models, noGrad, Pipeline, saveCheckpoint } from 'sparsetorch';
 import { expect, test } from 'vitest';
 import { cliJson, fixture, scratch, wave, writeFile } from '../helpers.js';
@@ -94,3 +95,33 @@ test("other tools' files are carried along, and none stays from an earlier expor
   await cliJson(['export', tinyEncoder('roberta'), '--format', 'onnx', '--output-dir', exported]);
   expect(fs.readdirSync(exported)).toEqual(['config.json', 'model.onnx', 'notes.md', 'tokenizer.json']);
 });
+
+test.each(['vocab.txt', 'vocab.txt, cased', 'added_tokens.json'])(
+  "plain ASCII gets the library's tokens, with %s",
+  async (name) => {
+    const tokenizer = data.Tokenizer.fromPretrained(writeTokenizer(name, scratch()));
+    const piece = fc.oneof(
+      fc.constantFrom(
+        'film',
+        'The',
+        'ing',
+        's',
+        ' ',
+        '\t\r\n',
+        'constructor',
+        '[MASK]',
+        'Covid19',
+        's'.repeat(97),
+      ),
+      fc.string({ maxLength: 2 }),
+    );
+    const text = fc.array(piece, { maxLength: 8 }).map((pieces) => pieces.join(''));
+    // A no-break space adds no token, but sends the text to the library.
+    const property = fc.asyncProperty(text, fc.option(text, { nil: undefined }), async (first, pair) => {
+      expect(await tokenizer.encode(first, { pair })).toEqual(
+        await tokenizer.encode(`${first}\u00a0`, { pair }),
+      );
+    });
+    await fc.assert(property, { seed: 4, numRuns: 1000 });
+  },
+);

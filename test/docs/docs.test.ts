@@ -30,7 +30,7 @@ const textOf = (page) => fs.readFileSync(path.join(root, page), 'utf8');
 const snippetsOf = (page) =>
   [...textOf(page).matchAll(/^```(\w+)\n([^]*?)^```/gm)]
     .map(([, language, code]) => ({ language, code }))
-    .filter(({ code }) => !NOT_RUN.test(code));
+    .filter(({ language, code }) => language !== 'text' && !NOT_RUN.test(code));
 const lines = (count, line) => Array.from({ length: count }, (_, index) => `${line(index)}\n`).join('');
 
 /** The first images of each IDX file. */
@@ -55,6 +55,13 @@ const STAND_INS = {
       writeFile(`photos/${name}/1.png`, image, folder);
     saveCheckpoint(new models.ResNet({ depth: 18 }), path.join(folder, 'saved'));
     fs.renameSync(path.join(folder, 'saved/model.safetensors'), path.join(folder, 'resnet50-pruned.pth'));
+  },
+  'docs/runtime.md'(folder) {
+    fs.cpSync(
+      tinyEncoder('bert', { architectures: ['BertForSequenceClassification'] }),
+      path.join(folder, 'checkpoint'),
+      { recursive: true },
+    );
   },
   'docs/text.md'(folder) {
     fs.cpSync(tinyEncoder(), path.join(folder, 'all-MiniLM-L6-v2'), { recursive: true });

@@ -10,7 +10,7 @@ import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import { firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
-import { activationOf, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
+import { activationOf, ACTIVATIONS, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
 class BertSelfAttention extends SelfAttention {
   query: Linear;
@@ -65,10 +65,10 @@ class BertAttention extends Module {
 }
 
 /** A Linear called `dense`, and a function after it. */
-class DenseThen extends Module {
+export class DenseThen extends Module {
   constructor(
     readonly dense: Linear,
-    private readonly activation: (x: Tensor) => Tensor,
+    readonly activation: (x: Tensor) => Tensor,
   ) {
     super();
   }
@@ -118,7 +118,7 @@ export class BertModel extends Module implements Encoder {
     this.encoder = new Stack(
       new ModuleList(range(config.num_hidden_layers).map(() => new BertLayer(config))),
     );
-    this.pooler = hasPooler ? new BertPooler(dense(config), (x) => x.tanh()) : null;
+    this.pooler = hasPooler ? new BertPooler(dense(config), ACTIVATIONS.tanh) : null;
   }
 
   forward(ids: Tensor, typeIds: Tensor | undefined, layout: TokenLayout): Tensor {
@@ -134,6 +134,16 @@ export const BERT: EncoderFamily<'bert'> = {
   classPrefix: 'Bert',
   inputs: ['input_ids', 'attention_mask', 'token_type_ids'],
   blocks: 'encoder.layer',
+  blockLayers: {
+    query: 'attention.self.query',
+    key: 'attention.self.key',
+    value: 'attention.self.value',
+    attended: 'attention.output.dense',
+    attendedNorm: 'attention.output.LayerNorm',
+    expand: 'intermediate.dense',
+    contract: 'output.dense',
+    outputNorm: 'output.LayerNorm',
+  },
   maxTokens: (config) => config.max_position_embeddings,
   createEncoder: (config, task) =>
     new BertModel(config, { hasPooler: !task || task === 'text-classification' }),

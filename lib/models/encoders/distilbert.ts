@@ -10,7 +10,7 @@ import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import { firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
-import { activationOf, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
+import { activationOf, ACTIVATIONS, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
 class MultiHeadSelfAttention extends SelfAttention {
   q_lin: Linear;
@@ -106,13 +106,23 @@ export const DISTILBERT: EncoderFamily<'distilbert'> = {
   },
   inputs: ['input_ids', 'attention_mask'],
   blocks: 'transformer.layer',
+  blockLayers: {
+    query: 'attention.q_lin',
+    key: 'attention.k_lin',
+    value: 'attention.v_lin',
+    attended: 'attention.out_lin',
+    attendedNorm: 'sa_layer_norm',
+    expand: 'ffn.lin1',
+    contract: 'ffn.lin2',
+    outputNorm: 'output_layer_norm',
+  },
   maxTokens: (config) => config.max_position_embeddings,
   createEncoder: (config) => new DistilBertModel(config),
   heads: {
     'text-classification': (config, labelCount) => [
       firstToken,
       ['pre_classifier', dense(config)],
-      (x) => x.relu(),
+      ACTIVATIONS.relu,
       ['dropout', new Dropout(config.seq_classif_dropout)],
       ['classifier', dense(config, config.hidden_size, labelCount)],
     ],

@@ -3,6 +3,12 @@ import type { ConfigKeys, EncoderConfig } from './config.js';
 import type { Head } from './heads.js';
 import type { Encoder } from './parts.js';
 
+/** The names of a block's layers: attention, then a feed-forward pair, each followed by a residual and a norm. */
+export type BlockLayers = Record<
+  'query' | 'key' | 'value' | 'attended' | 'attendedNorm' | 'expand' | 'contract' | 'outputNorm',
+  string
+>;
+
 /** An architecture of text encoders, with Hugging Face's names. */
 export interface EncoderFamily<Type extends string> {
   kind: 'encoder';
@@ -17,6 +23,8 @@ export interface EncoderFamily<Type extends string> {
   inputs: readonly string[];
   /** The name of the list of blocks, inside the encoder. */
   blocks: string;
+  /** For the runtime. */
+  blockLayers: BlockLayers;
   maxTokens(config: EncoderConfig): number;
   /** With random weights, for a model with the head of `task`, or with none. */
   createEncoder(config: EncoderConfig, task: TextTask | undefined): Encoder;

@@ -1,27 +1,29 @@
 // What the encoder families share.
 import { InputError } from '../../common/errors.js';
 import { Dropout, Identity } from '../../nn/activations.js';
-import { gelu, relu, silu } from '../../nn/functional.js';
+import { gelu, silu } from '../../nn/functional.js';
 import { constant_, normal_ } from '../../nn/init.js';
 import { Embedding, Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { LayerNorm } from '../../nn/normalization.js';
+import type { ActivationName } from '../../runtime/program-file.js';
 import { arange, zerosLike } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 
-const ACTIVATIONS: Record<EncoderConfig['hidden_act'], (x: Tensor) => Tensor> = {
-  gelu,
-  gelu_new: (x) => gelu(x, { approximate: 'tanh' }),
-  gelu_pytorch_tanh: (x) => gelu(x, { approximate: 'tanh' }),
-  relu,
-  silu,
+/** By the runtime's names for them. */
+export const ACTIVATIONS: Record<ActivationName, (x: Tensor) => Tensor> = {
+  gelu: (x) => gelu(x),
+  gelu_tanh: (x) => gelu(x, { approximate: 'tanh' }),
+  relu: (x) => x.relu(),
+  silu: (x) => silu(x),
+  tanh: (x) => x.tanh(),
 };
 
 /** The function that `hidden_act` names. */
-export function activationOf(config: EncoderConfig): (x: Tensor) => Tensor {
-  return ACTIVATIONS[config.hidden_act];
+export function activationOf({ hidden_act: name }: EncoderConfig): (x: Tensor) => Tensor {
+  return ACTIVATIONS[name === 'gelu_new' || name === 'gelu_pytorch_tanh' ? 'gelu_tanh' : name];
 }
 
 /** A Linear with normal weights and a zero bias, from and to the hidden size by default. */
@@ -55,7 +57,7 @@ export class Embeddings extends Module {
   LayerNorm: LayerNorm;
   dropout: Dropout;
   /** Set where only the real tokens are numbered, from just after this padding index. */
-  private readonly positionsAfter: number | undefined;
+  readonly positionsAfter: number | undefined;
 
   constructor(config: EncoderConfig, options: { hasTokenTypes: boolean; positionsAfter?: number }) {
     super();

@@ -1,9 +1,8 @@
-import { gelu } from '../../nn/functional.js';
-import { BertModel } from './bert.js';
+import { BERT, BertModel } from './bert.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import { classifierDropout, firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
-import { dense } from './parts.js';
+import { ACTIVATIONS, dense } from './parts.js';
 
 const paddingOf = (config: EncoderConfig): number => config.pad_token_id ?? 1;
 
@@ -15,6 +14,7 @@ export const ROBERTA: EncoderFamily<'roberta'> = {
   classPrefix: 'Roberta',
   inputs: ['input_ids', 'attention_mask'],
   blocks: 'encoder.layer',
+  blockLayers: BERT.blockLayers,
   maxTokens: (config) => config.max_position_embeddings - paddingOf(config) - 1,
   createEncoder: (config) => new BertModel(config, { positionsAfter: paddingOf(config) }),
   heads: {
@@ -22,7 +22,7 @@ export const ROBERTA: EncoderFamily<'roberta'> = {
       firstToken,
       ['classifier.dropout', classifierDropout(config)],
       ['classifier.dense', dense(config)],
-      (x) => x.tanh(),
+      ACTIVATIONS.tanh,
       'classifier.dropout',
       ['classifier.out_proj', dense(config, config.hidden_size, labelCount)],
     ],
@@ -32,7 +32,7 @@ export const ROBERTA: EncoderFamily<'roberta'> = {
       vocabularyHead(
         config,
         { transform: 'lm_head.dense', norm: 'lm_head.layer_norm', decoder: 'lm_head.decoder' },
-        gelu,
+        ACTIVATIONS.gelu,
       ),
   },
 };

@@ -46,8 +46,8 @@ export class TextModel extends Module {
   readonly task: TextTask | undefined;
   /** The encoder's name in the model, such as `bert`. */
   readonly family: EncoderType;
-  /** Layers go by name, so that a wrapper or a copy of the model finds its own. */
-  private readonly steps: (string | ((x: Tensor) => Tensor))[];
+  /** @internal The head. Layers go by name, so that a wrapper or a copy of the model finds its own. */
+  readonly steps: (string | ((x: Tensor) => Tensor))[];
 
   /** Takes the contents of a config.json, and starts from random weights. */
   constructor(config: Config) {

@@ -1,0 +1,103 @@
+"""ONNX Runtime and OpenVINO on real sentences: fused, in batches sorted by length, with their tokenizing counted."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy
+import torch
+import transformers
+
+FOLDER = Path(os.environ["BENCH_FOLDER"])
+CHECKPOINT = FOLDER / "checkpoint"
+NAMES = ["input_ids", "attention_mask"]
+BATCH = 32
+THREADS = torch.get_num_threads()
+
+tokenizer = transformers.AutoTokenizer.from_pretrained(CHECKPOINT).backend_tokenizer
+tokenizer.no_padding()
+tokenizer.enable_truncation(256)
+
+
+def padded(encodings):
+    ids, mask = numpy.zeros((2, len(encodings), max(map(len, encodings))), "int64")
+    for row, encoding in enumerate(encodings):
+        ids[row, : len(encoding)] = encoding.ids
+        mask[row, : len(encoding)] = 1
+    return dict(zip(NAMES, (ids, mask)))
+
+
+def made(name, make):
+    path = FOLDER / name
+    if not path.exists():
+        make(str(path))
+    return str(path)
+
+
+def export(path):
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(CHECKPOINT, attn_implementation="eager").eval()
+    inputs = {name: torch.tensor(value) for name, value in padded(tokenizer.encode_batch(["a short one", "and a longer one too"])).items()}
+    axes = {name: {0: "batch", 1: "sequence"} for name in NAMES}
+    torch.onnx.export(model, (), path, kwargs=inputs, input_names=NAMES, dynamic_axes=axes, opset_version=17, dynamo=False)
+
+
+def fuse(path):
+    from onnxruntime.transformers import optimizer
+
+    config = transformers.AutoConfig.from_pretrained(CHECKPOINT)
+    fused = optimizer.optimize_model(made("plain.onnx", export), "bert", num_heads=config.num_attention_heads, hidden_size=config.hidden_size)
+    print("ONNX Runtime fused", {name: count for name, count in fused.get_fused_operator_statistics().items() if count})
+    fused.save_model_to_file(path)
+
+
+def quantize(path):
+    from onnxruntime import quantization
+
+    quantization.quantize_dynamic(made("fused.onnx", fuse), path, extra_options={"DefaultTensorType": 1})
+
+
+def calibrate(path):
+    import nncf
+    import openvino
+
+    samples = [padded([encoding]) for encoding in tokenizer.encode_batch(json.loads((FOLDER / "calibration.json").read_text()))]
+    model = openvino.Core().read_model(made("plain.onnx", export))
+    openvino.save_model(nncf.quantize(model, nncf.Dataset(samples), model_type=nncf.ModelType.TRANSFORMER, subset_size=len(samples)), path, False)
+
+
+def timed(forward, work, label):
+    texts = json.loads((FOLDER / f"{work}.json").read_text())
+
+    def in_bulk():
+        encodings = tokenizer.encode_batch(texts)
+        order = numpy.argsort([len(encoding) for encoding in encodings])
+        chosen = numpy.zeros(len(texts), int)
+        size = BATCH if work == "bulk" else 4
+        for start in range(0, len(texts), size):
+            rows = order[start : start + size]
+            chosen[rows] = forward(padded([encodings[row] for row in rows])).argmax(1)
+        return chosen.tolist()
+
+    def one_by_one():
+        return [int(forward(padded([tokenizer.encode(text)])).argmax()) for text in texts]
+
+    run = one_by_one if work == "single" else in_bulk
+    (FOLDER / f"answers-{label}.json").write_text(json.dumps(run()))
+    return run
+
+
+def onnxruntime(precision, work):
+    import onnxruntime as ort
+
+    options = ort.SessionOptions()
+    options.intra_op_num_threads = THREADS
+    session = ort.InferenceSession(made("int8.onnx", quantize) if precision == "int8" else made("fused.onnx", fuse), options)
+    return timed(lambda feeds: session.run(None, feeds)[0], work, "onnxruntime")
+
+
+def openvino(_precision, work):
+    import openvino as ov
+
+    settings = {"INFERENCE_NUM_THREADS": THREADS, "PERFORMANCE_HINT": "LATENCY"}
+    request = ov.Core().compile_model(made("int8.xml", calibrate), "CPU", settings).create_infer_request()
+    return timed(lambda feeds: request.infer(feeds)[0], work, "openvino")
