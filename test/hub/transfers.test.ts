@@ -21,11 +21,7 @@ async function listen(handle) {
 }
 
 /** Files are served from a second origin, with no ETag. `send` may spoil a transfer. */
-async function hub({
-  dataset = {},
-  hasApi = true,
-  send = (response, bytes, _name) => response.end(bytes),
-} = {}) {
+async function hub({ dataset = {}, hasApi = true, send = (response, bytes) => response.end(bytes) } = {}) {
   const folder = tinyEncoder();
   const model = Object.fromEntries(
     fs.readdirSync(folder).map((name) => [name, fs.readFileSync(path.join(folder, name))]),
