@@ -1,4 +1,5 @@
 import { BasePipeline, createPipeline, type PipelineOptions } from '../runtime/base-pipeline.js';
+import type { TaskRunner } from '../runtime/runner.js';
 import type { TextTask } from '../tasks/registry.js';
 import { openRunner } from './runner.js';
 
@@ -10,6 +11,10 @@ import { openRunner } from './runner.js';
  * const { label } = await pipeline.predict('A lovely town.');
  */
 export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Name> {
+  private constructor(task: Name, runner: TaskRunner, maxQueue: number) {
+    super(task, runner, maxQueue);
+  }
+
   /** `task` is the model's own by default, and SparseML's spellings work too. The queue has no limit by default. */
   static create<Name extends TextTask>(options: {
     task: Name;
