@@ -74,5 +74,5 @@ export type { Classification } from './tasks/text-classification.js';
 export type { Entity, Tagging } from './tasks/token-classification.js';
 export type { ExtractedAnswer } from './tasks/question-answering.js';
 export type { FilledMask } from './tasks/masked-language-modeling.js';
-export type { CompiledLayer } from './compiler/packing.js';
+export type { CompiledLayer } from './compiler/sections.js';
 export { compile, type CompiledModel, type CompileOptions } from './compiler/compiled-model.js';

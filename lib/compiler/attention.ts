@@ -1,8 +1,8 @@
 // Finds attention, as one operator or spelt out between quantizers, and makes it one kernel.
 import { argumentOf, createNode, GraphEditor, haveOneShape, inputOf } from '../graph/editor.js';
 import { type Argument, type Graph, type Node, type Value, valuesIn } from '../graph/graph.js';
+import { type Quantizer, quantizerOf } from '../graph/operators/edges.js';
 import { axisOf } from '../graph/operators/lowering.js';
-import { type Quantizer, quantizerOf } from '../graph/operators/steps.js';
 
 interface Attention {
   query: Value;

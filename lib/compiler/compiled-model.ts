@@ -7,8 +7,8 @@ import { type Inputs, mapInputs } from '../nn/inputs.js';
 import { inEvalMode, Module } from '../nn/module.js';
 import { tidy, untrackedResult } from '../tensor/scope.js';
 import { isTensor, type Tensor } from '../tensor/tensor.js';
-import type { CompiledLayer } from './packing.js';
 import { type Plan, planFor } from './plan.js';
+import type { CompiledLayer } from './sections.js';
 import { Snapshot } from './snapshot.js';
 
 /** Each holds packed weights of its own; inputs of further kinds go through the plain model. */

@@ -1,101 +1,120 @@
-// Replaces each Linear and convolution, with any batch norm after it, by one packed layer.
-import { present, toList } from '../common/objects.js';
-import {
-  argumentOf,
-  constantOf,
-  createNode,
-  GraphEditor,
-  groupsOf,
-  inputOf,
-  isFixed,
-} from '../graph/editor.js';
-import { type Argument, type Graph, type Node, Value } from '../graph/graph.js';
-import { quantizerOf } from '../graph/operators/steps.js';
-import { traitsOf } from '../graph/operators/table.js';
-import { untracked } from '../tensor/scope.js';
-import { type CompiledLayer, integersOf, type LayerWeights, pack, withBatchNorm } from './packing.js';
+// Each Linear and convolution, with any batch norm after it, as one step.
+import { product, sum } from '../common/numbers.js';
+import { present } from '../common/objects.js';
+import { argumentOf, constantOf, GraphEditor, groupsOf, inputOf, isFixed } from '../graph/editor.js';
+import { type Argument, type Node, Value } from '../graph/graph.js';
+import { quantizerOf } from '../graph/operators/edges.js';
+import type { Step } from '../runtime/steps.js';
+import type { Tensor } from '../tensor/tensor.js';
+import { integersOf, isWorthInt8, type LayerWeights, MOST_INT8_INPUTS, quantizeRows, ungrouped, withBatchNorm } from './layer-weights.js';
+import { type Placed, Section } from './section.js';
+import { contiguousStrides } from './strides.js';
+import { addImages, windowOf } from './window-rules.js';
+
+/** What the rules need to know beyond their section. */
+export interface RuleContext {
+  /** Has the node that made each folded constant. */
+  sources: GraphEditor;
+  /** Float layers become int8 too. */
+  quantizesAll: boolean;
+  /** The nodes of earlier sections. Only those of their values that others read are to be had. */
+  taken: ReadonlySet<Node>;
+}
 
 /** True if each argument is a float32 constant, or a number that no input changes. */
 export function areConstant(args: readonly Argument[]): boolean {
   return args.every((arg) => (arg instanceof Value ? arg.constant?.dtype === 'float32' : isFixed(arg)));
 }
 
-/** `[y, x]` from one size or two. */
-export function pair(given: number | number[]): number[] {
-  const sizes = toList(given);
-  return [sizes[0], sizes[sizes.length - 1]];
-}
-
-/** Stride, padding and dilation; none for a padding that is named and lopsided. */
-function geometryOf(node: Node): Record<string, number[]> | undefined {
-  const stride = pair(argumentOf<number[]>(node, 'stride'));
-  const dilation = pair(argumentOf<number[]>(node, 'dilation'));
-  const given = argumentOf<string | number[]>(node, 'padding');
-  const kernel = argumentOf<Value>(node, 'weight').shapes[0].slice(2);
-  const padding =
-    typeof given === 'string'
-      ? kernel.map((size, axis) => (given === 'same' ? (dilation[axis] * (size - 1)) / 2 : 0))
-      : pair(given);
-  return padding.every(Number.isInteger) ? { stride, padding, dilation } : undefined;
-}
-
-function isPackable(node: Node): boolean {
-  const { packsAs } = traitsOf(node.kind);
-  if (!packsAs || !areConstant(node.args.slice(1)) || inputOf(node).dtype !== 'float32') return false;
+function hasUsableWeights(node: Node, rank: number): boolean {
+  if (!areConstant(node.args.slice(1)) || inputOf(node).dtype !== 'float32') return false;
   const weight = constantOf(node, 'weight');
   const bias = constantOf(node, 'bias');
-  if (!weight?.numel() || (bias && bias.numel() !== weight.size(0))) return false;
-  return packsAs === 'linear'
-    ? weight.ndim === 2
-    : inputOf(node).rank === 4 && geometryOf(node) !== undefined;
+  return weight?.ndim === rank && weight.numel() > 0 && (!bias || bias.numel() === weight.size(0));
 }
 
-function foldsBatchNorm(layer: Node, next: Node | undefined): next is Node {
-  const onOutputs = traitsOf(layer.kind).packsAs === 'conv2d' || inputOf(layer).rank === 2;
-  return (
-    next?.kind === 'batch_norm' &&
-    onOutputs &&
-    !argumentOf(next, 'training') &&
-    areConstant(next.args.slice(1))
-  );
+/** True for a batch norm that uses its running statistics. */
+export function isFrozenNorm(node: Node | undefined): node is Node {
+  return node?.kind === 'batch_norm' && !argumentOf(node, 'training') && areConstant(node.args.slice(1));
 }
 
-function weightsOf(node: Node, sources: GraphEditor): LayerWeights {
+/** The layer's weights with a batch norm after it taken in, and the value that they then make. */
+function weightsOf(section: Section, node: Node, { sources }: RuleContext, takesNorm: boolean): [LayerWeights, Value] {
   const given = argumentOf<Value>(node, 'weight');
-  const matrix = present(given.constant);
-  const weight = matrix.ndim === 2 ? matrix.unsqueeze(2).unsqueeze(3) : matrix;
+  const stored = present(given.constant);
+  const [outputs, inputs, ...kernel] = stored.shape;
+  const weight = stored.reshape(outputs, inputs, ...[1, 1, ...kernel].slice(-2));
   const integers = integersOf(weight, sources.producerOf(given));
-  return { weight, bias: constantOf(node, 'bias'), integers, groups: groupsOf(node) };
+  const layer = { weight, bias: constantOf(node, 'bias'), integers, groups: groupsOf(node) };
+  const next = section.editor.soleReaderOf(node.outputs[0]);
+  if (!takesNorm || !isFrozenNorm(next)) return [layer, node.outputs[0]];
+  section.nodes.add(next);
+  return [withBatchNorm(layer, next), next.outputs[0]];
 }
 
-/** A Linear starts with no norm after it, and in the layout that libtorch gives. */
-const PLAIN_LINEAR = { eps: 0, feature_major: false };
-
-function packLayer(editor: GraphEditor, node: Node, sources: GraphEditor): CompiledLayer {
-  const next = editor.soleReaderOf(node.outputs[0]);
-  const norm = foldsBatchNorm(node, next) ? next : undefined;
-  const weights = norm ? withBatchNorm(weightsOf(node, sources), norm) : weightsOf(node, sources);
-
-  const rounding = editor.producerOf(inputOf(node));
-  const quantizer = weights.integers && quantizerOf(rounding);
-  const [layer, description] = pack(node.scope, weights, quantizer);
-  const { packsAs } = traitsOf(node.kind);
-  const args = {
-    input: inputOf(quantizer && rounding ? rounding : node),
-    layer,
-    steps: [],
-    ...(packsAs === 'linear' ? PLAIN_LINEAR : geometryOf(node)),
-  };
-  const packed = createNode(`sparsetorch::packed_${packsAs}`, args, (norm ?? node).outputs[0], node.scope);
-  editor.replace(norm ? [node, norm] : [node], packed);
-  return description;
+/** Brings a layer's input in from outside if need be; before its quantization, which the layer can do itself. */
+function enter(section: Section, value: Value, how: 'enterRows' | 'enterPlanes', { taken }: RuleContext): void {
+  if (section.find(value) || value.constant) return;
+  const producer = section.editor.producerOf(value);
+  const quantizer = quantizerOf(producer);
+  if (producer && quantizer && !taken.has(producer)) {
+    if (section.find(inputOf(producer)) || section[how](inputOf(producer))) takeQuantization(section, producer);
+  } else if (section[how](value) && quantizer) {
+    const placed = present(section.find(value));
+    section.place(value, { ...placed, rounding: { quantizer, inPlace: false, step: placed.step } });
+  }
 }
 
-/** Packs every layer that can be. `sources` has the node that made each folded constant. */
-export function packLayers(graph: Graph, sources: GraphEditor): [Graph, CompiledLayer[]] {
-  const editor = new GraphEditor(graph);
-  const layers = editor.nodes
-    .filter(isPackable)
-    .map((node) => untracked(() => packLayer(editor, node, sources)));
-  return [editor.finish(), layers];
+/** Notes the rounding, and leaves it to whatever reads the value. */
+export function takeQuantization(section: Section, node: Node): boolean {
+  const quantizer = quantizerOf(node);
+  const found = section.find(inputOf(node));
+  if (!quantizer || !found) return false;
+  const placed = section.settled(found);
+  return section.place(node.outputs[0], { ...placed, isOnlyUse: true, rounding: { quantizer, inPlace: placed.isOnlyUse } });
+}
+
+function linearStep(section: Section, node: Node, placed: Placed, layer: LayerWeights, context: RuleContext): Step<Tensor> {
+  const { weight, bias, integers, groups } = layer;
+  const byTap = (values: Tensor): Tensor => ungrouped(values, groups).permute(0, 2, 3, 1).flatten(1);
+  const common = { op: 'linear', name: node.scope, bias } as const;
+  const quantizer = placed.rounding?.quantizer;
+  if (integers && quantizer && product(weight.shape.slice(1)) * groups <= MOST_INT8_INPUTS) {
+    const scales = integers.scales.expand(weight.size(0));
+    return { ...common, inputs: [placed.step], weight: byTap(integers.codes), scales, quantizer };
+  }
+  const matrix = byTap(weight);
+  const stored = context.quantizesAll && isWorthInt8(matrix) ? quantizeRows(matrix) : { weight: matrix };
+  return { ...common, inputs: [section.settled(placed).step], ...stored };
+}
+
+/** A Linear. */
+export function takeLinear(section: Section, node: Node, context: RuleContext): boolean {
+  if (!hasUsableWeights(node, 2)) return false;
+  enter(section, inputOf(node), 'enterRows', context);
+  const rows = section.rowsOf(inputOf(node));
+  if (!rows) return false;
+  const [layer, output] = weightsOf(section, node, context, inputOf(node).rank === 2);
+  const shape = { ...section.shapes[rows.step], width: layer.weight.size(0) };
+  return section.define(output, section.add(linearStep(section, node, rows, layer, context), shape), contiguousStrides);
+}
+
+/** A 1-D or 2-D convolution. */
+export function takeConvolution(section: Section, node: Node, context: RuleContext): boolean {
+  const input = inputOf(node);
+  if (!hasUsableWeights(node, input.rank) || argumentOf(node, 'transposed')) return false;
+  const window = windowOf(node, argumentOf<Value>(node, 'weight').shapes[0].slice(2));
+  if (window) enter(section, input, 'enterPlanes', context);
+  const images = section.imagesOf(input);
+  if (!images || !window) return false;
+  const [layer, output] = weightsOf(section, node, context, true);
+  const { weight, bias, groups } = layer;
+  if (groups > 1 && groups === weight.size(0) && weight.size(1) === 1) {
+    const inputs = [section.settled(images).step];
+    return addImages(section, { op: 'depthwise', name: node.scope, inputs, window, weight: weight.flatten(1).t(), bias }, output);
+  }
+  const isPointwise = product([...window.kernel, ...window.stride]) === 1 && sum(window.padding) === 0;
+  const step = linearStep(section, node, images, layer, context);
+  section.groups.set(section.steps.length, groups);
+  return addImages(section, isPointwise ? step : { ...step, window }, output);
 }

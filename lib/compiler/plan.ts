@@ -6,10 +6,8 @@ import type { Module } from '../nn/module.js';
 import { hasTunedKernels } from '../tensor/native.js';
 import { untracked } from '../tensor/scope.js';
 import { fuseAttention } from './attention.js';
-import { chooseLayouts, fuseSteps, hoistQuantizers, poolPlanes } from './fusion.js';
-import { packLayers } from './layers.js';
-import type { CompiledLayer } from './packing.js';
 import { Program } from './program.js';
+import { type CompiledLayer, withSections } from './sections.js';
 
 /** A model compiled for one kind of input. */
 export interface Plan {
@@ -24,8 +22,7 @@ export function planFor(model: Module, sample: Inputs, axes: DynamicAxes): Plan 
     const sources = new GraphEditor(captured);
     const folded = foldConstants(captured, () => false);
     if (deviceOf(model) !== 'cpu' || !hasTunedKernels()) return { program: new Program(folded), layers: [] };
-    const [packed, layers] = packLayers(folded, sources);
-    const passes = [hoistQuantizers, fuseAttention, fuseSteps, chooseLayouts, poolPlanes];
-    return { program: new Program(passes.reduce((graph, pass) => pass(graph), packed)), layers };
+    const { graph, layers } = withSections(fuseAttention(folded), sources);
+    return { program: new Program(graph), layers };
   });
 }

@@ -2,7 +2,10 @@
 import { SLOTS } from '../algorithms/quantization/attach.js';
 import { FakeQuantize } from '../algorithms/quantization/fake-quantize.js';
 import { InputError } from '../common/errors.js';
-import { keysOf, mapValues, present } from '../common/objects.js';
+import { keysOf, mapValues } from '../common/objects.js';
+import { isWorthInt8, quantizeRows } from '../compiler/layer-weights.js';
+import type { WholeProgram } from '../compiler/whole-program.js';
+import { clamp } from '../graph/operators/edges.js';
 import { DenseThen } from '../models/encoders/bert.js';
 import { type EncoderConfig, readEncoderConfig } from '../models/encoders/config.js';
 import type { BlockLayers } from '../models/encoders/family.js';
@@ -13,38 +16,24 @@ import { familyOf, maxTokensOf } from '../models/registry.js';
 import { Dropout, Identity } from '../nn/activations.js';
 import { Linear } from '../nn/linear.js';
 import { LayerNorm } from '../nn/normalization.js';
-import type { ActivationName, ProgramStep, Signature } from '../runtime/program-file.js';
+import type { Step, StepEdge } from '../runtime/steps.js';
 import { TASKS } from '../tasks/registry.js';
 import { asTensor, type Tensor } from '../tensor/tensor.js';
 
-/** Scaling a narrow layer's inputs would cost more than its products. */
-const FEWEST_INT8_OUTPUTS = 16;
-
-/** An encoder as the runtime stores it. */
-export interface RuntimeProgram {
-  signature: Signature;
-  steps: ProgramStep[];
-  tensors: Record<string, Tensor>;
-  /** The names of the layers whose weights are in each type. */
-  int8Layers: string[];
-  floatLayers: string[];
+/** What a layer may apply to its result. */
+interface Ending {
+  activation?: unknown;
+  residual?: number;
 }
 
-/** Each row as `scale * level`, with levels from -127 to 127. */
-function quantizeRows(weight: Tensor): { levels: Tensor; scales: Tensor } {
-  const scales = weight.abs().amax([1]).div(127).clamp(1e-30);
-  return { levels: weight.div(scales.unsqueeze(1)).round().to('int8'), scales };
-}
-
-function activationName(activation: unknown): ActivationName {
-  return present(keysOf(ACTIVATIONS).find((name) => ACTIVATIONS[name] === activation));
+function edgesOf({ activation, residual }: Ending): StepEdge<Tensor>[] {
+  const name = keysOf(ACTIVATIONS).find((key) => ACTIVATIONS[key] === activation);
+  const activating = name === 'relu' ? clamp(0, Infinity) : name && { op: name };
+  return [...(activating ? [activating] : []), ...(residual === undefined ? [] : [{ op: 'add', input: residual } as const])];
 }
 
 class ProgramWriter {
-  readonly steps: ProgramStep[] = [];
-  readonly tensors: Record<string, Tensor> = {};
-  readonly int8Layers: string[] = [];
-  readonly floatLayers: string[] = [];
+  readonly steps: Step<Tensor>[] = [];
 
   constructor(
     private readonly model: TextModel,
@@ -53,14 +42,9 @@ class ProgramWriter {
   ) {}
 
   /** Returns the step's position. */
-  add(step: ProgramStep): number {
+  add(step: Step<Tensor>): number {
     this.steps.push(step);
     return this.steps.length - 1;
-  }
-
-  private store(name: string, values: Tensor): string {
-    this.tensors[name] = values.detach().contiguous();
-    return name;
   }
 
   private member(layer: string, key: string): Tensor {
@@ -69,46 +53,30 @@ class ProgramWriter {
 
   private weightOf(
     layer: string,
-    isWorthInt8: (rows: number) => boolean,
-  ): Pick<ProgramStep, 'weight' | 'scales'> {
+    suitsInt8: (weight: Tensor) => boolean,
+  ): Pick<Step<Tensor>, 'name' | 'weight' | 'scales'> {
     const quantizer: unknown = Reflect.get(this.model.getSubmodule(layer), SLOTS.weight);
     const isQuantized = quantizer instanceof FakeQuantize;
     const weight = isQuantized
       ? quantizer.forward(this.member(layer, 'weight'))
       : this.member(layer, 'weight');
-    const isInt8 = (isQuantized || this.quantizesAll) && isWorthInt8(weight.size(0));
-    (isInt8 ? this.int8Layers : this.floatLayers).push(layer);
-    if (!isInt8) return { weight: this.store(`${layer}.weight`, weight) };
-    const { levels, scales } = quantizeRows(weight);
-    return { weight: this.store(`${layer}.weight`, levels), scales: this.store(`${layer}.scales`, scales) };
+    const isInt8 = (isQuantized || this.quantizesAll) && suitsInt8(weight);
+    return { name: layer, ...(isInt8 ? quantizeRows(weight) : { weight }) };
   }
 
-  lookup(layer: string, index: ProgramStep['index'], residual?: number): number {
+  lookup(layer: string, index: Step<Tensor>['index'], residual?: number): number {
     // The other tables are small, and have a few large values that eight bits would serve badly.
-    return this.add({
-      op: 'lookup',
-      inputs: [],
-      index,
-      residual,
-      ...this.weightOf(layer, () => index === 'input_ids'),
-    });
+    const table = this.weightOf(layer, () => index === 'input_ids');
+    return this.add({ op: 'lookup', inputs: [], index, edges: edgesOf({ residual }), ...table });
   }
 
-  linear(layer: string, input: number, edges: Pick<ProgramStep, 'activation' | 'residual'> = {}): number {
-    const weight = this.weightOf(layer, (rows) => rows >= FEWEST_INT8_OUTPUTS);
-    return this.add({
-      op: 'linear',
-      inputs: [input],
-      ...weight,
-      bias: this.store(`${layer}.bias`, this.member(layer, 'bias')),
-      ...edges,
-    });
+  linear(layer: string, input: number, ending: Ending = {}): number {
+    const weight = this.weightOf(layer, isWorthInt8);
+    return this.add({ op: 'linear', inputs: [input], ...weight, bias: this.member(layer, 'bias'), edges: edgesOf(ending) });
   }
 
   norm(layer: string, input: number): number {
-    const [weight, bias] = ['weight', 'bias'].map((key) =>
-      this.store(`${layer}.${key}`, this.member(layer, key)),
-    );
+    const [weight, bias] = ['weight', 'bias'].map((key) => this.member(layer, key));
     return this.add({ op: 'norm', inputs: [input], weight, bias, epsilon: this.settings.layer_norm_eps });
   }
 
@@ -116,7 +84,7 @@ class ProgramWriter {
   block(layers: BlockLayers, input: number, firstOnly: boolean): number {
     const key = this.linear(layers.key, input);
     const value = this.linear(layers.value, input);
-    const asking = firstOnly ? this.add({ op: 'first_tokens', inputs: [input] }) : input;
+    const asking = firstOnly ? this.add({ op: 'pool', pooling: 'first', inputs: [input] }) : input;
     const query = this.linear(layers.query, asking);
     const context = this.add({
       op: 'attention',
@@ -128,7 +96,7 @@ class ProgramWriter {
       this.linear(layers.attended, context, { residual: asking }),
     );
     const expanded = this.linear(layers.expand, attended, {
-      activation: activationName(activationOf(this.settings)),
+      activation: activationOf(this.settings),
     });
     return this.norm(layers.outputNorm, this.linear(layers.contract, expanded, { residual: attended }));
   }
@@ -138,12 +106,12 @@ class ProgramWriter {
     for (const step of this.model.steps) {
       const last = this.steps.length - 1;
       if (typeof step === 'function') {
-        if (step !== firstToken) this.steps[last].activation = activationName(step);
+        if (step !== firstToken) this.steps[last].edges = edgesOf({ activation: step });
         continue;
       }
       const layer = this.model.getSubmodule(step);
       if (layer instanceof DenseThen) {
-        this.linear(`${step}.dense`, last, { activation: activationName(layer.activation) });
+        this.linear(`${step}.dense`, last, { activation: layer.activation });
       } else if (layer instanceof Linear) {
         this.linear(step, last);
       } else if (layer instanceof LayerNorm) {
@@ -156,7 +124,7 @@ class ProgramWriter {
 }
 
 /** With `quantizesAll`, float layers become int8 too. */
-export function runtimeProgramOf(model: TextModel, quantizesAll: boolean): RuntimeProgram {
+export function encoderProgramOf(model: TextModel, quantizesAll: boolean): WholeProgram {
   const family = familyOf(model.config, 'encoder');
   const writer = new ProgramWriter(model, readEncoderConfig(model.config, family.configKeys), quantizesAll);
   const prefix = `${model.family}.embeddings`;
@@ -180,7 +148,7 @@ export function runtimeProgramOf(model: TextModel, quantizesAll: boolean): Runti
     const layers = mapValues(family.blockLayers, (layer) => `${list}.${name}.${layer}`) as BlockLayers;
     hidden = writer.block(layers, hidden, firstOnly && index === blocks.length - 1);
   }
-  if (firstOnly && blocks.length === 0) writer.add({ op: 'first_tokens', inputs: [hidden] });
+  if (firstOnly && blocks.length === 0) writer.add({ op: 'pool', pooling: 'first', inputs: [hidden] });
   writer.head();
 
   const outputs = model.task ? [...TASKS[model.task].head.outputNames] : ['last_hidden_state'];
@@ -189,6 +157,5 @@ export function runtimeProgramOf(model: TextModel, quantizesAll: boolean): Runti
     max_tokens: maxTokensOf(model.config),
     positions_after: embeddings.positionsAfter,
   };
-  const { steps, tensors, int8Layers, floatLayers } = writer;
-  return { signature, steps, tensors, int8Layers, floatLayers };
+  return { signature, steps: writer.steps };
 }

@@ -1,28 +1,29 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { sparsityOf } from '../algorithms/pruning/masks.js';
 import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { InputError, listSome, warn } from '../common/errors.js';
 import { writeJson } from '../common/files.js';
-import { mapValues, present } from '../common/objects.js';
 import { kilobytes, percent } from '../common/units.js';
+import { type WholeProgram, wholeProgramOf } from '../compiler/whole-program.js';
 import { FILES } from '../formats/checkpoint.js';
-import { writeSafetensors } from '../formats/safetensors.js';
 import { removeCompanions, writeFiles } from '../formats/tokenizer-files.js';
 import { findWeightsFile } from '../formats/weights.js';
-import { prunableParameters } from '../match/parameters.js';
+import { leavesOf } from '../graph/graph.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
-import { describeEncoders } from '../models/registry.js';
-import { abilitiesOf, isInBlocks } from '../nn/abilities.js';
+import { abilitiesOf } from '../nn/abilities.js';
 import { heritageOf } from '../nn/heritage.js';
-import type { Module } from '../nn/module.js';
+import { type Inputs, runModel } from '../nn/inputs.js';
+import { inEvalMode, type Module } from '../nn/module.js';
+import type { ShapedArray } from '../runtime/model-inputs.js';
 import { Model } from '../runtime/model.js';
-import { isRuntimeFolder, RUNTIME_FILES, RUNTIME_FORMAT_VERSION } from '../runtime/program-file.js';
+import { isForText, isRuntimeFolder, RUNTIME_FILES } from '../runtime/program-file.js';
+import { mapTensors } from '../runtime/steps.js';
 import { tensor } from '../tensor/create.js';
-import { noGrad } from '../tensor/scope.js';
-import { numbersOf } from '../tensor/tensor.js';
+import { untracked } from '../tensor/scope.js';
+import { isTensor } from '../tensor/tensor.js';
 import type { ExportOutcome, ExportSettings } from './formats.js';
-import { type RuntimeProgram, runtimeProgramOf } from './runtime-program.js';
+import { writeProgram } from './runtime-files.js';
+import { encoderProgramOf } from './runtime-program.js';
 
 /** In float, a larger share of the outputs' range means a wrong program. In int8, it is worth a warning. */
 const FLOAT_TOLERANCE = 1e-3;
@@ -32,32 +33,42 @@ function isEncoder(model: Module): model is TextModel {
   return abilitiesOf(model).encoder !== undefined;
 }
 
-function writeFolder(model: TextModel, { signature, steps, tensors }: RuntimeProgram, folder: string): void {
-  writeSafetensors(path.join(folder, RUNTIME_FILES.weights), tensors);
-  writeJson(path.join(folder, FILES.config), model.config);
-  writeFiles(folder, heritageOf(model).files);
-  writeJson(path.join(folder, RUNTIME_FILES.program), {
-    format_version: RUNTIME_FORMAT_VERSION,
-    ...signature,
-    steps,
-  });
+/** Writes the folder's files, and says how far its outputs are from the model's. */
+async function writeAndCompare(model: Module, program: WholeProgram, sample: Inputs, folder: string): Promise<number> {
+  const { config, files } = heritageOf(model);
+  if (config) writeJson(path.join(folder, FILES.config), config);
+  writeFiles(folder, files);
+  writeProgram(program, folder);
+
+  const exported = await Model.load(folder);
+  const { signature } = program;
+  const given = leavesOf(sample, isTensor).map(([[key], input], index): [string, ShapedArray] => [
+    isForText(signature) ? key : signature.inputs[index].name,
+    { data: input.data(), shape: input.shape },
+  ]);
+  const actual = await exported.run(Object.fromEntries(given)).finally(() => exported.close());
+  return untracked(() => differenceOn(sample, model, Object.values(actual)));
 }
 
-/** The largest difference at a real token, as a share of the checkpoint's largest output, or of 1 if that is smaller. */
-async function differenceOn(sample: TextInputs, model: TextModel, folder: string): Promise<number> {
-  const exported = await Model.load(folder);
-  const inputs = mapValues(sample, (input) => ({ data: numbersOf(input.flatten()), shape: input.shape }));
-  const actual = await exported
-    .run({ ...inputs, input_ids: inputs.input_ids })
-    .finally(() => exported.close());
-  const mask = present(sample.attention_mask);
-  const differences = Object.entries(noGrad(() => model.forward(sample))).map(([name, expected]) => {
-    const gap = tensor(actual[name].data, { shape: expected.shape }).sub(expected).abs();
-    const isPerToken = !abilitiesOf(model).skipsPadding;
-    const real = isPerToken ? gap.reshape(...mask.shape, -1).mul(mask.unsqueeze(2)) : gap;
+/** The largest difference, as a share of the checkpoint's largest output, or of 1 if that is smaller. Padding does not count. */
+function differenceOn(sample: Inputs, model: Module, actual: ShapedArray<Float32Array>[]): number {
+  const outputs = leavesOf(inEvalMode(model, () => runModel(model, sample)), isTensor);
+  const { encoder, skipsPadding } = abilitiesOf(model);
+  const mask = encoder && !skipsPadding ? (sample as TextInputs).attention_mask : undefined;
+  const differences = outputs.map(([, expected], index) => {
+    const gap = tensor(actual[index].data, { shape: expected.shape }).sub(expected).abs();
+    const real = mask ? gap.reshape(...mask.shape, -1).mul(mask.unsqueeze(2)) : gap;
     return real.max().item() / Math.max(1, expected.abs().max().item());
   });
   return Math.max(...differences);
+}
+
+/** The model's program, with tensors that outlive any scope. */
+function programOf(model: Module, sample: Inputs, int8: boolean): WholeProgram {
+  return untracked(() => {
+    const { signature, steps } = isEncoder(model) ? encoderProgramOf(model, int8) : wholeProgramOf(model, sample, int8);
+    return { signature, steps: steps.map((step) => mapTensors(step, (values) => values.detach().keep())) };
+  });
 }
 
 /** Replaces the files of an earlier export. The program comes last, and so marks the folder whole. */
@@ -80,21 +91,19 @@ export async function exportForRuntime(
   folder: string,
   { sample, int8 = false }: ExportSettings,
 ): Promise<ExportOutcome> {
-  if (!isEncoder(model)) {
-    throw new InputError(`The runtime runs ${describeEncoders()} models. Export others with --format onnx.`);
-  }
   if (findWeightsFile(folder) || fs.existsSync(path.join(folder, 'model.onnx'))) {
     throw new InputError(`${folder} holds a model in another format. Choose another --output-dir.`);
   }
-  const program = noGrad(() => runtimeProgramOf(model, int8));
-  const { int8Layers, floatLayers } = program;
+  const program = programOf(model, sample, int8);
+  const layers = program.steps.filter(({ op, name }) => name !== undefined && /linear|depthwise|lookup/.test(op));
+  const floatLayers = layers.flatMap(({ name = '', scales }) => (scales ? [] : name));
+  const hasInt8 = floatLayers.length < layers.length;
   fs.mkdirSync(folder, { recursive: true });
   const draft = fs.mkdtempSync(path.join(folder, '.draft-'));
   let maxError: number;
   try {
-    writeFolder(model, program, draft);
-    maxError = await differenceOn(sample as TextInputs, model, draft);
-    const isFloat = int8Layers.length === 0 && quantizersIn(model).length === 0;
+    maxError = await writeAndCompare(model, program, sample, draft);
+    const isFloat = !hasInt8 && quantizersIn(model).length === 0;
     const problem = `the exported model's outputs differ from the checkpoint's by ${percent(maxError)} of their range`;
     if (!(maxError <= (isFloat ? FLOAT_TOLERANCE : Infinity))) {
       throw new InputError(`Nothing was written: ${problem}. Export with --format onnx.`);
@@ -105,18 +114,10 @@ export async function exportForRuntime(
     fs.rmSync(draft, { recursive: true, force: true });
   }
 
-  const sparsity = sparsityOf(
-    prunableParameters(model).flatMap(([name, weight]) => (isInBlocks(model, name) ? weight : [])),
-  );
-  if (sparsity > 0.1) {
-    warn(
-      `${percent(sparsity)} of the weights are zeros, which the runtime stores and multiplies like any others.`,
-    );
-  }
   const bytes = fs.statSync(path.join(folder, RUNTIME_FILES.weights)).size;
   const rows = [
     ['wrote', `${folder}, ${kilobytes(bytes)} of weights`],
-    ['in float', int8Layers.length > 0 ? listSome(floatLayers) : 'everything; for more speed, add --int8'],
+    ['in float', hasInt8 ? listSome(floatLayers) || 'nothing' : 'everything; for more speed, add --int8'],
     ['checked', `in the runtime; outputs differ by ${maxError.toExponential(1)} of their range`],
   ];
   return { report: { path: folder, bytes, floatLayers, maxError }, rows };

@@ -3,17 +3,18 @@ import os from 'node:os';
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, warn } from '../common/errors.js';
-import { product, range } from '../common/numbers.js';
+import { product } from '../common/numbers.js';
 import { compile } from '../compiler/compiled-model.js';
-import type { CompiledLayer } from '../compiler/packing.js';
+import type { CompiledLayer } from '../compiler/sections.js';
 import { leavesOf } from '../graph/graph.js';
 import { ModuleExporter } from '../interchange/onnx/exporter.js';
 import { hasRuntime, INSTALL_RUNTIME, Session } from '../interchange/onnx/runtime.js';
 import type { SampleSizes } from '../models/sample-inputs.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
+import type { ShapedArray } from '../runtime/model-inputs.js';
 import { Model } from '../runtime/model.js';
-import { readProgram } from '../runtime/program-file.js';
+import { isForText, readProgram, type Signature } from '../runtime/program-file.js';
 import { discarding } from '../tensor/scope.js';
 import { isTensor } from '../tensor/tensor.js';
 
@@ -99,19 +100,32 @@ export async function benchmark(
   return { timings, layers: compiled.layers };
 }
 
-/** Times a runtime folder on sequences of 128 tokens by default, if it takes so many. */
+/** Sequences have 128 tokens by default, if the model takes so many. */
+function inputsFor(signature: Signature, { batchSize = 1, sequenceLength }: SampleSizes): Record<string, ShapedArray> {
+  const shapes = isForText(signature)
+    ? [{ name: 'input_ids', shape: [sequenceLength ?? Math.min(128, signature.max_tokens)] }]
+    : signature.inputs;
+  return Object.fromEntries(
+    shapes.map(({ name, shape }) => {
+      const data = new Float32Array(batchSize * product(shape)).map((_, at) => at % 8);
+      return [name, { data, shape: [batchSize, ...shape] }];
+    }),
+  );
+}
+
+/** Times a runtime folder. */
 export async function benchmarkRuntime(
   folder: string,
-  { batchSize = 1, sequenceLength }: SampleSizes,
+  sizes: SampleSizes,
   threads: number,
   seconds: number,
 ): Promise<{ timings: Timing[]; inputShape: number[]; instructionSet: string }> {
   const model = await Model.load(folder, { threads });
   try {
-    const shape = [batchSize, sequenceLength ?? Math.min(128, readProgram(folder).signature.max_tokens)];
-    const inputs = { input_ids: { data: Int32Array.from(range(product(shape)), (at) => at % 8), shape } };
+    const inputs = inputsFor(readProgram(folder).signature, sizes);
+    const shape = [...Object.values(inputs)[0].shape];
     await model.run(inputs);
-    const timings = await timeInTurns([['runtime', () => model.run(inputs)]], batchSize, seconds);
+    const timings = await timeInTurns([['runtime', () => model.run(inputs)]], shape[0], seconds);
     return { timings, inputShape: shape, instructionSet: model.instructionSet };
   } finally {
     await model.close();

@@ -3,6 +3,7 @@ import { checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions, toList } from '../common/objects.js';
 import { canonicalTask, type TaskInput, type TaskOutput, TASKS, type TextTask } from '../tasks/registry.js';
 import type { Runner, Task } from '../tasks/task.js';
+import { Gate } from './gate.js';
 import type { TaskRunner } from './runner.js';
 
 /** The options of `Pipeline.create`, beside `task`. */
@@ -18,19 +19,6 @@ export interface PipelineOptions {
 export interface PredictOptions {
   /** Rejects the call, and drops what of it has not begun. */
   signal?: AbortSignal;
-}
-
-/** A Pipeline has as many unanswered calls as it may. A server would answer 503. */
-export class QueueFullError extends Error {
-  override name: string = 'QueueFullError';
-}
-
-function untilAborted<Result>(work: Promise<Result>, signal: AbortSignal): Promise<Result> {
-  return new Promise((resolve, reject) => {
-    const abort = (): void => reject(signal.reason as Error);
-    signal.addEventListener('abort', abort);
-    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
-  });
 }
 
 /** Checks the options, and opens a Pipeline. */
@@ -53,13 +41,15 @@ export function createPipeline<Made>(
 
 /** What the Pipelines of both entry points do, once they are open. */
 export class BasePipeline<Name extends TextTask = TextTask> {
-  private unanswered = 0;
+  private readonly gate: Gate;
 
   protected constructor(
     readonly task: Name,
     private readonly runner: TaskRunner,
-    private readonly maxQueue: number,
-  ) {}
+    maxQueue: number,
+  ) {
+    this.gate = new Gate(maxQueue);
+  }
 
   /** One result for one input; an array of them for an array. */
   predict(input: TaskInput<Name>, options?: PredictOptions): Promise<TaskOutput<Name>>;
@@ -68,25 +58,13 @@ export class BasePipeline<Name extends TextTask = TextTask> {
     // `texts.map(predict)` passes an index here.
     if (typeof options === 'object') checkOptions('predict', options, ['signal']);
     const signal = options?.signal;
-    signal?.throwIfAborted();
-    if (this.unanswered >= this.maxQueue) {
-      throw new QueueFullError(
-        `The queue is full, with ${this.unanswered} calls. Try again later, pass many inputs in one call, or raise maxQueue.`,
-      );
-    }
     const task: Task = TASKS[this.task];
     const runner: Runner = {
       ...this.runner,
       logits: (sequences, keep) => this.runner.logits(sequences, keep, signal),
     };
-    this.unanswered++;
-    try {
-      const work = task.predict(runner, toList(inputs));
-      const results = await (signal ? untilAborted(work, signal) : work);
-      return Array.isArray(inputs) ? results : results[0];
-    } finally {
-      this.unanswered--;
-    }
+    const results = await this.gate.pass(signal, () => task.predict(runner, toList(inputs)));
+    return Array.isArray(inputs) ? results : results[0];
   }
 
   /** Frees the memory and the threads of an exported model now. */

@@ -1,153 +1,167 @@
-import { createRequire } from 'node:module';
-import path from 'node:path';
 import { usableCores } from '../common/cores.js';
 import { InputError, messageOf } from '../common/errors.js';
-import { checkPositiveInteger, range, sum } from '../common/numbers.js';
+import { checkPositiveInteger, product, range, sum } from '../common/numbers.js';
 import type { Token } from '../data/tokenizer.js';
-import { runtimeAddonFile } from '../setup/runtime-addon.js';
-import { damagedRuntime, readProgram, RUNTIME_FILES, type Signature } from './program-file.js';
+import { kernelSettings, type Loaded, type LoadedStep, type NativeBatch, type ProgramSource, type RuntimeAddon, runtimeAddon } from './addon.js';
+import { BatchQueue } from './batch-queue.js';
+import { damagedRuntime, isForText, readProgram, type Signature, type TextSignature } from './program-file.js';
 
-/** How many tokens, and how many results, one call to the addon may have. */
+/** How many tokens, and how many values, one call to the addon may have. */
 const MOST_TOKENS = 8192;
-const MOST_RESULTS = 2 ** 24;
-
-interface Loaded {
-  handle: unknown;
-  width: number;
-  isPerToken: boolean;
-  instructionSet: string;
-}
-
-interface RuntimeAddon {
-  load(steps: object[], weights: string, threads: number, widest: string): Promise<Loaded>;
-  run(
-    handle: unknown,
-    starts: Int32Array,
-    ids: Int32Array,
-    types: Int32Array,
-    positions: Int32Array,
-  ): Promise<Float32Array>;
-  close(handle: unknown): void;
-}
+const MOST_VALUES = 2 ** 24;
 
 /** One input of a text model. */
 export type TokenSequence = readonly Pick<Token, 'id' | 'typeId'>[];
 
-/** A sequence that waits for its turn. */
-interface Waiting {
+/** One sequence of tokens, or some items of arrays. */
+interface Request {
+  items: number;
   tokens: TokenSequence;
-  signal: AbortSignal | undefined;
-  resolve: (values: Float32Array) => void;
-  reject: (error: unknown) => void;
+  /** How many of its first tokens pooling leaves out. */
+  unpooled: number;
+  /** By input step. */
+  arrays: Float32Array[];
 }
 
-/** The variables that narrow libtorch's kernels narrow these too. */
-function widestAllowed(): string {
-  const named = [process.env.SPARSETORCH_KERNELS, process.env.ATEN_CPU_CAPABILITY];
-  if (named.includes('baseline') || named.includes('default')) return 'baseline';
-  return named.includes('avx2') || named[0] === 'avx512' ? 'avx2' : 'vnni';
+function joined(arrays: Float32Array[]): Float32Array {
+  if (arrays.length === 1) return arrays[0];
+  const whole = new Float32Array(sum(arrays.map(({ length }) => length)));
+  let at = 0;
+  for (const array of arrays) {
+    whole.set(array, at);
+    at += array.length;
+  }
+  return whole;
 }
 
-/** A loaded program. Sequences that arrive while it is busy run together in its next call. */
+function arrayBatch(requests: Request[]): NativeBatch {
+  return {
+    starts: Int32Array.from(range(sum(requests.map(({ items }) => items)) + 1)),
+    inputs: requests[0].arrays.map((_, input) => joined(requests.map(({ arrays }) => arrays[input]))),
+  };
+}
+
+function tokenBatch(requests: Request[], { positions_after: padding }: TextSignature): NativeBatch {
+  const total = sum(requests.map(({ tokens }) => tokens.length));
+  const [ids, types, positions] = range(3).map(() => new Int32Array(total));
+  const starts = new Int32Array(requests.length + 1);
+  let at = 0;
+  for (const [index, { tokens }] of requests.entries()) {
+    let position = padding === undefined ? 0 : padding + 1;
+    for (const { id, typeId } of tokens) {
+      ids[at] = id;
+      types[at] = typeId;
+      positions[at] = id === padding ? padding : position++;
+      at++;
+    }
+    starts[index + 1] = at;
+  }
+  const unpooled = Int32Array.from(requests, (request) => request.unpooled);
+  return { starts, ids, types, positions, unpooled, inputs: [] };
+}
+
+function checkOutputs(signature: Signature, outputs: LoadedStep[]): void {
+  const fits = isForText(signature)
+    ? [1, outputs[0].width].includes(signature.outputs.length)
+    : outputs.every(
+        ({ isRagged, area, width }, index) => !isRagged && area * width === product(signature.outputs[index].shape),
+      );
+  if (!fits) throw new Error('its outputs do not fit its steps');
+}
+
+/** A loaded program. What arrives while it is busy runs together in its next call. */
 export class Executor {
-  private waiting: Waiting[] = [];
-  private running: Promise<void> | undefined;
+  private readonly queue = new BatchQueue<Request, Float32Array[]>(
+    (requests) => this.runBatch(requests),
+    (request) => this.shareOf(request),
+  );
   private isClosed = false;
 
   private constructor(
     private readonly addon: RuntimeAddon,
-    readonly loaded: Loaded,
+    private readonly loaded: Loaded,
     readonly signature: Signature,
+    /** The matrices that it gives. */
+    readonly outputs: LoadedStep[],
+    /** The names of its input steps. */
+    readonly inputNames: string[],
   ) {}
 
-  static async open(folder: string, threads: number = usableCores()): Promise<Executor> {
+  static async open(folder: string, threads?: number): Promise<Executor> {
+    const { signature, source } = readProgram(folder);
+    return Executor.load(signature, source, threads, (reason) => damagedRuntime(folder, reason));
+  }
+
+  static async load(
+    signature: Signature,
+    source: ProgramSource,
+    threads: number = usableCores(),
+    failure: (reason: string) => Error = (reason) => new InputError(`The runtime cannot load this model: ${reason}.`),
+  ): Promise<Executor> {
     checkPositiveInteger('threads', threads);
-    const { signature, steps } = readProgram(folder);
-    const addon = createRequire(import.meta.url)(await runtimeAddonFile()) as RuntimeAddon;
+    const settings = kernelSettings();
+    const addon = await runtimeAddon();
     try {
-      const loaded = await addon.load(
-        steps,
-        path.join(folder, RUNTIME_FILES.weights),
-        threads,
-        widestAllowed(),
-      );
-      const { length } = signature.outputs;
-      if (length > 1 && length !== loaded.width) throw new Error('its outputs do not fit its last step');
-      return new Executor(addon, loaded, signature);
+      const loaded = await addon.load({ ...source, ...settings }, threads);
+      const outputs = source.outputs.map(({ step }) => loaded.steps[Math.trunc(step)]);
+      checkOutputs(signature, outputs);
+      const names = source.steps.flatMap(({ op, name }) => (op === 'input' ? String(name) : []));
+      return new Executor(addon, loaded, signature, outputs, names);
     } catch (error) {
-      throw damagedRuntime(folder, messageOf(error));
+      throw failure(messageOf(error));
     }
   }
 
-  /** The last step's values for one sequence. */
-  run(tokens: TokenSequence, signal?: AbortSignal): Promise<Float32Array> {
-    return new Promise((resolve, reject) => {
-      if (this.isClosed) throw new InputError('The model has been closed. Load it again.');
-      this.waiting.push({ tokens, signal, resolve, reject });
-      this.running ??= this.serve();
+  get instructionSet(): string {
+    return this.loaded.instructionSet;
+  }
+
+  /** A text model's values for one sequence. */
+  async runTokens(tokens: TokenSequence, signal?: AbortSignal, unpooled: number = 0): Promise<Float32Array> {
+    const [values] = await this.add({ items: 1, tokens, unpooled, arrays: [] }, signal);
+    return values;
+  }
+
+  /** Each output's values for some items. The arrays, one for each of `inputNames`, must be left alone meanwhile. */
+  runArrays(items: number, arrays: Float32Array[], signal?: AbortSignal): Promise<Float32Array[]> {
+    return this.add({ items, tokens: [], unpooled: 0, arrays }, signal);
+  }
+
+  private add(request: Request, signal: AbortSignal | undefined): Promise<Float32Array[]> {
+    if (this.isClosed) return Promise.reject(new InputError('The model has been closed. Load it again.'));
+    return this.queue.add(request, signal);
+  }
+
+  private sizeOf({ items, tokens }: Request, { isRagged, area, width }: LoadedStep): number {
+    return width * (isRagged ? tokens.length : items * area);
+  }
+
+  private shareOf(request: Request): number {
+    let values = 0;
+    for (const output of this.outputs) values += this.sizeOf(request, output);
+    for (const { length } of request.arrays) values += length;
+    return Math.max(request.tokens.length / MOST_TOKENS, values / MOST_VALUES);
+  }
+
+  private async runBatch(requests: Request[]): Promise<Float32Array[][]> {
+    const batch = isForText(this.signature) ? tokenBatch(requests, this.signature) : arrayBatch(requests);
+    const results = await this.addon.run(this.loaded.handle, batch).catch((error: unknown) => {
+      throw new InputError(`The model cannot run this input: ${messageOf(error)}.`);
     });
-  }
-
-  private async serve(): Promise<void> {
-    // Lets the caller add the rest of its sequences.
-    await Promise.resolve();
-    while (this.waiting.length > 0) await this.runBatch(this.nextBatch());
-    this.running = undefined;
-  }
-
-  private nextBatch(): Waiting[] {
-    const { width, isPerToken } = this.loaded;
-    let room = Math.min(MOST_TOKENS, isPerToken ? MOST_RESULTS / width : Infinity);
-    let count = 0;
-    while (count < this.waiting.length && room > 0) room -= this.waiting[count++].tokens.length;
-    const taken = this.waiting.splice(0, count);
-    for (const { signal, reject } of taken) if (signal?.aborted) reject(signal.reason);
-    return taken.filter(({ signal }) => !signal?.aborted);
-  }
-
-  private call(batch: Waiting[]): Promise<Float32Array> {
-    const { positions_after: padding } = this.signature;
-    const total = sum(batch.map(({ tokens }) => tokens.length));
-    const [ids, types, positions] = range(3).map(() => new Int32Array(total));
-    const starts = new Int32Array(batch.length + 1);
-    let at = 0;
-    for (const [index, { tokens }] of batch.entries()) {
-      let position = padding === undefined ? 0 : padding + 1;
-      for (const { id, typeId } of tokens) {
-        ids[at] = id;
-        types[at] = typeId;
-        positions[at] = id === padding ? padding : position++;
-        at++;
-      }
-      starts[index + 1] = at;
-    }
-    return this.addon.run(this.loaded.handle, starts, ids, types, positions);
-  }
-
-  private async runBatch(batch: Waiting[]): Promise<void> {
-    if (batch.length === 0) return;
-    const { width, isPerToken } = this.loaded;
-    try {
-      const values = await this.call(batch);
-      let start = 0;
-      for (const { tokens, resolve } of batch) {
-        const end = start + width * (isPerToken ? tokens.length : 1);
-        resolve(values.subarray(start, end));
-        start = end;
-      }
-    } catch (error) {
-      if (batch.length === 1) {
-        return batch[0].reject(new InputError(`The model cannot run this input: ${messageOf(error)}.`));
-      }
-      // One caller's bad input must not fail the others.
-      for (const one of batch) await this.runBatch([one]);
-    }
+    const ends = this.outputs.map(() => 0);
+    return requests.map((request) =>
+      this.outputs.map((output, index) => {
+        const start = ends[index];
+        ends[index] += this.sizeOf(request, output);
+        return results[index].subarray(start, ends[index]);
+      }),
+    );
   }
 
   /** Finishes what is waiting, then frees the weights and the threads. */
   async close(): Promise<void> {
     this.isClosed = true;
-    await this.running;
+    await this.queue.drained();
     this.addon.close(this.loaded.handle);
   }
 }

@@ -1,4 +1,6 @@
 // `sparsetorch/runtime`. Nothing that it does loads libtorch.
-export { type PipelineOptions, type PredictOptions, QueueFullError } from './base-pipeline.js';
-export { Model, type ModelInputs, type ShapedArray } from './model.js';
+export type { PipelineOptions, PredictOptions } from './base-pipeline.js';
+export { QueueFullError } from './gate.js';
+export type { ModelInputs, ModelOutputs, ShapedArray } from './model-inputs.js';
+export { Model } from './model.js';
 export { Pipeline } from './pipeline.js';

@@ -1,8 +1,9 @@
 import type { TextTask } from '../tasks/registry.js';
 import { BasePipeline, createPipeline, type PipelineOptions } from './base-pipeline.js';
+import { DEFAULT_QUEUE } from './gate.js';
 import { openRuntimeFolder } from './runner.js';
 
-const DEFAULT_QUEUE = 4096;
+
 
 /**
  * Text in, results out, from a folder that `export --format runtime` wrote. It needs no libtorch.

@@ -7,6 +7,7 @@ import { type Config, numberIn } from '../nn/heritage.js';
 import { taskOf, type TextTask } from '../tasks/registry.js';
 import { type Runner, splitRowsOf } from '../tasks/task.js';
 import { Executor } from './executor.js';
+import { isForText } from './program-file.js';
 
 /** A model that is ready to answer for its task, whatever runs it. */
 export interface TaskRunner extends Runner {
@@ -34,6 +35,9 @@ export async function openRuntimeFolder(
   await Promise.allSettled([opening, reading]);
   const executor = await opening;
   try {
+    if (!isForText(executor.signature)) {
+      throw new InputError(`${folder} holds a model that takes arrays, not text. Run it with Model.load.`);
+    }
     const config = readJsonObject(path.join(folder, 'config.json'), 'model config');
     const maxTokens = executor.signature.max_tokens;
     return {
@@ -45,7 +49,7 @@ export async function openRuntimeFolder(
       logits: (sequences, keep, signal) =>
         Promise.all(
           sequences.map(async (tokens, index) =>
-            keep(splitRowsOf(await executor.run(tokens, signal), executor.loaded.width), index),
+            keep(splitRowsOf(await executor.runTokens(tokens, signal), executor.outputs[0].width), index),
           ),
         ),
       close: () => executor.close(),

@@ -11,7 +11,7 @@ const AVX512 = ['-mavx512f', '-mavx512bw', '-mavx512dq', '-mavx512vl', '-mfma', 
 const INSTRUCTION_SETS: Record<string, string[]> = {
   baseline: [],
   ...(process.arch === 'x64'
-    ? { avx2: ['-mavx2', '-mfma'], avx512: AVX512, vnni: [...AVX512, '-mavx512vnni'] }
+    ? { avx2: ['-mavx2', '-mfma'], avx512: AVX512}
     : {}),
 };
 
@@ -65,7 +65,7 @@ export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
   const loops = Object.entries(INSTRUCTION_SETS).map(([isa, flags]) => ({
     target_name: isa,
     type: 'static_library',
-    sources: ['layer_loops', ...(isa === 'vnni' ? [] : ['loops'])].map((name) =>
+    sources: ['layer_loops', 'loops'].map((name) =>
       unit(`${name}_${isa}`, [`kernels/cpu/${name}.cpp`]),
     ),
     include_dirs: [native],

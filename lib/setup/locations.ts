@@ -117,7 +117,7 @@ function buildDigest(libtorch: Libtorch): string {
   if (fs.existsSync(version)) hash.update(fs.readFileSync(version));
   const sources = fs
     .readdirSync(path.join(packageRoot, 'native'), { recursive: true, encoding: 'utf8' })
-    .filter((file) => /\.(cpp|h)$/.test(file) && !file.startsWith('runtime/'))
+    .filter((file) => /\.(cpp|h)$/.test(file) && (!file.startsWith('runtime/') || file === 'runtime/entry.h'))
     .map((file) => path.join('native', file));
   for (const file of ['CMakeLists.txt', ...sources.sort()]) {
     hash.update(file).update(fs.readFileSync(path.join(packageRoot, file)));

@@ -18,18 +18,25 @@ const FLAGS = [
   '-ffp-contract=fast',
   '-pthread',
 ];
-const X64_SETS = {
-  avx2: ['-mavx2', '-mfma'],
-  vnni: ['-mavx512f', '-mavx512bw', '-mavx512dq', '-mavx512vl', '-mavx512vnni', '-mfma'],
+/** Each architecture's instruction sets, beside the portable one, with their flags. */
+const INSTRUCTION_SETS: Partial<Record<string, Record<string, string[]>>> = {
+  x64: {
+    vnni: ['-mavx512f', '-mavx512bw', '-mavx512dq', '-mavx512vl', '-mavx512vnni', '-mfma'],
+    avxvnni: ['-mavx2', '-mfma', '-mavxvnni'],
+    avx2: ['-mavx2', '-mfma'],
+  },
+  arm64: { dotprod: ['-march=armv8.2-a+dotprod'] },
 };
+
+function sourceNames(): string[] {
+  const names = fs.readdirSync(SOURCES, { recursive: true, encoding: 'utf8' });
+  return names.filter((name) => /\.(cpp|h)$/.test(name)).sort();
+}
 
 /** Follows from all that goes into the binary, so that a stale one is never loaded. */
 function runtimeAddonName(): string {
-  const hash = createHash('sha256').update(JSON.stringify([FLAGS, X64_SETS]));
-  const names = fs
-    .readdirSync(SOURCES, { recursive: true, encoding: 'utf8' })
-    .filter((name) => /\.(cpp|h)$/.test(name));
-  for (const name of names.sort()) hash.update(name).update(fs.readFileSync(path.join(SOURCES, name)));
+  const hash = createHash('sha256').update(JSON.stringify([FLAGS, INSTRUCTION_SETS]));
+  for (const name of sourceNames()) hash.update(name).update(fs.readFileSync(path.join(SOURCES, name)));
   return `runtime-${PLATFORM}-${hash.digest('hex').slice(0, 16)}.node`;
 }
 
@@ -40,12 +47,12 @@ async function compileWith(args: string[]): Promise<void> {
   const errors = output.filter((line) => /error|ENOENT/i.test(line)).slice(0, 10);
   throw new SetupError(
     `The runtime did not build.\n${errors.join('\n')}\nIt needs a C++20 compiler (GCC 11 or Clang 15, or newer), ` +
-      'or a package that was packed after `npm run build:prebuilt` on this platform.',
+      'or a package that was packed on this platform.',
   );
 }
 
 async function buildRuntime(target: string): Promise<void> {
-  say('Building the sparsetorch runtime, once; this takes a few seconds');
+  say('Building the sparsetorch runtime, once; this takes about half a minute');
   const folderOf = (name: string): string =>
     path.dirname(createRequire(import.meta.url).resolve(`${name}/package.json`));
   const headers = [
@@ -53,17 +60,16 @@ async function buildRuntime(target: string): Promise<void> {
     folderOf('node-addon-api'),
     path.join(folderOf('node-api-headers'), 'include'),
   ];
-  const instructionSets = { baseline: [], ...(process.arch === 'x64' ? X64_SETS : {}) };
+  const instructionSets = { ...INSTRUCTION_SETS[process.arch], baseline: [] };
   const units = [
-    ...fs
-      .readdirSync(SOURCES)
-      .filter((name) => name.endsWith('.cpp'))
-      .map((name) => [path.join(SOURCES, name)]),
     ...Object.entries(instructionSets).map(([name, flags]) => [
       path.join(SOURCES, 'loops/loops.cpp'),
       `-DSPARSETORCH_ISA=${name}`,
       ...flags,
     ]),
+    ...sourceNames()
+      .filter((name) => name.endsWith('.cpp') && !name.startsWith('loops'))
+      .map((name) => [path.join(SOURCES, name)]),
   ];
   const common = [
     ...headers.map((folder) => `-I${folder}`),
@@ -88,13 +94,19 @@ async function buildRuntime(target: string): Promise<void> {
 
 let building: Promise<void> | undefined;
 
-/** The runtime's addon: the package's own if it carries one, or else the cache's, built if need be. */
+const carriedFile = (): string => path.join(packageRoot, 'prebuilds', runtimeAddonName());
+const cachedFile = (): string => path.join(cacheFolder(), 'addons', runtimeAddonName());
+
+/** The runtime's addon: the package's own if it carries one, or else the cache's, if that has been built. */
+export function builtRuntimeAddon(): string | undefined {
+  return [carriedFile(), cachedFile()].find((file) => fs.existsSync(file));
+}
+
+/** The runtime's addon, built if need be. */
 export async function runtimeAddonFile(): Promise<string> {
-  const name = runtimeAddonName();
-  const carried = path.join(packageRoot, 'prebuilds', name);
-  if (fs.existsSync(carried)) return carried;
-  const cached = path.join(cacheFolder(), 'addons', name);
-  if (fs.existsSync(cached)) return cached;
+  const built = builtRuntimeAddon();
+  if (built) return built;
+  const cached = cachedFile();
   building ??= buildRuntime(cached).finally(() => {
     building = undefined;
   });

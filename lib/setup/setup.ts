@@ -7,17 +7,10 @@ import { present } from '../common/objects.js';
 import { buildAddon, checkBuildTools } from './build-addon.js';
 import { fetchCuda } from './fetch-cuda.js';
 import { fetchLibtorch } from './fetch-libtorch.js';
-import {
-  cacheFolder,
-  cudaFolder,
-  cudaMarker,
-  findLibtorch,
-  hasCuda,
-  PLATFORM,
-  SetupError,
-} from './locations.js';
+import { cacheFolder, cudaFolder, cudaMarker, findLibtorch, hasCuda, PLATFORM, SetupError } from './locations.js';
 import { ensureAddon } from './prebuilt.js';
 import { say } from './run.js';
+import { builtRuntimeAddon, runtimeAddonFile } from './runtime-addon.js';
 
 const SCRATCH_PREFIX = 'scratch-';
 
@@ -64,12 +57,12 @@ async function choose(cuda: boolean, scratch: string): Promise<void> {
   fs.writeFileSync(cudaMarker(), '');
 }
 
-/** Gets libtorch and builds the addon, unless both are there. `cuda` changes which libtorch is used from now on. */
+/** Gets libtorch and builds both addons, unless they are there. `cuda` changes which libtorch is used from now on. */
 export async function setUp({
   rebuild = false,
   cuda,
 }: { rebuild?: boolean; cuda?: boolean } = {}): Promise<void> {
-  if (!rebuild && cuda === undefined && isSetUp()) return;
+  if (!rebuild && cuda === undefined && isSetUp() && builtRuntimeAddon()) return;
   // Before a long download, not after it.
   if (!carriesAddon() || cuda || process.env.CXX) checkBuildTools();
   const unlock = await lockCache();
@@ -82,6 +75,7 @@ export async function setUp({
       checkBuildTools();
       await buildAddon(present(findLibtorch()), scratch);
     }
+    await runtimeAddonFile();
   } finally {
     removeScratchFolders();
     await unlock();

@@ -48,7 +48,7 @@ export interface ResolvedOperator {
 export interface Runtime {
   libtorch: string;
   kernels: string;
-  /** What compiled layers run on: `baseline`, `avx2`, `avx512` or `vnni`. */
+  /** The widest that may be used: `baseline`, `avx2`, `avx512` or `vnni`. */
   instructionSet: string;
   threads: number;
   cudaDevices: number;
@@ -96,6 +96,8 @@ interface Addon {
   setAutocast(device: string, enabled: boolean): void;
   setGradEnabled(enabled: boolean): boolean;
 
+  /** A tensor that owns one of the runtime's programs, for `sparsetorch::run_section`. */
+  adoptSection(entry: unknown): Handle;
   createProgram(instructions: Instruction[], outputs: number[], registers: number): NativeProgram;
   runProgram(program: NativeProgram, inputs: Handle[]): Handle[];
   startProgram(program: NativeProgram, inputs: Handle[]): Promise<Handle[]>;

@@ -8,6 +8,7 @@
 #include "binding/errors.h"
 #include "binding/state.h"
 #include "binding/values.h"
+#include "kernels/compiled/section.h"
 
 namespace sparsetorch {
 namespace {
@@ -159,9 +160,14 @@ Napi::Value startProgram(const Napi::CallbackInfo& info) {
   return worker->promise();
 }
 
+Napi::Value adoptSection(const Napi::CallbackInfo& info) {
+  return toJs(State::of(info.Env()), info.Env(), boxSection(*info[0].As<Napi::External<runtime::Entry>>().Data()));
+}
+
 }  // namespace
 
 void exportPrograms(Napi::Object exports) {
+  exportFunction<adoptSection>(exports, "adoptSection");
   exportFunction<createProgram>(exports, "createProgram");
   exportFunction<runProgram>(exports, "runProgram");
   exportFunction<startProgram>(exports, "startProgram");

@@ -59,7 +59,7 @@ Napi::Value describeRuntime(const Napi::CallbackInfo& info) {
   Napi::Object runtime = Napi::Object::New(info.Env());
   runtime.Set("libtorch", TORCH_VERSION);
   runtime.Set("kernels", kernelSetName());
-  runtime.Set("instructionSet", std::string(instructionSet().name));
+  runtime.Set("instructionSet", std::string(instructionSet()));
   runtime.Set("threads", at::get_num_threads());
   runtime.Set("cudaDevices", at::hasCUDA() ? static_cast<int>(at::detail::getCUDAHooks().deviceCount()) : 0);
   runtime.Set("hasCudaBuild", at::detail::getCUDAHooks().hasCUDART());

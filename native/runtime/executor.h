@@ -1,42 +1,28 @@
-// Runs a program on sequences laid end to end. No result depends on its neighbours.
+// Runs a program on items laid end to end. No result depends on its neighbours.
 #pragma once
 
-#include <array>
 #include <mutex>
 
-#include "runtime/program.h"
+#include "runtime/pass.h"
 #include "runtime/thread_pool.h"
 
 namespace sparsetorch::runtime {
 
-struct Batch {
-  /// By `Index`, with one entry for each token.
-  std::array<std::vector<int32_t>, kIndexCount> indices;
-  /// Where each sequence starts, and then where the last one ends.
-  std::vector<int32_t> starts;
-};
-
-/// One thread's buffers. They grow to the largest batch so far.
-struct Workspace {
-  std::vector<Aligned<float>> slots;
-  Aligned<uint8_t> levels;
-  std::vector<float> level_scales;
-  std::vector<int32_t> level_zeros;
-  Aligned<float> attention;
-};
-
 class Executor {
  public:
-  Executor(Program program, int threads);
+  Executor(const ProgramSource& source, int threads) : program_(source), pool_(threads) {}
 
   const Program& program() const { return program_; }
 
-  /// The last step's rows, without padding. Calls from several threads take turns.
-  std::vector<float> run(const Batch& batch);
+  /// Refuses a batch whose items or inputs do not fit the program.
+  void check_inputs(const Batch& batch) const;
+  /// How many values each output has, for a batch that has been checked.
+  std::vector<int64_t> output_sizes(const Batch& batch) const;
+  /// Fills a checked batch's outputs, on its own threads unless given others. Calls from several threads take turns.
+  void run(const Batch& batch, std::optional<Workers> given = std::nullopt);
 
  private:
-  void check(const Batch& batch) const;
-  std::vector<Range> cut_into_chunks(const Batch& batch, int64_t longest) const;
+  std::vector<Range> cut_into_chunks(const Batch& batch, int64_t longest, int64_t threads) const;
 
   const Program program_;
   std::vector<Workspace> workspaces_;

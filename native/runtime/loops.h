@@ -1,16 +1,17 @@
 // The arithmetic of the runtime. loops/loops.cpp is compiled once for each instruction set.
+//
+// A word is four bytes of a row: one float, or the levels of as many inputs as one instruction sums.
 #pragma once
 
 #include <cstdint>
 
 namespace sparsetorch::runtime {
 
-/// Rows, biases and scales are padded with zeros to a multiple of this, so no loop has a tail.
-constexpr int64_t kPadding = 64;
+/// The floats in the widest vector. Rows, biases and scales are padded with zeros to a multiple of it.
+constexpr int64_t kPadding = 16;
 
-constexpr int64_t round_up(int64_t count, int64_t unit) { return (count + unit - 1) / unit * unit; }
-
-enum class Activation { kNone, kRelu, kGelu, kGeluTanh, kSilu, kTanh };
+constexpr int64_t divide_up(int64_t count, int64_t unit) { return (count + unit - 1) / unit; }
+constexpr int64_t round_up(int64_t count, int64_t unit) { return divide_up(count, unit) * unit; }
 
 struct Range {
   int64_t begin;
@@ -22,32 +23,105 @@ struct Matrix {
   int64_t stride = 0;
 };
 
-/// Rows as levels from 0 to 255: x = scale * (level - zero), with a scale and a zero for each row.
-struct Levels {
-  uint8_t* data;
-  int64_t stride_bytes;
-  float* scales;
-  int32_t* zeros;
+/// x is rounded to `scale` times a whole number from `low` to `high`. Its level is that number less `low`.
+struct Quantizer {
+  float scale;
+  float low;
+  float high;
 };
 
-/// output = activation(input * weight^T + bias) + residual.
-struct Product {
-  /// `[panel][inputs / group][panel width][group]`; in float32 the group is 1.
-  const uint8_t* weight;
-  int64_t inputs;
-  const float* bias;
-  /// Set for int8, which reads `levels` in place of `input`: each output's scale and weight sum.
+struct Interval {
+  float low;
+  float high;
+};
+
+enum class EdgeKind {
+  kAdd,
+  kMultiply,
+  kAffine,
+  kClamp,
+  kQuantize,
+  kLeakyRelu,
+  kGelu,
+  kGeluTanh,
+  kSilu,
+  kTanh,
+  kSigmoid,
+  kHardswish,
+};
+
+/// Something done to each of a step's results while they are in registers.
+struct Edge {
+  EdgeKind kind;
+  /// Affine: factor, offset. Clamp: low, high. Quantize: 1 / scale, low, high, scale. Leaky: slope.
+  float numbers[4];
+  /// To add or multiply by. With a `period`, a result's row meets its row `row / repeat % period`.
+  Matrix operand;
+  int64_t repeat;
+  int64_t period;
+};
+
+/// How a step's sums become its output.
+struct Finish {
+  int64_t width;
+  /// Set for integer sums, which are worth the row's scale * output's scale * (sum + low * sum of weights).
+  const Quantizer* quantizers;
   const float* scales;
-  const int32_t* sums;
-  Activation activation;
-  Matrix input;
-  Levels levels;
-  Matrix residual;
+  const int32_t* weight_sums;
+  const float* bias;
+  const Edge* edges;
+  int64_t edge_count;
   Matrix output;
 };
 
+/// The rows that a product reads. Each is in segments: one for a Linear, and the kernel's lines for a convolution.
+struct Source {
+  const uint8_t* data;
+  const int64_t* row_offsets;
+  const int64_t* segment_offsets;
+  int64_t segments;
+  int64_t segment_words;
+};
+
+/// Two outputs of a strip, with equally many weights. Their entries alternate.
+struct SparsePair {
+  uint16_t outputs[2];
+  uint16_t entries;
+};
+
+/// The weights of a strip of outputs that are not zero, within `Loops::block_words` words.
+struct SparseBlock {
+  const SparsePair* pairs;
+  int64_t pair_count;
+  const int32_t* weights;
+  const uint8_t* words;
+};
+
+struct Product {
+  Source source;
+  /// Dense, as `[strip][word][output in the strip][weights of the word]`.
+  const uint8_t* dense;
+  /// Or sparse, as `[strip][block]`.
+  const SparseBlock* blocks;
+  int64_t strip_width;
+  Finish finish;
+};
+
+/// A kernel's path over an image. Pairs are (y, x).
+struct Window {
+  int64_t kernel[2];
+  int64_t stride[2];
+  int64_t padding[2];
+  int64_t dilation[2];
+  int64_t input[2];
+  int64_t output[2];
+};
+
 struct Norm {
+  /// Each of a row's `groups` runs of `width` values is normalized by itself.
+  int64_t groups;
   int64_t width;
+  bool centres;
   const float* weight;
   const float* bias;
   float epsilon;
@@ -55,39 +129,77 @@ struct Norm {
   Matrix output;
 };
 
-/// One head of one sequence: output = softmax(query * key^T / sqrt(width)) * value.
+/// What a key's distance from a query adds to its score. A distance counts up to `radius` either way.
+struct Distances {
+  int64_t radius;
+  /// By the key's position less the query's, plus `radius`.
+  const float* bias;
+  const int32_t* buckets;
+  /// `[width][bucket]`. A query meets its bucket's key, and a key its bucket's query.
+  Matrix bucket_keys;
+  Matrix bucket_queries;
+};
+
+/// One head of one sequence: output = softmax(query * key^T * scale) * value.
 struct Head {
   int64_t queries;
   int64_t keys;
   int64_t width;
+  float scale;
+  /// How many keys before and after itself a query sees.
+  int64_t reach_before;
+  int64_t reach_after;
   Matrix query;
   Matrix key;
   Matrix value;
   Matrix output;
+  /// If set, a key whose row here is 0 scores `fill`.
+  Matrix kept;
+  float fill;
+  const Quantizer* share_quantizer;
+  Distances distances;
 };
 
 constexpr int64_t kTileRows = 6;
+/// The vectors of rows that one sparse weight meets at a time.
+constexpr int64_t kSpanVectors = 4;
 
 /// The floats of scratch that `attend` needs.
-constexpr int64_t attention_scratch(int64_t keys, int64_t width) {
-  const int64_t rows = round_up(keys, kPadding) + kPadding;
-  return 2 * rows * round_up(width, kPadding) + kTileRows * rows;
+constexpr int64_t attention_scratch(int64_t keys, int64_t width, int64_t buckets) {
+  const int64_t rows = round_up(keys, 2 * kPadding) + 4 * kPadding;
+  const int64_t bucket_room = buckets == 0 ? 0 : round_up(buckets, 2 * kPadding);
+  return rows * (2 * round_up(width, 2 * kPadding) + kTileRows + 1 + bucket_room);
+}
+
+/// The floats of scratch that a sparse product needs.
+constexpr int64_t sparse_scratch(int64_t words, int64_t strip_width) {
+  return (words + strip_width + 2 * kPadding) * kSpanVectors * kPadding;
 }
 
 struct Loops {
   const char* name;
-  /// The outputs that one pass over the inputs makes.
+  int64_t lanes;
+  /// The outputs that a dense product makes in one pass over a row.
   int64_t panel_width;
-  /// The inputs that one integer instruction sums. Their levels fill four bytes.
+  /// The inputs whose levels fill a word.
   int64_t group;
-  void (*quantize)(Matrix input, int64_t width, Range rows, const Levels& levels);
-  void (*multiply)(const Product& product, Range rows, Range panels);
+  int64_t block_words;
+  /// The lowest and highest value, widened to hold 0.
+  Interval (*measure)(Matrix input, int64_t width, Range rows);
+  /// Writes each row's levels, in whole words.
+  void (*encode)(Matrix input, int64_t width, Range rows, Quantizer quantizer, uint8_t* to, int64_t stride);
+  void (*multiply)(const Product& product, Range rows, Range strips, float* scratch);
+  void (*map)(Matrix input, const Finish& finish, Range rows);
+  /// Sums each channel by itself, with `[tap][channel]` weights; with none, takes the largest value.
+  void (*slide)(Matrix input, const Window& window, Matrix weights, const Finish& finish, Range rows);
   void (*normalize)(const Norm& norm, Range rows);
   void (*attend)(const Head& head, float* scratch);
 };
 
 extern const Loops baseline_loops;
 extern const Loops avx2_loops;
+extern const Loops avxvnni_loops;
 extern const Loops vnni_loops;
+extern const Loops dotprod_loops;
 
 }  // namespace sparsetorch::runtime

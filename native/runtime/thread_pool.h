@@ -14,11 +14,13 @@
 #include <sched.h>
 #endif
 
+#include "runtime/entry.h"
+
 namespace sparsetorch::runtime {
 
 class ThreadPool {
  public:
-  /// The caller of `for_each` is one of the threads.
+  /// The caller is one of the threads.
   explicit ThreadPool(int threads) {
     try {
       for (int thread = 1; thread < threads; thread++) {
@@ -32,16 +34,17 @@ class ThreadPool {
 
   ~ThreadPool() { stop(); }
 
-  int size() const { return int(workers_.size()) + 1; }
+  Workers workers() {
+    return {int(workers_.size()) + 1, this, [](void* pool, int count, Workers::Work work, const void* closure) {
+              static_cast<ThreadPool*>(pool)->run(count, work, closure);
+            }};
+  }
 
-  /// Calls `work(task, thread)` for each task, and returns when all are done. It must not throw.
-  template <typename Work>
-  void for_each(int64_t tasks, const Work& work) {
+ private:
+  void run(int tasks, Workers::Work work, const void* closure) {
     leave_callers_core();
-    work_ = &work;
-    call_ = [](const void* erased, int64_t task, int thread) {
-      (*static_cast<const Work*>(erased))(task, thread);
-    };
+    work_ = work;
+    closure_ = closure;
     unfinished_ = tasks;
     unclaimed_ = tasks;
     if (sleepers_ > 0) {
@@ -52,8 +55,7 @@ class ThreadPool {
     while (!spin_until([&] { return unfinished_ == 0; })) std::this_thread::sleep_for(kNap);
   }
 
- private:
-  /// Longer than the gap between one caller's sentences, since waking a virtual core can take as
+ /// Longer than the gap between one caller's sentences, since waking a virtual core can take as
   /// long as a sentence. A thread that spins still yields to any other that wants its core.
   static constexpr std::chrono::microseconds kSpin{2000};
   static constexpr std::chrono::microseconds kNap{50};
@@ -66,6 +68,8 @@ class ThreadPool {
         if (holds()) return true;
 #if defined(__x86_64__)
         __builtin_ia32_pause();
+#elif defined(__aarch64__)
+        asm volatile("yield");
 #endif
       }
       std::this_thread::yield();
@@ -90,7 +94,7 @@ class ThreadPool {
   void take_tasks(int thread) {
     for (int64_t left = unclaimed_; left > 0; left = unclaimed_) {
       if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
-      call_(work_, left - 1, thread);
+      work_(closure_, thread);
       unfinished_--;
     }
   }
@@ -119,8 +123,8 @@ class ThreadPool {
   }
 
   [[maybe_unused]] int callers_core_ = -1;
-  const void* work_ = nullptr;
-  void (*call_)(const void*, int64_t, int) = nullptr;
+  Workers::Work work_ = nullptr;
+  const void* closure_ = nullptr;
   std::atomic<int64_t> unclaimed_ = 0;
   std::atomic<int64_t> unfinished_ = 0;
   std::atomic<int> sleepers_ = 0;

@@ -1,7 +1,7 @@
 import { argumentOf } from '../editor.js';
+import { affine, clamp } from './edges.js';
 import { clamped, elementwise, type Formula, formula, unary } from './formula.js';
 import type { Args, Builder, Lowering } from './lowering.js';
-import type { Step } from './steps.js';
 import type { Operators } from './traits.js';
 
 const gelu: Formula = (b, x, n, args) => {
@@ -21,38 +21,36 @@ const prelu: Formula = (b, x, _, { self, weight }) => {
 const withAlpha = (opType: string): Lowering =>
   formula((b, x, _, args) => b.op(opType, [x], { alpha: { float: args.at(1) } }));
 
-const clampStep = (low: number, high: number): Step => ({ kind: 'clamp', range: [1, low, high] });
+
 
 /** The operator table's activation functions. */
 export const ACTIVATION_OPERATORS: Operators = {
-  relu: elementwise(unary('Relu'), () => clampStep(0, Infinity)),
+  relu: elementwise(unary('Relu'), () => [clamp(0, Infinity)]),
   relu6: elementwise(
     formula((b, x, n) => clamped(b, x, n, 0, 6)),
-    () => clampStep(0, 6),
+    () => [clamp(0, 6)],
   ),
   hardtanh: elementwise(
     formula((b, x, n, args) => clamped(b, x, n, args.at(1), args.at(2))),
-    (node) => clampStep(argumentOf(node, 'min_val'), argumentOf(node, 'max_val')),
+    (node) => [clamp(argumentOf(node, 'min_val'), argumentOf(node, 'max_val'))],
   ),
-  gelu: elementwise(formula(gelu), (node) => ({
-    kind: argumentOf(node, 'approximate') === 'tanh' ? 'geluTanh' : 'gelu',
-  })),
+  gelu: elementwise(formula(gelu), (node) => [{ op: argumentOf(node, 'approximate') === 'tanh' ? 'gelu_tanh' : 'gelu' }]),
   silu: elementwise(
     formula((b, x) => b.op('Mul', [x, b.op('Sigmoid', [x])])),
-    () => ({ kind: 'silu' }),
+    () => [{ op: 'silu' }],
   ),
-  hardswish: elementwise(unary('HardSwish'), () => ({ kind: 'hardswish' })),
-  hardsigmoid: elementwise(unary('HardSigmoid', { alpha: { float: 1 / 6 } })),
-  sigmoid: elementwise(unary('Sigmoid')),
-  tanh: elementwise(unary('Tanh')),
-  leaky_relu: elementwise(withAlpha('LeakyRelu')),
+  hardswish: elementwise(unary('HardSwish'), () => [{ op: 'hardswish' }]),
+  hardsigmoid: elementwise(unary('HardSigmoid', { alpha: { float: 1 / 6 } }), () => [affine(1 / 6, 0.5), clamp(0, 1)]),
+  sigmoid: elementwise(unary('Sigmoid'), () => [{ op: 'sigmoid' }]),
+  tanh: elementwise(unary('Tanh'), () => [{ op: 'tanh' }]),
+  leaky_relu: elementwise(withAlpha('LeakyRelu'), (node) => [{ op: 'leaky_relu', numbers: [argumentOf(node, 'negative_slope')] }]),
   elu: elementwise(withAlpha('Elu')),
   mish: elementwise(formula((b, x) => b.op('Mul', [x, b.op('Tanh', [b.op('Softplus', [x])])]))),
   prelu: { onnx: formula(prelu) },
-  'softmax _safe_softmax': { onnx: formula((b, x, _, { dim }) => b.op('Softmax', [x], { axis: dim })) },
-  log_softmax: { onnx: formula((b, x, _, { dim }) => b.op('LogSoftmax', [x], { axis: dim })) },
-  dropout: elementwise(withoutDropout),
-  feature_dropout: { onnx: withoutDropout },
+  'softmax _safe_softmax': { runsAs: 'softmax', onnx: formula((b, x, _, { dim }) => b.op('Softmax', [x], { axis: dim })) },
+  log_softmax: { runsAs: 'logSoftmax', onnx: formula((b, x, _, { dim }) => b.op('LogSoftmax', [x], { axis: dim })) },
+  dropout: { ...elementwise(withoutDropout), runsAs: 'identity' },
+  feature_dropout: { runsAs: 'identity', onnx: withoutDropout },
   random_drop: { channels: 'elementwise', isRandom: true },
 };
 

@@ -1,10 +1,9 @@
 import { range } from '../../common/numbers.js';
 import { bytesPerElement, type DType, isFloat } from '../../tensor/dtype.js';
-import { argumentOf, haveOneShape } from '../editor.js';
-import { type Node, Value } from '../graph.js';
+import { Value } from '../graph.js';
+import { clampEdges, productEdges, quotientEdges, sumEdges } from './edges.js';
 import { binary, clamped, elementwise, type Formula, formula, type Typed, unary } from './formula.js';
 import type { Args, Builder, Lowering, Operand } from './lowering.js';
-import type { Step } from './steps.js';
 import type { Operators } from './traits.js';
 
 const logical =
@@ -55,13 +54,6 @@ function select(b: Builder, condition: Value, chosen: Operand, other: Operand, {
   return b.cast(b.op('Where', operands), through, dtype);
 }
 
-/** Adding a tensor of the layer's own shape is a residual connection. */
-function residualStep(node: Node, input: Value): Step | undefined {
-  const residual = node.args[node.args[0] === input ? 1 : 0];
-  const fits = residual instanceof Value && residual.dtype === 'float32' && argumentOf(node, 'alpha') === 1;
-  return fits && haveOneShape(input, node.outputs[0]) ? { kind: 'residual', residual } : undefined;
-}
-
 const multiplication: Lowering = (b, args, out, outputs) => {
   const lower = out.dtype === 'bool' ? logical('And', 2) : binary('Mul');
   return lower(b, args, out, outputs);
@@ -80,17 +72,18 @@ export const ARITHMETIC_OPERATORS: Operators = {
   ...Object.fromEntries(SAME_NAME.map((opType) => [opType.toLowerCase(), elementwise(unary(opType))])),
   add: elementwise(
     formula((b, x, n, args) => b.op('Add', [x, scaled(b, n(args.other), args.get('alpha'), n)])),
-    residualStep,
+    sumEdges(1),
   ),
   sub: elementwise(
     formula((b, x, n, args) => b.op('Sub', [x, scaled(b, n(args.other), args.get('alpha'), n)])),
+    sumEdges(-1),
   ),
   rsub: elementwise(
     formula((b, x, n, args) => b.op('Sub', [n(args.other), scaled(b, x, args.get('alpha'), n)])),
   ),
-  mul: elementwise(multiplication),
+  mul: elementwise(multiplication, productEdges),
   'div true_divide': elementwise((b, args, out) =>
-    divide(b, args, out, args.get<string | null>('rounding_mode')),
+    divide(b, args, out, args.get<string | null>('rounding_mode')), quotientEdges,
   ),
   floor_divide: elementwise((b, args, out) => divide(b, args, out, 'floor')),
   remainder: elementwise(formula(remainder)),
@@ -104,6 +97,7 @@ export const ARITHMETIC_OPERATORS: Operators = {
   lerp: elementwise(formula(interpolation)),
   'clamp clip clamp_min clamp_max': elementwise(
     formula((b, x, n, args) => clamped(b, x, n, args.get('min'), args.get('max'))),
+    clampEdges,
   ),
 
   eq: elementwise(comparison('Equal')),

@@ -1,5 +1,6 @@
 // Ways to write an elementwise operator's ONNX form.
 import { Value } from '../graph.js';
+import type { EdgesOf } from './edges.js';
 import type { Args, Attributes, Builder, Lowering, Operand } from './lowering.js';
 import type { OperatorTraits } from './traits.js';
 
@@ -28,8 +29,8 @@ export function binary(opType: string): Lowering {
 }
 
 /** The entry of an operator that works on each element by itself. */
-export function elementwise(onnx: Lowering, step?: OperatorTraits['step']): OperatorTraits {
-  return { channels: 'elementwise', onnx, step };
+export function elementwise(onnx: Lowering, edges?: EdgesOf): OperatorTraits {
+  return { channels: 'elementwise', onnx, edges };
 }
 
 /** `min(max(x, min), max)`, where either bound may be absent. */

@@ -8,7 +8,6 @@ import { call } from '../../tensor/dispatch.js';
 import { type Value, Varying } from '../graph.js';
 import type { Args, Builder, Lowering } from './lowering.js';
 import { transpose } from './shapes.js';
-import { quantizationStep } from './steps.js';
 import type { Operators } from './traits.js';
 
 interface Levels {
@@ -160,6 +159,6 @@ const sliceMinMax: Lowering = (b, args, out) => {
 
 /** The operator table's fake quantization. */
 export const QUANTIZATION_OPERATORS: Operators = {
-  fake_quantize: { step: quantizationStep, onnx: fakeQuantize },
+  fake_quantize: { runsAs: 'quantization', onnx: fakeQuantize },
   slice_min_max: { onnx: sliceMinMax },
 };

@@ -67,7 +67,7 @@ function topK(b: Builder, { self, dim }: Args, count: Size, largest: boolean): s
 /** The operator table's reductions and searches. */
 export const REDUCTION_OPERATORS: Operators = {
   sum: { channels: 'reduction', onnx: reduction('ReduceSum') },
-  mean: { channels: 'reduction', onnx: reduction('ReduceMean') },
+  mean: { runsAs: 'mean', channels: 'reduction', onnx: reduction('ReduceMean') },
   amax: { channels: 'reduction', onnx: reduction('ReduceMax') },
   amin: { channels: 'reduction', onnx: reduction('ReduceMin') },
   max: { onnx: extreme('Max') },

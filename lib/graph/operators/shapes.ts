@@ -135,20 +135,19 @@ const arange: Lowering = (b, args, out) => {
 
 /** The operator table's operators that make, cut, join, rearrange or describe tensors. */
 export const SHAPE_OPERATORS: Operators = {
-  'view reshape flatten unflatten squeeze unsqueeze': { isView: true, channels: 'reshape', onnx: reshape },
+  'view reshape flatten unflatten squeeze unsqueeze': { runsAs: 'reshape', channels: 'reshape', onnx: reshape },
   'view_as reshape_as': { onnx: reshape },
   'expand expand_as broadcast_to': {
     onnx: (b, { self }, out) => b.op('Expand', [b.input(self), b.sizes(out.dims)]),
   },
-  contiguous: { isView: true, channels: 'elementwise', onnx: conversion },
-  'to clone detach alias': { channels: 'elementwise', onnx: conversion },
+  'contiguous to clone detach alias': { runsAs: 'identity', channels: 'elementwise', onnx: conversion },
   'type_as lift_fresh': { onnx: conversion },
   copy: { onnx: (b, args, out) => b.op('Expand', [b.operand(args.at(1), out.dtype), b.sizes(out.dims)]) },
   repeat: { onnx: repeat },
   repeat_interleave: { onnx: repeatInterleave },
-  permute: { isView: true, channels: 'permutation', onnx: permutation },
+  permute: { runsAs: 'permutation', channels: 'permutation', onnx: permutation },
   transpose: {
-    isView: true,
+    runsAs: 'transposition',
     channels: 'transposition',
     onnx: (b, args, out) => transpose(b, b.input(args.self), out.rank, args.at(1), args.at(2)),
   },
@@ -162,7 +161,7 @@ export const SHAPE_OPERATORS: Operators = {
   flip: {
     onnx: (b, args) => slice(b, b.input(args.self), [args.at<number[]>(1)].flat(), [-1, -TO_THE_END, -1]),
   },
-  select: { channels: 'reduction', onnx: selection },
+  select: { runsAs: 'selection', channels: 'reduction', onnx: selection },
   index_select: { onnx: selection },
   index: { onnx: index },
   gather: {
@@ -174,7 +173,7 @@ export const SHAPE_OPERATORS: Operators = {
     onnx: (b, { self, dim }, _, outputs) =>
       outputs.map((__, at) => b.op('Gather', [b.input(self), b.literal(at)], { axis: dim })),
   },
-  'cat concat': { channels: 'concatenation', onnx: concatenation },
+  'cat concat': { runsAs: 'concatenation', channels: 'concatenation', onnx: concatenation },
   stack: { onnx: stacking },
   tril: { onnx: triangle(false) },
   triu: { onnx: triangle(true) },

@@ -1,6 +1,5 @@
-import type { Node, Value } from '../graph.js';
+import type { EdgesOf } from './edges.js';
 import type { Lowering } from './lowering.js';
-import type { Step } from './steps.js';
 
 /** How an operator's output channels follow from its input's, for thinning. */
 export type ChannelRule =
@@ -21,18 +20,21 @@ export type ChannelRule =
   /** Keeps the elements in their order. */
   | 'reshape';
 
+/** The runtime's step that takes an operator's place. lib/compiler/rules.ts has the rule for each. */
+export type RuntimeRule =
+  | 'linear' | 'convolution' | 'batchNorm' | 'layerNorm' | 'rmsNorm' | 'attention' | 'maxPool' | 'averagePool'
+  | 'adaptivePool' | 'mean' | 'selection' | 'concatenation' | 'softmax' | 'logSoftmax' | 'quantization'
+  | 'identity' | 'reshape' | 'permutation' | 'transposition';
+
 /** All that the passes know of one operator. A pass leaves alone an operator that lacks its trait. */
 export interface OperatorTraits {
   /** Capture: it gives a number without looking at the elements. */
   describesShape?: true;
   /** Capture: its result must not be folded into a constant. */
   isRandom?: true;
-  /** Fusion: it only rearranges elements, so a quantization may move across it. */
-  isView?: true;
-  /** Fusion: what it does to `input`, if a packed layer can do that to its own output. */
-  step?: (node: Node, input: Value) => Step | undefined;
-  /** The compiler: the packed layer that takes its place. */
-  packsAs?: 'linear' | 'conv2d';
+  /** The runtime: without one of these two, the operator runs in libtorch under `compile`, and cannot be exported. */
+  edges?: EdgesOf;
+  runsAs?: RuntimeRule;
   /** Thinning: without this, channels that go through it stay whole. */
   channels?: ChannelRule;
   /** ONNX export: without this, a model that calls it is refused. */

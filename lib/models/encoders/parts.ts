@@ -6,14 +6,13 @@ import { constant_, normal_ } from '../../nn/init.js';
 import { Embedding, Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { LayerNorm } from '../../nn/normalization.js';
-import type { ActivationName } from '../../runtime/program-file.js';
 import { arange, zerosLike } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 
 /** By the runtime's names for them. */
-export const ACTIVATIONS: Record<ActivationName, (x: Tensor) => Tensor> = {
+export const ACTIVATIONS: Record<'gelu' | 'gelu_tanh' | 'relu' | 'silu' | 'tanh', (x: Tensor) => Tensor> = {
   gelu: (x) => gelu(x),
   gelu_tanh: (x) => gelu(x, { approximate: 'tanh' }),
   relu: (x) => x.relu(),

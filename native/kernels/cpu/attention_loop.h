@@ -29,8 +29,8 @@ inline Matrix byFeature(const View& view, int64_t width) {
 
 inline void addProduct(const Matrix& matrix, const float* panel, float* sums, int vectors) {
   for (int64_t row = 0; row < matrix.rows; row += kTileRows) {
-    const auto* weights = reinterpret_cast<const int32_t*>(matrix.data + row * matrix.rowStride);
-    denseProduct<FloatWords>({weights, matrix.rowStride, matrix.depthStride, matrix.rows - row, matrix.depth},
+    const float* weights = matrix.data + row * matrix.rowStride;
+    denseProduct({weights, matrix.rowStride, matrix.depthStride, matrix.rows - row, matrix.depth},
                              panel, sums + row * kPanel, vectors);
   }
 }
@@ -89,8 +89,12 @@ inline void attend(const Head& head, Span queries, float* scratch) {
     forEachDropFactor(head, queries, [=](int64_t at, Floats factor) {
       store(weights + at, load<Floats>(weights + at) * factor);
     });
-  if (head.weightQuantizer)
-    applyStep({StepKind::quantize, *head.weightQuantizer}, weights, head.key.positions, vectors, nullptr);
+  if (head.weightQuantizer) {
+    const Quantizer quantizer = *head.weightQuantizer;
+    mapPanel(weights, head.key.positions, vectors, [=, inverse = 1 / quantizer.scale](Floats x, int64_t, int64_t) {
+      return fakeQuantized(x, inverse, quantizer);
+    });
+  }
   setProduct(byFeature(head.value, head.width), weights, panel, vectors);
   writePanel(head.output, 0, head.width, queries, panel);
 }

@@ -1,20 +1,16 @@
 // Compiled once for each instruction set, under the same rule as loops.cpp.
 #include "kernels/cpu/attention_loop.h"
 #include "kernels/cpu/layer_loop.h"
-#include "kernels/cpu/pool_loop.h"
 #include "kernels/cpu/winograd_loop.h"
 
 namespace sparsetorch::SPARSETORCH_ISA {
 
 const LayerLoops kLayerLoops = {
-    .codesPerWord = kCodesPerWord,
-    .stage = stage,
     .multiply = multiply,
-    .normalize = normalize,
     .attend = attend,
     .attendBackward = attendBackward,
     .transformTile = transformTile,
-    .poolPlane = poolPlane,
+    
 };
 
 }  // namespace sparsetorch::SPARSETORCH_ISA

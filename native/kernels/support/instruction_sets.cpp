@@ -1,7 +1,6 @@
 #include "kernels/support/instruction_sets.h"
 
 #include <ATen/Version.h>
-#include <c10/util/Exception.h>
 
 #include <algorithm>
 #include <array>
@@ -13,8 +12,7 @@ namespace {
 enum Width { kBaseline, kAvx2, kAvx512, kVnni };
 
 // In the order of Width.
-constexpr std::array<InstructionSet, 4> kInstructionSets = {
-    {{"baseline", 4}, {"avx2", 2}, {"avx512", 2}, {"vnni", 4}}};
+constexpr std::array<std::string_view, 4> kInstructionSets = {"baseline", "avx2", "avx512", "vnni"};
 
 // Follows libtorch's own choice, and so its ATEN_CPU_CAPABILITY variable too.
 Width widestAvailable() {
@@ -28,7 +26,7 @@ Width widestAvailable() {
 
 // The end of kInstructionSets for a name that it lacks.
 size_t indexOfSet(std::string_view name) {
-  return std::ranges::find(kInstructionSets, name, &InstructionSet::name) - kInstructionSets.begin();
+  return std::ranges::find(kInstructionSets, name) - kInstructionSets.begin();
 }
 
 size_t chosenWidth() {
@@ -39,13 +37,7 @@ size_t chosenWidth() {
 
 }  // namespace
 
-const InstructionSet& instructionSetNamed(std::string_view name) {
-  const size_t index = indexOfSet(name);
-  TORCH_CHECK(index < kInstructionSets.size(), "there is no instruction set '", name, "'");
-  return kInstructionSets[index];
-}
-
-const InstructionSet& instructionSet() { return kInstructionSets[chosenWidth()]; }
+std::string_view instructionSet() { return kInstructionSets[chosenWidth()]; }
 
 const Loops& loops() {
 #ifdef __x86_64__
@@ -57,8 +49,7 @@ const Loops& loops() {
 
 const LayerLoops& layerLoops() {
 #ifdef __x86_64__
-  if (chosenWidth() == kVnni) return vnni::kLayerLoops;
-  if (chosenWidth() == kAvx512) return avx512::kLayerLoops;
+  if (chosenWidth() >= kAvx512) return avx512::kLayerLoops;
   if (chosenWidth() == kAvx2) return avx2::kLayerLoops;
 #endif
   return baseline::kLayerLoops;

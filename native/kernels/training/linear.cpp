@@ -1,13 +1,12 @@
 // Linear for training. A pruned weight's zeros are skipped in the forward pass and in the input's
 // gradient. The weight's own gradient stays dense, since momentum and regrowth need all of it.
 #include <ATen/core/dispatch/Dispatcher.h>
-#include <ATen/ops/empty.h>
 #include <ATen/ops/linear.h>
 #include <torch/csrc/autograd/custom_function.h>
 #include <torch/library.h>
 
-#include "kernels/compiled/packed_layer.h"
 #include "kernels/support/tuned.h"
+#include "kernels/training/packed_matrix.h"
 
 namespace sparsetorch {
 namespace {
@@ -51,10 +50,7 @@ at::Tensor project(const at::Tensor& rows, const at::Tensor& weight, const at::T
     oneDnnLinear()->callBoxed(stack);
     return stack[0].toTensor();
   }
-  const at::Tensor output = at::empty({rows.size(0), weight.size(0)}, at::kFloat);
-  PackedLayer(weight.unsqueeze(2).unsqueeze(3), bias, {})
-      .multiply(rows.t().unsqueeze(0), {}, output.t().unsqueeze(0));
-  return output;
+  return PackedMatrix(weight).project(rows, bias);
 }
 
 struct Projection : torch::autograd::Function<Projection> {

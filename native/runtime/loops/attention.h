@@ -1,19 +1,43 @@
 // Attention for one head, six queries at a time, so that their scores never leave the cache.
 #pragma once
 
-#include "runtime/loops/products.h"
+#include "runtime/loops/functions.h"
 
 namespace sparsetorch::runtime {
 namespace {
 
 constexpr int64_t kBlock = 2 * kLanes;
+constexpr float kNever = -__builtin_inff();
 
-/// Turns scores into e^(scale * (score - largest)), and returns their sum.
+/// out = a * b, for `Rows` rows of a and `kBlock` columns of b.
+template <int Rows>
+ALWAYS_INLINE void block_product(Matrix a, Matrix b, int64_t depth, Matrix out) {
+  Floats sums[Rows][2] = {};
+  for (int64_t k = 0; k < depth; k++) {
+    const Floats columns[2] = {load<Floats>(b.data + k * b.stride), load<Floats>(b.data + k * b.stride + kLanes)};
+#pragma GCC unroll 6
+    for (int row = 0; row < Rows; row++) {
+      const float factor = a.data[row * a.stride + k];
+      for (int v = 0; v < 2; v++) sums[row][v] += factor * columns[v];
+    }
+  }
+#pragma GCC unroll 6
+  for (int row = 0; row < Rows; row++) {
+    for (int v = 0; v < 2; v++) store(out.data + row * out.stride + v * kLanes, sums[row][v]);
+  }
+}
+
+ALWAYS_INLINE Matrix from(Matrix matrix, int64_t row, int64_t column) {
+  return {matrix.data + row * matrix.stride + column, matrix.stride};
+}
+
+/// Turns scores into e^(scale * (score - largest)). Returns 1 over their sum, or 0 if no key counts.
 ALWAYS_INLINE float exponentiate(float* scores, int64_t count, float scale) {
-  store(scores + count, splat(-__builtin_inff()));
+  store(scores + count, splat(kNever));
   Floats tops = load<Floats>(scores);
   for (int64_t at = kLanes; at < count; at += kLanes) tops = larger(tops, load<Floats>(scores + at));
-  const float top = largest_of(tops);
+  const float largest = largest_of(tops);
+  const float top = largest == kNever ? 0 : largest;
   Floats sums{};
   for (int64_t at = 0; at < count; at += kLanes) {
     const Floats shifted = (load<Floats>(scores + at) - top) * scale;
@@ -22,7 +46,7 @@ ALWAYS_INLINE float exponentiate(float* scores, int64_t count, float scale) {
     store(scores + at, powers);
     sums += powers;
   }
-  return sum_of(sums);
+  return largest == kNever ? 0 : 1 / sum_of(sums);
 }
 
 /// A head's keys and values, laid out for products, and room for a tile's scores and results.
@@ -31,52 +55,105 @@ struct HeadScratch {
   Matrix values;
   Matrix scores;
   Matrix mixed;
+  float* kept;
+  /// Each key's products with the buckets' queries, and a tile's queries' with the buckets' keys.
+  Matrix key_by_bucket;
+  Matrix query_by_bucket;
+  Range buckets;
 };
 
-template <int Rows>
-__attribute__((noinline)) void attend_tile(const Head& head, int64_t first, const HeadScratch& own) {
-  const float* queries = head.query.data + first * head.query.stride;
-  for (int64_t key = 0; key < head.keys; key += kBlock) {
-    float_tile<Rows, 2>(queries, head.query.stride, own.keys.data + key * own.values.stride, kBlock,
-                        head.width, {own.scores.data + key, own.scores.stride});
-  }
-  const float scale = 1 / __builtin_sqrtf(float(head.width));
-  float totals[Rows];
-  for (int row = 0; row < Rows; row++) {
-    totals[row] = exponentiate(own.scores.data + row * own.scores.stride, head.keys, scale);
-  }
-  for (int64_t at = 0; at < head.width; at += kBlock) {
-    float_tile<Rows, 2>(own.scores.data, own.scores.stride, own.values.data + at, own.values.stride,
-                        head.keys, {own.mixed.data + at, own.mixed.stride});
-  }
-  const int64_t whole = head.width / kLanes * kLanes;
-  for (int row = 0; row < Rows; row++) {
-    const float* mixed = own.mixed.data + row * own.mixed.stride;
-    float* out = head.output.data + (first + row) * head.output.stride;
-    const float share = 1 / totals[row];
-    for (int64_t at = 0; at < whole; at += kLanes) store(out + at, load<Floats>(mixed + at) * share);
-    for (int64_t at = whole; at < head.width; at++) out[at] = mixed[at] * share;
+ALWAYS_INLINE int64_t distance_index(const Distances& distances, int64_t query, int64_t key) {
+  return larger(-distances.radius, smaller(key - query, distances.radius)) + distances.radius;
+}
+
+/// Each of `count` rows' products with the columns of `table` that this sequence has buckets for.
+__attribute__((noinline)) void meet_buckets(Matrix rows, int64_t count, int64_t width, Matrix table, Range buckets,
+                                            Matrix out) {
+  for (int64_t row = 0; row < count; row += kTileRows) {
+    for (int64_t at = buckets.begin / kBlock * kBlock; at < buckets.end; at += kBlock) {
+      with_constant<kTileRows>(smaller(kTileRows, count - row), [&](auto height) {
+        block_product<height()>(from(rows, row, 0), from(table, 0, at), width, from(out, row, at));
+      });
+    }
   }
 }
 
-void attend(const Head& head, float* scratch) {
-  const int64_t keys = round_up(head.keys, kBlock);
-  const int64_t width = round_up(head.width, kBlock);
-  HeadScratch own;
-  own.keys = {scratch, kBlock};
-  own.values = {own.keys.data + keys * width, width};
-  own.scores = {own.values.data + head.keys * width, keys + kBlock};
-  own.mixed = {own.scores.data + kTileRows * own.scores.stride, width};
+/// Scales one query's scores, and applies all else that bears on them.
+__attribute__((noinline)) void adjust(const Head& head, const HeadScratch& own, int64_t query, int64_t row,
+                                      Range keys) {
+  float* scores = own.scores.data + row * own.scores.stride;
+  const Distances& distances = head.distances;
+  for (int64_t key = keys.begin; distances.buckets && key < keys.end; key++) {
+    const int32_t bucket = distances.buckets[distance_index(distances, query, key)];
+    scores[key] += *from(own.query_by_bucket, row, bucket).data + *from(own.key_by_bucket, key, bucket).data;
+  }
+  for (int64_t key = keys.begin; key < keys.end; key += kLanes) {
+    const Floats scaled = load<Floats>(scores + key) * head.scale;
+    store(scores + key, head.kept.data ? (load<Floats>(own.kept + key) != 0 ? scaled : splat(head.fill)) : scaled);
+  }
+  for (int64_t key = keys.begin; distances.bias && key < keys.end; key++) {
+    scores[key] += distances.bias[distance_index(distances, query, key)];
+  }
+  for (int64_t key = keys.begin; key < smaller(keys.end, query - head.reach_before); key++) scores[key] = kNever;
+  for (int64_t key = query + head.reach_after + 1; key < keys.end; key++) scores[key] = kNever;
+}
 
-  // Keys go as [block][width][key in the block]. The last key pads the last block.
-  for (int64_t first = 0; first < keys; first += kLanes) {
+ALWAYS_INLINE void quantize_shares(float* powers, int64_t count, float factor, const Quantizer& quantizer) {
+  const float inverse = 1 / quantizer.scale;
+  for (int64_t at = 0; at < count; at += kLanes) {
+    const Floats steps = clamped(load<Floats>(powers + at) * factor * inverse, quantizer.low, quantizer.high);
+    store(powers + at, rounded(steps) * quantizer.scale);
+  }
+}
+
+template <int Rows>
+__attribute__((noinline)) void attend_tile(const Head& head, int64_t first, const HeadScratch& own) {
+  const Range keys{larger<int64_t>(0, first - head.reach_before) / kBlock * kBlock,
+                   smaller(head.keys, first + Rows + head.reach_after)};
+  const int64_t count = keys.end - keys.begin;
+  const Matrix queries = from(head.query, first, 0);
+  for (int64_t key = keys.begin; key < keys.end; key += kBlock) {
+    block_product<Rows>(queries, {own.keys.data + key * own.values.stride, kBlock}, head.width,
+                        from(own.scores, 0, key));
+  }
+  const Distances& distances = head.distances;
+  if (distances.buckets) {
+    meet_buckets(queries, Rows, head.width, distances.bucket_keys, own.buckets, own.query_by_bucket);
+  }
+  const bool is_plain = distances.radius == 0 && !head.kept.data && head.scale > 0 &&
+                        smaller(head.reach_before, head.reach_after) >= head.keys;
+  float factors[Rows];
+  for (int row = 0; row < Rows; row++) {
+    if (!is_plain) adjust(head, own, first + row, row, keys);
+    float* scores = from(own.scores, row, keys.begin).data;
+    factors[row] = exponentiate(scores, count, is_plain ? head.scale : 1);
+    if (!head.share_quantizer) continue;
+    quantize_shares(scores, count, factors[row], *head.share_quantizer);
+    factors[row] = 1;
+  }
+  for (int64_t at = 0; at < head.width; at += kBlock) {
+    block_product<Rows>(from(own.scores, 0, keys.begin), from(own.values, keys.begin, at), count,
+                        from(own.mixed, 0, at));
+  }
+  const int64_t whole = head.width / kLanes * kLanes;
+  for (int row = 0; row < Rows; row++) {
+    const float* mixed = from(own.mixed, row, 0).data;
+    float* out = from(head.output, first + row, 0).data;
+    for (int64_t at = 0; at < whole; at += kLanes) store(out + at, load<Floats>(mixed + at) * factors[row]);
+    for (int64_t at = whole; at < head.width; at++) out[at] = mixed[at] * factors[row];
+  }
+}
+
+/// Keys go as [block][width][key in the block]. The last key pads the last block.
+void lay_out(const Head& head, const HeadScratch& own) {
+  const int64_t width = own.values.stride;
+  for (int64_t first = 0; first < round_up(head.keys, kBlock); first += kLanes) {
     float* block = own.keys.data + first / kBlock * kBlock * width + first % kBlock;
     for (int64_t at = 0; at < head.width; at += kLanes) {
       Floats square[kLanes];
 #pragma GCC unroll 16
       for (int row = 0; row < kLanes; row++) {
-        const int64_t key = smaller(first + row, head.keys - 1);
-        square[row] = load<Floats>(head.key.data + key * head.key.stride + at);
+        square[row] = load<Floats>(from(head.key, smaller(first + row, head.keys - 1), at).data);
       }
       transpose(square);
 #pragma GCC unroll 16
@@ -84,14 +161,43 @@ void attend(const Head& head, float* scratch) {
     }
   }
   for (int64_t key = 0; key < head.keys; key++) {
-    const float* value = head.value.data + key * head.value.stride;
     for (int64_t at = 0; at < head.width; at += kLanes) {
-      store(own.values.data + key * width + at, load<Floats>(value + at));
+      store(from(own.values, key, at).data, load<Floats>(from(head.value, key, at).data));
     }
+    if (head.kept.data) own.kept[key] = *from(head.kept, key, 0).data;
+  }
+}
+
+/// The lowest and the highest bucket of the distances within a sequence.
+Range buckets_within(const Distances& distances, int64_t length) {
+  Range buckets{distances.buckets[distances.radius], 0};
+  const int64_t last = distance_index(distances, 0, length - 1);
+  for (int64_t at = distance_index(distances, length - 1, 0); at <= last; at++) {
+    buckets.begin = smaller<int64_t>(buckets.begin, distances.buckets[at]);
+    buckets.end = larger<int64_t>(buckets.end, distances.buckets[at] + 1);
+  }
+  return buckets;
+}
+
+void attend(const Head& head, float* scratch) {
+  const int64_t keys = round_up(head.keys, kBlock);
+  const int64_t width = round_up(head.width, kBlock);
+  HeadScratch own{};
+  own.keys = {scratch, kBlock};
+  own.values = {own.keys.data + keys * width, width};
+  own.scores = {own.values.data + head.keys * width, keys + kBlock};
+  own.mixed = {from(own.scores, kTileRows, 0).data, width};
+  own.kept = from(own.mixed, kTileRows, 0).data;
+  lay_out(head, own);
+  if (const Distances& distances = head.distances; distances.buckets) {
+    own.buckets = buckets_within(distances, head.keys);
+    own.query_by_bucket = {own.kept + keys, round_up(own.buckets.end, kBlock)};
+    own.key_by_bucket = from(own.query_by_bucket, kTileRows, 0);
+    meet_buckets(head.key, head.keys, head.width, distances.bucket_queries, own.buckets, own.key_by_bucket);
   }
   for (int64_t first = 0; first < head.queries; first += kTileRows) {
-    with_constant_rows(smaller(kTileRows, head.queries - first),
-                       [&](auto constant) { attend_tile<constant()>(head, first, own); });
+    with_constant<kTileRows>(smaller(kTileRows, head.queries - first),
+                             [&](auto rows) { attend_tile<rows()>(head, first, own); });
   }
 }
 

@@ -6,11 +6,20 @@
 namespace sparsetorch::runtime {
 namespace {
 
+/// 1.5 * 2^23. Adding it rounds a small number half to even, and leaves it in the low bits.
+constexpr float kRounder = 12582912;
+
+/// A NaN passes through.
+ALWAYS_INLINE Floats clamped(Floats x, float low, float high) {
+  return smaller(splat(high), larger(splat(low), x));
+}
+
+ALWAYS_INLINE Floats rounded(Floats x) { return (x + kRounder) - kRounder; }
+
 /// e^x = 2^n * e^r, with n the whole number nearest x / ln 2, and e^r by its series.
 ALWAYS_INLINE Floats exponential(Floats given) {
-  constexpr float kRounder = 12582912;  // 1.5 * 2^23: adding it leaves no fraction.
-  const Floats x = larger(splat(-80), smaller(splat(80), given));
-  const Floats n = (x * 1.44269504f + kRounder) - kRounder;
+  const Floats x = clamped(given, -80, 80);
+  const Floats n = rounded(x * 1.44269504f);
   const Floats r = x - n * 0.693145752f - n * 1.42860677e-6f;
   Floats series = r * (1.f / 720) + 1.f / 120;
   series = series * r + 1.f / 24;
@@ -37,23 +46,13 @@ ALWAYS_INLINE Floats gelu(Floats x) {
   return larger(Floats{}, x) - 0.5f * size / p;
 }
 
-template <Activation kind>
-ALWAYS_INLINE Floats activated(Floats x) {
-  switch (kind) {
-    case Activation::kRelu:
-      return larger(Floats{}, x);
-    case Activation::kGelu:
-      return gelu(x);
-    case Activation::kGeluTanh:
-      return x * sigmoid(1.59576912f * (x + 0.044715f * x * x * x));
-    case Activation::kSilu:
-      return x * sigmoid(x);
-    case Activation::kTanh:
-      return 2 * sigmoid(2 * x) - 1;
-    case Activation::kNone:
-      break;
-  }
-  return x;
+ALWAYS_INLINE Floats gelu_by_tanh(Floats x) { return x * sigmoid(1.59576912f * (x + 0.044715f * x * x * x)); }
+
+/// Near 0 by its series, where 2 * sigmoid(2x) - 1 would lose its digits.
+ALWAYS_INLINE Floats hyperbolic_tangent(Floats x) {
+  const Floats square = x * x;
+  const Floats series = x + x * square * (-1.f / 3 + square * (2.f / 15));
+  return square < 0.01f ? series : 2 * sigmoid(2 * x) - 1;
 }
 
 }  // namespace

@@ -1,63 +1,81 @@
-// What is done to each token by itself.
+// What is done to each row by itself.
 #pragma once
 
-#include "runtime/loops/vectors.h"
+#include "runtime/loops/functions.h"
 
 namespace sparsetorch::runtime {
 namespace {
 
-/// Each row's range, widened to hold 0, is spread over the levels 0 to 255.
-void quantize(Matrix input, int64_t width, Range rows, const Levels& levels) {
-  const int64_t padded = round_up(width, 2 * kLanes);
+Interval measure(Matrix input, int64_t width, Range rows) {
+  Floats lows{};
+  Floats highs{};
   for (int64_t row = rows.begin; row < rows.end; row++) {
     const float* x = input.data + row * input.stride;
-    Floats lows{};
-    Floats highs{};
-    for (int64_t at = 0; at < padded; at += 2 * kLanes) {
+    for (int64_t at = 0; at < width; at += 2 * kLanes) {
       const Floats first = load<Floats>(x + at);
-      const Floats second = load<Floats>(x + at + kLanes);
+      const Floats second = at + kLanes < width ? load<Floats>(x + at + kLanes) : first;
       lows = smaller(smaller(first, second), lows);
       highs = larger(larger(first, second), highs);
     }
-    const float depth = largest_of(-lows);
-    const float scale = larger((largest_of(highs) + depth) / 255, 1e-30f);
-    const float inverse = 1 / scale;
-    // This order of arguments also turns a NaN into a level.
-    const auto zero = int32_t(smaller(depth * inverse + 0.5f, 255.f));
-    levels.scales[row] = scale;
-    levels.zeros[row] = zero;
-    uint8_t* out = levels.data + row * levels.stride_bytes;
-    for (int64_t at = 0; at < padded; at += kLanes) {
-      const Floats level = smaller(load<Floats>(x + at) * inverse + (zero + 0.5f), splat(255));
-      store(out + at * sizeof(Level),
-            __builtin_convertvector(__builtin_convertvector(level, Ints), LevelVector));
+  }
+  return {-largest_of(-lows), largest_of(highs)};
+}
+
+void encode(Matrix input, int64_t width, Range rows, Quantizer quantizer, uint8_t* to, int64_t stride) {
+  const float inverse = 1 / quantizer.scale;
+  const Ints origin = Ints(splat(quantizer.low + kLevelShift + kRounder));
+  const auto levels_at = [=](const float* x) {
+    // This order of arguments turns a NaN into a level.
+    const Floats steps = smaller(larger(load<Floats>(x) * inverse, splat(quantizer.low)), splat(quantizer.high));
+    return __builtin_convertvector(Ints(steps + kRounder) - origin, LevelVector);
+  };
+  const int64_t whole = width / kLanes * kLanes;
+  const int64_t last_words = divide_up(width - whole, kGroup);
+  for (int64_t row = rows.begin; row < rows.end; row++, to += stride) {
+    const float* x = input.data + row * input.stride;
+    for (int64_t at = 0; at < whole; at += kLanes) store(to + at * sizeof(Level), levels_at(x + at));
+    if (last_words == 0) continue;
+    int32_t words[kLanes / kGroup];
+    store(words, levels_at(x + whole));
+#pragma GCC unroll 4
+    for (int word = 0; word < kLanes / kGroup; word++) {
+      if (word < last_words) store(to + whole * sizeof(Level) + 4 * word, words[word]);
     }
   }
 }
 
+/// The sum of `term(x)` over some values. Two sums at a time hide an addition's latency.
+template <typename Term>
+ALWAYS_INLINE float sum_over(const float* x, int64_t count, Term term) {
+  Floats even{};
+  Floats odd{};
+  int64_t at = 0;
+  for (; at + 2 * kLanes <= count; at += 2 * kLanes) {
+    even += term(load<Floats>(x + at));
+    odd += term(load<Floats>(x + at + kLanes));
+  }
+  float total = sum_of(even + odd);
+  for (; at < count; at++) total += term(x[at]);
+  return total;
+}
+
 /// (x - mean) / sqrt(variance + epsilon) * weight + bias.
-void normalize(const Norm& norm, Range rows) {
+void normalize(const Norm& given, Range rows) {
+  const Norm norm = given;
   const int64_t width = norm.width;
-  const int64_t whole = width / kLanes * kLanes;
-  const float* weight = norm.weight;
-  const float* bias = norm.bias;
   for (int64_t row = rows.begin; row < rows.end; row++) {
-    const float* x = norm.input.data + row * norm.input.stride;
-    Floats sums{};
-    for (int64_t at = 0; at < width; at += kLanes) sums += load<Floats>(x + at);
-    const float mean = sum_of(sums) / width;
-    Floats squares{};
-    for (int64_t at = 0; at < whole; at += kLanes) {
-      const Floats centred = load<Floats>(x + at) - mean;
-      squares += centred * centred;
-    }
-    float total = sum_of(squares);
-    for (int64_t at = whole; at < width; at++) total += (x[at] - mean) * (x[at] - mean);
-    const float inverse = 1 / __builtin_sqrtf(total / width + norm.epsilon);
-    float* out = norm.output.data + row * norm.output.stride;
-    for (int64_t at = 0; at < width; at += kLanes) {
-      const Floats standard = (load<Floats>(x + at) - mean) * inverse;
-      store(out + at, standard * load<Floats>(weight + at) + load<Floats>(bias + at));
+    for (int64_t column = 0; column < norm.groups * width; column += width) {
+      const float* x = norm.input.data + row * norm.input.stride + column;
+      float* out = norm.output.data + row * norm.output.stride + column;
+      const float mean = norm.centres ? sum_over(x, width, [](auto value) { return value; }) / width : 0;
+      const float squares = sum_over(x, width, [=](auto value) { return (value - mean) * (value - mean); });
+      const float inverse = 1 / __builtin_sqrtf(squares / width + norm.epsilon);
+      int64_t at = 0;
+      for (; at + kLanes <= width; at += kLanes) {
+        const Floats standard = (load<Floats>(x + at) - mean) * inverse;
+        store(out + at, standard * load<Floats>(norm.weight + at) + load<Floats>(norm.bias + at));
+      }
+      for (; at < width; at++) out[at] = (x[at] - mean) * inverse * norm.weight[at] + norm.bias[at];
     }
   }
 }

@@ -8,6 +8,8 @@
 
 #if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__ARM_FEATURE_DOTPROD)
+#include <arm_neon.h>
 #endif
 
 #include "runtime/loops.h"
@@ -21,6 +23,14 @@ namespace {
 constexpr int kLanes = 16;
 constexpr int kPanelVectors = 4;
 using Level = uint8_t;
+#elif defined(__AVXVNNI__)
+constexpr int kLanes = 8;
+constexpr int kPanelVectors = 2;
+using Level = uint8_t;
+#elif defined(__ARM_FEATURE_DOTPROD)
+constexpr int kLanes = 4;
+constexpr int kPanelVectors = 4;
+using Level = int8_t;
 #elif defined(__AVX2__)
 constexpr int kLanes = 8;
 constexpr int kPanelVectors = 2;
@@ -34,6 +44,8 @@ using Level = int32_t;
 
 constexpr int kGroup = 4 / sizeof(Level);
 constexpr int kPanelWidth = kLanes * kPanelVectors;
+/// What is taken off a level so that it fits its type.
+constexpr int kLevelShift = std::is_same_v<Level, int8_t> ? 128 : 0;
 
 using Floats = float __attribute__((vector_size(4 * kLanes)));
 using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
@@ -53,32 +65,51 @@ ALWAYS_INLINE void store(void* to, Vector vector) {
 
 ALWAYS_INLINE Floats splat(float value) { return value - Floats{}; }
 
-/// `kGroup` int8 weights for each lane, in the form that `add_dot` takes.
-ALWAYS_INLINE Ints load_weights(const uint8_t* from) {
-#if defined(__AVX512VNNI__)
-  return load<Ints>(from);
-#elif defined(__AVX2__)
-  return Ints(_mm256_cvtepi8_epi16(load<__m128i>(from)));
-#else
-  using Bytes = int8_t __attribute__((vector_size(kLanes)));
-  return __builtin_convertvector(load<Bytes>(from), Ints);
-#endif
+/// The word at `from`, in every lane.
+template <typename Vector>
+ALWAYS_INLINE Vector spread(const void* from) {
+  return load<decltype(+Vector{}[0])>(from) - Vector{};
 }
 
-/// Adds to each lane the dot product of its weights with the `kGroup` levels in `levels`.
-ALWAYS_INLINE void add_dot(Ints& sums, int32_t levels, Ints weights) {
-  const Ints repeated = levels + Ints{};
+/// The bytes that a dense weight's word is stored in.
+template <typename Vector>
+constexpr int kWeightBytes = std::is_same_v<Vector, Ints> ? kGroup : 4;
+
+/// One word of weights for each lane, in the form that `add_product` takes.
+template <typename Vector>
+ALWAYS_INLINE Vector load_weights(const uint8_t* from) {
+  if constexpr (kWeightBytes<Vector> == 4) {
+    return load<Vector>(from);
+  } else {
+#if defined(__AVX2__) && !defined(__AVX512VNNI__)
+    return Vector(_mm256_cvtepi8_epi16(load<__m128i>(from)));
+#else
+    typedef int8_t Bytes __attribute__((vector_size(kLanes)));
+    return __builtin_convertvector(load<Bytes>(from), Vector);
+#endif
+  }
+}
+
+ALWAYS_INLINE void add_product(Floats& sums, Floats inputs, Floats weights) { sums += inputs * weights; }
+
+/// Adds to each lane the dot product of its word of levels and its word of weights.
+ALWAYS_INLINE void add_product(Ints& sums, Ints levels, Ints weights) {
   // As assembly, since with the intrinsics GCC moves every sum between registers at each step.
 #if defined(__AVX512VNNI__)
-  asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(repeated), "v"(weights));
+  asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(levels), "v"(weights));
+#elif defined(__AVXVNNI__)
+  asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(levels), "x"(weights));
+#elif defined(__ARM_FEATURE_DOTPROD)
+  sums = Ints(vdotq_s32(int32x4_t(sums), int8x16_t(levels), int8x16_t(weights)));
 #elif defined(__AVX2__)
-  const Ints products = Ints(_mm256_madd_epi16(__m256i(repeated), __m256i(weights)));
+  const Ints products = Ints(_mm256_madd_epi16(__m256i(levels), __m256i(weights)));
   asm("vpaddd %1, %0, %0" : "+x"(sums) : "x"(products));
 #else
-  sums += repeated * weights;
+  sums += levels * weights;
 #endif
 }
 
+/// These two give `b` if either is a NaN.
 template <typename Value>
 ALWAYS_INLINE Value larger(Value a, Value b) {
   return a > b ? a : b;
@@ -136,14 +167,19 @@ ALWAYS_INLINE void transpose(Floats (&rows)[kLanes]) {
   }
 }
 
-/// Calls `work` with a count from 1 to `kTileRows` as a constant.
-template <int Most = kTileRows, typename Work>
-ALWAYS_INLINE void with_constant_rows(int64_t rows, Work work) {
-  if (rows == Most) {
+/// Calls `work` with a count from 1 to `Most` as a constant.
+template <int Most, typename Work>
+ALWAYS_INLINE void with_constant(int64_t count, Work work) {
+  if (count == Most) {
     work(std::integral_constant<int, Most>{});
   } else if constexpr (Most > 1) {
-    with_constant_rows<Most - 1>(rows, work);
+    with_constant<Most - 1>(count, work);
   }
+}
+
+/// The vectors of a panel that starts at `column`.
+ALWAYS_INLINE int64_t vectors_from(int64_t column, int64_t width) {
+  return smaller<int64_t>(kPanelVectors, divide_up(width - column, kLanes));
 }
 
 }  // namespace

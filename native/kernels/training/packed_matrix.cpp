@@ -1,38 +1,38 @@
-#include "kernels/compiled/packed_matrix.h"
+#include "kernels/training/packed_matrix.h"
 
 #include <ATen/Parallel.h>
+#include <ATen/ops/empty.h>
+#include <ATen/ops/zeros.h>
 
 #include <algorithm>
 #include <array>
 
+#include "kernels/support/instruction_sets.h"
 #include "kernels/support/panel_work.h"
 
 namespace sparsetorch {
 
-// Above these shares of non-zero words, the dense kernel's reuse of registers wins.
-constexpr double kDensestSparseFloats = 0.55;
-constexpr double kDensestSparseCodes = 0.7;
+// Above this share of non-zero weights, the dense kernel's reuse of registers wins. It is not measured
+// at run time, since a resumed run must sum in the same order.
+constexpr double kDensestSparse = 0.55;
 
 struct PackedMatrix::Source {
-  const int32_t* words;
+  const float* values;
   int64_t rowStride, depthStride;
   int rows, depth;
-  // Leaves out a float's sign, so that -0 is zero.
-  int32_t significantBits;
 
-  int32_t at(int row, int column) const { return words[row * rowStride + column * depthStride]; }
+  float at(int row, int column) const { return values[row * rowStride + column * depthStride]; }
 };
 
 void PackedMatrix::packDense(const Source& source, Storage& storage) {
-  // Room for a whole vector to be read at the last weight.
-  storage.weights.resize(divideUp(source.rows, kTileRows) * kTileRows * source.depth + 16);
+  storage.weights.resize(divideUp(source.rows, kTileRows) * kTileRows * source.depth);
   for (int row = 0; row < source.rows; ++row) {
-    int32_t* tile = &storage.weights[row / kTileRows * kTileRows * source.depth + row % kTileRows];
+    float* tile = &storage.weights[row / kTileRows * kTileRows * source.depth + row % kTileRows];
     for (int column = 0; column < source.depth; ++column) tile[column * kTileRows] = source.at(row, column);
   }
 }
 
-void PackedMatrix::pack(const Source& given, double densestSparse, Storage& storage) {
+void PackedMatrix::pack(const Source& given, Storage& storage) {
   const Source source = given;
   std::array<std::array<uint8_t, kDepth + 1>, kMostChunkRows> columns;
   std::vector<SparseRow> rows;
@@ -41,12 +41,12 @@ void PackedMatrix::pack(const Source& given, double densestSparse, Storage& stor
     int entries = 0;
     for (int column = 0; column < source.depth; ++column) {
       columns[row][entries] = column;
-      entries += (source.at(row, column) & source.significantBits) != 0;
+      entries += source.at(row, column) != 0;
     }
     if (entries > 0) rows.push_back({static_cast<uint16_t>(row), static_cast<uint16_t>(entries)});
     total += entries;
   }
-  if (total > densestSparse * source.rows * source.depth) return packDense(source, storage);
+  if (total > kDensestSparse * source.rows * source.depth) return packDense(source, storage);
 
   // Rows of one length go together, so that the processor predicts where each ends.
   std::array<int, kDepth + 2> places{};
@@ -57,33 +57,31 @@ void PackedMatrix::pack(const Source& given, double densestSparse, Storage& stor
 
   storage.weights.resize(total);
   storage.columns.resize(total);
-  int32_t* weight = storage.weights.data();
+  float* weight = storage.weights.data();
   uint8_t* column = storage.columns.data();
   for (const auto [row, entries] : storage.rows) {
     for (int i = 0; i < entries; ++i) *weight++ = source.at(row, *column++ = columns[row][i]);
   }
 }
 
-PackedMatrix::PackedMatrix(const at::Tensor& words) {
-  const double densestSparse = words.is_floating_point() ? kDensestSparseFloats : kDensestSparseCodes;
-  const int64_t rows = words.size(0), depth = words.size(1);
+PackedMatrix::PackedMatrix(const at::Tensor& weight) : rows_(weight.size(0)) {
+  const int64_t rows = weight.size(0), depth = weight.size(1);
   // Each chunk reads the input again, so they are small only where many threads need work.
   const int64_t mostRows = at::get_num_threads() > 4 ? kMostChunkRows / 4 : kMostChunkRows;
   const int64_t chunkRows = divideUp(divideUp(rows, divideUp(rows, mostRows)), 2 * kTileRows) * 2 * kTileRows;
   const int64_t across = divideUp(depth, kDepth), blockDepth = divideUp(depth, across);
   const auto sourceOf = [&](int64_t index) {
-    const int64_t row = index / across * chunkRows, word = std::min(depth, index % across * blockDepth);
+    const int64_t row = index / across * chunkRows, column = std::min(depth, index % across * blockDepth);
     return Source{
-        static_cast<const int32_t*>(words.const_data_ptr()) + row * words.stride(0) + word * words.stride(1),
-        words.stride(0),
-        words.stride(1),
+        weight.const_data_ptr<float>() + row * weight.stride(0) + column * weight.stride(1),
+        weight.stride(0),
+        weight.stride(1),
         static_cast<int>(std::min(chunkRows, rows - row)),
-        static_cast<int>(std::min(blockDepth, depth - word)),
-        words.is_floating_point() ? 0x7fffffff : -1};
+        static_cast<int>(std::min(blockDepth, depth - column))};
   };
   storages_.resize(divideUp(rows, chunkRows) * across);
   at::parallel_for(0, storages_.size(), 1, [&](int64_t begin, int64_t end) {
-    for (int64_t index = begin; index < end; ++index) pack(sourceOf(index), densestSparse, storages_[index]);
+    for (int64_t index = begin; index < end; ++index) pack(sourceOf(index), storages_[index]);
   });
 
   blocks_.reserve(storages_.size());
@@ -97,9 +95,20 @@ PackedMatrix::PackedMatrix(const at::Tensor& words) {
                        storage.weights.data(), storage.rows.empty() ? nullptr : storage.rows.data(),
                        static_cast<int>(storage.rows.size()), storage.columns.data()});
     ++chunks_.back().blockCount;
-    workShare_ +=
-        (storage.rows.empty() ? 1.0 * source.rows * source.depth : storage.weights.size()) / words.numel();
-  }
+    }
+}
+
+at::Tensor PackedMatrix::project(const at::Tensor& tokens, const at::Tensor& bias) const {
+  const at::Tensor input = viewable(tokens.t().unsqueeze(0));
+  const at::Tensor output = at::empty({tokens.size(0), rows_}, at::kFloat);
+  const at::Tensor biases = bias.defined() ? bias.contiguous() : at::zeros({rows_}, at::kFloat);
+  const Layer layer{viewOf(input), biases.const_data_ptr<float>(), viewOf(output.t().unsqueeze(0))};
+  const Spans spans(tokens.size(0));
+  const int64_t chunks = std::ssize(chunks_);
+  runTasks(spans.count * chunks, 0.25 * spans.width * rows_ * tokens.size(1) / chunks, [&](int64_t task) {
+    layerLoops().multiply(layer, chunks_[task % chunks], spans[task / chunks], scratchRows(kMultiplyScratchRows));
+  });
+  return output;
 }
 
 }  // namespace sparsetorch

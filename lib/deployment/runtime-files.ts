@@ -1,0 +1,42 @@
+// Writes a program as runtime.json and runtime.safetensors.
+import fs from 'node:fs';
+import path from 'node:path';
+import type { WholeProgram } from '../compiler/whole-program.js';
+import { writeSafetensors } from '../formats/safetensors.js';
+import { RUNTIME_FILES, RUNTIME_FORMAT_VERSION } from '../runtime/program-file.js';
+import { mapTensors, type Step } from '../runtime/steps.js';
+import { cat, tensor, zeros } from '../tensor/create.js';
+import { bytesPerElement } from '../tensor/dtype.js';
+import { discarding } from '../tensor/scope.js';
+import type { Tensor } from '../tensor/tensor.js';
+
+/** A weight without its zeros, and with a bit for each place, if that is smaller. */
+function withoutZeros(step: Step<Tensor>): Step<Tensor> {
+  const { op, weight } = step;
+  if (op !== 'linear' || !weight) return step;
+  const isKept = weight.ne(0);
+  const saved = (weight.numel() - isKept.countNonzero().item()) * bytesPerElement(weight.dtype);
+  const [rows, columns] = weight.shape;
+  const rowBytes = Math.ceil(columns / 8);
+  if (saved <= rows * rowBytes) return step;
+  const bits = cat([isKept.to('uint8'), zeros([rows, 8 * rowBytes - columns], { dtype: 'uint8' })], 1);
+  const places = tensor([1, 2, 4, 8, 16, 32, 64, 128], { dtype: 'uint8' });
+  const mask = bits.reshape(rows, rowBytes, 8).mul(places).sum(2).to('uint8');
+  return { ...step, weight: weight.maskedSelect(isKept), mask };
+}
+
+/** Each tensor is named by its step's position and its role. */
+export function writeProgram({ signature, steps }: WholeProgram, folder: string): void {
+  discarding(() => {
+    const tensors: Record<string, Tensor> = {};
+    const named = steps.map((step, position) =>
+      mapTensors(withoutZeros(step), (values, key) => {
+        tensors[`${position}.${key}`] = values.detach().contiguous();
+        return `${position}.${key}`;
+      }),
+    );
+    writeSafetensors(path.join(folder, RUNTIME_FILES.weights), tensors);
+    const program = { format_version: RUNTIME_FORMAT_VERSION, ...signature, steps: named };
+    fs.writeFileSync(path.join(folder, RUNTIME_FILES.program), JSON.stringify(program));
+  });
+}

@@ -1,0 +1,83 @@
+// Dense products, a tile of up to six rows and one panel of outputs at a time, with the sums in registers.
+#pragma once
+
+#include "runtime/loops/finish.h"
+
+namespace sparsetorch::runtime {
+namespace {
+
+/// The first four tiles of a panel each fetch a quarter of the next one from memory.
+constexpr int64_t kFetchingTiles = 4;
+
+template <typename Vector, int Rows, int Vectors>
+__attribute__((noinline)) void dense_tile(const Source& source, int64_t first_row, const uint8_t* weights,
+                                          const uint8_t* upcoming, float* tile) {
+  constexpr int64_t kVectorBytes = kLanes * kWeightBytes<Vector>;
+  const int64_t bytes = 4 * source.segment_words;
+  Vector sums[Rows][Vectors] = {};
+  int64_t segment = 0;
+  do {
+    const uint8_t* rows[Rows];
+    for (int row = 0; row < Rows; row++) {
+      rows[row] = source.data + source.row_offsets[first_row + row] + source.segment_offsets[segment];
+    }
+    int64_t at = 0;
+    do {
+      Vector columns[Vectors];
+#pragma GCC unroll 4
+      for (int v = 0; v < Vectors; v++) columns[v] = load_weights<Vector>(weights + v * kVectorBytes);
+      weights += Vectors * kVectorBytes;
+      __builtin_prefetch(upcoming, 0, 2);
+      upcoming += Vectors * kVectorBytes / kFetchingTiles;
+#pragma GCC unroll 6
+      for (int row = 0; row < Rows; row++) {
+        const auto word = spread<Vector>(rows[row] + at);
+#pragma GCC unroll 4
+        for (int v = 0; v < Vectors; v++) add_product(sums[row][v], word, columns[v]);
+      }
+      at += 4;
+    } while (at < bytes);
+  } while (++segment < source.segments);
+#pragma GCC unroll 6
+  for (int row = 0; row < Rows; row++) {
+#pragma GCC unroll 4
+    for (int v = 0; v < Vectors; v++) store(tile + row * kPanelWidth + v * kLanes, sums[row][v]);
+  }
+}
+
+template <typename Vector, int Vectors>
+void dense_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel, int64_t next_bytes) {
+  alignas(64) float sums[kTileRows * kPanelWidth];
+  const int64_t count = rows.end - rows.begin;
+  const int64_t tiles = divide_up(count, kTileRows);
+  // Tiles of nearly equal height, since one of a row or two would waste the pipelines.
+  const int64_t least_height = count / tiles;
+  const int64_t taller_tiles = count % tiles;
+  int64_t row = rows.begin;
+  for (int64_t tile = 0; tile < tiles; tile++) {
+    const int64_t height = least_height + (tile < taller_tiles);
+    const uint8_t* upcoming =
+        tile < kFetchingTiles ? panel + next_bytes + tile * (next_bytes / kFetchingTiles) : panel;
+    with_constant<kTileRows>(height, [&](auto constant) {
+      dense_tile<Vector, constant(), Vectors>(product.source, row, panel, upcoming, sums);
+    });
+    finish_rows<Vectors>(product.finish, {row, row + height}, column, {sums, kPanelWidth});
+    row += height;
+  }
+}
+
+template <typename Vector>
+void multiply_dense(const Product& product, Range rows, Range panels) {
+  const int64_t words = product.source.segments * product.source.segment_words;
+  const int64_t panel_bytes = words * kPanelWidth * kWeightBytes<Vector>;
+  for (int64_t index = panels.begin; index < panels.end; index++) {
+    const int64_t column = index * kPanelWidth;
+    with_constant<kPanelVectors>(vectors_from(column, product.finish.width), [&](auto vectors) {
+      dense_panel<Vector, vectors()>(product, rows, column, product.dense + index * panel_bytes,
+                                     index + 1 < panels.end ? panel_bytes : 0);
+    });
+  }
+}
+
+}  // namespace
+}  // namespace sparsetorch::runtime

@@ -1,0 +1,97 @@
+// From a step's sums to its output: scales, bias and edges, a few vectors at a time in registers.
+#pragma once
+
+#include "runtime/loops/functions.h"
+
+namespace sparsetorch::runtime {
+namespace {
+
+template <int Vectors>
+ALWAYS_INLINE void apply_edge(const Edge& edge, int64_t row, int64_t column, Floats (&values)[Vectors]) {
+  const auto each = [&](auto change) __attribute__((always_inline)) {
+#pragma GCC unroll 4
+    for (int v = 0; v < Vectors; v++) values[v] = change(values[v]);
+  };
+  const float* numbers = edge.numbers;
+  switch (edge.kind) {
+    case EdgeKind::kAdd:
+    case EdgeKind::kMultiply: {
+      const int64_t own = edge.period ? row / edge.repeat % edge.period : row;
+      const float* operand = edge.operand.data + own * edge.operand.stride + column;
+      if (edge.kind == EdgeKind::kAdd) {
+        for (int v = 0; v < Vectors; v++) values[v] += load<Floats>(operand + v * kLanes);
+      } else {
+        for (int v = 0; v < Vectors; v++) values[v] *= load<Floats>(operand + v * kLanes);
+      }
+      return;
+    }
+    case EdgeKind::kAffine:
+      return each([=](Floats x) { return x * numbers[0] + numbers[1]; });
+    case EdgeKind::kClamp:
+      return each([=](Floats x) { return clamped(x, numbers[0], numbers[1]); });
+    case EdgeKind::kQuantize:
+      return each([=](Floats x) { return rounded(clamped(x * numbers[0], numbers[1], numbers[2])) * numbers[3]; });
+    case EdgeKind::kLeakyRelu:
+      return each([=](Floats x) { return x > 0 ? x : x * numbers[0]; });
+    case EdgeKind::kGelu:
+      return each([](Floats x) { return gelu(x); });
+    case EdgeKind::kGeluTanh:
+      return each([](Floats x) { return gelu_by_tanh(x); });
+    case EdgeKind::kSilu:
+      return each([](Floats x) { return x * sigmoid(x); });
+    case EdgeKind::kTanh:
+      return each([](Floats x) { return hyperbolic_tangent(x); });
+    case EdgeKind::kSigmoid:
+      return each([](Floats x) { return sigmoid(x); });
+    case EdgeKind::kHardswish:
+      return each([](Floats x) { return x * clamped(x + 3, 0, 6) * (1.f / 6); });
+  }
+}
+
+/// `sums` starts at the first of `rows`, and at `column`.
+template <int Vectors>
+__attribute__((noinline)) void finish_rows(const Finish& given, Range rows, int64_t column, Matrix sums) {
+  // A copy, which no store to the output can change.
+  const Finish finish = given;
+  Ints is_real;
+  const int64_t real_lanes = finish.width - column - (Vectors - 1) * kLanes;
+  for (int lane = 0; lane < kLanes; lane++) is_real[lane] = lane < real_lanes ? -1 : 0;
+
+  for (int64_t row = rows.begin; row < rows.end; row++, sums.data += sums.stride) {
+    Floats values[Vectors];
+    for (int v = 0; v < Vectors; v++) values[v] = load<Floats>(sums.data + v * kLanes);
+    if (finish.quantizers) {
+      const Quantizer& quantizer = finish.quantizers[row];
+      const int32_t low = int32_t(quantizer.low) + kLevelShift;
+      for (int v = 0; v < Vectors; v++) {
+        const int64_t at = column + v * kLanes;
+        const Ints exact = Ints(values[v]) + low * load<Ints>(finish.weight_sums + at);
+        values[v] = __builtin_convertvector(exact, Floats) * (load<Floats>(finish.scales + at) * quantizer.scale);
+      }
+    }
+    if (finish.bias) {
+      for (int v = 0; v < Vectors; v++) values[v] += load<Floats>(finish.bias + column + v * kLanes);
+    }
+    for (int64_t edge = 0; edge < finish.edge_count; edge++) apply_edge(finish.edges[edge], row, column, values);
+    values[Vectors - 1] = Floats(Ints(values[Vectors - 1]) & is_real);
+    float* out = finish.output.data + row * finish.output.stride + column;
+    for (int v = 0; v < Vectors; v++) store(out + v * kLanes, values[v]);
+  }
+}
+
+ALWAYS_INLINE void finish_panel(const Finish& finish, Range rows, int64_t column, Matrix sums) {
+  with_constant<kPanelVectors>(vectors_from(column, finish.width),
+                               [&](auto vectors) { finish_rows<vectors()>(finish, rows, column, sums); });
+}
+
+void map(Matrix input, const Finish& finish, Range rows) {
+  for (int64_t row = rows.begin; row < rows.end; row += kTileRows) {
+    const Range tile{row, smaller(row + kTileRows, rows.end)};
+    for (int64_t column = 0; column < finish.width; column += kPanelWidth) {
+      finish_panel(finish, tile, column, {input.data + row * input.stride + column, input.stride});
+    }
+  }
+}
+
+}  // namespace
+}  // namespace sparsetorch::runtime

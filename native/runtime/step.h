@@ -1,0 +1,41 @@
+// A step that has been checked, with its weights packed for this CPU.
+#pragma once
+
+#include "runtime/packing.h"
+#include "runtime/source.h"
+#include "runtime/tensor_reader.h"
+
+namespace sparsetorch::runtime {
+
+struct Step : StepSource {
+  /// The buffer that its result is in.
+  size_t slot = 0;
+  /// The layer before it has quantized the same input in the same way.
+  bool reuses_levels = false;
+  PackedWeight packed;
+  /// A lookup's rows.
+  Aligned<uint8_t> table;
+  /// The weight of a norm, of a depthwise step or of angles.
+  Aligned<float> weight_values;
+  Aligned<float> scale_values;
+  Aligned<float> bias_values;
+  Aligned<int32_t> weight_sums;
+  /// By edge.
+  std::vector<Aligned<float>> constants;
+
+  /// Attention's: see `Distances`.
+  int64_t radius = 0;
+  int64_t bucket_count = 0;
+  std::vector<int32_t> bucket_values;
+  Aligned<float> bucket_key_values;
+  Aligned<float> bucket_query_values;
+
+  bool is_int8() const { return !weight_sums.empty(); }
+  int64_t bucket_stride() const { return round_up(bucket_count, 2 * kPadding); }
+};
+
+/// Checks a step against those before it, and reads its tensors.
+Step load_step(const StepSource& source, const std::vector<Step>& earlier, TensorReader& reader,
+               const ProgramSource& program);
+
+}  // namespace sparsetorch::runtime

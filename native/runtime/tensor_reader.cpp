@@ -1,0 +1,94 @@
+#include "runtime/tensor_reader.h"
+
+#include <bit>
+#include <cstring>
+
+namespace sparsetorch::runtime {
+namespace {
+
+constexpr int64_t kMostAlongAxis = int64_t{1} << 30;
+
+int64_t size_of(Element element) { return element == Element::kFloat32 ? 4 : 1; }
+
+/// `bits` has a byte for every eight of a row's weights, lowest bit first.
+template <typename Value>
+void spread_out(const uint8_t* values, const Aligned<uint8_t>& bits, int64_t rows, int64_t inputs, uint8_t* out) {
+  const int64_t row_bytes = divide_up(inputs, 8);
+  for (int64_t row = 0; row < rows; row++) {
+    for (int64_t byte = 0; byte < row_bytes; byte++) {
+      for (unsigned left = bits[row * row_bytes + byte]; left != 0; left &= left - 1) {
+        const int64_t input = 8 * byte + std::countr_zero(left);
+        require(input < inputs, "a mask does not fit its weight");
+        std::memcpy(out + (row * inputs + input) * sizeof(Value), values, sizeof(Value));
+        values += sizeof(Value);
+      }
+    }
+  }
+}
+
+}  // namespace
+
+TensorReader::TensorReader(const std::string& path) {
+  if (path.empty()) return;
+  stream_.open(path, std::ios::binary | std::ios::ate);
+  require(stream_.good(), "its weights cannot be opened");
+  size_ = stream_.tellg();
+  unread_ = size_;
+}
+
+Aligned<uint8_t> TensorReader::bytes(const StoredTensor& tensor) {
+  require(tensor.rows >= 0 && tensor.rows <= kMostAlongAxis && tensor.columns >= 1 &&
+              tensor.columns <= kMostAlongAxis,
+          "a tensor is empty or too large");
+  const int64_t count = tensor.rows * tensor.columns * size_of(tensor.element);
+  if (tensor.memory) {
+    require(count == tensor.memory_bytes, "a tensor does not fit its shape");
+    return {tensor.memory, tensor.memory + count};
+  }
+  // Each tensor is read once, so no file can ask for memory out of proportion to its size.
+  require(tensor.offset >= 0 && count <= unread_ && tensor.offset <= size_ - count,
+          "its tensors do not fit in the weights file");
+  unread_ -= count;
+  Aligned<uint8_t> bytes(count);
+  stream_.seekg(tensor.offset).read(reinterpret_cast<char*>(bytes.data()), count);
+  require(stream_.good(), "its weights cannot be read");
+  return bytes;
+}
+
+Aligned<float> TensorReader::rows(const MaybeTensor& tensor, int64_t count, int64_t width, int64_t stride) {
+  require(tensor && tensor->element == Element::kFloat32 && count >= 1 && tensor->rows == count &&
+              tensor->columns == width,
+          "a tensor does not fit its step");
+  const Aligned<uint8_t> stored = bytes(*tensor);
+  Aligned<float> values(round_up(count * stride, kPadding));
+  for (int64_t row = 0; row < count; row++) std::memcpy(&values[row * stride], &stored[4 * row * width], 4 * width);
+  return values;
+}
+
+Aligned<float> TensorReader::vector(const MaybeTensor& tensor, int64_t length) { return rows(tensor, length, 1, 1); }
+
+Aligned<float> TensorReader::bias(const MaybeTensor& tensor, int64_t length) {
+  return tensor ? vector(tensor, length) : Aligned<float>(round_up(length, kPadding));
+}
+
+Aligned<uint8_t> TensorReader::weight(const StepSource& step, int64_t inputs) {
+  require(step.weight && step.weight->element != Element::kUint8, "a layer has no weight");
+  if (!step.mask) {
+    require(step.weight->rows >= 1 && step.weight->columns == inputs, "a weight does not fit its input");
+    return bytes(*step.weight);
+  }
+  const StoredTensor& mask = *step.mask;
+  require(mask.element == Element::kUint8 && mask.rows >= 1 && mask.columns == divide_up(inputs, 8),
+          "a mask does not fit its input");
+  const Aligned<uint8_t> bits = bytes(mask);
+  int64_t count = 0;
+  for (const uint8_t byte : bits) count += std::popcount(byte);
+  require(step.weight->rows == count && step.weight->columns == 1, "a mask does not fit its weight");
+  const Aligned<uint8_t> values = bytes(*step.weight);
+  const int64_t size = size_of(step.weight->element);
+  Aligned<uint8_t> whole(mask.rows * inputs * size);
+  (size == 4 ? spread_out<float> : spread_out<int8_t>)(values.data(), bits, mask.rows, inputs, whole.data());
+  return whole;
+}
+
+}  // namespace sparsetorch::runtime

@@ -1,0 +1,31 @@
+#pragma once
+
+#include <fstream>
+
+#include "runtime/aligned.h"
+#include "runtime/source.h"
+
+namespace sparsetorch::runtime {
+
+/// Reads tensors, checking each against its file and the sizes that its step expects.
+class TensorReader {
+ public:
+  explicit TensorReader(const std::string& path);
+
+  Aligned<uint8_t> bytes(const StoredTensor& tensor);
+  /// Float rows, each padded with zeros to `stride`.
+  Aligned<float> rows(const MaybeTensor& tensor, int64_t count, int64_t width, int64_t stride);
+  /// Padded with zeros.
+  Aligned<float> vector(const MaybeTensor& tensor, int64_t length);
+  /// The same, or all zeros if there is no tensor.
+  Aligned<float> bias(const MaybeTensor& tensor, int64_t length);
+  /// A layer's `[outputs][inputs]` weight, with a zero for each that its mask leaves out.
+  Aligned<uint8_t> weight(const StepSource& step, int64_t inputs);
+
+ private:
+  std::ifstream stream_;
+  int64_t size_ = 0;
+  int64_t unread_ = 0;
+};
+
+}  // namespace sparsetorch::runtime
