@@ -1,8 +1,7 @@
 // Finds attention, as one operator or spelt out between quantizers, and makes it one kernel.
 import { argumentOf, createNode, GraphEditor, haveOneShape, inputOf } from '../graph/editor.js';
-import { type Argument, type Graph, type Node, type Value, valuesIn } from '../graph/graph.js';
+import { type Argument, type Graph, type Node, Value, valuesIn, withoutDeadNodes } from '../graph/graph.js';
 import { type Quantizer, quantizerOf } from '../graph/operators/edges.js';
-import { axisOf } from '../graph/operators/lowering.js';
 
 interface Attention {
   query: Value;
@@ -13,6 +12,8 @@ interface Attention {
   fill: number;
   scale: Argument;
   quantizer?: Quantizer;
+  /** Makes `key`, where the graph has only its transpose. */
+  turning?: Node;
 }
 
 function fromOperator(node: Node): Attention | undefined {
@@ -23,10 +24,10 @@ function fromOperator(node: Node): Attention | undefined {
   return { query, key, value, kept, fill: -Infinity, scale };
 }
 
-function swapsLastTwo(node: Node | undefined): node is Node {
-  if (node?.kind !== 'transpose') return false;
-  const dims = node.args.slice(1).map((dim) => axisOf(Number(dim), 4));
-  return dims.includes(2) && dims.includes(3);
+function turnedBack(turned: Value, scope: string): Node {
+  const shapes = turned.shapes.map((shape) => [...shape.slice(0, -2), ...shape.slice(-2).reverse()]);
+  const node = createNode('transpose.int', { self: turned, dim0: -2, dim1: -1 }, new Value(turned.dtype, shapes), scope);
+  return { ...node, kind: 'transpose' };
 }
 
 /** `quantize(softmax(fill(query @ key.T * scale))) @ value`, read backwards from its last product. */
@@ -45,13 +46,14 @@ function fromProducts(editor: GraphEditor, last: Node): Attention | undefined {
   const scores = take('matmul');
   if (!scores || !softmax || ![-1, 3].includes(argumentOf(softmax, 'dim'))) return undefined;
   const quantizer = quantizerOf(rounding);
-  const turn = editor.producerOf(argumentOf<Value>(scores, 'other'));
+  const turning = turnedBack(argumentOf<Value>(scores, 'other'), scores.scope);
   const negation = fill && editor.producerOf(argumentOf<Value>(fill, 'mask'));
-  if (!swapsLastTwo(turn) || (rounding && !quantizer)) return undefined;
+  if (rounding && !quantizer) return undefined;
   if (fill && (negation?.kind !== 'logical_not' || !Number.isFinite(fill.args[2]))) return undefined;
   return {
     query: inputOf(scores),
-    key: inputOf(turn),
+    key: turning.outputs[0],
+    turning,
     value: argumentOf<Value>(last, 'other'),
     kept: negation ? inputOf(negation) : null,
     fill: Number(fill?.args[2] ?? 0),
@@ -78,12 +80,12 @@ function attentionEndingAt(editor: GraphEditor, node: Node): Attention | undefin
 /** Replaces each attention that the kernel can take. */
 export function fuseAttention(graph: Graph): Graph {
   const editor = new GraphEditor(graph);
-  for (const node of editor.nodes) {
+  const nodes = graph.nodes.flatMap((node) => {
     const found = attentionEndingAt(editor, node);
-    if (!found || !fitsKernel(found)) continue;
-    const { query, key, value, kept, fill, scale, quantizer = [] } = found;
+    if (!found || !fitsKernel(found)) return node;
+    const { query, key, value, kept, fill, scale, quantizer = [], turning = [] } = found;
     const args = { query, key, value, kept_keys: kept, fill, scale, weight_quantizer: quantizer };
-    editor.replace([node], createNode('sparsetorch::fused_attention', args, node.outputs[0], node.scope));
-  }
-  return editor.finish();
+    return [turning, createNode('sparsetorch::fused_attention', args, node.outputs[0], node.scope)].flat();
+  });
+  return withoutDeadNodes({ ...graph, nodes });
 }

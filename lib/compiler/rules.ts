@@ -143,9 +143,12 @@ const attention: Rule = (section, node) => {
     !mask.constant && mask.shapes.every(([items, , , keys], run) => items * keys === product(values[1].shapes[run]) / shape.width);
   const areAlike = [key, value].every(({ step }) => isDeepStrictEqual(section.shapes[step], shape));
   if (!areAlike || (kept && !masksEachKey(kept))) return false;
-  const inputs = [query, key, value].map((placed) => section.settled(placed).step);
-  if (kept) inputs.push(section.input(kept, { ...shape, width: 1 }, false));
   const quantizer = argumentOf<number[]>(node, 'weight_quantizer');
+  const operandQuantizers = [query, key, value].flatMap(({ rounding }) => (rounding ? [rounding.quantizer] : []));
+  const fitsSignedBytes = ([, low, high]: Quantizer): boolean => low >= -128 && high <= 127;
+  const isInteger = quantizer.length > 0 && operandQuantizers.length === 3 && operandQuantizers.slice(1).every(fitsSignedBytes);
+  const inputs = [query, key, value].map((placed) => (isInteger ? placed : section.settled(placed)).step);
+  if (kept) inputs.push(section.input(kept, { ...shape, width: 1 }, false));
   const fill = argumentOf<number>(node, 'fill');
   const step: Step<Tensor> = {
     op: 'attention',
@@ -154,6 +157,7 @@ const attention: Rule = (section, node) => {
     scale: argumentOf<number>(node, 'scale'),
     fill: Number.isFinite(fill) ? fill : undefined,
     quantizer: quantizer.length > 0 ? (quantizer as Quantizer) : undefined,
+    operand_quantizers: isInteger ? operandQuantizers : undefined,
   };
   return section.define(node.outputs[0], section.add(step, shape), headStrides);
 };

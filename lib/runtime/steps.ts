@@ -37,6 +37,7 @@ export interface Step<Stored> extends Partial<Record<(typeof TENSOR_KEYS)[number
   heads?: number;
   epsilon?: number;
   rms?: boolean;
+  operand_quantizers?: Quantizer[];
   scale?: number;
   fill?: number;
   causal?: boolean;

@@ -28,6 +28,8 @@ struct Quantizer {
   float scale;
   float low;
   float high;
+
+  bool operator==(const Quantizer&) const = default;
 };
 
 struct Interval {
@@ -72,6 +74,8 @@ struct Finish {
   const Edge* edges;
   int64_t edge_count;
   Matrix output;
+  /// If set, the output's words hold levels.
+  const Quantizer* encoding;
 };
 
 /// The rows that a product reads. Each is in segments: one for a Linear, and the kernel's lines for a convolution.
@@ -157,6 +161,8 @@ struct Head {
   Matrix kept;
   float fill;
   const Quantizer* share_quantizer;
+  /// If set, queries, keys and values are rounded by these three, and both products are in integers.
+  const Quantizer* operand_quantizers;
   Distances distances;
 };
 
@@ -168,7 +174,7 @@ constexpr int64_t kSpanVectors = 4;
 constexpr int64_t attention_scratch(int64_t keys, int64_t width, int64_t buckets) {
   const int64_t rows = round_up(keys, 2 * kPadding) + 4 * kPadding;
   const int64_t bucket_room = buckets == 0 ? 0 : round_up(buckets, 2 * kPadding);
-  return rows * (2 * round_up(width, 2 * kPadding) + kTileRows + 1 + bucket_room);
+  return rows * (2 * round_up(width, 2 * kPadding) + 2 * kTileRows + 2 + bucket_room);
 }
 
 /// The floats of scratch that a sparse product needs.

@@ -18,7 +18,7 @@ void Workspace::reserve(const Program& program, const Batch& batch, Range items)
   for (const Step& step : program.steps) {
     const int64_t rows = batch.rows_before(items.end, step.shape) - batch.rows_before(items.begin, step.shape);
     // A vector may overrun the last row.
-    grow(slots[step.slot], rows * step.shape.stride() + kPadding);
+    grow(slots[step.slot], rows * step.stride + kPadding);
     grow(edges, int64_t(step.edges.size()));
     if (step.operation != Operation::kLinear) continue;
     grow(row_offsets, rows);
@@ -35,8 +35,9 @@ void Workspace::reserve_scratch(const Program& program, int64_t longest) {
     if (step.operation == Operation::kLinear) grow(scratch, step.packed.scratch());
     if (step.operation != Operation::kAttention) continue;
     const Shape keys = program.steps[step.inputs[1]].shape;
-    grow(scratch,
-         attention_scratch(keys.is_ragged ? longest : keys.area(), step.shape.width / step.heads, step.bucket_count));
+    const int64_t length = keys.is_ragged ? longest : keys.area();
+    require(step.operand_quantizers.empty() || length <= kMostInt8Inputs, "a sequence is too long for integers");
+    grow(scratch, attention_scratch(length, step.shape.width / step.heads, step.bucket_count));
   }
 }
 
@@ -76,7 +77,8 @@ Finish Pass::finish_of(const Step& step) const {
           .bias = has_bias ? step.bias_values.data() : nullptr,
           .edges = own_.edges.data(),
           .edge_count = int64_t(step.edges.size()),
-          .output = matrix_of(step)};
+          .output = matrix_of(step),
+          .encoding = step.encoding ? &*step.encoding : nullptr};
 }
 
 /// For a step whose `write(rows)` leaves its edges and its padding to be done.
@@ -179,6 +181,7 @@ void Pass::attend(const Step& step, int64_t item, int64_t head, int thread) cons
       .kept = step.inputs.size() > 3 ? from_row(matrix_of(input_of(step, 3)), keys.begin) : Matrix{},
       .fill = step.fill,
       .share_quantizer = step.quantizer ? &*step.quantizer : nullptr,
+      .operand_quantizers = step.operand_quantizers.empty() ? nullptr : step.operand_quantizers.data(),
       .distances = {.radius = step.radius,
                     .bias = step.bias ? &step.bias_values[head * (2 * step.radius + 1)] : nullptr,
                     .buckets = step.buckets ? step.bucket_values.data() : nullptr,

@@ -59,7 +59,7 @@ class Pass {
   }
   Range rows_of(int64_t item, Shape shape) const { return {first_row(item, shape), first_row(item + 1, shape)}; }
   int64_t row_count(Shape shape) const { return first_row(item_count(), shape); }
-  Matrix matrix_of(const Step& step) const { return {own_.slots[step.slot].data(), step.shape.stride()}; }
+  Matrix matrix_of(const Step& step) const { return {own_.slots[step.slot].data(), step.stride}; }
   const Step& input_of(const Step& step, size_t which = 0) const { return program_.steps[step.inputs[which]]; }
 
   /// Calls `work(range, thread)` on each thread's share of `count` things that cost about `cost` values each.

@@ -29,6 +29,7 @@ void Pass::quantize_rows(const Step& step, Range rows) const {
   const int64_t stride = program_.staging_of(step).stride;
   if (step.quantizer) {
     std::fill(&own_.quantizers[rows.begin], own_.quantizers.data() + rows.end, *step.quantizer);
+    if (input.encoding) return;
     return loops_.encode(values, width, rows, *step.quantizer, &own_.staged[rows.begin * stride], stride);
   }
   // A few rows are measured before any is encoded, so that their divisions overlap.
@@ -92,7 +93,7 @@ void Pass::stage_images(const Step& step) const {
       pad(window.padding[1] + image.length, window.padding[1]);
       const Matrix pixels = from_row(matrix_of(input), (item * image.height + y) * image.length);
       uint8_t* inside = to + window.padding[1] * staging.stride;
-      if (step.is_int8()) {
+      if (step.is_int8() && !input.encoding) {
         loops_.encode(pixels, image.width, {0, image.length}, quantizer, inside, staging.stride);
         continue;
       }
@@ -110,8 +111,9 @@ Source Pass::source_of(const Step& step) {
   own_.segment_offsets[0] = 0;
   if (!step.window) {
     const Matrix input = matrix_of(input_of(step));
-    if (!step.is_int8()) source.data = reinterpret_cast<const uint8_t*>(input.data);
-    const int64_t stride = step.is_int8() ? staging.stride : 4 * input.stride;
+    const bool is_staged = step.is_int8() && !input_of(step).encoding;
+    if (!is_staged) source.data = reinterpret_cast<const uint8_t*>(input.data);
+    const int64_t stride = is_staged ? staging.stride : 4 * input.stride;
     const int64_t rows = row_count(step.shape);
     for (int64_t row = 0; row < rows; row++) offsets[row] = row * stride;
     return source;

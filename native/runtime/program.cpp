@@ -30,7 +30,7 @@ void assign_slots(Program& program) {
   std::vector<double> item_bytes;
   for (size_t at = 0; at < program.steps.size(); at++) {
     Step& step = program.steps[at];
-    const double bytes = 4.0 * double(step.shape.area() * step.shape.stride());
+    const double bytes = 4.0 * double(step.shape.area() * step.stride);
     const auto merit = [&](size_t slot) { return std::pair{item_bytes[slot] == bytes, busy_until[slot]}; };
     step.slot = busy_until.size();
     for (size_t slot = 0; slot < busy_until.size(); slot++) {
@@ -51,11 +51,32 @@ void assign_slots(Program& program) {
 }
 
 bool have_same_levels(const Step& a, const Step& b) {
-  const auto numbers = [](const Step& step) {
-    const Quantizer quantizer = step.quantizer.value_or(Quantizer{});
-    return std::array{quantizer.scale, quantizer.low, quantizer.high};
-  };
-  return a.inputs == b.inputs && !a.window && !b.window && numbers(a) == numbers(b);
+  return a.inputs == b.inputs && !a.window && !b.window && a.quantizer == b.quantizer;
+}
+
+/// Lets a layer write levels where that is all that its readers want, which saves most of its traffic.
+void choose_encodings(Program& program) {
+  std::vector<bool> needs_floats(program.steps.size());
+  for (const Output& output : program.outputs) needs_floats[output.step] = true;
+  for (const Step& reader : program.steps) {
+    for (const EdgeSource& edge : reader.edges) {
+      if (edge.input) needs_floats[*edge.input] = true;
+    }
+    for (const int64_t input : reader.inputs) {
+      std::optional<Quantizer>& encoding = program.steps[input].encoding;
+      if (!encoding) encoding = reader.quantizer;
+      if (!reader.is_int8() || !encoding || encoding != reader.quantizer) needs_floats[input] = true;
+    }
+  }
+  for (size_t at = 0; at < program.steps.size(); at++) {
+    Step& step = program.steps[at];
+    const Operation operation = step.operation;
+    const bool can_encode = operation == Operation::kLinear || operation == Operation::kDepthwise ||
+                            operation == Operation::kMaxPool || operation == Operation::kMap;
+    if (needs_floats[at] || !can_encode) step.encoding.reset();
+    const int64_t words = divide_up(step.shape.width, step.encoding ? program.loops.group : 1);
+    step.stride = step.shape.with_width(words).stride();
+  }
 }
 
 void survey_layers(Program& program) {
@@ -89,6 +110,7 @@ Program::Program(const ProgramSource& source) : loops(*source.loops), outputs(so
   TensorReader reader(source.file);
   steps.reserve(source.steps.size());
   for (const StepSource& step : source.steps) steps.push_back(load_step(step, steps, reader, source));
+  choose_encodings(*this);
   survey_layers(*this);
   assign_slots(*this);
 }
@@ -96,7 +118,7 @@ Program::Program(const ProgramSource& source) : loops(*source.loops), outputs(so
 Staging Program::staging_of(const Step& layer) const {
   const Shape input = input_of(layer);
   const int64_t bytes = 4 * divide_up(input.width, layer.is_int8() ? loops.group : 1);
-  if (!layer.window) return {round_up(bytes, 64) + (bytes > 192 ? 64 : 0), 1, 1};
+  if (!layer.window) return {4 * input.with_width(bytes / 4).stride(), 1, 1};
   return {bytes, input.height + 2 * layer.window->padding[0], input.length + 2 * layer.window->padding[1]};
 }
 

@@ -65,7 +65,7 @@ struct Shape {
   int64_t area() const { return height * length; }
   Shape with_width(int64_t other) const { return {is_ragged, height, length, other}; }
   /// The extra cache line keeps long rows from sharing cache sets.
-  int64_t stride() const { return round_up(width, kPadding) + (width > 240 ? kPadding : 0); }
+  int64_t stride() const { return round_up(width, kPadding) + (width > 64 && width % 64 == 0 ? kPadding : 0); }
 };
 
 struct EdgeSource {
@@ -98,6 +98,8 @@ struct StepSource {
   float epsilon = 0;
   bool is_rms = false;
 
+  /// For attention in integers: the queries', the keys' and the values'.
+  std::vector<Quantizer> operand_quantizers;
   std::optional<float> scale;
   float fill = 0;
   bool is_causal = false;

@@ -7,8 +7,7 @@
 namespace sparsetorch::runtime {
 namespace {
 
-/// Sums of so many products of levels and weights still fit 32 bits.
-constexpr int64_t kMostInt8Inputs = 1 << 15;
+
 constexpr int64_t kMostWidth = 1 << 22;
 constexpr int64_t kMostArea = 1 << 24;
 constexpr int64_t kMostWindow = 1 << 12;
@@ -204,6 +203,16 @@ class StepLoader {
     step_.bucket_query_values = reader_.rows(step_.bucket_queries, width, step_.bucket_count, step_.bucket_stride());
   }
 
+  void check_integer_attention(int64_t width) const {
+    const auto& quantizers = step_.operand_quantizers;
+    require(quantizers.size() == 3 && step_.quantizer && width <= kMostInt8Inputs, "attention lacks a quantizer");
+    require(!step_.is_causal && !step_.reach && !step_.bias && !step_.buckets, "attention in integers must be plain");
+    for (const Quantizer quantizer : quantizers) check_quantizer(quantizer);
+    for (const Quantizer quantizer : {quantizers[1], quantizers[2]}) {
+      require(quantizer.low >= -128 && quantizer.high <= 127, "keys and values must fit signed bytes");
+    }
+  }
+
   /// Queries, keys, values, and perhaps which keys count. One query alone is its item's first token's.
   Shape load_attention() {
     takes(3, 4);
@@ -217,6 +226,7 @@ class StepLoader {
             "queries, keys and values do not fit one another");
     require(step_.inputs.size() == 3 || input(3) == key.with_width(1), "a mask does not fit its keys");
     require(is_within(step_.reach.value_or(0), 0, kMostArea), "attention's reach is malformed");
+    if (!step_.operand_quantizers.empty()) check_integer_attention(width);
     if (step_.buckets) load_buckets(query.width);
     if (step_.bias) {
       const int64_t distances = step_.bias->columns;

@@ -7,11 +7,18 @@
 
 namespace sparsetorch::runtime {
 
+/// Sums of so many products of levels and weights still fit 32 bits.
+constexpr int64_t kMostInt8Inputs = 1 << 15;
+
 struct Step : StepSource {
   /// The buffer that its result is in.
   size_t slot = 0;
   /// The layer before it has quantized the same input in the same way.
   bool reuses_levels = false;
+  /// Set if only int8 layers read it, all with this quantizer. Its buffer then holds their levels.
+  std::optional<Quantizer> encoding;
+  /// In words, from one row of its result to the next.
+  int64_t stride = 0;
   PackedWeight packed;
   /// A lookup's rows.
   Aligned<uint8_t> table;

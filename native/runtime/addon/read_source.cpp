@@ -147,6 +147,7 @@ StepSource step_of(Napi::Value value) {
       .heads = optional_of(given.Get("heads"), integer_of).value_or(1),
       .epsilon = optional_of(given.Get("epsilon"), float_of).value_or(0),
       .is_rms = given.Get("rms").ToBoolean(),
+      .operand_quantizers = list_of(given.Get("operand_quantizers"), quantizer_of),
       .scale = optional_of(given.Get("scale"), float_of),
       .fill = optional_of(given.Get("fill"), float_of).value_or(-__builtin_inff()),
       .is_causal = given.Get("causal").ToBoolean(),

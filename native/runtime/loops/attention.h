@@ -9,18 +9,19 @@ namespace {
 constexpr int64_t kBlock = 2 * kLanes;
 constexpr float kNever = -__builtin_inff();
 
-/// out = a * b, for `Rows` rows of a and `kBlock` columns of b.
-template <int Rows>
+/// out = a * b, for `Rows` rows of a and `kBlock` columns of b. `depth` counts words.
+template <int Rows, typename Vector = Floats>
 ALWAYS_INLINE void block_product(Matrix a, Matrix b, int64_t depth, Matrix out) {
-  Floats sums[Rows][2] = {};
-  for (int64_t k = 0; k < depth; k++) {
-    const Floats columns[2] = {load<Floats>(b.data + k * b.stride), load<Floats>(b.data + k * b.stride + kLanes)};
+  Vector sums[Rows][2] = {};
+  int64_t k = 0;
+  do {
+    const Vector columns[2] = {load<Vector>(b.data + k * b.stride), load<Vector>(b.data + k * b.stride + kLanes)};
 #pragma GCC unroll 6
     for (int row = 0; row < Rows; row++) {
-      const float factor = a.data[row * a.stride + k];
-      for (int v = 0; v < 2; v++) sums[row][v] += factor * columns[v];
+      const auto word = spread<Vector>(a.data + row * a.stride + k);
+      for (int v = 0; v < 2; v++) add_product(sums[row][v], word, columns[v]);
     }
-  }
+  } while (++k < depth);
 #pragma GCC unroll 6
   for (int row = 0; row < Rows; row++) {
     for (int v = 0; v < 2; v++) store(out.data + row * out.stride + v * kLanes, sums[row][v]);
@@ -179,7 +180,7 @@ Range buckets_within(const Distances& distances, int64_t length) {
   return buckets;
 }
 
-void attend(const Head& head, float* scratch) {
+void attend_in_floats(const Head& head, float* scratch) {
   const int64_t keys = round_up(head.keys, kBlock);
   const int64_t width = round_up(head.width, kBlock);
   HeadScratch own{};

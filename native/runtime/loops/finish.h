@@ -57,6 +57,8 @@ __attribute__((noinline)) void finish_rows(const Finish& given, Range rows, int6
   const int64_t real_lanes = finish.width - column - (Vectors - 1) * kLanes;
   for (int lane = 0; lane < kLanes; lane++) is_real[lane] = lane < real_lanes ? -1 : 0;
 
+  const Encoder levels_of(finish.encoding ? *finish.encoding : Quantizer{1});
+
   for (int64_t row = rows.begin; row < rows.end; row++, sums.data += sums.stride) {
     Floats values[Vectors];
     for (int v = 0; v < Vectors; v++) values[v] = load<Floats>(sums.data + v * kLanes);
@@ -74,8 +76,12 @@ __attribute__((noinline)) void finish_rows(const Finish& given, Range rows, int6
     }
     for (int64_t edge = 0; edge < finish.edge_count; edge++) apply_edge(finish.edges[edge], row, column, values);
     values[Vectors - 1] = Floats(Ints(values[Vectors - 1]) & is_real);
-    float* out = finish.output.data + row * finish.output.stride + column;
-    for (int v = 0; v < Vectors; v++) store(out + v * kLanes, values[v]);
+    float* out = finish.output.data + row * finish.output.stride;
+    if (finish.encoding) {
+      for (int v = 0; v < Vectors; v++) store(out + (column + v * kLanes) / kGroup, levels_of(values[v]));
+    } else {
+      for (int v = 0; v < Vectors; v++) store(out + column + v * kLanes, values[v]);
+    }
   }
 }
 

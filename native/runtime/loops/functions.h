@@ -16,6 +16,23 @@ ALWAYS_INLINE Floats clamped(Floats x, float low, float high) {
 
 ALWAYS_INLINE Floats rounded(Floats x) { return (x + kRounder) - kRounder; }
 
+/// Turns floats into a quantizer's levels.
+struct Encoder {
+  explicit Encoder(Quantizer given)
+      : inverse(1 / given.scale), low(given.low), high(given.high), origin(Ints(splat(low + kLevelShift + kRounder))) {}
+
+  ALWAYS_INLINE LevelVector operator()(Floats x) const {
+    // This order of arguments turns a NaN into a level.
+    const Floats steps = smaller(larger(x * inverse, splat(low)), splat(high));
+    return __builtin_convertvector(Ints(steps + kRounder) - origin, LevelVector);
+  }
+
+  float inverse;
+  float low;
+  float high;
+  Ints origin;
+};
+
 /// e^x = 2^n * e^r, with n the whole number nearest x / ln 2, and e^r by its series.
 ALWAYS_INLINE Floats exponential(Floats given) {
   const Floats x = clamped(given, -80, 80);

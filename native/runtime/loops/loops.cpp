@@ -1,6 +1,6 @@
 // Compiled once for each instruction set, whose name is SPARSETORCH_ISA.
-#include "runtime/loops/attention.h"
 #include "runtime/loops/dense.h"
+#include "runtime/loops/integer_attention.h"
 #include "runtime/loops/rows.h"
 #include "runtime/loops/sparse.h"
 #include "runtime/loops/windows.h"
@@ -15,6 +15,10 @@ void multiply(const Product& product, Range rows, Range strips, float* scratch) 
   } else {
     (is_integer ? multiply_sparse<Ints> : multiply_sparse<Floats>)(product, rows, strips, scratch);
   }
+}
+
+void attend(const Head& head, float* scratch) {
+  (head.operand_quantizers ? attend_in_integers : attend_in_floats)(head, scratch);
 }
 
 }  // namespace

@@ -22,21 +22,15 @@ Interval measure(Matrix input, int64_t width, Range rows) {
 }
 
 void encode(Matrix input, int64_t width, Range rows, Quantizer quantizer, uint8_t* to, int64_t stride) {
-  const float inverse = 1 / quantizer.scale;
-  const Ints origin = Ints(splat(quantizer.low + kLevelShift + kRounder));
-  const auto levels_at = [=](const float* x) {
-    // This order of arguments turns a NaN into a level.
-    const Floats steps = smaller(larger(load<Floats>(x) * inverse, splat(quantizer.low)), splat(quantizer.high));
-    return __builtin_convertvector(Ints(steps + kRounder) - origin, LevelVector);
-  };
+  const Encoder levels_of(quantizer);
   const int64_t whole = width / kLanes * kLanes;
   const int64_t last_words = divide_up(width - whole, kGroup);
   for (int64_t row = rows.begin; row < rows.end; row++, to += stride) {
     const float* x = input.data + row * input.stride;
-    for (int64_t at = 0; at < whole; at += kLanes) store(to + at * sizeof(Level), levels_at(x + at));
+    for (int64_t at = 0; at < whole; at += kLanes) store(to + at * sizeof(Level), levels_of(load<Floats>(x + at)));
     if (last_words == 0) continue;
     int32_t words[kLanes / kGroup];
-    store(words, levels_at(x + whole));
+    store(words, levels_of(load<Floats>(x + whole)));
 #pragma GCC unroll 4
     for (int word = 0; word < kLanes / kGroup; word++) {
       if (word < last_words) store(to + whole * sizeof(Level) + 4 * word, words[word]);
