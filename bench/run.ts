@@ -14,6 +14,7 @@ import { drawChart, type Row } from './chart.js';
 import { benchOneshot } from './oneshot.js';
 import { peerPython, startPeer } from './python-peers.js';
 import { benchRuntime } from './runtime.js';
+import { benchSharing } from './sharing.js';
 
 const GROUPS: Record<string, Case[]> = {
   inference: inferenceCases,
@@ -102,4 +103,5 @@ for (const [group, cases] of Object.entries(GROUPS)) {
 }
 if (headlines.length > 0) fs.writeFileSync('build/speed.svg', drawChart(headlines));
 await benchRuntime(python, (name) => isWanted('runtime', name));
+if (isWanted('training', 'sharing')) await benchSharing();
 await benchOneshot(python, (name) => isWanted('oneshot', name));

@@ -55,6 +55,7 @@ export { ScheduledOptimizer } from './schedule/scheduled-optimizer.js';
 
 export { type ExportOptions, type ExportReport, ModuleExporter } from './interchange/onnx/exporter.js';
 export * as onnx from './interchange/onnx/index.js';
+export { exportRuntime, type RuntimeReport } from './deployment/runtime.js';
 
 export * as jit from './interchange/torchscript/index.js';
 export { loadCheckpoint, readStateDict, saveCheckpoint } from './formats/checkpoint.js';

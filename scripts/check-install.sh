@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the committed package into empty projects, in each way that users do, and runs it there.
-# Name cases to run only those: tarball, git, prebuilt, gyp.
+# Name cases to run only those: tarball, git, server, prebuilt, gyp.
 set -euo pipefail
 source=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -41,11 +41,19 @@ path_without() {
   echo "$folder"
 }
 
-for case in ${*:-tarball git prebuilt gyp}; do
+for case in ${*:-tarball git server prebuilt gyp}; do
   case $case in
     tarball | git)
       package=$([ "$case" = git ] && echo "git+file://$work/clone" || pack)
       for blocked in false true; do (install "$package" --ignore-scripts=$blocked; use); done
+      ;;
+    server)
+      (
+        install "$(pack)" --ignore-scripts
+        PATH=$(path_without '\+\+|cmake|^g?make$|ninja|^pip|^python') SPARSETORCH_CACHE="$work/no cache" \
+          npx --no sparsetorch predict --model-path "$source/test/releases/runtime-1" 'good film'
+        test ! -e "$work/no cache"
+      )
       ;;
     prebuilt)
       (cd "$work/clone" && npm run --silent build:prebuilt)

@@ -1,5 +1,7 @@
+import fs from 'node:fs';
 import {
   compile,
+  Tensor,
   type Inputs,
   models,
   ModuleExporter,
@@ -38,22 +40,40 @@ function timed(model: { forward(inputs: never): unknown }, inputs: Inputs): () =
   return () => tidy(() => noGrad(() => void model.forward(inputs as never)));
 }
 
+/** Leaves tensors where bench/peers/compare.py finds them. */
+function leave(folder: string, name: string, tensors: unknown): void {
+  const named = tensors instanceof Tensor ? { input: tensors } : (tensors as Record<string, Tensor>);
+  const arrays = Object.entries(named).map(([key, value]) => [
+    key,
+    { dtype: value.dtype, shape: value.shape, data: value.flatten().tolist() },
+  ]);
+  fs.writeFileSync(`${folder}/${name}.json`, JSON.stringify(Object.fromEntries(arrays)));
+}
+
+/** Compiles the model, and leaves its inputs and outputs for the peers to be held to. */
+function compared(model: nn.Module, inputs: Inputs, folder: string): () => void {
+  const compiled = compile(model, { strict: true });
+  leave(folder, 'inputs', inputs);
+  leave(folder, 'outputs', compiled.forward(inputs));
+  return timed(compiled, inputs);
+}
+
 function bertCase(batch: number, int8: boolean): Case {
   const precision = int8 ? 'int8' : 'fp32';
   const others: Peer[] = int8
-    ? [{ label: 'ONNX Runtime int8, our export', run: `inference.runtime:${batch}`, goal: 1.5 }]
-    : [{ label: 'torch.compile', run: `inference.bert_compiled:${batch}` }];
+    ? [{ label: 'ONNX Runtime int8, our export', run: 'inference.runtime:int8', goal: 1.5 }]
+    : [{ label: 'torch.compile', run: 'inference.bert_compiled' }];
   return {
     name: `bert_${precision}_${batch}`,
     work: `BERT-base, 90% ${int8 ? 'block4 + int8' : 'unstructured'}, batch ${batch}`,
     peers: [
       {
         label: `ONNX Runtime ${precision}`,
-        run: `inference.bert_runtime:${batch}:${precision}`,
+        run: `inference.bert_runtime:${precision}`,
         goal: int8 ? 1.5 : 3,
       },
       ...others,
-      { label: 'DeepSparse', run: `neural_magic.bert_engine:${batch}:${precision}`, neuralMagic: true },
+      { label: 'DeepSparse', run: `neural_magic.bert_engine:${precision}`, goal: 1.1, neuralMagic: true },
     ],
     calls: batch === 1 ? 5 : 1,
     repeats: batch === 1 ? 11 : 7,
@@ -65,7 +85,7 @@ function bertCase(batch: number, int8: boolean): Case {
         compress(model, INT8, tokens(1));
         await new ModuleExporter(model, folder).exportOnnx(tokens(1), { check: false });
       }
-      return timed(compile(model, { strict: true }), tokens(batch));
+      return compared(model, tokens(batch), folder);
     },
   };
 }
@@ -91,23 +111,24 @@ export const inferenceCases: Case[] = [
     work: 'ResNet-50, 90% unstructured + int8, batch 1',
     peers: [
       { label: 'ONNX Runtime int8', run: 'inference.resnet_runtime', goal: 1 },
-      { label: 'ONNX Runtime int8, our export', run: 'inference.runtime:1', goal: 1 },
-      { label: 'DeepSparse', run: 'neural_magic.resnet_engine', neuralMagic: true },
+      { label: 'ONNX Runtime int8, our export', run: 'inference.runtime:int8', goal: 1 },
+      { label: 'DeepSparse', run: 'neural_magic.resnet_engine', goal: 1.1, neuralMagic: true },
     ],
     calls: 10,
     async prepare(folder) {
       const model = new models.ResNet({ depth: 50 }).eval();
       compress(model, pruned90("['re:layer.*(conv.|downsample.0).weight']"), image());
       await new ModuleExporter(model, folder).exportOnnx(image(), { name: 'float.onnx', check: false });
+      saveCheckpoint(model, `${folder}/float`);
       compress(model, INT8, image());
       await new ModuleExporter(model, folder).exportOnnx(image(), { check: false });
-      return timed(compile(model, { strict: true }), image());
+      return compared(model, image(), folder);
     },
   },
   {
     name: 'thinned_resnet',
     work: 'ResNet-18 thinned by half, in ONNX Runtime',
-    peers: [{ label: 'the whole one there', run: 'inference.runtime:1:whole.onnx', goal: 2 }],
+    peers: [{ label: 'the whole one there', run: 'inference.runtime:other:whole.onnx', goal: 2 }],
     calls: 10,
     async prepare(folder) {
       const model = new models.ResNet({ depth: 18 });
@@ -115,7 +136,8 @@ export const inferenceCases: Case[] = [
       compress(model, '!StructuredPruningModifier {final_sparsity: 0.5, end_epoch: 1}', image());
       compress(model, '!LayerThinningModifier {}', image());
       await new ModuleExporter(model, folder).exportOnnx(image(), { check: false });
-      return 'inference.runtime:1';
+      compared(model, image(), folder);
+      return 'inference.runtime:fp32';
     },
   },
   denseCase(

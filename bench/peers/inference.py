@@ -8,6 +8,8 @@ import torch
 import transformers
 from onnxruntime import quantization
 
+from peers import compare
+
 FOLDER = os.environ["BENCH_FOLDER"]
 
 
@@ -15,26 +17,24 @@ def tokens(batch):
     return {"input_ids": torch.randint(0, 30000, (int(batch), 128)), "attention_mask": torch.ones(int(batch), 128, dtype=torch.int64)}
 
 
-def image():
-    return {"input": numpy.random.randn(1, 3, 224, 224).astype("float32")}
-
-
 def load_bert(attention="sdpa"):
     return transformers.BertForQuestionAnswering.from_pretrained(f"{FOLDER}/float", attn_implementation=attention).eval()
 
 
-def runtime(batch, name="model.onnx"):
+def runtime(precision, name="model.onnx"):
+    """With a precision of "other", the file is another model than ours."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_ALL
     # Its threads spin within a run, but must leave the cores alone after it.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     session = onnxruntime.InferenceSession(f"{FOLDER}/{name}", options)
-    feeds = image() if len(session.get_inputs()) == 1 else {key: value.numpy() for key, value in tokens(batch).items()}
-    return lambda: session.run(None, feeds)
+    feeds = {input.name: value for input, value in zip(session.get_inputs(), compare.inputs().values())}
+    run = lambda: session.run(None, feeds)
+    return run if precision == "other" else compare.checked(run, precision)
 
 
-def bert_runtime(batch, precision):
+def bert_runtime(precision):
     from onnxruntime.transformers import optimizer
 
     path = f"{FOLDER}/fused.onnx"
@@ -45,17 +45,18 @@ def bert_runtime(batch, precision):
     fused.save_model_to_file(path)
     if precision == "int8":
         quantization.quantize_dynamic(path, path, extra_options={"DefaultTensorType": 1})
-    return runtime(batch, "fused.onnx")
+    return runtime(precision, "fused.onnx")
 
 
-def bert_compiled(batch):
-    model, inputs = torch.compile(load_bert(), options={"freezing": True}), tokens(batch)
-    return torch.no_grad()(lambda: model(**inputs))
+def bert_compiled():
+    model = torch.compile(load_bert(), options={"freezing": True})
+    inputs = {name: torch.from_numpy(value) for name, value in compare.inputs().items()}
+    return compare.checked(torch.no_grad()(lambda: model(**inputs)), "fp32")
 
 
 class Images(quantization.CalibrationDataReader):
     def __init__(self):
-        self.left = [image()]
+        self.left = [compare.inputs()]
 
     def get_next(self):
         return self.left.pop() if self.left else None
@@ -68,4 +69,4 @@ def quantize_resnet(name):
 
 def resnet_runtime():
     quantize_resnet("static.onnx")
-    return runtime(1, "static.onnx")
+    return runtime("int8", "static.onnx")

@@ -2,10 +2,11 @@
 
 import collections
 import os
+import re
 
 import deepsparse
-import numpy
 import onnx
+import safetensors.torch
 import torch
 import transformers
 from sparseml.pytorch.models import resnet50
@@ -15,6 +16,7 @@ from sparseml.pytorch.sparsification.quantization.legacy_modifier_quantization i
 from sparseml.pytorch.sparsification.quantization.modifier_quantization import QuantizationModifier
 from sparseml.pytorch.utils import export_onnx
 
+from peers import compare
 from peers.training import bert_small, step_of
 
 FOLDER = os.environ["BENCH_FOLDER"]
@@ -27,32 +29,38 @@ def pruning(pattern):
     return GMPruningModifier(0.9, 0.9, start_epoch=0, end_epoch=1, update_frequency=1, params=[pattern])
 
 
-def engine(model, sample, modifiers, batch):
+def engine(model, modifiers):
+    inputs = compare.inputs()
+    sample = {name: torch.from_numpy(value[:1]) for name, value in inputs.items()}
     if modifiers:
         ScheduledModifierManager(modifiers).apply(model)
-        model.train()(*sample.values())
+        # Calibrates, with dropout off and the batch norms' statistics as they are.
+        model.eval().apply(torch.ao.quantization.enable_observer)
+        model(*sample.values())
     path = f"{FOLDER}/neural-magic.onnx"
     export_onnx(model.eval(), tuple(sample.values()), path, convert_qat=bool(modifiers), input_names=list(sample))
     print("DeepSparse runs", collections.Counter(node.op_type for node in onnx.load(path).graph.node if "Conv" in node.op_type or "MatMul" in node.op_type))
-    compiled = deepsparse.Engine(path, batch_size=batch, num_cores=torch.get_num_threads())
-    inputs = [numpy.repeat(value.numpy(), batch, 0) for value in sample.values()]
-    return lambda: compiled.run(inputs)
+    compiled = deepsparse.Engine(path, batch_size=len(next(iter(inputs.values()))), num_cores=torch.get_num_threads())
+    return compare.checked(lambda: compiled.run(list(inputs.values())), "int8" if modifiers else "fp32")
 
 
-def bert_engine(batch, precision):
+def bert_engine(precision):
     model = transformers.BertForQuestionAnswering.from_pretrained(f"{FOLDER}/float", return_dict=False)
-    sample = {"input_ids": torch.randint(0, 30000, (1, 128)), "attention_mask": torch.ones(1, 128, dtype=torch.int64)}
-    return engine(model, sample, [QuantizationModifier(start_epoch=0, ignore=UNQUANTIZED, strict=False)] if precision == "int8" else [], int(batch))
+    return engine(model, [QuantizationModifier(start_epoch=0, ignore=UNQUANTIZED, strict=False)] if precision == "int8" else [])
+
+
+def sparseml_name(name):
+    name = re.sub(r"^layer(\d)", lambda match: f"sections.{int(match[1]) - 1}", name)
+    for ours, theirs in [("^conv1", "input.conv"), ("^bn1", "input.bn"), ("^fc", "classifier.fc"), ("downsample.0", "identity.conv"), ("downsample.1", "identity.bn")]:
+        name = re.sub(ours, theirs, name)
+    return name
 
 
 def resnet_engine():
-    modifiers = [pruning("re:sections.*conv.?.weight"), LegacyQuantizationModifier(start_epoch=0, submodules=["input", "sections"])]
     model = resnet50()
-    # Its blocks start with a scale of 0, which quantization divides by.
-    for layer in model.modules():
-        if isinstance(layer, torch.nn.BatchNorm2d):
-            torch.nn.init.ones_(layer.weight)
-    return engine(model, {"input": torch.randn(1, 3, 224, 224)}, modifiers, 1)
+    weights = safetensors.torch.load_file(f"{FOLDER}/float/model.safetensors")
+    model.load_state_dict({sparseml_name(name): value for name, value in weights.items()})
+    return engine(model, [LegacyQuantizationModifier(start_epoch=0, submodules=["input", "sections"])])
 
 
 def qat_step():

@@ -38,17 +38,28 @@ export function addImages(section: Section, step: Step<Tensor>, output: Value): 
 
 /** With `ceil_mode`, a pool may have one more result than the runtime's would. */
 function givesSameSides({ kernel, stride, padding, dilation }: Window, node: Node): boolean {
-  const [before, after] = [inputOf(node), node.outputs[0]].map((value) => [1, ...value.shapes[0].slice(2)].slice(-2));
+  const [before, after] = [inputOf(node), node.outputs[0]].map((value) =>
+    [1, ...value.shapes[0].slice(2)].slice(-2),
+  );
   return after.every((side, axis) => {
     const room = before[axis] + 2 * padding[axis] - dilation[axis] * (kernel[axis] - 1) - 1;
     return side === Math.floor(room / stride[axis]) + 1;
   });
 }
 
-function takePool(section: Section, node: Node, window: Window | undefined, op: 'max_pool' | 'depthwise'): boolean {
+/** A pool such as `max_pool2d` also takes one image with no batch, which looks like a batch of 1-D ones. */
+function hasBatch(node: Node): boolean {
+  return node.kind.endsWith(`${inputOf(node).rank - 2}d`);
+}
+
+function takePool(
+  section: Section,
+  node: Node,
+  window: Window | undefined,
+  op: 'max_pool' | 'depthwise',
+): boolean {
   const images = section.imagesOf(inputOf(node));
-  const sides = Number(/(\d)d$/.exec(node.kind)?.[1]);
-  if (!images || !window || inputOf(node).rank !== sides + 2 || !givesSameSides(window, node)) return false;
+  if (!images || !window || !hasBatch(node) || !givesSameSides(window, node)) return false;
   const taps = product(window.kernel);
   const weight = op === 'depthwise' ? full([taps, section.shapes[images.step].width], 1 / taps) : undefined;
   return addImages(section, { op, inputs: [section.settled(images).step], window, weight }, node.outputs[0]);
@@ -78,7 +89,7 @@ export function addPooled(section: Section, placed: Placed, pooling: Pooling, ou
 /** To one pixel, or by windows of equal size. */
 export function takeAdaptivePool(section: Section, node: Node): boolean {
   const images = section.imagesOf(inputOf(node));
-  if (!images || inputOf(node).rank !== toList(argumentOf(node, 'output_size')).length + 2) return false;
+  if (!images || !hasBatch(node)) return false;
   const { height, length } = section.shapes[images.step];
   const [lines, columns] = [1, ...node.outputs[0].shapes[0].slice(2)].slice(-2);
   if (lines * columns === 1) return addPooled(section, images, 'mean', node.outputs[0]);

@@ -7,7 +7,7 @@ import { kilobytes } from '../common/units.js';
 import { FILES } from '../formats/checkpoint.js';
 import { isCompanion, removeCompanions } from '../formats/tokenizer-files.js';
 import { type ExportOptions, type ExportReport, ModuleExporter } from '../interchange/onnx/exporter.js';
-import { INSTALL_RUNTIME } from '../interchange/onnx/runtime.js';
+import { INSTALL_RUNTIME } from '../interchange/onnx/peer.js';
 import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';

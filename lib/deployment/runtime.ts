@@ -1,8 +1,9 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
-import { InputError, listSome, warn } from '../common/errors.js';
+import { checkText, describeValue, InputError, listSome, warn } from '../common/errors.js';
 import { writeJson } from '../common/files.js';
+import { checkOptions } from '../common/objects.js';
 import { kilobytes, percent } from '../common/units.js';
 import { type WholeProgram, wholeProgramOf } from '../compiler/whole-program.js';
 import { FILES } from '../formats/checkpoint.js';
@@ -13,13 +14,13 @@ import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { heritageOf } from '../nn/heritage.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
-import { inEvalMode, type Module } from '../nn/module.js';
+import { inEvalMode, Module } from '../nn/module.js';
 import type { ShapedArray } from '../runtime/model-inputs.js';
 import { Model } from '../runtime/model.js';
 import { isForText, isRuntimeFolder, RUNTIME_FILES } from '../runtime/program-file.js';
 import { mapTensors } from '../runtime/steps.js';
 import { tensor } from '../tensor/create.js';
-import { untracked } from '../tensor/scope.js';
+import { tensorsIn, untracked } from '../tensor/scope.js';
 import { isTensor } from '../tensor/tensor.js';
 import type { ExportOutcome, ExportSettings } from './formats.js';
 import { writeProgram } from './runtime-files.js';
@@ -34,7 +35,12 @@ function isEncoder(model: Module): model is TextModel {
 }
 
 /** Writes the folder's files, and says how far its outputs are from the model's. */
-async function writeAndCompare(model: Module, program: WholeProgram, sample: Inputs, folder: string): Promise<number> {
+async function writeAndCompare(
+  model: Module,
+  program: WholeProgram,
+  sample: Inputs,
+  folder: string,
+): Promise<number> {
   const { config, files } = heritageOf(model);
   if (config) writeJson(path.join(folder, FILES.config), config);
   writeFiles(folder, files);
@@ -52,7 +58,10 @@ async function writeAndCompare(model: Module, program: WholeProgram, sample: Inp
 
 /** The largest difference, as a share of the checkpoint's largest output, or of 1 if that is smaller. Padding does not count. */
 function differenceOn(sample: Inputs, model: Module, actual: ShapedArray<Float32Array>[]): number {
-  const outputs = leavesOf(inEvalMode(model, () => runModel(model, sample)), isTensor);
+  const outputs = leavesOf(
+    inEvalMode(model, () => runModel(model, sample)),
+    isTensor,
+  );
   const { encoder, skipsPadding } = abilitiesOf(model);
   const mask = encoder && !skipsPadding ? (sample as TextInputs).attention_mask : undefined;
   const differences = outputs.map(([, expected], index) => {
@@ -66,7 +75,9 @@ function differenceOn(sample: Inputs, model: Module, actual: ShapedArray<Float32
 /** The model's program, with tensors that outlive any scope. */
 function programOf(model: Module, sample: Inputs, int8: boolean): WholeProgram {
   return untracked(() => {
-    const { signature, steps } = isEncoder(model) ? encoderProgramOf(model, int8) : wholeProgramOf(model, sample, int8);
+    const { signature, steps } = isEncoder(model)
+      ? encoderProgramOf(model, int8)
+      : wholeProgramOf(model, sample, int8);
     return { signature, steps: steps.map((step) => mapTensors(step, (values) => values.detach().keep())) };
   });
 }
@@ -90,12 +101,14 @@ export async function exportForRuntime(
   model: Module,
   folder: string,
   { sample, int8 = false }: ExportSettings,
-): Promise<ExportOutcome> {
+): Promise<ExportOutcome & { report: RuntimeReport }> {
   if (findWeightsFile(folder) || fs.existsSync(path.join(folder, 'model.onnx'))) {
     throw new InputError(`${folder} holds a model in another format. Choose another --output-dir.`);
   }
   const program = programOf(model, sample, int8);
-  const layers = program.steps.filter(({ op, name }) => name !== undefined && /linear|depthwise|lookup/.test(op));
+  const layers = program.steps.filter(
+    ({ op, name }) => name !== undefined && /linear|depthwise|lookup/.test(op),
+  );
   const floatLayers = layers.flatMap(({ name = '', scales }) => (scales ? [] : name));
   const hasInt8 = floatLayers.length < layers.length;
   fs.mkdirSync(folder, { recursive: true });
@@ -121,4 +134,41 @@ export async function exportForRuntime(
     ['checked', `in the runtime; outputs differ by ${maxError.toExponential(1)} of their range`],
   ];
   return { report: { path: folder, bytes, floatLayers, maxError }, rows };
+}
+
+/** What `exportRuntime` wrote. */
+export interface RuntimeReport {
+  path: string;
+  /** Of the weights. */
+  bytes: number;
+  /** The layers that are not in int8. */
+  floatLayers: string[];
+  /** The largest difference from the model on the sample, as a share of its largest output. */
+  maxError: number;
+}
+
+/**
+ * Writes a folder that `sparsetorch/runtime` runs with no libtorch, and checks it on `sample`, a batch of real inputs.
+ * With `int8`, float layers are stored in eight bits too.
+ *
+ * @example
+ * await exportRuntime(model, images, { outputDir: 'deployment', int8: true });
+ */
+export async function exportRuntime(
+  model: Module,
+  sample: Inputs,
+  options: { outputDir: string; int8?: boolean },
+): Promise<RuntimeReport> {
+  if (!(model instanceof Module))
+    throw new TypeError(`exportRuntime takes an nn.Module, but got ${describeValue(model)}.`);
+  checkOptions('exportRuntime', options, ['outputDir', 'int8']);
+  checkText("exportRuntime's outputDir", options.outputDir);
+  if (tensorsIn(sample).length === 0) {
+    throw new InputError(
+      `exportRuntime needs a sample of the model's inputs, but got ${describeValue(sample)}.`,
+    );
+  }
+  const named = isEncoder(model) && isTensor(sample) ? { input_ids: sample } : sample;
+  const { report } = await exportForRuntime(model, options.outputDir, { sample: named, int8: options.int8 });
+  return report;
 }

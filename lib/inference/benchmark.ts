@@ -8,7 +8,8 @@ import { compile } from '../compiler/compiled-model.js';
 import type { CompiledLayer } from '../compiler/sections.js';
 import { leavesOf } from '../graph/graph.js';
 import { ModuleExporter } from '../interchange/onnx/exporter.js';
-import { hasRuntime, INSTALL_RUNTIME, Session } from '../interchange/onnx/runtime.js';
+import { hasRuntime, INSTALL_RUNTIME } from '../interchange/onnx/peer.js';
+import { Session } from '../interchange/onnx/runtime.js';
 import type { SampleSizes } from '../models/sample-inputs.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
@@ -101,7 +102,10 @@ export async function benchmark(
 }
 
 /** Sequences have 128 tokens by default, if the model takes so many. */
-function inputsFor(signature: Signature, { batchSize = 1, sequenceLength }: SampleSizes): Record<string, ShapedArray> {
+function inputsFor(
+  signature: Signature,
+  { batchSize = 1, sequenceLength }: SampleSizes,
+): Record<string, ShapedArray> {
   const shapes = isForText(signature)
     ? [{ name: 'input_ids', shape: [sequenceLength ?? Math.min(128, signature.max_tokens)] }]
     : signature.inputs;

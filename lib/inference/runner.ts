@@ -14,6 +14,7 @@ import { loadTextModel } from '../models/encoders/load.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { describeEncoders, maxTokensOf, modelKindOf } from '../models/registry.js';
 import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
+import { BatchQueue } from '../runtime/batch-queue.js';
 import { isRuntimeFolder } from '../runtime/program-file.js';
 import { headTaskIn, openRuntimeFolder, type TaskRunner } from '../runtime/runner.js';
 import { canonicalTask, TASKS, type TextTask } from '../tasks/registry.js';
@@ -32,6 +33,10 @@ interface Engine {
 class ModelRunner implements TaskRunner {
   readonly maxTokens: number;
   readonly maxLength: number;
+  private readonly queue = new BatchQueue<Token[], Float32Array[]>(
+    (sequences) => this.runBatch(sequences),
+    () => 1 / BATCH_SIZE,
+  );
 
   constructor(
     readonly task: TextTask,
@@ -43,25 +48,28 @@ class ModelRunner implements TaskRunner {
     this.maxLength = numberIn(config, 'max_seq_length') ?? this.maxTokens;
   }
 
-  /** Sequences of like length share a batch. */
+  private async runBatch(sequences: Token[][]): Promise<Float32Array[][]> {
+    const logits = joinedOutputs(TASKS[this.task].head, await this.engine.run(this.tokenizer.pad(sequences)));
+    return sequences.map((_, row) =>
+      splitRowsOf(logits.select(0, row).to('float32').data() as Float32Array, logits.size(-1)),
+    );
+  }
+
+  /** Sequences of like length share a batch, and so do those of concurrent calls. */
   async logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]> {
     const order = [...sequences.keys()].sort((a, b) => sequences[a].length - sequences[b].length);
     const results = new Array<Kept>(sequences.length);
-    for (let start = 0; start < order.length; start += BATCH_SIZE) {
-      signal?.throwIfAborted();
-      const indices = order.slice(start, start + BATCH_SIZE);
-      const outputs = await this.engine.run(this.tokenizer.pad(indices.map((index) => sequences[index])));
-      const logits = joinedOutputs(TASKS[this.task].head, outputs);
-      for (const [row, index] of indices.entries()) {
-        const values = logits.select(0, row).to('float32').data() as Float32Array;
-        results[index] = keep(splitRowsOf(values, logits.size(-1)), index);
-      }
-    }
+    await Promise.all(
+      order.map(async (index) => {
+        results[index] = keep(await this.queue.add(sequences[index], signal), index);
+      }),
+    );
     return results;
   }
 
-  close(): Promise<void> {
-    return this.engine.close();
+  async close(): Promise<void> {
+    await this.queue.drained();
+    await this.engine.close();
   }
 }
 
@@ -95,7 +103,7 @@ async function openExport(file: string, source: string, wanted: TextTask | undef
   const config = readJsonObject(path.join(folder, FILES.config), 'model config');
   const task = taskIn(config, source, wanted);
   const tokenizer = Tokenizer.fromPretrained(folder);
-  const session = await Session.open(file);
+  const session = await Session.serve(file);
   const isTaken = ([name]: [string, Tensor]): boolean => session.inputNames.includes(name);
   return new ModelRunner(task, config, tokenizer, {
     run: (inputs) => session.run(Object.fromEntries(Object.entries(inputs).filter(isTaken))),

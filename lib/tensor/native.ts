@@ -1,4 +1,5 @@
 import { isMainThread } from 'node:worker_threads';
+import { usableCores } from '../common/cores.js';
 import { loadAddon } from '../setup/load-addon.js';
 
 /** The number that the addon knows a tensor by. */
@@ -129,11 +130,18 @@ interface Addon {
 
 let addon: Addon | undefined;
 
+/** libtorch counts the machine's cores, of which a container may have far fewer. */
+function keepWithinQuota(loaded: Addon): void {
+  const isChosen = process.env.OMP_NUM_THREADS || process.env.MKL_NUM_THREADS;
+  if (!isChosen && usableCores() < loaded.runtime().threads) loaded.setThreads(usableCores());
+}
+
 /** Loads on first use, so that recipes can be read with no libtorch. */
 export function native(): Addon {
   if (!addon) {
     addon = loadAddon() as Addon;
-    if (!isMainThread) addon.useOwnGenerator();
+    if (isMainThread) keepWithinQuota(addon);
+    else addon.useOwnGenerator();
   }
   return addon;
 }

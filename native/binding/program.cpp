@@ -161,7 +161,8 @@ Napi::Value startProgram(const Napi::CallbackInfo& info) {
 }
 
 Napi::Value adoptSection(const Napi::CallbackInfo& info) {
-  return toJs(State::of(info.Env()), info.Env(), boxSection(*info[0].As<Napi::External<runtime::Entry>>().Data()));
+  return toJs(State::of(info.Env()), info.Env(),
+              boxSection(*info[0].As<Napi::External<runtime::Entry>>().Data()));
 }
 
 }  // namespace

@@ -10,6 +10,7 @@
 #include "binding/state.h"
 #include "binding/values.h"
 #include "distributed/backend.h"
+#include "kernels/support/shared_cores.h"
 #include "kernels/support/tuned.h"
 
 namespace sparsetorch {
@@ -70,6 +71,7 @@ Napi::Value describeRuntime(const Napi::CallbackInfo& info) {
 }  // namespace
 
 void exportRuntime(Napi::Object exports) {
+  watchForSharedCores();
   exportFunction<useOwnGenerator>(exports, "useOwnGenerator");
   exportFunction<seedGenerator>(exports, "manualSeed");
   exportFunction<rngState>(exports, "rngState");

@@ -29,7 +29,8 @@ void check_indices(const Step& step, const Batch& batch) {
   const auto& indices = batch.indices[is_lookup ? step.index : kPositions];
   require(indices.size() == size_t(batch.starts.back()), "the inputs differ in length");
   if (!is_lookup) return;
-  for (const int32_t index : indices) require(index >= 0 && index < step.weight->rows, kOutOfRange[step.index]);
+  for (const int32_t index : indices)
+    require(index >= 0 && index < step.weight->rows, kOutOfRange[step.index]);
 }
 
 }  // namespace
@@ -39,17 +40,20 @@ void Executor::check_inputs(const Batch& batch) const {
   require(starts.size() >= 2 && starts[0] == 0, "the batch is empty");
   require(std::adjacent_find(starts.begin(), starts.end(), std::greater_equal{}) == starts.end(),
           "a sequence has no tokens");
-  require(batch.unpooled.empty() || int64_t(batch.unpooled.size()) == batch.items(), "the inputs differ in length");
+  require(batch.unpooled.empty() || int64_t(batch.unpooled.size()) == batch.items(),
+          "the inputs differ in length");
   for (const int32_t count : batch.unpooled) require(count >= 0, "a prompt has a negative length");
   size_t inputs = 0;
   for (const Step& step : program_.steps) {
-    if (step.operation == Operation::kLookup || step.operation == Operation::kAngles) check_indices(step, batch);
+    if (step.operation == Operation::kLookup || step.operation == Operation::kAngles)
+      check_indices(step, batch);
     if (step.operation != Operation::kInput) continue;
     require(inputs < batch.inputs.size(), "an input is missing");
     const Values values = batch.inputs[inputs++];
     require(values.count == batch.rows_before(batch.items(), step.shape) * step.shape.width,
             "an input has the wrong size");
-    require(!program_.has_int8 || is_finite(values), "an input holds NaN or infinity, which int8 has no level for");
+    require(!program_.has_int8 || is_finite(values),
+            "an input holds NaN or infinity, which int8 has no level for");
   }
 }
 

@@ -18,7 +18,8 @@ class Executor {
   void check_inputs(const Batch& batch) const;
   /// How many values each output has, for a batch that has been checked.
   std::vector<int64_t> output_sizes(const Batch& batch) const;
-  /// Fills a checked batch's outputs, on its own threads unless given others. Calls from several threads take turns.
+  /// Fills a checked batch's outputs, on its own threads unless given others. Calls from several threads take
+  /// turns.
   void run(const Batch& batch, std::optional<Workers> given = std::nullopt);
 
  private:

@@ -78,7 +78,8 @@ struct Finish {
   const Quantizer* encoding;
 };
 
-/// The rows that a product reads. Each is in segments: one for a Linear, and the kernel's lines for a convolution.
+/// The rows that a product reads. Each is in segments: one for a Linear, and the kernel's lines for a
+/// convolution.
 struct Source {
   const uint8_t* data;
   const int64_t* row_offsets;

@@ -32,13 +32,15 @@ int64_t WeightWords::count_nonzero() const {
   return count;
 }
 
-WeightWords to_words(Aligned<uint8_t> weight, int64_t taps, int64_t channels, bool is_int8, const Loops& loops) {
+WeightWords to_words(Aligned<uint8_t> weight, int64_t taps, int64_t channels, bool is_int8,
+                     const Loops& loops) {
   const int64_t runs = int64_t(weight.size()) / (is_int8 ? channels : 4 * channels);
   const int64_t group = is_int8 ? loops.group : 1;
   const int64_t padded = round_up(channels, group);
   if (padded != channels) {
     Aligned<uint8_t> wider(runs * padded);
-    for (int64_t run = 0; run < runs; run++) std::copy_n(&weight[run * channels], channels, &wider[run * padded]);
+    for (int64_t run = 0; run < runs; run++)
+      std::copy_n(&weight[run * channels], channels, &wider[run * padded]);
     weight = std::move(wider);
   }
   return {std::move(weight), runs / taps, taps * padded / group, is_int8};
@@ -62,8 +64,8 @@ void PackedWeight::pack_dense(const WeightWords& weight, const Loops& loops) {
   for (int64_t output = 0; output < outputs_; output++) {
     const int64_t first = output / strip_width_ * strip_width_;
     const int64_t width = std::min(strip_width_, padded - first);
-    kScatters[size](&weight.bytes[output * words_ * size], words_, &dense_[(first * words_ + output - first) * size],
-                    width * size);
+    kScatters[size](&weight.bytes[output * words_ * size], words_,
+                    &dense_[(first * words_ + output - first) * size], width * size);
   }
 }
 
@@ -87,10 +89,12 @@ void PackedWeight::add_block(const WeightWords& weight, Range outputs, Range wor
       total += values[total] != 0;
     }
     // The first block sets every sum, even one that it adds nothing to.
-    if (total > first || words.begin == 0) listed.push_back({uint16_t(output - outputs.begin), first, total - first});
+    if (total > first || words.begin == 0)
+      listed.push_back({uint16_t(output - outputs.begin), first, total - first});
   }
   // Outputs of one length go together: pairs need little padding, and the processor foresees where each ends.
-  std::stable_sort(listed.begin(), listed.end(), [](const Listed& a, const Listed& b) { return a.count > b.count; });
+  std::stable_sort(listed.begin(), listed.end(),
+                   [](const Listed& a, const Listed& b) { return a.count > b.count; });
   if (listed.size() % 2 == 1) listed.push_back({uint16_t(strip_width_), 0, 0});
 
   for (size_t at = 0; at < listed.size(); at += 2) {

@@ -20,7 +20,8 @@ struct WeightWords {
 };
 
 /// From `[output][tap][channel]`. Each tap's channels are padded to whole words.
-WeightWords to_words(Aligned<uint8_t> weight, int64_t taps, int64_t channels, bool is_int8, const Loops& loops);
+WeightWords to_words(Aligned<uint8_t> weight, int64_t taps, int64_t channels, bool is_int8,
+                     const Loops& loops);
 
 class PackedWeight {
  public:

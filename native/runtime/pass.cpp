@@ -16,7 +16,8 @@ void Workspace::reserve(const Program& program, const Batch& batch, Range items)
   const int64_t count = items.end - items.begin;
   grow(slots, int64_t(program.slot_count));
   for (const Step& step : program.steps) {
-    const int64_t rows = batch.rows_before(items.end, step.shape) - batch.rows_before(items.begin, step.shape);
+    const int64_t rows =
+        batch.rows_before(items.end, step.shape) - batch.rows_before(items.begin, step.shape);
     // A vector may overrun the last row.
     grow(slots[step.slot], rows * step.stride + kPadding);
     grow(edges, int64_t(step.edges.size()));
@@ -36,7 +37,8 @@ void Workspace::reserve_scratch(const Program& program, int64_t longest) {
     if (step.operation != Operation::kAttention) continue;
     const Shape keys = program.steps[step.inputs[1]].shape;
     const int64_t length = keys.is_ragged ? longest : keys.area();
-    require(step.operand_quantizers.empty() || length <= kMostInt8Inputs, "a sequence is too long for integers");
+    require(step.operand_quantizers.empty() || length <= kMostInt8Inputs,
+            "a sequence is too long for integers");
     grow(scratch, attention_scratch(length, step.shape.width / step.heads, step.bucket_count));
   }
 }
@@ -46,8 +48,9 @@ void Pass::run() {
   for (size_t at = 0; at < program_.outputs.size(); at++) {
     const Output output = program_.outputs[at];
     const Step& step = program_.steps[output.step];
-    share(row_count(step.shape), step.shape.width,
-          [&](Range rows, int) { exchange(step, batch_.outputs[at], output.is_features_first, false, rows); });
+    share(row_count(step.shape), step.shape.width, [&](Range rows, int) {
+      exchange(step, batch_.outputs[at], output.is_features_first, false, rows);
+    });
   }
 }
 
@@ -102,7 +105,8 @@ void Pass::run_step(const Step& step) {
   switch (step.operation) {
     case Operation::kInput: {
       const Values values = batch_.inputs[inputs_read_++];
-      return write_rows(step, [&](Range rows) { exchange(step, values, step.is_features_first, true, rows); });
+      return write_rows(step,
+                        [&](Range rows) { exchange(step, values, step.is_features_first, true, rows); });
     }
     case Operation::kLookup:
       return write_rows(step, [&](Range rows) { look_up(step, rows); });
@@ -165,7 +169,8 @@ void Pass::attend(const Step& step, int64_t item, int64_t head, int thread) cons
   // Several heads of queries may share one of keys and values.
   const int64_t key_column = head / (step.shape.width / key_shape.width) * width;
   const auto by_bucket = [&](const Aligned<float>& table) {
-    return table.empty() ? Matrix{} : from_row({const_cast<float*>(table.data()), step.bucket_stride()}, column);
+    return table.empty() ? Matrix{}
+                         : from_row({const_cast<float*>(table.data()), step.bucket_stride()}, column);
   };
   const Head work{
       .queries = queries.end - queries.begin,

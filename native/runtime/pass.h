@@ -19,12 +19,15 @@ struct Batch {
 
   int64_t items() const { return int64_t(starts.size()) - 1; }
   /// The rows that the items before `item` have.
-  int64_t rows_before(int64_t item, Shape shape) const { return shape.is_ragged ? starts[item] : item * shape.area(); }
+  int64_t rows_before(int64_t item, Shape shape) const {
+    return shape.is_ragged ? starts[item] : item * shape.area();
+  }
 };
 
 /// One thread's buffers. They grow to the largest batch so far.
 struct Workspace {
-  /// Takes the memory for a pass over these items. `scratch` alone serves a thread that helps with another's pass.
+  /// Takes the memory for a pass over these items. `scratch` alone serves a thread that helps with another's
+  /// pass.
   void reserve(const Program& program, const Batch& batch, Range items);
   void reserve_scratch(const Program& program, int64_t longest);
 
@@ -46,8 +49,13 @@ class Pass {
  public:
   /// The first workspace holds the matrices, and each of the workers has one for its scratch.
   Pass(const Program& program, const Batch& batch, Range items, Workspace* workspaces, Workers workers)
-      : program_(program), loops_(program.loops), batch_(batch), items_(items), own_(*workspaces),
-        workspaces_(workspaces), workers_(workers) {}
+      : program_(program),
+        loops_(program.loops),
+        batch_(batch),
+        items_(items),
+        own_(*workspaces),
+        workspaces_(workspaces),
+        workers_(workers) {}
 
   void run();
 
@@ -57,17 +65,22 @@ class Pass {
   int64_t first_row(int64_t item, Shape shape) const {
     return batch_.rows_before(items_.begin + item, shape) - batch_.rows_before(items_.begin, shape);
   }
-  Range rows_of(int64_t item, Shape shape) const { return {first_row(item, shape), first_row(item + 1, shape)}; }
+  Range rows_of(int64_t item, Shape shape) const {
+    return {first_row(item, shape), first_row(item + 1, shape)};
+  }
   int64_t row_count(Shape shape) const { return first_row(item_count(), shape); }
   Matrix matrix_of(const Step& step) const { return {own_.slots[step.slot].data(), step.stride}; }
-  const Step& input_of(const Step& step, size_t which = 0) const { return program_.steps[step.inputs[which]]; }
+  const Step& input_of(const Step& step, size_t which = 0) const {
+    return program_.steps[step.inputs[which]];
+  }
 
   /// Calls `work(range, thread)` on each thread's share of `count` things that cost about `cost` values each.
   template <typename Work>
   void share(int64_t count, int64_t cost, const Work& work) const {
     constexpr int64_t kWorthAThread = 2048;
     const int64_t parts = std::min({count, int64_t{workers_.threads}, count * cost / kWorthAThread + 1});
-    share_tasks(workers_, parts, [&](int64_t part, int thread) { work(share_of(count, part, parts), thread); });
+    share_tasks(workers_, parts,
+                [&](int64_t part, int thread) { work(share_of(count, part, parts), thread); });
   }
 
   // pass.cpp

@@ -83,7 +83,8 @@ void Pass::stage_images(const Step& step) const {
         alignas(64) float zeros[kPadding] = {};
         uint8_t word[4] = {};
         if (step.is_int8()) loops_.encode({zeros, 0}, loops_.group, {0, 1}, quantizer, word, 0);
-        for (int64_t at = x * staging.stride; at < (x + pixels) * staging.stride; at += 4) std::memcpy(to + at, word, 4);
+        for (int64_t at = x * staging.stride; at < (x + pixels) * staging.stride; at += 4)
+          std::memcpy(to + at, word, 4);
       };
       if (y < 0 || y >= image.height) {
         pad(0, staging.length);
@@ -123,7 +124,8 @@ Source Pass::source_of(const Step& step) {
   for (int64_t item = 0; item < item_count(); item++) {
     for (int64_t y = 0; y < window.output[0]; y++) {
       const int64_t line = (item * staging.height + y * window.stride[0]) * staging.length;
-      for (int64_t x = 0; x < window.output[1]; x++) *offsets++ = (line + x * window.stride[1]) * staging.stride;
+      for (int64_t x = 0; x < window.output[1]; x++)
+        *offsets++ = (line + x * window.stride[1]) * staging.stride;
     }
   }
   // Without dilation, the taps of a line are adjacent.
@@ -148,7 +150,8 @@ void Pass::run_layer(const Step& step) {
   const int64_t threads = workers_.threads;
 
   // Threads that share rows each read all the weights; those that share outputs, all the rows.
-  const bool has_heavy_weight = !weight.is_sparse() && weight.bytes() > 4 * rows * (inputs + step.shape.width);
+  const bool has_heavy_weight =
+      !weight.is_sparse() && weight.bytes() > 4 * rows * (inputs + step.shape.width);
   const bool shares_outputs = threads > 1 && (rows < kRowsPerThread * threads || has_heavy_weight);
   const int64_t columns = shares_outputs ? std::min(threads, weight.strips()) : 1;
   const int64_t unit = weight.is_sparse() ? loops_.lanes : kTileRows;
@@ -159,7 +162,8 @@ void Pass::run_layer(const Step& step) {
     const Range block = share_of(units, task % blocks, blocks);
     const Range own{block.begin * unit, std::min(rows, block.end * unit)};
     if (quantizes && columns == 1) quantize_rows(step, own);
-    loops_.multiply(product, own, share_of(weight.strips(), task / blocks, columns), workspaces_[thread].scratch.data());
+    loops_.multiply(product, own, share_of(weight.strips(), task / blocks, columns),
+                    workspaces_[thread].scratch.data());
   });
 }
 

@@ -74,7 +74,8 @@ void Pass::pool(const Step& step, Range items) const {
     const Range rows = rows_of(item, input.shape);
     float* __restrict out = from_row(matrix_of(step), item).data;
     if (pooling == Pooling::kFirst || pooling == Pooling::kLast) {
-      std::copy_n(from_row(matrix_of(input), pooling == Pooling::kFirst ? rows.begin : rows.end - 1).data, width, out);
+      std::copy_n(from_row(matrix_of(input), pooling == Pooling::kFirst ? rows.begin : rows.end - 1).data,
+                  width, out);
       continue;
     }
     const int64_t skipped = batch_.unpooled.empty() ? 0 : batch_.unpooled[items_.begin + item];

@@ -49,7 +49,8 @@ Rates measure_rates(bool is_int8, const Loops& loops) {
   const std::vector<Quantizer> quantizers(kTrialRows, {1, 0, 255});
   std::vector<int64_t> offsets;
   for (int64_t row = 0; row < kTrialRows; row++) offsets.push_back(4 * row * stride);
-  const Source source{reinterpret_cast<const uint8_t*>(input.data()), offsets.data(), offsets.data(), 1, kTrialWords};
+  const Source source{reinterpret_cast<const uint8_t*>(input.data()), offsets.data(), offsets.data(), 1,
+                      kTrialWords};
   const Finish finish{.width = kTrialOutputs,
                       .quantizers = is_int8 ? quantizers.data() : nullptr,
                       .scales = input.data(),
@@ -69,7 +70,8 @@ Rates measure_rates(bool is_int8, const Loops& loops) {
   }
   const double sparse_word = (best[2] - best[1]) / double(many.count_nonzero() - few.count_nonzero());
   const double moving = std::max(0.0, best[1] - sparse_word * double(few.count_nonzero()));
-  return {best[0] / (kTrialOutputs * kTrialWords), sparse_word, moving / moves_of(kTrialOutputs, kTrialWords, loops)};
+  return {best[0] / (kTrialOutputs * kTrialWords), sparse_word,
+          moving / moves_of(kTrialOutputs, kTrialWords, loops)};
 }
 
 Rates rates_of(bool is_int8, const Loops& loops) {

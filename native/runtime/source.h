@@ -54,7 +54,8 @@ struct StoredTensor {
 
 using MaybeTensor = std::optional<StoredTensor>;
 
-/// Each item of a batch has `height * length` rows of `width` values; or, if it is ragged, one for each token.
+/// Each item of a batch has `height * length` rows of `width` values; or, if it is ragged, one for each
+/// token.
 struct Shape {
   bool is_ragged;
   int64_t height;
@@ -65,7 +66,9 @@ struct Shape {
   int64_t area() const { return height * length; }
   Shape with_width(int64_t other) const { return {is_ragged, height, length, other}; }
   /// The extra cache line keeps long rows from sharing cache sets.
-  int64_t stride() const { return round_up(width, kPadding) + (width > 64 && width % 64 == 0 ? kPadding : 0); }
+  int64_t stride() const {
+    return round_up(width, kPadding) + (width > 64 && width % 64 == 0 ? kPadding : 0);
+  }
 };
 
 struct EdgeSource {

@@ -7,7 +7,6 @@
 namespace sparsetorch::runtime {
 namespace {
 
-
 constexpr int64_t kMostWidth = 1 << 22;
 constexpr int64_t kMostArea = 1 << 24;
 constexpr int64_t kMostWindow = 1 << 12;
@@ -44,7 +43,8 @@ class StepLoader {
   }
 
   void takes(size_t least, size_t most) const {
-    require(step_.inputs.size() >= least && step_.inputs.size() <= most, "a step has the wrong number of inputs");
+    require(step_.inputs.size() >= least && step_.inputs.size() <= most,
+            "a step has the wrong number of inputs");
   }
 
   Shape input(size_t which) const { return shape_of(step_.inputs[which]); }
@@ -117,8 +117,10 @@ class StepLoader {
     require(step_.window && !image.is_ragged, "a window has no image");
     Window& window = *step_.window;
     for (const int axis : {0, 1}) {
-      require(is_within(window.kernel[axis], 1, kMostWindow) && is_within(window.stride[axis], 1, kMostWindow) &&
-                  is_within(window.padding[axis], 0, kMostWindow) && is_within(window.dilation[axis], 1, kMostWindow),
+      require(is_within(window.kernel[axis], 1, kMostWindow) &&
+                  is_within(window.stride[axis], 1, kMostWindow) &&
+                  is_within(window.padding[axis], 0, kMostWindow) &&
+                  is_within(window.dilation[axis], 1, kMostWindow),
               "a window is malformed");
       window.input[axis] = axis == 0 ? image.height : image.length;
       const int64_t extent = window.dilation[axis] * (window.kernel[axis] - 1) + 1;
@@ -166,8 +168,9 @@ class StepLoader {
     const bool is_int8 = step_.weight->element == Element::kInt8;
     if (is_int8) sum_weights(rows, taps() * channels);
     const WeightWords words = to_words(std::move(rows), taps(), channels, is_int8, loops);
-    const bool is_sparse = program_.kernels == KernelChoice::kMeasured ? is_sparse_faster(words, loops)
-                                                                       : program_.kernels == KernelChoice::kSparse;
+    const bool is_sparse = program_.kernels == KernelChoice::kMeasured
+                               ? is_sparse_faster(words, loops)
+                               : program_.kernels == KernelChoice::kSparse;
     step_.packed = PackedWeight(words, is_sparse, loops);
     step_.bias_values = reader_.bias(step_.bias, words.outputs);
     return shape.with_width(words.outputs);
@@ -199,14 +202,18 @@ class StepLoader {
       require(numbers[at] >= 0 && numbers[at] < float(step_.bucket_count), "a distance has no bucket");
       step_.bucket_values.push_back(int32_t(numbers[at]));
     }
-    step_.bucket_key_values = reader_.rows(step_.bucket_keys, width, step_.bucket_count, step_.bucket_stride());
-    step_.bucket_query_values = reader_.rows(step_.bucket_queries, width, step_.bucket_count, step_.bucket_stride());
+    step_.bucket_key_values =
+        reader_.rows(step_.bucket_keys, width, step_.bucket_count, step_.bucket_stride());
+    step_.bucket_query_values =
+        reader_.rows(step_.bucket_queries, width, step_.bucket_count, step_.bucket_stride());
   }
 
   void check_integer_attention(int64_t width) const {
     const auto& quantizers = step_.operand_quantizers;
-    require(quantizers.size() == 3 && step_.quantizer && width <= kMostInt8Inputs, "attention lacks a quantizer");
-    require(!step_.is_causal && !step_.reach && !step_.bias && !step_.buckets, "attention in integers must be plain");
+    require(quantizers.size() == 3 && step_.quantizer && width <= kMostInt8Inputs,
+            "attention lacks a quantizer");
+    require(!step_.is_causal && !step_.reach && !step_.bias && !step_.buckets,
+            "attention in integers must be plain");
     for (const Quantizer quantizer : quantizers) check_quantizer(quantizer);
     for (const Quantizer quantizer : {quantizers[1], quantizers[2]}) {
       require(quantizer.low >= -128 && quantizer.high <= 127, "keys and values must fit signed bytes");

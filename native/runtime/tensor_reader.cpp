@@ -12,7 +12,8 @@ int64_t size_of(Element element) { return element == Element::kFloat32 ? 4 : 1; 
 
 /// `bits` has a byte for every eight of a row's weights, lowest bit first.
 template <typename Value>
-void spread_out(const uint8_t* values, const Aligned<uint8_t>& bits, int64_t rows, int64_t inputs, uint8_t* out) {
+void spread_out(const uint8_t* values, const Aligned<uint8_t>& bits, int64_t rows, int64_t inputs,
+                uint8_t* out) {
   const int64_t row_bytes = divide_up(inputs, 8);
   for (int64_t row = 0; row < rows; row++) {
     for (int64_t byte = 0; byte < row_bytes; byte++) {
@@ -61,11 +62,14 @@ Aligned<float> TensorReader::rows(const MaybeTensor& tensor, int64_t count, int6
           "a tensor does not fit its step");
   const Aligned<uint8_t> stored = bytes(*tensor);
   Aligned<float> values(round_up(count * stride, kPadding));
-  for (int64_t row = 0; row < count; row++) std::memcpy(&values[row * stride], &stored[4 * row * width], 4 * width);
+  for (int64_t row = 0; row < count; row++)
+    std::memcpy(&values[row * stride], &stored[4 * row * width], 4 * width);
   return values;
 }
 
-Aligned<float> TensorReader::vector(const MaybeTensor& tensor, int64_t length) { return rows(tensor, length, 1, 1); }
+Aligned<float> TensorReader::vector(const MaybeTensor& tensor, int64_t length) {
+  return rows(tensor, length, 1, 1);
+}
 
 Aligned<float> TensorReader::bias(const MaybeTensor& tensor, int64_t length) {
   return tensor ? vector(tensor, length) : Aligned<float>(round_up(length, kPadding));

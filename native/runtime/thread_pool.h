@@ -35,7 +35,8 @@ class ThreadPool {
   ~ThreadPool() { stop(); }
 
   Workers workers() {
-    return {int(workers_.size()) + 1, this, [](void* pool, int count, Workers::Work work, const void* closure) {
+    return {int(workers_.size()) + 1, this,
+            [](void* pool, int count, Workers::Work work, const void* closure) {
               static_cast<ThreadPool*>(pool)->run(count, work, closure);
             }};
   }
@@ -55,7 +56,7 @@ class ThreadPool {
     while (!spin_until([&] { return unfinished_ == 0; })) std::this_thread::sleep_for(kNap);
   }
 
- /// Longer than the gap between one caller's sentences, since waking a virtual core can take as
+  /// Longer than the gap between one caller's sentences, since waking a virtual core can take as
   /// long as a sentence. A thread that spins still yields to any other that wants its core.
   static constexpr std::chrono::microseconds kSpin{2000};
   static constexpr std::chrono::microseconds kNap{50};

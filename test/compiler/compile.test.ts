@@ -6,6 +6,7 @@ import {
   nn,
   noGrad,
   ones,
+  rand,
   randint,
   randn,
   saveCheckpoint,
@@ -14,7 +15,8 @@ import {
   tidy,
   zeros,
 } from 'sparsetorch';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { MODEL_NAMES, modelOf } from '../runtime/models.js';
 import { tinyDecoder } from '../decoder-helpers.js';
 import {
   captureWarnings,
@@ -31,9 +33,6 @@ import {
   seeded,
 } from '../helpers.js';
 import { tinyEncoder } from '../text-helpers.js';
-import { PATTERNS, weightOf } from './patterns.js';
-// No public call can plan for another CPU.
-import { kernelOn } from '../../dist/compiler/packing.js';
 
 const PRUNE =
   'GMPruningModifier {params: __ALL_PRUNABLE__, init_sparsity: 0.8, final_sparsity: 0.8, start_epoch: 0, end_epoch: 1}';
@@ -53,27 +52,43 @@ function texts(batch, length) {
 }
 
 const strictly = (model) => compile(model, { strict: true });
-const plannedFor = (set) =>
-  Object.fromEntries(Object.keys(PATTERNS).map((name) => [name, kernelOn(set, weightOf(name))]));
-
-test.each(Object.keys(INSTRUCTION_SETS))(
-  'each pattern of zeros gets its kernel on %s, which need not run',
-  (set) => {
-    for (const [name, { kernel }] of Object.entries(plannedFor(set)))
-      expect(kernel, name).toBe(PATTERNS[name].kernels[set]);
+test.skipIf(isComposite)(
+  'measured rates give a nearly empty layer the sparse kernel, and a nearly full one the dense',
+  () => {
+    const kernelAt = (sparsity) => {
+      const layer = seeded(() => new nn.Linear(768, 512));
+      layer.weight.detach().mul_(rand([512, 768]).ge(sparsity));
+      const compiled = strictly(layer);
+      compiled.forward(randn([64, 768]));
+      return compiled.layers[0];
+    };
+    expect([kernelAt(0.05), kernelAt(0.95)]).toMatchObject([
+      { kernel: 'dense fp32', workShare: 1 },
+      { kernel: 'sparse fp32', workShare: expect.closeTo(0.05, 2) },
+    ]);
   },
 );
+
+test.each(MODEL_NAMES)("%s agrees with the plain model, with libtorch's operators among its own", (name) => {
+  const { model, batchOf } = modelOf(name);
+  // Each layer's result then leaves the runtime, in whatever layout it has.
+  for (const layer of model.children()) layer.registerForwardHook((_, __, output) => output.sin());
+  const compiled = strictly(model);
+  for (const batch of [batchOf(1), batchOf(6)]) {
+    const [actual, expected] = [compiled.forward(batch), plain(model, batch)];
+    expectClose(actual.planes ?? actual, expected.planes ?? expected, 2e-5);
+  }
+});
 
 describe.each(await instructionSets())('the %s instruction set', (set) => {
   const env = INSTRUCTION_SETS[set];
 
-  test('is the one that runs, with the kernels that were planned for it', async () => {
+  test('is the one that runs', async () => {
     expect((await cliJson(['doctor'], { env }))['instruction set']).toBe(set);
-    expect(await program('kernel-choice.js', [], env)).toEqual(plannedFor(set));
   });
 
   test('compiles odd shapes to what the plain operators give', async () => {
-    const results = await program('compiled.js', [], env);
+    const results = await program('compiled.js', [], { ...env, SPARSETORCH_LAYERS: 'sparse' });
     for (const [name, { error }] of Object.entries(results)) expect(error, name).toBeLessThan(1e-4);
     expect(new Set(Object.values(results).flatMap(({ kernels }) => kernels))).toEqual(
       new Set(['dense fp32', 'sparse fp32', 'dense int8', 'sparse int8']),
@@ -93,6 +108,8 @@ describe.each(['bert', 'roberta', 'distilbert'])('a compiled %s', (family) => {
     ['quantized', [PRUNE, QUANTIZE], 0.02, 'sparse int8'],
   ])('%s, serves every batch size and length', (_, modifiers, tolerance, kernel) => {
     captureWarnings();
+    vi.stubEnv('SPARSETORCH_LAYERS', 'sparse');
+    onTestFinished(() => vi.unstubAllEnvs());
     const model = seeded(() =>
       models.fromPretrained(
         tinyEncoder(family === 'roberta' ? family : 'bert', {
@@ -150,6 +167,26 @@ test.each([
     expect(errors.mean().item(), name).toBeLessThan(1e-4);
   }
 });
+
+test.each(['baseline', 'avx2', 'avxvnni', 'vnni'])(
+  'quantized attention in the integers of %s agrees with the plain one',
+  (set) => {
+    captureWarnings();
+    vi.stubEnv('SPARSETORCH_KERNELS', set);
+    onTestFinished(() => vi.unstubAllEnvs());
+    const model = models.fromPretrained(
+      tinyEncoder('bert', { hidden_size: 105, num_attention_heads: 3, max_position_embeddings: 80 }),
+    );
+    ScheduledModifierManager.fromYaml(recipeOf(QUANTIZE)).apply(model, { calibrationData: [texts(8, 20)] });
+    const compiled = strictly(model);
+    for (const input of [texts(1, 2), texts(2, 7), texts(3, 67)]) {
+      const expected = plain(model, input).last_hidden_state;
+      expect(
+        compiled.forward(input).last_hidden_state.sub(expected).norm().div(expected.norm()).item(),
+      ).toBeLessThan(2e-3);
+    }
+  },
+);
 
 test('a compiled decoder agrees with the plain one', () => {
   const [model, inputs] = [tinyDecoder(), randint(0, 20, [2, 11])];

@@ -19,7 +19,7 @@ import {
 } from '../helpers.js';
 import { textFixture, tinyEncoder } from '../text-helpers.js';
 
-const SETS = ['baseline', 'avx2', 'vnni'];
+const SETS = ['baseline', 'dotprod', 'avx2', 'avxvnni', 'vnni'];
 /** A tiny BERT classifier in int8, as runtime format 1 stores it. */
 const SAMPLE = path.join(root, 'test/releases/runtime-1');
 
@@ -158,12 +158,12 @@ test('a checkpoint with a removed block and quantizers exports in int8', async (
   for (const { logits } of await outputsOn(folder, inputs)) expectClose(tensorOf(logits), expected, 0.02);
 });
 
-test('other models, and folders that hold another format, are refused', async () => {
+test('folders that hold another format are refused', async () => {
   const convnet = scratch();
   st.saveCheckpoint(new st.models.ConvNet(), convnet);
   const refusal = async (model, folder) =>
     (await cli(['export', model, '--format', 'runtime', '--output-dir', folder])).stderr;
-  expect(await refusal(convnet, scratch())).toContain('--format onnx');
+
   expect(await refusal(tinyEncoder(), convnet)).toContain('another format');
   await expect(Model.load(convnet)).rejects.toThrow('--format runtime');
 });
@@ -226,6 +226,32 @@ describe('serving', () => {
       ],
     );
     await expect(model.run({ input_ids: { data: [2], shape: [1, 2] } })).rejects.toThrow('that many values');
+  });
+
+  test('an ONNX export runs off the main thread, for many callers, and lets the process end', async () => {
+    const sizes = {
+      hidden_size: 256,
+      intermediate_size: 4096,
+      architectures: ['BertForSequenceClassification'],
+    };
+    const folder = scratch();
+    await cliJson(['export', tinyEncoder('bert', sizes), '--format', 'onnx', '--output-dir', folder]);
+    const program = `import { Pipeline } from 'sparsetorch';
+      const [first, second] = await Promise.all([0, 1].map(() => Pipeline.create({ modelPath: process.argv[1] })));
+      const texts = Array.from({ length: 16 }, (_, count) => 'good '.repeat(count + 9));
+      const alone = await second.predict(texts[3]);
+      await second.close();
+      const isLoadedHere = Object.keys((await import('node:module')).createRequire(process.cwd() + '/').cache).some((name) => name.includes('onnxruntime'));
+      const results = await Promise.all(texts.map((text) => first.predict(text)));
+      const refusal = await second.predict('good').catch(({ message }) => message);
+      console.log(JSON.stringify({ isLoadedHere, refusal, gap: Math.abs(results[3].score - alone.score) }));`;
+    const { status, stdout, stderr } = await node(['--input-type=module', '-e', program, folder]);
+    expect(status, stderr).toBe(0);
+    expect(JSON.parse(stdout)).toEqual({
+      isLoadedHere: false,
+      refusal: expect.stringContaining('closed'),
+      gap: expect.closeTo(0, 4),
+    });
   });
 
   test("threads follow a container's quota", async () => {

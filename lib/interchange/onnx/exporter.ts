@@ -12,7 +12,7 @@ import { isTensor, type Tensor } from '../../tensor/tensor.js';
 import { save } from './file.js';
 import { type Interface, lowerGraph } from './lower.js';
 import { quantizeTorchQatExport } from './passes.js';
-import { hasRuntime } from './runtime.js';
+import { hasRuntime } from './peer.js';
 import { type Example, floatLayersOf, verify } from './verify.js';
 
 /** The options of `exportOnnx`. */

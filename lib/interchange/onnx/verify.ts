@@ -6,8 +6,9 @@ import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { GraphEditor, inputsOf } from './editor.js';
 import { loadStructure } from './file.js';
+import type { SessionOptions } from './peer.js';
 import type { Model } from './proto.js';
-import { Session, type SessionOptions } from './runtime.js';
+import { Session } from './runtime.js';
 
 /** Inputs, with the outputs that the model gives for them. */
 export interface Example {

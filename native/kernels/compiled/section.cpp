@@ -54,8 +54,9 @@ at::Tensor boxSection(const runtime::Entry& entry) {
 }
 
 TORCH_LIBRARY_FRAGMENT(sparsetorch, library) {
-  library.def("run_section(Tensor section, Tensor[] inputs, int items, int tokens, int[] output_sizes) -> Tensor[]",
-              runSection);
+  library.def(
+      "run_section(Tensor section, Tensor[] inputs, int items, int tokens, int[] output_sizes) -> Tensor[]",
+      runSection);
 }
 
 }  // namespace sparsetorch

@@ -30,8 +30,8 @@ inline Matrix byFeature(const View& view, int64_t width) {
 inline void addProduct(const Matrix& matrix, const float* panel, float* sums, int vectors) {
   for (int64_t row = 0; row < matrix.rows; row += kTileRows) {
     const float* weights = matrix.data + row * matrix.rowStride;
-    denseProduct({weights, matrix.rowStride, matrix.depthStride, matrix.rows - row, matrix.depth},
-                             panel, sums + row * kPanel, vectors);
+    denseProduct({weights, matrix.rowStride, matrix.depthStride, matrix.rows - row, matrix.depth}, panel,
+                 sums + row * kPanel, vectors);
   }
 }
 
@@ -91,9 +91,10 @@ inline void attend(const Head& head, Span queries, float* scratch) {
     });
   if (head.weightQuantizer) {
     const Quantizer quantizer = *head.weightQuantizer;
-    mapPanel(weights, head.key.positions, vectors, [=, inverse = 1 / quantizer.scale](Floats x, int64_t, int64_t) {
-      return fakeQuantized(x, inverse, quantizer);
-    });
+    mapPanel(weights, head.key.positions, vectors,
+             [=, inverse = 1 / quantizer.scale](Floats x, int64_t, int64_t) {
+               return fakeQuantized(x, inverse, quantizer);
+             });
   }
   setProduct(byFeature(head.value, head.width), weights, panel, vectors);
   writePanel(head.output, 0, head.width, queries, panel);

@@ -18,7 +18,8 @@ inline void multiply(const Layer& layer, const Chunk& chunk, Span span, float* s
     blockProduct(*block, chunk.rows, panel, sums, vectors);
   }
   for (int row = 0; row < chunk.rows; row += kFinishRows) {
-    writePanel(layer.output, chunk.firstRow + row, lesser(kFinishRows, chunk.rows - row), span, sums + row * kPanel);
+    writePanel(layer.output, chunk.firstRow + row, lesser(kFinishRows, chunk.rows - row), span,
+               sums + row * kPanel);
   }
 }
 

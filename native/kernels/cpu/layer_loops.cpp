@@ -10,7 +10,7 @@ const LayerLoops kLayerLoops = {
     .attend = attend,
     .attendBackward = attendBackward,
     .transformTile = transformTile,
-    
+
 };
 
 }  // namespace sparsetorch::SPARSETORCH_ISA

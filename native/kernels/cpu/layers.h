@@ -98,7 +98,6 @@ struct LayerLoops {
   void (*attendBackward)(const Head& head, const HeadGradients& gradients, float* scratch);
   // `channels` is a multiple of 16.
   void (*transformTile)(Transform kind, const Window& from, const Window& to, int64_t channels);
-  
 };
 
 // In rows of a panel.
@@ -114,6 +113,5 @@ extern const LayerLoops kLayerLoops;
 namespace avx512 {
 extern const LayerLoops kLayerLoops;
 }
-
 
 }  // namespace sparsetorch

@@ -61,7 +61,8 @@ inline void denseStrip(const Tile& tile, const float* x, float* sums, int vector
     for (int r = 0; r < kTileRows; ++r) {
       const Floats factor = broadcast(rows[r][k * tile.depthStride]);
 #pragma GCC unroll 4
-      for (int v = 0; v < kVectors; ++v) sum[r][v] = multiplyAdd(load<Floats>(x + v * kLanes), factor, sum[r][v]);
+      for (int v = 0; v < kVectors; ++v)
+        sum[r][v] = multiplyAdd(load<Floats>(x + v * kLanes), factor, sum[r][v]);
     }
   }
 #pragma GCC unroll 6

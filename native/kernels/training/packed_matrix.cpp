@@ -72,12 +72,9 @@ PackedMatrix::PackedMatrix(const at::Tensor& weight) : rows_(weight.size(0)) {
   const int64_t across = divideUp(depth, kDepth), blockDepth = divideUp(depth, across);
   const auto sourceOf = [&](int64_t index) {
     const int64_t row = index / across * chunkRows, column = std::min(depth, index % across * blockDepth);
-    return Source{
-        weight.const_data_ptr<float>() + row * weight.stride(0) + column * weight.stride(1),
-        weight.stride(0),
-        weight.stride(1),
-        static_cast<int>(std::min(chunkRows, rows - row)),
-        static_cast<int>(std::min(blockDepth, depth - column))};
+    return Source{weight.const_data_ptr<float>() + row * weight.stride(0) + column * weight.stride(1),
+                  weight.stride(0), weight.stride(1), static_cast<int>(std::min(chunkRows, rows - row)),
+                  static_cast<int>(std::min(blockDepth, depth - column))};
   };
   storages_.resize(divideUp(rows, chunkRows) * across);
   at::parallel_for(0, storages_.size(), 1, [&](int64_t begin, int64_t end) {
@@ -95,7 +92,7 @@ PackedMatrix::PackedMatrix(const at::Tensor& weight) : rows_(weight.size(0)) {
                        storage.weights.data(), storage.rows.empty() ? nullptr : storage.rows.data(),
                        static_cast<int>(storage.rows.size()), storage.columns.data()});
     ++chunks_.back().blockCount;
-    }
+  }
 }
 
 at::Tensor PackedMatrix::project(const at::Tensor& tokens, const at::Tensor& bias) const {
@@ -106,7 +103,8 @@ at::Tensor PackedMatrix::project(const at::Tensor& tokens, const at::Tensor& bia
   const Spans spans(tokens.size(0));
   const int64_t chunks = std::ssize(chunks_);
   runTasks(spans.count * chunks, 0.25 * spans.width * rows_ * tokens.size(1) / chunks, [&](int64_t task) {
-    layerLoops().multiply(layer, chunks_[task % chunks], spans[task / chunks], scratchRows(kMultiplyScratchRows));
+    layerLoops().multiply(layer, chunks_[task % chunks], spans[task / chunks],
+                          scratchRows(kMultiplyScratchRows));
   });
   return output;
 }

@@ -29,8 +29,11 @@ class Job : public Napi::AsyncWorker {
 
  private:
   Job(Napi::Object needed, std::function<Result()> work, Convert convert)
-      : AsyncWorker(needed.Env()), needed_(Napi::Persistent(needed)), deferred_(needed.Env()),
-        work_(std::move(work)), convert_(convert) {}
+      : AsyncWorker(needed.Env()),
+        needed_(Napi::Persistent(needed)),
+        deferred_(needed.Env()),
+        work_(std::move(work)),
+        convert_(convert) {}
 
   void Execute() override { result_ = work_(); }
   void OnOK() override { deferred_.Resolve(convert_(Env(), result_)); }
@@ -69,7 +72,8 @@ Napi::Value describe(Napi::Env env, Handle& executor) {
 Napi::Value load(const Napi::CallbackInfo& call) {
   const ProgramSource source = read_source(call[0].ToObject());
   const int threads = int(std::clamp<int64_t>(call[1].ToNumber().Int64Value(), 1, kMostThreads));
-  return Job<Handle>::start(call[0].ToObject(), [=] { return std::make_shared<Executor>(source, threads); }, describe);
+  return Job<Handle>::start(
+      call[0].ToObject(), [=] { return std::make_shared<Executor>(source, threads); }, describe);
 }
 
 Napi::Value load_now(const Napi::CallbackInfo& call) {
@@ -101,9 +105,10 @@ Napi::Value run(const Napi::CallbackInfo& call) {
   const Handle executor = handle_of(call[0]);
   require(executor != nullptr, "the model has been closed");
   const Napi::Object given = call[1].ToObject();
-  Batch batch{integers_of(given.Get("starts")),
-              {integers_of(given.Get("ids")), integers_of(given.Get("types")), integers_of(given.Get("positions"))},
-              integers_of(given.Get("unpooled"))};
+  Batch batch{
+      integers_of(given.Get("starts")),
+      {integers_of(given.Get("ids")), integers_of(given.Get("types")), integers_of(given.Get("positions"))},
+      integers_of(given.Get("unpooled"))};
   const auto inputs = given.Get("inputs").As<Napi::Array>();
   for (uint32_t at = 0; at < inputs.Length(); at++) {
     auto values = inputs.Get(at).As<Napi::Float32Array>();
@@ -113,7 +118,8 @@ Napi::Value run(const Napi::CallbackInfo& call) {
     executor->check_inputs(batch);
     Results results;
     for (const int64_t size : executor->output_sizes(batch)) results.emplace_back(size);
-    for (std::vector<float>& values : results) batch.outputs.push_back({values.data(), int64_t(values.size())});
+    for (std::vector<float>& values : results)
+      batch.outputs.push_back({values.data(), int64_t(values.size())});
     executor->run(batch);
     return results;
   };
@@ -121,7 +127,8 @@ Napi::Value run(const Napi::CallbackInfo& call) {
 }
 
 void run_call(Executor& executor, const Call& call) {
-  require(call.items >= 1 && call.tokens >= 1 && call.tokens <= INT32_MAX / call.items, "the batch is empty or too large");
+  require(call.items >= 1 && call.tokens >= 1 && call.tokens <= INT32_MAX / call.items,
+          "the batch is empty or too large");
   Batch batch;
   for (int64_t item = 0; item <= call.items; item++) batch.starts.push_back(int32_t(item * call.tokens));
   batch.inputs.assign(call.inputs, call.inputs + call.input_count);
@@ -133,20 +140,20 @@ void run_call(Executor& executor, const Call& call) {
 }
 
 Napi::Value entry_of(const Napi::CallbackInfo& call) {
-  auto* entry = new Entry{
-      .owner = new Handle(handle_of(call[0])),
-      .retain = [](void* owner) -> void* { return new Handle(*static_cast<Handle*>(owner)); },
-      .release = [](void* owner) { delete static_cast<Handle*>(owner); },
-      .run = [](void* owner, const Call& given) -> const char* {
-        thread_local std::string problem;
-        try {
-          run_call(**static_cast<Handle*>(owner), given);
-          return nullptr;
-        } catch (const std::exception& error) {
-          problem = error.what();
-          return problem.c_str();
-        }
-      }};
+  auto* entry =
+      new Entry{.owner = new Handle(handle_of(call[0])),
+                .retain = [](void* owner) -> void* { return new Handle(*static_cast<Handle*>(owner)); },
+                .release = [](void* owner) { delete static_cast<Handle*>(owner); },
+                .run = [](void* owner, const Call& given) -> const char* {
+                  thread_local std::string problem;
+                  try {
+                    run_call(**static_cast<Handle*>(owner), given);
+                    return nullptr;
+                  } catch (const std::exception& error) {
+                    problem = error.what();
+                    return problem.c_str();
+                  }
+                }};
   return Napi::External<Entry>::New(call.Env(), entry, [](Napi::Env, Entry* own) {
     own->release(own->owner);
     delete own;

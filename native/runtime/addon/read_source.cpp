@@ -98,10 +98,11 @@ Quantizer quantizer_of(Napi::Value value) {
 
 EdgeSource edge_of(Napi::Value value) {
   const auto given = value.As<Napi::Object>();
-  return {choice_of<EdgeKind>(given.Get("op"), {"add", "multiply", "affine", "clamp", "quantize", "leaky_relu", "gelu",
-                                                "gelu_tanh", "silu", "tanh", "sigmoid", "hardswish"}),
-          numbers_of(given.Get("numbers")), optional_of(given.Get("input"), integer_of),
-          optional_of(given.Get("constant"), tensor_of)};
+  return {
+      choice_of<EdgeKind>(given.Get("op"), {"add", "multiply", "affine", "clamp", "quantize", "leaky_relu",
+                                            "gelu", "gelu_tanh", "silu", "tanh", "sigmoid", "hardswish"}),
+      numbers_of(given.Get("numbers")), optional_of(given.Get("input"), integer_of),
+      optional_of(given.Get("constant"), tensor_of)};
 }
 
 Window window_of(Napi::Value value) {
@@ -129,9 +130,9 @@ StepSource step_of(Napi::Value value) {
   const auto given = value.As<Napi::Object>();
   const auto tensor = [&](const char* name) { return optional_of(given.Get(name), tensor_of); };
   return {
-      .operation = choice_of<Operation>(given.Get("op"), {"input", "lookup", "linear", "depthwise", "max_pool", "norm",
-                                                          "attention", "pool", "map", "concat", "flatten", "angles",
-                                                          "rotary", "softmax", "log_softmax"}),
+      .operation = choice_of<Operation>(
+          given.Get("op"), {"input", "lookup", "linear", "depthwise", "max_pool", "norm", "attention", "pool",
+                            "map", "concat", "flatten", "angles", "rotary", "softmax", "log_softmax"}),
       .inputs = list_of(given.Get("inputs"), integer_of),
       .edges = list_of(given.Get("edges"), edge_of),
       .weight = tensor("weight"),
@@ -143,7 +144,8 @@ StepSource step_of(Napi::Value value) {
       .shape = shape_of(given.Get("shape")),
       .is_features_first = given.Get("features_first").ToBoolean(),
       .index = choice_of<Index>(given.Get("index"), {"input_ids", "token_type_ids", "positions"}),
-      .pooling = choice_of<Pooling>(given.Get("pooling"), {"first", "last", "mean", "max", "root_mean", "weighted_mean"}),
+      .pooling = choice_of<Pooling>(given.Get("pooling"),
+                                    {"first", "last", "mean", "max", "root_mean", "weighted_mean"}),
       .heads = optional_of(given.Get("heads"), integer_of).value_or(1),
       .epsilon = optional_of(given.Get("epsilon"), float_of).value_or(0),
       .is_rms = given.Get("rms").ToBoolean(),

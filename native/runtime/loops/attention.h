@@ -15,7 +15,8 @@ ALWAYS_INLINE void block_product(Matrix a, Matrix b, int64_t depth, Matrix out) 
   Vector sums[Rows][2] = {};
   int64_t k = 0;
   do {
-    const Vector columns[2] = {load<Vector>(b.data + k * b.stride), load<Vector>(b.data + k * b.stride + kLanes)};
+    const Vector columns[2] = {load<Vector>(b.data + k * b.stride),
+                               load<Vector>(b.data + k * b.stride + kLanes)};
 #pragma GCC unroll 6
     for (int row = 0; row < Rows; row++) {
       const auto word = spread<Vector>(a.data + row * a.stride + k);
@@ -68,8 +69,8 @@ ALWAYS_INLINE int64_t distance_index(const Distances& distances, int64_t query, 
 }
 
 /// Each of `count` rows' products with the columns of `table` that this sequence has buckets for.
-__attribute__((noinline)) void meet_buckets(Matrix rows, int64_t count, int64_t width, Matrix table, Range buckets,
-                                            Matrix out) {
+__attribute__((noinline)) void meet_buckets(Matrix rows, int64_t count, int64_t width, Matrix table,
+                                            Range buckets, Matrix out) {
   for (int64_t row = 0; row < count; row += kTileRows) {
     for (int64_t at = buckets.begin / kBlock * kBlock; at < buckets.end; at += kBlock) {
       with_constant<kTileRows>(smaller(kTileRows, count - row), [&](auto height) {
@@ -90,12 +91,14 @@ __attribute__((noinline)) void adjust(const Head& head, const HeadScratch& own, 
   }
   for (int64_t key = keys.begin; key < keys.end; key += kLanes) {
     const Floats scaled = load<Floats>(scores + key) * head.scale;
-    store(scores + key, head.kept.data ? (load<Floats>(own.kept + key) != 0 ? scaled : splat(head.fill)) : scaled);
+    store(scores + key,
+          head.kept.data ? (load<Floats>(own.kept + key) != 0 ? scaled : splat(head.fill)) : scaled);
   }
   for (int64_t key = keys.begin; distances.bias && key < keys.end; key++) {
     scores[key] += distances.bias[distance_index(distances, query, key)];
   }
-  for (int64_t key = keys.begin; key < smaller(keys.end, query - head.reach_before); key++) scores[key] = kNever;
+  for (int64_t key = keys.begin; key < smaller(keys.end, query - head.reach_before); key++)
+    scores[key] = kNever;
   for (int64_t key = query + head.reach_after + 1; key < keys.end; key++) scores[key] = kNever;
 }
 

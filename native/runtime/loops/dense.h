@@ -46,7 +46,8 @@ __attribute__((noinline)) void dense_tile(const Source& source, int64_t first_ro
 }
 
 template <typename Vector, int Vectors>
-void dense_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel, int64_t next_bytes) {
+void dense_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel,
+                 int64_t next_bytes) {
   alignas(64) float sums[kTileRows * kPanelWidth];
   const int64_t count = rows.end - rows.begin;
   const int64_t tiles = divide_up(count, kTileRows);

@@ -30,7 +30,8 @@ ALWAYS_INLINE void apply_edge(const Edge& edge, int64_t row, int64_t column, Flo
     case EdgeKind::kClamp:
       return each([=](Floats x) { return clamped(x, numbers[0], numbers[1]); });
     case EdgeKind::kQuantize:
-      return each([=](Floats x) { return rounded(clamped(x * numbers[0], numbers[1], numbers[2])) * numbers[3]; });
+      return each(
+          [=](Floats x) { return rounded(clamped(x * numbers[0], numbers[1], numbers[2])) * numbers[3]; });
     case EdgeKind::kLeakyRelu:
       return each([=](Floats x) { return x > 0 ? x : x * numbers[0]; });
     case EdgeKind::kGelu:
@@ -68,13 +69,15 @@ __attribute__((noinline)) void finish_rows(const Finish& given, Range rows, int6
       for (int v = 0; v < Vectors; v++) {
         const int64_t at = column + v * kLanes;
         const Ints exact = Ints(values[v]) + low * load<Ints>(finish.weight_sums + at);
-        values[v] = __builtin_convertvector(exact, Floats) * (load<Floats>(finish.scales + at) * quantizer.scale);
+        values[v] =
+            __builtin_convertvector(exact, Floats) * (load<Floats>(finish.scales + at) * quantizer.scale);
       }
     }
     if (finish.bias) {
       for (int v = 0; v < Vectors; v++) values[v] += load<Floats>(finish.bias + column + v * kLanes);
     }
-    for (int64_t edge = 0; edge < finish.edge_count; edge++) apply_edge(finish.edges[edge], row, column, values);
+    for (int64_t edge = 0; edge < finish.edge_count; edge++)
+      apply_edge(finish.edges[edge], row, column, values);
     values[Vectors - 1] = Floats(Ints(values[Vectors - 1]) & is_real);
     float* out = finish.output.data + row * finish.output.stride;
     if (finish.encoding) {

@@ -19,7 +19,10 @@ ALWAYS_INLINE Floats rounded(Floats x) { return (x + kRounder) - kRounder; }
 /// Turns floats into a quantizer's levels.
 struct Encoder {
   explicit Encoder(Quantizer given)
-      : inverse(1 / given.scale), low(given.low), high(given.high), origin(Ints(splat(low + kLevelShift + kRounder))) {}
+      : inverse(1 / given.scale),
+        low(given.low),
+        high(given.high),
+        origin(Ints(splat(low + kLevelShift + kRounder))) {}
 
   ALWAYS_INLINE LevelVector operator()(Floats x) const {
     // This order of arguments turns a NaN into a level.

@@ -20,7 +20,8 @@ struct IntegerScratch {
 };
 
 /// Rounds `kGroup` vectors, of which the first `real` count, into one of words. `sums` gains their levels.
-ALWAYS_INLINE Ints to_words(const Floats* vectors, int64_t real, const Quantizer& quantizer, float inverse, Ints& sums) {
+ALWAYS_INLINE Ints to_words(const Floats* vectors, int64_t real, const Quantizer& quantizer, float inverse,
+                            Ints& sums) {
   using Bits = uint32_t __attribute__((vector_size(4 * kLanes)));
   constexpr int kBits = 32 / kGroup;
   Bits words{};
@@ -54,7 +55,8 @@ void lay_out_keys(const Head& head, const IntegerScratch& own) {
     }
     store(own.key_sums + first, sums);
   }
-  for (int64_t key = 0; key < head.keys; key++) own.kept[key] = head.kept.data ? *from(head.kept, key, 0).data : 1;
+  for (int64_t key = 0; key < head.keys; key++)
+    own.kept[key] = head.kept.data ? *from(head.kept, key, 0).data : 1;
 }
 
 void lay_out_values(const Head& head, const IntegerScratch& own) {
@@ -67,7 +69,8 @@ void lay_out_values(const Head& head, const IntegerScratch& own) {
       for (int row = 0; row < kGroup; row++) {
         rows[row] = load<Floats>(from(head.value, smaller(key + row, head.keys - 1), at).data);
       }
-      store(from(own.values, key / kGroup, at).data, to_words(rows, head.keys - key, quantizer, inverse, sums));
+      store(from(own.values, key / kGroup, at).data,
+            to_words(rows, head.keys - key, quantizer, inverse, sums));
     }
     store(own.value_sums + at, sums);
   }
@@ -93,7 +96,8 @@ __attribute__((noinline)) void find_shares(const Head& head, const IntegerScratc
     }
   }
   float factors[kTileRows];
-  for (int64_t row = 0; row < rows; row++) factors[row] = exponentiate(from(own.scores, row, 0).data, keys, 1);
+  for (int64_t row = 0; row < rows; row++)
+    factors[row] = exponentiate(from(own.scores, row, 0).data, keys, 1);
   const Encoder levels_of(*head.share_quantizer);
   for (int64_t row = 0; row < rows; row++) {
     const float* powers = from(own.scores, row, 0).data;
@@ -105,19 +109,23 @@ __attribute__((noinline)) void find_shares(const Head& head, const IntegerScratc
 }
 
 template <int Rows>
-__attribute__((noinline)) void attend_integer_tile(const Head& head, int64_t first, const IntegerScratch& own) {
+__attribute__((noinline)) void attend_integer_tile(const Head& head, int64_t first,
+                                                   const IntegerScratch& own) {
   const Encoder levels_of(head.operand_quantizers[0]);
   for (int row = 0; row < Rows; row++) {
     for (int64_t at = 0; at < head.width; at += kLanes) {
-      store(from(own.levels, row, at / kGroup).data, levels_of(load<Floats>(from(head.query, first + row, at).data)));
+      store(from(own.levels, row, at / kGroup).data,
+            levels_of(load<Floats>(from(head.query, first + row, at).data)));
     }
   }
   for (int64_t key = 0; key < head.keys; key += kBlock) {
-    block_product<Rows, Ints>(own.levels, from(own.keys, 0, key), divide_up(head.width, kGroup), from(own.scores, 0, key));
+    block_product<Rows, Ints>(own.levels, from(own.keys, 0, key), divide_up(head.width, kGroup),
+                              from(own.scores, 0, key));
   }
   find_shares(head, own, Rows);
   for (int64_t at = 0; at < head.width; at += kBlock) {
-    block_product<Rows, Ints>(own.levels, from(own.values, 0, at), divide_up(head.keys, kGroup), from(own.mixed, 0, at));
+    block_product<Rows, Ints>(own.levels, from(own.values, 0, at), divide_up(head.keys, kGroup),
+                              from(own.mixed, 0, at));
   }
   const Quantizer shares = *head.share_quantizer;
   const float scale = shares.scale * head.operand_quantizers[2].scale;

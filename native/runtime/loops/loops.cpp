@@ -23,9 +23,9 @@ void attend(const Head& head, float* scratch) {
 
 }  // namespace
 
-#define LOOPS_CALLED(isa)                                                                        \
-  const Loops isa##_loops = {#isa,   kLanes,   kPanelWidth, kGroup, kBlockWords, measure, encode, \
-                             multiply, map,    slide,       normalize, attend}
+#define LOOPS_CALLED(isa)                                                                 \
+  const Loops isa##_loops = {#isa,   kLanes,   kPanelWidth, kGroup, kBlockWords, measure, \
+                             encode, multiply, map,         slide,  normalize,   attend}
 #define LOOPS_OF(isa) LOOPS_CALLED(isa)
 
 LOOPS_OF(SPARSETORCH_ISA);

@@ -27,7 +27,8 @@ void encode(Matrix input, int64_t width, Range rows, Quantizer quantizer, uint8_
   const int64_t last_words = divide_up(width - whole, kGroup);
   for (int64_t row = rows.begin; row < rows.end; row++, to += stride) {
     const float* x = input.data + row * input.stride;
-    for (int64_t at = 0; at < whole; at += kLanes) store(to + at * sizeof(Level), levels_of(load<Floats>(x + at)));
+    for (int64_t at = 0; at < whole; at += kLanes)
+      store(to + at * sizeof(Level), levels_of(load<Floats>(x + at)));
     if (last_words == 0) continue;
     int32_t words[kLanes / kGroup];
     store(words, levels_of(load<Floats>(x + whole)));

@@ -15,7 +15,8 @@ constexpr int64_t kBlockWords = kLanes == 16 ? 96 : 192;
 void turn_rows(const Source& source, Range rows, float* turned) {
   for (int64_t first = rows.begin; first < rows.end; first += kLanes) {
     int64_t offsets[kLanes];
-    for (int row = 0; row < kLanes; row++) offsets[row] = source.row_offsets[smaller(first + row, rows.end - 1)];
+    for (int row = 0; row < kLanes; row++)
+      offsets[row] = source.row_offsets[smaller(first + row, rows.end - 1)];
     for (int64_t segment = 0; segment < source.segments; segment++) {
       const uint8_t* from = source.data + source.segment_offsets[segment];
       float* to = turned + segment * source.segment_words * kSpan + (first - rows.begin);
@@ -49,7 +50,8 @@ __attribute__((noinline)) void sparse_block(const SparseBlock& block, const floa
         asm("" : "+r"(inputs));
         const auto factor = spread<Vector>(weight + side);
 #pragma GCC unroll 4
-        for (int v = 0; v < Vectors; v++) add_product(own[side][v], load<Vector>(inputs + v * kLanes), factor);
+        for (int v = 0; v < Vectors; v++)
+          add_product(own[side][v], load<Vector>(inputs + v * kLanes), factor);
       }
     }
     // Added last, so that nothing waits for the second-level cache.
@@ -99,12 +101,13 @@ void multiply_sparse(const Product& product, Range rows, Range strips, float* sc
       with_constant<kSpanVectors>(divide_up(span.end - span.begin, kLanes), [&](auto own_vectors) {
         sparse_block<Vector, own_vectors(), true>(blocks[0], turned, sums);
         for (int64_t block = 1; block < block_count; block++) {
-          sparse_block<Vector, own_vectors(), false>(blocks[block], turned + block * kBlockWords * kSpan, sums);
+          sparse_block<Vector, own_vectors(), false>(blocks[block], turned + block * kBlockWords * kSpan,
+                                                     sums);
         }
       });
       const int64_t column = strip * product.strip_width;
-      finish_turned(product.finish, span, {column, smaller(column + product.strip_width, product.finish.width)},
-                    sums);
+      finish_turned(product.finish, span,
+                    {column, smaller(column + product.strip_width, product.finish.width)}, sums);
     }
   }
 }

@@ -10,11 +10,13 @@ namespace {
 ALWAYS_INLINE Range taps_inside(const Window& window, int axis, int64_t start) {
   Range taps{0, window.kernel[axis]};
   while (taps.begin < taps.end && start + taps.begin * window.dilation[axis] < 0) taps.begin++;
-  while (taps.begin < taps.end && start + (taps.end - 1) * window.dilation[axis] >= window.input[axis]) taps.end--;
+  while (taps.begin < taps.end && start + (taps.end - 1) * window.dilation[axis] >= window.input[axis])
+    taps.end--;
   return taps;
 }
 
-/// The results for the pixels `xs` of line `y`, into `tile`. `image` and `weights` start at the panel's column.
+/// The results for the pixels `xs` of line `y`, into `tile`. `image` and `weights` start at the panel's
+/// column.
 template <int Vectors, bool Sums>
 void slide_along(Matrix image, const Window& window, Matrix weights, int64_t y, Range xs, float* tile) {
   const int64_t top = y * window.stride[0] - window.padding[0];
@@ -56,7 +58,8 @@ void slide(Matrix input, const Window& window, Matrix weights, const Finish& fin
       with_constant<kPanelVectors>(vectors_from(column, finish.width), [&](auto vectors) {
         const Matrix own{image + column, input.stride};
         if (weights.data) {
-          slide_along<vectors(), true>(own, window, {weights.data + column, weights.stride}, y, {x, x + count}, tile);
+          slide_along<vectors(), true>(own, window, {weights.data + column, weights.stride}, y,
+                                       {x, x + count}, tile);
         } else {
           slide_along<vectors(), false>(own, window, {}, y, {x, x + count}, tile);
         }
