@@ -11,7 +11,7 @@ struct Batch {
   std::vector<int32_t> starts;
   /// By `Index`, with one entry for each token.
   std::array<std::vector<int32_t>, kIndexCount> indices;
-  /// If given, how many of each item's first tokens a mean or a maximum leaves out.
+  /// If given, how many of each item's first tokens pooling leaves out.
   std::vector<int32_t> unpooled;
   /// For the input steps in their order, and for the program's outputs.
   std::vector<Values> inputs;

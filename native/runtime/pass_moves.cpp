@@ -73,15 +73,16 @@ void Pass::pool(const Step& step, Range items) const {
   for (int64_t item = items.begin; item < items.end; item++) {
     const Range rows = rows_of(item, input.shape);
     float* __restrict out = from_row(matrix_of(step), item).data;
+    const int64_t skipped = batch_.unpooled.empty() ? 0 : batch_.unpooled[items_.begin + item];
+    const int64_t first = std::min(rows.begin + skipped, rows.end - 1);
     if (pooling == Pooling::kFirst || pooling == Pooling::kLast) {
-      std::copy_n(from_row(matrix_of(input), pooling == Pooling::kFirst ? rows.begin : rows.end - 1).data,
-                  width, out);
+      std::copy_n(from_row(matrix_of(input), pooling == Pooling::kFirst ? first : rows.end - 1).data, width,
+                  out);
       continue;
     }
-    const int64_t skipped = batch_.unpooled.empty() ? 0 : batch_.unpooled[items_.begin + item];
     std::fill_n(out, width, pooling == Pooling::kMax ? -INFINITY : 0);
     float total = 0;
-    for (int64_t row = std::min(rows.begin + skipped, rows.end - 1); row < rows.end; row++) {
+    for (int64_t row = first; row < rows.end; row++) {
       const float* x = from_row(matrix_of(input), row).data;
       const float weight = pooling == Pooling::kWeightedMean ? float(row - rows.begin + 1) : 1;
       total += weight;
