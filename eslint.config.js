@@ -8,7 +8,7 @@ const LAYERS = [
   ...['common', 'setup', 'tensor', 'distributed', 'nn', 'optim', 'match', 'recipe'],
   ...['graph', 'algorithms', 'schedule', 'modifiers', 'interchange'],
   ...['formats', 'hub', 'data', 'tasks', 'runtime', 'models'],
-  ...['compiler', 'inference', 'deployment', 'training', 'oneshot', 'tfjs', 'cli'],
+  ...['compiler', 'inference', 'deployment', 'training', 'oneshot', 'compress', 'tfjs', 'cli'],
 ];
 
 const forbid = (layers) => ({

@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
+
 import { getNumThreads } from 'sparsetorch';
 import type { Case, Peer } from './case.js';
 import { inferenceCases } from './cases/inference.js';
@@ -11,10 +11,12 @@ import { pruningCases } from './cases/pruning.js';
 import { quantizationCases } from './cases/quantization.js';
 import { trainingCases } from './cases/training.js';
 import { drawChart, type Row } from './chart.js';
+import { benchEmbeddings } from './embeddings.js';
 import { benchOneshot } from './oneshot.js';
 import { peerPython, startPeer } from './python-peers.js';
 import { benchRuntime } from './runtime.js';
 import { benchSharing } from './sharing.js';
+import { type Side, timeInTurns } from './turns.js';
 
 const GROUPS: Record<string, Case[]> = {
   inference: inferenceCases,
@@ -23,22 +25,16 @@ const GROUPS: Record<string, Case[]> = {
   pruning: pruningCases,
   quantization: quantizationCases,
 };
-/** Idle threads spin for a while, and must not do so in another side's turn. */
-const SETTLE_MILLISECONDS = 150;
 
 const python = peerPython();
 const neuralMagicPython = process.env.BENCH_NEURAL_MAGIC_PYTHON;
-
-function median(values: number[]): number {
-  return values.toSorted((a, b) => a - b)[values.length >> 1];
-}
 
 function duration(seconds: number): string {
   const [value, unit] = seconds < 1e-4 ? [seconds * 1e6, 'µs'] : [seconds * 1e3, 'ms'];
   return `${Number(value.toPrecision(3)).toLocaleString('en')} ${unit}`;
 }
 
-function inProcess(run: () => void, calls: number): ReturnType<typeof startPeer> {
+function inProcess(run: () => void, calls: number): Side {
   return {
     time(): Promise<number> {
       const start = performance.now();
@@ -62,20 +58,8 @@ async function measure(bench: Case, peers: Peer[]): Promise<number[]> {
         : inProcess(run(), calls),
     ),
   ];
-  const times = sides.map((): number[] => []);
-  try {
-    for (let turn = 0; turn <= repeats; turn++) {
-      for (const [index, side] of sides.entries()) {
-        await sleep(SETTLE_MILLISECONDS);
-        times[index].push(await side.time());
-      }
-    }
-  } finally {
-    for (const side of sides) side.stop();
-    fs.rmSync(folder, { recursive: true });
-  }
-  // The first turn warms every side up.
-  return times.map((seconds) => median(seconds.slice(1)) / calls / operations);
+  const times = await timeInTurns(sides, repeats).finally(() => fs.rmSync(folder, { recursive: true }));
+  return times.map((seconds) => seconds / calls / operations);
 }
 
 const wanted = process.argv.slice(2);
@@ -103,5 +87,6 @@ for (const [group, cases] of Object.entries(GROUPS)) {
 }
 if (headlines.length > 0) fs.writeFileSync('build/speed.svg', drawChart(headlines));
 await benchRuntime(python, (name) => isWanted('runtime', name));
+if (isWanted('runtime', 'embeddings')) await benchEmbeddings();
 if (isWanted('training', 'sharing')) await benchSharing();
 await benchOneshot(python, (name) => isWanted('oneshot', name));

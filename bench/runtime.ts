@@ -2,19 +2,18 @@
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
+
 import { data, getNumThreads, models } from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
 import { startPeer } from './python-peers.js';
+import { type Side, timeInTurns, TURNS } from './turns.js';
 
 const FOLDER = 'build/bench-runtime';
-const TURNS = 5;
-const SETTLE_MILLISECONDS = 150;
+
 const CALLERS = 32;
 const PEER_NAMES = { onnxruntime: 'ONNX Runtime', openvino: 'OpenVINO' };
 
 type Work = 'bulk' | 'single' | 'long' | 'callers';
-type Side = ReturnType<typeof startPeer>;
 
 const CASES: [precision: string, work: Work, peers: (keyof typeof PEER_NAMES)[]][] = [
   ['int8', 'bulk', ['onnxruntime', 'openvino']],
@@ -93,19 +92,6 @@ async function classify(
   };
   await Promise.all(Array.from({ length: work === 'callers' ? CALLERS : 1 }, caller));
   return results.map(({ label, scores }) => Object.keys(scores).indexOf(label));
-}
-
-/** Each side's median seconds. The first turn warms it up. */
-async function timeInTurns(sides: Side[]): Promise<number[]> {
-  const times = sides.map((): number[] => []);
-  for (let turn = 0; turn <= TURNS; turn++) {
-    for (const [index, side] of sides.entries()) {
-      await sleep(SETTLE_MILLISECONDS);
-      times[index].push(await side.time());
-    }
-  }
-  for (const side of sides) side.stop();
-  return times.map((seconds) => seconds.slice(1).toSorted((a, b) => a - b)[TURNS >> 1]);
 }
 
 /** Starts a peer when it is first timed, so that two never write one file at once. */

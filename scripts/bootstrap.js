@@ -4,6 +4,7 @@
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
+import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
@@ -67,7 +68,9 @@ function linkPeers() {
   const { dependencies } = JSON.parse(fs.readFileSync(`${PEERS}/package.json`, 'utf8'));
   for (const name of Object.keys(dependencies)) {
     const link = `node_modules/${name}`;
-    if (!fs.existsSync(link)) fs.symlinkSync(`../${PEERS}/${link}`, link);
+    if (fs.existsSync(link)) continue;
+    fs.mkdirSync(path.dirname(link), { recursive: true });
+    fs.symlinkSync(path.relative(path.dirname(link), `${PEERS}/${link}`), link);
   }
 }
 

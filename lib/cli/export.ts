@@ -1,17 +1,23 @@
 import { type Command, Option } from 'commander';
 import { InputError } from '../common/errors.js';
+import { isDirectory } from '../common/files.js';
 import { range } from '../common/numbers.js';
 import { keysOf } from '../common/objects.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { EXPORT_FORMATS } from '../deployment/formats.js';
+import { Checkpoint } from '../formats/checkpoint.js';
+import { locateModel } from '../hub/locate.js';
+import { loadForServing } from '../inference/runner.js';
+import { hasModuleList } from '../models/encoders/sentence-folder.js';
 import { fromPretrained } from '../models/pretrained.js';
+import { canEncode, modelKindOf } from '../models/registry.js';
 import { sampleInputs } from '../models/sample-inputs.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { setUp } from '../setup/setup.js';
-import { canonicalTask } from '../tasks/registry.js';
+import { areSameHead, canonicalTask, findTask, TASKS, type TextTask } from '../tasks/registry.js';
 import { loadImages } from '../training/image-classification.js';
 import { count } from './flags.js';
 import { report, table } from './output.js';
@@ -50,12 +56,31 @@ async function sampleOf(model: Module, source: string, { datasetPath, imageSize 
   return batch.inputs;
 }
 
-async function run(source: string, format: FormatName, flags: Flags): Promise<void> {
-  const { task, archKey, outputDir, convertQat, json } = flags;
+/** With `findsTask`, a text model with no head of its own is an embedder. */
+function loadForExport(source: string, { task, archKey }: Flags, findsTask: boolean): Module {
+  const location = locateModel(source);
+  const checkpoint = isDirectory(location) ? new Checkpoint(location) : undefined;
+  const wanted = task === undefined ? undefined : findTask(task);
+  const isText =
+    checkpoint &&
+    (modelKindOf(checkpoint.config) === 'encoder' ||
+      (canEncode(checkpoint.config) && hasModuleList(checkpoint.root)));
+  const serves = (wanted && TASKS[wanted].head.isNamedInConfig) ?? (findsTask && isText);
+  return checkpoint && serves
+    ? loadForServing(checkpoint, source, wanted).model
+    : fromPretrained<Module>(location, { archKey });
+}
+
+async function run(source: string, format: FormatName, flags: Flags, findsTask: boolean): Promise<void> {
+  const { task, outputDir, convertQat, json } = flags;
   await setUp();
-  const model = fromPretrained<Module>(source, { archKey });
+  const model = loadForExport(source, flags, findsTask);
   const { encoder } = abilitiesOf(model);
-  if (task !== undefined && encoder && encoder.task !== canonicalTask(task)) {
+  if (
+    task !== undefined &&
+    encoder &&
+    !areSameHead(encoder.task as TextTask | undefined, canonicalTask(task))
+  ) {
     const head = encoder.task ? `a head for ${encoder.task}` : 'no head';
     throw new InputError(`${source} has ${head}, not one for ${task}. Fine-tune it first.`);
   }
@@ -79,9 +104,11 @@ function withSharedFlags(command: Command): Command {
 export function addExport(program: Command): void {
   const format = new Option('--format <name>', 'what to write').choices(keysOf(EXPORT_FORMATS));
   withSharedFlags(program.command('export <checkpoint>').addOption(format.makeOptionMandatory()))
-    .option('--int8', 'for the runtime: store float layers as int8 too, which needs no calibration')
+    .option('--int8', 'store float layers as int8 too, which needs no calibration')
     .description('write a checkpoint for deployment, and check the files')
-    .action((source: string, flags: Flags & { format: FormatName }) => run(source, flags.format, flags));
+    .action((source: string, flags: Flags & { format: FormatName }) =>
+      run(source, flags.format, flags, true),
+    );
 
   const onnx = program
     .command('export-onnx')
@@ -91,6 +118,6 @@ export function addExport(program: Command): void {
   withSharedFlags(onnx).action((flags: Flags & { modelPath?: string; checkpointPath?: string }) => {
     const source = flags.modelPath ?? flags.checkpointPath;
     if (source === undefined) throw new InputError('Say what to export with --model-path.');
-    return run(sparsemlCheckpoint(source), 'onnx', flags);
+    return run(sparsemlCheckpoint(source), 'onnx', flags, false);
   });
 }

@@ -5,6 +5,7 @@ import { InputError, messageOf, warn } from '../common/errors.js';
 import { packageRoot, readJsonObject } from '../common/files.js';
 import { asText } from '../common/objects.js';
 import { addBenchmark } from './benchmark.js';
+import { addCompress } from './compress.js';
 import { addDemo } from './demo.js';
 import { addDoctor } from './doctor.js';
 import { addExport } from './export.js';
@@ -21,6 +22,7 @@ import { addTextTasks } from './text-tasks.js';
 
 const USER_MISTAKE = 2;
 const COMMANDS = [
+  addCompress,
   addDemo,
   addImageClassification,
   addTextTasks,

@@ -15,22 +15,6 @@ export interface LayerWeights {
   groups: number;
 }
 
-/** Beyond this many products, a 32-bit sum could overflow. */
-export const MOST_INT8_INPUTS = 2 ** 15;
-/** Scaling a narrower layer's inputs would cost more than its products. */
-const FEWEST_INT8_FEATURES = 16;
-
-/** True if an `[outputs, inputs]` weight gains from int8. */
-export function isWorthInt8({ shape: [outputs, inputs] }: Tensor): boolean {
-  return Math.min(outputs, inputs) >= FEWEST_INT8_FEATURES && inputs <= MOST_INT8_INPUTS;
-}
-
-/** Each row as its scale times levels from -127 to 127. */
-export function quantizeRows(matrix: Tensor): { weight: Tensor; scales: Tensor } {
-  const scales = matrix.abs().amax([1]).div(127).clamp(1e-30);
-  return { weight: matrix.div(scales.unsqueeze(1)).round().to('int8'), scales };
-}
-
 /** A weight's int8 codes, if `source` rounded it symmetrically with at most one scale a row. */
 export function integersOf(weight: Tensor, source: Node | undefined): LayerWeights['integers'] {
   if (source?.kind !== 'fake_quantize' || argumentOf(source, 'mantissa_bits') !== 0) return undefined;
@@ -50,7 +34,13 @@ export function affineOf(norm: Node): { factor: Tensor; offset: Tensor } {
   const variance = present(constantOf(norm, 'running_var'));
   const deviation = variance.add(argumentOf<number>(norm, 'eps')).sqrt();
   const factor = deviation.reciprocal().mul(gamma ?? 1);
-  return { factor, offset: mean.neg().mul(factor).add(beta ?? 0) };
+  return {
+    factor,
+    offset: mean
+      .neg()
+      .mul(factor)
+      .add(beta ?? 0),
+  };
 }
 
 /** The layer with a batch norm after it taken in. */
@@ -74,5 +64,3 @@ export function ungrouped(weight: Tensor, groups: number): Tensor {
   );
   return whole.reshape(outputs, groups * inputs, ...kernel);
 }
-
-

@@ -1,4 +1,5 @@
 // Each Linear and convolution, with any batch norm after it, as one step.
+import { isWorthInt8, MOST_INT8_INPUTS, quantizeRows } from '../algorithms/quantization/rows.js';
 import { product, sum } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { argumentOf, constantOf, GraphEditor, groupsOf, inputOf, isFixed } from '../graph/editor.js';
@@ -6,7 +7,7 @@ import { type Argument, type Node, Value } from '../graph/graph.js';
 import { quantizerOf } from '../graph/operators/edges.js';
 import type { Step } from '../runtime/steps.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { integersOf, isWorthInt8, type LayerWeights, MOST_INT8_INPUTS, quantizeRows, ungrouped, withBatchNorm } from './layer-weights.js';
+import { integersOf, type LayerWeights, ungrouped, withBatchNorm } from './layer-weights.js';
 import { type Placed, Section } from './section.js';
 import { contiguousStrides } from './strides.js';
 import { addImages, windowOf } from './window-rules.js';
@@ -15,8 +16,8 @@ import { addImages, windowOf } from './window-rules.js';
 export interface RuleContext {
   /** Has the node that made each folded constant. */
   sources: GraphEditor;
-  /** Float layers become int8 too. */
-  quantizesAll: boolean;
+  /** The float layers that become int8 too. */
+  isInt8: (layer: string) => boolean;
   /** The nodes of earlier sections. Only those of their values that others read are to be had. */
   taken: ReadonlySet<Node>;
 }
@@ -39,7 +40,12 @@ export function isFrozenNorm(node: Node | undefined): node is Node {
 }
 
 /** The layer's weights with a batch norm after it taken in, and the value that they then make. */
-function weightsOf(section: Section, node: Node, { sources }: RuleContext, takesNorm: boolean): [LayerWeights, Value] {
+function weightsOf(
+  section: Section,
+  node: Node,
+  { sources }: RuleContext,
+  takesNorm: boolean,
+): [LayerWeights, Value] {
   const given = argumentOf<Value>(node, 'weight');
   const stored = present(given.constant);
   const [outputs, inputs, ...kernel] = stored.shape;
@@ -53,12 +59,18 @@ function weightsOf(section: Section, node: Node, { sources }: RuleContext, takes
 }
 
 /** Brings a layer's input in from outside if need be; before its quantization, which the layer can do itself. */
-function enter(section: Section, value: Value, how: 'enterRows' | 'enterPlanes', { taken }: RuleContext): void {
+function enter(
+  section: Section,
+  value: Value,
+  how: 'enterRows' | 'enterPlanes',
+  { taken }: RuleContext,
+): void {
   if (section.find(value) || value.constant) return;
   const producer = section.editor.producerOf(value);
   const quantizer = quantizerOf(producer);
   if (producer && quantizer && !taken.has(producer)) {
-    if (section.find(inputOf(producer)) || section[how](inputOf(producer))) takeQuantization(section, producer);
+    if (section.find(inputOf(producer)) || section[how](inputOf(producer)))
+      takeQuantization(section, producer);
   } else if (section[how](value) && quantizer) {
     const placed = present(section.find(value));
     section.place(value, { ...placed, rounding: { quantizer, inPlace: false, step: placed.step } });
@@ -71,10 +83,20 @@ export function takeQuantization(section: Section, node: Node): boolean {
   const found = section.find(inputOf(node));
   if (!quantizer || !found) return false;
   const placed = section.settled(found);
-  return section.place(node.outputs[0], { ...placed, isOnlyUse: true, rounding: { quantizer, inPlace: placed.isOnlyUse } });
+  return section.place(node.outputs[0], {
+    ...placed,
+    isOnlyUse: true,
+    rounding: { quantizer, inPlace: placed.isOnlyUse },
+  });
 }
 
-function linearStep(section: Section, node: Node, placed: Placed, layer: LayerWeights, context: RuleContext): Step<Tensor> {
+function linearStep(
+  section: Section,
+  node: Node,
+  placed: Placed,
+  layer: LayerWeights,
+  context: RuleContext,
+): Step<Tensor> {
   const { weight, bias, integers, groups } = layer;
   const byTap = (values: Tensor): Tensor => ungrouped(values, groups).permute(0, 2, 3, 1).flatten(1);
   const common = { op: 'linear', name: node.scope, bias } as const;
@@ -84,7 +106,7 @@ function linearStep(section: Section, node: Node, placed: Placed, layer: LayerWe
     return { ...common, inputs: [placed.step], weight: byTap(integers.codes), scales, quantizer };
   }
   const matrix = byTap(weight);
-  const stored = context.quantizesAll && isWorthInt8(matrix) ? quantizeRows(matrix) : { weight: matrix };
+  const stored = context.isInt8(node.scope) && isWorthInt8(matrix) ? quantizeRows(matrix) : { weight: matrix };
   return { ...common, inputs: [section.settled(placed).step], ...stored };
 }
 
@@ -96,7 +118,11 @@ export function takeLinear(section: Section, node: Node, context: RuleContext): 
   if (!rows) return false;
   const [layer, output] = weightsOf(section, node, context, inputOf(node).rank === 2);
   const shape = { ...section.shapes[rows.step], width: layer.weight.size(0) };
-  return section.define(output, section.add(linearStep(section, node, rows, layer, context), shape), contiguousStrides);
+  return section.define(
+    output,
+    section.add(linearStep(section, node, rows, layer, context), shape),
+    contiguousStrides,
+  );
 }
 
 /** A 1-D or 2-D convolution. */
@@ -111,7 +137,11 @@ export function takeConvolution(section: Section, node: Node, context: RuleConte
   const { weight, bias, groups } = layer;
   if (groups > 1 && groups === weight.size(0) && weight.size(1) === 1) {
     const inputs = [section.settled(images).step];
-    return addImages(section, { op: 'depthwise', name: node.scope, inputs, window, weight: weight.flatten(1).t(), bias }, output);
+    return addImages(
+      section,
+      { op: 'depthwise', name: node.scope, inputs, window, weight: weight.flatten(1).t(), bias },
+      output,
+    );
   }
   const isPointwise = product([...window.kernel, ...window.stride]) === 1 && sum(window.padding) === 0;
   const step = linearStep(section, node, images, layer, context);

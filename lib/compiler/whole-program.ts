@@ -1,4 +1,5 @@
 // A model as one program of the runtime's, with nothing left for libtorch.
+import { int8Test } from '../algorithms/quantization/dynamic.js';
 import { InputError, listSome } from '../common/errors.js';
 import { range } from '../common/numbers.js';
 import { uniqueBy } from '../common/objects.js';
@@ -9,33 +10,33 @@ import { describeScope, type Graph, leavesOf, type Node, outputsOf, Value, value
 import { traitsOf } from '../graph/operators/table.js';
 import type { Inputs } from '../nn/inputs.js';
 import { Module } from '../nn/module.js';
-import type { Signature } from '../runtime/program-file.js';
-import type { Step } from '../runtime/steps.js';
-import { isTensor, type Tensor } from '../tensor/tensor.js';
+import type { WholeProgram } from '../runtime/program-file.js';
+import { isTensor } from '../tensor/tensor.js';
 import { fuseAttention } from './attention.js';
 import type { RuleContext } from './layers.js';
 import { take } from './rules.js';
 import { Section } from './section.js';
 import { exitOf } from './sections.js';
 
-/** A model's steps, and what its callers give and get. */
-export interface WholeProgram {
-  signature: Signature;
-  steps: Step<Tensor>[];
-}
-
 function refusal(problem: string): InputError {
-  return new InputError(`The runtime cannot run this model: ${problem}. Use compile(), or export it with --format onnx.`);
+  return new InputError(
+    `The runtime cannot run this model: ${problem}. Use compile(), or export it with --format onnx.`,
+  );
 }
 
 /** The section, and the nodes that did not fit though their inputs were there. */
-function attempt(graph: Graph, context: RuleContext, planeRank: number): { section: Section; refused: Node[] } {
+function attempt(
+  graph: Graph,
+  context: RuleContext,
+  planeRank: number,
+): { section: Section; refused: Node[] } {
   const section = new Section(new GraphEditor(graph));
   for (const input of graph.inputs) {
     const isPlanes = input.rank === planeRank && section.enterPlanes(input);
     if (!isPlanes && !section.enterRows(input)) throw refusal('its inputs differ in their first dimension');
   }
-  const isReady = (value: Value): boolean => value.constant !== undefined || section.find(value) !== undefined;
+  const isReady = (value: Value): boolean =>
+    value.constant !== undefined || section.find(value) !== undefined;
   const refused = graph.nodes.filter((node) => {
     const { runsAs, edges } = traitsOf(node.kind);
     if (!runsAs && !edges) return true;
@@ -60,23 +61,36 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
   if (given.some(([, { dtype, ndim }]) => dtype !== 'float32' || ndim < 2)) {
     throw refusal('it takes other inputs than batches of float32 arrays');
   }
-  const captured = captureGraph(model, sample, given.map(() => ({ 0: 'batch' })));
-  const context = { sources: new GraphEditor(captured), quantizesAll, taken: new Set<Node>() };
+  const captured = captureGraph(
+    model,
+    sample,
+    given.map(() => ({ 0: 'batch' })),
+  );
+  const context = { sources: new GraphEditor(captured), isInt8: int8Test(model, quantizesAll), taken: new Set<Node>() };
   const graph = fuseAttention(foldConstants(captured, () => false));
   // Images mostly have their channels first, and sequences last. The other way round is tried second.
   const usual = attempt(graph, context, 4);
   const other = usual.refused.length > 0 ? attempt(graph, context, 3) : usual;
   const { section, refused } = other.section.nodes.size > usual.section.nodes.size ? other : usual;
   if (refused.length > 0) {
-    const kinds = uniqueBy(refused, ({ kind }) => kind).map(({ kind, scope }) => `${kind} in ${describeScope(scope)}`);
+    const kinds = uniqueBy(refused, ({ kind }) => kind).map(
+      ({ kind, scope }) => `${kind} in ${describeScope(scope)}`,
+    );
     throw refusal(`it has no step for ${listSome(kinds)}`);
   }
 
-  const inputNames = namesOf(given.map(([path]) => path), 'input');
+  const inputNames = namesOf(
+    given.map(([path]) => path),
+    'input',
+  );
   const inputSteps = section.steps.filter(({ op }) => op === 'input');
-  for (const [index, step] of inputSteps.entries()) step.name = inputNames[graph.inputs.indexOf(section.inputs[index])];
+  for (const [index, step] of inputSteps.entries())
+    step.name = inputNames[graph.inputs.indexOf(section.inputs[index])];
   const results = outputsOf(graph);
-  const outputNames = namesOf(results.map(([path]) => path), 'output');
+  const outputNames = namesOf(
+    results.map(([path]) => path),
+    'output',
+  );
   const outputs = results.map(([, value], index) => {
     const name = outputNames[index];
     const exit = section.find(value) && exitOf(section, value);

@@ -64,8 +64,9 @@ export async function listImages(
   sharp: typeof Sharp,
   folder: string,
   labelOf: (name: string) => number,
+  { hasClasses = true } = {},
 ): Promise<ImageFile[]> {
-  const files = subfolders(folder).flatMap((name) => {
+  const files = (hasClasses ? subfolders(folder) : ['']).flatMap((name) => {
     const label = labelOf(name);
     const names = fs
       .readdirSync(path.join(folder, name), { recursive: true, encoding: 'utf8' })
@@ -76,7 +77,7 @@ export async function listImages(
   const images: ImageFile[] = [];
   const leftOut = new Map<string, string[]>();
   const loose = fs.readdirSync(folder).filter((name) => IMAGE_FILE.test(name) && !isStray(name));
-  if (loose.length > 0) leftOut.set('in no class folder', loose);
+  if (hasClasses && loose.length > 0) leftOut.set('in no class folder', loose);
   for (let start = 0; start < files.length; start += FILES_AT_ONCE) {
     const some = files.slice(start, start + FILES_AT_ONCE);
     const results = await Promise.all(some.map(({ file, label }) => measure(sharp, file, label)));

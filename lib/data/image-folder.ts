@@ -151,3 +151,13 @@ export async function loadImageFolders(
     split: folders.validation ? undefined : plan,
   };
 }
+
+/** Every image under a folder, with no classes. */
+export async function loadPlainImages(root: string, side: number): Promise<Dataset> {
+  const { default: sharp } = await import('sharp');
+  const images = new ImageFolder(sharp, await listImages(sharp, root, () => 0, { hasClasses: false }), side);
+  return {
+    length: images.length,
+    batch: async (indices, request) => ({ inputs: (await images.batch(indices, request)).inputs }),
+  };
+}

@@ -15,6 +15,9 @@ import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { AsciiWordPiece } from './ascii-word-piece.js';
 
+/** The `sequence` of a prompt's token that pooling leaves out, and its value in an attention mask. */
+export const PROMPT_MARK = 2;
+
 /** One token, with where it came from. */
 export interface Token {
   id: number;
@@ -175,7 +178,9 @@ export class Tokenizer {
         this.padId,
       ),
       attention_mask: padRows(
-        batch.map((tokens) => tokens.map(() => 1)),
+        batch.map((tokens) =>
+          tokens.map((token) => ((token as Token).sequence === PROMPT_MARK ? PROMPT_MARK : 1)),
+        ),
         0,
       ),
       token_type_ids: padRows(

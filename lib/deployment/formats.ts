@@ -2,6 +2,7 @@ import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { exportAsOnnx } from './onnx.js';
 import { exportForRuntime } from './runtime.js';
+import { exportForTransformersJs } from './transformers-js.js';
 
 /** The flags of `export` that a format may use. */
 export interface ExportSettings {
@@ -25,7 +26,8 @@ export type ExportFormat = (
 ) => Promise<ExportOutcome>;
 
 /** By the name that `export --format` takes. A new one is one file, and one line here. */
-export const EXPORT_FORMATS = { onnx: exportAsOnnx, runtime: exportForRuntime } satisfies Record<
-  string,
-  ExportFormat
->;
+export const EXPORT_FORMATS = {
+  onnx: exportAsOnnx,
+  runtime: exportForRuntime,
+  'transformers.js': exportForTransformersJs,
+} satisfies Record<string, ExportFormat>;

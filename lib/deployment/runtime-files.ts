@@ -1,13 +1,13 @@
 // Writes a program as runtime.json and runtime.safetensors.
 import fs from 'node:fs';
 import path from 'node:path';
-import type { WholeProgram } from '../compiler/whole-program.js';
+import { sum } from '../common/numbers.js';
 import { writeSafetensors } from '../formats/safetensors.js';
-import { RUNTIME_FILES, RUNTIME_FORMAT_VERSION } from '../runtime/program-file.js';
+import { RUNTIME_FILES, RUNTIME_FORMAT_VERSION, type WholeProgram } from '../runtime/program-file.js';
 import { mapTensors, type Step } from '../runtime/steps.js';
 import { cat, tensor, zeros } from '../tensor/create.js';
 import { bytesPerElement } from '../tensor/dtype.js';
-import { discarding } from '../tensor/scope.js';
+import { discarding, tensorsIn, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 
 /** A weight without its zeros, and with a bit for each place, if that is smaller. */
@@ -23,6 +23,11 @@ function withoutZeros(step: Step<Tensor>): Step<Tensor> {
   const places = tensor([1, 2, 4, 8, 16, 32, 64, 128], { dtype: 'uint8' });
   const mask = bits.reshape(rows, rowBytes, 8).mul(places).sum(2).to('uint8');
   return { ...step, weight: weight.maskedSelect(isKept), mask };
+}
+
+/** What a step's tensors take in the file. */
+export function storedBytesOf(step: Step<Tensor>): number {
+  return untracked(() => sum(tensorsIn(withoutZeros(step)).map(({ nbytes }) => nbytes)));
 }
 
 /** Each tensor is named by its step's position and its role. */

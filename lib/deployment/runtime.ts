@@ -3,28 +3,29 @@ import path from 'node:path';
 import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { checkText, describeValue, InputError, listSome, warn } from '../common/errors.js';
 import { writeJson } from '../common/files.js';
-import { checkOptions } from '../common/objects.js';
+import { checkOptions, present } from '../common/objects.js';
 import { kilobytes, percent } from '../common/units.js';
-import { type WholeProgram, wholeProgramOf } from '../compiler/whole-program.js';
+import { wholeProgramOf } from '../compiler/whole-program.js';
 import { FILES } from '../formats/checkpoint.js';
 import { removeCompanions, writeFiles } from '../formats/tokenizer-files.js';
 import { findWeightsFile } from '../formats/weights.js';
 import { leavesOf } from '../graph/graph.js';
+import { encoderProgramOf } from '../models/encoders/program.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { heritageOf } from '../nn/heritage.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import { inEvalMode, Module } from '../nn/module.js';
-import type { ShapedArray } from '../runtime/model-inputs.js';
+import type { ModelOutputs, ShapedArray } from '../runtime/model-inputs.js';
 import { Model } from '../runtime/model.js';
-import { isForText, isRuntimeFolder, RUNTIME_FILES } from '../runtime/program-file.js';
+import { isForText, isRuntimeFolder, RUNTIME_FILES, type WholeProgram } from '../runtime/program-file.js';
 import { mapTensors } from '../runtime/steps.js';
 import { tensor } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import { isTensor } from '../tensor/tensor.js';
 import type { ExportOutcome, ExportSettings } from './formats.js';
 import { writeProgram } from './runtime-files.js';
-import { encoderProgramOf } from './runtime-program.js';
+import { servingFilesOf } from './serving-files.js';
 
 /** In float, a larger share of the outputs' range means a wrong program. In int8, it is worth a warning. */
 const FLOAT_TOLERANCE = 1e-3;
@@ -41,9 +42,9 @@ async function writeAndCompare(
   sample: Inputs,
   folder: string,
 ): Promise<number> {
-  const { config, files } = heritageOf(model);
+  const { config } = heritageOf(model);
   if (config) writeJson(path.join(folder, FILES.config), config);
-  writeFiles(folder, files);
+  writeFiles(folder, servingFilesOf(model));
   writeProgram(program, folder);
 
   const exported = await Model.load(folder);
@@ -53,19 +54,20 @@ async function writeAndCompare(
     { data: input.data(), shape: input.shape },
   ]);
   const actual = await exported.run(Object.fromEntries(given)).finally(() => exported.close());
-  return untracked(() => differenceOn(sample, model, Object.values(actual)));
+  return untracked(() => differenceOn(sample, model, actual));
 }
 
 /** The largest difference, as a share of the checkpoint's largest output, or of 1 if that is smaller. Padding does not count. */
-function differenceOn(sample: Inputs, model: Module, actual: ShapedArray<Float32Array>[]): number {
+function differenceOn(sample: Inputs, model: Module, actual: ModelOutputs): number {
   const outputs = leavesOf(
     inEvalMode(model, () => runModel(model, sample)),
     isTensor,
   );
   const { encoder, skipsPadding } = abilitiesOf(model);
   const mask = encoder && !skipsPadding ? (sample as TextInputs).attention_mask : undefined;
-  const differences = outputs.map(([, expected], index) => {
-    const gap = tensor(actual[index].data, { shape: expected.shape }).sub(expected).abs();
+  const differences = Object.entries(actual).map(([name, { data }], index) => {
+    const [, expected] = encoder ? present(outputs.find(([[key]]) => key === name)) : outputs[index];
+    const gap = tensor(data, { shape: expected.shape }).sub(expected).abs();
     const real = mask ? gap.reshape(...mask.shape, -1).mul(mask.unsqueeze(2)) : gap;
     return real.max().item() / Math.max(1, expected.abs().max().item());
   });
@@ -73,7 +75,7 @@ function differenceOn(sample: Inputs, model: Module, actual: ShapedArray<Float32
 }
 
 /** The model's program, with tensors that outlive any scope. */
-function programOf(model: Module, sample: Inputs, int8: boolean): WholeProgram {
+export function programOf(model: Module, sample: Inputs, int8: boolean): WholeProgram {
   return untracked(() => {
     const { signature, steps } = isEncoder(model)
       ? encoderProgramOf(model, int8)
@@ -109,8 +111,8 @@ export async function exportForRuntime(
   const layers = program.steps.filter(
     ({ op, name }) => name !== undefined && /linear|depthwise|lookup/.test(op),
   );
-  const floatLayers = layers.flatMap(({ name = '', scales }) => (scales ? [] : name));
-  const hasInt8 = floatLayers.length < layers.length;
+  const floatLayers = [...new Set(layers.flatMap(({ name = '', scales }) => (scales ? [] : name)))];
+  const hasInt8 = layers.some(({ scales }) => scales);
   fs.mkdirSync(folder, { recursive: true });
   const draft = fs.mkdtempSync(path.join(folder, '.draft-'));
   let maxError: number;
@@ -159,8 +161,9 @@ export async function exportRuntime(
   sample: Inputs,
   options: { outputDir: string; int8?: boolean },
 ): Promise<RuntimeReport> {
-  if (!(model instanceof Module))
+  if (!(model instanceof Module)) {
     throw new TypeError(`exportRuntime takes an nn.Module, but got ${describeValue(model)}.`);
+  }
   checkOptions('exportRuntime', options, ['outputDir', 'int8']);
   checkText("exportRuntime's outputDir", options.outputDir);
   if (tensorsIn(sample).length === 0) {

@@ -2,11 +2,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn, uncalibratedError } from '../algorithms/quantization/fake-quantize.js';
-import {
-  describeQuantization,
-  type QuantizationStructure,
-  rebuildQuantization,
-} from '../algorithms/quantization/structure.js';
+import { describeQuantization, type QuantizationStructure, rebuildQuantization } from '../algorithms/quantization/structure.js';
 import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
 import { checkText, InputError } from '../common/errors.js';
 import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
@@ -17,7 +13,7 @@ import { CompressedCheckpoint } from './compressed-tensors/read.js';
 import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
-import { writeFiles } from './tokenizer-files.js';
+import { isModuleWeights, sentenceModuleFolders, writeFiles } from './tokenizer-files.js';
 import { findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
 
 /** The version of the checkpoints that are written, and the newest that is read. */
@@ -50,6 +46,20 @@ export interface SaveOptions {
   /** YAML text; by default, that of the checkpoint that the model was loaded from. */
   recipe?: string;
   metadata?: Readonly<Record<string, Json>>;
+}
+
+/** sentence-transformers reads a module's weights from the module's own folder, so those must follow the model's. */
+function rewriteModuleWeights(folder: string, files: string[], weights: StateDict): void {
+  for (const file of files.filter(isModuleWeights)) {
+    const module = path.dirname(file);
+    const own = Object.entries(weights).filter(
+      ([name]) => name.startsWith(`${module}.`) && /\.(weight|bias)$/.test(name),
+    );
+    if (own.length === 0) continue;
+    fs.rmSync(path.join(folder, file));
+    const named = Object.fromEntries(own.map(([name, values]) => [name.slice(module.length + 1), values]));
+    writeSafetensors(path.join(folder, module, FILES.weights), named);
+  }
 }
 
 /** Writes a new folder, which appears whole or not at all. */
@@ -87,6 +97,7 @@ export function writeCheckpoint(
     writeJson(file(FILES.config), heritage.config ?? { architectures: [model.classNames()[0]] });
     writeJson(file(FILES.manifest), manifest);
     writeFiles(draft, heritage.files);
+    rewriteModuleWeights(draft, Object.keys(heritage.files), weights);
     if (recipe !== undefined) fs.writeFileSync(file(FILES.recipe), recipe);
     if (trainingState === undefined) return;
     const { json, tensors } = extractTensors(trainingState);
@@ -106,7 +117,9 @@ export function stepCheckpoints(outputDir: string): string[] {
 }
 
 function folderWithWeights(folder: string): string {
-  return findWeightsFile(folder) ? folder : (stepCheckpoints(folder).at(-1) ?? folder);
+  if (findWeightsFile(folder)) return folder;
+  const encoder = sentenceModuleFolders(folder).find((name) => name.startsWith('0_'));
+  return stepCheckpoints(folder).at(-1) ?? path.join(folder, encoder ?? '');
 }
 
 /** A stored model, of which no tensor has been read yet. */
@@ -143,6 +156,13 @@ export class Checkpoint {
         `${this.folder} has format version ${this.manifest.format_version}, and this sparsetorch reads up to ${FORMAT_VERSION}. Upgrade it.`,
       );
     }
+  }
+
+  /** Its folder; or the one above, where early sentence-transformers models have their other modules. */
+  get root(): string {
+    return /^0_/.test(path.basename(this.folder)) && this.folder !== this.location
+      ? this.location
+      : this.folder;
   }
 
   private file(name: string): string {

@@ -1,7 +1,9 @@
 // One tokenizer.json that says all that a folder's tokenizer files say.
 import { InputError, memberOf } from '../common/errors.js';
-import { asText, isJsonObject, type Json, toList } from '../common/objects.js';
+import { asText, isJsonObject, type Json, toList, uniqueBy } from '../common/objects.js';
+import { bertFrame, type Framing, robertaFrame } from './tokenizer-frames.js';
 import type { AddedToken, TokenizerSettings } from './tokenizer-settings.js';
+import { debertaStages, unigramsOf, xlmRobertaStages } from './unigram-stages.js';
 
 type Definition = Record<string, Json>;
 type Vocabulary = Record<string, Json>;
@@ -39,22 +41,12 @@ function withIds(tokens: AddedToken[], vocabulary: Json): AddedToken[] {
   }));
 }
 
-type Framing = (role: string) => [token: string, id: number];
-
 function bertStages(settings: TokenizerSettings, model: Definition, framing: Framing): Definition {
   const {
     do_lower_case: lowercase = true,
     strip_accents = null,
     tokenize_chinese_chars = true,
   } = settings.values;
-  const special = (role: string, typeId: number): Json => ({
-    SpecialToken: { id: framing(role)[0], type_id: typeId },
-  });
-  const single = [special('cls', 0), { Sequence: { id: 'A', type_id: 0 } }, special('sep', 0)];
-  const frames: Definition = {};
-  for (const [token, id] of [framing('cls'), framing('sep')]) {
-    frames[token] = { id: token, ids: [id], tokens: [token] };
-  }
   return {
     normalizer: {
       type: 'BertNormalizer',
@@ -64,12 +56,7 @@ function bertStages(settings: TokenizerSettings, model: Definition, framing: Fra
       lowercase,
     },
     pre_tokenizer: { type: 'BertPreTokenizer' },
-    post_processor: {
-      type: 'TemplateProcessing',
-      single,
-      pair: [...single, { Sequence: { id: 'B', type_id: 1 } }, special('sep', 1)],
-      special_tokens: frames,
-    },
+    post_processor: settings.kind === 'mpnet' ? robertaFrame(framing, true, false) : bertFrame(framing),
     decoder: { type: 'WordPiece', prefix: '##', cleanup: true },
     model: {
       ...model,
@@ -85,13 +72,7 @@ function robertaStages({ values }: TokenizerSettings, framing: Framing): Definit
   return {
     normalizer: null,
     pre_tokenizer: byteLevel(addsSpace),
-    post_processor: {
-      type: 'RobertaProcessing',
-      cls: framing('cls'),
-      sep: framing('sep'),
-      trim_offsets: values.trim_offsets ?? true,
-      add_prefix_space: addsSpace,
-    },
+    post_processor: robertaFrame(framing, values.trim_offsets ?? true, addsSpace),
     decoder: byteLevel(true),
   };
 }
@@ -133,14 +114,22 @@ function storedStages({ values, className, modelType }: TokenizerSettings, store
   return obeys ? { pre_tokenizer: { ...splitter, add_prefix_space: addsSpace === true } } : {};
 }
 
-/** What transformers would build. For BERT and RoBERTa the settings win over a stored tokenizer.json. */
+/** What transformers would build. For the encoders' tokenizers, the settings win over a stored tokenizer.json. */
 export function tokenizerDefinition(settings: TokenizerSettings): Definition {
   settings.checkSupported();
   const { kind } = settings;
   const stored = settings.json('tokenizer.json');
-  const fromVocabulary = kind === 'bert' ? wordPieceModel : bpeModel;
-  const model = isJsonObject(stored.model) ? stored.model : fromVocabulary(settings);
-  const added = withIds(settings.addedTokens(stored.added_tokens), model.vocab ?? {});
+  const usesWordPieces = kind === 'bert' || kind === 'mpnet';
+  const usesUnigrams =
+    settings.hasUnigramKind && (stored.model === undefined || Array.isArray(memberOf(stored.model, 'vocab')));
+  const unigrams = usesUnigrams ? unigramsOf(settings, stored) : undefined;
+  const fromVocabulary = usesWordPieces ? wordPieceModel : bpeModel;
+  const model = unigrams?.model ?? (isJsonObject(stored.model) ? stored.model : fromVocabulary(settings));
+  const listed = [...settings.addedTokens(stored.added_tokens), ...(unigrams?.symbols ?? [])];
+  const added = withIds(
+    uniqueBy(listed, ({ content }) => content),
+    model.vocab ?? {},
+  );
   const framing: Framing = (role) => {
     const token = added.find(({ content }) => content === settings.token(role));
     if (token) return [token.content, token.id];
@@ -150,7 +139,8 @@ export function tokenizerDefinition(settings: TokenizerSettings): Definition {
   };
   const stages = (): Definition => {
     const isWordPiece = model.type === 'WordPiece' || 'max_input_chars_per_word' in model;
-    if (kind === 'bert' && isWordPiece) return bertStages(settings, model, framing);
+    if (unigrams) return (kind === 'deberta' ? debertaStages : xlmRobertaStages)(settings, unigrams, framing);
+    if (usesWordPieces && isWordPiece) return bertStages(settings, model, framing);
     if (kind === 'roberta' && 'merges' in model) return robertaStages(settings, framing);
     return stored.model ? storedStages(settings, stored) : decoderStages(settings);
   };

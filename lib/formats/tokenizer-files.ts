@@ -19,7 +19,8 @@ export const TOKENIZER_FILES = [
   'added_tokens.json',
 ];
 
-const BINARY_FILES = ['tokenizer.model', 'spiece.model', 'spm.model', 'sentencepiece.bpe.model'];
+/** SentencePiece's, which are read where there is no tokenizer.json. */
+export const BINARY_FILES = ['tokenizer.model', 'spiece.model', 'spm.model', 'sentencepiece.bpe.model'];
 
 /** The tokenizer's files, and those that only other tools read. */
 export const COMPANION_FILES = [
@@ -33,10 +34,14 @@ export const COMPANION_FILES = [
   'config_sentence_transformers.json',
 ];
 
-const MODULE_FILES = ['config.json', 'model.safetensors'];
+const MODULE_FILES = ['config.json', 'model.safetensors', 'pytorch_model.bin'];
+
+/** True for the weights of a sentence-transformers module, such as `2_Dense/model.safetensors`. */
+export const isModuleWeights = (name: string): boolean =>
+  /\/(model\.safetensors|pytorch_model\.bin)$/.test(name);
 
 /** The subfolders that sentence-transformers' modules.json names, such as `1_Pooling`. */
-function sentenceModuleFolders(folder: string): string[] {
+export function sentenceModuleFolders(folder: string): string[] {
   const file = path.join(folder, 'modules.json');
   const modules = fs.existsSync(file) ? toList(readJson(file, 'module list')) : [];
   return modules.flatMap((module) => {

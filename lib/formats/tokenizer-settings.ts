@@ -1,7 +1,8 @@
 // What a folder's small files say of its tokenizer.
 import { InputError, memberOf, messageOf } from '../common/errors.js';
-import { asText, isJsonObject, type Json, parseJson, uniqueBy } from '../common/objects.js';
+import { asText, isJsonObject, type Json, parseJson, present, uniqueBy } from '../common/objects.js';
 import type { Config, Heritage } from '../nn/heritage.js';
+import { readSentencePieces, type SentencePieces } from './sentencepiece.js';
 
 /** A token that is matched whole before the rest of the text is split, as tokenizer.json lists it. */
 export type AddedToken = {
@@ -15,26 +16,57 @@ export type AddedToken = {
 };
 
 /** The kinds that transformers builds from a vocabulary and settings. */
-export type TokenizerKind = 'bert' | 'roberta' | 'gpt2' | 'qwen2';
+export type TokenizerKind = 'bert' | 'mpnet' | 'roberta' | 'xlm-roberta' | 'deberta' | 'gpt2' | 'qwen2';
 
 const KINDS: [TokenizerKind, RegExp][] = [
   ['bert', /^(Bert|DistilBert|Electra|MobileBert|SqueezeBert|ConvBert)Tokenizer$/],
   ['roberta', /^(Roberta|Bart|Longformer)Tokenizer$/],
+  ['mpnet', /^MPNetTokenizer$/],
+  ['xlm-roberta', /^XLMRobertaTokenizer$/],
+  ['deberta', /^DebertaV2Tokenizer$/],
   ['gpt2', /^GPT2Tokenizer$/],
   ['qwen2', /^Qwen2Tokenizer$/],
 ];
 const CLASS_OF_MODEL: Partial<Record<string, string>> = {
   bert: 'BertTokenizer',
   distilbert: 'BertTokenizer',
+  electra: 'BertTokenizer',
+  nomic_bert: 'BertTokenizer',
+  mpnet: 'MPNetTokenizer',
   roberta: 'RobertaTokenizer',
+  'xlm-roberta': 'XLMRobertaTokenizer',
+  'deberta-v2': 'DebertaV2Tokenizer',
   qwen2: 'Qwen2Tokenizer',
   qwen3: 'Qwen2Tokenizer',
   qwen3_moe: 'Qwen2Tokenizer',
 };
 const END_OF_TEXT = '<|endoftext|>';
-const DEFAULT_TOKENS: Record<TokenizerKind, Partial<Record<string, string>>> = {
-  bert: { unk: '[UNK]', sep: '[SEP]', pad: '[PAD]', cls: '[CLS]', mask: '[MASK]' },
-  roberta: { bos: '<s>', eos: '</s>', unk: '<unk>', sep: '</s>', pad: '<pad>', cls: '<s>', mask: '<mask>' },
+const BERT_TOKENS = { unk: '[UNK]', sep: '[SEP]', pad: '[PAD]', cls: '[CLS]', mask: '[MASK]' };
+const ROBERTA_TOKENS = {
+  bos: '<s>',
+  eos: '</s>',
+  unk: '<unk>',
+  sep: '</s>',
+  pad: '<pad>',
+  cls: '<s>',
+  mask: '<mask>',
+};
+/** The files that each kind can be built from, where there is no tokenizer.json. */
+const VOCABULARY_FILES: Record<TokenizerKind, string[]> = {
+  bert: ['vocab.txt'],
+  mpnet: ['vocab.txt'],
+  roberta: ['vocab.json', 'merges.txt'],
+  'xlm-roberta': ['sentencepiece.bpe.model'],
+  deberta: ['spm.model'],
+  gpt2: ['vocab.json', 'merges.txt'],
+  qwen2: ['vocab.json', 'merges.txt'],
+};
+const DEFAULT_TOKENS: Record<TokenizerKind, Partial<Record<string, Json>>> = {
+  bert: BERT_TOKENS,
+  mpnet: { ...ROBERTA_TOKENS, unk: '[UNK]', mask: { content: '<mask>', lstrip: true } },
+  roberta: ROBERTA_TOKENS,
+  'xlm-roberta': ROBERTA_TOKENS,
+  deberta: { ...BERT_TOKENS, bos: '[CLS]', eos: '[SEP]' },
   gpt2: { bos: END_OF_TEXT, eos: END_OF_TEXT, unk: END_OF_TEXT },
   qwen2: { eos: END_OF_TEXT, unk: END_OF_TEXT, pad: END_OF_TEXT },
 };
@@ -42,7 +74,8 @@ const ROLES = ['bos', 'eos', 'unk', 'sep', 'pad', 'cls', 'mask'];
 /** These split words in Python code, which no tokenizer.json can describe. */
 const NEEDS_PYTHON = /^(BertJapanese|RoFormer|RoCBert|Bertweet|Phobert|Flaubert|XLM)Tokenizer$/;
 
-function addedToken(given: Json, id: number, isSpecial: boolean): AddedToken {
+/** A token from its text, or from its fields as a file gives them. */
+export function addedToken(given: Json, id: number, isSpecial: boolean): AddedToken {
   const fields = isJsonObject(given) ? given : { content: given };
   const special = isSpecial || fields.special === true;
   return {
@@ -98,8 +131,17 @@ export class TokenizerSettings {
 
   /** True if a tokenizer can be built without a tokenizer.json. */
   get hasKnownVocabulary(): boolean {
-    const needed = this.kind === 'bert' ? ['vocab.txt'] : ['vocab.json', 'merges.txt'];
-    return this.kind !== undefined && needed.every((name) => name in this.files);
+    return this.kind !== undefined && VOCABULARY_FILES[this.kind].every((name) => name in this.files);
+  }
+
+  get hasUnigramKind(): boolean {
+    return this.kind === 'xlm-roberta' || this.kind === 'deberta';
+  }
+
+  /** For a Unigram kind with no tokenizer.json. */
+  sentencePieces(): SentencePieces {
+    const [name] = VOCABULARY_FILES[present(this.kind)];
+    return readSentencePieces(Buffer.from(this.files[name]), `${name} of ${this.location}`);
   }
 
   /** Refuses a tokenizer that would give other ids here than in transformers. */
@@ -157,7 +199,8 @@ export class TokenizerSettings {
     if (!isJsonObject(decoder)) {
       for (const [content, id] of Object.entries(this.json('added_tokens.json'))) add(content, id);
     }
-    const rebuildsFromDecoder = isJsonObject(decoder) && (this.kind === 'bert' || this.kind === 'roberta');
+    const rebuildsFromDecoder =
+      isJsonObject(decoder) && this.kind !== undefined && !['gpt2', 'qwen2'].includes(this.kind);
     if (Array.isArray(stored) && !rebuildsFromDecoder) {
       for (const given of stored) add(given, memberOf(given, 'id'));
     }

@@ -1,7 +1,7 @@
 // Which of a model's files are worth downloading.
 import { checkText, InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
-import { COMPANION_FILES, sentenceModuleFiles, TOKENIZER_FILES } from '../formats/tokenizer-files.js';
+import { BINARY_FILES, COMPANION_FILES, sentenceModuleFiles, TOKENIZER_FILES } from '../formats/tokenizer-files.js';
 import { type HubSnapshot, notCached, openSnapshot } from './snapshot.js';
 
 const WEIGHT_FILES = ['model.safetensors', 'pytorch_model.bin'];
@@ -36,6 +36,7 @@ async function fetchWeights(snapshot: HubSnapshot, model: string): Promise<void>
 export async function downloadTokenizer(name: string): Promise<string> {
   const snapshot = await openSnapshot({ type: 'model', name });
   await fetchAll(snapshot, ['config.json', ...TOKENIZER_FILES]);
+  if (!(await snapshot.fetch('tokenizer.json'))) await fetchAll(snapshot, BINARY_FILES);
   return snapshot.folder;
 }
 

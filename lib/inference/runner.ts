@@ -1,24 +1,36 @@
 import fs from 'node:fs';
 import path from 'node:path';
+import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
+import { checkPositiveInteger } from '../common/numbers.js';
 import { CompiledModel } from '../compiler/compiled-model.js';
+import { inMemory } from '../compiler/sections.js';
 import { Snapshot } from '../compiler/snapshot.js';
 import { type Token, Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
+import { findWeightsFile } from '../formats/weights.js';
 import { isHubId } from '../hub/ids.js';
 import { locateModel } from '../hub/locate.js';
 import { downloadModel } from '../hub/model.js';
 import { Session } from '../interchange/onnx/runtime.js';
-import { loadTextModel } from '../models/encoders/load.js';
+import { loadTextModel, ownTaskOf } from '../models/encoders/load.js';
+import { encoderProgramOf } from '../models/encoders/program.js';
+import { hasModuleList } from '../models/encoders/sentence-folder.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
-import { describeEncoders, maxTokensOf, modelKindOf } from '../models/registry.js';
+import { canEncode, maxTokensOf, modelKindOf, unknownModelType } from '../models/registry.js';
+import { labelsOf } from '../nn/class-names.js';
 import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
+import type { ProgramSource } from '../runtime/addon.js';
 import { BatchQueue } from '../runtime/batch-queue.js';
-import { isRuntimeFolder } from '../runtime/program-file.js';
-import { headTaskIn, openRuntimeFolder, type TaskRunner } from '../runtime/runner.js';
-import { canonicalTask, TASKS, type TextTask } from '../tasks/registry.js';
+import { Executor } from '../runtime/executor.js';
+import { isRuntimeFolder, outputStepsOf, type Signature } from '../runtime/program-file.js';
+import { chooseTask, type ChosenTask, openRuntimeFolder, runnerOf, type TaskRunner } from '../runtime/runner.js';
+import { canonicalTask, servedTaskOf, taskOf, TASKS, type TextTask } from '../tasks/registry.js';
 import { joinedOutputs, type KeepLogits, splitRowsOf } from '../tasks/task.js';
+import { getNumThreads } from '../tensor/device.js';
+import { hasTunedKernels } from '../tensor/native.js';
+import { untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 
 const BATCH_SIZE = 16;
@@ -29,8 +41,10 @@ interface Engine {
   close(): Promise<void>;
 }
 
-/** A text model that is ready to run: an export in ONNX Runtime, or a checkpoint, compiled. */
+/** A text model that runs on padded batches: an export in ONNX Runtime, or a checkpoint, compiled. */
 class ModelRunner implements TaskRunner {
+  readonly task: TextTask;
+  readonly isTaskNamed: boolean;
   readonly maxTokens: number;
   readonly maxLength: number;
   private readonly queue = new BatchQueue<Token[], Float32Array[]>(
@@ -39,11 +53,13 @@ class ModelRunner implements TaskRunner {
   );
 
   constructor(
-    readonly task: TextTask,
+    { task, isTaskNamed }: ChosenTask,
     readonly config: Config,
     readonly tokenizer: Tokenizer,
     private readonly engine: Engine,
   ) {
+    this.task = task;
+    this.isTaskNamed = isTaskNamed;
     this.maxTokens = maxTokensOf(config);
     this.maxLength = numberIn(config, 'max_seq_length') ?? this.maxTokens;
   }
@@ -73,22 +89,78 @@ class ModelRunner implements TaskRunner {
   }
 }
 
-function taskIn(config: Config, source: string, wanted: TextTask | undefined): TextTask {
-  if (modelKindOf(config) !== 'encoder') {
-    throw new InputError(`${source} is no ${describeEncoders()}, which are what a Pipeline runs.`);
+function checkEncodes(config: Config, source: string): void {
+  if (canEncode(config)) return;
+  if (modelKindOf(config) === undefined) throw unknownModelType(source, config.model_type, ['encoder']);
+  throw new InputError(`${source} is no text encoder, such as a BERT, which is what a Pipeline runs.`);
+}
+
+/** A checkpoint with the head for the wanted task, or for its own. Any encoder can give embeddings. */
+export function loadForServing(
+  checkpoint: Checkpoint,
+  source: string,
+  wanted: TextTask | undefined,
+): { model: TextModel; chosen: ChosenTask } {
+  const { config } = checkpoint;
+  checkEncodes(config, source);
+  const embeds = wanted === 'feature-extraction';
+  if (modelKindOf(config) === 'decoder' && !embeds && !hasModuleList(checkpoint.root)) {
+    throw new InputError(
+      `${source} is a language model, and no text encoder. To take embeddings from it, ask for the task feature-extraction.`,
+    );
   }
-  return headTaskIn(config, source, wanted);
+  const own = embeds ? wanted : ownTaskOf(checkpoint);
+  const headless = own === 'feature-extraction' && !embeds && wanted !== undefined;
+  if (headless && taskOf(config) !== wanted)
+    throw new InputError(`${source} has no head for ${wanted}. Fine-tune it first.`);
+  const chosen = chooseTask(headless ? wanted : own, source, wanted);
+  const needsOwnLoad =
+    chosen.task === 'feature-extraction' || (chosen.task === 'text-ranking' && labelsOf(config).length === 1);
+  return { model: loadTextModel(checkpoint, needsOwnLoad ? chosen.task : undefined, {}).eval(), chosen };
+}
+
+/** The model's program, unless the runtime has no step for some of it, or would not use its scales. */
+function sourceFor(model: TextModel): { signature: Signature; source: ProgramSource } | undefined {
+  // An embedder's vectors must be those of its export, whatever else is in their batch.
+  if (!hasTunedKernels() || (quantizersIn(model).length > 0 && model.taskName !== 'feature-extraction'))
+    return undefined;
+  try {
+    return untracked(() => {
+      const { signature, steps } = encoderProgramOf(model, false);
+      return {
+        signature,
+        source: { steps: inMemory(steps), outputs: outputStepsOf(signature, steps.length) },
+      };
+    });
+  } catch (error) {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
 }
 
 async function openCheckpoint(
   location: string,
   source: string,
   wanted: TextTask | undefined,
-): Promise<ModelRunner> {
-  const checkpoint = new Checkpoint(location);
-  const task = taskIn(checkpoint.config, source, wanted);
-  const model = loadTextModel(checkpoint, undefined, {}).eval();
+  threads: number,
+): Promise<TaskRunner> {
+  const { model, chosen: task } = loadForServing(new Checkpoint(location), source, wanted);
   const tokenizer = Tokenizer.fromHeritage(heritageOf(model), source);
+  const program = sourceFor(model);
+  if (program) {
+    for (const parameter of model.parameters()) parameter.dispose();
+    return runnerOf(
+      await Executor.load(program.signature, program.source, threads),
+      task,
+      model.config,
+      tokenizer,
+    );
+  }
+  if (threads !== getNumThreads()) {
+    throw new InputError(
+      `${source} runs in libtorch, so 'threads' does not apply. Call setNumThreads, or export it with --format runtime.`,
+    );
+  }
   const compiled = new CompiledModel<TextModel>(new Snapshot(model));
   // Compiles now, so that no prediction holds up the main thread.
   await compiled.forwardAsync(tokenizer.pad([await tokenizer.encode('A first text.', { maxLength: 8 })]));
@@ -98,12 +170,22 @@ async function openCheckpoint(
   });
 }
 
-async function openExport(file: string, source: string, wanted: TextTask | undefined): Promise<ModelRunner> {
-  const folder = path.resolve(path.dirname(file));
+async function openExport(
+  file: string,
+  source: string,
+  wanted: TextTask | undefined,
+  threads: number,
+): Promise<ModelRunner> {
+  const parent = path.resolve(path.dirname(file));
+  const folder =
+    path.basename(parent) === 'onnx' && !fs.existsSync(path.join(parent, FILES.config))
+      ? path.dirname(parent)
+      : parent;
   const config = readJsonObject(path.join(folder, FILES.config), 'model config');
-  const task = taskIn(config, source, wanted);
+  checkEncodes(config, source);
+  const task = chooseTask(servedTaskOf(config), source, wanted);
   const tokenizer = Tokenizer.fromPretrained(folder);
-  const session = await Session.serve(file);
+  const session = await Session.serve(file, threads);
   const isTaken = ([name]: [string, Tensor]): boolean => session.inputNames.includes(name);
   return new ModelRunner(task, config, tokenizer, {
     run: (inputs) => session.run(Object.fromEntries(Object.entries(inputs).filter(isTaken))),
@@ -120,9 +202,11 @@ export async function openRunner(
   const wanted = task === undefined ? undefined : canonicalTask(task);
   const location = isHubId(source) ? await downloadModel(source) : locateModel(source);
   if (isRuntimeFolder(location)) return openRuntimeFolder(location, wanted, threads);
-  if (threads !== undefined) {
-    throw new InputError("'threads' is for a runtime folder. For a checkpoint, call setNumThreads.");
-  }
-  const file = location.endsWith('.onnx') ? location : path.join(location, 'model.onnx');
-  return fs.existsSync(file) ? openExport(file, source, wanted) : openCheckpoint(location, source, wanted);
+  const count = checkPositiveInteger('threads', threads ?? getNumThreads());
+  // A model from the hub may have an onnx folder beside its own weights.
+  const names = findWeightsFile(location) ? ['model.onnx'] : ['model.onnx', 'onnx/model.onnx'];
+  const file = location.endsWith('.onnx')
+    ? location
+    : names.map((name) => path.join(location, name)).find((name) => fs.existsSync(name));
+  return file ? openExport(file, source, wanted, count) : openCheckpoint(location, source, wanted, count);
 }

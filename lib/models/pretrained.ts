@@ -8,11 +8,11 @@ import { isTorchScript, load as loadScript } from '../interchange/torchscript/sc
 import { labelConfig, labelsOf } from '../nn/class-names.js';
 import { heritageOf, numberIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
-import { canonicalTask } from '../tasks/registry.js';
+import { canonicalTask, findTask } from '../tasks/registry.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { loadDecoder } from './decoders/load.js';
 import { loadTextModel } from './encoders/load.js';
-import { createVisionModel, guessConfig, modelKindOf } from './registry.js';
+import { createVisionModel, guessConfig, modelKindOf, unknownModelType } from './registry.js';
 import { classCountOf, replaceHead } from './vision/classifier-head.js';
 
 /** A model that takes one tensor and gives one, as image classifiers do. */
@@ -26,7 +26,7 @@ export interface PretrainedOptions {
   archKey?: string;
   /** Replaces the head if it has another number of classes. */
   numClasses?: number;
-  /** For a text model: the head to give it, such as `'text-classification'`, and its labels' names. */
+  /** For a text model: the head to give it, such as `'text-classification'` or `'feature-extraction'`, and its labels' names. */
   task?: string;
   labels?: readonly string[];
 }
@@ -51,6 +51,8 @@ function fromCheckpoint(checkpoint: Checkpoint, { archKey }: PretrainedOptions):
       `Nothing in ${checkpoint.location} names its architecture. Give its arch key; or, for a class of your own, create it and call loadCheckpoint(model, path).`,
     );
   }
+  const isHuggingFace = 'transformers_version' in checkpoint.config || 'vocab_size' in checkpoint.config;
+  if (isHuggingFace && !modelKindOf(checkpoint.config)) throw unknownModelType(checkpoint.location, type);
   const model =
     type === TORCHSCRIPT
       ? fromScript(path.join(checkpoint.folder, FILES.script))
@@ -83,8 +85,11 @@ function loadEncoder(checkpoint: Checkpoint, { task, numClasses, labels }: Pretr
 function loadModel(location: string, options: PretrainedOptions): Module {
   const isScript = fs.statSync(location, { throwIfNoEntry: false })?.isFile() && isTorchScript(location);
   const checkpoint = isScript ? undefined : new Checkpoint(location);
-  if (checkpoint && modelKindOf(checkpoint.config) === 'decoder') return loadDecoder(checkpoint);
-  if (checkpoint && modelKindOf(checkpoint.config) === 'encoder') return loadEncoder(checkpoint, options);
+  const kind = checkpoint && modelKindOf(checkpoint.config);
+  const embeds =
+    options.task !== undefined && kind === 'decoder' && findTask(options.task) === 'feature-extraction';
+  if (checkpoint && (kind === 'encoder' || embeds)) return loadEncoder(checkpoint, options);
+  if (checkpoint && kind === 'decoder') return loadDecoder(checkpoint);
   const model = checkpoint ? fromCheckpoint(checkpoint, options) : fromScript(location);
   fitHead(model, options.numClasses);
   return model;

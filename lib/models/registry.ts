@@ -1,10 +1,11 @@
 // Every model family, by its `model_type` in config.json. A new one is one file, and one line here.
-import { describeValue, InputError } from '../common/errors.js';
-import { isPlainObject } from '../common/objects.js';
+import { describeValue, InputError, printable } from '../common/errors.js';
+import { asText, isPlainObject, type Json } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import type { StoredTensors } from '../formats/safetensors.js';
 import { type Config, heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
+import { TASK_KEY } from '../tasks/registry.js';
 import type { DecoderFamily } from './decoders/family.js';
 import { LLAMA } from './decoders/llama.js';
 import { MISTRAL } from './decoders/mistral.js';
@@ -14,9 +15,16 @@ import { QWEN3_MOE } from './decoders/qwen3-moe.js';
 import { QWEN3 } from './decoders/qwen3.js';
 import { BERT } from './encoders/bert.js';
 import { readEncoderConfig } from './encoders/config.js';
+import { DEBERTA_V2 } from './encoders/deberta.js';
+import { embedderFamilyOf } from './encoders/decoder-embedder.js';
 import { DISTILBERT } from './encoders/distilbert.js';
+import { ELECTRA } from './encoders/electra.js';
 import type { EncoderFamily } from './encoders/family.js';
+import { MODERNBERT } from './encoders/modernbert.js';
+import { MPNET } from './encoders/mpnet.js';
+import { NOMIC_BERT } from './encoders/nomic-bert.js';
 import { ROBERTA } from './encoders/roberta.js';
+import { XLM_ROBERTA } from './encoders/xlm-roberta.js';
 import { CONVNET } from './vision/convnet.js';
 import type { FindShape, VisionFamily } from './vision/family.js';
 import { MOBILENET_V2 } from './vision/mobilenet.js';
@@ -26,12 +34,19 @@ const FAMILIES = [
   BERT,
   ROBERTA,
   DISTILBERT,
+  XLM_ROBERTA,
+  MPNET,
+  ELECTRA,
+  MODERNBERT,
+  DEBERTA_V2,
+  NOMIC_BERT,
   LLAMA,
   MISTRAL,
   QWEN2,
   QWEN3,
   MIXTRAL,
   QWEN3_MOE,
+  ...[LLAMA, MISTRAL, QWEN2, QWEN3].map(embedderFamilyOf),
   CONVNET,
   ...RESNETS,
   MOBILENET_V2,
@@ -45,8 +60,8 @@ interface FamilyOfKind {
 
 type Kind = keyof FamilyOfKind;
 
-/** The `model_type` of an encoder. */
-export type EncoderType = Extract<(typeof FAMILIES)[number], { kind: 'encoder' }>['modelType'];
+/** An encoder's name inside its model. */
+export type EncoderType = Extract<(typeof FAMILIES)[number], { kind: 'encoder' }>['encoderName'];
 
 /** The families of one kind. */
 export function familiesOf<Wanted extends Kind>(kind: Wanted): FamilyOfKind[Wanted][] {
@@ -54,9 +69,39 @@ export function familiesOf<Wanted extends Kind>(kind: Wanted): FamilyOfKind[Want
   return all.filter((family): family is FamilyOfKind[Wanted] => family.kind === kind);
 }
 
+/** True if the config's `model_type` can be an encoder, as some language models can for embeddings. */
+export function canEncode(config: Config): boolean {
+  return familiesOf('encoder').some(({ modelType }) => modelType === config.model_type);
+}
+
 /** The kind of model that a config describes, if its `model_type` is known. */
 export function modelKindOf(config: Config): Kind | undefined {
+  if (TASK_KEY in config && canEncode(config)) return 'encoder';
   return FAMILIES.find(({ modelType }) => modelType === config.model_type)?.kind;
+}
+
+/** The refusal of a `model_type` that is none of these kinds. */
+export function unknownModelType(
+  source: string,
+  type: unknown,
+  kinds: Kind[] = ['encoder', 'decoder', 'vision'],
+): InputError {
+  const titles = {
+    encoder: 'text encoders and embedders',
+    decoder: 'language models',
+    vision: 'image classifiers',
+  };
+  const lists = kinds.map(
+    (kind) =>
+      `\n  ${titles[kind]}: ${familiesOf(kind)
+        .map(({ modelType }) => modelType)
+        .join(', ')}`,
+  );
+  const found = type === undefined ? 'has no model_type' : `has the model_type ${printable(asText(type as Json))}`;
+  return new InputError(
+    `The config.json of ${source} ${found}. These are supported:${lists.join('')}\n` +
+      'To bring another, trace it with torch.jit.trace and pass that file to models.fromPretrained; or write it as an nn.Module, and fill it with loadCheckpoint.',
+  );
 }
 
 /** The family that a config describes, which must be of this kind. */
@@ -74,16 +119,10 @@ export function familyOf<Wanted extends Kind>(config: Config, kind: Wanted): Fam
   throw new InputError(`In config.json, 'model_type' must be one of ${types}, but is ${found}.`);
 }
 
-/** The encoders' names for a message, as in "BERT, RoBERTa or DistilBERT". */
-export function describeEncoders(): string {
-  const titles = familiesOf('encoder').map(({ title }) => title);
-  return `${titles.slice(0, -1).join(', ')} or ${titles.at(-1)}`;
-}
-
 /** The most tokens that an encoder with this config takes. */
 export function maxTokensOf(config: Config): number {
   const family = familyOf(config, 'encoder');
-  return family.maxTokens(readEncoderConfig(config, family.configKeys));
+  return family.maxTokens(readEncoderConfig(config, family));
 }
 
 /** Takes SparseML's spellings too, such as `resnet_v1-50` and `resnet50_2xwidth`. */

@@ -33,3 +33,5 @@ export { GradualParamModifier } from './training/gradual-param.js';
 export { SetParamModifier } from './training/set-param.js';
 export { SparsificationLoggingModifier } from './training/sparsification-logging.js';
 export { ASRegModifier } from './pruning/activation-regularizer.js';
+export { SaliencyPruningModifier } from './pruning/saliency-pruning.js';
+export { DynamicQuantizationModifier } from './quantization/dynamic-quantization.js';

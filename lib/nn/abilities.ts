@@ -19,6 +19,23 @@ export interface Staging {
   plan(sequences: readonly (readonly number[])[]): { batches: number[][]; stages: ModelStage[] };
 }
 
+/** Unit u of a group is `repeat` entries along `dim` of a tensor, from `offset + u * repeat`. */
+export interface UnitMember {
+  name: string;
+  dim: number;
+  offset: number;
+  repeat: number;
+}
+
+/** Attention heads, feed-forward columns or channels that one layer alone reads, so that any of them can be removed. */
+export interface UnitGroup {
+  kind: 'heads' | 'columns' | 'channels';
+  reader: string;
+  count: number;
+  /** The reader's weight is among them. */
+  members: UnitMember[];
+}
+
 /** All are optional: a model of the user's own says none of them. */
 export interface Abilities {
   /** The longest input, for a model of text. */
@@ -32,6 +49,12 @@ export interface Abilities {
   /** Its plain `forward` leaves padding out. */
   skipsPadding?: boolean;
   staging?: Staging;
+  /** What it can be thinned by, as it is now. */
+  unitGroups?: () => UnitGroup[];
+  /** The names of the tables whose rows are summed for each token. */
+  tables?: { words: string; positions?: string };
+  /** How far its outputs are from a teacher's, where they are no logits of classes. */
+  imitationLoss?: (student: Record<string, Tensor>, teacher: Record<string, Tensor>) => Tensor;
 }
 
 /** A symbol, since a user's model may have a member of any name. */

@@ -6,7 +6,9 @@ import { builtRuntimeAddon, runtimeAddonFile } from '../setup/runtime-addon.js';
 import type { Step, StepOutput } from './steps.js';
 
 /** A matrix, at an offset in the weights file or in bytes of its own. */
-export type MatrixSource = { rows: number; columns: number; dtype: string } & ({ offset: number } | { bytes: Uint8Array });
+export type MatrixSource = { rows: number; columns: number; dtype: string } & (
+  { offset: number } | { bytes: Uint8Array }
+);
 
 /** A program for the addon to check and pack. */
 export interface ProgramSource {
@@ -41,6 +43,8 @@ export interface NativeBatch {
   unpooled?: Int32Array;
   /** They must not change until the run has ended. */
   inputs: Float32Array[];
+  /** Runs on one thread, and adds each step's seconds as a last result. */
+  timesSteps?: boolean;
 }
 
 interface KernelSettings {
@@ -70,7 +74,9 @@ export function kernelSettings(): KernelSettings {
     .filter((index) => index >= 0);
   const kernels = process.env.SPARSETORCH_LAYERS || 'measured';
   if (!LAYER_KERNELS.includes(kernels)) {
-    throw new InputError(`SPARSETORCH_LAYERS must be one of ${LAYER_KERNELS.join(', ')}, but is '${kernels}'.`);
+    throw new InputError(
+      `SPARSETORCH_LAYERS must be one of ${LAYER_KERNELS.join(', ')}, but is '${kernels}'.`,
+    );
   }
   return { instructionSets: INSTRUCTION_SETS.slice(0, Math.min(...limits) + 1), kernels };
 }
@@ -87,7 +93,8 @@ export async function runtimeAddon(): Promise<RuntimeAddon> {
 export function runtimeAddonNow(): RuntimeAddon {
   if (addon) return addon;
   const file = builtRuntimeAddon();
-  if (!file) throw new SetupError('The sparsetorch runtime has not been built yet. Run `npx sparsetorch setup`.');
+  if (!file)
+    throw new SetupError('The sparsetorch runtime has not been built yet. Run `npx sparsetorch setup`.');
   addon = createRequire(import.meta.url)(file) as RuntimeAddon;
   return addon;
 }

@@ -1,22 +1,22 @@
 import { checkText, InputError } from '../common/errors.js';
 import { checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions, toList } from '../common/objects.js';
-import { canonicalTask, type TaskInput, type TaskOutput, TASKS, type TextTask } from '../tasks/registry.js';
-import type { Runner, Task } from '../tasks/task.js';
+import { canonicalTask, taskForInput, type TaskInput, type TaskOutput, TASKS, type TextTask } from '../tasks/registry.js';
+import type { EmbeddingOptions, Runner, Task } from '../tasks/task.js';
 import { Gate } from './gate.js';
 import type { TaskRunner } from './runner.js';
 
 /** The options of `Pipeline.create`, beside `task`. */
 export interface PipelineOptions {
   modelPath: string;
-  /** For a runtime folder; by default every core that the process may use. */
+  /** By default every core that the process may use. */
   threads?: number;
   /** How many calls may be unanswered before the next is refused. */
   maxQueue?: number;
 }
 
 /** The options of `predict`. */
-export interface PredictOptions {
+export interface PredictOptions extends EmbeddingOptions {
   /** Rejects the call, and drops what of it has not begun. */
   signal?: AbortSignal;
 }
@@ -55,15 +55,17 @@ export class BasePipeline<Name extends TextTask = TextTask> {
   predict(input: TaskInput<Name>, options?: PredictOptions): Promise<TaskOutput<Name>>;
   predict(inputs: readonly TaskInput<Name>[], options?: PredictOptions): Promise<TaskOutput<Name>[]>;
   async predict(inputs: unknown, options?: PredictOptions): Promise<unknown> {
+    const list = toList(inputs);
+    const task: Task = TASKS[this.runner.isTaskNamed ? this.task : taskForInput(this.task, list[0])];
     // `texts.map(predict)` passes an index here.
-    if (typeof options === 'object') checkOptions('predict', options, ['signal']);
+    if (typeof options === 'object')
+      checkOptions('predict', options, ['signal', ...(task.optionNames ?? [])]);
     const signal = options?.signal;
-    const task: Task = TASKS[this.task];
     const runner: Runner = {
       ...this.runner,
       logits: (sequences, keep) => this.runner.logits(sequences, keep, signal),
     };
-    const results = await this.gate.pass(signal, () => task.predict(runner, toList(inputs)));
+    const results = await this.gate.pass(signal, () => task.predict(runner, list, options));
     return Array.isArray(inputs) ? results : results[0];
   }
 

@@ -1,7 +1,8 @@
 import { usableCores } from '../common/cores.js';
 import { InputError, messageOf } from '../common/errors.js';
 import { checkPositiveInteger, product, range, sum } from '../common/numbers.js';
-import type { Token } from '../data/tokenizer.js';
+import { present } from '../common/objects.js';
+import { PROMPT_MARK, type Token } from '../data/tokenizer.js';
 import { kernelSettings, type Loaded, type LoadedStep, type NativeBatch, type ProgramSource, type RuntimeAddon, runtimeAddon } from './addon.js';
 import { BatchQueue } from './batch-queue.js';
 import { damagedRuntime, isForText, readProgram, type Signature, type TextSignature } from './program-file.js';
@@ -11,14 +12,13 @@ const MOST_TOKENS = 8192;
 const MOST_VALUES = 2 ** 24;
 
 /** One input of a text model. */
-export type TokenSequence = readonly Pick<Token, 'id' | 'typeId'>[];
+export type TokenSequence = readonly (Pick<Token, 'id' | 'typeId'> & Partial<Pick<Token, 'sequence'>>)[];
 
 /** One sequence of tokens, or some items of arrays. */
 interface Request {
   items: number;
   tokens: TokenSequence;
-  /** How many of its first tokens pooling leaves out. */
-  unpooled: number;
+
   /** By input step. */
   arrays: Float32Array[];
 }
@@ -56,7 +56,12 @@ function tokenBatch(requests: Request[], { positions_after: padding }: TextSigna
     }
     starts[index + 1] = at;
   }
-  const unpooled = Int32Array.from(requests, (request) => request.unpooled);
+  const unpooled = Int32Array.from(requests, ({ tokens }) =>
+    Math.max(
+      0,
+      tokens.findIndex(({ sequence }) => sequence !== PROMPT_MARK),
+    ),
+  );
   return { starts, ids, types, positions, unpooled, inputs: [] };
 }
 
@@ -64,7 +69,8 @@ function checkOutputs(signature: Signature, outputs: LoadedStep[]): void {
   const fits = isForText(signature)
     ? [1, outputs[0].width].includes(signature.outputs.length)
     : outputs.every(
-        ({ isRagged, area, width }, index) => !isRagged && area * width === product(signature.outputs[index].shape),
+        ({ isRagged, area, width }, index) =>
+          !isRagged && area * width === product(signature.outputs[index].shape),
       );
   if (!fits) throw new Error('its outputs do not fit its steps');
 }
@@ -96,7 +102,8 @@ export class Executor {
     signature: Signature,
     source: ProgramSource,
     threads: number = usableCores(),
-    failure: (reason: string) => Error = (reason) => new InputError(`The runtime cannot load this model: ${reason}.`),
+    failure: (reason: string) => Error = (reason) =>
+      new InputError(`The runtime cannot load this model: ${reason}.`),
   ): Promise<Executor> {
     checkPositiveInteger('threads', threads);
     const settings = kernelSettings();
@@ -117,14 +124,25 @@ export class Executor {
   }
 
   /** A text model's values for one sequence. */
-  async runTokens(tokens: TokenSequence, signal?: AbortSignal, unpooled: number = 0): Promise<Float32Array> {
-    const [values] = await this.add({ items: 1, tokens, unpooled, arrays: [] }, signal);
+  async runTokens(tokens: TokenSequence, signal?: AbortSignal): Promise<Float32Array> {
+    const [values] = await this.add({ items: 1, tokens, arrays: [] }, signal);
     return values;
   }
 
   /** Each output's values for some items. The arrays, one for each of `inputNames`, must be left alone meanwhile. */
   runArrays(items: number, arrays: Float32Array[], signal?: AbortSignal): Promise<Float32Array[]> {
-    return this.add({ items, tokens: [], unpooled: 0, arrays }, signal);
+    return this.add({ items, tokens: [], arrays }, signal);
+  }
+
+  /** The seconds that one thread spends on each step, for some sequences or for some items' arrays. It must be idle. */
+  async timeSteps(given: { sequences: TokenSequence[] } | { items: number; arrays: Float32Array[] }): Promise<number[]> {
+    const requests = 'sequences' in given ? given.sequences.map((tokens) => ({ items: 1, tokens, arrays: [] })) : [{ ...given, tokens: [] }];
+    const results = await this.addon.run(this.loaded.handle, { ...this.batchOf(requests), timesSteps: true });
+    return [...present(results.at(-1))];
+  }
+
+  private batchOf(requests: Request[]): NativeBatch {
+    return isForText(this.signature) ? tokenBatch(requests, this.signature) : arrayBatch(requests);
   }
 
   private add(request: Request, signal: AbortSignal | undefined): Promise<Float32Array[]> {
@@ -144,8 +162,7 @@ export class Executor {
   }
 
   private async runBatch(requests: Request[]): Promise<Float32Array[][]> {
-    const batch = isForText(this.signature) ? tokenBatch(requests, this.signature) : arrayBatch(requests);
-    const results = await this.addon.run(this.loaded.handle, batch).catch((error: unknown) => {
+    const results = await this.addon.run(this.loaded.handle, this.batchOf(requests)).catch((error: unknown) => {
       throw new InputError(`The model cannot run this input: ${messageOf(error)}.`);
     });
     const ends = this.outputs.map(() => 0);

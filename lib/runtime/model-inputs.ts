@@ -31,7 +31,8 @@ function shapeOf(input: unknown): number[] {
 
 function checked(inputs: ModelInputs, name: string, shape: number[]): ShapedArray {
   const input = inputs[name];
-  if (input && String(input.shape) === String(shape) && memberOf(input.data, 'length') === product(shape)) return input;
+  if (input && String(input.shape) === String(shape) && memberOf(input.data, 'length') === product(shape))
+    return input;
   throw new InputError(`${name} must have the shape [${shape.join(', ')}], and that many values.`);
 }
 
@@ -50,7 +51,8 @@ export async function runOnTokens(
 ): Promise<ModelOutputs> {
   checkOptions('Model.run', inputs, TEXT_INPUTS);
   const shape = shapeOf(inputs.input_ids);
-  if (shape.length !== 2) throw new InputError('input_ids must be { data, shape }, with the shape [batch, tokens].');
+  if (shape.length !== 2)
+    throw new InputError('input_ids must be { data, shape }, with the shape [batch, tokens].');
   const ids = checked(inputs, 'input_ids', shape);
   const mask = inputs.attention_mask && checked(inputs, 'attention_mask', shape);
   const types = inputs.token_type_ids && checked(inputs, 'token_type_ids', shape);
@@ -63,14 +65,20 @@ export async function runOnTokens(
       const places = range(length)
         .map((at) => sequence * length + at)
         .filter((at) => !mask || Number(mask.data[at]) !== 0);
-      const tokens = places.map((at) => ({ id: idAt(ids, at), typeId: types ? idAt(types, at) : 0 }));
+      const tokens = places.map((at) => ({
+        id: idAt(ids, at),
+        typeId: types ? idAt(types, at) : 0,
+        sequence: mask && idAt(mask, at),
+      }));
       const rows = splitRowsOf(await executor.runTokens(tokens, signal), width);
       for (const [index, row] of rows.entries()) data.set(row, width * (isRagged ? places[index] : sequence));
     }),
   );
   if (names.length === 1) return { [names[0]]: { data, shape: [...rowsShape, width] } };
   const columnOf = (column: number): Float32Array => data.filter((_, at) => at % width === column);
-  return Object.fromEntries(names.map((name, column) => [name, { data: columnOf(column), shape: rowsShape }]));
+  return Object.fromEntries(
+    names.map((name, column) => [name, { data: columnOf(column), shape: rowsShape }]),
+  );
 }
 
 /** A copy, so that the caller may fill its own array again at once. */
@@ -85,13 +93,21 @@ export async function runOnArrays(
   inputs: ModelInputs,
   signal: AbortSignal | undefined,
 ): Promise<ModelOutputs> {
-  checkOptions('Model.run', inputs, signature.inputs.map(({ name }) => name));
+  checkOptions(
+    'Model.run',
+    inputs,
+    signature.inputs.map(({ name }) => name),
+  );
   const [first] = signature.inputs;
   const items = shapeOf(inputs[first.name]).at(0);
   if (items === undefined) {
-    throw new InputError(`${first.name} must be { data, shape }, with the shape [${['batch', ...first.shape].join(', ')}].`);
+    throw new InputError(
+      `${first.name} must be { data, shape }, with the shape [${['batch', ...first.shape].join(', ')}].`,
+    );
   }
-  const given = new Map(signature.inputs.map(({ name, shape }) => [name, floatsOf(checked(inputs, name, [items, ...shape]))]));
+  const given = new Map(
+    signature.inputs.map(({ name, shape }) => [name, floatsOf(checked(inputs, name, [items, ...shape]))]),
+  );
   const arrays = executor.inputNames.map((name) => given.get(name) ?? new Float32Array());
   const results = items === 0 ? [] : await executor.runArrays(items, arrays, signal);
   return Object.fromEntries(

@@ -6,6 +6,7 @@ import { InputError, memberOf, printable } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
 import { product } from '../common/numbers.js';
 import { asText, isJsonObject, type Json, parseJson } from '../common/objects.js';
+import { Tensor } from '../tensor/tensor.js';
 import type { MatrixSource, ProgramSource } from './addon.js';
 import { mapTensors, type Step, type StepEdge, type StepOutput } from './steps.js';
 
@@ -16,7 +17,11 @@ export const RUNTIME_FORMAT_VERSION = 2;
 
 const MAX_HEADER_BYTES = 10_000_000;
 
-const ELEMENT_BYTES = new Map<unknown, number>([['F32', 4], ['I8', 1], ['U8', 1]]);
+const ELEMENT_BYTES = new Map<unknown, number>([
+  ['F32', 4],
+  ['I8', 1],
+  ['U8', 1],
+]);
 
 /** What runtime.json says of a model that takes tokens. Its result is its last step. */
 export interface TextSignature {
@@ -41,6 +46,12 @@ export interface ArraySignature {
 
 /** What runtime.json says beside its steps. */
 export type Signature = TextSignature | ArraySignature;
+
+/** A model's steps, and what its callers give and get. */
+export interface WholeProgram {
+  signature: Signature;
+  steps: Step<Tensor>[];
+}
 
 /** True for a model that takes tokens. */
 export function isForText(signature: Signature): signature is TextSignature {
@@ -77,14 +88,12 @@ function tensorFinder(folder: string): (name: unknown) => MatrixSource {
     throw file.damaged('its header is not JSON');
   }
   return (name) => {
-    
     const entry = typeof name === 'string' ? memberOf(header, name) : undefined;
     const [dtype, shape, offsets] = ['dtype', 'shape', 'data_offsets'].map((key) => memberOf(entry, key));
-    
+
     if (
       !areCounts(shape) ||
       !areCounts(offsets) ||
-      
       ![1, 2].includes(shape.length) ||
       offsets[1] - offsets[0] !== product(shape) * (ELEMENT_BYTES.get(dtype) ?? NaN)
     ) {
@@ -103,9 +112,16 @@ function areNamedShapes(list: unknown): boolean {
   return Array.isArray(list) && list.length > 0 && list.every(fits);
 }
 
-function signatureIn({ inputs, outputs, max_tokens, positions_after }: Record<string, unknown>): Signature | undefined {
+function signatureIn({
+  inputs,
+  outputs,
+  max_tokens,
+  positions_after,
+}: Record<string, unknown>): Signature | undefined {
   if (inputs !== undefined) {
-    return areNamedShapes(inputs) && areNamedShapes(outputs) ? ({ inputs, outputs } as ArraySignature) : undefined;
+    return areNamedShapes(inputs) && areNamedShapes(outputs)
+      ? ({ inputs, outputs } as ArraySignature)
+      : undefined;
   }
   const hasLimits =
     isCount(max_tokens) && max_tokens > 2 && (positions_after === undefined || isCount(positions_after));

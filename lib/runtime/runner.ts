@@ -4,23 +4,59 @@ import { InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { type Config, numberIn } from '../nn/heritage.js';
-import { taskOf, type TextTask } from '../tasks/registry.js';
+import { areSameHead, servedTaskOf, type TextTask } from '../tasks/registry.js';
 import { type Runner, splitRowsOf } from '../tasks/task.js';
 import { Executor } from './executor.js';
-import { isForText } from './program-file.js';
+import { isForText, type TextSignature } from './program-file.js';
+
+/** A model's task, and whether its user asked for that one. */
+export interface ChosenTask {
+  readonly task: TextTask;
+  readonly isTaskNamed: boolean;
+}
 
 /** A model that is ready to answer for its task, whatever runs it. */
-export interface TaskRunner extends Runner {
-  readonly task: TextTask;
+export interface TaskRunner extends Runner, ChosenTask {
   close(): Promise<void>;
 }
 
-/** The task of the model's head, which must be the wanted one, if one is. */
-export function headTaskIn(config: Config, source: string, wanted: TextTask | undefined): TextTask {
-  const task = taskOf(config);
-  if (task && task === (wanted ?? task)) return task;
-  const head = task ? `a head for ${task}, not for ${wanted}` : 'no head for any task';
-  throw new InputError(`${source} has ${head}. Fine-tune it first.`);
+/** The wanted task, which the model's own head must serve; or else its own. */
+export function chooseTask(
+  own: TextTask | undefined,
+  source: string,
+  wanted: TextTask | undefined,
+): ChosenTask {
+  if (own && areSameHead(own, wanted ?? own))
+    return { task: wanted ?? own, isTaskNamed: wanted !== undefined };
+  if (own) throw new InputError(`${source} has a head for ${own}, not for ${wanted}. Fine-tune it first.`);
+  throw new InputError(
+    `${source} has no head for any task. Fine-tune it first; or, for embeddings, export it again with --task feature-extraction.`,
+  );
+}
+
+/** A text model's executor, as a runner. */
+export function runnerOf(
+  executor: Executor,
+  chosen: ChosenTask,
+  config: Config,
+  tokenizer: Tokenizer,
+): TaskRunner {
+  const maxTokens = (executor.signature as TextSignature).max_tokens;
+  const [{ width }] = executor.outputs;
+  return {
+    ...chosen,
+    config,
+    tokenizer,
+    maxTokens,
+    maxLength: numberIn(config, 'max_seq_length') ?? maxTokens,
+    logits: (sequences, keep, signal) =>
+      Promise.all(
+        sequences.map(async (tokens, index) =>
+          keep(splitRowsOf(await executor.runTokens(tokens, signal), width), index),
+        ),
+      ),
+    close: () => executor.close(),
+  };
 }
 
 /** Opens a folder that `export --format runtime` wrote. */
@@ -39,21 +75,7 @@ export async function openRuntimeFolder(
       throw new InputError(`${folder} holds a model that takes arrays, not text. Run it with Model.load.`);
     }
     const config = readJsonObject(path.join(folder, 'config.json'), 'model config');
-    const maxTokens = executor.signature.max_tokens;
-    return {
-      task: headTaskIn(config, folder, wanted),
-      config,
-      tokenizer: await reading,
-      maxTokens,
-      maxLength: numberIn(config, 'max_seq_length') ?? maxTokens,
-      logits: (sequences, keep, signal) =>
-        Promise.all(
-          sequences.map(async (tokens, index) =>
-            keep(splitRowsOf(await executor.runTokens(tokens, signal), executor.outputs[0].width), index),
-          ),
-        ),
-      close: () => executor.close(),
-    };
+    return runnerOf(executor, chooseTask(servedTaskOf(config), folder, wanted), config, await reading);
   } catch (error) {
     await executor.close();
     throw error;

@@ -62,6 +62,30 @@ export function spearman(a: readonly number[], b: readonly number[]): number {
   return pearson(ranks(a), ranks(b));
 }
 
+/** What one query found: each result's worth, best first; and the worth of all that it could have found. */
+export interface Search {
+  gains: readonly number[];
+  allGains: readonly number[];
+}
+
+/** The means over queries of nDCG in the first ten results, and of the share of fitting documents in the first one and ten. */
+export function retrievalScores(searches: readonly Search[]): Record<string, number> {
+  const discounted = (gains: readonly number[]): number =>
+    sum(gains.slice(0, 10).map((gain, rank) => gain / Math.log2(rank + 2)));
+  const fitting = (gains: readonly number[]): number => gains.filter((gain) => gain > 0).length;
+  const recallAt = (count: number): number =>
+    mean(searches.map(({ gains, allGains }) => ratio(fitting(gains.slice(0, count)), fitting(allGains))));
+  return {
+    ndcg_at_10: mean(
+      searches.map(({ gains, allGains }) =>
+        ratio(discounted(gains), discounted(allGains.toSorted((a, b) => b - a))),
+      ),
+    ),
+    recall_at_1: recallAt(1),
+    recall_at_10: recallAt(10),
+  };
+}
+
 /** An entity, by the positions of its words. */
 export interface Span {
   type: string;

@@ -10,16 +10,7 @@ import { crossEntropy } from '../nn/loss-functions.js';
 import { rowsOf, type Tensor } from '../tensor/tensor.js';
 import { FeatureStore } from './feature-store.js';
 import { squadScores } from './metrics.js';
-import {
-  type ColumnOptions,
-  type DefineProblem,
-  type Metrics,
-  perTable,
-  type Runner,
-  type Task,
-  textField,
-  toUtf16,
-} from './task.js';
+import { type ColumnOptions, type DefineProblem, type Metrics, perTable, type Runner, type Task, textField, toUtf16 } from './task.js';
 
 const MAX_ANSWER_TOKENS = 30;
 
@@ -97,7 +88,7 @@ function bestAnswer(
 }
 
 /** Takes `{ text: [...], answer_start: [...] }`, or SQuAD's list of such pairs, and checks each against the context. */
-function answersOf(row: Row, column: string, context: string): Answer[] {
+export function answersOf(row: Row, column: string, context: string): Answer[] {
   const given = row.values[column];
   const parsed = typeof given === 'string' ? (parseLiteral(given) ?? given) : given;
   const records = isBlank(row, column) ? [] : toList(parsed);

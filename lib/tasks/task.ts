@@ -42,6 +42,8 @@ export interface TaskOptions {
   trains: boolean;
   /** The model is a checkpoint of this very run. */
   resumes: boolean;
+  /** The model's config, with the head for this task. */
+  modelConfig?: Config;
 }
 
 /** As config.json's `problem_type` spells them. */
@@ -72,6 +74,12 @@ export interface Encoded {
   computeMetrics?: (results: Predictions) => Metrics;
 }
 
+/** What a model takes for some examples, and what its loss is measured against. */
+export interface SequenceBatch {
+  sequences: Token[][];
+  labels: Tensor;
+}
+
 /** A task as one dataset poses it. */
 export interface Problem {
   /** What the model's config must say. */
@@ -91,7 +99,16 @@ export interface Problem {
   encode(table: Table, tokenizer: Tokenizer, isScored?: boolean): Promise<Encoded>;
   /** Changes a feature each time that it is used. */
   augment?(feature: Feature, tokenizer: Tokenizer, seed: BatchRequest['seed']): Feature;
-  labelsOf(features: Feature[]): Tensor;
+  /** One of these two: for examples of one sequence each, or of several. */
+  labelsOf?(features: Feature[]): Tensor;
+  batchOf?(features: FeatureStore, indices: readonly number[], isTraining: boolean): SequenceBatch;
+  /** In the place of the head's own loss; and, as a row for each example, of its outputs. */
+  loss?(outputs: Record<string, Tensor>, labels: Tensor): Tensor;
+  predictionsOf?(outputs: Record<string, Tensor>, labels: Tensor): Tensor;
+  /** Set if a teacher's metrics stand beside the student's: how close the two are. */
+  closeness?(student: Tensor, teacher: Tensor): Metrics;
+  /** The data has nothing to learn from but a teacher's answers. */
+  needsTeacher?: boolean;
   /** Adds the metrics that follow from the mean loss. */
   metricsFromLoss?(loss: number): Metrics;
 }
@@ -107,8 +124,16 @@ export interface TaskHead {
   outputNames: readonly string[];
   /** It has one logit for each of the config's labels. */
   hasLabels?: boolean;
-  /** It reads the first token alone, so padding and the last block's other tokens can be left out. */
-  readsFirstToken?: boolean;
+  /** It gives one result for a whole text, so padding can be left out. */
+  isPerText?: boolean;
+  /** The model returns the last hidden states too. */
+  givesStates?: boolean;
+  /** The task whose layers it has, if not its own. */
+  sameAs?: string;
+  /** The class name does not tell the task, so config.json names it. */
+  isNamedInConfig?: boolean;
+  /** How far a student's outputs are from a teacher's, where they are no logits of classes. */
+  imitationLoss?: (student: Record<string, Tensor>, teacher: Record<string, Tensor>) => Tensor;
   /** It has one logit for each word, from a layer that may share the embedding's weight. */
   predictsVocabulary?: boolean;
   loss(outputs: Record<string, Tensor>, labels: Tensor, config: Config): Tensor;
@@ -156,6 +181,18 @@ export interface Scored {
   score: number;
 }
 
+/** The options of `predict` for an embedder. */
+export interface EmbeddingOptions {
+  /** `query`, `document`, or another of the model's prompts. */
+  promptName?: string;
+  /** Text to put before each input, in the place of any of the model's prompts. */
+  prompt?: string;
+  /** Keeps each vector's first values, for models that were trained for it. */
+  truncateDim?: number;
+  /** Scales each vector to a length of 1, after any truncation. */
+  normalize?: boolean;
+}
+
 /** A task from end to end. */
 export interface Task<Input = unknown, Output = unknown> {
   /** Other tools' names for it. */
@@ -167,7 +204,11 @@ export interface Task<Input = unknown, Output = unknown> {
   /** For training and evaluation. */
   define: DefineProblem;
   /** From inputs to results. Offsets in them are JavaScript's, ready for `slice`. */
-  predict(runner: Runner, inputs: readonly Input[]): Promise<Output[]>;
+  predict(runner: Runner, inputs: readonly Input[], options?: EmbeddingOptions): Promise<Output[]>;
+  /** The options that `predict` takes. */
+  optionNames?: readonly (keyof EmbeddingOptions)[];
+  /** A result as an object for JSON, if it is none itself. */
+  toRecord?(output: Output): object;
   /** The columns of a data file that hold its inputs, and the input that a row holds in them. */
   inputColumns(table: Table, options: ColumnOptions): string[];
   inputInRow(row: Row, columns: string[]): Input;
@@ -205,3 +246,6 @@ export function textColumn(
 export function toUtf16(text: string, codePoints: number): number {
   return [...text].slice(0, codePoints).join('').length;
 }
+
+/** The names that columns of row numbers go by. */
+export const INDEX_COLUMN = /^(|id|idx|index|unnamed: ?\d+|__index_level_\d__)$/i;

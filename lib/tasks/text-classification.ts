@@ -15,17 +15,7 @@ import { LabelColumn } from './label-column.js';
 import { LabelSet } from './label-set.js';
 import { noLabelReason } from './labels.js';
 import { accuracy, f1, matthews, pearson, spearman } from './metrics.js';
-import {
-  type ColumnOptions,
-  type DefineProblem,
-  type Metrics,
-  perTable,
-  type Runner,
-  type Scored,
-  type Task,
-  type TaskOptions,
-  textField,
-} from './task.js';
+import { type ColumnOptions, type DefineProblem, INDEX_COLUMN, type Metrics, perTable, type Runner, type Scored, type Task, type TaskOptions, textField } from './task.js';
 
 /** GLUE's, and the plainest. */
 const USUAL_INPUTS = [
@@ -37,7 +27,6 @@ const USUAL_INPUTS = [
   ['text'],
   ['sentence'],
 ];
-const INDEX_COLUMN = /^(|id|idx|index|unnamed: ?\d+|__index_level_\d__)$/i;
 
 /** With no header, the labels are in the column with the shortest cells. */
 function labelColumn(table: Table, { labelColumnName }: Partial<TaskOptions>): string {
@@ -243,7 +232,7 @@ export const TEXT_CLASSIFICATION: Task<Input, Classification> = {
     classSuffix: 'ForSequenceClassification',
     outputNames: ['logits'],
     hasLabels: true,
-    readsFirstToken: true,
+    isPerText: true,
     loss,
   },
   define,

@@ -7,32 +7,14 @@ import { labelConfig, labelsOf } from '../nn/class-names.js';
 import { rowsOf, type Tensor } from '../tensor/tensor.js';
 import { FeatureStore } from './feature-store.js';
 import { LabelSet } from './label-set.js';
-import {
-  cellText,
-  countLabel,
-  type LabelCounts,
-  labelText,
-  missingLabelTest,
-  noLabelReason,
-} from './labels.js';
+import { cellText, countLabel, type LabelCounts, labelText, missingLabelTest, noLabelReason } from './labels.js';
 import { accuracy, entitiesIn, entityScores } from './metrics.js';
-import {
-  type DefineProblem,
-  IGNORED_LABEL,
-  type Metrics,
-  perTable,
-  type Runner,
-  type Scored,
-  type Task,
-  type TaskOptions,
-  textColumn,
-  tokenLoss,
-  toUtf16,
-} from './task.js';
+import { type DefineProblem, IGNORED_LABEL, type Metrics, perTable, type Runner, type Scored, type Task, type TaskOptions, textColumn, tokenLoss, toUtf16 } from './task.js';
 import { encodeWords, tokenizerWords, type Word, writtenWords } from './words.js';
 
 const WORD_COLUMNS = ['tokens', 'words', 'token', 'word'];
-const TAG_COLUMNS = ['ner_tags', 'tags', 'labels', 'ner_tag', 'ner', 'tag', 'label'];
+/** The names that a column of tags goes by. */
+export const TAG_COLUMNS: string[] = ['ner_tags', 'tags', 'labels', 'ner_tag', 'ner', 'tag', 'label'];
 
 function columnsOf(table: Table, options: TaskOptions): [words: string, tags: string] {
   const { labelColumnName } = options;
@@ -53,7 +35,7 @@ function tagsIn(row: Row, column: string): string[] {
 }
 
 /** Scores know `O` and prefixes such as `B-` in capitals only. Among bare numbers, 0 is no entity. */
-function plainTag(name: string): string {
+export function plainTag(name: string): string {
   return name === '0' ? 'O' : name.replace(/^(o$|[bies]-)/, (prefix) => prefix.toUpperCase());
 }
 

@@ -111,13 +111,20 @@ export function textDataset(
   return {
     length: features.length,
     batch(indices, { seed, training }) {
+      if (problem.batchOf) {
+        const { sequences, labels } = problem.batchOf(features, indices, training);
+        const teacherInputs = teacher?.tokenizer.pad(
+          problem.batchOf(teacher.features, indices, training).sequences,
+        );
+        return { inputs: tokenizer.pad(sequences), labels, teacherInputs };
+      }
       const rows = indices.map((index) => {
         const feature = features.at(index);
         return problem.augment?.(feature, tokenizer, deriveSeed(training ? seed : 0, index)) ?? feature;
       });
       return {
         inputs: tokenizer.pad(rows.map(({ tokens }) => tokens)),
-        labels: problem.labelsOf(rows),
+        labels: problem.labelsOf?.(rows),
         teacherInputs: teacher?.tokenizer.pad(indices.map((index) => teacher.features.at(index).tokens)),
       };
     },

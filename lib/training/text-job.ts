@@ -1,23 +1,14 @@
 import { InputError, warn } from '../common/errors.js';
-import { range } from '../common/numbers.js';
 import { present } from '../common/objects.js';
-import { Tokenizer } from '../data/tokenizer.js';
-import { Checkpoint } from '../formats/checkpoint.js';
 import { changeTokenizerSettings } from '../formats/tokenizer-files.js';
-import { locateModel } from '../hub/locate.js';
-import { hasFreshHead, hasHeadFor, loadTextModel } from '../models/encoders/load.js';
+import { configFor, hasFreshHead, hasHeadFor, loadTextModel } from '../models/encoders/load.js';
 import type { TextModel } from '../models/encoders/text-model.js';
-import { describeEncoders, maxTokensOf, modelKindOf } from '../models/registry.js';
-import {
-  DistillationModifier,
-  EpochRangeModifier,
-  LearningRateFunctionModifier,
-} from '../modifiers/built-in.js';
+import { maxTokensOf } from '../models/registry.js';
+import { DistillationModifier, EpochRangeModifier, LearningRateFunctionModifier } from '../modifiers/built-in.js';
 import { labelConfig, labelsOf } from '../nn/class-names.js';
 import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
 import { AdamW } from '../optim/adam.js';
 import { ScheduledModifierManager } from '../schedule/manager.js';
-import type { FeatureStore } from '../tasks/feature-store.js';
 import { TASKS, type TextTask } from '../tasks/registry.js';
 import { joinedOutputs, type Metrics, type Problem, type TaskOptions } from '../tasks/task.js';
 import type { Device } from '../tensor/device.js';
@@ -26,15 +17,9 @@ import { runLoggers } from './loggers.js';
 import type { TrainerOptions, TrainResult } from './options.js';
 import { OutputFolder } from './output-folder.js';
 import { recordedSplit, splitMetadata } from './run-record.js';
-import {
-  type DataSources,
-  findSplits,
-  openSplit,
-  type Splits,
-  textDataset,
-  type Tokenized,
-} from './text-data.js';
-import { type Examples, loadExamples, type RowChoice } from './text-examples.js';
+import { type DataSources, findSplits, openSplit, type Splits, textDataset } from './text-data.js';
+import { loadExamples, type RowChoice } from './text-examples.js';
+import { loadTeacher, metricsBesideTeacher, openTextCheckpoint, teacherView, tokenizerOf } from './text-teacher.js';
 import { Trainer } from './trainer.js';
 
 /** The flags of a text task's command. */
@@ -70,55 +55,40 @@ export interface TextResult extends Partial<TrainResult> {
   metrics?: Metrics;
 }
 
-function openTextCheckpoint(source: string): Checkpoint {
-  const checkpoint = new Checkpoint(locateModel(source));
-  if (modelKindOf(checkpoint.config) === 'encoder') return checkpoint;
-  throw new InputError(
-    `${source} must be a ${describeEncoders()}, but its config.json has the model_type ${JSON.stringify(checkpoint.config.model_type)}.`,
-  );
+const isDistillation = (modifier: unknown): boolean => modifier instanceof DistillationModifier;
+
+/** The recipe, with a DistillationModifier if it has none. */
+function distilling(recipe: ScheduledModifierManager, hardness: number): ScheduledModifierManager {
+  if (recipe.modifiers.some(isDistillation)) return recipe;
+  return ScheduledModifierManager.fromYaml(recipe.toYaml(), {
+    addModifiers: [new DistillationModifier({ hardness })],
+  });
 }
 
-function loadTeacher({ distillTeacher: source, task, device }: TextJob): TextModel | undefined {
-  if (source === undefined || source === 'self' || source === 'disable') return undefined;
-  const teacher = loadTextModel(openTextCheckpoint(source), task, {});
-  if (hasFreshHead(teacher)) {
+/** Whether a recipe changes the model's structure or weights by other means than gradients. */
+function compresses({ modifiers }: ScheduledModifierManager): boolean {
+  return modifiers.some(({ type }) => /Pruning|Quantization|Thinning|GPTQ|Wanda|SparseGPT/.test(type));
+}
+
+/**
+ * An embedder or a reranker that is compressed, or has only plain text, learns from the model that it starts as,
+ * unless the job names another teacher or none.
+ */
+function teacherSourceOf(
+  job: TextJob,
+  problem: Problem,
+  trains: boolean,
+  recipe: ScheduledModifierManager | undefined,
+): string | undefined {
+  const { distillTeacher: given, modelNameOrPath } = job;
+  if (given === 'disable' && trains && problem.needsTeacher) {
     throw new InputError(
-      `The teacher ${source} was not trained for ${task}. Fine-tune it on this data first.`,
+      'Plain text teaches nothing without a teacher. Name one with --distill_teacher, or give pairs.',
     );
   }
-  return teacher.to(device).eval();
-}
-
-const tokenizerOf = (model: TextModel, source: string = ''): Tokenizer =>
-  Tokenizer.fromHeritage(heritageOf(model), source);
-
-/** The teacher's view of the training data, if that differs from the student's. */
-async function teacherView(
-  job: TextJob,
-  teacher: TextModel,
-  problem: Problem,
-  student: Examples,
-): Promise<Tokenized | undefined> {
-  if (!job.useTeacherTokenizer && !('tokenizer.json' in heritageOf(teacher).files)) return undefined;
-  const tokenizer = tokenizerOf(teacher, job.distillTeacher);
-  const { features } = await problem.encode(
-    student.table.head(job.useTeacherTokenizer ? undefined : 64),
-    tokenizer,
-  );
-  const idsAt = (store: FeatureStore, index: number): number[] =>
-    index < store.length ? store.at(index).tokens.map(({ id }) => id) : [];
-  const agree = (same: (a: number[], b: number[]) => boolean): boolean =>
-    range(features.length).every((index) => same(idsAt(features, index), idsAt(student.features, index)));
-  if (agree((a, b) => String(a) === String(b))) return undefined;
-  if (!job.useTeacherTokenizer) {
-    throw new InputError('The teacher has another tokenizer than the student. Add --use_teacher_tokenizer.');
-  }
-  if (TASKS[job.task].head.readsFirstToken || (!problem.augment && agree((a, b) => a.length === b.length))) {
-    return { features, tokenizer };
-  }
-  throw new InputError(
-    `${job.task} compares outputs token by token, but the teacher splits the text differently. Use a teacher with the student's tokenizer.`,
-  );
+  const isImplied = trains && (problem.needsTeacher === true || (recipe !== undefined && compresses(recipe)));
+  if (given === 'self' || (given === undefined && isImplied)) return modelNameOrPath;
+  return given === 'disable' ? undefined : given;
 }
 
 /** The recipe, with Hugging Face's defaults for what it leaves open: 3 epochs, and linear decay. */
@@ -128,6 +98,7 @@ function managerFor({
   numTrainEpochs,
   learningRate,
   distillTeacher,
+  task,
 }: TextJob): ScheduledModifierManager {
   const load = (addModifiers: ScheduledModifierManager['modifiers']): ScheduledModifierManager =>
     ScheduledModifierManager.fromYaml(recipe ?? 'modifiers: []', {
@@ -135,11 +106,8 @@ function managerFor({
       addModifiers,
     });
   const { modifiers, maxEpochs } = load([]);
-  if (
-    distillTeacher !== undefined &&
-    distillTeacher !== 'disable' &&
-    !modifiers.some((modifier) => modifier instanceof DistillationModifier)
-  ) {
+  const hasTeacher = distillTeacher !== undefined && distillTeacher !== 'disable';
+  if (hasTeacher && !TASKS[task].head.imitationLoss && !modifiers.some(isDistillation)) {
     warn('the recipe has no DistillationModifier, so the teacher is not used.');
   }
   if (maxEpochs > 0 && numTrainEpochs !== undefined) {
@@ -197,18 +165,21 @@ async function chooseRows(
   };
 }
 
-/** Trains or evaluates an encoder on one of the four text tasks. */
+/** Trains or evaluates an encoder on one of the text tasks. */
 export async function runTextJob(job: TextJob): Promise<TextResult> {
   const { task, trainer: passed } = job;
   const splits = await findSplits(job);
   const trains = job.doTrain ?? (job.doEval !== true && splits.train !== undefined);
   const resumed =
     job.resume === true ? new OutputFolder(passed.outputDir ?? '').latestCheckpoint : job.resume || undefined;
-  const recipe = trains && (job.recipe !== undefined || !resumed) ? managerFor(job) : undefined;
+  let recipe = trains && (job.recipe !== undefined || !resumed) ? managerFor(job) : undefined;
   const rows = await chooseRows(job, splits, trains, trains ? resumed : undefined);
 
-  const checkpoint = openTextCheckpoint(resumed ?? job.modelNameOrPath);
-  const teacher = trains ? loadTeacher(job) : undefined;
+  const checkpoint = openTextCheckpoint(resumed ?? job.modelNameOrPath, task);
+  const { distillTeacher: named = 'disable' } = job;
+  const imitates = TASKS[task].head.imitationLoss !== undefined;
+  let teacher =
+    (trains || imitates) && !['self', 'disable'].includes(named) ? loadTeacher(named, job) : undefined;
   const maxSeqLength = maxLengthFor(job, checkpoint.config, teacher, trains);
   const newHead = job.newHead === true && !resumed;
   const modelLabels = hasHeadFor(checkpoint, task) && !newHead ? labelsOf(checkpoint.config) : undefined;
@@ -223,7 +194,19 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     teacherLabels: teachesItself ? modelLabels : teacher?.labels,
     trains,
     resumes: resumed !== undefined,
+    modelConfig: imitates ? configFor(checkpoint, task) : undefined,
   });
+  if (imitates) {
+    const source = teacherSourceOf(
+      job,
+      problem,
+      trains,
+      recipe ??
+        (resumed ? ScheduledModifierManager.fromYaml(checkpoint.recipe ?? 'modifiers: []') : undefined),
+    );
+    teacher ??= source === undefined ? undefined : loadTeacher(source, job);
+    if (teacher && recipe) recipe = distilling(recipe, problem.needsTeacher ? 1 : 0.5);
+  }
   const teacherNames = problem.classes?.teacherNames;
   if (teacher && teacherNames) {
     heritageOf(teacher).config = { ...teacher.config, ...labelConfig(teacherNames) };
@@ -233,7 +216,7 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
   const model = loadTextModel(
     checkpoint,
     task,
-    { ...problem.config, max_seq_length: maxSeqLength },
+    { max_seq_length: maxSeqLength, ...problem.config },
     { newHead },
   ).to(job.device);
   if (teachesItself && hasFreshHead(model)) {
@@ -244,8 +227,15 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     changeTokenizerSettings(heritageOf(model), { add_prefix_space: true });
   }
   const { train, validation } = await loadExamples(problem, tokenizer, rows);
+  const judging: Pick<TrainerOptions<TextModel>, 'loss' | 'predict'> = {
+    loss: (outputs, { labels }) =>
+      problem.loss?.(outputs, present(labels)) ?? model.loss(outputs, present(labels)),
+    predict: (outputs, { labels }) =>
+      problem.predictionsOf?.(outputs, present(labels)) ?? joinedOutputs(TASKS[task].head, outputs),
+  };
   const trainer = new Trainer<TextModel>({
     ...passed,
+    ...judging,
     model,
     recipe,
     teacher: teacher ?? (job.distillTeacher as 'self' | 'disable' | undefined),
@@ -254,9 +244,10 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
       train && textDataset(problem, train, teacher && (await teacherView(job, teacher, problem, train))),
     evalDataset: validation && textDataset(problem, validation),
     metadata: rows.keepsEmptyTexts ? undefined : splitMetadata(rows.split),
-    loss: (outputs, { labels }) => model.loss(outputs, present(labels)),
-    predict: (outputs) => joinedOutputs(TASKS[task].head, outputs),
-    computeMetrics: validation?.computeMetrics,
+    computeMetrics:
+      teacher && validation && problem.closeness
+        ? await metricsBesideTeacher(job, teacher, problem, validation, judging)
+        : validation?.computeMetrics,
     loggers: trains && passed.outputDir ? runLoggers(passed.outputDir) : [],
   });
   const result = trains ? await trainer.train({ resume: job.resume }) : { metrics: await trainer.evaluate() };

@@ -91,7 +91,7 @@ std::vector<Range> Executor::cut_into_chunks(const Batch& batch, int64_t longest
 void Executor::run(const Batch& batch, std::optional<Workers> given) {
   const std::lock_guard lock(mutex_);
   Workers workers = given.value_or(pool_.workers());
-  workers.threads = std::clamp(workers.threads, 1, kMostThreads);
+  workers.threads = std::clamp(workers.threads, 1, batch.step_seconds ? 1 : kMostThreads);
   int64_t longest = 0;
   for (int64_t item = 0; item < batch.items(); item++) {
     longest = std::max<int64_t>(longest, batch.starts[item + 1] - batch.starts[item]);

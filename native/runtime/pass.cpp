@@ -1,5 +1,6 @@
 #include "runtime/pass.h"
 
+#include <chrono>
 #include <cmath>
 
 namespace sparsetorch::runtime {
@@ -44,7 +45,13 @@ void Workspace::reserve_scratch(const Program& program, int64_t longest) {
 }
 
 void Pass::run() {
-  for (const Step& step : program_.steps) run_step(step);
+  using Clock = std::chrono::steady_clock;
+  float* seconds = batch_.step_seconds;
+  for (const Step& step : program_.steps) {
+    const Clock::time_point start = seconds ? Clock::now() : Clock::time_point{};
+    run_step(step);
+    if (seconds) *seconds++ += std::chrono::duration<float>(Clock::now() - start).count();
+  }
   for (size_t at = 0; at < program_.outputs.size(); at++) {
     const Output output = program_.outputs[at];
     const Step& step = program_.steps[output.step];

@@ -16,6 +16,8 @@ struct Batch {
   /// For the input steps in their order, and for the program's outputs.
   std::vector<Values> inputs;
   std::vector<Values> outputs;
+  /// If set, each step's seconds are added here. The batch must then run on one thread.
+  float* step_seconds = nullptr;
 
   int64_t items() const { return int64_t(starts.size()) - 1; }
   /// The rows that the items before `item` have.

@@ -92,7 +92,8 @@ test("other tools' files are carried along, and none stays from an earlier expor
     expect(fs.readFileSync(path.join(exported, name))).toEqual(Buffer.from(contents));
 
   writeFile('notes.md', 'mine', exported);
-  await cliJson(['export', tinyEncoder('roberta'), '--format', 'onnx', '--output-dir', exported]);
+  const classifier = tinyEncoder('roberta', { architectures: ['RobertaForSequenceClassification'] });
+  await cliJson(['export', classifier, '--format', 'onnx', '--output-dir', exported]);
   expect(fs.readdirSync(exported)).toEqual(['config.json', 'model.onnx', 'notes.md', 'tokenizer.json']);
 });
 

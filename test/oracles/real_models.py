@@ -3,6 +3,7 @@
 import torch
 import transformers
 from fixture import write
+from sentence_transformers import CrossEncoder, SentenceTransformer
 
 TEXTS = ["A lovely town.", "It wasn't worth the €12, and the café was DREADFUL 😀.", "东京是日本的首都。Москва — столица."]
 NAMES = [
@@ -24,6 +25,9 @@ ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 RANKER = "cross-encoder/ms-marco-MiniLM-L6-v2"
 SENTIMENT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 TAGGER = "dslim/bert-base-NER"
+EMBEDDERS = [f"sentence-transformers/{name}" for name in ["all-MiniLM-L6-v2", "all-mpnet-base-v2", "paraphrase-multilingual-MiniLM-L12-v2"]]
+AWKWARD = [*TEXTS, "", "  \n", "The river runs past the old mill, and on to the sea. " * 60]
+QUERY = PAIRS[0][0]
 tagger = transformers.pipeline("ner", TAGGER, aggregation_strategy="first")
 write(
     "real-models",
@@ -32,6 +36,9 @@ write(
         "ids": {name: transformers.AutoTokenizer.from_pretrained(name)(TEXTS)["input_ids"] for name in TOKENIZERS},
         "encoder": {"name": ENCODER, "lastTokens": [run(transformers.AutoModel, ENCODER, [text]).last_hidden_state[0, -1, :16] for text in TEXTS]},
         "ranker": {"name": RANKER, "pairs": PAIRS, "scores": [run(transformers.AutoModelForSequenceClassification, RANKER, pair).logits.item() for pair in PAIRS]},
+        "awkward": AWKWARD,
+        "vectors": {name: SentenceTransformer(name).encode(AWKWARD, convert_to_tensor=True)[:, ::8] for name in EMBEDDERS},
+        "ranking": {"query": QUERY, "results": [{"index": int(r["corpus_id"]), "score": float(r["score"])} for r in CrossEncoder(RANKER).rank(QUERY, [*AWKWARD[:4], AWKWARD[5], PAIRS[0][1]])]},
         "sentiment": {"name": SENTIMENT, "results": transformers.pipeline("text-classification", SENTIMENT)(TEXTS)},
         "tagger": {
             "name": TAGGER,

@@ -1,9 +1,9 @@
 // Models from the hub, by name, against transformers' recorded outputs. It needs the network, or a filled cache.
-import { data, models, noGrad, Pipeline } from 'sparsetorch';
+import { data, models, noGrad, Pipeline, stack, tensor } from 'sparsetorch';
 import { expect, test } from 'vitest';
-import { cliJson, expectClose, fixture } from '../helpers.js';
+import { cliJson, expectClose, fixture, node } from '../helpers.js';
 
-const { texts, ids, encoder, ranker, sentiment, tagger } = fixture('real-models');
+const { texts, ids, encoder, ranker, sentiment, tagger, awkward, vectors, ranking } = fixture('real-models');
 const near = (value) => expect.closeTo(value, 3);
 
 test.each(Object.keys(ids))('the tokenizer of %s', async (name) => {
@@ -26,6 +26,32 @@ test('a ranker scores pairs', async () => {
   const pipeline = await Pipeline.create({ modelPath: ranker.name });
   const results = await pipeline.predict(ranker.pairs.map(([text, text_pair]) => ({ text, text_pair })));
   expect(results.map(({ score }) => score)).toEqual(ranker.scores.map(near));
+});
+
+test.each(Object.keys(vectors))("%s gives sentence-transformers' vectors", async (modelPath) => {
+  const pipeline = await Pipeline.create({ modelPath });
+  const actual = await pipeline.predict(awkward);
+  await pipeline.close();
+  expectClose(
+    stack(actual.map((vector) => tensor(vector))).slice(1, 0, undefined, 8),
+    vectors[modelPath],
+    1e-4,
+  );
+});
+
+test("a reranker gives sentence-transformers' order and scores", async () => {
+  const pipeline = await Pipeline.create({ modelPath: ranker.name });
+  const documents = [...awkward.slice(0, 4), awkward[5], ranker.pairs[0][1]];
+  expect(pipeline.task).toBe('text-ranking');
+  expect(await pipeline.predict({ query: ranking.query, documents })).toEqual(
+    ranking.results.map(({ index, score }) => ({ index, score: expect.closeTo(score, 4) })),
+  );
+});
+
+test('the example of semantic search runs as it is', async () => {
+  const { status, stdout, stderr } = await node(['examples/semantic-search.js']);
+  expect(status, stderr).toBe(0);
+  expect(stdout.split('\n')[1]).toContain('password');
 });
 
 test('predict labels sentences', async () => {

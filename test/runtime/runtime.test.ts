@@ -101,11 +101,12 @@ test.each(['gelu', 'gelu_new', 'relu', 'silu'])(
     const expected = st.noGrad(() =>
       model.forward(inputs).last_hidden_state.mul(inputs.attention_mask.unsqueeze(2)),
     );
-    const checkpoint = saved(model);
-    for (const actual of await outputsOn(await exported(checkpoint), inputs))
+    const [float, int8] = [scratch(), scratch()];
+    await st.exportRuntime(model, inputs, { outputDir: float });
+    await st.exportRuntime(model, inputs, { outputDir: int8, int8: true });
+    for (const actual of await outputsOn(float, inputs))
       expectClose(tensorOf(actual.last_hidden_state), expected, 3e-5);
 
-    const int8 = await exported(checkpoint, '--int8');
     const together = await outputsOn(int8, inputs);
     const alone = await outputsOn(
       int8,

@@ -1,22 +1,11 @@
 // One page with no scripts and nothing to fetch.
+import { bar, escaped, STYLE } from '../../common/html.js';
 import { sum } from '../../common/numbers.js';
 import { kilobytes, percent } from '../../common/units.js';
 import type { Shape } from '../../tensor/tensor.js';
 import { type Curves, describeBrokenLines, type Point } from './curves.js';
 import type { LayerCosts } from './layers.js';
 
-const STYLE = `
-:root { color-scheme: light dark; --accent: #3b82c4; --faint: #8884; }
-body { font: 15px/1.4 system-ui, sans-serif; max-width: 1000px; margin: 2em auto; padding: 0 1em; }
-h1 { font-size: 1.4em; overflow-wrap: anywhere; } h2 { font-size: 1.1em; margin-top: 1.6em; }
-.row { display: flex; flex-wrap: wrap; gap: 1em; } .row > * { flex: 1 1 9em; margin: 0; }
-.total { border: 1px solid var(--faint); border-radius: 6px; padding: .6em 1em; } .total b { display: block; font-size: 1.5em; }
-.row > figure { flex-basis: 17em; max-width: 30em; } svg text { fill: currentColor; font-size: 11px; }
-.scroll { overflow-x: auto; } table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
-th, td { padding: .25em .6em; text-align: right; border-bottom: 1px solid var(--faint); white-space: nowrap; }
-th:first-child, td:first-child { text-align: left; }
-.bar { display: inline-block; width: 5em; height: .7em; margin-left: .5em; background: linear-gradient(to right, var(--accent) var(--share), var(--faint) 0); }
-small { opacity: .7; }`;
 const WIDTH = 320;
 const HEIGHT = 190;
 const LEFT = 52;
@@ -25,13 +14,10 @@ const BOTTOM = 155;
 const RIGHT = 310;
 const MOST_POINTS = 600;
 
-const escaped = (text: string): string =>
-  text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 const compact = (value: number): string =>
   value.toLocaleString('en', { notation: 'compact', maximumSignificantDigits: 3 }).replace('B', 'G');
 const short = (value: number): string =>
   value !== 0 && Math.abs(value) < 1e-3 ? value.toExponential(1) : String(Number(value.toPrecision(2)));
-const bar = (share: number): string => `<span class="bar" style="--share: ${percent(share || 0)}"></span>`;
 
 /** A stepped curve keeps each value until the next. */
 function chart(

@@ -16,8 +16,8 @@ export class Session {
   }
 
   /** Off the main thread: for serving. */
-  static async serve(file: string): Promise<Session> {
-    return new Session(await openInWorker(file, getNumThreads()));
+  static async serve(file: string, threads: number): Promise<Session> {
+    return new Session(await openInWorker(file, threads));
   }
 
   get inputNames(): readonly string[] {

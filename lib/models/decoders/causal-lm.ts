@@ -58,7 +58,8 @@ class DecoderLayer extends Module {
   }
 }
 
-class Decoder extends Module {
+/** A language model up to its last hidden states. */
+export abstract class DecoderLayers extends Module {
   embed_tokens: Embedding;
   layers: ModuleList<DecoderLayer>;
   norm: RMSNorm;
@@ -74,10 +75,16 @@ class Decoder extends Module {
     this.norm = parts.norm();
   }
 
-  forward(ids: Tensor, sequences: Sequences): Tensor {
+  protected run(ids: Tensor, sequences: Sequences): Tensor {
     return this.norm.forward(
       [...this.layers].reduce((x, layer) => layer.forward(x, sequences), this.embed_tokens.forward(ids)),
     );
+  }
+}
+
+class Decoder extends DecoderLayers {
+  forward(ids: Tensor, sequences: Sequences): Tensor {
+    return this.run(ids, sequences);
   }
 }
 

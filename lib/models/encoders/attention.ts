@@ -2,9 +2,10 @@ import { QATWrapper, type QATWrapperOptions } from '../../algorithms/quantizatio
 import { dropout, scaledDotProductAttention } from '../../nn/functional.js';
 import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
-import { zeros } from '../../tensor/create.js';
+import { arange, where, zeros } from '../../tensor/create.js';
 import { call, isRecording } from '../../tensor/dispatch.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import type { EncoderConfig } from './config.js';
 
 const MASKED = -1e4;
 
@@ -33,6 +34,17 @@ export class TokenLayout {
       !real.all().item() &&
       real.select(1, 0).all().item();
     this.kept = packs ? real.flatten().nonzero().flatten() : undefined;
+  }
+
+  /** `[L, L]`: each key's position less each query's. */
+  distances(): Tensor {
+    const positions = this.positions();
+    return positions.unsqueeze(0).sub(positions.unsqueeze(1));
+  }
+
+  /** `[L]`. */
+  positions(): Tensor {
+    return arange(this.mask.size(3), { device: this.mask.device });
   }
 
   /** From `[N, L, H]` to `[1, tokens, H]`, if padding is left out. */
@@ -70,27 +82,59 @@ class QATMatMul extends Module {
   }
 }
 
+/** How tokens' places bear on attention, beyond the mask. Heads are `[N, heads, L, width]`. */
+export interface Relations {
+  /** Turns queries and keys, as `[N, L, heads, width]`. */
+  rotate?: (x: Tensor) => Tensor;
+  /** What to add to the scaled scores. */
+  bias?: (query: Tensor, key: Tensor) => Tensor;
+  /** In the place of the layout's. */
+  mask?: Tensor;
+  scale?: number;
+}
+
 /** The part of self-attention that has no weights. A subclass adds the projections under its own names. */
 export abstract class SelfAttention extends Module {
   attention_scores_matmul: QATMatMul = new QATMatMul();
   context_layer_matmul: QATMatMul = new QATMatMul();
+  /** The number of heads follows from the projections, which pruning may have narrowed. */
+  protected readonly headWidth: number;
+  private readonly dropoutP: number;
 
-  protected constructor(
-    private readonly heads: number,
-    private readonly dropoutP: number,
-  ) {
+  protected constructor(config: EncoderConfig) {
     super();
+    this.headWidth = config.head_width;
+    this.dropoutP = config.attention_probs_dropout_prob;
   }
 
   /** `layers` make the queries, keys and values. With `firstOnly`, the first tokens alone ask. */
-  protected attend(packed: Tensor, layers: Linear[], layout: TokenLayout, firstOnly: boolean): Tensor {
-    const [query, key, value] = layers
-      .map((layer, index) =>
-        firstOnly && index === 0
-          ? layer.forward(layout.firstTokens(packed))
-          : layout.unpack(layer.forward(packed)),
-      )
-      .map((x) => x.reshape(x.size(0), x.size(1), this.heads, x.size(2) / this.heads).transpose(1, 2));
+  protected attend(
+    packed: Tensor,
+    layers: Linear[],
+    layout: TokenLayout,
+    firstOnly: boolean,
+    relations?: Relations,
+  ): Tensor {
+    const projections = layers.map((layer, index) =>
+      firstOnly && index === 0
+        ? layer.forward(layout.firstTokens(packed))
+        : layout.unpack(layer.forward(packed)),
+    );
+    const joined = this.mix(projections, layout, relations);
+    return firstOnly ? joined : layout.pack(joined);
+  }
+
+  /** The same, where one layer makes all three. */
+  protected attendFused(packed: Tensor, layer: Linear, layout: TokenLayout, relations: Relations): Tensor {
+    return layout.pack(this.mix(layout.unpack(layer.forward(packed)).chunk(3, 2), layout, relations));
+  }
+
+  private mix(projections: Tensor[], layout: TokenLayout, relations: Relations = {}): Tensor {
+    const { rotate = (x) => x, mask = layout.mask, scale = this.headWidth ** -0.5 } = relations;
+    const [query, key, value] = projections
+      .map((x) => x.reshape(x.size(0), x.size(1), x.size(2) / this.headWidth, this.headWidth))
+      .map((x, index) => (index < 2 ? rotate(x) : x).transpose(1, 2));
+    const bias = relations.bias?.(query, key);
     const dropoutP = this.training ? this.dropoutP : 0;
     let context: Tensor;
     if (
@@ -99,17 +143,17 @@ export abstract class SelfAttention extends Module {
       )
     ) {
       const products = this.attention_scores_matmul.forward(query, key.transpose(2, 3));
-      const scale = query.size(3) ** -0.5;
+
       // Adding is one pass each way, where scaling and filling are three.
       const scores = this.training
-        ? layout.mask.to(products.dtype).sub(1).mul(-MASKED).add(products, { alpha: scale })
-        : products.mul(scale).maskedFill(layout.mask.logicalNot(), MASKED);
-      const weights = scores.softmax(-1);
+        ? mask.to(products.dtype).sub(1).mul(-MASKED).add(products, { alpha: scale })
+        : products.mul(scale).maskedFill(mask.logicalNot(), MASKED);
+      const weights = (bias ? scores.add(bias) : scores).softmax(-1);
       context = this.context_layer_matmul.forward(dropout(weights, { p: dropoutP }), value);
     } else {
-      context = scaledDotProductAttention(query, key, value, { attnMask: layout.mask, dropoutP });
+      const attnMask = bias ? where(mask, bias, -Infinity).to(query.dtype) : mask;
+      context = scaledDotProductAttention(query, key, value, { attnMask, dropoutP, scale: relations.scale });
     }
-    const joined = context.transpose(1, 2).flatten(2);
-    return firstOnly ? joined : layout.pack(joined);
+    return context.transpose(1, 2).flatten(2);
   }
 }

@@ -10,7 +10,7 @@ import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import { firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
-import { activationOf, ACTIVATIONS, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
+import { activationOf, ACTIVATIONS, attentionWidthOf, type Block, dense, EMBEDDING_LAYERS, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
 class BertSelfAttention extends SelfAttention {
   query: Linear;
@@ -18,7 +18,7 @@ class BertSelfAttention extends SelfAttention {
   value: Linear;
 
   constructor(config: EncoderConfig) {
-    super(config.num_attention_heads, config.attention_probs_dropout_prob);
+    super(config);
     this.query = dense(config);
     this.key = dense(config);
     this.value = dense(config);
@@ -29,7 +29,8 @@ class BertSelfAttention extends SelfAttention {
   }
 }
 
-class BertOutput extends Module {
+/** `LayerNorm(dropout(dense(x)) + residual)`. */
+export class BertOutput extends Module {
   dense: Linear;
   LayerNorm: LayerNorm;
   dropout: Dropout;
@@ -46,19 +47,21 @@ class BertOutput extends Module {
   }
 }
 
-class BertAttention extends Module {
-  self: BertSelfAttention;
+/** Self-attention called `self`, and its output. */
+export class BertAttention<Shared> extends Module {
   output: BertOutput;
 
-  constructor(config: EncoderConfig) {
+  constructor(
+    config: EncoderConfig,
+    readonly self: Block<Shared>,
+  ) {
     super();
-    this.self = new BertSelfAttention(config);
-    this.output = new BertOutput(config, config.hidden_size);
+    this.output = new BertOutput(config, attentionWidthOf(config));
   }
 
-  forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false): Tensor {
+  forward(x: Tensor, layout: TokenLayout, firstOnly: boolean = false, shared?: Shared): Tensor {
     return this.output.forward(
-      this.self.forward(x, layout, firstOnly),
+      this.self.forward(x, layout, firstOnly, shared),
       firstOnly ? layout.firstTokens(x) : x,
     );
   }
@@ -79,16 +82,19 @@ export class DenseThen extends Module {
 }
 
 class BertIntermediate extends DenseThen {}
-class BertPooler extends DenseThen {}
+/** What a classifier makes of the first token. */
+export class BertPooler extends DenseThen {}
 
-class BertLayer extends Module {
-  attention: BertAttention;
+/** Any attention with its residual and norm, then BERT's feed-forward layers. */
+export class BertLayer<Shared = undefined> extends Module {
   intermediate: BertIntermediate;
   output: BertOutput;
 
-  constructor(config: EncoderConfig) {
+  constructor(
+    config: EncoderConfig,
+    readonly attention: Block<Shared>,
+  ) {
     super();
-    this.attention = new BertAttention(config);
     this.intermediate = new BertIntermediate(
       dense(config, config.hidden_size, config.intermediate_size),
       activationOf(config),
@@ -96,8 +102,8 @@ class BertLayer extends Module {
     this.output = new BertOutput(config, config.intermediate_size);
   }
 
-  forward(x: Tensor, layout: TokenLayout, firstOnly?: boolean): Tensor {
-    const attended = this.attention.forward(x, layout, firstOnly);
+  forward(x: Tensor, layout: TokenLayout, firstOnly?: boolean, shared?: Shared): Tensor {
+    const attended = this.attention.forward(x, layout, firstOnly, shared);
     return this.output.forward(this.intermediate.forward(attended), attended);
   }
 }
@@ -105,6 +111,8 @@ class BertLayer extends Module {
 /** Embeddings, then blocks of attention and feed-forward layers, each followed by a layer norm. */
 export class BertModel extends Module implements Encoder {
   embeddings: Embeddings;
+  /** For embeddings that are narrower than the blocks. */
+  embeddings_project: Linear | null;
   encoder: Stack;
   /** Applied by the head that wants it. */
   pooler: BertPooler | null;
@@ -115,14 +123,17 @@ export class BertModel extends Module implements Encoder {
   ) {
     super();
     this.embeddings = new Embeddings(config, { hasTokenTypes: true, positionsAfter });
-    this.encoder = new Stack(
-      new ModuleList(range(config.num_hidden_layers).map(() => new BertLayer(config))),
-    );
+    this.embeddings_project =
+      config.embedding_width === config.hidden_size ? null : dense(config, config.embedding_width);
+    const block = (): BertLayer =>
+      new BertLayer(config, new BertAttention(config, new BertSelfAttention(config)));
+    this.encoder = new Stack(new ModuleList(range(config.num_hidden_layers).map(block)));
     this.pooler = hasPooler ? new BertPooler(dense(config), ACTIVATIONS.tanh) : null;
   }
 
   forward(ids: Tensor, typeIds: Tensor | undefined, layout: TokenLayout): Tensor {
-    return this.encoder.forward(this.embeddings.forward(ids, typeIds, layout), layout);
+    const x = this.embeddings.forward(ids, typeIds, layout);
+    return this.encoder.forward(this.embeddings_project?.forward(x) ?? x, layout);
   }
 }
 
@@ -130,6 +141,7 @@ export class BertModel extends Module implements Encoder {
 export const BERT: EncoderFamily<'bert'> = {
   kind: 'encoder',
   modelType: 'bert',
+  encoderName: 'bert',
   title: 'BERT',
   classPrefix: 'Bert',
   inputs: ['input_ids', 'attention_mask', 'token_type_ids'],
@@ -139,11 +151,12 @@ export const BERT: EncoderFamily<'bert'> = {
     key: 'attention.self.key',
     value: 'attention.self.value',
     attended: 'attention.output.dense',
-    attendedNorm: 'attention.output.LayerNorm',
+    attentionNorm: 'attention.output.LayerNorm',
     expand: 'intermediate.dense',
     contract: 'output.dense',
-    outputNorm: 'output.LayerNorm',
+    feedForwardNorm: 'output.LayerNorm',
   },
+  outerLayers: EMBEDDING_LAYERS,
   maxTokens: (config) => config.max_position_embeddings,
   createEncoder: (config, task) =>
     new BertModel(config, { hasPooler: !task || task === 'text-classification' }),

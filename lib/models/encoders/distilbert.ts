@@ -10,7 +10,7 @@ import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import { firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
-import { activationOf, ACTIVATIONS, dense, Embeddings, type Encoder, norm, Stack } from './parts.js';
+import { activationOf, ACTIVATIONS, dense, EMBEDDING_LAYERS, Embeddings, type Encoder, norm, Stack } from './parts.js';
 
 class MultiHeadSelfAttention extends SelfAttention {
   q_lin: Linear;
@@ -19,7 +19,7 @@ class MultiHeadSelfAttention extends SelfAttention {
   out_lin: Linear;
 
   constructor(config: EncoderConfig) {
-    super(config.num_attention_heads, config.attention_probs_dropout_prob);
+    super(config);
     this.q_lin = dense(config);
     this.k_lin = dense(config);
     this.v_lin = dense(config);
@@ -93,6 +93,7 @@ class DistilBertModel extends Module implements Encoder {
 export const DISTILBERT: EncoderFamily<'distilbert'> = {
   kind: 'encoder',
   modelType: 'distilbert',
+  encoderName: 'distilbert',
   title: 'DistilBERT',
   classPrefix: 'DistilBert',
   configKeys: {
@@ -111,11 +112,12 @@ export const DISTILBERT: EncoderFamily<'distilbert'> = {
     key: 'attention.k_lin',
     value: 'attention.v_lin',
     attended: 'attention.out_lin',
-    attendedNorm: 'sa_layer_norm',
+    attentionNorm: 'sa_layer_norm',
     expand: 'ffn.lin1',
     contract: 'ffn.lin2',
-    outputNorm: 'output_layer_norm',
+    feedForwardNorm: 'output_layer_norm',
   },
+  outerLayers: EMBEDDING_LAYERS,
   maxTokens: (config) => config.max_position_embeddings,
   createEncoder: (config) => new DistilBertModel(config),
   heads: {

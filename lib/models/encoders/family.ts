@@ -1,33 +1,88 @@
+import { range } from '../../common/numbers.js';
+import { Module } from '../../nn/module.js';
+import type { Pooling, Step } from '../../runtime/steps.js';
 import type { TextTask } from '../../tasks/registry.js';
-import type { ConfigKeys, EncoderConfig } from './config.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import type { ConfigDialect, EncoderConfig } from './config.js';
 import type { Head } from './heads.js';
 import type { Encoder } from './parts.js';
 
-/** The names of a block's layers: attention, then a feed-forward pair, each followed by a residual and a norm. */
-export type BlockLayers = Record<
-  'query' | 'key' | 'value' | 'attended' | 'attendedNorm' | 'expand' | 'contract' | 'outputNorm',
-  string
->;
+/** A Linear's name; or, where one does the work of several, which of its equal runs of outputs is meant. */
+export type LayerPart = string | { layer: string; index: number; count: number };
+
+/** The names of a block's layers: attention, then `contract(activation(expand(x)) * gate(x))`. Each has a residual and a norm. */
+export interface BlockLayers {
+  query: LayerPart;
+  key: LayerPart;
+  value: LayerPart;
+  queryNorm?: string;
+  keyNorm?: string;
+  attended: string;
+  attentionNorm: string;
+  expand: LayerPart;
+  gate?: LayerPart;
+  contract: string;
+  feedForwardNorm: string;
+  /** Each norm comes before its half of the block, and not after the residual. */
+  normsFirst?: boolean;
+}
+
+/** The names of what comes before and after the blocks, inside the encoder. All but `words` may be missing from a model. */
+export interface OuterLayers {
+  words: string;
+  types?: string;
+  positions?: string;
+  /** Applied to the sum of those three, in order. */
+  afterSum: string[];
+  finalNorm?: string;
+}
+
+/** What a block's attention does beyond BERT's, in the runtime's terms. */
+export interface AttentionExtras extends Partial<Step<Tensor>> {
+  rotation?: { frequencies: number[]; gain: number };
+}
 
 /** An architecture of text encoders, with Hugging Face's names. */
-export interface EncoderFamily<Type extends string> {
+export interface EncoderFamily<Name extends string> extends ConfigDialect {
   kind: 'encoder';
-  /** Also the encoder's name inside the model. */
-  modelType: Type;
+  modelType: string;
+  /** The encoder's name inside the model. */
+  encoderName: Name;
   /** For messages. */
   title: string;
   /** The start of Hugging Face's class names. */
   classPrefix: string;
-  configKeys?: ConfigKeys;
   /** The inputs that change its result. */
   inputs: readonly string[];
   /** The name of the list of blocks, inside the encoder. */
   blocks: string;
-  /** For the runtime. */
   blockLayers: BlockLayers;
+  outerLayers: OuterLayers;
+  /** Tensors that its published files hold for nothing. */
+  unusedTensors?: RegExp;
+  /** Set if other tensors than a block's own are laid out by head, so that none can be removed. */
+  keepsAllHeads?: boolean;
+  /** For a folder that does not say; the mean by default. */
+  pooling?: Pooling;
   maxTokens(config: EncoderConfig): number;
+  /** Set where only the real tokens are numbered, from just after this padding id. */
+  positionsAfter?(config: EncoderConfig): number;
   /** With random weights, for a model with the head of `task`, or with none. */
   createEncoder(config: EncoderConfig, task: TextTask | undefined): Encoder;
-  /** The head for each task that it can do. */
+  attentionExtras?(encoder: Module, config: EncoderConfig, block: number): AttentionExtras;
+  /** The head for each task that it can do. Every family can embed, and rank if it can classify. */
   heads: Partial<Record<TextTask, Head>>;
+}
+
+/** The name of the Linear that a part is in. */
+export const layerOf = (part: LayerPart): string => (typeof part === 'string' ? part : part.layer);
+
+/** The rows of a weight or a bias that a part has. */
+export function rowsOfPart(part: LayerPart, values: Tensor): Tensor {
+  return typeof part === 'string' ? values : values.chunk(part.count)[part.index];
+}
+
+/** The equal runs of one Linear's outputs. */
+export function partsOf(layer: string, count: number): LayerPart[] {
+  return range(count).map((index) => ({ layer, index, count }));
 }

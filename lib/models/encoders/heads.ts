@@ -1,12 +1,19 @@
 // The heads that several families share, as the steps that they take and the names of their layers.
 import { Dropout } from '../../nn/activations.js';
 import type { Module } from '../../nn/module.js';
+import type { Pooling } from '../../runtime/steps.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { EncoderConfig } from './config.js';
 import { activationOf, dense, norm } from './parts.js';
 
+/** A step with no weights. `mask` is the attention mask, `[N, L]`. */
+export type HeadFunction = ((x: Tensor, mask: Tensor) => Tensor) & {
+  /** Set if it pools: the results of these, side by side. */
+  poolings?: readonly Pooling[];
+};
+
 /** A function, a new layer under its name in the model, or the name of a layer that is there already. */
-export type HeadStep = ((x: Tensor) => Tensor) | [name: string, layer: Module] | string;
+export type HeadStep = HeadFunction | [name: string, layer: Module] | string;
 
 /** Makes the steps from the last hidden states to the logits. */
 export type Head = (config: EncoderConfig, labelCount: number) => HeadStep[];
@@ -27,6 +34,18 @@ export const labelHead: Head = (config, labelCount) => [
   ['classifier', dense(config, config.hidden_size, labelCount)],
 ];
 
+/** From the first token, through a hidden layer, to a logit for each label. */
+export function twoLayerHead(activation: HeadFunction): Head {
+  return (config, labelCount) => [
+    firstToken,
+    ['classifier.dropout', classifierDropout(config)],
+    ['classifier.dense', dense(config)],
+    activation,
+    'classifier.dropout',
+    ['classifier.out_proj', dense(config, config.hidden_size, labelCount)],
+  ];
+}
+
 /** For each token, the logits of an answer's start and end. */
 export function spanHead(config: EncoderConfig, dropout: number): HeadStep[] {
   return [
@@ -42,9 +61,9 @@ export function vocabularyHead(
   activation: (x: Tensor) => Tensor = activationOf(config),
 ): HeadStep[] {
   return [
-    [names.transform, dense(config)],
+    [names.transform, dense(config, config.hidden_size, config.embedding_width)],
     activation,
-    [names.norm, norm(config)],
-    [names.decoder, dense(config, config.hidden_size, config.vocab_size)],
+    [names.norm, norm(config, config.embedding_width)],
+    [names.decoder, dense(config, config.embedding_width, config.vocab_size)],
   ];
 }

@@ -2,12 +2,16 @@ import { listSome, warn } from '../../common/errors.js';
 import type { Checkpoint } from '../../formats/checkpoint.js';
 import { readTokenizerFiles } from '../../formats/tokenizer-files.js';
 import { areNames, labelsOf, permutationOf, reorderOutputs } from '../../nn/class-names.js';
-import { type Config, heritageOf } from '../../nn/heritage.js';
+import { type Config, type Heritage, heritageOf } from '../../nn/heritage.js';
 import { splitName } from '../../nn/names.js';
-import { taskOf, TASKS, type TextTask } from '../../tasks/registry.js';
+import { areSameHead, servedTaskOf, TASK_KEY, taskConfig, taskOf, TASKS, type TextTask } from '../../tasks/registry.js';
+import { SENTENCE_KEY } from '../../tasks/sentence-settings.js';
+import { familyOf, maxTokensOf } from '../registry.js';
+import { asEmbedder, asReranker, hasModuleList, moduleSettingsIn } from './sentence-folder.js';
 import { TextModel } from './text-model.js';
 
-const ENCODER_PART = /^(embeddings|encoder|transformer|pooler)\./;
+/** Buffers that follow from the config, and quantizers that are rebuilt. */
+const DERIVED = /_ids$|\.inv_freq$|fake_quant/;
 
 /** The names of the tensors that a loaded model did not find in its checkpoint. */
 const freshNames = new WeakMap<TextModel, string[]>();
@@ -22,36 +26,69 @@ const LAST_LAYER = /^classifier\.(out_proj\.)?(weight|bias)$/;
 /** True if the checkpoint holds a classifier's last layer for this task. */
 export function hasHeadFor({ config, weights }: Checkpoint, task: TextTask): boolean {
   const names = [...weights.tensors.keys()];
-  return (taskOf(config) ?? task) === task && names.some((name) => /(^|module\.)classifier\./.test(name));
+  return (
+    areSameHead(taskOf(config) ?? task, task) && names.some((name) => /(^|module\.)classifier\./.test(name))
+  );
 }
 
 /** Why the checkpoint's last layer does not suit the model, if it does not. */
 function whyReplaced(checkpoint: Checkpoint, model: TextModel, newHead: boolean): string | undefined {
-  const savedTask = taskOf(checkpoint.config) ?? model.task;
+  const savedTask = taskOf(checkpoint.config) ?? model.taskName;
   const savedLabels = labelsOf(checkpoint.config);
-  if (!model.task || !savedTask || !TASKS[model.task].head.hasLabels || !hasHeadFor(checkpoint, savedTask)) {
+  if (!model.taskName || !savedTask || !TASKS[model.taskName].head.hasLabels || !hasHeadFor(checkpoint, savedTask)) {
     return undefined;
   }
   if (newHead) return 'a new one was asked for';
-  if (savedTask !== model.task) return `it is for ${savedTask}, not for ${model.task}`;
+  if (!areSameHead(savedTask, model.taskName)) return `it is for ${savedTask}, not for ${model.taskName}`;
   if (savedLabels.length === model.labels.length) return undefined;
   const describe = (labels: string[]): string => `${labels.length} (${listSome(labels)})`;
   return `its number of classes is ${describe(savedLabels)}, and ${describe(model.labels)} are needed`;
 }
 
+/** The task that a checkpoint serves when none is named. One with no head gives embeddings. */
+export function ownTaskOf({ config, weights, root }: Checkpoint): TextTask {
+  const task = servedTaskOf(config, moduleSettingsIn(root));
+  // Embedders often keep the class name of the model that they were trained from.
+  const hasWordHead = [...weights.tensors.keys()].some((name) =>
+    /lm_head|predictions|vocab_|^decoder\./.test(name),
+  );
+  const isEmbedder = task === 'masked-language-modeling' && !hasWordHead && hasModuleList(root);
+  return task === undefined || isEmbedder ? 'feature-extraction' : task;
+}
+
+/** The config and the companion files of a checkpoint that is to do `task`. */
+function heritageFor(
+  checkpoint: Checkpoint,
+  task: TextTask | undefined,
+): Required<Pick<Heritage, 'config' | 'files'>> {
+  const { [TASK_KEY]: _task, [SENTENCE_KEY]: _settings, ...plain } = checkpoint.config;
+  const files = readTokenizerFiles(checkpoint.folder, plain);
+  if (!task) return { config: plain, files };
+  const config = { ...plain, ...taskConfig(task) };
+  if (task === 'text-ranking') return asReranker(checkpoint, config, files, maxTokensOf(plain));
+  if (task !== 'feature-extraction') return { config, files };
+  return asEmbedder(checkpoint, config, files, {
+    pooling: familyOf(plain, 'encoder').pooling ?? 'mean',
+    maxTokens: maxTokensOf(plain),
+  });
+}
+
+/** The config that `loadTextModel` would give the model. */
+export function configFor(checkpoint: Checkpoint, task: TextTask): Config {
+  return heritageFor(checkpoint, task).config;
+}
+
 /** Loads the encoder, and the head too if it is for the same task and number of labels. Its classes keep their names. */
 export function loadTextModel(
   checkpoint: Checkpoint,
-  task: TextTask | undefined,
+  wanted: TextTask | undefined,
   changes: Config,
   { newHead = false } = {},
 ): TextModel {
   const saved = checkpoint.config;
-  const config: Config = {
-    ...saved,
-    ...(task ? { architectures: [TASKS[task].head.classSuffix] } : {}),
-    ...changes,
-  };
+  const task = wanted ?? (TASK_KEY in saved ? taskOf(saved) : undefined);
+  const heritage = heritageFor(checkpoint, task);
+  const config: Config = { ...heritage.config, ...changes };
   if (changes.id2label) delete config.num_labels;
   // Whatever the file's type, the model holds float32.
   for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
@@ -60,9 +97,18 @@ export function loadTextModel(
 
   const own = new Map(model.namedState());
   const isEncoder = (name: string): boolean =>
-    name.startsWith(`${model.family}.`) && !name.includes('.pooler.');
+    name.startsWith(`${model.encoderName}.`) && !name.includes('.pooler.');
+  const { unusedTensors } = familyOf(config, 'encoder');
+  // A file of the encoder alone has no name for it.
+  const parts = [
+    'pooler',
+    ...model
+      .getSubmodule(model.encoderName)
+      .namedChildren()
+      .map(([name]) => name),
+  ];
   const ownName = (name: string): string =>
-    (ENCODER_PART.test(name) ? `${model.family}.${name}` : name)
+    (!own.has(name) && parts.includes(name.split('.')[0]) ? `${model.encoderName}.${name}` : name)
       .replace(/\.gamma$/, '.weight')
       .replace(/\.beta$/, '.bias');
   const found = new Set(
@@ -80,12 +126,12 @@ export function loadTextModel(
   checkpoint.loadInto(model, {
     rename: (name) =>
       own.has(ownName(name)) ||
-      (isEncoder(ownName(name)) && !name.endsWith('_ids') && !name.includes('fake_quant'))
+      (isEncoder(ownName(name)) && !DERIVED.test(name) && !unusedTensors?.test(ownName(name)))
         ? ownName(name)
         : undefined,
     isFresh: (name) => fresh.includes(name),
     // Scales suit the task that they were found on.
-    keepsQuantization: fresh.length === 0 && taskOf(saved) === model.task,
+    keepsQuantization: fresh.length === 0 && areSameHead(taskOf(saved), model.taskName),
   });
   if (replacement) {
     warn(`the head of ${checkpoint.location} was replaced by an untrained one: ${replacement}.`);
@@ -98,6 +144,6 @@ export function loadTextModel(
   const order = areNames(labelsOf(saved)) ? permutationOf(labelsOf(saved), model.labels) : undefined;
   if (lastLayer && order) reorderOutputs(model.getSubmodule(splitName(lastLayer)[0]), order);
   freshNames.set(model, fresh);
-  Object.assign(heritageOf(model).files, readTokenizerFiles(checkpoint.folder, checkpoint.config));
+  Object.assign(heritageOf(model).files, heritage.files);
   return model;
 }

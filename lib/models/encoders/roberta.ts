@@ -1,8 +1,8 @@
 import { BERT, BertModel } from './bert.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
-import { classifierDropout, firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
-import { ACTIVATIONS, dense } from './parts.js';
+import { labelHead, spanHead, twoLayerHead, vocabularyHead } from './heads.js';
+import { ACTIVATIONS, EMBEDDING_LAYERS } from './parts.js';
 
 const paddingOf = (config: EncoderConfig): number => config.pad_token_id ?? 1;
 
@@ -10,22 +10,18 @@ const paddingOf = (config: EncoderConfig): number => config.pad_token_id ?? 1;
 export const ROBERTA: EncoderFamily<'roberta'> = {
   kind: 'encoder',
   modelType: 'roberta',
+  encoderName: 'roberta',
   title: 'RoBERTa',
   classPrefix: 'Roberta',
   inputs: ['input_ids', 'attention_mask'],
   blocks: 'encoder.layer',
   blockLayers: BERT.blockLayers,
+  outerLayers: EMBEDDING_LAYERS,
+  positionsAfter: paddingOf,
   maxTokens: (config) => config.max_position_embeddings - paddingOf(config) - 1,
   createEncoder: (config) => new BertModel(config, { positionsAfter: paddingOf(config) }),
   heads: {
-    'text-classification': (config, labelCount) => [
-      firstToken,
-      ['classifier.dropout', classifierDropout(config)],
-      ['classifier.dense', dense(config)],
-      ACTIVATIONS.tanh,
-      'classifier.dropout',
-      ['classifier.out_proj', dense(config, config.hidden_size, labelCount)],
-    ],
+    'text-classification': twoLayerHead(ACTIVATIONS.tanh),
     'token-classification': labelHead,
     'question-answering': (config) => spanHead(config, 0),
     'masked-language-modeling': (config) =>

@@ -1,4 +1,4 @@
-import { InputError } from '../../common/errors.js';
+import { InputError, memberOf } from '../../common/errors.js';
 import { mapKeys } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
 import { ABILITIES, type Abilities } from '../../nn/abilities.js';
@@ -14,10 +14,12 @@ import { namedOutputs, type TaskHead } from '../../tasks/task.js';
 import { onesLike, stack } from '../../tensor/create.js';
 import { tidy } from '../../tensor/scope.js';
 import { asTensor, Tensor } from '../../tensor/tensor.js';
-import { type EncoderType, familyOf, maxTokensOf } from '../registry.js';
+import { type EncoderType, familyOf } from '../registry.js';
 import { TokenLayout } from './attention.js';
 import { type EncoderConfig, readEncoderConfig } from './config.js';
-import type { Encoder } from './parts.js';
+import { firstToken, type HeadFunction } from './heads.js';
+import { sentenceHead } from './pooling.js';
+import { encoderUnitGroups } from './unit-groups.js';
 
 /** Integer tensors `[N, L]`, under Hugging Face's names. With labels, the output has a `loss`. */
 export type TextInputs = {
@@ -29,7 +31,7 @@ export type TextInputs = {
   end_positions?: Tensor;
 };
 
-/** `logits`; or `start_logits` and `end_logits`; or, with no head, `last_hidden_state`. */
+/** `logits`; or `start_logits` and `end_logits`; or `last_hidden_state`, which an embedder follows with `sentence_embedding`. */
 export type TextOutputs = Record<string, Tensor>;
 
 const INPUT_NAMES = [
@@ -43,36 +45,47 @@ const INPUT_NAMES = [
 
 /** An encoder, such as BERT, with the head that its config's `architectures` names, if any. */
 export class TextModel extends Module {
-  readonly task: TextTask | undefined;
+  /** The task that it has a head for. */
+  readonly taskName: TextTask | undefined;
   /** The encoder's name in the model, such as `bert`. */
-  readonly family: EncoderType;
+  readonly encoderName: EncoderType;
   /** @internal The head. Layers go by name, so that a wrapper or a copy of the model finds its own. */
-  readonly steps: (string | ((x: Tensor) => Tensor))[];
+  readonly steps: (string | HeadFunction)[];
+  private readonly className: string;
+  private readonly maxTokens: number;
+  /** Its last block can leave out all but the first token. */
+  private readonly canEndEarly: boolean;
+  /** @internal Has it do so in any mode, and whatever hooks it has. */
+  mayEndEarly: boolean = false;
 
   /** Takes the contents of a config.json, and starts from random weights. */
   constructor(config: Config) {
     super();
     const family = familyOf(config, 'encoder');
-    const settings = readEncoderConfig(config, family.configKeys);
-    this.task = taskOf(config);
-    this.family = family.modelType;
-    const encoder = family.createEncoder(settings, this.task);
-    this.replaceMember(this.family, encoder);
-    const head = this.task && family.heads[this.task];
-    if (this.task && !head) throw new InputError(`${family.title} has no head for ${this.task}.`);
+    const settings = readEncoderConfig(config, family);
+    this.taskName = taskOf(config);
+    this.encoderName = family.encoderName;
+    this.maxTokens = family.maxTokens(settings);
+    const headTask = this.taskName && ((TASKS[this.taskName].head.sameAs ?? this.taskName) as TextTask | undefined);
+    this.replaceMember(this.encoderName, family.createEncoder(settings, headTask));
+    const head = headTask === 'feature-extraction' ? sentenceHead : headTask && family.heads[headTask];
+    if (this.taskName && !head) throw new InputError(`${family.title} has no head for ${this.taskName}.`);
     const steps = head?.(settings, labelsOf(config).length) ?? [];
     this.steps = steps.map((step) => (Array.isArray(step) ? this.attach(...step) : step));
-    heritageOf(this).config = { ...config, architectures: [this.classNames()[0]] };
-    if (taskHeadOf(this)?.predictsVocabulary) this.tieDecoder(encoder, settings);
+    this.canEndEarly = this.steps[0] === firstToken && !family.attentionExtras;
+    this.className = family.classPrefix + (taskHeadOf(this)?.classSuffix ?? 'Model');
+    heritageOf(this).config = { ...config, architectures: [this.className] };
+    if (taskHeadOf(this)?.predictsVocabulary)
+      this.tieDecoder(`${this.encoderName}.${family.outerLayers.words}`, settings);
   }
 
   /** The last layer may share the embedding's weight, and its parent has its bias too. */
-  private tieDecoder(encoder: Encoder, settings: EncoderConfig): void {
+  private tieDecoder(table: string, settings: EncoderConfig): void {
     const name = String(this.steps.at(-1));
     const [owner] = splitName(name);
     const decoder = this.getSubmodule(name);
     if (settings.tie_word_embeddings) {
-      decoder.replaceMember('weight', encoder.embeddings.word_embeddings.weight);
+      decoder.replaceMember('weight', memberOf(this.getSubmodule(table), 'weight'));
     }
     if (owner) this.getSubmodule(owner).replaceMember('bias', Reflect.get(decoder, 'bias'));
   }
@@ -90,20 +103,34 @@ export class TextModel extends Module {
   }
 
   override classNames(): string[] {
-    const { classPrefix } = familyOf({ model_type: this.family }, 'encoder');
-    return [classPrefix + (taskHeadOf(this)?.classSuffix ?? 'Model'), ...super.classNames()];
+    return [this.className, ...super.classNames()];
   }
 
   /** @internal */
   override [ABILITIES](): Abilities {
-    const { inputs, blocks } = familyOf(this.config, 'encoder');
+    const family = familyOf(this.config, 'encoder');
+    const { inputs, blocks, outerLayers } = family;
+    const inside = (name: string): string => `${this.encoderName}.${name}`;
     return {
-      maxTokens: maxTokensOf(this.config),
+      unitGroups: () => encoderUnitGroups(this, family, readEncoderConfig(this.config, family).head_width),
+      tables: { words: inside(outerLayers.words), positions: outerLayers.positions && inside(outerLayers.positions) },
+      maxTokens: this.maxTokens,
       textInputs: inputs,
-      encoder: { task: this.task },
-      blocks: `${this.family}.${blocks}`,
-      skipsPadding: taskHeadOf(this)?.readsFirstToken,
+      encoder: { task: this.taskName },
+      blocks: `${this.encoderName}.${blocks}`,
+      skipsPadding: taskHeadOf(this)?.isPerText,
+      imitationLoss: taskHeadOf(this)?.imitationLoss,
     };
+  }
+
+  /** `taskName`, under a type that leaves out embedders and rerankers. */
+  get task(): Exclude<TextTask, 'feature-extraction' | 'text-ranking'> | undefined {
+    return this.taskName as TextModel['task'];
+  }
+
+  /** `encoderName`, under a type that has only three of the families. */
+  get family(): 'bert' | 'distilbert' | 'roberta' {
+    return this.encoderName as TextModel['family'];
   }
 
   /** What config.json will say. */
@@ -123,18 +150,28 @@ export class TextModel extends Module {
     if (!(ids instanceof Tensor) || ids.ndim !== 2) {
       throw new InputError('input_ids must be a tensor of shape [batch, tokens].');
     }
+    if (ids.size(1) > this.maxTokens) {
+      throw new InputError(
+        `The model takes at most ${this.maxTokens} tokens, but got ${ids.size(1)}. Truncate the text.`,
+      );
+    }
     return tidy(() => {
       const head = taskHeadOf(this);
-      const dropsPadding = head?.readsFirstToken ?? false;
+      const mask = inputs.attention_mask ?? onesLike(ids);
       // Hooks and observers must see every token.
-      const needsFirstOnly = dropsPadding && this.training && !this.modules().some(hasHooks);
-      const layout = new TokenLayout(inputs.attention_mask ?? onesLike(ids), dropsPadding, needsFirstOnly);
-      let x = asTensor(this.getSubmodule(this.family).forward(ids, typeIds, layout));
-      if (!head) return { last_hidden_state: x };
+      const needsFirstOnly = this.canEndEarly && (this.mayEndEarly || (this.training && !this.modules().some(hasHooks)));
+      const layout = new TokenLayout(mask, head?.isPerText ?? false, needsFirstOnly);
+      const states = asTensor(this.getSubmodule(this.encoderName).forward(ids, typeIds, layout));
+      if (!head) return { last_hidden_state: states };
+      let x = states;
       for (const step of this.steps) {
-        x = typeof step === 'string' ? asTensor(this.getSubmodule(step).forward(x)) : step(x);
+        x = typeof step === 'string' ? asTensor(this.getSubmodule(step).forward(x)) : step(x, mask);
       }
-      const outputs = namedOutputs(head, x);
+      // Padding's states are zeros, whether or not they were computed.
+      const ofTokens = head.givesStates && {
+        last_hidden_state: states.mul(mask.ne(0).unsqueeze(2).to(states.dtype)),
+      };
+      const outputs = { ...ofTokens, ...namedOutputs(head, x) };
       const labels = starts && ends ? stack([starts, ends], 1) : inputs.labels;
       return labels ? { loss: this.loss(outputs, labels), ...outputs } : outputs;
     });
@@ -148,6 +185,6 @@ export class TextModel extends Module {
   }
 }
 
-function taskHeadOf({ task }: TextModel): TaskHead | undefined {
+function taskHeadOf({ taskName: task }: TextModel): TaskHead | undefined {
   return task && TASKS[task].head;
 }

@@ -1,18 +1,22 @@
 import { z } from 'zod';
+import * as setting from '../../recipe/settings.js';
 import { softTargetLoss } from '../../algorithms/distillation/loss.js';
 import { memberOf } from '../../common/errors.js';
 import { isPlainObject } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import type { Inputs } from '../../nn/inputs.js';
 import type { StateDict } from '../../nn/module.js';
-import * as setting from '../../recipe/settings.js';
 import type { LossInputs, ModifierContext } from '../../schedule/context.js';
 import { Modifier, type ModifierState } from '../../schedule/modifier.js';
 import { tensor } from '../../tensor/create.js';
 import { Tensor } from '../../tensor/tensor.js';
 import { Teacher } from './teacher.js';
 
-/** Trains towards a teacher: `(1 - hardness) * loss + hardness * T^2 * KL(teacher || student)`. */
+/**
+ * Trains towards a teacher: `(1 - hardness) * loss + hardness * T^2 * KL(teacher || student)`. An embedder
+ * matches the teacher's vectors instead, and a reranker its scores.
+ */
 export class DistillationModifier extends Modifier.with({
   hardness: setting.fraction.default(0.5),
   temperature: setting.positive.default(2),
@@ -67,16 +71,7 @@ export class DistillationModifier extends Modifier.with({
     return teacher.teach(inputs);
   }
 
-  override lossUpdate(
-    loss: Tensor,
-    context: ModifierContext,
-    { studentInputs, studentOutputs, teacherInputs = studentInputs }: LossInputs,
-  ): Tensor {
-    if (!this.teacher) return loss;
-    if (!teacherInputs || !studentOutputs) {
-      this.fail([], 'pass lossUpdate() the batch as { studentInputs, studentOutputs }.');
-    }
-    const teacherOutputs = this.teach(this.teacher, teacherInputs);
+  private divergenceOf(studentOutputs: object, teacherOutputs: unknown): Tensor {
     const keys = this.keysOf(studentOutputs, teacherOutputs);
     const divergences = keys.map((key) =>
       this.blaming([], () =>
@@ -87,7 +82,23 @@ export class DistillationModifier extends Modifier.with({
         ),
       ),
     );
-    const divergence = divergences.reduce((a, b) => a.add(b)).div(keys.length);
+    return divergences.reduce((a, b) => a.add(b)).div(keys.length);
+  }
+
+  override lossUpdate(
+    loss: Tensor,
+    context: ModifierContext,
+    { studentInputs, studentOutputs, teacherInputs = studentInputs }: LossInputs,
+  ): Tensor {
+    if (!this.teacher) return loss;
+    if (!teacherInputs || !studentOutputs) {
+      this.fail([], 'pass lossUpdate() the batch as { studentInputs, studentOutputs }.');
+    }
+    const teacherOutputs = this.teach(this.teacher, teacherInputs);
+    const imitationLoss = this.distillOutputKeys ? undefined : abilitiesOf(context.model).imitationLoss;
+    const divergence = imitationLoss
+      ? this.blaming([], () => imitationLoss(studentOutputs as StateDict, teacherOutputs as StateDict))
+      : this.divergenceOf(studentOutputs, teacherOutputs);
     context.log('distillation_loss', () => divergence.item());
     return loss.mul(1 - this.hardness).add(divergence, { alpha: this.hardness });
   }

@@ -114,12 +114,14 @@ Napi::Value run(const Napi::CallbackInfo& call) {
     auto values = inputs.Get(at).As<Napi::Float32Array>();
     batch.inputs.push_back({values.Data(), int64_t(values.ElementLength())});
   }
-  const auto work = [executor, batch = std::move(batch)]() mutable {
+  const bool times_steps = given.Get("timesSteps").ToBoolean();
+  const auto work = [executor, times_steps, batch = std::move(batch)]() mutable {
     executor->check_inputs(batch);
     Results results;
     for (const int64_t size : executor->output_sizes(batch)) results.emplace_back(size);
     for (std::vector<float>& values : results)
       batch.outputs.push_back({values.data(), int64_t(values.size())});
+    if (times_steps) batch.step_seconds = results.emplace_back(executor->program().steps.size()).data();
     executor->run(batch);
     return results;
   };

@@ -1,0 +1,61 @@
+// Int8 with no calibration. The model stays in float, and its config says how it is to be run and exported.
+import { z } from 'zod';
+import { InputError } from '../../common/errors.js';
+import { present } from '../../common/objects.js';
+import { abilitiesOf } from '../../nn/abilities.js';
+import { heritageOf } from '../../nn/heritage.js';
+import type { Module } from '../../nn/module.js';
+import { discarding } from '../../tensor/scope.js';
+import { tensorsByName } from '../thinning/coupling.js';
+import { fourBitRows } from './rows.js';
+
+const CONFIG_KEY = 'sparsetorch_int8';
+
+const schema = z.strictObject({ float_layers: z.array(z.string()), table_bits: z.literal([4, 8]) });
+
+/** The layers that stay in float, and the bits of a text model's table of words. */
+export type DynamicQuantization = z.output<typeof schema>;
+
+/** What the model's config asks for, if anything. */
+export function dynamicQuantizationOf(model: Module): DynamicQuantization | undefined {
+  const stated = heritageOf(model).config?.[CONFIG_KEY];
+  const { success, data } = schema.optional().safeParse(stated);
+  if (success) return data;
+  throw new InputError(`In config.json, '${CONFIG_KEY}' must have 'float_layers', and 'table_bits' of 4 or 8. Correct it, or remove it.`);
+}
+
+/** Tells by a layer's name whether it is to be int8. With `quantizesAll`, so are those of a model that does not say. */
+export function int8Test(model: Module, quantizesAll: boolean): (layer: string) => boolean {
+  const stated = dynamicQuantizationOf(model);
+  return (layer) => (stated ? !stated.float_layers.includes(layer) : quantizesAll);
+}
+
+/** True if the model has a table of words whose rows fill whole bytes at four bits. */
+export function canHaveFourBitTable(model: Module): boolean {
+  const { tables } = abilitiesOf(model);
+  return tables !== undefined && present(tensorsByName(model).get(`${tables.words}.weight`)).size(1) % 2 === 0;
+}
+
+/** What all words share would waste levels, so it moves to the table of positions, which is added to each. */
+function roundTable(model: Module): void {
+  const tables = present(abilitiesOf(model).tables);
+  const tensors = tensorsByName(model);
+  const words = present(tensors.get(`${tables.words}.weight`));
+  const positions = tensors.get(`${tables.positions}.weight`);
+  discarding(() => {
+    if (positions) {
+      const shared = words.mean(0);
+      words.sub_(shared);
+      positions.add_(shared);
+    }
+    const { levels, scales } = fourBitRows(words);
+    words.copy_(levels.mul(scales));
+  });
+}
+
+/** A four-bit table is rounded now, so that training can make up for it. */
+export function quantizeDynamically(model: Module, settings: DynamicQuantization): void {
+  if (settings.table_bits === 4 && dynamicQuantizationOf(model)?.table_bits !== 4) roundTable(model);
+  const heritage = heritageOf(model);
+  heritage.config = { ...heritage.config, [CONFIG_KEY]: settings };
+}

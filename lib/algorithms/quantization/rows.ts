@@ -1,0 +1,32 @@
+// Weights with a scale for each row, as the runtime and ONNX's integer products take them.
+import type { Tensor } from '../../tensor/tensor.js';
+
+/** Beyond this many products, a 32-bit sum could overflow. */
+export const MOST_INT8_INPUTS = 2 ** 15;
+/** Scaling a narrower layer's inputs would cost more than its products. */
+const FEWEST_INT8_FEATURES = 16;
+
+/** True if an `[outputs, inputs]` weight gains from int8. */
+export function isWorthInt8({ shape: [outputs, inputs] }: Tensor): boolean {
+  return Math.min(outputs, inputs) >= FEWEST_INT8_FEATURES && inputs <= MOST_INT8_INPUTS;
+}
+
+/** Each row as its scale times levels from -8 to 7. Its largest value gets -8, so that rounding twice changes nothing. */
+export function fourBitRows(table: Tensor): { levels: Tensor; scales: Tensor } {
+  const extremes = table.gather(1, table.abs().argmax(1, { keepdim: true }));
+  const scales = extremes.maskedFill(extremes.eq(0), 1e-30).div(-8);
+  return { levels: table.div(scales).round().clamp(-8, 7), scales };
+}
+
+/** The same as the runtime stores it: each level plus 8, two to a byte, the first in the low bits. */
+export function packFourBitRows(table: Tensor): { weight: Tensor; scales: Tensor } {
+  const { levels, scales } = fourBitRows(table);
+  const [low, high] = levels.add(8).reshape(table.size(0), -1, 2).unbind(2);
+  return { weight: low.add(high, { alpha: 16 }).to('uint8'), scales };
+}
+
+/** Each row as its scale times levels from `-most` to `most`. */
+export function quantizeRows(matrix: Tensor, most: number = 127): { weight: Tensor; scales: Tensor } {
+  const scales = matrix.abs().amax([1]).div(most).clamp(1e-30);
+  return { weight: matrix.div(scales.unsqueeze(1)).round().to('int8'), scales };
+}

@@ -1,0 +1,79 @@
+// How much of the original's metric a model keeps, from the same examples for both.
+import { range, sum, uniformStream } from '../common/numbers.js';
+import type { Tensor } from '../tensor/tensor.js';
+import type { Scorer } from './workload.js';
+
+const RESAMPLES = 200;
+/** Of a normal distribution, for 95%. */
+const INTERVAL_DEVIATIONS = 1.96;
+
+/** A share of the original's metric, with its 95% interval. */
+export interface Kept {
+  share: number;
+  low: number;
+  high: number;
+  /** The standard error. */
+  error: number;
+}
+
+/** Quick uniform numbers in [0, 1) that follow from the seeds: a xorshift generator (Marsaglia, 2003). */
+export function quickUniform(...seeds: number[]): () => number {
+  let state = Math.floor(uniformStream(...seeds)() * 2 ** 32) || 1;
+  return () => {
+    state ^= state << 13;
+    state ^= state >>> 17;
+    state ^= state << 5;
+    return (state >>> 0) / 2 ** 32;
+  };
+}
+
+/** A paired bootstrap: each draw of the items scores both models, so that what they share cancels. */
+export function estimateKept(count: number, candidate: Scorer, original: Scorer): Kept {
+  const shareOn = (items: number[]): number => candidate(items) / original(items);
+  const uniform = quickUniform(count);
+  const draws = range(RESAMPLES)
+    .map(() => shareOn(range(count).map(() => Math.floor(uniform() * count))))
+    .filter(Number.isFinite);
+  const measured = shareOn(range(count));
+  const share = Number.isFinite(measured) ? measured : 0;
+  const error = Math.sqrt(sum(draws.map((draw) => (draw - share) ** 2)) / Math.max(1, draws.length));
+  return { share, low: share - INTERVAL_DEVIATIONS * error, high: share + INTERVAL_DEVIATIONS * error, error };
+}
+
+/** The mean of each item's mark. */
+export function meanOf(marks: readonly number[]): Scorer {
+  return (items) => sum(items.map((item) => marks[item])) / items.length;
+}
+
+/** Two models' classes and probabilities, `[examples][classes]`. */
+export type Probabilities = readonly (readonly number[])[];
+
+/** The original's probabilities at the temperature that best fits the labels (Guo et al., 2017). */
+export function calibrated(probabilities: Probabilities, labels: readonly number[]): Probabilities {
+  const at = (temperature: number): number[][] =>
+    probabilities.map((row) => {
+      const powers = row.map((probability) => Math.max(probability, 1e-30) ** (1 / temperature));
+      const total = sum(powers);
+      return powers.map((power) => power / total);
+    });
+  const tried = range(17).map((step) => {
+    const temperature = 2 ** (step / 4 - 1);
+    return { temperature, fit: sum(at(temperature).map((row, index) => Math.log(row[labels[index]]))) };
+  });
+  return at(tried.reduce((best, other) => (other.fit > best.fit ? other : best)).temperature);
+}
+
+/**
+ * Accuracy with less noise. Whether one changed answer hits its label is mostly luck, so half of each mark is instead
+ * the chance that it is right, by the original's calibrated probabilities.
+ */
+export function steadyAccuracy(answers: readonly number[], labels: readonly number[], chances: Probabilities): Scorer {
+  return meanOf(answers.map((answer, index) => (Number(answer === labels[index]) + chances[index][answer]) / 2));
+}
+
+/** The squared difference, as a share of the target's variance. */
+export function relativeError(values: Tensor, target: Tensor): Tensor {
+  const wanted = target.to('float32');
+  const spread = wanted.numel() > 1 ? wanted.var().add(1e-12) : 1;
+  return values.to('float32').sub(wanted).square().mean().div(spread);
+}

@@ -1,0 +1,31 @@
+import { InputError } from '../common/errors.js';
+import { sum } from '../common/numbers.js';
+import { counted } from '../data/summary.js';
+import { abilitiesOf } from '../nn/abilities.js';
+import type { Module } from '../nn/module.js';
+
+/** With fewer examples in all, nothing could be said of a model. */
+const FEWEST_EXAMPLES = 20;
+const EXAM_SIZES = { least: 300, most: 2000 };
+/** Of the data, for each of the two exams. */
+const HELD_OUT_SHARE = 0.1;
+/** Multiplications a second that any CPU manages, and the share of the time that one exam of the original may take. */
+const SLOW_RATE = 5e10;
+const EXAM_SHARE = 0.02;
+
+/** The weights that are multiplied with each token or item. */
+export function multipliedWeights(model: Module): number {
+  const { blocks } = abilitiesOf(model);
+  return sum((blocks ? model.getSubmodule(blocks) : model).parameters().map((parameter) => parameter.numel()));
+}
+
+/** How many examples each of the two exams gets, of those `available`. */
+export function examSize(source: string, available: number, isHeldOut: boolean, seconds: number, workPerExample: number): number {
+  if (available < FEWEST_EXAMPLES) {
+    throw new InputError(`${source} has ${counted(available, 'usable example')}, too few to tell whether a model keeps its accuracy. Give a few hundred or more.`);
+  }
+  const affordable = Math.floor((EXAM_SHARE * seconds * SLOW_RATE) / workPerExample);
+  const most = Math.min(EXAM_SIZES.most, Math.max(EXAM_SIZES.least, affordable));
+  const ofData = Math.max(HELD_OUT_SHARE * available, Math.min(EXAM_SIZES.least, available / 4));
+  return Math.min(most, Math.floor(isHeldOut ? ofData : available / 2));
+}

@@ -1,0 +1,63 @@
+// Sets a model an exam, in the runtime, and compares it with the original.
+import { InputError } from '../common/errors.js';
+import { range } from '../common/numbers.js';
+import { estimateKept, type Kept } from './estimate.js';
+import type { Served } from './served.js';
+import type { ChangedAnswer, Exam, Grader } from './workload.js';
+
+/** An exam is repeated for its time until this much has passed. */
+const TIMING_SECONDS = 0.5;
+
+/** A model's answers, and its best rate in examples a second. */
+export async function sit(exam: Exam, served: Served, seconds: number = TIMING_SECONDS): Promise<{ answers: unknown; throughput: number }> {
+  const deadline = performance.now() + 1000 * seconds;
+  let throughput = 0;
+  for (;;) {
+    const start = performance.now();
+    const answers = await exam.take(served);
+    throughput = Math.max(throughput, (1000 * exam.length) / (performance.now() - start));
+    if (performance.now() >= deadline) return { answers, throughput };
+  }
+}
+
+/** Holds the original's answers to one exam. */
+export class Examiner {
+  private readonly grader: Grader<unknown>;
+  private readonly all: number[];
+
+  constructor(
+    exam: Exam,
+    private readonly original: unknown,
+  ) {
+    this.grader = exam.graderOf(original);
+    this.all = range(this.grader.count);
+  }
+
+  /** Refuses a metric that no share can be taken of. */
+  checkOriginal(metric: string): void {
+    const score = this.metricOf(this.original);
+    if (score > 0) return;
+    throw new InputError(`The original's ${metric} on this data is ${score}, so no share of it can be kept. Check that the model is trained for this data, and that more of the metric is better.`);
+  }
+
+  metricOf(answers: unknown): number {
+    return this.grader.scorerOf(answers)(this.all);
+  }
+
+  /** By the plain metric. */
+  keptBy(answers: unknown): Kept {
+    const { grader } = this;
+    return estimateKept(grader.count, grader.scorerOf(answers), grader.scorerOf(this.original));
+  }
+
+  /** With less noise, where the task allows. */
+  steadilyKeptBy(answers: unknown): Kept {
+    const { grader } = this;
+    if (!grader.steadyScorerOf) return this.keptBy(answers);
+    return estimateKept(grader.count, grader.steadyScorerOf(answers), grader.steadyScorerOf(this.original));
+  }
+
+  changesIn(answers: unknown): ChangedAnswer[] {
+    return this.grader.changesIn(answers);
+  }
+}

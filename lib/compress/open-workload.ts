@@ -1,0 +1,47 @@
+import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
+import { InputError } from '../common/errors.js';
+import { isDirectory } from '../common/files.js';
+import { Checkpoint } from '../formats/checkpoint.js';
+import { isHubId } from '../hub/ids.js';
+import { locateModel } from '../hub/locate.js';
+import { downloadModel } from '../hub/model.js';
+import { loadForServing } from '../inference/runner.js';
+import { TextModel } from '../models/encoders/text-model.js';
+import { fromPretrained } from '../models/pretrained.js';
+import { canEncode } from '../models/registry.js';
+import { abilitiesOf } from '../nn/abilities.js';
+import type { Module } from '../nn/module.js';
+import { isRuntimeFolder } from '../runtime/program-file.js';
+import { chooseTask } from '../runtime/runner.js';
+import { canonicalTask, servedTaskOf, type TextTask } from '../tasks/registry.js';
+import { arrayWorkload } from './array-workload.js';
+import type { Settings } from './options.js';
+import { textWorkload } from './text-workload.js';
+import type { Workload } from './workload.js';
+
+async function load({ model, task, archKey }: Settings): Promise<{ model: Module; task?: TextTask }> {
+  const wanted = (): TextTask | undefined => (task === undefined ? undefined : canonicalTask(task));
+  if (model instanceof TextModel) return { model: model.clone(), ...chooseTask(servedTaskOf(model.config), 'The model', wanted()) };
+  if (typeof model !== 'string') return { model: model.clone() };
+  const location = isHubId(model) ? await downloadModel(model) : locateModel(model);
+  if (isRuntimeFolder(location)) {
+    throw new InputError(`${model} is an export, which cannot be trained. Give the checkpoint that it came from.`);
+  }
+  const checkpoint = isDirectory(location) ? new Checkpoint(location) : undefined;
+  if (!checkpoint || !canEncode(checkpoint.config)) return { model: fromPretrained(location, { archKey }) };
+  const loaded = loadForServing(checkpoint, model, wanted());
+  return { model: loaded.model, task: loaded.chosen.task };
+}
+
+/** Loads a copy of the model and reads its data. Whatever is wrong with either shows here. */
+export async function openWorkload(settings: Settings): Promise<Workload> {
+  const { model, task } = await load(settings);
+  if (quantizersIn(model).length > 0) {
+    throw new InputError('The model is quantized already. Compress the float model that it came from.');
+  }
+  if (!task && abilitiesOf(model).textInputs) {
+    throw new InputError('The model is a language model, which compress does not take. Use `sparsetorch oneshot`.');
+  }
+  model.eval().to('cpu');
+  return task ? textWorkload(model as TextModel, task, settings) : arrayWorkload(model, settings);
+}

@@ -1,0 +1,85 @@
+import { checkText, describeValue, InputError } from '../common/errors.js';
+import { checkOptions } from '../common/objects.js';
+import type { Dataset } from '../data/dataset.js';
+import type { ReadOptions } from '../data/tables/reading.js';
+import { Module } from '../nn/module.js';
+import type { Device } from '../tensor/device.js';
+import type { Tensor } from '../tensor/tensor.js';
+
+/** Scores some examples' outputs; more is better, and the original must score above 0. `labels` are the data's, or else the original's outputs. */
+export type Metric = (outputs: Tensor, labels: Tensor) => number;
+
+/** The options of `compress`. */
+export interface CompressOptions extends ReadOptions {
+  /** A hub name, a folder, a file or a Module, which is left as it is. */
+  model: string | Module;
+  /** A file of texts, a folder of images, or a Dataset. Labels are optional. */
+  data: string | Dataset;
+  /** Examples that the model was not trained on, to choose and to judge by. */
+  validationData?: string | Dataset;
+  outputDir: string;
+  /** The share of the original's metric to keep; 0.99 by default. */
+  keep?: number;
+  /** Seconds, or text such as `'15m'`, which is the default. */
+  time?: number | string;
+  /** For a text model; by default its own. */
+  task?: string;
+  /** For a model that takes arrays; by default the accuracy of its highest output. */
+  metric?: Metric;
+  inputColumnNames?: string[];
+  textColumnName?: string;
+  labelColumnName?: string;
+  /** The side of the images, where the model does not record it. */
+  imageSize?: number;
+  /** For weights that do not name their architecture. */
+  archKey?: string;
+  /** Where to train. Speed is always measured on the CPU. */
+  device?: Device;
+  seed?: number;
+  /** Starts anew in a folder that another model or other data was compressed into. */
+  overwriteOutputDir?: boolean;
+  /** Stops the search. The best model so far is judged and written, and the same call goes on from there. */
+  signal?: AbortSignal;
+  /** Prints the plan and the progress to stderr, unless false. */
+  progress?: boolean;
+}
+
+/** The options, checked and with their defaults. */
+export type Settings = CompressOptions & { keep: number; seconds: number; seed: number };
+
+const NAMES = [
+  ...['model', 'data', 'validationData', 'outputDir', 'keep', 'time', 'task', 'metric'],
+  ...['inputColumnNames', 'textColumnName', 'labelColumnName', 'imageSize', 'archKey', 'device', 'seed'],
+  ...['overwriteOutputDir', 'signal', 'progress', 'encoding', 'delimiter', 'quotes', 'header', 'sheet'],
+];
+const DURATION = /^(?:([\d.]+)\s*h)?\s*(?:([\d.]+)\s*m(?:in)?)?\s*(?:([\d.]+)\s*s)?$/i;
+
+function secondsOf(time: number | string): number {
+  const [, hours = 0, minutes = 0, rest = 0] = DURATION.exec(String(time).trim()) ?? [];
+  const seconds = typeof time === 'number' ? time : 3600 * Number(hours) + 60 * Number(minutes) + Number(rest);
+  if (seconds > 0 && Number.isFinite(seconds)) return seconds;
+  throw new InputError(`The time must have its unit, as in 90s, 15m or 1h30m, but got ${describeValue(time)}.`);
+}
+
+function checkData(name: string, data: unknown): void {
+  const { length, batch } = (data ?? {}) as Partial<Dataset>;
+  if (typeof data === 'string' || (typeof length === 'number' && typeof batch === 'function')) return;
+  throw new InputError(`compress's ${name} must be a path or a Dataset, but got ${describeValue(data)}.`);
+}
+
+/** Refuses what cannot work, before anything is read. */
+export function settingsOf(options: CompressOptions): Settings {
+  checkOptions('compress', options, NAMES);
+  const { model, keep = 0.99, time = '15m', seed = 42, metric } = options;
+  if (!(model instanceof Module)) checkText("compress's model", model);
+  checkData('data', options.data);
+  if (options.validationData !== undefined) checkData('validationData', options.validationData);
+  checkText("compress's outputDir", options.outputDir);
+  if (typeof keep !== 'number' || !(keep > 0 && keep <= 1)) {
+    throw new InputError(`keep is a share above 0 and up to 1, such as 0.99, but got ${describeValue(keep)}.`);
+  }
+  if (metric !== undefined && typeof metric !== 'function') {
+    throw new InputError(`metric must be a function of outputs and labels, but got ${describeValue(metric)}.`);
+  }
+  return { ...options, keep, seconds: secondsOf(time), seed };
+}

@@ -1,0 +1,52 @@
+// A candidate as its users will run it: in the runtime, from memory.
+import { sum } from '../common/numbers.js';
+import { inMemory } from '../compiler/sections.js';
+import { storedBytesOf } from '../deployment/runtime-files.js';
+import { programOf } from '../deployment/runtime.js';
+import type { Inputs } from '../nn/inputs.js';
+import type { Module } from '../nn/module.js';
+import { Executor } from '../runtime/executor.js';
+import { outputStepsOf } from '../runtime/program-file.js';
+import { tensorsIn } from '../tensor/scope.js';
+
+/** One step of the runtime's. One without a layer of its own counts for the layer before it. */
+export interface ServedStep {
+  layer: string;
+  /** It grows with that layer's size. */
+  growsWithLayer: boolean;
+  isInt8: boolean;
+  isFloatProduct: boolean;
+  bytes: number;
+}
+
+/** Without an executor, the model runs in libtorch, as it is. */
+export interface Served {
+  model: Module;
+  executor?: Executor;
+  steps: ServedStep[];
+  bytes: number;
+}
+
+function inLibtorch(model: Module): Served {
+  const steps = model.namedModules().map(([layer, module]) => {
+    const own = module.children().length === 0 ? module.parameters() : [];
+    return { layer, growsWithLayer: true, isInt8: false, isFloatProduct: own.some(({ ndim }) => ndim > 1), bytes: sum(own.map(({ nbytes }) => nbytes)) };
+  });
+  return { model, steps, bytes: sum(model.parameters().map(({ nbytes }) => nbytes)) };
+}
+
+/** Loads the model as an export of it would be. It throws if the runtime has no step for some of it. */
+export async function serve(model: Module, sample: Inputs, inRuntime: boolean = true): Promise<Served> {
+  if (!inRuntime) return inLibtorch(model);
+  const { signature, steps: program } = programOf(model, sample, false);
+  let layer = '';
+  const steps = program.map((step) => {
+    layer = step.name ?? layer;
+    const growsWithLayer = step.name !== undefined || ['attention', 'max_pool', 'rotary'].includes(step.op);
+    const isInt8 = step.op === 'linear' && step.scales !== undefined;
+    return { layer, growsWithLayer, isInt8, isFloatProduct: step.op === 'linear' && !isInt8, bytes: storedBytesOf(step) };
+  });
+  const source = { steps: inMemory(program), outputs: outputStepsOf(signature, program.length) };
+  for (const stored of tensorsIn(program)) stored.dispose();
+  return { model, executor: await Executor.load(signature, source), steps, bytes: sum(steps.map(({ bytes }) => bytes)) };
+}

@@ -1,0 +1,79 @@
+// A SentencePiece `.model` file: a protocol buffer, of which three fields matter here.
+import { InputError, messageOf } from '../common/errors.js';
+
+const UNIGRAM = 1;
+
+/** What a Unigram tokenizer is made from. */
+export interface SentencePieces {
+  /** Each piece with its log-probability, by id. */
+  pieces: [string, number][];
+  /** Its normalization rules, in base64. */
+  charsmap: string | undefined;
+  /** Control symbols and the trainer's own, which are matched whole. */
+  symbols: { piece: string; isControl: boolean }[];
+}
+
+/** A message's fields by number, in their order. */
+function fieldsOf(message: Buffer): [number, Buffer | number][] {
+  let at = 0;
+  const varint = (): number => {
+    let value = 0;
+    for (let weight = 1; ; weight *= 128) {
+      const byte = message.readUInt8(at++);
+      value += (byte & 127) * weight;
+      if (byte < 128) return value;
+    }
+  };
+  const bytes = (length: number): Buffer => {
+    if (!(at + length <= message.length)) throw new RangeError('it ends early');
+    at += length;
+    return message.subarray(at - length, at);
+  };
+  const readers: Partial<Record<number, () => Buffer | number>> = {
+    0: varint,
+    1: () => bytes(8),
+    2: () => bytes(varint()),
+    5: () => bytes(4).readFloatLE(),
+  };
+  const fields: [number, Buffer | number][] = [];
+  while (at < message.length) {
+    const tag = varint();
+    const read = readers[tag % 8];
+    if (!read) throw new RangeError('it is no protocol buffer');
+    fields.push([Math.floor(tag / 8), read()]);
+  }
+  return fields;
+}
+
+const messageIn = (value: Buffer | number | undefined): Map<number, Buffer | number> =>
+  new Map(Buffer.isBuffer(value) ? fieldsOf(value) : []);
+
+function parse(file: Buffer): SentencePieces {
+  const fields = fieldsOf(file);
+  const [trainer, normalizer] = [2, 3].map((number) =>
+    messageIn(fields.find(([own]) => own === number)?.[1]),
+  );
+  if ((trainer.get(3) ?? UNIGRAM) !== UNIGRAM) throw new RangeError('it is no Unigram model');
+  const entries = fields.filter(([number]) => number === 1).map(([, value]) => messageIn(value));
+  if (entries.length === 0) throw new RangeError('it has no pieces');
+  const charsmap = normalizer.get(2);
+  const [control, userDefined] = [3, 4];
+  return {
+    pieces: entries.map((entry) => [String(entry.get(1)), Number(entry.get(2) ?? 0)]),
+    charsmap: Buffer.isBuffer(charsmap) && charsmap.length > 0 ? charsmap.toString('base64') : undefined,
+    symbols: entries
+      .filter((entry) => entry.get(3) === control || entry.get(3) === userDefined)
+      .map((entry) => ({ piece: String(entry.get(1)), isControl: entry.get(3) === control })),
+  };
+}
+
+/** `name` is for messages. */
+export function readSentencePieces(file: Uint8Array, name: string): SentencePieces {
+  try {
+    return parse(Buffer.from(file.buffer, file.byteOffset, file.length));
+  } catch (error) {
+    throw new InputError(
+      `Cannot read ${name}: ${messageOf(error)}. Copy it again, or add the model's tokenizer.json.`,
+    );
+  }
+}

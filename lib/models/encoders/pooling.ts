@@ -1,0 +1,65 @@
+// From each token's state, `[N, L, H]`, to one vector for a text.
+import { PROMPT_MARK } from '../../data/tokenizer.js';
+import { Linear } from '../../nn/linear.js';
+import { LayerNorm } from '../../nn/normalization.js';
+import type { Pooling } from '../../runtime/steps.js';
+import { unitLength } from '../../tasks/feature-extraction.js';
+import { sentenceSettingsIn, type SentenceStage } from '../../tasks/sentence-settings.js';
+import { cat } from '../../tensor/create.js';
+import type { Tensor } from '../../tensor/tensor.js';
+import type { Head, HeadFunction, HeadStep } from './heads.js';
+import { ACTIVATIONS } from './parts.js';
+
+function weightedMean(
+  states: Tensor,
+  weights: Tensor,
+  divisorOf: (total: Tensor) => Tensor = (total) => total,
+): Tensor {
+  const own = weights.to(states.dtype).unsqueeze(2);
+  return states
+    .mul(own)
+    .sum(1)
+    .div(divisorOf(own.sum(1).clamp(1e-9)));
+}
+
+/** `pooled` is 1 for the tokens that count, and `places` numbers the real tokens from 1. */
+const POOLINGS: Record<Pooling, (states: Tensor, pooled: Tensor, places: Tensor) => Tensor> = {
+  first: (states, pooled) => weightedMean(states, pooled.cumsum(1).eq(1).to('int64').mul(pooled)),
+  last: (states, pooled) =>
+    weightedMean(
+      states,
+      pooled
+        .cumsum(1)
+        .eq(pooled.sum(1, { keepdim: true }))
+        .to('int64')
+        .mul(pooled),
+    ),
+  mean: (states, pooled) => weightedMean(states, pooled),
+  max: (states, pooled) => states.maskedFill(pooled.eq(0).unsqueeze(2), -Infinity).amax(1),
+  root_mean: (states, pooled) => weightedMean(states, pooled, (total) => total.sqrt()),
+  weighted_mean: (states, pooled, places) => weightedMean(states, pooled.mul(places)),
+};
+
+/** The head's step that joins these poolings. It leaves out padding, and the tokens that the mask marks as a prompt's. */
+export function poolingStep(poolings: readonly Pooling[]): HeadFunction {
+  const pool = (states: Tensor, mask: Tensor): Tensor => {
+    const real = mask.ne(0).to('int64');
+    const pooled = real.mul(mask.ne(PROMPT_MARK).to('int64'));
+    const parts = poolings.map((pooling) => POOLINGS[pooling](states, pooled, real.cumsum(1)));
+    return parts.length === 1 ? parts[0] : cat(parts, 1);
+  };
+  return Object.assign(pool, { poolings });
+}
+
+function stageSteps(stage: SentenceStage): HeadStep[] {
+  if (stage.type === 'normalize') return [unitLength];
+  if (stage.type === 'layer_norm') return [[`${stage.path}.norm`, new LayerNorm(stage.width)]];
+  const linear = new Linear(stage.inputs, stage.outputs, { bias: stage.bias });
+  return [[`${stage.path}.linear`, linear], ...(stage.activation ? [ACTIVATIONS[stage.activation]] : [])];
+}
+
+/** A sentence-transformers model's modules after its encoder. Their layers are named after their folders. */
+export const sentenceHead: Head = ({ stated }) => {
+  const { poolings, stages } = sentenceSettingsIn(stated);
+  return [poolingStep(poolings), ...stages.flatMap(stageSteps)];
+};

@@ -1,0 +1,35 @@
+// An encoder's attention heads and feed-forward columns, from its family's names for its layers.
+import { tensorsByName } from '../../algorithms/thinning/coupling.js';
+import { present } from '../../common/objects.js';
+import type { UnitGroup, UnitMember } from '../../nn/abilities.js';
+import type { Module } from '../../nn/module.js';
+import { type EncoderFamily, layerOf, type LayerPart } from './family.js';
+
+/** Heads are left out where they share their keys, or where other tensors are laid out by head. */
+export function encoderUnitGroups(model: Module, family: EncoderFamily<string>, headWidth: number): UnitGroup[] {
+  const tensors = tensorsByName(model);
+  const groupOf = (block: string, kind: UnitGroup['kind'], makers: LayerPart[], read: string, repeat: number): UnitGroup[] => {
+    const reader = `${block}.${read}`;
+    const width = tensors.get(`${reader}.weight`)?.size(1);
+    if (width === undefined) return [];
+    const members: UnitMember[] = [{ name: `${reader}.weight`, dim: 1, offset: 0, repeat }];
+    for (const part of makers) {
+      const layer = `${block}.${layerOf(part)}`;
+      const { index, count } = typeof part === 'string' ? { index: 0, count: 1 } : part;
+      if (present(tensors.get(`${layer}.weight`)).size(0) !== count * width) return [];
+      const names = [`${layer}.weight`, `${layer}.bias`].filter((name) => tensors.has(name));
+      members.push(...names.map((name) => ({ name, dim: 0, offset: index * width, repeat })));
+    }
+    return [{ kind, reader, count: width / repeat, members }];
+  };
+
+  const { query, key, value, attended, expand, gate, contract } = family.blockLayers;
+  const list = `${family.encoderName}.${family.blocks}`;
+  return model
+    .getSubmodule(list)
+    .namedChildren()
+    .flatMap(([index]) => [
+      ...(family.keepsAllHeads ? [] : groupOf(`${list}.${index}`, 'heads', [query, key, value], attended, headWidth)),
+      ...groupOf(`${list}.${index}`, 'columns', gate ? [expand, gate] : [expand], contract, 1),
+    ]);
+}
