@@ -11,6 +11,7 @@ import { pruningCases } from './cases/pruning.js';
 import { quantizationCases } from './cases/quantization.js';
 import { trainingCases } from './cases/training.js';
 import { drawChart, type Row } from './chart.js';
+import { benchCompress } from './compress.js';
 import { benchEmbeddings } from './embeddings.js';
 import { benchOneshot } from './oneshot.js';
 import { peerPython, startPeer } from './python-peers.js';
@@ -88,5 +89,6 @@ for (const [group, cases] of Object.entries(GROUPS)) {
 if (headlines.length > 0) fs.writeFileSync('build/speed.svg', drawChart(headlines));
 await benchRuntime(python, (name) => isWanted('runtime', name));
 if (isWanted('runtime', 'embeddings')) await benchEmbeddings();
+await benchCompress(python, (name) => isWanted('compress', name));
 if (isWanted('training', 'sharing')) await benchSharing();
 await benchOneshot(python, (name) => isWanted('oneshot', name));

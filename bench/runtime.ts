@@ -6,7 +6,7 @@ import path from 'node:path';
 import { data, getNumThreads, models } from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
 import { startPeer } from './python-peers.js';
-import { type Side, timeInTurns, TURNS } from './turns.js';
+import { lazily, type Side, timeInTurns, TURNS } from './turns.js';
 
 const FOLDER = 'build/bench-runtime';
 
@@ -25,7 +25,8 @@ const CASES: [precision: string, work: Work, peers: (keyof typeof PEER_NAMES)[]]
   ['fp32', 'long', ['onnxruntime']],
 ];
 
-function command(...args: string[]): void {
+/** Runs the command line. */
+export function command(...args: string[]): void {
   execFileSync(process.execPath, ['dist/cli/main.js', ...args], { stdio: ['ignore', 2, 2] });
 }
 
@@ -92,18 +93,6 @@ async function classify(
   };
   await Promise.all(Array.from({ length: work === 'callers' ? CALLERS : 1 }, caller));
   return results.map(({ label, scores }) => Object.keys(scores).indexOf(label));
-}
-
-/** Starts a peer when it is first timed, so that two never write one file at once. */
-function lazily(start: () => Side): Side {
-  let side: Side | undefined;
-  return {
-    time() {
-      side ??= start();
-      return side.time();
-    },
-    stop: () => side?.stop(),
-  };
 }
 
 function shareAlike(a: number[], b: number[]): string {

@@ -26,3 +26,15 @@ export async function timeInTurns(sides: Side[], turns: number = TURNS): Promise
   }
   return times.map((seconds) => seconds.slice(1).toSorted((a, b) => a - b)[turns >> 1]);
 }
+
+/** Starts a peer when it is first timed, so that two never write one file at once. */
+export function lazily(start: () => Side): Side {
+  let side: Side | undefined;
+  return {
+    time() {
+      side ??= start();
+      return side.time();
+    },
+    stop: () => side?.stop(),
+  };
+}

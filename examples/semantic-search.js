@@ -2,7 +2,7 @@
 // node examples/semantic-search.js "your question"
 import { Pipeline } from 'sparsetorch';
 
-const query = process.argv[2] ?? "I can't get into my account";
+const query = process.argv[2] ?? 'I forgot how to log in';
 const documents = [
   'To reset a forgotten password, choose "Trouble signing in" and follow the link that we email you.',
   'Refunds reach the card that you paid with within five working days.',

@@ -34,8 +34,8 @@ def made(name, make):
     return str(path)
 
 
-def export(path):
-    model = transformers.AutoModelForSequenceClassification.from_pretrained(CHECKPOINT, attn_implementation="eager").eval()
+def export(path, kind=transformers.AutoModelForSequenceClassification):
+    model = kind.from_pretrained(CHECKPOINT, attn_implementation="eager").eval()
     inputs = {name: torch.tensor(value) for name, value in padded(tokenizer.encode_batch(["a short one", "and a longer one too"])).items()}
     axes = {name: {0: "batch", 1: "sequence"} for name in NAMES}
     torch.onnx.export(model, (), path, kwargs=inputs, input_names=NAMES, dynamic_axes=axes, opset_version=17, dynamo=False)
@@ -86,12 +86,16 @@ def timed(forward, work, label):
     return run
 
 
-def onnxruntime(precision, work):
+def session_for(precision):
     import onnxruntime as ort
 
     options = ort.SessionOptions()
     options.intra_op_num_threads = THREADS
-    session = ort.InferenceSession(made("int8.onnx", quantize) if precision == "int8" else made("fused.onnx", fuse), options)
+    return ort.InferenceSession(made("int8.onnx", quantize) if precision == "int8" else made("fused.onnx", fuse), options)
+
+
+def onnxruntime(precision, work):
+    session = session_for(precision)
     return timed(lambda feeds: session.run(None, feeds)[0], work, "onnxruntime")
 
 

@@ -11,6 +11,7 @@ import type { Module } from '../nn/module.js';
 import { checkDevice } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
 import { untracked } from '../tensor/scope.js';
+import type { Move } from './moves.js';
 import { Narrator } from './narrator.js';
 import { openWorkload } from './open-workload.js';
 import { type CompressOptions, type Settings, settingsOf } from './options.js';
@@ -74,7 +75,7 @@ async function lead(settings: Settings, workload: Workload, folder: ResultFolder
   const narrator = new Narrator(settings.progress ?? true);
   const refusal = await runtimeRefusal(workload);
   const notes = notesOn(workload, refusal);
-  const publishing = { sample: refusal ? undefined : workload.sample, recipeOf: (moves: Parameters<typeof recipeOf>[1]) => recipeOf(workload, moves, tutor.learningRate) };
+  const publishing = { sample: refusal ? undefined : workload.sample, recipeOf: (moves: Move[]): string => recipeOf(workload, moves) };
   const unlock = await folder.claim(fingerprintOf(workload, settings), settings.overwriteOutputDir ?? false, publishing, () =>
     narrator.say(`Waiting for another run that writes to ${folder.root}`),
   );

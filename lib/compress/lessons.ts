@@ -14,7 +14,8 @@ import type { Workload } from './workload.js';
 
 const MOST_BYTES = 6e8;
 /** New lessons teach more than old ones, but take the teacher's time. */
-const TEACHER_SHARE = 0.25;
+const TEACHER_SHARE = 0.3;
+const FEWEST_STORED = 32;
 
 /** A model's results for a batch, and the hidden states after some of its blocks. */
 export interface Response {
@@ -76,7 +77,8 @@ export class Lessons {
     this.uniform = quickUniform(firstBatch);
   }
 
-  private async make(): Promise<Lesson> {
+  /** A lesson that is not stored, and so is never taught. */
+  async unseen(): Promise<Lesson> {
     const start = performance.now();
     const inputs = await this.workload.batchAt(this.firstBatch + this.made++);
     const lesson = untracked(() => {
@@ -87,7 +89,6 @@ export class Lessons {
         states: states.map((state) => state.to({ device: 'cpu', dtype: 'bfloat16' }).clone().keep()),
       };
     });
-    this.store(lesson);
     this.teacherSeconds += (performance.now() - start) / 1000;
     return lesson;
   }
@@ -106,8 +107,10 @@ export class Lessons {
   /** `seconds` have gone into training since the last lesson was asked for. */
   async next(seconds: number): Promise<Lesson> {
     this.totalSeconds += seconds;
-    const hasFew = this.stored.length < 32;
-    if (hasFew || this.teacherSeconds < TEACHER_SHARE * this.totalSeconds) return this.make();
-    return this.stored[Math.floor(this.uniform() * this.stored.length)];
+    const isNewDue = this.stored.length < FEWEST_STORED || this.teacherSeconds < TEACHER_SHARE * this.totalSeconds;
+    if (!isNewDue) return this.stored[Math.floor(this.uniform() * this.stored.length)];
+    const lesson = await this.unseen();
+    this.store(lesson);
+    return lesson;
   }
 }

@@ -11,6 +11,7 @@ export interface Move {
   sparseLayers?: string[];
   /** Passes over the training data that its steps amount to. */
   epochs?: number;
+  learningRate?: number;
 }
 
 /** Below this, the dense kernels are the faster ones. */

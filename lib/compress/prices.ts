@@ -3,7 +3,7 @@ import { range, sum } from '../common/numbers.js';
 import type { Served } from './served.js';
 import type { Workload } from './workload.js';
 
-const BYTES_SHARE = Number(process.env.X_BYTES ?? 0.35);
+const BYTES_SHARE = 0.35;
 const PROFILE_RUNS = 5;
 
 /** Each step's time and bytes. */

@@ -1,5 +1,4 @@
 // A candidate's moves as a recipe, which gives the original the same shapes and trains it for as long.
-import { range } from '../common/numbers.js';
 import type { Json } from '../common/objects.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { labelsOf } from '../nn/class-names.js';
@@ -45,12 +44,12 @@ function distillationOf({ model, task }: Workload, moves: Move[]): Entry[] {
 }
 
 /** As YAML. */
-export function recipeOf(workload: Workload, moves: Move[], learningRate: number): string {
+export function recipeOf(workload: Workload, moves: Move[]): string {
   const modifiers: Entry[] = [];
   let epoch = 0;
-  for (const at of range(moves.length)) {
-    const { epochs } = moves[at];
-    modifiers.push(...entriesOf(moves[at], epoch));
+  for (const move of moves) {
+    const { epochs, learningRate = 0 } = move;
+    modifiers.push(...entriesOf(move, epoch));
     if (epochs === undefined) continue;
     const end = Number((epoch + Math.max(FEWEST_EPOCHS, epochs)).toFixed(2));
     const rate = { lr_func: 'linear', init_lr: Number(learningRate.toPrecision(2)), final_lr: 0 };

@@ -14,7 +14,7 @@ import { type MoveContext, thin } from './thinning.js';
 import { release, type Tutor } from './tutor.js';
 import type { Workload } from './workload.js';
 
-const ROUNDS = Number(process.env.X_ROUNDS ?? 9);
+const ROUNDS = 9;
 /** A small model learns what it can in this many passes, and is better served by more rounds. */
 const MOST_EPOCHS_A_ROUND = 25;
 /** The share of its price that a round takes off a model: with none of the budget left, and with all of it. */
@@ -138,9 +138,11 @@ export class Search {
     return this.setting.allowance() - this.setting.elapsed();
   }
 
-  /** An equal share of what is left, so that no scrap remains at the end. */
+  /** Early rounds are short, since a first refit leaves little to recover. No scrap of time remains at the end. */
   private roundSeconds(): number {
-    const usual = Math.min(this.setting.allowance() / ROUNDS, this.overhead + MOST_EPOCHS_A_ROUND * this.epochSeconds);
+    const allowance = this.setting.allowance();
+    const growing = (allowance / ROUNDS) * Math.min(1.3, 0.4 + (2 * this.setting.elapsed()) / allowance);
+    const usual = Math.min(growing, this.overhead + MOST_EPOCHS_A_ROUND * this.epochSeconds);
     return this.secondsLeft() / Math.max(1, Math.round(this.secondsLeft() / Math.max(usual, 3 * this.overhead)));
   }
 
@@ -173,10 +175,10 @@ export class Search {
     const shrinking = this.setting.elapsed() - start;
     const examining = Math.max(0, this.overhead - shrinking);
     const trainingSeconds = Math.max(SHORTEST_TRAINING, seconds - shrinking - examining);
-    const { steps } = await narrator.training(describeMove(move), trainingSeconds, (onStep) => tutor.teach(model, trainingSeconds, signal, onStep));
+    const { steps, learningRate } = await narrator.training(describeMove(move), trainingSeconds, (onStep) => tutor.teach(model, trainingSeconds, signal, onStep));
     if (signal?.aborted) return undefined;
     const epochs = steps / workload.batchesPerEpoch;
-    const student = await this.examine(model, [...from.candidate.moves, { ...move, epochs }]);
+    const student = await this.examine(model, [...from.candidate.moves, { ...move, epochs, learningRate }]);
     if (student.candidate.meetsBudget) await this.adopt(student);
     this.epochSeconds = trainingSeconds / epochs;
     this.overhead = this.setting.elapsed() - start - trainingSeconds;

@@ -2,7 +2,7 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import type { Autocast } from '../algorithms/thinning/curvature.js';
 import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
-import { deriveSeed, range } from '../common/numbers.js';
+import { deriveSeed, range, sum } from '../common/numbers.js';
 import { deviceOfRank } from '../distributed/environment.js';
 import type { ProcessGroup } from '../distributed/process-group.js';
 import { prunableParameters } from '../match/parameters.js';
@@ -22,8 +22,14 @@ import { type Lesson, Lessons, responseOf } from './lessons.js';
 import type { Workload } from './workload.js';
 
 /** Of the hidden states' error, beside the results'. */
-export const STATE_GAIN = Number(process.env.X_GAIN ?? 2);
+export const STATE_GAIN = 0.3;
 const WARM_UP_SHARE = 0.08;
+/** Of a spell. The rest goes to finding how much of it to keep, on some unseen batches. */
+const STEPS_SHARE = 0.96;
+const PROBES = { least: 2, most: 24, perStep: 0.04 };
+/** At a good rate, the lowest loss lies about this far along the way that training went. */
+const USUAL_LOWEST = 0.78;
+const RATE_CHANGE = { least: 0.33, most: 1.5 };
 /** A smaller model's products are too small to gain from bfloat16. */
 const FEWEST_WEIGHTS_FOR_BF16 = 1e6;
 /** A weight with more zeros than this was pruned, and they stay. */
@@ -39,6 +45,7 @@ export interface Spell {
   steps: number;
   /** The mean over its last steps. */
   loss: number;
+  learningRate: number;
 }
 
 /** True if products take clearly less time in bfloat16 on this device. */
@@ -74,7 +81,8 @@ export class Tutor {
   readonly usesBf16: boolean;
   readonly autocast: Autocast;
   /** Larger models need smaller steps. */
-  readonly learningRate: number;
+  private learningRate: number;
+  private readonly probes: Lesson[] = [];
   private readonly lessons: Lessons;
 
   constructor(
@@ -87,7 +95,7 @@ export class Tutor {
     this.device = deviceOfRank(device);
     this.usesBf16 = multipliedWeights(model) >= FEWEST_WEIGHTS_FOR_BF16 && gainsFromBf16(this.device);
     this.autocast = autocastFor(this.usesBf16 ? 'bf16' : 'fp32', this.device);
-    this.learningRate = Number(process.env.X_LR ?? 1) * Math.min(2e-3, multipliedWeights(model) ** -0.5);
+    this.learningRate = Math.min(2e-3, 0.3 * multipliedWeights(model) ** -0.5);
     const teacher = this.device === 'cpu' ? model : model.clone().to(this.device);
     this.lessons = new Lessons(workload, teacher, this.autocast, deriveSeed(seed, group.rank));
   }
@@ -109,6 +117,33 @@ export class Tutor {
     return student.parameters().filter(({ requiresGrad }) => requiresGrad);
   }
 
+  /**
+   * Training both learns and adds noise. Along the line from the weights before it to those after, the loss on unseen
+   * batches is about a parabola. Moves the student to its lowest point, and suits the next rate to where that was.
+   */
+  private async settle(student: Module, parameters: Tensor[], before: Tensor[], steps: number): Promise<void> {
+    const count = Math.min(PROBES.most, Math.max(PROBES.least, Math.round(PROBES.perStep * steps)));
+    while (this.probes.length < count) this.probes.push(await this.lessons.unseen());
+    const lossOn = ({ inputs, results }: Lesson): number =>
+      this.workload.imitationLoss(responseOf(student, inputs, this.autocast).results, results.map((result) => result.to(this.device))).item();
+    discarding(() => {
+      const changes = parameters.map((parameter, at) => parameter.sub(before[at]));
+      const moveTo = (share: number): void => parameters.forEach((parameter, at) => parameter.copy_(before[at]).add_(changes[at], { alpha: share }));
+      const losses = [0, 0.5, 1].map((share) => {
+        moveTo(share);
+        return sum(this.probes.slice(0, count).map((probe) => untracked(() => lossOn(probe))));
+      });
+      const [first, middle, last] = this.group.sumNumbers(losses);
+      const bend = 2 * (first - 2 * middle + last);
+      const lowest = bend > 0 ? (first - last + bend) / (2 * bend) : Number(last < first);
+      if (lowest > 0) moveTo(Math.min(1, lowest));
+      else parameters.forEach((parameter, at) => parameter.copy_(before[at]));
+      const change = (Math.max(0, lowest) / USUAL_LOWEST) ** 2;
+      this.learningRate *= Math.min(RATE_CHANGE.most, Math.max(RATE_CHANGE.least, change));
+      if (process.env.X) console.error({ steps, losses, lowest, next: this.learningRate });
+    });
+  }
+
   /** The rate rises briefly, and falls to zero as the time runs out. Dropout is off, and batch norms keep their statistics. */
   private async train(student: Module, seconds: number, signal?: AbortSignal, onStep?: (loss: number) => void): Promise<Spell> {
     const { group } = this;
@@ -117,11 +152,12 @@ export class Tutor {
     const parameters = this.trainedParameters(student);
     const optimizer = new AdamW(parameters, { betas: [0.9, 0.98], weightDecay: 0 });
     const masks = [...sparseWeightsOf(student).values()].map((weight) => ({ weight, mask: untracked(() => weight.ne(0)) }));
+    const before = untracked(() => parameters.map((parameter) => parameter.clone()));
     const start = performance.now();
-    const spell = { steps: 0, loss: NaN };
+    const spell = { steps: 0, loss: NaN, learningRate: this.learningRate };
     for (let last = start; ; spell.steps++) {
       const now = performance.now();
-      const [done] = group.gather(signal?.aborted ? 1 : (now - start) / 1000 / seconds);
+      const [done] = group.gather(signal?.aborted ? 1 : (now - start) / 1000 / (STEPS_SHARE * seconds));
       if (done >= 1) break;
       const lesson = await this.lessons.next((now - last) / 1000);
       last = now;
@@ -142,6 +178,9 @@ export class Tutor {
       onStep?.(spell.loss);
       await yieldToEventLoop();
     }
+    const [isStopped] = group.gather(signal?.aborted ?? false);
+    if (!isStopped) await this.settle(student, parameters, before, spell.steps);
+    for (const copy of before) copy.dispose();
     student.to('cpu');
     return spell;
   }

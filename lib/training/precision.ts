@@ -1,6 +1,6 @@
 import { InputError, warn } from '../common/errors.js';
+import { withAutocast } from '../tensor/autocast.js';
 import type { Device } from '../tensor/device.js';
-import { native } from '../tensor/native.js';
 
 /** The arithmetic of the forward pass. */
 export type Precision = 'fp32' | 'fp16' | 'bf16';
@@ -19,12 +19,5 @@ export function autocastFor(precision: Precision, device: Device): <Result>(forw
     );
   }
   if (staysFloat) return (forward) => forward();
-  return (forward) => {
-    native().setAutocast(device, true);
-    try {
-      return forward();
-    } finally {
-      native().setAutocast(device, false);
-    }
-  };
+  return (forward) => withAutocast(device, true, forward);
 }

@@ -2,8 +2,10 @@ import { QATWrapper, type QATWrapperOptions } from '../../algorithms/quantizatio
 import { dropout, scaledDotProductAttention } from '../../nn/functional.js';
 import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
+import { isAutocastingOnCpu, withAutocast } from '../../tensor/autocast.js';
 import { arange, where, zeros } from '../../tensor/create.js';
 import { call, isRecording } from '../../tensor/dispatch.js';
+import type { DType } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { EncoderConfig } from './config.js';
 
@@ -151,8 +153,13 @@ export abstract class SelfAttention extends Module {
       const weights = (bias ? scores.add(bias) : scores).softmax(-1);
       context = this.context_layer_matmul.forward(dropout(weights, { p: dropoutP }), value);
     } else {
-      const attnMask = bias ? where(mask, bias, -Infinity).to(query.dtype) : mask;
-      context = scaledDotProductAttention(query, key, value, { attnMask, dropoutP, scale: relations.scale });
+      const attend = (dtype: DType): Tensor => {
+        const attnMask = bias ? where(mask, bias, -Infinity).to(dtype) : mask;
+        const [q, k, v] = [query, key, value].map((x) => (x.dtype === dtype ? x : x.to(dtype)));
+        return scaledDotProductAttention(q, k, v, { attnMask, dropoutP, scale: relations.scale });
+      };
+      // In bfloat16, a CPU plans each head's small products anew, which takes longer than they do.
+      context = isAutocastingOnCpu() ? withAutocast('cpu', false, () => attend('float32')) : attend(query.dtype);
     }
     return context.transpose(1, 2).flatten(2);
   }

@@ -1,0 +1,84 @@
+"""What else a user could do with a model that `compress` was given: ONNX Runtime as it is, its int8, and NNCF's
+accuracy-aware int8. Each writes its answers for the unseen texts, and is then timed on some of them."""
+
+import json
+
+import numpy
+import transformers
+from peers import serving
+from peers.serving import BATCH, CHECKPOINT, FOLDER, THREADS, made, padded, tokenizer
+
+JOB = json.loads((FOLDER / "job.json").read_text())
+TASK = JOB["task"]
+CLASSES = {
+    "text-classification": transformers.AutoModelForSequenceClassification,
+    "token-classification": transformers.AutoModelForTokenClassification,
+    "feature-extraction": transformers.AutoModel,
+}
+
+
+def export(path):
+    serving.export(path, CLASSES[TASK])
+
+
+made("plain.onnx", export)
+
+
+def results(outputs, mask):
+    """For each text: its class, its tokens' classes, or its unit vector."""
+    if TASK == "feature-extraction":
+        sums = (outputs * mask[:, :, None].astype("float32")).sum(1)
+        return list(sums / numpy.linalg.norm(sums, axis=1, keepdims=True))
+    classes = outputs.argmax(-1)
+    return list(classes) if TASK == "text-classification" else [row[: real.sum()] for row, real in zip(classes, mask)]
+
+
+def answers(forward, texts, size=BATCH):
+    encodings = tokenizer.encode_batch(texts)
+    order = numpy.argsort([len(encoding) for encoding in encodings])
+    found = [None] * len(texts)
+    for start in range(0, len(texts), size):
+        rows = order[start : start + size]
+        feeds = padded([encodings[row] for row in rows])
+        for row, result in zip(rows, results(forward(feeds), feeds["attention_mask"])):
+            found[row] = result
+    return found
+
+
+def timed(forward, work, label):
+    if work == "single":
+        return lambda: [answers(forward, [text]) for text in JOB["single"]]
+    (FOLDER / f"answers-{label}.json").write_text(json.dumps([answer.tolist() for answer in answers(forward, JOB["unseen"])]))
+    return lambda: answers(forward, JOB["bulk"])
+
+
+def onnxruntime(precision, work):
+    session = serving.session_for(precision)
+    return timed(lambda feeds: session.run(None, feeds)[0], work, f"onnxruntime-{precision}")
+
+
+def search(path):
+    """It is held to the same budget, on how closely it follows the float model."""
+    import nncf
+    import openvino
+
+    model = openvino.Core().read_model(FOLDER / "plain.onnx")
+    samples = [padded([encoding]) for encoding in tokenizer.encode_batch(JOB["calibration"])]
+    exact = openvino.Core().compile_model(model, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
+    examples = [(feeds, results(exact(feeds)[0], feeds["attention_mask"])[0]) for feeds in samples]
+
+    def closeness(compiled, data):
+        pairs = [(results(compiled(feeds)[0], feeds["attention_mask"])[0], wanted) for feeds, wanted in data]
+        return float(numpy.mean([own @ wanted if TASK == "feature-extraction" else numpy.mean(own == wanted) for own, wanted in pairs]))
+
+    data = nncf.Dataset(examples, lambda example: example[0])
+    settings = {"max_drop": 1 - JOB["keep"], "model_type": nncf.ModelType.TRANSFORMER, "subset_size": len(samples)}
+    openvino.save_model(nncf.quantize_with_accuracy_control(model, data, data, closeness, **settings), path, False)
+
+
+def nncf(_precision, work):
+    import openvino
+
+    settings = {"INFERENCE_NUM_THREADS": THREADS, "PERFORMANCE_HINT": "LATENCY"}
+    request = openvino.Core().compile_model(made(f"nncf-{JOB['keep']}.xml", search), "CPU", settings).create_infer_request()
+    return timed(lambda feeds: request.infer(feeds)[0], work, "nncf-int8")
