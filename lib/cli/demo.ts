@@ -7,6 +7,8 @@ import { packageRoot, writeJson } from '../common/files.js';
 import { range } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { kilobytes, percent } from '../common/units.js';
+import { compress } from '../compress/compress.js';
+import { secondsOf } from '../compress/options.js';
 import { exportDeployment } from '../deployment/onnx.js';
 import { hasRuntime, INSTALL_RUNTIME } from '../interchange/onnx/peer.js';
 import { Session } from '../interchange/onnx/runtime.js';
@@ -20,6 +22,8 @@ import { untracked } from '../tensor/scope.js';
 import { asTensor, type Tensor } from '../tensor/tensor.js';
 import { type ImageClassificationResult, trainImageClassifier } from '../training/image-classification.js';
 import { LOG_FILE, OutputFolder } from '../training/output-folder.js';
+import { describeResult } from './compress.js';
+import { interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 
 const DATA = path.join(packageRoot, 'data', 'fashion-mnist');
@@ -110,7 +114,8 @@ function describe(results: Record<string, Result>, prunedNames: string[], output
   ].join('\n');
 }
 
-async function demo({ outputDir, json }: { outputDir: string; json?: boolean }): Promise<void> {
+async function demo({ outputDir, time, json }: { outputDir: string; time: string; json?: boolean }): Promise<void> {
+  secondsOf(time);
   await setUp();
   claimFolder(outputDir);
   say('Training a small CNN on 5,000 Fashion-MNIST images: dense, then pruned and quantized by a recipe');
@@ -141,14 +146,26 @@ async function demo({ outputDir, json }: { outputDir: string; json?: boolean }):
     compressed: await deploy(compressed, path.join(outputDir, 'deployment'), prunedNames),
   };
   writeJson(path.join(outputDir, RESULTS_FILE), results);
-  report(json, results, () => describe(results, prunedNames, outputDir));
+  if (!json) console.log(`${describe(results, prunedNames, outputDir)}\n`);
+
+  say('Now with no recipe: `compress` searches for the fastest version of the dense model');
+  const searched = await compress({
+    model: dense.trainer.model,
+    data: DATA,
+    time,
+    outputDir: path.join(outputDir, 'small'),
+    overwriteOutputDir: true,
+    signal: interruptSignal(),
+  });
+  report(json, { ...results, searched }, () => describeResult(searched));
 }
 
 /** Adds `demo`. */
 export function addDemo(program: Command): void {
   program
     .command('demo')
-    .description('prune, quantize and export a small network, beside a dense one')
+    .description('train a small network, and compress it: by a recipe, and then by a search')
+    .option('--time <duration>', 'for the search', '4m')
     .option('--output-dir <folder>', 'where to save', 'sparsetorch-demo')
     .option('--json', 'print JSON')
     .action(demo);

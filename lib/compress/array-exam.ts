@@ -47,6 +47,7 @@ async function outputsOf(served: Served, { count, inputs, arrays }: Items): Prom
 /** `positions` name the examples for people, by their places in the data. */
 export class ArrayExam implements Exam<Tensor> {
   readonly length: number;
+  readonly answerCount: number;
   private readonly batches: Items[];
   private readonly singles: Items[];
 
@@ -57,6 +58,7 @@ export class ArrayExam implements Exam<Tensor> {
     private readonly judge: { metric?: Metric; classNames: string[] },
   ) {
     this.length = positions.length;
+    this.answerCount = positions.length;
     this.batches = range(Math.ceil(this.length / BATCH_SIZE)).map((batch) => itemsOf(inputs, batch * BATCH_SIZE, BATCH_SIZE));
     this.singles = range(Math.min(8, this.length)).map((index) => itemsOf(inputs, index, 1));
   }

@@ -86,7 +86,7 @@ async function lead(settings: Settings, workload: Workload, folder: ResultFolder
     if (secondsUsed > 0) narrator.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
     const elapsed = (): number => secondsUsed + (performance.now() - start) / 1000;
     // The verdict examines two models, and times them.
-    const verdictSeconds = (): number => 1.2 + (2 * workload.final.length) / (folder.candidates.at(0)?.throughput ?? Infinity);
+    const verdictSeconds = (): number => 1.2 + (2 * workload.final.answerCount) / (folder.candidates.at(0)?.throughput ?? Infinity);
     const allowance = (): number => settings.seconds - verdictSeconds() - EXPORT_FACTOR * folder.publishSeconds;
     const search = new Search({ workload, tutor, folder, narrator, keep, signal, elapsed, allowance, inRuntime: !refusal });
     const { model, candidate } = await search.run();

@@ -15,7 +15,7 @@ export async function sit(exam: Exam, served: Served, seconds: number = TIMING_S
   for (;;) {
     const start = performance.now();
     const answers = await exam.take(served);
-    throughput = Math.max(throughput, (1000 * exam.length) / (performance.now() - start));
+    throughput = Math.max(throughput, (1000 * exam.answerCount) / (performance.now() - start));
     if (performance.now() >= deadline) return { answers, throughput };
   }
 }

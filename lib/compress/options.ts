@@ -54,7 +54,8 @@ const NAMES = [
 ];
 const DURATION = /^(?:([\d.]+)\s*h)?\s*(?:([\d.]+)\s*m(?:in)?)?\s*(?:([\d.]+)\s*s)?$/i;
 
-function secondsOf(time: number | string): number {
+/** Seconds, from a number of them or from text such as `1h30m`. */
+export function secondsOf(time: number | string): number {
   const [, hours = 0, minutes = 0, rest = 0] = DURATION.exec(String(time).trim()) ?? [];
   const seconds = typeof time === 'number' ? time : 3600 * Number(hours) + 60 * Number(minutes) + Number(rest);
   if (seconds > 0 && Number.isFinite(seconds)) return seconds;

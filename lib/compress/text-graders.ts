@@ -177,8 +177,12 @@ function cosine(a: Float32Array, b: Float32Array): number {
   return dot(a, b) / (Math.sqrt(dot(a, a) * dot(b, b)) || 1);
 }
 
-/** Pairs each text with its nearest, and with one from anywhere between near and far. Random pairs would all be far. */
-function pairsAmong(vectors: Float32Array[]): number[][] {
+/**
+ * Each text is followed by a part of itself. It is paired with that, and with another text from anywhere between the
+ * nearest and far ones. So the pairs run from nearly alike to unrelated, where random ones would all be unrelated.
+ */
+function pairsAmong(textsAndParts: Float32Array[]): number[][] {
+  const vectors = textsAndParts.filter((_, at) => at % 2 === 0);
   const neighbours = untracked(() => {
     const matrix = tensor(Float32Array.from(vectors.flatMap((vector) => [...vector])), { shape: [vectors.length, vectors[0].length] });
     const units = matrix.div(matrix.square().sum(1, { keepdim: true }).sqrt().clamp(1e-12));
@@ -186,8 +190,8 @@ function pairsAmong(vectors: Float32Array[]): number[][] {
   });
   const uniform = quickUniform(vectors.length);
   return neighbours.flatMap((near, at) => [
-    [at, near[1]],
-    [at, near[Math.floor(near.length ** uniform())]],
+    [2 * at, 2 * at + 1],
+    [2 * at, 2 * near[Math.floor(near.length ** uniform())]],
   ]);
 }
 

@@ -15,7 +15,7 @@ import { IGNORED_LABEL, INDEX_COLUMN, type Task, type TaskOptions } from '../tas
 import { TAG_COLUMNS } from '../tasks/token-classification.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { usableRows } from '../training/text-data.js';
-import { relativeError } from './estimate.js';
+import { quickUniform, relativeError } from './estimate.js';
 import { type Example, gradeAnswers, gradeClasses, gradeEntities, gradeLabelSets, gradeRanking, type GraderOf, gradeScores, gradeVectors } from './text-graders.js';
 
 /** Softer probabilities say more of what the teacher knows. */
@@ -161,8 +161,20 @@ async function readPairs({ table, options, wantsLabels }: Reading): Promise<Exam
   return { examples, inputColumns, labelColumn };
 }
 
+/** From a third of a text's words to nearly all, in their order. Some scripts have no spaces, and lose characters instead. */
+function partOf(text: string, uniform: () => number): string {
+  const pieces = text.split(/\s/.test(text.trim()) ? /(?<=\s)/ : /(?:)/u);
+  const length = Math.max(1, Math.floor((pieces.length * (1 + 2 * uniform())) / 3));
+  const start = Math.floor(uniform() * (pieces.length - length + 1));
+  return pieces.slice(start, start + length).join('');
+}
+
 const EMBEDDING: Discipline = {
   read: readPairs,
+  widen(examples) {
+    const uniform = quickUniform(examples.length);
+    return examples.map(({ inputs }) => ({ inputs: (inputs as string[]).flatMap((text) => [text, partOf(text, uniform)]) }));
+  },
   grade: gradeVectors,
   metrics: ['Spearman', "Spearman with the original's similarities"],
   // Half of the squared distance is 1 less the cosine. Lengths count too, where the model does not fix them.

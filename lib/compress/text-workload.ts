@@ -96,11 +96,12 @@ class TextTools {
       this.task.predict(runnerOf(present(served.executor), { task: this.taskName, isTaskNamed: true }, this.model.config, this.tokenizer), inputs);
     return {
       length: examples.length,
+      answerCount: sum(examples.map(({ inputs }) => inputs.length)),
       async take(served) {
         const answers = (await predict(served, examples.flatMap(({ inputs }) => inputs))).reverse();
         return examples.map(({ inputs }) => inputs.map(() => answers.pop()));
       },
-      takeOne: (served, index) => predict(served, examples[index].inputs),
+      takeOne: (served, index) => predict(served, examples[index].inputs.slice(0, 1)),
       graderOf: (original) => this.discipline.grade(examples as Example<never>[], original as Answers<never>, this.model.config) as Grader<Answers>,
     };
   }

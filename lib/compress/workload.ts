@@ -29,6 +29,8 @@ export interface Grader<Answers> {
 /** Examples that are never trained on. */
 export interface Exam<Answers = unknown> {
   length: number;
+  /** An example may hold several texts, and each is answered. */
+  answerCount: number;
   /** Answers all of them together. */
   take(served: Served): Promise<Answers>;
   /** Answers one alone, for its time. */

@@ -25,7 +25,7 @@ import { tensorsIn, untracked } from '../tensor/scope.js';
 import { isTensor } from '../tensor/tensor.js';
 import type { ExportOutcome, ExportSettings } from './formats.js';
 import { writeProgram } from './runtime-files.js';
-import { servingFilesOf } from './serving-files.js';
+import { leanFilesOf } from './serving-files.js';
 
 /** In float, a larger share of the outputs' range means a wrong program. In int8, it is worth a warning. */
 const FLOAT_TOLERANCE = 1e-3;
@@ -44,7 +44,7 @@ async function writeAndCompare(
 ): Promise<number> {
   const { config } = heritageOf(model);
   if (config) writeJson(path.join(folder, FILES.config), config);
-  writeFiles(folder, servingFilesOf(model));
+  writeFiles(folder, leanFilesOf(model));
   writeProgram(program, folder);
 
   const exported = await Model.load(folder);

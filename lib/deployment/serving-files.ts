@@ -12,3 +12,11 @@ export function servingFilesOf(model: Module): Heritage['files'] {
     !(BINARY_FILES.includes(name) && 'tokenizer.json' in files && abilitiesOf(model).encoder);
   return Object.fromEntries(Object.entries(files).filter(([name]) => isNeeded(name)));
 }
+
+/** The same for the runtime, which reads the vocabulary from tokenizer.json, and needs no indentation there. */
+export function leanFilesOf(model: Module): Heritage['files'] {
+  const files = servingFilesOf(model);
+  if (!('tokenizer.json' in files)) return files;
+  const { 'vocab.txt': _words, 'vocab.json': _pieces, 'merges.txt': _merges, ...others } = files;
+  return { ...others, 'tokenizer.json': Buffer.from(files['tokenizer.json']).toString().replace(/\r?\n\s*/g, '') };
+}

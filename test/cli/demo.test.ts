@@ -5,7 +5,9 @@ import { cliJson, recipeOf, runOnnx, seeded, sample, scratch } from '../helpers.
 
 test('the demo gives a sparse, small, accurate file that runs in integers', async () => {
   const folder = scratch();
-  const { dense, compressed } = await cliJson(['demo', '--output-dir', folder]);
+  const { dense, compressed, searched } = await cliJson(['demo', '--output-dir', folder, '--time', '15s']);
+  expect(searched.original.bytes / searched.result.bytes).toBeGreaterThan(3);
+  expect(searched.kept.share).toBeGreaterThan(0.97);
   expect(compressed.sparsity).toBeGreaterThanOrEqual(0.9);
   expect(Math.min(compressed.accuracy, dense.accuracy)).toBeGreaterThanOrEqual(0.86);
   expect(compressed.agreement).toBeGreaterThanOrEqual(0.99);

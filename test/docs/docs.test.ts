@@ -29,7 +29,8 @@ Object.assign(globalThis, { texts: ['a wonderful film'], arraysOfTokenIds: [[1, 
 const textOf = (page) => fs.readFileSync(path.join(root, page), 'utf8');
 const snippetsOf = (page) =>
   [...textOf(page).matchAll(/^```(\w+)\n([^]*?)^```/gm)]
-    .map(([, language, code]) => ({ language, code }))
+    // A search takes all the time that it is given.
+    .map(([, language, code]) => ({ language, code: code.replace(/(?<=time:? '?)\d+m/g, '3s') }))
     .filter(({ language, code }) => language !== 'text' && !NOT_RUN.test(code));
 const lines = (count, line) => Array.from({ length: count }, (_, index) => `${line(index)}\n`).join('');
 
@@ -55,6 +56,20 @@ const STAND_INS = {
       writeFile(`photos/${name}/1.png`, image, folder);
     saveCheckpoint(new models.ResNet({ depth: 18 }), path.join(folder, 'saved'));
     fs.renameSync(path.join(folder, 'saved/model.safetensors'), path.join(folder, 'resnet50-pruned.pth'));
+  },
+  'docs/compress.md'(folder) {
+    const classifier = tinyEncoder('bert', { architectures: ['BertForSequenceClassification'] });
+    fs.cpSync(classifier, path.join(folder, 'my-model'), { recursive: true });
+    writeFile('examples.csv', `text\n${lines(64, (row) => `a film ${row}`)}`, folder);
+    writeFile('unseen.csv', `text\n${lines(64, (row) => `the film ${row}`)}`, folder);
+  },
+  'README.md': (folder) => STAND_INS['docs/compress.md'](folder),
+  'docs/embeddings.md'(folder) {
+    fs.cpSync(tinyEncoder(), path.join(folder, 'my-embedder'), { recursive: true });
+    const reranker = tinyEncoder('bert', { architectures: ['BertForSequenceClassification'], num_labels: 1 });
+    fs.cpSync(reranker, path.join(folder, 'my-reranker'), { recursive: true });
+    writeFile('texts.csv', `text\n${lines(40, (row) => `a film ${row}`)}`, folder);
+    writeFile('pairs.csv', `query,answer\n${lines(40, (row) => `who ${row},a film ${row}`)}`, folder);
   },
   'docs/runtime.md'(folder) {
     fs.cpSync(

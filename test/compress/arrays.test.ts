@@ -1,0 +1,86 @@
+import path from 'node:path';
+import { cat, compress, data, loadCheckpoint, nn, noGrad, randn, ScheduledModifierManager, tensor, zeros } from 'sparsetorch';
+import { Model } from 'sparsetorch/runtime';
+import { expect, test } from 'vitest';
+import { expectClose, expectSameState, recipeOf, scratch, seeded } from '../helpers.js';
+
+const inputs = seeded(() => randn([1200, 16]));
+const errorOf = (outputs, labels) => outputs.sub(labels).square().mean().item() / labels.var().item();
+const explained = (outputs, labels) => 1 - errorOf(outputs, labels);
+
+/** Each of its hidden columns is there `copies` times, so all but one of each can go at no cost. */
+function redundant(copies, ...after) {
+  return seeded(() => {
+    const model = new nn.Sequential(new nn.Linear(16, 32 * copies), new nn.ReLU(), new nn.Linear(32 * copies, 16), ...after);
+    const [first] = model.children();
+    noGrad(() => [first.weight, first.bias].forEach((values) => values.copy_(cat(new Array(copies).fill(values.slice(0, 0, 32))))));
+    return model.eval();
+  });
+}
+
+const datasetFor = (model) => new data.TensorDataset(inputs, noGrad(() => model.forward(inputs)));
+
+test('saliency pruning finds the copies, and its refit makes up for them', () => {
+  const model = redundant(2);
+  const before = noGrad(() => model.forward(inputs));
+  ScheduledModifierManager.fromYaml(recipeOf("SaliencyPruningModifier {sizes: {'2': 36}}")).apply(model, { calibrationData: [inputs] });
+  expect(model.parameters().map(({ shape }) => shape)).toEqual([[36, 16], [36], [16, 36], [16]]);
+  expect(noGrad(() => errorOf(model.forward(inputs), before))).toBeLessThan(0.01);
+});
+
+test('saliency pruning refits a convolution, and spares the channel that the outputs depend on', () => {
+  const model = seeded(() => new nn.Sequential(new nn.Conv2d(2, 6, 3), new nn.ReLU(), new nn.Conv2d(6, 3, 3, { padding: 1, stride: 2 })));
+  const images = seeded(() => randn([32, 2, 9, 9]));
+  const [first, , last] = model.children();
+  noGrad(() => last.weight.slice(1, 0, 5).mul_(1e-3));
+  const [before, filter] = noGrad(() => [model.forward(images), first.weight.slice(0, 5).clone()]);
+  ScheduledModifierManager.fromYaml(recipeOf("SaliencyPruningModifier {sizes: {'2': 1}}")).apply(model, { calibrationData: [images] });
+  expectClose(first.weight, filter);
+  expect(noGrad(() => errorOf(model.forward(images), before))).toBeLessThan(1e-3);
+});
+
+test('the new modifiers name what is wrong', () => {
+  const applying = (modifier, options = {}) => () => ScheduledModifierManager.fromYaml(recipeOf(modifier)).apply(redundant(1), options);
+  expect(applying("SaliencyPruningModifier {sizes: {'0': 4}}", { calibrationData: [inputs] })).toThrow('These do: 2');
+  expect(applying("SaliencyPruningModifier {sizes: {'2': 4}}")).toThrow('calibrationData');
+  expect(applying('DynamicQuantizationModifier {table_bits: 4}')).toThrow('text encoder');
+});
+
+test("any Module is compressed by its user's own metric, and is left as it was", async () => {
+  const model = redundant(16);
+  const copy = model.clone();
+  const report = await compress({ model, data: datasetFor(model), metric: explained, keep: 0.98, time: 6, outputDir: scratch(), progress: false });
+  expectSameState(model, copy);
+  expect(report).toMatchObject({ metric: 'explained', meetsBudget: true, layers: [{ layer: '2', before: 512 }] });
+  expect(report.layers[0].after).toBeLessThanOrEqual(256);
+
+  const unseen = seeded(() => randn([200, 16]), 1);
+  const served = await Model.load(report.outputDir);
+  const { output } = await served.run({ input: { data: unseen.data(), shape: unseen.shape } });
+  const actual = tensor(output.data, { shape: output.shape });
+  expect(noGrad(() => explained(actual, model.forward(unseen)))).toBeGreaterThan(0.97);
+  const trained = loadCheckpoint(redundant(16), path.join(report.outputDir, 'checkpoint'));
+  expect(noGrad(() => explained(trained.forward(unseen), actual))).toBeGreaterThan(0.99);
+});
+
+test('a Module that the runtime cannot run is thinned all the same, and that is said', async () => {
+  class Sums extends nn.Module {
+    forward(x) {
+      return x.cumsum(1);
+    }
+  }
+  const model = redundant(8, new Sums());
+  const report = await compress({ model, data: datasetFor(model), metric: explained, keep: 0.95, time: 4, outputDir: scratch(), progress: false });
+  expect(report.machine.engine).toBe('libtorch');
+  expect(report.notes.join()).toContain('no step for cumsum');
+  expect(report.result.bytes).toBeLessThan(0.8 * report.original.bytes);
+});
+
+test('data that does not fit the model, and outputs that are no classes, are refused', async () => {
+  const model = redundant(1);
+  const refusalOf = (options) => compress({ model, data: datasetFor(model), outputDir: scratch(), progress: false, ...options }).catch(({ message }) => message);
+  expect(await refusalOf({})).toContain('Pass your own metric');
+  expect(await refusalOf({ data: new data.TensorDataset(zeros([50, 3]), zeros([50])) })).toContain('does not run on the data');
+  expect(await refusalOf({ metric: (outputs, labels) => -errorOf(outputs, labels) })).toContain('more of the metric is better');
+  expect(await refusalOf({ data: 'package.json' })).toContain('folder of images');
+});
