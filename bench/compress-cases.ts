@@ -21,50 +21,103 @@ export interface CompressJob {
 }
 
 const rowsOf = (root: string, file: string): Promise<Row[]> => data.readTable(path.join(root, file));
-const fromHub = (name: string) => async (checkpoint: string) => fs.symlinkSync(await models.download(name), checkpoint);
+const fromHub = (name: string) => async (checkpoint: string) =>
+  fs.symlinkSync(await models.download(name), checkpoint);
 
 function fineTuned(epochs: number): CompressJob['make'] {
   const flags = `--num-train-epochs ${epochs} --learning-rate 2e-4 --per-device-train-batch-size 32 --do-eval no --validation-split-percentage 0`;
   return (checkpoint, trainFile) =>
-    command('text-classification', '--model-name-or-path', MINILM, '--train-file', trainFile, '--output-dir', checkpoint, ...flags.split(' '));
+    command(
+      'text-classification',
+      '--model-name-or-path',
+      MINILM,
+      '--train-file',
+      trainFile,
+      '--output-dir',
+      checkpoint,
+      ...flags.split(' '),
+    );
 }
 
 /** Of the rows that the model was not trained on, half are the command's validation file and half stay unseen. */
 function classifier(make: CompressJob['make'], training: Row[], others: Row[]): CompressJob {
   const [validation, unseen] = [0, 1].map((half) => others.filter((_, at) => at % 2 === half));
-  return { task: 'text-classification', make, training, validation, unseen: unseen.map(({ text }) => String(text)), expected: unseen.map(({ label }) => label) };
+  return {
+    task: 'text-classification',
+    make,
+    training,
+    validation,
+    unseen: unseen.map(({ text }) => String(text)),
+    expected: unseen.map(({ label }) => label),
+  };
 }
 
 async function sst2(root: string, make: CompressJob['make']): Promise<CompressJob> {
-  const [training, others] = await Promise.all(['train', 'validation'].map((name) => rowsOf(root, `sst2/${name}.csv`)));
-  const plain = (rows: Row[]): Row[] => rows.map(({ sentence, label }) => ({ text: sentence, label: Number(label) }));
+  const [training, others] = await Promise.all(
+    ['train', 'validation'].map((name) => rowsOf(root, `sst2/${name}.csv`)),
+  );
+  const plain = (rows: Row[]): Row[] =>
+    rows.map(({ sentence, label }) => ({ text: sentence, label: Number(label) }));
   return classifier(make, plain(training), plain(others));
 }
 
 async function banking77(root: string): Promise<CompressJob> {
-  const rows = (await rowsOf(root, 'banking77/train.csv')).map(({ text, category }) => ({ text, label: category }));
-  return classifier(fineTuned(3), rows.filter((_, at) => at % 4 !== 0), rows.filter((_, at) => at % 4 === 0));
+  const rows = (await rowsOf(root, 'banking77/train.csv')).map(({ text, category }) => ({
+    text,
+    label: category,
+  }));
+  return classifier(
+    fineTuned(3),
+    rows.filter((_, at) => at % 4 !== 0),
+    rows.filter((_, at) => at % 4 === 0),
+  );
 }
 
 async function stsb(root: string): Promise<CompressJob> {
-  const [training, unseen] = await Promise.all(['train', 'validation'].map(async (name) => (await rowsOf(root, `stsb/${name}.csv`)).map(Object.values<unknown>)));
+  const [training, unseen] = await Promise.all(
+    ['train', 'validation'].map(async (name) =>
+      (await rowsOf(root, `stsb/${name}.csv`)).map(Object.values<unknown>),
+    ),
+  );
   const textsOf = (rows: unknown[][]): string[] => rows.flatMap((cells) => cells.slice(0, 2).map(String));
-  return { task: 'feature-extraction', make: fromHub(MINILM), training: textsOf(training).map((text) => ({ text })), unseen: textsOf(unseen), expected: unseen.map((cells) => Number(cells[2])) };
+  return {
+    task: 'feature-extraction',
+    make: fromHub(MINILM),
+    training: textsOf(training).map((text) => ({ text })),
+    unseen: textsOf(unseen),
+    expected: unseen.map((cells) => Number(cells[2])),
+  };
 }
 
 /** Wikipedia's sentences, which have many names. */
 function entities(root: string): CompressJob {
-  const sentences = fs.readFileSync(path.join(root, 'wikitext2/validation.txt'), 'utf8').split(/(?<= \.) |\n/);
-  const texts = sentences.map((text) => text.replace(/<unk> ?|@/g, '').trim()).filter((text) => text.length > 30 && !text.startsWith('='));
+  const sentences = fs
+    .readFileSync(path.join(root, 'wikitext2/validation.txt'), 'utf8')
+    .split(/(?<= \.) |\n/);
+  const texts = sentences
+    .map((text) => text.replace(/<unk> ?|@/g, '').trim())
+    .filter((text) => text.length > 30 && !text.startsWith('='));
   const isUnseen = (at: number): boolean => Math.floor(at / 50) % 8 === 0;
-  return { task: 'token-classification', make: fromHub('dslim/bert-base-NER'), training: texts.filter((_, at) => !isUnseen(at)).map((text) => ({ text })), unseen: texts.filter((_, at) => isUnseen(at)) };
+  return {
+    task: 'token-classification',
+    make: fromHub('dslim/bert-base-NER'),
+    training: texts.filter((_, at) => !isUnseen(at)).map((text) => ({ text })),
+    unseen: texts.filter((_, at) => isUnseen(at)),
+  };
 }
 
 /** `root` has the folders sst2, banking77, stsb and wikitext2. */
-export const COMPRESS_CASES: Record<string, { time: string; keeps: number[]; job(root: string): CompressJob | Promise<CompressJob> }> = {
+export const COMPRESS_CASES: Record<
+  string,
+  { time: string; keeps: number[]; job: (root: string) => CompressJob | Promise<CompressJob> }
+> = {
   'MiniLM, SST-2': { time: '15m', keeps: [0.99, 0.97], job: (root) => sst2(root, fineTuned(2)) },
   'MiniLM, Banking77': { time: '15m', keeps: [0.99, 0.97], job: banking77 },
-  'DistilBERT, SST-2': { time: '30m', keeps: [0.99], job: (root) => sst2(root, fromHub('distilbert/distilbert-base-uncased-finetuned-sst-2-english')) },
+  'DistilBERT, SST-2': {
+    time: '30m',
+    keeps: [0.99],
+    job: (root) => sst2(root, fromHub('distilbert/distilbert-base-uncased-finetuned-sst-2-english')),
+  },
   'MiniLM, STS-B': { time: '15m', keeps: [0.99], job: stsb },
   'BERT, entities': { time: '30m', keeps: [0.97], job: entities },
 };

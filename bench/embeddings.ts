@@ -58,8 +58,9 @@ async function openPeer(): Promise<Embed> {
         rows.map((row) => texts[row]),
         { pooling: 'mean', normalize: true },
       );
-      for (const [at, row] of rows.entries())
+      for (const [at, row] of rows.entries()) {
         vectors[row] = values.subarray(at * dims[1], (at + 1) * dims[1]);
+      }
     }
     return vectors;
   };

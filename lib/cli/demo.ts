@@ -114,7 +114,15 @@ function describe(results: Record<string, Result>, prunedNames: string[], output
   ].join('\n');
 }
 
-async function demo({ outputDir, time, json }: { outputDir: string; time: string; json?: boolean }): Promise<void> {
+async function demo({
+  outputDir,
+  time,
+  json,
+}: {
+  outputDir: string;
+  time: string;
+  json?: boolean;
+}): Promise<void> {
   secondsOf(time);
   await setUp();
   claimFolder(outputDir);

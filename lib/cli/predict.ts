@@ -96,8 +96,9 @@ async function* inputsOf(
   flags: Flags,
   keepsEmpty: boolean = false,
 ): AsyncGenerator<Given[]> {
-  if (texts.length > 0)
+  if (texts.length > 0) {
     yield texts.map((text) => ({ input: task.inputForText?.(text, flags.context) ?? text }));
+  }
   if (flags.inputFile !== undefined) yield* inputsInFile(flags.inputFile, task, flags, keepsEmpty);
 }
 
@@ -122,8 +123,9 @@ async function answerInto(
   flags: Flags,
 ): Promise<void> {
   await output.write(async () => {
-    if (output.isMatrix && task !== FEATURE_EXTRACTION)
+    if (output.isMatrix && task !== FEATURE_EXTRACTION) {
       throw new InputError('Only embeddings go in a .npy file. Use .jsonl.');
+    }
     for await (const given of inputsOf(texts, task, flags, output.isMatrix)) {
       const answers = await answer(given, task, runner, flags);
       if (output.isMatrix) output.addVectors(answers.map(({ result }) => result as Float32Array));
@@ -185,8 +187,9 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
   ) {
     throw new InputError('--output-file would replace --input-file. Choose another.');
   }
-  if (query !== undefined && outputFile?.endsWith('.npy'))
+  if (query !== undefined && outputFile?.endsWith('.npy')) {
     throw new InputError('Only embeddings go in a .npy file. Use .jsonl.');
+  }
   if (!isRuntimeFolder(modelPath)) await setUp();
   const runner = await openRunner(modelPath, query === undefined ? flags.task : 'text-ranking');
   checkFlagsFit(runner.task, flags);
@@ -200,8 +203,9 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
   if (outputFile !== undefined) return answerInto(new ResultFile(outputFile), texts, task, runner, flags);
 
   const answers: Answered[] = [];
-  for await (const given of inputsOf(texts, task, flags))
+  for await (const given of inputsOf(texts, task, flags)) {
     answers.push(...(await answer(given, task, runner, flags)));
+  }
   report(
     json,
     answers.map((one) => recordOf(task, one)),

@@ -55,8 +55,9 @@ export class ResultFile {
   async write(fill: () => Promise<void>): Promise<void> {
     try {
       await fill();
-      if (this.isMatrix)
+      if (this.isMatrix) {
         fs.writeSync(this.descriptor, npyHeader(this.rows, this.width), 0, NPY_HEADER_BYTES, 0);
+      }
       fs.renameSync(this.draft, this.file);
     } finally {
       fs.closeSync(this.descriptor);

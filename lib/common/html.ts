@@ -2,7 +2,8 @@
 import { percent } from './units.js';
 
 /** Text that stays text inside a page. */
-export const escaped = (text: string): string => text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+export const escaped = (text: string): string =>
+  text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 
 /** Follows the reader's light or dark theme. */
 export const STYLE = `
@@ -19,4 +20,5 @@ th:first-child, td:first-child { text-align: left; }
 small { opacity: .7; }`;
 
 /** A small bar that is filled to a share. */
-export const bar = (share: number): string => `<span class="bar" style="--share: ${percent(share || 0)}"></span>`;
+export const bar = (share: number): string =>
+  `<span class="bar" style="--share: ${percent(share || 0)}"></span>`;

@@ -69,8 +69,9 @@ function enter(
   const producer = section.editor.producerOf(value);
   const quantizer = quantizerOf(producer);
   if (producer && quantizer && !taken.has(producer)) {
-    if (section.find(inputOf(producer)) || section[how](inputOf(producer)))
+    if (section.find(inputOf(producer)) || section[how](inputOf(producer))) {
       takeQuantization(section, producer);
+    }
   } else if (section[how](value) && quantizer) {
     const placed = present(section.find(value));
     section.place(value, { ...placed, rounding: { quantizer, inPlace: false, step: placed.step } });
@@ -106,7 +107,8 @@ function linearStep(
     return { ...common, inputs: [placed.step], weight: byTap(integers.codes), scales, quantizer };
   }
   const matrix = byTap(weight);
-  const stored = context.isInt8(node.scope) && isWorthInt8(matrix) ? quantizeRows(matrix) : { weight: matrix };
+  const stored =
+    context.isInt8(node.scope) && isWorthInt8(matrix) ? quantizeRows(matrix) : { weight: matrix };
   return { ...common, inputs: [section.settled(placed).step], ...stored };
 }
 

@@ -61,7 +61,10 @@ function exitsOf(section: Section): Exit[] {
 
 /** The nodes that give a flat result its value's shape. */
 function shapingNodes(flat: Value, { value, order }: Exit): Node[] {
-  const lying = new Value('float32', value.shapes.map((shape) => order.map((axis) => shape[axis])));
+  const lying = new Value(
+    'float32',
+    value.shapes.map((shape) => order.map((axis) => shape[axis])),
+  );
   const dims = range(value.rank).map((axis) => order.indexOf(axis));
   return [
     createNode('reshape', { self: flat, shape: lying.dims }, lying, ''),
@@ -73,7 +76,11 @@ function layersOf({ steps, groups }: Section, loaded: Loaded): CompiledLayer[] {
   return steps.flatMap(({ op, name, scales }, position) => {
     if (name === undefined || (op !== 'linear' && op !== 'depthwise')) return [];
     const workShare = Math.min(1, (loaded.steps[position].workShare ?? 1) * (groups.get(position) ?? 1));
-    return { name, kernel: `${workShare < 0.99 ? 'sparse' : 'dense'} ${scales ? 'int8' : 'fp32'}` as const, workShare };
+    return {
+      name,
+      kernel: `${workShare < 0.99 ? 'sparse' : 'dense'} ${scales ? 'int8' : 'fp32'}` as const,
+      workShare,
+    };
   });
 }
 
@@ -85,7 +92,13 @@ function close(section: Section): { nodes: Node[]; layers: CompiledLayer[] } {
   const loaded = addon.loadNow({ steps: inMemory(section.steps), outputs: exits, ...kernelSettings() });
   const box = new Tensor(native().adoptSection(addon.entryOf(loaded.handle)));
   addon.close(loaded.handle);
-  const flats = exits.map(({ value }) => new Value('float32', value.shapes.map((shape) => [product(shape)])));
+  const flats = exits.map(
+    ({ value }) =>
+      new Value(
+        'float32',
+        value.shapes.map((shape) => [product(shape)]),
+      ),
+  );
   const args = {
     section: constantValue(box),
     inputs: section.inputs,
@@ -101,7 +114,7 @@ function close(section: Section): { nodes: Node[]; layers: CompiledLayer[] } {
 /** Replaces all that the runtime can run. A section starts at a layer, and ends where libtorch needs one of its values. */
 export function withSections(graph: Graph, sources: GraphEditor): { graph: Graph; layers: CompiledLayer[] } {
   const editor = new GraphEditor(graph);
-  
+
   const nodes: Node[] = [];
   const layers: CompiledLayer[] = [];
   const taken = new Set<Node>();

@@ -6,7 +6,15 @@ import { uniqueBy } from '../common/objects.js';
 import { captureGraph } from '../graph/capture.js';
 import { GraphEditor } from '../graph/editor.js';
 import { foldConstants } from '../graph/fold.js';
-import { describeScope, type Graph, leavesOf, type Node, outputsOf, Value, valuesIn } from '../graph/graph.js';
+import {
+  describeScope,
+  type Graph,
+  leavesOf,
+  type Node,
+  outputsOf,
+  Value,
+  valuesIn,
+} from '../graph/graph.js';
 import { traitsOf } from '../graph/operators/table.js';
 import type { Inputs } from '../nn/inputs.js';
 import { Module } from '../nn/module.js';
@@ -66,7 +74,11 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
     sample,
     given.map(() => ({ 0: 'batch' })),
   );
-  const context = { sources: new GraphEditor(captured), isInt8: int8Test(model, quantizesAll), taken: new Set<Node>() };
+  const context = {
+    sources: new GraphEditor(captured),
+    isInt8: int8Test(model, quantizesAll),
+    taken: new Set<Node>(),
+  };
   const graph = fuseAttention(foldConstants(captured, () => false));
   // Images mostly have their channels first, and sequences last. The other way round is tried second.
   const usual = attempt(graph, context, 4);
@@ -84,8 +96,9 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
     'input',
   );
   const inputSteps = section.steps.filter(({ op }) => op === 'input');
-  for (const [index, step] of inputSteps.entries())
+  for (const [index, step] of inputSteps.entries()) {
     step.name = inputNames[graph.inputs.indexOf(section.inputs[index])];
+  }
   const results = outputsOf(graph);
   const outputNames = namesOf(
     results.map(([path]) => path),

@@ -26,14 +26,20 @@ interface Items {
 /** The executor wants the arrays in the order of its own inputs. */
 export function arraysFor({ executor }: Served, arrays: Float32Array[]): Float32Array[] {
   const { signature, inputNames } = present(executor);
-  return inputNames.map((name) => arrays[(signature as ArraySignature).inputs.findIndex((input) => input.name === name)]);
+  return inputNames.map(
+    (name) => arrays[(signature as ArraySignature).inputs.findIndex((input) => input.name === name)],
+  );
 }
 
 /** `count` examples from `start` on. */
 export function itemsOf(all: Inputs, start: number, count: number): Items {
   const inputs = mapInputs(all, (input) => input.slice(0, start, start + count));
   const tensors = tensorsIn(inputs);
-  return { count: tensors[0].size(0), inputs, arrays: tensors.map((input) => input.to('float32').data() as Float32Array) };
+  return {
+    count: tensors[0].size(0),
+    inputs,
+    arrays: tensors.map((input) => input.to('float32').data() as Float32Array),
+  };
 }
 
 /** The model's first output. */
@@ -59,7 +65,9 @@ export class ArrayExam implements Exam<Tensor> {
   ) {
     this.length = positions.length;
     this.answerCount = positions.length;
-    this.batches = range(Math.ceil(this.length / BATCH_SIZE)).map((batch) => itemsOf(inputs, batch * BATCH_SIZE, BATCH_SIZE));
+    this.batches = range(Math.ceil(this.length / BATCH_SIZE)).map((batch) =>
+      itemsOf(inputs, batch * BATCH_SIZE, BATCH_SIZE),
+    );
     this.singles = range(Math.min(8, this.length)).map((index) => itemsOf(inputs, index, 1));
   }
 
@@ -79,7 +87,8 @@ export class ArrayExam implements Exam<Tensor> {
         untracked(() => {
           const rows = tensor([...items], { dtype: 'int64' });
           const score: unknown = metric(outputs.indexSelect(0, rows), labels.indexSelect(0, rows));
-          if (typeof score !== 'number') throw new InputError('The metric must return a number. For a tensor, call item().');
+          if (typeof score !== 'number')
+            throw new InputError('The metric must return a number. For a tensor, call item().');
           return score;
         }),
       changesIn: () => [],
@@ -102,7 +111,12 @@ export class ArrayExam implements Exam<Tensor> {
         classesIn(outputs).flatMap((answer, at) =>
           answer === before[at]
             ? []
-            : { input: `example ${this.positions[at]}`, original: nameOf(before[at]), result: nameOf(answer), expected: chances && nameOf(labels[at]) },
+            : {
+                input: `example ${this.positions[at]}`,
+                original: nameOf(before[at]),
+                result: nameOf(answer),
+                expected: chances && nameOf(labels[at]),
+              },
         ),
     };
   }

@@ -57,17 +57,23 @@ function tryOn(model: Module, { inputs }: Batch): Tensor {
     return untracked(() => present(resultsIn(inEvalMode(model, () => runModel(model, inputs))).at(0)));
   } catch (error) {
     const shapes = tensorsIn(inputs).map(({ shape }) => `[${shape.join(', ')}]`);
-    throw new InputError(`The model does not run on the data, whose inputs are ${shapes.join(' and ')}: ${messageOf(error)}`);
+    throw new InputError(
+      `The model does not run on the data, whose inputs are ${shapes.join(' and ')}: ${messageOf(error)}`,
+    );
   }
 }
 
 function checkClasses(outputs: Tensor, labels: Tensor | undefined): void {
   const isClassifier = outputs.ndim === 2 && outputs.size(1) > 1;
   if (!isClassifier || (labels && (labels.ndim !== 1 || isFloat(labels.dtype)))) {
-    throw new InputError(`The model gives [${outputs.shape.join(', ')}], which with these labels is no choice among classes. Pass your own metric.`);
+    throw new InputError(
+      `The model gives [${outputs.shape.join(', ')}], which with these labels is no choice among classes. Pass your own metric.`,
+    );
   }
   if (labels && labels.max().item() >= outputs.size(1)) {
-    throw new InputError(`The data has the label ${labels.max().item()}, but the model only ${counted(outputs.size(1), 'output')}. Use the data that it is for.`);
+    throw new InputError(
+      `The data has the label ${labels.max().item()}, but the model only ${counted(outputs.size(1), 'output')}. Use the data that it is for.`,
+    );
   }
 }
 
@@ -75,11 +81,15 @@ function checkClasses(outputs: Tensor, labels: Tensor | undefined): void {
 export async function arrayWorkload(model: Module, settings: Settings): Promise<Workload> {
   const { data, validationData, metric, seed } = settings;
   if (settings.task !== undefined && settings.task !== 'image-classification') {
-    throw new InputError(`The model is no text encoder, so it cannot do ${settings.task}. Leave the task out.`);
+    throw new InputError(
+      `The model is no text encoder, so it cannot do ${settings.task}. Leave the task out.`,
+    );
   }
   const notes: string[] = [];
   const open = (source: string | Dataset): Promise<{ train: Dataset; validation?: Dataset }> =>
-    typeof source === 'string' ? openImages(source, model, settings.imageSize, notes) : Promise.resolve({ train: source });
+    typeof source === 'string'
+      ? openImages(source, model, settings.imageSize, notes)
+      : Promise.resolve({ train: source });
   const { train, validation: own } = await open(data);
   const given = validationData === undefined ? undefined : await open(validationData);
   const examData = given?.validation ?? given?.train ?? own ?? train;
@@ -87,15 +97,20 @@ export async function arrayWorkload(model: Module, settings: Settings): Promise<
 
   const source = [validationData, data].find((name) => typeof name === 'string') ?? 'The data';
   const order = shuffledIndices(examData.length, seed);
-  const fetch = async (indices: number[]): Promise<Batch> => examData.batch(indices, { training: false, seed });
+  const fetch = async (indices: number[]): Promise<Batch> =>
+    examData.batch(indices, { training: false, seed });
   examSize(source, examData.length, isHeldOut, settings.seconds, 1);
   const first = await fetch(order.slice(0, 8));
   const outputs = tryOn(model, first);
   const values = sum(tensorsIn(first.inputs).map((input) => input.numel() / input.size(0)));
   const work = multipliedWeights(model) * Math.max(1, values / PIXELS_FOR_EACH_USE);
   const size = examSize(source, examData.length, isHeldOut, settings.seconds, work);
-  if (!isHeldOut && order.length > 2 * size + 1) notes.push(`${counted(2 * size, 'validation example')} are used, drawn at random`);
-  const judge = { metric, classNames: heritageOf(model).config?.id2label ? labelsOf(heritageOf(model).config ?? {}) : [] };
+  if (!isHeldOut && order.length > 2 * size + 1)
+    notes.push(`${counted(2 * size, 'validation example')} are used, drawn at random`);
+  const judge = {
+    metric,
+    classNames: heritageOf(model).config?.id2label ? labelsOf(heritageOf(model).config ?? {}) : [],
+  };
   const examOf = async (positions: number[]): Promise<ArrayExam> => {
     const { inputs, labels } = await fetch(positions);
     if (!metric) checkClasses(outputs, labels);
@@ -104,7 +119,7 @@ export async function arrayWorkload(model: Module, settings: Settings): Promise<
 
   const trained = isHeldOut ? order.slice(2 * size) : range(train.length);
   const batchSize = Math.min(BATCH.most, Math.max(BATCH.least, Math.round(BATCH.values / values)));
-  const profiled = itemsOf(first.inputs, 0, 8);
+  const profiled = itemsOf((await fetch(order.slice(0, batchSize))).inputs, 0, batchSize);
   const hasLabels = first.labels !== undefined;
   const classMetric = hasLabels ? 'accuracy' : 'agreement with the original';
   const digest = createHash('md5').update(`${train.length} ${examData.length}`);
@@ -127,7 +142,8 @@ export async function arrayWorkload(model: Module, settings: Settings): Promise<
         ? student.map((result, at) => relativeError(result, teacher[at])).reduce((a, b) => a.add(b))
         : softTargetLoss(student[0].to('float32'), teacher[0].to('float32'), TEMPERATURE),
     timeSteps: (served) =>
-      served.executor?.timeSteps({ items: profiled.count, arrays: arraysFor(served, profiled.arrays) }) ?? Promise.resolve(served.steps.map(({ bytes }) => bytes)),
+      served.executor?.timeSteps({ items: profiled.count, arrays: arraysFor(served, profiled.arrays) }) ??
+      Promise.resolve(served.steps.map(({ bytes }) => bytes)),
     fingerprint: digest.digest('hex'),
   };
 }

@@ -7,6 +7,7 @@ import { writeAtomically, writeJson } from '../common/files.js';
 import { formatDuration } from '../common/progress.js';
 import { exportAsOnnx } from '../deployment/onnx.js';
 import { join, type ProcessGroup } from '../distributed/process-group.js';
+import { abilitiesOf } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
 import { checkDevice } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
@@ -31,15 +32,21 @@ const INFLATION =
 /** The ONNX export takes about this many times as long as writing a result. */
 const EXPORT_FACTOR = 3;
 
+const isText = (model: Module): boolean => abilitiesOf(model).encoder !== undefined;
+
 /** Tells an earlier run of the same job from any other. More time does not make it another. */
 function fingerprintOf({ model, fingerprint }: Workload, { keep, seed }: Settings): string {
-  const sums = untracked(() => model.parameters().map((parameter) => parameter.flatten().slice(0, 0, 64).tolist()));
-  return createHash('md5').update(JSON.stringify([sums, fingerprint, keep, seed])).digest('hex');
+  const sums = untracked(() =>
+    model.parameters().map((parameter) => parameter.flatten().slice(0, 0, 64).tolist()),
+  );
+  return createHash('md5')
+    .update(JSON.stringify([sums, fingerprint, keep, seed]))
+    .digest('hex');
 }
 
 /** Why the runtime cannot run the model, if it cannot. Text models have no other engine here. */
 async function runtimeRefusal(workload: Workload): Promise<string | undefined> {
-  if (workload.columns !== undefined) return undefined;
+  if (isText(workload.model)) return undefined;
   try {
     await (await serve(workload.model, workload.sample)).executor?.close();
     return undefined;
@@ -52,15 +59,22 @@ async function runtimeRefusal(workload: Workload): Promise<string | undefined> {
 function notesOn(workload: Workload, refusal: string | undefined): string[] {
   const notes = [...workload.notes];
   if (workload.isHeldOut && workload.hasLabels) notes.push(INFLATION);
-  if (refusal) notes.push(`${refusal}. So it is timed in libtorch and stays in float, and the result is checkpoint/ and onnx/`);
-  if (thinnableGroups(workload.model, workload).length === 0) notes.push('no heads, columns or channels of this model can be removed');
+  if (refusal)
+    notes.push(
+      `${refusal}. So it is timed in libtorch and stays in float, and the result is checkpoint/ and onnx/`,
+    );
+  if (thinnableGroups(workload.model, workload).length === 0)
+    notes.push('no heads, columns or channels of this model can be removed');
   return notes;
 }
 
 /** Returns a note if that failed: the result stands without it. */
 async function writeOnnx(model: Module, { sample }: Workload, folder: string): Promise<string[]> {
   try {
-    await exportAsOnnx(model, folder, { sample, int8: dynamicQuantizationOf(model) !== undefined });
+    await exportAsOnnx(model, folder, {
+      sample,
+      int8: isText(model) && dynamicQuantizationOf(model) !== undefined,
+    });
     return [];
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
@@ -70,25 +84,55 @@ async function writeOnnx(model: Module, { sample }: Workload, folder: string): P
 }
 
 /** The first rank's work. */
-async function lead(settings: Settings, workload: Workload, folder: ResultFolder, group: ProcessGroup, start: number): Promise<CompressReport> {
+async function lead(
+  settings: Settings,
+  workload: Workload,
+  folder: ResultFolder,
+  group: ProcessGroup,
+  start: number,
+): Promise<CompressReport> {
   const { keep, signal } = settings;
   const narrator = new Narrator(settings.progress ?? true);
   const refusal = await runtimeRefusal(workload);
   const notes = notesOn(workload, refusal);
-  const publishing = { sample: refusal ? undefined : workload.sample, recipeOf: (moves: Move[]): string => recipeOf(workload, moves) };
-  const unlock = await folder.claim(fingerprintOf(workload, settings), settings.overwriteOutputDir ?? false, publishing, () =>
-    narrator.say(`Waiting for another run that writes to ${folder.root}`),
+  const publishing = {
+    sample: refusal ? undefined : workload.sample,
+    recipeOf: (moves: Move[]): string => recipeOf(workload, moves),
+  };
+  const unlock = await folder.claim(
+    fingerprintOf(workload, settings),
+    settings.overwriteOutputDir ?? false,
+    publishing,
+    () => narrator.say(`Waiting for another run that writes to ${folder.root}`),
   );
   const { secondsUsed } = folder;
-  const tutor = new Tutor(workload, group, settings.device ?? 'cpu', settings.seed + folder.candidates.length);
+  const tutor = new Tutor(
+    workload,
+    group,
+    settings.device ?? 'cpu',
+    settings.seed + folder.candidates.length,
+  );
   try {
     narrator.plan(workload, settings, tutor, notes);
-    if (secondsUsed > 0) narrator.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
+    if (secondsUsed > 0)
+      narrator.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
     const elapsed = (): number => secondsUsed + (performance.now() - start) / 1000;
     // The verdict examines two models, and times them.
-    const verdictSeconds = (): number => 1.2 + (2 * workload.final.answerCount) / (folder.candidates.at(0)?.throughput ?? Infinity);
-    const allowance = (): number => settings.seconds - verdictSeconds() - EXPORT_FACTOR * folder.publishSeconds;
-    const search = new Search({ workload, tutor, folder, narrator, keep, signal, elapsed, allowance, inRuntime: !refusal });
+    const verdictSeconds = (): number =>
+      1.2 + (2 * workload.final.answerCount) / (folder.candidates.at(0)?.throughput ?? Infinity);
+    const allowance = (): number =>
+      settings.seconds - verdictSeconds() - EXPORT_FACTOR * folder.publishSeconds;
+    const search = new Search({
+      workload,
+      tutor,
+      folder,
+      narrator,
+      keep,
+      signal,
+      elapsed,
+      allowance,
+      inRuntime: !refusal,
+    });
     const { model, candidate } = await search.run();
     tutor.dismiss();
 

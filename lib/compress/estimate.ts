@@ -4,6 +4,8 @@ import type { Tensor } from '../tensor/tensor.js';
 import type { Scorer } from './workload.js';
 
 const RESAMPLES = 200;
+/** With this many labels, they count as much as the original's probabilities. */
+const LABELS_FOR_HALF = 1000;
 /** Of a normal distribution, for 95%. */
 const INTERVAL_DEVIATIONS = 1.96;
 
@@ -37,7 +39,12 @@ export function estimateKept(count: number, candidate: Scorer, original: Scorer)
   const measured = shareOn(range(count));
   const share = Number.isFinite(measured) ? measured : 0;
   const error = Math.sqrt(sum(draws.map((draw) => (draw - share) ** 2)) / Math.max(1, draws.length));
-  return { share, low: share - INTERVAL_DEVIATIONS * error, high: share + INTERVAL_DEVIATIONS * error, error };
+  return {
+    share,
+    low: share - INTERVAL_DEVIATIONS * error,
+    high: share + INTERVAL_DEVIATIONS * error,
+    error,
+  };
 }
 
 /** The mean of each item's mark. */
@@ -45,7 +52,7 @@ export function meanOf(marks: readonly number[]): Scorer {
   return (items) => sum(items.map((item) => marks[item])) / items.length;
 }
 
-/** Two models' classes and probabilities, `[examples][classes]`. */
+/** `[examples][classes]`. */
 export type Probabilities = readonly (readonly number[])[];
 
 /** The original's probabilities at the temperature that best fits the labels (Guo et al., 2017). */
@@ -64,11 +71,20 @@ export function calibrated(probabilities: Probabilities, labels: readonly number
 }
 
 /**
- * Accuracy with less noise. Whether one changed answer hits its label is mostly luck, so half of each mark is instead
- * the chance that it is right, by the original's calibrated probabilities.
+ * Accuracy with less noise. Whether one changed answer hits its label is mostly luck, so part of each mark is instead
+ * the chance that it is right, by the original's calibrated probabilities. The more labels, the more they count.
  */
-export function steadyAccuracy(answers: readonly number[], labels: readonly number[], chances: Probabilities): Scorer {
-  return meanOf(answers.map((answer, index) => (Number(answer === labels[index]) + chances[index][answer]) / 2));
+export function steadyAccuracy(
+  answers: readonly number[],
+  labels: readonly number[],
+  chances: Probabilities,
+): Scorer {
+  const trust = labels.length / (labels.length + LABELS_FOR_HALF);
+  return meanOf(
+    answers.map(
+      (answer, index) => trust * Number(answer === labels[index]) + (1 - trust) * chances[index][answer],
+    ),
+  );
 }
 
 /** The squared difference, as a share of the target's variance. */

@@ -16,13 +16,23 @@ const EXAM_SHARE = 0.02;
 /** The weights that are multiplied with each token or item. */
 export function multipliedWeights(model: Module): number {
   const { blocks } = abilitiesOf(model);
-  return sum((blocks ? model.getSubmodule(blocks) : model).parameters().map((parameter) => parameter.numel()));
+  return sum(
+    (blocks ? model.getSubmodule(blocks) : model).parameters().map((parameter) => parameter.numel()),
+  );
 }
 
 /** How many examples each of the two exams gets, of those `available`. */
-export function examSize(source: string, available: number, isHeldOut: boolean, seconds: number, workPerExample: number): number {
+export function examSize(
+  source: string,
+  available: number,
+  isHeldOut: boolean,
+  seconds: number,
+  workPerExample: number,
+): number {
   if (available < FEWEST_EXAMPLES) {
-    throw new InputError(`${source} has ${counted(available, 'usable example')}, too few to tell whether a model keeps its accuracy. Give a few hundred or more.`);
+    throw new InputError(
+      `${source} has ${counted(available, 'usable example')}, too few to tell whether a model keeps its accuracy. Give a few hundred or more.`,
+    );
   }
   const affordable = Math.floor((EXAM_SHARE * seconds * SLOW_RATE) / workPerExample);
   const most = Math.min(EXAM_SIZES.most, Math.max(EXAM_SIZES.least, affordable));

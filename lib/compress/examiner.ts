@@ -9,7 +9,11 @@ import type { ChangedAnswer, Exam, Grader } from './workload.js';
 const TIMING_SECONDS = 0.5;
 
 /** A model's answers, and its best rate in examples a second. */
-export async function sit(exam: Exam, served: Served, seconds: number = TIMING_SECONDS): Promise<{ answers: unknown; throughput: number }> {
+export async function sit(
+  exam: Exam,
+  served: Served,
+  seconds: number = TIMING_SECONDS,
+): Promise<{ answers: unknown; throughput: number }> {
   const deadline = performance.now() + 1000 * seconds;
   let throughput = 0;
   for (;;) {
@@ -37,7 +41,9 @@ export class Examiner {
   checkOriginal(metric: string): void {
     const score = this.metricOf(this.original);
     if (score > 0) return;
-    throw new InputError(`The original's ${metric} on this data is ${score}, so no share of it can be kept. Check that the model is trained for this data, and that more of the metric is better.`);
+    throw new InputError(
+      `The original's ${metric} on this data is ${score}, so no share of it can be kept. Check that the model is trained for this data, and that more of the metric is better.`,
+    );
   }
 
   metricOf(answers: unknown): number {

@@ -38,16 +38,34 @@ function relabelled(images: Dataset, order: number[] | undefined): Dataset {
 }
 
 /** Class folders, IDX files or plain images. Whatever is not understood goes into `notes`. */
-export async function openImages(folder: string, model: Module, imageSize: number | undefined, notes: string[]): Promise<{ train: Dataset; validation?: Dataset }> {
+export async function openImages(
+  folder: string,
+  model: Module,
+  imageSize: number | undefined,
+  notes: string[],
+): Promise<{ train: Dataset; validation?: Dataset }> {
   if (!isDirectory(folder)) {
     const problem = fs.existsSync(folder) ? `${folder} is a file` : `there is nothing at ${folder}`;
-    throw new InputError(`This model is no text model, so its data must be a folder of images, but ${problem}.`);
+    throw new InputError(
+      `This model is no text model, so its data must be a folder of images, but ${problem}.`,
+    );
   }
   if (!findIdxFolder(folder) && subfolders(folder).length === 0) {
-    return { train: await loadPlainImages(folder, imageSize ?? inputShapeIn(heritageOf(model).config)?.[1] ?? USUAL_SIDE) };
+    return {
+      train: await loadPlainImages(
+        folder,
+        imageSize ?? inputShapeIn(heritageOf(model).config)?.[1] ?? USUAL_SIDE,
+      ),
+    };
   }
-  const { train, validation, classes } = await loadImages(folder, model, { imageSize, validationSplitPercentage: 0 });
+  const { train, validation, classes } = await loadImages(folder, model, {
+    imageSize,
+    validationSplitPercentage: 0,
+  });
   const order = classOrder(model, classes);
   if (!order) notes.push(`${folder}: its classes are not the model's, so they are not used as labels`);
-  return { train: relabelled(train, order), validation: validation.length > 0 ? relabelled(validation, order) : undefined };
+  return {
+    train: relabelled(train, order),
+    validation: validation.length > 0 ? relabelled(validation, order) : undefined,
+  };
 }

@@ -22,17 +22,23 @@ const HARM_UNDONE = 0.7;
 /** A sparse layer must take at most this share of the dense one's price. */
 const SPARSE_GAIN = 0.85;
 
-const weightOf = (model: Module, layer: string): Tensor => asTensor(Reflect.get(model.getSubmodule(layer), 'weight'));
+const weightOf = (model: Module, layer: string): Tensor =>
+  asTensor(Reflect.get(model.getSubmodule(layer), 'weight'));
 
 /** Makes a function that says how far the results move, on the sample, when one layer has other weights or inputs. */
-function harmMeter(model: Module, workload: Workload): (layer: string, weight: (own: Tensor) => Tensor, input?: (own: Tensor) => Tensor) => number {
+function harmMeter(
+  model: Module,
+  workload: Workload,
+): (layer: string, weight: (own: Tensor) => Tensor, input?: (own: Tensor) => Tensor) => number {
   const results = (): Tensor[] => resultsIn(runModel(model, workload.sample));
   const before = untracked(results);
   return (layer, changeWeight, changeInput = (own) => own) =>
     untracked(() => {
       const weight = weightOf(model, layer);
       const own = weight.clone();
-      const hook = intercept(model.getSubmodule(layer), 'before', (_, [input], next) => next(changeInput(asTensor(input))));
+      const hook = intercept(model.getSubmodule(layer), 'before', (_, [input], next) =>
+        next(changeInput(asTensor(input))),
+      );
       weight.copy_(changeWeight(own));
       const harm = sum(results().map((result, at) => result.sub(before[at]).square().sum().item()));
       weight.copy_(own);
@@ -51,7 +57,11 @@ function rounded(values: Tensor): Tensor {
 /** Leaves in float, beside those that are already, the layers that int8 harms most for what it saves. */
 export function spareSensitiveLayers(model: Module, workload: Workload, costs: Costs): Move | undefined {
   const harmOf = harmMeter(model, workload);
-  const layers = costs.int8Layers.map((name) => ({ name, harm: harmOf(name, rounded, rounded), price: costs.priceOf(costs.ofLayer(name)) }));
+  const layers = costs.int8Layers.map((name) => ({
+    name,
+    harm: harmOf(name, rounded, rounded),
+    price: costs.priceOf(costs.ofLayer(name)),
+  }));
   layers.sort((a, b) => b.harm / b.price - a.harm / a.price);
   let harmLeft = HARM_UNDONE * sum(layers.map(({ harm }) => harm));
   const spared = layers.filter(({ harm }) => {
@@ -61,7 +71,10 @@ export function spareSensitiveLayers(model: Module, workload: Workload, costs: C
   });
   if (spared.length === 0) return undefined;
   const stated = present(dynamicQuantizationOf(model));
-  const quantization = { ...stated, float_layers: [...stated.float_layers, ...spared.map(({ name }) => name)] };
+  const quantization = {
+    ...stated,
+    float_layers: [...stated.float_layers, ...spared.map(({ name }) => name)],
+  };
   quantizeDynamically(model, quantization);
   return { quantization };
 }
@@ -71,9 +84,14 @@ function pruned(weight: Tensor): Tensor {
 }
 
 /** Prunes in blocks the layers that the runtime is measured to gain from, the least harmed first. */
-export async function sparsify(model: Module, { workload, costs, saving }: MoveContext): Promise<Move | undefined> {
+export async function sparsify(
+  model: Module,
+  { workload, costs, saving }: MoveContext,
+): Promise<Move | undefined> {
   const sparse = sparseWeightsOf(model);
-  const dense = costs.int8Layers.filter((name) => weightOf(model, name).size(1) % 4 === 0 && !sparse.has(`${name}.weight`));
+  const dense = costs.int8Layers.filter(
+    (name) => weightOf(model, name).size(1) % 4 === 0 && !sparse.has(`${name}.weight`),
+  );
   const trial = model.clone();
   for (const name of dense) discarding(() => weightOf(trial, name).copy_(pruned(weightOf(trial, name))));
   const served = await serve(trial, workload.sample);

@@ -2,7 +2,6 @@
 import { type Autocast, resultsIn } from '../algorithms/thinning/curvature.js';
 import { sum } from '../common/numbers.js';
 import { uniqueBy } from '../common/objects.js';
-import { TextModel } from '../models/encoders/text-model.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { intercept } from '../nn/hooks.js';
 import { deviceOf, type Inputs, mapInputs, runModel } from '../nn/inputs.js';
@@ -31,9 +30,17 @@ export interface Lesson extends Response {
 /** The blocks whose states are matched: the middle one and the last two. */
 export function matchedBlocks(model: Module): string[] {
   const { blocks } = abilitiesOf(model);
-  const names = blocks ? model.getSubmodule(blocks).namedChildren().map(([key]) => `${blocks}.${key}`) : [];
+  const names = blocks
+    ? model
+        .getSubmodule(blocks)
+        .namedChildren()
+        .map(([key]) => `${blocks}.${key}`)
+    : [];
   const places = [Math.floor(names.length / 2) - 1, names.length - 2, names.length - 1];
-  return uniqueBy(places.filter((place) => place >= 0), (place) => place).map((place) => names[place]);
+  return uniqueBy(
+    places.filter((place) => place >= 0),
+    (place) => place,
+  ).map((place) => names[place]);
 }
 
 /** Runs the model. A classifier's last block works on first tokens alone. */
@@ -47,12 +54,20 @@ export function responseOf(model: Module, inputs: Inputs, autocast: Autocast): R
     }),
   );
   const device = deviceOf(model);
-  if (model instanceof TextModel) model.mayEndEarly = true;
+  const { allowEndingEarly } = abilitiesOf(model);
+  allowEndingEarly?.(true);
   try {
-    const results = resultsIn(autocast(() => runModel(model, mapInputs(inputs, (input) => input.to(device)))));
+    const results = resultsIn(
+      autocast(() =>
+        runModel(
+          model,
+          mapInputs(inputs, (input) => input.to(device)),
+        ),
+      ),
+    );
     return { results, states: states.map((state) => state.view(state.shape)) };
   } finally {
-    if (model instanceof TextModel) model.mayEndEarly = false;
+    allowEndingEarly?.(false);
     for (const hook of hooks) hook.remove();
     for (const state of states) state.dispose();
   }
@@ -107,7 +122,8 @@ export class Lessons {
   /** `seconds` have gone into training since the last lesson was asked for. */
   async next(seconds: number): Promise<Lesson> {
     this.totalSeconds += seconds;
-    const isNewDue = this.stored.length < FEWEST_STORED || this.teacherSeconds < TEACHER_SHARE * this.totalSeconds;
+    const isNewDue =
+      this.stored.length < FEWEST_STORED || this.teacherSeconds < TEACHER_SHARE * this.totalSeconds;
     if (!isNewDue) return this.stored[Math.floor(this.uniform() * this.stored.length)];
     const lesson = await this.unseen();
     this.store(lesson);

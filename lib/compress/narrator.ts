@@ -43,16 +43,24 @@ export class Narrator {
   candidate({ name, kept, meetsBudget, throughput, bytes, seconds }: Candidate, original: Candidate): void {
     const speed = `${(throughput / original.throughput).toFixed(1)}x as fast`;
     const verdict = meetsBudget ? '' : ', not enough';
-    this.say(`${formatDuration(seconds).padStart(7)}  ${name}: ${speed}, ${kilobytes(bytes)}, keeps ${describeKept(kept)}${verdict}`);
+    this.say(
+      `${formatDuration(seconds).padStart(7)}  ${name}: ${speed}, ${kilobytes(bytes)}, keeps ${describeKept(kept)}${verdict}`,
+    );
   }
 
   /** Shows a bar for as long as `train` runs. */
-  async training<Result>(label: string, seconds: number, train: (onStep?: (loss: number) => void) => Promise<Result>): Promise<Result> {
+  async training<Result>(
+    label: string,
+    seconds: number,
+    train: (onStep?: (loss: number) => void) => Promise<Result>,
+  ): Promise<Result> {
     if (!this.speaks) return train();
     const start = performance.now();
     const bar = new Progress(`         ${label}`, seconds);
     try {
-      return await train((loss) => bar.update(Math.min(seconds, (performance.now() - start) / 1000), `loss ${loss.toFixed(4)}`));
+      return await train((loss) =>
+        bar.update(Math.min(seconds, (performance.now() - start) / 1000), `loss ${loss.toFixed(4)}`),
+      );
     } finally {
       bar.update(seconds);
       bar.stop();

@@ -6,10 +6,11 @@ import { isHubId } from '../hub/ids.js';
 import { locateModel } from '../hub/locate.js';
 import { downloadModel } from '../hub/model.js';
 import { loadForServing } from '../inference/runner.js';
-import { TextModel } from '../models/encoders/text-model.js';
+import type { TextModel } from '../models/encoders/text-model.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { canEncode } from '../models/registry.js';
 import { abilitiesOf } from '../nn/abilities.js';
+import { heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import { isRuntimeFolder } from '../runtime/program-file.js';
 import { chooseTask } from '../runtime/runner.js';
@@ -21,11 +22,17 @@ import type { Workload } from './workload.js';
 
 async function load({ model, task, archKey }: Settings): Promise<{ model: Module; task?: TextTask }> {
   const wanted = (): TextTask | undefined => (task === undefined ? undefined : canonicalTask(task));
-  if (model instanceof TextModel) return { model: model.clone(), ...chooseTask(servedTaskOf(model.config), 'The model', wanted()) };
-  if (typeof model !== 'string') return { model: model.clone() };
+  if (typeof model !== 'string') {
+    const chosen =
+      abilitiesOf(model).encoder &&
+      chooseTask(servedTaskOf(heritageOf(model).config ?? {}), 'The model', wanted());
+    return { model: model.clone(), task: chosen?.task };
+  }
   const location = isHubId(model) ? await downloadModel(model) : locateModel(model);
   if (isRuntimeFolder(location)) {
-    throw new InputError(`${model} is an export, which cannot be trained. Give the checkpoint that it came from.`);
+    throw new InputError(
+      `${model} is an export, which cannot be trained. Give the checkpoint that it came from.`,
+    );
   }
   const checkpoint = isDirectory(location) ? new Checkpoint(location) : undefined;
   if (!checkpoint || !canEncode(checkpoint.config)) return { model: fromPretrained(location, { archKey }) };
@@ -40,7 +47,9 @@ export async function openWorkload(settings: Settings): Promise<Workload> {
     throw new InputError('The model is quantized already. Compress the float model that it came from.');
   }
   if (!task && abilitiesOf(model).textInputs) {
-    throw new InputError('The model is a language model, which compress does not take. Use `sparsetorch oneshot`.');
+    throw new InputError(
+      'The model is a language model, which compress does not take. Use `sparsetorch oneshot`.',
+    );
   }
   model.eval().to('cpu');
   return task ? textWorkload(model as TextModel, task, settings) : arrayWorkload(model, settings);

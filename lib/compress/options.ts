@@ -57,9 +57,12 @@ const DURATION = /^(?:([\d.]+)\s*h)?\s*(?:([\d.]+)\s*m(?:in)?)?\s*(?:([\d.]+)\s*
 /** Seconds, from a number of them or from text such as `1h30m`. */
 export function secondsOf(time: number | string): number {
   const [, hours = 0, minutes = 0, rest = 0] = DURATION.exec(String(time).trim()) ?? [];
-  const seconds = typeof time === 'number' ? time : 3600 * Number(hours) + 60 * Number(minutes) + Number(rest);
+  const seconds =
+    typeof time === 'number' ? time : 3600 * Number(hours) + 60 * Number(minutes) + Number(rest);
   if (seconds > 0 && Number.isFinite(seconds)) return seconds;
-  throw new InputError(`The time must have its unit, as in 90s, 15m or 1h30m, but got ${describeValue(time)}.`);
+  throw new InputError(
+    `The time must have its unit, as in 90s, 15m or 1h30m, but got ${describeValue(time)}.`,
+  );
 }
 
 function checkData(name: string, data: unknown): void {
@@ -77,10 +80,14 @@ export function settingsOf(options: CompressOptions): Settings {
   if (options.validationData !== undefined) checkData('validationData', options.validationData);
   checkText("compress's outputDir", options.outputDir);
   if (typeof keep !== 'number' || !(keep > 0 && keep <= 1)) {
-    throw new InputError(`keep is a share above 0 and up to 1, such as 0.99, but got ${describeValue(keep)}.`);
+    throw new InputError(
+      `keep is a share above 0 and up to 1, such as 0.99, but got ${describeValue(keep)}.`,
+    );
   }
   if (metric !== undefined && typeof metric !== 'function') {
-    throw new InputError(`metric must be a function of outputs and labels, but got ${describeValue(metric)}.`);
+    throw new InputError(
+      `metric must be a function of outputs and labels, but got ${describeValue(metric)}.`,
+    );
   }
   return { ...options, keep, seconds: secondsOf(time), seed };
 }

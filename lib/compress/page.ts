@@ -8,7 +8,8 @@ import { comparisonRows, verdictSentences } from './summary.js';
 import type { CompressReport } from './verdict.js';
 
 const PLOT = { width: 720, height: 320, left: 64, right: 690, top: 16, bottom: 270 };
-const OWN_STYLE = '.texts td, .texts th { white-space: normal; text-align: left; overflow-wrap: anywhere; min-width: 6em; } svg { width: 100%; max-width: 820px; }';
+const OWN_STYLE =
+  '.texts td, .texts th { white-space: normal; text-align: left; overflow-wrap: anywhere; min-width: 6em; } svg { width: 100%; max-width: 820px; }';
 
 /** Cells are text, unless they are marked as markup. */
 function table([headings, ...rows]: (string | { markup: string })[][], className: string = ''): string {
@@ -24,9 +25,11 @@ function plot({ candidates, chosen, keep, metric }: CompressReport): string {
   const lowest = Math.min(keep, ...candidates.map(({ kept }) => kept.low)) - 0.002;
   const highest = Math.max(1, ...candidates.map(({ kept }) => kept.high)) + 0.002;
   const x = (speed: number): string => (left + ((right - left) * speed) / fastest).toFixed(1);
-  const y = (share: number): string => (bottom - ((bottom - top) * (share - lowest)) / (highest - lowest)).toFixed(1);
+  const y = (share: number): string =>
+    (bottom - ((bottom - top) * (share - lowest)) / (highest - lowest)).toFixed(1);
   const ticks = range(5).map((step) => {
-    const [share, speed] = [lowest + (step / 4) * (highest - lowest), (step / 4) * fastest];
+    const share = lowest + (step / 4) * (highest - lowest);
+    const speed = (step / 4) * fastest;
     return `<path d="M${left} ${y(share)}H${right}" stroke="var(--faint)"/><text x="${left - 6}" y="${y(share)}" dy="4" text-anchor="end">${percent(share)}</text>
 <text x="${x(speed)}" y="${bottom + 16}" text-anchor="middle">${speed}x</text>`;
   });
@@ -44,13 +47,24 @@ function plot({ candidates, chosen, keep, metric }: CompressReport): string {
 function candidateTable({ candidates, chosen }: CompressReport): string {
   const rows = candidates.map(({ name, kept, metric, throughput, bytes, seconds }, at) => [
     `${at}: ${name}${at === chosen ? ' (the result)' : ''}`,
-    ...[metric.toFixed(4), describeKept(kept), Math.round(throughput).toLocaleString('en'), kilobytes(bytes), formatDuration(seconds)],
+    ...[
+      metric.toFixed(4),
+      describeKept(kept),
+      Math.round(throughput).toLocaleString('en'),
+      kilobytes(bytes),
+      formatDuration(seconds),
+    ],
   ]);
   return table([['Candidate', 'Metric', 'Estimated share kept', 'Examples/s', 'Weights', 'After'], ...rows]);
 }
 
 function removals({ layers, floatLayers, sparseLayers, tableBits, isOriginal }: CompressReport): string {
-  const rows = layers.map(({ layer, kind, before, after }) => [layer, kind, String(before), { markup: `${after || 'block removed'}${bar(after / before)}` }]);
+  const rows = layers.map(({ layer, kind, before, after }) => [
+    layer,
+    kind,
+    String(before),
+    { markup: `${after || 'block removed'}${bar(after / before)}` },
+  ]);
   const facts = [
     isOriginal ? 'Nothing was changed.' : `In float: ${floatLayers.join(', ') || 'no layer'}.`,
     sparseLayers.length > 0 ? `Block-sparse: ${sparseLayers.join(', ')}.` : '',
@@ -62,9 +76,15 @@ function removals({ layers, floatLayers, sparseLayers, tableBits, isOriginal }: 
 function changedAnswers({ changes, changed }: CompressReport): string {
   if (changed === 0) return '<p>None was found.</p>';
   const columns = changes.some(({ expected }) => expected !== undefined) ? 4 : 3;
-  const rows = [['Input', 'Original', 'Result', 'Label'], ...changes.map(({ input, original, result, expected = '' }) => [input, original, result, expected])];
+  const rows = [
+    ['Input', 'Original', 'Result', 'Label'],
+    ...changes.map(({ input, original, result, expected = '' }) => [input, original, result, expected]),
+  ];
   const shown = changed > changes.length ? `; these are the first ${changes.length}` : '';
-  return `<p>${changed} among the final examples${shown}.</p>${table(rows.map((row) => row.slice(0, columns)), 'texts')}`;
+  return `<p>${changed} among the final examples${shown}.</p>${table(
+    rows.map((row) => row.slice(0, columns)),
+    'texts',
+  )}`;
 }
 
 /** The whole page. */

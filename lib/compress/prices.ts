@@ -17,12 +17,18 @@ export class Costs {
   static async measure(workload: Workload, served: Served): Promise<Costs> {
     const runs: number[][] = [];
     while (runs.length < PROFILE_RUNS) runs.push(await workload.timeSteps(served));
-    return new Costs(served, range(served.steps.length).map((step) => Math.min(...runs.map((run) => run[step]))));
+    return new Costs(
+      served,
+      range(served.steps.length).map((step) => Math.min(...runs.map((run) => run[step]))),
+    );
   }
 
   private total(counts: (step: Served['steps'][number]) => boolean): Cost {
     const steps = range(this.seconds.length).filter((step) => counts(this.served.steps[step]));
-    return { seconds: sum(steps.map((step) => this.seconds[step])), bytes: sum(steps.map((step) => this.served.steps[step].bytes)) };
+    return {
+      seconds: sum(steps.map((step) => this.seconds[step])),
+      bytes: sum(steps.map((step) => this.served.steps[step].bytes)),
+    };
   }
 
   ofLayer(name: string): Cost {

@@ -20,13 +20,24 @@ const FEWEST_EPOCHS = 0.1;
 
 function entriesOf({ quantization, sizes, removedBlocks = [], sparseLayers }: Move, epoch: number): Entry[] {
   const entries: Entry[] = [];
-  const add = (type: string, settings: Record<string, Json>): number => entries.push({ type, settings: { start_epoch: epoch, ...settings } });
-  if (quantization) add('DynamicQuantizationModifier', { ignore: quantization.float_layers, table_bits: quantization.table_bits });
+  const add = (type: string, settings: Record<string, Json>): number =>
+    entries.push({ type, settings: { start_epoch: epoch, ...settings } });
+  if (quantization)
+    add('DynamicQuantizationModifier', {
+      ignore: quantization.float_layers,
+      table_bits: quantization.table_bits,
+    });
   if (sizes) add('SaliencyPruningModifier', { sizes });
   if (removedBlocks.length > 0) add('LayerPruningModifier', { layers: removedBlocks });
   if (sparseLayers) {
     const params = sparseLayers.map((layer) => `${layer}.weight`);
-    add('GMPruningModifier', { end_epoch: epoch, params, init_sparsity: BLOCK_SPARSITY, final_sparsity: BLOCK_SPARSITY, mask_type: 'block4' });
+    add('GMPruningModifier', {
+      end_epoch: epoch,
+      params,
+      init_sparsity: BLOCK_SPARSITY,
+      final_sparsity: BLOCK_SPARSITY,
+      mask_type: 'block4',
+    });
   }
   return entries;
 }
@@ -35,10 +46,13 @@ function distillationOf({ model, task }: Workload, moves: Move[]): Entry[] {
   const removed = moves.flatMap(({ removedBlocks = [] }) => removedBlocks);
   const layers = matchedBlocks(model).filter((name) => !removed.includes(name));
   const { config = {} } = heritageOf(model);
-  const hasSoftTargets = task !== 'your own' && (abilitiesOf(model).imitationLoss !== undefined || labelsOf(config).length > 1);
+  const hasSoftTargets =
+    task !== 'your own' && (abilitiesOf(model).imitationLoss !== undefined || labelsOf(config).length > 1);
   const states = { student_layer_names: layers, project_features: false, gain: STATE_GAIN / layers.length };
   return [
-    ...(hasSoftTargets ? [{ type: 'DistillationModifier', settings: { hardness: 1, temperature: TEMPERATURE } }] : []),
+    ...(hasSoftTargets
+      ? [{ type: 'DistillationModifier', settings: { hardness: 1, temperature: TEMPERATURE } }]
+      : []),
     ...(layers.length > 0 ? [{ type: 'PerLayerDistillationModifier', settings: states }] : []),
   ];
 }
@@ -53,7 +67,10 @@ export function recipeOf(workload: Workload, moves: Move[]): string {
     if (epochs === undefined) continue;
     const end = Number((epoch + Math.max(FEWEST_EPOCHS, epochs)).toFixed(2));
     const rate = { lr_func: 'linear', init_lr: Number(learningRate.toPrecision(2)), final_lr: 0 };
-    modifiers.push({ type: 'LearningRateFunctionModifier', settings: { start_epoch: epoch, end_epoch: end, ...rate } });
+    modifiers.push({
+      type: 'LearningRateFunctionModifier',
+      settings: { start_epoch: epoch, end_epoch: end, ...rate },
+    });
     epoch = end;
   }
   const training = epoch > 0 ? distillationOf(workload, moves) : [];

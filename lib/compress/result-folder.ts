@@ -5,6 +5,7 @@ import { InputError, listSome, messageOf } from '../common/errors.js';
 import { isDirectory, readJsonObject, writeAtomically, writeJson } from '../common/files.js';
 import { acquireLock } from '../common/lock.js';
 import { sum } from '../common/numbers.js';
+import { present } from '../common/objects.js';
 import { exportForRuntime } from '../deployment/runtime.js';
 import { Checkpoint, FILES, writeCheckpoint } from '../formats/checkpoint.js';
 import { removeCompanions } from '../formats/tokenizer-files.js';
@@ -41,7 +42,7 @@ interface State {
 export interface Publishing {
   /** Absent for a model that the runtime cannot run. */
   sample: Inputs | undefined;
-  recipeOf(moves: Move[]): string;
+  recipeOf: (moves: Move[]) => string;
 }
 
 /** The one writer of an output folder. */
@@ -70,17 +71,29 @@ export class ResultFolder {
     const others = fs.readdirSync(this.root).filter((name) => !name.startsWith('.'));
     if (others.length === 0 || others.includes(OUTPUTS.state)) return;
     const remedy = overwrites ? '--overwrite-output-dir replaces only what compress wrote. ' : '';
-    throw new InputError(`${this.root} holds other files (${listSome(others, 3)}). ${remedy}Choose an empty or new --output-dir.`);
+    throw new InputError(
+      `${this.root} holds other files (${listSome(others, 3)}). ${remedy}Choose an empty or new --output-dir.`,
+    );
   }
 
   /** Takes the folder over, with the state of an earlier run of the same job. Returns what gives it up again. */
-  async claim(fingerprint: string, overwrites: boolean, publishing: Publishing, onWait: () => void): Promise<() => Promise<void>> {
+  async claim(
+    fingerprint: string,
+    overwrites: boolean,
+    publishing: Publishing,
+    onWait: () => void,
+  ): Promise<() => Promise<void>> {
     const unlock = await acquireLock(this.file(LOCK), onWait);
     const file = this.file(OUTPUTS.state);
-    const earlier = fs.existsSync(file) && !overwrites ? (readJsonObject(file, 'state of the search') as unknown as State) : undefined;
+    const earlier =
+      fs.existsSync(file) && !overwrites
+        ? (readJsonObject(file, 'state of the search') as unknown as State)
+        : undefined;
     if (earlier && (earlier.fingerprint !== fingerprint || earlier.format_version !== STATE_VERSION)) {
       await unlock();
-      throw new InputError(`${this.root} holds the result for another model, other data or another budget. Choose another --output-dir, or pass --overwrite-output-dir.`);
+      throw new InputError(
+        `${this.root} holds the result for another model, other data or another budget. Choose another --output-dir, or pass --overwrite-output-dir.`,
+      );
     }
     this.publishing = publishing;
     const goesOn = earlier !== undefined && this.settleCheckpoint();
@@ -92,7 +105,8 @@ export class ResultFolder {
 
   /** Finishes a swap that was cut short. True if there is a checkpoint. */
   private settleCheckpoint(): boolean {
-    const [next, own] = [path.join(this.file(DRAFTS), OUTPUTS.checkpoint), this.file(OUTPUTS.checkpoint)];
+    const next = path.join(this.file(DRAFTS), OUTPUTS.checkpoint);
+    const own = this.file(OUTPUTS.checkpoint);
     if (isDirectory(next)) {
       fs.rmSync(own, { recursive: true, force: true });
       fs.renameSync(next, own);
@@ -143,15 +157,22 @@ export class ResultFolder {
   /** Everything is written aside first, and then takes the former result's place by renaming. */
   async publish(model: Module, candidate: Candidate): Promise<void> {
     const start = performance.now();
-    const { sample, recipeOf } = this.publishing as Publishing;
+    const { sample, recipeOf } = present(this.publishing);
     const drafts = this.file(DRAFTS);
     const recipe = recipeOf(candidate.moves);
     const runtime = path.join(drafts, 'runtime');
     if (sample) await exportForRuntime(model, runtime, { sample });
-    writeCheckpoint(model, path.join(drafts, OUTPUTS.checkpoint), { recipe, metadata: { candidate: this.candidates.indexOf(candidate) } });
+    writeCheckpoint(model, path.join(drafts, OUTPUTS.checkpoint), {
+      recipe,
+      metadata: { candidate: this.candidates.indexOf(candidate) },
+    });
 
     this.remove(OUTPUTS.onnx, OUTPUTS.report, OUTPUTS.page);
-    const names = sample ? fs.readdirSync(runtime, { recursive: true, encoding: 'utf8' }).filter((name) => !isDirectory(path.join(runtime, name))) : [];
+    const names = sample
+      ? fs
+          .readdirSync(runtime, { recursive: true, encoding: 'utf8' })
+          .filter((name) => !isDirectory(path.join(runtime, name)))
+      : [];
     this.runtimeBytes = sum(names.map((name) => fs.statSync(path.join(runtime, name)).size));
     const isProgram = (name: string): number => Number(Object.values<string>(RUNTIME_FILES).includes(name));
     for (const name of names.sort((a, b) => isProgram(a) - isProgram(b))) {

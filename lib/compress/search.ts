@@ -1,5 +1,10 @@
 // The search: rounds of shrinking, training and examining, until the time is used.
-import { canHaveFourBitTable, type DynamicQuantization, dynamicQuantizationOf, quantizeDynamically } from '../algorithms/quantization/dynamic.js';
+import {
+  canHaveFourBitTable,
+  type DynamicQuantization,
+  dynamicQuantizationOf,
+  quantizeDynamically,
+} from '../algorithms/quantization/dynamic.js';
 import { present } from '../common/objects.js';
 import type { Module } from '../nn/module.js';
 import type { Kept } from './estimate.js';
@@ -20,10 +25,13 @@ const MOST_EPOCHS_A_ROUND = 25;
 /** The share of its price that a round takes off a model: with none of the budget left, and with all of it. */
 const SAVING = { least: 0.08, most: 0.33 };
 /** The best of several noisy estimates flatters, so each must clear the budget by this many standard errors. */
-const CLEARANCE = 0.5;
+const CLEARANCE = 1;
 /** Of a round, for looking at the data before thinning. */
 const SURVEY_SHARE = 0.08;
 const SHORTEST_TRAINING = 0.2;
+/** More training is worth a round while the last left less than this share of the shortfall. */
+const PROMISING = 0.6;
+const REGAINED = 1.3;
 
 /** A model that was examined. */
 export interface Candidate {
@@ -67,8 +75,10 @@ export interface Student {
 export class Search {
   private examiner: Examiner | undefined;
   private best: Student | undefined;
-  /** Halves whenever a round has to be undone. */
+  /** Halves whenever a round has to be undone, and grows back with each that holds. */
   private boldness = 1;
+  private timesUndone = 0;
+  private triesSparsity = false;
   /** What a round takes beside its training, and what one pass over the data takes. */
   private overhead = 0;
   private epochSeconds = Infinity;
@@ -100,7 +110,8 @@ export class Search {
   }
 
   private discard(student: Student | undefined): void {
-    if (student && student !== this.best && student.model !== this.setting.workload.model) release(student.model);
+    if (student && student !== this.best && student.model !== this.setting.workload.model)
+      release(student.model);
   }
 
   private async adopt(student: Student): Promise<void> {
@@ -129,6 +140,25 @@ export class Search {
     return original;
   }
 
+  /** Tries the best with no float layers, or with a four-bit table. What failed once may hold after more training. */
+  private async narrowBest(): Promise<Student> {
+    const best = present(this.best);
+    const stated = dynamicQuantizationOf(best.model);
+    const bits = canHaveFourBitTable(best.model) ? 4 : 8;
+    const isAllInt8 = stated?.float_layers.length === 0;
+    const narrower: DynamicQuantization[] = [];
+    if (!isAllInt8 && best.candidate.moves.some(({ epochs }) => epochs))
+      narrower.push({ float_layers: [], table_bits: stated?.table_bits ?? 8 });
+    if (stated && stated.table_bits > bits) narrower.push({ ...stated, table_bits: bits });
+    for (const quantization of narrower) {
+      if (!this.setting.inRuntime || !this.hasTime()) break;
+      const student = await this.quantized(best, quantization);
+      if (student.candidate.meetsBudget) return this.adopt(student).then(() => this.narrowBest());
+      this.discard(student);
+    }
+    return best;
+  }
+
   private hasTime(): boolean {
     const { signal } = this.setting;
     return !signal?.aborted && this.secondsLeft() > this.overhead + SHORTEST_TRAINING;
@@ -143,19 +173,21 @@ export class Search {
     const allowance = this.setting.allowance();
     const growing = (allowance / ROUNDS) * Math.min(1.3, 0.4 + (2 * this.setting.elapsed()) / allowance);
     const usual = Math.min(growing, this.overhead + MOST_EPOCHS_A_ROUND * this.epochSeconds);
-    return this.secondsLeft() / Math.max(1, Math.round(this.secondsLeft() / Math.max(usual, 3 * this.overhead)));
+    return (
+      this.secondsLeft() / Math.max(1, Math.round(this.secondsLeft() / Math.max(usual, 3 * this.overhead)))
+    );
   }
 
   /** More, the more of the budget is left. */
-  private savingFrom({ kept }: Candidate): number {
-    const { keep } = this.setting;
-    const slack = Math.min(1, (kept.share - CLEARANCE * kept.error - keep) / Math.max(1e-3, 1 - keep));
+  private savingFrom(candidate: Candidate): number {
+    const slack = Math.min(1, -this.shortfallOf(candidate) / Math.max(1e-3, 1 - this.setting.keep));
     return this.boldness * (SAVING.least + (SAVING.most - SAVING.least) * Math.sqrt(Math.max(0, slack)));
   }
 
   /** Block sparsity gets its turn when thinning has failed twice, or has nothing left. */
   private async shrink(model: Module, context: MoveContext): Promise<Move | undefined> {
-    const moves = this.boldness === 1 / 4 ? [sparsify, thin] : [thin, sparsify];
+    const moves = this.triesSparsity ? [sparsify, thin] : [thin, sparsify];
+    this.triesSparsity = false;
     for (const move of moves.filter((own) => own === thin || this.setting.inRuntime)) {
       const made = this.setting.signal?.aborted ? undefined : await move(model, context);
       if (made) return made;
@@ -166,23 +198,33 @@ export class Search {
   /** Shrinks a student that meets the budget, or else only trains it. Returns nothing if it cannot go on. */
   private async round(from: Student): Promise<Student | undefined> {
     const { workload, tutor, narrator, signal } = this.setting;
-    const [start, seconds] = [this.setting.elapsed(), this.roundSeconds()];
+    const start = this.setting.elapsed();
+    const seconds = this.roundSeconds();
     const model = from.model.clone();
-    const context = { workload, tutor, signal, costs: from.costs, saving: this.savingFrom(from.candidate), seconds: SURVEY_SHARE * seconds };
+    const context = {
+      workload,
+      tutor,
+      signal,
+      costs: from.costs,
+      saving: this.savingFrom(from.candidate),
+      seconds: SURVEY_SHARE * seconds,
+    };
     const move = from.candidate.meetsBudget ? await this.shrink(model, context) : {};
     if (!move) return undefined;
 
     const shrinking = this.setting.elapsed() - start;
     const examining = Math.max(0, this.overhead - shrinking);
     const trainingSeconds = Math.max(SHORTEST_TRAINING, seconds - shrinking - examining);
-    const { steps, learningRate } = await narrator.training(describeMove(move), trainingSeconds, (onStep) => tutor.teach(model, trainingSeconds, signal, onStep));
+    const { steps, learningRate } = await narrator.training(describeMove(move), trainingSeconds, (onStep) =>
+      tutor.teach(model, trainingSeconds, signal, onStep),
+    );
     if (signal?.aborted) return undefined;
     const epochs = steps / workload.batchesPerEpoch;
     const student = await this.examine(model, [...from.candidate.moves, { ...move, epochs, learningRate }]);
-    if (student.candidate.meetsBudget) await this.adopt(student);
     this.epochSeconds = trainingSeconds / epochs;
+    if (student.candidate.meetsBudget) await this.adopt(student);
     this.overhead = this.setting.elapsed() - start - trainingSeconds;
-    return student;
+    return student.candidate.meetsBudget ? this.narrowBest() : student;
   }
 
   /** The student that the rounds begin with: where an earlier run left off, or the original in int8. */
@@ -196,30 +238,36 @@ export class Search {
     } else {
       await this.adopt(inRuntime ? await this.tryInt8(original) : original);
     }
-    const best = present(this.best);
-    const stated = dynamicQuantizationOf(best.model);
-    const wasTried = folder.candidates.some(({ moves }) => moves.at(-1)?.quantization?.table_bits === 4);
-    if (!stated || wasTried || !canHaveFourBitTable(best.model) || !this.hasTime()) return best;
-    const student = await this.quantized(best, { ...stated, table_bits: 4 });
-    if (student.candidate.meetsBudget) await this.adopt(student);
-    return student;
+    return earlier ? present(this.best) : this.narrowBest();
   }
 
-  /** A student that misses the budget is trained once more, and then given up for a smaller step from the best. */
+  /** How far a candidate is below the budget. */
+  private shortfallOf({ kept }: Candidate): number {
+    return this.setting.keep - (kept.share - CLEARANCE * kept.error);
+  }
+
+  /** A student that misses the budget is trained for as long as it gains fast, and then given up for a smaller step from the best. */
   async run(): Promise<Student> {
     let current = await this.begin();
-    let misses = 0;
     while (this.hasTime()) {
       const next = await this.round(current);
       if (!next) break;
+      const before = current.candidate;
+      const after = next.candidate;
       this.discard(current);
       current = next;
-      misses = next.candidate.meetsBudget ? 0 : misses + 1;
-      if (misses < 2) continue;
+      if (after.meetsBudget) this.boldness = Math.min(1, REGAINED * this.boldness);
+      if (
+        after.meetsBudget ||
+        before.meetsBudget ||
+        this.shortfallOf(after) < PROMISING * this.shortfallOf(before)
+      )
+        continue;
       this.discard(current);
       current = present(this.best);
-      misses = 0;
       this.boldness /= 2;
+      this.timesUndone++;
+      this.triesSparsity = this.timesUndone === 2;
     }
     this.discard(current);
     return present(this.best);

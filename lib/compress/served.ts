@@ -30,7 +30,13 @@ export interface Served {
 function inLibtorch(model: Module): Served {
   const steps = model.namedModules().map(([layer, module]) => {
     const own = module.children().length === 0 ? module.parameters() : [];
-    return { layer, growsWithLayer: true, isInt8: false, isFloatProduct: own.some(({ ndim }) => ndim > 1), bytes: sum(own.map(({ nbytes }) => nbytes)) };
+    return {
+      layer,
+      growsWithLayer: true,
+      isInt8: false,
+      isFloatProduct: own.some(({ ndim }) => ndim > 1),
+      bytes: sum(own.map(({ nbytes }) => nbytes)),
+    };
   });
   return { model, steps, bytes: sum(model.parameters().map(({ nbytes }) => nbytes)) };
 }
@@ -44,9 +50,20 @@ export async function serve(model: Module, sample: Inputs, inRuntime: boolean = 
     layer = step.name ?? layer;
     const growsWithLayer = step.name !== undefined || ['attention', 'max_pool', 'rotary'].includes(step.op);
     const isInt8 = step.op === 'linear' && step.scales !== undefined;
-    return { layer, growsWithLayer, isInt8, isFloatProduct: step.op === 'linear' && !isInt8, bytes: storedBytesOf(step) };
+    return {
+      layer,
+      growsWithLayer,
+      isInt8,
+      isFloatProduct: step.op === 'linear' && !isInt8,
+      bytes: storedBytesOf(step),
+    };
   });
   const source = { steps: inMemory(program), outputs: outputStepsOf(signature, program.length) };
   for (const stored of tensorsIn(program)) stored.dispose();
-  return { model, executor: await Executor.load(signature, source), steps, bytes: sum(steps.map(({ bytes }) => bytes)) };
+  return {
+    model,
+    executor: await Executor.load(signature, source),
+    steps,
+    bytes: sum(steps.map(({ bytes }) => bytes)),
+  };
 }

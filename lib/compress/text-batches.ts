@@ -25,7 +25,9 @@ export function sequenceOf(tokens: readonly Token[]): Sequence {
     ids: Int32Array.from(tokens, ({ id }) => id),
     types: Uint8Array.from(tokens, ({ typeId }) => typeId),
     mask: Uint8Array.from(tokens, ({ sequence }) => (sequence === PROMPT_MARK ? PROMPT_MARK : 1)),
-    body: Int32Array.from(range(tokens.length).filter((at) => tokens[at].sequence === 0 || tokens[at].sequence === 1)),
+    body: Int32Array.from(
+      range(tokens.length).filter((at) => tokens[at].sequence === 0 || tokens[at].sequence === 1),
+    ),
   };
 }
 
@@ -51,10 +53,15 @@ export class TextBatches {
     private readonly seed: number,
   ) {
     this.withWords = sequences.filter(({ body }) => body.length > 0);
-    for (const sequence of this.withWords) getOrAdd(this.byLength, batchLengthFor(sequence.ids.length), () => []).push(sequence);
-    this.lengths = [...this.byLength].flatMap(([length, own]) => range(Math.ceil((length * own.length) / 64)).map(() => length));
+    for (const sequence of this.withWords)
+      getOrAdd(this.byLength, batchLengthFor(sequence.ids.length), () => []).push(sequence);
+    this.lengths = [...this.byLength].flatMap(([length, own]) =>
+      range(Math.ceil((length * own.length) / 64)).map(() => length),
+    );
     this.perEpoch = Math.ceil(sum(sequences.map(({ ids }) => ids.length)) / BATCH_TOKENS);
-    this.vocabulary = range(tokenizer.vocabSize).filter((id) => !/^(\[.+\]|<.+>|)$/.test(tokenizer.idToToken(id) ?? ''));
+    this.vocabulary = range(tokenizer.vocabSize).filter(
+      (id) => !/^(\[.+\]|<.+>|)$/.test(tokenizer.idToToken(id) ?? ''),
+    );
   }
 
   private varied({ ids, body }: Sequence, uniform: () => number): Int32Array {
@@ -91,9 +98,16 @@ export class TextBatches {
       const first = Math.floor(uniform() * Math.max(0, body.length - excess + 1));
       const dropped = new Set(body.subarray(first, first + excess));
       const kept = range(sequence.ids.length).filter((at) => !dropped.has(at));
-      return [this.varied(sequence, uniform), mask, types].map((values) => kept.slice(0, length).map((at) => values[at]));
+      return [this.varied(sequence, uniform), mask, types].map((values) =>
+        kept.slice(0, length).map((at) => values[at]),
+      );
     });
-    const [ids, mask, types] = range(3).map((kind) => tensor(texts.map((text) => text[kind]), { dtype: 'int64' }));
+    const [ids, mask, types] = range(3).map((kind) =>
+      tensor(
+        texts.map((text) => text[kind]),
+        { dtype: 'int64' },
+      ),
+    );
     return { input_ids: ids, attention_mask: mask, token_type_ids: types };
   }
 }

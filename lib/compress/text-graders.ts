@@ -39,9 +39,16 @@ export function textOf(input: unknown): string {
   return 'tokens' in input ? filled.flat().join(' ') : filled.map(textOf).join(' | ');
 }
 
-function changes(examples: Example[], before: string[], after: string[], expected: (string | undefined)[]): ChangedAnswer[] {
+function changes(
+  examples: Example[],
+  before: string[],
+  after: string[],
+  expected: (string | undefined)[],
+): ChangedAnswer[] {
   return examples.flatMap(({ inputs }, at) =>
-    before[at] === after[at] ? [] : { input: textOf(inputs), original: before[at], result: after[at], expected: expected[at] },
+    before[at] === after[at]
+      ? []
+      : { input: textOf(inputs), original: before[at], result: after[at], expected: expected[at] },
   );
 }
 
@@ -68,9 +75,20 @@ function setGrader<Answer>(
   return {
     count: examples.length,
     scorerOf: (answers) =>
-      f1Of(setsOf(answers).map((found, at) => [found.filter((name) => wanted[at].includes(name)).length, found.length, wanted[at].length])),
+      f1Of(
+        setsOf(answers).map((found, at) => [
+          found.filter((name) => wanted[at].includes(name)).length,
+          found.length,
+          wanted[at].length,
+        ]),
+      ),
     changesIn: (answers) =>
-      changes(examples, before.map(described), setsOf(answers).map(described), labels.map((label, at) => label && described(label, at))),
+      changes(
+        examples,
+        before.map(described),
+        setsOf(answers).map(described),
+        labels.map((label, at) => label && described(label, at)),
+      ),
   };
 }
 
@@ -90,12 +108,21 @@ function orderGrader<Given>(
     count: before.length,
     scorerOf(answers) {
       const scores = scoresOf(answers);
-      return (items) => spearman(items.flatMap((item) => scores[item]), items.flatMap((item) => wanted[item]));
+      return (items) =>
+        spearman(
+          items.flatMap((item) => scores[item]),
+          items.flatMap((item) => wanted[item]),
+        );
     },
     changesIn: (answers) =>
       scoresOf(answers).flatMap((scores, at) =>
         scores.some((score, index) => Math.abs(score - before[at][index]) > notable)
-          ? { input: textOf(inputs[at]), original: shown(before[at]), result: shown(scores), expected: labels[at]?.toString() }
+          ? {
+              input: textOf(inputs[at]),
+              original: shown(before[at]),
+              result: shown(scores),
+              expected: labels[at]?.toString(),
+            }
           : [],
       ),
   };
@@ -104,7 +131,8 @@ function orderGrader<Given>(
 /** One class for each example. */
 export const gradeClasses: GraderOf<Classification, number[]> = (examples, original, config) => {
   const names = labelsOf(config);
-  const probabilitiesIn = (answers: Answers<Classification>): number[][] => answers.map(([{ scores }]) => names.map((name) => scores[name]));
+  const probabilitiesIn = (answers: Answers<Classification>): number[][] =>
+    answers.map(([{ scores }]) => names.map((name) => scores[name]));
   const classesIn = (answers: Answers<Classification>): number[] => probabilitiesIn(answers).map(argmax);
   const before = classesIn(original);
   const labels = examples.map(({ label }, at) => label?.[0] ?? before[at]);
@@ -114,7 +142,8 @@ export const gradeClasses: GraderOf<Classification, number[]> = (examples, origi
     count: examples.length,
     scorerOf: (answers) => meanOf(classesIn(answers).map((answer, at) => Number(answer === labels[at]))),
     steadyScorerOf: chances && ((answers) => steadyAccuracy(classesIn(answers), labels, chances)),
-    changesIn: (answers) => changes(examples, named(before), named(classesIn(answers)), chances ? named(labels) : []),
+    changesIn: (answers) =>
+      changes(examples, named(before), named(classesIn(answers)), chances ? named(labels) : []),
   };
 };
 
@@ -137,7 +166,9 @@ export const gradeScores: GraderOf<Classification, number[]> = (examples, origin
 /** Labels are a tag for each word that fits in the model. */
 export const gradeEntities: GraderOf<Tagging, string[]> = (examples, original) => {
   const spansOf = (tags: string[], at: number): string[] =>
-    entitiesIn(tags.slice(0, examples[at].label?.length).map(plainTag)).map(({ type, first, last }) => `${first} ${last + 1} ${type}`);
+    entitiesIn(tags.slice(0, examples[at].label?.length).map(plainTag)).map(
+      ({ type, first, last }) => `${first} ${last + 1} ${type}`,
+    );
   const labels = examples.map(({ label }, at) => label && spansOf(label, at));
   const setOf = ({ tags, entities }: Tagging, at: number): string[] =>
     labels[at] ? spansOf(tags, at) : entities.map(({ start, end, label }) => `${start} ${end} ${label}`);
@@ -145,10 +176,14 @@ export const gradeEntities: GraderOf<Tagging, string[]> = (examples, original) =
   const describeSpan = (span: string, at: number): string => {
     const [start, end, ...type] = span.split(' ');
     const text = textOf(examples[at].inputs[0]);
-    const part = labels[at] ? text.split(/\s+/).slice(Number(start), Number(end)).join(' ') : text.slice(Number(start), Number(end));
+    const part = labels[at]
+      ? text.split(/\s+/).slice(Number(start), Number(end)).join(' ')
+      : text.slice(Number(start), Number(end));
     return `${type.join(' ')}: ${part}`;
   };
-  return setGrader(examples, original, labels, setOf, (spans, at) => spans.map((span) => describeSpan(span, at)).join(', '));
+  return setGrader(examples, original, labels, setOf, (spans, at) =>
+    spans.map((span) => describeSpan(span, at)).join(', '),
+  );
 };
 
 /** Labels are the answers that count as right. */
@@ -158,7 +193,10 @@ export const gradeAnswers: GraderOf<{ answer: string }, string[]> = (examples, o
   const expected = examples.map(({ label }) => label?.join(', '));
   return {
     count: examples.length,
-    scorerOf: (answers) => meanOf(textsIn(answers).map((text, at) => squadScores([text], [examples[at].label ?? [before[at]]]).f1)),
+    scorerOf: (answers) =>
+      meanOf(
+        textsIn(answers).map((text, at) => squadScores([text], [examples[at].label ?? [before[at]]]).f1),
+      ),
     changesIn: (answers) => changes(examples, before, textsIn(answers), expected),
   };
 };
@@ -169,11 +207,13 @@ export const gradeRanking: GraderOf<Ranked[], number> = (examples, original) =>
     examples.map(({ inputs }) => inputs[0] as RankingInput),
     original,
     examples.map(({ label }) => label),
-    (answers) => answers.map(([ranked]) => ranked.toSorted((a, b) => a.index - b.index).map(({ score }) => score)),
+    (answers) =>
+      answers.map(([ranked]) => ranked.toSorted((a, b) => a.index - b.index).map(({ score }) => score)),
   );
 
 function cosine(a: Float32Array, b: Float32Array): number {
-  const dot = (u: Float32Array, v: Float32Array): number => u.reduce((total, value, index) => total + value * v[index], 0);
+  const dot = (u: Float32Array, v: Float32Array): number =>
+    u.reduce((total, value, index) => total + value * v[index], 0);
   return dot(a, b) / (Math.sqrt(dot(a, a) * dot(b, b)) || 1);
 }
 
@@ -184,9 +224,13 @@ function cosine(a: Float32Array, b: Float32Array): number {
 function pairsAmong(textsAndParts: Float32Array[]): number[][] {
   const vectors = textsAndParts.filter((_, at) => at % 2 === 0);
   const neighbours = untracked(() => {
-    const matrix = tensor(Float32Array.from(vectors.flatMap((vector) => [...vector])), { shape: [vectors.length, vectors[0].length] });
+    const matrix = tensor(Float32Array.from(vectors.flatMap((vector) => [...vector])), {
+      shape: [vectors.length, vectors[0].length],
+    });
     const units = matrix.div(matrix.square().sum(1, { keepdim: true }).sqrt().clamp(1e-12));
-    return rowsOf(units.matmul(units.t()).topk(Math.max(2, Math.ceil(vectors.length / 2)), { dim: 1 }).indices);
+    return rowsOf(
+      units.matmul(units.t()).topk(Math.max(2, Math.ceil(vectors.length / 2)), { dim: 1 }).indices,
+    );
   });
   const uniform = quickUniform(vectors.length);
   return neighbours.flatMap((near, at) => [

@@ -16,7 +16,17 @@ import { TAG_COLUMNS } from '../tasks/token-classification.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { usableRows } from '../training/text-data.js';
 import { quickUniform, relativeError } from './estimate.js';
-import { type Example, gradeAnswers, gradeClasses, gradeEntities, gradeLabelSets, gradeRanking, type GraderOf, gradeScores, gradeVectors } from './text-graders.js';
+import {
+  type Example,
+  gradeAnswers,
+  gradeClasses,
+  gradeEntities,
+  gradeLabelSets,
+  gradeRanking,
+  type GraderOf,
+  gradeScores,
+  gradeVectors,
+} from './text-graders.js';
 
 /** Softer probabilities say more of what the teacher knows. */
 export const TEMPERATURE = 2;
@@ -69,21 +79,37 @@ async function unlabelled(task: Task, { table, options }: Reading): Promise<Exam
 }
 
 /** For the tasks whose labels are the model's classes, however the data spells them. */
-async function withClasses(task: Task, reading: Reading, labelColumn: string | undefined): Promise<ExampleSet> {
+async function withClasses(
+  task: Task,
+  reading: Reading,
+  labelColumn: string | undefined,
+): Promise<ExampleSet> {
   const { table, config, tokenizer, maxTokens } = reading;
   if (labelColumn === undefined) return unlabelled(task, reading);
   const options: TaskOptions = {
     ...reading.options,
     ...{ labelColumnName: labelColumn, maxSeqLength: maxTokens, docStride: 0, mlmProbability: 0 },
-    ...{ modelLabels: labelsOf(config), modelProblemType: config.problem_type, trains: false, resumes: false },
+    ...{
+      modelLabels: labelsOf(config),
+      modelProblemType: config.problem_type,
+      trains: false,
+      resumes: false,
+    },
   };
-  const problem = await task.define(table, reading.wantsLabels ? options : { ...options, modelLabels: undefined, trains: true });
+  const problem = await task.define(
+    table,
+    reading.wantsLabels ? options : { ...options, modelLabels: undefined, trains: true },
+  );
   const inputColumns = problem.inputColumns(table);
-  if (!reading.wantsLabels) return unlabelled(task, { ...reading, options: { inputColumnNames: inputColumns } });
+  if (!reading.wantsLabels)
+    return unlabelled(task, { ...reading, options: { inputColumnNames: inputColumns } });
   const usable = usableRows(table, problem);
   const labels = (await problem.encode(usable, tokenizer)).features.allLabels();
   const rows = await rowsIn(usable, inputColumns);
-  const examples = rows.map((row, at) => ({ inputs: [task.inputInRow(row, inputColumns)], label: labels[at] }));
+  const examples = rows.map((row, at) => ({
+    inputs: [task.inputInRow(row, inputColumns)],
+    label: labels[at],
+  }));
   return { examples, inputColumns, labelColumn, remarks: problem.classes?.remarks };
 }
 
@@ -93,18 +119,24 @@ function classColumn({ table, options, config }: Reading): string | undefined {
   const cellsOf = (column: string): string[] => table.sample.map((row) => String(row.values[column]));
   const classes = new Set(labelsOf(config).map(labelKey));
   const holdsClasses = (column: string): boolean =>
-    cellsOf(column).every((cell) => classes.has(labelKey(cell)) || (/^\d+$/.test(cell) && Number(cell) < classes.size));
+    cellsOf(column).every(
+      (cell) => classes.has(labelKey(cell)) || (/^\d+$/.test(cell) && Number(cell) < classes.size),
+    );
   const others = table.columns.length > 1 ? table.columns.filter((column) => !INDEX_COLUMN.test(column)) : [];
   return table.find('label', 'labels') ?? others.findLast(holdsClasses);
 }
 
 const classLoss = (student: Tensor[], teacher: Tensor[]): Tensor =>
-  student.map((logits, at) => softTargetLoss(logits.to('float32'), teacher[at].to('float32'), TEMPERATURE)).reduce((a, b) => a.add(b));
+  student
+    .map((logits, at) => softTargetLoss(logits.to('float32'), teacher[at].to('float32'), TEMPERATURE))
+    .reduce((a, b) => a.add(b));
 const scoreLoss = ([student]: Tensor[], [teacher]: Tensor[]): Tensor => relativeError(student, teacher);
 
 function classification(config: Config): Discipline {
-  const read = (reading: Reading): Promise<ExampleSet> => withClasses(TASKS['text-classification'], reading, classColumn(reading));
-  if (labelsOf(config).length === 1) return { read, grade: gradeScores, metrics: ['Spearman', 'Spearman with the original'], loss: scoreLoss };
+  const read = (reading: Reading): Promise<ExampleSet> =>
+    withClasses(TASKS['text-classification'], reading, classColumn(reading));
+  if (labelsOf(config).length === 1)
+    return { read, grade: gradeScores, metrics: ['Spearman', 'Spearman with the original'], loss: scoreLoss };
   if (config.problem_type === 'multi_label_classification') {
     return { read, grade: gradeLabelSets, metrics: ['F1', "F1 on the original's labels"], loss: scoreLoss };
   }
@@ -115,7 +147,11 @@ const TAGGING: Discipline = {
   async read(reading) {
     const { table, options, config } = reading;
     const column = options.labelColumnName ?? table.find(...TAG_COLUMNS);
-    const set = await withClasses(TASKS['token-classification'], reading, reading.wantsLabels ? column : undefined);
+    const set = await withClasses(
+      TASKS['token-classification'],
+      reading,
+      reading.wantsLabels ? column : undefined,
+    );
     if (set.labelColumn === undefined) return set;
     const names = labelsOf(config);
     const examples = set.examples.map(({ inputs: [input], label }) => ({
@@ -137,7 +173,8 @@ const QUESTIONS: Discipline = {
     const labelColumn = wantsLabels ? (named ?? table.find('answers')) : undefined;
     const examples = (await rowsIn(table, inputColumns.slice(1))).map((row) => ({
       inputs: [task.inputInRow(row, inputColumns)],
-      label: labelColumn && answersOf(row, labelColumn, textIn(row, inputColumns[1])).map(({ answer }) => answer),
+      label:
+        labelColumn && answersOf(row, labelColumn, textIn(row, inputColumns[1])).map(({ answer }) => answer),
     }));
     return { examples, inputColumns, labelColumn };
   },
@@ -151,7 +188,9 @@ async function readPairs({ table, options, wantsLabels }: Reading): Promise<Exam
   const { texts: inputColumns, score } = pairColumnsOf(table, options);
   const labelColumn = wantsLabels ? score : undefined;
   const examples = (await rowsIn(table, inputColumns)).flatMap((row) => {
-    const inputs = inputColumns.filter((column) => !isBlank(row, column)).map((column) => textIn(row, column));
+    const inputs = inputColumns
+      .filter((column) => !isBlank(row, column))
+      .map((column) => textIn(row, column));
     if (labelColumn === undefined) return { inputs };
     const label = scoreIn(row, labelColumn);
     if (label !== undefined && inputs.length === 2) return { inputs, label };
@@ -173,7 +212,9 @@ const EMBEDDING: Discipline = {
   read: readPairs,
   widen(examples) {
     const uniform = quickUniform(examples.length);
-    return examples.map(({ inputs }) => ({ inputs: (inputs as string[]).flatMap((text) => [text, partOf(text, uniform)]) }));
+    return examples.map(({ inputs }) => ({
+      inputs: (inputs as string[]).flatMap((text) => [text, partOf(text, uniform)]),
+    }));
   },
   grade: gradeVectors,
   metrics: ['Spearman', "Spearman with the original's similarities"],
@@ -189,7 +230,8 @@ const RANKING: Discipline = {
     const set = await readPairs(reading);
     const examples = set.examples.map(({ inputs, label }) => {
       const texts = inputs as string[];
-      const [query, ...documents] = texts.length > 1 ? texts : [texts[0].split(/\s+/, QUERY_WORDS).join(' '), texts[0]];
+      const [query, ...documents] =
+        texts.length > 1 ? texts : [texts[0].split(/\s+/, QUERY_WORDS).join(' '), texts[0]];
       return { inputs: [{ query, documents }], label };
     });
     return { ...set, examples };
@@ -197,7 +239,9 @@ const RANKING: Discipline = {
   // Pairs that belong together would all score high, so each query gets another's document too.
   widen: (examples) =>
     examples.map(({ inputs }, at) => {
-      const [own, other] = [inputs, present(examples.at(at - 1)).inputs].map(([input]) => input as { query: string; documents: string[] });
+      const [own, other] = [inputs, present(examples.at(at - 1)).inputs].map(
+        ([input]) => input as { query: string; documents: string[] },
+      );
       return { inputs: [{ query: own.query, documents: [...own.documents, other.documents[0]] }] };
     }),
   grade: gradeRanking,
@@ -216,5 +260,7 @@ export function disciplineOf(task: TextTask, config: Config): Discipline {
   };
   const found = disciplines[task];
   if (found) return found;
-  throw new InputError(`The model's head is for ${task}, which compress cannot judge. Fine-tune it for your task first; or, for embeddings, pass --task feature-extraction.`);
+  throw new InputError(
+    `The model's head is for ${task}, which compress cannot judge. Fine-tune it for your task first; or, for embeddings, pass --task feature-extraction.`,
+  );
 }

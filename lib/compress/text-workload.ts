@@ -18,7 +18,7 @@ import type { Served } from './served.js';
 import { type Sequence, sequenceOf, TextBatches } from './text-batches.js';
 import { type Answers, type Example, textOf } from './text-graders.js';
 import { type Discipline, disciplineOf, type ExampleSet } from './text-tasks.js';
-import type { Exam, Grader, Workload } from './workload.js';
+import type { Exam, Workload } from './workload.js';
 
 /** More would not be used in any likely time. */
 const MOST_ROWS = 100_000;
@@ -52,24 +52,44 @@ class TextTools {
     private readonly settings: Settings,
   ) {
     this.discipline = disciplineOf(taskName, model.config);
-    this.tokenizer = Tokenizer.fromHeritage(heritageOf(model), typeof settings.model === 'string' ? settings.model : 'the model');
+    this.tokenizer = Tokenizer.fromHeritage(
+      heritageOf(model),
+      typeof settings.model === 'string' ? settings.model : 'the model',
+    );
     this.task = TASKS[taskName];
     this.maxTokens = present(abilitiesOf(model).maxTokens);
   }
 
   async read(source: unknown, wantsLabels: boolean): Promise<ExampleSet> {
-    if (typeof source !== 'string') throw new InputError('A text model is compressed on a file of texts, and not on a Dataset. Pass its path.');
+    if (typeof source !== 'string')
+      throw new InputError(
+        'A text model is compressed on a file of texts, and not on a Dataset. Pass its path.',
+      );
     const { settings, tokenizer, maxTokens } = this;
     const whole = await openTable(source, settings);
     const table = whole.head(MOST_ROWS);
-    const set = await this.discipline.read({ table, options: settings, config: this.model.config, tokenizer, maxTokens, wantsLabels });
-    if (set.examples.length > 0.9 * MOST_ROWS) this.notes.push(`${source}: no more than its first ${counted(MOST_ROWS, 'row')} are used`);
-    this.notes.push(...[...table.findings.describe(), ...(set.remarks ?? [])].map((finding) => `${source}: ${finding}`));
+    const set = await this.discipline.read({
+      table,
+      options: settings,
+      config: this.model.config,
+      tokenizer,
+      maxTokens,
+      wantsLabels,
+    });
+    if (set.examples.length > 0.9 * MOST_ROWS)
+      this.notes.push(`${source}: no more than its first ${counted(MOST_ROWS, 'row')} are used`);
+    this.notes.push(
+      ...[...table.findings.describe(), ...(set.remarks ?? [])].map((finding) => `${source}: ${finding}`),
+    );
     return set;
   }
 
   /** The sequences that the task would hand the model for these inputs, until there are enough tokens. */
-  async sequencesOf<Kept>(inputs: unknown[], mostTokens: number, keep: (tokens: Token[]) => Kept): Promise<Kept[]> {
+  async sequencesOf<Kept>(
+    inputs: unknown[],
+    mostTokens: number,
+    keep: (tokens: Token[]) => Kept,
+  ): Promise<Kept[]> {
     const { config, labels } = this.model;
     const kept: Kept[] = [];
     let count = 0;
@@ -82,7 +102,14 @@ class TextTools {
           if (count < mostTokens) kept.push(keep(tokens));
           count += tokens.length;
         }
-        return Promise.resolve(sequences.map((tokens, index) => answer(tokens.map(() => blank), index)));
+        return Promise.resolve(
+          sequences.map((tokens, index) =>
+            answer(
+              tokens.map(() => blank),
+              index,
+            ),
+          ),
+        );
       },
     };
     for (let start = 0; start < inputs.length && count < mostTokens; start += INPUTS_AT_ONCE) {
@@ -93,16 +120,30 @@ class TextTools {
 
   examOf(examples: Example[]): Exam<Answers> {
     const predict = (served: Served, inputs: unknown[]): Promise<unknown[]> =>
-      this.task.predict(runnerOf(present(served.executor), { task: this.taskName, isTaskNamed: true }, this.model.config, this.tokenizer), inputs);
+      this.task.predict(
+        runnerOf(
+          present(served.executor),
+          { task: this.taskName, isTaskNamed: true },
+          this.model.config,
+          this.tokenizer,
+        ),
+        inputs,
+      );
     return {
       length: examples.length,
       answerCount: sum(examples.map(({ inputs }) => inputs.length)),
       async take(served) {
-        const answers = (await predict(served, examples.flatMap(({ inputs }) => inputs))).reverse();
+        const answers = (
+          await predict(
+            served,
+            examples.flatMap(({ inputs }) => inputs),
+          )
+        ).reverse();
         return examples.map(({ inputs }) => inputs.map(() => answers.pop()));
       },
       takeOne: (served, index) => predict(served, examples[index].inputs.slice(0, 1)),
-      graderOf: (original) => this.discipline.grade(examples as Example<never>[], original as Answers<never>, this.model.config) as Grader<Answers>,
+      graderOf: (original) =>
+        this.discipline.grade(examples as Example<never>[], original as Answers<never>, this.model.config),
     };
   }
 }
@@ -114,7 +155,8 @@ function describeColumns({ inputColumns, labelColumn }: ExampleSet): string {
 
 /** Reads the data, and holds two exams out. No text of theirs is trained on, wherever else it stands. */
 export async function textWorkload(model: TextModel, task: TextTask, settings: Settings): Promise<Workload> {
-  if (settings.metric) throw new InputError(`A text model is judged by its task's own metric, so leave 'metric' out.`);
+  if (settings.metric)
+    throw new InputError(`A text model is judged by its task's own metric, so leave 'metric' out.`);
   const tools = new TextTools(model, task, settings);
   const { discipline, tokenizer, notes } = tools;
   const { data, validationData, seed } = settings;
@@ -129,19 +171,29 @@ export async function textWorkload(model: TextModel, task: TextTask, settings: S
   const work = (multipliedWeights(model) * sum(lengths)) / Math.min(64, pool.length);
   const source = (validationData ?? data) as string;
   const size = examSize(source, pool.length, isHeldOut, settings.seconds, work);
-  if (!isHeldOut && pool.length > 2 * size + 1) notes.push(`${source}: ${counted(2 * size, 'row')} of it are used, drawn at random`);
+  if (!isHeldOut && pool.length > 2 * size + 1)
+    notes.push(`${source}: ${counted(2 * size, 'row')} of it are used, drawn at random`);
   const heldOut = new Set(pool.slice(0, 2 * size).flatMap(({ inputs }) => inputs.map(keyOf)));
   const training = shuffled(dataSet.examples, seed)
     .map(({ inputs }) => ({ inputs: inputs.filter((input) => !heldOut.has(keyOf(input))) }))
     .filter(({ inputs }) => inputs.length > 0);
-  const shared = isHeldOut ? 0 : dataSet.examples.filter(({ inputs }) => inputs.every((input) => heldOut.has(keyOf(input)))).length;
-  if (shared > 0) notes.push(`${counted(shared, 'row')} of the data are in ${source} too, and so are not trained on`);
+  const shared = isHeldOut
+    ? 0
+    : dataSet.examples.filter(({ inputs }) => inputs.every((input) => heldOut.has(keyOf(input)))).length;
+  if (shared > 0)
+    notes.push(`${counted(shared, 'row')} of the data are in ${source} too, and so are not trained on`);
 
-  const widened = (examples: Example[]): Example[] => (examples[0]?.label === undefined ? (discipline.widen?.(examples) ?? examples) : examples);
-  const inputs = uniqueBy(widened(training).flatMap((example) => example.inputs), keyOf);
+  const widened = (examples: Example[]): Example[] =>
+    examples[0]?.label === undefined ? (discipline.widen?.(examples) ?? examples) : examples;
+  const inputs = uniqueBy(
+    widened(training).flatMap((example) => example.inputs),
+    keyOf,
+  );
   const sequences: Sequence[] = await tools.sequencesOf(inputs, MOST_TRAINING_TOKENS, sequenceOf);
   if (!sequences.some(({ body }) => body.length > 0)) {
-    throw new InputError(`${data as string} has no text to train on that is not in ${source} too. Give two different files, or only the first.`);
+    throw new InputError(
+      `${data as string} has no text to train on that is not in ${source} too. Give two different files, or only the first.`,
+    );
   }
   const batches = new TextBatches(sequences, tokenizer, seed);
   const profiled = await tools.sequencesOf(firstInputs, PROFILED_TOKENS, (tokens) => tokens);
@@ -155,8 +207,19 @@ export async function textWorkload(model: TextModel, task: TextTask, settings: S
     batchesPerEpoch: batches.perEpoch,
     batchAt: (index) => batches.at(index),
     imitationLoss: (student, teacher) => discipline.loss(student, teacher),
-    sample: Object.fromEntries(Object.entries(tokenizer.pad(profiled.slice(0, 4))).filter(([name]) => abilitiesOf(model).textInputs?.includes(name))),
+    sample: Object.fromEntries(
+      Object.entries(tokenizer.pad(profiled.slice(0, 4))).filter(([name]) =>
+        abilitiesOf(model).textInputs?.includes(name),
+      ),
+    ),
     timeSteps: (served) => present(served.executor).timeSteps({ sequences: profiled }),
-    fingerprint: digestOf(JSON.stringify([task, pool.slice(0, 50), dataSet.examples.length, digestOf(dataSet.examples.map(({ inputs }) => keyOf(inputs)).join())])),
+    fingerprint: digestOf(
+      JSON.stringify([
+        task,
+        pool.slice(0, 50),
+        dataSet.examples.length,
+        digestOf(dataSet.examples.map(({ inputs }) => keyOf(inputs)).join()),
+      ]),
+    ),
   };
 }

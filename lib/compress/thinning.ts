@@ -2,14 +2,18 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { tensorsByName } from '../algorithms/thinning/coupling.js';
 import { CurvatureSurvey } from '../algorithms/thinning/curvature.js';
-import { refitWithout, type RemovalOrder, removalOrder, removeUnits } from '../algorithms/thinning/saliency.js';
+import {
+  refitWithout,
+  type RemovalOrder,
+  removalOrder,
+  removeUnits,
+} from '../algorithms/thinning/saliency.js';
 import { removeLayer } from '../algorithms/thinning/surgery.js';
 import { unitGroupsOf } from '../algorithms/thinning/units.js';
-import { range, sum } from '../common/numbers.js';
+import { sum } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { blocksOf } from '../models/encoders/program.js';
-import { TextModel } from '../models/encoders/text-model.js';
-import type { UnitGroup } from '../nn/abilities.js';
+import { abilitiesOf, type UnitGroup } from '../nn/abilities.js';
 import { mapInputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { splitName } from '../nn/names.js';
@@ -38,7 +42,12 @@ interface Site {
 /** Kernels work on runs of outputs, so a size between two of these steps would save nothing. */
 function strideOf({ kind, count }: UnitGroup): number {
   if (kind === 'heads') return 1;
-  const steps = [[1024, 64], [256, 32], [64, 16], [16, 4]];
+  const steps = [
+    [1024, 64],
+    [256, 32],
+    [64, 16],
+    [16, 4],
+  ];
   return steps.find(([least]) => count > least)?.[1] ?? 2;
 }
 
@@ -46,12 +55,20 @@ function strideOf({ kind, count }: UnitGroup): number {
 function unitPriceOf(model: Module, { members }: UnitGroup, costs: Costs): number {
   const tensors = tensorsByName(model);
   const weights = members.filter(({ name }) => present(tensors.get(name)).ndim > 1);
-  return sum(weights.map(({ name, dim, repeat }) => (costs.priceOf(costs.ofLayer(splitName(name)[0])) * repeat) / present(tensors.get(name)).size(dim)));
+  return sum(
+    weights.map(
+      ({ name, dim, repeat }) =>
+        (costs.priceOf(costs.ofLayer(splitName(name)[0])) * repeat) / present(tensors.get(name)).size(dim),
+    ),
+  );
 }
 
 function siteOf(model: Module, group: UnitGroup, survey: CurvatureSurvey, costs: Costs): Site {
   const stride = strideOf(group);
-  const fewest = group.kind === 'heads' ? 1 : stride * Math.max(1, Math.floor(((1 - MOST_REMOVED) * group.count) / stride));
+  const fewest =
+    group.kind === 'heads'
+      ? 1
+      : stride * Math.max(1, Math.floor(((1 - MOST_REMOVED) * group.count) / stride));
   const most = Math.max(0, group.count - fewest);
   const order = untracked(() => removalOrder(model, group, survey.curvatureOf(group.reader), most, stride));
   const price = unitPriceOf(model, group, costs);
@@ -71,7 +88,9 @@ interface Choice {
 /** Each site takes its best option by itself; a block goes whole if that beats what its sites would do. */
 function choiceAt(rate: number, sites: Site[], blocks: Map<string, Option>): Choice {
   const gainOf = ({ harm, saving }: Option): number => rate * saving - harm;
-  const best = new Map(sites.map((site) => [site, site.options.reduce((a, b) => (gainOf(b) > gainOf(a) ? b : a))]));
+  const best = new Map(
+    sites.map((site) => [site, site.options.reduce((a, b) => (gainOf(b) > gainOf(a) ? b : a))]),
+  );
   const whole = [...blocks].filter(([name, option]) => {
     const inside = [...best].filter(([{ group }]) => group.reader.startsWith(`${name}.`));
     if (gainOf(option) <= sum(inside.map(([, own]) => gainOf(own)))) return false;
@@ -87,8 +106,9 @@ function choiceAt(rate: number, sites: Site[], blocks: Map<string, Option>): Cho
 
 /** The least harm for this saving, by bisection on the rate's logarithm. */
 function choose(saving: number, sites: Site[], blocks: Map<string, Option>): Choice {
-  let [low, high] = [-60, 60];
-  for (const _ of range(50)) {
+  let low = -60;
+  let high = 60;
+  while (high - low > 1e-9) {
     const middle = (low + high) / 2;
     if (choiceAt(Math.exp(middle), sites, blocks).saving < saving) low = middle;
     else high = middle;
@@ -112,35 +132,69 @@ export interface MoveContext {
 /** The groups that can still shrink. Cutting a block-sparse layer would break its blocks. */
 export function thinnableGroups(model: Module, { sample }: Workload): UnitGroup[] {
   const sparse = sparseWeightsOf(model);
-  return unitGroupsOf(model, sample).filter((group) => group.count > strideOf(group) && !group.members.some(({ name }) => sparse.has(name)));
+  return unitGroupsOf(model, sample).filter(
+    (group) => group.count > strideOf(group) && !group.members.some(({ name }) => sparse.has(name)),
+  );
 }
 
 /** Thins the model in place. Returns nothing if there is nothing left to remove. */
-export async function thin(model: Module, { workload, tutor, costs, saving, seconds, signal }: MoveContext): Promise<Move | undefined> {
+export async function thin(
+  model: Module,
+  { workload, tutor, costs, saving, seconds, signal }: MoveContext,
+): Promise<Move | undefined> {
   const groups = thinnableGroups(model, workload);
   // The last block stays, since heads and exports rely on there being one.
-  const blockNames = model instanceof TextModel ? blocksOf(model).map(({ name }) => name).slice(0, -1) : [];
+  const blockNames = abilitiesOf(model).encoder
+    ? blocksOf(model)
+        .map(({ name }) => name)
+        .slice(0, -1)
+    : [];
   if (groups.length + blockNames.length === 0) return undefined;
-  const survey = new CurvatureSurvey(model.to(tutor.device), groups.map(({ reader }) => reader), blockNames, tutor.autocast);
+  const survey = new CurvatureSurvey(
+    model.to(tutor.device),
+    groups.map(({ reader }) => reader),
+    blockNames,
+    tutor.autocast,
+  );
   const deadline = performance.now() + 1000 * seconds;
   const firstBatch = Math.floor(deadline);
-  for (let batch = 0; batch < SURVEY_BATCHES.most && (batch < SURVEY_BATCHES.least || performance.now() < deadline); batch++) {
+  for (
+    let batch = 0;
+    batch < SURVEY_BATCHES.most && (batch < SURVEY_BATCHES.least || performance.now() < deadline);
+    batch++
+  ) {
     const inputs = await workload.batchAt(firstBatch + batch);
     discarding(() => survey.add(mapInputs(inputs, (input) => input.to(tutor.device))));
     await yieldToEventLoop();
     if (signal?.aborted) return undefined;
   }
 
-  const sites = groups.map((group) => siteOf(model, group, survey, costs));
-  const blocks = new Map(blockNames.map((name) => [name, { harm: survey.harmOfSkipping(name), saving: costs.priceOf(costs.ofBlock(name)) }]));
+  const sites: Site[] = [];
+  for (const group of groups) {
+    sites.push(siteOf(model, group, survey, costs));
+    await yieldToEventLoop();
+    if (signal?.aborted) return undefined;
+  }
+  const blocks = new Map(
+    blockNames.map((name) => [
+      name,
+      { harm: survey.harmOfSkipping(name), saving: costs.priceOf(costs.ofBlock(name)) },
+    ]),
+  );
   const choice = choose(saving, sites, blocks);
-  const removals = [...choice.removed].map(([{ group, order }, count]) => ({ group, units: order.units.slice(0, count) }));
-  for (const { group, units } of removals) discarding(() => refitWithout(model, group, survey.curvatureOf(group.reader), units));
+  const removals = [...choice.removed].map(([{ group, order }, count]) => ({
+    group,
+    units: order.units.slice(0, count),
+  }));
+  for (const { group, units } of removals)
+    discarding(() => refitWithout(model, group, survey.curvatureOf(group.reader), units));
   survey.dispose();
   for (const { group, units } of removals) removeUnits(model, group, units);
   for (const name of choice.blocks) removeLayer(model, name);
   model.to('cpu');
   if (choice.saving === 0) return undefined;
-  const sizes = Object.fromEntries(removals.map(({ group, units }) => [group.reader, group.count - units.length]));
+  const sizes = Object.fromEntries(
+    removals.map(({ group, units }) => [group.reader, group.count - units.length]),
+  );
   return { sizes: removals.length > 0 ? sizes : undefined, removedBlocks: choice.blocks };
 }

@@ -29,7 +29,7 @@ const STEPS_SHARE = 0.96;
 const PROBES = { least: 2, most: 24, perStep: 0.04 };
 /** At a good rate, the lowest loss lies about this far along the way that training went. */
 const USUAL_LOWEST = 0.78;
-const RATE_CHANGE = { least: 0.33, most: 1.5 };
+const RATE_CHANGE = { least: 0.33, most: 2 };
 /** A smaller model's products are too small to gain from bfloat16. */
 const FEWEST_WEIGHTS_FOR_BF16 = 1e6;
 /** A weight with more zeros than this was pruned, and they stay. */
@@ -66,7 +66,8 @@ function gainsFromBf16(device: Device): boolean {
 
 /** The weights that were pruned in blocks, by name. */
 export function sparseWeightsOf(model: Module): Map<string, Tensor> {
-  const isSparse = ([, weight]: [string, Tensor]): boolean => untracked(() => weight.countNonzero().item() < (1 - SPARSE_SHARE) * weight.numel());
+  const isSparse = ([, weight]: [string, Tensor]): boolean =>
+    untracked(() => weight.countNonzero().item() < (1 - SPARSE_SHARE) * weight.numel());
   return new Map(prunableParameters(model).filter(isSparse));
 }
 
@@ -121,14 +122,27 @@ export class Tutor {
    * Training both learns and adds noise. Along the line from the weights before it to those after, the loss on unseen
    * batches is about a parabola. Moves the student to its lowest point, and suits the next rate to where that was.
    */
-  private async settle(student: Module, parameters: Tensor[], before: Tensor[], steps: number): Promise<void> {
+  private async settle(
+    student: Module,
+    parameters: Tensor[],
+    before: Tensor[],
+    steps: number,
+  ): Promise<void> {
     const count = Math.min(PROBES.most, Math.max(PROBES.least, Math.round(PROBES.perStep * steps)));
     while (this.probes.length < count) this.probes.push(await this.lessons.unseen());
     const lossOn = ({ inputs, results }: Lesson): number =>
-      this.workload.imitationLoss(responseOf(student, inputs, this.autocast).results, results.map((result) => result.to(this.device))).item();
+      this.workload
+        .imitationLoss(
+          responseOf(student, inputs, this.autocast).results,
+          results.map((result) => result.to(this.device)),
+        )
+        .item();
     discarding(() => {
       const changes = parameters.map((parameter, at) => parameter.sub(before[at]));
-      const moveTo = (share: number): void => parameters.forEach((parameter, at) => parameter.copy_(before[at]).add_(changes[at], { alpha: share }));
+      const moveTo = (share: number): void =>
+        parameters.forEach((parameter, at) =>
+          parameter.copy_(before[at]).add_(changes[at], { alpha: share }),
+        );
       const losses = [0, 0.5, 1].map((share) => {
         moveTo(share);
         return sum(this.probes.slice(0, count).map((probe) => untracked(() => lossOn(probe))));
@@ -140,18 +154,25 @@ export class Tutor {
       else parameters.forEach((parameter, at) => parameter.copy_(before[at]));
       const change = (Math.max(0, lowest) / USUAL_LOWEST) ** 2;
       this.learningRate *= Math.min(RATE_CHANGE.most, Math.max(RATE_CHANGE.least, change));
-      if (process.env.X) console.error({ steps, losses, lowest, next: this.learningRate });
     });
   }
 
   /** The rate rises briefly, and falls to zero as the time runs out. Dropout is off, and batch norms keep their statistics. */
-  private async train(student: Module, seconds: number, signal?: AbortSignal, onStep?: (loss: number) => void): Promise<Spell> {
+  private async train(
+    student: Module,
+    seconds: number,
+    signal?: AbortSignal,
+    onStep?: (loss: number) => void,
+  ): Promise<Spell> {
     const { group } = this;
     student.to(this.device);
     discarding(() => group.broadcast(student.namedState().map(([, values]) => values)));
     const parameters = this.trainedParameters(student);
     const optimizer = new AdamW(parameters, { betas: [0.9, 0.98], weightDecay: 0 });
-    const masks = [...sparseWeightsOf(student).values()].map((weight) => ({ weight, mask: untracked(() => weight.ne(0)) }));
+    const masks = [...sparseWeightsOf(student).values()].map((weight) => ({
+      weight,
+      mask: untracked(() => weight.ne(0)),
+    }));
     const before = untracked(() => parameters.map((parameter) => parameter.clone()));
     const start = performance.now();
     const spell = { steps: 0, loss: NaN, learningRate: this.learningRate };
@@ -161,7 +182,8 @@ export class Tutor {
       if (done >= 1) break;
       const lesson = await this.lessons.next((now - last) / 1000);
       last = now;
-      optimizer.paramGroups[0].lr = this.learningRate * Math.min(done / WARM_UP_SHARE, (1 - done) / (1 - WARM_UP_SHARE));
+      optimizer.paramGroups[0].lr =
+        this.learningRate * Math.min(done / WARM_UP_SHARE, (1 - done) / (1 - WARM_UP_SHARE));
       const loss = tidy(() =>
         withGrad(() => {
           const own = this.lossOn(student, lesson);
@@ -174,7 +196,8 @@ export class Tutor {
         }),
       );
       discarding(() => masks.map(({ weight, mask }) => weight.mul_(mask)));
-      spell.loss = spell.steps === 0 ? loss : spell.loss + (loss - spell.loss) / Math.min(30, spell.steps + 1);
+      spell.loss =
+        spell.steps === 0 ? loss : spell.loss + (loss - spell.loss) / Math.min(30, spell.steps + 1);
       onStep?.(spell.loss);
       await yieldToEventLoop();
     }
@@ -186,7 +209,12 @@ export class Tutor {
   }
 
   /** On the first rank. */
-  teach(student: Module, seconds: number, signal?: AbortSignal, onStep?: (loss: number) => void): Promise<Spell> {
+  teach(
+    student: Module,
+    seconds: number,
+    signal?: AbortSignal,
+    onStep?: (loss: number) => void,
+  ): Promise<Spell> {
     const { shapes, removedLayers, config } = heritageOf(student);
     this.group.gather<Assignment>({ shapes, removedLayers, config, seconds });
     return this.train(student, seconds, signal, onStep);

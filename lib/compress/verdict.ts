@@ -84,13 +84,32 @@ async function latenciesOf(exam: Exam, models: Served[]): Promise<number[]> {
 
 function thinnedLayers({ model: original, sample }: Workload, result: Module): ThinnedLayer[] {
   const after = new Map(unitGroupsOf(result, sample).map(({ reader, count }) => [reader, count]));
-  return unitGroupsOf(original, sample).map(({ reader, kind, count }) => ({ layer: reader, kind, before: count, after: after.get(reader) ?? 0 }));
+  return unitGroupsOf(original, sample).map(({ reader, kind, count }) => ({
+    layer: reader,
+    kind,
+    before: count,
+    after: after.get(reader) ?? 0,
+  }));
 }
 
-type Judged = 'machine' | 'original' | 'result' | 'kept' | 'layers' | 'floatLayers' | 'sparseLayers' | 'tableBits' | 'changed' | 'changes';
+type Judged =
+  | 'machine'
+  | 'original'
+  | 'result'
+  | 'kept'
+  | 'layers'
+  | 'floatLayers'
+  | 'sparseLayers'
+  | 'tableBits'
+  | 'changed'
+  | 'changes';
 
 /** `runtimeBytes` is 0 for a model that the runtime cannot run. */
-export async function judge(workload: Workload, result: Module, runtimeBytes: number): Promise<Pick<CompressReport, Judged>> {
+export async function judge(
+  workload: Workload,
+  result: Module,
+  runtimeBytes: number,
+): Promise<Pick<CompressReport, Judged>> {
   const { final, sample } = workload;
   const inRuntime = runtimeBytes > 0;
   const models = [await serve(workload.model, sample, inRuntime), await serve(result, sample, inRuntime)];
@@ -98,17 +117,31 @@ export async function judge(workload: Workload, result: Module, runtimeBytes: nu
     const sittings = [await sit(final, models[0]), await sit(final, models[1])];
     const latencies = await latenciesOf(final, models);
     const examiner = new Examiner(final, sittings[0].answers);
-    const bytes = [sum(workload.model.parameters().map(({ nbytes }) => nbytes)), runtimeBytes || models[1].bytes];
-    const [original, own] = sittings.map(({ answers, throughput }, at) => ({ metric: examiner.metricOf(answers), latencyMs: latencies[at], throughput, bytes: bytes[at] }));
+    const bytes = [
+      sum(workload.model.parameters().map(({ nbytes }) => nbytes)),
+      runtimeBytes || models[1].bytes,
+    ];
+    const [original, own] = sittings.map(({ answers, throughput }, at) => ({
+      metric: examiner.metricOf(answers),
+      latencyMs: latencies[at],
+      throughput,
+      bytes: bytes[at],
+    }));
     const changes = examiner.changesIn(sittings[1].answers);
     const stated = dynamicQuantizationOf(result);
     return {
-      machine: { cpu: os.cpus().at(0)?.model ?? os.arch(), threads: usableCores(), engine: inRuntime ? 'runtime' : 'libtorch' },
+      machine: {
+        cpu: os.cpus().at(0)?.model ?? os.arch(),
+        threads: usableCores(),
+        engine: inRuntime ? 'runtime' : 'libtorch',
+      },
       original,
       result: own,
       kept: examiner.keptBy(sittings[1].answers),
       layers: thinnedLayers(workload, result),
-      floatLayers: [...new Set(models[1].steps.filter(({ isFloatProduct }) => isFloatProduct).map(({ layer }) => layer))],
+      floatLayers: [
+        ...new Set(models[1].steps.filter(({ isFloatProduct }) => isFloatProduct).map(({ layer }) => layer)),
+      ],
       sparseLayers: [...sparseWeightsOf(result).keys()],
       tableBits: abilitiesOf(result).tables ? stated?.table_bits : undefined,
       changed: changes.length,

@@ -43,8 +43,9 @@ export function writeServingFiles(model: Module, folder: string, replacesExport:
     writeJson(draft, heritageOf(model).config ?? {}),
   );
   for (const [name, contents] of Object.entries(heritageOf(model).files)) {
-    if (isCompanion(name))
+    if (isCompanion(name)) {
       writeAtomically(path.join(folder, name), (draft) => fs.writeFileSync(draft, contents));
+    }
   }
 }
 
@@ -58,7 +59,8 @@ export async function quantizeExport(
     leavesOf(sample, isTensor).map(([, input], index) => [float.inputNames[index], input]),
   );
   const session = (await hasRuntime()) ? await Session.open(float.path) : undefined;
-  const outputs = await session?.run(inputs).finally(() => session.close());
+  const outputs = await session?.run(inputs);
+  await session?.close();
   const graph = load(float.path);
   if (quantizeByToken(graph) === 0) warn(`${file} has no product that int8 could serve without calibration.`);
   const report = {
@@ -70,10 +72,11 @@ export async function quantizeExport(
   };
   if (!outputs) return report;
   const { error } = await verify(file, [{ inputs, outputs: Object.values(outputs) }], false);
-  if (!(error <= INT8_TOLERANCE))
+  if (!(error <= INT8_TOLERANCE)) {
     warn(
       `the outputs of ${file} differ by ${percent(error)} of their range. Check its accuracy on your data.`,
     );
+  }
   return { ...report, maxError: error };
 }
 

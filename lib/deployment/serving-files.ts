@@ -18,5 +18,10 @@ export function leanFilesOf(model: Module): Heritage['files'] {
   const files = servingFilesOf(model);
   if (!('tokenizer.json' in files)) return files;
   const { 'vocab.txt': _words, 'vocab.json': _pieces, 'merges.txt': _merges, ...others } = files;
-  return { ...others, 'tokenizer.json': Buffer.from(files['tokenizer.json']).toString().replace(/\r?\n\s*/g, '') };
+  return {
+    ...others,
+    'tokenizer.json': Buffer.from(files['tokenizer.json'])
+      .toString()
+      .replace(/\r?\n\s*/g, ''),
+  };
 }

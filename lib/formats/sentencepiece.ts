@@ -57,7 +57,8 @@ function parse(file: Buffer): SentencePieces {
   const entries = fields.filter(([number]) => number === 1).map(([, value]) => messageIn(value));
   if (entries.length === 0) throw new RangeError('it has no pieces');
   const charsmap = normalizer.get(2);
-  const [control, userDefined] = [3, 4];
+  const control = 3;
+  const userDefined = 4;
   return {
     pieces: entries.map((entry) => [String(entry.get(1)), Number(entry.get(2) ?? 0)]),
     charsmap: Buffer.isBuffer(charsmap) && charsmap.length > 0 ? charsmap.toString('base64') : undefined,

@@ -1,7 +1,12 @@
 // Which of a model's files are worth downloading.
 import { checkText, InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
-import { BINARY_FILES, COMPANION_FILES, sentenceModuleFiles, TOKENIZER_FILES } from '../formats/tokenizer-files.js';
+import {
+  BINARY_FILES,
+  COMPANION_FILES,
+  sentenceModuleFiles,
+  TOKENIZER_FILES,
+} from '../formats/tokenizer-files.js';
 import { type HubSnapshot, notCached, openSnapshot } from './snapshot.js';
 
 const WEIGHT_FILES = ['model.safetensors', 'pytorch_model.bin'];

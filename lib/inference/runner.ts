@@ -25,7 +25,13 @@ import type { ProgramSource } from '../runtime/addon.js';
 import { BatchQueue } from '../runtime/batch-queue.js';
 import { Executor } from '../runtime/executor.js';
 import { isRuntimeFolder, outputStepsOf, type Signature } from '../runtime/program-file.js';
-import { chooseTask, type ChosenTask, openRuntimeFolder, runnerOf, type TaskRunner } from '../runtime/runner.js';
+import {
+  chooseTask,
+  type ChosenTask,
+  openRuntimeFolder,
+  runnerOf,
+  type TaskRunner,
+} from '../runtime/runner.js';
 import { canonicalTask, servedTaskOf, taskOf, TASKS, type TextTask } from '../tasks/registry.js';
 import { joinedOutputs, type KeepLogits, splitRowsOf } from '../tasks/task.js';
 import { getNumThreads } from '../tensor/device.js';
@@ -111,8 +117,9 @@ export function loadForServing(
   }
   const own = embeds ? wanted : ownTaskOf(checkpoint);
   const headless = own === 'feature-extraction' && !embeds && wanted !== undefined;
-  if (headless && taskOf(config) !== wanted)
+  if (headless && taskOf(config) !== wanted) {
     throw new InputError(`${source} has no head for ${wanted}. Fine-tune it first.`);
+  }
   const chosen = chooseTask(headless ? wanted : own, source, wanted);
   const needsOwnLoad =
     chosen.task === 'feature-extraction' || (chosen.task === 'text-ranking' && labelsOf(config).length === 1);
@@ -122,8 +129,9 @@ export function loadForServing(
 /** The model's program, unless the runtime has no step for some of it, or would not use its scales. */
 function sourceFor(model: TextModel): { signature: Signature; source: ProgramSource } | undefined {
   // An embedder's vectors must be those of its export, whatever else is in their batch.
-  if (!hasTunedKernels() || (quantizersIn(model).length > 0 && model.taskName !== 'feature-extraction'))
+  if (!hasTunedKernels() || (quantizersIn(model).length > 0 && model.taskName !== 'feature-extraction')) {
     return undefined;
+  }
   try {
     return untracked(() => {
       const { signature, steps } = encoderProgramOf(model, false);

@@ -97,7 +97,8 @@ export function unknownModelType(
         .map(({ modelType }) => modelType)
         .join(', ')}`,
   );
-  const found = type === undefined ? 'has no model_type' : `has the model_type ${printable(asText(type as Json))}`;
+  const found =
+    type === undefined ? 'has no model_type' : `has the model_type ${printable(asText(type as Json))}`;
   return new InputError(
     `The config.json of ${source} ${found}. These are supported:${lists.join('')}\n` +
       'To bring another, trace it with torch.jit.trace and pass that file to models.fromPretrained; or write it as an nn.Module, and fill it with loadCheckpoint.',

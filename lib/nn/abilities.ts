@@ -49,6 +49,8 @@ export interface Abilities {
   /** Its plain `forward` leaves padding out. */
   skipsPadding?: boolean;
   staging?: Staging;
+  /** Lets its last block work on first tokens alone, in any mode and whatever hooks it has; or stops that. */
+  allowEndingEarly?: (isAllowed: boolean) => void;
   /** What it can be thinned by, as it is now. */
   unitGroups?: () => UnitGroup[];
   /** The names of the tables whose rows are summed for each token. */

@@ -93,8 +93,9 @@ export async function runtimeAddon(): Promise<RuntimeAddon> {
 export function runtimeAddonNow(): RuntimeAddon {
   if (addon) return addon;
   const file = builtRuntimeAddon();
-  if (!file)
+  if (!file) {
     throw new SetupError('The sparsetorch runtime has not been built yet. Run `npx sparsetorch setup`.');
+  }
   addon = createRequire(import.meta.url)(file) as RuntimeAddon;
   return addon;
 }

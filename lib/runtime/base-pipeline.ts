@@ -1,7 +1,14 @@
 import { checkText, InputError } from '../common/errors.js';
 import { checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions, toList } from '../common/objects.js';
-import { canonicalTask, taskForInput, type TaskInput, type TaskOutput, TASKS, type TextTask } from '../tasks/registry.js';
+import {
+  canonicalTask,
+  taskForInput,
+  type TaskInput,
+  type TaskOutput,
+  TASKS,
+  type TextTask,
+} from '../tasks/registry.js';
 import type { EmbeddingOptions, Runner, Task } from '../tasks/task.js';
 import { Gate } from './gate.js';
 import type { TaskRunner } from './runner.js';
@@ -58,8 +65,9 @@ export class BasePipeline<Name extends TextTask = TextTask> {
     const list = toList(inputs);
     const task: Task = TASKS[this.runner.isTaskNamed ? this.task : taskForInput(this.task, list[0])];
     // `texts.map(predict)` passes an index here.
-    if (typeof options === 'object')
+    if (typeof options === 'object') {
       checkOptions('predict', options, ['signal', ...(task.optionNames ?? [])]);
+    }
     const signal = options?.signal;
     const runner: Runner = {
       ...this.runner,

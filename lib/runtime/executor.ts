@@ -3,9 +3,23 @@ import { InputError, messageOf } from '../common/errors.js';
 import { checkPositiveInteger, product, range, sum } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { PROMPT_MARK, type Token } from '../data/tokenizer.js';
-import { kernelSettings, type Loaded, type LoadedStep, type NativeBatch, type ProgramSource, type RuntimeAddon, runtimeAddon } from './addon.js';
+import {
+  kernelSettings,
+  type Loaded,
+  type LoadedStep,
+  type NativeBatch,
+  type ProgramSource,
+  type RuntimeAddon,
+  runtimeAddon,
+} from './addon.js';
 import { BatchQueue } from './batch-queue.js';
-import { damagedRuntime, isForText, readProgram, type Signature, type TextSignature } from './program-file.js';
+import {
+  damagedRuntime,
+  isForText,
+  readProgram,
+  type Signature,
+  type TextSignature,
+} from './program-file.js';
 
 /** How many tokens, and how many values, one call to the addon may have. */
 const MOST_TOKENS = 8192;
@@ -135,8 +149,13 @@ export class Executor {
   }
 
   /** The seconds that one thread spends on each step, for some sequences or for some items' arrays. It must be idle. */
-  async timeSteps(given: { sequences: TokenSequence[] } | { items: number; arrays: Float32Array[] }): Promise<number[]> {
-    const requests = 'sequences' in given ? given.sequences.map((tokens) => ({ items: 1, tokens, arrays: [] })) : [{ ...given, tokens: [] }];
+  async timeSteps(
+    given: { sequences: TokenSequence[] } | { items: number; arrays: Float32Array[] },
+  ): Promise<number[]> {
+    const requests =
+      'sequences' in given
+        ? given.sequences.map((tokens) => ({ items: 1, tokens, arrays: [] }))
+        : [{ ...given, tokens: [] }];
     const results = await this.addon.run(this.loaded.handle, { ...this.batchOf(requests), timesSteps: true });
     return [...present(results.at(-1))];
   }
@@ -162,9 +181,11 @@ export class Executor {
   }
 
   private async runBatch(requests: Request[]): Promise<Float32Array[][]> {
-    const results = await this.addon.run(this.loaded.handle, this.batchOf(requests)).catch((error: unknown) => {
-      throw new InputError(`The model cannot run this input: ${messageOf(error)}.`);
-    });
+    const results = await this.addon
+      .run(this.loaded.handle, this.batchOf(requests))
+      .catch((error: unknown) => {
+        throw new InputError(`The model cannot run this input: ${messageOf(error)}.`);
+      });
     const ends = this.outputs.map(() => 0);
     return requests.map((request) =>
       this.outputs.map((output, index) => {

@@ -31,8 +31,9 @@ function shapeOf(input: unknown): number[] {
 
 function checked(inputs: ModelInputs, name: string, shape: number[]): ShapedArray {
   const input = inputs[name];
-  if (input && String(input.shape) === String(shape) && memberOf(input.data, 'length') === product(shape))
+  if (input && String(input.shape) === String(shape) && memberOf(input.data, 'length') === product(shape)) {
     return input;
+  }
   throw new InputError(`${name} must have the shape [${shape.join(', ')}], and that many values.`);
 }
 
@@ -51,8 +52,9 @@ export async function runOnTokens(
 ): Promise<ModelOutputs> {
   checkOptions('Model.run', inputs, TEXT_INPUTS);
   const shape = shapeOf(inputs.input_ids);
-  if (shape.length !== 2)
+  if (shape.length !== 2) {
     throw new InputError('input_ids must be { data, shape }, with the shape [batch, tokens].');
+  }
   const ids = checked(inputs, 'input_ids', shape);
   const mask = inputs.attention_mask && checked(inputs, 'attention_mask', shape);
   const types = inputs.token_type_ids && checked(inputs, 'token_type_ids', shape);

@@ -26,8 +26,9 @@ export function chooseTask(
   source: string,
   wanted: TextTask | undefined,
 ): ChosenTask {
-  if (own && areSameHead(own, wanted ?? own))
+  if (own && areSameHead(own, wanted ?? own)) {
     return { task: wanted ?? own, isTaskNamed: wanted !== undefined };
+  }
   if (own) throw new InputError(`${source} has a head for ${own}, not for ${wanted}. Fine-tune it first.`);
   throw new InputError(
     `${source} has no head for any task. Fine-tune it first; or, for embeddings, export it again with --task feature-extraction.`,

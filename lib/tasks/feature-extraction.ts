@@ -14,7 +14,14 @@ import { FeatureStore } from './feature-store.js';
 import { pearson, retrievalScores, type Search, spearman } from './metrics.js';
 import { pairProblem, scoreIn, textNumbering } from './pair-columns.js';
 import { promptNamed, sentenceEncoder, sentenceSettingsIn } from './sentence-settings.js';
-import { type DefineProblem, type EmbeddingOptions, type Metrics, type Runner, type Task, textColumn } from './task.js';
+import {
+  type DefineProblem,
+  type EmbeddingOptions,
+  type Metrics,
+  type Runner,
+  type Task,
+  textColumn,
+} from './task.js';
 
 /** Cosines are multiplied by this before a softmax. */
 const SHARPNESS = 20;
@@ -23,7 +30,10 @@ const IMITATION_WEIGHT = 100;
 const QUERIES_AT_ONCE = 256;
 
 /** What an example's label holds, before the lengths of its texts. A score is NaN where there is none. */
-const [SCORE, QUERY, DOCUMENT, LENGTHS] = [0, 1, 2, 3];
+const SCORE = 0;
+const QUERY = 1;
+const DOCUMENT = 2;
+const LENGTHS = 3;
 
 /** Scales each row to a length of 1. */
 export function unitLength(vectors: Tensor): Tensor {
@@ -84,7 +94,8 @@ function imitationLoss(
 /** Each distinct query searches all distinct documents. `units` is `[examples, texts, width]`. */
 function searchScores(units: Tensor, labels: number[][]): Metrics {
   const firstOfEach = (column: number): number[] => uniqueBy(labels.keys(), (row) => labels[row][column]);
-  const [queries, documents] = [firstOfEach(QUERY), firstOfEach(DOCUMENT)];
+  const queries = firstOfEach(QUERY);
+  const documents = firstOfEach(DOCUMENT);
   const rowsOfText = (text: number, rows: number[]): Tensor =>
     units.select(1, text).indexSelect(0, tensor(rows, { dtype: 'int64' }));
   const corpus = cat([rowsOfText(1, documents), units.slice(1, 2).flatten(0, 1)]);
@@ -197,8 +208,9 @@ async function predict(
   if (prompt !== '') checkText('The prompt', prompt);
   if (truncateDim !== null) checkPositiveInteger('truncateDim', truncateDim);
   const stranger = inputs.findIndex((input) => typeof input !== 'string');
-  if (stranger >= 0)
+  if (stranger >= 0) {
     throw new InputError(`An embedder takes texts, but got ${describeValue(inputs[stranger])}.`);
+  }
   const sequences = await mapInBatches(
     inputs,
     await sentenceEncoder(runner.tokenizer, settings, prompt, runner.maxLength),

@@ -50,8 +50,9 @@ function textColumns(
   { inputColumnNames, textColumnName, labelColumnName }: ColumnOptions & Partial<TaskOptions>,
 ): string[] {
   const named = inputColumnNames ?? (textColumnName === undefined ? undefined : [textColumnName]);
-  if (named && named.length > 3)
+  if (named && named.length > 3) {
     throw new InputError('--input_column_names takes one, two or three columns.');
+  }
   if (named) return named.map((name) => table.column([name], '--input_column_names'));
   const usual = [table.find(...FIRST_NAMES), table.find(...SECOND_NAMES)];
   if (usual.every((name) => name !== undefined)) return [...usual, ...toList(table.find('negative') ?? [])];
@@ -71,8 +72,9 @@ function textColumns(
 export function pairColumnsOf(table: Table, options: ColumnOptions & Partial<TaskOptions>): PairColumns {
   const texts = textColumns(table, options);
   if (texts.length !== 2) return { texts, score: undefined };
-  if (options.labelColumnName)
+  if (options.labelColumnName) {
     return { texts, score: table.column([options.labelColumnName], '--label_column_name') };
+  }
   const numeric = table.columns.filter((name) => !texts.includes(name) && holdsNumbers(table, name));
   return {
     texts,

@@ -10,7 +10,16 @@ import { crossEntropy } from '../nn/loss-functions.js';
 import { rowsOf, type Tensor } from '../tensor/tensor.js';
 import { FeatureStore } from './feature-store.js';
 import { squadScores } from './metrics.js';
-import { type ColumnOptions, type DefineProblem, type Metrics, perTable, type Runner, type Task, textField, toUtf16 } from './task.js';
+import {
+  type ColumnOptions,
+  type DefineProblem,
+  type Metrics,
+  perTable,
+  type Runner,
+  type Task,
+  textField,
+  toUtf16,
+} from './task.js';
 
 const MAX_ANSWER_TOKENS = 30;
 

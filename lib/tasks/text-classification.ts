@@ -15,7 +15,18 @@ import { LabelColumn } from './label-column.js';
 import { LabelSet } from './label-set.js';
 import { noLabelReason } from './labels.js';
 import { accuracy, f1, matthews, pearson, spearman } from './metrics.js';
-import { type ColumnOptions, type DefineProblem, INDEX_COLUMN, type Metrics, perTable, type Runner, type Scored, type Task, type TaskOptions, textField } from './task.js';
+import {
+  type ColumnOptions,
+  type DefineProblem,
+  INDEX_COLUMN,
+  type Metrics,
+  perTable,
+  type Runner,
+  type Scored,
+  type Task,
+  type TaskOptions,
+  textField,
+} from './task.js';
 
 /** GLUE's, and the plainest. */
 const USUAL_INPUTS = [

@@ -12,7 +12,14 @@ import { numbersOf, rowsOf, type Tensor } from '../tensor/tensor.js';
 import { FeatureStore } from './feature-store.js';
 import { retrievalScores, type Search, spearman } from './metrics.js';
 import { pairColumnsOf, pairProblem, scoreIn, textNumbering } from './pair-columns.js';
-import { type DefineProblem, type Metrics, type Predictions, type Runner, type Task, textField } from './task.js';
+import {
+  type DefineProblem,
+  type Metrics,
+  type Predictions,
+  type Runner,
+  type Task,
+  textField,
+} from './task.js';
 
 /** The documents that a query chooses among, where the data has only those that fit. */
 const CANDIDATES = { training: 4, validation: 20 };
@@ -20,9 +27,13 @@ const CANDIDATES = { training: 4, validation: 20 };
 const QUERY_WORDS = 8;
 
 /** What an example's label holds. A score is NaN where there is none. A negative pair's tokens follow the first `LENGTH`. */
-const [SCORE, QUERY, DOCUMENT, LENGTH] = [0, 1, 2, 3];
+const SCORE = 0;
+const QUERY = 1;
+const DOCUMENT = 2;
+const LENGTH = 3;
 /** A batch's labels are `[examples, candidates]`: a target from 0 to 1, or one of these. */
-const [IGNORED, UNKNOWN] = [-1, -2];
+const IGNORED = -1;
+const UNKNOWN = -2;
 
 /** A pair's tokens, with another pair's document in the place of its own. */
 function withDocumentOf(pair: Token[], other: Token[], maxLength: number): Token[] {
@@ -79,7 +90,8 @@ function metricsOf({ predictions, labels: targets }: Predictions, labels: number
 
 /** The lowest and the highest score, which become the targets 0 and 1. */
 async function scoreRangeOf(table: Table, column: string | undefined): Promise<[number, number]> {
-  let [low, high] = [0, 1];
+  let low = 0;
+  let high = 1;
   if (column === undefined) return [low, high];
   await table.forEach((row) => {
     const score = scoreIn(row, column) ?? low;
@@ -100,8 +112,9 @@ const define: DefineProblem = async (reference, options) => {
   const candidatesOf = (features: FeatureStore, index: number, others: number[]): [Token[], number][] => {
     const { tokens, label } = features.at(index);
     const pair = tokens.splice(0, label[LENGTH]);
-    if (!Number.isNaN(label[SCORE]))
+    if (!Number.isNaN(label[SCORE])) {
       return [[pair, Math.min(1, Math.max(0, (label[SCORE] - low) / (high - low)))]];
+    }
     const borrowed = others.map((other): [Token[], number] => {
       const own = features.at(other);
       const alsoFits = own.label[QUERY] === label[QUERY] || own.label[DOCUMENT] === label[DOCUMENT];
@@ -202,10 +215,11 @@ function pairsIn(input: RankingInput): [query: string, document: string][] {
 async function predict(runner: Runner, inputs: readonly RankingInput[]): Promise<Ranked[][]> {
   const { config, tokenizer, maxLength } = runner;
   const classes = labelsOf(config).length;
-  if (classes !== 1)
+  if (classes !== 1) {
     throw new InputError(
       `A reranker gives one score, but this model has ${classes} classes. Use it for text-classification.`,
     );
+  }
   const scoreOf = scoringOf(config);
   const pairs = inputs.map(pairsIn);
   const sequences = await mapInBatches(pairs.flat(), ([query, pair]) =>

@@ -7,9 +7,28 @@ import { labelConfig, labelsOf } from '../nn/class-names.js';
 import { rowsOf, type Tensor } from '../tensor/tensor.js';
 import { FeatureStore } from './feature-store.js';
 import { LabelSet } from './label-set.js';
-import { cellText, countLabel, type LabelCounts, labelText, missingLabelTest, noLabelReason } from './labels.js';
+import {
+  cellText,
+  countLabel,
+  type LabelCounts,
+  labelText,
+  missingLabelTest,
+  noLabelReason,
+} from './labels.js';
 import { accuracy, entitiesIn, entityScores } from './metrics.js';
-import { type DefineProblem, IGNORED_LABEL, type Metrics, perTable, type Runner, type Scored, type Task, type TaskOptions, textColumn, tokenLoss, toUtf16 } from './task.js';
+import {
+  type DefineProblem,
+  IGNORED_LABEL,
+  type Metrics,
+  perTable,
+  type Runner,
+  type Scored,
+  type Task,
+  type TaskOptions,
+  textColumn,
+  tokenLoss,
+  toUtf16,
+} from './task.js';
 import { encodeWords, tokenizerWords, type Word, writtenWords } from './words.js';
 
 const WORD_COLUMNS = ['tokens', 'words', 'token', 'word'];

@@ -4,7 +4,11 @@ import { changeTokenizerSettings } from '../formats/tokenizer-files.js';
 import { configFor, hasFreshHead, hasHeadFor, loadTextModel } from '../models/encoders/load.js';
 import type { TextModel } from '../models/encoders/text-model.js';
 import { maxTokensOf } from '../models/registry.js';
-import { DistillationModifier, EpochRangeModifier, LearningRateFunctionModifier } from '../modifiers/built-in.js';
+import {
+  DistillationModifier,
+  EpochRangeModifier,
+  LearningRateFunctionModifier,
+} from '../modifiers/built-in.js';
 import { labelConfig, labelsOf } from '../nn/class-names.js';
 import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
 import { AdamW } from '../optim/adam.js';
@@ -19,7 +23,13 @@ import { OutputFolder } from './output-folder.js';
 import { recordedSplit, splitMetadata } from './run-record.js';
 import { type DataSources, findSplits, openSplit, type Splits, textDataset } from './text-data.js';
 import { loadExamples, type RowChoice } from './text-examples.js';
-import { loadTeacher, metricsBesideTeacher, openTextCheckpoint, teacherView, tokenizerOf } from './text-teacher.js';
+import {
+  loadTeacher,
+  metricsBesideTeacher,
+  openTextCheckpoint,
+  teacherView,
+  tokenizerOf,
+} from './text-teacher.js';
 import { Trainer } from './trainer.js';
 
 /** The flags of a text task's command. */

@@ -23,8 +23,9 @@ import { Trainer } from './trainer.js';
 export function openTextCheckpoint(source: string, task: TextTask): Checkpoint {
   const checkpoint = new Checkpoint(locateModel(source));
   const { config } = checkpoint;
-  if (modelKindOf(config) === 'encoder' || (task === 'feature-extraction' && canEncode(config)))
+  if (modelKindOf(config) === 'encoder' || (task === 'feature-extraction' && canEncode(config))) {
     return checkpoint;
+  }
   if (modelKindOf(config) === undefined) throw unknownModelType(source, config.model_type, ['encoder']);
   throw new InputError(
     `${source} must be a text encoder, such as a BERT, but its config.json has the model_type ${JSON.stringify(config.model_type)}.`,

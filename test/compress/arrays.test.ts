@@ -1,5 +1,16 @@
 import path from 'node:path';
-import { cat, compress, data, loadCheckpoint, nn, noGrad, randn, ScheduledModifierManager, tensor, zeros } from 'sparsetorch';
+import {
+  cat,
+  compress,
+  data,
+  loadCheckpoint,
+  nn,
+  noGrad,
+  randn,
+  ScheduledModifierManager,
+  tensor,
+  zeros,
+} from 'sparsetorch';
 import { Model } from 'sparsetorch/runtime';
 import { expect, test } from 'vitest';
 import { expectClose, expectSameState, recipeOf, scratch, seeded } from '../helpers.js';
@@ -11,37 +22,66 @@ const explained = (outputs, labels) => 1 - errorOf(outputs, labels);
 /** Each of its hidden columns is there `copies` times, so all but one of each can go at no cost. */
 function redundant(copies, ...after) {
   return seeded(() => {
-    const model = new nn.Sequential(new nn.Linear(16, 32 * copies), new nn.ReLU(), new nn.Linear(32 * copies, 16), ...after);
+    const model = new nn.Sequential(
+      new nn.Linear(16, 32 * copies),
+      new nn.ReLU(),
+      new nn.Linear(32 * copies, 16),
+      ...after,
+    );
     const [first] = model.children();
-    noGrad(() => [first.weight, first.bias].forEach((values) => values.copy_(cat(new Array(copies).fill(values.slice(0, 0, 32))))));
+    noGrad(() =>
+      [first.weight, first.bias].forEach((values) =>
+        values.copy_(cat(new Array(copies).fill(values.slice(0, 0, 32)))),
+      ),
+    );
     return model.eval();
   });
 }
 
-const datasetFor = (model) => new data.TensorDataset(inputs, noGrad(() => model.forward(inputs)));
+const datasetFor = (model) =>
+  new data.TensorDataset(
+    inputs,
+    noGrad(() => model.forward(inputs)),
+  );
 
 test('saliency pruning finds the copies, and its refit makes up for them', () => {
   const model = redundant(2);
   const before = noGrad(() => model.forward(inputs));
-  ScheduledModifierManager.fromYaml(recipeOf("SaliencyPruningModifier {sizes: {'2': 36}}")).apply(model, { calibrationData: [inputs] });
+  ScheduledModifierManager.fromYaml(recipeOf("SaliencyPruningModifier {sizes: {'2': 36}}")).apply(model, {
+    calibrationData: [inputs],
+  });
   expect(model.parameters().map(({ shape }) => shape)).toEqual([[36, 16], [36], [16, 36], [16]]);
   expect(noGrad(() => errorOf(model.forward(inputs), before))).toBeLessThan(0.01);
 });
 
 test('saliency pruning refits a convolution, and spares the channel that the outputs depend on', () => {
-  const model = seeded(() => new nn.Sequential(new nn.Conv2d(2, 6, 3), new nn.ReLU(), new nn.Conv2d(6, 3, 3, { padding: 1, stride: 2 })));
+  const model = seeded(
+    () =>
+      new nn.Sequential(
+        new nn.Conv2d(2, 6, 3),
+        new nn.ReLU(),
+        new nn.Conv2d(6, 3, 3, { padding: 1, stride: 2 }),
+      ),
+  );
   const images = seeded(() => randn([32, 2, 9, 9]));
   const [first, , last] = model.children();
   noGrad(() => last.weight.slice(1, 0, 5).mul_(1e-3));
   const [before, filter] = noGrad(() => [model.forward(images), first.weight.slice(0, 5).clone()]);
-  ScheduledModifierManager.fromYaml(recipeOf("SaliencyPruningModifier {sizes: {'2': 1}}")).apply(model, { calibrationData: [images] });
+  ScheduledModifierManager.fromYaml(recipeOf("SaliencyPruningModifier {sizes: {'2': 1}}")).apply(model, {
+    calibrationData: [images],
+  });
   expectClose(first.weight, filter);
   expect(noGrad(() => errorOf(model.forward(images), before))).toBeLessThan(1e-3);
 });
 
 test('the new modifiers name what is wrong', () => {
-  const applying = (modifier, options = {}) => () => ScheduledModifierManager.fromYaml(recipeOf(modifier)).apply(redundant(1), options);
-  expect(applying("SaliencyPruningModifier {sizes: {'0': 4}}", { calibrationData: [inputs] })).toThrow('These do: 2');
+  const applying =
+    (modifier, options = {}) =>
+    () =>
+      ScheduledModifierManager.fromYaml(recipeOf(modifier)).apply(redundant(1), options);
+  expect(applying("SaliencyPruningModifier {sizes: {'0': 4}}", { calibrationData: [inputs] })).toThrow(
+    'These do: 2',
+  );
   expect(applying("SaliencyPruningModifier {sizes: {'2': 4}}")).toThrow('calibrationData');
   expect(applying('DynamicQuantizationModifier {table_bits: 4}')).toThrow('text encoder');
 });
@@ -49,9 +89,21 @@ test('the new modifiers name what is wrong', () => {
 test("any Module is compressed by its user's own metric, and is left as it was", async () => {
   const model = redundant(16);
   const copy = model.clone();
-  const report = await compress({ model, data: datasetFor(model), metric: explained, keep: 0.98, time: 6, outputDir: scratch(), progress: false });
+  const report = await compress({
+    model,
+    data: datasetFor(model),
+    metric: explained,
+    keep: 0.98,
+    time: 6,
+    outputDir: scratch(),
+    progress: false,
+  });
   expectSameState(model, copy);
-  expect(report).toMatchObject({ metric: 'explained', meetsBudget: true, layers: [{ layer: '2', before: 512 }] });
+  expect(report).toMatchObject({
+    metric: 'explained',
+    meetsBudget: true,
+    layers: [{ layer: '2', before: 512 }],
+  });
   expect(report.layers[0].after).toBeLessThanOrEqual(256);
 
   const unseen = seeded(() => randn([200, 16]), 1);
@@ -63,6 +115,54 @@ test("any Module is compressed by its user's own metric, and is left as it was",
   expect(noGrad(() => explained(trained.forward(unseen), actual))).toBeGreaterThan(0.99);
 });
 
+test('a layer that int8 would ruin stays in float, and the others do not', async () => {
+  const model = redundant(1, new nn.ReLU(), new nn.Linear(16, 16));
+  const [first] = model.children();
+  // One huge input leaves the others no levels.
+  noGrad(() => first.weight.select(1, 0).zero_());
+  const loud = inputs.mul(tensor([1e4, ...new Array(15).fill(1)]));
+  const dataset = new data.TensorDataset(
+    loud,
+    noGrad(() => model.forward(loud)),
+  );
+  const { candidates } = await compress({
+    model,
+    data: dataset,
+    metric: explained,
+    time: 3,
+    outputDir: scratch(),
+    progress: false,
+  });
+  expect(candidates.slice(1, 3)).toMatchObject([
+    { name: 'int8', meetsBudget: false },
+    { meetsBudget: true, moves: [{ quantization: { float_layers: ['0'] } }] },
+  ]);
+});
+
+test('a layer that cannot be thinned is pruned in blocks, and keeps its zeros through training', async () => {
+  const model = seeded(() => new nn.Sequential(new nn.Linear(256, 256)));
+  const [{ weight }] = model.children();
+  noGrad(() => weight.view(256, 8, 32).slice(2, 4).mul_(0.01));
+  const wide = seeded(() => randn([600, 256]));
+  const dataset = new data.TensorDataset(
+    wide,
+    noGrad(() => model.forward(wide)),
+  );
+  const report = await compress({
+    model,
+    data: dataset,
+    metric: explained,
+    time: 4,
+    outputDir: scratch(),
+    progress: false,
+  });
+  expect(report.sparseLayers).toEqual(['0.weight']);
+  expect(report.original.bytes / report.result.bytes).toBeGreaterThan(9);
+  const again = model.clone();
+  ScheduledModifierManager.fromYaml(path.join(report.outputDir, 'recipe.yaml')).apply(again);
+  expect(again.parameters()[0].countNonzero().item() / 256 ** 2).toBeCloseTo(0.2, 2);
+});
+
 test('a Module that the runtime cannot run is thinned all the same, and that is said', async () => {
   class Sums extends nn.Module {
     forward(x) {
@@ -70,7 +170,15 @@ test('a Module that the runtime cannot run is thinned all the same, and that is 
     }
   }
   const model = redundant(8, new Sums());
-  const report = await compress({ model, data: datasetFor(model), metric: explained, keep: 0.95, time: 4, outputDir: scratch(), progress: false });
+  const report = await compress({
+    model,
+    data: datasetFor(model),
+    metric: explained,
+    keep: 0.95,
+    time: 4,
+    outputDir: scratch(),
+    progress: false,
+  });
   expect(report.machine.engine).toBe('libtorch');
   expect(report.notes.join()).toContain('no step for cumsum');
   expect(report.result.bytes).toBeLessThan(0.8 * report.original.bytes);
@@ -78,9 +186,16 @@ test('a Module that the runtime cannot run is thinned all the same, and that is 
 
 test('data that does not fit the model, and outputs that are no classes, are refused', async () => {
   const model = redundant(1);
-  const refusalOf = (options) => compress({ model, data: datasetFor(model), outputDir: scratch(), progress: false, ...options }).catch(({ message }) => message);
+  const refusalOf = (options) =>
+    compress({ model, data: datasetFor(model), outputDir: scratch(), progress: false, ...options }).catch(
+      ({ message }) => message,
+    );
   expect(await refusalOf({})).toContain('Pass your own metric');
-  expect(await refusalOf({ data: new data.TensorDataset(zeros([50, 3]), zeros([50])) })).toContain('does not run on the data');
-  expect(await refusalOf({ metric: (outputs, labels) => -errorOf(outputs, labels) })).toContain('more of the metric is better');
+  expect(await refusalOf({ data: new data.TensorDataset(zeros([50, 3]), zeros([50])) })).toContain(
+    'does not run on the data',
+  );
+  expect(await refusalOf({ metric: (outputs, labels) => -errorOf(outputs, labels) })).toContain(
+    'more of the metric is better',
+  );
   expect(await refusalOf({ data: 'package.json' })).toContain('folder of images');
 });

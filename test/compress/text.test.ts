@@ -7,13 +7,24 @@ import { captureWarnings, cli, cliJson, scratch, writeFile } from '../helpers.js
 import { tinyEncoder } from '../text-helpers.js';
 
 const WORDS = 'film good bad very ann bob paris rome cafe lives who where'.split(' ');
-const TEXTS = WORDS.flatMap((a) => WORDS.flatMap((b) => ['the', 'was', 'in'].map((link) => `${a} ${link} ${b}`)));
-const SIZES = { hidden_size: 64, intermediate_size: 256, num_attention_heads: 4, num_hidden_layers: 3, initializer_range: 0.05 };
-const modelFor = (architecture, config = {}) => tinyEncoder('bert', { ...SIZES, architectures: [architecture], ...config });
-const classifier = () => modelFor('BertForSequenceClassification', { initializer_range: 0.2, id2label: { 0: 'bad', 1: 'good' } });
+const TEXTS = WORDS.flatMap((a) =>
+  WORDS.flatMap((b) => ['the', 'was', 'in'].map((link) => `${a} ${link} ${b}`)),
+);
+const SIZES = {
+  hidden_size: 64,
+  intermediate_size: 256,
+  num_attention_heads: 4,
+  num_hidden_layers: 3,
+  initializer_range: 0.05,
+};
+const modelFor = (architecture, config = {}) =>
+  tinyEncoder('bert', { ...SIZES, architectures: [architecture], ...config });
+const classifier = () =>
+  modelFor('BertForSequenceClassification', { initializer_range: 0.2, id2label: { 0: 'bad', 1: 'good' } });
 const rowsFile = (rows) => writeFile('rows.jsonl', rows.map((row) => JSON.stringify(row)).join('\n'));
 const plain = (texts = TEXTS) => rowsFile(texts.map((text) => ({ text })));
-const quickly = (options) => compress({ time: 4, keep: 0.5, outputDir: scratch(), progress: false, ...options });
+const quickly = (options) =>
+  compress({ time: 4, keep: 0.5, outputDir: scratch(), progress: false, ...options });
 
 async function answersOf(modelPath, inputs) {
   const pipeline = await Pipeline.create({ modelPath });
@@ -31,22 +42,43 @@ test('an embedder becomes smaller, stays in its space, and its recipe gives the 
   const model = modelFor('BertModel');
   const report = await quickly({ model, data: plain(), keep: 0.9, time: 8 });
   const { outputDir, original, result, layers } = report;
-  expect(report).toMatchObject({ task: 'feature-extraction', finished: true, isOriginal: false, tableBits: 4 });
-  expect(fs.readdirSync(outputDir)).toEqual(expect.arrayContaining(['checkpoint', 'onnx', 'recipe.yaml', 'report.html', 'report.json', 'runtime.json']));
+  expect(report).toMatchObject({
+    task: 'feature-extraction',
+    finished: true,
+    isOriginal: false,
+    tableBits: 4,
+  });
+  expect(fs.readdirSync(outputDir)).toEqual(
+    expect.arrayContaining([
+      'checkpoint',
+      'onnx',
+      'recipe.yaml',
+      'report.html',
+      'report.json',
+      'runtime.json',
+    ]),
+  );
   expect(JSON.parse(fs.readFileSync(path.join(outputDir, 'report.json'), 'utf8')).kept).toEqual(report.kept);
   expect(original.bytes / result.bytes).toBeGreaterThan(4);
   expect(layers.some(({ before, after }) => after < before)).toBe(true);
 
-  const [before, after, exported] = await Promise.all([floatAnswersOf(model, TEXTS), answersOf(outputDir, TEXTS), cliJson(['predict', '--model-path', path.join(outputDir, 'onnx'), TEXTS[0]])]);
+  const [before, after, exported] = await Promise.all([
+    floatAnswersOf(model, TEXTS),
+    answersOf(outputDir, TEXTS),
+    cliJson(['predict', '--model-path', path.join(outputDir, 'onnx'), TEXTS[0]]),
+  ]);
   const dot = (a, b) => a.reduce((sum, value, at) => sum + value * b[at], 0);
   const cosine = (a, b) => dot(a, b) / Math.sqrt(dot(a, a) * dot(b, b));
   expect(Math.min(...before.map((vector, at) => cosine(vector, after[at])))).toBeGreaterThan(0.95);
-  expect(cosine(exported.embedding, after[0])).toBeGreaterThan(0.99);
+  expect(cosine([exported].flat()[0].embedding, after[0])).toBeGreaterThan(0.99);
 
   const again = models.fromPretrained(model, { task: 'feature-extraction' });
   const tokenizer = data.Tokenizer.fromPretrained(model);
   const batch = tokenizer.pad(await Promise.all(TEXTS.map((text) => tokenizer.encode(text))));
-  ScheduledModifierManager.fromYaml(path.join(outputDir, 'recipe.yaml')).apply(again, { calibrationData: [batch], distillationTeacher: 'disable' });
+  ScheduledModifierManager.fromYaml(path.join(outputDir, 'recipe.yaml')).apply(again, {
+    calibrationData: [batch],
+    distillationTeacher: 'disable',
+  });
   const shapesOf = (own) => own.namedParameters().map(([name, { shape }]) => `${name} ${shape}`);
   expect(shapesOf(again)).toEqual(shapesOf(models.fromPretrained(path.join(outputDir, 'checkpoint'))));
   const { bytes } = await exportRuntime(again, batch, { outputDir: scratch() });
@@ -59,16 +91,30 @@ test("a classifier's verdict is on validation rows alone, and its changed answer
   const labels = (await floatAnswersOf(model, texts)).map(({ label }) => label);
   const validation = rowsFile(texts.slice(0, 200).map((text, at) => ({ text, category: labels[at] })));
   const outputDir = scratch();
-  const flags = ['--data', plain(texts.slice(150)), '--validation-file', validation, '--keep', '50%', '--time', '7s'];
+  const flags = [
+    '--data',
+    plain(texts.slice(150)),
+    '--validation-file',
+    validation,
+    '--keep',
+    '50%',
+    '--time',
+    '7s',
+  ];
   const { status, stdout, stderr } = await cli(['compress', model, ...flags, '--output-dir', outputDir]);
   expect(status, stderr).toBe(0);
-  expect(stderr).toMatch(/labels in 'category'[^]*50 rows of the data are in .* too, and so are not trained on/);
+  expect(stderr).toMatch(
+    /labels in 'category'[^]*50 rows of the data are in .* too, and so are not trained on/,
+  );
   expect(stdout).toMatch(/accuracy +1\.0000 .*\nlatency.*\nthroughput.*\nsize.*smaller\n$/);
 
   const report = JSON.parse(fs.readFileSync(path.join(outputDir, 'report.json'), 'utf8'));
   expect(report.examples).toEqual({ training: 232, choosing: 100, final: 100 });
   expect(report.result.metric).toBeCloseTo(1 - report.changed / 100, 9);
-  const served = await answersOf(outputDir, report.changes.map(({ input }) => input));
+  const served = await answersOf(
+    outputDir,
+    report.changes.map(({ input }) => input),
+  );
   expect(served.map(({ label }) => label)).toEqual(report.changes.map(({ result }) => result));
   const page = fs.readFileSync(path.join(outputDir, 'report.html'), 'utf8');
   expect(page).not.toContain('<script');
@@ -83,18 +129,42 @@ test('labels held out of the data come with a word on inflated scores', async ()
 });
 
 describe.each([
-  ['token-classification', () => modelFor('BertForTokenClassification', { id2label: { 0: 'O', 1: 'B-X', 2: 'I-X' } }), (text) => ({ tokens: text.split(' ') }), () => ({ ner_tags: ['B-X', 'O', 'B-X'] })],
-  ['question-answering', () => modelFor('BertForQuestionAnswering'), (text) => ({ question: 'who', context: text }), (text) => ({ answers: { text: [text], answer_start: [0] } })],
-  ['text-ranking', () => modelFor('BertForSequenceClassification', { num_labels: 1, initializer_range: 0.2 }), (text) => ({ query: text.slice(0, 4), document: text })],
+  [
+    'token-classification',
+    () => modelFor('BertForTokenClassification', { id2label: { 0: 'O', 1: 'B-X', 2: 'I-X' } }),
+    (text) => ({ tokens: text.split(' ') }),
+    () => ({ ner_tags: ['B-X', 'O', 'B-X'] }),
+  ],
+  [
+    'question-answering',
+    () => modelFor('BertForQuestionAnswering'),
+    (text) => ({ question: 'who', context: text }),
+    (text) => ({ answers: { text: [text], answer_start: [0] } }),
+  ],
+  [
+    'text-ranking',
+    () => modelFor('BertForSequenceClassification', { num_labels: 1, initializer_range: 0.2 }),
+    (text) => ({ query: text.slice(0, 4), document: text }),
+  ],
 ])('%s', (task, make, inputOf, labelOf) => {
   test('is judged by agreement where there are no labels', async () => {
     const report = await quickly({ model: make(), task, data: rowsFile(TEXTS.map(inputOf)), time: 3 });
-    expect(report).toMatchObject({ task, metric: expect.stringContaining('original'), original: { metric: expect.closeTo(1, 6) }, isOriginal: false });
+    expect(report).toMatchObject({
+      task,
+      metric: expect.stringContaining('original'),
+      original: { metric: expect.closeTo(1, 6) },
+      isOriginal: false,
+    });
     expect(report.candidates[1].kept.share).toBeGreaterThan(0.85);
   });
 
-  test.runIf(labelOf)('is judged by its labels where there are some', async () => {
-    const report = await quickly({ model: make(), data: rowsFile(TEXTS.map((text) => ({ ...inputOf(text), ...labelOf(text) }))), time: 1 });
+  if (!labelOf) return;
+  test('is judged by its labels where there are some', async () => {
+    const report = await quickly({
+      model: make(),
+      data: rowsFile(TEXTS.map((text) => ({ ...inputOf(text), ...labelOf(text) }))),
+      time: 1,
+    });
     expect(report.metric).toBe('F1');
     expect(report.original.metric).toBeLessThan(1);
   });
@@ -102,44 +172,94 @@ describe.each([
 
 test('when nothing meets the budget, the result is the original, and it says so', async () => {
   const model = modelFor('BertModel');
-  const { status, stdout } = await cli(['compress', model, '--data', plain(), '--keep', '100%', '--time', '4s', '--output-dir', scratch()]);
-  expect([status, stdout]).toEqual([0, expect.stringContaining('Nothing smaller kept 100.0%, so the result is the original')]);
+  const { status, stdout } = await cli([
+    'compress',
+    model,
+    '--data',
+    plain(),
+    '--keep',
+    '100%',
+    '--time',
+    '4s',
+    '--output-dir',
+    scratch(),
+  ]);
+  expect([status, stdout]).toEqual([
+    0,
+    expect.stringContaining('Nothing smaller kept 100.0%, so the result is the original'),
+  ]);
 });
 
-test.each(['SIGINT', 'SIGKILL'])('after %s there is a result, and the same command goes on', async (signal) => {
-  const outputDir = scratch();
-  const args = ['compress', modelFor('BertModel'), '--data', plain(), '--keep', '80%', '--output-dir', outputDir];
-  const stopWhenTraining = (child) => {
-    const listen = (text) => /thinned \[/.test(String(text)) && child.stderr.off('data', listen) && child.kill(signal);
-    child.stderr.on('data', listen);
-  };
-  const stopped = await cli([...args, '--time', '5m'], { onStart: stopWhenTraining });
-  expect(stopped).toMatchObject(signal === 'SIGINT' ? { status: 130, stdout: expect.stringContaining('Stopped') } : { signal });
-  expect(await answersOf(outputDir, 'a film')).toHaveLength(64);
+test.each(['SIGINT', 'SIGKILL'])(
+  'after %s there is a result, and the same command goes on',
+  async (signal) => {
+    const outputDir = scratch();
+    const args = [
+      'compress',
+      modelFor('BertModel'),
+      '--data',
+      plain(),
+      '--keep',
+      '80%',
+      '--output-dir',
+      outputDir,
+    ];
+    const stopWhenTraining = (child) => {
+      const listen = (text) =>
+        /thinned \[/.test(String(text)) && child.stderr.off('data', listen) && child.kill(signal);
+      child.stderr.on('data', listen);
+    };
+    const stopped = await cli([...args, '--time', '5m'], { onStart: stopWhenTraining });
+    expect(stopped).toMatchObject(
+      signal === 'SIGINT' ? { status: 130, stdout: expect.stringContaining('Stopped') } : { signal },
+    );
+    expect(await answersOf(outputDir, 'a film')).toHaveLength(64);
 
-  const earlier = JSON.parse(fs.readFileSync(path.join(outputDir, 'search.json'), 'utf8'));
-  const { candidates } = await cliJson([...args, '--time', `${earlier.seconds + 16}s`]);
-  expect(candidates.slice(0, earlier.candidates.length)).toEqual(earlier.candidates);
-  expect(candidates[earlier.candidates.length].name).toContain('thinned');
-  expect(await cli([...args, '--keep', '70%'])).toMatchObject({ status: 2, stderr: expect.stringContaining('--overwrite-output-dir') });
-});
+    const earlier = JSON.parse(fs.readFileSync(path.join(outputDir, 'search.json'), 'utf8'));
+    const { candidates } = await cliJson([...args, '--time', `${earlier.seconds + 16}s`]);
+    expect(candidates.slice(0, earlier.candidates.length)).toEqual(earlier.candidates);
+    expect(candidates[earlier.candidates.length].name).toContain('thinned');
+    expect(await cli([...args, '--keep', '70%'])).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining('--overwrite-output-dir'),
+    });
+  },
+);
 
 test('two ranks give one result', async () => {
-  const report = await cliJson(['compress', modelFor('BertModel'), '--data', plain(), '--keep', '80%', '--time', '9s', '--nproc', '2', '--output-dir', scratch()]);
+  const report = await cliJson([
+    'compress',
+    modelFor('BertModel'),
+    '--data',
+    plain(),
+    '--keep',
+    '80%',
+    '--time',
+    '9s',
+    '--nproc',
+    '2',
+    '--output-dir',
+    scratch(),
+  ]);
   expect(report.candidates.at(-1).moves.at(-1).epochs).toBeGreaterThan(0);
   expect(report.kept.share).toBeGreaterThan(0.7);
 });
 
 test('what cannot work is refused before any work, with nothing lost', async () => {
   const [model, file] = [classifier(), plain()];
-  const refusalOf = (options) => quickly({ model, data: file, time: '1h', ...options }).catch(({ message }) => message);
+  const refusalOf = (options) =>
+    quickly({ model, data: file, time: '1h', ...options }).catch(({ message }) => message);
   const occupied = writeFile('mine.txt', 'mine');
-  expect(await refusalOf({ outputDir: path.dirname(occupied), overwriteOutputDir: true })).toContain('holds other files');
+  expect(await refusalOf({ outputDir: path.dirname(occupied), overwriteOutputDir: true })).toContain(
+    'holds other files',
+  );
   expect(await refusalOf({ outputDir: path.join(occupied, 'below') })).toContain('Cannot write');
   expect(fs.readFileSync(occupied, 'utf8')).toBe('mine');
   expect(await refusalOf({ task: 'question-answering' })).toContain('has a head for text-classification');
   expect(await refusalOf({ data: plain(TEXTS.slice(0, 5)) })).toContain('too few');
-  expect(await refusalOf({ data: rowsFile(TEXTS.map((text) => ({ text, label: text.slice(0, 3) }))) })).toContain('the model');
+  expect(
+    await refusalOf({ data: rowsFile(TEXTS.map((text) => ({ text, label: text.slice(0, 3) }))) }),
+  ).toContain('the model');
   expect(await refusalOf({ validationData: file })).toContain('Give two different files');
   expect(await refusalOf({ time: '15' })).toContain('unit');
   expect(await refusalOf({ keep: 99 })).toContain('such as 0.99');

@@ -21,7 +21,9 @@ export function dynamicQuantizationOf(model: Module): DynamicQuantization | unde
   const stated = heritageOf(model).config?.[CONFIG_KEY];
   const { success, data } = schema.optional().safeParse(stated);
   if (success) return data;
-  throw new InputError(`In config.json, '${CONFIG_KEY}' must have 'float_layers', and 'table_bits' of 4 or 8. Correct it, or remove it.`);
+  throw new InputError(
+    `In config.json, '${CONFIG_KEY}' must have 'float_layers', and 'table_bits' of 4 or 8. Correct it, or remove it.`,
+  );
 }
 
 /** Tells by a layer's name whether it is to be int8. With `quantizesAll`, so are those of a model that does not say. */
@@ -33,7 +35,9 @@ export function int8Test(model: Module, quantizesAll: boolean): (layer: string) 
 /** True if the model has a table of words whose rows fill whole bytes at four bits. */
 export function canHaveFourBitTable(model: Module): boolean {
   const { tables } = abilitiesOf(model);
-  return tables !== undefined && present(tensorsByName(model).get(`${tables.words}.weight`)).size(1) % 2 === 0;
+  return (
+    tables !== undefined && present(tensorsByName(model).get(`${tables.words}.weight`)).size(1) % 2 === 0
+  );
 }
 
 /** What all words share would waste levels, so it moves to the table of positions, which is added to each. */

@@ -29,14 +29,17 @@ export interface Curvature {
 
 /** What the model's user reads: not the hidden states that some return beside it. */
 export function resultsIn(outputs: unknown): Tensor[] {
-  const { last_hidden_state: states, ...others } = isPlainObject(outputs) ? outputs : { outputs, last_hidden_state: undefined };
+  const { last_hidden_state: states, ...others } = isPlainObject(outputs)
+    ? outputs
+    : { outputs, last_hidden_state: undefined };
   const results = tensorsIn(others).filter(({ dtype }) => isFloat(dtype));
   return results.length > 0 ? results : tensorsIn(states);
 }
 
 /** A row for each product that the layer makes, of its inputs and of its outputs' gradients. */
 function rowsOf(layer: Reader, input: Tensor, gradient: Tensor): Tensor[] {
-  if (!(layer instanceof Conv2d)) return [input, gradient].map((values) => values.reshape(-1, values.size(-1)));
+  if (!(layer instanceof Conv2d))
+    return [input, gradient].map((values) => values.reshape(-1, values.size(-1)));
   const { dilation = 1, padding = 0, stride = 1 } = layer.geometry;
   const pairs = [dilation, padding, stride].map((size) => (typeof size === 'number' ? [size, size] : size));
   const patches = call('im2col', input, layer.weight.shape.slice(2), ...pairs);
@@ -91,7 +94,12 @@ export class CurvatureSurvey {
         const output = asTensor(next(...given));
         const probe = zerosLike(output).keep();
         probe.requiresGrad = true;
-        visits.push({ name, input: asTensor(given[0]).detach().keep(), output: output.detach().keep(), probe });
+        visits.push({
+          name,
+          input: asTensor(given[0]).detach().keep(),
+          output: output.detach().keep(),
+          probe,
+        });
         return output.add(probe);
       }),
     );
@@ -119,7 +127,9 @@ export class CurvatureSurvey {
     const sizes = g.square().sum(1, { keepdim: true }).sqrt();
     const weights = sizes.div(sizes.mean().clamp(1e-30)).add(LEAST_WEIGHT);
     const sums = getOrAdd(this.sums, name, () => new Sums());
-    sums.origin ??= (layer.bias ? x.mul(weights).sum(0).div(weights.sum()) : zerosLike(x.select(0, 0))).keep();
+    sums.origin ??= (
+      layer.bias ? x.mul(weights).sum(0).div(weights.sum()) : zerosLike(x.select(0, 0))
+    ).keep();
     const centred = x.sub(sums.origin);
     const gram = (rows: Tensor): Tensor => this.autocast(() => rows.t().matmul(rows));
     sums.weight += weights.sum().item();
@@ -153,7 +163,10 @@ export class CurvatureSurvey {
     const layer = this.model.getSubmodule(reader) as Reader;
     return tidy(() => {
       const shift = sums.get('first').mul(layer.bias ? 1 / sums.weight : 0);
-      const inputs = sums.get('second').div(sums.weight).sub(call('outer', shift, shift));
+      const inputs = sums
+        .get('second')
+        .div(sums.weight)
+        .sub(call('outer', shift, shift));
       return { inputs, mean: shift.add(present(sums.origin)), gradients: sums.get('gradients').clone() };
     });
   }

@@ -28,7 +28,9 @@ export interface RemovalOrder {
 /** The damped covariance, and its Cholesky factor. */
 function damped(covariance: Tensor, damping: number = DAMPING): { matrix: Tensor; factor: Tensor } {
   const variance = call('diagonal', covariance).mean().item();
-  const matrix = covariance.add(eye(covariance.size(0), { device: covariance.device }), { alpha: damping * variance + 1e-12 });
+  const matrix = covariance.add(eye(covariance.size(0), { device: covariance.device }), {
+    alpha: damping * variance + 1e-12,
+  });
   try {
     return { matrix, factor: call('linalg_cholesky', matrix) };
   } catch (error) {
@@ -46,11 +48,22 @@ function columnsOf(units: readonly number[], width: number, like: Tensor): Tenso
  * Greedily, in steps of `stride` units, until `most` are gone. With `H` the inputs' covariance and `G` the gradients',
  * removing the columns `S` and refitting the rest does the harm `trace(W_S' G W_S inverse(inverse(H)_SS))`.
  */
-export function removalOrder(model: Module, { reader, count }: UnitGroup, curvature: Curvature, most: number, stride: number): RemovalOrder {
+export function removalOrder(
+  model: Module,
+  { reader, count }: UnitGroup,
+  curvature: Curvature,
+  most: number,
+  stride: number,
+): RemovalOrder {
   const order: RemovalOrder = { units: [], harms: new Map() };
   discarding(() => {
     // Transposed, so that a unit is a run of rows.
-    const weight = (model.getSubmodule(reader) as Reader).weight.flatten(1).t().to('float32').contiguous().clone();
+    const weight = (model.getSubmodule(reader) as Reader).weight
+      .flatten(1)
+      .t()
+      .to('float32')
+      .contiguous()
+      .clone();
     const weighted = weight.matmul(curvature.gradients);
     const inverse = call('cholesky_inverse', damped(curvature.inputs).factor).contiguous();
     const width = weight.size(0) / count;
@@ -61,11 +74,15 @@ export function removalOrder(model: Module, { reader, count }: UnitGroup, curvat
         const alone =
           width === 1
             ? weight.mul(weighted).sum(1).div(blocks.flatten())
-            : call('linalg_inv', blocks).mul(weight.view(count, width, -1).matmul(weighted.view(count, width, -1).transpose(1, 2))).sum([1, 2]);
+            : call('linalg_inv', blocks)
+                .mul(weight.view(count, width, -1).matmul(weighted.view(count, width, -1).transpose(1, 2)))
+                .sum([1, 2]);
         const scores = numbersOf(alone);
         const gone = new Set(order.units);
         const left = range(count).filter((unit) => !gone.has(unit));
-        const chosen = left.sort((a, b) => scores[a] - scores[b]).slice(0, Math.min(stride, MOST_AT_ONCE, most - gone.size));
+        const chosen = left
+          .sort((a, b) => scores[a] - scores[b])
+          .slice(0, Math.min(stride, MOST_AT_ONCE, most - gone.size));
 
         const columns = columnsOf(chosen, width, weight);
         const rows = inverse.indexSelect(0, columns);
@@ -87,14 +104,27 @@ export function removalOrder(model: Module, { reader, count }: UnitGroup, curvat
 }
 
 /** Gives the reader the weights that best make its outputs from the other units alone. The shapes stay. */
-export function refitWithout(model: Module, { reader, count }: UnitGroup, { inputs, mean }: Curvature, units: readonly number[]): void {
+export function refitWithout(
+  model: Module,
+  { reader, count }: UnitGroup,
+  { inputs, mean }: Curvature,
+  units: readonly number[],
+): void {
   const layer = model.getSubmodule(reader) as Reader;
   discarding(() => {
     const weight = layer.weight.flatten(1).to('float32');
     const gone = new Set(units);
-    const kept = columnsOf(range(count).filter((unit) => !gone.has(unit)), weight.size(1) / count, weight);
+    const kept = columnsOf(
+      range(count).filter((unit) => !gone.has(unit)),
+      weight.size(1) / count,
+      weight,
+    );
     const rows = damped(inputs).matrix.indexSelect(0, kept);
-    const fitted = call('cholesky_solve', rows.matmul(weight.t()), call('linalg_cholesky', rows.indexSelect(1, kept))).t();
+    const fitted = call(
+      'cholesky_solve',
+      rows.matmul(weight.t()),
+      call('linalg_cholesky', rows.indexSelect(1, kept)),
+    ).t();
     const whole = call('index_copy', weight.mul(0), 1, kept, fitted);
     layer.bias?.add_(weight.sub(whole).matmul(mean));
     layer.weight.copy_(whole.reshape(layer.weight.shape));
@@ -106,7 +136,8 @@ export function removeUnits(model: Module, group: UnitGroup, units: readonly num
   return untracked(() => {
     const cuts = cutsWithout(model, group, units);
     const tensors = tensorsByName(model);
-    for (const { name, dim, kept } of cuts) resizeTensor(model, name, selected(present(tensors.get(name)), dim, kept));
+    for (const { name, dim, kept } of cuts)
+      resizeTensor(model, name, selected(present(tensors.get(name)), dim, kept));
     return cuts;
   });
 }

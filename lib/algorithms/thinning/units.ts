@@ -32,7 +32,10 @@ function asUnitGroup(model: Module, { size, members, obstacle, isInterface }: Ch
 
 /** Those that the model names itself; or else the channels that its graph shows one layer to read. */
 export function unitGroupsOf(model: Module, sample: Inputs): UnitGroup[] {
-  return abilitiesOf(model).unitGroups?.() ?? traceChannelGroups(model, sample).flatMap((group) => asUnitGroup(model, group));
+  return (
+    abilitiesOf(model).unitGroups?.() ??
+    traceChannelGroups(model, sample).flatMap((group) => asUnitGroup(model, group))
+  );
 }
 
 /** What stays of each member without these units. */
@@ -40,7 +43,11 @@ export function cutsWithout(model: Module, { members }: UnitGroup, units: readon
   const tensors = tensorsByName(model);
   const dropped = new Map<string, { name: string; dim: number; indices: Set<number> }>();
   for (const { name, dim, offset, repeat } of members) {
-    const { indices } = getOrAdd(dropped, `${name} ${dim}`, () => ({ name, dim, indices: new Set<number>() }));
+    const { indices } = getOrAdd(dropped, `${name} ${dim}`, () => ({
+      name,
+      dim,
+      indices: new Set<number>(),
+    }));
     for (const unit of units) for (const step of range(repeat)) indices.add(offset + unit * repeat + step);
   }
   return [...dropped.values()].map(({ name, dim, indices }) => {

@@ -94,14 +94,17 @@ export function quantizeByToken(model: Model): number {
       const weight = node.opType === 'MatMul' ? matrixNamed(second) : undefined;
       const table =
         node.opType === 'Gather' && numberOf(node, 'axis', 0) === 0 ? matrixNamed(first) : undefined;
-      if (weight && isWorthInt8(weight.t()))
+      if (weight && isWorthInt8(weight.t())) {
         quantizeProduct(
           rewrite,
           getOrAdd(encoded, first, () => encodeTokens(rewrite, first)),
           weight,
         );
-      else if (table && table.size(0) >= FEWEST_TABLE_ROWS) quantizeTable(rewrite, second, table);
-      else return;
+      } else if (table && table.size(0) >= FEWEST_TABLE_ROWS) {
+        quantizeTable(rewrite, second, table);
+      } else {
+        return;
+      }
       rewrite.finish();
       count++;
     });

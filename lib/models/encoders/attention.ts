@@ -159,7 +159,9 @@ export abstract class SelfAttention extends Module {
         return scaledDotProductAttention(q, k, v, { attnMask, dropoutP, scale: relations.scale });
       };
       // In bfloat16, a CPU plans each head's small products anew, which takes longer than they do.
-      context = isAutocastingOnCpu() ? withAutocast('cpu', false, () => attend('float32')) : attend(query.dtype);
+      context = isAutocastingOnCpu()
+        ? withAutocast('cpu', false, () => attend('float32'))
+        : attend(query.dtype);
     }
     return context.transpose(1, 2).flatten(2);
   }

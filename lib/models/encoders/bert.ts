@@ -10,7 +10,18 @@ import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import { firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
-import { activationOf, ACTIVATIONS, attentionWidthOf, type Block, dense, EMBEDDING_LAYERS, Embeddings, type Encoder, norm, Stack } from './parts.js';
+import {
+  activationOf,
+  ACTIVATIONS,
+  attentionWidthOf,
+  type Block,
+  dense,
+  EMBEDDING_LAYERS,
+  Embeddings,
+  type Encoder,
+  norm,
+  Stack,
+} from './parts.js';
 
 class BertSelfAttention extends SelfAttention {
   query: Linear;

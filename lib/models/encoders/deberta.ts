@@ -18,7 +18,16 @@ import { BERT, BertAttention, BertLayer } from './bert.js';
 import { activationName, type EncoderConfig } from './config.js';
 import type { AttentionExtras, EncoderFamily } from './family.js';
 import { firstToken, labelHead, vocabularyHead } from './heads.js';
-import { activationOf, attentionWidthOf, dense, Embeddings, embeddingTable, type Encoder, norm, runBlocks } from './parts.js';
+import {
+  activationOf,
+  attentionWidthOf,
+  dense,
+  Embeddings,
+  embeddingTable,
+  type Encoder,
+  norm,
+  runBlocks,
+} from './parts.js';
 
 const words = z.union([
   z.array(z.string()),
@@ -244,8 +253,9 @@ class DebertaV2Model extends Module implements Encoder {
 
 function attentionExtras(model: Module, _config: EncoderConfig, block: number): AttentionExtras {
   const { encoder } = model as DebertaV2Model;
-  if (encoder.conv)
+  if (encoder.conv) {
     throw new InputError("The runtime has no step for DeBERTa's convolution. Export with --format onnx.");
+  }
   const attention = encoder.getSubmodule(`layer.${block}.attention.self`) as DisentangledSelfAttention;
   const embeddings = encoder.relativeEmbeddings();
   if (!embeddings) return { scale: attention.scale };

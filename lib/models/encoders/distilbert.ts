@@ -10,7 +10,16 @@ import { SelfAttention, type TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import { firstToken, labelHead, spanHead, vocabularyHead } from './heads.js';
-import { activationOf, ACTIVATIONS, dense, EMBEDDING_LAYERS, Embeddings, type Encoder, norm, Stack } from './parts.js';
+import {
+  activationOf,
+  ACTIVATIONS,
+  dense,
+  EMBEDDING_LAYERS,
+  Embeddings,
+  type Encoder,
+  norm,
+  Stack,
+} from './parts.js';
 
 class MultiHeadSelfAttention extends SelfAttention {
   q_lin: Linear;

@@ -17,7 +17,17 @@ import { BERT, BertPooler } from './bert.js';
 import type { EncoderConfig } from './config.js';
 import { type EncoderFamily, partsOf } from './family.js';
 import { firstToken, labelHead, vocabularyHead } from './heads.js';
-import { activationOf, ACTIVATIONS, attentionWidthOf, dense, EMBEDDING_LAYERS, embeddingTable, type Encoder, norm, runBlocks } from './parts.js';
+import {
+  activationOf,
+  ACTIVATIONS,
+  attentionWidthOf,
+  dense,
+  EMBEDDING_LAYERS,
+  embeddingTable,
+  type Encoder,
+  norm,
+  runBlocks,
+} from './parts.js';
 
 /** The literals are for keys of the published configs that would make it another architecture. */
 const ownSchema = z.object({

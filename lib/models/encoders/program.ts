@@ -102,8 +102,9 @@ class ProgramWriter {
     const layer = name === undefined ? undefined : this.modules.get(joinName(owner, name));
     if (name === undefined || !layer || layer instanceof Dropout || layer instanceof Identity) return input;
     if (layer instanceof Linear) return this.linear(owner, name, input);
-    if (layer instanceof DenseThen)
+    if (layer instanceof DenseThen) {
       return this.linear(owner, `${name}.dense`, input, { activation: layer.activation });
+    }
     if (!(layer instanceof LayerNorm || layer instanceof RMSNorm)) {
       throw new InputError(
         `The runtime has no step for ${joinName(owner, name)}. Export with --format onnx.`,
@@ -143,8 +144,13 @@ class ProgramWriter {
       const isPacked = hasFourBitTable && index === 'input_ids';
       // The other tables are small, and have a few large values. They are worth rounding only beside four-bit words.
       const isRounded = index === 'input_ids' || (hasFourBitTable && index === 'positions');
-      const table = isPacked ? { name, ...packFourBitRows(whole) } : this.weightOf(name, name, () => isRounded);
-      total = this.add({ op: 'lookup', inputs: [], index, edges: edgesOf({ residual: total }), ...table }, whole.size(1));
+      const table = isPacked
+        ? { name, ...packFourBitRows(whole) }
+        : this.weightOf(name, name, () => isRounded);
+      total = this.add(
+        { op: 'lookup', inputs: [], index, edges: edgesOf({ residual: total }), ...table },
+        whole.size(1),
+      );
     }
     return outerLayers.afterSum.reduce((x, name) => this.layer(encoderName, name, x), present(total));
   }
@@ -259,7 +265,7 @@ class ProgramWriter {
 }
 
 /** The blocks that the model still has, with their places in the whole list. */
-export function blocksOf(model: TextModel): { name: string; index: number }[] {
+export function blocksOf(model: Module): { name: string; index: number }[] {
   const list = present(abilitiesOf(model).blocks);
   return model
     .getSubmodule(list)

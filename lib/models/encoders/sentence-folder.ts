@@ -13,7 +13,12 @@ import { findWeightsFile, openWeights } from '../../formats/weights.js';
 import { labelConfig, labelsOf } from '../../nn/class-names.js';
 import { type Config, type Heritage, numberIn } from '../../nn/heritage.js';
 import type { Pooling } from '../../runtime/steps.js';
-import { PLAIN_SENTENCES, SENTENCE_KEY, type SentenceSettings, type SentenceStage } from '../../tasks/sentence-settings.js';
+import {
+  PLAIN_SENTENCES,
+  SENTENCE_KEY,
+  type SentenceSettings,
+  type SentenceStage,
+} from '../../tasks/sentence-settings.js';
 import { withoutNulls } from '../read-config.js';
 import { familyOf } from '../registry.js';
 import { readEncoderConfig } from './config.js';
@@ -107,8 +112,9 @@ function readStage(root: string, { path: folder, type }: { path: string; type: s
   const file = path.join(root, folder, 'config.json');
   if (type === 'Dropout') return [];
   if (type === 'Normalize') return [{ type: 'normalize' }];
-  if (type === 'LayerNorm')
+  if (type === 'LayerNorm') {
     return [{ type: 'layer_norm', path: folder, width: readChecked(SCHEMAS.layerNorm, file).dimension }];
+  }
   if (type !== 'Dense') {
     throw new InputError(
       `${root} has a module of type ${printable(type)}. Supported are a Transformer, then a Pooling, then any of Dense, LayerNorm, Dropout and Normalize.`,
@@ -127,8 +133,9 @@ function readStage(root: string, { path: folder, type }: { path: string; type: s
 function addWeights({ root, weights }: Checkpoint, folder: string): void {
   if ([...weights.tensors.keys()].some((name) => name.startsWith(`${folder}.`))) return;
   const file = findWeightsFile(path.join(root, folder));
-  if (!file)
+  if (!file) {
     throw new InputError(`${path.join(root, folder)} has no model.safetensors. Copy the whole model again.`);
+  }
   for (const [name, tensor] of openWeights(file).tensors) weights.tensors.set(`${folder}.${name}`, tensor);
 }
 

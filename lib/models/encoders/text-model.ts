@@ -55,8 +55,7 @@ export class TextModel extends Module {
   private readonly maxTokens: number;
   /** Its last block can leave out all but the first token. */
   private readonly canEndEarly: boolean;
-  /** @internal Has it do so in any mode, and whatever hooks it has. */
-  mayEndEarly: boolean = false;
+  private mayEndEarly: boolean = false;
 
   /** Takes the contents of a config.json, and starts from random weights. */
   constructor(config: Config) {
@@ -66,7 +65,8 @@ export class TextModel extends Module {
     this.taskName = taskOf(config);
     this.encoderName = family.encoderName;
     this.maxTokens = family.maxTokens(settings);
-    const headTask = this.taskName && ((TASKS[this.taskName].head.sameAs ?? this.taskName) as TextTask | undefined);
+    const headTask =
+      this.taskName && ((TASKS[this.taskName].head.sameAs ?? this.taskName) as TextTask | undefined);
     this.replaceMember(this.encoderName, family.createEncoder(settings, headTask));
     const head = headTask === 'feature-extraction' ? sentenceHead : headTask && family.heads[headTask];
     if (this.taskName && !head) throw new InputError(`${family.title} has no head for ${this.taskName}.`);
@@ -75,8 +75,9 @@ export class TextModel extends Module {
     this.canEndEarly = this.steps[0] === firstToken && !family.attentionExtras;
     this.className = family.classPrefix + (taskHeadOf(this)?.classSuffix ?? 'Model');
     heritageOf(this).config = { ...config, architectures: [this.className] };
-    if (taskHeadOf(this)?.predictsVocabulary)
+    if (taskHeadOf(this)?.predictsVocabulary) {
       this.tieDecoder(`${this.encoderName}.${family.outerLayers.words}`, settings);
+    }
   }
 
   /** The last layer may share the embedding's weight, and its parent has its bias too. */
@@ -112,8 +113,14 @@ export class TextModel extends Module {
     const { inputs, blocks, outerLayers } = family;
     const inside = (name: string): string => `${this.encoderName}.${name}`;
     return {
+      allowEndingEarly: (isAllowed) => {
+        this.mayEndEarly = isAllowed;
+      },
       unitGroups: () => encoderUnitGroups(this, family, readEncoderConfig(this.config, family).head_width),
-      tables: { words: inside(outerLayers.words), positions: outerLayers.positions && inside(outerLayers.positions) },
+      tables: {
+        words: inside(outerLayers.words),
+        positions: outerLayers.positions && inside(outerLayers.positions),
+      },
       maxTokens: this.maxTokens,
       textInputs: inputs,
       encoder: { task: this.taskName },
@@ -159,7 +166,8 @@ export class TextModel extends Module {
       const head = taskHeadOf(this);
       const mask = inputs.attention_mask ?? onesLike(ids);
       // Hooks and observers must see every token.
-      const needsFirstOnly = this.canEndEarly && (this.mayEndEarly || (this.training && !this.modules().some(hasHooks)));
+      const needsFirstOnly =
+        this.canEndEarly && (this.mayEndEarly || (this.training && !this.modules().some(hasHooks)));
       const layout = new TokenLayout(mask, head?.isPerText ?? false, needsFirstOnly);
       const states = asTensor(this.getSubmodule(this.encoderName).forward(ids, typeIds, layout));
       if (!head) return { last_hidden_state: states };

@@ -6,9 +6,19 @@ import type { Module } from '../../nn/module.js';
 import { type EncoderFamily, layerOf, type LayerPart } from './family.js';
 
 /** Heads are left out where they share their keys, or where other tensors are laid out by head. */
-export function encoderUnitGroups(model: Module, family: EncoderFamily<string>, headWidth: number): UnitGroup[] {
+export function encoderUnitGroups(
+  model: Module,
+  family: EncoderFamily<string>,
+  headWidth: number,
+): UnitGroup[] {
   const tensors = tensorsByName(model);
-  const groupOf = (block: string, kind: UnitGroup['kind'], makers: LayerPart[], read: string, repeat: number): UnitGroup[] => {
+  const groupOf = (
+    block: string,
+    kind: UnitGroup['kind'],
+    makers: LayerPart[],
+    read: string,
+    repeat: number,
+  ): UnitGroup[] => {
     const reader = `${block}.${read}`;
     const width = tensors.get(`${reader}.weight`)?.size(1);
     if (width === undefined) return [];
@@ -29,7 +39,9 @@ export function encoderUnitGroups(model: Module, family: EncoderFamily<string>, 
     .getSubmodule(list)
     .namedChildren()
     .flatMap(([index]) => [
-      ...(family.keepsAllHeads ? [] : groupOf(`${list}.${index}`, 'heads', [query, key, value], attended, headWidth)),
+      ...(family.keepsAllHeads
+        ? []
+        : groupOf(`${list}.${index}`, 'heads', [query, key, value], attended, headWidth)),
       ...groupOf(`${list}.${index}`, 'columns', gate ? [expand, gate] : [expand], contract, 1),
     ]);
 }

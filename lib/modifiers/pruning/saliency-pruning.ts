@@ -44,8 +44,15 @@ export class SaliencyPruningModifier extends Modifier.with({
     const entries = Object.entries(this.sizes).flatMap(([pattern, size]) => {
       const found = groups.filter(({ reader }) => isMatch(reader, model.getSubmodule(reader), pattern));
       if (found.length === 0 && mustMatch) {
-        const known = listSome(groups.map(({ reader }) => reader), 4) || 'none';
-        this.fail(['sizes', pattern], `'${pattern}' matches no layer that alone reads heads, columns or channels. These do: ${known}.`);
+        const known =
+          listSome(
+            groups.map(({ reader }) => reader),
+            4,
+          ) || 'none';
+        this.fail(
+          ['sizes', pattern],
+          `'${pattern}' matches no layer that alone reads heads, columns or channels. These do: ${known}.`,
+        );
       }
       return found.map((group): [UnitGroup, number] => [group, size]);
     });
@@ -62,7 +69,10 @@ export class SaliencyPruningModifier extends Modifier.with({
     const { model, calibrationData } = context;
     const targets = this.targets(context, false).filter(([{ count }, size]) => size < count);
     if (targets.length === 0) return;
-    const survey = new CurvatureSurvey(model, targets.map(([{ reader }]) => reader));
+    const survey = new CurvatureSurvey(
+      model,
+      targets.map(([{ reader }]) => reader),
+    );
     let batches = 0;
     withSeed(0, () => {
       for (const batch of present(calibrationData)) {

@@ -33,7 +33,9 @@ export class DynamicQuantizationModifier extends LayerModifier.with({
 
   private freezeTable(model: Module): void {
     if (this.tableBits !== 4) return;
-    const table = asTensor(Reflect.get(model.getSubmodule(present(abilitiesOf(model).tables).words), 'weight'));
+    const table = asTensor(
+      Reflect.get(model.getSubmodule(present(abilitiesOf(model).tables).words), 'weight'),
+    );
     const { requiresGrad } = table;
     table.requiresGrad = false;
     this.thaw = () => {
