@@ -48,7 +48,7 @@ function distillationOf({ model, task }: Workload, moves: Move[]): Entry[] {
   const { config = {} } = heritageOf(model);
   const hasSoftTargets =
     task !== 'your own' && (abilitiesOf(model).imitationLoss !== undefined || labelsOf(config).length > 1);
-  const states = { student_layer_names: layers, project_features: false, gain: STATE_GAIN / layers.length };
+  const states = { student_layer_names: layers, project_features: false, gain: Number((STATE_GAIN / layers.length).toPrecision(2)) };
   return [
     ...(hasSoftTargets
       ? [{ type: 'DistillationModifier', settings: { hardness: 1, temperature: TEMPERATURE } }]

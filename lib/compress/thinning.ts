@@ -2,12 +2,7 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { tensorsByName } from '../algorithms/thinning/coupling.js';
 import { CurvatureSurvey } from '../algorithms/thinning/curvature.js';
-import {
-  refitWithout,
-  type RemovalOrder,
-  removalOrder,
-  removeUnits,
-} from '../algorithms/thinning/saliency.js';
+import { refitWithout, type RemovalOrder, removalOrder, removeUnits } from '../algorithms/thinning/saliency.js';
 import { removeLayer } from '../algorithms/thinning/surgery.js';
 import { unitGroupsOf } from '../algorithms/thinning/units.js';
 import { sum } from '../common/numbers.js';
@@ -48,7 +43,9 @@ function strideOf({ kind, count }: UnitGroup): number {
     [64, 16],
     [16, 4],
   ];
-  return steps.find(([least]) => count > least)?.[1] ?? 2;
+  const stride = steps.find(([least]) => count > least)?.[1] ?? 2;
+  // Fewer columns would leave int8, and save next to nothing of a block.
+  return kind === 'columns' ? Math.max(16, stride) : stride;
 }
 
 /** Each layer's price falls with its share of rows or columns. */

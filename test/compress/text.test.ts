@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { compress, data, exportRuntime, models, ScheduledModifierManager } from 'sparsetorch';
+import { compress, data, exportRuntime, models, noGrad, saveCheckpoint, ScheduledModifierManager } from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
 import { describe, expect, test } from 'vitest';
 import { captureWarnings, cli, cliJson, scratch, writeFile } from '../helpers.js';
@@ -120,6 +120,22 @@ test("a classifier's verdict is on validation rows alone, and its changed answer
   expect(page).not.toContain('<script');
   expect(page.split('&#60;script').length - 1).toBe(report.changed);
   expect(page.split('<circle').length - 1).toBe(report.candidates.length);
+});
+
+test('a block that does nothing is removed, and the recipe trains the same model by command', async () => {
+  const idle = models.fromPretrained(classifier());
+  noGrad(() => idle.namedParameters().forEach(([name, values]) => /layer\.1\..*output\.dense/.test(name) && values.zero_()));
+  const model = scratch();
+  saveCheckpoint(idle, model);
+  const file = rowsFile(TEXTS.map((text, at) => ({ text, label: at % 2 })));
+  const { layers, outputDir } = await quickly({ model, data: file, time: 5 });
+  expect(layers.filter(({ after }) => after === 0).map(({ layer }) => layer)).toContain('bert.encoder.layer.1.output.dense');
+
+  const trained = scratch();
+  const flags = ['--recipe', path.join(outputDir, 'recipe.yaml'), '--distill-teacher', model, '--per-device-train-batch-size', '64'];
+  await cliJson(['text-classification', '--model-name-or-path', model, '--train-file', file, ...flags, '--output-dir', trained]);
+  const { bytes } = await cliJson(['export', trained, '--format', 'runtime', '--output-dir', scratch()]);
+  expect(bytes).toBe(fs.statSync(path.join(outputDir, 'runtime.safetensors')).size);
 });
 
 test('labels held out of the data come with a word on inflated scores', async () => {
