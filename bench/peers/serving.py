@@ -34,11 +34,20 @@ def made(name, make):
     return str(path)
 
 
+class FirstOutput(torch.nn.Module):
+    def __init__(self, model):
+        super().__init__()
+        self.model = model
+
+    def forward(self, input_ids, attention_mask):
+        return self.model(input_ids=input_ids, attention_mask=attention_mask)[0]
+
+
 def export(path, kind=transformers.AutoModelForSequenceClassification):
     model = kind.from_pretrained(CHECKPOINT, attn_implementation="eager").eval()
     inputs = {name: torch.tensor(value) for name, value in padded(tokenizer.encode_batch(["a short one", "and a longer one too"])).items()}
     axes = {name: {0: "batch", 1: "sequence"} for name in NAMES}
-    torch.onnx.export(model, (), path, kwargs=inputs, input_names=NAMES, dynamic_axes=axes, opset_version=17, dynamo=False)
+    torch.onnx.export(FirstOutput(model).eval(), (), path, kwargs=inputs, input_names=NAMES, dynamic_axes=axes, opset_version=17, dynamo=False)
 
 
 def fuse(path):

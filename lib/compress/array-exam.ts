@@ -9,7 +9,7 @@ import type { ArraySignature } from '../runtime/program-file.js';
 import { cat, tensor } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import { numbersOf, rowsOf, type Tensor } from '../tensor/tensor.js';
-import { calibrated, meanOf, steadyAccuracy } from './estimate.js';
+import { calibration, meanOf, steadyAccuracy } from './estimate.js';
 import type { Metric } from './options.js';
 import type { Served } from './served.js';
 import type { Exam, Grader } from './workload.js';
@@ -101,12 +101,18 @@ export class ArrayExam implements Exam<Tensor> {
     const classesIn = (outputs: Tensor): number[] => rowsOf(outputs).map(argmax);
     const before = classesIn(original);
     const labels = this.labels ? numbersOf(this.labels) : before;
-    const chances = this.labels && calibrated(rowsOf(original.softmax(1)), labels);
+    const probabilities = rowsOf(original.softmax(1));
+    const chances = this.labels && probabilities.map(calibration(probabilities, labels));
     const nameOf = (index: number): string => classNames[index] ?? String(index);
     return {
       count: this.length,
       scorerOf: (outputs) => meanOf(classesIn(outputs).map((answer, at) => Number(answer === labels[at]))),
-      steadyScorerOf: chances && ((outputs) => steadyAccuracy(classesIn(outputs), labels, chances)),
+      steadyScorerOf:
+        chances &&
+        ((outputs) => {
+          const answers = classesIn(outputs);
+          return steadyAccuracy(answers, labels, answers.map((answer, at) => chances[at][answer]));
+        }),
       changesIn: (outputs) =>
         classesIn(outputs).flatMap((answer, at) =>
           answer === before[at]

@@ -7,6 +7,7 @@ import type { Module } from '../nn/module.js';
 /** With fewer examples in all, nothing could be said of a model. */
 const FEWEST_EXAMPLES = 20;
 const EXAM_SIZES = { least: 300, most: 2000 };
+const VARIANTS = { each: 11, inAll: 5000 };
 /** Of the data, for each of the two exams. */
 const HELD_OUT_SHARE = 0.1;
 /** Multiplications a second that any CPU manages, and the share of the time that one exam of the original may take. */
@@ -19,6 +20,14 @@ export function multipliedWeights(model: Module): number {
   return sum(
     (blocks ? model.getSubmodule(blocks) : model).parameters().map((parameter) => parameter.numel()),
   );
+}
+
+const affordable = (seconds: number, workPerExample: number): number => Math.floor((EXAM_SHARE * seconds * SLOW_RATE) / workPerExample);
+
+/** How many variants each of `size` examples gets. Candidates are several times as fast as the original, which answers once. */
+export function variantCount(size: number, seconds: number, workPerExample: number): number {
+  const total = Math.min(VARIANTS.inAll, 4 * affordable(seconds, workPerExample));
+  return Math.min(VARIANTS.each, Math.max(0, Math.floor(total / size) - 1));
 }
 
 /** How many examples each of the two exams gets, of those `available`. */
@@ -34,8 +43,7 @@ export function examSize(
       `${source} has ${counted(available, 'usable example')}, too few to tell whether a model keeps its accuracy. Give a few hundred or more.`,
     );
   }
-  const affordable = Math.floor((EXAM_SHARE * seconds * SLOW_RATE) / workPerExample);
-  const most = Math.min(EXAM_SIZES.most, Math.max(EXAM_SIZES.least, affordable));
+  const most = Math.min(EXAM_SIZES.most, Math.max(EXAM_SIZES.least, affordable(seconds, workPerExample)));
   const ofData = Math.max(HELD_OUT_SHARE * available, Math.min(EXAM_SIZES.least, available / 4));
   return Math.min(most, Math.floor(isHeldOut ? ofData : available / 2));
 }

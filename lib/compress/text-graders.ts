@@ -9,7 +9,7 @@ import { plainTag, type Tagging } from '../tasks/token-classification.js';
 import { tensor } from '../tensor/create.js';
 import { untracked } from '../tensor/scope.js';
 import { rowsOf } from '../tensor/tensor.js';
-import { calibrated, meanOf, quickUniform, steadyAccuracy } from './estimate.js';
+import { calibration, meanOf, quickUniform, steadyAccuracy } from './estimate.js';
 import type { ChangedAnswer, Grader, Scorer } from './workload.js';
 
 /** A row of data: what the task's `predict` takes for it, and what that should give, if the row says. */
@@ -128,22 +128,26 @@ function orderGrader<Given>(
   };
 }
 
-/** One class for each example. */
+/** One class for each example. Its first input is its own, and any others are variants of that. */
 export const gradeClasses: GraderOf<Classification, number[]> = (examples, original, config) => {
   const names = labelsOf(config);
-  const probabilitiesIn = (answers: Answers<Classification>): number[][] =>
-    answers.map(([{ scores }]) => names.map((name) => scores[name]));
-  const classesIn = (answers: Answers<Classification>): number[] => probabilitiesIn(answers).map(argmax);
+  const probabilitiesOf = ({ scores }: Classification): number[] => names.map((name) => scores[name]);
+  const classOf = (answer: Classification): number => argmax(probabilitiesOf(answer));
+  const classesIn = (answers: Answers<Classification>): number[] => answers.map(([own]) => classOf(own));
   const before = classesIn(original);
+  const hasLabels = examples[0].label !== undefined;
   const labels = examples.map(({ label }, at) => label?.[0] ?? before[at]);
-  const chances = examples[0].label && calibrated(probabilitiesIn(original), labels);
+  const calibrated = calibration(original.map(([own]) => probabilitiesOf(own)), labels);
+  const chanceOf = (answer: Classification, originals: Classification): number =>
+    hasLabels ? calibrated(probabilitiesOf(originals))[classOf(answer)] : Number(classOf(answer) === classOf(originals));
+  const chancesIn = (answers: Answers<Classification>): number[] =>
+    answers.map((own, at) => sum(own.map((answer, variant) => chanceOf(answer, original[at][variant]))) / own.length);
   const named = (classes: number[]): string[] => classes.map((index) => names[index]);
   return {
     count: examples.length,
     scorerOf: (answers) => meanOf(classesIn(answers).map((answer, at) => Number(answer === labels[at]))),
-    steadyScorerOf: chances && ((answers) => steadyAccuracy(classesIn(answers), labels, chances)),
-    changesIn: (answers) =>
-      changes(examples, named(before), named(classesIn(answers)), chances ? named(labels) : []),
+    steadyScorerOf: (answers) => steadyAccuracy(classesIn(answers), labels, chancesIn(answers)),
+    changesIn: (answers) => changes(examples, named(before), named(classesIn(answers)), hasLabels ? named(labels) : []),
   };
 };
 

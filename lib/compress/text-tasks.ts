@@ -1,6 +1,7 @@
 // How each text task's examples are read from a table, and how they are scored.
 import { softTargetLoss } from '../algorithms/distillation/loss.js';
 import { InputError } from '../common/errors.js';
+import { range } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import type { Row } from '../data/tables/reading.js';
 import { isBlank, type Table, textIn } from '../data/tables/table.js';
@@ -16,22 +17,17 @@ import { TAG_COLUMNS } from '../tasks/token-classification.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { usableRows } from '../training/text-data.js';
 import { quickUniform, relativeError } from './estimate.js';
-import {
-  type Example,
-  gradeAnswers,
-  gradeClasses,
-  gradeEntities,
-  gradeLabelSets,
-  gradeRanking,
-  type GraderOf,
-  gradeScores,
-  gradeVectors,
-} from './text-graders.js';
+import { type Example, gradeAnswers, gradeClasses, gradeEntities, gradeLabelSets, gradeRanking, type GraderOf, gradeScores, gradeVectors } from './text-graders.js';
 
 /** Softer probabilities say more of what the teacher knows. */
 export const TEMPERATURE = 2;
 /** Of a plain text, these first words stand in for a query. */
 const QUERY_WORDS = 6;
+/** Of a text's words, in a variant. Without more, it would be harder than real texts are. */
+const DROPPED_SHARE = 0.15;
+
+/** Words with their spaces; or characters, for scripts that have no spaces. */
+const piecesOf = (text: string): string[] => text.split(/\s/.test(text.trim()) ? /(?<=\s)/ : /(?:)/u);
 
 /** What reading a table needs to know. */
 export interface Reading {
@@ -57,6 +53,8 @@ export interface Discipline {
   read(reading: Reading): Promise<ExampleSet>;
   /** Adds to examples without labels what makes them worth scoring. */
   widen?(examples: Example[]): Example[];
+  /** Gives each example that chooses so many variants, where its grader can steady its estimate with them. */
+  withVariants?(examples: Example[], count: number): Example[];
   grade: GraderOf;
   /** What its metric is called, with labels and without. */
   metrics: [labelled: string, unlabelled: string];
@@ -132,6 +130,16 @@ const classLoss = (student: Tensor[], teacher: Tensor[]): Tensor =>
     .reduce((a, b) => a.add(b));
 const scoreLoss = ([student]: Tensor[], [teacher]: Tensor[]): Tensor => relativeError(student, teacher);
 
+/** The same texts less a few words. With few examples, one changed answer would otherwise decide a candidate's fate. */
+function withVariants(examples: Example[], count: number): Example[] {
+  const uniform = quickUniform(examples.length);
+  return examples.map(({ inputs, label }) => {
+    const [own] = inputs as { text: string }[];
+    const variants = range(count).map(() => ({ ...own, text: piecesOf(own.text).filter(() => uniform() > DROPPED_SHARE).join('') || own.text }));
+    return { inputs: [own, ...variants], label };
+  });
+}
+
 function classification(config: Config): Discipline {
   const read = (reading: Reading): Promise<ExampleSet> =>
     withClasses(TASKS['text-classification'], reading, classColumn(reading));
@@ -140,7 +148,7 @@ function classification(config: Config): Discipline {
   if (config.problem_type === 'multi_label_classification') {
     return { read, grade: gradeLabelSets, metrics: ['F1', "F1 on the original's labels"], loss: scoreLoss };
   }
-  return { read, grade: gradeClasses, metrics: ['accuracy', 'agreement with the original'], loss: classLoss };
+  return { read, withVariants, grade: gradeClasses, metrics: ['accuracy', 'agreement with the original'], loss: classLoss };
 }
 
 const TAGGING: Discipline = {
@@ -200,9 +208,9 @@ async function readPairs({ table, options, wantsLabels }: Reading): Promise<Exam
   return { examples, inputColumns, labelColumn };
 }
 
-/** From a third of a text's words to nearly all, in their order. Some scripts have no spaces, and lose characters instead. */
+/** From a third of a text's words to nearly all, in their order. */
 function partOf(text: string, uniform: () => number): string {
-  const pieces = text.split(/\s/.test(text.trim()) ? /(?<=\s)/ : /(?:)/u);
+  const pieces = piecesOf(text);
   const length = Math.max(1, Math.floor((pieces.length * (1 + 2 * uniform())) / 3));
   const start = Math.floor(uniform() * (pieces.length - length + 1));
   return pieces.slice(start, start + length).join('');

@@ -12,7 +12,7 @@ import { heritageOf, numberIn } from '../nn/heritage.js';
 import { runnerOf } from '../runtime/runner.js';
 import { TASKS, type TextTask } from '../tasks/registry.js';
 import type { Runner, Task } from '../tasks/task.js';
-import { examSize, multipliedWeights } from './exam-sizes.js';
+import { examSize, multipliedWeights, variantCount } from './exam-sizes.js';
 import type { Settings } from './options.js';
 import type { Served } from './served.js';
 import { type Sequence, sequenceOf, TextBatches } from './text-batches.js';
@@ -195,13 +195,15 @@ export async function textWorkload(model: TextModel, task: TextTask, settings: S
       `${data as string} has no text to train on that is not in ${source} too. Give two different files, or only the first.`,
     );
   }
+  const choosing = widened(pool.slice(0, size));
+  const variants = variantCount(size, settings.seconds, work);
   const batches = new TextBatches(sequences, tokenizer, seed);
   const profiled = await tools.sequencesOf(firstInputs, PROFILED_TOKENS, (tokens) => tokens);
   return {
     ...{ model, task, hasLabels, isHeldOut, notes: [...new Set(notes)] },
     metric: discipline.metrics[hasLabels ? 0 : 1],
     columns: describeColumns(examSet),
-    choosing: tools.examOf(widened(pool.slice(0, size))),
+    choosing: tools.examOf(discipline.withVariants?.(choosing, variants) ?? choosing),
     final: tools.examOf(widened(pool.slice(size, 2 * size))),
     trainingExamples: training.length,
     batchesPerEpoch: batches.perEpoch,

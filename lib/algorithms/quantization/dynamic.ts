@@ -7,9 +7,10 @@ import { heritageOf } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
 import { discarding } from '../../tensor/scope.js';
 import { tensorsByName } from '../thinning/coupling.js';
-import { fourBitRows } from './rows.js';
+import { roundedToFourBits } from './rows.js';
 
 const CONFIG_KEY = 'sparsetorch_int8';
+const ROWS_AT_ONCE = 512;
 
 const schema = z.strictObject({ float_layers: z.array(z.string()), table_bits: z.literal([4, 8]) });
 
@@ -52,8 +53,7 @@ function roundTable(model: Module): void {
       words.sub_(shared);
       positions.add_(shared);
     }
-    const { levels, scales } = fourBitRows(words);
-    words.copy_(levels.mul(scales));
+    for (const rows of words.split(ROWS_AT_ONCE)) discarding(() => rows.copy_(roundedToFourBits(rows)));
   });
 }
 

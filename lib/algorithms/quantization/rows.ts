@@ -1,10 +1,13 @@
 // Weights with a scale for each row, as the runtime and ONNX's integer products take them.
+import { where } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
 /** Beyond this many products, a 32-bit sum could overflow. */
 export const MOST_INT8_INPUTS = 2 ** 15;
 /** Scaling a narrower layer's inputs would cost more than its products. */
 const FEWEST_INT8_FEATURES = 16;
+/** Shares of a row's largest value to try as the end of its range. */
+const CLIPPINGS = [1, 0.92, 0.84, 0.76, 0.68, 0.6, 0.52];
 
 /** True if an `[outputs, inputs]` weight gains from int8. */
 export function isWorthInt8({ shape: [outputs, inputs] }: Tensor): boolean {
@@ -18,7 +21,15 @@ export function fourBitRows(table: Tensor): { levels: Tensor; scales: Tensor } {
   return { levels: table.div(scales).round().clamp(-8, 7), scales };
 }
 
-/** The same as the runtime stores it: each level plus 8, two to a byte, the first in the low bits. */
+/** The nearest values that `fourBitRows` holds exactly. Clipping a row's few largest values gives the others finer steps. */
+export function roundedToFourBits(table: Tensor): Tensor {
+  const { scales } = fourBitRows(table);
+  const tried = CLIPPINGS.map((share) => table.div(scales.mul(share)).round().clamp(-8, 7).mul(scales.mul(share)));
+  const errorOf = (rounded: Tensor): Tensor => rounded.sub(table).square().sum(1, { keepdim: true });
+  return tried.reduce((best, other) => where(errorOf(other).lt(errorOf(best)), other, best));
+}
+
+/** `fourBitRows` as the runtime stores it: each level plus 8, two to a byte, the first in the low bits. */
 export function packFourBitRows(table: Tensor): { weight: Tensor; scales: Tensor } {
   const { levels, scales } = fourBitRows(table);
   const [low, high] = levels.add(8).reshape(table.size(0), -1, 2).unbind(2);
