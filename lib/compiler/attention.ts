@@ -26,7 +26,12 @@ function fromOperator(node: Node): Attention | undefined {
 
 function turnedBack(turned: Value, scope: string): Node {
   const shapes = turned.shapes.map((shape) => [...shape.slice(0, -2), ...shape.slice(-2).reverse()]);
-  const node = createNode('transpose.int', { self: turned, dim0: -2, dim1: -1 }, new Value(turned.dtype, shapes), scope);
+  const node = createNode(
+    'transpose.int',
+    { self: turned, dim0: -2, dim1: -1 },
+    new Value(turned.dtype, shapes),
+    scope,
+  );
   return { ...node, kind: 'transpose' };
 }
 

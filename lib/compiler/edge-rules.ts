@@ -36,7 +36,8 @@ function operandStep(section: Section, operand: Value, target: Value, placed: Pl
     isDeepStrictEqual(own, shape) &&
     haveOneShape(operand, target) &&
     target.shapes.every((sizes, run) => areSameStrides(sizes, found.strides[run], placed.strides[run]));
-  const areBoth = (test: 'isRows' | 'isPlanes'): boolean => section[test](operand, found) && section[test](target, placed);
+  const areBoth = (test: 'isRows' | 'isPlanes'): boolean =>
+    section[test](operand, found) && section[test](target, placed);
   const isPerItem =
     isDeepStrictEqual(own, oneRowOf(shape.width)) &&
     !shape.isRagged &&
@@ -46,7 +47,12 @@ function operandStep(section: Section, operand: Value, target: Value, placed: Pl
   return isAligned || isPerItem ? section.settled(found).step : undefined;
 }
 
-function stepEdgeOf(section: Section, { operand, ...edge }: Edge, target: Value, placed: Placed): StepEdge<Tensor> | undefined {
+function stepEdgeOf(
+  section: Section,
+  { operand, ...edge }: Edge,
+  target: Value,
+  placed: Placed,
+): StepEdge<Tensor> | undefined {
   if (!operand) return edge;
   if (operand.constant) {
     const constant = constantRows(section, operand.constant.to('float32'), target, placed);

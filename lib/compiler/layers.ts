@@ -16,8 +16,8 @@ import { addImages, windowOf } from './window-rules.js';
 export interface RuleContext {
   /** Has the node that made each folded constant. */
   sources: GraphEditor;
-  /** The float layers that become int8 too. */
-  isInt8: (layer: string) => boolean;
+  /** Set for the float layers that become int8 too. */
+  highestLevelOf: (layer: string) => number | undefined;
   /** The nodes of earlier sections. Only those of their values that others read are to be had. */
   taken: ReadonlySet<Node>;
 }
@@ -107,8 +107,9 @@ function linearStep(
     return { ...common, inputs: [placed.step], weight: byTap(integers.codes), scales, quantizer };
   }
   const matrix = byTap(weight);
+  const highest = context.highestLevelOf(node.scope);
   const stored =
-    context.isInt8(node.scope) && isWorthInt8(matrix) ? quantizeRows(matrix) : { weight: matrix };
+    highest !== undefined && isWorthInt8(matrix) ? quantizeRows(matrix, highest) : { weight: matrix };
   return { ...common, inputs: [section.settled(placed).step], ...stored };
 }
 

@@ -13,7 +13,14 @@ import { ones } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { applyEdges, takeElementwise } from './edge-rules.js';
 import { affineOf } from './layer-weights.js';
-import { areConstant, isFrozenNorm, type RuleContext, takeConvolution, takeLinear, takeQuantization } from './layers.js';
+import {
+  areConstant,
+  isFrozenNorm,
+  type RuleContext,
+  takeConvolution,
+  takeLinear,
+  takeQuantization,
+} from './layers.js';
 import { type Placed, Section } from './section.js';
 import { contiguousStrides, headStrides, planeStrides, reshapedStrides } from './strides.js';
 import { addPooled, takeAdaptivePool, takeAveragePool, takeMaxPool } from './window-rules.js';
@@ -28,7 +35,10 @@ function view(change: (strides: number[], node: Node) => number[]): Rule {
   return (section, node) => {
     const placed = section.find(inputOf(node));
     if (!placed || argumentOf(node, 'train') || !haveOneSize(inputOf(node), node.outputs[0])) return false;
-    return section.place(node.outputs[0], { ...placed, strides: placed.strides.map((strides) => change(strides, node)) });
+    return section.place(node.outputs[0], {
+      ...placed,
+      strides: placed.strides.map((strides) => change(strides, node)),
+    });
   };
 }
 
@@ -45,11 +55,20 @@ const reshape: Rule = (section, node) => {
   const input = inputOf(node);
   const [output] = node.outputs;
   const reshaped = (placed: Placed | undefined): boolean => {
-    const strides = placed?.strides.map((own, run) => reshapedStrides(input.shapes[run], own, output.shapes[run]));
-    return placed !== undefined && strides?.every((own) => own !== undefined) === true && section.place(output, { ...placed, strides });
+    const strides = placed?.strides.map((own, run) =>
+      reshapedStrides(input.shapes[run], own, output.shapes[run]),
+    );
+    return (
+      placed !== undefined &&
+      strides?.every((own) => own !== undefined) === true &&
+      section.place(output, { ...placed, strides })
+    );
   };
   const placed = section.find(input);
-  return placed !== undefined && (reshaped(placed) || (output.rank === 2 && reshaped(section.flattened(input, placed))));
+  return (
+    placed !== undefined &&
+    (reshaped(placed) || (output.rank === 2 && reshaped(section.flattened(input, placed))))
+  );
 };
 
 /** A step that works along the last dimension. */
@@ -58,7 +77,10 @@ function alongRows(stepOf: (node: Node, width: number) => Omit<Step<Tensor>, 'in
     const rows = areConstant(node.args.slice(1)) ? section.rowsOf(inputOf(node)) : undefined;
     const step = rows && stepOf(node, section.shapes[rows.step].width);
     if (!step) return false;
-    const position = section.add({ ...step, inputs: [section.settled(rows).step] }, section.shapes[rows.step]);
+    const position = section.add(
+      { ...step, inputs: [section.settled(rows).step] },
+      section.shapes[rows.step],
+    );
     return section.define(node.outputs[0], position, contiguousStrides);
   };
 }
@@ -68,7 +90,14 @@ const norm = (rms: boolean): Rule =>
     if (toList(argumentOf(node, 'normalized_shape')).length !== 1) return undefined;
     const weight = constantOf(node, 'weight') ?? ones([width]);
     const epsilon = Number(argumentOf(node, 'eps') ?? FLOAT_EPSILON);
-    return { op: 'norm', name: node.scope, weight, bias: constantOf(node, 'bias'), epsilon, rms: rms || undefined };
+    return {
+      op: 'norm',
+      name: node.scope,
+      weight,
+      bias: constantOf(node, 'bias'),
+      epsilon,
+      rms: rms || undefined,
+    };
   });
 
 const softmax = (op: 'softmax' | 'log_softmax'): Rule =>
@@ -93,7 +122,11 @@ const batchNorm: Rule = (section, node) => {
 function alongAllRows(section: Section, value: Value, dims: Argument): Placed | undefined {
   const placed = section.find(value);
   if (!placed || value.rank < 3 || dims === null || !section.hasItemsFirst(value)) return undefined;
-  const axes = String(toList(dims).map((dim) => axisOf(Number(dim), value.rank)).sort());
+  const axes = String(
+    toList(dims)
+      .map((dim) => axisOf(Number(dim), value.rank))
+      .sort(),
+  );
   const isOfRows = section.isRows(value, placed) && axes === String(range(value.rank).slice(1, -1));
   const isOfPlanes = section.isPlanes(value, placed) && axes === String(range(value.rank).slice(2));
   return isOfRows || isOfPlanes ? placed : undefined;
@@ -121,7 +154,10 @@ const concatenation: Rule = (section, node) => {
   const arePlanes = axis === 1 && parts.every((part, at) => section.isPlanes(values[at], part));
   const shapes = parts.map(({ step }) => ({ ...section.shapes[step], width: output.shapes[0][axis] }));
   if (!(areRows || arePlanes) || !shapes.every((shape) => isDeepStrictEqual(shape, shapes[0]))) return false;
-  const step = section.add({ op: 'concat', inputs: parts.map((part) => section.settled(part).step) }, shapes[0]);
+  const step = section.add(
+    { op: 'concat', inputs: parts.map((part) => section.settled(part).step) },
+    shapes[0],
+  );
   return section.define(output, step, areRows ? contiguousStrides : planeStrides);
 };
 
@@ -140,13 +176,21 @@ const attention: Rule = (section, node) => {
   if (!query || !key || !value) return false;
   const shape = section.shapes[query.step];
   const masksEachKey = (mask: Value): boolean =>
-    !mask.constant && mask.shapes.every(([items, , , keys], run) => items * keys === product(values[1].shapes[run]) / shape.width);
+    !mask.constant &&
+    mask.shapes.every(
+      ([items, , , keys], run) => items * keys === product(values[1].shapes[run]) / shape.width,
+    );
   const areAlike = [key, value].every(({ step }) => isDeepStrictEqual(section.shapes[step], shape));
   if (!areAlike || (kept && !masksEachKey(kept))) return false;
   const quantizer = argumentOf<number[]>(node, 'weight_quantizer');
-  const operandQuantizers = [query, key, value].flatMap(({ rounding }) => (rounding ? [rounding.quantizer] : []));
+  const operandQuantizers = [query, key, value].flatMap(({ rounding }) =>
+    rounding ? [rounding.quantizer] : [],
+  );
   const fitsSignedBytes = ([, low, high]: Quantizer): boolean => low >= -128 && high <= 127;
-  const isInteger = quantizer.length > 0 && operandQuantizers.length === 3 && operandQuantizers.slice(1).every(fitsSignedBytes);
+  const isInteger =
+    quantizer.length > 0 &&
+    operandQuantizers.length === 3 &&
+    operandQuantizers.slice(1).every(fitsSignedBytes);
   const inputs = [query, key, value].map((placed) => (isInteger ? placed : section.settled(placed)).step);
   if (kept) inputs.push(section.input(kept, { ...shape, width: 1 }, false));
   const fill = argumentOf<number>(node, 'fill');
@@ -174,7 +218,9 @@ const RULES: Record<RuntimeRule, Rule> = {
   softmax: softmax('softmax'),
   logSoftmax: softmax('log_softmax'),
   identity: view((strides) => strides),
-  permutation: view((strides, node) => argumentOf<number[]>(node, 'dims').map((dim) => present(strides.at(dim)))),
+  permutation: view((strides, node) =>
+    argumentOf<number[]>(node, 'dims').map((dim) => present(strides.at(dim))),
+  ),
   transposition: view(swapped),
   reshape,
   batchNorm,
@@ -189,8 +235,15 @@ export function take(section: Section, node: Node, context: RuleContext): boolea
   if (section.nodes.has(node)) return true;
   const { runsAs, edges } = traitsOf(node.kind);
   const [output] = node.outputs;
-  if (node.outputs.length !== 1 || output.dtype !== 'float32' || output.shapes.some((shape) => product(shape) === 0)) return false;
-  const isTaken = runsAs ? RULES[runsAs](section, node, context) : edges !== undefined && takeElementwise(section, node, edges);
+  if (
+    node.outputs.length !== 1 ||
+    output.dtype !== 'float32' ||
+    output.shapes.some((shape) => product(shape) === 0)
+  )
+    return false;
+  const isTaken = runsAs
+    ? RULES[runsAs](section, node, context)
+    : edges !== undefined && takeElementwise(section, node, edges);
   if (isTaken) section.nodes.add(node);
   return isTaken;
 }

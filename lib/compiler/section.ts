@@ -75,14 +75,18 @@ export class Section {
   /** As it is, perhaps with a rounding to come. `isOnlyUse` then counts the value's own readers too. */
   find(value: Value): Placed | undefined {
     const placed = this.placed.get(value);
-    return placed && { ...placed, isOnlyUse: placed.isOnlyUse && this.editor.soleReaderOf(value) !== undefined };
+    return (
+      placed && { ...placed, isOnlyUse: placed.isOnlyUse && this.editor.soleReaderOf(value) !== undefined }
+    );
   }
 
   /** With any rounding applied. */
   settled(placed: Placed): Placed {
     const { rounding, ...rest } = placed;
     if (!rounding) return placed;
-    rounding.step ??= this.withEdges(placed.step, rounding.inPlace, [{ op: 'quantize', numbers: rounding.quantizer }]);
+    rounding.step ??= this.withEdges(placed.step, rounding.inPlace, [
+      { op: 'quantize', numbers: rounding.quantizer },
+    ]);
     return { ...rest, step: rounding.step };
   }
 
@@ -100,7 +104,10 @@ export class Section {
     const { isRagged, height, length, width } = shape;
     this.inputs.push(value);
     const sizes = isRagged ? [width] : [height, length, width];
-    return this.add({ op: 'input', inputs: [], shape: sizes, features_first: isFeaturesFirst || undefined }, shape);
+    return this.add(
+      { op: 'input', inputs: [], shape: sizes, features_first: isFeaturesFirst || undefined },
+      shape,
+    );
   }
 
   /** Brings in `[items, ...tokens, features]`, if its batch is this section's. */
@@ -125,7 +132,11 @@ export class Section {
     if (!isImage || !isSame(items, this.items ?? items)) return false;
     this.items = items;
     const [height, length] = [1, ...sides].slice(-2);
-    return this.define(value, this.input(value, { isRagged: false, height, length, width }, true), planeStrides);
+    return this.define(
+      value,
+      this.input(value, { isRagged: false, height, length, width }, true),
+      planeStrides,
+    );
   }
 
   /** True if the value lies in its step as `stridesOf` would lay it. */
@@ -140,21 +151,33 @@ export class Section {
 
   /** True for `[..., features]`. */
   isRows(value: Value, placed: Placed): boolean {
-    return value.dims.at(-1) === this.shapes[placed.step].width && this.liesAs(value, placed, contiguousStrides);
+    return (
+      value.dims.at(-1) === this.shapes[placed.step].width && this.liesAs(value, placed, contiguousStrides)
+    );
   }
 
   /** True for `[items, features, ...positions]`. */
   isPlanes(value: Value, placed: Placed): boolean {
     const { isRagged, width } = this.shapes[placed.step];
-    return !isRagged && value.dims[1] === width && this.hasItemsFirst(value) && this.liesAs(value, placed, planeStrides);
+    return (
+      !isRagged &&
+      value.dims[1] === width &&
+      this.hasItemsFirst(value) &&
+      this.liesAs(value, placed, planeStrides)
+    );
   }
 
   /** A step with each item's values as one row, if the value is `[items, ...]` in one of the two usual orders. */
   flattened(value: Value, placed: Placed): Placed | undefined {
     const { isRagged, height, length, width } = this.shapes[placed.step];
     const isContiguous = this.liesAs(value, placed, contiguousStrides);
-    if (isRagged || !this.hasItemsFirst(value) || !(isContiguous || this.isPlanes(value, placed))) return undefined;
-    const flatten: Step<Tensor> = { op: 'flatten', inputs: [placed.step], features_first: !isContiguous || undefined };
+    if (isRagged || !this.hasItemsFirst(value) || !(isContiguous || this.isPlanes(value, placed)))
+      return undefined;
+    const flatten: Step<Tensor> = {
+      op: 'flatten',
+      inputs: [placed.step],
+      features_first: !isContiguous || undefined,
+    };
     const step = this.add(flatten, oneRowOf(height * length * width));
     const rounding = placed.rounding && { quantizer: placed.rounding.quantizer, inPlace: true };
     return { step, strides: value.shapes.map(contiguousStrides), isOnlyUse: true, rounding };

@@ -118,7 +118,7 @@ export function withSections(graph: Graph, sources: GraphEditor): { graph: Graph
   const nodes: Node[] = [];
   const layers: CompiledLayer[] = [];
   const taken = new Set<Node>();
-  const context = { sources, isInt8: (): boolean => false, taken };
+  const context = { sources, highestLevelOf: (): undefined => undefined, taken };
   let section = new Section(editor);
   const endSection = (): void => {
     const closed = close(section);

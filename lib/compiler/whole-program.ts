@@ -1,5 +1,5 @@
 // A model as one program of the runtime's, with nothing left for libtorch.
-import { int8Test } from '../algorithms/quantization/dynamic.js';
+import { highestLevels } from '../algorithms/quantization/dynamic.js';
 import { InputError, listSome } from '../common/errors.js';
 import { range } from '../common/numbers.js';
 import { uniqueBy } from '../common/objects.js';
@@ -76,7 +76,7 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
   );
   const context = {
     sources: new GraphEditor(captured),
-    isInt8: int8Test(model, quantizesAll),
+    highestLevelOf: highestLevels(model, quantizesAll),
     taken: new Set<Node>(),
   };
   const graph = fuseAttention(foldConstants(captured, () => false));

@@ -111,7 +111,11 @@ export class ArrayExam implements Exam<Tensor> {
         chances &&
         ((outputs) => {
           const answers = classesIn(outputs);
-          return steadyAccuracy(answers, labels, answers.map((answer, at) => chances[at][answer]));
+          return steadyAccuracy(
+            answers,
+            labels,
+            answers.map((answer, at) => chances[at][answer]),
+          );
         }),
       changesIn: (outputs) =>
         classesIn(outputs).flatMap((answer, at) =>

@@ -22,7 +22,8 @@ export function multipliedWeights(model: Module): number {
   );
 }
 
-const affordable = (seconds: number, workPerExample: number): number => Math.floor((EXAM_SHARE * seconds * SLOW_RATE) / workPerExample);
+const affordable = (seconds: number, workPerExample: number): number =>
+  Math.floor((EXAM_SHARE * seconds * SLOW_RATE) / workPerExample);
 
 /** How many variants each of `size` examples gets. Candidates are several times as fast as the original, which answers once. */
 export function variantCount(size: number, seconds: number, workPerExample: number): number {

@@ -21,7 +21,9 @@ export const BLOCK_SPARSITY = 0.8;
 export function describeMove({ quantization, sizes, removedBlocks = [], sparseLayers }: Move): string {
   const floats = quantization?.float_layers.length ? `, ${quantization.float_layers.length} in float` : '';
   const parts = [
-    quantization && (quantization.table_bits === 4 ? '4-bit table' : `int8${floats}`),
+    quantization && `int8${floats}`,
+    quantization?.table_bits === 4 && '4-bit table',
+    quantization?.weight_bits === 6 && '6-bit weights',
     sizes && 'thinned',
     removedBlocks.length > 0 && `${removedBlocks.length} fewer blocks`,
     sparseLayers && 'block-sparse',

@@ -25,6 +25,7 @@ function entriesOf({ quantization, sizes, removedBlocks = [], sparseLayers }: Mo
   if (quantization)
     add('DynamicQuantizationModifier', {
       ignore: quantization.float_layers,
+      weight_bits: quantization.weight_bits ?? 8,
       table_bits: quantization.table_bits,
     });
   if (sizes) add('SaliencyPruningModifier', { sizes });
@@ -48,7 +49,11 @@ function distillationOf({ model, task }: Workload, moves: Move[]): Entry[] {
   const { config = {} } = heritageOf(model);
   const hasSoftTargets =
     task !== 'your own' && (abilitiesOf(model).imitationLoss !== undefined || labelsOf(config).length > 1);
-  const states = { student_layer_names: layers, project_features: false, gain: Number((STATE_GAIN / layers.length).toPrecision(2)) };
+  const states = {
+    student_layer_names: layers,
+    project_features: false,
+    gain: Number((STATE_GAIN / layers.length).toPrecision(2)),
+  };
   return [
     ...(hasSoftTargets
       ? [{ type: 'DistillationModifier', settings: { hardness: 1, temperature: TEMPERATURE } }]

@@ -140,7 +140,7 @@ export class Search {
     return original;
   }
 
-  /** Tries the best with no float layers, or with a four-bit table. What failed once may hold after more training. */
+  /** Tries the best with no float layers, a four-bit table, or six-bit weights. What failed once may hold after more training. */
   private async narrowBest(): Promise<Student> {
     const best = present(this.best);
     const stated = dynamicQuantizationOf(best.model);
@@ -148,8 +148,9 @@ export class Search {
     const isAllInt8 = stated?.float_layers.length === 0;
     const narrower: DynamicQuantization[] = [];
     if (!isAllInt8 && best.candidate.moves.some(({ epochs }) => epochs))
-      narrower.push({ float_layers: [], table_bits: stated?.table_bits ?? 8 });
+      narrower.push({ table_bits: 8, ...stated, float_layers: [] });
     if (stated && stated.table_bits > bits) narrower.push({ ...stated, table_bits: bits });
+    if (stated && stated.weight_bits !== 6) narrower.push({ ...stated, weight_bits: 6 });
     for (const quantization of narrower) {
       if (!this.setting.inRuntime || !this.hasTime()) break;
       const student = await this.quantized(best, quantization);

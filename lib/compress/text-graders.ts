@@ -137,17 +137,25 @@ export const gradeClasses: GraderOf<Classification, number[]> = (examples, origi
   const before = classesIn(original);
   const hasLabels = examples[0].label !== undefined;
   const labels = examples.map(({ label }, at) => label?.[0] ?? before[at]);
-  const calibrated = calibration(original.map(([own]) => probabilitiesOf(own)), labels);
+  const calibrated = calibration(
+    original.map(([own]) => probabilitiesOf(own)),
+    labels,
+  );
   const chanceOf = (answer: Classification, originals: Classification): number =>
-    hasLabels ? calibrated(probabilitiesOf(originals))[classOf(answer)] : Number(classOf(answer) === classOf(originals));
+    hasLabels
+      ? calibrated(probabilitiesOf(originals))[classOf(answer)]
+      : Number(classOf(answer) === classOf(originals));
   const chancesIn = (answers: Answers<Classification>): number[] =>
-    answers.map((own, at) => sum(own.map((answer, variant) => chanceOf(answer, original[at][variant]))) / own.length);
+    answers.map(
+      (own, at) => sum(own.map((answer, variant) => chanceOf(answer, original[at][variant]))) / own.length,
+    );
   const named = (classes: number[]): string[] => classes.map((index) => names[index]);
   return {
     count: examples.length,
     scorerOf: (answers) => meanOf(classesIn(answers).map((answer, at) => Number(answer === labels[at]))),
     steadyScorerOf: (answers) => steadyAccuracy(classesIn(answers), labels, chancesIn(answers)),
-    changesIn: (answers) => changes(examples, named(before), named(classesIn(answers)), hasLabels ? named(labels) : []),
+    changesIn: (answers) =>
+      changes(examples, named(before), named(classesIn(answers)), hasLabels ? named(labels) : []),
   };
 };
 

@@ -17,7 +17,17 @@ import { TAG_COLUMNS } from '../tasks/token-classification.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { usableRows } from '../training/text-data.js';
 import { quickUniform, relativeError } from './estimate.js';
-import { type Example, gradeAnswers, gradeClasses, gradeEntities, gradeLabelSets, gradeRanking, type GraderOf, gradeScores, gradeVectors } from './text-graders.js';
+import {
+  type Example,
+  gradeAnswers,
+  gradeClasses,
+  gradeEntities,
+  gradeLabelSets,
+  gradeRanking,
+  type GraderOf,
+  gradeScores,
+  gradeVectors,
+} from './text-graders.js';
 
 /** Softer probabilities say more of what the teacher knows. */
 export const TEMPERATURE = 2;
@@ -135,7 +145,13 @@ function withVariants(examples: Example[], count: number): Example[] {
   const uniform = quickUniform(examples.length);
   return examples.map(({ inputs, label }) => {
     const [own] = inputs as { text: string }[];
-    const variants = range(count).map(() => ({ ...own, text: piecesOf(own.text).filter(() => uniform() > DROPPED_SHARE).join('') || own.text }));
+    const variants = range(count).map(() => ({
+      ...own,
+      text:
+        piecesOf(own.text)
+          .filter(() => uniform() > DROPPED_SHARE)
+          .join('') || own.text,
+    }));
     return { inputs: [own, ...variants], label };
   });
 }
@@ -148,7 +164,13 @@ function classification(config: Config): Discipline {
   if (config.problem_type === 'multi_label_classification') {
     return { read, grade: gradeLabelSets, metrics: ['F1', "F1 on the original's labels"], loss: scoreLoss };
   }
-  return { read, withVariants, grade: gradeClasses, metrics: ['accuracy', 'agreement with the original'], loss: classLoss };
+  return {
+    read,
+    withVariants,
+    grade: gradeClasses,
+    metrics: ['accuracy', 'agreement with the original'],
+    loss: classLoss,
+  };
 }
 
 const TAGGING: Discipline = {

@@ -2,7 +2,12 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { tensorsByName } from '../algorithms/thinning/coupling.js';
 import { CurvatureSurvey } from '../algorithms/thinning/curvature.js';
-import { refitWithout, type RemovalOrder, removalOrder, removeUnits } from '../algorithms/thinning/saliency.js';
+import {
+  refitWithout,
+  type RemovalOrder,
+  removalOrder,
+  removeUnits,
+} from '../algorithms/thinning/saliency.js';
 import { removeLayer } from '../algorithms/thinning/surgery.js';
 import { unitGroupsOf } from '../algorithms/thinning/units.js';
 import { sum } from '../common/numbers.js';

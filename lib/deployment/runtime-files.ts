@@ -5,7 +5,8 @@ import { sum } from '../common/numbers.js';
 import { writeSafetensors } from '../formats/safetensors.js';
 import { RUNTIME_FILES, RUNTIME_FORMAT_VERSION, type WholeProgram } from '../runtime/program-file.js';
 import { mapTensors, type Step } from '../runtime/steps.js';
-import { cat, tensor, zeros } from '../tensor/create.js';
+import { cat, stack, tensor, zeros } from '../tensor/create.js';
+import { call } from '../tensor/dispatch.js';
 import { bytesPerElement } from '../tensor/dtype.js';
 import { discarding, tensorsIn, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -25,9 +26,25 @@ function withoutZeros(step: Step<Tensor>): Step<Tensor> {
   return { ...step, weight: weight.maskedSelect(isKept), mask };
 }
 
+/** Int8 levels that six bits can hold, each with 32 added, four to three bytes. */
+function inSixBits(step: Step<Tensor>): Step<Tensor> {
+  const { op, weight, mask } = step;
+  if (op !== 'linear' || weight?.dtype !== 'int8' || mask || weight.size(1) % 4 !== 0) return step;
+  if (weight.min().item() < -32 || weight.max().item() > 31) return step;
+  const [a, b, c, d] = weight.add(32).to('uint8').reshape(weight.size(0), -1, 4).unbind(2);
+  // Products in eight bits wrap around, which drops the bits that go into the next byte.
+  const shiftedDown = (levels: Tensor, bits: number): Tensor =>
+    call('bitwise_right_shift.Tensor_Scalar', levels, bits);
+  const bytes = [a.add(b.mul(64)), shiftedDown(b, 2).add(c.mul(16)), shiftedDown(c, 4).add(d.mul(4))];
+  return { ...step, weight: stack(bytes, 2).flatten(1) };
+}
+
+/** The same step in as few bytes as lose nothing. */
+const compacted = (step: Step<Tensor>): Step<Tensor> => inSixBits(withoutZeros(step));
+
 /** What a step's tensors take in the file. */
 export function storedBytesOf(step: Step<Tensor>): number {
-  return untracked(() => sum(tensorsIn(withoutZeros(step)).map(({ nbytes }) => nbytes)));
+  return untracked(() => sum(tensorsIn(compacted(step)).map(({ nbytes }) => nbytes)));
 }
 
 /** Each tensor is named by its step's position and its role. */
@@ -35,7 +52,7 @@ export function writeProgram({ signature, steps }: WholeProgram, folder: string)
   discarding(() => {
     const tensors: Record<string, Tensor> = {};
     const named = steps.map((step, position) =>
-      mapTensors(withoutZeros(step), (values, key) => {
+      mapTensors(compacted(step), (values, key) => {
         tensors[`${position}.${key}`] = values.detach().contiguous();
         return `${position}.${key}`;
       }),

@@ -45,7 +45,9 @@ export class Model {
     const { signature } = executor;
     const { signal } = options;
     return this.gate.pass(signal, () =>
-      isForText(signature) ? runOnTokens(executor, signature, inputs, signal) : runOnArrays(executor, signature, inputs, signal),
+      isForText(signature)
+        ? runOnTokens(executor, signature, inputs, signal)
+        : runOnArrays(executor, signature, inputs, signal),
     );
   }
 

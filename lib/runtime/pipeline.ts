@@ -3,8 +3,6 @@ import { BasePipeline, createPipeline, type PipelineOptions } from './base-pipel
 import { DEFAULT_QUEUE } from './gate.js';
 import { openRuntimeFolder } from './runner.js';
 
-
-
 /**
  * Text in, results out, from a folder that `export --format runtime` wrote. It needs no libtorch.
  * Concurrent calls are batched together.

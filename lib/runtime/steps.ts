@@ -15,13 +15,34 @@ export interface StepEdge<Stored> extends Omit<Edge, 'operand'> {
 }
 
 /** The members of a step that are tensors. */
-export const TENSOR_KEYS = ['weight', 'mask', 'scales', 'bias', 'buckets', 'bucket_keys', 'bucket_queries'] as const;
+export const TENSOR_KEYS = [
+  'weight',
+  'mask',
+  'scales',
+  'bias',
+  'buckets',
+  'bucket_keys',
+  'bucket_queries',
+] as const;
 
 /** One step. native/runtime/source.h says what each member means. */
 export interface Step<Stored> extends Partial<Record<(typeof TENSOR_KEYS)[number], Stored>> {
   op:
-    | 'input' | 'lookup' | 'linear' | 'depthwise' | 'max_pool' | 'norm' | 'attention' | 'pool' | 'map'
-    | 'concat' | 'flatten' | 'angles' | 'rotary' | 'softmax' | 'log_softmax';
+    | 'input'
+    | 'lookup'
+    | 'linear'
+    | 'depthwise'
+    | 'max_pool'
+    | 'norm'
+    | 'attention'
+    | 'pool'
+    | 'map'
+    | 'concat'
+    | 'flatten'
+    | 'angles'
+    | 'rotary'
+    | 'softmax'
+    | 'log_softmax';
   inputs: number[];
   /** An input's, or the layer's that it came from. */
   name?: string;
@@ -55,6 +76,9 @@ export function mapTensors<From, To>(step: Step<From>, convert: (tensor: From, k
   const converted = (tensor: From | undefined, key: string): To | undefined =>
     tensor === undefined ? undefined : convert(tensor, key);
   const tensors = Object.fromEntries(TENSOR_KEYS.map((key) => [key, converted(step[key], key)]));
-  const edges = step.edges?.map((edge, index) => ({ ...edge, constant: converted(edge.constant, `edge${index}`) }));
+  const edges = step.edges?.map((edge, index) => ({
+    ...edge,
+    constant: converted(edge.constant, `edge${index}`),
+  }));
   return { ...step, ...tensors, edges } as Step<To>;
 }

@@ -10,9 +10,7 @@ const NATIVE = path.join(packageRoot, 'native');
 const AVX512 = ['-mavx512f', '-mavx512bw', '-mavx512dq', '-mavx512vl', '-mfma', '-mprefer-vector-width=512'];
 const INSTRUCTION_SETS: Record<string, string[]> = {
   baseline: [],
-  ...(process.arch === 'x64'
-    ? { avx2: ['-mavx2', '-mfma'], avx512: AVX512}
-    : {}),
+  ...(process.arch === 'x64' ? { avx2: ['-mavx2', '-mfma'], avx512: AVX512 } : {}),
 };
 
 /** Writes a project into `scratch`, and returns the arguments for Node that build it. */
@@ -65,9 +63,7 @@ export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
   const loops = Object.entries(INSTRUCTION_SETS).map(([isa, flags]) => ({
     target_name: isa,
     type: 'static_library',
-    sources: ['layer_loops', 'loops'].map((name) =>
-      unit(`${name}_${isa}`, [`kernels/cpu/${name}.cpp`]),
-    ),
+    sources: ['layer_loops', 'loops'].map((name) => unit(`${name}_${isa}`, [`kernels/cpu/${name}.cpp`])),
     include_dirs: [native],
     defines: [`SPARSETORCH_ISA=${isa}`],
     ...compiling('-O3', '-fno-math-errno', '-fno-trapping-math', '-ffp-contract=off', ...flags),

@@ -7,7 +7,15 @@ import { present } from '../common/objects.js';
 import { buildAddon, checkBuildTools } from './build-addon.js';
 import { fetchCuda } from './fetch-cuda.js';
 import { fetchLibtorch } from './fetch-libtorch.js';
-import { cacheFolder, cudaFolder, cudaMarker, findLibtorch, hasCuda, PLATFORM, SetupError } from './locations.js';
+import {
+  cacheFolder,
+  cudaFolder,
+  cudaMarker,
+  findLibtorch,
+  hasCuda,
+  PLATFORM,
+  SetupError,
+} from './locations.js';
 import { ensureAddon } from './prebuilt.js';
 import { say } from './run.js';
 import { builtRuntimeAddon, runtimeAddonFile } from './runtime-addon.js';

@@ -83,6 +83,7 @@ struct StepSource {
   Operation operation;
   std::vector<int64_t> inputs;
   std::vector<EdgeSource> edges;
+  /// As unsigned bytes, a table's has levels of four bits, and a layer's of six.
   MaybeTensor weight;
   /// With this, `weight` lists only the values whose bit is set.
   MaybeTensor mask;

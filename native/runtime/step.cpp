@@ -165,7 +165,7 @@ class StepLoader {
     const int64_t channels = only_input().width;
     const Shape shape = step_.window ? slid(input(0)) : input(0);
     Aligned<uint8_t> rows = reader_.weight(step_, taps() * channels);
-    const bool is_int8 = step_.weight->element == Element::kInt8;
+    const bool is_int8 = step_.weight->element != Element::kFloat32;
     if (is_int8) sum_weights(rows, taps() * channels);
     const WeightWords words = to_words(std::move(rows), taps(), channels, is_int8, loops);
     const bool is_sparse = program_.kernels == KernelChoice::kMeasured

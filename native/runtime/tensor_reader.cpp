@@ -27,6 +27,17 @@ void spread_out(const uint8_t* values, const Aligned<uint8_t>& bits, int64_t row
   }
 }
 
+/// Every three bytes hold four levels of six bits, each with 32 added, the first in the lowest bits.
+Aligned<uint8_t> widened_from_six_bits(const Aligned<uint8_t>& packed) {
+  Aligned<uint8_t> levels(packed.size() / 3 * 4);
+  for (size_t group = 0; group < packed.size() / 3; group++) {
+    const uint8_t* bytes = &packed[3 * group];
+    const uint32_t bits = bytes[0] | bytes[1] << 8 | bytes[2] << 16;
+    for (int at = 0; at < 4; at++) levels[4 * group + at] = uint8_t((bits >> (6 * at) & 63) - 32);
+  }
+  return levels;
+}
+
 }  // namespace
 
 TensorReader::TensorReader(const std::string& path) {
@@ -76,7 +87,12 @@ Aligned<float> TensorReader::bias(const MaybeTensor& tensor, int64_t length) {
 }
 
 Aligned<uint8_t> TensorReader::weight(const StepSource& step, int64_t inputs) {
-  require(step.weight && step.weight->element != Element::kUint8, "a layer has no weight");
+  require(step.weight.has_value(), "a layer has no weight");
+  if (step.weight->element == Element::kUint8) {
+    require(!step.mask && step.weight->rows >= 1 && inputs % 4 == 0 && step.weight->columns == inputs / 4 * 3,
+            "a weight does not fit its input");
+    return widened_from_six_bits(bytes(*step.weight));
+  }
   if (!step.mask) {
     require(step.weight->rows >= 1 && step.weight->columns == inputs, "a weight does not fit its input");
     return bytes(*step.weight);

@@ -19,7 +19,8 @@ class TensorReader {
   Aligned<float> vector(const MaybeTensor& tensor, int64_t length);
   /// The same, or all zeros if there is no tensor.
   Aligned<float> bias(const MaybeTensor& tensor, int64_t length);
-  /// A layer's `[outputs][inputs]` weight, with a zero for each that its mask leaves out.
+  /// A layer's `[outputs][inputs]` weight, with a zero for each that its mask leaves out. Six-bit levels
+  /// become int8.
   Aligned<uint8_t> weight(const StepSource& step, int64_t inputs);
 
  private:

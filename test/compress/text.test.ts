@@ -1,6 +1,14 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { compress, data, exportRuntime, models, noGrad, saveCheckpoint, ScheduledModifierManager } from 'sparsetorch';
+import {
+  compress,
+  data,
+  exportRuntime,
+  models,
+  noGrad,
+  saveCheckpoint,
+  ScheduledModifierManager,
+} from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
 import { describe, expect, test } from 'vitest';
 import { captureWarnings, cli, cliJson, scratch, writeFile } from '../helpers.js';
@@ -70,6 +78,9 @@ test('an embedder becomes smaller, stays in its space, and its recipe gives the 
   const dot = (a, b) => a.reduce((sum, value, at) => sum + value * b[at], 0);
   const cosine = (a, b) => dot(a, b) / Math.sqrt(dot(a, a) * dot(b, b));
   expect(Math.min(...before.map((vector, at) => cosine(vector, after[at])))).toBeGreaterThan(0.95);
+  // The file's packed bits give what the checkpoint gives from memory.
+  expect(report.candidates[3].name).toContain('6-bit weights');
+  expect(await answersOf(path.join(outputDir, 'checkpoint'), TEXTS)).toEqual(after);
   expect(cosine([exported].flat()[0].embedding, after[0])).toBeGreaterThan(0.99);
 
   const again = models.fromPretrained(model, { task: 'feature-extraction' });
@@ -124,16 +135,38 @@ test("a classifier's verdict is on validation rows alone, and its changed answer
 
 test('a block that does nothing is removed, and the recipe trains the same model by command', async () => {
   const idle = models.fromPretrained(classifier());
-  noGrad(() => idle.namedParameters().forEach(([name, values]) => /layer\.1\..*output\.dense/.test(name) && values.zero_()));
+  noGrad(() =>
+    idle
+      .namedParameters()
+      .forEach(([name, values]) => /layer\.1\..*output\.dense/.test(name) && values.zero_()),
+  );
   const model = scratch();
   saveCheckpoint(idle, model);
   const file = rowsFile(TEXTS.map((text, at) => ({ text, label: at % 2 })));
   const { layers, outputDir } = await quickly({ model, data: file, time: 5 });
-  expect(layers.filter(({ after }) => after === 0).map(({ layer }) => layer)).toContain('bert.encoder.layer.1.output.dense');
+  expect(layers.filter(({ after }) => after === 0).map(({ layer }) => layer)).toContain(
+    'bert.encoder.layer.1.output.dense',
+  );
 
   const trained = scratch();
-  const flags = ['--recipe', path.join(outputDir, 'recipe.yaml'), '--distill-teacher', model, '--per-device-train-batch-size', '64'];
-  await cliJson(['text-classification', '--model-name-or-path', model, '--train-file', file, ...flags, '--output-dir', trained]);
+  const flags = [
+    '--recipe',
+    path.join(outputDir, 'recipe.yaml'),
+    '--distill-teacher',
+    model,
+    '--per-device-train-batch-size',
+    '64',
+  ];
+  await cliJson([
+    'text-classification',
+    '--model-name-or-path',
+    model,
+    '--train-file',
+    file,
+    ...flags,
+    '--output-dir',
+    trained,
+  ]);
   const { bytes } = await cliJson(['export', trained, '--format', 'runtime', '--output-dir', scratch()]);
   expect(bytes).toBe(fs.statSync(path.join(outputDir, 'runtime.safetensors')).size);
 });

@@ -12,9 +12,13 @@ import { roundedToFourBits } from './rows.js';
 const CONFIG_KEY = 'sparsetorch_int8';
 const ROWS_AT_ONCE = 512;
 
-const schema = z.strictObject({ float_layers: z.array(z.string()), table_bits: z.literal([4, 8]) });
+const schema = z.strictObject({
+  float_layers: z.array(z.string()),
+  weight_bits: z.literal([6, 8]).optional(),
+  table_bits: z.literal([4, 8]),
+});
 
-/** The layers that stay in float, and the bits of a text model's table of words. */
+/** The layers that stay in float, the bits of the others' weights, and those of a text model's table of words. */
 export type DynamicQuantization = z.output<typeof schema>;
 
 /** What the model's config asks for, if anything. */
@@ -23,14 +27,15 @@ export function dynamicQuantizationOf(model: Module): DynamicQuantization | unde
   const { success, data } = schema.optional().safeParse(stated);
   if (success) return data;
   throw new InputError(
-    `In config.json, '${CONFIG_KEY}' must have 'float_layers', and 'table_bits' of 4 or 8. Correct it, or remove it.`,
+    `In config.json, '${CONFIG_KEY}' must have 'float_layers' and 'table_bits' of 4 or 8, and may have 'weight_bits' of 6 or 8. Correct it, or remove it.`,
   );
 }
 
-/** Tells by a layer's name whether it is to be int8. With `quantizesAll`, so are those of a model that does not say. */
-export function int8Test(model: Module, quantizesAll: boolean): (layer: string) => boolean {
+/** Gives a layer's highest level by its name, or nothing if it stays in float. With `quantizesAll`, a model that does not say is int8. */
+export function highestLevels(model: Module, quantizesAll: boolean): (layer: string) => number | undefined {
   const stated = dynamicQuantizationOf(model);
-  return (layer) => (stated ? !stated.float_layers.includes(layer) : quantizesAll);
+  const highest = 2 ** ((stated?.weight_bits ?? 8) - 1) - 1;
+  return (layer) => ((stated ? !stated.float_layers.includes(layer) : quantizesAll) ? highest : undefined);
 }
 
 /** True if the model has a table of words whose rows fill whole bytes at four bits. */

@@ -24,7 +24,9 @@ export function fourBitRows(table: Tensor): { levels: Tensor; scales: Tensor } {
 /** The nearest values that `fourBitRows` holds exactly. Clipping a row's few largest values gives the others finer steps. */
 export function roundedToFourBits(table: Tensor): Tensor {
   const { scales } = fourBitRows(table);
-  const tried = CLIPPINGS.map((share) => table.div(scales.mul(share)).round().clamp(-8, 7).mul(scales.mul(share)));
+  const tried = CLIPPINGS.map((share) =>
+    table.div(scales.mul(share)).round().clamp(-8, 7).mul(scales.mul(share)),
+  );
   const errorOf = (rounded: Tensor): Tensor => rounded.sub(table).square().sum(1, { keepdim: true });
   return tried.reduce((best, other) => where(errorOf(other).lt(errorOf(best)), other, best));
 }

@@ -21,8 +21,6 @@ const prelu: Formula = (b, x, _, { self, weight }) => {
 const withAlpha = (opType: string): Lowering =>
   formula((b, x, _, args) => b.op(opType, [x], { alpha: { float: args.at(1) } }));
 
-
-
 /** The operator table's activation functions. */
 export const ACTIVATION_OPERATORS: Operators = {
   relu: elementwise(unary('Relu'), () => [clamp(0, Infinity)]),
@@ -34,21 +32,34 @@ export const ACTIVATION_OPERATORS: Operators = {
     formula((b, x, n, args) => clamped(b, x, n, args.at(1), args.at(2))),
     (node) => [clamp(argumentOf(node, 'min_val'), argumentOf(node, 'max_val'))],
   ),
-  gelu: elementwise(formula(gelu), (node) => [{ op: argumentOf(node, 'approximate') === 'tanh' ? 'gelu_tanh' : 'gelu' }]),
+  gelu: elementwise(formula(gelu), (node) => [
+    { op: argumentOf(node, 'approximate') === 'tanh' ? 'gelu_tanh' : 'gelu' },
+  ]),
   silu: elementwise(
     formula((b, x) => b.op('Mul', [x, b.op('Sigmoid', [x])])),
     () => [{ op: 'silu' }],
   ),
   hardswish: elementwise(unary('HardSwish'), () => [{ op: 'hardswish' }]),
-  hardsigmoid: elementwise(unary('HardSigmoid', { alpha: { float: 1 / 6 } }), () => [affine(1 / 6, 0.5), clamp(0, 1)]),
+  hardsigmoid: elementwise(unary('HardSigmoid', { alpha: { float: 1 / 6 } }), () => [
+    affine(1 / 6, 0.5),
+    clamp(0, 1),
+  ]),
   sigmoid: elementwise(unary('Sigmoid'), () => [{ op: 'sigmoid' }]),
   tanh: elementwise(unary('Tanh'), () => [{ op: 'tanh' }]),
-  leaky_relu: elementwise(withAlpha('LeakyRelu'), (node) => [{ op: 'leaky_relu', numbers: [argumentOf(node, 'negative_slope')] }]),
+  leaky_relu: elementwise(withAlpha('LeakyRelu'), (node) => [
+    { op: 'leaky_relu', numbers: [argumentOf(node, 'negative_slope')] },
+  ]),
   elu: elementwise(withAlpha('Elu')),
   mish: elementwise(formula((b, x) => b.op('Mul', [x, b.op('Tanh', [b.op('Softplus', [x])])]))),
   prelu: { onnx: formula(prelu) },
-  'softmax _safe_softmax': { runsAs: 'softmax', onnx: formula((b, x, _, { dim }) => b.op('Softmax', [x], { axis: dim })) },
-  log_softmax: { runsAs: 'logSoftmax', onnx: formula((b, x, _, { dim }) => b.op('LogSoftmax', [x], { axis: dim })) },
+  'softmax _safe_softmax': {
+    runsAs: 'softmax',
+    onnx: formula((b, x, _, { dim }) => b.op('Softmax', [x], { axis: dim })),
+  },
+  log_softmax: {
+    runsAs: 'logSoftmax',
+    onnx: formula((b, x, _, { dim }) => b.op('LogSoftmax', [x], { axis: dim })),
+  },
   dropout: { ...elementwise(withoutDropout), runsAs: 'identity' },
   feature_dropout: { runsAs: 'identity', onnx: withoutDropout },
   random_drop: { channels: 'elementwise', isRandom: true },

@@ -82,8 +82,9 @@ export const ARITHMETIC_OPERATORS: Operators = {
     formula((b, x, n, args) => b.op('Sub', [n(args.other), scaled(b, x, args.get('alpha'), n)])),
   ),
   mul: elementwise(multiplication, productEdges),
-  'div true_divide': elementwise((b, args, out) =>
-    divide(b, args, out, args.get<string | null>('rounding_mode')), quotientEdges,
+  'div true_divide': elementwise(
+    (b, args, out) => divide(b, args, out, args.get<string | null>('rounding_mode')),
+    quotientEdges,
   ),
   floor_divide: elementwise((b, args, out) => divide(b, args, out, 'floor')),
   remainder: elementwise(formula(remainder)),

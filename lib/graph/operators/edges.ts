@@ -8,8 +8,18 @@ export type Quantizer = [scale: number, low: number, high: number];
 /** One elementwise operation. `Edge` in native/runtime/loops.h says what its numbers are. */
 export interface Edge {
   op:
-    | 'add' | 'multiply' | 'affine' | 'clamp' | 'quantize' | 'leaky_relu' | 'gelu' | 'gelu_tanh' | 'silu' | 'tanh'
-    | 'sigmoid' | 'hardswish';
+    | 'add'
+    | 'multiply'
+    | 'affine'
+    | 'clamp'
+    | 'quantize'
+    | 'leaky_relu'
+    | 'gelu'
+    | 'gelu_tanh'
+    | 'silu'
+    | 'tanh'
+    | 'sigmoid'
+    | 'hardswish';
   numbers?: number[];
   /** What it adds or multiplies by. */
   operand?: Value;
@@ -74,5 +84,3 @@ export function quantizerOf(node: Node | undefined): Quantizer | undefined {
   const high = argumentOf<number>(node, 'qmax') - zeroPoint.item();
   return high - low <= 255 && low <= 0 && high >= 0 ? [scale.item(), low, high] : undefined;
 }
-
-

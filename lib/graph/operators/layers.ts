@@ -206,7 +206,11 @@ export const LAYER_OPERATORS: Operators = {
   'matmul mm bmm': { onnx: (b, args) => b.op('MatMul', [b.input(args.at(0)), b.input(args.at(1))]) },
   addmm: { onnx: addmm },
   einsum: { onnx: einsum },
-  'conv1d conv2d': { runsAs: 'convolution', channels: 'layer', onnx: (b, args) => convolution(b, args, false) },
+  'conv1d conv2d': {
+    runsAs: 'convolution',
+    channels: 'layer',
+    onnx: (b, args) => convolution(b, args, false),
+  },
   conv3d: { channels: 'layer', onnx: (b, args) => convolution(b, args, false) },
   'conv_transpose1d conv_transpose2d conv_transpose3d': {
     channels: 'transposedLayer',

@@ -135,7 +135,11 @@ const arange: Lowering = (b, args, out) => {
 
 /** The operator table's operators that make, cut, join, rearrange or describe tensors. */
 export const SHAPE_OPERATORS: Operators = {
-  'view reshape flatten unflatten squeeze unsqueeze': { runsAs: 'reshape', channels: 'reshape', onnx: reshape },
+  'view reshape flatten unflatten squeeze unsqueeze': {
+    runsAs: 'reshape',
+    channels: 'reshape',
+    onnx: reshape,
+  },
   'view_as reshape_as': { onnx: reshape },
   'expand expand_as broadcast_to': {
     onnx: (b, { self }, out) => b.op('Expand', [b.input(self), b.sizes(out.dims)]),

@@ -22,9 +22,25 @@ export type ChannelRule =
 
 /** The runtime's step that takes an operator's place. lib/compiler/rules.ts has the rule for each. */
 export type RuntimeRule =
-  | 'linear' | 'convolution' | 'batchNorm' | 'layerNorm' | 'rmsNorm' | 'attention' | 'maxPool' | 'averagePool'
-  | 'adaptivePool' | 'mean' | 'selection' | 'concatenation' | 'softmax' | 'logSoftmax' | 'quantization'
-  | 'identity' | 'reshape' | 'permutation' | 'transposition';
+  | 'linear'
+  | 'convolution'
+  | 'batchNorm'
+  | 'layerNorm'
+  | 'rmsNorm'
+  | 'attention'
+  | 'maxPool'
+  | 'averagePool'
+  | 'adaptivePool'
+  | 'mean'
+  | 'selection'
+  | 'concatenation'
+  | 'softmax'
+  | 'logSoftmax'
+  | 'quantization'
+  | 'identity'
+  | 'reshape'
+  | 'permutation'
+  | 'transposition';
 
 /** All that the passes know of one operator. A pass leaves alone an operator that lacks its trait. */
 export interface OperatorTraits {

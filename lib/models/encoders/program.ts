@@ -1,6 +1,6 @@
 // Writes an encoder down as the runtime's steps, from its family's names for its layers.
 import { SLOTS } from '../../algorithms/quantization/attach.js';
-import { dynamicQuantizationOf, int8Test } from '../../algorithms/quantization/dynamic.js';
+import { dynamicQuantizationOf, highestLevels } from '../../algorithms/quantization/dynamic.js';
 import { FakeQuantize } from '../../algorithms/quantization/fake-quantize.js';
 import { isWorthInt8, packFourBitRows, quantizeRows } from '../../algorithms/quantization/rows.js';
 import { InputError, memberOf } from '../../common/errors.js';
@@ -54,13 +54,13 @@ class ProgramWriter {
   private readonly config: EncoderConfig;
   /** The step for each rotation, which blocks share. */
   private readonly angles = new Map<string, number>();
-  private readonly isInt8: (layer: string) => boolean;
+  private readonly highestLevelOf: (layer: string) => number | undefined;
 
   constructor(
     private readonly model: TextModel,
     quantizesAll: boolean,
   ) {
-    this.isInt8 = int8Test(model, quantizesAll);
+    this.highestLevelOf = highestLevels(model, quantizesAll);
     this.modules = new Map(model.namedModules({ removeDuplicate: false }));
     this.family = familyOf(model.config, 'encoder');
     this.config = readEncoderConfig(model.config, this.family);
@@ -83,9 +83,12 @@ class ProgramWriter {
     const isQuantized = quantizer instanceof FakeQuantize;
     const whole = present(floatsOf(layer, 'weight'));
     const weight = rowsOfPart(part, isQuantized ? quantizer.forward(whole) : whole);
+    const highest = this.highestLevelOf(name);
+    const isRounded = (isQuantized || highest !== undefined) && suitsInt8(weight);
+    // Only a Linear's weight is stored in fewer bits.
     return {
       name,
-      ...((isQuantized || this.isInt8(name)) && suitsInt8(weight) ? quantizeRows(weight) : { weight }),
+      ...(isRounded ? quantizeRows(weight, layer instanceof Linear ? highest : undefined) : { weight }),
     };
   }
 

@@ -11,11 +11,12 @@ import { LayerModifier } from '../layer-modifier.js';
 
 /**
  * Has the runtime and the exports run the model in int8, with a scale for each output and each token, and so with no
- * calibration. The layers in `ignore` stay in float. With `table_bits: 4`, a text model's table of words is rounded
+ * calibration. The layers in `ignore` stay in float. `weight_bits: 6` makes the runtime's file a quarter smaller, at the same speed. With `table_bits: 4`, a text model's table of words is rounded
  * to four bits, and trains no further.
  */
 export class DynamicQuantizationModifier extends LayerModifier.with({
   ignore: z.array(setting.name).default([]),
+  weightBits: z.literal([6, 8]).default(8),
   tableBits: z.literal([4, 8]).default(8),
 }) {
   private thaw: (() => void) | undefined;
@@ -44,7 +45,11 @@ export class DynamicQuantizationModifier extends LayerModifier.with({
   }
 
   override start({ model }: ModifierContext): void {
-    quantizeDynamically(model, { float_layers: this.touches(), table_bits: this.tableBits });
+    quantizeDynamically(model, {
+      float_layers: this.touches(),
+      weight_bits: this.weightBits,
+      table_bits: this.tableBits,
+    });
     this.freezeTable(model);
   }
 
