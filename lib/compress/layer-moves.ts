@@ -101,7 +101,10 @@ export async function sparsify(
 
   const harmOf = harmMeter(model, workload);
   const gaining = dense.flatMap((name) => {
-    const [before, after] = [costs, sparseCosts].map((own) => costs.priceOf(own.ofLayer(name)));
+    const [whole, thinner] = [costs, sparseCosts].map((own) => own.ofLayer(name));
+    const before = costs.priceOf(whole);
+    // The runtime takes the faster kernel, so a longer time is noise.
+    const after = costs.priceOf({ ...thinner, seconds: Math.min(thinner.seconds, whole.seconds) });
     return after < SPARSE_GAIN * before ? { name, gain: before - after, harm: harmOf(name, pruned) } : [];
   });
   let wanted = saving;

@@ -17,22 +17,14 @@ import { TAG_COLUMNS } from '../tasks/token-classification.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { usableRows } from '../training/text-data.js';
 import { quickUniform, relativeError } from './estimate.js';
-import {
-  type Example,
-  gradeAnswers,
-  gradeClasses,
-  gradeEntities,
-  gradeLabelSets,
-  gradeRanking,
-  type GraderOf,
-  gradeScores,
-  gradeVectors,
-} from './text-graders.js';
+import { type Example, gradeAnswers, gradeClasses, gradeEntities, gradeLabelSets, gradeRanking, type GraderOf, gradeScores, gradeVectors } from './text-graders.js';
 
 /** Softer probabilities say more of what the teacher knows. */
 export const TEMPERATURE = 2;
 /** Of a plain text, these first words stand in for a query. */
 const QUERY_WORDS = 6;
+/** A few labels may be missing or misspelt. Those are then reported. */
+const MOSTLY = 0.7;
 /** Of a text's words, in a variant. Without more, it would be harder than real texts are. */
 const DROPPED_SHARE = 0.15;
 
@@ -121,15 +113,14 @@ async function withClasses(
   return { examples, inputColumns, labelColumn, remarks: problem.classes?.remarks };
 }
 
-/** By the flag or the usual names; or else a column of the model's classes, or the shorter of two unnamed ones. */
+/** By the flag or the usual names; or else a column that mostly holds the model's classes. */
 function classColumn({ table, options, config }: Reading): string | undefined {
   if (options.labelColumnName) return table.column([options.labelColumnName], '--label_column_name');
   const cellsOf = (column: string): string[] => table.sample.map((row) => String(row.values[column]));
   const classes = new Set(labelsOf(config).map(labelKey));
+  const isClass = (cell: string): boolean => classes.has(labelKey(cell)) || (/^\d+$/.test(cell) && Number(cell) < classes.size);
   const holdsClasses = (column: string): boolean =>
-    cellsOf(column).every(
-      (cell) => classes.has(labelKey(cell)) || (/^\d+$/.test(cell) && Number(cell) < classes.size),
-    );
+    cellsOf(column).filter(isClass).length >= MOSTLY * table.sample.length;
   const others = table.columns.length > 1 ? table.columns.filter((column) => !INDEX_COLUMN.test(column)) : [];
   return table.find('label', 'labels') ?? others.findLast(holdsClasses);
 }

@@ -1,6 +1,6 @@
 // A text model with its files of examples, as a workload.
 import { createHash } from 'node:crypto';
-import { InputError } from '../common/errors.js';
+import { InputError, listSome } from '../common/errors.js';
 import { sum } from '../common/numbers.js';
 import { present, uniqueBy } from '../common/objects.js';
 import { counted } from '../data/summary.js';
@@ -11,7 +11,7 @@ import { abilitiesOf } from '../nn/abilities.js';
 import { heritageOf, numberIn } from '../nn/heritage.js';
 import { runnerOf } from '../runtime/runner.js';
 import { TASKS, type TextTask } from '../tasks/registry.js';
-import type { Runner, Task } from '../tasks/task.js';
+import { INDEX_COLUMN, type Runner, type Task } from '../tasks/task.js';
 import { examSize, multipliedWeights, variantCount } from './exam-sizes.js';
 import type { Settings } from './options.js';
 import type { Served } from './served.js';
@@ -76,6 +76,10 @@ class TextTools {
       maxTokens,
       wantsLabels,
     });
+    const unused = table.columns.filter((name) => !set.inputColumns.includes(name) && !INDEX_COLUMN.test(name));
+    if (wantsLabels && set.labelColumn === undefined && unused.length > 0) {
+      this.notes.push(`${source}: no labels were found. If they are in '${listSome(unused, 4)}', pass --label-column-name`);
+    }
     if (set.examples.length > 0.9 * MOST_ROWS)
       this.notes.push(`${source}: no more than its first ${counted(MOST_ROWS, 'row')} are used`);
     this.notes.push(

@@ -14,6 +14,7 @@ import {
 import { Model } from 'sparsetorch/runtime';
 import { expect, test } from 'vitest';
 import { expectClose, expectSameState, recipeOf, scratch, seeded } from '../helpers.js';
+import { compressUntil, wasTrained } from './helpers.js';
 
 const inputs = seeded(() => randn([1200, 16]));
 const errorOf = (outputs, labels) => outputs.sub(labels).square().mean().item() / labels.var().item();
@@ -89,15 +90,7 @@ test('the new modifiers name what is wrong', () => {
 test("any Module is compressed by its user's own metric, and is left as it was", async () => {
   const model = redundant(16);
   const copy = model.clone();
-  const report = await compress({
-    model,
-    data: datasetFor(model),
-    metric: explained,
-    keep: 0.98,
-    time: 6,
-    outputDir: scratch(),
-    progress: false,
-  });
+  const report = await compressUntil(({ moves }) => moves.at(-1)?.sizes?.['2'] <= 256, { model, data: datasetFor(model), metric: explained, keep: 0.98 });
   expectSameState(model, copy);
   expect(report).toMatchObject({
     metric: 'explained',
@@ -125,14 +118,7 @@ test('a layer that int8 would ruin stays in float, and the others do not', async
     loud,
     noGrad(() => model.forward(loud)),
   );
-  const { candidates } = await compress({
-    model,
-    data: dataset,
-    metric: explained,
-    time: 3,
-    outputDir: scratch(),
-    progress: false,
-  });
+  const { candidates } = await compressUntil(({ moves }) => moves.length > 0, { model, data: dataset, metric: explained });
   expect(candidates.slice(1, 3)).toMatchObject([
     { name: 'int8', meetsBudget: false },
     { meetsBudget: true, moves: [{ quantization: { float_layers: ['0'] } }] },
@@ -142,20 +128,13 @@ test('a layer that int8 would ruin stays in float, and the others do not', async
 test('a layer that cannot be thinned is pruned in blocks, and keeps its zeros through training', async () => {
   const model = seeded(() => new nn.Sequential(new nn.Linear(256, 256)));
   const [{ weight }] = model.children();
-  noGrad(() => weight.view(256, 8, 32).slice(2, 4).mul_(0.01));
+  noGrad(() => weight.view(256, 8, 32).slice(2, 4).mul_(0.08));
   const wide = seeded(() => randn([600, 256]));
   const dataset = new data.TensorDataset(
     wide,
     noGrad(() => model.forward(wide)),
   );
-  const report = await compress({
-    model,
-    data: dataset,
-    metric: explained,
-    time: 4,
-    outputDir: scratch(),
-    progress: false,
-  });
+  const report = await compressUntil(wasTrained, { model, data: dataset, metric: explained, keep: 0.9 });
   expect(report.sparseLayers).toEqual(['0.weight']);
   expect(report.original.bytes / report.result.bytes).toBeGreaterThan(9);
   const again = model.clone();
@@ -170,15 +149,7 @@ test('a Module that the runtime cannot run is thinned all the same, and that is 
     }
   }
   const model = redundant(8, new Sums());
-  const report = await compress({
-    model,
-    data: datasetFor(model),
-    metric: explained,
-    keep: 0.95,
-    time: 4,
-    outputDir: scratch(),
-    progress: false,
-  });
+  const report = await compressUntil(({ moves }) => moves.length > 1, { model, data: datasetFor(model), metric: explained, keep: 0.95 });
   expect(report.machine.engine).toBe('libtorch');
   expect(report.notes.join()).toContain('no step for cumsum');
   expect(report.result.bytes).toBeLessThan(0.8 * report.original.bytes);

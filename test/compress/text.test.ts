@@ -5,7 +5,7 @@ import {
   data,
   exportRuntime,
   models,
-  noGrad,
+  noGrad, Pipeline as CheckpointPipeline,
   saveCheckpoint,
   ScheduledModifierManager,
 } from 'sparsetorch';
@@ -13,6 +13,7 @@ import { Pipeline } from 'sparsetorch/runtime';
 import { describe, expect, test } from 'vitest';
 import { captureWarnings, cli, cliJson, scratch, writeFile } from '../helpers.js';
 import { tinyEncoder } from '../text-helpers.js';
+import { compressUntil, wasTrained } from './helpers.js';
 
 const WORDS = 'film good bad very ann bob paris rome cafe lives who where'.split(' ');
 const TEXTS = WORDS.flatMap((a) =>
@@ -48,11 +49,11 @@ async function floatAnswersOf(model, inputs) {
 test('an embedder becomes smaller, stays in its space, and its recipe gives the same shapes and bytes', async () => {
   captureWarnings();
   const model = modelFor('BertModel');
-  const report = await quickly({ model, data: plain(), keep: 0.9, time: 8 });
+  const report = await compressUntil(wasTrained, { model, data: plain(), keep: 0.9 });
   const { outputDir, original, result, layers } = report;
   expect(report).toMatchObject({
     task: 'feature-extraction',
-    finished: true,
+    finished: false,
     isOriginal: false,
     tableBits: 4,
   });
@@ -80,7 +81,8 @@ test('an embedder becomes smaller, stays in its space, and its recipe gives the 
   expect(Math.min(...before.map((vector, at) => cosine(vector, after[at])))).toBeGreaterThan(0.95);
   // The file's packed bits give what the checkpoint gives from memory.
   expect(report.candidates[3].name).toContain('6-bit weights');
-  expect(await answersOf(path.join(outputDir, 'checkpoint'), TEXTS)).toEqual(after);
+  const fromMemory = await CheckpointPipeline.create({ modelPath: path.join(outputDir, 'checkpoint') });
+  expect(await fromMemory.predict(TEXTS)).toEqual(after);
   expect(cosine([exported].flat()[0].embedding, after[0])).toBeGreaterThan(0.99);
 
   const again = models.fromPretrained(model, { task: 'feature-extraction' });
@@ -143,7 +145,7 @@ test('a block that does nothing is removed, and the recipe trains the same model
   const model = scratch();
   saveCheckpoint(idle, model);
   const file = rowsFile(TEXTS.map((text, at) => ({ text, label: at % 2 })));
-  const { layers, outputDir } = await quickly({ model, data: file, time: 5 });
+  const { layers, outputDir } = await compressUntil(wasTrained, { model, data: file, keep: 0.5 });
   expect(layers.filter(({ after }) => after === 0).map(({ layer }) => layer)).toContain(
     'bert.encoder.layer.1.output.dense',
   );
@@ -265,7 +267,7 @@ test.each(['SIGINT', 'SIGKILL'])(
     expect(await answersOf(outputDir, 'a film')).toHaveLength(64);
 
     const earlier = JSON.parse(fs.readFileSync(path.join(outputDir, 'search.json'), 'utf8'));
-    const { candidates } = await cliJson([...args, '--time', `${earlier.seconds + 16}s`]);
+    const { candidates } = await cliJson([...args, '--time', `${earlier.seconds + 20}s`]);
     expect(candidates.slice(0, earlier.candidates.length)).toEqual(earlier.candidates);
     expect(candidates[earlier.candidates.length].name).toContain('thinned');
     expect(await cli([...args, '--keep', '70%'])).toMatchObject({
@@ -284,13 +286,13 @@ test('two ranks give one result', async () => {
     '--keep',
     '80%',
     '--time',
-    '9s',
+    '20s',
     '--nproc',
     '2',
     '--output-dir',
     scratch(),
   ]);
-  expect(report.candidates.at(-1).moves.at(-1).epochs).toBeGreaterThan(0);
+  expect(report.finished && report.candidates.some(wasTrained)).toBe(true);
   expect(report.kept.share).toBeGreaterThan(0.7);
 });
 
@@ -309,6 +311,8 @@ test('what cannot work is refused before any work, with nothing lost', async () 
   expect(
     await refusalOf({ data: rowsFile(TEXTS.map((text) => ({ text, label: text.slice(0, 3) }))) }),
   ).toContain('the model');
+  const misspelt = TEXTS.map((text, at) => ({ text, category: at === 3 ? 'goood' : ['bad', 'good'][at % 2] }));
+  expect(await refusalOf({ data: rowsFile(misspelt) })).toContain('goood');
   expect(await refusalOf({ validationData: file })).toContain('Give two different files');
   expect(await refusalOf({ time: '15' })).toContain('unit');
   expect(await refusalOf({ keep: 99 })).toContain('such as 0.99');

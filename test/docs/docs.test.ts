@@ -122,7 +122,7 @@ test.each(PAGES.filter((page) => snippetsOf(page).length > 0))('the snippets of 
 
   for (const { language, code } of snippetsOf(page)) {
     // A command and a script may show the same job.
-    fs.rmSync(path.join(folder, 'small'), { recursive: true, force: true });
+    if (page === 'docs/oneshot.md') fs.rmSync(path.join(folder, 'small'), { recursive: true, force: true });
     if (language === 'yaml') {
       expect(ScheduledModifierManager.fromYaml(writeFile('recipe.yaml', code, folder)).modifiers).not.toEqual(
         [],
