@@ -1,5 +1,6 @@
 // How much a model's outputs move when a layer's do, as two small matrices for each layer (Martens and Grosse, 2015).
 import { getOrAdd, isPlainObject, present } from '../../common/objects.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import { Conv2d } from '../../nn/convolution.js';
 import { intercept } from '../../nn/hooks.js';
 import { type Inputs, runModel } from '../../nn/inputs.js';
@@ -15,6 +16,8 @@ import type { Reader } from './units.js';
 const MOST_ROWS = 4096;
 /** Rows that the outputs hardly depend on still count this much, against 1 for an average one. */
 const LEAST_WEIGHT = 0.1;
+/** A temperature, so that not only the most doubtful tokens count. */
+const SOFTENING = 1.5;
 
 /** Runs products in a lower precision, or as they are. */
 export type Autocast = <Result>(work: () => Result) => Result;
@@ -34,6 +37,19 @@ export function resultsIn(outputs: unknown): Tensor[] {
     : { outputs, last_hidden_state: undefined };
   const results = tensorsIn(others).filter(({ dtype }) => isFloat(dtype));
   return results.length > 0 ? results : tensorsIn(states);
+}
+
+/**
+ * A random gradient for a result. Most tokens' classes are beyond doubt, and their logits may move far, so there it
+ * has the covariance of the softmax's Fisher information, `diag(p) - p p'`.
+ */
+function shakeFor(model: Module, result: Tensor): Tensor {
+  const noise = randn(result.shape).to(result.device);
+  const task = abilitiesOf(model).encoder?.task;
+  if (task !== 'token-classification' && task !== 'question-answering') return noise;
+  const probabilities = result.detach().to('float32').div(SOFTENING).softmax(-1);
+  const scaled = noise.mul(probabilities.sqrt());
+  return scaled.sub(probabilities.mul(scaled.sum(-1, { keepdim: true })));
 }
 
 /** A row for each product that the layer makes, of its inputs and of its outputs' gradients. */
@@ -108,7 +124,7 @@ export class CurvatureSurvey {
     try {
       withGrad(() => {
         const results = resultsIn(this.autocast(() => inEvalMode(model, () => runModel(model, inputs))));
-        const shaken = results.map((result) => result.mul(randn(result.shape).to(result.device)).sum());
+        const shaken = results.map((result) => result.mul(shakeFor(model, result)).sum());
         shaken.reduce((a, b) => a.add(b)).backward();
       });
     } finally {
