@@ -95,8 +95,9 @@ async function timeAll(
   const ours: Side = {
     async time() {
       const start = performance.now();
-      for (const batch of work === 'bulk' ? [texts] : texts.map((text) => [text]))
+      for (const batch of work === 'bulk' ? [texts] : texts.map((text) => [text])) {
         await pipeline.predict(batch);
+      }
       return (performance.now() - start) / 1000;
     },
     stop: () => void pipeline.close(),
@@ -182,10 +183,11 @@ export async function benchCompress(python: string, isWanted: (name: string) => 
   const root = process.env.BENCH_DATA;
   for (const [name, { time, keeps, job }] of Object.entries(COMPRESS_CASES)) {
     for (const keep of keeps.filter((share) => isWanted(`${name}, ${100 * share}%`))) {
-      if (!root)
+      if (!root) {
         return console.error(
           'compress is left out: set BENCH_DATA to a folder with sst2, banking77, stsb and wikitext2.',
         );
+      }
       await benchCase(python, name, await job(root), keep, process.env.BENCH_TIME ?? time);
     }
   }

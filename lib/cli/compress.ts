@@ -24,8 +24,9 @@ interface Flags extends Omit<CompressOptions, 'model'> {
 function keptShare(text: string): number {
   const value = parseDecimal(text.replace(/\s*%$/, '')) ?? NaN;
   const share = text.endsWith('%') || value > 1 ? value / 100 : value;
-  if (!(share > 0 && share <= 1))
+  if (!(share > 0 && share <= 1)) {
     throw new InvalidArgumentError('It must be above 0% and at most 100%, such as 99%.');
+  }
   return Number(share.toPrecision(12));
 }
 
@@ -47,8 +48,9 @@ async function run(
   argument: string | undefined,
   { model = argument, validationFile, json, nproc, ...flags }: Flags,
 ): Promise<void> {
-  if (model === undefined)
+  if (model === undefined) {
     throw new InputError('Name the model to compress: a hub name, a folder or a file.');
+  }
   await setUp();
   if (await ranAsRanks(nproc)) return;
   // The time counts from the process's start, unless libtorch had to be fetched first.

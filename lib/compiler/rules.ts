@@ -239,8 +239,9 @@ export function take(section: Section, node: Node, context: RuleContext): boolea
     node.outputs.length !== 1 ||
     output.dtype !== 'float32' ||
     output.shapes.some((shape) => product(shape) === 0)
-  )
+  ) {
     return false;
+  }
   const isTaken = runsAs
     ? RULES[runsAs](section, node, context)
     : edges !== undefined && takeElementwise(section, node, edges);

@@ -171,8 +171,9 @@ export class Section {
   flattened(value: Value, placed: Placed): Placed | undefined {
     const { isRagged, height, length, width } = this.shapes[placed.step];
     const isContiguous = this.liesAs(value, placed, contiguousStrides);
-    if (isRagged || !this.hasItemsFirst(value) || !(isContiguous || this.isPlanes(value, placed)))
+    if (isRagged || !this.hasItemsFirst(value) || !(isContiguous || this.isPlanes(value, placed))) {
       return undefined;
+    }
     const flatten: Step<Tensor> = {
       op: 'flatten',
       inputs: [placed.step],

@@ -87,8 +87,9 @@ export class ArrayExam implements Exam<Tensor> {
         untracked(() => {
           const rows = tensor([...items], { dtype: 'int64' });
           const score: unknown = metric(outputs.indexSelect(0, rows), labels.indexSelect(0, rows));
-          if (typeof score !== 'number')
+          if (typeof score !== 'number') {
             throw new InputError('The metric must return a number. For a tensor, call item().');
+          }
           return score;
         }),
       changesIn: () => [],

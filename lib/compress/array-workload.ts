@@ -105,8 +105,9 @@ export async function arrayWorkload(model: Module, settings: Settings): Promise<
   const values = sum(tensorsIn(first.inputs).map((input) => input.numel() / input.size(0)));
   const work = multipliedWeights(model) * Math.max(1, values / PIXELS_FOR_EACH_USE);
   const size = examSize(source, examData.length, isHeldOut, settings.seconds, work);
-  if (!isHeldOut && order.length > 2 * size + 1)
+  if (!isHeldOut && order.length > 2 * size + 1) {
     notes.push(`${counted(2 * size, 'validation example')} are used, drawn at random`);
+  }
   const judge = {
     metric,
     classNames: heritageOf(model).config?.id2label ? labelsOf(heritageOf(model).config ?? {}) : [],

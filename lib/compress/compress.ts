@@ -59,12 +59,14 @@ async function runtimeRefusal(workload: Workload): Promise<string | undefined> {
 function notesOn(workload: Workload, refusal: string | undefined): string[] {
   const notes = [...workload.notes];
   if (workload.isHeldOut && workload.hasLabels) notes.push(INFLATION);
-  if (refusal)
+  if (refusal) {
     notes.push(
       `${refusal}. So it is timed in libtorch and stays in float, and the result is checkpoint/ and onnx/`,
     );
-  if (thinnableGroups(workload.model, workload).length === 0)
+  }
+  if (thinnableGroups(workload.model, workload).length === 0) {
     notes.push('no heads, columns or channels of this model can be removed');
+  }
   return notes;
 }
 
@@ -114,8 +116,9 @@ async function lead(
   );
   try {
     narrator.plan(workload, settings, tutor, notes);
-    if (secondsUsed > 0)
+    if (secondsUsed > 0) {
       narrator.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
+    }
     const elapsed = (): number => secondsUsed + (performance.now() - start) / 1000;
     // The verdict examines two models, and times them.
     const verdictSeconds = (): number =>

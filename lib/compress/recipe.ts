@@ -22,12 +22,13 @@ function entriesOf({ quantization, sizes, removedBlocks = [], sparseLayers }: Mo
   const entries: Entry[] = [];
   const add = (type: string, settings: Record<string, Json>): number =>
     entries.push({ type, settings: { start_epoch: epoch, ...settings } });
-  if (quantization)
+  if (quantization) {
     add('DynamicQuantizationModifier', {
       ignore: quantization.float_layers,
       weight_bits: quantization.weight_bits ?? 8,
       table_bits: quantization.table_bits,
     });
+  }
   if (sizes) add('SaliencyPruningModifier', { sizes });
   if (removedBlocks.length > 0) add('LayerPruningModifier', { layers: removedBlocks });
   if (sparseLayers) {

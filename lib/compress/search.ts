@@ -110,8 +110,9 @@ export class Search {
   }
 
   private discard(student: Student | undefined): void {
-    if (student && student !== this.best && student.model !== this.setting.workload.model)
+    if (student && student !== this.best && student.model !== this.setting.workload.model) {
       release(student.model);
+    }
   }
 
   private async adopt(student: Student): Promise<void> {
@@ -147,8 +148,9 @@ export class Search {
     const bits = canHaveFourBitTable(best.model) ? 4 : 8;
     const isAllInt8 = stated?.float_layers.length === 0;
     const narrower: DynamicQuantization[] = [];
-    if (!isAllInt8 && best.candidate.moves.some(({ epochs }) => epochs))
+    if (!isAllInt8 && best.candidate.moves.some(({ epochs }) => epochs)) {
       narrower.push({ table_bits: 8, ...stated, float_layers: [] });
+    }
     if (stated && stated.table_bits > bits) narrower.push({ ...stated, table_bits: bits });
     if (stated && stated.weight_bits !== 6) narrower.push({ ...stated, weight_bits: 6 });
     for (const quantization of narrower) {
@@ -262,8 +264,9 @@ export class Search {
         after.meetsBudget ||
         before.meetsBudget ||
         this.shortfallOf(after) < PROMISING * this.shortfallOf(before)
-      )
+      ) {
         continue;
+      }
       this.discard(current);
       current = present(this.best);
       this.boldness /= 2;

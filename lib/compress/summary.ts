@@ -31,14 +31,17 @@ export function comparisonRows({ metric, original, result, kept }: CompressRepor
 
 function budgetSentence({ keep, kept, isOriginal, meetsBudget, examples, finished }: CompressReport): string {
   const budget = percent(keep);
-  if (isOriginal)
+  if (isOriginal) {
     return `Nothing smaller kept ${budget}${finished ? '' : ' so far'}, so the result is the original. Lower --keep, or give more time or data.`;
+  }
   const found = `On ${counted(examples.final, 'example')} that neither trained nor chose it, the result keeps ${describeKept(kept)}`;
   if (kept.low >= keep) return `${found}: the budget of ${budget} is met.`;
-  if (meetsBudget)
+  if (meetsBudget) {
     return `${found}: the budget of ${budget} is met, though more examples would be needed to be sure.`;
-  if (kept.high >= keep)
+  }
+  if (kept.high >= keep) {
     return `${found}. That is below the budget of ${budget}, which it met on the examples that chose it; the gap is within the noise.`;
+  }
   return `${found}. That misses the budget of ${budget}, which it met on the examples that chose it. Run again with a higher --keep.`;
 }
 

@@ -53,8 +53,9 @@ export class TextBatches {
     private readonly seed: number,
   ) {
     this.withWords = sequences.filter(({ body }) => body.length > 0);
-    for (const sequence of this.withWords)
+    for (const sequence of this.withWords) {
       getOrAdd(this.byLength, batchLengthFor(sequence.ids.length), () => []).push(sequence);
+    }
     this.lengths = [...this.byLength].flatMap(([length, own]) =>
       range(Math.ceil((length * own.length) / 64)).map(() => length),
     );

@@ -17,7 +17,17 @@ import { TAG_COLUMNS } from '../tasks/token-classification.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { usableRows } from '../training/text-data.js';
 import { quickUniform, relativeError } from './estimate.js';
-import { type Example, gradeAnswers, gradeClasses, gradeEntities, gradeLabelSets, gradeRanking, type GraderOf, gradeScores, gradeVectors } from './text-graders.js';
+import {
+  type Example,
+  gradeAnswers,
+  gradeClasses,
+  gradeEntities,
+  gradeLabelSets,
+  gradeRanking,
+  type GraderOf,
+  gradeScores,
+  gradeVectors,
+} from './text-graders.js';
 
 /** Softer probabilities say more of what the teacher knows. */
 export const TEMPERATURE = 2;
@@ -101,8 +111,9 @@ async function withClasses(
     reading.wantsLabels ? options : { ...options, modelLabels: undefined, trains: true },
   );
   const inputColumns = problem.inputColumns(table);
-  if (!reading.wantsLabels)
+  if (!reading.wantsLabels) {
     return unlabelled(task, { ...reading, options: { inputColumnNames: inputColumns } });
+  }
   const usable = usableRows(table, problem);
   const labels = (await problem.encode(usable, tokenizer)).features.allLabels();
   const rows = await rowsIn(usable, inputColumns);
@@ -118,7 +129,8 @@ function classColumn({ table, options, config }: Reading): string | undefined {
   if (options.labelColumnName) return table.column([options.labelColumnName], '--label_column_name');
   const cellsOf = (column: string): string[] => table.sample.map((row) => String(row.values[column]));
   const classes = new Set(labelsOf(config).map(labelKey));
-  const isClass = (cell: string): boolean => classes.has(labelKey(cell)) || (/^\d+$/.test(cell) && Number(cell) < classes.size);
+  const isClass = (cell: string): boolean =>
+    classes.has(labelKey(cell)) || (/^\d+$/.test(cell) && Number(cell) < classes.size);
   const holdsClasses = (column: string): boolean =>
     cellsOf(column).filter(isClass).length >= MOSTLY * table.sample.length;
   const others = table.columns.length > 1 ? table.columns.filter((column) => !INDEX_COLUMN.test(column)) : [];
@@ -150,8 +162,9 @@ function withVariants(examples: Example[], count: number): Example[] {
 function classification(config: Config): Discipline {
   const read = (reading: Reading): Promise<ExampleSet> =>
     withClasses(TASKS['text-classification'], reading, classColumn(reading));
-  if (labelsOf(config).length === 1)
+  if (labelsOf(config).length === 1) {
     return { read, grade: gradeScores, metrics: ['Spearman', 'Spearman with the original'], loss: scoreLoss };
+  }
   if (config.problem_type === 'multi_label_classification') {
     return { read, grade: gradeLabelSets, metrics: ['F1', "F1 on the original's labels"], loss: scoreLoss };
   }

@@ -61,10 +61,11 @@ class TextTools {
   }
 
   async read(source: unknown, wantsLabels: boolean): Promise<ExampleSet> {
-    if (typeof source !== 'string')
+    if (typeof source !== 'string') {
       throw new InputError(
         'A text model is compressed on a file of texts, and not on a Dataset. Pass its path.',
       );
+    }
     const { settings, tokenizer, maxTokens } = this;
     const whole = await openTable(source, settings);
     const table = whole.head(MOST_ROWS);
@@ -76,12 +77,17 @@ class TextTools {
       maxTokens,
       wantsLabels,
     });
-    const unused = table.columns.filter((name) => !set.inputColumns.includes(name) && !INDEX_COLUMN.test(name));
+    const unused = table.columns.filter(
+      (name) => !set.inputColumns.includes(name) && !INDEX_COLUMN.test(name),
+    );
     if (wantsLabels && set.labelColumn === undefined && unused.length > 0) {
-      this.notes.push(`${source}: no labels were found. If they are in '${listSome(unused, 4)}', pass --label-column-name`);
+      this.notes.push(
+        `${source}: no labels were found. If they are in '${listSome(unused, 4)}', pass --label-column-name`,
+      );
     }
-    if (set.examples.length > 0.9 * MOST_ROWS)
+    if (set.examples.length > 0.9 * MOST_ROWS) {
       this.notes.push(`${source}: no more than its first ${counted(MOST_ROWS, 'row')} are used`);
+    }
     this.notes.push(
       ...[...table.findings.describe(), ...(set.remarks ?? [])].map((finding) => `${source}: ${finding}`),
     );
@@ -159,8 +165,9 @@ function describeColumns({ inputColumns, labelColumn }: ExampleSet): string {
 
 /** Reads the data, and holds two exams out. No text of theirs is trained on, wherever else it stands. */
 export async function textWorkload(model: TextModel, task: TextTask, settings: Settings): Promise<Workload> {
-  if (settings.metric)
+  if (settings.metric) {
     throw new InputError(`A text model is judged by its task's own metric, so leave 'metric' out.`);
+  }
   const tools = new TextTools(model, task, settings);
   const { discipline, tokenizer, notes } = tools;
   const { data, validationData, seed } = settings;
@@ -175,8 +182,9 @@ export async function textWorkload(model: TextModel, task: TextTask, settings: S
   const work = (multipliedWeights(model) * sum(lengths)) / Math.min(64, pool.length);
   const source = (validationData ?? data) as string;
   const size = examSize(source, pool.length, isHeldOut, settings.seconds, work);
-  if (!isHeldOut && pool.length > 2 * size + 1)
+  if (!isHeldOut && pool.length > 2 * size + 1) {
     notes.push(`${source}: ${counted(2 * size, 'row')} of it are used, drawn at random`);
+  }
   const heldOut = new Set(pool.slice(0, 2 * size).flatMap(({ inputs }) => inputs.map(keyOf)));
   const training = shuffled(dataSet.examples, seed)
     .map(({ inputs }) => ({ inputs: inputs.filter((input) => !heldOut.has(keyOf(input))) }))
@@ -184,8 +192,9 @@ export async function textWorkload(model: TextModel, task: TextTask, settings: S
   const shared = isHeldOut
     ? 0
     : dataSet.examples.filter(({ inputs }) => inputs.every((input) => heldOut.has(keyOf(input)))).length;
-  if (shared > 0)
+  if (shared > 0) {
     notes.push(`${counted(shared, 'row')} of the data are in ${source} too, and so are not trained on`);
+  }
 
   const widened = (examples: Example[]): Example[] =>
     examples[0]?.label === undefined ? (discipline.widen?.(examples) ?? examples) : examples;

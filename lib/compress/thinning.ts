@@ -188,8 +188,9 @@ export async function thin(
     group,
     units: order.units.slice(0, count),
   }));
-  for (const { group, units } of removals)
+  for (const { group, units } of removals) {
     discarding(() => refitWithout(model, group, survey.curvatureOf(group.reader), units));
+  }
   survey.dispose();
   for (const { group, units } of removals) removeUnits(model, group, units);
   for (const name of choice.blocks) removeLayer(model, name);

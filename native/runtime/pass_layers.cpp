@@ -1,5 +1,6 @@
 // A pass's Linear layers and convolutions: staging the input, and sharing the product among threads.
 #include <cstring>
+#include <type_traits>
 
 #include "runtime/pass.h"
 
@@ -98,8 +99,17 @@ void Pass::stage_images(const Step& step) const {
         loops_.encode(pixels, image.width, {0, image.length}, quantizer, inside, staging.stride);
         continue;
       }
-      for (int64_t x = 0; x < image.length; x++) {
-        std::memcpy(inside + x * staging.stride, from_row(pixels, x).data, staging.stride);
+      const auto copy_pixels = [&](auto bytes) {
+        for (int64_t x = 0; x < image.length; x++)
+          std::memcpy(inside + x * bytes, from_row(pixels, x).data, bytes);
+      };
+      // With a size that the compiler knows, a grey or a coloured pixel is a move or two, and no call.
+      if (staging.stride == 4) {
+        copy_pixels(std::integral_constant<int64_t, 4>{});
+      } else if (staging.stride == 12) {
+        copy_pixels(std::integral_constant<int64_t, 12>{});
+      } else {
+        copy_pixels(staging.stride);
       }
     }
   });

@@ -90,7 +90,12 @@ test('the new modifiers name what is wrong', () => {
 test("any Module is compressed by its user's own metric, and is left as it was", async () => {
   const model = redundant(16);
   const copy = model.clone();
-  const report = await compressUntil(({ moves }) => moves.at(-1)?.sizes?.['2'] <= 256, { model, data: datasetFor(model), metric: explained, keep: 0.98 });
+  const report = await compressUntil(({ moves }) => moves.at(-1)?.sizes?.['2'] <= 256, {
+    model,
+    data: datasetFor(model),
+    metric: explained,
+    keep: 0.98,
+  });
   expectSameState(model, copy);
   expect(report).toMatchObject({
     metric: 'explained',
@@ -118,7 +123,11 @@ test('a layer that int8 would ruin stays in float, and the others do not', async
     loud,
     noGrad(() => model.forward(loud)),
   );
-  const { candidates } = await compressUntil(({ moves }) => moves.length > 0, { model, data: dataset, metric: explained });
+  const { candidates } = await compressUntil(({ moves }) => moves.length > 0, {
+    model,
+    data: dataset,
+    metric: explained,
+  });
   expect(candidates.slice(1, 3)).toMatchObject([
     { name: 'int8', meetsBudget: false },
     { meetsBudget: true, moves: [{ quantization: { float_layers: ['0'] } }] },
@@ -149,7 +158,12 @@ test('a Module that the runtime cannot run is thinned all the same, and that is 
     }
   }
   const model = redundant(8, new Sums());
-  const report = await compressUntil(({ moves }) => moves.length > 1, { model, data: datasetFor(model), metric: explained, keep: 0.95 });
+  const report = await compressUntil(({ moves }) => moves.length > 1, {
+    model,
+    data: datasetFor(model),
+    metric: explained,
+    keep: 0.95,
+  });
   expect(report.machine.engine).toBe('libtorch');
   expect(report.notes.join()).toContain('no step for cumsum');
   expect(report.result.bytes).toBeLessThan(0.8 * report.original.bytes);

@@ -5,7 +5,8 @@ import {
   data,
   exportRuntime,
   models,
-  noGrad, Pipeline as CheckpointPipeline,
+  noGrad,
+  Pipeline as CheckpointPipeline,
   saveCheckpoint,
   ScheduledModifierManager,
 } from 'sparsetorch';
@@ -311,7 +312,10 @@ test('what cannot work is refused before any work, with nothing lost', async () 
   expect(
     await refusalOf({ data: rowsFile(TEXTS.map((text) => ({ text, label: text.slice(0, 3) }))) }),
   ).toContain('the model');
-  const misspelt = TEXTS.map((text, at) => ({ text, category: at === 3 ? 'goood' : ['bad', 'good'][at % 2] }));
+  const misspelt = TEXTS.map((text, at) => ({
+    text,
+    category: at === 3 ? 'goood' : ['bad', 'good'][at % 2],
+  }));
   expect(await refusalOf({ data: rowsFile(misspelt) })).toContain('goood');
   expect(await refusalOf({ validationData: file })).toContain('Give two different files');
   expect(await refusalOf({ time: '15' })).toContain('unit');

@@ -54,8 +54,9 @@ function shakeFor(model: Module, result: Tensor): Tensor {
 
 /** A row for each product that the layer makes, of its inputs and of its outputs' gradients. */
 function rowsOf(layer: Reader, input: Tensor, gradient: Tensor): Tensor[] {
-  if (!(layer instanceof Conv2d))
+  if (!(layer instanceof Conv2d)) {
     return [input, gradient].map((values) => values.reshape(-1, values.size(-1)));
+  }
   const { dilation = 1, padding = 0, stride = 1 } = layer.geometry;
   const pairs = [dilation, padding, stride].map((size) => (typeof size === 'number' ? [size, size] : size));
   const patches = call('im2col', input, layer.weight.shape.slice(2), ...pairs);

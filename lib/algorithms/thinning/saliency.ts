@@ -136,8 +136,9 @@ export function removeUnits(model: Module, group: UnitGroup, units: readonly num
   return untracked(() => {
     const cuts = cutsWithout(model, group, units);
     const tensors = tensorsByName(model);
-    for (const { name, dim, kept } of cuts)
+    for (const { name, dim, kept } of cuts) {
       resizeTensor(model, name, selected(present(tensors.get(name)), dim, kept));
+    }
     return cuts;
   });
 }
