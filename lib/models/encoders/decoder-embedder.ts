@@ -2,9 +2,9 @@
 import { z } from 'zod';
 import { numberIn } from '../../nn/heritage.js';
 import type { Tensor } from '../../tensor/tensor.js';
-import { DecoderLayers } from '../decoders/causal-lm.js';
 import { type DecoderConfig, readDecoderConfig } from '../decoders/config.js';
 import type { DecoderFamily } from '../decoders/family.js';
+import { DecoderLayers } from '../decoders/layers.js';
 import { Parts } from '../decoders/parts.js';
 import { frequencies, gainOf, rotation } from '../decoders/rotary.js';
 import { readConfig } from '../read-config.js';
