@@ -8,6 +8,11 @@ import type { ChangedAnswer, Exam, Grader } from './workload.js';
 /** An exam is repeated for its time until this much has passed. */
 const TIMING_SECONDS = 0.5;
 
+/** The best of several noisy estimates flatters, so each must clear the budget by this many standard errors. */
+const CLEARANCE = 1;
+/** A steadied estimate leans on the original's probabilities, so its error says too little. This share of the budget stays unspent. */
+const RESERVE = 0.2;
+
 /** A model's answers, and its best rate in examples a second. */
 export async function sit(
   exam: Exam,
@@ -61,6 +66,12 @@ export class Examiner {
     const { grader } = this;
     if (!grader.steadyScorerOf) return this.keptBy(answers);
     return estimateKept(grader.count, grader.steadyScorerOf(answers), grader.steadyScorerOf(this.original));
+  }
+
+  /** How far an estimate by `steadilyKeptBy` is from showing that this share is kept; below zero if it does. */
+  shortfallOf({ share, error }: Kept, keep: number): number {
+    const reserve = this.grader.steadyScorerOf ? RESERVE * (1 - keep) : 0;
+    return keep + reserve - (share - CLEARANCE * error);
   }
 
   changesIn(answers: unknown): ChangedAnswer[] {

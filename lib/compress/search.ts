@@ -1,10 +1,5 @@
 // The search: rounds of shrinking, training and examining, until the time is used.
-import {
-  canHaveFourBitTable,
-  type DynamicQuantization,
-  dynamicQuantizationOf,
-  quantizeDynamically,
-} from '../algorithms/quantization/dynamic.js';
+import { canHaveFourBitTable, type DynamicQuantization, dynamicQuantizationOf, quantizeDynamically } from '../algorithms/quantization/dynamic.js';
 import { present } from '../common/objects.js';
 import type { Module } from '../nn/module.js';
 import type { Kept } from './estimate.js';
@@ -24,8 +19,6 @@ const ROUNDS = 9;
 const MOST_EPOCHS_A_ROUND = 25;
 /** The share of its price that a round takes off a model: with none of the budget left, and with all of it. */
 const SAVING = { least: 0.08, most: 0.33 };
-/** The best of several noisy estimates flatters, so each must clear the budget by this many standard errors. */
-const CLEARANCE = 1;
 /** Of a round, for looking at the data before thinning. */
 const SURVEY_SHARE = 0.08;
 const SHORTEST_TRAINING = 0.2;
@@ -97,7 +90,7 @@ export class Search {
         ...{ moves, kept, throughput, bytes: served.bytes, seconds: this.setting.elapsed() },
         name: moves.length > 0 ? describeMove(present(moves.at(-1))) : 'original',
         metric: this.examiner.metricOf(answers),
-        meetsBudget: kept.share - CLEARANCE * kept.error >= keep,
+        meetsBudget: this.examiner.shortfallOf(kept, keep) <= 0,
       };
       if (isNew) {
         folder.record(candidate);
@@ -246,7 +239,7 @@ export class Search {
 
   /** How far a candidate is below the budget. */
   private shortfallOf({ kept }: Candidate): number {
-    return this.setting.keep - (kept.share - CLEARANCE * kept.error);
+    return present(this.examiner).shortfallOf(kept, this.setting.keep);
   }
 
   /** A student that misses the budget is trained for as long as it gains fast, and then given up for a smaller step from the best. */

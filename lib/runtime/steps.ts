@@ -38,6 +38,7 @@ export interface Step<Stored> extends Partial<Record<(typeof TENSOR_KEYS)[number
     | 'pool'
     | 'map'
     | 'concat'
+    | 'prefix'
     | 'flatten'
     | 'angles'
     | 'rotary'

@@ -110,6 +110,8 @@ struct Product {
   const SparseBlock* blocks;
   int64_t strip_width;
   Finish finish;
+  /// Dense only. Each result is the largest of `kPoolRows` rows of the source, which follow one another.
+  bool is_pooled = false;
 };
 
 /// A kernel's path over an image. Pairs are (y, x).
@@ -168,6 +170,8 @@ struct Head {
 };
 
 constexpr int64_t kTileRows = 6;
+/// The pixels of a 2 x 2 pool.
+constexpr int64_t kPoolRows = 4;
 /// The vectors of rows that one sparse weight meets at a time.
 constexpr int64_t kSpanVectors = 4;
 

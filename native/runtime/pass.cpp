@@ -17,13 +17,14 @@ void Workspace::reserve(const Program& program, const Batch& batch, Range items)
   const int64_t count = items.end - items.begin;
   grow(slots, int64_t(program.slot_count));
   for (const Step& step : program.steps) {
+    if (step.is_absorbed) continue;
     const int64_t rows =
         batch.rows_before(items.end, step.shape) - batch.rows_before(items.begin, step.shape);
     // A vector may overrun the last row.
     grow(slots[step.slot], rows * step.stride + kPadding);
     grow(edges, int64_t(step.edges.size()));
     if (step.operation != Operation::kLinear) continue;
-    grow(row_offsets, rows);
+    grow(row_offsets, rows * (step.is_pooled ? kPoolRows : 1));
     grow(segment_offsets, step.window ? step.window->kernel[0] * step.window->kernel[1] : 1);
     if (!step.window && !step.is_int8()) continue;
     grow(staged, (step.window ? count : rows) * program.staging_of(step).item_bytes() + 4 * kPadding);
@@ -49,7 +50,7 @@ void Pass::run() {
   float* seconds = batch_.step_seconds;
   for (const Step& step : program_.steps) {
     const Clock::time_point start = seconds ? Clock::now() : Clock::time_point{};
-    run_step(step);
+    if (!step.is_absorbed) run_step(step);
     if (seconds) *seconds++ += std::chrono::duration<float>(Clock::now() - start).count();
   }
   for (size_t at = 0; at < program_.outputs.size(); at++) {
@@ -111,7 +112,7 @@ void Pass::run_step(const Step& step) {
   const Shape shape = step.shape;
   switch (step.operation) {
     case Operation::kInput: {
-      const Values values = batch_.inputs[inputs_read_++];
+      const Values values = batch_.inputs[step.input_number];
       return write_rows(step,
                         [&](Range rows) { exchange(step, values, step.is_features_first, true, rows); });
     }
@@ -154,6 +155,8 @@ void Pass::run_step(const Step& step) {
     }
     case Operation::kConcat:
       return write_rows(step, [&](Range rows) { concatenate(step, rows); });
+    case Operation::kPrefix:
+      return write_rows(step, [&](Range rows) { prefix(step, rows); });
     case Operation::kFlatten:
       return write_rows(step, [&](Range items) { flatten(step, items); });
     case Operation::kSoftmax:

@@ -97,6 +97,7 @@ class Pass {
   Source source_of(const Step& step);
   void quantize_rows(const Step& step, Range rows) const;
   void stage_images(const Step& step) const;
+  void stage_given_line(const Step& input, int64_t item, int64_t y, float* to) const;
   void scale_images(const Step& step) const;
 
   // pass_moves.cpp
@@ -104,6 +105,7 @@ class Pass {
   void look_up(const Step& step, Range rows) const;
   void pool(const Step& step, Range items) const;
   void concatenate(const Step& step, Range rows) const;
+  void prefix(const Step& step, Range rows) const;
   void flatten(const Step& step, Range items) const;
   void softmax(const Step& step, Range rows) const;
   void find_angles(const Step& step, Range rows) const;
@@ -116,7 +118,6 @@ class Pass {
   Workspace& own_;
   Workspace* const workspaces_;
   const Workers workers_;
-  size_t inputs_read_ = 0;
 };
 
 }  // namespace sparsetorch::runtime

@@ -68,6 +68,20 @@ void Pass::scale_images(const Step& step) const {
   }
 }
 
+/// One line of an image, straight from the caller's values.
+void Pass::stage_given_line(const Step& input, int64_t item, int64_t y, float* to) const {
+  const Shape shape = input.shape;
+  const float* image = batch_.inputs[input.input_number].data + (items_.begin + item) * shape.area() * shape.width;
+  if (!input.is_features_first || shape.width == 1) {
+    std::copy_n(image + y * shape.length * shape.width, shape.length * shape.width, to);
+    return;
+  }
+  for (int64_t feature = 0; feature < shape.width; feature++) {
+    const float* line = image + feature * shape.area() + y * shape.length;
+    for (int64_t x = 0; x < shape.length; x++) to[x * shape.width + feature] = line[x];
+  }
+}
+
 void Pass::stage_images(const Step& step) const {
   if (step.is_int8()) scale_images(step);
   const Step& input = input_of(step);
@@ -75,17 +89,22 @@ void Pass::stage_images(const Step& step) const {
   const Window& window = *step.window;
   const Staging staging = program_.staging_of(step);
   share(item_count() * staging.height, image.length * image.width, [&](Range lines, int) {
+    int64_t padded_item = -1;
+    Quantizer quantizer{};
+    uint8_t zero[4] = {};
     for (int64_t line = lines.begin; line < lines.end; line++) {
       const int64_t item = line / staging.height;
       const int64_t y = line % staging.height - window.padding[0];
-      const Quantizer quantizer = step.is_int8() ? own_.quantizers[item * step.shape.area()] : Quantizer{};
+      if (step.is_int8() && item != padded_item) {
+        alignas(64) float zeros[kPadding] = {};
+        quantizer = own_.quantizers[item * step.shape.area()];
+        loops_.encode({zeros, 0}, loops_.group, {0, 1}, quantizer, zero, 0);
+        padded_item = item;
+      }
       uint8_t* to = &own_.staged[line * staging.length * staging.stride];
       const auto pad = [&](int64_t x, int64_t pixels) {
-        alignas(64) float zeros[kPadding] = {};
-        uint8_t word[4] = {};
-        if (step.is_int8()) loops_.encode({zeros, 0}, loops_.group, {0, 1}, quantizer, word, 0);
         for (int64_t at = x * staging.stride; at < (x + pixels) * staging.stride; at += 4)
-          std::memcpy(to + at, word, 4);
+          std::memcpy(to + at, zero, 4);
       };
       if (y < 0 || y >= image.height) {
         pad(0, staging.length);
@@ -93,8 +112,12 @@ void Pass::stage_images(const Step& step) const {
       }
       pad(0, window.padding[1]);
       pad(window.padding[1] + image.length, window.padding[1]);
-      const Matrix pixels = from_row(matrix_of(input), (item * image.height + y) * image.length);
       uint8_t* inside = to + window.padding[1] * staging.stride;
+      if (input.is_absorbed) {
+        stage_given_line(input, item, y, reinterpret_cast<float*>(inside));
+        continue;
+      }
+      const Matrix pixels = from_row(matrix_of(input), (item * image.height + y) * image.length);
       if (step.is_int8() && !input.encoding) {
         loops_.encode(pixels, image.width, {0, image.length}, quantizer, inside, staging.stride);
         continue;
@@ -131,11 +154,18 @@ Source Pass::source_of(const Step& step) {
   }
 
   const Window& window = *step.window;
+  const int64_t down = window.stride[0] * staging.length * staging.stride;
+  const int64_t right = window.stride[1] * staging.stride;
+  const int64_t side = step.is_pooled ? 2 : 1;
+  const Shape shape = step.shape;
   for (int64_t item = 0; item < item_count(); item++) {
-    for (int64_t y = 0; y < window.output[0]; y++) {
-      const int64_t line = (item * staging.height + y * window.stride[0]) * staging.length;
-      for (int64_t x = 0; x < window.output[1]; x++)
-        *offsets++ = (line + x * window.stride[1]) * staging.stride;
+    for (int64_t y = 0; y < shape.height; y++) {
+      int64_t corner = item * staging.item_bytes() + y * side * down;
+      for (int64_t x = 0; x < shape.length; x++, corner += side * right) {
+        *offsets++ = corner;
+        if (!step.is_pooled) continue;
+        for (const int64_t other : {right, down, down + right}) *offsets++ = corner + other;
+      }
     }
   }
   // Without dilation, the taps of a line are adjacent.
@@ -153,7 +183,8 @@ Source Pass::source_of(const Step& step) {
 void Pass::run_layer(const Step& step) {
   if (step.window) stage_images(step);
   const PackedWeight& weight = step.packed;
-  const Product product = weight.product(source_of(step), finish_of(step));
+  Product product = weight.product(source_of(step), finish_of(step));
+  product.is_pooled = step.is_pooled;
   const bool quantizes = step.is_int8() && !step.window && !step.reuses_levels;
   const int64_t rows = row_count(step.shape);
   const int64_t inputs = input_of(step).shape.width;

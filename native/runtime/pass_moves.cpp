@@ -108,6 +108,20 @@ void Pass::concatenate(const Step& step, Range rows) const {
   }
 }
 
+/// The step's own rows, and then each item's.
+void Pass::prefix(const Step& step, Range rows) const {
+  const Step& input = input_of(step);
+  const int64_t width = step.shape.width;
+  const int64_t count = step.shape.area() - input.shape.area();
+  for (int64_t row = rows.begin; row < rows.end; row++) {
+    const int64_t item = row / step.shape.area();
+    const int64_t place = row % step.shape.area();
+    const float* from = place < count ? &step.weight_values[place * width]
+                                      : from_row(matrix_of(input), row - (item + 1) * count).data;
+    std::copy_n(from, width, from_row(matrix_of(step), row).data);
+  }
+}
+
 /// An item's rows, one after another; or its planes, if features come first.
 void Pass::flatten(const Step& step, Range items) const {
   const Shape shape = input_of(step).shape;

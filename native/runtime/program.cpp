@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cstring>
 
+#include "runtime/merging.h"
+
 namespace sparsetorch::runtime {
 namespace {
 
@@ -94,7 +96,7 @@ void survey_layers(Program& program) {
     program.has_int8 |= step.is_int8();
     program.has_sparse |= step.packed.is_sparse();
     weights += double(step.packed.bytes());
-    products += double(step.packed.bytes()) * double(step.shape.area());
+    products += double(step.packed.bytes()) * double(step.shape.area() * (step.is_pooled ? kPoolRows : 1));
   }
   if (weights > 0) program.rows_per_item = std::max<int64_t>(1, int64_t(products / weights));
 }
@@ -110,6 +112,7 @@ Program::Program(const ProgramSource& source) : loops(*source.loops), outputs(so
   TensorReader reader(source.file);
   steps.reserve(source.steps.size());
   for (const StepSource& step : source.steps) steps.push_back(load_step(step, steps, reader, source));
+  merge_steps(*this);
   choose_encodings(*this);
   survey_layers(*this);
   assign_slots(*this);

@@ -32,6 +32,7 @@ enum class Operation {
   kRotary,
   kSoftmax,
   kLogSoftmax,
+  kPrefix,
 };
 
 /// What a lookup finds its rows by.

@@ -79,6 +79,8 @@ class StepLoader {
         return only_input();
       case Operation::kConcat:
         return joined();
+      case Operation::kPrefix:
+        return load_prefix();
       case Operation::kFlatten:
         require(!only_input().is_ragged, "tokens cannot be flattened");
         return {false, 1, 1, input(0).area() * input(0).width};
@@ -110,6 +112,13 @@ class StepLoader {
       width += input(which).width;
     }
     return input(0).with_width(width);
+  }
+
+  Shape load_prefix() {
+    const Shape shape = only_input();
+    require(step_.weight && !shape.is_ragged, "a prefix has no rows, or is put before tokens");
+    step_.weight_values = reader_.rows(step_.weight, step_.weight->rows, shape.width, shape.width);
+    return {false, 1, step_.weight->rows + shape.area(), shape.width};
   }
 
   /// Completes the window, and gives the shape that it makes.

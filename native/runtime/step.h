@@ -17,6 +17,12 @@ struct Step : StepSource {
   bool reuses_levels = false;
   /// Set if only int8 layers read it, all with this quantizer. Its buffer then holds their levels.
   std::optional<Quantizer> encoding;
+  /// A neighbour does its work, and nothing reads its buffer.
+  bool is_absorbed = false;
+  /// A convolution that does the 2 x 2 max pool after it too. Its shape is the pool's.
+  bool is_pooled = false;
+  /// An input's place among the inputs.
+  size_t input_number = 0;
   /// In words, from one row of its result to the next.
   int64_t stride = 0;
   PackedWeight packed;

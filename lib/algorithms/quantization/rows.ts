@@ -9,33 +9,46 @@ const FEWEST_INT8_FEATURES = 16;
 /** Shares of a row's largest value to try as the end of its range. */
 const CLIPPINGS = [1, 0.92, 0.84, 0.76, 0.68, 0.6, 0.52];
 
+/** A table with longer rows is a small share of its model, so it can afford a scale for each run of a row. */
+const LONGEST_ROW_WITH_ONE_SCALE = 512;
+const RUN_LENGTH = 64;
+
 /** True if an `[outputs, inputs]` weight gains from int8. */
 export function isWorthInt8({ shape: [outputs, inputs] }: Tensor): boolean {
   return Math.min(outputs, inputs) >= FEWEST_INT8_FEATURES && inputs <= MOST_INT8_INPUTS;
 }
 
+/** A table with one row for each run of values that shares a scale. */
+function runsOf(table: Tensor): Tensor {
+  const width = table.size(1);
+  const isSplit = width > LONGEST_ROW_WITH_ONE_SCALE && width % RUN_LENGTH === 0;
+  return isSplit ? table.reshape(-1, RUN_LENGTH) : table;
+}
+
 /** Each row as its scale times levels from -8 to 7. Its largest value gets -8, so that rounding twice changes nothing. */
-export function fourBitRows(table: Tensor): { levels: Tensor; scales: Tensor } {
+function fourBitRows(table: Tensor): { levels: Tensor; scales: Tensor } {
   const extremes = table.gather(1, table.abs().argmax(1, { keepdim: true }));
   const scales = extremes.maskedFill(extremes.eq(0), 1e-30).div(-8);
   return { levels: table.div(scales).round().clamp(-8, 7), scales };
 }
 
-/** The nearest values that `fourBitRows` holds exactly. Clipping a row's few largest values gives the others finer steps. */
+/** The nearest values that `packFourBitRows` holds exactly. Clipping a run's few largest values gives the others finer steps. */
 export function roundedToFourBits(table: Tensor): Tensor {
-  const { scales } = fourBitRows(table);
+  const runs = runsOf(table);
+  const { scales } = fourBitRows(runs);
   const tried = CLIPPINGS.map((share) =>
-    table.div(scales.mul(share)).round().clamp(-8, 7).mul(scales.mul(share)),
+    runs.div(scales.mul(share)).round().clamp(-8, 7).mul(scales.mul(share)),
   );
-  const errorOf = (rounded: Tensor): Tensor => rounded.sub(table).square().sum(1, { keepdim: true });
-  return tried.reduce((best, other) => where(errorOf(other).lt(errorOf(best)), other, best));
+  const errorOf = (rounded: Tensor): Tensor => rounded.sub(runs).square().sum(1, { keepdim: true });
+  const nearest = tried.reduce((best, other) => where(errorOf(other).lt(errorOf(best)), other, best));
+  return nearest.reshape(table.shape);
 }
 
-/** `fourBitRows` as the runtime stores it: each level plus 8, two to a byte, the first in the low bits. */
+/** A table as the runtime stores it: each level plus 8, two to a byte, the first in the low bits. */
 export function packFourBitRows(table: Tensor): { weight: Tensor; scales: Tensor } {
-  const { levels, scales } = fourBitRows(table);
+  const { levels, scales } = fourBitRows(runsOf(table));
   const [low, high] = levels.add(8).reshape(table.size(0), -1, 2).unbind(2);
-  return { weight: low.add(high, { alpha: 16 }).to('uint8'), scales };
+  return { weight: low.add(high, { alpha: 16 }).to('uint8'), scales: scales.reshape(table.size(0), -1) };
 }
 
 /** Each row as its scale times levels from `-most` to `most`. */

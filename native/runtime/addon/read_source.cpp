@@ -132,7 +132,7 @@ StepSource step_of(Napi::Value value) {
   return {
       .operation = choice_of<Operation>(
           given.Get("op"), {"input", "lookup", "linear", "depthwise", "max_pool", "norm", "attention", "pool",
-                            "map", "concat", "flatten", "angles", "rotary", "softmax", "log_softmax"}),
+                            "map", "concat", "flatten", "angles", "rotary", "softmax", "log_softmax", "prefix"}),
       .inputs = list_of(given.Get("inputs"), integer_of),
       .edges = list_of(given.Get("edges"), edge_of),
       .weight = tensor("weight"),

@@ -67,6 +67,34 @@ void dense_panel(const Product& product, Range rows, int64_t column, const uint8
   }
 }
 
+/// Pooling the sums leaves a quarter of the rows to finish and to store.
+template <typename Vector, int Vectors>
+void pooled_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel) {
+  constexpr int64_t kResultsAtOnce = 2 * kTileRows;
+  alignas(64) float sums[kResultsAtOnce * kPoolRows * kPanelWidth];
+  for (int64_t row = rows.begin; row < rows.end; row += kResultsAtOnce) {
+    const int64_t results = smaller(kResultsAtOnce, rows.end - row);
+    for (int64_t first = 0; first < results * kPoolRows; first += kTileRows) {
+      with_constant<kTileRows>(smaller(kTileRows, results * kPoolRows - first), [&](auto height) {
+        dense_tile<Vector, height(), Vectors>(product.source, row * kPoolRows + first, panel, panel,
+                                              sums + first * kPanelWidth);
+      });
+    }
+    for (int64_t result = 0; result < results; result++) {
+      for (int v = 0; v < Vectors; v++) {
+        const float* pixels = sums + result * kPoolRows * kPanelWidth + v * kLanes;
+        Vector largest = load<Vector>(pixels);
+        for (int pixel = 1; pixel < kPoolRows; pixel++) {
+          const Vector value = load<Vector>(pixels + pixel * kPanelWidth);
+          largest = value != value ? value : larger(value, largest);
+        }
+        store(sums + result * kPanelWidth + v * kLanes, largest);
+      }
+    }
+    finish_rows<Vectors>(product.finish, {row, row + results}, column, {sums, kPanelWidth});
+  }
+}
+
 template <typename Vector>
 void multiply_dense(const Product& product, Range rows, Range panels) {
   const int64_t words = product.source.segments * product.source.segment_words;
@@ -74,8 +102,9 @@ void multiply_dense(const Product& product, Range rows, Range panels) {
   for (int64_t index = panels.begin; index < panels.end; index++) {
     const int64_t column = index * kPanelWidth;
     with_constant<kPanelVectors>(vectors_from(column, product.finish.width), [&](auto vectors) {
-      dense_panel<Vector, vectors()>(product, rows, column, product.dense + index * panel_bytes,
-                                     index + 1 < panels.end ? panel_bytes : 0);
+      const uint8_t* panel = product.dense + index * panel_bytes;
+      if (product.is_pooled) return pooled_panel<Vector, vectors()>(product, rows, column, panel);
+      dense_panel<Vector, vectors()>(product, rows, column, panel, index + 1 < panels.end ? panel_bytes : 0);
     });
   }
 }
