@@ -28,6 +28,7 @@ interface Flags {
   archKey?: string;
   datasetPath?: string;
   imageSize?: number;
+  inputShapes?: string;
   outputDir: string;
   convertQat?: boolean;
   int8?: boolean;
@@ -47,9 +48,9 @@ async function sampleTexts(model: Module, source: string): Promise<Inputs> {
   return Object.fromEntries(Object.entries(padded).filter(([name]) => textInputs.includes(name)));
 }
 
-async function sampleOf(model: Module, source: string, { datasetPath, imageSize }: Flags): Promise<Inputs> {
+async function sampleOf(model: Module, source: string, { datasetPath, imageSize, inputShapes }: Flags): Promise<Inputs> {
   if (abilitiesOf(model).encoder) return sampleTexts(model, source);
-  if (datasetPath === undefined) return sampleInputs(model, { batchSize: 2, imageSize });
+  if (datasetPath === undefined) return sampleInputs(model, { batchSize: 2, imageSize, inputShapes });
   const { train, validation } = await loadImages(datasetPath, model, { imageSize });
   const images = validation.length > 0 ? validation : train;
   const batch = await images.batch(range(Math.min(4, images.length)), { training: false, seed: 0 });
@@ -94,6 +95,7 @@ function withSharedFlags(command: Command): Command {
     .option('--task <name>', "for a text model; by default its head's")
     .option('--arch-key <name>', 'for a bare weights file')
     .option('--image-size <pixels>', "the input's side (default: the checkpoint's)", count)
+    .option('--input-shapes <list>', 'for a model that does not say what it takes, as 2x13,2x4:int64')
     .option('--dataset-path <folder>', 'real inputs to check with')
     .option('--output-dir <folder>', 'where to write', 'deployment')
     .option('--convert-qat', 'write integer operators, not QuantizeLinear/DequantizeLinear pairs')

@@ -7,6 +7,8 @@ import { counted, tellSummary } from '../data/summary.js';
 import { openTable } from '../data/tables/read-table.js';
 import type { Place, ReadOptions, Row } from '../data/tables/reading.js';
 import { isBlank } from '../data/tables/table.js';
+import { fetchModel } from '../hub/locate.js';
+import { openImageModel } from '../inference/image-runner.js';
 import { openRunner } from '../inference/runner.js';
 import { isRuntimeFolder } from '../runtime/program-file.js';
 import { setUp } from '../setup/setup.js';
@@ -16,6 +18,7 @@ import type { ColumnOptions, EmbeddingOptions, Runner, Task } from '../tasks/tas
 import { type Ranked, TEXT_RANKING } from '../tasks/text-ranking.js';
 import { addReadFlags, count, list } from './flags.js';
 import { report, table } from './output.js';
+import { predictImages } from './predict-images.js';
 import { ResultFile } from './result-file.js';
 
 /** How many inputs are in memory at once. */
@@ -24,6 +27,7 @@ const INPUTS_AT_ONCE = 2048;
 interface Flags extends ReadOptions, ColumnOptions, EmbeddingOptions {
   modelPath: string;
   task?: string;
+  topK?: number;
   context?: string;
   query?: string;
   inputFile?: string;
@@ -178,7 +182,7 @@ function checkFlagsFit(name: TextTask, flags: Flags): void {
 async function predict(texts: string[], flags: Flags): Promise<void> {
   const { modelPath, query, inputFile, outputFile, json } = flags;
   if (texts.length === 0 && inputFile === undefined) {
-    throw new InputError('Give texts to predict on, or --input-file.');
+    throw new InputError('Give texts or images to predict on, or --input-file.');
   }
   if (
     outputFile !== undefined &&
@@ -191,7 +195,12 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
     throw new InputError('Only embeddings go in a .npy file. Use .jsonl.');
   }
   if (!isRuntimeFolder(modelPath)) await setUp();
-  const runner = await openRunner(modelPath, query === undefined ? flags.task : 'text-ranking');
+  const location = await fetchModel(modelPath);
+  const wanted = query === undefined ? flags.task : 'text-ranking';
+  const images = await openImageModel(location, { modelPath, task: wanted });
+  if (images) return predictImages(images, texts, flags);
+  if (flags.topK !== undefined) throw new InputError('--top-k is for images, but this is a model of text.');
+  const runner = await openRunner(modelPath, wanted, undefined, location);
   checkFlagsFit(runner.task, flags);
   if (query !== undefined) return rank(query, texts, runner, flags);
   const hasQueries =
@@ -223,9 +232,10 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
 export function addPredict(program: Command): void {
   const command = program
     .command('predict [texts...]')
-    .description('run a text model: label, tag, answer, embed or rank')
+    .description('run a model: label, tag, answer, embed or rank texts, or classify image files')
     .requiredOption('--model-path <path>', 'an exported folder, a checkpoint or a hub id')
     .option('--task <name>', "by default the model's own")
+    .option('--top-k <n>', 'for images: how many classes to list (default: 5)', count)
     .option('--context <text>', 'where to look for answers')
     .option('--query <text>', 'for a reranker: what to rank the texts for')
     .option('--input-file <file>', 'a data file of inputs')

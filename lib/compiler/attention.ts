@@ -2,6 +2,7 @@
 import { argumentOf, createNode, GraphEditor, haveOneShape, inputOf } from '../graph/editor.js';
 import { type Argument, type Graph, type Node, Value, valuesIn, withoutDeadNodes } from '../graph/graph.js';
 import { type Quantizer, quantizerOf } from '../graph/operators/edges.js';
+import { traitsOf } from '../graph/operators/table.js';
 
 interface Attention {
   query: Value;
@@ -35,34 +36,76 @@ function turnedBack(turned: Value, scope: string): Node {
   return { ...node, kind: 'transpose' };
 }
 
+/** The number that a node multiplies its first argument by, if that is all that it does. */
+function factorOf(node: Node | undefined): number | undefined {
+  const [, other, rounding] = node?.args ?? [];
+  const number = other instanceof Value && other.constant?.numel() === 1 ? other.constant.item() : other;
+  if (typeof number !== 'number' || rounding) return undefined;
+  return node?.kind === 'div' ? 1 / number : node?.kind === 'mul' ? number : undefined;
+}
+
+/** A value before it was scaled, if it was, and the factor. */
+function unscaled(editor: GraphEditor, value: Value): [Value, number] {
+  const maker = editor.producerOf(value);
+  const factor = factorOf(maker);
+  return maker && factor !== undefined && haveOneShape(inputOf(maker), value) ? [inputOf(maker), factor] : [value, 1];
+}
+
+/** The keys, where ONNX's exporter has transposed them with their heads and their batch as one dimension. */
+function beforeTurning(editor: GraphEditor, turned: Value): Value | undefined {
+  const back = editor.producerOf(turned);
+  const swap = back?.kind === 'reshape' ? editor.producerOf(inputOf(back)) : undefined;
+  const merge = swap?.kind === 'permute' && String(swap.args[1]) === '0,2,1' ? editor.producerOf(inputOf(swap)) : undefined;
+  const keys = merge?.kind === 'reshape' ? inputOf(merge) : undefined;
+  const fits = keys?.shapes.every((shape, run) => {
+    const [batch, heads, tokens, width] = shape;
+    return String([batch, heads, width, tokens]) === String(turned.shapes[run]) && String(merge?.outputs[0].shapes[run].slice(1)) === String(shape.slice(2));
+  });
+  return fits ? keys : undefined;
+}
+
+/** The shares before `where(isnan(shares), 0, shares)`, which changes nothing where no key is masked. */
+function unguarded(editor: GraphEditor, value: Value): Value {
+  const choice = editor.producerOf(value);
+  const test = choice?.kind === 'where' ? editor.producerOf(inputOf(choice)) : undefined;
+  return test?.kind === 'isnan' && inputOf(test) === choice?.args[2] ? inputOf(test) : value;
+}
+
 /** `quantize(softmax(fill(query @ key.T * scale))) @ value`, read backwards from its last product. */
 function fromProducts(editor: GraphEditor, last: Node): Attention | undefined {
-  let cursor = inputOf(last);
-  const take = (kind: string): Node | undefined => {
+  let cursor = unguarded(editor, inputOf(last));
+  const isGuarded = cursor !== inputOf(last);
+  const take = (wanted: (node: Node) => boolean): Node | undefined => {
     const node = editor.producerOf(cursor);
-    if (node?.kind !== kind || !editor.soleReaderOf(cursor)) return undefined;
+    if (!node || !wanted(node) || !(editor.soleReaderOf(cursor) ?? (isGuarded && node.kind === 'softmax'))) return undefined;
     cursor = inputOf(node);
     return node;
   };
-  const rounding = take('fake_quantize');
-  const softmax = take('softmax');
-  const fill = take('masked_fill');
-  const scaling = take('mul');
-  const scores = take('matmul');
+  const takeKind = (kind: string): Node | undefined => take((node) => node.kind === kind);
+  const changesNothing = (node: Node): boolean =>
+    traitsOf(node.kind).runsAs === 'identity' && !argumentOf(node, 'train') && inputOf(node).dtype === node.outputs[0].dtype;
+  while (take(changesNothing));
+  const rounding = takeKind('fake_quantize');
+  const softmax = takeKind('softmax');
+  const fill = takeKind('masked_fill');
+  const scaling = take((node) => factorOf(node) !== undefined);
+  const scores = takeKind('matmul');
   if (!scores || !softmax || ![-1, 3].includes(argumentOf(softmax, 'dim'))) return undefined;
   const quantizer = quantizerOf(rounding);
-  const turning = turnedBack(argumentOf<Value>(scores, 'other'), scores.scope);
+  const [query, queryFactor] = unscaled(editor, inputOf(scores));
+  const [turnedKey, keyFactor] = unscaled(editor, argumentOf<Value>(scores, 'other'));
+  const turning = turnedBack(turnedKey, scores.scope);
   const negation = fill && editor.producerOf(argumentOf<Value>(fill, 'mask'));
   if (rounding && !quantizer) return undefined;
   if (fill && (negation?.kind !== 'logical_not' || !Number.isFinite(fill.args[2]))) return undefined;
   return {
-    query: inputOf(scores),
-    key: turning.outputs[0],
+    query,
+    key: beforeTurning(editor, turnedKey) ?? turning.outputs[0],
     turning,
     value: argumentOf<Value>(last, 'other'),
     kept: negation ? inputOf(negation) : null,
     fill: Number(fill?.args[2] ?? 0),
-    scale: scaling?.args[1] ?? 1,
+    scale: (factorOf(scaling) ?? 1) * queryFactor * keyFactor,
     quantizer,
   };
 }

@@ -39,6 +39,12 @@ export function isFrozenNorm(node: Node | undefined): node is Node {
   return node?.kind === 'batch_norm' && !argumentOf(node, 'training') && areConstant(node.args.slice(1));
 }
 
+/** The quantization that made a weight, or the one that it is a part or the transpose of. */
+function roundingOf(weight: Value, sources: GraphEditor): Node | undefined {
+  const maker = sources.producerOf(weight);
+  return maker?.operator.returnsView ? roundingOf(inputOf(maker), sources) : maker;
+}
+
 /** The layer's weights with a batch norm after it taken in, and the value that they then make. */
 function weightsOf(
   section: Section,
@@ -50,7 +56,7 @@ function weightsOf(
   const stored = present(given.constant);
   const [outputs, inputs, ...kernel] = stored.shape;
   const weight = stored.reshape(outputs, inputs, ...[1, 1, ...kernel].slice(-2));
-  const integers = integersOf(weight, sources.producerOf(given));
+  const integers = integersOf(weight, roundingOf(given, sources));
   const layer = { weight, bias: constantOf(node, 'bias'), integers, groups: groupsOf(node) };
   const next = section.editor.soleReaderOf(node.outputs[0]);
   if (!takesNorm || !isFrozenNorm(next)) return [layer, node.outputs[0]];

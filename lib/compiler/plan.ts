@@ -6,6 +6,7 @@ import type { Module } from '../nn/module.js';
 import { hasTunedKernels } from '../tensor/native.js';
 import { untracked } from '../tensor/scope.js';
 import { fuseAttention } from './attention.js';
+import { withLinears } from './products.js';
 import { Program } from './program.js';
 import { type CompiledLayer, withSections } from './sections.js';
 
@@ -18,7 +19,7 @@ export interface Plan {
 /** Off the CPU, or with composite kernels forced, the graph runs as captured. */
 export function planFor(model: Module, sample: Inputs, axes: DynamicAxes): Plan {
   return untracked(() => {
-    const captured = captureGraph(model, sample, axes);
+    const captured = withLinears(captureGraph(model, sample, axes));
     const sources = new GraphEditor(captured);
     const folded = foldConstants(captured, () => false);
     if (deviceOf(model) !== 'cpu' || !hasTunedKernels()) return { program: new Program(folded), layers: [] };

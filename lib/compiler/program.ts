@@ -1,14 +1,6 @@
 import { mapValues, present } from '../common/objects.js';
 import { createNode, inputOf } from '../graph/editor.js';
-import {
-  type Argument,
-  type Graph,
-  type Node,
-  outputsOf,
-  type Structure,
-  Value,
-  Varying,
-} from '../graph/graph.js';
+import { type Argument, type Graph, type Node, outputsOf, type Structure, Value, Varying } from '../graph/graph.js';
 import { SizeSolver } from '../graph/sizes.js';
 import { dtypeCode } from '../tensor/dtype.js';
 import { type Handle, type Instruction, native, type NativeProgram, type Operand } from '../tensor/native.js';
@@ -17,8 +9,11 @@ import { Tensor } from '../tensor/tensor.js';
 
 /** Constants and inputs must outlive a run unchanged, and a view must allow for another layout. */
 function replayable(node: Node): Node[] {
-  if (node.operator.name === 'view') {
+  if (/^(_unsafe_)?view$/.test(node.kind) && node.operator.parameters[1].name === 'size') {
     return [createNode('reshape', { self: inputOf(node), shape: node.args[1] }, node.outputs[0], node.scope)];
+  }
+  if (node.kind === 'view_as') {
+    return [createNode('reshape_as', { self: inputOf(node), other: node.args[1] }, node.outputs[0], node.scope)];
   }
   if (!node.operator.returnsSelf) return [node];
   const copy = new Value(inputOf(node).dtype, inputOf(node).shapes);
@@ -54,12 +49,13 @@ export class Program {
       }
       if (Array.isArray(arg)) return { items: arg.map((item) => operandOf(item, node)) };
       if (!(arg instanceof Varying)) return { constant: arg };
-      const { axes, factor, offset } = sizes.solve(arg, node);
+      const { axes, factor, offset, most = Number.MAX_SAFE_INTEGER } = sizes.solve(arg, node);
       return {
         registers: axes.map(({ value }) => use(value)),
         axes: axes.map(({ axis }) => axis),
         factor,
         offset,
+        most,
       };
     };
 

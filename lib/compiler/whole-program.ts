@@ -6,23 +6,17 @@ import { uniqueBy } from '../common/objects.js';
 import { captureGraph } from '../graph/capture.js';
 import { GraphEditor } from '../graph/editor.js';
 import { foldConstants } from '../graph/fold.js';
-import {
-  describeScope,
-  type Graph,
-  leavesOf,
-  type Node,
-  outputsOf,
-  Value,
-  valuesIn,
-} from '../graph/graph.js';
+import { describeScope, type Graph, leavesOf, type Node, outputsOf, Value, valuesIn } from '../graph/graph.js';
 import { traitsOf } from '../graph/operators/table.js';
+import { abilitiesOf } from '../nn/abilities.js';
 import type { Inputs } from '../nn/inputs.js';
 import { Module } from '../nn/module.js';
 import type { WholeProgram } from '../runtime/program-file.js';
 import { isTensor } from '../tensor/tensor.js';
 import { fuseAttention } from './attention.js';
 import type { RuleContext } from './layers.js';
-import { take } from './rules.js';
+import { withLinears } from './products.js';
+import { repeatedRowsOf, take } from './rules.js';
 import { Section } from './section.js';
 import { exitOf } from './sections.js';
 
@@ -38,16 +32,19 @@ function attempt(
   context: RuleContext,
   planeRank: number,
 ): { section: Section; refused: Node[] } {
-  const section = new Section(new GraphEditor(graph));
+  const editor = new GraphEditor(graph);
+  const section = new Section(editor);
   for (const input of graph.inputs) {
     const isPlanes = input.rank === planeRank && section.enterPlanes(input);
     if (!isPlanes && !section.enterRows(input)) throw refusal('its inputs differ in their first dimension');
   }
   const isReady = (value: Value): boolean =>
-    value.constant !== undefined || section.find(value) !== undefined;
+    (value.constant ?? section.find(value) ?? repeatedRowsOf(editor, value)) !== undefined;
   const refused = graph.nodes.filter((node) => {
     const { runsAs, edges } = traitsOf(node.kind);
+    
     if (!runsAs && !edges) return true;
+    if (repeatedRowsOf(editor, node.outputs[0])) return false;
     return valuesIn(node.args).every(isReady) && !take(section, node, context);
   });
   return { section, refused };
@@ -69,11 +66,7 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
   if (given.some(([, { dtype, ndim }]) => dtype !== 'float32' || ndim < 2)) {
     throw refusal('it takes other inputs than batches of float32 arrays');
   }
-  const captured = captureGraph(
-    model,
-    sample,
-    given.map(() => ({ 0: 'batch' })),
-  );
+  const captured = withLinears(captureGraph(model, sample, given.map(() => ({ 0: 'batch' }))));
   const context = {
     sources: new GraphEditor(captured),
     highestLevelOf: highestLevels(model, quantizesAll),
@@ -91,7 +84,7 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
     throw refusal(`it has no step for ${listSome(kinds)}`);
   }
 
-  const inputNames = namesOf(
+  const inputNames = abilitiesOf(model).inputNames?.(sample) ?? namesOf(
     given.map(([path]) => path),
     'input',
   );
@@ -100,7 +93,7 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
     step.name = inputNames[graph.inputs.indexOf(section.inputs[index])];
   }
   const results = outputsOf(graph);
-  const outputNames = namesOf(
+  const outputNames = abilitiesOf(model).outputNames ?? namesOf(
     results.map(([path]) => path),
     'output',
   );

@@ -7,12 +7,12 @@ import { findIdxFolder } from '../data/idx.js';
 import { subfolders } from '../data/image-files.js';
 import { loadPlainImages } from '../data/image-folder.js';
 import { areNames, labelKey, labelsOf } from '../nn/class-names.js';
-import { heritageOf, inputShapeIn } from '../nn/heritage.js';
+import { heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import { tensor } from '../tensor/create.js';
 import { loadImages } from '../training/image-classification.js';
 
-const USUAL_SIDE = 224;
+
 
 /** For each of the data's classes, the model's: by name, or by order where one side has only numbers. */
 function classOrder(model: Module, classes: string[]): number[] | undefined {
@@ -51,12 +51,7 @@ export async function openImages(
     );
   }
   if (!findIdxFolder(folder) && subfolders(folder).length === 0) {
-    return {
-      train: await loadPlainImages(
-        folder,
-        imageSize ?? inputShapeIn(heritageOf(model).config)?.[1] ?? USUAL_SIDE,
-      ),
-    };
+    return { train: await loadPlainImages(folder, model, imageSize) };
   }
   const { train, validation, classes } = await loadImages(folder, model, {
     imageSize,

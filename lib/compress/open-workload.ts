@@ -2,9 +2,7 @@ import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { InputError } from '../common/errors.js';
 import { isDirectory } from '../common/files.js';
 import { Checkpoint } from '../formats/checkpoint.js';
-import { isHubId } from '../hub/ids.js';
-import { locateModel } from '../hub/locate.js';
-import { downloadModel } from '../hub/model.js';
+import { fetchModel } from '../hub/locate.js';
 import { loadForServing } from '../inference/runner.js';
 import type { TextModel } from '../models/encoders/text-model.js';
 import { fromPretrained } from '../models/pretrained.js';
@@ -28,7 +26,7 @@ async function load({ model, task, archKey }: Settings): Promise<{ model: Module
       chooseTask(servedTaskOf(heritageOf(model).config ?? {}), 'The model', wanted());
     return { model: model.clone(), task: chosen?.task };
   }
-  const location = isHubId(model) ? await downloadModel(model) : locateModel(model);
+  const location = await fetchModel(model);
   if (isRuntimeFolder(location)) {
     throw new InputError(
       `${model} is an export, which cannot be trained. Give the checkpoint that it came from.`,

@@ -8,7 +8,8 @@ import { isDirectory } from '../common/files.js';
 import { getOrAdd } from '../common/objects.js';
 import { counted } from './summary.js';
 
-const IMAGE_FILE = /\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|avif|bmp|ppm|pgm|hei[cf]|hif)$/i;
+/** The names that images have. */
+export const IMAGE_FILE: RegExp = /\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|avif|bmp|ppm|pgm|hei[cf]|hif)$/i;
 const SYSTEM_FILE = /^(\..*|__MACOSX|Thumbs\.db|desktop\.ini)$/i;
 const HEIC = 'HEIC/HEIF (HEVC), which cannot be decoded here; convert such images to JPEG';
 const FILES_AT_ONCE = 64;
@@ -21,7 +22,8 @@ export interface ImageFile {
   height: number;
 }
 
-const isStray = (name: string): boolean => name.split(path.sep).some((part) => SYSTEM_FILE.test(part));
+/** True for what operating systems leave in folders. */
+export const isStray = (name: string): boolean => name.split(path.sep).some((part) => SYSTEM_FILE.test(part));
 
 /** The error for an image that cannot be decoded. */
 export function unreadableImage(file: string, error: unknown): InputError {

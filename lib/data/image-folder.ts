@@ -7,12 +7,15 @@ import { checkBetween, checkPositiveInteger, uniformStream } from '../common/num
 import { checkOptions, uniqueBy } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { labelKey } from '../nn/class-names.js';
-import { fromBytes, tensor } from '../tensor/create.js';
+import { heritageOf, inputShapeIn } from '../nn/heritage.js';
+import { checkModule, Module } from '../nn/module.js';
+import { fromBytes, stack, tensor } from '../tensor/create.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Batch, BatchRequest, Dataset } from './dataset.js';
 import type { ImageDatasets } from './idx.js';
 import { type ImageFile, listImages, subfolders, unreadableImage } from './image-files.js';
+import { type ImageProcessing, ownProcessingOf, prepareImage, processingAt } from './image-processing.js';
 import { centred, IMAGENET, randomRegion, scaledToSide } from './image-transforms.js';
 import { stratifiedSplit } from './split.js';
 
@@ -24,6 +27,8 @@ class ImageFolder implements Dataset {
     private readonly sharp: typeof Sharp,
     private readonly images: ImageFile[],
     private readonly side: number,
+    /** A model's own, at that side. */
+    private readonly processing?: ImageProcessing,
   ) {}
 
   get length(): number {
@@ -47,27 +52,25 @@ class ImageFolder implements Dataset {
   }
 
   async batch(indices: readonly number[], { training, seed }: BatchRequest): Promise<Batch> {
+    const { processing } = this;
+    const labelsOf = (): Tensor => tensor(indices.map((index) => this.images[index].label), { dtype: 'int64' });
+    if (processing && !training) {
+      const prepared = await Promise.all(indices.map((index) => prepareImage(this.images[index].file, processing)));
+      const shape = [processing.mean.length, processing.size.height, processing.size.width];
+      return tidy(() => ({ inputs: stack(prepared.map((values) => tensor(values, { shape }))), labels: labelsOf() }));
+    }
     const streams = indices.map((index) => (training ? uniformStream(seed, index) : undefined));
     const pixels = await Promise.all(
       indices.map((index, at) => this.decode(this.images[index], streams[at])),
     );
+    const { scale, mean, std } = processing ?? { ...IMAGENET, scale: 1 / 255 };
     return tidy(() => {
       const images = fromBytes(Buffer.concat(pixels), 'uint8', [indices.length, this.side, this.side, 3]);
       for (const [at, image] of images.unbind().entries()) {
         if ((streams[at]?.() ?? 1) < 0.5) image.copy_(image.flip(1));
       }
-      const inputs: Tensor = images
-        .div(255)
-        .sub_(tensor(IMAGENET.mean))
-        .div_(tensor(IMAGENET.std))
-        .permute(0, 3, 1, 2);
-      return {
-        inputs: inputs.contiguous(),
-        labels: tensor(
-          indices.map((index) => this.images[index].label),
-          { dtype: 'int64' },
-        ),
-      };
+      const inputs = images.div(1 / scale).sub_(tensor(mean)).div_(tensor(std)).permute(0, 3, 1, 2);
+      return { inputs: inputs.contiguous(), labels: labelsOf() };
     });
   }
 }
@@ -76,11 +79,21 @@ class ImageFolder implements Dataset {
 export interface ImageFolderOptions {
   /** 224 by default. */
   imageSize?: number;
+  /** The model that the images are for. If it came with a preprocessing of its own, that is used. */
+  model?: Module;
   /** Takes `Cat` and `cat` for one class. */
   ignoreCase?: boolean;
   /** Where there is no validation folder: how much of each class to hold out (10), and the draw's seed (42). */
   validationSplitPercentage?: number;
   seed?: number;
+}
+
+/** By default at the size that the model was trained at. */
+function preparationFor(model: Module | undefined, imageSize: number | undefined): { side: number; processing?: ImageProcessing } {
+  const config = (model && heritageOf(checkModule(model)).config) ?? {};
+  const side = checkPositiveInteger('imageSize', imageSize ?? inputShapeIn(config)?.[1] ?? 224);
+  const own = ownProcessingOf(config);
+  return { side, processing: own && processingAt(own, side) };
 }
 
 function splitFolders(root: string): { train: string; validation?: string } {
@@ -109,8 +122,8 @@ export async function loadImageFolders(
   options: ImageFolderOptions = {},
 ): Promise<ImageDatasets> {
   checkText("The dataset's folder", root);
-  checkOptions('loadImageFolders', options, ['imageSize', 'ignoreCase', 'validationSplitPercentage', 'seed']);
-  const side = checkPositiveInteger('imageSize', options.imageSize ?? 224);
+  checkOptions('loadImageFolders', options, ['imageSize', 'model', 'ignoreCase', 'validationSplitPercentage', 'seed']);
+  const { side, processing } = preparationFor(options.model, options.imageSize);
   const plan = {
     percentage: checkBetween('validationSplitPercentage', options.validationSplitPercentage ?? 10, 0, 99),
     seed: options.seed ?? 42,
@@ -143,8 +156,8 @@ export async function loadImageFolders(
   const classCounts = classes.map(() => 0);
   for (const { label } of train) classCounts[label]++;
   return {
-    train: new ImageFolder(sharp, train, side),
-    validation: new ImageFolder(sharp, validation, side),
+    train: new ImageFolder(sharp, train, side, processing),
+    validation: new ImageFolder(sharp, validation, side, processing),
     classes,
     inputShape: [3, side, side],
     classCounts,
@@ -153,9 +166,10 @@ export async function loadImageFolders(
 }
 
 /** Every image under a folder, with no classes. */
-export async function loadPlainImages(root: string, side: number): Promise<Dataset> {
+export async function loadPlainImages(root: string, model: Module, imageSize: number | undefined): Promise<Dataset> {
+  const { side, processing } = preparationFor(model, imageSize);
   const { default: sharp } = await import('sharp');
-  const images = new ImageFolder(sharp, await listImages(sharp, root, () => 0, { hasClasses: false }), side);
+  const images = new ImageFolder(sharp, await listImages(sharp, root, () => 0, { hasClasses: false }), side, processing);
   return {
     length: images.length,
     batch: async (indices, request) => ({ inputs: (await images.batch(indices, request)).inputs }),

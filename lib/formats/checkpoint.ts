@@ -2,13 +2,9 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn, uncalibratedError } from '../algorithms/quantization/fake-quantize.js';
-import {
-  describeQuantization,
-  type QuantizationStructure,
-  rebuildQuantization,
-} from '../algorithms/quantization/structure.js';
+import { describeQuantization, type QuantizationStructure, rebuildQuantization } from '../algorithms/quantization/structure.js';
 import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
-import { checkText, InputError } from '../common/errors.js';
+import { checkText, InputError, listSome, printable, warn } from '../common/errors.js';
 import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
 import { checkOptions, type Json, uniqueBy } from '../common/objects.js';
 import { type Config, heritageOf } from '../nn/heritage.js';
@@ -18,7 +14,7 @@ import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
 import { isModuleWeights, sentenceModuleFolders, writeFiles } from './tokenizer-files.js';
-import { findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
+import { findLoneOnnx, findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
 
 /** The version of the checkpoints that are written, and the newest that is read. */
 export const FORMAT_VERSION = 1;
@@ -29,7 +25,7 @@ export const FILES = {
   config: 'config.json',
   recipe: 'recipe.yaml',
   manifest: 'sparsetorch.json',
-  script: 'architecture.pt',
+  
   trainingState: 'training_state.json',
   trainingTensors: 'training_state.safetensors',
 };
@@ -66,6 +62,16 @@ function rewriteModuleWeights(folder: string, files: string[], weights: StateDic
   }
 }
 
+/** Refuses a model that has seen no data. In one that has, a quantizer without a scale is in a layer that never ran. */
+function checkCalibration(model: Module): void {
+  const quantizers = quantizersIn(model);
+  const uncalibrated = quantizers.filter(({ isCalibrated }) => !isCalibrated);
+  if (uncalibrated.length === 0) return;
+  const hasRun = quantizers.some(({ role, scale }) => role === 'activation' && scale.numel() > 0);
+  if (!hasRun) throw uncalibratedError(uncalibrated);
+  warn(`these never ran, and are saved with no scale: ${printable(listSome(uncalibrated.map(({ name }) => name)))}.`);
+}
+
 /** Writes a new folder, which appears whole or not at all. */
 export function writeCheckpoint(
   model: Module,
@@ -89,8 +95,7 @@ export function writeCheckpoint(
     metadata,
   };
   // A run in progress may be saved at any step; it goes on calibrating when it resumes.
-  const uncalibrated = quantizersIn(model).filter((quantizer) => !quantizer.isCalibrated);
-  if (uncalibrated.length > 0 && trainingState === undefined) throw uncalibratedError(uncalibrated);
+  if (trainingState === undefined) checkCalibration(model);
   // A tied weight is stored once, under its first name.
   const weights = Object.fromEntries(uniqueBy(model.namedState(), ([, tensor]) => tensor));
 
@@ -141,7 +146,7 @@ export class Checkpoint {
     }
     this.isBare = !isDirectory(location);
     this.folder = this.isBare ? path.dirname(location) : folderWithWeights(location);
-    const file = this.isBare ? location : findWeightsFile(this.folder);
+    const file = this.isBare ? location : (findWeightsFile(this.folder) ?? findLoneOnnx(this.folder));
     if (!file) {
       throw new InputError(
         `${location} is no checkpoint: it has no ${FILES.weights}, pytorch_model.bin or checkpoint-STEP folder.`,

@@ -1,5 +1,6 @@
 // A SentencePiece `.model` file: a protocol buffer, of which three fields matter here.
 import { InputError, messageOf } from '../common/errors.js';
+import { fieldsOf } from '../common/protobuf.js';
 
 const UNIGRAM = 1;
 
@@ -11,38 +12,6 @@ export interface SentencePieces {
   charsmap: string | undefined;
   /** Control symbols and the trainer's own, which are matched whole. */
   symbols: { piece: string; isControl: boolean }[];
-}
-
-/** A message's fields by number, in their order. */
-function fieldsOf(message: Buffer): [number, Buffer | number][] {
-  let at = 0;
-  const varint = (): number => {
-    let value = 0;
-    for (let weight = 1; ; weight *= 128) {
-      const byte = message.readUInt8(at++);
-      value += (byte & 127) * weight;
-      if (byte < 128) return value;
-    }
-  };
-  const bytes = (length: number): Buffer => {
-    if (!(at + length <= message.length)) throw new RangeError('it ends early');
-    at += length;
-    return message.subarray(at - length, at);
-  };
-  const readers: Partial<Record<number, () => Buffer | number>> = {
-    0: varint,
-    1: () => bytes(8),
-    2: () => bytes(varint()),
-    5: () => bytes(4).readFloatLE(),
-  };
-  const fields: [number, Buffer | number][] = [];
-  while (at < message.length) {
-    const tag = varint();
-    const read = readers[tag % 8];
-    if (!read) throw new RangeError('it is no protocol buffer');
-    fields.push([Math.floor(tag / 8), read()]);
-  }
-  return fields;
 }
 
 const messageIn = (value: Buffer | number | undefined): Map<number, Buffer | number> =>

@@ -29,6 +29,7 @@ export const COMPANION_FILES = [
   'tekken.json',
   'chat_template.jinja',
   'chat_template.json',
+  'preprocessor_config.json',
   'modules.json',
   'sentence_bert_config.json',
   'config_sentence_transformers.json',

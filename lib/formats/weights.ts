@@ -3,8 +3,9 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { BinaryFile } from '../common/binary-file.js';
 import { InputError, listSome, memberOf } from '../common/errors.js';
-import { readJson } from '../common/files.js';
+import { isDirectory, readJson } from '../common/files.js';
 import { isPlainObject } from '../common/objects.js';
+import { importOnnx } from '../interchange/onnx/import/import.js';
 import { Placeholder } from './pickle.js';
 import { openSafetensors, type StoredTensors } from './safetensors.js';
 import { needsPython, openTorchSave, SavedTensor } from './torch-save.js';
@@ -31,6 +32,21 @@ const WRAPPER_PREFIXES = ['module.', '_orig_mod.'];
 /** The file in a folder that holds or lists its weights. */
 export function findWeightsFile(folder: string): string | undefined {
   return FILE_NAMES.map((name) => path.join(folder, name)).find((file) => fs.existsSync(file));
+}
+
+/** Where the hub's folders have ONNX: in float first. */
+export const ONNX_FILES = ['model.onnx', 'onnx/model.onnx', 'onnx/model_quantized.onnx'];
+
+/** The ONNX file of a folder that has no other weights. */
+export function findLoneOnnx(folder: string): string | undefined {
+  if (!isDirectory(folder) || findWeightsFile(folder)) return undefined;
+  return ONNX_FILES.map((name) => path.join(folder, name)).find((file) => fs.existsSync(file));
+}
+
+/** The tensors of an ONNX file's layers, under the names that PyTorch gave them. */
+function openOnnx(file: string): StoredTensors {
+  const state = importOnnx(file).model.namedState();
+  return new Map(state.map(([name, values]) => [name, { shape: values.shape, dtype: values.dtype, read: () => values.detach() }]));
 }
 
 function openShards(index: string): StoredTensors {
@@ -91,6 +107,7 @@ function openPickled(file: string): Weights {
 /** Safetensors, a torch.save file or an index of shards, told apart by content. No tensor is read yet. */
 export function openWeights(location: string): Weights {
   if (location.endsWith('.json')) return { tensors: openShards(location) };
+  if (location.endsWith('.onnx')) return { tensors: openOnnx(location) };
   const start = new BinaryFile(location, 'weights file').read(0, 9).toString('latin1');
   const isSafetensors =
     start.endsWith('{') || start.startsWith('version ') || location.endsWith('.safetensors');

@@ -1,19 +1,14 @@
-import { messageOf } from '../common/errors.js';
+import { messageOf, warn } from '../common/errors.js';
+import { uniqueBy } from '../common/objects.js';
+import { abilitiesOf } from '../nn/abilities.js';
 import { type Inputs, mapInputs, runModel } from '../nn/inputs.js';
 import { inEvalMode, type Module } from '../nn/module.js';
 import { withQuantizers } from '../nn/quantizer-mode.js';
 import { arange } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
-import {
-  type Argument,
-  CaptureError,
-  describeScope,
-  type Graph,
-  type Node,
-  Value,
-  Varying,
-} from './graph.js';
+import { type Argument, CaptureError, describeScope, type Graph, type Node, Value, Varying } from './graph.js';
+import { traitsOf } from './operators/table.js';
 import { recordGraph } from './record.js';
 
 /** For each input, the names of its axes that may vary. Axes of one name vary together. */
@@ -42,6 +37,9 @@ const LONG_RESIZES = [
 ];
 const REMEDY = 'Derive it from tensor operations and shapes, or leave that axis out of dynamicAxes.';
 
+/** A model runs on the sample, but not when its dynamic axes change. */
+export class RigidModelError extends CaptureError {}
+
 /** The batch axis of every input, and the sequence axis of integer matrices such as token ids. */
 export function defaultDynamicAxes(inputs: readonly Tensor[]): DynamicAxes {
   return inputs.map(({ ndim, dtype, shape }): Record<number, string> => {
@@ -56,7 +54,7 @@ export function defaultDynamicAxes(inputs: readonly Tensor[]): DynamicAxes {
 export function resized(inputs: Inputs, axes: DynamicAxes, attempt: number): Inputs {
   const names = [...new Set(axes.flatMap((named) => Object.values(named)))];
   return mapInputs(inputs, (input, index) =>
-    Object.entries(axes[index]).reduce((tensor, [axis, name]) => {
+    Object.entries(axes.at(index) ?? {}).reduce((tensor, [axis, name]) => {
       const size = tensor.size(Number(axis));
       const resizes = size > 16 ? LONG_RESIZES : SHORT_RESIZES;
       const [factor, offset] = resizes[(attempt + names.indexOf(name)) % resizes.length];
@@ -67,7 +65,7 @@ export function resized(inputs: Inputs, axes: DynamicAxes, attempt: number): Inp
 }
 
 function differs(node: Node | undefined, what: string): CaptureError {
-  return new CaptureError(
+  return new RigidModelError(
     `${what} in ${describeScope(node?.scope ?? '')} depends on the input's size in a way that a graph cannot follow. ${REMEDY}`,
   );
 }
@@ -145,18 +143,46 @@ export function captureGraph(model: Module, sample: Inputs, axes: DynamicAxes): 
       untracked(() => withQuantizers('strict', () => void runModel(model, inputs)));
     }
     const runs = [recordGraph(model, inputs)];
-    if (axes.every((named) => Object.keys(named).length === 0)) return runs[0];
+    const selects = runs[0].nodes.some((node) => traitsOf(node.kind).selects?.(node));
+    if (!selects && axes.every((named) => Object.keys(named).length === 0)) return runs[0];
     let failure: unknown;
     for (let attempt = 0; attempt < SHORT_RESIZES.length && runs.length <= EXTRA_RUNS; attempt++) {
       try {
-        runs.push(recordGraph(model, resized(inputs, axes, attempt)));
+        runs.push(recordGraph(model, resized(inputs, axes, attempt), runs.length));
       } catch (error) {
+        if (error instanceof CaptureError) throw error;
         failure ??= error;
       }
     }
     if (runs.length > EXTRA_RUNS) return mergeRuns(runs);
-    throw new CaptureError(
+    throw new RigidModelError(
       `The model does not run when its dynamic axes change size: ${messageOf(failure)}\nSet dynamicAxes to those that may vary, or to {}.`,
     );
   });
+}
+
+/**
+ * Captures along the axes that the model can vary, where the caller named none. A file's program has its sizes
+ * built in or not, which its user cannot change; so it falls back to fewer axes, and says so.
+ */
+export function captureFlexibly(model: Module, sample: Inputs): { graph: Graph; axes: DynamicAxes } {
+  const tensors = tensorsIn(sample);
+  const usual = defaultDynamicAxes(tensors);
+  const { isImported, dynamicAxes } = abilitiesOf(model);
+  const batchOnly = usual.map(({ 0: batch }): DynamicAxes[number] => (batch ? { 0: batch } : {}));
+  const stated = dynamicAxes?.(sample) ?? usual;
+  const choices = uniqueBy(isImported ? [stated, batchOnly, tensors.map(() => ({}))] : [usual], JSON.stringify);
+  let cause: string | undefined;
+  for (const axes of choices) {
+    try {
+      const graph = captureGraph(model, sample, axes);
+      const varies = axes.some((named) => 0 in named) ? 'any batch size, but otherwise only' : 'only';
+      if (cause) warn(`the result takes ${varies} inputs of the sample's shape. ${cause}`);
+      return { graph, axes };
+    } catch (error) {
+      if (!(error instanceof RigidModelError) || axes === choices.at(-1)) throw error;
+      cause ??= error.message.split('\n')[0].replace(REMEDY, '');
+    }
+  }
+  throw new Error('There is always a last choice.');
 }

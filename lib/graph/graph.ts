@@ -50,6 +50,11 @@ export interface Node {
   scope: string;
 }
 
+/** An operator's name without namespace, overload or the `_` of working in place. */
+export function kindOf({ name }: Pick<Operator, 'name'>): string {
+  return name.replace(/^.*::|\..*$/g, '').replace(/(?<!_)_$/, '').replace(/^__i(and|or|xor)__$/, '__$1__');
+}
+
 /** What a model takes or returns, with a `Leaf` in the place of each tensor. */
 export type Structure<Leaf> = Leaf | null | Structure<Leaf>[] | { [key: string]: Structure<Leaf> };
 

@@ -1,39 +1,34 @@
 import { describeValue } from '../common/errors.js';
+import { uniformStream } from '../common/numbers.js';
 import { isPlainObject, mapValues } from '../common/objects.js';
 import { intercept } from '../nn/hooks.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { type Operator, type Recorder, recording } from '../tensor/dispatch.js';
-import type { Handle } from '../tensor/native.js';
+import { type Handle, native } from '../tensor/native.js';
 import { discarding, tensorsIn } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
-import {
-  type Argument,
-  CaptureError,
-  describeScope,
-  type Graph,
-  type Node,
-  type Structure,
-  Value,
-  valuesIn,
-  withoutDeadNodes,
-} from './graph.js';
+import { Aliases } from './aliases.js';
+import { type Argument, CaptureError, describeScope, type Graph, kindOf, type Node, type Structure, Value, valuesIn, withoutDeadNodes } from './graph.js';
 import { traitsOf } from './operators/table.js';
+import type { Selection } from './operators/traits.js';
 
-function kindOf({ name }: Operator): string {
-  return name.replace(/^.*::|\..*$/g, '').replace(/(?<!_)_$/, '');
-}
+/** For each extra run, the share that it keeps of what is selected by value. */
+const SELECTED_SHARES = [1, 0.6, 0.3, 0.1];
 
 class GraphRecorder implements Recorder {
   readonly nodes: Node[] = [];
   readonly scopes: string[] = [''];
   private readonly values = new Map<Handle, Value>();
   private readonly fromInputs = new Set<Value>();
-  /** Values that may share storage, and those that an in-place operator on another has outdated. */
-  private readonly views = new Map<Value, Value[]>();
-  private readonly outdated = new Map<Value, Node>();
+  private readonly aliases = new Aliases(this.nodes);
+  /** What each selection was made by, such as its mask. */
+  private readonly selectors: Value[] = [];
 
-  constructor(private readonly names: ReadonlyMap<Tensor, string>) {}
+  constructor(
+    private readonly names: ReadonlyMap<Tensor, string>,
+    private readonly run: number,
+  ) {}
 
   private get scope(): string {
     return this.scopes[this.scopes.length - 1];
@@ -51,19 +46,49 @@ class GraphRecorder implements Recorder {
     return value;
   }
 
-  valueOf(tensor: Tensor): Value {
-    const known = this.values.get(tensor.handle);
-    const change = known && this.outdated.get(known);
-    if (change) {
-      throw new CaptureError(
-        `${change.kind}_ in ${describeScope(change.scope)} changes a tensor through a view of it, which a graph cannot express. ` +
-          'Compute a new tensor instead.',
-      );
-    }
+  /** The value that a tensor first had. */
+  private identityOf(tensor: Tensor): Value {
     return (
-      known ??
+      this.values.get(tensor.handle) ??
       Object.assign(this.define(tensor), { constant: tensor.detach().keep(), name: this.names.get(tensor) })
     );
+  }
+
+  /** Adds nodes, and notes which of them depend on the inputs. */
+  private growing<Result>(grow: () => Result): Result {
+    const count = this.nodes.length;
+    const result = grow();
+    for (const { args, outputs } of this.nodes.slice(count)) {
+      if (!valuesIn(args).some((value) => this.fromInputs.has(value))) continue;
+      for (const output of outputs) this.fromInputs.add(output);
+    }
+    return result;
+  }
+
+  valueOf(tensor: Tensor): Value {
+    return this.growing(() => this.aliases.contentsOf(this.identityOf(tensor), this.scope));
+  }
+
+  /**
+   * How many elements a mask selects changes with the input, though a resized sample would not show it.
+   * So each extra run cuts a selection short, by an amount that tells it from the others.
+   */
+  private varySelection(result: Tensor, { by, isMask, dim }: Selection, given: readonly unknown[]): void {
+    if (this.run === 0 || !this.fromInputs.has(by) || this.selectors.includes(by)) return;
+    this.selectors.push(by);
+    const count = result.size(dim);
+    const share = SELECTED_SHARES[this.run];
+    const jitter = uniformStream(this.run, this.selectors.indexOf(by))();
+    const kept = Math.max(Math.min(1, count), Math.round(count * share * (1 + jitter / 2)));
+    if (kept === count && this.run === SELECTED_SHARES.length - 1) {
+      throw new CaptureError(
+        `${describeScope(this.scope)} selects elements by their values, and this sample gives it ${count}. Pass a real input, in which it finds several.`,
+      );
+    }
+    result.become(result.narrow(dim, 0, kept));
+    // The mask may serve again, and must then select as many.
+    const mask = isMask ? tensorsIn(given).find((tensor) => this.valueOf(tensor) === by) : undefined;
+    mask?.become(mask.maskedFill(mask.ne(0).flatten().cumsum(0).reshape(mask.shape).gt(kept), 0));
   }
 
   private argument(value: unknown): Argument {
@@ -90,23 +115,25 @@ class GraphRecorder implements Recorder {
     const args = operator.parameters.map(({ fallback }, index) =>
       this.argument(given[index] === undefined ? fallback : given[index]),
     );
-    const node: Node = {
-      operator,
-      kind,
-      args,
-      outputs: results.map((tensor) => this.define(tensor)),
-      scope: this.scope,
-    };
-    this.nodes.push(node);
-    const sources = valuesIn(args);
-    if (sources.some((value) => this.fromInputs.has(value))) {
-      for (const output of node.outputs) this.fromInputs.add(output);
-    }
-    if (!operator.returnsView) return;
-    const relatives = this.views.get(sources[0]) ?? [sources[0]];
-    if (operator.returnsSelf) for (const relative of relatives) this.outdated.set(relative, node);
-    relatives.push(...node.outputs);
-    for (const relative of relatives) this.views.set(relative, relatives);
+    const call = { operator, kind, args, scope: this.scope };
+    const selection = traitsOf(kind).selects?.({ ...call, outputs: [] });
+    if (selection) this.varySelection(results[0], selection, given);
+    const [first] = given;
+    const source = operator.returnsView && first instanceof Tensor ? first : undefined;
+    const parent = source && this.identityOf(source);
+    const isWrite = operator.returnsSelf && !traitsOf(kind).runsAs?.match(/reshape|transposition/);
+    const outputs = results.map((tensor) =>
+      isWrite ? new Value(tensor.dtype, [tensor.shape]) : this.define(tensor),
+    );
+    const node = { ...call, outputs };
+    this.growing(() => {
+      this.nodes.push(node);
+      if (!source || !parent) return;
+      if (isWrite) return this.aliases.write(parent, outputs[0], this.scope);
+      for (const [position, { handle }] of results.entries()) {
+        if (native().sharesMemory(handle, source.handle)) this.aliases.addView(parent, node, position);
+      }
+    });
   }
 
   structure(output: unknown): Structure<Value> {
@@ -120,10 +147,11 @@ class GraphRecorder implements Recorder {
   }
 }
 
-/** Runs the model once, and notes what it does. */
-export function recordGraph(model: Module, inputs: Inputs): Graph {
+/** Runs the model once, and notes what it does. Runs after the first serve to find what varies, and not for their results. */
+export function recordGraph(model: Module, inputs: Inputs, run: number = 0): Graph {
   const recorder = new GraphRecorder(
     new Map([...model.namedParameters(), ...model.namedBuffers()].map(([name, tensor]) => [tensor, name])),
+    run,
   );
   const hooks = model
     .namedModules()

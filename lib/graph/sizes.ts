@@ -7,11 +7,12 @@ export interface Axis {
   axis: number;
 }
 
-/** `factor * (the product of some axes' lengths) + offset`. */
+/** `factor * (the product of some axes' lengths) + offset`, up to `most`. */
 export interface SizeFormula {
   axes: Axis[];
   factor: number;
   offset: number;
+  most?: number;
 }
 
 /** Explains numbers that varied between runs by the shapes of the values computed so far. */
@@ -30,6 +31,10 @@ export class SizeSolver {
   solve({ samples }: Varying, node: Node): SizeFormula {
     const same = this.axes.get(String(samples));
     if (same) return { axes: [same], factor: 1, offset: 0 };
+    const most = Math.max(...samples);
+    const capped = [...this.axes.values()].find(({ samples: lengths }) =>
+      lengths.every((length, run) => Math.min(length, most) === samples[run]),
+    );
     const singles = [...this.axes.values()].map((axis) => [axis]);
     const pairs = singles.flatMap(([first], index) =>
       singles.slice(index).map(([second]) => [first, second]),
@@ -46,6 +51,7 @@ export class SizeSolver {
         return { axes, factor, offset };
       }
     }
+    if (capped) return { axes: [capped], factor: 1, offset: 0, most };
     throw new CaptureError(
       `${node.kind} in ${describeScope(node.scope)} takes a number that depends on the input's size, but is no product of sizes. ` +
         'Compute it with tensor operations, or leave that axis out of dynamicAxes.',

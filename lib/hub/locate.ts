@@ -4,6 +4,7 @@ import { checkText, InputError } from '../common/errors.js';
 import { present } from '../common/objects.js';
 import { findZooModel, isZooStub } from '../recipe/zoo.js';
 import { isHubId } from './ids.js';
+import { downloadModel } from './model.js';
 
 /** The path of a model that is named by a path, a `zoo:` stub or a hub id. A download blocks. */
 export function locateModel(source: string, part: 'whole' | 'tokenizer' = 'whole'): string {
@@ -21,4 +22,9 @@ export function locateModel(source: string, part: 'whole' | 'tokenizer' = 'whole
   };
   if (folder === undefined) throw new InputError(error);
   return folder;
+}
+
+/** The same, without blocking. */
+export async function fetchModel(source: string): Promise<string> {
+  return isHubId(source) ? downloadModel(source) : locateModel(source);
 }

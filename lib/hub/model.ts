@@ -1,12 +1,10 @@
 // Which of a model's files are worth downloading.
+import path from 'node:path';
 import { checkText, InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
-import {
-  BINARY_FILES,
-  COMPANION_FILES,
-  sentenceModuleFiles,
-  TOKENIZER_FILES,
-} from '../formats/tokenizer-files.js';
+import { BINARY_FILES, COMPANION_FILES, sentenceModuleFiles, TOKENIZER_FILES } from '../formats/tokenizer-files.js';
+import { ONNX_FILES } from '../formats/weights.js';
+import { externalFileOf, loadStructure } from '../interchange/onnx/file.js';
 import { type HubSnapshot, notCached, openSnapshot } from './snapshot.js';
 
 const WEIGHT_FILES = ['model.safetensors', 'pytorch_model.bin'];
@@ -33,8 +31,14 @@ async function fetchWeights(snapshot: HubSnapshot, model: string): Promise<void>
     const index = await snapshot.fetch(`${name}.index.json`);
     if (index) return fetchShards(snapshot, index, model);
   }
+  for (const name of ONNX_FILES) {
+    const file = await snapshot.fetch(name);
+    if (!file) continue;
+    const dataFiles = loadStructure(file).graph?.initializer?.flatMap((tensor) => externalFileOf(tensor) ?? []);
+    return fetchAll(snapshot, [...new Set(dataFiles)].map((data) => path.posix.join(path.posix.dirname(name), data)));
+  }
   if (!snapshot.isOnline) throw notCached(`The weights file of '${model}'`);
-  throw new InputError(`'${model}' has no ${WEIGHT_FILES.join(' or ')}.`);
+  throw new InputError(`'${model}' has no ${WEIGHT_FILES.join(', ')} or onnx/model.onnx.`);
 }
 
 /** Downloads a model's config and tokenizer from the hub, and returns their folder. */

@@ -10,9 +10,6 @@ import { Snapshot } from '../compiler/snapshot.js';
 import { type Token, Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { findWeightsFile } from '../formats/weights.js';
-import { isHubId } from '../hub/ids.js';
-import { locateModel } from '../hub/locate.js';
-import { downloadModel } from '../hub/model.js';
 import { Session } from '../interchange/onnx/runtime.js';
 import { loadTextModel, ownTaskOf } from '../models/encoders/load.js';
 import { encoderProgramOf } from '../models/encoders/program.js';
@@ -25,13 +22,7 @@ import type { ProgramSource } from '../runtime/addon.js';
 import { BatchQueue } from '../runtime/batch-queue.js';
 import { Executor } from '../runtime/executor.js';
 import { isRuntimeFolder, outputStepsOf, type Signature } from '../runtime/program-file.js';
-import {
-  chooseTask,
-  type ChosenTask,
-  openRuntimeFolder,
-  runnerOf,
-  type TaskRunner,
-} from '../runtime/runner.js';
+import { chooseTask, type ChosenTask, openRuntimeFolder, runnerOf, type TaskRunner } from '../runtime/runner.js';
 import { canonicalTask, servedTaskOf, taskOf, TASKS, type TextTask } from '../tasks/registry.js';
 import { joinedOutputs, type KeepLogits, splitRowsOf } from '../tasks/task.js';
 import { getNumThreads } from '../tensor/device.js';
@@ -201,14 +192,21 @@ async function openExport(
   });
 }
 
-/** Opens an exported folder, a checkpoint or a hub id, for the task that it has a head for. */
+/** True for a folder whose ONNX file has a head's results, and not only an encoder's states. */
+function hasOwnHead(folder: string): boolean {
+  const file = path.join(folder, FILES.config);
+  return !fs.existsSync(file) || servedTaskOf(readJsonObject(file, 'model config')) !== undefined;
+}
+
+/** Opens an exported folder or a checkpoint at `location`, for the task that it has a head for. Messages call it `source`. */
 export async function openRunner(
   source: string,
   task: string | undefined,
-  threads?: number,
+  threads: number | undefined,
+  location: string,
 ): Promise<TaskRunner> {
   const wanted = task === undefined ? undefined : canonicalTask(task);
-  const location = isHubId(source) ? await downloadModel(source) : locateModel(source);
+  
   if (isRuntimeFolder(location)) return openRuntimeFolder(location, wanted, threads);
   const count = checkPositiveInteger('threads', threads ?? getNumThreads());
   // A model from the hub may have an onnx folder beside its own weights.
@@ -216,5 +214,6 @@ export async function openRunner(
   const file = location.endsWith('.onnx')
     ? location
     : names.map((name) => path.join(location, name)).find((name) => fs.existsSync(name));
-  return file ? openExport(file, source, wanted, count) : openCheckpoint(location, source, wanted, count);
+  const isExport = file && (file === location || hasOwnHead(location));
+  return isExport ? openExport(file, source, wanted, count) : openCheckpoint(location, source, wanted, count);
 }

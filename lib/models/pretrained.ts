@@ -1,10 +1,12 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { describeValue, InputError } from '../common/errors.js';
-import { checkOptions } from '../common/objects.js';
+import { isDirectory, readJsonObject } from '../common/files.js';
+import { checkOptions, definedOnly, present } from '../common/objects.js';
+import { PROCESSING_KEY } from '../data/image-processing.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
+import { findLoneOnnx } from '../formats/weights.js';
 import { locateModel } from '../hub/locate.js';
-import { isTorchScript, load as loadScript } from '../interchange/torchscript/script-model.js';
 import { labelConfig, labelsOf } from '../nn/class-names.js';
 import { heritageOf, numberIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
@@ -12,8 +14,10 @@ import { canonicalTask, findTask } from '../tasks/registry.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { loadDecoder } from './decoders/load.js';
 import { loadTextModel } from './encoders/load.js';
-import { createVisionModel, guessConfig, modelKindOf, unknownModelType } from './registry.js';
-import { classCountOf, replaceHead } from './vision/classifier-head.js';
+import { openProgram, programFormatNamed, programFormatOf } from './programs.js';
+import { createVisionModel, guessConfig, modelKindOf, unknownModelType, visionFamilyNamed } from './registry.js';
+import { classCountOf, replaceHead, restoreHead } from './vision/classifier-head.js';
+import { hubImageConfig, PROCESSOR_FILE } from './vision/hub-folder.js';
 
 /** A model that takes one tensor and gives one, as image classifiers do. */
 export interface TensorModel extends Module {
@@ -31,21 +35,28 @@ export interface PretrainedOptions {
   labels?: readonly string[];
 }
 
-const TORCHSCRIPT = 'torchscript';
+/** transformers needs its own file of image settings beside a checkpoint. */
+function carryProcessor(model: Module, folder: string): void {
+  const file = path.join(folder, PROCESSOR_FILE);
+  if (fs.existsSync(file)) heritageOf(model).files[PROCESSOR_FILE] = fs.readFileSync(file);
+}
 
-/** Its checkpoints carry the file, which is the only description of its architecture. */
-function fromScript(file: string): Module {
-  const model = loadScript(file);
-  Object.assign(heritageOf(model), {
-    config: { model_type: TORCHSCRIPT },
-    files: { [FILES.script]: fs.readFileSync(file) },
-  });
+/** The program in a folder that has no other weights, with what the folder says of its classes and images. */
+function fromOnnxFolder(folder: string, file: string): Module {
+  const model = openProgram(file, present(programFormatOf(file)));
+  const location = path.join(folder, FILES.config);
+  const config = fs.existsSync(location) ? readJsonObject(location, 'model config') : {};
+  const { id2label, [PROCESSING_KEY]: processing, input_shape: shape } = { ...config, ...hubImageConfig(folder, config) };
+  const heritage = heritageOf(model);
+  heritage.config = { ...heritage.config, ...definedOnly({ id2label, [PROCESSING_KEY]: processing, input_shape: shape }) };
   return model;
 }
 
 function fromCheckpoint(checkpoint: Checkpoint, { archKey }: PretrainedOptions): Module {
-  const config = { ...guessConfig(checkpoint.weights.tensors), ...checkpoint.config };
-  const type = checkpoint.config.model_type ?? archKey ?? checkpoint.weights.archKey ?? config.model_type;
+  const isFolder = isDirectory(checkpoint.location);
+  const stated = { ...checkpoint.config, ...(isFolder && hubImageConfig(checkpoint.folder, checkpoint.config)) };
+  const config = { ...guessConfig(checkpoint.weights.tensors), ...stated };
+  const type = stated.model_type ?? archKey ?? checkpoint.weights.archKey ?? config.model_type;
   if (typeof type !== 'string') {
     throw new InputError(
       `Nothing in ${checkpoint.location} names its architecture. Give its arch key; or, for a class of your own, create it and call loadCheckpoint(model, path).`,
@@ -53,21 +64,22 @@ function fromCheckpoint(checkpoint: Checkpoint, { archKey }: PretrainedOptions):
   }
   const isHuggingFace = 'transformers_version' in checkpoint.config || 'vocab_size' in checkpoint.config;
   if (isHuggingFace && !modelKindOf(checkpoint.config)) throw unknownModelType(checkpoint.location, type);
-  const model =
-    type === TORCHSCRIPT
-      ? fromScript(path.join(checkpoint.folder, FILES.script))
-      : createVisionModel({ ...config, model_type: type });
-  if (type === TORCHSCRIPT) {
-    fitHead(model, numberIn(config, 'num_labels'));
+  const format = programFormatNamed(type);
+  const model = format
+    ? openProgram(path.join(checkpoint.folder, format.fileName), format)
+    : createVisionModel({ ...config, model_type: type });
+  if (format) {
+    restoreHead(model, numberIn(config, 'num_labels') ?? 0, checkpoint.weights.tensors);
     heritageOf(model).config = config;
   }
-  checkpoint.loadInto(model);
+  checkpoint.loadInto(model, { rename: format ? undefined : visionFamilyNamed(type).rename });
+  if (isFolder) carryProcessor(model, checkpoint.folder);
   return model;
 }
 
-function fitHead(model: Module, numClasses: number | undefined): void {
-  const count = classCountOf(model);
-  if (numClasses !== undefined && count !== undefined && count !== numClasses) replaceHead(model, numClasses);
+function withHead(model: Module, numClasses: number | undefined): Module {
+  if (numClasses !== undefined && classCountOf(model) !== numClasses) replaceHead(model, numClasses);
+  return model;
 }
 
 function loadEncoder(checkpoint: Checkpoint, { task, numClasses, labels }: PretrainedOptions): Module {
@@ -83,21 +95,22 @@ function loadEncoder(checkpoint: Checkpoint, { task, numClasses, labels }: Pretr
 }
 
 function loadModel(location: string, options: PretrainedOptions): Module {
-  const isScript = fs.statSync(location, { throwIfNoEntry: false })?.isFile() && isTorchScript(location);
-  const checkpoint = isScript ? undefined : new Checkpoint(location);
-  const kind = checkpoint && modelKindOf(checkpoint.config);
+  // Given a task, an encoder's ONNX file is only its weights.
+  const loneOnnx = options.task === undefined ? findLoneOnnx(location) : undefined;
+  if (loneOnnx) return withHead(fromOnnxFolder(location, loneOnnx), options.numClasses);
+  const format = programFormatOf(location);
+  if (format) return withHead(openProgram(location, format), options.numClasses);
+  const checkpoint = new Checkpoint(location);
+  const kind = modelKindOf(checkpoint.config);
   const embeds =
     options.task !== undefined && kind === 'decoder' && findTask(options.task) === 'feature-extraction';
-  if (checkpoint && (kind === 'encoder' || embeds)) return loadEncoder(checkpoint, options);
-  if (checkpoint && kind === 'decoder') return loadDecoder(checkpoint);
-  const model = checkpoint ? fromCheckpoint(checkpoint, options) : fromScript(location);
-  fitHead(model, options.numClasses);
-  return model;
+  if (kind === 'encoder' || embeds) return loadEncoder(checkpoint, options);
+  return kind === 'decoder' ? loadDecoder(checkpoint) : withHead(fromCheckpoint(checkpoint, options), options.numClasses);
 }
 
 /**
- * A model with its weights, in eval mode: from a checkpoint's folder, a weights file, a TorchScript
- * file, a `zoo:` stub or a hub id. A download blocks; `download` does not.
+ * A model with its weights, in eval mode: from a checkpoint's folder, a weights file, an ONNX, torch.export or
+ * TorchScript file, a `zoo:` stub or a hub id. A download blocks; `download` does not.
  * Name the class as the type argument for its exact type.
  */
 export function fromPretrained<Model extends Module = TensorModel>(

@@ -26,9 +26,12 @@ import { NOMIC_BERT } from './encoders/nomic-bert.js';
 import { ROBERTA } from './encoders/roberta.js';
 import { XLM_ROBERTA } from './encoders/xlm-roberta.js';
 import { CONVNET } from './vision/convnet.js';
+import { DINOV2 } from './vision/dinov2.js';
 import type { FindShape, VisionFamily } from './vision/family.js';
+import { HUB_RESNET } from './vision/hub-resnet.js';
 import { MOBILENET_V2 } from './vision/mobilenet.js';
 import { RESNETS } from './vision/resnet.js';
+import { VIT } from './vision/vit.js';
 
 const FAMILIES = [
   BERT,
@@ -50,6 +53,9 @@ const FAMILIES = [
   CONVNET,
   ...RESNETS,
   MOBILENET_V2,
+  VIT,
+  DINOV2,
+  HUB_RESNET,
 ];
 
 interface FamilyOfKind {
@@ -101,7 +107,7 @@ export function unknownModelType(
     type === undefined ? 'has no model_type' : `has the model_type ${printable(asText(type as Json))}`;
   return new InputError(
     `The config.json of ${source} ${found}. These are supported:${lists.join('')}\n` +
-      'To bring another, trace it with torch.jit.trace and pass that file to models.fromPretrained; or write it as an nn.Module, and fill it with loadCheckpoint.',
+      'To bring another, export it with torch.export or to ONNX, or trace it with torch.jit.trace, and pass that file to models.fromPretrained; or write it as an nn.Module, and fill it with loadCheckpoint.',
   );
 }
 
@@ -127,7 +133,7 @@ export function maxTokensOf(config: Config): number {
 }
 
 /** Takes SparseML's spellings too, such as `resnet_v1-50` and `resnet50_2xwidth`. */
-function visionFamilyNamed(given: string): VisionFamily {
+export function visionFamilyNamed(given: string): VisionFamily {
   const squeeze = (name: string): string => name.toLowerCase().replace(/[-_]/g, '');
   const wanted = squeeze(given)
     .replace('resnetv1', 'resnet')

@@ -1,5 +1,6 @@
 // What a model says of itself, so that no caller needs to know its class.
 import type { Tensor } from '../tensor/tensor.js';
+import type { Inputs } from './inputs.js';
 import type { Module } from './module.js';
 
 /** A part of a model that can run while the rest is not in memory. */
@@ -36,8 +37,29 @@ export interface UnitGroup {
   members: UnitMember[];
 }
 
+/** A weight meets one input in a product that quantizers can stand around; or not, as a table or a recurrent layer's. */
+export type WeightUse = 'product' | 'alone';
+
 /** All are optional: a model of the user's own says none of them. */
 export interface Abilities {
+  /** Of one module: its own parameters that it, or a parent, multiplies or looks up in. */
+  weights?: Readonly<Record<string, WeightUse>>;
+  /** It is a file's program, and no class. */
+  isImported?: boolean;
+  /** Its modules only hold layers, which its root calls. These are the convolutions, each with the modules that follow it. */
+  chains?: readonly (readonly string[])[];
+  /** The name of the layer that gives its result. */
+  head?: string;
+  /** Set for a backbone with no head yet. */
+  addHead?: (classCount: number) => void;
+  /** Random inputs of the kind that its file describes. */
+  sample?: (batchSize: number, sequenceLength?: number, imageSize?: number) => Inputs | undefined;
+  /** `[channels, height, width]`, if its file fixes that for its one input. */
+  imageShape?: number[];
+  /** What its file calls these inputs and their axes that may vary, and its outputs. */
+  inputNames?: (inputs: Inputs) => readonly string[] | undefined;
+  dynamicAxes?: (inputs: Inputs) => readonly Readonly<Record<number, string>>[];
+  outputNames?: readonly string[];
   /** The longest input, for a model of text. */
   maxTokens?: number;
   /** The inputs that change its result, `input_ids` first. */

@@ -1,9 +1,10 @@
+import * as F from './functional.js';
 import { InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import { empty, where } from '../tensor/create.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
-import * as F from './functional.js';
+import { ABILITIES, type Abilities } from './abilities.js';
 import { constant_, xavierUniform_ } from './init.js';
 import { Linear } from './linear.js';
 import { Module } from './module.js';
@@ -46,6 +47,11 @@ export class MultiheadAttention extends Module {
     if (this.out_proj.bias) constant_(this.out_proj.bias, 0);
     this.in_proj_weight = new Parameter(xavierUniform_(empty([3 * embedDim, embedDim], placement)));
     this.in_proj_bias = bias ? constantParameter([3 * embedDim], 0, placement) : null;
+  }
+
+  /** @internal */
+  override [ABILITIES](): Abilities {
+    return { weights: { in_proj_weight: 'product' } };
   }
 
   forward(query: Tensor, key: Tensor = query, value: Tensor = key, masks: AttentionMasks = {}): Tensor {

@@ -4,3 +4,4 @@ export { QueueFullError } from './gate.js';
 export type { ModelInputs, ModelOutputs, ShapedArray } from './model-inputs.js';
 export { Model } from './model.js';
 export { Pipeline } from './pipeline.js';
+export type { ImageClassification, ImageInput, ImageOptions, ImagePipeline } from './image-pipeline.js';

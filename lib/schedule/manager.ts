@@ -1,6 +1,7 @@
 import { describeValue, InputError, memberOf } from '../common/errors.js';
 import { checkBetween, checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions, type Json } from '../common/objects.js';
+import { setOldReach } from '../match/parameters.js';
 import type { HookHandle } from '../nn/hooks.js';
 import type { Inputs } from '../nn/inputs.js';
 import { checkModule, type Module } from '../nn/module.js';
@@ -187,7 +188,8 @@ export class ScheduledModifierManager {
     const step = Math.round(
       checkBetween('epoch', epoch, 0) * checkPositiveInteger('stepsPerEpoch', options.stepsPerEpoch),
     );
-    const run = new Run(this.modifiers, { ...rest, model: checkModule(model), optimizer, loggers });
+    setOldReach(checkModule(model), this.stateToResume !== undefined && !this.stateToResume.reachesAllWeights);
+    const run = new Run(this.modifiers, { ...rest, model, optimizer, loggers });
     if (this.stateToResume) run.loadStateDict(this.stateToResume);
     else run.advanceTo(step);
     this.run = run;

@@ -1,5 +1,6 @@
 import { InputError } from '../common/errors.js';
 import { Timetable } from '../common/timetable.js';
+import { hasOldReach, setOldReach } from '../match/parameters.js';
 import type { Module } from '../nn/module.js';
 import type { Optimizer } from '../optim/optimizer.js';
 import { tidy } from '../tensor/scope.js';
@@ -19,6 +20,8 @@ export interface RunOptions extends Resources {
 export interface ManagerState {
   step: number;
   stepsPerEpoch: number;
+  /** Absent if release 0.1.0 began the run, when recipes reached fewer kinds of weights. */
+  reachesAllWeights?: boolean;
   /** `lastUpdate` is a step, or null before the modifier's start. */
   modifiers: { type: string; lastUpdate: number | null; state: ModifierState }[];
 }
@@ -152,6 +155,7 @@ export class Run {
     this.conclude();
     for (const entry of this.byStart.toReversed()) tidy(() => entry.modifier.finalize(this.contextOf(entry)));
     this.flushLog();
+    setOldReach(this.options.model, false);
     for (const logger of this.options.loggers) logger.flush?.();
   }
 
@@ -161,7 +165,8 @@ export class Run {
       lastUpdate,
       state: modifier.stateDict(),
     }));
-    return { step: this.step, stepsPerEpoch: this.options.stepsPerEpoch, modifiers };
+    const { model, stepsPerEpoch } = this.options;
+    return { step: this.step, stepsPerEpoch, reachesAllWeights: !hasOldReach(model), modifiers };
   }
 
   loadStateDict({ step, stepsPerEpoch, modifiers }: ManagerState): void {

@@ -11,12 +11,12 @@ export type NativeScript = { readonly opaque: unique symbol };
 /** Operator calls over numbered registers, of which the inputs are the first. */
 export type NativeProgram = { readonly opaque: unique symbol };
 
-/** A constant, a register's tensor, a list, or `factor * (the product of some registers' sizes) + offset`. */
+/** A constant, a register's tensor, a list, or `factor * (the product of some registers' sizes) + offset`, up to `most`. */
 export type Operand =
   | { constant: unknown }
   | { register: number }
   | { items: Operand[] }
-  | { registers: number[]; axes: number[]; factor: number; offset: number };
+  | { registers: number[]; axes: number[]; factor: number; offset: number; most: number };
 
 /** One operator call of a program. `frees` are the registers that nothing reads afterwards. */
 export interface Instruction {
@@ -80,6 +80,7 @@ interface Addon {
   dtype(tensor: Handle): number;
   device(tensor: Handle): string;
   isDense(tensor: Handle): boolean;
+  sharesMemory(a: Handle, b: Handle): boolean;
   sameLayout(a: Handle, b: Handle): boolean;
   detach(tensor: Handle): Handle;
   replace(tensor: Handle, replacement: Handle): void;
@@ -117,6 +118,7 @@ interface Addon {
     tensor: Handle,
     role: 'parameter' | 'buffer' | 'other',
   ): void;
+  setScriptTensors(script: NativeScript, name: string, tensors: Handle[]): void;
   setScriptTraining(module: NativeScript, training: boolean): void;
   defineScript(module: NativeScript, source: string): void;
 

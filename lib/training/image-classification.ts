@@ -5,6 +5,7 @@ import { range } from '../common/numbers.js';
 import type { Json } from '../common/objects.js';
 import { findIdxFolder, type ImageDatasets, loadIdxDatasets } from '../data/idx.js';
 import { type ImageFolderOptions, loadImageFolders } from '../data/image-folder.js';
+import { ownProcessingOf } from '../data/image-processing.js';
 import { IMAGENET } from '../data/image-transforms.js';
 import { describeSplit } from '../data/split.js';
 import { counted, describeClasses, tellSummary } from '../data/summary.js';
@@ -12,8 +13,8 @@ import { deviceOfRank } from '../distributed/environment.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { createVisionModel } from '../models/registry.js';
 import { classCountOf, reorderClasses, replaceHead } from '../models/vision/classifier-head.js';
-import { areNames, describeLists, labelsOf, permutationOf } from '../nn/class-names.js';
-import { heritageOf, inputShapeIn } from '../nn/heritage.js';
+import { areNames, describeLists, labelConfig, labelsOf, permutationOf } from '../nn/class-names.js';
+import { heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
@@ -64,19 +65,16 @@ export interface ImageClassificationResult extends TrainResult {
 export async function loadImages(
   folder: string,
   model: Module | undefined,
-  { imageSize, ...options }: ImageFolderOptions = {},
+  options: ImageFolderOptions = {},
 ): Promise<ImageDatasets> {
-  const trainedAt = model && inputShapeIn(heritageOf(model).config)?.[1];
-  return findIdxFolder(folder)
-    ? loadIdxDatasets(folder)
-    : loadImageFolders(folder, { ignoreCase: true, ...options, imageSize: imageSize ?? trainedAt });
+  return findIdxFolder(folder) ? loadIdxDatasets(folder) : loadImageFolders(folder, { ignoreCase: true, ...options, model });
 }
 
 /** Fits the model's last layer to the data's classes, by name. Returns what the classes are called from now on. */
 function joinClasses(model: Module, classes: string[], newHead: boolean): string[] {
   const count = classCountOf(model) ?? classes.length;
   if (count !== classes.length || newHead) {
-    if (!newHead) {
+    if (!newHead && count > 0) {
       warn(
         `the model has ${count} classes and the data ${classes.length}, so its last layer is replaced by an untrained one.`,
       );
@@ -121,11 +119,12 @@ function modelFor(
   inputShape: Shape,
 ): Module {
   const isIdx = findIdxFolder(job.datasetPath) !== undefined;
+  const { mean, std } = (pretrained && ownProcessingOf(heritageOf(pretrained).config ?? {})) ?? IMAGENET;
   const config = {
     num_labels: classes.length,
     input_shape: [...inputShape],
-    id2label: Object.fromEntries(classes.entries()),
-    ...(isIdx ? {} : { image_mean: IMAGENET.mean, image_std: IMAGENET.std }),
+    ...labelConfig(classes),
+    ...(isIdx ? {} : { image_mean: mean, image_std: std }),
   };
   if (!pretrained) {
     return createVisionModel({ ...config, model_type: job.archKey ?? (isIdx ? 'convnet' : 'resnet18') });

@@ -86,10 +86,11 @@ Operand operandFrom(State& state, Napi::Object given, c10::TypePtr type, int rep
   }
   return [sources = toIntegers(given.Get("registers")), axes = toIntegers(given.Get("axes")),
           factor = toInteger(given.Get("factor")), offset = toInteger(given.Get("offset")),
-          isFloat = type->kind() == c10::FloatType::Kind](const Registers& values) {
+          most = toInteger(given.Get("most")), isFloat = type->kind() == c10::FloatType::Kind](const Registers& values) {
     int64_t size = factor;
     for (size_t i = 0; i < sources.size(); ++i) size *= values.at(sources[i]).size(axes.at(i));
-    return isFloat ? c10::IValue(static_cast<double>(size + offset)) : c10::IValue(size + offset);
+    size = std::min(size + offset, most);
+    return isFloat ? c10::IValue(static_cast<double>(size)) : c10::IValue(size);
   };
 }
 

@@ -1,6 +1,7 @@
 // TorchScript files: their modules and graphs as plain data, and building new ones from source.
 #include <torch/csrc/jit/api/function_impl.h>
 #include <torch/csrc/jit/api/module.h>
+#include <torch/csrc/jit/frontend/resolver.h>
 #include <torch/csrc/jit/ir/constants.h>
 #include <torch/csrc/jit/serialization/import.h>
 
@@ -65,6 +66,13 @@ Napi::Value describeConstant(Napi::Env env, const c10::IValue& value) {
                }));
   } else if (value.isModule()) {
     marked.Set("module", wrapModule(env, value.toModule()));
+  } else if (value.isObject() && !value.isCustomClass()) {
+    // An instance of a scripted class crosses as the dict of its attributes.
+    const c10::ClassTypePtr type = value.toObjectRef().type();
+    marked.Set("dict", describeEach(env, type->getAttributes(), [&](const c10::ClassAttribute& attribute) {
+                 const std::string& name = attribute.getName();
+                 return describeEach(env, std::vector<c10::IValue>{name, value.toObjectRef().getAttr(name)}, each);
+               }));
   } else {
     marked.Set("unsupported", value.type()->repr_str());
   }
@@ -76,6 +84,13 @@ Napi::Value describeBlock(Napi::Env env, jit::Block* block);
 Napi::Value describeValues(Napi::Env env, at::ArrayRef<jit::Value*> values) {
   return describeEach(env, values,
                       [env](jit::Value* value) { return Napi::Number::New(env, value->unique()); });
+}
+
+// The method that a node calls, if that is of a scripted class and not of a module.
+jit::Function* plainMethodOf(jit::Node* node) {
+  const auto type = node->kind() == c10::prim::CallMethod ? node->input(0)->type()->cast<c10::ClassType>() : nullptr;
+  jit::Function* method = type && !type->is_module() ? type->findMethod(node->s(c10::attr::name)) : nullptr;
+  return method && method->isGraphFunction() ? method : nullptr;
 }
 
 Napi::Value describeNode(Napi::Env env, jit::Node* node) {
@@ -90,6 +105,8 @@ Napi::Value describeNode(Napi::Env env, jit::Node* node) {
   if (node->kind() == c10::prim::CallFunction) {
     jit::Function* function = node->input(0)->type()->expectRef<c10::FunctionType>().function();
     blocks = {jit::toGraphFunction(*function).graph()->block()};
+  } else if (jit::Function* method = plainMethodOf(node)) {
+    blocks = {jit::toGraphFunction(*method).graph()->block()};
   } else if (node->kind() == c10::prim::Constant) {
     if (const auto value = jit::toIValue(node->output()))
       described.Set("value", describeConstant(env, *value));
@@ -185,13 +202,30 @@ Napi::Value setScriptTensor(const Napi::CallbackInfo& info) {
   return info.Env().Undefined();
 }
 
+// Keeps the list's own type, whose items may be optional.
+Napi::Value setScriptTensors(const Napi::CallbackInfo& info) {
+  const c10::impl::GenericList list = toModule(info[0]).attr(toString(info[1])).toList();
+  const auto handles = info[2].As<Napi::Array>();
+  for (uint32_t at = 0; at < handles.Length(); ++at) list.set(at, toTensor(handles.Get(at)));
+  return info.Env().Undefined();
+}
+
 Napi::Value setScriptTraining(const Napi::CallbackInfo& info) {
   if (toModule(info[0]).hasattr("training")) toModule(info[0]).setattr("training", toBool(info[1]));
   return info.Env().Undefined();
 }
 
+// Lets source name `torchvision` beside `torch`.
+struct WithTorchvision : jit::NativeResolver {
+  std::shared_ptr<jit::SugaredValue> resolveValue(const std::string& name, jit::GraphFunction& function,
+                                                  const jit::SourceRange& place) override {
+    if (name == "torchvision") return std::make_shared<jit::BuiltinModule>(name);
+    return NativeResolver::resolveValue(name, function, place);
+  }
+};
+
 Napi::Value defineScript(const Napi::CallbackInfo& info) {
-  toModule(info[0]).define(toString(info[1]));
+  toModule(info[0]).define(toString(info[1]), std::make_shared<WithTorchvision>());
   return info.Env().Undefined();
 }
 
@@ -203,6 +237,7 @@ void exportScripts(Napi::Object exports) {
   exportFunction<describeScript>(exports, "describeScript");
   exportFunction<createScript>(exports, "createScript");
   exportFunction<setScriptTensor>(exports, "setScriptTensor");
+  exportFunction<setScriptTensors>(exports, "setScriptTensors");
   exportFunction<setScriptTraining>(exports, "setScriptTraining");
   exportFunction<defineScript>(exports, "defineScript");
 }

@@ -64,6 +64,10 @@ Napi::Value isDense(const Napi::CallbackInfo& info) {
   return Napi::Boolean::New(info.Env(), toTensor(info[0]).is_non_overlapping_and_dense());
 }
 
+Napi::Value sharesMemory(const Napi::CallbackInfo& info) {
+  return Napi::Boolean::New(info.Env(), toTensor(info[0]).is_alias_of(toTensor(info[1])));
+}
+
 Napi::Value sameLayout(const Napi::CallbackInfo& info) {
   const at::Tensor a = toTensor(info[0]), b = toTensor(info[1]);
   return Napi::Boolean::New(info.Env(), a.scalar_type() == b.scalar_type() && sharesLayout(a, b));
@@ -111,6 +115,7 @@ void exportTensors(Napi::Object exports) {
   exportFunction<dtypeOf>(exports, "dtype");
   exportFunction<deviceOf>(exports, "device");
   exportFunction<isDense>(exports, "isDense");
+  exportFunction<sharesMemory>(exports, "sharesMemory");
   exportFunction<sameLayout>(exports, "sameLayout");
   exportFunction<detachTensor>(exports, "detach");
   exportFunction<replaceTensor>(exports, "replace");

@@ -38,20 +38,38 @@ export function isFloatTensor(value: unknown): value is Tensor {
 }
 
 /** A quantizer that meets something other than a float tensor was never needed, and goes. */
-function throughSlot(owner: Quantizable, slot: 'input' | 'output', value: unknown): unknown {
+export function throughSlot(owner: Quantizable, slot: 'input' | 'output', value: unknown): unknown {
   const quantizer = owner[SLOTS[slot]];
   if (quantizer && isFloatTensor(value)) return quantizer.forward(value);
   if (quantizer && !quantizer.isCalibrated) Reflect.deleteProperty(owner, SLOTS[slot]);
   return value;
 }
 
+/** The parameter that each rounded weight came from. */
+const roundedFrom = new WeakMap<Tensor, Tensor>();
+
+/** A weight as its quantizer makes it. */
+export function roundedWeight(weight: Tensor, quantizer: FakeQuantize): Tensor {
+  const rounded = quantizer.forward(weight);
+  roundedFrom.set(rounded, weight);
+  return rounded;
+}
+
 const quantized: Interceptor<Quantizable> = (module, inputs, next) => {
   if (quantizerMode() === 'bypassed') return next(...inputs);
   const fusion = module.quantizationState?.fusion;
   const folded = fusion && foldedMembers(fusion, module);
-  const weight = folded ? undefined : module.weight && module.weight_fake_quant?.forward(module.weight);
-  const run = (): unknown =>
-    inputs.length > 0 ? next(throughSlot(module, 'input', inputs[0]), ...inputs.slice(1)) : next();
+  const own = module.weight;
+  const weight = !folded && own && module.weight_fake_quant && roundedWeight(own, module.weight_fake_quant);
+  // Tracing hands a tied layer its own weight as an argument.
+  const isOwnWeight = (input: unknown): boolean =>
+    input instanceof Tensor && (roundedFrom.get(input) ?? input) === own;
+  const first = inputs.findIndex((input) => !isOwnWeight(input));
+  const argumentFor = (input: unknown, at: number): unknown => {
+    if (at === first) return throughSlot(module, 'input', input);
+    return weight && isOwnWeight(input) ? weight : input;
+  };
+  const run = (): unknown => next(...inputs.map(argumentFor));
   const output =
     folded === 'absorbed' ? inputs[0] : withMembers(module, folded ?? (weight ? { weight } : {}), run);
 

@@ -1,6 +1,7 @@
 import { InputError } from '../../common/errors.js';
 import { checkOptions, present } from '../../common/objects.js';
 import { hasClass } from '../../match/modules.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import { intercept, type Interceptor } from '../../nn/hooks.js';
 import { checkModule, inEvalMode, type Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
@@ -110,6 +111,19 @@ export function addFusion(parent: Parent, fusion: Fusion): void {
   parent.fusedBlocks.fusions.push(fusion);
 }
 
+/** The runs of modules that may follow one another, each with the module that calls them. */
+function sequencesIn(model: Module): { prefix: string; parent: Module; children: [string, Module][] }[] {
+  const { chains } = abilitiesOf(model);
+  const named = new Map(model.namedModules());
+  if (!chains) {
+    return [...named].flatMap(([prefix, parent]) =>
+      hasClass(parent, /^Module(List|Dict)$/) ? [] : { prefix, parent, children: parent.namedChildren() },
+    );
+  }
+  const withModule = (name: string): [string, Module] => [name, present(named.get(name))];
+  return chains.map((names) => ({ prefix: '', parent: model, children: names.map(withModule) }));
+}
+
 /** The blocks that a model's structure suggests, each with its parent and its convolution's name. */
 export function findFusions(
   model: Module,
@@ -118,8 +132,7 @@ export function findFusions(
   const places = model.namedModules({ removeDuplicate: false }).map(([, module]) => module);
   const isAlone = (module: Module | undefined): module is Module =>
     places.filter((other) => other === module).length === 1;
-  return model.namedModules().flatMap(([prefix, parent]) => {
-    const children = hasClass(parent, /^Module(List|Dict)$/) ? [] : parent.namedChildren();
+  return sequencesIn(model).flatMap(({ prefix, parent, children }) => {
     return children.flatMap(([key, conv], index) => {
       if (!hasClass(conv, CONVOLUTION) || !isAlone(conv)) return [];
       const [second, third] = children.slice(index + 1).map(([, module]) => module);

@@ -1,12 +1,13 @@
 // Steps for making a model quantization-aware by hand. QuantizationModifier does all of them.
-import { InputError } from '../../common/errors.js';
+import { InputError, warn } from '../../common/errors.js';
 import { hasClass } from '../../match/modules.js';
-import { type Inputs, runModel } from '../../nn/inputs.js';
+import { abilitiesOf } from '../../nn/abilities.js';
+import { type Inputs, mapInputs, runModel } from '../../nn/inputs.js';
 import { checkModule, inEvalMode, type Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
 import { BatchNorm } from '../../nn/normalization.js';
 import { withQuantizers } from '../../nn/quantizer-mode.js';
-import { untracked } from '../../tensor/scope.js';
+import { tensorsIn, untracked } from '../../tensor/scope.js';
 import { quantizeModule } from './attach.js';
 import { quantizersIn } from './fake-quantize.js';
 import { hintsOf, QATWrapper } from './qat-wrapper.js';
@@ -70,14 +71,36 @@ export function prepareEmbeddingsQat(
   }
 }
 
+/** A traced file may have its sample's batch size built in, and does not say which. Runs the smallest pieces that it takes. */
+function runInPieces(model: Module, inputs: Inputs, failure: unknown): void {
+  const [length = 0] = tensorsIn(inputs)[0]?.shape ?? [];
+  for (let size = 1; size < length; size++) {
+    try {
+      for (let start = 0; start < length; start += size) {
+        runModel(model, mapInputs(inputs, (input) => input.narrow(0, Math.min(start, length - size), size)));
+      }
+      return warn(`the model cannot run a batch of ${length}, so it was calibrated on ${size} at a time.`);
+    } catch {
+      continue;
+    }
+  }
+  throw failure;
+}
+
 /** Lets the observers that are enabled learn from these batches, in eval mode. */
 export function calibrate(model: Module, batches: Iterable<Inputs>): void {
   checkModule(model);
+  const run = (inputs: Inputs): void => {
+    try {
+      runModel(model, inputs);
+    } catch (error) {
+      if (!abilitiesOf(model).isImported) throw error;
+      runInPieces(model, inputs, error);
+    }
+  };
   let count = 0;
   for (const inputs of batches) {
-    untracked(() =>
-      withQuantizers('calibrating', () => inEvalMode(model, () => void runModel(model, inputs))),
-    );
+    untracked(() => withQuantizers('calibrating', () => inEvalMode(model, () => run(inputs))));
     count++;
   }
   if (count === 0) throw new InputError('The calibration data has no batches.');

@@ -1,5 +1,6 @@
 // What quantization added to a model, as plain data for a checkpoint.
 import { InputError } from '../../common/errors.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { BatchNorm } from '../../nn/normalization.js';
@@ -9,6 +10,7 @@ import { FakeQuantize } from './fake-quantize.js';
 import type { Convolution } from './folding.js';
 import { addFusion, fusionOf } from './fusion.js';
 import { wrapInPlace } from './prepare.js';
+import { siteNamed } from './weight-sites.js';
 
 /** A model's fused blocks, quantizers and frozen batch norms, by name. */
 export interface QuantizationStructure {
@@ -62,10 +64,12 @@ export function rebuildQuantization(
       relu: find(relu),
       keepsBnForward,
     };
-    addFusion(model.getSubmodule(splitName(conv)[0]), fusion);
+    addFusion(abilitiesOf(model).chains ? model : model.getSubmodule(splitName(conv)[0]), fusion);
   }
   for (const [name, { args, observerEnabled }] of Object.entries(quantizers)) {
     const [ownerName, key] = splitName(name);
+    const [holderName, siteName] = splitName(ownerName);
+    siteNamed(model.getSubmodule(holderName), siteName);
     const owner = /_fake_quant_\d+$/.test(key)
       ? wrapInPlace(model, ownerName)
       : model.getSubmodule(ownerName);

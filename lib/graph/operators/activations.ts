@@ -18,6 +18,29 @@ const prelu: Formula = (b, x, _, { self, weight }) => {
   return b.op('PRelu', [x, b.reshape(b.input(weight), byChannel)]);
 };
 
+const elu: Formula = (b, x, _, args) => {
+  if (args.get('input_scale') !== 1) b.refuse('input_scale is not exported');
+  const alpha = { float: args.get('alpha') };
+  const scale = args.get('scale');
+  return scale === 1 ? b.op('Elu', [x], { alpha }) : b.op('Selu', [x], { alpha, gamma: { float: scale } });
+};
+
+const softplus: Formula = (b, x, n, args) => {
+  const sharpened = b.op('Mul', [x, n(args.get('beta'))]);
+  const isLinear = b.op('Greater', [sharpened, n(args.get('threshold'))]);
+  return b.op('Where', [isLinear, x, b.op('Div', [b.op('Softplus', [sharpened]), n(args.get('beta'))])]);
+};
+
+const gated: Formula = (b, x, _, { dim }) => {
+  const [values, gates] = b.ops('Split', [x], { axis: dim }, 2);
+  return b.op('Mul', [values, b.op('Sigmoid', [gates])]);
+};
+
+const safeSoftmax: Formula = (b, x, n, { dim }) => {
+  const shares = b.op('Softmax', [x], { axis: dim });
+  return b.op('Where', [b.op('IsNaN', [shares]), n(0), shares]);
+};
+
 const withAlpha = (opType: string): Lowering =>
   formula((b, x, _, args) => b.op(opType, [x], { alpha: { float: args.at(1) } }));
 
@@ -49,19 +72,28 @@ export const ACTIVATION_OPERATORS: Operators = {
   leaky_relu: elementwise(withAlpha('LeakyRelu'), (node) => [
     { op: 'leaky_relu', numbers: [argumentOf(node, 'negative_slope')] },
   ]),
-  elu: elementwise(withAlpha('Elu')),
+  elu: elementwise(formula(elu)),
+  celu: elementwise(withAlpha('Celu')),
+  selu: elementwise(unary('Selu')),
+  softplus: elementwise(formula(softplus)),
+  log_sigmoid: elementwise(formula((b, x) => b.op('Neg', [b.op('Softplus', [b.op('Neg', [x])])]))),
+  threshold: elementwise(
+    formula((b, x, n, args) => b.op('Where', [b.op('Greater', [x, n(args.at(1))]), x, n(args.at(2))])),
+  ),
+  glu: { onnx: formula(gated) },
   mish: elementwise(formula((b, x) => b.op('Mul', [x, b.op('Tanh', [b.op('Softplus', [x])])]))),
   prelu: { onnx: formula(prelu) },
-  'softmax _safe_softmax': {
+  _safe_softmax: { runsAs: 'softmax', onnx: formula(safeSoftmax) },
+  'softmax _softmax': {
     runsAs: 'softmax',
     onnx: formula((b, x, _, { dim }) => b.op('Softmax', [x], { axis: dim })),
   },
-  log_softmax: {
+  'log_softmax _log_softmax': {
     runsAs: 'logSoftmax',
     onnx: formula((b, x, _, { dim }) => b.op('LogSoftmax', [x], { axis: dim })),
   },
   dropout: { ...elementwise(withoutDropout), runsAs: 'identity' },
-  feature_dropout: { runsAs: 'identity', onnx: withoutDropout },
+  'feature_dropout alpha_dropout feature_alpha_dropout': { runsAs: 'identity', onnx: withoutDropout },
   random_drop: { channels: 'elementwise', isRandom: true },
 };
 

@@ -59,13 +59,42 @@ const multiplication: Lowering = (b, args, out, outputs) => {
   return lower(b, args, out, outputs);
 };
 
-const remainder: Formula = (b, x, n, args) =>
-  b.op('Sub', [x, b.op('Mul', [n(args.other), divide(b, args, args.self, 'floor')])]);
+const remainder =
+  (rounding: 'floor' | 'trunc'): Lowering =>
+  (b, args, out) => {
+    const [x, divisor] = [args.self, args.other].map((operand) => b.operand(operand, out.dtype));
+    return b.op('Sub', [x, b.op('Mul', [divisor, divide(b, args, out, rounding)])]);
+  };
+
+/** Whole numbers are round already, and ONNX rounds floats only. */
+const rounding = (build: Formula): Lowering =>
+  formula((b, x, n, args) => (isFloat(args.self.dtype) ? build(b, x, n, args) : x));
+
+const round: Formula = (b, x, n, args) => {
+  const decimals = args.get<number | undefined>('decimals') ?? 0;
+  if (decimals === 0) return b.op('Round', [x]);
+  const [there, back] = decimals > 0 ? ['Mul', 'Div'] : ['Div', 'Mul'];
+  const factor = n(10 ** Math.abs(decimals));
+  return b.op(back, [b.op('Round', [b.op(there, [x, factor])]), factor]);
+};
+
+const withoutNan: Formula = (b, x, n, args) => {
+  const largest = 3.4028234663852886e38;
+  const instead = (test: string, name: string, fallback: number, others: string): string =>
+    b.op('Where', [test, n(args.get<number | null>(name) ?? fallback), others]);
+  const low = instead(b.op('Equal', [x, n(-Infinity)]), 'neginf', -largest, x);
+  const high = instead(b.op('Equal', [x, n(Infinity)]), 'posinf', largest, low);
+  return instead(b.op('IsNaN', [x]), 'nan', 0, high);
+};
+
+/** `self + value * (first op second)`. */
+const addCombined = (opType: string): Lowering =>
+  formula((b, x, n, args) => b.op('Add', [x, scaled(b, b.op(opType, [n(args.at(1)), n(args.at(2))]), args.get('value'), n)]));
 
 const interpolation: Formula = (b, x, n, args) =>
   b.op('Add', [x, b.op('Mul', [b.op('Sub', [n(args.at(1)), x]), n(args.at(2))])]);
 
-const SAME_NAME = 'Neg Abs Sign Sqrt Reciprocal Exp Log Sin Cos Erf Round Floor Ceil'.split(' ');
+const SAME_NAME = 'Neg Abs Sign Sqrt Reciprocal Exp Log Erf Sin Cos Tan Asin Acos Atan Sinh Cosh Asinh Acosh Atanh'.split(' ');
 
 /** The operator table's arithmetic, comparisons and logic. */
 export const ARITHMETIC_OPERATORS: Operators = {
@@ -87,7 +116,19 @@ export const ARITHMETIC_OPERATORS: Operators = {
     quotientEdges,
   ),
   floor_divide: elementwise((b, args, out) => divide(b, args, out, 'floor')),
-  remainder: elementwise(formula(remainder)),
+  remainder: elementwise(remainder('floor')),
+  fmod: elementwise(remainder('trunc')),
+  round: elementwise(rounding(round)),
+  floor: elementwise(rounding((b, x) => b.op('Floor', [x]))),
+  ceil: elementwise(rounding((b, x) => b.op('Ceil', [x]))),
+  trunc: elementwise(rounding((b, x) => b.op('Mul', [b.op('Sign', [x]), b.op('Floor', [b.op('Abs', [x])])]))),
+  log1p: elementwise(formula((b, x, n) => b.op('Log', [b.op('Add', [x, n(1)])]))),
+  log10: elementwise(formula((b, x, n) => b.op('Div', [b.op('Log', [x]), n(Math.LN10)]))),
+  expm1: elementwise(formula((b, x, n) => b.op('Sub', [b.op('Exp', [x]), n(1)]))),
+  nan_to_num: elementwise(formula(withoutNan)),
+  addcmul: { onnx: addCombined('Mul') },
+  addcdiv: { onnx: addCombined('Div') },
+  outer: { onnx: formula((b, x, n, args) => b.op('Mul', [b.reshape(x, [-1, 1]), n(args.at(1))])) },
   pow: elementwise(binary('Pow')),
   maximum: elementwise(binary('Max')),
   minimum: elementwise(binary('Min')),
@@ -109,6 +150,8 @@ export const ARITHMETIC_OPERATORS: Operators = {
   ge: elementwise(comparison('GreaterOrEqual')),
   'logical_and __and__ bitwise_and': elementwise(logical('And', 2)),
   'logical_or __or__ bitwise_or': elementwise(logical('Or', 2)),
+  'logical_xor __xor__ bitwise_xor': elementwise(logical('Xor', 2)),
+  isinf: elementwise((b, { self }) => b.op('IsInf', [b.input(self)])),
   'logical_not bitwise_not': elementwise(logical('Not', 1)),
   isnan: elementwise((b, { self }) => b.op('IsNaN', [b.input(self)])),
   isfinite: elementwise((b, { self }) =>

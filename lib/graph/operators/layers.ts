@@ -1,7 +1,7 @@
-// The operators behind layers: products, convolutions, normalisation, pooling and attention.
+// The operators behind layers: products, convolutions, normalisation and attention.
 import { range } from '../../common/numbers.js';
 import type { Value } from '../graph.js';
-import type { Args, Attributes, Builder, Lowering, Size } from './lowering.js';
+import type { Args, Builder, Lowering, Size } from './lowering.js';
 import { biasInput, convolutionInputs, transposedInput } from './quantization.js';
 import { transpose } from './shapes.js';
 import type { Operators } from './traits.js';
@@ -91,64 +91,40 @@ const rmsNorm: Lowering = (b, args) => {
   return args.weight ? b.op('Mul', [normal, b.input(args.weight)]) : normal;
 };
 
-function window(b: Builder, args: Args): Attributes {
-  const dims = args.self.rank - 2;
-  const kernel = b.fixed(args.kernel_size, dims);
-  const stride = b.fixed(args.stride, dims);
-  const pads = b.fixed(args.padding as Size, dims);
-  return {
-    kernel_shape: kernel,
-    strides: stride.length > 0 ? stride : kernel,
-    pads: [...pads, ...pads],
-    ceil_mode: args.get<boolean>('ceil_mode'),
-  };
+/** Gives each head of `query` its own copy of the keys or values that several share. */
+function forEachHead(b: Builder, shared: Value, query: Value): string {
+  const [own, wanted] = [shared, query].map(({ dims }) => dims.at(-3));
+  if (typeof own !== 'number' || typeof wanted !== 'number' || own === wanted) return b.input(shared);
+  const heads = range(wanted).map((head) => Math.floor((head * own) / wanted));
+  return b.op('Gather', [b.input(shared), b.literal(heads)], { axis: -3 });
 }
-
-const adaptivePool =
-  (kind: 'Average' | 'Max'): Lowering =>
-  (b, { self }, out) => {
-    if (out.dims.slice(2).every((size) => size === 1)) return b.op(`Global${kind}Pool`, [b.input(self)]);
-    const [from, to] = [self, out].map(({ dims }) => b.fixed(dims.slice(2)));
-    const kernel = from.map((size, axis) => size / to[axis]);
-    if (!kernel.every(Number.isInteger)) {
-      b.refuse(`the output size ${to.join('x')} does not divide ${from.join('x')}`);
-    }
-    return b.op(`${kind}Pool`, [b.input(self)], { kernel_shape: kernel, strides: kernel });
-  };
-
-const resize =
-  (mode: 'nearest' | 'linear'): Lowering =>
-  (b, args, out) => {
-    const factors = args.get<number[] | null | undefined>('scale_factors');
-    const target = factors ? [b.literal([1, 1, ...factors], 'float32')] : ['', b.sizes(out.dims)];
-    const linearCentres = args.get<boolean>('align_corners') ? 'align_corners' : 'half_pixel';
-    const centres = mode === 'nearest' ? 'asymmetric' : linearCentres;
-    return b.op('Resize', [b.input(args.at(0)), '', ...target], {
-      mode,
-      coordinate_transformation_mode: centres,
-      nearest_mode: 'floor',
-    });
-  };
 
 const attention: Lowering = (b, args, out) => {
   const [query, key, value, mask] = range(4).map((index) => args.at(index));
-  if (args.get('dropout_p') > 0 || args.get<boolean>('enable_gqa')) {
-    b.refuse('dropout and grouped queries are not exported');
-  }
+  if (args.get('dropout_p') > 0) b.refuse('it is in training mode');
+  const n = (number: number): string => b.literal(number, out.dtype);
+  const [keys, values] = [key, value].map((own) => (args.get<boolean>('enable_gqa') ? forEachHead(b, own, query) : b.input(own)));
   const scale = args.get<number | null>('scale') ?? b.fixed(query.dims.slice(-1))[0] ** -0.5;
-  const products = b.op('MatMul', [b.input(query), transpose(b, b.input(key), key.rank, -2, -1)]);
-  let scores = b.op('Mul', [products, b.literal(scale, out.dtype)]);
-  const allow = (allowed: string): string =>
-    b.op('Where', [allowed, scores, b.literal(-Infinity, out.dtype)]);
+  let scores = b.op('Mul', [b.op('MatMul', [b.input(query), transpose(b, keys, key.rank, -2, -1)]), n(scale)]);
+  // Finite, so that a row with no key to see gives no NaN.
+  const lowest = n(out.dtype === 'float16' ? -6e4 : -3e38);
   if (args.get<boolean>('is_causal')) {
-    const ones = b.op('Expand', [
-      b.literal(1),
-      b.sizes([query, key].map(({ dims, rank }) => dims[rank - 2])),
-    ]);
-    scores = allow(b.cast(b.op('Trilu', [ones], { upper: 0 }), 'int64', 'bool'));
+    const ones = b.op('Expand', [b.literal(1), b.sizes([query, key].map(({ dims, rank }) => dims[rank - 2]))]);
+    scores = b.op('Where', [b.cast(b.op('Trilu', [ones], { upper: 0 }), 'int64', 'bool'), scores, lowest]);
   }
-  if (mask) scores = mask.dtype === 'bool' ? allow(b.input(mask)) : b.op('Add', [scores, b.input(mask)]);
-  return b.op('MatMul', [b.op('Softmax', [scores], { axis: -1 }), b.input(value)]);
+  const attend = (): string => b.op('MatMul', [b.op('Softmax', [scores], { axis: -1 }), values]);
+  if (!mask) return attend();
+  const isAllowed = mask.dtype === 'bool' ? b.input(mask) : b.op('Greater', [b.operand(mask, out.dtype), n(-Infinity)]);
+  if (mask.dtype !== 'bool') scores = b.op('Add', [scores, b.operand(mask, out.dtype)]);
+  scores = b.op('Where', [isAllowed, scores, lowest]);
+  // As in PyTorch, such a row is 0.
+  return b.op('Mul', [attend(), b.op('ReduceMax', [b.cast(isAllowed, 'bool', out.dtype)], { axes: [-1] })]);
+};
+
+const baddbmm: Lowering = (b, args, out) => {
+  const scaled = (x: string, factor: number): string => (factor === 1 ? x : b.op('Mul', [x, b.literal(factor, out.dtype)]));
+  const products = scaled(b.op('MatMul', [b.input(args.at(1)), b.input(args.at(2))]), args.get('alpha'));
+  return args.get('beta') === 0 ? products : b.op('Add', [products, scaled(b.input(args.self), args.get('beta'))]);
 };
 
 const addmm: Lowering = (b, args) =>
@@ -188,40 +164,38 @@ const instanceNorm: Lowering = (b, args) =>
     ? groupNorm(b, args, b.fixed(args.input.dims[1])[0])
     : b.refuse('running statistics are not exported');
 
-const maxPool: Lowering = (b, args) =>
-  b.op('MaxPool', [b.input(args.self)], {
-    ...window(b, args),
-    dilations: b.fixed(args.dilation, args.self.rank - 2),
-  });
+const PRODUCT = ['input', 'weight'];
 
-const averagePool: Lowering = (b, args) =>
-  b.op('AveragePool', [b.input(args.self)], {
-    ...window(b, args),
-    count_include_pad: args.get<boolean>('count_include_pad'),
-  });
-
-/** The operator table's products, convolutions, normalisation, pooling and attention. */
+/** The operator table's products, convolutions, normalisation and attention. */
 export const LAYER_OPERATORS: Operators = {
-  linear: { runsAs: 'linear', channels: 'layer', onnx: linear },
-  'matmul mm bmm': { onnx: (b, args) => b.op('MatMul', [b.input(args.at(0)), b.input(args.at(1))]) },
-  addmm: { onnx: addmm },
-  einsum: { onnx: einsum },
+  linear: { factors: PRODUCT, runsAs: 'linear', channels: 'layer', onnx: linear },
+  'matmul mm bmm': {
+    factors: ['self', 'other', 'mat2'],
+    onnx: (b, args) => b.op('MatMul', [b.input(args.at(0)), b.input(args.at(1))]),
+  },
+  addmm: { factors: ['mat1', 'mat2'], onnx: addmm },
+  baddbmm: { factors: ['batch1', 'batch2'], onnx: baddbmm },
+  bilinear: { factors: ['weight'] },
+  einsum: { factors: ['tensors'], onnx: einsum },
   'conv1d conv2d': {
+    factors: PRODUCT,
     runsAs: 'convolution',
     channels: 'layer',
     onnx: (b, args) => convolution(b, args, false),
   },
-  conv3d: { channels: 'layer', onnx: (b, args) => convolution(b, args, false) },
+  conv3d: { factors: PRODUCT, channels: 'layer', onnx: (b, args) => convolution(b, args, false) },
   'conv_transpose1d conv_transpose2d conv_transpose3d': {
+    factors: PRODUCT,
     channels: 'transposedLayer',
     onnx: (b, args) => convolution(b, args, true),
   },
   'convolution _convolution _convolution_mode': {
+    factors: PRODUCT,
     runsAs: 'convolution',
     channels: 'layer',
     onnx: (b, args) => convolution(b, args, args.get<boolean | undefined>('transposed') ?? false),
   },
-  embedding: { onnx: embedding },
+  embedding: { factors: ['weight'], onnx: embedding },
 
   batch_norm: { runsAs: 'batchNorm', channels: 'batchNorm', onnx: batchNorm },
   layer_norm: { runsAs: 'layerNorm', onnx: layerNorm },
@@ -229,19 +203,12 @@ export const LAYER_OPERATORS: Operators = {
   group_norm: { onnx: (b, args) => groupNorm(b, args, args.at(1)) },
   instance_norm: { onnx: instanceNorm },
 
-  max_pool2d: { runsAs: 'maxPool', channels: 'spatial', onnx: maxPool },
-  'max_pool1d max_pool3d': { runsAs: 'maxPool', onnx: maxPool },
-  avg_pool2d: { runsAs: 'averagePool', channels: 'spatial', onnx: averagePool },
-  'avg_pool1d avg_pool3d': { runsAs: 'averagePool', onnx: averagePool },
-  adaptive_avg_pool2d: { runsAs: 'adaptivePool', channels: 'spatial', onnx: adaptivePool('Average') },
-  'adaptive_avg_pool1d adaptive_avg_pool3d': { runsAs: 'adaptivePool', onnx: adaptivePool('Average') },
-  adaptive_max_pool2d: { channels: 'spatial', onnx: adaptivePool('Max') },
-  adaptive_max_pool1d: { onnx: adaptivePool('Max') },
-  upsample_nearest2d: { channels: 'spatial', onnx: resize('nearest') },
-  upsample_nearest1d: { onnx: resize('nearest') },
-  upsample_bilinear2d: { channels: 'spatial', onnx: resize('linear') },
-  upsample_linear1d: { onnx: resize('linear') },
   scaled_dot_product_attention: { onnx: attention },
   fused_attention: { runsAs: 'attention' },
-  'upsample_bicubic2d upsample_lanczos2d': { channels: 'spatial' },
+  // Programs run these as the simpler operators that they stand for.
+  _native_multi_head_attention: { factors: ['query', 'qkv_weight', 'proj_weight'] },
+  _transformer_encoder_layer_fwd: {
+    factors: ['src', 'qkv_weight', 'proj_weight', 'ffn_weight_1', 'ffn_weight_2'],
+  },
+  'lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell': { factors: ['input', 'w_ih', 'w_hh'] },
 };

@@ -1,8 +1,11 @@
 // The one operator table. Its sections are the files beside this one.
 import { ACTIVATION_OPERATORS } from './activations.js';
 import { ARITHMETIC_OPERATORS } from './arithmetic.js';
+import { INDEXING_OPERATORS } from './indexing.js';
 import { LAYER_OPERATORS } from './layers.js';
+import { POOLING_OPERATORS } from './pooling.js';
 import { QUANTIZATION_OPERATORS } from './quantization.js';
+import { RECURRENT_OPERATORS } from './recurrent.js';
 import { REDUCTION_OPERATORS } from './reductions.js';
 import { SHAPE_OPERATORS } from './shapes.js';
 import type { OperatorTraits } from './traits.js';
@@ -12,7 +15,10 @@ const SECTIONS = [
   ARITHMETIC_OPERATORS,
   REDUCTION_OPERATORS,
   SHAPE_OPERATORS,
+  INDEXING_OPERATORS,
   LAYER_OPERATORS,
+  POOLING_OPERATORS,
+  RECURRENT_OPERATORS,
   QUANTIZATION_OPERATORS,
 ];
 

@@ -1,3 +1,4 @@
+import type { Node, Value } from '../graph.js';
 import type { EdgesOf } from './edges.js';
 import type { Lowering } from './lowering.js';
 
@@ -34,6 +35,7 @@ export type RuntimeRule =
   | 'mean'
   | 'selection'
   | 'concatenation'
+  | 'expansion'
   | 'softmax'
   | 'logSoftmax'
   | 'quantization'
@@ -42,12 +44,24 @@ export type RuntimeRule =
   | 'permutation'
   | 'transposition';
 
+/** A choice of elements by their values, whose number is the result's length along `dim`. */
+export interface Selection {
+  by: Value;
+  /** `by` has a flag for each element. */
+  isMask: boolean;
+  dim: number;
+}
+
 /** All that the passes know of one operator. A pass leaves alone an operator that lacks its trait. */
 export interface OperatorTraits {
   /** Capture: it gives a number without looking at the elements. */
   describesShape?: true;
   /** Capture: its result must not be folded into a constant. */
   isRandom?: true;
+  /** Capture: the size of its result may depend on values. */
+  selects?: (node: Node) => Selection | undefined;
+  /** Recipes: the arguments that it multiplies, or looks up in. A parameter among them is a weight. */
+  factors?: readonly string[];
   /** The runtime: without one of these two, the operator runs in libtorch under `compile`, and cannot be exported. */
   edges?: EdgesOf;
   runsAs?: RuntimeRule;

@@ -1,12 +1,6 @@
 import { present } from '../../common/objects.js';
 import { CaptureError, describeScope, type Node, Value, Varying } from '../../graph/graph.js';
-import type {
-  Attributes,
-  Builder,
-  Operand,
-  QuantizedConstant,
-  Size,
-} from '../../graph/operators/lowering.js';
+import type { Attributes, Builder, Operand, QuantizedConstant, Size } from '../../graph/operators/lowering.js';
 import { SizeSolver } from '../../graph/sizes.js';
 import { joinName } from '../../nn/names.js';
 import { tensor } from '../../tensor/create.js';
@@ -122,13 +116,14 @@ export class GraphBuilder implements Builder {
   /** A list of one integer, computed from shapes. */
   private size(size: Varying): string {
     return this.once(`size ${String(size.samples)}`, () => {
-      const { axes, factor, offset } = this.solver.solve(size, present(this.current));
+      const { axes, factor, offset, most } = this.solver.solve(size, present(this.current));
       const lengths = axes.map(({ value, axis }) =>
         this.op('Shape', [this.input(value)], { start: axis, end: axis + 1 }),
       );
       const scaled = [...lengths, ...(factor === 1 ? [] : [this.literal([factor])])].reduce((a, b) =>
         this.op('Mul', [a, b]),
       );
+      if (most !== undefined) return this.op('Min', [scaled, this.literal([most])]);
       return offset === 0 ? scaled : this.op('Add', [scaled, this.literal([offset])]);
     });
   }

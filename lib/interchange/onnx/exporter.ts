@@ -3,12 +3,13 @@ import { quantizersIn } from '../../algorithms/quantization/fake-quantize.js';
 import { describeValue, InputError, warn } from '../../common/errors.js';
 import { checkOptions } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
-import { captureGraph, defaultDynamicAxes, type DynamicAxes, resized } from '../../graph/capture.js';
+import { captureFlexibly, captureGraph, type DynamicAxes, resized } from '../../graph/capture.js';
 import { leavesOf, outputsOf } from '../../graph/graph.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import { type Inputs, mapInputs, runModel } from '../../nn/inputs.js';
 import { inEvalMode, Module } from '../../nn/module.js';
 import { tidy, untracked } from '../../tensor/scope.js';
-import { isTensor, type Tensor } from '../../tensor/tensor.js';
+import { isTensor } from '../../tensor/tensor.js';
 import { save } from './file.js';
 import { type Interface, lowerGraph } from './lower.js';
 import { quantizeTorchQatExport } from './passes.js';
@@ -73,11 +74,10 @@ function namesFor(
 }
 
 function axesFor(
-  inputs: Tensor[],
   inputNames: readonly string[],
   { dynamicAxes, outputNames }: ExportOptions,
-): DynamicAxes {
-  if (!dynamicAxes) return defaultDynamicAxes(inputs);
+): DynamicAxes | undefined {
+  if (!dynamicAxes) return undefined;
   const unknown = Object.keys(dynamicAxes).find(
     (name) => !inputNames.includes(name) && !outputNames?.includes(name) && !/^output/.test(name),
   );
@@ -111,21 +111,22 @@ export class ModuleExporter {
     const inputNames = namesFor(
       'input',
       inputs.map(([keys]) => keys),
-      options.inputNames,
+      options.inputNames ?? abilitiesOf(this.model).inputNames?.(sample),
     );
-    const axes = axesFor(
-      inputs.map(([, input]) => input),
-      inputNames,
-      options,
-    );
+    const askedAxes = axesFor(inputNames, options);
+    let axes: DynamicAxes = [];
     const file = path.join(this.outputDir, options.name ?? 'model.onnx');
 
     const report = tidy((): ExportReport => {
-      const graph = captureGraph(this.model, sample, axes);
+      const captured = askedAxes
+        ? { graph: captureGraph(this.model, sample, askedAxes), axes: askedAxes }
+        : captureFlexibly(this.model, sample);
+      const { graph } = captured;
+      axes = captured.axes;
       const outputNames = namesFor(
         'output',
         outputsOf(graph).map(([keys]) => keys),
-        options.outputNames,
+        options.outputNames ?? abilitiesOf(this.model).outputNames,
       );
       const names = [...inputNames, ...outputNames];
       if (new Set(names).size < names.length) {

@@ -14,12 +14,21 @@ const SMALLEST_EXTERNAL_BYTES = 1024;
 const ALIGNMENT = 4096;
 const EXTERNAL = 1;
 
-function readExternal(tensor: TensorProto, folder: string): TensorProto {
-  const entry = (wanted: string): string | undefined =>
-    tensor.externalData?.findLast(({ key }) => key === wanted)?.value ?? undefined;
-  const location = entry('location') ?? '';
-  const offset = entry('offset') ?? '0';
-  const length = entry('length');
+function entryOf(tensor: TensorProto, wanted: string): string | undefined {
+  return tensor.externalData?.findLast(({ key }) => key === wanted)?.value ?? undefined;
+}
+
+/** The file that holds a tensor's data, if that is not the model's own. */
+export function externalFileOf(tensor: TensorProto): string | undefined {
+  return Number(tensor.dataLocation) === EXTERNAL ? (entryOf(tensor, 'location') ?? '') : undefined;
+}
+
+/** The tensor with its data, wherever in the folder that is. */
+export function withExternalData(tensor: TensorProto, folder: string): TensorProto {
+  const location = externalFileOf(tensor);
+  if (location === undefined) return tensor;
+  const offset = entryOf(tensor, 'offset') ?? '0';
+  const length = entryOf(tensor, 'length');
   if (path.isAbsolute(location) || location.split(/[\\/]/).includes('..')) {
     throw new InputError(`The ONNX tensor '${tensor.name}' points outside its folder, to ${location}.`);
   }
@@ -36,7 +45,11 @@ function readExternal(tensor: TensorProto, folder: string): TensorProto {
 /** Reads the graph alone, and leaves external data where it is. */
 export function loadStructure(location: string): Model {
   const file = new BinaryFile(location, 'ONNX file');
-  const bytes = file.read(0, file.size);
+  return decodeModel(file, file.read(0, file.size));
+}
+
+/** The same, from the bytes of a file. */
+export function decodeModel(file: BinaryFile, bytes: Uint8Array): Model {
   let model: Model;
   try {
     model = ModelProto.decode(bytes);
@@ -51,11 +64,7 @@ export function loadStructure(location: string): Model {
 export function load(location: string): Model {
   const model = loadStructure(location);
   const initializers = model.graph?.initializer ?? [];
-  initializers.forEach((tensor, index) => {
-    if (Number(tensor.dataLocation) === EXTERNAL) {
-      initializers[index] = readExternal(tensor, path.dirname(location));
-    }
-  });
+  for (const [index, tensor] of initializers.entries()) initializers[index] = withExternalData(tensor, path.dirname(location));
   return model;
 }
 

@@ -10,7 +10,7 @@ import type { DType } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
 /** Encodes and decodes a whole file. */
-export const { ModelProto } = onnxProto.onnx;
+export const ModelProto: typeof Onnx.ModelProto = onnxProto.onnx.ModelProto;
 
 /** A whole ONNX file. */
 export type Model = Onnx.IModelProto;
@@ -38,7 +38,7 @@ export const ELEMENT_TYPES: Record<DType, number> = {
   float8_e4m3fn: 17,
 };
 
-const { FLOAT, INT, INTS, STRING } = onnxProto.onnx.AttributeProto.AttributeType;
+const { FLOAT, INT, INTS, STRING, STRINGS } = onnxProto.onnx.AttributeProto.AttributeType;
 
 /** A node, with each attribute typed by its value. */
 export function makeNode(
@@ -52,6 +52,9 @@ export function makeNode(
     if (value === undefined) return [];
     if (typeof value === 'string') return [{ name: key, type: STRING, s: Buffer.from(value) }];
     if (typeof value !== 'object') return [{ name: key, type: INT, i: Number(value) }];
+    if ('strings' in value) {
+      return [{ name: key, type: STRINGS, strings: value.strings.map((text) => Buffer.from(text)) }];
+    }
     return [
       'float' in value
         ? { name: key, type: FLOAT, f: value.float }
@@ -100,6 +103,8 @@ export function fromTensorProto({
   if (dtype === 'float16' || dtype === 'bfloat16') {
     return fromBytes(new Uint8Array(Uint16Array.from(int32Data ?? []).buffer), dtype, shape);
   }
-  const values = [floatData, doubleData, int32Data, int64Data].find((list) => list?.length) ?? [];
+  // A double would round the largest ones.
+  if (dtype === 'int64') return tensor(BigInt64Array.from(int64Data ?? [], (value) => BigInt(String(value))), { shape });
+  const values = [floatData, doubleData, int32Data].find((list) => list?.length) ?? [];
   return tensor(new Float64Array(values.map(Number)), { dtype, shape });
 }

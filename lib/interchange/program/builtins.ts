@@ -1,14 +1,17 @@
 // TorchScript's lists, tuples and dicts are arrays and plain objects here, so their operators are ours.
 import { InputError } from '../../common/errors.js';
-import { product } from '../../common/numbers.js';
-import { tensor } from '../../tensor/create.js';
-import { callNamed } from '../../tensor/dispatch.js';
-import { Tensor } from '../../tensor/tensor.js';
+import { getOrAdd } from '../../common/objects.js';
+import { stack, tensor } from '../../tensor/create.js';
+import { call, isRecording } from '../../tensor/dispatch.js';
+import { type DType, dtypeCode, dtypeOfCode } from '../../tensor/dtype.js';
+import { type Nested, Tensor } from '../../tensor/tensor.js';
 import type { ScriptNode } from './program.js';
 
 type Builtin = (node: ScriptNode, ...args: never[]) => unknown;
 type List = unknown[];
 type Dict = Record<string, unknown>;
+
+const MOST_SIZES = 8;
 
 function extended(list: List, items: List): List {
   list.push(...items);
@@ -44,27 +47,54 @@ function isInstance(value: unknown, type: string): boolean {
   return type.startsWith(names[typeof value as keyof typeof names]);
 }
 
-function keysOf({ types }: ScriptNode, dict: Dict): unknown[] {
-  return Object.keys(dict).map((key) => (/^Dict\[(int|float)/.test(types[0]) ? Number(key) : key));
+/** An object would put keys that are numbers first, so each dict's own order is kept beside it. */
+const keyOrders = new WeakMap<Dict, Set<string>>();
+
+const namesIn = (dict: Dict): string[] => [...(keyOrders.get(dict) ?? Object.keys(dict))];
+const entriesIn = (dict: Dict): List[] => namesIn(dict).map((key) => [key, dict[key]]);
+
+function withEntries(dict: Dict, entries: List[]): Dict {
+  const order = getOrAdd(keyOrders, dict, () => new Set(Object.keys(dict)));
+  for (const [key, value] of entries) {
+    order.add(String(key));
+    Object.defineProperty(dict, String(key), { value, enumerable: true, writable: true, configurable: true });
+  }
+  return dict;
 }
 
-function fakeQuantizeIntegers(
-  input: Tensor,
-  scale: Tensor,
-  zeroPoint: Tensor,
-  grid: { slice_length: number; qmin: number; qmax: number },
-): Tensor {
-  const zero_point = zeroPoint.to(grid.qmin < 0 ? 'int8' : 'uint8');
-  return callNamed('sparsetorch::fake_quantize', { input, scale, zero_point, ...grid, mantissa_bits: 0 });
+function keysOf({ types }: ScriptNode, dict: Dict): unknown[] {
+  return namesIn(dict).map((key) => (/^Dict\[(int|float)/.test(types[0]) ? Number(key) : key));
+}
+
+function valueAt(dict: Dict, key: string): unknown {
+  if (Object.hasOwn(dict, key)) return dict[key];
+  throw new InputError(`there is no key '${key}' among ${namesIn(dict).join(', ')}.`);
+}
+
+function popped(dict: Dict, key: string, ...fallback: List): unknown {
+  const value = fallback.length > 0 && !Object.hasOwn(dict, key) ? fallback[0] : valueAt(dict, key);
+  keyOrders.get(dict)?.delete(String(key));
+  Reflect.deleteProperty(dict, key);
+  return value;
+}
+
+/** `torch.tensor(data)`, of a number or of lists at any depth. */
+function tensorOf({ types: [type] }: ScriptNode, data: Nested<number>, code: number | null, device: string | null): Tensor {
+  const own = (['float', 'bool'].find((name) => type.includes(name)) ?? 'int64').replace('float', 'float32') as DType;
+  const dtype = code === null ? own : dtypeOfCode(code);
+  const numbers = [data].flat();
+  // A few numbers may be sizes, which a capture must be able to follow.
+  const isFollowed = isRecording() && numbers.length > 0 && numbers.length <= MOST_SIZES && numbers.every((item) => typeof item === 'number');
+  if (!isFollowed) return tensor(data, { dtype, device: device ?? undefined });
+  const scalars = numbers.map((number) => call('scalar_tensor', number, dtypeCode(dtype), null, device));
+  return Array.isArray(data) ? stack(scalars) : scalars[0];
 }
 
 const ANY: Record<string, Builtin> = {
   'prim::ListConstruct': (_, ...items: List) => items,
   'prim::TupleConstruct': (_, ...items: List) => items,
   'prim::DictConstruct': (_, ...flat: List) =>
-    Object.fromEntries(
-      flat.flatMap((key, index) => (index % 2 === 0 ? [[String(key), flat[index + 1]]] : [])),
-    ),
+    withEntries({}, flat.flatMap((key, index) => (index % 2 === 0 ? [[key, flat[index + 1]]] : []))),
   'prim::TupleIndex': (_, tuple: List, index: number) => itemAt(tuple, index),
   'prim::unchecked_cast': (_, value: unknown) => value,
   'prim::Uninitialized': () => null,
@@ -80,35 +110,8 @@ const ANY: Record<string, Builtin> = {
   'aten::__isnot__': (_, a: unknown, b: unknown) => a !== b,
   'aten::str': (_, value: unknown) => String(value),
   'aten::format': (_, text: string, ...values: List) => text.replace(/\{\}/g, () => String(values.shift())),
-  'aten::dict': () => ({}),
-  // As our own operator, which ONNX export knows.
-  'aten::fake_quantize_per_tensor_affine': (
-    _,
-    x: Tensor,
-    scale: Tensor | number,
-    zeroPoint: Tensor | number,
-    qmin: number,
-    qmax: number,
-  ) => {
-    const step = scale instanceof Tensor ? scale : tensor([scale]);
-    const offset = zeroPoint instanceof Tensor ? zeroPoint : tensor([zeroPoint]);
-    return fakeQuantizeIntegers(x, step, offset, { slice_length: 1, qmin, qmax });
-  },
-  'aten::fake_quantize_per_channel_affine': (
-    _,
-    x: Tensor,
-    scale: Tensor,
-    zeroPoint: Tensor,
-    axis: number,
-    qmin: number,
-    qmax: number,
-  ) => {
-    return fakeQuantizeIntegers(x, scale, zeroPoint, {
-      slice_length: product(x.shape.slice(axis + 1)),
-      qmin,
-      qmax,
-    });
-  },
+  'aten::dict': (_, given: List[] | Dict = []) => withEntries({}, Array.isArray(given) ? given : entriesIn(given)),
+  
 };
 
 const LIST: Record<string, Builtin> = {
@@ -138,20 +141,18 @@ const LIST: Record<string, Builtin> = {
 
 const DICT: Record<string, Builtin> = {
   'aten::len': (_, dict: Dict) => Object.keys(dict).length,
-  'aten::__getitem__': (_, dict: Dict, key: string) => {
-    if (Object.hasOwn(dict, key)) return dict[key];
-    throw new InputError(`there is no key '${key}' among ${Object.keys(dict).join(', ')}.`);
-  },
-  'aten::_set_item': (_, dict: Dict, key: string, value: unknown) =>
-    Object.defineProperty(dict, key, { value, enumerable: true, writable: true, configurable: true }),
+  'aten::__getitem__': (_, dict: Dict, key: string) => valueAt(dict, key),
+  'aten::_set_item': (_, dict: Dict, key: string, value: unknown) => withEntries(dict, [[key, value]]),
+  'aten::pop': (_, dict: Dict, key: string, ...fallback: List) => popped(dict, key, ...fallback),
+  'aten::Delete': (_, dict: Dict, key: string) => popped(dict, key),
   'aten::__contains__': (_, dict: Dict, key: string) => Object.hasOwn(dict, key),
   'aten::get': (_, dict: Dict, key: string, fallback: unknown = null) =>
     Object.hasOwn(dict, key) ? dict[key] : fallback,
   'aten::keys': keysOf,
-  'aten::values': (_, dict: Dict) => Object.values(dict),
+  'aten::values': (_, dict: Dict) => namesIn(dict).map((key) => dict[key]),
   'aten::items': (node, dict: Dict) => keysOf(node, dict).map((key) => [key, dict[String(key)]]),
-  'aten::update': (_, dict: Dict, other: Dict) => Object.assign(dict, other),
-  'aten::copy': (_, dict: Dict) => ({ ...dict }),
+  'aten::update': (_, dict: Dict, other: Dict) => withEntries(dict, entriesIn(other)),
+  'aten::copy': (_, dict: Dict) => withEntries({}, entriesIn(dict)),
 };
 
 /** Our own form of a node's operator, if libtorch's cannot serve. */
@@ -161,5 +162,6 @@ export function builtinFor({
 }: ScriptNode): ((node: ScriptNode, ...args: unknown[]) => unknown) | undefined {
   const byContainer: Partial<Record<string, Record<string, Builtin>>> = { 'List[': LIST, 'Dict[': DICT };
   const byType = byContainer[first.slice(0, 5)]?.[kind];
-  return (byType ?? ANY[kind]) as ReturnType<typeof builtinFor>;
+  const makesTensor = /^aten::(as_)?tensor$/.test(kind) && first !== 'Tensor';
+  return (byType ?? (makesTensor ? tensorOf : ANY[kind])) as ReturnType<typeof builtinFor>;
 }

@@ -3,8 +3,9 @@
 import { InputError } from '../../common/errors.js';
 import { toList } from '../../common/objects.js';
 import { Module } from '../../nn/module.js';
-import { invoke, resolveOperator } from '../../tensor/dispatch.js';
+import { type invoke, resolveOperator } from '../../tensor/dispatch.js';
 import { builtinFor } from './builtins.js';
+import { runOperator } from './expansions.js';
 import type { Block, ScriptNode } from './program.js';
 
 /** What a program reaches its modules through. */
@@ -28,7 +29,7 @@ function callOperator(node: ScriptNode, args: unknown[], host: Host): unknown[] 
   const marked = args.map((arg, index) =>
     node.types[index] === 'float' && parameters[index]?.type.startsWith('Scalar') ? { float: arg } : arg,
   );
-  const result = (host.invoke ?? invoke)(name, marked);
+  const result = (host.invoke ?? runOperator)(name, marked);
   return returns.length > 1 ? [...toList(result)] : [result];
 }
 
@@ -43,9 +44,8 @@ function runNode(node: ScriptNode, args: unknown[], frame: Frame, host: Host): u
       return [host.setAttribute(first, String(node.value), rest[0])];
     case 'prim::CallMethod':
       if (first instanceof Module) return [host.callMethod(first, String(node.value), rest)];
-      throw new InputError(
-        'methods of TorchScript classes are not supported. Trace the model instead of scripting it.',
-      );
+      if (node.blocks.length > 0) return runBlock(node.blocks[0], args, host);
+      throw new InputError('methods of C++ classes are not supported. Save the model before quantizing or optimizing it.');
     case 'prim::CallFunction':
       return runBlock(node.blocks[0], rest, host);
     case 'prim::If':

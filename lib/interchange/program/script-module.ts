@@ -1,13 +1,20 @@
 import { describeValue, InputError, memberOf } from '../../common/errors.js';
 import { isPlainObject, present } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
+import { ABILITIES, type Abilities, type WeightUse } from '../../nn/abilities.js';
 import { Module, withMembers } from '../../nn/module.js';
+import { Parameter } from '../../nn/parameter.js';
 import { Tensor } from '../../tensor/tensor.js';
+import { runOperator } from './expansions.js';
 import { type Host, runBlock } from './interpreter.js';
 import type { Method } from './program.js';
+import { asProgramReads } from './quantized-weights.js';
 
-/** Tracing gives a module that is called again the methods `forward1`, `forward2`, .... */
-const FORWARD = /^forward\d*$/;
+/** Tracing gives a module that is called again the methods `forward1`, `forward2`, ...; scripting gives overloads `forward__0`, .... */
+const FORWARD = /^forward(__)?\d*$/;
+
+/** These would otherwise fuse their work in evaluation, and look at the values of their masks to decide on it. */
+const HAS_FAST_PATH = /^__torch__\.torch\.nn\.modules\..*\.(MultiheadAttention|TransformerEncoder(Layer)?)$/;
 
 /** A class, so that copies of a module share it. */
 export class Program {
@@ -20,14 +27,25 @@ export class Program {
 /** These live on the module itself, where modifiers look for them. */
 const OWN_PROPERTIES = ['training', 'weight', 'bias'];
 
+/** A module's attribute as it is stored. */
+export function attributeOf(owner: unknown, name: string): unknown {
+  return owner instanceof ScriptModule && !OWN_PROPERTIES.includes(name) ? owner.attributes.get(name) : memberOf(owner, name);
+}
+
+/** A recurrent layer reads its weights from a list of them. */
+function readAttribute(owner: unknown, name: string): unknown {
+  const value = attributeOf(owner, name);
+  if (!(owner instanceof Module)) return value;
+  if (!Array.isArray(value) || !value.some((item) => item instanceof Parameter)) return asProgramReads(owner, name, value);
+  const members = owner.members();
+  return value.map((item) => asProgramReads(owner, members.find(([, member]) => member === item)?.[0] ?? '', item));
+}
+
 /** Reaches the real members of modules. */
 export const HOST: Host = {
-  getAttribute: (owner, name) =>
-    owner instanceof ScriptModule && !OWN_PROPERTIES.includes(name)
-      ? owner.attributes.get(name)
-      : memberOf(owner, name),
+  getAttribute: readAttribute,
   setAttribute(owner, name, value) {
-    const held = HOST.getAttribute(owner, name);
+    const held = attributeOf(owner, name);
     // Scripts assign a buffer to itself after changing it in place.
     if (held instanceof Tensor && value instanceof Tensor) held.become(value.detach());
     else if (owner instanceof Module) owner.replaceMember(name, value);
@@ -41,12 +59,25 @@ export const HOST: Host = {
   },
 };
 
+/** PyTorch's layers take their ordinary path under autocast, or for a mask with gaps. */
+const AGAINST_FAST_PATH: Partial<Record<string, boolean>> = {
+  'aten::is_autocast_enabled': true,
+  'aten::_nested_tensor_from_mask_left_aligned': false,
+};
+
+const WITHOUT_FAST_PATH: Host = {
+  ...HOST,
+  invoke: (name, args) => AGAINST_FAST_PATH[name.split('.')[0]] ?? runOperator(name, args),
+};
+
 /** A module from a TorchScript file, with PyTorch's names. Tuples and lists are arrays, and dicts objects. */
 export class ScriptModule extends Module {
   /** @internal Children, tensors and settings. In a map, because any name may occur. */
   readonly attributes: Map<string, unknown> = new Map();
   /** @internal The method that `forward` runs. */
   entry: string = 'forward';
+  /** @internal Its parameters that the file's code multiplies. */
+  weightUses: Record<string, WeightUse> = {};
 
   /** @internal */
   constructor(/** @internal */ readonly program: Program) {
@@ -61,9 +92,14 @@ export class ScriptModule extends Module {
   override members(): [string, unknown][] {
     const attributes = [...this.attributes.keys()].map((name): [string, unknown] => [
       name,
-      HOST.getAttribute(this, name),
+      attributeOf(this, name),
     ]);
     return [...attributes, ...super.members().filter(([name]) => !this.attributes.has(name))];
+  }
+
+  /** @internal */
+  override [ABILITIES](): Abilities {
+    return { isImported: true, weights: this.weightUses };
   }
 
   /** @internal */
@@ -74,7 +110,7 @@ export class ScriptModule extends Module {
 
   /** Calls a method other than `forward`, such as one marked `@torch.jit.export`. */
   runMethod(name: string, ...args: unknown[]): unknown {
-    return this.interpret(name, args, HOST);
+    return this.interpret(name, args, HAS_FAST_PATH.test(this.program.className) ? WITHOUT_FAST_PATH : HOST);
   }
 
   /** @internal */

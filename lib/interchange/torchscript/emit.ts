@@ -2,17 +2,7 @@
 import { product } from '../../common/numbers.js';
 import { isPlainObject, present } from '../../common/objects.js';
 import { argumentOf, inputOf } from '../../graph/editor.js';
-import {
-  type Argument,
-  CaptureError,
-  describeScope,
-  type Graph,
-  type Node,
-  outputsOf,
-  type Structure,
-  Value,
-  Varying,
-} from '../../graph/graph.js';
+import { type Argument, CaptureError, describeScope, type Graph, type Node, outputsOf, type Structure, Value, Varying } from '../../graph/graph.js';
 import { SizeSolver } from '../../graph/sizes.js';
 import type { Inputs } from '../../nn/inputs.js';
 import { joinName, splitName } from '../../nn/names.js';
@@ -49,9 +39,10 @@ function literal(value: number | bigint | boolean | string | null, type: string)
     : String(value);
 }
 
-function statementFor(node: Node, solver: SizeSolver): Statement {
+function statementFor(node: Node, solver: SizeSolver, place: number): Statement {
   const reads: Value[] = [];
   type Text = Statement['text'];
+  const declarations: Text[] = [];
   const render = (arg: Argument, type: string): Text => {
     if (arg instanceof Value) {
       reads.push(arg);
@@ -59,14 +50,24 @@ function statementFor(node: Node, solver: SizeSolver): Statement {
     }
     if (Array.isArray(arg)) {
       const items = arg.map((item) => render(item, type));
-      return (name) =>
-        items.length === 0 ? 'annotate(List[int], [])' : `[${items.map((item) => item(name)).join(', ')}]`;
+      const list: Text = (name) => `[${items.map((item) => item(name)).join(', ')}]`;
+      const itemType = type.startsWith('Tensor?') ? 'Optional[Tensor]' : type.replace(/\[.*/, '').replace('SymInt', 'int');
+      // The type of an empty list, or of one with gaps, cannot be told from its items.
+      const needsType = items.length === 0 || type.startsWith('Tensor?');
+      if (!needsType) return list;
+      const variable = `list${place}_${declarations.length}`;
+      declarations.push((name) => `${variable}: List[${itemType}] = ${list(name)}`);
+      return () => variable;
     }
     if (!(arg instanceof Varying)) return () => literal(arg, type);
-    const { axes, factor, offset } = solver.solve(arg, node);
+    const { axes, factor, offset, most } = solver.solve(arg, node);
     reads.push(...axes.map(({ value }) => value));
-    return (name) =>
-      `${axes.map(({ value, axis }) => `${name(value)}.size(${axis})`).join(' * ')}${factor === 1 ? '' : ` * ${factor}`}${offset === 0 ? '' : ` + ${offset}`}`;
+    return (name) => {
+      const lengths = axes.map(({ value, axis }) => `${name(value)}.size(${axis})`);
+      const scaled = [...lengths, ...(factor === 1 ? [] : [factor])].join(' * ');
+      const size = offset === 0 ? scaled : `${scaled} + ${offset}`;
+      return most === undefined ? size : `min(${size}, ${most})`;
+    };
   };
   const { kind, operator, outputs } = node;
   const args = operator.parameters.map(({ type }, index) => {
@@ -91,7 +92,8 @@ function statementFor(node: Node, solver: SizeSolver): Statement {
     const named = texts.map((text, index) =>
       index === 0 ? text : `${operator.parameters[index].name}=${text}`,
     );
-    return `torch.${kind}${operator.returnsSelf ? '_' : ''}(${named.join(', ')})`;
+    const [, namespace = 'aten', own] = present(/^(?:(\w+)::)?([^.]*)/.exec(operator.name));
+    return `${namespace === 'aten' ? 'torch' : namespace}.${own}(${named.join(', ')})`;
   };
   const unpacks = operator.returns.length > 1 || operator.returns[0].type.includes('[]');
   for (const output of outputs) solver.add(output);
@@ -99,7 +101,10 @@ function statementFor(node: Node, solver: SizeSolver): Statement {
     scope: node.scope,
     reads,
     writes: outputs,
-    text: (name) => `${outputs.map(name).join(', ')}${unpacks ? ',' : ''} = ${expression(name)}`,
+    text(name) {
+      const assignment = `${outputs.map(name).join(', ')}${unpacks ? ',' : ''} = ${expression(name)}`;
+      return [...declarations.map((declaration) => declaration(name)), assignment].join('\n  ');
+    },
   };
 }
 
@@ -148,7 +153,7 @@ export function emitScript(graph: Graph, sample: Inputs): Emitted {
   const emitted: Emitted = { methods: [], constants: new Map() };
   const solver = new SizeSolver();
   for (const input of graph.inputs) solver.add(input);
-  const statements = graph.nodes.map((node) => statementFor(node, solver));
+  const statements = graph.nodes.map((node, place) => statementFor(node, solver, place));
   const results = outputsOf(graph).map(([, value]) => value);
   const lastRead = new Map<Value, number>();
   [...statements, { scope: '', reads: results }].forEach(({ scope, reads }, index) => {

@@ -1,3 +1,4 @@
+import { isPlainObject } from '../../common/objects.js';
 import { joinName } from '../../nn/names.js';
 import { Buffer, Parameter } from '../../nn/parameter.js';
 import { native, type NativeScript } from '../../tensor/native.js';
@@ -5,6 +6,7 @@ import { Tensor } from '../../tensor/tensor.js';
 import { asOwnLayer } from '../program/layers.js';
 import { type Constant, nodesOf, revive, type ScriptDescription } from '../program/program.js';
 import { Program, ScriptModule } from '../program/script-module.js';
+import { Survey } from './survey.js';
 
 /** A class, so that copies of a model share it. */
 export class Origin {
@@ -14,6 +16,10 @@ export class Origin {
   readonly fixedModes: Set<boolean> = new Set();
   readsMode: boolean = false;
   isFrozen: boolean = false;
+  /** The name of the layer with the last product. */
+  head: string | undefined;
+  /** For each input that holds ids, how many there are. */
+  idCounts: ReadonlyMap<number, number> = new Map();
 }
 
 /** The position of an operator's `training` argument, or -1. */
@@ -35,6 +41,18 @@ function noteModes({ methods }: ScriptDescription, origin: Origin): void {
   }
 }
 
+function noteUses(root: ScriptModule, origin: Origin): void {
+  const { weights, last, idCounts } = new Survey(root);
+  origin.idCounts = idCounts;
+  for (const [name, module] of root.namedModules()) {
+    for (const [key, parameter] of module.namedParameters({ recurse: false })) {
+      const use = weights.get(parameter);
+      if (use && module instanceof ScriptModule) module.weightUses[key] = use;
+      if (parameter === last && key === 'weight') origin.head = name;
+    }
+  }
+}
+
 /** Builds the tree of a libtorch module, with its root made by `createRoot`. */
 export function readScript<Root extends ScriptModule>(
   root: NativeScript,
@@ -42,6 +60,13 @@ export function readScript<Root extends ScriptModule>(
 ): Root {
   const origin = new Origin();
   const shared = new Map<string, Tensor>();
+
+  const sharedIn = (value: Constant): Tensor | undefined => {
+    const found = isPlainObject(value) && 'identity' in value ? shared.get(value.identity) : undefined;
+    // The handle that came with it must not leak.
+    if (found) (revive(value) as Tensor).dispose();
+    return found;
+  };
 
   const read = <Made extends ScriptModule>(
     script: NativeScript,
@@ -68,6 +93,8 @@ export function readScript<Root extends ScriptModule>(
       if ('module' in value) {
         return asOwnLayer(read(value.module, joinName(prefix, name), (program) => new ScriptModule(program)));
       }
+      // A recurrent layer lists its parameters a second time.
+      if (Array.isArray(value)) return value.map((item) => sharedIn(item) ?? revive(item));
       if (!('tensor' in value) || role === 'other') return revive(value);
       tensors.push(name);
       const data = new Tensor(value.tensor);
@@ -82,5 +109,7 @@ export function readScript<Root extends ScriptModule>(
     }
     return module;
   };
-  return read(root, '', (program) => createRoot(program, origin));
+  const model = read(root, '', (program) => createRoot(program, origin));
+  noteUses(model, origin);
+  return model;
 }

@@ -2,19 +2,24 @@ import fs from 'node:fs';
 import { quantizersIn } from '../../algorithms/quantization/fake-quantize.js';
 import { InputError, messageOf, warn } from '../../common/errors.js';
 import { reading, writeAtomically } from '../../common/files.js';
+import { range } from '../../common/numbers.js';
 import { checkOptions, present } from '../../common/objects.js';
 import { ZipArchive } from '../../common/zip.js';
-import { captureGraph, defaultDynamicAxes, type DynamicAxes } from '../../graph/capture.js';
+import { captureFlexibly, captureGraph, type DynamicAxes } from '../../graph/capture.js';
+import { ABILITIES, type Abilities } from '../../nn/abilities.js';
 import { type Inputs, mapInputs } from '../../nn/inputs.js';
 import { checkModule, type Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { Parameter } from '../../nn/parameter.js';
+import { randint } from '../../tensor/create.js';
 import { native, type NativeScript } from '../../tensor/native.js';
-import { tensorsIn, tidy } from '../../tensor/scope.js';
+import { tidy } from '../../tensor/scope.js';
 import { asTensor, isTensor, Tensor } from '../../tensor/tensor.js';
 import { type Program, ScriptModule } from '../program/script-module.js';
 import { emitScript } from './emit.js';
 import { type Origin, readScript } from './read.js';
+
+const SAMPLE_TOKENS = 16;
 
 /** The options of `jit.trace`. */
 export interface TraceOptions {
@@ -35,6 +40,19 @@ export class ScriptModel extends ScriptModule {
     /** @internal */ readonly origin: Origin,
   ) {
     super(program);
+  }
+
+  /** @internal */
+  override [ABILITIES](): Abilities {
+    const sample = (batchSize: number, length: number = SAMPLE_TOKENS): Inputs | undefined => {
+      const { idCounts } = this.origin;
+      const required = this.program.methods.forward.parameters.slice(1).filter(({ fallback }) => fallback === undefined);
+      // Beside token ids, a model takes their mask or their types, for which ones will do.
+      const inputAt = (position: number): Tensor =>
+        randint(idCounts.has(position) ? 0 : 1, idCounts.get(position) ?? 2, [batchSize, length]);
+      return idCounts.has(0) ? range(required.length).map(inputAt) : undefined;
+    };
+    return { ...super[ABILITIES](), head: this.origin.head, sample };
   }
 
   override forward(...inputs: unknown[]): unknown {
@@ -70,6 +88,12 @@ export class ScriptModel extends ScriptModule {
       native().setScriptTraining(script, module.training);
       for (const key of tensors) {
         native().setScriptTensor(script, key, asTensor(members.get(key)).handle, 'other');
+      }
+      // A recurrent layer's list must go on naming the same tensors.
+      for (const [key, list] of members) {
+        if (Array.isArray(list) && list.length > 0 && list.every((item) => item instanceof Parameter)) {
+          native().setScriptTensors(script, key, list.map(({ handle }) => handle));
+        }
       }
     }
     writeAtomically(path, (draft) =>
@@ -125,7 +149,7 @@ export function trace(model: Module, sample: Inputs, options: TraceOptions | str
     typeof options === 'string' ? { path: options, dynamicAxes: undefined } : options;
   if (typeof options !== 'string') checkOptions('jit.trace', options, ['path', 'dynamicAxes']);
   const traced = tidy(() => {
-    const graph = captureGraph(model, sample, dynamicAxes ?? defaultDynamicAxes(tensorsIn(sample)));
+    const graph = dynamicAxes ? captureGraph(model, sample, dynamicAxes) : captureFlexibly(model, sample).graph;
     const { methods, constants } = emitScript(graph, sample);
     const scripts = new Map<string, NativeScript>();
     for (const [name, module] of model.namedModules({ removeDuplicate: false })) {

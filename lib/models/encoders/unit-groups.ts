@@ -3,12 +3,15 @@ import { tensorsByName } from '../../algorithms/thinning/coupling.js';
 import { present } from '../../common/objects.js';
 import type { UnitGroup, UnitMember } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
-import { type EncoderFamily, layerOf, type LayerPart } from './family.js';
+import { type BlockLayers, type EncoderFamily, layerOf, type LayerPart } from './family.js';
+
+/** The layers of a block that thinning changes. */
+export type ThinnedLayers = Pick<BlockLayers, 'query' | 'key' | 'value' | 'attended' | 'expand' | 'gate' | 'contract'>;
 
 /** Heads are left out where they share their keys, or where other tensors are laid out by head. */
 export function encoderUnitGroups(
   model: Module,
-  family: EncoderFamily<string>,
+  family: Pick<EncoderFamily<string>, 'encoderName' | 'blocks' | 'keepsAllHeads'> & { blockLayers: ThinnedLayers },
   headWidth: number,
 ): UnitGroup[] {
   const tensors = tensorsByName(model);

@@ -11,6 +11,8 @@ export interface VisionFamily {
   modelType: string;
   /** With random weights. */
   create(config: Config): Module;
+  /** From a name in a file to the model's; `undefined` drops the tensor. */
+  rename?: (name: string) => string | undefined;
   /** True if a bare state dict is of this family. */
   recognizes?(shapeOf: FindShape): boolean;
 }

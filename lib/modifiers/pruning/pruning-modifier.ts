@@ -3,8 +3,9 @@ import { sparsityOf } from '../../algorithms/pruning/masks.js';
 import type { Assessment } from '../../algorithms/pruning/scorers.js';
 import { warn } from '../../common/errors.js';
 import { sum } from '../../common/numbers.js';
+import { toList } from '../../common/objects.js';
 import { currentGroup } from '../../distributed/process-group.js';
-import { uniqueParameters } from '../../match/parameters.js';
+import { describeLeftDense, uniqueParameters } from '../../match/parameters.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { noGrad } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
@@ -57,6 +58,9 @@ export abstract class PruningModifier extends MaskingModifier {
       this.blaming(['maskType'], () => creator.checkShape(weight.shape), `for ${name}, `);
     }
     this.hold(parameters);
+    const takesAll = targets.some(({ names }) => toList(names).includes('__ALL_PRUNABLE__'));
+    const leftDense = takesAll && describeLeftDense(model, new Set(parameters.map(([, weight]) => weight)));
+    if (leftDense) warn(leftDense);
     this.finalSparsities = parameters.map(
       (named) => groups.find(({ found }) => found.includes(named))?.sparsity ?? 0,
     );

@@ -1,10 +1,12 @@
 import { z } from 'zod';
+import * as setting from '../../recipe/settings.js';
 import type { QuantizationOptions } from '../../algorithms/quantization/args.js';
-import { createQuantizers, quantizeModule, type Scheme } from '../../algorithms/quantization/attach.js';
+import { createQuantizers, quantizeModule } from '../../algorithms/quantization/attach.js';
 import { FakeQuantize } from '../../algorithms/quantization/fake-quantize.js';
 import { followersOf } from '../../algorithms/quantization/folding.js';
 import { addFusion, findFusions, fusionOf } from '../../algorithms/quantization/fusion.js';
 import { calibrate, wrapInPlace } from '../../algorithms/quantization/prepare.js';
+import { listSome, printable, warn } from '../../common/errors.js';
 import { type Json, mapKeys } from '../../common/objects.js';
 import { camelCase, snakeCase, suggest } from '../../common/spelling.js';
 import { stepAtOrAfter } from '../../common/timetable.js';
@@ -12,19 +14,11 @@ import { namesOf } from '../../match/parameters.js';
 import type { Inputs } from '../../nn/inputs.js';
 import type { Module } from '../../nn/module.js';
 import { BatchNorm } from '../../nn/normalization.js';
-import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { Modifier } from '../../schedule/modifier.js';
 import { ConfigGroups, GROUP_KEYS, usesConfigGroups } from './config-groups.js';
-import {
-  covers,
-  isWrapped,
-  type Planner,
-  SCHEME_KEYS,
-  schemePlanner,
-  SUBMODULE_KEYS,
-  submodulePlanner,
-} from './quantization-keys.js';
+import { covers, isWrapped, type Planner, SCHEME_KEYS, schemePlanner, SUBMODULE_KEYS, submodulePlanner } from './quantization-keys.js';
+import { planEveryWeight, type Planned } from './quantization-plan.js';
 
 const BUILT_IN_FUSERS = ['conv_bn_relus', 'none', 'no_fuse'];
 
@@ -84,11 +78,12 @@ export class QuantizationModifier extends Modifier.with({
     return this.blaming([], () => plan(this, activation, this.parser()));
   }
 
-  private plan(model: Module, trains: boolean = true): { name: string; module: Module; scheme: Scheme }[] {
+  private plan(model: Module, trains: boolean = true): Planned[] {
     const planner = this.planner(trains);
+    if (!this.groups) return planEveryWeight(model, planner).planned;
     return model.namedModules().flatMap(([name, module]) => {
-      const scheme = module.isInternal && !this.groups ? undefined : planner(namesOf(model, name), module);
-      return scheme ? [{ name, module, scheme }] : [];
+      const scheme = planner(namesOf(model, name), module);
+      return scheme ? [{ name, module, scheme, attached: () => module }] : [];
     });
   }
 
@@ -193,6 +188,10 @@ export class QuantizationModifier extends Modifier.with({
     for (const { name, module, scheme } of this.plan(model)) {
       this.blaming([], () => createQuantizers(name, module, scheme));
     }
+    const spared = this.groups ? [] : planEveryWeight(model, this.planner(true)).spared;
+    if (spared.length > 0) {
+      warn(`left in float: ${printable(listSome(spared))} (frozen). To quantize one, set its weight's requiresGrad.`);
+    }
     this.fuser(model);
     if (this.numCalibrationSteps && !calibrationData) {
       this.fail(
@@ -227,7 +226,9 @@ export class QuantizationModifier extends Modifier.with({
 
   private quantize(model: Module, trains: boolean): void {
     this.fuser(model)();
-    for (const { name, module, scheme } of this.plan(model, trains)) {
+    for (const planned of this.plan(model, trains)) {
+      const { name, scheme } = planned;
+      const module = planned.attached();
       const fusion = fusionOf(module);
       if (fusion && followersOf(fusion).includes(module)) continue;
       if (!isWrapped(module)) quantizeModule(name, module, scheme);
