@@ -13,6 +13,7 @@ import { trainingCases } from './cases/training.js';
 import { drawChart, type Row } from './chart.js';
 import { benchCompress } from './compress.js';
 import { benchEmbeddings } from './embeddings.js';
+import { benchImported } from './imported.js';
 import { benchOneshot } from './oneshot.js';
 import { peerPython, startPeer } from './python-peers.js';
 import { benchRuntime } from './runtime.js';
@@ -89,6 +90,7 @@ for (const [group, cases] of Object.entries(GROUPS)) {
 if (headlines.length > 0) fs.writeFileSync('build/speed.svg', drawChart(headlines));
 await benchRuntime(python, (name) => isWanted('runtime', name));
 if (isWanted('runtime', 'embeddings')) await benchEmbeddings();
+if (isWanted('runtime', 'imported')) await benchImported(python);
 await benchCompress(python, (name) => isWanted('compress', name));
 if (isWanted('training', 'sharing')) await benchSharing();
 await benchOneshot(python, (name) => isWanted('oneshot', name));

@@ -12,6 +12,9 @@ import { type Placed, Section } from './section.js';
 import { contiguousStrides } from './strides.js';
 import { addImages, windowOf } from './window-rules.js';
 
+/** One instruction sums this many channels of a pixel. */
+const FEWEST_INT8_CHANNELS = 4;
+
 /** What the rules need to know beyond their section. */
 export interface RuleContext {
   /** Has the node that made each folded constant. */
@@ -114,8 +117,11 @@ function linearStep(
   }
   const matrix = byTap(weight);
   const highest = context.highestLevelOf(node.scope);
+  // A window reads each scaled input several times, so even a few channels gain.
+  const hasWindow = product(weight.shape.slice(2)) > 1 && weight.size(1) >= FEWEST_INT8_CHANNELS;
+  const gains = isWorthInt8(matrix) || (hasWindow && matrix.size(1) <= MOST_INT8_INPUTS);
   const stored =
-    highest !== undefined && isWorthInt8(matrix) ? quantizeRows(matrix, highest) : { weight: matrix };
+    highest !== undefined && gains ? quantizeRows(matrix, highest) : { weight: matrix };
   return { ...common, inputs: [section.settled(placed).step], ...stored };
 }
 

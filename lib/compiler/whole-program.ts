@@ -6,12 +6,13 @@ import { uniqueBy } from '../common/objects.js';
 import { captureGraph } from '../graph/capture.js';
 import { GraphEditor } from '../graph/editor.js';
 import { foldConstants } from '../graph/fold.js';
-import { describeScope, type Graph, leavesOf, type Node, outputsOf, Value, valuesIn } from '../graph/graph.js';
+import { CaptureError, describeScope, type Graph, leavesOf, type Node, outputsOf, Value, valuesIn } from '../graph/graph.js';
 import { traitsOf } from '../graph/operators/table.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import type { Inputs } from '../nn/inputs.js';
+import { type Inputs, mapInputs } from '../nn/inputs.js';
 import { Module } from '../nn/module.js';
 import type { WholeProgram } from '../runtime/program-file.js';
+import { tensorsIn } from '../tensor/scope.js';
 import { isTensor } from '../tensor/tensor.js';
 import { fuseAttention } from './attention.js';
 import type { RuleContext } from './layers.js';
@@ -50,6 +51,20 @@ function attempt(
   return { section, refused };
 }
 
+/** A program runs each item by itself, so a file that was written for batches of one serves too. */
+function captureByItem(model: Module, sample: Inputs): Graph {
+  try {
+    return captureGraph(model, sample, tensorsIn(sample).map(() => ({ 0: 'batch' })));
+  } catch (error) {
+    if (!(error instanceof CaptureError) || !abilitiesOf(model).isImported) throw error;
+    try {
+      return captureGraph(model, mapInputs(sample, (input) => input.narrow(0, 0, 1)), []);
+    } catch {
+      throw error;
+    }
+  }
+}
+
 function namesOf(given: string[][], plain: string): string[] {
   return given.map((path) => {
     if (path.length > 0 && !/^\d/.test(path[0])) return path.join('.');
@@ -66,7 +81,7 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
   if (given.some(([, { dtype, ndim }]) => dtype !== 'float32' || ndim < 2)) {
     throw refusal('it takes other inputs than batches of float32 arrays');
   }
-  const captured = withLinears(captureGraph(model, sample, given.map(() => ({ 0: 'batch' }))));
+  const captured = withLinears(captureByItem(model, sample));
   const context = {
     sources: new GraphEditor(captured),
     highestLevelOf: highestLevels(model, quantizesAll),

@@ -10,6 +10,7 @@ import type { Tensor } from '../tensor/tensor.js';
 import { type Argument, CaptureError, describeScope, type Graph, type Node, Value, Varying } from './graph.js';
 import { traitsOf } from './operators/table.js';
 import { recordGraph } from './record.js';
+import { TooFewSelectedError } from './selections.js';
 
 /** For each input, the names of its axes that may vary. Axes of one name vary together. */
 export type DynamicAxes = readonly Readonly<Record<number, string>>[];
@@ -150,11 +151,12 @@ export function captureGraph(model: Module, sample: Inputs, axes: DynamicAxes): 
       try {
         runs.push(recordGraph(model, resized(inputs, axes, attempt), runs.length));
       } catch (error) {
-        if (error instanceof CaptureError) throw error;
+        
         failure ??= error;
       }
     }
     if (runs.length > EXTRA_RUNS) return mergeRuns(runs);
+    if (failure instanceof TooFewSelectedError) throw failure;
     throw new RigidModelError(
       `The model does not run when its dynamic axes change size: ${messageOf(failure)}\nSet dynamicAxes to those that may vary, or to {}.`,
     );

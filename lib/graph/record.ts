@@ -1,5 +1,4 @@
 import { describeValue } from '../common/errors.js';
-import { uniformStream } from '../common/numbers.js';
 import { isPlainObject, mapValues } from '../common/objects.js';
 import { intercept } from '../nn/hooks.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
@@ -11,10 +10,7 @@ import { Tensor } from '../tensor/tensor.js';
 import { Aliases } from './aliases.js';
 import { type Argument, CaptureError, describeScope, type Graph, kindOf, type Node, type Structure, Value, valuesIn, withoutDeadNodes } from './graph.js';
 import { traitsOf } from './operators/table.js';
-import type { Selection } from './operators/traits.js';
-
-/** For each extra run, the share that it keeps of what is selected by value. */
-const SELECTED_SHARES = [1, 0.6, 0.3, 0.1];
+import { Selections } from './selections.js';
 
 class GraphRecorder implements Recorder {
   readonly nodes: Node[] = [];
@@ -22,13 +18,14 @@ class GraphRecorder implements Recorder {
   private readonly values = new Map<Handle, Value>();
   private readonly fromInputs = new Set<Value>();
   private readonly aliases = new Aliases(this.nodes);
-  /** What each selection was made by, such as its mask. */
-  private readonly selectors: Value[] = [];
+  private readonly selections: Selections;
 
   constructor(
     private readonly names: ReadonlyMap<Tensor, string>,
-    private readonly run: number,
-  ) {}
+    run: number,
+  ) {
+    this.selections = new Selections(run, this.nodes);
+  }
 
   private get scope(): string {
     return this.scopes[this.scopes.length - 1];
@@ -69,28 +66,6 @@ class GraphRecorder implements Recorder {
     return this.growing(() => this.aliases.contentsOf(this.identityOf(tensor), this.scope));
   }
 
-  /**
-   * How many elements a mask selects changes with the input, though a resized sample would not show it.
-   * So each extra run cuts a selection short, by an amount that tells it from the others.
-   */
-  private varySelection(result: Tensor, { by, isMask, dim }: Selection, given: readonly unknown[]): void {
-    if (this.run === 0 || !this.fromInputs.has(by) || this.selectors.includes(by)) return;
-    this.selectors.push(by);
-    const count = result.size(dim);
-    const share = SELECTED_SHARES[this.run];
-    const jitter = uniformStream(this.run, this.selectors.indexOf(by))();
-    const kept = Math.max(Math.min(1, count), Math.round(count * share * (1 + jitter / 2)));
-    if (kept === count && this.run === SELECTED_SHARES.length - 1) {
-      throw new CaptureError(
-        `${describeScope(this.scope)} selects elements by their values, and this sample gives it ${count}. Pass a real input, in which it finds several.`,
-      );
-    }
-    result.become(result.narrow(dim, 0, kept));
-    // The mask may serve again, and must then select as many.
-    const mask = isMask ? tensorsIn(given).find((tensor) => this.valueOf(tensor) === by) : undefined;
-    mask?.become(mask.maskedFill(mask.ne(0).flatten().cumsum(0).reshape(mask.shape).gt(kept), 0));
-  }
-
   private argument(value: unknown): Argument {
     if (value instanceof Tensor) return this.valueOf(value);
     if (isPlainObject(value)) return Number(value.float);
@@ -117,7 +92,10 @@ class GraphRecorder implements Recorder {
     );
     const call = { operator, kind, args, scope: this.scope };
     const selection = traitsOf(kind).selects?.({ ...call, outputs: [] });
-    if (selection) this.varySelection(results[0], selection, given);
+    if (selection && this.fromInputs.has(selection.by)) {
+      const mask = tensorsIn(given).find((tensor) => selection.isMask && this.valueOf(tensor) === selection.by);
+      this.selections.shorten(results[0], selection, mask, this.scope);
+    }
     const [first] = given;
     const source = operator.returnsView && first instanceof Tensor ? first : undefined;
     const parent = source && this.identityOf(source);
@@ -126,6 +104,7 @@ class GraphRecorder implements Recorder {
       isWrite ? new Value(tensor.dtype, [tensor.shape]) : this.define(tensor),
     );
     const node = { ...call, outputs };
+    this.selections.follow(node, results[0]);
     this.growing(() => {
       this.nodes.push(node);
       if (!source || !parent) return;

@@ -43,7 +43,7 @@ export function sampleInputs(
         : { input_ids: ids };
     }
     const saved = inputShapeIn(config);
-    const own = saved ? undefined : abilitiesOf(model).sample?.(batchSize, sequenceLength, imageSize);
+    const own = abilitiesOf(model).sample?.(batchSize, sequenceLength, imageSize ?? saved?.[1]);
     if (own) return own;
     const shape = imageSize === undefined ? saved : [saved?.[0] ?? 3, imageSize, imageSize];
     if (!shape) throw new InputError('Nothing says what inputs this model takes. Pass --image-size, or --input-shapes.');

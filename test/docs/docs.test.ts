@@ -48,7 +48,10 @@ function cutSample(folder) {
 }
 
 const STAND_INS = {
-  async 'docs/models.md'(folder) {
+  'docs/models.md': (folder) => fs.cpSync(path.join(root, 'test/fixtures/onnx/images.onnx'), path.join(folder, 'model.onnx')),
+  async 'docs/images.md'(folder) {
+    fs.cpSync(path.join(root, 'test/fixtures/images/vit'), path.join(folder, 'my-vit'), { recursive: true });
+    fs.cpSync(path.join(root, 'test/fixtures/portrait.jpg'), path.join(folder, 'photo.jpg'));
     const image = await sharp({ create: { width: 32, height: 32, channels: 3, background: 'red' } })
       .png()
       .toBuffer();

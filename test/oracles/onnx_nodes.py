@@ -2,7 +2,7 @@
 
     python onnx_nodes.py OUT.json.gz [MOST_BYTES]
 
-The claim is the list of operators in docs/own-models.md. Left out, and counted: cases of element types that
+The claim is the list of operators in docs/models.md. Left out, and counted: cases of element types that
 sparsetorch lacks, cases whose inputs or outputs are no tensors, and cases whose results are random.
 """
 import base64, collections, gzip, json, pathlib, re, sys, warnings
@@ -34,7 +34,8 @@ def reason_to_leave_out(case, claimed):
         return 'no tensors'
     if not {*casts, *(value.type.tensor_type.elem_type for value in values)} <= TYPES:
         return 'other element types'
-    if case.name.startswith('test_training_dropout') and 'zero_ratio' not in case.name:
+    drops = case.name.startswith('test_training_dropout') and 'zero_ratio' not in case.name
+    if drops or any(node.op_type.startswith('Random') for node in nodes):
         return 'random'
     return None
 
@@ -50,7 +51,7 @@ def described(value):
 
 
 def main(path, most_bytes='inf'):
-    page = (pathlib.Path(__file__).parents[2] / 'docs' / 'own-models.md').read_text()
+    page = (pathlib.Path(__file__).parents[2] / 'docs' / 'models.md').read_text()
     claimed = set(re.findall(r'\w+', re.search(r'Standard operators: (.*?)\.', page, re.S)[1]))
     warnings.simplefilter('ignore')
     cases, left_out = [], collections.Counter()

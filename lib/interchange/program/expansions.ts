@@ -142,6 +142,8 @@ const EXPANSIONS: Partial<Record<string, Expansion>> = {
   'aten::rnn_relu_cell': plainCell('relu'),
   'aten::fake_quantize_per_tensor_affine': fakeQuantizeAffine,
   'aten::fake_quantize_per_channel_affine': fakeQuantizeAffine,
+  // libtorch has no gradient for the form that a decomposed program calls.
+  'aten::copy.': ({ self, src }: Tensors<'self' | 'src'>) => self.clone().copy_(src),
   'aten::_shape_as_tensor': ({ self }: Tensors<'self'>) => sizesAsTensor(self.shape),
   'aten::nonzero_numpy': ({ self }: Tensors<'self'>) => self.nonzero().unbind(1),
   'aten::where.': ({ condition }: Tensors<'condition'>) => condition.nonzero().unbind(1),

@@ -1,6 +1,6 @@
 // Most files are written for one batch size. Their code often works for any, and otherwise runs on a piece at a time.
-import { InputError } from '../../common/errors.js';
 import { range } from '../../common/numbers.js';
+import { CaptureError } from '../../graph/graph.js';
 import { arange, cat } from '../../tensor/create.js';
 import { isRecording } from '../../tensor/dispatch.js';
 import { isFloat } from '../../tensor/dtype.js';
@@ -40,7 +40,7 @@ function itemsOf(inputs: unknown[], { given, isBatched }: BatchMismatch, start: 
 export function inPieces(run: Run, inputs: unknown[], mismatch: BatchMismatch): Tensor[] {
   const { fixed, given } = mismatch;
   const refuse = (): never => {
-    throw new InputError(`The model's file is for batches of ${fixed}, but got one of ${given}. Export it again with a dynamic batch axis.`);
+    throw new CaptureError(`The model's file is for batches of ${fixed}, but got one of ${given}. Export it again with a dynamic batch axis.`);
   };
   if (isRecording() || fixed === 0 || given === 0) refuse();
   const pieces = range(Math.ceil(given / fixed)).map((piece) => run(itemsOf(inputs, mismatch, piece * fixed, fixed)));

@@ -31,26 +31,30 @@ export function bagsByCount(loop: ImportedNode, links: Links, constants: Constan
 }
 
 /** Of `bounds[i + offset:...]`, in a body that counts i: the bounds. */
-function boundsAt(name: string | undefined, offset: number, body: ImportedGraph, constants: Constants): string | undefined {
+function boundsAt(name: string | undefined, offset: number, body: ImportedGraph, counter: string, constants: Constants): string | undefined {
   const inner = new Links(body);
   const [bounds, start] = inner.madeBy(name, 'Slice')?.inputs ?? [];
   const [place = start, added] = inner.madeBy(start, 'Add')?.inputs ?? [];
   const step = added === undefined ? 0 : constants.number(inner.madeBy(added, 'CastLike')?.inputs[0] ?? added);
-  return step === offset && inner.madeBy(place, 'Reshape')?.inputs[0] === body.inputs[2] ? bounds : undefined;
+  return step === offset && inner.madeBy(place, 'Reshape')?.inputs[0] === counter ? bounds : undefined;
 }
 
 /** The torch.export one's: each round appends `sum(rows[bounds[i]:bounds[i + 1]])` to a sequence, or zeros for an empty bag. */
 export function bagsBySequence(join: ImportedNode, links: Links, constants: Constants): ImportedNode[] | undefined {
   const loop = join.op === 'ConcatFromSequence' && join.number('axis') === 0 ? links.madeBy(join.inputs[0], 'Loop') : undefined;
-  const [body] = loop && links.madeBy(loop.inputs[3], 'SequenceEmpty') && constants.number(loop.inputs[2]) === 0 ? loop.bodies : [];
+  // It carries the sequence and i, in either order.
+  const sequenceAt = loop?.outputs.indexOf(join.inputs[0]) ?? 0;
+  const [firstSequence, firstCount] = [sequenceAt, 1 - sequenceAt].map((at) => loop?.inputs[2 + at]);
+  const [body] = loop && links.madeBy(firstSequence, 'SequenceEmpty') && constants.number(firstCount) === 0 ? loop.bodies : [];
   if (!body) return undefined;
   const inner = new Links(body);
-  const choice = inner.madeBy(inner.madeBy(body.outputs[2], 'SequenceInsert')?.inputs[1], 'If');
+  const counter = body.inputs[3 - sequenceAt];
+  const choice = inner.madeBy(inner.madeBy(body.outputs[1 + sequenceAt], 'SequenceInsert')?.inputs[1], 'If');
   const branch = choice?.get<ImportedGraph>('else_branch');
   const [slice, sum, ...others] = branch?.nodes ?? [];
   if (slice?.op !== 'Slice' || sum?.op !== 'ReduceSum' || others.length > 0 || reducedBy(sum, constants) !== slice.outputs[0]) return undefined;
   const [rows, start, end] = slice.inputs;
-  const bounds = boundsAt(start, 0, body, constants);
-  const takesAll = links.madeBy(bounds, 'Concat') !== undefined && bounds === boundsAt(end, 1, body, constants);
+  const bounds = boundsAt(start, 0, body, counter, constants);
+  const takesAll = links.madeBy(bounds, 'Concat') !== undefined && bounds === boundsAt(end, 1, body, counter, constants);
   return bounds && takesAll ? [join.derive('Bags', [rows, bounds], join.outputs, { mode: MODES.ReduceSum })] : undefined;
 }

@@ -2,7 +2,7 @@
 import type { ImportedNode } from './node.js';
 
 /** Names that exporters make up. */
-const MADE_UP = /^(onnx::|\/|val_\d|_|\d|body#|[\w.]+#\d|(node_)?(Constant|Cast|MatMul)\b)/;
+const MADE_UP = /^(onnx::|\/|val_\d|[a-z_]+_\d+$|_|\d|body#|[\w.]+#\d|(node_)?(Constant|Cast|MatMul)\b)/;
 const ROLE = /([./_](weights?|bias|offset|scale|mean|variance|running_mean|running_var|kernel|gamma|beta|[wb]_\d+|[WB]))(_\w+)?$/;
 /** Modules have these properties themselves. */
 const RESERVED = /^(training|weight|bias)$/;
