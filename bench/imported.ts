@@ -3,7 +3,14 @@ import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 import ort from 'onnxruntime-node';
-import { exportRuntime, getNumThreads, models, readStateDict, ScheduledModifierManager, tensor } from 'sparsetorch';
+import {
+  exportRuntime,
+  getNumThreads,
+  models,
+  readStateDict,
+  ScheduledModifierManager,
+  tensor,
+} from 'sparsetorch';
 import { Model } from 'sparsetorch/runtime';
 import { type Side, timeInTurns } from './turns.js';
 
@@ -34,25 +41,37 @@ export async function benchImported(python: string): Promise<void> {
   const data = unseen.data() as Float32Array;
   const engines: Record<string, () => Promise<Float32Array>> = {};
   for (const name of ['fp32', 'int8']) {
-    const session = await ort.InferenceSession.create(path.join(FOLDER, `${name}.onnx`), { intraOpNumThreads: getNumThreads() });
+    const session = await ort.InferenceSession.create(path.join(FOLDER, `${name}.onnx`), {
+      intraOpNumThreads: getNumThreads(),
+    });
     const feeds = { input_features: new ort.Tensor('float32', data, unseen.shape) };
-    engines[`ONNX Runtime, ${name}`] = async () => Object.values(await session.run(feeds))[0].data as Float32Array;
+    engines[`ONNX Runtime, ${name}`] = async () =>
+      Object.values(await session.run(feeds))[0].data as Float32Array;
   }
   for (const how of ['calibrated', 'scaled by token']) {
     const model = models.fromPretrained(path.join(FOLDER, 'fp32.onnx'));
-    if (how === 'calibrated') ScheduledModifierManager.fromYaml(RECIPE).apply(model, { calibrationData: calibration.split(1) });
+    if (how === 'calibrated') {
+      ScheduledModifierManager.fromYaml(RECIPE).apply(model, { calibrationData: calibration.split(1) });
+    }
     const outputDir = path.join(FOLDER, how);
     await exportRuntime(model, unseen, { outputDir, int8: true });
     const served = await Model.load(outputDir, { threads: getNumThreads() });
-    engines[`Ours, int8, ${how}`] = async () => Object.values(await served.run({ input_features: { data, shape: unseen.shape } }))[0].data;
+    engines[`Ours, int8, ${how}`] = async () =>
+      Object.values(await served.run({ input_features: { data, shape: unseen.shape } }))[0].data;
   }
 
   const seconds = await timeInTurns(Object.values(engines).map(timed), 9);
-  const outputs = (await Promise.all(Object.values(engines).map((run) => run()))).map((values) => tensor(values));
+  const outputs = (await Promise.all(Object.values(engines).map((run) => run()))).map((values) =>
+    tensor(values),
+  );
   const directions = outputs.map((output) => output.div(output.norm()));
-  console.log("\n| Whisper-tiny's encoder, 30 s of sound | Time | Speed-up | Cosine to float |\n|---|--:|--:|--:|");
+  console.log(
+    "\n| Whisper-tiny's encoder, 30 s of sound | Time | Speed-up | Cosine to float |\n|---|--:|--:|--:|",
+  );
   for (const [at, name] of Object.keys(engines).entries()) {
     const cosine = directions[at].mul(directions[0]).sum().item();
-    console.log(`| ${name} | ${Math.round(1000 * seconds[at])} ms | ${(seconds[0] / seconds[at]).toFixed(1)}x | ${cosine.toFixed(3)} |`);
+    console.log(
+      `| ${name} | ${Math.round(1000 * seconds[at])} ms | ${(seconds[0] / seconds[at]).toFixed(1)}x | ${cosine.toFixed(3)} |`,
+    );
   }
 }

@@ -81,4 +81,9 @@ export { compile, type CompiledModel, type CompileOptions } from './compiler/com
 export { compress } from './compress/compress.js';
 export type { CompressOptions, Metric } from './compress/options.js';
 export type { CompressReport } from './compress/verdict.js';
-export type { ImageClassification, ImageInput, ImageOptions, ImagePipeline } from './runtime/image-pipeline.js';
+export type {
+  ImageClassification,
+  ImageInput,
+  ImageOptions,
+  ImagePipeline,
+} from './runtime/image-pipeline.js';

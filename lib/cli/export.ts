@@ -48,7 +48,11 @@ async function sampleTexts(model: Module, source: string): Promise<Inputs> {
   return Object.fromEntries(Object.entries(padded).filter(([name]) => textInputs.includes(name)));
 }
 
-async function sampleOf(model: Module, source: string, { datasetPath, imageSize, inputShapes }: Flags): Promise<Inputs> {
+async function sampleOf(
+  model: Module,
+  source: string,
+  { datasetPath, imageSize, inputShapes }: Flags,
+): Promise<Inputs> {
   if (abilitiesOf(model).encoder) return sampleTexts(model, source);
   if (datasetPath === undefined) return sampleInputs(model, { batchSize: 2, imageSize, inputShapes });
   const { train, validation } = await loadImages(datasetPath, model, { imageSize });

@@ -12,27 +12,50 @@ import { ResultFile } from './result-file.js';
 /** A file as it is, and a folder's images at any depth. */
 function imagesAt(location: string): string[] {
   if (!isDirectory(location)) return [location];
-  const names = fs.readdirSync(location, { recursive: true, encoding: 'utf8' }).filter((name) => !isStray(name) && !isDirectory(path.join(location, name)));
+  const names = fs
+    .readdirSync(location, { recursive: true, encoding: 'utf8' })
+    .filter((name) => !isStray(name) && !isDirectory(path.join(location, name)));
   const others = names.filter((name) => !IMAGE_FILE.test(name));
   if (others.length === names.length) throw new InputError(`${location} has no images.`);
-  if (others.length > 0) warn(`left out ${counted(others.length, 'file')} of ${location} (${printable(listSome(others, 3))}): no known kind of image.`);
-  return names.filter((name) => IMAGE_FILE.test(name)).sort().map((name) => path.join(location, name));
+  if (others.length > 0) {
+    warn(
+      `left out ${counted(others.length, 'file')} of ${location} (${printable(listSome(others, 3))}): no known kind of image.`,
+    );
+  }
+  return names
+    .filter((name) => IMAGE_FILE.test(name))
+    .sort()
+    .map((name) => path.join(location, name));
 }
 
 /** Prints or writes each image's likeliest classes. */
 export async function predictImages(
   pipeline: ImagePipeline,
   locations: string[],
-  { inputFile, outputFile, topK, json }: { inputFile?: string; outputFile?: string; topK?: number; json?: boolean },
+  {
+    inputFile,
+    outputFile,
+    topK,
+    json,
+  }: { inputFile?: string; outputFile?: string; topK?: number; json?: boolean },
 ): Promise<void> {
   const output = outputFile === undefined ? undefined : new ResultFile(outputFile);
   if (output?.isMatrix) throw new InputError('Only embeddings go in a .npy file. Use .jsonl.');
   const files = [...locations, ...(inputFile === undefined ? [] : [inputFile])].flatMap(imagesAt);
-  const results = (await pipeline.predict(files, { topK })).map((result, index) => ({ file: files[index], ...result }));
+  const results = (await pipeline.predict(files, { topK })).map((result, index) => ({
+    file: files[index],
+    ...result,
+  }));
   if (output) {
     await output.write(() => Promise.resolve(output.addRecords(results)));
-    return report(json, { path: output.file, rows: output.rows }, () => `wrote ${counted(output.rows, 'result')} to ${output.file}`);
+    return report(
+      json,
+      { path: output.file, rows: output.rows },
+      () => `wrote ${counted(output.rows, 'result')} to ${output.file}`,
+    );
   }
-  const rows = results.flatMap(({ file, top }) => top.map(({ label, score }, rank) => [rank === 0 ? file : '', label, score.toFixed(3)]));
+  const rows = results.flatMap(({ file, top }) =>
+    top.map(({ label, score }, rank) => [rank === 0 ? file : '', label, score.toFixed(3)]),
+  );
   report(json, results, () => table([['image', 'result', 'score'], ...rows], 2));
 }

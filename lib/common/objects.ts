@@ -86,7 +86,11 @@ export function uniqueBy<Item>(items: Iterable<Item>, keyOf: (item: Item) => unk
 }
 
 /** The map's value for `key`, which `make` supplies the first time. */
-export function getOrAdd<Key, Value>(map: Pick<Map<Key, Value>, 'get' | 'has'> & { set(key: Key, value: Value): unknown }, key: Key, make: () => Value): Value {
+export function getOrAdd<Key, Value>(
+  map: Pick<Map<Key, Value>, 'get' | 'has'> & { set(key: Key, value: Value): unknown },
+  key: Key,
+  make: () => Value,
+): Value {
   const value = map.get(key) ?? make();
   map.set(key, value);
   return value;

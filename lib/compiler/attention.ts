@@ -41,25 +41,36 @@ function factorOf(node: Node | undefined): number | undefined {
   const [, other, rounding] = node?.args ?? [];
   const number = other instanceof Value && other.constant?.numel() === 1 ? other.constant.item() : other;
   if (typeof number !== 'number' || rounding) return undefined;
-  return node?.kind === 'div' ? 1 / number : node?.kind === 'mul' ? number : undefined;
+  if (node?.kind === 'div') return 1 / number;
+  return node?.kind === 'mul' ? number : undefined;
 }
 
 /** A value before it was scaled, if it was, and the factor. */
 function unscaled(editor: GraphEditor, value: Value): [Value, number] {
   const maker = editor.producerOf(value);
   const factor = factorOf(maker);
-  return maker && factor !== undefined && haveOneShape(inputOf(maker), value) ? [inputOf(maker), factor] : [value, 1];
+  return maker && factor !== undefined && haveOneShape(inputOf(maker), value)
+    ? [inputOf(maker), factor]
+    : [value, 1];
 }
 
 /** The keys, where ONNX's exporter has transposed them with their heads and their batch as one dimension. */
 function beforeTurning(editor: GraphEditor, turned: Value): Value | undefined {
   const back = editor.producerOf(turned);
   const swap = back?.kind === 'reshape' ? editor.producerOf(inputOf(back)) : undefined;
-  const merge = swap?.kind === 'permute' && String(swap.args[1]) === '0,2,1' ? editor.producerOf(inputOf(swap)) : undefined;
+  const merge =
+    swap?.kind === 'permute' &&
+    Array.isArray(swap.args[1]) &&
+    swap.args[1].every((dim, at) => dim === [0, 2, 1][at])
+      ? editor.producerOf(inputOf(swap))
+      : undefined;
   const keys = merge?.kind === 'reshape' ? inputOf(merge) : undefined;
   const fits = keys?.shapes.every((shape, run) => {
     const [batch, heads, tokens, width] = shape;
-    return String([batch, heads, width, tokens]) === String(turned.shapes[run]) && String(merge?.outputs[0].shapes[run].slice(1)) === String(shape.slice(2));
+    return (
+      String([batch, heads, width, tokens]) === String(turned.shapes[run]) &&
+      String(merge?.outputs[0].shapes[run].slice(1)) === String(shape.slice(2))
+    );
   });
   return fits ? keys : undefined;
 }
@@ -77,13 +88,17 @@ function fromProducts(editor: GraphEditor, last: Node): Attention | undefined {
   const isGuarded = cursor !== inputOf(last);
   const take = (wanted: (node: Node) => boolean): Node | undefined => {
     const node = editor.producerOf(cursor);
-    if (!node || !wanted(node) || !(editor.soleReaderOf(cursor) ?? (isGuarded && node.kind === 'softmax'))) return undefined;
+    if (!node || !wanted(node) || !(editor.soleReaderOf(cursor) ?? (isGuarded && node.kind === 'softmax'))) {
+      return undefined;
+    }
     cursor = inputOf(node);
     return node;
   };
   const takeKind = (kind: string): Node | undefined => take((node) => node.kind === kind);
   const changesNothing = (node: Node): boolean =>
-    traitsOf(node.kind).runsAs === 'identity' && !argumentOf(node, 'train') && inputOf(node).dtype === node.outputs[0].dtype;
+    traitsOf(node.kind).runsAs === 'identity' &&
+    !argumentOf(node, 'train') &&
+    inputOf(node).dtype === node.outputs[0].dtype;
   while (take(changesNothing));
   const rounding = takeKind('fake_quantize');
   const softmax = takeKind('softmax');

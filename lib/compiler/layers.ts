@@ -120,8 +120,7 @@ function linearStep(
   // A window reads each scaled input several times, so even a few channels gain.
   const hasWindow = product(weight.shape.slice(2)) > 1 && weight.size(1) >= FEWEST_INT8_CHANNELS;
   const gains = isWorthInt8(matrix) || (hasWindow && matrix.size(1) <= MOST_INT8_INPUTS);
-  const stored =
-    highest !== undefined && gains ? quantizeRows(matrix, highest) : { weight: matrix };
+  const stored = highest !== undefined && gains ? quantizeRows(matrix, highest) : { weight: matrix };
   return { ...common, inputs: [section.settled(placed).step], ...stored };
 }
 

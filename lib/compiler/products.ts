@@ -7,16 +7,26 @@ function asLinear(node: Node, isWeight: (value: Value) => boolean): Node[] | und
   if (!isAddmm && node.kind !== 'matmul' && node.kind !== 'mm') return undefined;
   const [input, matrix] = valuesIn(node.args).slice(-2);
   const bias = isAddmm ? argumentOf<Value>(node, 'self') : null;
-  if (matrix.rank !== 2 || !isWeight(matrix) || isWeight(input) || (bias && bias.rank !== 1)) return undefined;
-  const weight = new Value(matrix.dtype, matrix.shapes.map((shape) => shape.toReversed()));
-  return [createNode('t', { self: matrix }, weight, node.scope), createNode('linear', { input, weight, bias }, node.outputs[0], node.scope)];
+  if (matrix.rank !== 2 || !isWeight(matrix) || isWeight(input) || (bias && bias.rank !== 1)) {
+    return undefined;
+  }
+  const weight = new Value(
+    matrix.dtype,
+    matrix.shapes.map((shape) => shape.toReversed()),
+  );
+  return [
+    createNode('t', { self: matrix }, weight, node.scope),
+    createNode('linear', { input, weight, bias }, node.outputs[0], node.scope),
+  ];
 }
 
 /** For a graph whose constants are not folded yet. */
 export function withLinears(graph: Graph): Graph {
   const fromInputs = new Set(graph.inputs);
   const nodes = graph.nodes.flatMap((node) => {
-    if (valuesIn(node.args).some((value) => fromInputs.has(value))) for (const output of node.outputs) fromInputs.add(output);
+    if (valuesIn(node.args).some((value) => fromInputs.has(value))) {
+      for (const output of node.outputs) fromInputs.add(output);
+    }
     return asLinear(node, (value) => !fromInputs.has(value)) ?? node;
   });
   return { ...graph, nodes };

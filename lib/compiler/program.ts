@@ -1,6 +1,14 @@
 import { mapValues, present } from '../common/objects.js';
 import { createNode, inputOf } from '../graph/editor.js';
-import { type Argument, type Graph, type Node, outputsOf, type Structure, Value, Varying } from '../graph/graph.js';
+import {
+  type Argument,
+  type Graph,
+  type Node,
+  outputsOf,
+  type Structure,
+  Value,
+  Varying,
+} from '../graph/graph.js';
 import { SizeSolver } from '../graph/sizes.js';
 import { dtypeCode } from '../tensor/dtype.js';
 import { type Handle, type Instruction, native, type NativeProgram, type Operand } from '../tensor/native.js';
@@ -13,7 +21,9 @@ function replayable(node: Node): Node[] {
     return [createNode('reshape', { self: inputOf(node), shape: node.args[1] }, node.outputs[0], node.scope)];
   }
   if (node.kind === 'view_as') {
-    return [createNode('reshape_as', { self: inputOf(node), other: node.args[1] }, node.outputs[0], node.scope)];
+    return [
+      createNode('reshape_as', { self: inputOf(node), other: node.args[1] }, node.outputs[0], node.scope),
+    ];
   }
   if (!node.operator.returnsSelf) return [node];
   const copy = new Value(inputOf(node).dtype, inputOf(node).shapes);

@@ -2,7 +2,15 @@
 import { isDeepStrictEqual } from 'node:util';
 import { product, range } from '../common/numbers.js';
 import { present, toList } from '../common/objects.js';
-import { argumentOf, constantOf, constantValue, GraphEditor, haveOneShape, inputOf, isFixed } from '../graph/editor.js';
+import {
+  argumentOf,
+  constantOf,
+  constantValue,
+  GraphEditor,
+  haveOneShape,
+  inputOf,
+  isFixed,
+} from '../graph/editor.js';
 import { type Argument, type Node, Value, valuesIn } from '../graph/graph.js';
 import type { Edge, Quantizer } from '../graph/operators/edges.js';
 import { axisOf } from '../graph/operators/lowering.js';
@@ -13,7 +21,14 @@ import { cat, ones } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { applyEdges, takeElementwise } from './edge-rules.js';
 import { affineOf } from './layer-weights.js';
-import { areConstant, isFrozenNorm, type RuleContext, takeConvolution, takeLinear, takeQuantization } from './layers.js';
+import {
+  areConstant,
+  isFrozenNorm,
+  type RuleContext,
+  takeConvolution,
+  takeLinear,
+  takeQuantization,
+} from './layers.js';
 import { type Placed, Section } from './section.js';
 import { contiguousStrides, headStrides, planeStrides, reshapedStrides } from './strides.js';
 import { addPooled, takeAdaptivePool, takeAveragePool, takeMaxPool } from './window-rules.js';
@@ -140,8 +155,10 @@ const selection: Rule = (section, node) => {
 /** The `[rows, width]` that each item of this value is, if it is a constant expanded to the batch, as a class token is. */
 export function repeatedRowsOf(editor: GraphEditor, value: Value): Tensor | undefined {
   const maker = editor.producerOf(value);
-  const isExpansion = maker && traitsOf(maker.kind).runsAs === 'expansion' && editor.soleReaderOf(value)?.kind === 'cat';
-  const rows = isExpansion && value.rank === 3 && isFixed(value.dims.slice(1)) ? inputOf(maker).constant : undefined;
+  const isExpansion =
+    maker && traitsOf(maker.kind).runsAs === 'expansion' && editor.soleReaderOf(value)?.kind === 'cat';
+  const rows =
+    isExpansion && value.rank === 3 && isFixed(value.dims.slice(1)) ? inputOf(maker).constant : undefined;
   return rows?.expand(1, ...value.shapes[0].slice(1)).select(0, 0);
 }
 
@@ -153,10 +170,21 @@ const prefix: Rule = (section, node) => {
   const placed = section.find(own);
   if (!placed || parts.length === 0 || !parts.every((part) => part !== undefined)) return false;
   const { isRagged, width } = section.shapes[placed.step];
-  if (isRagged || axisOf(argumentOf(node, 'dim'), 3) !== 1 || !section.isRows(own, placed) || !section.hasItemsFirst(own)) return false;
+  if (
+    isRagged ||
+    axisOf(argumentOf(node, 'dim'), 3) !== 1 ||
+    !section.isRows(own, placed) ||
+    !section.hasItemsFirst(own)
+  ) {
+    return false;
+  }
   const [output] = node.outputs;
   const step: Step<Tensor> = { op: 'prefix', inputs: [section.settled(placed).step], weight: cat(parts) };
-  return section.define(output, section.add(step, { isRagged, height: 1, length: output.shapes[0][1], width }), contiguousStrides);
+  return section.define(
+    output,
+    section.add(step, { isRagged, height: 1, length: output.shapes[0][1], width }),
+    contiguousStrides,
+  );
 };
 
 const concatenation: Rule = (section, node, context) => {
@@ -238,7 +266,8 @@ const RULES: Record<RuntimeRule, Rule> = {
     argumentOf<number[]>(node, 'dims').map((dim) => present(strides.at(dim))),
   ),
   transposition: view(swapped),
-  expansion: (section, node, context) => haveOneShape(inputOf(node), node.outputs[0]) && RULES.identity(section, node, context),
+  expansion: (section, node, context) =>
+    haveOneShape(inputOf(node), node.outputs[0]) && RULES.identity(section, node, context),
   reshape,
   batchNorm,
   mean,

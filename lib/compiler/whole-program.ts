@@ -6,7 +6,16 @@ import { uniqueBy } from '../common/objects.js';
 import { captureGraph } from '../graph/capture.js';
 import { GraphEditor } from '../graph/editor.js';
 import { foldConstants } from '../graph/fold.js';
-import { CaptureError, describeScope, type Graph, leavesOf, type Node, outputsOf, Value, valuesIn } from '../graph/graph.js';
+import {
+  CaptureError,
+  describeScope,
+  type Graph,
+  leavesOf,
+  type Node,
+  outputsOf,
+  Value,
+  valuesIn,
+} from '../graph/graph.js';
 import { traitsOf } from '../graph/operators/table.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { type Inputs, mapInputs } from '../nn/inputs.js';
@@ -43,7 +52,7 @@ function attempt(
     (value.constant ?? section.find(value) ?? repeatedRowsOf(editor, value)) !== undefined;
   const refused = graph.nodes.filter((node) => {
     const { runsAs, edges } = traitsOf(node.kind);
-    
+
     if (!runsAs && !edges) return true;
     if (repeatedRowsOf(editor, node.outputs[0])) return false;
     return valuesIn(node.args).every(isReady) && !take(section, node, context);
@@ -54,11 +63,19 @@ function attempt(
 /** A program runs each item by itself, so a file that was written for batches of one serves too. */
 function captureByItem(model: Module, sample: Inputs): Graph {
   try {
-    return captureGraph(model, sample, tensorsIn(sample).map(() => ({ 0: 'batch' })));
+    return captureGraph(
+      model,
+      sample,
+      tensorsIn(sample).map(() => ({ 0: 'batch' })),
+    );
   } catch (error) {
     if (!(error instanceof CaptureError) || !abilitiesOf(model).isImported) throw error;
     try {
-      return captureGraph(model, mapInputs(sample, (input) => input.narrow(0, 0, 1)), []);
+      return captureGraph(
+        model,
+        mapInputs(sample, (input) => input.narrow(0, 0, 1)),
+        [],
+      );
     } catch {
       throw error;
     }
@@ -99,19 +116,23 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
     throw refusal(`it has no step for ${listSome(kinds)}`);
   }
 
-  const inputNames = abilitiesOf(model).inputNames?.(sample) ?? namesOf(
-    given.map(([path]) => path),
-    'input',
-  );
+  const inputNames =
+    abilitiesOf(model).inputNames?.(sample) ??
+    namesOf(
+      given.map(([path]) => path),
+      'input',
+    );
   const inputSteps = section.steps.filter(({ op }) => op === 'input');
   for (const [index, step] of inputSteps.entries()) {
     step.name = inputNames[graph.inputs.indexOf(section.inputs[index])];
   }
   const results = outputsOf(graph);
-  const outputNames = abilitiesOf(model).outputNames ?? namesOf(
-    results.map(([path]) => path),
-    'output',
-  );
+  const outputNames =
+    abilitiesOf(model).outputNames ??
+    namesOf(
+      results.map(([path]) => path),
+      'output',
+    );
   const outputs = results.map(([, value], index) => {
     const name = outputNames[index];
     const exit = section.find(value) && exitOf(section, value);

@@ -12,8 +12,6 @@ import type { Module } from '../nn/module.js';
 import { tensor } from '../tensor/create.js';
 import { loadImages } from '../training/image-classification.js';
 
-
-
 /** For each of the data's classes, the model's: by name, or by order where one side has only numbers. */
 function classOrder(model: Module, classes: string[]): number[] | undefined {
   const config = heritageOf(model).config ?? {};

@@ -1,5 +1,10 @@
 // The search: rounds of shrinking, training and examining, until the time is used.
-import { canHaveFourBitTable, type DynamicQuantization, dynamicQuantizationOf, quantizeDynamically } from '../algorithms/quantization/dynamic.js';
+import {
+  canHaveFourBitTable,
+  type DynamicQuantization,
+  dynamicQuantizationOf,
+  quantizeDynamically,
+} from '../algorithms/quantization/dynamic.js';
 import { present } from '../common/objects.js';
 import type { Module } from '../nn/module.js';
 import type { Kept } from './estimate.js';

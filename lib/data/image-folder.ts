@@ -53,11 +53,20 @@ class ImageFolder implements Dataset {
 
   async batch(indices: readonly number[], { training, seed }: BatchRequest): Promise<Batch> {
     const { processing } = this;
-    const labelsOf = (): Tensor => tensor(indices.map((index) => this.images[index].label), { dtype: 'int64' });
+    const labelsOf = (): Tensor =>
+      tensor(
+        indices.map((index) => this.images[index].label),
+        { dtype: 'int64' },
+      );
     if (processing && !training) {
-      const prepared = await Promise.all(indices.map((index) => prepareImage(this.images[index].file, processing)));
+      const prepared = await Promise.all(
+        indices.map((index) => prepareImage(this.images[index].file, processing)),
+      );
       const shape = [processing.mean.length, processing.size.height, processing.size.width];
-      return tidy(() => ({ inputs: stack(prepared.map((values) => tensor(values, { shape }))), labels: labelsOf() }));
+      return tidy(() => ({
+        inputs: stack(prepared.map((values) => tensor(values, { shape }))),
+        labels: labelsOf(),
+      }));
     }
     const streams = indices.map((index) => (training ? uniformStream(seed, index) : undefined));
     const pixels = await Promise.all(
@@ -69,7 +78,11 @@ class ImageFolder implements Dataset {
       for (const [at, image] of images.unbind().entries()) {
         if ((streams[at]?.() ?? 1) < 0.5) image.copy_(image.flip(1));
       }
-      const inputs = images.div(1 / scale).sub_(tensor(mean)).div_(tensor(std)).permute(0, 3, 1, 2);
+      const inputs = images
+        .div(1 / scale)
+        .sub_(tensor(mean))
+        .div_(tensor(std))
+        .permute(0, 3, 1, 2);
       return { inputs: inputs.contiguous(), labels: labelsOf() };
     });
   }
@@ -89,7 +102,10 @@ export interface ImageFolderOptions {
 }
 
 /** By default at the size that the model was trained at. */
-function preparationFor(model: Module | undefined, imageSize: number | undefined): { side: number; processing?: ImageProcessing } {
+function preparationFor(
+  model: Module | undefined,
+  imageSize: number | undefined,
+): { side: number; processing?: ImageProcessing } {
   const config = (model && heritageOf(checkModule(model)).config) ?? {};
   const side = checkPositiveInteger('imageSize', imageSize ?? inputShapeIn(config)?.[1] ?? 224);
   const own = ownProcessingOf(config);
@@ -122,7 +138,13 @@ export async function loadImageFolders(
   options: ImageFolderOptions = {},
 ): Promise<ImageDatasets> {
   checkText("The dataset's folder", root);
-  checkOptions('loadImageFolders', options, ['imageSize', 'model', 'ignoreCase', 'validationSplitPercentage', 'seed']);
+  checkOptions('loadImageFolders', options, [
+    'imageSize',
+    'model',
+    'ignoreCase',
+    'validationSplitPercentage',
+    'seed',
+  ]);
   const { side, processing } = preparationFor(options.model, options.imageSize);
   const plan = {
     percentage: checkBetween('validationSplitPercentage', options.validationSplitPercentage ?? 10, 0, 99),
@@ -166,10 +188,19 @@ export async function loadImageFolders(
 }
 
 /** Every image under a folder, with no classes. */
-export async function loadPlainImages(root: string, model: Module, imageSize: number | undefined): Promise<Dataset> {
+export async function loadPlainImages(
+  root: string,
+  model: Module,
+  imageSize: number | undefined,
+): Promise<Dataset> {
   const { side, processing } = preparationFor(model, imageSize);
   const { default: sharp } = await import('sharp');
-  const images = new ImageFolder(sharp, await listImages(sharp, root, () => 0, { hasClasses: false }), side, processing);
+  const images = new ImageFolder(
+    sharp,
+    await listImages(sharp, root, () => 0, { hasClasses: false }),
+    side,
+    processing,
+  );
   return {
     length: images.length,
     batch: async (indices, request) => ({ inputs: (await images.batch(indices, request)).inputs }),

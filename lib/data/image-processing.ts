@@ -34,7 +34,11 @@ export type ImageProcessing = z.output<typeof schema>;
 /** Checks a processing that was read from `source`. */
 export function checkedProcessing(given: unknown, source: string): ImageProcessing {
   const { data, error } = schema.safeParse(given);
-  if (error) throw new InputError(`${source} does not say rightly how to prepare images: its '${error.issues[0].path.join('.')}' is missing or invalid.`);
+  if (error) {
+    throw new InputError(
+      `${source} does not say rightly how to prepare images: its '${error.issues[0].path.join('.')}' is missing or invalid.`,
+    );
+  }
   if (![1, 3].includes(data.mean.length) || data.std.length !== data.mean.length) {
     throw new InputError(`${source} must give one mean and one deviation for each of 1 or 3 channels.`);
   }
@@ -45,7 +49,11 @@ export function checkedProcessing(given: unknown, source: string): ImageProcessi
 export function processingAt(own: ImageProcessing, length: number): ImageProcessing {
   if (own.size.height === length) return own;
   const square = { width: length, height: length };
-  return { ...own, size: square, resize: typeof own.resize === 'number' ? Math.round((own.resize * length) / own.size.height) : square };
+  return {
+    ...own,
+    size: square,
+    resize: typeof own.resize === 'number' ? Math.round((own.resize * length) / own.size.height) : square,
+  };
 }
 
 /** The processing that a model came with, if any, at the size that it was last trained at. */
@@ -57,11 +65,21 @@ export function ownProcessingOf(config: Config): ImageProcessing | undefined {
 
 /** A model's own; or else as training here prepares images: grey ones from 0 to 1, and coloured ones as for ImageNet. */
 export function processingOf(config: Config, [channels, height, width]: readonly number[]): ImageProcessing {
-  const common = { size: { width, height }, filter: 'bilinear', rounds_margins: true, scale: 1 / 255 } as const;
+  const common = {
+    size: { width, height },
+    filter: 'bilinear',
+    rounds_margins: true,
+    scale: 1 / 255,
+  } as const;
   const usual =
     channels === 1
       ? { ...common, resize: common.size, mean: [0], std: [1] }
-      : { ...common, resize: Math.round(Math.max(height, width) / IMAGENET.cropShare), mean: IMAGENET.mean, std: IMAGENET.std };
+      : {
+          ...common,
+          resize: Math.round(Math.max(height, width) / IMAGENET.cropShare),
+          mean: IMAGENET.mean,
+          std: IMAGENET.std,
+        };
   return ownProcessingOf(config) ?? usual;
 }
 
@@ -70,7 +88,10 @@ async function decode(image: string | Uint8Array, channels: number): Promise<Pix
   const { default: sharp } = await import('sharp');
   try {
     const source = sharp(image, { autoOrient: true, failOn: 'error', ignoreIcc: true }).removeAlpha();
-    const { data, info } = await source.toColourspace(channels === 1 ? 'b-w' : 'srgb').raw({ depth: 'uchar' }).toBuffer({ resolveWithObject: true });
+    const { data, info } = await source
+      .toColourspace(channels === 1 ? 'b-w' : 'srgb')
+      .raw({ depth: 'uchar' })
+      .toBuffer({ resolveWithObject: true });
     return { bytes: data, width: info.width, height: info.height, channels };
   } catch (error) {
     throw unreadableImage(typeof image === 'string' ? image : 'in these bytes', error);
@@ -78,17 +99,27 @@ async function decode(image: string | Uint8Array, channels: number): Promise<Pix
 }
 
 /** An image file, or its bytes, as `[channels, height, width]`. */
-export async function prepareImage(image: string | Uint8Array, processing: ImageProcessing): Promise<Float32Array> {
+export async function prepareImage(
+  image: string | Uint8Array,
+  processing: ImageProcessing,
+): Promise<Float32Array> {
   const { resize, size: wanted, scale, mean, std } = processing;
   const pixels = await decode(image, mean.length);
   const scaled: Size = typeof resize === 'number' ? scaledToSide(pixels, resize) : resize;
-  const margin = (key: keyof Size): number => (processing.rounds_margins ? roundHalfEven : Math.floor)((scaled[key] - wanted[key]) / 2);
-  const bytes = resampled(pixels, scaled, { ...wanted, left: margin('width'), top: margin('height') }, processing.filter);
+  const margin = (key: keyof Size): number =>
+    (processing.rounds_margins ? roundHalfEven : Math.floor)((scaled[key] - wanted[key]) / 2);
+  const bytes = resampled(
+    pixels,
+    scaled,
+    { ...wanted, left: margin('width'), top: margin('height') },
+    processing.filter,
+  );
   const area = wanted.width * wanted.height;
   const values = new Float32Array(bytes.length);
   for (let channel = 0; channel < mean.length; channel++) {
     for (let at = 0; at < area; at++) {
-      values[channel * area + at] = (bytes[at * mean.length + channel] * scale - mean[channel]) / std[channel];
+      values[channel * area + at] =
+        (bytes[at * mean.length + channel] * scale - mean[channel]) / std[channel];
     }
   }
   return values;

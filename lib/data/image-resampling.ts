@@ -13,7 +13,11 @@ const sinc = (x: number): number => (x === 0 ? 1 : Math.sin(Math.PI * x) / (Math
 /** Each filter's weight at a distance below its reach. */
 export const FILTERS = {
   bilinear: { reach: 1, weightAt: (d: number): number => 1 - d },
-  bicubic: { reach: 2, weightAt: (d: number): number => (d < 1 ? (1.5 * d - 2.5) * d * d + 1 : ((2.5 - 0.5 * d) * d - 4) * d + 2) },
+  bicubic: {
+    reach: 2,
+    weightAt: (d: number): number =>
+      d < 1 ? (1.5 * d - 2.5) * d * d + 1 : ((2.5 - 0.5 * d) * d - 4) * d + 2,
+  },
   lanczos: { reach: 3, weightAt: (d: number): number => sinc(d) * sinc(d / 3) },
 };
 
@@ -56,8 +60,15 @@ function acrossAndTurned({ bytes, width, height, channels }: Pixels, columns: Ta
 }
 
 /** One region of the image as it would be at the size `scaled`. */
-export function resampled(image: Pixels, scaled: Size, region: Region, filter: keyof typeof FILTERS): Pixels['bytes'] {
-  const columns = range(region.width).map((at) => tapsAt(region.left + at, image.width, scaled.width, filter));
+export function resampled(
+  image: Pixels,
+  scaled: Size,
+  region: Region,
+  filter: keyof typeof FILTERS,
+): Pixels['bytes'] {
+  const columns = range(region.width).map((at) =>
+    tapsAt(region.left + at, image.width, scaled.width, filter),
+  );
   const rows = range(region.height).map((at) => tapsAt(region.top + at, image.height, scaled.height, filter));
   return acrossAndTurned(acrossAndTurned(image, columns), rows).bytes;
 }

@@ -2,7 +2,11 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn, uncalibratedError } from '../algorithms/quantization/fake-quantize.js';
-import { describeQuantization, type QuantizationStructure, rebuildQuantization } from '../algorithms/quantization/structure.js';
+import {
+  describeQuantization,
+  type QuantizationStructure,
+  rebuildQuantization,
+} from '../algorithms/quantization/structure.js';
 import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
 import { checkText, InputError, listSome, printable, warn } from '../common/errors.js';
 import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
@@ -14,7 +18,13 @@ import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
 import { isModuleWeights, sentenceModuleFolders, writeFiles } from './tokenizer-files.js';
-import { findLoneOnnx, findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
+import {
+  findLoneOnnx,
+  findWeightsFile,
+  openWeights,
+  type Weights,
+  withoutWrapperPrefixes,
+} from './weights.js';
 
 /** The version of the checkpoints that are written, and the newest that is read. */
 export const FORMAT_VERSION = 1;
@@ -25,7 +35,7 @@ export const FILES = {
   config: 'config.json',
   recipe: 'recipe.yaml',
   manifest: 'sparsetorch.json',
-  
+
   trainingState: 'training_state.json',
   trainingTensors: 'training_state.safetensors',
 };
@@ -69,7 +79,9 @@ function checkCalibration(model: Module): void {
   if (uncalibrated.length === 0) return;
   const hasRun = quantizers.some(({ role, scale }) => role === 'activation' && scale.numel() > 0);
   if (!hasRun) throw uncalibratedError(uncalibrated);
-  warn(`these never ran, and are saved with no scale: ${printable(listSome(uncalibrated.map(({ name }) => name)))}.`);
+  warn(
+    `these never ran, and are saved with no scale: ${printable(listSome(uncalibrated.map(({ name }) => name)))}.`,
+  );
 }
 
 /** Writes a new folder, which appears whole or not at all. */

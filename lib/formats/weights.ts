@@ -46,7 +46,12 @@ export function findLoneOnnx(folder: string): string | undefined {
 /** The tensors of an ONNX file's layers, under the names that PyTorch gave them. */
 function openOnnx(file: string): StoredTensors {
   const state = importOnnx(file).model.namedState();
-  return new Map(state.map(([name, values]) => [name, { shape: values.shape, dtype: values.dtype, read: () => values.detach() }]));
+  return new Map(
+    state.map(([name, values]) => [
+      name,
+      { shape: values.shape, dtype: values.dtype, read: () => values.detach() },
+    ]),
+  );
 }
 
 function openShards(index: string): StoredTensors {

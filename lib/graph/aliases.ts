@@ -40,7 +40,10 @@ export class Aliases {
 
   write(tensor: Value, contents: Value, scope: string): void {
     const view = this.views.get(tensor);
-    if (!view) return void this.written.set(tensor, contents);
+    if (!view) {
+      this.written.set(tensor, contents);
+      return;
+    }
     const parentContents = this.withPart(this.contentsOf(view.parent, scope), view, contents, scope);
     Object.assign(view, { parentContents, contents });
     this.write(view.parent, parentContents, scope);

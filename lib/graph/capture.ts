@@ -7,7 +7,15 @@ import { withQuantizers } from '../nn/quantizer-mode.js';
 import { arange } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { type Argument, CaptureError, describeScope, type Graph, type Node, Value, Varying } from './graph.js';
+import {
+  type Argument,
+  CaptureError,
+  describeScope,
+  type Graph,
+  type Node,
+  Value,
+  Varying,
+} from './graph.js';
 import { traitsOf } from './operators/table.js';
 import { recordGraph } from './record.js';
 import { TooFewSelectedError } from './selections.js';
@@ -151,7 +159,6 @@ export function captureGraph(model: Module, sample: Inputs, axes: DynamicAxes): 
       try {
         runs.push(recordGraph(model, resized(inputs, axes, attempt), runs.length));
       } catch (error) {
-        
         failure ??= error;
       }
     }
@@ -173,7 +180,10 @@ export function captureFlexibly(model: Module, sample: Inputs): { graph: Graph; 
   const { isImported, dynamicAxes } = abilitiesOf(model);
   const batchOnly = usual.map(({ 0: batch }): DynamicAxes[number] => (batch ? { 0: batch } : {}));
   const stated = dynamicAxes?.(sample) ?? usual;
-  const choices = uniqueBy(isImported ? [stated, batchOnly, tensors.map(() => ({}))] : [usual], JSON.stringify);
+  const choices = uniqueBy(
+    isImported ? [stated, batchOnly, tensors.map(() => ({}))] : [usual],
+    JSON.stringify,
+  );
   let cause: string | undefined;
   for (const axes of choices) {
     try {

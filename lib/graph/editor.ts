@@ -1,7 +1,17 @@
 import { checkOptions, present } from '../common/objects.js';
 import { resolveOperator } from '../tensor/dispatch.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { type Argument, type Graph, kindOf, type Node, outputsOf, Value, valuesIn, Varying, withoutDeadNodes } from './graph.js';
+import {
+  type Argument,
+  type Graph,
+  kindOf,
+  type Node,
+  outputsOf,
+  Value,
+  valuesIn,
+  Varying,
+  withoutDeadNodes,
+} from './graph.js';
 
 /** An argument by its name in the operator's schema. */
 export function argumentOf<Type extends Argument>(node: Node, name: string): Type {
@@ -39,7 +49,9 @@ export function createNode(
     given,
     operator.parameters.map((parameter) => parameter.name),
   );
-  const args = operator.parameters.map(({ name: key, fallback }) => given[key] ?? (fallback as Argument) ?? null);
+  const args = operator.parameters.map(
+    ({ name: key, fallback }) => given[key] ?? (fallback as Argument) ?? null,
+  );
   return { operator, kind: kindOf(operator), args, outputs: [output], scope };
 }
 

@@ -52,7 +52,10 @@ export interface Node {
 
 /** An operator's name without namespace, overload or the `_` of working in place. */
 export function kindOf({ name }: Pick<Operator, 'name'>): string {
-  return name.replace(/^.*::|\..*$/g, '').replace(/(?<!_)_$/, '').replace(/^__i(and|or|xor)__$/, '__$1__');
+  return name
+    .replace(/^.*::|\..*$/g, '')
+    .replace(/(?<!_)_$/, '')
+    .replace(/^__i(and|or|xor)__$/, '__$1__');
 }
 
 /** What a model takes or returns, with a `Leaf` in the place of each tensor. */

@@ -8,7 +8,18 @@ import { type Handle, native } from '../tensor/native.js';
 import { discarding, tensorsIn } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 import { Aliases } from './aliases.js';
-import { type Argument, CaptureError, describeScope, type Graph, kindOf, type Node, type Structure, Value, valuesIn, withoutDeadNodes } from './graph.js';
+import {
+  type Argument,
+  CaptureError,
+  describeScope,
+  type Graph,
+  kindOf,
+  type Node,
+  type Structure,
+  Value,
+  valuesIn,
+  withoutDeadNodes,
+} from './graph.js';
 import { traitsOf } from './operators/table.js';
 import { Selections } from './selections.js';
 
@@ -93,7 +104,9 @@ class GraphRecorder implements Recorder {
     const call = { operator, kind, args, scope: this.scope };
     const selection = traitsOf(kind).selects?.({ ...call, outputs: [] });
     if (selection && this.fromInputs.has(selection.by)) {
-      const mask = tensorsIn(given).find((tensor) => selection.isMask && this.valueOf(tensor) === selection.by);
+      const mask = tensorsIn(given).find(
+        (tensor) => selection.isMask && this.valueOf(tensor) === selection.by,
+      );
       this.selections.shorten(results[0], selection, mask, this.scope);
     }
     const [first] = given;

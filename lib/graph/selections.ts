@@ -11,7 +11,8 @@ const SELECTED_SHARES = [1, 0.6, 0.3, 0.1];
 /** A sample's selection is too small to be cut short. */
 export class TooFewSelectedError extends CaptureError {}
 
-const isSameCall = (a: Node, b: Node): boolean => a.operator === b.operator && a.args.every((arg, at) => arg === b.args[at]);
+const isSameCall = (a: Node, b: Node): boolean =>
+  a.operator === b.operator && a.args.every((arg, at) => arg === b.args[at]);
 
 /** The selections of one run. */
 export class Selections {
@@ -29,7 +30,10 @@ export class Selections {
     if (this.run === 0 || this.selectors.has(by)) return;
     const count = result.size(dim);
     const jitter = uniformStream(this.run, this.selectors.size)();
-    const kept = Math.max(Math.min(1, count), Math.round(count * SELECTED_SHARES[this.run] * (1 + jitter / 2)));
+    const kept = Math.max(
+      Math.min(1, count),
+      Math.round(count * SELECTED_SHARES[this.run] * (1 + jitter / 2)),
+    );
     if (kept === count && this.run === SELECTED_SHARES.length - 1) {
       throw new TooFewSelectedError(
         `${describeScope(scope)} selects elements by their values, and this sample gives it ${count}. Pass a real input, in which it finds several.`,
@@ -40,7 +44,10 @@ export class Selections {
     if (!mask) return;
     // The mask may serve again, and must then select as many.
     mask.become(mask.maskedFill(mask.ne(0).flatten().cumsum(0).reshape(mask.shape).gt(kept), 0));
-    this.masks.push({ maker: this.nodes.findLast(({ outputs }) => outputs.includes(by)), tensor: mask.clone().keep() });
+    this.masks.push({
+      maker: this.nodes.findLast(({ outputs }) => outputs.includes(by)),
+      tensor: mask.clone().keep(),
+    });
   }
 
   /** A mask that is computed a second time, as in `x[x < 0] = -x[x < 0]`, is cut as the first was. */

@@ -2,7 +2,12 @@
 import path from 'node:path';
 import { checkText, InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
-import { BINARY_FILES, COMPANION_FILES, sentenceModuleFiles, TOKENIZER_FILES } from '../formats/tokenizer-files.js';
+import {
+  BINARY_FILES,
+  COMPANION_FILES,
+  sentenceModuleFiles,
+  TOKENIZER_FILES,
+} from '../formats/tokenizer-files.js';
 import { ONNX_FILES } from '../formats/weights.js';
 import { externalFileOf, loadStructure } from '../interchange/onnx/file.js';
 import { type HubSnapshot, notCached, openSnapshot } from './snapshot.js';
@@ -34,8 +39,13 @@ async function fetchWeights(snapshot: HubSnapshot, model: string): Promise<void>
   for (const name of ONNX_FILES) {
     const file = await snapshot.fetch(name);
     if (!file) continue;
-    const dataFiles = loadStructure(file).graph?.initializer?.flatMap((tensor) => externalFileOf(tensor) ?? []);
-    return fetchAll(snapshot, [...new Set(dataFiles)].map((data) => path.posix.join(path.posix.dirname(name), data)));
+    const dataFiles = loadStructure(file).graph?.initializer?.flatMap(
+      (tensor) => externalFileOf(tensor) ?? [],
+    );
+    return fetchAll(
+      snapshot,
+      [...new Set(dataFiles)].map((data) => path.posix.join(path.posix.dirname(name), data)),
+    );
   }
   if (!snapshot.isOnline) throw notCached(`The weights file of '${model}'`);
   throw new InputError(`'${model}' has no ${WEIGHT_FILES.join(', ')} or onnx/model.onnx.`);

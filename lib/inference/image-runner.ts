@@ -14,7 +14,15 @@ import { type Config, heritageOf, inputShapeIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import type { PipelineOptions } from '../runtime/base-pipeline.js';
 import { Executor } from '../runtime/executor.js';
-import { checkClassifies, engineOf, type ImageEngine, ImagePipeline, imageShapeIn, isImageTask, openImageFolder } from '../runtime/image-pipeline.js';
+import {
+  checkClassifies,
+  engineOf,
+  type ImageEngine,
+  ImagePipeline,
+  imageShapeIn,
+  isImageTask,
+  openImageFolder,
+} from '../runtime/image-pipeline.js';
 import { isRuntimeFolder, outputStepsOf } from '../runtime/program-file.js';
 import { rand, tensor } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
@@ -32,13 +40,18 @@ async function engineFor(model: Module, shape: number[], threads: number | undef
   const program = untracked(() => {
     try {
       const { signature, steps } = wholeProgramOf(model, rand([2, ...shape]), false);
-      return { signature, source: { steps: inMemory(steps), outputs: outputStepsOf(signature, steps.length) } };
+      return {
+        signature,
+        source: { steps: inMemory(steps), outputs: outputStepsOf(signature, steps.length) },
+      };
     } catch (error) {
       if (error instanceof InputError) return undefined;
       throw error;
     }
   });
-  if (program && imageShapeIn(program.signature)) return engineOf(await Executor.load(program.signature, program.source, threads), shape);
+  if (program && imageShapeIn(program.signature)) {
+    return engineOf(await Executor.load(program.signature, program.source, threads), shape);
+  }
   const compiled = compile(model);
   return {
     shape,
@@ -51,7 +64,10 @@ async function engineFor(model: Module, shape: number[], threads: number | undef
 }
 
 /** The pipeline of an image classifier at this place; or nothing, if it holds none and that task is not asked for. */
-export async function openImageModel(location: string, options: PipelineOptions & { task?: string }): Promise<ImagePipeline | undefined> {
+export async function openImageModel(
+  location: string,
+  options: PipelineOptions & { task?: string },
+): Promise<ImagePipeline | undefined> {
   const { task, modelPath, threads, maxQueue = Infinity } = options;
   if (isRuntimeFolder(location)) return openImageFolder({ ...options, modelPath: location, maxQueue });
   if (!isImageTask(task) && (task !== undefined || !holdsImageModel(location))) return undefined;
@@ -59,5 +75,9 @@ export async function openImageModel(location: string, options: PipelineOptions 
   if (abilitiesOf(model).textInputs) throw new InputError(`${modelPath} is a model of text, not of images.`);
   const config = heritageOf(model).config ?? {};
   checkClassifies(config, modelPath);
-  return new ImagePipeline(await engineFor(model, inputShapeIn(config) ?? USUAL_SHAPE, threads), config, maxQueue);
+  return new ImagePipeline(
+    await engineFor(model, inputShapeIn(config) ?? USUAL_SHAPE, threads),
+    config,
+    maxQueue,
+  );
 }

@@ -22,7 +22,13 @@ import type { ProgramSource } from '../runtime/addon.js';
 import { BatchQueue } from '../runtime/batch-queue.js';
 import { Executor } from '../runtime/executor.js';
 import { isRuntimeFolder, outputStepsOf, type Signature } from '../runtime/program-file.js';
-import { chooseTask, type ChosenTask, openRuntimeFolder, runnerOf, type TaskRunner } from '../runtime/runner.js';
+import {
+  chooseTask,
+  type ChosenTask,
+  openRuntimeFolder,
+  runnerOf,
+  type TaskRunner,
+} from '../runtime/runner.js';
 import { canonicalTask, servedTaskOf, taskOf, TASKS, type TextTask } from '../tasks/registry.js';
 import { joinedOutputs, type KeepLogits, splitRowsOf } from '../tasks/task.js';
 import { getNumThreads } from '../tensor/device.js';
@@ -206,7 +212,7 @@ export async function openRunner(
   location: string,
 ): Promise<TaskRunner> {
   const wanted = task === undefined ? undefined : canonicalTask(task);
-  
+
   if (isRuntimeFolder(location)) return openRuntimeFolder(location, wanted, threads);
   const count = checkPositiveInteger('threads', threads ?? getNumThreads());
   // A model from the hub may have an onnx folder beside its own weights.

@@ -49,16 +49,22 @@ function weightsOf(model: Module, keysIn: (name: string, module: Module) => stri
   return model.namedModules({ removeDuplicate: false }).flatMap(([name, module]) => {
     const keys = keysIn(name, module);
     const own = keys.length > 0 ? module.namedParameters({ recurse: false }) : [];
-    return own.flatMap(([key, weight]): NamedParameter[] => (keys.includes(key) ? [[joinName(name, key), weight]] : []));
+    return own.flatMap(([key, weight]): NamedParameter[] =>
+      keys.includes(key) ? [[joinName(name, key), weight]] : [],
+    );
   });
 }
 
-const otherKeysOf = (model: Module, module: Module): string[] => otherWeightsOf(model, module).map(([key]) => key);
+const otherKeysOf = (model: Module, module: Module): string[] =>
+  otherWeightsOf(model, module).map(([key]) => key);
 
 /** Every matrix or kernel of a linear, convolutional, attention, recurrent or embedding layer. */
 export function prunableParameters(model: Module): NamedParameter[] {
   return uniqueParameters(
-    weightsOf(model, (_, module) => [...(hasClass(module, WEIGHTED_LAYER) ? ['weight'] : []), ...otherKeysOf(model, module)]),
+    weightsOf(model, (_, module) => [
+      ...(hasClass(module, WEIGHTED_LAYER) ? ['weight'] : []),
+      ...otherKeysOf(model, module),
+    ]),
   );
 }
 
@@ -103,7 +109,9 @@ export function findParameters(
     namesOf(model, name).some((known) => isMatch(known, module, pattern));
   const ofModules =
     moduleMeans === 'weight'
-      ? weightsOf(model, (name, module) => (chosen(name, module) ? ['weight', ...otherKeysOf(model, module)] : []))
+      ? weightsOf(model, (name, module) =>
+          chosen(name, module) ? ['weight', ...otherKeysOf(model, module)] : [],
+        )
       : model
           .namedModules()
           .filter(([name, module]) => chosen(name, module))

@@ -15,7 +15,13 @@ import type { Tensor } from '../tensor/tensor.js';
 import { loadDecoder } from './decoders/load.js';
 import { loadTextModel } from './encoders/load.js';
 import { openProgram, programFormatNamed, programFormatOf } from './programs.js';
-import { createVisionModel, guessConfig, modelKindOf, unknownModelType, visionFamilyNamed } from './registry.js';
+import {
+  createVisionModel,
+  guessConfig,
+  modelKindOf,
+  unknownModelType,
+  visionFamilyNamed,
+} from './registry.js';
 import { classCountOf, replaceHead, restoreHead } from './vision/classifier-head.js';
 import { hubImageConfig, PROCESSOR_FILE } from './vision/hub-folder.js';
 
@@ -46,15 +52,25 @@ function fromOnnxFolder(folder: string, file: string): Module {
   const model = openProgram(file, present(programFormatOf(file)));
   const location = path.join(folder, FILES.config);
   const config = fs.existsSync(location) ? readJsonObject(location, 'model config') : {};
-  const { id2label, [PROCESSING_KEY]: processing, input_shape: shape } = { ...config, ...hubImageConfig(folder, config) };
+  const {
+    id2label,
+    [PROCESSING_KEY]: processing,
+    input_shape: shape,
+  } = { ...config, ...hubImageConfig(folder, config) };
   const heritage = heritageOf(model);
-  heritage.config = { ...heritage.config, ...definedOnly({ id2label, [PROCESSING_KEY]: processing, input_shape: shape }) };
+  heritage.config = {
+    ...heritage.config,
+    ...definedOnly({ id2label, [PROCESSING_KEY]: processing, input_shape: shape }),
+  };
   return model;
 }
 
 function fromCheckpoint(checkpoint: Checkpoint, { archKey }: PretrainedOptions): Module {
   const isFolder = isDirectory(checkpoint.location);
-  const stated = { ...checkpoint.config, ...(isFolder && hubImageConfig(checkpoint.folder, checkpoint.config)) };
+  const stated = {
+    ...checkpoint.config,
+    ...(isFolder && hubImageConfig(checkpoint.folder, checkpoint.config)),
+  };
   const config = { ...guessConfig(checkpoint.weights.tensors), ...stated };
   const type = stated.model_type ?? archKey ?? checkpoint.weights.archKey ?? config.model_type;
   if (typeof type !== 'string') {
@@ -105,7 +121,9 @@ function loadModel(location: string, options: PretrainedOptions): Module {
   const embeds =
     options.task !== undefined && kind === 'decoder' && findTask(options.task) === 'feature-extraction';
   if (kind === 'encoder' || embeds) return loadEncoder(checkpoint, options);
-  return kind === 'decoder' ? loadDecoder(checkpoint) : withHead(fromCheckpoint(checkpoint, options), options.numClasses);
+  return kind === 'decoder'
+    ? loadDecoder(checkpoint)
+    : withHead(fromCheckpoint(checkpoint, options), options.numClasses);
 }
 
 /**

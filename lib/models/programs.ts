@@ -23,8 +23,18 @@ export interface ProgramFormat {
 
 const FORMATS: ProgramFormat[] = [
   { modelType: 'onnx', fileName: 'architecture.onnx', recognizes: isOnnx, open: importOnnx },
-  { modelType: 'torch_export', fileName: 'architecture.pt2', recognizes: isTorchExport, open: (file) => ({ model: importTorchExport(file) }) },
-  { modelType: 'torchscript', fileName: 'architecture.pt', recognizes: isTorchScript, open: (file) => ({ model: loadScript(file) }) },
+  {
+    modelType: 'torch_export',
+    fileName: 'architecture.pt2',
+    recognizes: isTorchExport,
+    open: (file) => ({ model: importTorchExport(file) }),
+  },
+  {
+    modelType: 'torchscript',
+    fileName: 'architecture.pt',
+    recognizes: isTorchScript,
+    open: (file) => ({ model: loadScript(file) }),
+  },
 ];
 
 /** The format of a file, if it holds a program. */

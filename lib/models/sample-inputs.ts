@@ -21,7 +21,9 @@ function inputsShaped(shapes: string): Inputs {
   return shapes.split(',').map((text) => {
     const [, sizes, dtype = 'float32'] = /^\s*([1-9]\d*(?:x[1-9]\d*)*)(?::(\w+))?\s*$/.exec(text) ?? [];
     if (!sizes || !isDType(dtype)) {
-      throw new InputError(`--input-shapes takes each input's sizes and any dtype, as 2x13,2x4:int64, but got '${printable(text)}'.`);
+      throw new InputError(
+        `--input-shapes takes each input's sizes and any dtype, as 2x13,2x4:int64, but got '${printable(text)}'.`,
+      );
     }
     return (isFloat(dtype) ? rand : ones)(sizes.split('x').map(Number), { dtype });
   });
@@ -46,7 +48,11 @@ export function sampleInputs(
     const own = abilitiesOf(model).sample?.(batchSize, sequenceLength, imageSize ?? saved?.[1]);
     if (own) return own;
     const shape = imageSize === undefined ? saved : [saved?.[0] ?? 3, imageSize, imageSize];
-    if (!shape) throw new InputError('Nothing says what inputs this model takes. Pass --image-size, or --input-shapes.');
+    if (!shape) {
+      throw new InputError(
+        'Nothing says what inputs this model takes. Pass --image-size, or --input-shapes.',
+      );
+    }
     return rand([batchSize, ...shape]);
   });
 }

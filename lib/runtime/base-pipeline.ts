@@ -1,7 +1,14 @@
 import { checkText, InputError } from '../common/errors.js';
 import { checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions, toList } from '../common/objects.js';
-import { canonicalTask, taskForInput, type TaskInput, type TaskOutput, TASKS, type TextTask } from '../tasks/registry.js';
+import {
+  canonicalTask,
+  taskForInput,
+  type TaskInput,
+  type TaskOutput,
+  TASKS,
+  type TextTask,
+} from '../tasks/registry.js';
 import type { EmbeddingOptions, Runner, Task } from '../tasks/task.js';
 import { Gate } from './gate.js';
 import { isImageTask } from './image-pipeline.js';
@@ -31,7 +38,9 @@ export function createPipeline<Made>(
     checkOptions('Pipeline.create', options, ['task', 'modelPath', 'threads', 'maxQueue']);
     checkText("Pipeline.create's modelPath", options.modelPath);
     if (options.maxQueue !== Infinity) checkPositiveInteger('maxQueue', options.maxQueue ?? 1);
-    return open(options.task === undefined || isImageTask(options.task) ? undefined : canonicalTask(options.task));
+    return open(
+      options.task === undefined || isImageTask(options.task) ? undefined : canonicalTask(options.task),
+    );
   };
   // Without this, a forgotten await would end in "predict is not a function".
   const remind = (): never => {

@@ -43,18 +43,25 @@ export interface ImageEngine {
 }
 
 /** True for the task's name, in any case and with `-` or `_`. */
-export const isImageTask = (task: unknown): boolean => typeof task === 'string' && /^image[-_]classification$/i.test(task);
+export const isImageTask = (task: unknown): boolean =>
+  typeof task === 'string' && /^image[-_]classification$/i.test(task);
 
 /** The shape of the images that a program classifies, if it does. */
 export function imageShapeIn(signature: Signature): number[] | undefined {
-  if (isForText(signature) || signature.inputs.length !== 1 || signature.outputs[0].shape.length !== 1) return undefined;
+  if (isForText(signature) || signature.inputs.length !== 1 || signature.outputs[0].shape.length !== 1) {
+    return undefined;
+  }
   const [{ shape }] = signature.inputs;
   return shape.length === 3 && [1, 3].includes(shape[0]) ? shape : undefined;
 }
 
 /** A loaded program as an engine. Concurrent calls are batched together. */
 export function engineOf(executor: Executor, shape: readonly number[]): ImageEngine {
-  return { shape, run: async (pixels, signal) => (await executor.runArrays(1, [pixels], signal))[0], close: () => executor.close() };
+  return {
+    shape,
+    run: async (pixels, signal) => (await executor.runArrays(1, [pixels], signal))[0],
+    close: () => executor.close(),
+  };
 }
 
 /**
@@ -81,11 +88,19 @@ export class ImagePipeline {
     this.gate = new Gate(maxQueue);
   }
 
-  private async classify(image: ImageInput, topK: number, signal: AbortSignal | undefined): Promise<ImageClassification> {
+  private async classify(
+    image: ImageInput,
+    topK: number,
+    signal: AbortSignal | undefined,
+  ): Promise<ImageClassification> {
     const logits = await this.engine.run(await prepareImage(image, this.processing), signal);
     const isMultiLabel = this.config.problem_type === 'multi_label_classification';
-    const scores = isMultiLabel ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit))) : probabilitiesOf(logits);
-    const ranked = scores.map((score, index) => ({ label: this.labels.at(index) ?? `LABEL_${index}`, score })).sort((a, b) => b.score - a.score);
+    const scores = isMultiLabel
+      ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit)))
+      : probabilitiesOf(logits);
+    const ranked = scores
+      .map((score, index) => ({ label: this.labels.at(index) ?? `LABEL_${index}`, score }))
+      .sort((a, b) => b.score - a.score);
     return { ...ranked[0], top: ranked.slice(0, topK) };
   }
 
@@ -104,7 +119,9 @@ export class ImagePipeline {
     await this.gate.pass(options?.signal, async () => {
       for (let start = 0; start < images.length; start += IMAGES_AT_ONCE) {
         const some = images.slice(start, start + IMAGES_AT_ONCE);
-        results.push(...(await Promise.all(some.map((image) => this.classify(image, topK, options?.signal)))));
+        results.push(
+          ...(await Promise.all(some.map((image) => this.classify(image, topK, options?.signal)))),
+        );
       }
     });
     return Array.isArray(given) ? results : results[0];
@@ -119,12 +136,19 @@ export class ImagePipeline {
 /** Refuses a config that says its model gives features, and no classes. */
 export function checkClassifies({ architectures }: Config, source: string): void {
   if (Array.isArray(architectures) && /^(ViT|Dinov2|ResNet)Model$/.test(asText(architectures[0] ?? ''))) {
-    throw new InputError(`${source} has no head for ${IMAGE_TASK}. Fine-tune it first; its features come from models.fromPretrained, or Model.load.`);
+    throw new InputError(
+      `${source} has no head for ${IMAGE_TASK}. Fine-tune it first; its features come from models.fromPretrained, or Model.load.`,
+    );
   }
 }
 
 /** The pipeline of a runtime folder that holds an image classifier; or nothing, unless that task is asked for. */
-export async function openImageFolder({ modelPath, task, threads, maxQueue = DEFAULT_QUEUE }: PipelineOptions & { task?: string }): Promise<ImagePipeline | undefined> {
+export async function openImageFolder({
+  modelPath,
+  task,
+  threads,
+  maxQueue = DEFAULT_QUEUE,
+}: PipelineOptions & { task?: string }): Promise<ImagePipeline | undefined> {
   const file = path.join(modelPath, 'config.json');
   const config = fs.existsSync(file) ? readJsonObject(file, 'model config') : {};
   if (!isImageTask(task) && (task !== undefined || !inputShapeIn(config))) return undefined;
@@ -133,5 +157,7 @@ export async function openImageFolder({ modelPath, task, threads, maxQueue = DEF
   const shape = imageShapeIn(executor.signature);
   if (shape) return new ImagePipeline(engineOf(executor, shape), config, maxQueue);
   await executor.close();
-  throw new InputError(`${modelPath} holds no classifier of images. Run it with Model.load, or ask for its own task.`);
+  throw new InputError(
+    `${modelPath} holds no classifier of images. Run it with Model.load, or ask for its own task.`,
+  );
 }

@@ -188,7 +188,10 @@ export class ScheduledModifierManager {
     const step = Math.round(
       checkBetween('epoch', epoch, 0) * checkPositiveInteger('stepsPerEpoch', options.stepsPerEpoch),
     );
-    setOldReach(checkModule(model), this.stateToResume !== undefined && !this.stateToResume.reachesAllWeights);
+    setOldReach(
+      checkModule(model),
+      this.stateToResume !== undefined && !this.stateToResume.reachesAllWeights,
+    );
     const run = new Run(this.modifiers, { ...rest, model, optimizer, loggers });
     if (this.stateToResume) run.loadStateDict(this.stateToResume);
     else run.advanceTo(step);

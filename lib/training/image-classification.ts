@@ -67,7 +67,9 @@ export async function loadImages(
   model: Module | undefined,
   options: ImageFolderOptions = {},
 ): Promise<ImageDatasets> {
-  return findIdxFolder(folder) ? loadIdxDatasets(folder) : loadImageFolders(folder, { ignoreCase: true, ...options, model });
+  return findIdxFolder(folder)
+    ? loadIdxDatasets(folder)
+    : loadImageFolders(folder, { ignoreCase: true, ...options, model });
 }
 
 /** Fits the model's last layer to the data's classes, by name. Returns what the classes are called from now on. */

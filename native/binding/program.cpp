@@ -86,7 +86,8 @@ Operand operandFrom(State& state, Napi::Object given, c10::TypePtr type, int rep
   }
   return [sources = toIntegers(given.Get("registers")), axes = toIntegers(given.Get("axes")),
           factor = toInteger(given.Get("factor")), offset = toInteger(given.Get("offset")),
-          most = toInteger(given.Get("most")), isFloat = type->kind() == c10::FloatType::Kind](const Registers& values) {
+          most = toInteger(given.Get("most")),
+          isFloat = type->kind() == c10::FloatType::Kind](const Registers& values) {
     int64_t size = factor;
     for (size_t i = 0; i < sources.size(); ++i) size *= values.at(sources[i]).size(axes.at(i));
     size = std::min(size + offset, most);

@@ -71,7 +71,8 @@ Napi::Value describeConstant(Napi::Env env, const c10::IValue& value) {
     const c10::ClassTypePtr type = value.toObjectRef().type();
     marked.Set("dict", describeEach(env, type->getAttributes(), [&](const c10::ClassAttribute& attribute) {
                  const std::string& name = attribute.getName();
-                 return describeEach(env, std::vector<c10::IValue>{name, value.toObjectRef().getAttr(name)}, each);
+                 return describeEach(env, std::vector<c10::IValue>{name, value.toObjectRef().getAttr(name)},
+                                     each);
                }));
   } else {
     marked.Set("unsupported", value.type()->repr_str());
@@ -88,7 +89,8 @@ Napi::Value describeValues(Napi::Env env, at::ArrayRef<jit::Value*> values) {
 
 // The method that a node calls, if that is of a scripted class and not of a module.
 jit::Function* plainMethodOf(jit::Node* node) {
-  const auto type = node->kind() == c10::prim::CallMethod ? node->input(0)->type()->cast<c10::ClassType>() : nullptr;
+  const auto type =
+      node->kind() == c10::prim::CallMethod ? node->input(0)->type()->cast<c10::ClassType>() : nullptr;
   jit::Function* method = type && !type->is_module() ? type->findMethod(node->s(c10::attr::name)) : nullptr;
   return method && method->isGraphFunction() ? method : nullptr;
 }

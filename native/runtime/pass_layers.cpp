@@ -71,7 +71,8 @@ void Pass::scale_images(const Step& step) const {
 /// One line of an image, straight from the caller's values.
 void Pass::stage_given_line(const Step& input, int64_t item, int64_t y, float* to) const {
   const Shape shape = input.shape;
-  const float* image = batch_.inputs[input.input_number].data + (items_.begin + item) * shape.area() * shape.width;
+  const float* image =
+      batch_.inputs[input.input_number].data + (items_.begin + item) * shape.area() * shape.width;
   if (!input.is_features_first || shape.width == 1) {
     std::copy_n(image + y * shape.length * shape.width, shape.length * shape.width, to);
     return;

@@ -48,7 +48,8 @@ function cutSample(folder) {
 }
 
 const STAND_INS = {
-  'docs/models.md': (folder) => fs.cpSync(path.join(root, 'test/fixtures/onnx/images.onnx'), path.join(folder, 'model.onnx')),
+  'docs/models.md': (folder) =>
+    fs.cpSync(path.join(root, 'test/fixtures/onnx/images.onnx'), path.join(folder, 'model.onnx')),
   async 'docs/images.md'(folder) {
     fs.cpSync(path.join(root, 'test/fixtures/images/vit'), path.join(folder, 'my-vit'), { recursive: true });
     fs.cpSync(path.join(root, 'test/fixtures/portrait.jpg'), path.join(folder, 'photo.jpg'));

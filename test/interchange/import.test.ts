@@ -5,7 +5,16 @@ import fc from 'fast-check';
 import * as st from 'sparsetorch';
 import { Model } from 'sparsetorch/runtime';
 import { describe, expect, test } from 'vitest';
-import { captureWarnings, expectClose, fixture, noise, recipeOf, root, scratch, writeFile } from '../helpers.js';
+import {
+  captureWarnings,
+  expectClose,
+  fixture,
+  noise,
+  recipeOf,
+  root,
+  scratch,
+  writeFile,
+} from '../helpers.js';
 import { zip } from '../zip.js';
 import { runNodeCases } from './node-cases.js';
 
@@ -52,19 +61,31 @@ describe('ONNX', () => {
   test('wrong inputs are refused with what the model takes', () => {
     const model = models.fromPretrained(inFixtures('onnx/text.onnx'));
     const { input_ids, attention_mask } = TOOLS.text.inputs;
-    expect(() => model.forward({ input_ids, attention_mask })).toThrow(/input_ids: int64 \[batch, tokens\].*'token_type_ids' is undefined/);
-    expect(() => model.forward(noise(2, 6), attention_mask, attention_mask)).toThrow(/'input_ids' is a Tensor float32/);
+    expect(() => model.forward({ input_ids, attention_mask })).toThrow(
+      /input_ids: int64 \[batch, tokens\].*'token_type_ids' is undefined/,
+    );
+    expect(() => model.forward(noise(2, 6), attention_mask, attention_mask)).toThrow(
+      /'input_ids' is a Tensor float32/,
+    );
     expect(() => model.forward({ inputs: input_ids })).toThrow(/'inputs'/);
   });
 
   test('external data is read, travels with a checkpoint, and is missed by name', async () => {
     const source = new nn.Sequential({ fc: new nn.Linear(32, 32) });
     const folder = scratch();
-    const report = await new st.ModuleExporter(source, folder).exportOnnx(noise(2, 32), { externalData: true, check: false });
+    const report = await new st.ModuleExporter(source, folder).exportOnnx(noise(2, 32), {
+      externalData: true,
+      check: false,
+    });
     st.saveCheckpoint(models.fromPretrained(report.path), path.join(folder, 'checkpoint'));
     fs.rmSync(`${report.path}.data`);
-    expectClose(models.fromPretrained(path.join(folder, 'checkpoint')).forward(noise(3, 32)), source.forward(noise(3, 32)));
-    expect(() => models.fromPretrained(report.path)).toThrow(/keeps its weights in another file.*model.onnx.data/);
+    expectClose(
+      models.fromPretrained(path.join(folder, 'checkpoint')).forward(noise(3, 32)),
+      source.forward(noise(3, 32)),
+    );
+    expect(() => models.fromPretrained(report.path)).toThrow(
+      /keeps its weights in another file.*model.onnx.data/,
+    );
   });
 
   test('a file for batches of one takes any, and goes into the runtime', async () => {
@@ -76,7 +97,10 @@ describe('ONNX', () => {
       }
     }
     const source = new Rigid();
-    const { path: file } = await new st.ModuleExporter(source, scratch()).exportOnnx(noise(1, 1, 4, 4), { dynamicAxes: {}, check: false });
+    const { path: file } = await new st.ModuleExporter(source, scratch()).exportOnnx(noise(1, 1, 4, 4), {
+      dynamicAxes: {},
+      check: false,
+    });
     const model = models.fromPretrained(file);
     const images = noise(3, 1, 4, 4);
     const expected = st.cat(images.split(1).map((image) => source.forward(image)));
@@ -91,11 +115,16 @@ describe('ONNX', () => {
 
   test('attention and GELU that are spelt out run in the runtime, in int8', async () => {
     captureWarnings();
-    const exported = await new st.ModuleExporter(models.fromPretrained(inFixtures('images/vit')), scratch()).exportOnnx(noise(2, 3, 32, 32), { check: false });
+    const exported = await new st.ModuleExporter(
+      models.fromPretrained(inFixtures('images/vit')),
+      scratch(),
+    ).exportOnnx(noise(2, 3, 32, 32), { check: false });
     const model = models.fromPretrained(exported.path);
     const images = noise(4, 3, 32, 32);
     expect((await st.exportRuntime(model, images, { outputDir: scratch() })).maxError).toBeLessThan(1e-4);
-    ScheduledModifierManager.fromYaml(recipeOf('QuantizationModifier {}')).apply(model, { calibrationData: [images] });
+    ScheduledModifierManager.fromYaml(recipeOf('QuantizationModifier {}')).apply(model, {
+      calibrationData: [images],
+    });
     expect((await st.exportRuntime(model, images, { outputDir: scratch() })).floatLayers).toEqual([]);
   });
 });
@@ -104,7 +133,7 @@ describe('ONNX', () => {
 function unzipped(file) {
   const bytes = fs.readFileSync(file);
   const files = {};
-  for (let at = 0; bytes.readUInt32LE(at) === 0x04034b50; ) {
+  for (let at = 0; bytes.readUInt32LE(at) === 0x04034b50;) {
     const start = at + 30 + bytes.readUInt16LE(at + 26);
     const end = start + bytes.readUInt32LE(at + 18);
     files[bytes.toString('utf8', at + 30, start)] = inflateRawSync(bytes.subarray(start, end));
@@ -120,10 +149,13 @@ describe('torch.export', () => {
     return writeFile('model.pt2', zip({ ...files, [name]: files[name].toString().replaceAll(from, to) }));
   };
 
-  test.each(['os.system', 'torch.ops.aten.from_file.default', 'torch.ops.sparsetorch.run_section.default'])('a file cannot call %s', (target) => {
-    const file = withText('model.json', 'torch.ops.aten.relu.default', target);
-    expect(() => models.fromPretrained(file)).toThrow(/cannot run: .*(system|from_file|run_section)/);
-  });
+  test.each(['os.system', 'torch.ops.aten.from_file.default', 'torch.ops.sparsetorch.run_section.default'])(
+    'a file cannot call %s',
+    (target) => {
+      const file = withText('model.json', 'torch.ops.aten.relu.default', target);
+      expect(() => models.fromPretrained(file)).toThrow(/cannot run: .*(system|from_file|run_section)/);
+    },
+  );
 
   test('pickled weights are not opened', () => {
     const file = withText('weights_config.json', '"use_pickle": false', '"use_pickle": true');
@@ -146,7 +178,9 @@ describe.each([
   ['pt2', zip(unzipped(inFixtures('architectures/pixels/exported.pt2'))), [noise(2, 3, 10, 10).keep()]],
 ])('a damaged .%s file', (extension, whole, inputs) => {
   const runs = Number(process.env.FUZZ_RUNS ?? 150);
-  const place = fc.double({ min: 0, max: 1, maxExcluded: true, noNaN: true }).chain(() => fc.noBias(fc.nat(whole.length - 1)));
+  const place = fc
+    .double({ min: 0, max: 1, maxExcluded: true, noNaN: true })
+    .chain(() => fc.noBias(fc.nat(whole.length - 1)));
 
   /** The error of opening and running it, if any. */
   function errorOf(bytes, folder) {
@@ -173,7 +207,10 @@ describe.each([
 
   test('that has bytes changed runs, or gets a plain error', () => {
     const folder = scratch();
-    const changes = fc.array(fc.tuple(place, fc.oneof(fc.nat(255), fc.integer({ min: 48, max: 57 }))), { minLength: 1, maxLength: 4 });
+    const changes = fc.array(fc.tuple(place, fc.oneof(fc.nat(255), fc.integer({ min: 48, max: 57 }))), {
+      minLength: 1,
+      maxLength: 4,
+    });
     const check = (edits) => {
       const bytes = Buffer.from(whole);
       for (const [at, value] of edits) bytes[at] = value;

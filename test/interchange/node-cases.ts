@@ -37,10 +37,14 @@ export function runNodeCases(file, folder) {
   for (const each of cases.filter(({ name }) => !DIFFERENT.some((pattern) => pattern.test(name)))) {
     try {
       fs.writeFileSync(path.join(folder, 'case.onnx'), Buffer.from(each.model, 'base64'));
-      const inputs = each.inputs.map((input) => tensor(valuesOf(input), { dtype: input.dtype, shape: input.shape }));
+      const inputs = each.inputs.map((input) =>
+        tensor(valuesOf(input), { dtype: input.dtype, shape: input.shape }),
+      );
       const result = models.fromPretrained(path.join(folder, 'case.onnx')).forward(...inputs);
       const outputs = result instanceof Tensor ? [result] : Object.values(result);
-      const problem = each.outputs.map((expected, at) => difference(outputs[at], expected, each)).find(Boolean);
+      const problem = each.outputs
+        .map((expected, at) => difference(outputs[at], expected, each))
+        .find(Boolean);
       if (problem) failed[each.name] = problem;
       else passed.push(each.name);
     } catch (error) {

@@ -229,13 +229,16 @@ describe('export', () => {
   });
 
   test.each([
-    [(x) => F.interpolate(x.reshape(-1, 1, 1, 3).bernoulli_(), { size: 2 }), /aten::bernoulli_, called in the module 'inner'/],
+    [
+      (x) => F.interpolate(x.reshape(-1, 1, 1, 3).bernoulli_(), { size: 2 }),
+      /aten::bernoulli_, called in the module 'inner'/,
+    ],
     [(x) => (x.sum().item() > 0 ? x : x.neg()), /'inner' reads a tensor's values/],
     [(x) => x.reshape(2, 3), /does not run when its dynamic axes change/],
     [(x) => x.mul(Math.sqrt(x.size(0))), /mul in the module 'inner' takes a number that depends/],
     [(x) => x.add(tensor(new Array(x.size(0)).fill([1]))), /made from JavaScript data/],
     [(x) => st.stack(x.unbind(0)), /depends on the input's size/],
-    
+
     [(x) => x.add(st.randn([3])), /aten::normal_/],
   ])('what a graph cannot hold is refused: %#', async (fn, message) => {
     await expect(exportOf(new nn.Sequential({ inner: new Lambda(fn) }), noise(2, 3))).rejects.toThrow(

@@ -23,7 +23,8 @@ const near = (values) => values.map((value) => expect.closeTo(value, 3));
 /** Two classes of the one image. */
 function photos() {
   const folder = scratch();
-  for (const name of ['train/a/1', 'train/a/2', 'train/b/1', 'val/a/1']) writeFile(`${name}.png`, fs.readFileSync(IMAGE), folder);
+  for (const name of ['train/a/1', 'train/a/2', 'train/b/1', 'val/a/1'])
+    writeFile(`${name}.png`, fs.readFileSync(IMAGE), folder);
   return folder;
 }
 
@@ -38,8 +39,18 @@ describe.each(['vit', 'dinov2', 'resnet', 'resnet-basic'])('%s', (name) => {
     const folder = scratch();
     st.saveCheckpoint(models.fromPretrained(modelPath), path.join(folder, 'checkpoint'));
     expect(fs.readdirSync(path.join(folder, 'checkpoint'))).toContain('preprocessor_config.json');
-    await cliJson(['export', path.join(folder, 'checkpoint'), '--format', 'runtime', '--output-dir', path.join(folder, 'served')]);
-    const opening = runtime.Pipeline.create({ task: 'image-classification', modelPath: path.join(folder, 'served') });
+    await cliJson([
+      'export',
+      path.join(folder, 'checkpoint'),
+      '--format',
+      'runtime',
+      '--output-dir',
+      path.join(folder, 'served'),
+    ]);
+    const opening = runtime.Pipeline.create({
+      task: 'image-classification',
+      modelPath: path.join(folder, 'served'),
+    });
     expect(await scoresOf(opening, fs.readFileSync(IMAGE))).toEqual(near(expected[name]));
   });
 });
@@ -53,7 +64,17 @@ test("a backbone gives transformers' features, classifies nothing, and gets a he
   await expect(Pipeline.create({ modelPath })).rejects.toThrow(/has no head/);
 
   const outputDir = path.join(scratch(), 'tuned');
-  await cliJson(['image-classification', '--dataset-path', photos(), '--checkpoint-path', modelPath, '--epochs', '1', '--output-dir', outputDir]);
+  await cliJson([
+    'image-classification',
+    '--dataset-path',
+    photos(),
+    '--checkpoint-path',
+    modelPath,
+    '--epochs',
+    '1',
+    '--output-dir',
+    outputDir,
+  ]);
   const [{ top }] = await cliJson(['predict', '--model-path', outputDir, IMAGE]);
   expect(top.map(({ label }) => label).sort()).toEqual(['a', 'b']);
 });
@@ -69,29 +90,59 @@ test("a timm folder has its own crop, and ImageNet's names", async () => {
   const model = new models.ResNet({ depth: 18 });
   st.noGrad(() => model.fc.bias.select(0, 1).fill_(1e4));
   st.saveCheckpoint(model, folder);
-  const pretrained_cfg = { input_size: [3, 64, 64], crop_pct: 0.95, interpolation: 'bicubic', mean: [0.5, 0.5, 0.5], std: [1, 1, 1] };
-  const configured = (architecture) => writeFile('config.json', JSON.stringify({ architecture, num_classes: 1000, pretrained_cfg }), folder);
+  const pretrained_cfg = {
+    input_size: [3, 64, 64],
+    crop_pct: 0.95,
+    interpolation: 'bicubic',
+    mean: [0.5, 0.5, 0.5],
+    std: [1, 1, 1],
+  };
+  const configured = (architecture) =>
+    writeFile('config.json', JSON.stringify({ architecture, num_classes: 1000, pretrained_cfg }), folder);
   configured('resnet18');
-  expect(await cliJson(['predict', '--model-path', folder, '--top-k', '1', IMAGE])).toMatchObject([{ label: 'goldfish, Carassius auratus' }]);
+  expect(await cliJson(['predict', '--model-path', folder, '--top-k', '1', IMAGE])).toMatchObject([
+    { label: 'goldfish, Carassius auratus' },
+  ]);
   configured('efficientnet_b0');
   expect(() => models.fromPretrained(folder)).toThrow(/no architecture 'efficientnet_b0'/);
 });
 
 test('what is no image is refused by name', async () => {
   captureWarnings();
-  const pipeline = await Pipeline.create({ task: 'image-classification', modelPath: path.join(FOLDER, 'vit') });
-  await expect(pipeline.predict('a wonderful film')).rejects.toThrow(/Cannot read the image a wonderful film/);
+  const pipeline = await Pipeline.create({
+    task: 'image-classification',
+    modelPath: path.join(FOLDER, 'vit'),
+  });
+  await expect(pipeline.predict('a wonderful film')).rejects.toThrow(
+    /Cannot read the image a wonderful film/,
+  );
   await expect(pipeline.predict({ text: 'x' })).rejects.toThrow(/a file's path or its bytes/);
   await pipeline.close();
-  expect((await cli(['predict', '--model-path', path.join(FOLDER, 'vit'), scratch()])).stderr).toContain('has no images');
+  expect((await cli(['predict', '--model-path', path.join(FOLDER, 'vit'), scratch()])).stderr).toContain(
+    'has no images',
+  );
 });
 
 test('compress thins a ViT on a folder of images', async () => {
   const folder = scratch();
   const { default: sharp } = await import('sharp');
-  for (let at = 0; at < 40; at++) await sharp(IMAGE).extract({ left: at, top: at % 20, width: 40, height: 40 }).toFile(path.join(folder, `${at}.png`));
+  for (let at = 0; at < 40; at++)
+    await sharp(IMAGE)
+      .extract({ left: at, top: at % 20, width: 40, height: 40 })
+      .toFile(path.join(folder, `${at}.png`));
   const outputDir = path.join(scratch(), 'small');
-  const report = await cliJson(['compress', path.join(FOLDER, 'vit'), '--data', folder, '--keep', '50%', '--time', '5s', '--output-dir', outputDir]);
+  const report = await cliJson([
+    'compress',
+    path.join(FOLDER, 'vit'),
+    '--data',
+    folder,
+    '--keep',
+    '50%',
+    '--time',
+    '5s',
+    '--output-dir',
+    outputDir,
+  ]);
   expect(report.result.bytes).toBeLessThan(report.original.bytes / 1.5);
   expect(LABELS).toContain((await cliJson(['predict', '--model-path', outputDir, IMAGE]))[0].label);
 });

@@ -77,7 +77,10 @@ function runInPieces(model: Module, inputs: Inputs, failure: unknown): void {
   for (let size = 1; size < length; size++) {
     try {
       for (let start = 0; start < length; start += size) {
-        runModel(model, mapInputs(inputs, (input) => input.narrow(0, Math.min(start, length - size), size)));
+        runModel(
+          model,
+          mapInputs(inputs, (input) => input.narrow(0, Math.min(start, length - size), size)),
+        );
       }
       return warn(`the model cannot run a batch of ${length}, so it was calibrated on ${size} at a time.`);
     } catch {

@@ -89,12 +89,17 @@ const withoutNan: Formula = (b, x, n, args) => {
 
 /** `self + value * (first op second)`. */
 const addCombined = (opType: string): Lowering =>
-  formula((b, x, n, args) => b.op('Add', [x, scaled(b, b.op(opType, [n(args.at(1)), n(args.at(2))]), args.get('value'), n)]));
+  formula((b, x, n, args) =>
+    b.op('Add', [x, scaled(b, b.op(opType, [n(args.at(1)), n(args.at(2))]), args.get('value'), n)]),
+  );
 
 const interpolation: Formula = (b, x, n, args) =>
   b.op('Add', [x, b.op('Mul', [b.op('Sub', [n(args.at(1)), x]), n(args.at(2))])]);
 
-const SAME_NAME = 'Neg Abs Sign Sqrt Reciprocal Exp Log Erf Sin Cos Tan Asin Acos Atan Sinh Cosh Asinh Acosh Atanh'.split(' ');
+const SAME_NAME =
+  'Neg Abs Sign Sqrt Reciprocal Exp Log Erf Sin Cos Tan Asin Acos Atan Sinh Cosh Asinh Acosh Atanh'.split(
+    ' ',
+  );
 
 /** The operator table's arithmetic, comparisons and logic. */
 export const ARITHMETIC_OPERATORS: Operators = {

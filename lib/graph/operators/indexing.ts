@@ -34,8 +34,12 @@ function indexingOf(b: Builder, { rank }: Value, indices: (Value | null)[]): Ind
   const indexed = range(rank).filter((dim) => byDim.at(dim));
   const others = range(rank).filter((dim) => !indexed.includes(dim));
   const block = b.op('Shape', [indexed.map((dim) => byDim[dim]).reduce((a, c) => b.op('Add', [a, c]))]);
-  const columns = indexed.map((dim) => b.op('Unsqueeze', [b.op('Expand', [byDim[dim], block]), b.literal([-1])]));
-  const blockRank = Math.max(...indices.map((index) => (!index || isMask(index) ? Number(index !== null) : index.rank)));
+  const columns = indexed.map((dim) =>
+    b.op('Unsqueeze', [b.op('Expand', [byDim[dim], block]), b.literal([-1])]),
+  );
+  const blockRank = Math.max(
+    ...indices.map((index) => (!index || isMask(index) ? Number(index !== null) : index.rank)),
+  );
   // Indexed dimensions that are adjacent keep their place, and others go first.
   const place = indexed.every((dim, at) => dim === indexed[0] + at) ? indexed[0] : 0;
   return {
@@ -73,7 +77,12 @@ function maskedIndex(node: Node): Selection | undefined {
 }
 
 function scattered(b: Builder, args: Args, out: Value, how: string | undefined): string {
-  const reductions: Partial<Record<string, string>> = { add: 'add', sum: 'add', multiply: 'mul', prod: 'mul' };
+  const reductions: Partial<Record<string, string>> = {
+    add: 'add',
+    sum: 'add',
+    multiply: 'mul',
+    prod: 'mul',
+  };
   const reduction = how && (reductions[how] ?? b.refuse(`the reduction '${how}' is not in ONNX's opset 17`));
   const source = args.at<Value | number>(3);
   const sizes = b.sizes(args.index.dims);
@@ -87,11 +96,20 @@ function scattered(b: Builder, args: Args, out: Value, how: string | undefined):
     b.op('ScatterElements', [into, b.input(args.index), values], { axis: args.dim, reduction: own });
   const neutral = (): string => b.op('Expand', [b.literal(Number(reduction === 'mul'), out.dtype), sizes]);
   const self = b.input(args.self);
-  return put(args.get<boolean | undefined>('include_self') === false ? put(self, neutral()) : self, updates, reduction);
+  return put(
+    args.get<boolean | undefined>('include_self') === false ? put(self, neutral()) : self,
+    updates,
+    reduction,
+  );
 }
 
 /** `self` with `source` at these positions along `dim`. */
-function withSlices(b: Builder, { self, dim }: Args, positions: (all: string) => string, source: string): string {
+function withSlices(
+  b: Builder,
+  { self, dim }: Args,
+  positions: (all: string) => string,
+  source: string,
+): string {
   const axis = axisOf(dim, self.rank);
   const order = [axis, ...range(self.rank).filter((other) => other !== axis)];
   const all = b.op('Range', [b.literal(0), b.operand(self.dims[axis], 'int64'), b.literal(1)]);
@@ -103,7 +121,12 @@ function withSlices(b: Builder, { self, dim }: Args, positions: (all: string) =>
 const sliceScatter: Lowering = (b, args) => {
   const start = args.get<Size | null>('start') ?? 0;
   const end = args.get<Size | null>('end') ?? TO_THE_END;
-  return withSlices(b, args, (all) => slice(b, all, [0], [start, end, args.get('step')]), b.input(args.at(1)));
+  return withSlices(
+    b,
+    args,
+    (all) => slice(b, all, [0], [start, end, args.get('step')]),
+    b.input(args.at(1)),
+  );
 };
 
 const selectScatter: Lowering = (b, args) =>
@@ -117,7 +140,10 @@ const selectScatter: Lowering = (b, args) =>
 const maskedSelect: Lowering = (b, args) => {
   const both = [b.input(args.self), b.input(args.at(1))];
   const widened = both.map((x, at) => b.op('Expand', [x, b.op('Shape', [both[1 - at]])]));
-  return b.op('Compress', widened.map((x) => b.reshape(x, [-1])));
+  return b.op(
+    'Compress',
+    widened.map((x) => b.reshape(x, [-1])),
+  );
 };
 
 const suppression: Lowering = (b, args) => {
@@ -138,28 +164,41 @@ const embeddingBag: Lowering = (b, args, out) => {
   const column = (x: string): string => b.op('Unsqueeze', [x, b.literal([-1])]);
   const marks = b.op('Expand', [b.literal(0), b.op('Add', [b.op('Shape', [ids]), b.literal(1)])]);
   const ones = b.op('Expand', [b.literal(1), b.op('Shape', [starts])]);
-  const begun = b.op('CumSum', [b.op('ScatterElements', [marks, starts, ones], { reduction: 'add' }), b.literal(0)]);
+  const begun = b.op('CumSum', [
+    b.op('ScatterElements', [marks, starts, ones], { reduction: 'add' }),
+    b.literal(0),
+  ]);
   const bags = column(b.op('Sub', [slice(b, begun, [0], [0, -1, 1]), b.literal(1)]));
-  const counts = b.op('Not', [b.op('Equal', [column(ids), b.literal(args.get<number | null>('padding_idx') ?? -1)])]);
+  const counts = b.op('Not', [
+    b.op('Equal', [column(ids), b.literal(args.get<number | null>('padding_idx') ?? -1)]),
+  ]);
   const given = args.get<Value | null>('per_sample_weights');
   const shares = b.op('Where', [counts, given ? column(b.input(given)) : n(1), n(0)]);
   const rows = b.op('Gather', [b.input(args.weight), ids]);
   // With a last offset, there is a bag more, for what follows it.
   const summed = (x: string, width: Size): string => {
-    const empty = b.op('Expand', [n(0), b.op('Concat', [b.op('Shape', [starts]), b.sizes([width])], { axis: 0 })]);
+    const empty = b.op('Expand', [
+      n(0),
+      b.op('Concat', [b.op('Shape', [starts]), b.sizes([width])], { axis: 0 }),
+    ]);
     return slice(b, b.op('ScatterND', [empty, bags, x], { reduction: 'add' }), [0], [0, out.dims[0], 1]);
   };
   if (mode === 'max') {
     const numbers = b.op('Range', [b.literal(0), b.operand(out.dims[0], 'int64'), b.literal(1)]);
     const isIn = b.op('And', [b.op('Equal', [column(column(numbers)), bags]), counts]);
-    const largest = b.op('ReduceMax', [b.op('Where', [isIn, rows, n(-Infinity)])], { axes: [1], keepdims: 0 });
+    const largest = b.op('ReduceMax', [b.op('Where', [isIn, rows, n(-Infinity)])], {
+      axes: [1],
+      keepdims: 0,
+    });
     return b.op('Where', [b.op('Greater', [summed(shares, 1), n(0)]), largest, n(0)]);
   }
   const sums = summed(b.op('Mul', [rows, shares]), out.dims[1]);
   return mode === 'sum' ? sums : b.op('Div', [sums, b.op('Max', [summed(shares, 1), n(1)])]);
 };
 
-const selectsBy = (position: number, isMask: boolean) => (node: Node): Selection => ({ by: node.args[position] as Value, isMask, dim: 0 });
+const selectsBy =
+  (position: number, isMask: boolean) =>
+  (node: Node): Selection => ({ by: node.args[position] as Value, isMask, dim: 0 });
 const nonzero = (b: Builder, { self }: Args): string => b.op('NonZero', [b.input(self)]);
 
 /** The operator table's operators that pick or put elements by other tensors. */

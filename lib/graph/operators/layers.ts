@@ -103,18 +103,27 @@ const attention: Lowering = (b, args, out) => {
   const [query, key, value, mask] = range(4).map((index) => args.at(index));
   if (args.get('dropout_p') > 0) b.refuse('it is in training mode');
   const n = (number: number): string => b.literal(number, out.dtype);
-  const [keys, values] = [key, value].map((own) => (args.get<boolean>('enable_gqa') ? forEachHead(b, own, query) : b.input(own)));
+  const [keys, values] = [key, value].map((own) =>
+    args.get<boolean>('enable_gqa') ? forEachHead(b, own, query) : b.input(own),
+  );
   const scale = args.get<number | null>('scale') ?? b.fixed(query.dims.slice(-1))[0] ** -0.5;
-  let scores = b.op('Mul', [b.op('MatMul', [b.input(query), transpose(b, keys, key.rank, -2, -1)]), n(scale)]);
+  let scores = b.op('Mul', [
+    b.op('MatMul', [b.input(query), transpose(b, keys, key.rank, -2, -1)]),
+    n(scale),
+  ]);
   // Finite, so that a row with no key to see gives no NaN.
   const lowest = n(out.dtype === 'float16' ? -6e4 : -3e38);
   if (args.get<boolean>('is_causal')) {
-    const ones = b.op('Expand', [b.literal(1), b.sizes([query, key].map(({ dims, rank }) => dims[rank - 2]))]);
+    const ones = b.op('Expand', [
+      b.literal(1),
+      b.sizes([query, key].map(({ dims, rank }) => dims[rank - 2])),
+    ]);
     scores = b.op('Where', [b.cast(b.op('Trilu', [ones], { upper: 0 }), 'int64', 'bool'), scores, lowest]);
   }
   const attend = (): string => b.op('MatMul', [b.op('Softmax', [scores], { axis: -1 }), values]);
   if (!mask) return attend();
-  const isAllowed = mask.dtype === 'bool' ? b.input(mask) : b.op('Greater', [b.operand(mask, out.dtype), n(-Infinity)]);
+  const isAllowed =
+    mask.dtype === 'bool' ? b.input(mask) : b.op('Greater', [b.operand(mask, out.dtype), n(-Infinity)]);
   if (mask.dtype !== 'bool') scores = b.op('Add', [scores, b.operand(mask, out.dtype)]);
   scores = b.op('Where', [isAllowed, scores, lowest]);
   // As in PyTorch, such a row is 0.
@@ -122,9 +131,12 @@ const attention: Lowering = (b, args, out) => {
 };
 
 const baddbmm: Lowering = (b, args, out) => {
-  const scaled = (x: string, factor: number): string => (factor === 1 ? x : b.op('Mul', [x, b.literal(factor, out.dtype)]));
+  const scaled = (x: string, factor: number): string =>
+    factor === 1 ? x : b.op('Mul', [x, b.literal(factor, out.dtype)]);
   const products = scaled(b.op('MatMul', [b.input(args.at(1)), b.input(args.at(2))]), args.get('alpha'));
-  return args.get('beta') === 0 ? products : b.op('Add', [products, scaled(b.input(args.self), args.get('beta'))]);
+  return args.get('beta') === 0
+    ? products
+    : b.op('Add', [products, scaled(b.input(args.self), args.get('beta'))]);
 };
 
 const addmm: Lowering = (b, args) =>

@@ -9,7 +9,8 @@ export type Size = number | Varying;
 /** A tensor or a scalar. */
 export type Operand = Value | Size | boolean | bigint;
 /** Whole numbers are ONNX ints; wrap a float as `{ float }`. */
-export type Attribute = number | boolean | string | readonly number[] | { float: number } | { strings: string[] };
+export type Attribute =
+  number | boolean | string | readonly number[] | { float: number } | { strings: string[] };
 /** An ONNX node's attributes. Those that are `undefined` are left out. */
 export type Attributes = Readonly<Record<string, Attribute | undefined>>;
 

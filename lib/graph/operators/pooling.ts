@@ -32,7 +32,9 @@ function attributesOf(b: Builder, args: Args, out: Value): Attributes {
   const { kernel, stride, padding, dilation } = windowOf(b, args);
   const common = { kernel_shape: kernel, strides: stride };
   const roundsUp = args.get<boolean>('ceil_mode');
-  if (!roundsUp || !hasFixedSides(args.self)) return { ...common, pads: [...padding, ...padding], ceil_mode: roundsUp };
+  if (!roundsUp || !hasFixedSides(args.self)) {
+    return { ...common, pads: [...padding, ...padding], ceil_mode: roundsUp };
+  }
   const [from, to] = [args.self, out].map(({ dims }) => b.fixed(dims.slice(2)));
   const after = to.map((count, axis) => {
     const reach = (count - 1) * stride[axis] + dilation[axis] * (kernel[axis] - 1) + 1;
@@ -42,13 +44,19 @@ function attributesOf(b: Builder, args: Args, out: Value): Attributes {
 }
 
 const maxPool: Lowering = (b, args, out) =>
-  b.op('MaxPool', [b.input(args.self)], { ...attributesOf(b, args, out), dilations: windowOf(b, args).dilation });
+  b.op('MaxPool', [b.input(args.self)], {
+    ...attributesOf(b, args, out),
+    dilations: windowOf(b, args).dilation,
+  });
 
 const averagePool: Lowering = (b, args, out) => {
   const { kernel, stride, padding } = windowOf(b, args);
   const divisor = args.get<number | null | undefined>('divisor_override');
   const countsPadding = Boolean(divisor) || args.get<boolean>('count_include_pad');
-  const mean = b.op('AveragePool', [b.input(args.self)], { ...attributesOf(b, args, out), count_include_pad: countsPadding });
+  const mean = b.op('AveragePool', [b.input(args.self)], {
+    ...attributesOf(b, args, out),
+    count_include_pad: countsPadding,
+  });
   const roundsUp = args.get<boolean>('ceil_mode');
   if (divisor) {
     if (roundsUp) b.fixed(args.self.dims.slice(2));
@@ -62,12 +70,21 @@ const averagePool: Lowering = (b, args, out) => {
       (at) => kernel[axis] / Math.min(kernel[axis], from[axis] + 2 * padding[axis] - at * stride[axis]),
     );
     const shape = to.map((size, other) => (other === axis ? size : 1));
-    return gains.every((gain) => gain === 1) ? x : b.op('Mul', [x, b.constant(tensor(gains, { shape, dtype: out.dtype }))]);
+    return gains.every((gain) => gain === 1)
+      ? x
+      : b.op('Mul', [x, b.constant(tensor(gains, { shape, dtype: out.dtype }))]);
   }, mean);
 };
 
 /** Windows of unequal size, along one axis. Each is gathered at the size of the largest. */
-function unevenPool(b: Builder, kind: 'Average' | 'Max', x: string, out: Value, axis: number, length: number): string {
+function unevenPool(
+  b: Builder,
+  kind: 'Average' | 'Max',
+  x: string,
+  out: Value,
+  axis: number,
+  length: number,
+): string {
   const [count] = b.fixed(out.dims[axis]);
   const windows = range(count).map((at) => {
     const start = Math.floor((at * length) / count);
@@ -97,7 +114,9 @@ const adaptivePool =
 
 /** By a list, or by one argument for each axis. */
 function scaleFactorsOf(args: Args): number[] | undefined {
-  const single = ['scales', 'scales_d', 'scales_h', 'scales_w'].flatMap((name) => args.get<number | null>(name) ?? []);
+  const single = ['scales', 'scales_d', 'scales_h', 'scales_w'].flatMap(
+    (name) => args.get<number | null>(name) ?? [],
+  );
   const factors = args.get<number[] | null | undefined>('scale_factors') ?? single;
   return factors.length === args.at(0).rank - 2 ? factors : undefined;
 }
@@ -134,7 +153,9 @@ export const POOLING_OPERATORS: Operators = {
   'adaptive_max_pool1d adaptive_max_pool3d': { onnx: adaptivePool('Max') },
   upsample_nearest2d: { channels: 'spatial', onnx: resize('nearest', false) },
   'upsample_nearest1d upsample_nearest3d': { onnx: resize('nearest', false) },
-  '_upsample_nearest_exact1d _upsample_nearest_exact2d _upsample_nearest_exact3d': { onnx: resize('nearest') },
+  '_upsample_nearest_exact1d _upsample_nearest_exact2d _upsample_nearest_exact3d': {
+    onnx: resize('nearest'),
+  },
   upsample_bilinear2d: { channels: 'spatial', onnx: resize('linear') },
   'upsample_linear1d upsample_trilinear3d': { onnx: resize('linear') },
   upsample_bicubic2d: { channels: 'spatial', onnx: resize('cubic') },

@@ -21,7 +21,9 @@ const recurrent =
     const each = hasBiases ? 4 : 2;
     if (parameters.length !== layers * directions * each) b.refuse('projections are not exported');
     const [width] = b.fixed(parameters[1].dims[1]);
-    const rows = b.literal(GATE_ORDERS[opType].flatMap((gate) => range(width).map((row) => gate * width + row)));
+    const rows = b.literal(
+      GATE_ORDERS[opType].flatMap((gate) => range(width).map((row) => gate * width + row)),
+    );
     const turned = (x: string): string =>
       args.get<boolean>('batch_first') ? b.op('Transpose', [x], { perm: [1, 0, 2] }) : x;
     const joined = (parts: string[], axis: number = 0): string => b.op('Concat', parts, { axis });
@@ -42,10 +44,17 @@ const recurrent =
       const [outputs, ...last] = b.ops(
         opType,
         [sequence, stacked(0), stacked(1), biases, '', ...first],
-        { hidden_size: width, direction: directions === 2 ? 'bidirectional' : 'forward', ...attributesFor(directions) },
+        {
+          hidden_size: width,
+          direction: directions === 2 ? 'bidirectional' : 'forward',
+          ...attributesFor(directions),
+        },
         1 + states.length,
       );
-      sequence = b.op('Reshape', [b.op('Transpose', [outputs], { perm: [0, 2, 1, 3] }), b.literal([0, 0, -1])]);
+      sequence = b.op('Reshape', [
+        b.op('Transpose', [outputs], { perm: [0, 2, 1, 3] }),
+        b.literal([0, 0, -1]),
+      ]);
       return last;
     });
     return [turned(sequence), ...states.map((_, kind) => joined(lastStates.map((last) => last[kind])))];
@@ -58,5 +67,7 @@ export const RECURRENT_OPERATORS: Operators = {
   lstm: stack(recurrent('LSTM', () => ({}))),
   gru: stack(recurrent('GRU', () => ({ linear_before_reset: 1 }))),
   rnn_tanh: stack(recurrent('RNN', () => ({}))),
-  rnn_relu: stack(recurrent('RNN', (directions) => ({ activations: { strings: range(directions).map(() => 'Relu') } }))),
+  rnn_relu: stack(
+    recurrent('RNN', (directions) => ({ activations: { strings: range(directions).map(() => 'Relu') } })),
+  ),
 };

@@ -14,7 +14,12 @@ const filled =
     b.op('Expand', [b.operand(value(args), out.dtype), b.sizes(out.dims)]);
 
 /** Python's `x[start:end:step]` along each of the axes. */
-export function slice(b: Builder, x: string, axes: number[], bounds: [start: Size, end: Size, step: Size]): string {
+export function slice(
+  b: Builder,
+  x: string,
+  axes: number[],
+  bounds: [start: Size, end: Size, step: Size],
+): string {
   const [starts, ends, steps] = bounds.map((bound) => b.sizes(axes.map(() => bound)));
   return b.op('Slice', [x, starts, ends, b.literal(axes), steps]);
 }
@@ -39,20 +44,22 @@ const triangle =
   (b, args) =>
     b.op('Trilu', [b.input(args.self), b.operand(args.get('diagonal'), 'int64')], { upper });
 
-const pad = (fixedMode?: string): Lowering => (b, args, out) => {
-  const widths = args.at<Size[]>(1);
-  const side = (end: number): Size[] =>
-    range(out.rank).map((axis) => widths[2 * (out.rank - 1 - axis) + end] ?? 0);
-  const mode = { constant: 'constant', reflect: 'reflect', replicate: 'edge' }[
-    fixedMode ?? args.get<string | undefined>('mode') ?? 'constant'
-  ];
-  const inputs = [
-    b.input(args.self),
-    b.sizes([...side(0), ...side(1)]),
-    b.operand(args.get<number | null>('value') ?? 0, out.dtype),
-  ];
-  return b.op('Pad', inputs, { mode: mode ?? b.refuse('circular padding is not exported') });
-};
+const pad =
+  (fixedMode?: string): Lowering =>
+  (b, args, out) => {
+    const widths = args.at<Size[]>(1);
+    const side = (end: number): Size[] =>
+      range(out.rank).map((axis) => widths[2 * (out.rank - 1 - axis) + end] ?? 0);
+    const mode = { constant: 'constant', reflect: 'reflect', replicate: 'edge' }[
+      fixedMode ?? args.get<string | undefined>('mode') ?? 'constant'
+    ];
+    const inputs = [
+      b.input(args.self),
+      b.sizes([...side(0), ...side(1)]),
+      b.operand(args.get<number | null>('value') ?? 0, out.dtype),
+    ];
+    return b.op('Pad', inputs, { mode: mode ?? b.refuse('circular padding is not exported') });
+  };
 
 const roll: Lowering = (b, args, out) => {
   const shifts = b.fixed(args.get('shifts'));
@@ -61,7 +68,9 @@ const roll: Lowering = (b, args, out) => {
     (x, axis, at) => {
       const length = dims.length > 0 ? out.dims.at(axis) : undefined;
       const cut = -(typeof length === 'number' ? shifts[at] % length : shifts[at]);
-      return b.op('Concat', [slice(b, x, [axis], [cut, TO_THE_END, 1]), slice(b, x, [axis], [0, cut, 1])], { axis });
+      return b.op('Concat', [slice(b, x, [axis], [cut, TO_THE_END, 1]), slice(b, x, [axis], [0, cut, 1])], {
+        axis,
+      });
     },
     dims.length > 0 ? b.input(args.self) : b.reshape(b.input(args.self), [-1]),
   );
@@ -78,7 +87,9 @@ const meshgrid: Lowering = (b, args, out) =>
 const moveDims: Lowering = (b, args, out) => {
   const [from, to] = [1, 2].map((at) => b.fixed(args.at<Size>(at)).map((dim) => axisOf(dim, out.rank)));
   const others = range(out.rank).filter((dim) => !from.includes(dim));
-  const perm = range(out.rank).map((dim) => (to.includes(dim) ? from[to.indexOf(dim)] : present(others.shift())));
+  const perm = range(out.rank).map((dim) =>
+    to.includes(dim) ? from[to.indexOf(dim)] : present(others.shift()),
+  );
   return b.op('Transpose', [b.input(args.self)], { perm });
 };
 
@@ -171,7 +182,11 @@ export const SHAPE_OPERATORS: Operators = {
     runsAs: 'expansion',
     onnx: (b, { self }, out) => b.op('Expand', [b.input(self), b.sizes(out.dims)]),
   },
-  'contiguous to _to_copy clone detach alias cpu': { runsAs: 'identity', channels: 'elementwise', onnx: conversion },
+  'contiguous to _to_copy clone detach alias cpu': {
+    runsAs: 'identity',
+    channels: 'elementwise',
+    onnx: conversion,
+  },
   'type_as lift_fresh lift_fresh_copy resolve_conj resolve_neg': { onnx: conversion },
   copy: { onnx: (b, args, out) => b.op('Expand', [b.operand(args.at(1), out.dtype), b.sizes(out.dims)]) },
   'repeat tile': { onnx: repeat },
@@ -223,7 +238,9 @@ export const SHAPE_OPERATORS: Operators = {
       b.op('OneHot', [b.input(self), b.operand(out.dims[out.rank - 1], 'int64'), b.literal([0, 1])]),
   },
   'rand rand_like randn randn_like randint randint_like randperm random': { isRandom: true },
-  'size sym_size stride sym_stride numel sym_numel dim len dtype device layout type requires_grad': { describesShape: true },
+  'size sym_size stride sym_stride numel sym_numel dim len dtype device layout type requires_grad': {
+    describesShape: true,
+  },
   'is_contiguous is_floating_point is_complex is_signed is_leaf is_nested is_sparse is_quantized is_meta is_cpu is_cuda is_mkldnn':
     { describesShape: true },
 };

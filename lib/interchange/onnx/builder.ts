@@ -1,6 +1,12 @@
 import { present } from '../../common/objects.js';
 import { CaptureError, describeScope, type Node, Value, Varying } from '../../graph/graph.js';
-import type { Attributes, Builder, Operand, QuantizedConstant, Size } from '../../graph/operators/lowering.js';
+import type {
+  Attributes,
+  Builder,
+  Operand,
+  QuantizedConstant,
+  Size,
+} from '../../graph/operators/lowering.js';
 import { SizeSolver } from '../../graph/sizes.js';
 import { joinName } from '../../nn/names.js';
 import { tensor } from '../../tensor/create.js';

@@ -64,7 +64,9 @@ export function decodeModel(file: BinaryFile, bytes: Uint8Array): Model {
 export function load(location: string): Model {
   const model = loadStructure(location);
   const initializers = model.graph?.initializer ?? [];
-  for (const [index, tensor] of initializers.entries()) initializers[index] = withExternalData(tensor, path.dirname(location));
+  for (const [index, tensor] of initializers.entries()) {
+    initializers[index] = withExternalData(tensor, path.dirname(location));
+  }
   return model;
 }
 

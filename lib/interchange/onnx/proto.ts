@@ -104,7 +104,12 @@ export function fromTensorProto({
     return fromBytes(new Uint8Array(Uint16Array.from(int32Data ?? []).buffer), dtype, shape);
   }
   // A double would round the largest ones.
-  if (dtype === 'int64') return tensor(BigInt64Array.from(int64Data ?? [], (value) => BigInt(String(value))), { shape });
+  if (dtype === 'int64') {
+    return tensor(
+      BigInt64Array.from(int64Data ?? [], (value) => BigInt(String(value))),
+      { shape },
+    );
+  }
   const values = [floatData, doubleData, int32Data].find((list) => list?.length) ?? [];
   return tensor(new Float64Array(values.map(Number)), { dtype, shape });
 }

@@ -79,12 +79,24 @@ function popped(dict: Dict, key: string, ...fallback: List): unknown {
 }
 
 /** `torch.tensor(data)`, of a number or of lists at any depth. */
-function tensorOf({ types: [type] }: ScriptNode, data: Nested<number>, code: number | null, device: string | null): Tensor {
-  const own = (['float', 'bool'].find((name) => type.includes(name)) ?? 'int64').replace('float', 'float32') as DType;
+function tensorOf(
+  { types: [type] }: ScriptNode,
+  data: Nested<number>,
+  code: number | null,
+  device: string | null,
+): Tensor {
+  const own = (['float', 'bool'].find((name) => type.includes(name)) ?? 'int64').replace(
+    'float',
+    'float32',
+  ) as DType;
   const dtype = code === null ? own : dtypeOfCode(code);
   const numbers = [data].flat();
   // A few numbers may be sizes, which a capture must be able to follow.
-  const isFollowed = isRecording() && numbers.length > 0 && numbers.length <= MOST_SIZES && numbers.every((item) => typeof item === 'number');
+  const isFollowed =
+    isRecording() &&
+    numbers.length > 0 &&
+    numbers.length <= MOST_SIZES &&
+    numbers.every((item) => typeof item === 'number');
   if (!isFollowed) return tensor(data, { dtype, device: device ?? undefined });
   const scalars = numbers.map((number) => call('scalar_tensor', number, dtypeCode(dtype), null, device));
   return Array.isArray(data) ? stack(scalars) : scalars[0];
@@ -94,7 +106,10 @@ const ANY: Record<string, Builtin> = {
   'prim::ListConstruct': (_, ...items: List) => items,
   'prim::TupleConstruct': (_, ...items: List) => items,
   'prim::DictConstruct': (_, ...flat: List) =>
-    withEntries({}, flat.flatMap((key, index) => (index % 2 === 0 ? [[key, flat[index + 1]]] : []))),
+    withEntries(
+      {},
+      flat.flatMap((key, index) => (index % 2 === 0 ? [[key, flat[index + 1]]] : [])),
+    ),
   'prim::TupleIndex': (_, tuple: List, index: number) => itemAt(tuple, index),
   'prim::unchecked_cast': (_, value: unknown) => value,
   'prim::Uninitialized': () => null,
@@ -110,8 +125,8 @@ const ANY: Record<string, Builtin> = {
   'aten::__isnot__': (_, a: unknown, b: unknown) => a !== b,
   'aten::str': (_, value: unknown) => String(value),
   'aten::format': (_, text: string, ...values: List) => text.replace(/\{\}/g, () => String(values.shift())),
-  'aten::dict': (_, given: List[] | Dict = []) => withEntries({}, Array.isArray(given) ? given : entriesIn(given)),
-  
+  'aten::dict': (_, given: List[] | Dict = []) =>
+    withEntries({}, Array.isArray(given) ? given : entriesIn(given)),
 };
 
 const LIST: Record<string, Builtin> = {

@@ -46,7 +46,12 @@ function attend(inputs: Tensor[], heads: number, layer: Attention): { output: Te
 }
 
 function multiHeadAttention(
-  args: Attention & Tensors<'query' | 'key' | 'value'> & { num_head: number; need_weights: boolean; average_attn_weights: boolean },
+  args: Attention &
+    Tensors<'query' | 'key' | 'value'> & {
+      num_head: number;
+      need_weights: boolean;
+      average_attn_weights: boolean;
+    },
 ): unknown {
   const { output, shares } = attend([args.query, args.key, args.value], args.num_head, args);
   if (!args.need_weights) return [output, null];
@@ -71,7 +76,14 @@ function encoderLayer(layer: EncoderLayer): Tensor {
   };
   const residual = (x: Tensor, part: (own: Tensor) => Tensor, place: 1 | 2): Tensor => {
     const norm = (own: Tensor): Tensor =>
-      call('layer_norm', own, [own.size(-1)], layer[`norm_weight_${place}`], layer[`norm_bias_${place}`], layer.eps);
+      call(
+        'layer_norm',
+        own,
+        [own.size(-1)],
+        layer[`norm_weight_${place}`],
+        layer[`norm_bias_${place}`],
+        layer.eps,
+      );
     return layer.norm_first ? x.add(part(norm(x))) : norm(x.add(part(x)));
   };
   const output = residual(residual(layer.src, attention, 1), feedForward, 2);
@@ -95,7 +107,9 @@ type Cell<State> = Tensors<'input' | 'w_ih' | 'w_hh'> & { hx: State; b_ih?: Opti
 
 /** What the input and the state each add to the gates. */
 function gatesOf(cell: Cell<unknown>, state: Tensor, count: number): Tensor[][] {
-  return [linear(cell.input, cell.w_ih, cell.b_ih), linear(state, cell.w_hh, cell.b_hh)].map((sums) => sums.chunk(count, -1));
+  return [linear(cell.input, cell.w_ih, cell.b_ih), linear(state, cell.w_hh, cell.b_hh)].map((sums) =>
+    sums.chunk(count, -1),
+  );
 }
 
 function lstmCell(cell: Cell<Tensor[]>): Tensor[] {
@@ -112,22 +126,35 @@ function gruCell(cell: Cell<Tensor>): Tensor {
   return candidate.add(update.mul(cell.hx.sub(candidate)));
 }
 
-const plainCell = (activation: string) => (cell: Cell<Tensor>): Tensor => {
-  const [[ofInput], [ofState]] = gatesOf(cell, cell.hx, 1);
-  return call(activation, ofInput.add(ofState));
-};
+const plainCell =
+  (activation: string) =>
+  (cell: Cell<Tensor>): Tensor => {
+    const [[ofInput], [ofState]] = gatesOf(cell, cell.hx, 1);
+    return call(activation, ofInput.add(ofState));
+  };
 
 /** As our own operator, which ONNX export and the runtime know. */
-export function fakeQuantized(input: Tensor, scale: Tensor, zeroPoint: Tensor, axis: number, [qmin, qmax]: number[]): Tensor {
+export function fakeQuantized(
+  input: Tensor,
+  scale: Tensor,
+  zeroPoint: Tensor,
+  axis: number,
+  [qmin, qmax]: number[],
+): Tensor {
   const sliceLength = scale.numel() === 1 ? 1 : product(input.shape.slice(axis + 1));
   const offsets = zeroPoint.to(qmin < 0 ? 'int8' : 'uint8');
   return call('sparsetorch::fake_quantize', input, scale, offsets, sliceLength, qmin, qmax, 0);
 }
 
 function fakeQuantizeAffine(
-  args: { self: Tensor; scale: Tensor | number; zero_point: Tensor | number; axis?: number } & Record<'quant_min' | 'quant_max', number>,
+  args: { self: Tensor; scale: Tensor | number; zero_point: Tensor | number; axis?: number } & Record<
+    'quant_min' | 'quant_max',
+    number
+  >,
 ): Tensor {
-  const [scale, zeroPoint] = [args.scale, args.zero_point].map((own) => (typeof own === 'number' ? tensor([own]) : own));
+  const [scale, zeroPoint] = [args.scale, args.zero_point].map((own) =>
+    typeof own === 'number' ? tensor([own]) : own,
+  );
   return fakeQuantized(args.self, scale, zeroPoint, args.axis ?? 0, [args.quant_min, args.quant_max]);
 }
 
@@ -153,6 +180,9 @@ const EXPANSIONS: Partial<Record<string, Expansion>> = {
 export function runOperator(name: string, args: readonly unknown[]): unknown {
   const expansion = EXPANSIONS[name] ?? EXPANSIONS[name.slice(0, name.indexOf('.'))];
   if (!expansion) return invokeQuantized(name, args);
-  const named = resolveOperator(name).parameters.map(({ name: key, fallback }, at) => [key, args[at] ?? fallback]);
+  const named = resolveOperator(name).parameters.map(({ name: key, fallback }, at) => [
+    key,
+    args[at] ?? fallback,
+  ]);
   return expansion(Object.fromEntries(named) as never);
 }

@@ -25,11 +25,20 @@ export function batchMismatchOf(specs: readonly InputSpec[], inputs: unknown[]):
   if (first < 0) return undefined;
   const fixed = stated[first] as number;
   const given = lengths[first] ?? 0;
-  return { fixed, given, isBatched: stated.map((length, index) => length === fixed && lengths[index] === given) };
+  return {
+    fixed,
+    given,
+    isBatched: stated.map((length, index) => length === fixed && lengths[index] === given),
+  };
 }
 
 /** `count` items from `start`, going round at the end. */
-function itemsOf(inputs: unknown[], { given, isBatched }: BatchMismatch, start: number, count: number): unknown[] {
+function itemsOf(
+  inputs: unknown[],
+  { given, isBatched }: BatchMismatch,
+  start: number,
+  count: number,
+): unknown[] {
   const positions = arange(start, start + count).remainder(given);
   return inputs.map((input, index) =>
     isBatched[index] && input instanceof Tensor ? input.indexSelect(0, positions.to(input.device)) : input,
@@ -40,12 +49,19 @@ function itemsOf(inputs: unknown[], { given, isBatched }: BatchMismatch, start: 
 export function inPieces(run: Run, inputs: unknown[], mismatch: BatchMismatch): Tensor[] {
   const { fixed, given } = mismatch;
   const refuse = (): never => {
-    throw new CaptureError(`The model's file is for batches of ${fixed}, but got one of ${given}. Export it again with a dynamic batch axis.`);
+    throw new CaptureError(
+      `The model's file is for batches of ${fixed}, but got one of ${given}. Export it again with a dynamic batch axis.`,
+    );
   };
   if (isRecording() || fixed === 0 || given === 0) refuse();
-  const pieces = range(Math.ceil(given / fixed)).map((piece) => run(itemsOf(inputs, mismatch, piece * fixed, fixed)));
-  const byItem = (output: unknown): Tensor => (output instanceof Tensor && output.shape[0] === fixed ? output : refuse());
-  return pieces[0].map((_, index) => cat(pieces.map((outputs) => byItem(outputs[index]))).narrow(0, 0, given));
+  const pieces = range(Math.ceil(given / fixed)).map((piece) =>
+    run(itemsOf(inputs, mismatch, piece * fixed, fixed)),
+  );
+  const byItem = (output: unknown): Tensor =>
+    output instanceof Tensor && output.shape[0] === fixed ? output : refuse();
+  return pieces[0].map((_, index) =>
+    cat(pieces.map((outputs) => byItem(outputs[index]))).narrow(0, 0, given),
+  );
 }
 
 /** True if one run on a larger batch gives what its pieces do. */
@@ -55,13 +71,18 @@ export function takesAnyBatch(run: Run, inputs: unknown[], mismatch: BatchMismat
     // Equal items could hide that they are mixed up.
     const items = itemsOf(inputs, mismatch, 0, larger.given).map((input, index) => {
       if (!mismatch.isBatched[index] || !(input instanceof Tensor) || !isFloat(input.dtype)) return input;
-      const gains = arange(1, larger.given + 1, { device: input.device }).div(larger.given).to(input.dtype);
+      const gains = arange(1, larger.given + 1, { device: input.device })
+        .div(larger.given)
+        .to(input.dtype);
       return input.mul(gains.reshape(input.shape.map((size, axis) => (axis === 0 ? size : 1))));
     });
     const whole = run(items) as Tensor[];
     return inPieces(run, items, larger).every((wanted, index) => {
       const [actual, expected] = [whole[index], wanted].map((output) => output.to('float32'));
-      return String(actual.shape) === String(expected.shape) && actual.allclose(expected, { atol: 1e-3 * expected.abs().max().item() });
+      return (
+        String(actual.shape) === String(expected.shape) &&
+        actual.allclose(expected, { atol: 1e-3 * expected.abs().max().item() })
+      );
     });
   } catch {
     return false;

@@ -50,7 +50,9 @@ export class GraphModel extends ScriptModule {
   override [ABILITIES](): Abilities {
     const { chains, head, inputs: specs, outputNames } = this.graph;
     const specsOf = (inputs: Inputs): InputSpec[] =>
-      isPlainObject(inputs) ? Object.keys(inputs).flatMap((key) => specs.filter(({ name }) => name === key)) : specs;
+      isPlainObject(inputs)
+        ? Object.keys(inputs).flatMap((key) => specs.filter(({ name }) => name === key))
+        : specs;
     return {
       ...super[ABILITIES](),
       chains,
@@ -112,22 +114,36 @@ export class GraphModel extends ScriptModule {
   save(path: string, options: { sample?: Inputs } = {}): void {
     checkOptions('save', options, ['sample']);
     if (/\.(onnx|pt2)$/i.test(path)) {
-      throw new InputError(`save() writes TorchScript, so name the file .pt. For ONNX, use a ModuleExporter; to go on later, saveCheckpoint.`);
+      throw new InputError(
+        `save() writes TorchScript, so name the file .pt. For ONNX, use a ModuleExporter; to go on later, saveCheckpoint.`,
+      );
     }
-    const specs = this.graph.inputs.map((spec, index) => ({ ...spec, dims: this.firstShapes?.[index].slice() ?? spec.dims }));
+    const specs = this.graph.inputs.map((spec, index) => ({
+      ...spec,
+      dims: this.firstShapes?.[index].slice() ?? spec.dims,
+    }));
     const sample = options.sample ?? sampleOf(specs, 2);
-    if (!sample) throw new InputError('The model is traced in order to save it. Pass { sample } with an example input.');
+    if (!sample) {
+      throw new InputError('The model is traced in order to save it. Pass { sample } with an example input.');
+    }
     trace(this, sample, { path });
   }
 }
 
 /** Puts a module or a tensor into a model, making the modules that hold it. `classOf` may know their classes. */
-export function place(model: GraphModel, name: string, member: unknown, classOf?: (name: string) => string | undefined): Module {
+export function place(
+  model: GraphModel,
+  name: string,
+  member: unknown,
+  classOf?: (name: string) => string | undefined,
+): Module {
   const parts = name.split('.');
   const owner = parts.slice(0, -1).reduce((parent: Module, key, depth) => {
     const known = attributeOf(parent, key);
     if (known instanceof Module) return known;
-    const holder = new ScriptModule(new Program(classOf?.(parts.slice(0, depth + 1).join('.')) ?? 'Holder', {}));
+    const holder = new ScriptModule(
+      new Program(classOf?.(parts.slice(0, depth + 1).join('.')) ?? 'Holder', {}),
+    );
     parent.replaceMember(key, holder);
     return holder;
   }, model);

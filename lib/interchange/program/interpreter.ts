@@ -45,7 +45,9 @@ function runNode(node: ScriptNode, args: unknown[], frame: Frame, host: Host): u
     case 'prim::CallMethod':
       if (first instanceof Module) return [host.callMethod(first, String(node.value), rest)];
       if (node.blocks.length > 0) return runBlock(node.blocks[0], args, host);
-      throw new InputError('methods of C++ classes are not supported. Save the model before quantizing or optimizing it.');
+      throw new InputError(
+        'methods of C++ classes are not supported. Save the model before quantizing or optimizing it.',
+      );
     case 'prim::CallFunction':
       return runBlock(node.blocks[0], rest, host);
     case 'prim::If':

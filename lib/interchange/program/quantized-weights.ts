@@ -1,5 +1,10 @@
 // A program may multiply by a weight anywhere, and not only in its layer's `forward`. Its quantizers follow it there.
-import { isFloatTensor, type Quantizable, roundedWeight, throughSlot } from '../../algorithms/quantization/attach.js';
+import {
+  isFloatTensor,
+  type Quantizable,
+  roundedWeight,
+  throughSlot,
+} from '../../algorithms/quantization/attach.js';
 import { findSite } from '../../algorithms/quantization/weight-sites.js';
 import { kindOf } from '../../graph/graph.js';
 import { traitsOf } from '../../graph/operators/table.js';

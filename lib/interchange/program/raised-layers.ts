@@ -14,7 +14,8 @@ export interface Weighted {
 
 const UNFILLED = { device: 'meta' };
 
-const filled = (layer: Module, { weight, bias = null }: Weighted): Module => Object.assign(layer, { weight, bias });
+const filled = (layer: Module, { weight, bias = null }: Weighted): Module =>
+  Object.assign(layer, { weight, bias });
 
 /** The weight is `[outputs, inputs]`. */
 export function linearOf(tensors: Weighted): Module {
@@ -23,20 +24,28 @@ export function linearOf(tensors: Weighted): Module {
 
 /** The weight is `[rows, width]`. */
 export function embeddingOf(weight: Tensor, paddingIdx?: number): Module {
-  return Object.assign(new Embedding(weight.size(0), weight.size(1), { ...UNFILLED, paddingIdx }), { weight });
+  return Object.assign(new Embedding(weight.size(0), weight.size(1), { ...UNFILLED, paddingIdx }), {
+    weight,
+  });
 }
 
 /** Of one to three dimensions. */
 export function convolutionOf(tensors: Weighted, geometry: ConvOptions): Module {
   const [outputs, inputs, ...kernel] = tensors.weight.shape;
   const Conv = [Conv1d, Conv2d, Conv3d][kernel.length - 1];
-  return filled(new Conv(inputs * (geometry.groups ?? 1), outputs, kernel, { ...geometry, ...UNFILLED }), tensors);
+  return filled(
+    new Conv(inputs * (geometry.groups ?? 1), outputs, kernel, { ...geometry, ...UNFILLED }),
+    tensors,
+  );
 }
 
 /** Of two dimensions. */
 export function transposedConvolutionOf(tensors: Weighted, geometry: ConvTransposeOptions): Module {
   const [inputs, outputs, ...kernel] = tensors.weight.shape;
-  return filled(new ConvTranspose2d(inputs, outputs * (geometry.groups ?? 1), kernel, { ...geometry, ...UNFILLED }), tensors);
+  return filled(
+    new ConvTranspose2d(inputs, outputs * (geometry.groups ?? 1), kernel, { ...geometry, ...UNFILLED }),
+    tensors,
+  );
 }
 
 /** Over as many last dimensions as its weight has. */

@@ -24,6 +24,8 @@ export function blamingFile<Result>(file: BinaryFile, open: () => Result): Resul
   } catch (error) {
     const message = messageOf(error);
     if (error instanceof UnsupportedError) throw new InputError(`${file.path} ${message}`);
-    throw message.startsWith(file.path) ? error : file.damaged(printable(message.split('\n')[0].replace(/\.$/, '')));
+    throw message.startsWith(file.path)
+      ? error
+      : file.damaged(printable(message.split('\n')[0].replace(/\.$/, '')));
   }
 }

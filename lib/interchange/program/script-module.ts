@@ -29,16 +29,22 @@ const OWN_PROPERTIES = ['training', 'weight', 'bias'];
 
 /** A module's attribute as it is stored. */
 export function attributeOf(owner: unknown, name: string): unknown {
-  return owner instanceof ScriptModule && !OWN_PROPERTIES.includes(name) ? owner.attributes.get(name) : memberOf(owner, name);
+  return owner instanceof ScriptModule && !OWN_PROPERTIES.includes(name)
+    ? owner.attributes.get(name)
+    : memberOf(owner, name);
 }
 
 /** A recurrent layer reads its weights from a list of them. */
 function readAttribute(owner: unknown, name: string): unknown {
   const value = attributeOf(owner, name);
   if (!(owner instanceof Module)) return value;
-  if (!Array.isArray(value) || !value.some((item) => item instanceof Parameter)) return asProgramReads(owner, name, value);
+  if (!Array.isArray(value) || !value.some((item) => item instanceof Parameter)) {
+    return asProgramReads(owner, name, value);
+  }
   const members = owner.members();
-  return value.map((item) => asProgramReads(owner, members.find(([, member]) => member === item)?.[0] ?? '', item));
+  return value.map((item) =>
+    asProgramReads(owner, members.find(([, member]) => member === item)?.[0] ?? '', item),
+  );
 }
 
 /** Reaches the real members of modules. */

@@ -34,9 +34,12 @@ function checked(spec: InputSpec, given: unknown, refuse: (problem: string) => n
   const { name, dtype, dims } = spec;
   if (dtype === undefined && given !== undefined) return given;
   if (!(given instanceof Tensor)) return refuse(`'${name}' is ${describeValue(given)}`);
-  const fits = (dim: number | OpenAxis, axis: number): boolean => axis === 0 || typeof dim !== 'number' || dim === given.shape[axis];
+  const fits = (dim: number | OpenAxis, axis: number): boolean =>
+    axis === 0 || typeof dim !== 'number' || dim === given.shape[axis];
   const hasShape = !dims || (dims.length === given.ndim && dims.every(fits));
-  if (!hasShape || isFloat(given.dtype) !== isFloat(dtype ?? given.dtype)) return refuse(`'${name}' is a ${String(given)}`);
+  if (!hasShape || isFloat(given.dtype) !== isFloat(dtype ?? given.dtype)) {
+    return refuse(`'${name}' is a ${String(given)}`);
+  }
   return given.dtype === dtype ? given : given.to({ dtype });
 }
 
@@ -47,7 +50,11 @@ export function inputsInOrder(specs: readonly InputSpec[], args: unknown[]): unk
   };
   const [named] = args;
   if (args.length === 1 && isPlainObject(named)) {
-    checkOptions('The model', named, specs.map(({ name }) => name));
+    checkOptions(
+      'The model',
+      named,
+      specs.map(({ name }) => name),
+    );
     return specs.map((spec) => checked(spec, named[spec.name], refuse));
   }
   if (args.length > specs.length) refuse(`got ${args.length} inputs`);
@@ -55,12 +62,20 @@ export function inputsInOrder(specs: readonly InputSpec[], args: unknown[]): unk
 }
 
 /** Random inputs; or none, if the file does not give their ranks. */
-export function sampleOf(specs: readonly InputSpec[], batchSize: number, length?: number, side?: number): Tensor[] | undefined {
+export function sampleOf(
+  specs: readonly InputSpec[],
+  batchSize: number,
+  length?: number,
+  side?: number,
+): Tensor[] | undefined {
   const inputs = specs.map(({ dtype, dims, idCount }) => {
     if (!dtype || !dims) return undefined;
     const open = ({ usual }: OpenAxis): number =>
       dims.length > 2 && isFloat(dtype) ? (side ?? usual ?? USUAL_SIDE) : (length ?? usual ?? USUAL_TOKENS);
-    const shape = dims.map((dim, axis) => (typeof dim === 'number' ? dim : axis === 0 ? batchSize : open(dim)));
+    const shape = dims.map((dim, axis) => {
+      if (typeof dim === 'number') return dim;
+      return axis === 0 ? batchSize : open(dim);
+    });
     if (isFloat(dtype)) return rand(shape, { dtype });
     // Ones will do for a mask.
     return idCount ? randint(0, idCount, shape, { dtype }) : ones(shape, { dtype });
@@ -74,7 +89,9 @@ export function openAxesOf(specs: readonly InputSpec[], inputs: readonly Tensor[
   return inputs.map(({ shape }, index) => {
     const open = shape.flatMap((size, axis) => {
       const dim = specs[index].dims?.[axis];
-      if (axis === 0 && size === inputs[0].shape[0]) return [[0, typeof specs[0].dims?.[0] === 'object' ? specs[0].dims[0].name : 'batch']];
+      if (axis === 0 && size === inputs[0].shape[0]) {
+        return [[0, typeof specs[0].dims?.[0] === 'object' ? specs[0].dims[0].name : 'batch']];
+      }
       if (typeof dim !== 'object') return [];
       const kind = `${axis} ${size}`;
       const isTaken = [...names.values()].includes(dim.name);

@@ -38,7 +38,8 @@ class StepError extends InputError {}
 /** Returns the body's outputs. */
 export function runBody(body: Body, inputs: readonly unknown[], around: Surroundings): unknown[] {
   const values = new Map(body.inputs.map((name, index) => [name, inputs[index]]));
-  const read = (name: string): unknown => (values.has(name) || name === '' ? values.get(name) : around.read(name));
+  const read = (name: string): unknown =>
+    values.has(name) || name === '' ? values.get(name) : around.read(name);
   const { callLayer } = around;
   const runner: Runner = { callLayer, run: (inner, args) => runBody(inner, args, { read, callLayer }) };
   for (const step of body.steps) {

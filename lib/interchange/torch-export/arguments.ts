@@ -22,7 +22,10 @@ const MEMORY_FORMATS: Partial<Record<number, number>> = { 1: 0, 2: 2, 3: 3, 4: 1
 const STRIDED = 7;
 
 const reference = (value: unknown): Reference => new Reference(String(memberOf(value, 'name')));
-const each = (read: (item: unknown) => Given) => (items: unknown): Given => (items as unknown[]).map(read);
+const each =
+  (read: (item: unknown) => Given) =>
+  (items: unknown): Given =>
+    (items as unknown[]).map(read);
 const inner = (value: unknown): Given => givenIn(value as Tagged);
 const plain = (value: unknown): Given => value as Given;
 const floatOf = (value: unknown): Given => new Float(Number(value));
@@ -37,8 +40,15 @@ const READERS: Partial<Record<string, (value: unknown) => Given>> = {
   as_optional_tensors: each(inner),
   as_float: floatOf,
   as_floats: each(Number),
-  ...Object.fromEntries(['int', 'ints', 'int_lists', 'bool', 'bools', 'string', 'strings'].map((kind) => [`as_${kind}`, plain])),
-  ...Object.fromEntries(['int', 'bool', 'float'].flatMap((kind) => [[`as_sym_${kind}`, inner], [`as_sym_${kind}s`, each(inner)]])),
+  ...Object.fromEntries(
+    ['int', 'ints', 'int_lists', 'bool', 'bools', 'string', 'strings'].map((kind) => [`as_${kind}`, plain]),
+  ),
+  ...Object.fromEntries(
+    ['int', 'bool', 'float'].flatMap((kind) => [
+      [`as_sym_${kind}`, inner],
+      [`as_sym_${kind}s`, each(inner)],
+    ]),
+  ),
   as_scalar_type: (code) => dtypeCode(dtypeOfScalarType(code)),
   as_memory_format: (code) => MEMORY_FORMATS[Number(code)] ?? null,
   as_layout: (code) => (code === STRIDED ? 0 : Number(code)),

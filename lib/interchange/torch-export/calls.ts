@@ -45,7 +45,8 @@ const ON_SIZES: Partial<Record<string, (...numbers: number[]) => number | boolea
 export const HINT = /^torch\.ops\.aten\.(_assert_tensor_metadata|sym_constrain_range(_for_size)?)\./;
 
 /** These touch files or the terminal, or swap a tensor's memory. */
-const FORBIDDEN = /^(from_file|save|_print|warn|set_?|set_data|resize_?|_resize_output_?|record_stream|_backward)$/;
+const FORBIDDEN =
+  /^(from_file|save|_print|warn|set_?|set_data|resize_?|_resize_output_?|record_stream|_backward)$/;
 
 /**
  * What decomposing a program makes of the operators that every pass knows, and which of those has the same first result.
@@ -67,7 +68,8 @@ export function plainTargetOf(target: string): { target: string; args: Record<st
 }
 
 const numberOf = (value: unknown): number => (value instanceof Float ? value.float : Number(value));
-const isScalar = (value: unknown): boolean => value instanceof Float || typeof value === 'number' || typeof value === 'boolean';
+const isScalar = (value: unknown): boolean =>
+  value instanceof Float || typeof value === 'number' || typeof value === 'boolean';
 
 function operatorNamed(name: string): Operator | undefined {
   try {
@@ -79,11 +81,19 @@ function operatorNamed(name: string): Operator | undefined {
 
 function scalarTensor(value: unknown): Tensor {
   const whole = typeof value === 'boolean' ? 'bool' : 'int64';
-  return call('scalar_tensor', value, dtypeCode(value instanceof Float || !Number.isInteger(Number(value)) ? 'float32' : whole));
+  return call(
+    'scalar_tensor',
+    value,
+    dtypeCode(value instanceof Float || !Number.isInteger(Number(value)) ? 'float32' : whole),
+  );
 }
 
 /** Python passes a number where a schema has a tensor. Most such operators have an overload for that. */
-function callOperator(operator: Operator, byScalar: Operator | undefined, args: Record<string, unknown>): unknown {
+function callOperator(
+  operator: Operator,
+  byScalar: Operator | undefined,
+  args: Record<string, unknown>,
+): unknown {
   const takesScalar = byScalar && isScalar(args.other) && operator.parameters[1]?.type === 'Tensor';
   const { name, parameters } = takesScalar ? byScalar : operator;
   const values = parameters.map(({ name: key, type }) => {
@@ -99,7 +109,8 @@ function callOperator(operator: Operator, byScalar: Operator | undefined, args: 
 export function callOf(target: string): Call | undefined {
   const onSizes = Object.hasOwn(ON_SIZES, target) ? ON_SIZES[target] : undefined;
   if (onSizes) return (args) => onSizes(...Object.values(args).map(numberOf));
-  const [, namespace, base = '', overload = ''] = /^torch\.ops\.(aten|torchvision)\.(\w+)\.(\w+)$/.exec(target) ?? [];
+  const [, namespace, base = '', overload = ''] =
+    /^torch\.ops\.(aten|torchvision)\.(\w+)\.(\w+)$/.exec(target) ?? [];
   if (!namespace || FORBIDDEN.test(base)) return undefined;
   if (base === 'sym_size') return ({ self, dim }) => asTensor(self).size(Number(dim));
   if (base === 'sym_numel') return ({ self }) => asTensor(self).numel();

@@ -37,7 +37,8 @@ function specOf(name: string, graph: ExportedGraph): InputSpec {
   if (!Object.hasOwn(graph.tensor_values, name)) return { name };
   const { dtype, sizes } = parsed(tensorMetaSchema, graph.tensor_values[name]);
   const dims = sizes.map(
-    ({ as_int: size, as_expr: open }, axis) => size ?? { name: axis === 0 ? 'batch' : `axis_${axis}`, usual: open?.hint?.as_int },
+    ({ as_int: size, as_expr: open }, axis) =>
+      size ?? { name: axis === 0 ? 'batch' : `axis_${axis}`, usual: open?.hint?.as_int },
   );
   return { name, dtype: dtypeOfScalarType(dtype), dims };
 }
@@ -46,12 +47,18 @@ function specOf(name: string, graph: ExportedGraph): InputSpec {
 function readState(archive: ExportArchive, program: GraphProgram): Map<string, Tensor> {
   const state = new Map<string, Tensor>();
   const shared = new Map<string, Tensor>();
-  for (const { parameter, buffer, tensor_constant: constant } of archive.program.graph_module.signature.input_specs) {
-    if (constant) program.constants.set(constant.arg.name, archive.payload(constant.tensor_constant_name).read().keep());
+  for (const { parameter, buffer, tensor_constant: constant } of archive.program.graph_module.signature
+    .input_specs) {
+    if (constant) {
+      program.constants.set(constant.arg.name, archive.payload(constant.tensor_constant_name).read().keep());
+    }
     const name = parameter?.parameter_name ?? buffer?.buffer_name;
     if (name === undefined) continue;
     const { identity, requiresGrad, read } = archive.payload(name);
-    const make = (): Tensor => (buffer ? new Buffer(read(), { persistent: buffer.persistent }) : new Parameter(read(), { requiresGrad }));
+    const make = (): Tensor =>
+      buffer
+        ? new Buffer(read(), { persistent: buffer.persistent })
+        : new Parameter(read(), { requiresGrad });
     state.set(name, getOrAdd(shared, identity, make));
     program.members.set(present(parameter ?? buffer).arg.name, name);
   }
@@ -66,17 +73,28 @@ function updateOf(buffer: string, result: string, program: GraphProgram): Step {
 }
 
 function build(archive: ExportArchive): GraphModel {
-  const { graph: exported, signature, module_call_graph: [root] } = archive.program.graph_module;
+  const {
+    graph: exported,
+    signature,
+    module_call_graph: [root],
+  } = archive.program.graph_module;
   const classes: Classes = new Map();
   const graph = readGraph(exported, classes);
-  const objects = signature.input_specs.flatMap((spec) => (spec.custom_obj || spec.token ? 'custom objects' : []));
+  const objects = signature.input_specs.flatMap((spec) =>
+    spec.custom_obj || spec.token ? 'custom objects' : [],
+  );
   refuseOperators([...missingIn(graph), ...objects], 'ONNX');
-  if (signature.output_specs.length !== graph.outputs.length) throw new InputError('its signature does not fit its graph');
+  if (signature.output_specs.length !== graph.outputs.length) {
+    throw new InputError('its signature does not fit its graph');
+  }
 
   const program = new GraphProgram();
   const state = readState(archive, program);
-  const inputNames = signature.input_specs.flatMap(({ user_input: input }) => (input ? namesIn(givenIn(input.arg)) : []));
-  const isBound = (name: string): boolean => name === '' || inputNames.includes(name) || program.members.has(name) || program.constants.has(name);
+  const inputNames = signature.input_specs.flatMap(({ user_input: input }) =>
+    input ? namesIn(givenIn(input.arg)) : [],
+  );
+  const isBound = (name: string): boolean =>
+    name === '' || inputNames.includes(name) || program.members.has(name) || program.constants.has(name);
   if (!graph.inputs.every(isBound)) throw new InputError('its signature does not fit its graph');
   program.inputs = inputNames.map((name) => specOf(name, exported));
   const model = new GraphModel(classes.get('') ?? 'ExportedModel', program);
@@ -84,8 +102,14 @@ function build(archive: ExportArchive): GraphModel {
   tree.build();
 
   const { steps, outputs } = bodyOf(graph, (node) => tree.calls.get(node));
-  const updates = signature.output_specs.flatMap(({ buffer_mutation: change }, at) => (change ? updateOf(change.buffer_name, outputs[at], program) : []));
-  program.body = { inputs: inputNames, steps: [...steps, ...updates], outputs: outputs.filter((_, at) => signature.output_specs[at].user_output) };
+  const updates = signature.output_specs.flatMap(({ buffer_mutation: change }, at) =>
+    change ? updateOf(change.buffer_name, outputs[at], program) : [],
+  );
+  program.body = {
+    inputs: inputNames,
+    steps: [...steps, ...updates],
+    outputs: outputs.filter((_, at) => signature.output_specs[at].user_output),
+  };
   const results = treeIn(root.signature?.out_spec);
   program.shapeOutputs = (leaves) => nested(results, leaves.values());
   // Refuses a damaged tree now.

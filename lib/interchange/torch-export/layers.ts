@@ -4,7 +4,14 @@ import { Dropout, ReLU, ReLU6 } from '../../nn/activations.js';
 import type { ConvTransposeOptions } from '../../nn/functional.js';
 import type { Module } from '../../nn/module.js';
 import { Tensor } from '../../tensor/tensor.js';
-import { batchNormOf, convolutionOf, embeddingOf, layerNormOf, linearOf, transposedConvolutionOf } from '../program/raised-layers.js';
+import {
+  batchNormOf,
+  convolutionOf,
+  embeddingOf,
+  layerNormOf,
+  linearOf,
+  transposedConvolutionOf,
+} from '../program/raised-layers.js';
 
 /** A call's arguments by name: the module's own tensors and plain settings, and `undefined` for its input. */
 type Args = Record<string, unknown>;
@@ -26,9 +33,14 @@ function weighted(kind: string, args: Args, weight: Tensor, bias: Tensor | undef
     return embeddingOf(weight, Number(args.padding_idx ?? -1) < 0 ? undefined : Number(args.padding_idx));
   }
   if (kind === 'conv_transpose2d' || (kind === 'convolution' && args.transposed && weight.ndim === 4)) {
-    return transposedConvolutionOf({ weight, bias }, { ...geometry, outputPadding: outputPadding as number[] | undefined });
+    return transposedConvolutionOf(
+      { weight, bias },
+      { ...geometry, outputPadding: outputPadding as number[] | undefined },
+    );
   }
-  return /^conv([123]d|olution)$/.test(kind) && !args.transposed ? convolutionOf({ weight, bias }, geometry) : undefined;
+  return /^conv([123]d|olution)$/.test(kind) && !args.transposed
+    ? convolutionOf({ weight, bias }, geometry)
+    : undefined;
 }
 
 /** Our layer for a call that this module made, if that does all that the call does and uses all of the module's tensors. */
@@ -42,10 +54,23 @@ export function layerFor(kind: string, args: Args, { className, tensors }: Modul
   }
   if (kind === 'batch_norm') {
     const { running_mean: mean, running_var: variance } = tensors;
-    if (!mean || !variance || !keys.every((key) => BATCH_NORM_KEYS.includes(key)) || !BATCH_NORM_KEYS.slice(0, 4).every(isOwn)) return undefined;
+    if (
+      !mean ||
+      !variance ||
+      !keys.every((key) => BATCH_NORM_KEYS.includes(key)) ||
+      !BATCH_NORM_KEYS.slice(0, 4).every(isOwn)
+    ) {
+      return undefined;
+    }
     const options = { eps: Number(args.eps), momentum: Number(args.momentum) };
-    return batchNormOf({ ...tensors, running_mean: mean, running_var: variance }, options, Number(/^BatchNorm(\d)d$/.exec(className)?.[1] ?? 0));
+    return batchNormOf(
+      { ...tensors, running_mean: mean, running_var: variance },
+      options,
+      Number(/^BatchNorm(\d)d$/.exec(className)?.[1] ?? 0),
+    );
   }
   const isPlain = keys.every((key) => key === 'weight' || key === 'bias') && isOwn('weight') && isOwn('bias');
-  return isPlain && tensors.weight instanceof Tensor ? weighted(kind, args, tensors.weight, tensors.bias) : undefined;
+  return isPlain && tensors.weight instanceof Tensor
+    ? weighted(kind, args, tensors.weight, tensors.bias)
+    : undefined;
 }

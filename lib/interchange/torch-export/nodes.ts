@@ -36,7 +36,9 @@ function moduleOf({ metadata }: ExportedNode, classes: Classes): string {
   const modules = entries.filter(([key, , type]) => type?.includes('.') && !key.startsWith('_empty'));
   // A module that is called again is `name@1`.
   const names = modules.map(([, name]) => name.replace(/@\d+/g, ''));
-  for (const [at, name] of names.entries()) classes.set(name, modules[at][2].slice(modules[at][2].lastIndexOf('.') + 1));
+  for (const [at, name] of names.entries()) {
+    classes.set(name, modules[at][2].slice(modules[at][2].lastIndexOf('.') + 1));
+  }
   return names.at(-1) ?? '';
 }
 
@@ -74,9 +76,15 @@ export function readGraph(graph: ExportedGraph, classes: Classes): ReadGraph {
 
   const read = new Set([...nodes.flatMap(readsOf), ...namesIn(outputs)]);
   for (const node of nodes) {
-    const plain = node.outputs.slice(1).some((name) => read.has(name)) ? undefined : plainTargetOf(node.target);
+    const plain = node.outputs.slice(1).some((name) => read.has(name))
+      ? undefined
+      : plainTargetOf(node.target);
     if (!plain) continue;
-    Object.assign(node, { target: plain.target, kind: plain.target.split('.').at(-2), args: { ...node.args, ...plain.args } });
+    Object.assign(node, {
+      target: plain.target,
+      kind: plain.target.split('.').at(-2),
+      args: { ...node.args, ...plain.args },
+    });
   }
   return { inputs, nodes, outputs };
 }

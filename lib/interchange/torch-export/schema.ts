@@ -7,10 +7,18 @@ export type Tagged = Record<string, unknown>;
 const tagged = z.record(z.string(), z.unknown());
 const size = z.object({
   as_int: z.int().min(0).optional(),
-  as_expr: z.object({ expr_str: z.string(), hint: z.object({ as_int: z.int().optional() }).nullish() }).optional(),
+  as_expr: z
+    .object({ expr_str: z.string(), hint: z.object({ as_int: z.int().optional() }).nullish() })
+    .optional(),
 });
 
-const tensorMeta = z.object({ dtype: z.int(), sizes: z.array(size), strides: z.array(size), storage_offset: size, requires_grad: z.boolean() });
+const tensorMeta = z.object({
+  dtype: z.int(),
+  sizes: z.array(size),
+  strides: z.array(size),
+  storage_offset: size,
+  requires_grad: z.boolean(),
+});
 
 const node = z.object({
   target: z.string(),
@@ -49,13 +57,18 @@ export const programSchema = z.object({
   graph_module: z.object({
     graph: graphSchema,
     signature: z.object({ input_specs: z.array(inputSpec), output_specs: z.array(outputSpec) }),
-    module_call_graph: z.array(z.object({ signature: z.object({ in_spec: z.string(), out_spec: z.string() }).nullish() })).min(1),
+    module_call_graph: z
+      .array(z.object({ signature: z.object({ in_spec: z.string(), out_spec: z.string() }).nullish() }))
+      .min(1),
   }),
 });
 
 /** Where the weights, or the constants, are. */
 export const payloadsSchema = z.object({
-  config: z.record(z.string(), z.object({ path_name: z.string(), use_pickle: z.boolean(), tensor_meta: tensorMeta.nullish() })),
+  config: z.record(
+    z.string(),
+    z.object({ path_name: z.string(), use_pickle: z.boolean(), tensor_meta: tensorMeta.nullish() }),
+  ),
 });
 
 /** A tensor's description. */

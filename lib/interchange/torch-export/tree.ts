@@ -12,7 +12,8 @@ import { layerFor } from './layers.js';
 import { type Classes, type ReadGraph, type ReadNode, readsOf } from './nodes.js';
 
 /** The runtime's rules for the operators that only view their input, and the others that do. */
-const VIEWS = /^(t|permute|transpose|view|reshape|expand|split|split_with_sizes|chunk|slice|select|to|alias|clone|contiguous|unsqueeze|squeeze)$/;
+const VIEWS =
+  /^(t|permute|transpose|view|reshape|expand|split|split_with_sizes|chunk|slice|select|to|alias|clone|contiguous|unsqueeze|squeeze)$/;
 
 /** A call that a layer takes over. */
 interface LayerCall {
@@ -40,9 +41,13 @@ export class Tree {
       getOrAdd(this.tensorsByModule, module, (): Record<string, Tensor> => ({}))[key] = tensor;
     }
     for (const name of [...this.tensorsByModule.keys(), ...classes.keys()]) {
-      for (let [parent] = splitName(name); parent !== ''; [parent] = splitName(parent)) this.parents.add(parent);
+      for (let [parent] = splitName(name); parent !== ''; [parent] = splitName(parent)) {
+        this.parents.add(parent);
+      }
     }
-    for (const name of [...graph.nodes.flatMap(readsOf), ...namesIn(graph.outputs)]) this.readers.set(name, (this.readers.get(name) ?? 0) + 1);
+    for (const name of [...graph.nodes.flatMap(readsOf), ...namesIn(graph.outputs)]) {
+      this.readers.set(name, (this.readers.get(name) ?? 0) + 1);
+    }
     for (const node of graph.nodes) for (const name of node.outputs) this.makers.set(name, node);
   }
 
@@ -61,14 +66,33 @@ export class Tree {
     const inputs = readsOf(node).filter((name) => !this.tensorOf(name));
     const [input] = inputs;
     // Our layers leave their input as it is, which others could notice.
-    const writes = node.target.includes('_.') && (this.readers.get(input) !== 1 || VIEWS.test(this.makers.get(input)?.kind ?? ''));
-    if (inputs.length !== 1 || writes || namesIn(node.args[node.kind === 'embedding' ? 'indices' : Object.keys(node.args)[0]])[0] !== input) return;
+    const writes =
+      node.target.includes('_.') &&
+      (this.readers.get(input) !== 1 || VIEWS.test(this.makers.get(input)?.kind ?? ''));
+    if (
+      inputs.length !== 1 ||
+      writes ||
+      namesIn(node.args[node.kind === 'embedding' ? 'indices' : Object.keys(node.args)[0]])[0] !== input
+    ) {
+      return;
+    }
     const plain = (given: Given): unknown => (given instanceof Float ? given.float : given);
-    const args = mapValues(node.args, (given) => (given instanceof Reference ? this.tensorOf(given.name) : plain(given)));
-    const settings = JSON.stringify([node.kind, mapValues(node.args, (given) => (given instanceof Reference ? '' : given))]);
+    const args = mapValues(node.args, (given) =>
+      given instanceof Reference ? this.tensorOf(given.name) : plain(given),
+    );
+    const settings = JSON.stringify([
+      node.kind,
+      mapValues(node.args, (given) => (given instanceof Reference ? '' : given)),
+    ]);
     for (const name of this.candidatesFor(node)) {
-      const layer = layerFor(node.kind, args, { className: this.classes.get(name) ?? '', tensors: this.tensorsByModule.get(name) ?? {} });
-      if (layer && getOrAdd(this.layers, name, () => ({ layer, settings })).settings === settings) return void this.calls.set(node, { name, input });
+      const layer = layerFor(node.kind, args, {
+        className: this.classes.get(name) ?? '',
+        tensors: this.tensorsByModule.get(name) ?? {},
+      });
+      if (layer && getOrAdd(this.layers, name, () => ({ layer, settings })).settings === settings) {
+        this.calls.set(node, { name, input });
+        return;
+      }
     }
   }
 
@@ -82,14 +106,20 @@ export class Tree {
 
   private noteWeights(node: ReadNode): void {
     const factors = (traitsOf(node.kind).factors ?? []).filter((key) => key in node.args);
-    const names = factors.flatMap((key) => namesIn(node.args[key])).flatMap((value) => this.membersBehind(value));
-    for (const name of names.filter((own) => this.state.get(own) instanceof Parameter && present(this.state.get(own)).ndim > 1)) {
+    const names = factors
+      .flatMap((key) => namesIn(node.args[key]))
+      .flatMap((value) => this.membersBehind(value));
+    for (const name of names.filter(
+      (own) => this.state.get(own) instanceof Parameter && present(this.state.get(own)).ndim > 1,
+    )) {
       const [ownerName, key] = splitName(name);
       const owner = this.model.getSubmodule(ownerName);
       if (owner instanceof ScriptModule) owner.weightUses[key] = factors.length > 1 ? 'product' : 'alone';
       if (factors.length > 1) this.model.graph.head = this.calls.get(node)?.name ?? ownerName;
     }
-    const ids = this.model.graph.inputs.find(({ name }) => name === this.sourceOf(namesIn(node.args.indices ?? null)[0]));
+    const ids = this.model.graph.inputs.find(
+      ({ name }) => name === this.sourceOf(namesIn(node.args.indices ?? null)[0]),
+    );
     if (ids && names.length > 0) ids.idCount = this.state.get(names[0])?.size(0);
   }
 
@@ -104,7 +134,9 @@ export class Tree {
       const chain = node.kind.startsWith('conv') ? [] : chains.get(input);
       if (chain?.length === 0) this.model.graph.chains.push(chain);
       chain?.push(name);
-      if (chain && this.readers.get(node.outputs[0]) === 1 && /^(conv|batch_norm)/.test(node.kind)) chains.set(node.outputs[0], chain);
+      if (chain && this.readers.get(node.outputs[0]) === 1 && /^(conv|batch_norm)/.test(node.kind)) {
+        chains.set(node.outputs[0], chain);
+      }
     }
   }
 
@@ -121,7 +153,12 @@ export class Tree {
     // Our batch norms count their batches themselves.
     const counts = (node: ReadNode): boolean => {
       const [module, key] = splitName(model.graph.members.get(readsOf(node)[0]) ?? '');
-      return node.kind === 'add' && key === 'num_batches_tracked' && this.layers.has(module) && !this.readers.has(node.outputs[0]);
+      return (
+        node.kind === 'add' &&
+        key === 'num_batches_tracked' &&
+        this.layers.has(module) &&
+        !this.readers.has(node.outputs[0])
+      );
     };
     graph.nodes = graph.nodes.filter((node) => !counts(node));
     for (const node of graph.nodes) this.noteWeights(node);

@@ -2,7 +2,17 @@
 import { product } from '../../common/numbers.js';
 import { isPlainObject, present } from '../../common/objects.js';
 import { argumentOf, inputOf } from '../../graph/editor.js';
-import { type Argument, CaptureError, describeScope, type Graph, type Node, outputsOf, type Structure, Value, Varying } from '../../graph/graph.js';
+import {
+  type Argument,
+  CaptureError,
+  describeScope,
+  type Graph,
+  type Node,
+  outputsOf,
+  type Structure,
+  Value,
+  Varying,
+} from '../../graph/graph.js';
 import { SizeSolver } from '../../graph/sizes.js';
 import type { Inputs } from '../../nn/inputs.js';
 import { joinName, splitName } from '../../nn/names.js';
@@ -51,7 +61,9 @@ function statementFor(node: Node, solver: SizeSolver, place: number): Statement 
     if (Array.isArray(arg)) {
       const items = arg.map((item) => render(item, type));
       const list: Text = (name) => `[${items.map((item) => item(name)).join(', ')}]`;
-      const itemType = type.startsWith('Tensor?') ? 'Optional[Tensor]' : type.replace(/\[.*/, '').replace('SymInt', 'int');
+      const itemType = type.startsWith('Tensor?')
+        ? 'Optional[Tensor]'
+        : type.replace(/\[.*/, '').replace('SymInt', 'int');
       // The type of an empty list, or of one with gaps, cannot be told from its items.
       const needsType = items.length === 0 || type.startsWith('Tensor?');
       if (!needsType) return list;

@@ -46,7 +46,9 @@ export class ScriptModel extends ScriptModule {
   override [ABILITIES](): Abilities {
     const sample = (batchSize: number, length: number = SAMPLE_TOKENS): Inputs | undefined => {
       const { idCounts } = this.origin;
-      const required = this.program.methods.forward.parameters.slice(1).filter(({ fallback }) => fallback === undefined);
+      const required = this.program.methods.forward.parameters
+        .slice(1)
+        .filter(({ fallback }) => fallback === undefined);
       // Beside token ids, a model takes their mask or their types, for which ones will do.
       const inputAt = (position: number): Tensor =>
         randint(idCounts.has(position) ? 0 : 1, idCounts.get(position) ?? 2, [batchSize, length]);
@@ -92,7 +94,11 @@ export class ScriptModel extends ScriptModule {
       // A recurrent layer's list must go on naming the same tensors.
       for (const [key, list] of members) {
         if (Array.isArray(list) && list.length > 0 && list.every((item) => item instanceof Parameter)) {
-          native().setScriptTensors(script, key, list.map(({ handle }) => handle));
+          native().setScriptTensors(
+            script,
+            key,
+            list.map(({ handle }) => handle),
+          );
         }
       }
     }
@@ -149,7 +155,9 @@ export function trace(model: Module, sample: Inputs, options: TraceOptions | str
     typeof options === 'string' ? { path: options, dynamicAxes: undefined } : options;
   if (typeof options !== 'string') checkOptions('jit.trace', options, ['path', 'dynamicAxes']);
   const traced = tidy(() => {
-    const graph = dynamicAxes ? captureGraph(model, sample, dynamicAxes) : captureFlexibly(model, sample).graph;
+    const graph = dynamicAxes
+      ? captureGraph(model, sample, dynamicAxes)
+      : captureFlexibly(model, sample).graph;
     const { methods, constants } = emitScript(graph, sample);
     const scripts = new Map<string, NativeScript>();
     for (const [name, module] of model.namedModules({ removeDuplicate: false })) {

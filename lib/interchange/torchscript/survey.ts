@@ -28,7 +28,11 @@ export class Survey {
 
   constructor(root: ScriptModule) {
     for (const [name, { parameters }] of Object.entries(root.program.methods).reverse()) {
-      this.call(root, name, parameters.slice(1).map((_, position) => (name === 'forward' ? [position] : [])));
+      this.call(
+        root,
+        name,
+        parameters.slice(1).map((_, position) => (name === 'forward' ? [position] : [])),
+      );
     }
   }
 
@@ -48,7 +52,11 @@ export class Survey {
   private follow(block: Block, inputs: Sources[], frame: Sources[]): Sources[] {
     for (const [index, id] of block.inputs.entries()) frame[id] = inputs[index] ?? [];
     for (const node of block.nodes) {
-      const results = this.resultsOf(node, node.inputs.map((id) => frame[id] ?? []), frame);
+      const results = this.resultsOf(
+        node,
+        node.inputs.map((id) => frame[id] ?? []),
+        frame,
+      );
       for (const [index, id] of node.outputs.entries()) frame[id] = results[index] ?? results[0] ?? [];
     }
     return block.outputs.map((id) => frame[id] ?? []);
@@ -74,7 +82,9 @@ export class Survey {
         return this.follow(node.blocks[0], rest, frame).slice(1);
       default:
         if (PASSES_ON.test(node.kind)) return [[...new Set(args.flat())]];
-        return node.overload === undefined ? [] : [this.operator(`${node.kind}.${node.overload}`, node.types, args)];
+        return node.overload === undefined
+          ? []
+          : [this.operator(`${node.kind}.${node.overload}`, node.types, args)];
     }
   }
 
@@ -83,8 +93,13 @@ export class Survey {
     if (!factors) return types[0] === 'Tensor' && (runsAs === 'identity' || isView(name)) ? args[0] : [];
     const { parameters } = resolveOperator(name);
     const named = parameters.flatMap(({ name: key }, at) => (factors.includes(key) ? [args[at] ?? []] : []));
-    const weights = named.flat().filter((source) => source instanceof Parameter).filter(({ ndim }) => ndim > 1);
-    for (const weight of weights) this.weights.set(weight, named.length > 1 ? 'product' : (this.weights.get(weight) ?? 'alone'));
+    const weights = named
+      .flat()
+      .filter((source) => source instanceof Parameter)
+      .filter(({ ndim }) => ndim > 1);
+    for (const weight of weights) {
+      this.weights.set(weight, named.length > 1 ? 'product' : (this.weights.get(weight) ?? 'alone'));
+    }
     if (named.length > 1) this.last = weights.at(-1) ?? this.last;
     const ids = args[parameters.findIndex(({ name: key }) => key === 'indices')] ?? [];
     for (const source of weights.length > 0 ? ids : []) {

@@ -6,12 +6,17 @@ import type { Module } from '../../nn/module.js';
 import { type BlockLayers, type EncoderFamily, layerOf, type LayerPart } from './family.js';
 
 /** The layers of a block that thinning changes. */
-export type ThinnedLayers = Pick<BlockLayers, 'query' | 'key' | 'value' | 'attended' | 'expand' | 'gate' | 'contract'>;
+export type ThinnedLayers = Pick<
+  BlockLayers,
+  'query' | 'key' | 'value' | 'attended' | 'expand' | 'gate' | 'contract'
+>;
 
 /** Heads are left out where they share their keys, or where other tensors are laid out by head. */
 export function encoderUnitGroups(
   model: Module,
-  family: Pick<EncoderFamily<string>, 'encoderName' | 'blocks' | 'keepsAllHeads'> & { blockLayers: ThinnedLayers },
+  family: Pick<EncoderFamily<string>, 'encoderName' | 'blocks' | 'keepsAllHeads'> & {
+    blockLayers: ThinnedLayers;
+  },
   headWidth: number,
 ): UnitGroup[] {
   const tensors = tensorsByName(model);

@@ -6,7 +6,7 @@ import { hasClass } from '../../match/modules.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import { reorderOutputs } from '../../nn/class-names.js';
 import { heritageOf } from '../../nn/heritage.js';
-import { Linear } from '../../nn/linear.js';
+
 import type { Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
 import { weightAndBias } from '../../nn/weights.js';
@@ -17,7 +17,9 @@ const HEAD_LAYER = /^(Linear|Conv[123]d)$/;
 function headOf(model: Module): Quantizable | undefined {
   const { head } = abilitiesOf(model);
   const candidates = head === undefined ? model.modules() : [model.getSubmodule(head)];
-  return [/^Linear$/, HEAD_LAYER].flatMap((kind) => candidates.findLast((module) => hasClass(module, kind)) ?? []).at(0);
+  return [/^Linear$/, HEAD_LAYER]
+    .flatMap((kind) => candidates.findLast((module) => hasClass(module, kind)) ?? [])
+    .at(0);
 }
 
 /** The outputs of the model's head, if it has one. */
@@ -27,7 +29,10 @@ export function classCountOf(model: Module): number | undefined {
 
 function resize(layer: Quantizable, count: number): void {
   const { shape, dtype } = present(layer.weight);
-  const [weight, bias] = weightAndBias(shape.with(0, count), count, { bias: Boolean(Reflect.get(layer, 'bias')), dtype });
+  const [weight, bias] = weightAndBias(shape.with(0, count), count, {
+    bias: Boolean(Reflect.get(layer, 'bias')),
+    dtype,
+  });
   const sizes = ['outFeatures', 'outChannels'].filter((key) => key in layer).map((key) => [key, count]);
   Object.assign(layer, { weight, bias }, Object.fromEntries(sizes));
   for (const slot of Object.values(SLOTS)) Reflect.deleteProperty(layer, slot);
@@ -38,7 +43,9 @@ export function replaceHead(model: Module, count: number): void {
   abilitiesOf(model).addHead?.(count);
   const head = headOf(model);
   if (!head?.weight) {
-    throw new InputError(`The model does not end in a Linear layer or a convolution, which could be replaced for ${count} classes.`);
+    throw new InputError(
+      `The model does not end in a Linear layer or a convolution, which could be replaced for ${count} classes.`,
+    );
   }
   resize(head, count);
   // The old head's names would mislabel the new one's classes.
@@ -50,7 +57,9 @@ export function replaceHead(model: Module, count: number): void {
 export function restoreHead(model: Module, count: number, stored: StoredTensors): void {
   for (const [name, layer] of layersOf(model)) {
     const [outputs] = stored.get(joinName(name, 'weight'))?.shape ?? [];
-    if (hasClass(layer, HEAD_LAYER) && outputs === count && layer.weight?.size(0) !== count) resize(layer, count);
+    if (hasClass(layer, HEAD_LAYER) && outputs === count && layer.weight?.size(0) !== count) {
+      resize(layer, count);
+    }
   }
 }
 

@@ -14,7 +14,14 @@ import { activationOf } from '../encoders/parts.js';
 import { readConfig } from '../read-config.js';
 import type { VisionFamily } from './family.js';
 import { HubClassifier, underBackbone } from './hub-classifier.js';
-import { normFor, PatchAttention, PatchEmbeddings, PatchEncoder, transformerAbilities, transformerSchema } from './vision-transformer.js';
+import {
+  normFor,
+  PatchAttention,
+  PatchEmbeddings,
+  PatchEncoder,
+  transformerAbilities,
+  transformerSchema,
+} from './vision-transformer.js';
 
 const schema = transformerSchema.extend({
   mlp_ratio: z.number().positive().default(4),
@@ -40,11 +47,17 @@ class LayerScale extends Module {
   forward(x: Tensor): Tensor {
     const scaled = x.mul(this.lambda1);
     const rate = this.training ? this.config.drop_path_rate : 0;
-    return rate === 0 ? scaled : scaled.mul(rand([x.size(0), 1, 1], { device: x.device }).ge(rate)).div(1 - rate);
+    return rate === 0
+      ? scaled
+      : scaled.mul(rand([x.size(0), 1, 1], { device: x.device }).ge(rate)).div(1 - rate);
   }
 }
 
-function feedForwardLayers({ hidden_size: width, mlp_ratio: ratio, use_swiglu_ffn: isGated }: DinoConfig): Record<string, Linear> {
+function feedForwardLayers({
+  hidden_size: width,
+  mlp_ratio: ratio,
+  use_swiglu_ffn: isGated,
+}: DinoConfig): Record<string, Linear> {
   const inner = Math.trunc(width * ratio);
   if (!isGated) return { fc1: new Linear(width, inner), fc2: new Linear(inner, width) };
   const gated = 8 * Math.ceil(Math.trunc((2 * inner) / 3) / 8);
@@ -71,7 +84,9 @@ class Dinov2Layer extends Module {
 
   private feedForward(x: Tensor): Tensor {
     const { mlp, config } = this;
-    if (!config.use_swiglu_ffn) return mlp.get('fc2').forward(activationOf(config)(mlp.get('fc1').forward(x)));
+    if (!config.use_swiglu_ffn) {
+      return mlp.get('fc2').forward(activationOf(config)(mlp.get('fc1').forward(x)));
+    }
     const [gates, values] = mlp.get('weights_in').forward(x).chunk(2, -1);
     return mlp.get('weights_out').forward(silu(gates).mul(values));
   }
@@ -93,7 +108,9 @@ class Dinov2 extends HubClassifier {
     this.config = config;
     const embeddings = new PatchEmbeddings(config);
     // Only pre-training reads it, but transformers expects it in the file.
-    if (config.use_mask_token) Object.assign(embeddings, { mask_token: new Buffer(zeros([1, config.hidden_size])) });
+    if (config.use_mask_token) {
+      Object.assign(embeddings, { mask_token: new Buffer(zeros([1, config.hidden_size])) });
+    }
     this.dinov2 = new PatchEncoder(config, embeddings, () => new Dinov2Layer(config));
     this.adopt(given, config);
   }
@@ -109,9 +126,24 @@ class Dinov2 extends HubClassifier {
     if (!this.classifier) return first;
     // By way of all tokens' mean, which the runtime has a step for.
     const count = states.size(1);
-    return cat([first, states.mean(1).mul(count).sub(first).div(count - 1)], 1);
+    return cat(
+      [
+        first,
+        states
+          .mean(1)
+          .mul(count)
+          .sub(first)
+          .div(count - 1),
+      ],
+      1,
+    );
   }
 }
 
 /** transformers' DINOv2. */
-export const DINOV2: VisionFamily = { kind: 'vision', modelType: 'dinov2', create: (config) => new Dinov2(config), rename: underBackbone('dinov2') };
+export const DINOV2: VisionFamily = {
+  kind: 'vision',
+  modelType: 'dinov2',
+  create: (config) => new Dinov2(config),
+  rename: underBackbone('dinov2'),
+};

@@ -30,15 +30,24 @@ export abstract class HubClassifier extends Module {
   }
 
   /** Called last by a subclass's constructor. */
-  protected adopt(config: Config, { num_channels: channels, image_size: side = 224 }: { num_channels: number; image_size?: number }): void {
+  protected adopt(
+    config: Config,
+    { num_channels: channels, image_size: side = 224 }: { num_channels: number; image_size?: number },
+  ): void {
     heritageOf(this).config = { input_shape: [channels, side, side] };
-    const isBare = Array.isArray(config.architectures) && !config.architectures.some((name) => asText(name).includes('ForImageClassification'));
-    if (!isBare) this.addHead(typeof config.num_labels === 'number' ? config.num_labels : labelsOf(config).length);
+    const isBare =
+      Array.isArray(config.architectures) &&
+      !config.architectures.some((name) => asText(name).includes('ForImageClassification'));
+    if (!isBare) {
+      this.addHead(typeof config.num_labels === 'number' ? config.num_labels : labelsOf(config).length);
+    }
   }
 
   override [ABILITIES](): Abilities {
     const [layer] = this.classifier?.namedModules().findLast(([, module]) => module instanceof Linear) ?? [];
-    return layer === undefined ? { addHead: (count) => this.addHead(count) } : { head: joinName('classifier', layer) };
+    return layer === undefined
+      ? { addHead: (count) => this.addHead(count) }
+      : { head: joinName('classifier', layer) };
   }
 
   forward(images: Tensor): Tensor {
@@ -50,7 +59,8 @@ export abstract class HubClassifier extends Module {
 /** A bare backbone's files lack its name, and may have a pooler that no head reads. */
 export function underBackbone(backbone: string): (name: string) => string | undefined {
   return (name) => {
-    const whole = name.startsWith(`${backbone}.`) || name.startsWith('classifier.') ? name : `${backbone}.${name}`;
+    const whole =
+      name.startsWith(`${backbone}.`) || name.startsWith('classifier.') ? name : `${backbone}.${name}`;
     return whole.startsWith(`${backbone}.pooler.`) ? undefined : whole;
   };
 }

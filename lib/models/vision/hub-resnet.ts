@@ -28,20 +28,38 @@ const schema = z
     downsample_in_first_stage: z.boolean().default(false),
     downsample_in_bottleneck: z.boolean().default(false),
   })
-  .refine((config) => config.depths.length === config.hidden_sizes.length, 'depths and hidden_sizes must have one length.');
+  .refine(
+    (config) => config.depths.length === config.hidden_sizes.length,
+    'depths and hidden_sizes must have one length.',
+  );
 
 type ResNetConfig = z.output<typeof schema>;
 
-function convLayer(inputs: number, outputs: number, kernel: number, stride: number, activates: boolean): Sequential {
-  const layers = { convolution: convolution(inputs, outputs, kernel, stride), normalization: new BatchNorm2d(outputs) };
+function convLayer(
+  inputs: number,
+  outputs: number,
+  kernel: number,
+  stride: number,
+  activates: boolean,
+): Sequential {
+  const layers = {
+    convolution: convolution(inputs, outputs, kernel, stride),
+    normalization: new BatchNorm2d(outputs),
+  };
   return new Sequential(activates ? { ...layers, activation: new ReLU() } : layers);
 }
 
 function branchOf(config: ResNetConfig, inputs: number, outputs: number, stride: number): Sequential[] {
-  if (config.layer_type === 'basic') return [convLayer(inputs, outputs, 3, stride, true), convLayer(outputs, outputs, 3, 1, false)];
+  if (config.layer_type === 'basic') {
+    return [convLayer(inputs, outputs, 3, stride, true), convLayer(outputs, outputs, 3, 1, false)];
+  }
   const inner = Math.floor(outputs / 4);
   const [first, second] = config.downsample_in_bottleneck ? [stride, 1] : [1, stride];
-  return [convLayer(inputs, inner, 1, first, true), convLayer(inner, inner, 3, second, true), convLayer(inner, outputs, 1, 1, false)];
+  return [
+    convLayer(inputs, inner, 1, first, true),
+    convLayer(inner, inner, 3, second, true),
+    convLayer(inner, outputs, 1, 1, false),
+  ];
 }
 
 class ResNetLayer extends Module {
@@ -55,14 +73,22 @@ class ResNetLayer extends Module {
   }
 
   forward(x: Tensor): Tensor {
-    return this.layer.forward(x).add(this.shortcut?.forward(x) ?? x).relu();
+    return this.layer
+      .forward(x)
+      .add(this.shortcut?.forward(x) ?? x)
+      .relu();
   }
 }
 
 function stageOf(config: ResNetConfig, index: number): Sequential {
   const outputs = config.hidden_sizes[index];
   const stride = index > 0 || config.downsample_in_first_stage ? 2 : 1;
-  const first = new ResNetLayer(config, config.hidden_sizes[index - 1] ?? config.embedding_size, outputs, stride);
+  const first = new ResNetLayer(
+    config,
+    config.hidden_sizes[index - 1] ?? config.embedding_size,
+    outputs,
+    stride,
+  );
   const others = range(config.depths[index] - 1).map(() => new ResNetLayer(config, outputs, outputs, 1));
   return new Sequential({ layers: new Sequential([first, ...others]) });
 }
@@ -77,7 +103,9 @@ class HubResNet extends HubClassifier {
     const stem = convLayer(config.num_channels, config.embedding_size, 7, 2, true);
     this.resnet = new Sequential({
       embedder: new Sequential({ embedder: stem, pooler: new MaxPool2d(3, { stride: 2, padding: 1 }) }),
-      encoder: new Sequential({ stages: new Sequential(config.depths.map((_, index) => stageOf(config, index))) }),
+      encoder: new Sequential({
+        stages: new Sequential(config.depths.map((_, index) => stageOf(config, index))),
+      }),
       pooler: new AdaptiveAvgPool2d(1),
     });
     this.to({ memoryFormat: 'channels_last' });
@@ -94,4 +122,9 @@ class HubResNet extends HubClassifier {
 }
 
 /** The family of `microsoft/resnet-50`. */
-export const HUB_RESNET: VisionFamily = { kind: 'vision', modelType: 'resnet', create: (config) => new HubResNet(config), rename: underBackbone('resnet') };
+export const HUB_RESNET: VisionFamily = {
+  kind: 'vision',
+  modelType: 'resnet',
+  create: (config) => new HubResNet(config),
+  rename: underBackbone('resnet'),
+};

@@ -33,13 +33,18 @@ export const transformerSchema = z.object({
 });
 
 /** Such a config, with the keys whose defaults differ. */
-export type TransformerConfig = z.output<typeof transformerSchema> & { patch_size: number; layer_norm_eps: number };
+export type TransformerConfig = z.output<typeof transformerSchema> & {
+  patch_size: number;
+  layer_norm_eps: number;
+};
 
 /** A trained tensor, before it is loaded. */
-export const smallRandom = (...shape: number[]): Parameter => tidy(() => new Parameter(randn(shape).mul(0.02)));
+export const smallRandom = (...shape: number[]): Parameter =>
+  tidy(() => new Parameter(randn(shape).mul(0.02)));
 
 /** One layer under a name, as transformers nests them. */
-export const holding = <Item extends Module>(name: string, item: Item): ModuleDict<Item> => new ModuleDict({ [name]: item });
+export const holding = <Item extends Module>(name: string, item: Item): ModuleDict<Item> =>
+  new ModuleDict({ [name]: item });
 
 /** An image as tokens: a class token, then one for each patch. */
 export class PatchEmbeddings extends Module {
@@ -67,7 +72,10 @@ export class PatchEmbeddings extends Module {
 
   forward(images: Tensor): Tensor {
     const patches = this.patch_embeddings.get('projection').forward(images);
-    const tokens = cat([this.cls_token.expand(images.size(0), -1, -1), patches.flatten(2).transpose(1, 2)], 1);
+    const tokens = cat(
+      [this.cls_token.expand(images.size(0), -1, -1), patches.flatten(2).transpose(1, 2)],
+      1,
+    );
     const placed = tokens.add(this.positionsFor(patches.size(2), patches.size(3)));
     return dropout(placed, { p: this.config.hidden_dropout_prob, training: this.training });
   }
@@ -81,7 +89,9 @@ export class PatchAttention extends Module {
   constructor(private readonly config: TransformerConfig) {
     super();
     const { hidden_size: width, num_attention_heads: heads, qkv_bias: bias } = config;
-    if (width % heads !== 0) throw new InputError(`In config.json, ${heads} heads do not divide a hidden_size of ${width}.`);
+    if (width % heads !== 0) {
+      throw new InputError(`In config.json, ${heads} heads do not divide a hidden_size of ${width}.`);
+    }
     const projection = (): Linear => new Linear(width, width, { bias });
     this.attention = new ModuleDict({ query: projection(), key: projection(), value: projection() });
     this.output = holding('dense', new Linear(width, width));
@@ -91,15 +101,25 @@ export class PatchAttention extends Module {
     const { config, training } = this;
     // The number of heads follows from the projections, which pruning may have narrowed.
     const [query, key, value] = ['query', 'key', 'value'].map((name) =>
-      this.attention.get(name).forward(x).reshape(x.size(0), x.size(1), -1, config.hidden_size / config.num_attention_heads).transpose(1, 2),
+      this.attention
+        .get(name)
+        .forward(x)
+        .reshape(x.size(0), x.size(1), -1, config.hidden_size / config.num_attention_heads)
+        .transpose(1, 2),
     );
-    const mixed = scaledDotProductAttention(query, key, value, { dropoutP: training ? config.attention_probs_dropout_prob : 0 });
-    return dropout(this.output.get('dense').forward(mixed.transpose(1, 2).flatten(2)), { p: config.hidden_dropout_prob, training });
+    const mixed = scaledDotProductAttention(query, key, value, {
+      dropoutP: training ? config.attention_probs_dropout_prob : 0,
+    });
+    return dropout(this.output.get('dense').forward(mixed.transpose(1, 2).flatten(2)), {
+      p: config.hidden_dropout_prob,
+      training,
+    });
   }
 }
 
 /** A norm over the hidden size. */
-export const normFor = (config: TransformerConfig): LayerNorm => new LayerNorm(config.hidden_size, { eps: config.layer_norm_eps });
+export const normFor = (config: TransformerConfig): LayerNorm =>
+  new LayerNorm(config.hidden_size, { eps: config.layer_norm_eps });
 
 /** From images to the tokens' last states. */
 export class PatchEncoder extends Module {
@@ -124,9 +144,18 @@ export class PatchEncoder extends Module {
 }
 
 /** What such a model can be thinned by. `expand` and `contract` name a block's two feed-forward layers. */
-export function transformerAbilities(model: Module, backbone: string, config: TransformerConfig, feedForward: Pick<ThinnedLayers, 'expand' | 'contract'>): Abilities {
+export function transformerAbilities(
+  model: Module,
+  backbone: string,
+  config: TransformerConfig,
+  feedForward: Pick<ThinnedLayers, 'expand' | 'contract'>,
+): Abilities {
   const [query, key, value] = ['query', 'key', 'value'].map((name) => `attention.attention.${name}`);
-  const family = { encoderName: backbone, blocks: 'encoder.layer', blockLayers: { query, key, value, attended: 'attention.output.dense', ...feedForward } };
+  const family = {
+    encoderName: backbone,
+    blocks: 'encoder.layer',
+    blockLayers: { query, key, value, attended: 'attention.output.dense', ...feedForward },
+  };
   return {
     blocks: `${backbone}.encoder.layer`,
     unitGroups: () => encoderUnitGroups(model, family, config.hidden_size / config.num_attention_heads),

@@ -11,7 +11,15 @@ import { activationOf } from '../encoders/parts.js';
 import { readConfig } from '../read-config.js';
 import type { VisionFamily } from './family.js';
 import { HubClassifier, underBackbone } from './hub-classifier.js';
-import { holding, normFor, PatchAttention, PatchEmbeddings, PatchEncoder, transformerAbilities, transformerSchema } from './vision-transformer.js';
+import {
+  holding,
+  normFor,
+  PatchAttention,
+  PatchEmbeddings,
+  PatchEncoder,
+  transformerAbilities,
+  transformerSchema,
+} from './vision-transformer.js';
 
 const schema = transformerSchema.extend({
   intermediate_size: z.int().positive().default(3072),
@@ -39,8 +47,15 @@ class ViTLayer extends Module {
 
   forward(input: Tensor): Tensor {
     const x = input.add(this.attention.forward(this.layernorm_before.forward(input)));
-    const hidden = activationOf(this.config)(this.intermediate.get('dense').forward(this.layernorm_after.forward(x)));
-    return x.add(dropout(this.output.get('dense').forward(hidden), { p: this.config.hidden_dropout_prob, training: this.training }));
+    const hidden = activationOf(this.config)(
+      this.intermediate.get('dense').forward(this.layernorm_after.forward(x)),
+    );
+    return x.add(
+      dropout(this.output.get('dense').forward(hidden), {
+        p: this.config.hidden_dropout_prob,
+        training: this.training,
+      }),
+    );
   }
 }
 
@@ -68,4 +83,9 @@ class ViT extends HubClassifier {
 }
 
 /** transformers' ViT. */
-export const VIT: VisionFamily = { kind: 'vision', modelType: 'vit', create: (config) => new ViT(config), rename: underBackbone('vit') };
+export const VIT: VisionFamily = {
+  kind: 'vision',
+  modelType: 'vit',
+  create: (config) => new ViT(config),
+  rename: underBackbone('vit'),
+};

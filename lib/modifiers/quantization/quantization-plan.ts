@@ -32,7 +32,8 @@ class StandIn extends Module {
 
 function plannedSites(model: Module, name: string, owner: Module, planner: Planner): Planned[] {
   const weights = otherWeightsOf(model, owner);
-  const scheme = weights.length > 0 ? planner(namesOf(model, name), new StandIn(owner.classNames())) : undefined;
+  const scheme =
+    weights.length > 0 ? planner(namesOf(model, name), new StandIn(owner.classNames())) : undefined;
   if (!scheme) return [];
   // A class of our own does not show its products' results.
   const output = abilitiesOf(owner).isImported ? scheme.output : undefined;
@@ -51,10 +52,15 @@ export function planEveryWeight(model: Module, planner: Planner): { planned: Pla
     const scheme = planner(namesOf(model, name), module);
     const own = scheme ? [{ name, module, scheme, attached: () => module }] : [];
     const sites = plannedSites(model, name, module, planner);
-    if (scheme?.weight) return [...own, ...sites.filter((site) => site.module.weight !== Reflect.get(module, 'weight'))];
+    if (scheme?.weight) {
+      return [...own, ...sites.filter((site) => site.module.weight !== Reflect.get(module, 'weight'))];
+    }
     return sites.length > 0 ? sites : own;
   });
   const frozen = abilitiesOf(model).isImported ? frozenConstantsOf(model) : undefined;
   const isSpared = ({ module: { weight } }: Planned): boolean => Boolean(weight && frozen?.has(weight));
-  return { planned: all.filter((entry) => !isSpared(entry)), spared: all.filter(isSpared).map(({ name }) => name) };
+  return {
+    planned: all.filter((entry) => !isSpared(entry)),
+    spared: all.filter(isSpared).map(({ name }) => name),
+  };
 }

@@ -17,7 +17,15 @@ import { BatchNorm } from '../../nn/normalization.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { Modifier } from '../../schedule/modifier.js';
 import { ConfigGroups, GROUP_KEYS, usesConfigGroups } from './config-groups.js';
-import { covers, isWrapped, type Planner, SCHEME_KEYS, schemePlanner, SUBMODULE_KEYS, submodulePlanner } from './quantization-keys.js';
+import {
+  covers,
+  isWrapped,
+  type Planner,
+  SCHEME_KEYS,
+  schemePlanner,
+  SUBMODULE_KEYS,
+  submodulePlanner,
+} from './quantization-keys.js';
 import { planEveryWeight, type Planned } from './quantization-plan.js';
 
 const BUILT_IN_FUSERS = ['conv_bn_relus', 'none', 'no_fuse'];
@@ -190,7 +198,9 @@ export class QuantizationModifier extends Modifier.with({
     }
     const spared = this.groups ? [] : planEveryWeight(model, this.planner(true)).spared;
     if (spared.length > 0) {
-      warn(`left in float: ${printable(listSome(spared))} (frozen). To quantize one, set its weight's requiresGrad.`);
+      warn(
+        `left in float: ${printable(listSome(spared))} (frozen). To quantize one, set its weight's requiresGrad.`,
+      );
     }
     this.fuser(model);
     if (this.numCalibrationSteps && !calibrationData) {

@@ -130,9 +130,10 @@ StepSource step_of(Napi::Value value) {
   const auto given = value.As<Napi::Object>();
   const auto tensor = [&](const char* name) { return optional_of(given.Get(name), tensor_of); };
   return {
-      .operation = choice_of<Operation>(
-          given.Get("op"), {"input", "lookup", "linear", "depthwise", "max_pool", "norm", "attention", "pool",
-                            "map", "concat", "flatten", "angles", "rotary", "softmax", "log_softmax", "prefix"}),
+      .operation =
+          choice_of<Operation>(given.Get("op"), {"input", "lookup", "linear", "depthwise", "max_pool", "norm",
+                                                 "attention", "pool", "map", "concat", "flatten", "angles",
+                                                 "rotary", "softmax", "log_softmax", "prefix"}),
       .inputs = list_of(given.Get("inputs"), integer_of),
       .edges = list_of(given.Get("edges"), edge_of),
       .weight = tensor("weight"),

@@ -48,7 +48,10 @@ export class Assembler {
     this.raiser = new Raiser(constants);
   }
 
-  private layerStep({ layer, input, nodes, sources, prepare }: Raised, wanted?: string): Step & { name: string } {
+  private layerStep(
+    { layer, input, nodes, sources, prepare }: Raised,
+    wanted?: string,
+  ): Step & { name: string } {
     const origins = sources.flatMap((source) => this.constants.get(source)?.origin ?? []);
     const name = this.names.claim(wanted ?? layerNameOf(nodes[0], origins));
     place(this.model, name, layer);
@@ -63,7 +66,9 @@ export class Assembler {
 
   private noteIds({ layer, input }: Raised, links: Links): void {
     let source = input;
-    for (let node = links.madeBy(source, ...KEEPS_IDS); node; node = links.madeBy(source, ...KEEPS_IDS)) [source] = node.inputs;
+    for (let node = links.madeBy(source, ...KEEPS_IDS); node; node = links.madeBy(source, ...KEEPS_IDS)) {
+      [source] = node.inputs;
+    }
     const spec = this.model.graph.inputs.find(({ name }) => name === source);
     if (spec) spec.idCount = Math.min(spec.idCount ?? Infinity, layer.parameters()[0].size(0));
   }
@@ -102,8 +107,13 @@ export class Assembler {
     const [positions = [], use = 'alone'] = FACTORS[node?.op ?? ''] ?? [];
     const isWeight = positions.includes(position) && tensor.ndim > 1;
     const mayBeTrained = node && !TAKES_SETTINGS.test(node.op) && (isChosen(origin) || positions.length > 0);
-    if (!mayBeTrained || !isFloat(tensor.dtype) || tensor.numel() < 2 || !isLearned(tensor)) return void constants.set(value, tensor.keep());
-    const role = ['weight', ...(use === 'alone' ? ['weight_ih', 'weight_hh'] : ['weight', 'bias'])].at(position) ?? 'bias';
+    if (!mayBeTrained || !isFloat(tensor.dtype) || tensor.numel() < 2 || !isLearned(tensor)) {
+      constants.set(value, tensor.keep());
+      return;
+    }
+    const role =
+      ['weight', ...(use === 'alone' ? ['weight_ih', 'weight_hh'] : ['weight', 'bias'])].at(position) ??
+      'bias';
     const name = this.names.claim(isChosen(origin) ? origin : `${layerNameOf(node, [])}.${role}`, true);
     const owner = place(this.model, name, this.raiser.weightOf(constant)) as ScriptModule;
     if (isWeight) owner.weightUses[splitName(name)[1]] = use;
@@ -118,10 +128,15 @@ export class Assembler {
       const bodies = new Map(node.bodies.map((graph) => [graph, this.bodyOf(graph)]));
       return {
         ...common,
-        run: (args, runner) => control(node, (name, inputs) => runner.run(present(bodies.get(node.get(name))), inputs), args),
+        run: (args, runner) =>
+          control(node, (name, inputs) => runner.run(present(bodies.get(node.get(name))), inputs), args),
       };
     }
-    const operator = withConstant(node, node.inputs.map((name) => this.model.graph.constants.get(name))) ?? OPERATORS[node.op];
+    const operator =
+      withConstant(
+        node,
+        node.inputs.map((name) => this.model.graph.constants.get(name)),
+      ) ?? OPERATORS[node.op];
     const givesSequence = /^Sequence(?!At|Length)|ToSequence$/.test(node.op);
     return {
       ...common,
@@ -135,7 +150,9 @@ export class Assembler {
   bodyOf(graph: ImportedGraph): Body {
     const links = new Links(graph);
     const taken = new Set<ImportedNode>();
-    const steps = graph.nodes.flatMap((node) => (taken.has(node) ? [] : (this.layerSteps(node, links, taken) ?? this.operatorStep(node))));
+    const steps = graph.nodes.flatMap((node) =>
+      taken.has(node) ? [] : (this.layerSteps(node, links, taken) ?? this.operatorStep(node)),
+    );
     for (const value of graph.outputs) this.bind(value);
     return { inputs: graph.inputs, steps, outputs: graph.outputs };
   }

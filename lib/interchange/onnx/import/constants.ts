@@ -35,7 +35,9 @@ export class Constants extends Map<string, Constant> {
   /** A float tensor of this rank. */
   floats(name: string | undefined, ndim?: number): Tensor | undefined {
     const tensor = this.tensor(name);
-    return tensor && isFloat(tensor.dtype) && tensor.ndim === (ndim ?? tensor.ndim) && tensor.numel() > 0 ? tensor : undefined;
+    return tensor && isFloat(tensor.dtype) && tensor.ndim === (ndim ?? tensor.ndim) && tensor.numel() > 0
+      ? tensor
+      : undefined;
   }
 
   private compute(node: ImportedNode): boolean {
@@ -48,7 +50,11 @@ export class Constants extends Map<string, Constant> {
     for (const [index, name] of node.outputs.entries()) {
       const tensor = results[index];
       if (!(tensor instanceof Tensor)) return false;
-      this.set(name, { tensor: tensor, origin: source.origin, transposeOf: isTranspose ? source : undefined });
+      this.set(name, {
+        tensor: tensor,
+        origin: source.origin,
+        transposeOf: isTranspose ? source : undefined,
+      });
     }
     return true;
   }

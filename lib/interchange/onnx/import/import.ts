@@ -25,16 +25,23 @@ const OLD_ATTRIBUTES = ['broadcast', 'shape', 'paddings', 'is_test', 'consumed_i
 export function isOnnx(location: string): boolean {
   const file = new BinaryFile(location, 'model file');
   const [tag, version, next] = file.read(0, Math.min(3, file.size));
-  return /\.onnx$/i.test(location) || (tag === 0x08 && version >= 3 && version < 32 && [0x12, 0x1a, 0x3a].includes(next));
+  return (
+    /\.onnx$/i.test(location) ||
+    (tag === 0x08 && version >= 3 && version < 32 && [0x12, 0x1a, 0x3a].includes(next))
+  );
 }
 
 /** Each value must be made once, and before it is read. */
 function checkOrder(graph: ImportedGraph, constants: Constants, known: Set<string>): void {
   const check = (name: string): void => {
-    if (name !== '' && !known.has(name) && !constants.has(name)) throw new InputError(`nothing in it makes the value '${name}'`);
+    if (name !== '' && !known.has(name) && !constants.has(name)) {
+      throw new InputError(`nothing in it makes the value '${name}'`);
+    }
   };
   const define = (name: string): void => {
-    if (name !== '' && (known.has(name) || constants.has(name))) throw new InputError(`it makes the value '${name}' twice`);
+    if (name !== '' && (known.has(name) || constants.has(name))) {
+      throw new InputError(`it makes the value '${name}' twice`);
+    }
     known.add(name);
   };
   graph.inputs.forEach(define);
@@ -56,9 +63,13 @@ function build(proto: Model, bytes: Buffer, load: (tensor: TensorProto) => Tenso
   const graph = decoder.graphOf(proto.graph ?? {});
   if (!output?.length || !proto.opsetImport?.length) throw new InputError('it names no outputs, or no opset');
   const program = new GraphProgram();
-  program.inputs = (input ?? []).filter(({ name }) => graph.inputs.includes(name ?? '')).map((value) => decoder.specOf(value));
+  program.inputs = (input ?? [])
+    .filter(({ name }) => graph.inputs.includes(name ?? ''))
+    .map((value) => decoder.specOf(value));
   for (const own of graph.allNodes) {
-    if (own.opset < OLDEST_OPSET && OLD_ATTRIBUTES.some((name) => own.has(name))) unsupported.add(`${own.op} of opset ${own.opset}`);
+    if (own.opset < OLDEST_OPSET && OLD_ATTRIBUTES.some((name) => own.has(name))) {
+      unsupported.add(`${own.op} of opset ${own.opset}`);
+    }
     if (own.op === 'Scan' && own.opset < 9) unsupported.add(`Scan of opset ${own.opset}`);
   }
   if (unsupported.size === 0) checkOrder(graph, constants, new Set());
@@ -73,7 +84,9 @@ function build(proto: Model, bytes: Buffer, load: (tensor: TensorProto) => Tenso
   program.body = new Assembler(model, constants).bodyOf(graph);
   program.outputNames = graph.outputs;
   program.shapeOutputs = (outputs) =>
-    outputs.length === 1 ? outputs[0] : Object.fromEntries(graph.outputs.map((name, at) => [name, outputs[at]]));
+    outputs.length === 1
+      ? outputs[0]
+      : Object.fromEntries(graph.outputs.map((name, at) => [name, outputs[at]]));
   return model.eval();
 }
 

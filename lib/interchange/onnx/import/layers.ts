@@ -7,7 +7,14 @@ import { where } from '../../../tensor/create.js';
 import { isRecording } from '../../../tensor/dispatch.js';
 import { untracked } from '../../../tensor/scope.js';
 import type { Tensor } from '../../../tensor/tensor.js';
-import { batchNormOf, convolutionOf, embeddingOf, layerNormOf, linearOf, transposedConvolutionOf } from '../../program/raised-layers.js';
+import {
+  batchNormOf,
+  convolutionOf,
+  embeddingOf,
+  layerNormOf,
+  linearOf,
+  transposedConvolutionOf,
+} from '../../program/raised-layers.js';
 import type { Constant, Constants } from './constants.js';
 import type { ImportedNode, Links } from './node.js';
 import { evenPaddingOf, geometryOf, padded, padsFor } from './operators/windows.js';
@@ -38,7 +45,11 @@ export class Raiser {
 
   /** Exporters merge equal tensors, such as biases of 0, so only weights are shared. */
   weightOf(constant: Constant): Parameter {
-    return getOrAdd(this.parameters, constant, () => new Parameter(constant.tensor.contiguous().clone(), { requiresGrad: isLearned(constant.tensor) }));
+    return getOrAdd(
+      this.parameters,
+      constant,
+      () => new Parameter(constant.tensor.contiguous().clone(), { requiresGrad: isLearned(constant.tensor) }),
+    );
   }
 
   private weightNamed(name: string, isTransposed: boolean = false): Parameter {
@@ -53,7 +64,12 @@ export class Raiser {
   }
 
   /** The node's own bias, or one that is added to its result, in the shape that `fits`. */
-  private biased(node: ImportedNode, links: Links, length: number, fits: (shape: readonly number[]) => boolean): (Pick<Raised, 'nodes' | 'sources'> & { bias?: Parameter }) | undefined {
+  private biased(
+    node: ImportedNode,
+    links: Links,
+    length: number,
+    fits: (shape: readonly number[]) => boolean,
+  ): (Pick<Raised, 'nodes' | 'sources'> & { bias?: Parameter }) | undefined {
     const [, weight, own] = node.inputs;
     if (own) {
       const bias = this.vector(own, length);
@@ -62,7 +78,9 @@ export class Raiser {
     const sum = links.next(node, 'Add');
     const added = sum?.inputs.find((name) => name !== node.outputs[0]);
     const bias = fits(this.constants.tensor(added)?.shape ?? []) ? this.vector(added, length) : undefined;
-    return sum && added && bias ? { bias, nodes: [node, sum], sources: [weight, added] } : { nodes: [node], sources: [weight] };
+    return sum && added && bias
+      ? { bias, nodes: [node, sum], sources: [weight, added] }
+      : { nodes: [node], sources: [weight] };
   }
 
   private linear(node: ImportedNode, links: Links): Raised | undefined {
@@ -71,7 +89,8 @@ export class Raiser {
     if (!stored || !isPlain) return undefined;
     const outputs = stored.size(node.flag('transB') ? 0 : 1);
     const ownShape = this.constants.tensor(node.inputs[2])?.shape ?? [outputs];
-    const found = ownShape.at(-1) === outputs && this.biased(node, links, outputs, (shape) => shape.length === 1);
+    const found =
+      ownShape.at(-1) === outputs && this.biased(node, links, outputs, (shape) => shape.length === 1);
     if (!found) return undefined;
     const weight = this.weightNamed(node.inputs[1], !node.flag('transB'));
     return { ...found, input: node.inputs[0], layer: linearOf({ weight, bias: found.bias }) };
@@ -84,14 +103,24 @@ export class Raiser {
     const kernel = stored.shape.slice(2);
     const geometry = { ...geometryOf(node, kernel.length), groups: node.number('group', 1) };
     const padding = evenPaddingOf(node, kernel);
-    if (isTransposed && (!padding || node.has('output_shape') || node.text('auto_pad', '').startsWith('SAME'))) return undefined;
+    if (
+      isTransposed &&
+      (!padding || node.has('output_shape') || node.text('auto_pad', '').startsWith('SAME'))
+    ) {
+      return undefined;
+    }
     const outputs = isTransposed ? stored.size(1) * geometry.groups : stored.size(0);
-    const isByChannel = (shape: readonly number[]): boolean => shape.length <= stored.ndim && shape.at(-1 - kernel.length) === outputs;
+    const isByChannel = (shape: readonly number[]): boolean =>
+      shape.length <= stored.ndim && shape.at(-1 - kernel.length) === outputs;
     const found = this.biased(node, links, outputs, isByChannel);
     if (!found) return undefined;
     const tensors = { weight: this.weightNamed(node.inputs[1]), bias: found.bias };
     const layer = isTransposed
-      ? transposedConvolutionOf(tensors, { ...geometry, padding, outputPadding: node.numbers('output_padding', [0, 0]) })
+      ? transposedConvolutionOf(tensors, {
+          ...geometry,
+          padding,
+          outputPadding: node.numbers('output_padding', [0, 0]),
+        })
       : convolutionOf(tensors, { ...geometry, padding: padding ?? 0 });
     const prepare = padding ? undefined : (x: Tensor): Tensor => padded(x, padsFor(node, x, kernel), 0);
     return { ...found, input: node.inputs[0], layer, prepare };
@@ -111,7 +140,12 @@ export class Raiser {
     const [input, ...sources] = node.inputs;
     const [weight, bias, mean, variance] = sources.map((name) => this.constants.floats(name, 1)?.clone());
     if (!weight || !bias || !mean || !variance || node.flag('training_mode')) return undefined;
-    const tensors = { weight: new Parameter(weight), bias: new Parameter(bias), running_mean: new Buffer(mean), running_var: new Buffer(variance) };
+    const tensors = {
+      weight: new Parameter(weight),
+      bias: new Parameter(bias),
+      running_mean: new Buffer(mean),
+      running_var: new Buffer(variance),
+    };
     const rank = this.constants.tensor(links.madeBy(input, 'Conv', 'ConvTranspose')?.inputs[1])?.ndim ?? 2;
     const options = { eps: node.number('epsilon', 1e-5), momentum: 1 - node.number('momentum', 0.9) };
     return { layer: batchNormOf(tensors, options, rank - 2), input, nodes: [node], sources };
@@ -121,7 +155,14 @@ export class Raiser {
     const [input, ...sources] = node.inputs;
     const weight = this.constants.floats(sources[0], 1);
     const bias = weight && this.vector(sources[1], weight.numel());
-    if (!weight || (sources[1] && !bias) || node.number('axis', -1) !== -1 || node.outputs.slice(1).some(Boolean)) return undefined;
+    if (
+      !weight ||
+      (sources[1] && !bias) ||
+      node.number('axis', -1) !== -1 ||
+      node.outputs.slice(1).some(Boolean)
+    ) {
+      return undefined;
+    }
     const layer = layerNormOf({ weight: new Parameter(weight.clone()), bias }, node.number('epsilon', 1e-5));
     return { layer, input, nodes: [node], sources };
   }
@@ -151,6 +192,13 @@ export class Raiser {
     const clip = links.next(node, 'Clip');
     const isRelu6 = String(clip?.inputs.slice(1).map((name) => this.constants.number(name))) === '0,6';
     const relu = isRelu6 ? clip : links.next(node, 'Relu');
-    return relu && { layer: isRelu6 ? new ReLU6() : new ReLU(), input: node.outputs[0], nodes: [relu], sources: [] };
+    return (
+      relu && {
+        layer: isRelu6 ? new ReLU6() : new ReLU(),
+        input: node.outputs[0],
+        nodes: [relu],
+        sources: [],
+      }
+    );
   }
 }

@@ -3,7 +3,8 @@ import type { ImportedNode } from './node.js';
 
 /** Names that exporters make up. */
 const MADE_UP = /^(onnx::|\/|val_\d|[a-z_]+_\d+$|_|\d|body#|[\w.]+#\d|(node_)?(Constant|Cast|MatMul)\b)/;
-const ROLE = /([./_](weights?|bias|offset|scale|mean|variance|running_mean|running_var|kernel|gamma|beta|[wb]_\d+|[WB]))(_\w+)?$/;
+const ROLE =
+  /([./_](weights?|bias|offset|scale|mean|variance|running_mean|running_var|kernel|gamma|beta|[wb]_\d+|[WB]))(_\w+)?$/;
 /** Modules have these properties themselves. */
 const RESERVED = /^(training|weight|bias)$/;
 
@@ -33,7 +34,10 @@ export class NameBook {
 
   /** A name like the wanted one. Only a tensor may be called `weight` or `bias`. */
   claim(wanted: string, isTensor: boolean = false): string {
-    const parts = wanted.split(/[./]+/).filter(Boolean).map((part) => part.replace(/[^\w-]+/g, '_'));
+    const parts = wanted
+      .split(/[./]+/)
+      .filter(Boolean)
+      .map((part) => part.replace(/[^\w-]+/g, '_'));
     let prefix = '';
     for (const part of parts.slice(0, -1)) {
       const holder = prefix + part;

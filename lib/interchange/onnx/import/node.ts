@@ -22,8 +22,16 @@ export class ImportedNode {
   ) {}
 
   /** Another node, which takes over some of this one's work. */
-  derive(op: string, inputs: string[], outputs: string[], settings: ImportedNode['settings'] = {}): ImportedNode {
-    return Object.assign(new ImportedNode(op, inputs, outputs, settings), { name: this.name, scope: this.scope });
+  derive(
+    op: string,
+    inputs: string[],
+    outputs: string[],
+    settings: ImportedNode['settings'] = {},
+  ): ImportedNode {
+    return Object.assign(new ImportedNode(op, inputs, outputs, settings), {
+      name: this.name,
+      scope: this.scope,
+    });
   }
 
   has(name: string): boolean {
@@ -119,6 +127,8 @@ export class Links {
   next(node: ImportedNode, op: string): ImportedNode | undefined {
     const [name] = node.outputs;
     const readers = this.readers.get(name) ?? [];
-    return readers.length === 1 && readers[0].op === op && !this.graph.outputs.includes(name) ? readers[0] : undefined;
+    return readers.length === 1 && readers[0].op === op && !this.graph.outputs.includes(name)
+      ? readers[0]
+      : undefined;
   }
 }

@@ -6,9 +6,14 @@ import { sizesAsTensor } from '../../../program/expansions.js';
 import type { ImportedNode } from '../node.js';
 
 /** `run` takes the name of the attribute that holds a graph, and that graph's inputs. */
-type ControlOperator = (node: ImportedNode, run: (body: string, inputs: unknown[]) => unknown[], args: unknown[]) => unknown[];
+type ControlOperator = (
+  node: ImportedNode,
+  run: (body: string, inputs: unknown[]) => unknown[],
+  args: unknown[],
+) => unknown[];
 
-const numberIn = (value: unknown, fallback: number): number => (value === undefined ? fallback : asTensor(value).item());
+const numberIn = (value: unknown, fallback: number): number =>
+  value === undefined ? fallback : asTensor(value).item();
 
 /** Each output's values from all rounds, in order. */
 function byOutput(rounds: unknown[][], count: number): Tensor[][] {
@@ -21,7 +26,10 @@ const loop: ControlOperator = (node, run, [limit, condition, ...first]) => {
   let goesOn = condition ?? tensor(true);
   let carried = first;
   // With a count and no condition, the body's own is ignored.
-  while (rounds.length < most && ((limit !== undefined && condition === undefined) || numberIn(goesOn, 1) !== 0)) {
+  while (
+    rounds.length < most &&
+    ((limit !== undefined && condition === undefined) || numberIn(goesOn, 1) !== 0)
+  ) {
     const [next, ...results] = run('body', [sizesAsTensor([rounds.length]).reshape([]), goesOn, ...carried]);
     goesOn = asTensor(next);
     carried = results.slice(0, first.length);
@@ -32,7 +40,6 @@ const loop: ControlOperator = (node, run, [limit, condition, ...first]) => {
 };
 
 const scan: ControlOperator = (node, run, args) => {
-  
   const stateCount = args.length - node.number('num_scan_inputs');
   const setting = (name: string, at: number): number => node.numbers(`scan_${name}`, []).at(at) ?? 0;
   const sequences = args.slice(stateCount).map((input, at) => {

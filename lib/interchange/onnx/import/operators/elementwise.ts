@@ -8,7 +8,8 @@ import type { Tensor } from '../../../../tensor/tensor.js';
 import { dtypeOfElementType } from '../../proto.js';
 import { direct, type Operator, type Operators, type Optional } from './operator.js';
 
-const SAME_NAME = 'Abs Neg Sign Sqrt Reciprocal Exp Expm1 Log Log1p Erf Floor Ceil Round Sin Cos Tan Asin Acos Atan Sinh Cosh Tanh Asinh Acosh Atanh Relu Sigmoid Softplus Mish';
+const SAME_NAME =
+  'Abs Neg Sign Sqrt Reciprocal Exp Expm1 Log Log1p Erf Floor Ceil Round Sin Cos Tan Asin Acos Atan Sinh Cosh Tanh Asinh Acosh Atanh Relu Sigmoid Softplus Mish';
 
 const OTHER_NAMES = {
   Add: 'add.Tensor',
@@ -32,7 +33,10 @@ const OTHER_NAMES = {
   Where: 'where.self',
 };
 
-const overAll = (name: string): Operator => (_, ...inputs) => inputs.reduce((a, b) => call(name, a, b));
+const overAll =
+  (name: string): Operator =>
+  (_, ...inputs) =>
+    inputs.reduce((a, b) => call(name, a, b));
 
 /** Before opset 11, its bounds are attributes. */
 const clip: Operator = (node, x, low: Optional, high: Optional) => {
@@ -45,7 +49,9 @@ const clip: Operator = (node, x, low: Optional, high: Optional) => {
 const hardSigmoid: Operator = (node, x) => {
   const alpha = node.number('alpha', 0.2);
   const beta = node.number('beta', 0.5);
-  return Math.abs(alpha - 1 / 6) < 1e-7 && beta === 0.5 ? call('hardsigmoid', x) : x.mul(alpha).add(beta).clamp(0, 1);
+  return Math.abs(alpha - 1 / 6) < 1e-7 && beta === 0.5
+    ? call('hardsigmoid', x)
+    : x.mul(alpha).add(beta).clamp(0, 1);
 };
 
 const shrink: Operator = (node, x) => {
@@ -73,8 +79,12 @@ export const ELEMENTWISE_OPERATORS: Operators = {
   Clip: clip,
   IsInf: isInfinite,
   Identity: (_, x) => x,
-  RandomNormalLike: (node, x) => call('randn_like', x).mul(node.number('scale', 1)).add(node.number('mean', 0)),
-  RandomUniformLike: (node, x) => call('rand_like', x).mul(node.number('high', 1) - node.number('low', 0)).add(node.number('low', 0)),
+  RandomNormalLike: (node, x) =>
+    call('randn_like', x).mul(node.number('scale', 1)).add(node.number('mean', 0)),
+  RandomUniformLike: (node, x) =>
+    call('rand_like', x)
+      .mul(node.number('high', 1) - node.number('low', 0))
+      .add(node.number('low', 0)),
   Cast: (node, x) => x.to(dtypeOfElementType(node.number('to'))),
   CastLike: (_, x, like) => x.to(like.dtype),
   Dropout(node, x, ratio: Optional, isTraining: Optional) {
@@ -89,7 +99,8 @@ export const ELEMENTWISE_OPERATORS: Operators = {
   Celu: (node, x) => call('celu', x, node.number('alpha', 1)),
   Selu: (node, x) => call('elu', x, node.number('alpha', 1.6732632), node.number('gamma', 1.050701)),
   Gelu: (node, x) => gelu(x, { approximate: node.text('approximate', 'none') as 'none' | 'tanh' }),
-  Swish: (node, x) => (node.number('alpha', 1) === 1 ? call('silu', x) : x.mul(x.mul(node.number('alpha')).sigmoid())),
+  Swish: (node, x) =>
+    node.number('alpha', 1) === 1 ? call('silu', x) : x.mul(x.mul(node.number('alpha')).sigmoid()),
   HardSigmoid: hardSigmoid,
   Softsign: (_, x) => x.div(x.abs().add(1)),
   Shrink: shrink,

@@ -7,7 +7,13 @@ import type { ImportedNode } from '../node.js';
 import { along, axisIn, type Operator, type Operators, type Optional } from './operator.js';
 import { pickedFrom } from './shapes.js';
 
-const REDUCTIONS: Partial<Record<string, string>> = { add: 'sum', mul: 'prod', max: 'amax', min: 'amin', mean: 'mean' };
+const REDUCTIONS: Partial<Record<string, string>> = {
+  add: 'sum',
+  mul: 'prod',
+  max: 'amax',
+  min: 'amin',
+  mean: 'mean',
+};
 
 /** Negative positions count from the end. */
 function fromFront(indices: Tensor, length: number): Tensor {
@@ -39,7 +45,9 @@ export function withConstant(node: ImportedNode, constants: (Tensor | undefined)
 
 function scattered(node: ImportedNode, x: Tensor, axis: number, index: Tensor, updates: Tensor): Tensor {
   const reduction = REDUCTIONS[node.text('reduction', 'none')];
-  return reduction ? call('scatter_reduce.two', x, axis, index, updates, reduction) : x.scatter(axis, index, updates);
+  return reduction
+    ? call('scatter_reduce.two', x, axis, index, updates, reduction)
+    : x.scatter(axis, index, updates);
 }
 
 const scatterElements: Operator = (node, x, indices, updates) => {
@@ -48,7 +56,8 @@ const scatterElements: Operator = (node, x, indices, updates) => {
 };
 
 /** One tensor of positions for each indexed dimension. A single list of coordinates gets a dimension of its own. */
-const coordinatesIn = (indices: Tensor): Tensor[] => (indices.ndim === 1 ? indices.unsqueeze(0) : indices).unbind(-1);
+const coordinatesIn = (indices: Tensor): Tensor[] =>
+  (indices.ndim === 1 ? indices.unsqueeze(0) : indices).unbind(-1);
 
 const gatherNd: Operator = (node, x, indices) => {
   const coordinates = coordinatesIn(indices);
@@ -62,7 +71,9 @@ const gatherNd: Operator = (node, x, indices) => {
 const scatterNd: Operator = (node, x, indices, updates) => {
   const coordinates = coordinatesIn(indices);
   const reduction = node.text('reduction', 'none');
-  if (reduction === 'none' || reduction === 'add') return call('index_put', x, coordinates, updates, reduction === 'add');
+  if (reduction === 'none' || reduction === 'add') {
+    return call('index_put', x, coordinates, updates, reduction === 'add');
+  }
   const places = call('index.Tensor', arange(x.numel()).reshape(x.shape), coordinates);
   return scattered(node, x.flatten(), 0, places.flatten(), updates.flatten()).reshape(x.shape);
 };
@@ -70,12 +81,19 @@ const scatterNd: Operator = (node, x, indices, updates) => {
 const oneHot: Operator = (node, indices, depth, values) => {
   const count = Math.trunc(depth.item());
   const isHot = fromFront(indices, count).unsqueeze(-1).eq(arange(count));
-  return call('movedim.int', where(isHot, values.select(0, 1), values.select(0, 0)), -1, node.number('axis', -1));
+  return call(
+    'movedim.int',
+    where(isHot, values.select(0, 1), values.select(0, 0)),
+    -1,
+    node.number('axis', -1),
+  );
 };
 
 const compress: Operator = (node, x, condition) => {
   const positions = condition.nonzero().flatten();
-  return node.has('axis') ? x.indexSelect(node.number('axis'), positions) : x.flatten().indexSelect(0, positions);
+  return node.has('axis')
+    ? x.indexSelect(node.number('axis'), positions)
+    : x.flatten().indexSelect(0, positions);
 };
 
 const reverseSequence: Operator = (node, x, lengths) => {
@@ -88,7 +106,9 @@ const reverseSequence: Operator = (node, x, lengths) => {
 /** As `[left, top, right, bottom]`, or the same with x and y swapped. */
 function cornersOf(boxes: Tensor, isCentred: boolean): Tensor {
   const [first, second] = boxes.chunk(2, -1);
-  return isCentred ? cat([first.sub(second.div(2)), first.add(second.div(2))], -1) : cat([first.minimum(second), first.maximum(second)], -1);
+  return isCentred
+    ? cat([first.sub(second.div(2)), first.add(second.div(2))], -1)
+    : cat([first.minimum(second), first.maximum(second)], -1);
 }
 
 const suppression: Operator = (node, boxes, scores, most: Optional, overlap: Optional, least: Optional) => {
@@ -98,7 +118,11 @@ const suppression: Operator = (node, boxes, scores, most: Optional, overlap: Opt
     classes.unbind(0).map((own, label) => {
       const passing = least && own.gt(least.item()).nonzero().flatten();
       const among = (values: Tensor): Tensor => (passing ? values.indexSelect(0, passing) : values);
-      const best = call('torchvision::nms', among(corners[image]), among(own), overlap?.item() ?? 0).slice(0, 0, limit);
+      const best = call('torchvision::nms', among(corners[image]), among(own), overlap?.item() ?? 0).slice(
+        0,
+        0,
+        limit,
+      );
       const kept = passing ? passing.indexSelect(0, best) : best;
       return stack([fullLike(kept, image), fullLike(kept, label), kept], 1);
     }),
@@ -109,7 +133,8 @@ const suppression: Operator = (node, boxes, scores, most: Optional, overlap: Opt
 /** ONNX's operators that pick or put elements. */
 export const PICKING_OPERATORS: Operators = {
   Gather: gather,
-  GatherElements: (node, x, indices) => x.gather(axisIn(node, x, 0), fromFront(indices, x.size(axisIn(node, x, 0)))),
+  GatherElements: (node, x, indices) =>
+    x.gather(axisIn(node, x, 0), fromFront(indices, x.size(axisIn(node, x, 0)))),
   GatherND: gatherNd,
   Scatter: scatterElements,
   ScatterElements: scatterElements,
@@ -117,7 +142,17 @@ export const PICKING_OPERATORS: Operators = {
   NonZero: (_, x) => x.nonzero().t(),
   // Bag i has the rows from `bounds[i]` to `bounds[i + 1]`.
   Bags: (node, rows, bounds) =>
-    callForMany('embedding_bag', rows, arange(rows.size(0)), bounds.to('int64'), false, node.number('mode'), false, null, true)[0],
+    callForMany(
+      'embedding_bag',
+      rows,
+      arange(rows.size(0)),
+      bounds.to('int64'),
+      false,
+      node.number('mode'),
+      false,
+      null,
+      true,
+    )[0],
   OneHot: oneHot,
   Compress: compress,
   ReverseSequence: reverseSequence,

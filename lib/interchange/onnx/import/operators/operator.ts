@@ -14,11 +14,16 @@ export type Operators = Record<string, Operator>;
 export type Optional = Tensor | undefined;
 
 /** libtorch's operator of this name, on the node's inputs. */
-export const direct = (name: string): Operator => (_, ...inputs) => call(name, ...inputs);
+export const direct =
+  (name: string): Operator =>
+  (_, ...inputs) =>
+    call(name, ...inputs);
 
 /** An input's values. A slice's open end is the largest int64, which becomes the largest safe number. */
 export function integersIn(tensor: Tensor): number[] {
-  return numbersOf(tensor).map((value) => Math.max(-Number.MAX_SAFE_INTEGER, Math.min(Number.MAX_SAFE_INTEGER, value)));
+  return numbersOf(tensor).map((value) =>
+    Math.max(-Number.MAX_SAFE_INTEGER, Math.min(Number.MAX_SAFE_INTEGER, value)),
+  );
 }
 
 /** A list that older opsets have as an attribute, and newer ones as an input. */
@@ -44,5 +49,7 @@ export const sidesOf = ({ shape }: Tensor): number[] => shape.slice(2);
 /** The operator with its first input in float32 at least, since its sums could overflow a narrower one. */
 export function inWideFloats(operator: Operator): Operator {
   return (node, x, ...others) =>
-    /^b?float16$/.test(x.dtype) ? (operator(node, x.to('float32'), ...others) as Tensor).to(x.dtype) : operator(node, x, ...others);
+    /^b?float16$/.test(x.dtype)
+      ? (operator(node, x.to('float32'), ...others) as Tensor).to(x.dtype)
+      : operator(node, x, ...others);
 }

@@ -15,7 +15,8 @@ function affine(x: Tensor, scale: Tensor, bias: Optional): Tensor {
 }
 
 const gemm: Operator = (node, a, b, c: Optional) => {
-  const turned = (x: Tensor, flag: string): unknown => (node.flag(flag) && x.ndim > 1 ? invokeQuantized('transpose.int', [x, -2, -1]) : x);
+  const turned = (x: Tensor, flag: string): unknown =>
+    node.flag(flag) && x.ndim > 1 ? invokeQuantized('transpose.int', [x, -2, -1]) : x;
   const product = invokeQuantized('matmul', [turned(a, 'transA'), turned(b, 'transB')]) as Tensor;
   const scaled = node.number('alpha', 1) === 1 ? product : product.mul(node.number('alpha'));
   return c && node.number('beta', 1) !== 0 ? scaled.add(c, { alpha: node.number('beta', 1) }) : scaled;
@@ -23,7 +24,12 @@ const gemm: Operator = (node, a, b, c: Optional) => {
 
 const batchNormalization: Operator = (node, x, weight, bias, mean, variance) => {
   const training = node.flag('training_mode');
-  const output = batchNorm(x, training ? null : mean.detach(), training ? null : variance.detach(), { weight, bias, training, eps: epsOf(node) });
+  const output = batchNorm(x, training ? null : mean.detach(), training ? null : variance.detach(), {
+    weight,
+    bias,
+    training,
+    eps: epsOf(node),
+  });
   if (!training) return output;
   const dims = range(x.ndim).filter((dim) => dim !== 1);
   const share = 1 - node.number('momentum', 0.9);
@@ -35,7 +41,11 @@ const layerNormalization: Operator = (node, x, scale, bias: Optional) => {
   const output = affine(layerNorm(x, x.shape.slice(axis), { eps: epsOf(node) }), scale, bias);
   if (!node.outputs.slice(1).some(Boolean)) return output;
   const dim = range(x.ndim).slice(axis);
-  return [output, x.mean(dim, { keepdim: true }), x.var(dim, { keepdim: true, correction: 0 }).add(epsOf(node)).rsqrt()];
+  return [
+    output,
+    x.mean(dim, { keepdim: true }),
+    x.var(dim, { keepdim: true, correction: 0 }).add(epsOf(node)).rsqrt(),
+  ];
 };
 
 /** Before opset 21, the scale and the bias have one value for each group. */
@@ -46,10 +56,19 @@ const groupNormalization: Operator = (node, x, ...given) => {
 
 const localResponse: Operator = (node, x) => {
   const size = node.number('size');
-  const pads = range(x.ndim - 1).map((dim) => (dim === 0 ? [Math.floor((size - 1) / 2), Math.ceil((size - 1) / 2)] : [0, 0]));
+  const pads = range(x.ndim - 1).map((dim) =>
+    dim === 0 ? [Math.floor((size - 1) / 2), Math.ceil((size - 1) / 2)] : [0, 0],
+  );
   const squares = padded(x.square(), pads, 0);
-  const sums = range(size).map((offset) => squares.narrow(1, offset, x.size(1))).reduce((a, b) => a.add(b));
-  return x.div(sums.mul(node.number('alpha', 1e-4) / size).add(node.number('bias', 1)).pow(node.number('beta', 0.75)));
+  const sums = range(size)
+    .map((offset) => squares.narrow(1, offset, x.size(1)))
+    .reduce((a, b) => a.add(b));
+  return x.div(
+    sums
+      .mul(node.number('alpha', 1e-4) / size)
+      .add(node.number('bias', 1))
+      .pow(node.number('beta', 0.75)),
+  );
 };
 
 const lpNormalization: Operator = (node, x) => {
@@ -59,7 +78,9 @@ const lpNormalization: Operator = (node, x) => {
 
 const meanVariance: Operator = (node, x) => {
   const dim = node.numbers('axes', [0, 2, 3]);
-  return x.sub(x.mean(dim, { keepdim: true })).div(x.std(dim, { keepdim: true, correction: 0 }).add(node.number('epsilon', 1e-9)));
+  return x
+    .sub(x.mean(dim, { keepdim: true }))
+    .div(x.std(dim, { keepdim: true, correction: 0 }).add(node.number('epsilon', 1e-9)));
 };
 
 /** ONNX's products and normalisations. */
@@ -68,13 +89,16 @@ export const PRODUCT_OPERATORS: Operators = {
   Gemm: gemm,
   Einsum: (node, ...operands) => call('einsum', node.text('equation'), operands),
   BatchNormalization: batchNormalization,
-  InstanceNormalization: (node, x, weight, bias) => groupNorm(x, x.size(1), { weight, bias, eps: epsOf(node) }),
+  InstanceNormalization: (node, x, weight, bias) =>
+    groupNorm(x, x.size(1), { weight, bias, eps: epsOf(node) }),
   GroupNormalization: groupNormalization,
   LayerNormalization: layerNormalization,
   RMSNormalization(node, x, scale) {
     const shape = x.shape.slice(axisIn(node, x, -1));
     const fits = String(scale.shape) === String(shape);
-    return fits ? rmsNorm(x, shape, { weight: scale, eps: epsOf(node) }) : rmsNorm(x, shape, { eps: epsOf(node) }).mul(scale);
+    return fits
+      ? rmsNorm(x, shape, { weight: scale, eps: epsOf(node) })
+      : rmsNorm(x, shape, { eps: epsOf(node) }).mul(scale);
   },
   Det: direct('linalg_det'),
   LRN: inWideFloats(localResponse),

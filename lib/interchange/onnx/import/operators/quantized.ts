@@ -10,7 +10,11 @@ import type { ImportedNode } from '../node.js';
 import { along, axisIn, type Operator, type Operators, type Optional } from './operator.js';
 import { convolve } from './windows.js';
 
-const LEVELS: Partial<Record<DType, number[]>> = { uint8: [0, 255], int8: [-128, 127], int16: [-32768, 32767] };
+const LEVELS: Partial<Record<DType, number[]>> = {
+  uint8: [0, 255],
+  int8: [-128, 127],
+  int16: [-32768, 32767],
+};
 
 function levelsOf(dtype: DType): number[] {
   const levels = LEVELS[dtype];
@@ -22,20 +26,27 @@ function levelsOf(dtype: DType): number[] {
 function spread(node: ImportedNode, values: Tensor, x: Tensor): Tensor {
   const axis = axisIn(node, x, 1);
   const block = node.number('block_size', 0);
-  return block > 0 ? values.repeatInterleave(block, axis).narrow(axis, 0, x.size(axis)) : along(values, axis, x);
+  return block > 0
+    ? values.repeatInterleave(block, axis).narrow(axis, 0, x.size(axis))
+    : along(values, axis, x);
 }
 
 const quantize: Operator = (node, x, scale, zeroPoint: Optional) => {
   const dtype = zeroPoint?.dtype ?? dtypeOfElementType(node.number('output_dtype', 0) || 2);
   const [low, high] = levelsOf(dtype);
-  const steps = x.div(spread(node, scale, x)).to('float32').round();
+  const steps = x
+    .div(spread(node, scale, x))
+    .to('float32')
+    .round();
   return (zeroPoint ? steps.add(spread(node, zeroPoint, x)) : steps).clamp(low, high).to(dtype);
 };
 
 const dequantize: Operator = (node, codes, scale, zeroPoint: Optional) => {
   const levels = codes.to('float32');
   const steps = zeroPoint ? levels.sub(spread(node, zeroPoint.to('float32'), codes)) : levels;
-  return steps.mul(spread(node, scale, codes)).to(node.number('output_dtype', 0) ? dtypeOfElementType(node.number('output_dtype')) : scale.dtype);
+  return steps
+    .mul(spread(node, scale, codes))
+    .to(node.number('output_dtype', 0) ? dtypeOfElementType(node.number('output_dtype')) : scale.dtype);
 };
 
 /** The scale and zero point that spread the values, and 0, over a byte. */
@@ -53,7 +64,9 @@ const rounded = (x: Tensor, scale: Tensor, zeroPoint: Tensor): Tensor =>
 function centred(codes: Tensor, zeroPoint: Optional, axis: number): Tensor {
   const levels = codes.to('float64');
   if (!zeroPoint) return levels;
-  return levels.sub(zeroPoint.ndim > 1 ? zeroPoint : along(zeroPoint, (axis + codes.ndim) % codes.ndim, codes));
+  return levels.sub(
+    zeroPoint.ndim > 1 ? zeroPoint : along(zeroPoint, (axis + codes.ndim) % codes.ndim, codes),
+  );
 }
 
 /** MatMulNBits' weight `[outputs, inputs]`: blocks of each row, two values to a byte if they have four bits. */
@@ -63,7 +76,9 @@ const dequantizeBlocks: Operator = (node, codes, scales, zeroPoints: Optional) =
   const unpacked = (bytes: Tensor): Tensor => {
     const rows = bytes.reshape(outputs, -1);
     if (bits === 8 || bytes.dtype !== 'uint8') return rows.to('float32');
-    return stack([rows.remainder(16), call('bitwise_right_shift.Tensor_Scalar', rows, 4)], 2).flatten(1).to('float32');
+    return stack([rows.remainder(16), call('bitwise_right_shift.Tensor_Scalar', rows, 4)], 2)
+      .flatten(1)
+      .to('float32');
   };
   const steps = scales.reshape(outputs, -1, 1);
   const zero = zeroPoints ? unpacked(zeroPoints).narrow(1, 0, steps.size(1)).unsqueeze(2) : 2 ** (bits - 1);
@@ -79,7 +94,10 @@ export const QUANTIZED_OPERATORS: Operators = {
     const qparams = dynamicRange(x);
     return [quantize(node, x, ...qparams) as Tensor, ...qparams];
   },
-  MatMulInteger: (_, a, b, zeroA: Optional, zeroB: Optional) => centred(a, zeroA, -2).matmul(centred(b, zeroB, -1)).to('int32'),
+  MatMulInteger: (_, a, b, zeroA: Optional, zeroB: Optional) =>
+    centred(a, zeroA, -2)
+      .matmul(centred(b, zeroB, -1))
+      .to('int32'),
   ConvInteger: (node, x, weight, zeroX: Optional, zeroWeight: Optional) =>
     (convolve(node, centred(x, zeroX, 0), centred(weight, zeroWeight, 0)) as Tensor).round().to('int32'),
   RoundStatically: (_, x, scale, zeroPoint) => rounded(x, scale, zeroPoint),

@@ -14,7 +14,8 @@ const reduction =
     const given = listOf(node, 'axes', axes) ?? [];
     const dims = given.length > 0 || node.flag('noop_with_empty_axes') ? given : range(x.ndim);
     // libtorch takes no dimensions to mean all.
-    const reduced = dims.length > 0 ? reduce(x, dims, node.flag('keepdims', true)) : reduce(x.unsqueeze(0), [0], false);
+    const reduced =
+      dims.length > 0 ? reduce(x, dims, node.flag('keepdims', true)) : reduce(x.unsqueeze(0), [0], false);
     return reduced.dtype === x.dtype ? reduced : reduced.to(x.dtype);
   };
 
@@ -40,7 +41,11 @@ const position =
   (node, x) => {
     const axis = axisIn(node, x, 0);
     const find = (values: Tensor): Tensor => call(name, values, axis, node.flag('keepdims', true));
-    return node.flag('select_last_index') ? find(x.flip(axis)).neg().add(x.size(axis) - 1) : find(x);
+    return node.flag('select_last_index')
+      ? find(x.flip(axis))
+          .neg()
+          .add(x.size(axis) - 1)
+      : find(x);
   };
 
 /** Before opset 13, such an operator takes all dimensions from its axis on as one. */

@@ -20,11 +20,13 @@ interface Axis {
 const SOURCES: Partial<Record<string, (at: number, axis: Axis) => number>> = {
   asymmetric: (at, { scale }) => at / scale,
   half_pixel: (at, { scale }) => (at + 0.5) / scale - 0.5,
-  half_pixel_symmetric: (at, { from, to, scale }) => (from / 2) * (1 - to / (from * scale)) + (at + 0.5) / scale - 0.5,
+  half_pixel_symmetric: (at, { from, to, scale }) =>
+    (from / 2) * (1 - to / (from * scale)) + (at + 0.5) / scale - 0.5,
   pytorch_half_pixel: (at, { to, scale }) => (to > 1 ? (at + 0.5) / scale - 0.5 : 0),
   tf_half_pixel_for_nn: (at, { scale }) => (at + 0.5) / scale,
   align_corners: (at, { from, to }) => (to > 1 ? (at * (from - 1)) / (to - 1) : 0),
-  tf_crop_and_resize: (at, { from, to, region: [start, end] }) => (from - 1) * (start + (end - start) * (to > 1 ? at / (to - 1) : 0.5)),
+  tf_crop_and_resize: (at, { from, to, region: [start, end] }) =>
+    (from - 1) * (start + (end - start) * (to > 1 ? at / (to - 1) : 0.5)),
 };
 
 const NEAREST: Partial<Record<string, (source: number) => number>> = {
@@ -41,8 +43,10 @@ function cubic(distance: number, a: number): number {
 }
 
 /** Before opset 11, there was one way to place positions. */
-const centresOf = (node: ImportedNode): string => node.text('coordinate_transformation_mode', node.opset < 11 ? 'asymmetric' : 'half_pixel');
-const roundingOf = (node: ImportedNode): string => node.text('nearest_mode', node.opset < 11 ? 'floor' : 'round_prefer_floor');
+const centresOf = (node: ImportedNode): string =>
+  node.text('coordinate_transformation_mode', node.opset < 11 ? 'asymmetric' : 'half_pixel');
+const roundingOf = (node: ImportedNode): string =>
+  node.text('nearest_mode', node.opset < 11 ? 'floor' : 'round_prefer_floor');
 
 function known<Found>(table: Partial<Record<string, Found>>, name: string): Found {
   const found = table[name];
@@ -51,7 +55,11 @@ function known<Found>(table: Partial<Record<string, Found>>, name: string): Foun
 }
 
 /** The input's positions that one result is made of, and their weights. */
-function tapsAt(node: ImportedNode, source: number, { from, scale }: Axis): { positions: number[]; weights: number[] } {
+function tapsAt(
+  node: ImportedNode,
+  source: number,
+  { from, scale }: Axis,
+): { positions: number[]; weights: number[] } {
   const mode = node.text('mode', 'nearest');
   if (mode === 'nearest') return { positions: [known(NEAREST, roundingOf(node))(source)], weights: [1] };
   const squeeze = node.flag('antialias') ? Math.min(1, scale) : 1;
@@ -60,7 +68,9 @@ function tapsAt(node: ImportedNode, source: number, { from, scale }: Axis): { po
   const weights = positions.map((position) => {
     const distance = Math.abs(position - source) * squeeze;
     if (node.flag('exclude_outside') && (position < 0 || position >= from)) return 0;
-    return mode === 'cubic' ? cubic(distance, node.number('cubic_coeff_a', -0.75)) : Math.max(0, 1 - distance);
+    return mode === 'cubic'
+      ? cubic(distance, node.number('cubic_coeff_a', -0.75))
+      : Math.max(0, 1 - distance);
   });
   return { positions, weights: weights.map((weight) => weight / sum(weights)) };
 }
@@ -72,7 +82,16 @@ function resizedAlong(node: ImportedNode, x: Tensor, dim: number, axis: Axis): T
     const positions = taps.map((own) => Math.max(0, Math.min(axis.from - 1, own.positions[tap])));
     const picked = x.indexSelect(dim, tensor(positions, { dtype: 'int64', device: x.device }));
     if (taps[0]?.positions.length === 1) return picked;
-    return picked.mul(along(tensor(taps.map(({ weights }) => weights[tap]), { dtype: x.dtype, device: x.device }), dim, x));
+    return picked.mul(
+      along(
+        tensor(
+          taps.map(({ weights }) => weights[tap]),
+          { dtype: x.dtype, device: x.device },
+        ),
+        dim,
+        x,
+      ),
+    );
   });
   return terms.reduce((a, b) => a.add(b));
 }
@@ -80,13 +99,26 @@ function resizedAlong(node: ImportedNode, x: Tensor, dim: number, axis: Axis): T
 /** libtorch's operator for the usual cases, which is faster and follows any size. */
 function byLibtorch(node: ImportedNode, x: Tensor, axes: Axis[], isByScales: boolean): Tensor | undefined {
   const sides = axes.slice(2);
-  if (x.ndim !== 4 || !isFloat(x.dtype) || node.flag('antialias') || axes.slice(0, 2).some(({ scale }) => scale !== 1)) return undefined;
-  const [size, factors] = isByScales ? [null, sides.map(({ scale }) => scale)] : [sides.map(({ to }) => to), null];
+  if (
+    x.ndim !== 4 ||
+    !isFloat(x.dtype) ||
+    node.flag('antialias') ||
+    axes.slice(0, 2).some(({ scale }) => scale !== 1)
+  ) {
+    return undefined;
+  }
+  const [size, factors] = isByScales
+    ? [null, sides.map(({ scale }) => scale)]
+    : [sides.map(({ to }) => to), null];
   const mode = node.text('mode', 'nearest');
   const centres = centresOf(node);
-  const isCentred = centres === 'half_pixel' || (centres === 'pytorch_half_pixel' && sides.every(({ to }) => to > 1));
+  const isCentred =
+    centres === 'half_pixel' || (centres === 'pytorch_half_pixel' && sides.every(({ to }) => to > 1));
   if (mode === 'nearest') {
-    const repeats = isCentred && roundingOf(node).startsWith('round') && sides.every(({ scale }) => Number.isInteger(scale));
+    const repeats =
+      isCentred &&
+      roundingOf(node).startsWith('round') &&
+      sides.every(({ scale }) => Number.isInteger(scale));
     const isFloored = centres === 'asymmetric' && roundingOf(node) === 'floor';
     return isFloored || repeats ? call('upsample_nearest2d.vec', x, size, factors) : undefined;
   }
@@ -99,7 +131,8 @@ function axesOf(node: ImportedNode, x: Tensor, roi: number[], scales: number[], 
   const dims = node.numbers('axes', range(x.ndim)).map((dim) => (dim + x.ndim) % x.ndim);
   const policy = node.text('keep_aspect_ratio_policy', 'stretch');
   const ratios = sizes.map((size, at) => size / x.size(dims[at]));
-  const common = policy === 'stretch' ? undefined : (policy === 'not_larger' ? Math.min : Math.max)(...ratios);
+  const common =
+    policy === 'stretch' ? undefined : (policy === 'not_larger' ? Math.min : Math.max)(...ratios);
   return x.shape.map((from, dim) => {
     const at = dims.indexOf(dim);
     if (at < 0) return { from, to: from, scale: 1, region: [0, 1] };
@@ -111,16 +144,23 @@ function axesOf(node: ImportedNode, x: Tensor, roi: number[], scales: number[], 
 
 const resize: Operator = (node, x, ...given: Optional[]) => {
   const lists = given.map((list) => (list ? numbersOf(list) : []));
-  const [roi = [], scales = node.numbers('scales', []), sizes = []] = node.opset < 11 ? [[], ...lists] : lists;
+  const [roi = [], scales = node.numbers('scales', []), sizes = []] =
+    node.opset < 11 ? [[], ...lists] : lists;
   const crops = centresOf(node) === 'tf_crop_and_resize';
   const axes = axesOf(node, x, crops ? roi : [], scales, sizes);
   const usual = byLibtorch(node, x, axes, sizes.length === 0);
   if (usual) return usual;
   const floats = isFloat(x.dtype) ? x : x.to('float32');
-  const resized = axes.reduce((own, axis, dim) => (axis.scale === 1 && !crops ? own : resizedAlong(node, own, dim, axis)), floats);
+  const resized = axes.reduce(
+    (own, axis, dim) => (axis.scale === 1 && !crops ? own : resizedAlong(node, own, dim, axis)),
+    floats,
+  );
   const withOutside = (own: Tensor, axis: Axis, dim: number): Tensor => {
     const sources = range(axis.to).map((at) => known(SOURCES, centresOf(node))(at, axis));
-    const isOutside = tensor(sources.map((source) => source < 0 || source > axis.from - 1), { device: x.device });
+    const isOutside = tensor(
+      sources.map((source) => source < 0 || source > axis.from - 1),
+      { device: x.device },
+    );
     return own.maskedFill(along(isOutside, dim, own), node.number('extrapolation_value', 0));
   };
   return (crops ? axes.reduce(withOutside, resized) : resized).to(x.dtype);
@@ -137,5 +177,6 @@ export const RESIZING_OPERATORS: Operators = {
   Resize: resize,
   Upsample: resize,
   GridSample: gridSample,
-  AffineGrid: (node, theta, size) => call('affine_grid_generator', theta, numbersOf(size), node.flag('align_corners')),
+  AffineGrid: (node, theta, size) =>
+    call('affine_grid_generator', theta, numbersOf(size), node.flag('align_corners')),
 };

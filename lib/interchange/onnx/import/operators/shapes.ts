@@ -25,7 +25,9 @@ export function pickedFrom(source: Tensor, picked: Tensor): Tensor {
 }
 
 const reshape: Operator = (node, x, shape) =>
-  x.reshape(integersIn(shape).map((size, axis) => (size === 0 && !node.flag('allowzero') ? x.size(axis) : size)));
+  x.reshape(
+    integersIn(shape).map((size, axis) => (size === 0 && !node.flag('allowzero') ? x.size(axis) : size)),
+  );
 
 const squeeze: Operator = (node, x, axes: Optional) => {
   const dims = listOf(node, 'axes', axes);
@@ -41,14 +43,22 @@ const unsqueeze: Operator = (node, x, axes: Optional) => {
 function sliceAlong(x: Tensor, axis: number, start: number, end: number, step: number): Tensor {
   if (step > 0) return x.slice(axis, start, end, step);
   // From the other end, position i is -1 - i.
-  return x.flip(axis).slice(axis, -1 - Math.max(start, -x.size(axis)), Math.min(-1 - end, Number.MAX_SAFE_INTEGER), -step);
+  return x
+    .flip(axis)
+    .slice(axis, -1 - Math.max(start, -x.size(axis)), Math.min(-1 - end, Number.MAX_SAFE_INTEGER), -step);
 }
 
 const slice: Operator = (node, x, ...lists) => {
-  const [starts = [], ends = [], axes = range(starts.length), steps = []] = ['starts', 'ends', 'axes', 'steps'].map((name, at) =>
-    listOf(node, name, lists.at(at)),
+  const [starts = [], ends = [], axes = range(starts.length), steps = []] = [
+    'starts',
+    'ends',
+    'axes',
+    'steps',
+  ].map((name, at) => listOf(node, name, lists.at(at)));
+  return pickedFrom(
+    x,
+    axes.reduce((part, axis, at) => sliceAlong(part, axis, starts[at], ends[at], steps[at] ?? 1), x),
   );
-  return pickedFrom(x, axes.reduce((part, axis, at) => sliceAlong(part, axis, starts[at], ends[at], steps[at] ?? 1), x));
 };
 
 const split: Operator = (node, x, sizes: Optional) => {
@@ -82,21 +92,35 @@ function sourcesOf(mode: string, length: number, before: number, after: number):
 const pad: Operator = (node, x, amounts: Optional, value: Optional, axes: Optional) => {
   const given = listOf(node, 'pads', amounts) ?? [];
   const dims = axes ? integersIn(axes).map((axis) => (axis + x.ndim) % x.ndim) : range(x.ndim);
-  const pairs = range(x.ndim).map((dim) => (dims.includes(dim) ? [0, dims.length].map((end) => given[dims.indexOf(dim) + end]) : [0, 0]));
+  const pairs = range(x.ndim).map((dim) =>
+    dims.includes(dim) ? [0, dims.length].map((end) => given[dims.indexOf(dim) + end]) : [0, 0],
+  );
   const mode = node.text('mode', 'constant');
   if (pairs.flat().some((amount) => amount < 0)) {
     // A constant goes round the whole input, and any other padding is made of what the cuts leave.
-    const cut = (own: Tensor): Tensor => padded(own, pairs.map((pair) => pair.map((amount) => Math.min(0, amount))), 0);
-    const widths = tensor(given.map((amount) => Math.max(0, amount)), { dtype: 'int64' });
+    const cut = (own: Tensor): Tensor =>
+      padded(
+        own,
+        pairs.map((pair) => pair.map((amount) => Math.min(0, amount))),
+        0,
+      );
+    const widths = tensor(
+      given.map((amount) => Math.max(0, amount)),
+      { dtype: 'int64' },
+    );
     const widen = (own: Tensor): Tensor => pad(node, own, widths, ...([value, axes] as Tensor[])) as Tensor;
     return mode === 'constant' ? cut(widen(x)) : widen(cut(x));
   }
   if (mode === 'constant') return padded(x, pairs, value?.numel() ? value.item() : node.number('value', 0));
-  const fitsTorch = mode !== 'wrap' && [3, 4, 5].includes(x.ndim) && isFloat(x.dtype) &&
+  const fitsTorch =
+    mode !== 'wrap' &&
+    [3, 4, 5].includes(x.ndim) &&
+    isFloat(x.dtype) &&
     pairs.every((pair, dim) => pair.every((amount) => (dim < 2 ? amount === 0 : amount < x.size(dim))));
   if (fitsTorch) return call('pad', x, pairs.slice(2).reverse().flat(), mode === 'edge' ? 'replicate' : mode);
   return pairs.reduce(
-    (result, [before, after], dim) => result.indexSelect(dim, tensor(sourcesOf(mode, x.size(dim), before, after), { dtype: 'int64' })),
+    (result, [before, after], dim) =>
+      result.indexSelect(dim, tensor(sourcesOf(mode, x.size(dim), before, after), { dtype: 'int64' })),
     x,
   );
 };
@@ -124,7 +148,9 @@ const spaceToDepth: Operator = (node, x) => {
   const side = node.number('blocksize');
   if (node.text('mode', 'DCR') === 'CRD') return call('pixel_unshuffle', x, side);
   const [batch, channels, height, width] = x.shape;
-  const blocks = x.reshape(batch, channels, height / side, side, width / side, side).permute(0, 3, 5, 1, 2, 4);
+  const blocks = x
+    .reshape(batch, channels, height / side, side, width / side, side)
+    .permute(0, 3, 5, 1, 2, 4);
   return blocks.reshape(batch, channels * side ** 2, height / side, width / side);
 };
 
@@ -177,10 +203,12 @@ export const RESHAPING_OPERATORS: Operators = {
 
   SequenceEmpty: () => [],
   SequenceConstruct: (_, ...items) => items,
-  SequenceInsert: (_, sequence, item, at: Optional) => listed(sequence).toSpliced(at?.item() ?? Infinity, 0, item),
+  SequenceInsert: (_, sequence, item, at: Optional) =>
+    listed(sequence).toSpliced(at?.item() ?? Infinity, 0, item),
   SequenceErase: (_, sequence, at: Optional) => listed(sequence).toSpliced(at?.item() ?? -1, 1),
   SequenceAt: (_, sequence, at) => itemOf(listed(sequence), at.item()),
   SequenceLength: (_, sequence) => asShape([listed(sequence).length], []),
   SplitToSequence: splitToSequence,
-  ConcatFromSequence: (node, sequence) => (node.flag('new_axis') ? stack : cat)(listed(sequence), node.number('axis')),
+  ConcatFromSequence: (node, sequence) =>
+    (node.flag('new_axis') ? stack : cat)(listed(sequence), node.number('axis')),
 };

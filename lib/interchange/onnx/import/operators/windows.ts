@@ -15,7 +15,10 @@ const filledWith = (value: number, count: number): number[] => range(count).map(
 
 /** A window's steps. */
 export function geometryOf(node: ImportedNode, dims: number): { stride: number[]; dilation: number[] } {
-  return { stride: node.numbers('strides', filledWith(1, dims)), dilation: node.numbers('dilations', filledWith(1, dims)) };
+  return {
+    stride: node.numbers('strides', filledWith(1, dims)),
+    dilation: node.numbers('dilations', filledWith(1, dims)),
+  };
 }
 
 /** How far a window reaches along each axis. */
@@ -37,18 +40,24 @@ function padsOf(node: ImportedNode, kernel: readonly number[], sides: readonly n
   }
   const { stride } = geometryOf(node, dims);
   return spansOf(node, kernel).map((span, axis) =>
-    shared(node, Math.max(0, (Math.ceil(sides[axis] / stride[axis]) - 1) * stride[axis] + span - sides[axis])),
+    shared(
+      node,
+      Math.max(0, (Math.ceil(sides[axis] / stride[axis]) - 1) * stride[axis] + span - sides[axis]),
+    ),
   );
 }
 
 /** The padding that a node gives this input. */
-export const padsFor = (node: ImportedNode, x: Tensor, kernel: readonly number[]): Pads => padsOf(node, kernel, sidesOf(x));
+export const padsFor = (node: ImportedNode, x: Tensor, kernel: readonly number[]): Pads =>
+  padsOf(node, kernel, sidesOf(x));
 
-const evenIn = (pads: Pads): number[] | undefined => (pads.every(([before, after]) => before === after) ? pads.map(([before]) => before) : undefined);
+const evenIn = (pads: Pads): number[] | undefined =>
+  pads.every(([before, after]) => before === after) ? pads.map(([before]) => before) : undefined;
 
 /** The padding, if it is the same at both ends and for every input. */
 export function evenPaddingOf(node: ImportedNode, kernel: readonly number[]): number[] | undefined {
-  const dependsOnInput = node.text('auto_pad', '').startsWith('SAME') && product(geometryOf(node, kernel.length).stride) > 1;
+  const dependsOnInput =
+    node.text('auto_pad', '').startsWith('SAME') && product(geometryOf(node, kernel.length).stride) > 1;
   return dependsOnInput ? undefined : evenIn(padsOf(node, kernel, kernel));
 }
 
@@ -63,7 +72,15 @@ export const convolve: Operator = (node, x, weight, bias: Optional) => {
   const pads = padsFor(node, x, kernel);
   const even = evenIn(pads);
   const { stride, dilation } = geometryOf(node, kernel.length);
-  const args = [even ? x : padded(x, pads, 0), weight, bias, stride, even ?? 0, dilation, node.number('group', 1)];
+  const args = [
+    even ? x : padded(x, pads, 0),
+    weight,
+    bias,
+    stride,
+    even ?? 0,
+    dilation,
+    node.number('group', 1),
+  ];
   return invokeQuantized(`conv${kernel.length}d`, args) as Tensor;
 };
 
@@ -73,25 +90,41 @@ const convolveTransposed: Operator = (node, x, weight, bias: Optional) => {
   const { stride, dilation } = geometryOf(node, dims);
   const extra = node.numbers('output_padding', filledWith(0, dims));
   const args = [x, weight, null, stride, 0, 0, node.number('group', 1), dilation];
-  const whole = invokeQuantized(dims === 1 ? 'conv_transpose1d' : `conv_transpose${dims}d.input`, args) as Tensor;
+  const whole = invokeQuantized(
+    dims === 1 ? 'conv_transpose1d' : `conv_transpose${dims}d.input`,
+    args,
+  ) as Tensor;
   const mode = node.text('auto_pad', '');
   const asked = node.has('output_shape') ? node.numbers('output_shape').slice(-dims) : undefined;
-  const wanted = asked ?? (mode.startsWith('SAME') ? sidesOf(x).map((side, axis) => side * stride[axis]) : undefined);
+  const wanted =
+    asked ?? (mode.startsWith('SAME') ? sidesOf(x).map((side, axis) => side * stride[axis]) : undefined);
   const cutTo = (side: number, axis: number): number[] => {
     const total = whole.size(2 + axis) + extra[axis] - side;
     return total < 0 ? [0, total] : shared(node, total, mode);
   };
   const cuts = wanted?.map(cutTo) ?? padsFor(node, x, kernel);
-  const result = padded(whole, cuts.map(([before, after], axis) => [-before, extra[axis] - after]), 0);
+  const result = padded(
+    whole,
+    cuts.map(([before, after], axis) => [-before, extra[axis] - after]),
+    0,
+  );
   return bias ? result.add(along(bias, 1, result)) : result;
 };
 
 /** A pool's settings. `even` is set if libtorch can do its padding. */
-function poolOf(node: ImportedNode, x: Tensor): { kernel: number[]; stride: number[]; dilation: number[]; pads: Pads; even?: number[] } {
+function poolOf(
+  node: ImportedNode,
+  x: Tensor,
+): { kernel: number[]; stride: number[]; dilation: number[]; pads: Pads; even?: number[] } {
   const kernel = node.numbers('kernel_shape');
   const pads = padsFor(node, x, kernel);
   const even = evenIn(pads);
-  return { kernel, pads, ...geometryOf(node, kernel.length), even: even?.every((pad, axis) => 2 * pad <= kernel[axis]) ? even : undefined };
+  return {
+    kernel,
+    pads,
+    ...geometryOf(node, kernel.length),
+    even: even?.every((pad, axis) => 2 * pad <= kernel[axis]) ? even : undefined,
+  };
 }
 
 /** What `ceil_mode` adds to the padding, for a last window that starts before the input ends. */
@@ -109,14 +142,20 @@ const maxPool: Operator = (node, given) => {
   const { kernel, stride, dilation, pads, even } = poolOf(node, x);
   const name = `max_pool${kernel.length}d`;
   const settings = [kernel, stride, even ?? 0, dilation, even !== undefined && node.flag('ceil_mode')];
-  const widened = (own: Tensor, value: number): Tensor => (even ? own : padded(padded(own, pads, value), overhangOf(node, x), value));
+  const widened = (own: Tensor, value: number): Tensor =>
+    even ? own : padded(padded(own, pads, value), overhangOf(node, x), value);
   if (!node.outputs[1]) return call(name, widened(x, -Infinity), ...settings).to(given.dtype);
   const [values, places] = callForMany(`${name}_with_indices`, widened(x, -Infinity), ...settings);
   // ONNX numbers the elements of the whole input, by rows or by columns.
   const turned = [0, 1, ...range(kernel.length).map((axis) => x.ndim - 1 - axis)];
   const order = node.flag('storage_order') ? turned : range(x.ndim);
-  const numbers = arange(x.numel()).reshape(order.map((dim) => x.size(dim))).permute(order);
-  return [values.to(given.dtype), widened(numbers, 0).flatten(2).gather(2, places.flatten(2)).reshape(places.shape)];
+  const numbers = arange(x.numel())
+    .reshape(order.map((dim) => x.size(dim)))
+    .permute(order);
+  return [
+    values.to(given.dtype),
+    widened(numbers, 0).flatten(2).gather(2, places.flatten(2)).reshape(places.shape),
+  ];
 };
 
 /** The sum over each window of an input that is padded already. */
@@ -132,8 +171,11 @@ const averagePool: Operator = (node, x) => {
   if (even && product(dilation) === 1 && kernel.every((size, axis) => size <= x.size(2 + axis))) {
     return call(`avg_pool${kernel.length}d`, x, kernel, stride, even, node.flag('ceil_mode'), countsPadding);
   }
-  const sumsOf = (own: Tensor, padding: number): Tensor => windowSums(node, padded(padded(own, pads, padding), overhangOf(node, x), 0));
-  return sumsOf(x, 0).div(sumsOf(ones([1, 1, ...sidesOf(x)], { dtype: x.dtype, device: x.device }), Number(countsPadding)));
+  const sumsOf = (own: Tensor, padding: number): Tensor =>
+    windowSums(node, padded(padded(own, pads, padding), overhangOf(node, x), 0));
+  return sumsOf(x, 0).div(
+    sumsOf(ones([1, 1, ...sidesOf(x)], { dtype: x.dtype, device: x.device }), Number(countsPadding)),
+  );
 };
 
 const lpPool: Operator = (node, x) => {
@@ -151,6 +193,7 @@ export const WINDOW_OPERATORS: Operators = {
   MaxPool: maxPool,
   AveragePool: averagePool,
   LpPool: lpPool,
-  GlobalAveragePool: (_, x) => (x.ndim === 4 ? call('adaptive_avg_pool2d', x, [1, 1]) : x.mean(sideAxesOf(x), { keepdim: true })),
+  GlobalAveragePool: (_, x) =>
+    x.ndim === 4 ? call('adaptive_avg_pool2d', x, [1, 1]) : x.mean(sideAxesOf(x), { keepdim: true }),
   GlobalMaxPool: (_, x) => x.amax(sideAxesOf(x), { keepdim: true }),
 };
