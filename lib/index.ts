@@ -87,3 +87,4 @@ export type {
   ImageOptions,
   ImagePipeline,
 } from './runtime/image-pipeline.js';
+export { exportGguf, type GgufOptions, type GgufReport } from './deployment/gguf.js';

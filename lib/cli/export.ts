@@ -1,10 +1,13 @@
 import { type Command, Option } from 'commander';
+import path from 'node:path';
 import { InputError } from '../common/errors.js';
 import { isDirectory } from '../common/files.js';
 import { range } from '../common/numbers.js';
 import { keysOf } from '../common/objects.js';
+import { kilobytes } from '../common/units.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { EXPORT_FORMATS } from '../deployment/formats.js';
+import { exportGguf, GGUF_FILE, GGUF_TYPES, type GgufOptions } from '../deployment/gguf.js';
 import { Checkpoint } from '../formats/checkpoint.js';
 import { locateModel } from '../hub/locate.js';
 import { loadForServing } from '../inference/runner.js';
@@ -32,6 +35,7 @@ interface Flags {
   outputDir: string;
   convertQat?: boolean;
   int8?: boolean;
+  ggufType?: GgufOptions['type'];
   json?: boolean;
 }
 
@@ -78,6 +82,7 @@ function loadForExport(source: string, { task, archKey }: Flags, findsTask: bool
 
 async function run(source: string, format: FormatName, flags: Flags, findsTask: boolean): Promise<void> {
   const { task, outputDir, convertQat, json } = flags;
+  if (flags.ggufType) throw new InputError('--gguf-type is for --format gguf only.');
   await setUp();
   const model = loadForExport(source, flags, findsTask);
   const { encoder } = abilitiesOf(model);
@@ -94,6 +99,15 @@ async function run(source: string, format: FormatName, flags: Flags, findsTask: 
   report(json, outcome.report, () => table(outcome.rows, 2));
 }
 
+/** A language model is never in memory whole, and needs no sample. */
+async function runForGguf(source: string, { outputDir, ggufType, int8, json }: Flags): Promise<void> {
+  await setUp();
+  const written = exportGguf(source, path.join(outputDir, GGUF_FILE), { type: ggufType ?? (int8 ? 'Q8_0' : undefined) });
+  const types = Object.values(written.types);
+  const counts = [...new Set(types)].sort().map((type) => `${types.filter((own) => own === type).length} in ${type}`);
+  report(json, written, () => table([['wrote', `${written.file}, ${kilobytes(written.bytes)}`], ['tensors', counts.join(', ')]], 2));
+}
+
 function withSharedFlags(command: Command): Command {
   return command
     .option('--task <name>', "for a text model; by default its head's")
@@ -108,12 +122,14 @@ function withSharedFlags(command: Command): Command {
 
 /** Adds `export`, and `export-onnx` with SparseML's flags. */
 export function addExport(program: Command): void {
-  const format = new Option('--format <name>', 'what to write').choices(keysOf(EXPORT_FORMATS));
+  const format = new Option('--format <name>', 'what to write').choices([...keysOf(EXPORT_FORMATS), 'gguf']);
+  const ggufType = new Option('--gguf-type <type>', 'for the matrices that no recipe has rounded (default: F16)').choices(GGUF_TYPES);
   withSharedFlags(program.command('export <checkpoint>').addOption(format.makeOptionMandatory()))
     .option('--int8', 'store float layers as int8 too, which needs no calibration')
+    .addOption(ggufType)
     .description('write a checkpoint for deployment, and check the files')
-    .action((source: string, flags: Flags & { format: FormatName }) =>
-      run(source, flags.format, flags, true),
+    .action((source: string, flags: Flags & { format: FormatName | 'gguf' }) =>
+      flags.format === 'gguf' ? runForGguf(source, flags) : run(source, flags.format, flags, true),
     );
 
   const onnx = program

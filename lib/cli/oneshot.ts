@@ -1,6 +1,10 @@
+import fs from 'node:fs';
+import path from 'node:path';
 import type { Command } from 'commander';
+import { present } from '../common/objects.js';
 import { kilobytes, percent } from '../common/units.js';
 import type { ReadOptions } from '../data/tables/reading.js';
+import { FILES } from '../formats/checkpoint.js';
 import type { OneshotOptions } from '../oneshot/job.js';
 import { oneshot } from '../oneshot/oneshot.js';
 import { setUp } from '../setup/setup.js';
@@ -9,7 +13,7 @@ import { interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 
 const BITMASK_NOTE =
-  'Pruned weights are stored with bitmasks, which Python transformers cannot load. For it, add --no-sparse-bitmask.';
+  'Pruned weights are stored with bitmasks, which transformers and vLLM cannot load. For them, leave out --sparse-bitmask.';
 
 async function run(flags: OneshotOptions & ReadOptions & { json?: boolean }): Promise<void> {
   const { json, encoding, delimiter, quotes, header, sheet, ...options } = flags;
@@ -18,10 +22,12 @@ async function run(flags: OneshotOptions & ReadOptions & { json?: boolean }): Pr
   const result = await oneshot({ ...options, readOptions, signal: interruptSignal(), progress: true });
   report(json, result, () => {
     if (!result.finished) return 'Stopped. The same command goes on from the last finished block.';
+    const outputDir = present(options.outputDir);
     const rows = [
-      ['wrote', `${options.outputDir}, ${kilobytes(result.bytes ?? 0)} of weights`],
+      ['wrote', `${outputDir}, ${kilobytes(result.bytes ?? 0)} of weights`],
       ['sparsity', `${percent(result.sparsity)} of the Linear layers' weights`],
     ];
+    if (fs.existsSync(path.join(outputDir, FILES.ggmlBlocks))) rows.push(['for llama.cpp', `sparsetorch export ${outputDir} --format gguf`]);
     return table(rows, 2) + (result.usesBitmask ? `\n\n${BITMASK_NOTE}` : '');
   });
 }
@@ -31,16 +37,17 @@ export function addOneshot(program: Command): void {
   const command = program
     .command('oneshot')
     .description('compress a model with no training, one block at a time')
-    .requiredOption('--model <source>', 'a folder, a zoo: stub or a hub id')
+    .requiredOption('--model <source>', 'a folder, a GGUF file, a zoo: stub or a hub id')
     .requiredOption('--recipe <file>', "llm-compressor's recipes work as they are")
     .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
-    .option('--dataset <source>', 'calibration text: a data file or a hub dataset')
+    .option('--dataset <source>', 'calibration text, messages or token ids: a data file or a hub dataset')
     .option('--dataset-config-name <name>', "a hub dataset's configuration")
     .option('--text-column <name>', 'its column of text')
     .option('--num-calibration-samples <n>', 'how many texts to take from its start', count, 512)
     .option('--max-seq-length <n>', 'tokens a text', count, 2048)
     .option('--output-dir <folder>', 'where to write', 'output')
-    .option('--no-sparse-bitmask', 'store pruned weights whole')
+    .option('--sparse-bitmask', 'store pruned weights with bitmasks, which only sparsetorch reads')
+    .option('--no-sparse-bitmask', 'store them whole (default)')
     .option('--json', 'print JSON')
     .action(run);
   addReadFlags(command);

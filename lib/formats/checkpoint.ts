@@ -2,11 +2,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn, uncalibratedError } from '../algorithms/quantization/fake-quantize.js';
-import {
-  describeQuantization,
-  type QuantizationStructure,
-  rebuildQuantization,
-} from '../algorithms/quantization/structure.js';
+import { describeQuantization, type QuantizationStructure, rebuildQuantization } from '../algorithms/quantization/structure.js';
 import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
 import { checkText, InputError, listSome, printable, warn } from '../common/errors.js';
 import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
@@ -14,17 +10,14 @@ import { checkOptions, type Json, uniqueBy } from '../common/objects.js';
 import { type Config, heritageOf } from '../nn/heritage.js';
 import { checkModule, type Module, type StateDict } from '../nn/module.js';
 import { CompressedCheckpoint } from './compressed-tensors/read.js';
+import { attachStoredRotations } from './compressed-tensors/rotations.js';
+import { configText, floatKeysIn } from './config-text.js';
 import { type LoadPolicy, loadWeights } from './load-weights.js';
 import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
+import { fromStoredForm, toStoredForm } from './stored-form.js';
 import { isModuleWeights, sentenceModuleFolders, writeFiles } from './tokenizer-files.js';
-import {
-  findLoneOnnx,
-  findWeightsFile,
-  openWeights,
-  type Weights,
-  withoutWrapperPrefixes,
-} from './weights.js';
+import { findLoneOnnx, findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
 
 /** The version of the checkpoints that are written, and the newest that is read. */
 export const FORMAT_VERSION = 1;
@@ -35,6 +28,7 @@ export const FILES = {
   config: 'config.json',
   recipe: 'recipe.yaml',
   manifest: 'sparsetorch.json',
+  ggmlBlocks: 'model.ggml-blocks',
 
   trainingState: 'training_state.json',
   trainingTensors: 'training_state.safetensors',
@@ -114,8 +108,9 @@ export function writeCheckpoint(
   writeAtomically(folder, (draft) => {
     const file = (name: string): string => path.join(draft, name);
     fs.mkdirSync(draft);
-    writeSafetensors(file(FILES.weights), weights);
-    writeJson(file(FILES.config), heritage.config ?? { architectures: [model.classNames()[0]] });
+    writeSafetensors(file(FILES.weights), toStoredForm(model, weights));
+    const config = heritage.config ?? { architectures: [model.classNames()[0]] };
+    fs.writeFileSync(file(FILES.config), configText(config, heritage.floatKeys));
     writeJson(file(FILES.manifest), manifest);
     writeFiles(draft, heritage.files);
     rewriteModuleWeights(draft, Object.keys(heritage.files), weights);
@@ -202,6 +197,10 @@ export class Checkpoint {
     return this.object(FILES.config) ?? {};
   }
 
+  get floatKeys(): string[] | undefined {
+    return this.has(FILES.config) ? floatKeysIn(readText(this.file(FILES.config), 'checkpoint file')) : undefined;
+  }
+
   get recipe(): string | undefined {
     return this.has(FILES.recipe) ? readText(this.file(FILES.recipe), 'recipe') : this.weights.recipe;
   }
@@ -221,16 +220,17 @@ export class Checkpoint {
     for (const name of removedLayers) removeLayer(model, name);
     restoreShapes(model, shapes);
     if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
-    const { config, weights } = this;
-    const compressed = CompressedCheckpoint.describes(config)
-      ? new CompressedCheckpoint(model, weights.tensors, config)
-      : undefined;
-    loadWeights(model, compressed?.weights() ?? weights.tensors, policy);
+    const { config } = this;
+    const tensors = fromStoredForm(model, this.weights.tensors);
+    const compressed = CompressedCheckpoint.describes(config) ? new CompressedCheckpoint(model, tensors, config) : undefined;
+    attachStoredRotations(model, tensors);
+    loadWeights(model, compressed?.weights() ?? tensors, policy);
     if (policy?.keepsQuantization !== false) compressed?.attachQuantizers();
     const heritage = heritageOf(model);
     // The weights in memory are plain, and are saved so.
     const { quantization_config: _, ...plain } = heritage.config ?? config;
     heritage.config = plain;
+    heritage.floatKeys = this.floatKeys;
     heritage.recipe = this.recipe;
   }
 }

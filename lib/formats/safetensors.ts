@@ -37,6 +37,26 @@ export interface StoredTensor {
   dtype: DType;
   shape: Shape;
   read(): Tensor;
+  /** See `partOf`; set where that takes less than reading all. */
+  part?(index: number, shape: Shape): StoredTensor;
+  /** For a matrix that is stored in one of llama.cpp's formats: its rows, as bytes. */
+  blocks?: { type: string; read(): Tensor };
+}
+
+/** One of the equal runs of elements that a stored tensor consists of. */
+export function partOf(stored: StoredTensor, index: number, shape: Shape): StoredTensor {
+  const fromWhole = (): Tensor => tidy(() => stored.read().reshape([-1, ...shape]).select(0, index).clone());
+  return stored.part?.(index, shape) ?? { dtype: stored.dtype, shape, read: fromWhole };
+}
+
+function storedAt(file: BinaryFile, start: number, dtype: DType, shape: Shape): StoredTensor {
+  const bytesOf = (own: Shape): number => product(own) * bytesPerElement(dtype);
+  return {
+    dtype,
+    shape,
+    read: () => fromBytes(file.read(start, bytesOf(shape)), dtype, shape),
+    part: (index, own) => storedAt(file, start + index * bytesOf(own), dtype, own),
+  };
 }
 
 /** A file's tensors by name. */
@@ -81,11 +101,7 @@ export function openSafetensors(path: string): StoredTensors {
       throw file.damaged(`the size of '${name}' does not fit its shape`);
     }
     if (dataStart + end > file.size) throw file.damaged(`it ends before the data of '${name}'`);
-    tensors.set(name, {
-      dtype,
-      shape,
-      read: () => fromBytes(file.read(dataStart + begin, end - begin), dtype, shape),
-    });
+    tensors.set(name, storedAt(file, dataStart + begin, dtype, shape));
   }
   return tensors;
 }

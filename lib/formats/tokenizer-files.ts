@@ -114,3 +114,12 @@ export function changeTokenizerSettings({ files }: Heritage, changes: Record<str
   const settings = new TokenizerSettings(files, {}, 'the model').json('tokenizer_config.json');
   files['tokenizer_config.json'] = `${JSON.stringify({ ...settings, ...changes }, null, 2)}\n`;
 }
+
+/** The file that says how a language model generates. */
+export const GENERATION_FILE = 'generation_config.json';
+
+/** The ids that end a text: generation_config.json's, or else config.json's. */
+export function endTokensOf({ files, config = {} }: Heritage): number[] {
+  const generation = new TokenizerSettings(files, config, 'the model').json(GENERATION_FILE);
+  return toList(generation.eos_token_id ?? config.eos_token_id).filter((id) => typeof id === 'number');
+}

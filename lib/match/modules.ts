@@ -1,6 +1,7 @@
 // Finds modules and parameters by name, pattern or class, by compressed-tensors' rules.
 import { InputError } from '../common/errors.js';
 import { checkOptions, toList } from '../common/objects.js';
+import { abilitiesOf } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
 import { joinName, splitName } from '../nn/names.js';
 import type { Parameter } from '../nn/parameter.js';
@@ -24,9 +25,14 @@ export function hasClass(module: Module, className: RegExp): boolean {
   return module.classNames().some((name) => className.test(name));
 }
 
+function isNamedBy(target: string, name: string, module: Module): boolean {
+  const other = abilitiesOf(module).otherName?.(name);
+  return matchesName(name, target) || (other !== undefined && matchesName(other, target));
+}
+
 function matchesAny(name: string, module: Module, targets: Targets): boolean {
   const classes = module.classNames();
-  return toList(targets).some((target) => matchesName(name, target) || classes.includes(target));
+  return toList(targets).some((target) => isNamedBy(target, name, module) || classes.includes(target));
 }
 
 /** True when a target matches the module's name or one of its classes, and nothing in `ignore` does. */
@@ -86,7 +92,7 @@ export function* matchNamedParameters(
 export function matchTargets(name: string, module: Module, targets: Targets): string[] {
   if (module.isInternal) return [];
   const sorted = toList(targets).toSorted();
-  const byName = sorted.filter((target) => matchesName(name, target));
+  const byName = sorted.filter((target) => isNamedBy(target, name, module));
   const byClass = sorted.filter((target) => module.classNames().includes(target));
   return [...new Set([...byName.filter((target) => target === name), ...byName, ...byClass])];
 }

@@ -12,16 +12,10 @@ import { heritageOf, numberIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import { canonicalTask, findTask } from '../tasks/registry.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { loadDecoder } from './decoders/load.js';
+import { ggufAt, loadDecoder, loadGguf } from './decoders/load.js';
 import { loadTextModel } from './encoders/load.js';
 import { openProgram, programFormatNamed, programFormatOf } from './programs.js';
-import {
-  createVisionModel,
-  guessConfig,
-  modelKindOf,
-  unknownModelType,
-  visionFamilyNamed,
-} from './registry.js';
+import { createVisionModel, guessConfig, modelKindOf, unknownModelType, visionFamilyNamed } from './registry.js';
 import { classCountOf, replaceHead, restoreHead } from './vision/classifier-head.js';
 import { hubImageConfig, PROCESSOR_FILE } from './vision/hub-folder.js';
 
@@ -111,6 +105,8 @@ function loadEncoder(checkpoint: Checkpoint, { task, numClasses, labels }: Pretr
 }
 
 function loadModel(location: string, options: PretrainedOptions): Module {
+  const gguf = ggufAt(location);
+  if (gguf) return loadGguf(gguf);
   // Given a task, an encoder's ONNX file is only its weights.
   const loneOnnx = options.task === undefined ? findLoneOnnx(location) : undefined;
   if (loneOnnx) return withHead(fromOnnxFolder(location, loneOnnx), options.numClasses);
@@ -118,17 +114,17 @@ function loadModel(location: string, options: PretrainedOptions): Module {
   if (format) return withHead(openProgram(location, format), options.numClasses);
   const checkpoint = new Checkpoint(location);
   const kind = modelKindOf(checkpoint.config);
-  const embeds =
-    options.task !== undefined && kind === 'decoder' && findTask(options.task) === 'feature-extraction';
-  if (kind === 'encoder' || embeds) return loadEncoder(checkpoint, options);
+  const asked = options.task === undefined ? undefined : findTask(options.task);
+  const encodes = kind === 'decoder' && (asked === 'feature-extraction' || asked === 'text-classification');
+  if (kind === 'encoder' || encodes) return loadEncoder(checkpoint, options);
   return kind === 'decoder'
     ? loadDecoder(checkpoint)
     : withHead(fromCheckpoint(checkpoint, options), options.numClasses);
 }
 
 /**
- * A model with its weights, in eval mode: from a checkpoint's folder, a weights file, an ONNX, torch.export or
- * TorchScript file, a `zoo:` stub or a hub id. A download blocks; `download` does not.
+ * A model with its weights, in eval mode: from a checkpoint's folder, a weights file, an ONNX, torch.export,
+ * TorchScript or GGUF file, a `zoo:` stub or a hub id. A download blocks; `download` does not.
  * Name the class as the type argument for its exact type.
  */
 export function fromPretrained<Model extends Module = TensorModel>(

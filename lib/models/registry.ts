@@ -7,9 +7,12 @@ import { type Config, heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 import { TASK_KEY } from '../tasks/registry.js';
 import type { DecoderFamily } from './decoders/family.js';
+import { GEMMA3 } from './decoders/gemma3.js';
+import { GPT2 } from './decoders/gpt2.js';
 import { LLAMA } from './decoders/llama.js';
 import { MISTRAL } from './decoders/mistral.js';
 import { MIXTRAL } from './decoders/mixtral.js';
+import { PHI3 } from './decoders/phi3.js';
 import { QWEN2 } from './decoders/qwen2.js';
 import { QWEN3_MOE } from './decoders/qwen3-moe.js';
 import { QWEN3 } from './decoders/qwen3.js';
@@ -49,6 +52,9 @@ const FAMILIES = [
   QWEN3,
   MIXTRAL,
   QWEN3_MOE,
+  GPT2,
+  GEMMA3,
+  PHI3,
   ...[LLAMA, MISTRAL, QWEN2, QWEN3].map(embedderFamilyOf),
   CONVNET,
   ...RESNETS,
@@ -82,7 +88,8 @@ export function canEncode(config: Config): boolean {
 
 /** The kind of model that a config describes, if its `model_type` is known. */
 export function modelKindOf(config: Config): Kind | undefined {
-  if (TASK_KEY in config && canEncode(config)) return 'encoder';
+  const classifies = asText(config.architectures ?? '').includes('ForSequenceClassification');
+  if ((TASK_KEY in config || classifies) && canEncode(config)) return 'encoder';
   return FAMILIES.find(({ modelType }) => modelType === config.model_type)?.kind;
 }
 

@@ -35,3 +35,8 @@ export { SparsificationLoggingModifier } from './training/sparsification-logging
 export { ASRegModifier } from './pruning/activation-regularizer.js';
 export { SaliencyPruningModifier } from './pruning/saliency-pruning.js';
 export { DynamicQuantizationModifier } from './quantization/dynamic-quantization.js';
+export { AutoRoundModifier } from './calibrated/autoround.js';
+export { LogarithmicEqualizationModifier } from './calibrated/logarithmic-equalization.js';
+export { REAPPruningModifier } from './calibrated/reap.js';
+export { SpinQuantModifier } from './calibrated/spinquant.js';
+export { QuIPModifier } from './calibrated/quip.js';

@@ -16,8 +16,26 @@ export interface Staging {
   /** The names of the first and the last layer, which may share their weight. */
   embedding: string;
   head: string;
-  /** Lays sequences of token ids into batches, and gives the stages that run those. */
-  plan(sequences: readonly (readonly number[])[]): { batches: number[][]; stages: ModelStage[] };
+  /** Lays sequences of token ids into batches of at most `batchSize`, and gives the stages that run those. */
+  plan(sequences: readonly (readonly number[])[], batchSize?: number): { batches: number[][]; stages: ModelStage[] };
+}
+
+/** What a mixture of experts lets others see and change. */
+export interface Experts {
+  count: number;
+  /** How many each token goes to. */
+  chosen: number;
+  /** Until the returned function is called, shows each expert's outputs for its tokens, as the router has weighted them. */
+  watch(see: (expert: number, weighted: Tensor) => void): () => void;
+  keepOnly(experts: readonly number[]): void;
+}
+
+/** How a model's files differ from its state dict. */
+export interface StoredForm {
+  /** True for a matrix that files hold as `[inputs, outputs]`. */
+  isTransposed(name: string): boolean;
+  /** From a name that files have to the model's; `undefined` for a tensor that follows from the config. */
+  rename(name: string): string | undefined;
 }
 
 /** Unit u of a group is `repeat` entries along `dim` of a tensor, from `offset + u * repeat`. */
@@ -71,6 +89,14 @@ export interface Abilities {
   /** Its plain `forward` leaves padding out. */
   skipsPadding?: boolean;
   staging?: Staging;
+  storedForm?: StoredForm;
+  /** Of one module: what other libraries call it, given what it is called here. */
+  otherName?: (name: string) => string;
+  /** Of one Linear: it chooses experts, and is a Linear to no other library. */
+  isRouter?: boolean;
+  /** Of one norm: it multiplies by its weight plus this. */
+  gainOffset?: number;
+  experts?: Experts;
   /** Lets its last block work on first tokens alone, in any mode and whatever hooks it has; or stops that. */
   allowEndingEarly?: (isAllowed: boolean) => void;
   /** What it can be thinned by, as it is now. */

@@ -7,6 +7,8 @@ export type Config = Record<string, Json>;
 /** What a model carries from the checkpoint that it came from to the next one. */
 export interface Heritage {
   config?: Config;
+  /** The keys whose numbers its config.json spelled as floats. */
+  floatKeys?: string[];
   /** Every stage applied so far. */
   recipe?: string;
   /** The tensors that thinning has made smaller, and the layers that were replaced by the identity. */

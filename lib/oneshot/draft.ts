@@ -19,6 +19,13 @@ const progressSchema = z.object({ job: z.string(), reports: z.array(reportSchema
 /** A block's counts of weights and zeros, and the layers that are stored with a bitmask. */
 export type BlockReport = z.output<typeof reportSchema>;
 
+/** What is stored of some modules: their tensors, and the blocks of those that are on llama.cpp's grids. */
+export interface Collected {
+  tensors: Record<string, Tensor>;
+  blocks: Record<string, Tensor>;
+  report: BlockReport;
+}
+
 /** The folder that a one-shot run fills block by block. It takes the output's name when it is whole. */
 export class Draft {
   readonly folder: string;
@@ -64,6 +71,10 @@ export class Draft {
     return `model-${String(index + 1).padStart(5, '0')}-of-${String(this.blockCount).padStart(5, '0')}.safetensors`;
   }
 
+  private blocksFile(index: number): string {
+    return this.file(`blocks-${index}.safetensors`);
+  }
+
   private activationsFile(done: number): string {
     return this.file(`activations-${done}.safetensors`);
   }
@@ -73,10 +84,11 @@ export class Draft {
     return Object.values(readAll(openSafetensors(this.activationsFile(this.reports.length))));
   }
 
-  finishBlock(tensors: Record<string, Tensor>, activations: Tensor[], report: BlockReport): void {
+  finishBlock({ tensors, blocks, report }: Collected, activations: Tensor[]): void {
     const index = this.reports.length;
     this.reports.push(report);
     writeAtomically(this.file(this.shardName(index)), (draft) => writeSafetensors(draft, tensors));
+    if (Object.keys(blocks).length > 0) writeAtomically(this.blocksFile(index), (draft) => writeSafetensors(draft, blocks));
     writeAtomically(this.activationsFile(index + 1), (draft) =>
       writeSafetensors(draft, Object.fromEntries(activations.entries())),
     );
@@ -105,10 +117,13 @@ export class Draft {
         weight_map: weightMap,
       });
     }
+    const blockFiles = names.map((_, index) => this.blocksFile(index)).filter((file) => fs.existsSync(file));
+    const blocks = Object.fromEntries(blockFiles.flatMap((file) => [...openSafetensors(file)]));
+    if (blockFiles.length > 0) writeAtomically(this.file(FILES.ggmlBlocks), (draft) => writeSafetensors(draft, blocks));
     writeFiles(this.folder, files);
     fs.renameSync(this.folder, this.outputDir);
     const isScaffold = (name: string): boolean =>
-      name === PROGRESS_FILE || /^activations-|\.partial$/.test(name) || (joins && names.includes(name));
+      name === PROGRESS_FILE || /^(activations|blocks)-|\.partial$/.test(name) || (joins && names.includes(name));
     for (const name of fs.readdirSync(this.outputDir).filter(isScaffold)) {
       fs.rmSync(path.join(this.outputDir, name));
     }

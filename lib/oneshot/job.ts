@@ -1,6 +1,7 @@
 import type { Quantizable } from '../algorithms/quantization/attach.js';
 import type { ReadOptions } from '../data/tables/reading.js';
 import type { StoredTensors } from '../formats/safetensors.js';
+import type { Staging } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
 import type { RecipeVariables } from '../recipe/variables.js';
 import type { BlockwiseModifier } from '../schedule/blockwise.js';
@@ -10,7 +11,7 @@ import type { CalibrationDataset } from './calibration-text.js';
 
 /** The options of `oneshot`. */
 export interface OneshotOptions {
-  /** A folder, `zoo:` stub or hub id, which is read a block at a time; or a model, which is changed in place. */
+  /** A folder, GGUF file, `zoo:` stub or hub id, which is read a block at a time; or a model, which is changed in place. */
   model: string | Module;
   recipe: string | URL | ScheduledModifierManager;
   recipeArgs?: RecipeVariables;
@@ -26,7 +27,7 @@ export interface OneshotOptions {
   maxSeqLength?: number;
   /** Optional for a model in memory. */
   outputDir?: string;
-  /** False stores pruned weights whole, for readers that know no bitmasks. */
+  /** True stores pruned weights with bitmasks: smaller, but transformers and vLLM cannot read them. */
   sparseBitmask?: boolean;
   /** Stops after the current block. The same call later goes on from there. */
   signal?: AbortSignal;
@@ -54,11 +55,11 @@ export interface Job extends Omit<OneshotOptions, 'model'> {
   weights?: StoredTensors;
   manager: ScheduledModifierManager;
   modifiers: BlockwiseModifier[];
+  /** Set where the head is rounded and stays the embedding too, which is then stored when the head is done. */
+  sharedTable?: Pick<Staging, 'embedding' | 'head'>;
 }
 
 /** The dtype that a tensor was stored in; for a name that was not, the model's usual one. */
 export function dtypeIn({ weights, model }: Job, name: string): DType {
-  return (
-    (weights?.get(name) ?? weights?.get('model.norm.weight') ?? model.parameters().at(0))?.dtype ?? 'float32'
-  );
+  return (weights?.get(name) ?? weights?.get('model.norm.weight') ?? model.parameters().at(0))?.dtype ?? 'float32';
 }

@@ -3,48 +3,58 @@ import { createHash } from 'node:crypto';
 import { countZeros } from '../algorithms/pruning/masks.js';
 import type { Quantizable } from '../algorithms/quantization/attach.js';
 import { FakeQuantize } from '../algorithms/quantization/fake-quantize.js';
+import { GgmlQuantizer } from '../algorithms/quantization/ggml-quantizer.js';
 import { product, sum } from '../common/numbers.js';
 import { FILES, FORMAT_VERSION } from '../formats/checkpoint.js';
+import { isStoredWhole } from '../formats/compressed-tensors/scheme.js';
 import { compressedTensors, describeCompression, takesBitmask } from '../formats/compressed-tensors/write.js';
+import { configText } from '../formats/config-text.js';
+import { blocksKey } from '../formats/ggml-blocks.js';
+import { toStoredForm } from '../formats/stored-form.js';
 import { hasClass } from '../match/modules.js';
-import { heritageOf } from '../nn/heritage.js';
+import { abilitiesOf } from '../nn/abilities.js';
+import { type Config, heritageOf } from '../nn/heritage.js';
 import { splitName } from '../nn/names.js';
-import { ScheduledModifierManager } from '../schedule/manager.js';
+import { Parameter } from '../nn/parameter.js';
 import { bytesPerElement } from '../tensor/dtype.js';
-import { untracked } from '../tensor/scope.js';
+import { tidy, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { type BlockReport, Draft } from './draft.js';
+import { readableRecipeOf, wholeRecipe as joinedRecipe } from '../training/training-state.js';
+import { type BlockReport, type Collected, Draft } from './draft.js';
 import { dtypeIn, type Job, type Named, type OneshotResult } from './job.js';
 
 /** Below this, a bitmask saves an 8-bit weight too little. */
 const LEAST_BITMASK_SPARSITY = 0.25;
 
+/** A layer's weight in llama.cpp's blocks: as the recipe rounded it, or as it came if it is unchanged. */
+function blocksOf(job: Job, name: string, { weight, weight_fake_quant: quantizer }: Quantizable): Record<string, Tensor> {
+  if (weight && quantizer instanceof GgmlQuantizer) return { [blocksKey(name, quantizer.type)]: quantizer.packed(weight) };
+  const stored = job.weights?.get(name);
+  if (!weight || quantizer || !stored?.blocks || !tidy(() => stored.read().equal(weight))) return {};
+  return { [blocksKey(name, stored.blocks.type)]: stored.blocks.read() };
+}
+
 /** What is stored of these modules, and how sparse they are. */
-export function collect(job: Job, modules: Named): { tensors: Record<string, Tensor>; report: BlockReport } {
-  const report: BlockReport = { weights: 0, zeros: 0, sparseLayers: [] };
+export function collect(job: Job, modules: Named): Collected {
+  const collected: Collected = { tensors: {}, blocks: {}, report: { weights: 0, zeros: 0, sparseLayers: [] } };
+  const { tensors, blocks, report } = collected;
+  const { embedding, head } = job.sharedTable ?? {};
   const firstNames = new Set(job.model.namedParameters().map(([name]) => name));
-  const tensors: Record<string, Tensor> = {};
-  for (const [name, layer] of modules.filter(([, module]) => !(module instanceof FakeQuantize))) {
-    const isTied =
-      layer.weight && !layer.weight_fake_quant && !firstNames.has(`${name}.weight`) && name !== '';
-    const weight = hasClass(layer, /^Linear$/) && name !== 'lm_head' && !isTied ? layer.weight : undefined;
+  for (const [name, layer] of modules.filter(([own, module]) => !(module instanceof FakeQuantize) && own !== embedding)) {
+    const isTied = layer.weight instanceof Parameter && !layer.weight_fake_quant && !firstNames.has(`${name}.weight`) && name !== '';
+    const weight = hasClass(layer, /^Linear$/) && name !== 'lm_head' && !isTied && !abilitiesOf(layer).isRouter ? layer.weight : undefined;
     const zeros = weight ? countZeros(weight) : 0;
-    const isSparse =
-      job.sparseBitmask !== false &&
-      takesBitmask(layer) &&
-      zeros >= LEAST_BITMASK_SPARSITY * (weight?.numel() ?? Infinity);
+    const isSparse = job.sparseBitmask === true && takesBitmask(layer) && zeros >= LEAST_BITMASK_SPARSITY * (weight?.numel() ?? Infinity);
     report.weights = report.weights + (weight?.numel() ?? 0);
     report.zeros = report.zeros + zeros;
     if (isSparse) report.sparseLayers.push(name);
-    if (job.outputDir !== undefined) {
-      Object.assign(
-        tensors,
-        untracked(() => compressedTensors(name, layer, isSparse, (key) => dtypeIn(job, key))),
-      );
-    }
+    if (job.outputDir === undefined) continue;
+    const storedName = name === head && embedding ? embedding : name;
+    Object.assign(tensors, untracked(() => toStoredForm(job.model, compressedTensors(storedName, layer, isSparse, (key) => dtypeIn(job, key)))));
     if (isTied) Reflect.deleteProperty(tensors, `${name}.weight`);
+    else Object.assign(blocks, untracked(() => blocksOf(job, `${storedName}.weight`, layer)));
   }
-  return { tensors, report };
+  return collected;
 }
 
 /** The folder to fill, for a job that writes one. `identity` tells its model and data from another run's. */
@@ -53,7 +63,7 @@ export function openDraft(job: Job, blockCount: number, identity: unknown): Draf
   const state = new Map(job.model.namedParameters());
   const bytes = [...state].map(([name, { shape }]) => {
     const layer: Quantizable = job.model.getSubmodule(splitName(name)[0]);
-    const bits = layer.weight_fake_quant?.args.numBits;
+    const bits = (layer.weight_fake_quant?.args.numBits ?? 0) + (isStoredWhole(layer) ? 32 : 0);
     return product(shape) * (bits && shape.length > 1 ? (bits + 2) / 8 : bytesPerElement(dtypeIn(job, name)));
   });
   return new Draft(
@@ -68,12 +78,7 @@ export function openDraft(job: Job, blockCount: number, identity: unknown): Draf
 
 /** The model's earlier stages and this job's, as one recipe. */
 export function wholeRecipe({ model, manager }: Job): string {
-  const { recipe: earlier } = heritageOf(model);
-  return (
-    earlier === undefined
-      ? manager
-      : ScheduledModifierManager.composeStaged(ScheduledModifierManager.fromYaml(earlier), manager)
-  ).toYaml();
+  return joinedRecipe(readableRecipeOf(model), manager) ?? manager.toYaml();
 }
 
 /** Writes the config and the recipe, publishes the draft, and sums the reports up. */
@@ -89,12 +94,12 @@ export function conclude(
   const heritage = heritageOf(job.model);
   heritage.recipe = recipe;
   const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
+  const config: Partial<Config> = { ...heritage.config, quantization_config: describeCompression(job.model, { names, sparsity }) };
+  // A narrower type would round these weights again.
+  if (job.model.modules().some(isStoredWhole)) for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
   const bytes = draft?.publish({
     ...heritage.files,
-    [FILES.config]: json({
-      ...heritage.config,
-      quantization_config: describeCompression(job.model, { names, sparsity }),
-    }),
+    [FILES.config]: configText(config, heritage.floatKeys),
     [FILES.manifest]: json({ format_version: FORMAT_VERSION, structure: {}, metadata: {} }),
     [FILES.recipe]: recipe,
   });

@@ -14,6 +14,12 @@ export interface BlockwiseModifier extends Modifier {
   prepare(model: Module): void;
   /** True if it would change this module's weight. */
   changes(name: string, module: Module): boolean;
+  /** The most sequences that it wants in a batch. */
+  readonly sequencesInBatch?: number;
+  /** Set if it must see every block of the unchanged model before it compresses the first. */
+  readonly survey?: (block: Block) => void;
+  /** Changes the basis that a block works in, before any modifier runs it. */
+  transform?(block: Block): void;
   compress(block: Block): void;
 }
 
@@ -24,6 +30,7 @@ export function isBlockwise(modifier: Modifier): modifier is BlockwiseModifier {
 
 /** Runs each modifier on the block, then fixes its quantizers' scales. */
 export function compressBlock(block: Block, modifiers: readonly BlockwiseModifier[]): void {
+  for (const modifier of modifiers) modifier.transform?.(block);
   for (const modifier of modifiers) modifier.compress(block);
   settleQuantizers(block);
 }
@@ -32,6 +39,7 @@ export function compressBlock(block: Block, modifiers: readonly BlockwiseModifie
 export function compressWhole(
   modifiers: readonly BlockwiseModifier[],
   { model, calibrationData = [] }: Pick<ModifierContext, 'model' | 'calibrationData'>,
+  isPrepared: boolean = false,
 ): void {
   const batches = [...calibrationData].map((inputs) => () => runModel(model, inputs));
   const wanting = modifiers.find((modifier) => modifier.needsData);
@@ -40,6 +48,10 @@ export function compressWhole(
       `${wanting.type} needs calibration data. Pass a dataset, or calibrationData to apply().`,
     );
   }
-  for (const modifier of modifiers) modifier.prepare(model);
-  inEvalMode(model, () => compressBlock(new Block(model, model.namedModules(), batches), modifiers));
+  if (!isPrepared) for (const modifier of modifiers) modifier.prepare(model);
+  inEvalMode(model, () => {
+    const block = new Block(model, [''], batches);
+    for (const modifier of modifiers) modifier.survey?.(block);
+    compressBlock(block, modifiers);
+  });
 }

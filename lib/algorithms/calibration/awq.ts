@@ -4,6 +4,7 @@ import { ones, where } from '../../tensor/create.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { QuantizationArgs } from '../quantization/args.js';
+import { packBlocks, unpackBlocks } from '../quantization/ggml.js';
 import { MinMaxObserver } from '../quantization/observers.js';
 import { expandQparams, fakeQuantizeWith, largestMagnitude } from '../quantization/qparams.js';
 import { minMaxRange } from '../quantization/ranges.js';
@@ -29,6 +30,11 @@ function candidates({ duoScaling, nGrid }: AwqOptions): [ratio: number, isDuo: b
     range(count).map((index) => [index / Math.max(1, count - 1), isDuo]);
   if (duoScaling === 'both') return [...ratios(nGrid >> 1, false), ...ratios(nGrid >> 1, true)];
   return duoScaling ? [[0, false], ...ratios(nGrid - 1, true)] : ratios(nGrid, false);
+}
+
+function plainlyRounded(weight: Tensor, args: QuantizationArgs): Tensor {
+  if (args.ggmlType) return unpackBlocks(packBlocks(weight, args.ggmlType), args.ggmlType);
+  return fakeQuantizeWith(weight, new MinMaxObserver(args).calculateQparams(weight), args, true);
 }
 
 /** For each input, the mean size of its weights beside the largest that share their scale. */
@@ -66,13 +72,7 @@ export function searchAwqFactors(layers: AwqLayer[], options: AwqOptions): Tenso
     const factors = where(centred.isfinite(), centred, 1);
     const errors = layers.map(({ weight, args, inputs }) =>
       tidy(() => {
-        const scaled = weight.mul(factors);
-        const rounded = fakeQuantizeWith(
-          scaled,
-          new MinMaxObserver(args).calculateQparams(scaled),
-          args,
-          true,
-        );
+        const rounded = plainlyRounded(weight.mul(factors), args);
         return errorOf.get(inputs)?.(rounded.div_(factors).sub_(weight)) ?? 0;
       }),
     );

@@ -1,5 +1,6 @@
 import { intercept } from '../../nn/hooks.js';
 import type { Module } from '../../nn/module.js';
+import { joinName } from '../../nn/names.js';
 import { withQuantizers } from '../../nn/quantizer-mode.js';
 import { untracked } from '../../tensor/scope.js';
 import { asTensor, type Tensor } from '../../tensor/tensor.js';
@@ -14,6 +15,16 @@ export interface Watch {
   finish?(layer: Module): void;
 }
 
+/** These modules of a model and all below them, by their full names. */
+export function modulesUnder(model: Module, roots: readonly string[]): [name: string, module: Quantizable][] {
+  return roots.flatMap((root) =>
+    model
+      .getSubmodule(root)
+      .namedModules()
+      .map(([name, module]): [string, Module] => [name ? joinName(root, name) : root, module]),
+  );
+}
+
 /** The part of a model that is in memory, with the calibration batches as they reach it. */
 export class Block {
   /** Of the last pass, while no weight has changed in a way that matters to later blocks. */
@@ -21,11 +32,31 @@ export class Block {
 
   constructor(
     readonly model: Module,
-    readonly modules: readonly [name: string, module: Quantizable][],
+    /** The names of its top modules; `''` is the whole model. */
+    private readonly roots: readonly string[],
     private readonly batches: readonly (() => unknown)[],
     /** True when each layer runs once a batch, and what the block gives is wanted. */
-    private readonly isSequential: boolean = false,
+    readonly isSequential: boolean = false,
   ) {}
+
+  /** As they are now: a modifier may have removed some. */
+  get modules(): [name: string, module: Quantizable][] {
+    return modulesUnder(this.model, this.roots);
+  }
+
+  get batchCount(): number {
+    return this.batches.length;
+  }
+
+  /** One batch, in float. */
+  run(batch: number): unknown {
+    return withQuantizers('bypassed', this.batches[batch]);
+  }
+
+  /** Tells it of a change that alters what it gives. */
+  forgetResults(): void {
+    this.outputs = undefined;
+  }
 
   /** Runs the batches in float. */
   calibrate(watch: Watch): void {

@@ -1,11 +1,14 @@
 // GPTQ and SparseGPT. Both go through a layer's inputs in order, fix those weights, and move the
 // later ones so that the layer's outputs change least.
 import { roundHalfEven } from '../../common/numbers.js';
-import { onesLike } from '../../tensor/create.js';
+import { onesLike, zerosLike } from '../../tensor/create.js';
 import { call, callNamed } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
-import type { Tensor } from '../../tensor/tensor.js';
+import type { Shape, Tensor } from '../../tensor/tensor.js';
 import { type Levels, levelsOf, type QuantizationArgs } from '../quantization/args.js';
+import type { FakeQuantize } from '../quantization/fake-quantize.js';
+import { GgmlQuantizer } from '../quantization/ggml-quantizer.js';
+import { GGML_TYPES, ggmlLevels, type GgmlType, gridsOf } from '../quantization/ggml.js';
 import { expandQparams, type Qparams } from '../quantization/qparams.js';
 import type { InputStatistics } from './input-statistics.js';
 
@@ -46,33 +49,64 @@ function sweep(transposed: Tensor, factor: Tensor, blockSize: number, solve: Sol
   }
 }
 
-/** Rounds `weight` in place to the levels of `qparams`. Its zeros stay. */
-export function quantizeByGptq(
-  weight: Tensor,
-  inputs: InputStatistics,
-  qparams: Qparams,
-  args: QuantizationArgs,
-  options: SweepOptions & { byActivation: boolean },
-): void {
+/** A level `q` of each weight stands for `(q - zeroPoint) * scale + offset`. */
+export interface Grid extends Qparams {
+  offset?: Tensor;
+  levels: Levels;
+}
+
+/** The grid of these scales, for each element of a weight. */
+export function gridOfQparams(qparams: Qparams, shape: Shape, args: QuantizationArgs): Grid {
+  return { ...expandQparams(qparams, shape, args), levels: levelsOf(args) };
+}
+
+/** The grid of these blocks, for each element of their weight. */
+export function gridOfBlocks(blocks: Tensor, type: GgmlType): Grid {
+  const { groupSize, hasOffsets } = GGML_TYPES[type];
+  const { step, offset } = gridsOf(blocks, type);
+  const expanded = (values: Tensor): Tensor => values.unsqueeze(2).expand(-1, -1, groupSize).flatten(1);
+  const scale = expanded(step);
+  return { scale, zeroPoint: zerosLike(scale), offset: hasOffsets ? expanded(offset) : undefined, levels: { ...ggmlLevels(type), mantissa_bits: 0 } };
+}
+
+/** The grid that a quantizer has for its weight. */
+export function gridOf(quantizer: FakeQuantize, weight: Tensor): Grid {
+  if (quantizer instanceof GgmlQuantizer) return gridOfBlocks(quantizer.blocks, quantizer.type);
+  return gridOfQparams(quantizer.qparamsFor(weight), weight.shape, quantizer.args);
+}
+
+/** How GPTQ goes through a layer. */
+export type GptqOptions = SweepOptions & { byActivation: boolean };
+
+/** What a squared error costs in each input's weights, once the later ones have made up for it. */
+export function costOfErrors(inputs: InputStatistics, options: GptqOptions): Tensor {
+  const { factor, order } = inputs.inverseFactor(options.dampeningFrac, options.byActivation);
+  const costs = call('diagonal', factor).pow(-2);
+  return order ? costs.indexSelect(0, order.sort().indices) : costs;
+}
+
+/** Rounds `weight` in place to a grid. Its zeros stay, unless the grid has offsets, and so no level for them. */
+export function quantizeByGptq(weight: Tensor, inputs: InputStatistics, grid: Grid, options: GptqOptions): void {
   const { factor, order } = inputs.inverseFactor(options.dampeningFrac, options.byActivation);
   const arranged = (matrix: Tensor): Tensor =>
     (order ? matrix.t().contiguous().indexSelect(0, order) : matrix.t().contiguous()).to('float32');
-  const expanded = expandQparams(qparams, weight.shape, args);
-  const transposed = arranged(weight.clone());
-  const scale = arranged(expanded.scale);
-  const zeroPoint = arranged(expanded.zeroPoint);
-  const keep = transposed.ne(0).to('float32');
+  // An offset moves a weight and its levels alike, so the errors are those without it.
+  const transposed = arranged(grid.offset ? weight.sub(grid.offset) : weight.clone());
+  const scale = arranged(grid.scale);
+  const zeroPoint = grid.zeroPoint.any().item() ? arranged(grid.zeroPoint) : zerosLike(scale);
+  const keep = grid.offset || transposed.all().item() ? undefined : transposed.ne(0).to('float32');
   sweep(transposed, factor, options.blockSize, (block, own, start, end) =>
     callNamed('sparsetorch::compensate_', {
       weight: block,
       factor: own,
-      keep: keep.slice(0, start, end),
+      keep: keep?.slice(0, start, end),
       scale: scale.slice(0, start, end),
       zero_point: zeroPoint.slice(0, start, end),
-      ...levelsOf(args),
+      ...grid.levels,
     }),
   );
   weight.copy_((order ? transposed.indexSelect(0, order.sort().indices) : transposed).t());
+  if (grid.offset) weight.add_(grid.offset);
 }
 
 /** True for all but the `count` least scores along `dim`. */

@@ -1,13 +1,15 @@
 import { InputError } from '../../common/errors.js';
 import { present } from '../../common/objects.js';
+import { linear } from '../../nn/functional.js';
 import type { Module } from '../../nn/module.js';
-import { eye, full, zeros } from '../../tensor/create.js';
+import { eye, full, ones, zeros } from '../../tensor/create.js';
 import { call, callForMany } from '../../tensor/dispatch.js';
-import { tidy } from '../../tensor/scope.js';
+import { discarding, tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
 /** Symmetric products are done in panels of this width, below the diagonal only. */
 const PANEL = 192;
+const ROWS_AT_ONCE = 1024;
 const DAMPENING_ATTEMPTS = 6;
 
 function panels(size: number): [start: number, end: number][] {
@@ -51,14 +53,23 @@ export class InputStatistics {
       this.sumOfMagnitudes.add_(magnitudes.sum(0));
       this.sumOfSquares.add_(magnitudes.mul_(magnitudes).sum(0));
     }
-    for (const [start, end] of this.gram ? panels(this.width) : []) {
-      call(
-        'addmm_',
-        this.gram?.slice(0, start, end).slice(1, 0, end),
-        rows.slice(1, start, end).t(),
-        rows.slice(1, 0, end),
-      );
+    const { gram } = this;
+    if (!gram) return;
+    // A run of rows stays in the cache while all panels use it.
+    for (const run of rows.split(ROWS_AT_ONCE)) {
+      discarding(() => {
+        const columns = run.t().contiguous();
+        for (const [start, end] of panels(this.width)) {
+          gram.slice(0, start, end).slice(1, 0, end).add_(linear(columns.slice(0, 0, end), columns.slice(0, start, end)).t());
+        }
+      });
     }
+  }
+
+  /** Each input's sum of squares; all ones if there were none. */
+  get importance(): Tensor {
+    if (this.count === 0) return ones([this.width]);
+    return this.gram ? call('diagonal', this.gram).clone() : this.sumOfSquares;
   }
 
   private get lower(): Tensor {

@@ -2,10 +2,12 @@
 import { InputError } from '../../common/errors.js';
 import { present } from '../../common/objects.js';
 import { hasClass, isMatch, matchModulesSet } from '../../match/modules.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Quantizable } from '../quantization/attach.js';
+import { isRotated } from './online-rotation.js';
 
 /** A layer that is known to have a weight. */
 export type Weighted = Quantizable & { weight: Tensor; bias?: Tensor | null };
@@ -26,13 +28,19 @@ export interface ResolvedMapping {
 type Named = readonly [string, Module][];
 
 /** From a decoder's norms to the layers that read them. */
-export const NORM_MAPPINGS: Mapping[] = [
-  { smoothLayer: 're:.*input_layernorm$', balanceLayers: ['re:.*q_proj$', 're:.*k_proj$', 're:.*v_proj$'] },
-  {
-    smoothLayer: 're:.*post_attention_layernorm$',
-    balanceLayers: ['re:.*(gate_proj|w1)$', 're:.*(up_proj|w3)$'],
-  },
-];
+export function normMappingsFor(modules: Named): Mapping[] {
+  // Where there is a norm of this name, the one after attention feeds no Linear.
+  const hasFourNorms = modules.some(([name]) => name.endsWith('pre_feedforward_layernorm'));
+  return [
+    { smoothLayer: 're:.*input_layernorm$', balanceLayers: ['re:.*(q_proj|qkv_proj)$', 're:.*k_proj$', 're:.*\\.v_proj$'] },
+    {
+      smoothLayer: hasFourNorms ? 're:.*pre_feedforward_layernorm$' : 're:.*post_attention_layernorm$',
+      balanceLayers: ['re:.*(gate_proj|w1)$', 're:.*(up_proj|w3)$'],
+    },
+    { smoothLayer: 're:.*ln_1$', balanceLayers: ['re:.*c_attn$'] },
+    { smoothLayer: 're:.*ln_2$', balanceLayers: ['re:.*c_fc$'] },
+  ];
+}
 
 /** From one Linear to the next, where nothing between them minds a scale. */
 export const LINEAR_MAPPINGS: Mapping[] = [
@@ -97,6 +105,7 @@ export function resolveMappings(
           );
           // With grouped queries, one value feeds several heads, and the sizes differ.
           const fits = balance.every((member) => member.weight.size(1) === smooth.weight.size(0));
+          if ([smooth, ...balance].some(isRotated)) throw new InputError(`'${name}' cannot be smoothed through a rotation. Leave out one of the two.`);
           return fits && !isIgnored ? [{ name, smooth, balance }] : [];
         },
       );
@@ -106,7 +115,9 @@ export function resolveMappings(
 
 /** Divides the first layer's outputs by `factors`, and multiplies the others' inputs by them. */
 export function applySmoothing({ smooth, balance }: ResolvedMapping, factors: Tensor): void {
-  smooth.weight.div_(smooth.weight.ndim === 2 ? factors.unsqueeze(1) : factors);
+  const { gainOffset } = abilitiesOf(smooth);
+  if (gainOffset) smooth.weight.add_(gainOffset).div_(factors).sub_(gainOffset);
+  else smooth.weight.div_(smooth.weight.ndim === 2 ? factors.unsqueeze(1) : factors);
   smooth.bias?.div_(factors);
   for (const { weight } of balance) weight.mul_(factors);
 }

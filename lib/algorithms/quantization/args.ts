@@ -1,9 +1,10 @@
 import { z } from 'zod';
+import * as setting from '../../recipe/settings.js';
 import { InputError } from '../../common/errors.js';
 import { definedOnly, isPlainObject, mapKeys } from '../../common/objects.js';
 import { camelCase } from '../../common/spelling.js';
-import * as setting from '../../recipe/settings.js';
 import type { DType } from '../../tensor/dtype.js';
+import { GGML_TYPE_NAMES, GGML_TYPES } from './ggml.js';
 
 const OBSERVER_NAMES = ['static_minmax', 'memoryless_minmax', 'minmax', 'memoryless_mse', 'mse'] as const;
 
@@ -18,10 +19,13 @@ function word<const Values extends readonly [string, ...string[]]>(
 }
 
 /** Takes recipe keys as well as camelCase ones, and null for an absent one. */
-function eitherCase<Schema extends z.ZodType>(schema: Schema): z.ZodType<z.output<Schema>, z.input<Schema>> {
+function eitherCase<Schema extends z.ZodType>(
+  schema: Schema,
+  respell: (options: Record<string, unknown>) => unknown = (options) => options,
+): z.ZodType<z.output<Schema>, z.input<Schema>> {
   const rename = (value: unknown): unknown =>
     isPlainObject(value)
-      ? Object.fromEntries(Object.entries(mapKeys(value, camelCase)).filter(([, item]) => item !== null))
+      ? respell(Object.fromEntries(Object.entries(mapKeys(value, camelCase)).filter(([, item]) => item !== null)))
       : value;
   return z.preprocess(rename, schema) as never;
 }
@@ -45,6 +49,19 @@ const blockStructure = z.preprocess(
   z.tuple([setting.count, setting.count]),
 ) as z.ZodType<[number, number], readonly [number, number] | string>;
 
+/** The defaults of the search that weighs errors by importance. */
+export const IMPORTANCE_SEARCH = { maxshrink: 0.95, grid: 20, norm: 3, patience: 5 };
+
+/** Two of llm-compressor's names are flags here. */
+function withFlags(options: Record<string, unknown>): Record<string, unknown> {
+  const weighted = { observer: 'memoryless_mse', byImportance: true, observerKwargs: { ...IMPORTANCE_SEARCH, ...(options.observerKwargs ?? {}) } };
+  return {
+    ...options,
+    ...(options.strategy === 'attn_head' && { strategy: 'tensor', perHead: true }),
+    ...(options.observer === 'imatrix_mse' && weighted),
+  };
+}
+
 /** Checks `QuantizationOptions`, in camelCase or as recipe keys. */
 export const quantizationOptionsSchema = eitherCase(
   setting.keysOnly({
@@ -63,7 +80,16 @@ export const quantizationOptionsSchema = eitherCase(
     observer: word(OBSERVER_NAMES).optional(),
     observerKwargs: observerOptionsSchema.optional(),
     actorder: z.union([setting.flag, word(['group', 'weight', 'dynamic', 'static'])]).optional(),
+    /** The zero points' type follows from the other options, so this changes nothing. */
+    zpDtype: word(['int8', 'uint8', 'int32', 'float8_e4m3fn']).optional(),
+    /** One scale for each attention head, in the KV cache: a recipe's `strategy: attn_head`. */
+    perHead: setting.flag.optional(),
+    /** The MSE search weighs a weight's error by its input's mean square: a recipe's `observer: imatrix_mse`. */
+    byImportance: setting.flag.optional(),
+    /** One of llama.cpp's block formats, which fixes all else. */
+    ggmlType: z.enum(GGML_TYPE_NAMES).optional(),
   }),
+  withFlags,
 );
 
 /** How to quantize one tensor. By default: 8-bit signed integers, symmetric, one static scale. */
@@ -117,6 +143,11 @@ function impliedStrategy(
 /** Checks the options, and fills in what they imply. */
 export function resolveArgs(options: QuantizationOptions = {}): QuantizationArgs {
   const { groupSize, ...given } = definedOnly(setting.validate(quantizationOptionsSchema, options, refuse));
+  if (given.ggmlType) {
+    const { bits, groupSize: size, hasOffsets } = GGML_TYPES[given.ggmlType];
+    const fixed = { numBits: bits, type: 'int', strategy: 'group', groupSize: size, symmetric: !hasOffsets, signed: true, dynamic: false } as const;
+    return { observer: 'static_minmax', ...given, ...fixed };
+  }
   const implied = impliedStrategy(groupSize, given.blockStructure);
   const args: QuantizationArgs = {
     numBits: 8,

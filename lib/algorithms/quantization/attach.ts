@@ -1,14 +1,16 @@
 // Quantizers live on the module that they quantize, and act through a hook. So the module keeps its
 // class, its name and its parameters, and with them its masks and optimizer state.
 import { keysOf } from '../../common/objects.js';
+import { hasClass } from '../../match/modules.js';
 import { intercept, type Interceptor } from '../../nn/hooks.js';
 import { type Module, withMembers } from '../../nn/module.js';
 import { quantizerMode } from '../../nn/quantizer-mode.js';
 import { isFloat } from '../../tensor/dtype.js';
 import { Tensor } from '../../tensor/tensor.js';
 import type { QuantizationOptions } from './args.js';
-import { FakeQuantize } from './fake-quantize.js';
+import type { FakeQuantize } from './fake-quantize.js';
 import { foldedMembers, type Fusion, lastOf } from './folding.js';
+import { createQuantizer } from './ggml-quantizer.js';
 
 /** The names of a layer's quantizers, which are state-dict names too. */
 export const SLOTS = {
@@ -101,11 +103,12 @@ export function createQuantizers(
   for (const slot of keysOf(SLOTS)) {
     const args = scheme[slot];
     if (!args || module[SLOTS[slot]] || (slot === 'weight' && !module.weight)) continue;
-    const quantizer = new FakeQuantize(args, {
+    const quantizer = createQuantizer(args, {
       role: slot === 'weight' ? 'weight' : 'activation',
       name: describeSlot(slot, name),
     });
     if (slot === 'weight' && module.weight) quantizer.checkShape(module.weight);
+    else if (module.weight && hasClass(module, /^Linear$/)) quantizer.checkWidth(module.weight.size(slot === 'input' ? 1 : 0));
     quantizers[SLOTS[slot]] = quantizer;
   }
   return quantizers;

@@ -9,15 +9,8 @@ import { isGradEnabled, untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { type QuantizationArgs, type QuantizationOptions, zeroPointDtype } from './args.js';
 import { createObserver, type Observer } from './observers.js';
-import {
-  fakeQuantizeWith,
-  globalScaleFor,
-  largestMagnitude,
-  type Qparams,
-  qparamsFromRange,
-  type Range,
-} from './qparams.js';
-import { minMaxRange } from './ranges.js';
+import { fakeQuantizeWith, globalScaleFor, largestMagnitude, type Qparams, qparamsFromRange, type Range } from './qparams.js';
+import { importanceRange, minMaxRange } from './ranges.js';
 import { slicingOf, slicingOver } from './slicing.js';
 
 /** What a `FakeQuantize` is for. */
@@ -43,6 +36,8 @@ export class FakeQuantize extends Module {
   observerEnabled: boolean = true;
   /** @internal The type that scales will be stored in, and so are rounded to. */
   scalePrecision: DType = 'float32';
+  /** @internal It came with the checkpoint that a one-shot run started from. */
+  isInherited: boolean = false;
 
   readonly args: QuantizationArgs;
   readonly role: 'weight' | 'activation';
@@ -87,7 +82,7 @@ export class FakeQuantize extends Module {
     return this.args.dynamic === true || this.scale.numel() > 0;
   }
 
-  private naming<Result>(work: () => Result): Result {
+  protected naming<Result>(work: () => Result): Result {
     try {
       return work();
     } catch (error) {
@@ -101,8 +96,15 @@ export class FakeQuantize extends Module {
     this.naming(() => slicingOf(tensor.shape, this.args));
   }
 
-  private measure(input: Tensor): Range {
+  /** @internal The same for activations with this last dimension. */
+  checkWidth(width: number): void {
+    this.naming(() => slicingOf([1, width], this.args));
+  }
+
+  private measure(input: Tensor, importance?: Tensor): Range {
     const { args, observer } = this;
+    if (args.perHead) return observer.measure(input, slicingOver(input.shape, [0, 1, 3]));
+    if (importance && args.byImportance) return importanceRange(input, importance, args);
     const slicing = slicingOf(input.shape, args.dynamic ? { ...args, strategy: 'tensor' } : args);
     if (this.role === 'weight' || args.dynamic || args.groupSize === undefined) {
       return observer.measure(input, slicing);
@@ -120,15 +122,20 @@ export class FakeQuantize extends Module {
     this.learn(input, forgets);
   }
 
-  /** @internal Learns from `input` alone. `magnitude` sets the global scale, for tensors that share one. */
-  observeAnew(input: Tensor, magnitude?: Tensor): void {
-    this.learn(input, true, magnitude);
+  /** @internal Learns from `input` alone. `magnitude` sets the global scale, for tensors that share one. `importance` is each column's. */
+  observeAnew(input: Tensor, magnitude?: Tensor, importance?: Tensor): void {
+    this.learn(input, true, magnitude, importance);
   }
 
-  private learn(input: Tensor, forgets: boolean, magnitude?: Tensor): void {
+  /** @internal A weight as it is to be stored. */
+  rounded(weight: Tensor): Tensor {
+    return fakeQuantizeWith(weight, this.qparamsFor(weight), this.args, true);
+  }
+
+  private learn(input: Tensor, forgets: boolean, magnitude?: Tensor, importance?: Tensor): void {
     if (input.numel() === 0 || this.args.dynamic === true) return;
     untracked(() => {
-      const measured = this.naming(() => this.measure(input));
+      const measured = this.naming(() => this.measure(input, importance));
       this.adoptRange(
         forgets ? measured : this.observer.merge({ min: this.min_val, max: this.max_val }, measured),
         magnitude,

@@ -3,15 +3,7 @@ import { fullLike, ones, onesLike, where, zeros, zerosLike } from '../../tensor/
 import { call, callNamed } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
-import {
-  FP8_LEVELS,
-  type Levels,
-  levelsOf,
-  type QuantizationArgs,
-  type QuantizationOptions,
-  resolveArgs,
-  zeroPointDtype,
-} from './args.js';
+import { FP8_LEVELS, type Levels, levelsOf, type QuantizationArgs, type QuantizationOptions, resolveArgs, zeroPointDtype } from './args.js';
 import { slicingOf } from './slicing.js';
 
 /** The least and greatest value of each slice. */
@@ -122,7 +114,7 @@ export function fakeQuantizeWith(
 ): Tensor {
   const slicing = slicingOf(input.shape, args);
   // One scale needs no length, and a captured graph is simpler without one that varies.
-  const length = args.strategy === 'tensor' ? 1 : slicing.length;
+  const length = args.strategy === 'tensor' && !args.perHead ? 1 : slicing.length;
   return tidy(() => {
     const step = globalScale ? scale.div(globalScale) : scale;
     const round = (values: Tensor, by: Tensor): Tensor =>

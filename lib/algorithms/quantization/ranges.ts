@@ -1,12 +1,13 @@
-// The two ways to measure the range of each slice.
+// The ways to measure the range of each slice.
 import { InputError } from '../../common/errors.js';
 import { range as count } from '../../common/numbers.js';
-import { tensor } from '../../tensor/create.js';
+import { stack, tensor } from '../../tensor/create.js';
 import { call, callForMany, callNamed, isRecording } from '../../tensor/dispatch.js';
+import { tidy } from '../../tensor/scope.js';
 import { numbersOf, type Tensor } from '../../tensor/tensor.js';
-import { levelsOf, type ObserverOptions, type QuantizationArgs } from './args.js';
-import { qparamsFromRange, type Range } from './qparams.js';
-import type { Slicing } from './slicing.js';
+import { IMPORTANCE_SEARCH, levelsOf, type ObserverOptions, type QuantizationArgs } from './args.js';
+import { fakeQuantizeWith, qparamsFromRange, type Range } from './qparams.js';
+import { type Slicing, slicingOf } from './slicing.js';
 
 /** Each slice's extremes. Refuses NaN and infinity. */
 export function minMaxRange(input: Tensor, slicing: Slicing): Range {
@@ -71,4 +72,23 @@ export function mseRange(
     .indexSelect(0, best)
     .reshape(slicing.scaleShape);
   return { min: whole.min.mul(shrink), max: whole.max.mul(shrink) };
+}
+
+/** As `mseRange` for a weight, with each column's errors times its `importance`. It searches further, more coarsely. */
+export function importanceRange(weight: Tensor, importance: Tensor, args: QuantizationArgs): Range {
+  const { maxshrink, grid, norm, patience } = { ...IMPORTANCE_SEARCH, ...args.observerKwargs };
+  const slicing = slicingOf(weight.shape, args);
+  const whole = minMaxRange(weight, slicing);
+  const shrunk = (by: number | Tensor): Range => ({ min: whole.min.mul(by), max: whole.max.mul(by) });
+  const shares = importance.div(importance.mean().add(1e-30));
+  const exact = { ...args, scaleDtype: undefined };
+  const shrinks = count(Math.max(1, Math.trunc(maxshrink * grid)) + 1).map((i) => 1 - i / grid);
+  const errors = shrinks.map((shrink) =>
+    tidy(() => {
+      const rounded = fakeQuantizeWith(weight, qparamsFromRange(shrunk(shrink), exact), exact, true);
+      return slicing.arrange(rounded.sub(weight).abs().pow(norm).mul(shares)).reshape(-1, slicing.length).sum(1);
+    }),
+  );
+  const best = bestCandidates(stack(errors, 1), patience);
+  return shrunk(tensor(shrinks, { device: weight.device }).indexSelect(0, best).reshape(slicing.scaleShape));
 }

@@ -57,10 +57,11 @@ export function slicingOver(shape: Shape, reduceDims: readonly number[]): Slicin
 /** The slices that a strategy cuts this shape into. */
 export function slicingOf(
   shape: Shape,
-  { strategy, groupSize = 1, blockStructure = [1, 1] }: QuantizationArgs,
+  { strategy, groupSize = 1, blockStructure = [1, 1], perHead }: QuantizationArgs,
 ): Slicing {
   const leading = shape.slice(0, -1);
   const last = shape.at(-1) ?? 1;
+  if (perHead) return inPlace(last, [...leading, 1]);
   switch (strategy) {
     case 'tensor':
       return inPlace(product(shape), [1]);

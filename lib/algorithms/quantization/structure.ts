@@ -9,6 +9,7 @@ import { attachQuantizers, describeSlot } from './attach.js';
 import { FakeQuantize } from './fake-quantize.js';
 import type { Convolution } from './folding.js';
 import { addFusion, fusionOf } from './fusion.js';
+import { createQuantizer } from './ggml-quantizer.js';
 import { wrapInPlace } from './prepare.js';
 import { siteNamed } from './weight-sites.js';
 
@@ -74,7 +75,7 @@ export function rebuildQuantization(
       ? wrapInPlace(model, ownerName)
       : model.getSubmodule(ownerName);
     const slot = key.replace('_fake_quant', '').replace('_', ' ');
-    const quantizer = new FakeQuantize(args, {
+    const quantizer = createQuantizer(args, {
       role: slot === 'weight' ? 'weight' : 'activation',
       name: describeSlot(slot, ownerName),
     });

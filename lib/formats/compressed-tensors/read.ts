@@ -5,8 +5,10 @@ import { InputError } from '../../common/errors.js';
 import { isPlainObject, present } from '../../common/objects.js';
 import { hasClass, isMatch, matchTargets } from '../../match/modules.js';
 import { WEIGHTED_LAYER } from '../../match/parameters.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import type { Config } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
+import { splitName } from '../../nn/names.js';
 import { ones, zeros, zerosLike } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
 import { bytesPerElement } from '../../tensor/dtype.js';
@@ -34,7 +36,7 @@ interface CompressionConfig {
 }
 
 const PART =
-  /(\.(shape|compressed|bitmask|row_offsets)|\.(weight|input|output|k|v)_(packed|shape|g_idx|scale|zero_point|global_scale))$/;
+  /(\.(shape|compressed|bitmask|row_offsets)|\.(weight|input|output|q|k|v)_(packed|shape|g_idx|scale|zero_point|global_scale))$/;
 
 function unpackFromInt32(packed: Tensor, bits: number, count: number): Tensor {
   return unpackBits(viewAs(packed, 'uint8'), bits, count)
@@ -63,9 +65,21 @@ export class CompressedCheckpoint {
     return isPlainObject(config.quantization_config);
   }
 
+  hasScales(layer: string): boolean {
+    return this.stored.has(`${layer}.weight_scale`);
+  }
+
   private schemeOf(name: string, layer: Module): LayerScheme {
     const { config_groups: groups = {}, ignore, kv_cache_scheme: cache, format = '' } = this.config;
-    if (hasClass(layer, /^CacheTap$/)) return { input: argsFromJson(cache, '') };
+    if (hasClass(layer, /^AttentionTap$/)) {
+      const [owner] = splitName(name);
+      const whole = Object.values(groups).find(({ targets }) => isMatch(owner, this.model.getSubmodule(owner), targets));
+      const ofAll = this.stored.has(`${owner}.q_scale`) ? whole?.input_activations : undefined;
+      return { input: argsFromJson(hasClass(layer, /^CacheTap$/) ? (cache ?? ofAll) : ofAll, '') };
+    }
+    // In other libraries these are no Linear layers, so a group for those has not reached them.
+    const mayBeSpared = abilitiesOf(layer).isRouter ?? hasClass(layer, /^Conv1D$/);
+    if (mayBeSpared && !this.hasScales(name)) return {};
     if (!hasClass(layer, WEIGHTED_LAYER) || isMatch(name, layer, ignore ?? [])) return {};
     const [target] = matchTargets(
       name,
@@ -142,7 +156,9 @@ export class CompressedCheckpoint {
       const shape = layer.weight?.shape;
       const args = this.schemeOf(name, layer).weight;
       const isCompressed = ['weight_scale', 'compressed'].some((key) => this.stored.has(`${name}.${key}`));
-      const dtype = (args ? undefined : this.stored.get(`${name}.compressed`)?.dtype) ?? 'float32';
+      // Scales have the type that the weight had, unless the scheme gives them one.
+      const typed = this.stored.get(`${name}.${args ? 'weight_scale' : 'compressed'}`);
+      const dtype = typed && bytesPerElement(typed.dtype) > 1 ? typed.dtype : 'float32';
       if (shape && isCompressed) {
         weights.set(`${name}.weight`, {
           shape,
@@ -154,9 +170,9 @@ export class CompressedCheckpoint {
     return weights;
   }
 
-  /** Gives the model the file's quantizers, with their scales fixed. */
-  attachQuantizers(): void {
-    for (const [name, layer] of this.model.namedModules()) {
+  /** Gives the model's layers, or those that are wanted, the file's quantizers with their scales fixed. */
+  attachQuantizers(isWanted: (layer: Module) => boolean = () => true): void {
+    for (const [name, layer] of this.model.namedModules().filter(([, module]) => isWanted(module))) {
       const scheme = this.schemeOf(name, layer);
       // Reordered groups are no run of columns; such a weight stays as it was dequantized.
       if (this.stored.has(`${name}.weight_g_idx`)) scheme.weight = undefined;

@@ -1,9 +1,11 @@
-import { FP4_LEVELS, FP8_LEVELS } from '../../algorithms/quantization/args.js';
+import { FP4_LEVELS, FP8_LEVELS, levelsOf, type QuantizationArgs } from '../../algorithms/quantization/args.js';
 import { layersOf, type Quantizable } from '../../algorithms/quantization/attach.js';
 import { type FakeQuantize, uncalibratedError } from '../../algorithms/quantization/fake-quantize.js';
-import { expandQparams, fakeQuantizeWith, roundToLevels } from '../../algorithms/quantization/qparams.js';
-import { type Json, mapKeys } from '../../common/objects.js';
+import { type Qparams, roundToLevels } from '../../algorithms/quantization/qparams.js';
+import { slicingOf } from '../../algorithms/quantization/slicing.js';
+import { type Json, mapKeys, mapValues } from '../../common/objects.js';
 import { hasClass } from '../../match/modules.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
 import { tensor } from '../../tensor/create.js';
@@ -11,7 +13,8 @@ import { call } from '../../tensor/dispatch.js';
 import { type DType, dtypeCode, isFloat } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { packBits, toFp4Codes } from './bits.js';
-import { argsToJson, formatOf, schemeOf } from './scheme.js';
+import { describeRotations } from './rotations.js';
+import { argsToJson, formatOf, isStoredWhole, schemeOf } from './scheme.js';
 
 type Tensors = Record<string, Tensor>;
 
@@ -23,17 +26,8 @@ export const viewAs = (values: Tensor, dtype: DType): Tensor =>
   call('view.dtype', values.contiguous(), dtypeCode(dtype));
 
 function packToInt32(codes: Tensor, bits: number): Tensor {
-  return viewAs(
-    packBits(
-      codes
-        .to('int16')
-        .add(2 ** (bits - 1))
-        .to('uint8'),
-      bits,
-      4,
-    ),
-    'int32',
-  );
+  // Bytes wrap around, so a negative code's comes out right.
+  return viewAs(packBits(viewAs(codes, 'uint8').add(2 ** (bits - 1)), bits, 4), 'int32');
 }
 
 /** `scale`, `zero_point` and `global_scale`, as far as the format stores them. */
@@ -46,14 +40,24 @@ function qparamTensors(quantizer: FakeQuantize, dtype: DType): Tensors {
     args.scaleDtype === 'uint8'
       ? call('log2', scale).round().add(127).to('uint8')
       : scale.to(args.scaleDtype ?? dtype);
-  return { ...global, scale: stored, ...(args.symmetric ? {} : { zero_point }) };
+  const tensors = { ...global, scale: stored, ...(args.symmetric ? {} : { zero_point }) };
+  return args.perHead ? mapValues(tensors, (values) => values.reshape(-1, 1, 1)) : tensors;
+}
+
+/** The level of each element of a weight that lies on its grid, up to the division's rounding. */
+function levelsOfRounded(weight: Tensor, qparams: Qparams, args: QuantizationArgs): Tensor {
+  const slicing = slicingOf(weight.shape, args);
+  const arranged = slicing.arrange(weight);
+  const step = qparams.globalScale ? qparams.scale.div(qparams.globalScale) : qparams.scale;
+  const levels = arranged.reshape(-1, slicing.length).div(step.reshape(-1, 1));
+  if (!args.symmetric) levels.add_(qparams.zeroPoint.reshape(-1, 1));
+  return slicing.restore(levels.reshape(arranged.shape));
 }
 
 function quantizedWeight(weight: Tensor, quantizer: FakeQuantize, format: string, dtype: DType): Tensors {
   const { args } = quantizer;
   const qparams = quantizer.qparamsFor(weight);
-  const { scale, zeroPoint } = expandQparams(qparams, weight.shape, args);
-  const levels = fakeQuantizeWith(weight.to('float32'), qparams, args).div(scale);
+  const levels = levelsOfRounded(weight.to('float32'), qparams, args);
   const tensors = mapKeys(qparamTensors(quantizer, dtype), (key) => `weight_${key}`);
   if (args.type === 'float' && args.numBits === 8) {
     return { ...tensors, weight: levels.clamp(FP8_LEVELS.qmin, FP8_LEVELS.qmax).to('float8_e4m3fn') };
@@ -62,7 +66,7 @@ function quantizedWeight(weight: Tensor, quantizer: FakeQuantize, format: string
     const exact = roundToLevels(levels, FP4_LEVELS);
     return { ...tensors, weight_packed: packBits(toFp4Codes(exact), 4) };
   }
-  const codes = levels.round().add(zeroPoint).to('int8');
+  const codes = levels.round().clamp_(levelsOf(args).qmin, levelsOf(args).qmax).to('int8');
   if (format !== 'pack-quantized') return { ...tensors, weight: codes };
   if (!args.symmetric && (args.strategy === 'group' || args.strategy === 'channel')) {
     tensors.weight_zero_point = packToInt32(quantizer.zero_point.t(), args.numBits).t();
@@ -91,6 +95,8 @@ function bitmasked(weight: Tensor): Tensors {
 export function takesBitmask(layer: Quantizable): boolean {
   return (
     hasClass(layer, /^Linear$/) &&
+    !hasClass(layer, /^Conv1D$/) &&
+    !isStoredWhole(layer) &&
     !formatOf(schemeOf(layer)).includes('pack') &&
     layer.weight_fake_quant?.args.symmetric !== false
   );
@@ -114,7 +120,9 @@ export function compressedTensors(
     ]),
   );
   const dtype = dtypeOf(joinName(name, 'weight'));
-  if (layer.weight && layer.weight_fake_quant) {
+  if (layer.weight && isStoredWhole(layer)) {
+    tensors.weight = layer.weight.detach();
+  } else if (layer.weight && layer.weight_fake_quant) {
     const { weight: _, ...others } = tensors;
     tensors = {
       ...others,
@@ -179,14 +187,15 @@ export function describeCompression(
       return { targets: targetsOf(layers, quantized), ...groupOf(layers[0][1]) };
     },
   );
-  if (groups.length === 0 && !cache && sparse.names.length === 0) return undefined;
+  const rotations = describeRotations(model);
+  if (groups.length === 0 && !cache && !rotations && sparse.names.length === 0) return undefined;
   const formats = [...new Set(groups.map(({ format }) => format))];
   const quantization = {
     config_groups: Object.fromEntries(groups.map((group, index) => [`group_${index}`, group])),
     format: formats.length > 1 ? 'mixed-precision' : (formats[0] ?? 'dense'),
     ignore: named
       .filter((entry) => hasClass(entry[1], /^Linear$/) && !quantized.includes(entry))
-      .map(([name]) => name),
+      .flatMap(([name, layer]) => [...new Set([name, abilitiesOf(layer).otherName?.(name) ?? name])]),
     kv_cache_scheme: argsToJson(cache?.args),
     quantization_status: 'compressed',
   };
@@ -202,5 +211,6 @@ export function describeCompression(
     version: FORMAT_VERSION,
     ...(groups.length > 0 || cache ? quantization : {}),
     ...(sparse.names.length > 0 ? { sparsity_config: sparsity } : {}),
+    ...(rotations ? { transform_config: rotations } : {}),
   };
 }

@@ -1,7 +1,8 @@
 import { InputError } from '../../common/errors.js';
-import { checkOptions, mapKeys, toList } from '../../common/objects.js';
+import { checkOptions, mapKeys } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
-import { ABILITIES, type Abilities } from '../../nn/abilities.js';
+import { endTokensOf } from '../../formats/tokenizer-files.js';
+import { ABILITIES, type Abilities, type StoredForm } from '../../nn/abilities.js';
 import { type Config, heritageOf } from '../../nn/heritage.js';
 import { checkTextInputs, deviceOf } from '../../nn/inputs.js';
 import type { Linear } from '../../nn/linear.js';
@@ -14,9 +15,10 @@ import { Tensor } from '../../tensor/tensor.js';
 import { familyOf } from '../registry.js';
 import type { Sequences } from './attention.js';
 import { type DecoderConfig, readDecoderConfig } from './config.js';
-import { DecoderLayers } from './layers.js';
+import type { DecoderFamily } from './family.js';
+import { DecoderLayers, type Trunk } from './layers.js';
 import { Parts } from './parts.js';
-import { rotation } from './rotary.js';
+import { placed, switchingLength } from './rotary.js';
 import { stagingOf } from './stages.js';
 
 class Decoder extends DecoderLayers {
@@ -25,32 +27,53 @@ class Decoder extends DecoderLayers {
   }
 }
 
+function storedFormOf({ storedForm: own }: DecoderFamily): StoredForm {
+  return {
+    isTransposed: own?.isTransposed ?? (() => false),
+    rename(name) {
+      // Older files store these, though they follow from the config.
+      if (name.endsWith('.inv_freq')) return undefined;
+      return own?.rename ? own.rename(name) : name;
+    },
+  };
+}
+
 /** Integer tensors `[N, L]`, under Hugging Face's names. */
 export type CausalInputs = { input_ids: Tensor; attention_mask?: Tensor; labels?: Tensor };
 
-/** A language model, such as Llama, Mistral or Qwen, with Hugging Face's names. */
+/** A language model, such as Llama, Qwen or GPT-2, with Hugging Face's names. */
 export class CausalLM extends Module {
-  model: Decoder;
-  lm_head: Linear;
+  /** All but the head. GPT-2 has it as `transformer` instead. */
+  declare model: Decoder;
+  declare lm_head: Linear;
   /** @internal */
   readonly settings: DecoderConfig;
-  private readonly className: string;
+  /** @internal */
+  readonly trunkName: string;
+  /** @internal */
+  readonly family: DecoderFamily;
 
   /** Takes the contents of a config.json, and starts from random weights. */
   constructor(config: Config, { device = 'cpu' }: { device?: Device } = {}) {
     super();
-    const family = familyOf(config, 'decoder');
-    this.settings = readDecoderConfig(config, family.defaults);
-    this.className = `${family.classPrefix}ForCausalLM`;
-    const parts = new Parts(family, this.settings, device);
-    this.model = new Decoder(parts);
+    this.family = familyOf(config, 'decoder');
+    this.settings = readDecoderConfig(config, this.family);
+    const parts = new Parts(this.family, this.settings, device);
+    this.trunkName = this.family.createTrunk ? 'transformer' : 'model';
+    this.replaceMember(this.trunkName, this.family.createTrunk?.(parts) ?? new Decoder(parts));
     this.lm_head = parts.linear(this.settings.hidden_size, this.settings.vocab_size);
-    if (this.settings.tie_word_embeddings) this.lm_head.weight = this.model.embed_tokens.weight;
+    if (this.settings.tie_word_embeddings) this.lm_head.weight = this.trunk.outline().words.weight;
     heritageOf(this).config = { ...config, architectures: [this.classNames()[0]] };
   }
 
+  /** @internal */
+  get trunk(): Trunk {
+    return Reflect.get(this, this.trunkName) as Trunk;
+  }
+
   override classNames(): string[] {
-    return [this.className, ...super.classNames()];
+    const { classPrefix, createTrunk } = this.family;
+    return [classPrefix + (createTrunk ? 'LMHeadModel' : 'ForCausalLM'), ...super.classNames()];
   }
 
   /** @internal */
@@ -58,17 +81,22 @@ export class CausalLM extends Module {
     return {
       maxTokens: this.settings.max_position_embeddings,
       textInputs: ['input_ids'],
-      blocks: 'model.layers',
+      blocks: `${this.trunkName}.${this.trunk.outline().names.blocks}`,
       staging: stagingOf(this),
+      storedForm: storedFormOf(this.family),
     };
   }
 
   private hidden(ids: Tensor, start: number, rest: Partial<Sequences>): Tensor {
     const end = start + ids.size(1);
-    return this.model.forward(ids, {
-      ...rest,
-      rotate: rotation(this.settings, arange(start, end, { device: ids.device }), end),
-    });
+    const positions = arange(start, end, { device: ids.device });
+    return this.trunk.forward(ids, { ...rest, ...placed(this.settings, positions, end) });
+  }
+
+  private logitsOf(hidden: Tensor): Tensor {
+    const logits = this.lm_head.forward(hidden);
+    const cap = this.settings.final_logit_softcapping;
+    return cap ? logits.div(cap).tanh().mul(cap) : logits;
   }
 
   /** From token ids `[N, L]` to `logits` for each next token; with `labels`, their `loss` too. */
@@ -81,7 +109,7 @@ export class CausalLM extends Module {
       throw new InputError('input_ids must be a tensor of shape [batch, tokens].');
     }
     return tidy(() => {
-      const logits = this.lm_head.forward(this.hidden(ids, 0, { mask: mask?.ne(0) }));
+      const logits = this.logitsOf(this.hidden(ids, 0, { mask: mask?.ne(0) }));
       return labels
         ? { loss: crossEntropy(logits.slice(1, 0, -1).flatten(0, 1), labels.slice(1, 1).flatten()), logits }
         : { logits };
@@ -114,11 +142,16 @@ export class CausalLM extends Module {
   generate(prompt: readonly number[], options: { maxNewTokens?: number } = {}): number[] {
     checkOptions('generate', options, ['maxNewTokens']);
     if (!prompt?.length) throw new InputError('generate takes the ids of at least one token.');
-    const ends = toList(heritageOf(this).config?.eos_token_id);
+    const ends = endTokensOf(heritageOf(this));
     const ids = [...prompt];
     const cache = new Map<Module, Tensor[]>();
     let cached = 0;
     while (ids.length < prompt.length + (options.maxNewTokens ?? 32)) {
+      // The cached keys were turned by the factors for short texts.
+      if (ids.length === switchingLength(this.settings) + 1) {
+        cache.clear();
+        cached = 0;
+      }
       const likeliest = (): number => {
         const hidden = this.hidden(this.row(ids.slice(cached)), cached, { cache });
         return this.lm_head.forward(hidden.select(1, -1)).argmax().item();

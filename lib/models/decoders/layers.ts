@@ -18,6 +18,8 @@ class DecoderLayer extends Module {
   block_sparse_moe: FeedForward | null = null;
   input_layernorm: RMSNorm;
   post_attention_layernorm: RMSNorm;
+  pre_feedforward_layernorm: RMSNorm | null;
+  post_feedforward_layernorm: RMSNorm | null;
 
   constructor(parts: Parts, index: number) {
     super();
@@ -35,25 +37,50 @@ class DecoderLayer extends Module {
     this[isSparse ? parts.family.expertsName : 'mlp'] = feedForward;
     this.input_layernorm = parts.norm();
     this.post_attention_layernorm = parts.norm();
+    this.pre_feedforward_layernorm = parts.family.hasSandwichNorms ? parts.norm() : null;
+    this.post_feedforward_layernorm = parts.family.hasSandwichNorms ? parts.norm() : null;
   }
 
   forward(x: Tensor, sequences: Sequences): Tensor {
-    const attended = tidy(() => x.add(this.self_attn.forward(this.input_layernorm.forward(x), sequences)));
     const feedForward = present(this.mlp ?? this.block_sparse_moe);
-    return tidy(() =>
-      attended.add(feedForward.forward(this.post_attention_layernorm.forward(attended), sequences)),
-    );
+    // With four norms, `post_attention_layernorm` ends attention; with two, it begins the feed-forward part.
+    const afterAttention = this.pre_feedforward_layernorm && this.post_attention_layernorm;
+    const beforeFeedForward = this.pre_feedforward_layernorm ?? this.post_attention_layernorm;
+    const residual = (input: Tensor, before: RMSNorm, part: Attention | FeedForward, after: RMSNorm | null): Tensor =>
+      tidy(() => {
+        const output = part.forward(before.forward(input), sequences);
+        return input.add(after?.forward(output) ?? output);
+      });
+    const attended = residual(x, this.input_layernorm, this.self_attn, afterAttention);
+    return residual(attended, beforeFeedForward, feedForward, this.post_feedforward_layernorm);
   }
 }
 
+/** A trunk's layers, and their names in it. The table of words is the first table. */
+export interface TrunkLayers {
+  names: { tables: string[]; blocks: string; norm: string };
+  words: Embedding;
+  blocks: { forward(x: Tensor, sequences: Sequences): Tensor }[];
+  norm: { forward(x: Tensor): Tensor };
+}
+
 /** A language model up to its last hidden states. */
+export interface Trunk extends Module {
+  outline(): TrunkLayers;
+  embed(ids: Tensor, sequences: Sequences): Tensor;
+  forward(ids: Tensor, sequences: Sequences): Tensor;
+}
+
+/** The trunk as Llama arranges it. */
 export abstract class DecoderLayers extends Module {
   embed_tokens: Embedding;
   layers: ModuleList<DecoderLayer>;
   norm: RMSNorm;
+  private readonly scalesEmbeddings: boolean;
 
   constructor(parts: Parts) {
     super();
+    this.scalesEmbeddings = parts.family.hasSandwichNorms ?? false;
     this.embed_tokens = parts.embedding();
     this.layers = new ModuleList(
       range(parts.config.num_hidden_layers).map((index) =>
@@ -63,9 +90,21 @@ export abstract class DecoderLayers extends Module {
     this.norm = parts.norm();
   }
 
+  /** @internal */
+  outline(): TrunkLayers {
+    const names = { tables: ['embed_tokens'], blocks: 'layers', norm: 'norm' };
+    return { names, words: this.embed_tokens, blocks: [...this.layers], norm: this.norm };
+  }
+
+  /** @internal */
+  embed(ids: Tensor): Tensor {
+    const rows = this.embed_tokens.forward(ids);
+    return this.scalesEmbeddings ? rows.mul(Math.sqrt(this.embed_tokens.embeddingDim)) : rows;
+  }
+
   protected run(ids: Tensor, sequences: Sequences): Tensor {
     return this.norm.forward(
-      [...this.layers].reduce((x, layer) => layer.forward(x, sequences), this.embed_tokens.forward(ids)),
+      [...this.layers].reduce((x, layer) => layer.forward(x, sequences), this.embed(ids)),
     );
   }
 }

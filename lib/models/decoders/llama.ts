@@ -8,8 +8,7 @@ export const LLAMA: DecoderFamily = {
   defaults: {},
   hasProjectionBias: false,
   normalizesHeads: false,
-  windowOf: (config, layer) =>
-    config.use_sliding_window && layer >= config.max_window_layers ? config.sliding_window : undefined,
+  windowOf: () => undefined,
   feedForwardNames: { gate: 'gate_proj', up: 'up_proj', down: 'down_proj' },
   expertsName: 'mlp',
   renormalizesExperts: (config) => config.norm_topk_prob,

@@ -2,20 +2,28 @@
 import { range } from '../../common/numbers.js';
 import type { ModelStage, Staging } from '../../nn/abilities.js';
 import { tensor } from '../../tensor/create.js';
+import { discarding } from '../../tensor/scope.js';
+import { Tensor } from '../../tensor/tensor.js';
 import type { Sequences } from './attention.js';
 import type { CausalLM } from './causal-lm.js';
-import { rotation } from './rotary.js';
+import { placed, switchingLength } from './rotary.js';
+
+type Batch = (readonly number[])[];
 
 /** A batch's widest activation may take this much. Calibration data that fits one batch needs only one pass. */
 const BATCH_BYTES = 256 * 2 ** 20;
+/** The logits of so many tokens are in memory at a time. */
+const HEAD_TOKENS = 1024;
 
 /** Sequences of like length together, end to end in rows with no padding. */
-function packSequences(sequences: readonly (readonly number[])[], model: CausalLM): (readonly number[])[][] {
-  const most = BATCH_BYTES / (4 * Math.max(model.settings.intermediate_size, model.settings.hidden_size));
-  const batches: (readonly number[])[][] = [];
-  let size = Infinity;
+function packSequences(sequences: Readonly<Batch>, { settings }: CausalLM, batchSize: number): Batch[] {
+  const most = BATCH_BYTES / (4 * Math.max(settings.intermediate_size, settings.hidden_size));
+  const isLong = (ids: readonly number[]): boolean => ids.length > switchingLength(settings);
+  const batches: Batch[] = [];
+  let size = 0;
   for (const ids of sequences.toSorted((a, b) => b.length - a.length)) {
-    if (size + ids.length > most) {
+    const last = batches.at(-1);
+    if (!last || size + ids.length > most || last.length === batchSize || isLong(last[0]) !== isLong(ids)) {
       batches.push([]);
       size = 0;
     }
@@ -25,38 +33,43 @@ function packSequences(sequences: readonly (readonly number[])[], model: CausalL
   return batches;
 }
 
-function sequencesOf(batch: (readonly number[])[], model: CausalLM): Sequences {
+function sequencesOf(batch: Batch, model: CausalLM): Sequences {
   const lengths = batch.map(({ length }) => length);
   const packed = [...new Set(lengths)].map((length) => ({
     length,
     count: lengths.filter((other) => other === length).length,
   }));
-  return {
-    packed,
-    isCalibrating: true,
-    rotate: rotation(model.settings, tensor(lengths.flatMap(range)), lengths[0]),
-  };
+  const positions = tensor(lengths.flatMap(range), { dtype: 'int64' });
+  return { ...placed(model.settings, positions, lengths[0]), packed, isCalibrating: true };
 }
 
-function decoderStages(model: CausalLM, batches: (readonly number[])[][]): ModelStage[] {
-  const { embed_tokens: embedding, layers, norm } = model.model;
+function decoderStages(model: CausalLM, batches: Batch[]): ModelStage[] {
+  const { trunk, trunkName } = model;
+  const { names, blocks, norm } = trunk.outline();
+  const runHead = (x: Tensor): Tensor => {
+    for (const tokens of x.split(HEAD_TOKENS, 1)) discarding(() => model.lm_head.forward(norm.forward(tokens)));
+    return x;
+  };
   return [
-    { roots: ['model.embed_tokens'], run: (ids) => embedding.forward(ids) },
-    ...[...layers].map((layer, index): ModelStage => ({
-      roots: [`model.layers.${index}`],
-      run: (x, batch) => layer.forward(x, sequencesOf(batches[batch], model)),
+    {
+      roots: names.tables.map((table) => `${trunkName}.${table}`),
+      run: (ids, batch) => trunk.embed(ids, sequencesOf(batches[batch], model)),
+    },
+    ...blocks.map((block, index): ModelStage => ({
+      roots: [`${trunkName}.${names.blocks}.${index}`],
+      run: (x, batch) => block.forward(x, sequencesOf(batches[batch], model)),
     })),
-    { roots: ['model.norm', 'lm_head'], run: (x) => model.lm_head.forward(norm.forward(x)) },
+    { roots: [`${trunkName}.${names.norm}`, 'lm_head'], run: runHead },
   ];
 }
 
 /** The embedding, each layer, and the head, as stages. */
 export function stagingOf(model: CausalLM): Staging {
   return {
-    embedding: 'model.embed_tokens',
+    embedding: `${model.trunkName}.${model.trunk.outline().names.tables[0]}`,
     head: 'lm_head',
-    plan(sequences) {
-      const batches = packSequences(sequences, model);
+    plan(sequences, batchSize = Infinity) {
+      const batches = packSequences(sequences, model, batchSize);
       return { batches: batches.map((batch) => batch.flat()), stages: decoderStages(model, batches) };
     },
   };

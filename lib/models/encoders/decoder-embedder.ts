@@ -1,17 +1,19 @@
 // A language model's blocks as an encoder. Each token sees those before it, so the last one stands for the text.
 import { z } from 'zod';
 import { numberIn } from '../../nn/heritage.js';
+import { Linear } from '../../nn/linear.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { type DecoderConfig, readDecoderConfig } from '../decoders/config.js';
 import type { DecoderFamily } from '../decoders/family.js';
 import { DecoderLayers } from '../decoders/layers.js';
 import { Parts } from '../decoders/parts.js';
-import { frequencies, gainOf, rotation } from '../decoders/rotary.js';
+import { frequencies, gainOf, placed } from '../decoders/rotary.js';
 import { readConfig } from '../read-config.js';
 import { TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import type { Encoder } from './parts.js';
+import { poolingStep } from './pooling.js';
 
 /** Keys that embedders with code of their own use to see both ways. */
 const causalSchema = z.object({
@@ -29,7 +31,7 @@ class DecoderEncoder extends DecoderLayers implements Encoder {
 
   forward(ids: Tensor, _typeIds: Tensor | undefined, layout: TokenLayout): Tensor {
     return this.run(ids, {
-      rotate: rotation(this.settings, layout.positions(), 0),
+      ...placed(this.settings, layout.positions(), 0),
       mask: layout.mask.flatten(1),
     });
   }
@@ -39,7 +41,7 @@ class DecoderEncoder extends DecoderLayers implements Encoder {
 export function embedderFamilyOf(family: DecoderFamily): EncoderFamily<'model'> {
   const settingsOf = ({ stated }: EncoderConfig): DecoderConfig => {
     readConfig(causalSchema, stated);
-    return readDecoderConfig(stated, family.defaults);
+    return readDecoderConfig(stated, family);
   };
   const { gate, up, down } = family.feedForwardNames;
   return {
@@ -80,6 +82,11 @@ export function embedderFamilyOf(family: DecoderFamily): EncoderFamily<'model'> 
         rotation: { frequencies: frequencies(settings, 0), gain: gainOf(settings) },
       };
     },
-    heads: {},
+    heads: {
+      'text-classification': (config, labelCount) => [
+        poolingStep(['last']),
+        ['score', new Linear(config.hidden_size, labelCount, { bias: false })],
+      ],
+    },
   };
 }

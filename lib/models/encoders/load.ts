@@ -4,15 +4,7 @@ import { readTokenizerFiles } from '../../formats/tokenizer-files.js';
 import { areNames, labelsOf, permutationOf, reorderOutputs } from '../../nn/class-names.js';
 import { type Config, type Heritage, heritageOf } from '../../nn/heritage.js';
 import { splitName } from '../../nn/names.js';
-import {
-  areSameHead,
-  servedTaskOf,
-  TASK_KEY,
-  taskConfig,
-  taskOf,
-  TASKS,
-  type TextTask,
-} from '../../tasks/registry.js';
+import { areSameHead, servedTaskOf, TASK_KEY, taskConfig, taskOf, TASKS, type TextTask } from '../../tasks/registry.js';
 import { SENTENCE_KEY } from '../../tasks/sentence-settings.js';
 import { familyOf, maxTokensOf } from '../registry.js';
 import { asEmbedder, asReranker, hasModuleList, moduleSettingsIn } from './sentence-folder.js';
@@ -29,13 +21,13 @@ export function hasFreshHead(model: TextModel): boolean {
   return (freshNames.get(model)?.length ?? 0) > 0;
 }
 
-const LAST_LAYER = /^classifier\.(out_proj\.)?(weight|bias)$/;
+const LAST_LAYER = /^(classifier|score)\.(out_proj\.)?(weight|bias)$/;
 
 /** True if the checkpoint holds a classifier's last layer for this task. */
 export function hasHeadFor({ config, weights }: Checkpoint, task: TextTask): boolean {
   const names = [...weights.tensors.keys()];
   return (
-    areSameHead(taskOf(config) ?? task, task) && names.some((name) => /(^|module\.)classifier\./.test(name))
+    areSameHead(taskOf(config) ?? task, task) && names.some((name) => /(^|module\.)(classifier|score)\./.test(name))
   );
 }
 

@@ -1,15 +1,11 @@
 import { z } from 'zod';
+import * as setting from '../../recipe/settings.js';
 import { searchAwqFactors } from '../../algorithms/calibration/awq.js';
 import type { Block } from '../../algorithms/calibration/block.js';
 import { StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
-import {
-  LINEAR_MAPPINGS,
-  NORM_MAPPINGS,
-  type ResolvedMapping,
-  resolveMappings,
-} from '../../algorithms/calibration/mappings.js';
+import { LINEAR_MAPPINGS, normMappingsFor, type ResolvedMapping, resolveMappings } from '../../algorithms/calibration/mappings.js';
+import { awaitsRounding } from '../../algorithms/calibration/scales.js';
 import type { Module } from '../../nn/module.js';
-import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { QuantizingModifier } from './calibrated.js';
 import { mappingsSchema, NO_MAPPING, readMappings, smooth } from './smoothing.js';
@@ -19,10 +15,11 @@ export class AWQModifier extends QuantizingModifier.with({
   mappings: mappingsSchema.optional(),
   duoScaling: z.union([setting.flag, z.literal('both')]).default(true),
   nGrid: setting.numeric(z.number().int().min(2)).default(20),
+  offloadDevice: z.string().optional(),
 }) {
   private resolve(modules: readonly [string, Module][]): ResolvedMapping[] {
     return this.blaming(['mappings'], () =>
-      resolveMappings(modules, readMappings(this.mappings) ?? [...NORM_MAPPINGS, ...LINEAR_MAPPINGS], []),
+      resolveMappings(modules, readMappings(this.mappings) ?? [...normMappingsFor(modules), ...LINEAR_MAPPINGS], []),
     );
   }
 
@@ -40,7 +37,7 @@ export class AWQModifier extends QuantizingModifier.with({
     // A layer that is not quantized keeps its bytes, so a mapping with one in it is left out.
     const isInPlay = ({ smooth: source, balance }: ResolvedMapping): boolean =>
       [...balance, ...(source.weight.ndim === 2 ? [source] : [])].every(
-        (layer) => layer.weight_fake_quant ?? routers.has(layer),
+        (layer) => awaitsRounding(layer) || routers.has(layer),
       );
     const statistics = new StatisticsByLayer({ gram: true, channels: true });
     smooth(block, this.resolve(block.modules).filter(isInPlay), statistics, ({ balance }) => {

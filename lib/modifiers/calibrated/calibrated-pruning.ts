@@ -1,14 +1,17 @@
 import { z } from 'zod';
+import * as setting from '../../recipe/settings.js';
 import type { Block } from '../../algorithms/calibration/block.js';
 import type { SparsityTarget } from '../../algorithms/calibration/compensation.js';
 import { type InputStatistics, StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
 import type { Weighted } from '../../algorithms/calibration/mappings.js';
+import { outlierShare, owlSparsities } from '../../algorithms/calibration/owl.js';
 import { toList } from '../../common/objects.js';
 import { suggest } from '../../common/spelling.js';
 import { hasClass, isMatch } from '../../match/modules.js';
+import { abilitiesOf, isInBlocks } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
-import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
+import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { CalibratedModifier } from './calibrated.js';
 
@@ -24,8 +27,14 @@ export abstract class CalibratedPruningModifier extends CalibratedModifier.with(
   targets: setting.names.default(['Linear']),
   ignore: setting.names.default([]),
   preserveSparsityMask: false,
+  /** `owl` prunes a block less when more of its weights are `owl_m` times the mean, by up to twice `owl_lmbda`. */
+  sparsityProfile: z.enum(['owl', 'OWL']).optional(),
+  owlM: setting.positive.optional(),
+  owlLmbda: setting.fraction.optional(),
 }) {
   private sparsities = new Map<Module, number>();
+  /** The layers to prune in each repeated block that has been surveyed, and their share of outliers. */
+  private surveyed: { layers: Module[]; share: number }[] = [];
 
   protected abstract readonly needsGram: boolean;
   protected abstract prune(weight: Tensor, inputs: InputStatistics, target: SparsityTarget): void;
@@ -41,10 +50,47 @@ export abstract class CalibratedPruningModifier extends CalibratedModifier.with(
     if (pattern && pattern[0] >= pattern[1]) {
       this.fail(['maskStructure'], "'mask_structure' needs N below M.");
     }
+    if (this.sparsityProfile && (pattern || typeof sparsity !== 'number')) {
+      this.fail(['sparsityProfile'], "'sparsity_profile' needs one 'sparsity', and no 'mask_structure'.");
+    }
+    if (!this.sparsityProfile && (this.owlM ?? this.owlLmbda) !== undefined) {
+      this.fail([], "'owl_m' and 'owl_lmbda' need 'sparsity_profile: owl'.");
+    }
+  }
+
+  /** @internal */
+  get survey(): ((block: Block) => void) | undefined {
+    return this.sparsityProfile && ((block) => this.countOutliers(block));
+  }
+
+  private countOutliers(block: Block): void {
+    const named = (block.modules as [string, Weighted][]).filter(([name, layer]) => this.sparsities.has(layer) && isInBlocks(block.model, name));
+    if (named.length === 0) return;
+    const statistics = new StatisticsByLayer({ channels: true });
+    block.calibrate({ layers: named.map(([, layer]) => layer), see: (layer, input) => statistics.see(layer, input) });
+    const indexIn = (name: string): string | undefined => /\.(\d+)\./.exec(name)?.[1];
+    for (const index of new Set(named.map(([name]) => indexIn(name)))) {
+      const layers = named.filter(([name]) => indexIn(name) === index).map(([, layer]) => layer);
+      const scored = layers.map((layer) => ({ weight: layer.weight, inputNorms: statistics.of(layer).sumOfSquares.sqrt() }));
+      this.surveyed.push({ layers, share: untracked(() => outlierShare(scored, this.owlM ?? 5)) });
+    }
+  }
+
+  private applyProfile(): void {
+    const surveyed = this.surveyed.splice(0);
+    const sparsities = owlSparsities(surveyed.map(({ share }) => share), Number(this.sparsity), this.owlLmbda ?? 0.08);
+    if (sparsities.some((sparsity) => sparsity < 0 || sparsity > 1)) {
+      this.fail(['owlLmbda'], "'owl_lmbda' takes some block's sparsity outside 0 to 1. Lower it.");
+    }
+    for (const [at, { layers }] of surveyed.entries()) for (const layer of layers) this.sparsities.set(layer, sparsities[at]);
   }
 
   override initialize({ model }: ModifierContext): void {
-    const named = model.namedModules();
+    if (this.sparsityProfile && !abilitiesOf(model).blocks) {
+      this.fail(['sparsityProfile'], "'sparsity_profile' needs a model with repeated blocks, such as a language model.");
+    }
+    // Other libraries' routers are no Linear layers, so only its own name reaches one.
+    const named = model.namedModules().filter(([name, module]) => !abilitiesOf(module).isRouter || toList(this.targets).includes(name));
     const roots = toList(this.targets).flatMap((target, index) => {
       const found = named.filter(([name, module]) => isMatch(name, module, target)).map(([name]) => name);
       return found.length > 0
@@ -88,6 +134,7 @@ export abstract class CalibratedPruningModifier extends CalibratedModifier.with(
 
   /** @internal */
   compress(block: Block): void {
+    this.applyProfile();
     const layers = block.modules.map(([, module]) => module).filter((module) => this.sparsities.has(module));
     if (layers.length === 0) return;
     const statistics = new StatisticsByLayer({ gram: this.needsGram, channels: !this.needsGram });

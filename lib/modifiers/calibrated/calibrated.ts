@@ -1,12 +1,24 @@
+import { z } from 'zod';
+import * as setting from '../../recipe/settings.js';
 import type { Block } from '../../algorithms/calibration/block.js';
+import type { Weighted } from '../../algorithms/calibration/mappings.js';
+import { awaitsRounding } from '../../algorithms/calibration/scales.js';
+import { hasClass, isMatch } from '../../match/modules.js';
 import type { Module } from '../../nn/module.js';
 import { compressWhole } from '../../schedule/blockwise.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { Modifier } from '../../schedule/modifier.js';
-import { ConfigGroups, GROUP_KEYS } from '../quantization/config-groups.js';
+import { ConfigGroups, GROUP_KEYS, RUNNING_KEYS } from '../quantization/config-groups.js';
 
-/** llm-compressor takes these; here they change nothing, since one block is all that is ever held. */
-const MEMORY_KEYS = { offloadHessians: false, sequentialUpdate: false };
+const MEMORY_KEYS = { offloadHessians: false, sequentialUpdate: false, ...RUNNING_KEYS };
+
+/** The keys of GPTQ's and SparseGPT's way through a layer. */
+export const SWEEP_KEYS = {
+  blockSize: setting.count.default(128),
+  dampeningFrac: z.preprocess((value) => value ?? undefined, setting.nonNegative.default(0.01)) as unknown as z.ZodDefault<z.ZodType<number, number>>,
+  /** The older name of `dampening_frac`. */
+  percdamp: setting.nonNegative.optional(),
+};
 
 /** The base of modifiers that fit weights to calibration data, once, at their start. */
 export abstract class CalibratedModifier extends Modifier.with(MEMORY_KEYS) {
@@ -42,7 +54,8 @@ export abstract class CalibratedModifier extends Modifier.with(MEMORY_KEYS) {
 /** One that may also say how to quantize, where no QuantizationModifier does. */
 export abstract class QuantizingModifier extends CalibratedModifier.with(GROUP_KEYS) {
   // Declared only, because check() sets it before fields are created.
-  declare protected groups: ConfigGroups;
+  /** @internal */
+  declare groups: ConfigGroups;
 
   protected override check(): void {
     this.groups = this.blaming([], () => new ConfigGroups(this, this.parser()));
@@ -60,6 +73,14 @@ export abstract class QuantizingModifier extends CalibratedModifier.with(GROUP_K
   /** @internal */
   override changes(name: string, module: Module): boolean {
     return Boolean(this.groups.schemeOf(name, module)?.weight);
+  }
+
+  /** The block's Linear layers that have a weight to round, and that `ignore` does not name. */
+  protected layersToRound(block: Block): [string, Weighted][] {
+    this.requireQuantizers(block.model);
+    return (block.modules as [string, Weighted][]).filter(
+      ([name, layer]) => awaitsRounding(layer) && hasClass(layer, /^Linear$/) && !isMatch(name, layer, this.ignore ?? []),
+    );
   }
 
   protected requireQuantizers(model: Module): void {

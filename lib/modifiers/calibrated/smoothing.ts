@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import * as setting from '../../recipe/settings.js';
 import type { Block } from '../../algorithms/calibration/block.js';
 import type { StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
 import { applySmoothing, type Mapping, type ResolvedMapping } from '../../algorithms/calibration/mappings.js';
@@ -6,7 +7,6 @@ import { observeWeights } from '../../algorithms/calibration/scales.js';
 import type { Quantizable } from '../../algorithms/quantization/attach.js';
 import { isPlainObject, mapKeys, toList } from '../../common/objects.js';
 import { camelCase } from '../../common/spelling.js';
-import * as setting from '../../recipe/settings.js';
 import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
@@ -15,7 +15,7 @@ export const mappingsSchema = z.array(
   z.union([
     z.tuple([z.array(setting.name), setting.name]),
     z
-      .record(z.string(), setting.names)
+      .record(z.string(), setting.names.nullable())
       .refine(
         (map) => ['smoothLayer', 'balanceLayers'].every((key) => key in mapKeys(map, camelCase)),
         "must have 'smooth_layer' and 'balance_layers'",
@@ -29,7 +29,7 @@ export function readMappings(given: z.output<typeof mappingsSchema> | undefined)
     const { smoothLayer, balanceLayers } = isPlainObject(entry)
       ? mapKeys(entry, camelCase)
       : { balanceLayers: entry[0], smoothLayer: entry[1] };
-    return { smoothLayer: toList(smoothLayer)[0], balanceLayers: toList(balanceLayers) };
+    return { smoothLayer: toList(smoothLayer ?? '')[0], balanceLayers: toList(balanceLayers ?? []) };
   });
 }
 

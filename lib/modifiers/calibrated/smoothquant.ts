@@ -1,15 +1,13 @@
+import { z } from 'zod';
+import * as setting from '../../recipe/settings.js';
 import type { Block } from '../../algorithms/calibration/block.js';
 import { StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
-import {
-  NORM_MAPPINGS,
-  type ResolvedMapping,
-  resolveMappings,
-} from '../../algorithms/calibration/mappings.js';
+import { normMappingsFor, type ResolvedMapping, resolveMappings } from '../../algorithms/calibration/mappings.js';
 import { toList } from '../../common/objects.js';
 import type { Module } from '../../nn/module.js';
-import * as setting from '../../recipe/settings.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { cat, stack, where } from '../../tensor/create.js';
+import { call } from '../../tensor/dispatch.js';
 import { CalibratedModifier } from './calibrated.js';
 import { mappingsSchema, NO_MAPPING, readMappings, smooth } from './smoothing.js';
 
@@ -18,10 +16,14 @@ export class SmoothQuantModifier extends CalibratedModifier.with({
   smoothingStrength: setting.fraction.default(0.5),
   mappings: mappingsSchema.optional(),
   ignore: setting.names.default([]),
+  algorithm: z.enum(['smoothquant', 'log_equalization']).optional(),
 }) {
+  protected get isLogarithmic(): boolean {
+    return this.algorithm === 'log_equalization';
+  }
   private resolve(modules: readonly [string, Module][]): ResolvedMapping[] {
     return this.blaming(['mappings'], () =>
-      resolveMappings(modules, readMappings(this.mappings) ?? NORM_MAPPINGS, toList(this.ignore)),
+      resolveMappings(modules, readMappings(this.mappings) ?? normMappingsFor(modules), toList(this.ignore)),
     );
   }
 
@@ -40,7 +42,9 @@ export class SmoothQuantModifier extends CalibratedModifier.with({
       const weights = cat(balance.map(({ weight }) => weight.abs().amax(0, { keepdim: true })))
         .amax(0)
         .mul(2);
-      const factors = activations.pow(this.smoothingStrength).div(weights.pow(1 - this.smoothingStrength));
+      const factors = this.isLogarithmic
+        ? activations.div(call('log2', activations.add(2)))
+        : activations.pow(this.smoothingStrength).div(weights.pow(1 - this.smoothingStrength));
       return where(factors.isfinite().logicalAnd(factors.gt(0)), factors.clamp(1e-5), 1);
     });
   }

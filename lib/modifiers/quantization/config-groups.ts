@@ -1,18 +1,15 @@
 // llm-compressor's keys for saying what to quantize, and how.
 import { z } from 'zod';
-import {
-  type QuantizationOptions,
-  quantizationOptionsSchema,
-  resolveArgs,
-} from '../../algorithms/quantization/args.js';
+import * as setting from '../../recipe/settings.js';
+import { type QuantizationOptions, quantizationOptionsSchema, resolveArgs } from '../../algorithms/quantization/args.js';
 import { attachQuantizers, createQuantizers, type Scheme } from '../../algorithms/quantization/attach.js';
 import { InputError, warn } from '../../common/errors.js';
 import { isPlainObject, mapKeys, toList } from '../../common/objects.js';
 import { camelCase, suggest } from '../../common/spelling.js';
 import { hasClass, isMatch, matchTargets } from '../../match/modules.js';
 import { WEIGHTED_LAYER } from '../../match/parameters.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
-import * as setting from '../../recipe/settings.js';
 import { type Preset, PRESETS } from './presets.js';
 import type { Parse } from './quantization-keys.js';
 
@@ -25,6 +22,19 @@ export const GROUP_KEYS = {
   kvCacheScheme: freeMap.optional(),
   scheme: z.union([z.string(), freeMap]).optional(),
   ignore: setting.names.optional(),
+  /** Each names the observer for that part of every group. */
+  weightObserver: z.string().optional(),
+  inputObserver: z.string().optional(),
+  outputObserver: z.string().optional(),
+  observer: setting.keysOnly({ weights: z.string().optional(), input: z.string().optional(), output: z.string().optional() }).optional(),
+  /** A group size that does not divide a layer is refused either way. */
+  bypassDivisibilityChecks: setting.flag.optional(),
+};
+
+/** llm-compressor's keys for how it runs. They change no result, and here one block is all that is ever held. */
+export const RUNNING_KEYS = {
+  requiresCalibrationData: setting.flag.optional(),
+  sequentialTargets: setting.names.optional(),
 };
 
 /** The values of `GROUP_KEYS`. */
@@ -42,7 +52,7 @@ const groupSchema = z.preprocess(
   }),
 );
 
-const isPreset = (name: string): boolean => /^(W\dA|INT8|(NV|MX)?FP\d)/i.test(name);
+const isPreset = (name: string): boolean => /^(W\dA|INT8|(NV|MX)?FP\d|Q\d_|UNQUANTIZED)/i.test(name);
 
 /** True if the settings are in llm-compressor's form, not in one of SparseML's. */
 export function usesConfigGroups({ targets, configGroups, kvCacheScheme, scheme }: GroupSettings): boolean {
@@ -55,16 +65,21 @@ export function usesConfigGroups({ targets, configGroups, kvCacheScheme, scheme 
 interface Group {
   targets: readonly string[];
   scheme: Scheme;
+  /** How the recipe wants it stored. */
+  format?: string;
 }
+
+/** A router is a Linear here, but not in the libraries that will load the result. */
+const takesScheme = (module: Module): boolean => hasClass(module, WEIGHTED_LAYER) && !abilitiesOf(module).isRouter;
 
 /** Says which scheme each module gets. */
 export class ConfigGroups {
-  private readonly groups: Group[];
+  readonly groups: readonly Group[];
   private readonly kvCache: QuantizationOptions | undefined;
   private readonly ignore: readonly string[];
 
   constructor(
-    { targets = 'Linear', configGroups, kvCacheScheme, scheme, ignore = [] }: GroupSettings,
+    { targets = 'Linear', configGroups, kvCacheScheme, scheme, ignore = [], ...observers }: GroupSettings,
     parse: Parse,
   ) {
     if (scheme !== undefined && configGroups) {
@@ -76,10 +91,16 @@ export class ConfigGroups {
       const path = scheme === undefined ? ['configGroups', name] : ['scheme'];
       const preset = (): Preset => PRESETS[parse(z.enum(Object.keys(PRESETS)), name.toUpperCase(), path)];
       const read = parse(groupSchema, Array.isArray(group) ? { ...preset(), targets: group } : group, path);
-      const input = read.inputActivations && resolveArgs(read.inputActivations);
-      const weight = read.weights && resolveArgs(read.weights);
-      const output = read.outputActivations && resolveArgs(read.outputActivations);
-      return { targets: toList(read.targets ?? targets), scheme: { input, weight, output } };
+      const observedBy = (options: QuantizationOptions | null | undefined, observer: string | undefined, key: string): QuantizationOptions | undefined =>
+        options ? resolveArgs(observer ? parse(quantizationOptionsSchema, { ...options, observer }, [key]) : options) : undefined;
+      const input = observedBy(read.inputActivations, observers.inputObserver ?? observers.observer?.input, 'inputObserver');
+      const weight = observedBy(read.weights, observers.weightObserver ?? observers.observer?.weights, 'weightObserver');
+      const output = observedBy(read.outputActivations, observers.outputObserver ?? observers.observer?.output, 'outputObserver');
+      if ([input, weight, output].some((options) => options?.perHead)) {
+        throw new InputError("the strategy 'attn_head' is for 'kv_cache_scheme' only.");
+      }
+      if (input?.byImportance || output?.byImportance) throw new InputError("the observer 'imatrix_mse' is for weights only.");
+      return { targets: toList(read.targets ?? targets), scheme: { input, weight, output }, format: read.format ?? undefined };
     });
     this.kvCache =
       kvCacheScheme && resolveArgs(parse(quantizationOptionsSchema, kvCacheScheme, ['kvCacheScheme']));
@@ -90,15 +111,16 @@ export class ConfigGroups {
     return this.groups.length === 0 && !this.kvCache;
   }
 
-  /** True if some activation has a scale to calibrate. */
+  /** True if some activation has a scale to calibrate, or some weight's depends on its inputs. */
   get needsData(): boolean {
     const activations = [this.kvCache, ...this.groups.flatMap(({ scheme }) => [scheme.input, scheme.output])];
-    return activations.some((options) => options && options.dynamic !== true);
+    const weighsInputs = this.groups.some(({ scheme }) => scheme.weight?.byImportance);
+    return weighsInputs || activations.some((options) => options && options.dynamic !== true);
   }
 
   schemeOf(name: string, module: Module): Scheme | undefined {
     if (hasClass(module, /^CacheTap$/)) return this.kvCache && { input: this.kvCache };
-    if (isMatch(name, module, this.ignore) || !hasClass(module, WEIGHTED_LAYER)) return undefined;
+    if (isMatch(name, module, this.ignore) || !takesScheme(module)) return undefined;
     const [target] = matchTargets(
       name,
       module,
@@ -112,7 +134,7 @@ export class ConfigGroups {
   check(model: Module): void {
     const named = model.namedModules();
     const matchesNothing = (target: string): boolean =>
-      !named.some(([name, module]) => hasClass(module, WEIGHTED_LAYER) && isMatch(name, module, target));
+      !named.some(([name, module]) => takesScheme(module) && isMatch(name, module, target));
     for (const { targets } of this.groups) {
       const missing = targets.filter(matchesNothing);
       const message = `the target '${missing[0]}' matches no layer of the model.`;

@@ -1,5 +1,7 @@
 import { z } from 'zod';
 import * as setting from '../../recipe/settings.js';
+import type { Block } from '../../algorithms/calibration/block.js';
+import { observeByImportance } from '../../algorithms/calibration/scales.js';
 import type { QuantizationOptions } from '../../algorithms/quantization/args.js';
 import { createQuantizers, quantizeModule } from '../../algorithms/quantization/attach.js';
 import { FakeQuantize } from '../../algorithms/quantization/fake-quantize.js';
@@ -16,16 +18,8 @@ import type { Module } from '../../nn/module.js';
 import { BatchNorm } from '../../nn/normalization.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { Modifier } from '../../schedule/modifier.js';
-import { ConfigGroups, GROUP_KEYS, usesConfigGroups } from './config-groups.js';
-import {
-  covers,
-  isWrapped,
-  type Planner,
-  SCHEME_KEYS,
-  schemePlanner,
-  SUBMODULE_KEYS,
-  submodulePlanner,
-} from './quantization-keys.js';
+import { ConfigGroups, GROUP_KEYS, RUNNING_KEYS, usesConfigGroups } from './config-groups.js';
+import { covers, isWrapped, type Planner, SCHEME_KEYS, schemePlanner, SUBMODULE_KEYS, submodulePlanner } from './quantization-keys.js';
 import { planEveryWeight, type Planned } from './quantization-plan.js';
 
 const BUILT_IN_FUSERS = ['conv_bn_relus', 'none', 'no_fuse'];
@@ -62,10 +56,12 @@ export class QuantizationModifier extends Modifier.with({
   modelFuseFnKwargs: z.record(z.string(), z.json()).optional(),
   ...SUBMODULE_KEYS,
   ...GROUP_KEYS,
+  ...RUNNING_KEYS,
   ...SCHEME_KEYS,
 }) {
   // Declared only, because check() sets it before fields are created.
-  declare private groups: ConfigGroups | undefined;
+  /** @internal */
+  declare groups: ConfigGroups | undefined;
   private observersDisabled = false;
   private statisticsFrozen = false;
 
@@ -161,8 +157,10 @@ export class QuantizationModifier extends Modifier.with({
     return Boolean(this.groups?.schemeOf(name, module)?.weight);
   }
 
-  /** @internal Scales are found once all modifiers have had their turn. */
-  compress(): void {}
+  /** @internal Other scales are found once all modifiers have had their turn. */
+  compress(block: Block): void {
+    observeByImportance(block);
+  }
 
   override get calibrationBatches(): number {
     return this.numCalibrationSteps ?? 1;

@@ -1,5 +1,6 @@
 // Linear for training. A pruned weight's zeros are skipped in the forward pass and in the input's
 // gradient. The weight's own gradient stays dense, since momentum and regrowth need all of it.
+#include <ATen/autocast_mode.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <ATen/ops/linear.h>
 #include <torch/csrc/autograd/custom_function.h>
@@ -72,8 +73,24 @@ struct Projection : torch::autograd::Function<Projection> {
   }
 };
 
+// Without gradients, only large products repay oneDNN's reordering of the weight.
+bool isLargePlainProduct(const at::Tensor& input, const at::Tensor& weight,
+                         const std::optional<at::Tensor>& bias) {
+  const bool wantsGradient =
+      at::GradMode::is_enabled() &&
+      (input.requires_grad() || weight.requires_grad() || (bias && bias->defined() && bias->requires_grad()));
+  return !wantsGradient && !at::autocast::is_autocast_enabled(at::kCPU) && isCpuFloat(input) &&
+         isTunable(weight) && weight.dim() == 2 && weight.is_contiguous() && weight.numel() >= 65536 &&
+         input.dim() > 1 && input.size(-1) == weight.size(1) && input.numel() >= 128 * input.size(-1) &&
+         isBiasOf(bias, weight);
+}
+
 at::Tensor trainingLinear(const at::Tensor& input, const at::Tensor& weight,
                           const std::optional<at::Tensor>& bias) {
+  if (oneDnnLinear() && isLargePlainProduct(input, weight, bias)) {
+    const at::NoGradGuard noGrad;
+    return project(input.contiguous(), weight, bias.value_or(at::Tensor()), false);
+  }
   const bool fits = isTunedForTraining({input, weight}) && weight.dim() == 2 && weight.is_contiguous() &&
                     weight.numel() >= 4096 && input.dim() > 1 && input.size(-1) == weight.size(1) &&
                     input.numel() >= kFewestRows * input.size(-1) && isBiasOf(bias, weight);
