@@ -1,9 +1,11 @@
 // One whole job in a process of its own, so that its peak memory counts. peers/oneshot.py is its twin.
 import fs from 'node:fs';
-import { oneshot } from 'sparsetorch';
+import { oneshot, zeros } from 'sparsetorch';
 
 const [model, recipe, tokens, outputDir] = process.argv.slice(2);
 const dataset = JSON.parse(fs.readFileSync(tokens, 'utf8')) as number[][];
+// This loads libtorch, as the peer's imports do before its clock starts.
+zeros([1]);
 const start = performance.now();
 await oneshot({ model, recipe, dataset, outputDir });
 // Linux's maxRSS can start from the parent's, and this figure cannot.

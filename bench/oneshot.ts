@@ -8,13 +8,14 @@ import { data, getNumThreads, manualSeed, models, randint, saveCheckpoint } from
 const CALIBRATION_TEXTS = 32;
 const TEST_TEXTS = 24;
 const TOKENS = 128;
-const INT4 =
-  'ignore: [lm_head], config_groups: {all: {targets: [Linear], weights: {num_bits: 4, strategy: group, group_size: 64}}}';
+/** llm-compressor's pruners call the head `lm_head.`, which its plain name would miss. */
+const HEAD = 'ignore: ["re:.*lm_head"]';
+const INT4 = `${HEAD}, config_groups: {all: {targets: [Linear], weights: {num_bits: 4, strategy: group, group_size: 64}}}`;
 const RECIPES: Record<string, string[]> = {
   rounding: [`QuantizationModifier: {${INT4}}`],
   gptq: [`GPTQModifier: {${INT4}}`],
   awq: ['AWQModifier: {}', `QuantizationModifier: {${INT4}}`],
-  sparsegpt: ['SparseGPTModifier: {sparsity: 0.5, targets: [Linear], ignore: [lm_head]}'],
+  sparsegpt: [`SparseGPTModifier: {sparsity: 0.5, targets: [Linear], ${HEAD}}`],
 };
 const RANDOM_LLAMA = {
   model_type: 'llama',
@@ -42,14 +43,10 @@ function randomLlama(folder: string, layers: number): string {
 const randomTokens = (): number[][] =>
   randint(0, RANDOM_LLAMA.vocab_size, [CALIBRATION_TEXTS + TEST_TEXTS, TOKENS]).tolist() as number[][];
 
-/** From JSON Lines with a `text` field. */
+/** From a data file with a `text` column. */
 async function realTokens(model: string, file: string): Promise<number[][]> {
   const tokenizer = data.Tokenizer.fromPretrained(model);
-  const texts = fs
-    .readFileSync(file, 'utf8')
-    .trim()
-    .split('\n')
-    .map((line) => (JSON.parse(line) as { text: string }).text);
+  const texts = (await data.readTable(file)).map(({ text }) => String(text));
   const rows = await Promise.all(texts.map((text) => tokenizer.encode(text, { maxLength: TOKENS })));
   return rows.filter(({ length }) => length === TOKENS).map((row) => row.map(({ id }) => id));
 }

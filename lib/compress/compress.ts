@@ -4,17 +4,20 @@ import fs from 'node:fs';
 import { dynamicQuantizationOf } from '../algorithms/quantization/dynamic.js';
 import { InputError, messageOf } from '../common/errors.js';
 import { writeAtomically, writeJson } from '../common/files.js';
+import { present } from '../common/objects.js';
 import { formatDuration } from '../common/progress.js';
 import { exportAsOnnx } from '../deployment/onnx.js';
 import { join, type ProcessGroup } from '../distributed/process-group.js';
+import type { CausalLM } from '../models/decoders/causal-lm.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
 import { checkDevice } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
 import { untracked } from '../tensor/scope.js';
+import { compressLanguageModel } from './language/search.js';
 import type { Move } from './moves.js';
 import { Narrator } from './narrator.js';
-import { openWorkload } from './open-workload.js';
+import { openModel, openWorkload } from './open-workload.js';
 import { type CompressOptions, type Settings, settingsOf } from './options.js';
 import { reportPage } from './page.js';
 import { recipeOf } from './recipe.js';
@@ -165,7 +168,12 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
   const group = join();
   const folder = new ResultFolder(settings.outputDir);
   if (group.rank === 0) folder.check(settings.overwriteOutputDir ?? false);
-  const workload = await openWorkload(settings);
+  const { model, task } = await openModel(settings);
+  if (abilitiesOf(model).staging) {
+    const own = group.rank === 0 ? await compressLanguageModel(model as CausalLM, settings, start) : null;
+    return present(group.gather(own)[0]);
+  }
+  const workload = await openWorkload(model, task, settings);
   manualSeed(settings.seed);
   if (group.rank === 0) return group.gather(await lead(settings, workload, folder, group, start))[0];
   await new Tutor(workload, group, settings.device ?? 'cpu', settings.seed).assist();
@@ -174,7 +182,8 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
 
 /**
  * Finds the fastest model that keeps a share of the original's metric, within a time, and writes it to a folder that
- * `sparsetorch/runtime` runs. The same call goes on from where an earlier one was stopped.
+ * `sparsetorch/runtime` runs. The same call goes on from where an earlier one was stopped. For a language model, it finds
+ * the smallest GGUF file within a budget on perplexity.
  *
  * @example
  * const report = await compress({ model: 'my-model', data: 'examples.csv', keep: 0.99, time: '15m', outputDir: 'small' });

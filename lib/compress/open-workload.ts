@@ -4,6 +4,8 @@ import { isDirectory } from '../common/files.js';
 import { Checkpoint } from '../formats/checkpoint.js';
 import { fetchModel } from '../hub/locate.js';
 import { loadForServing } from '../inference/runner.js';
+import { isDecoderAt } from '../models/decoders/load.js';
+import { hasModuleList } from '../models/encoders/sentence-folder.js';
 import type { TextModel } from '../models/encoders/text-model.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { canEncode } from '../models/registry.js';
@@ -32,23 +34,24 @@ async function load({ model, task, archKey }: Settings): Promise<{ model: Module
       `${model} is an export, which cannot be trained. Give the checkpoint that it came from.`,
     );
   }
-  const checkpoint = isDirectory(location) ? new Checkpoint(location) : undefined;
+  const generates = task === 'text-generation' || (task === undefined && isDecoderAt(location) && !hasModuleList(location));
+  const checkpoint = isDirectory(location) && !generates ? new Checkpoint(location) : undefined;
   if (!checkpoint || !canEncode(checkpoint.config)) return { model: fromPretrained(location, { archKey }) };
   const loaded = loadForServing(checkpoint, model, wanted());
   return { model: loaded.model, task: loaded.chosen.task };
 }
 
-/** Loads a copy of the model and reads its data. Whatever is wrong with either shows here. */
-export async function openWorkload(settings: Settings): Promise<Workload> {
+/** Loads a copy of the model, in eval mode on the CPU. `task` is set for a text encoder. */
+export async function openModel(settings: Settings): Promise<{ model: Module; task?: TextTask }> {
   const { model, task } = await load(settings);
   if (quantizersIn(model).length > 0) {
     throw new InputError('The model is quantized already. Compress the float model that it came from.');
   }
-  if (!task && abilitiesOf(model).textInputs) {
-    throw new InputError(
-      'The model is a language model, which compress does not take. Use `sparsetorch oneshot`.',
-    );
-  }
   model.eval().to('cpu');
+  return { model, task };
+}
+
+/** Reads a model's data. Whatever is wrong with it shows here. */
+export function openWorkload(model: Module, task: TextTask | undefined, settings: Settings): Promise<Workload> {
   return task ? textWorkload(model as TextModel, task, settings) : arrayWorkload(model, settings);
 }

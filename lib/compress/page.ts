@@ -18,9 +18,11 @@ function table([headings, ...rows]: (string | { markup: string })[][], className
   return `<div class="scroll"><table class="${className}">${rowOf(headings, 'th')}\n${rows.map((cells) => rowOf(cells, 'td')).join('\n')}</table></div>`;
 }
 
-function plot({ candidates, chosen, keep, metric }: CompressReport): string {
+function plot({ candidates, chosen, keep, metric, tensorTypes }: CompressReport): string {
   const { left, right, top, bottom } = PLOT;
-  const speeds = candidates.map(({ throughput }) => throughput / candidates[0].throughput);
+  // A language model is not timed here. Its speed follows the bytes that each token reads.
+  const speeds = candidates.map(({ throughput, bytes }) => (tensorTypes ? candidates[0].bytes / bytes : throughput / candidates[0].throughput));
+  const axis = tensorTypes ? 'times smaller than the original' : "throughput, as a multiple of the original's";
   const fastest = Math.ceil(1.05 * Math.max(...speeds));
   const lowest = Math.min(keep, ...candidates.map(({ kept }) => kept.low)) - 0.002;
   const highest = Math.max(1, ...candidates.map(({ kept }) => kept.high)) + 0.002;
@@ -38,9 +40,9 @@ function plot({ candidates, chosen, keep, metric }: CompressReport): string {
     return `<g><title>${escaped(`${at}: ${name}, ${describeKept(kept)}`)}</title><path d="M${x(speeds[at])} ${y(kept.low)}V${y(kept.high)}" stroke="var(--faint)" stroke-width="3"/>
 <circle cx="${x(speeds[at])}" cy="${y(kept.share)}" r="${at === chosen ? 8 : 4}" fill="${fill}" stroke="var(--accent)"/><text x="${x(speeds[at])}" y="${y(kept.share)}" dx="9" dy="-5">${at}</text></g>`;
   });
-  return `<svg viewBox="0 0 ${PLOT.width} ${PLOT.height}" role="img" aria-label="Each candidate's share of the metric, against its speed">${ticks.join('')}
+  return `<svg viewBox="0 0 ${PLOT.width} ${PLOT.height}" role="img" aria-label="Each candidate's share of the metric, against ${tensorTypes ? 'its size' : 'its speed'}">${ticks.join('')}
 <path d="M${left} ${y(keep)}H${right}" stroke="currentColor" stroke-dasharray="5 4"/><text x="${left + 4}" y="${y(keep)}" dy="-4">budget</text>${points.join('\n')}
-<text x="${(left + right) / 2}" y="${bottom + 38}" text-anchor="middle">throughput, as a multiple of the original's</text></svg>
+<text x="${(left + right) / 2}" y="${bottom + 38}" text-anchor="middle">${axis}</text></svg>
 <p><small>The share of the ${escaped(metric)} that each keeps on the examples that choose, with its 95% interval. Filled ones met the budget; the large one is the result.</small></p>`;
 }
 
@@ -50,7 +52,7 @@ function candidateTable({ candidates, chosen }: CompressReport): string {
     ...[
       metric.toFixed(4),
       describeKept(kept),
-      Math.round(throughput).toLocaleString('en'),
+      Number.isNaN(throughput) ? '' : Math.round(throughput).toLocaleString('en'),
       kilobytes(bytes),
       formatDuration(seconds),
     ],
@@ -87,6 +89,14 @@ function changedAnswers({ changes, changed }: CompressReport): string {
   )}`;
 }
 
+function details(report: CompressReport): string {
+  if (report.tensorTypes) {
+    const matrices = Object.entries(report.tensorTypes).filter(([, type]) => type !== 'F32');
+    return `<h2>Each matrix's type</h2>${table([['Tensor', 'Type'], ...matrices])}`;
+  }
+  return `<h2>What was removed</h2>${removals(report)}\n<h2>Answers that changed</h2>${changedAnswers(report)}`;
+}
+
 /** The whole page. */
 export function reportPage(report: CompressReport): string {
   const paragraphs = [...verdictSentences(report), ...report.notes.map((note) => `Note: ${note}.`)];
@@ -97,8 +107,7 @@ export function reportPage(report: CompressReport): string {
 ${table(comparisonRows(report))}
 ${paragraphs.map((text) => `<p>${escaped(text)}</p>`).join('\n')}
 <h2>Candidates</h2>${plot(report)}${candidateTable(report)}
-<h2>What was removed</h2>${removals(report)}
-<h2>Answers that changed</h2>${changedAnswers(report)}
+${details(report)}
 </html>
 `;
 }

@@ -6,6 +6,7 @@ import { isDirectory, readJsonObject, writeAtomically, writeJson } from '../comm
 import { acquireLock } from '../common/lock.js';
 import { sum } from '../common/numbers.js';
 import { present } from '../common/objects.js';
+import { GGUF_FILE } from '../deployment/gguf.js';
 import { exportForRuntime } from '../deployment/runtime.js';
 import { Checkpoint, FILES, writeCheckpoint } from '../formats/checkpoint.js';
 import { removeCompanions } from '../formats/tokenizer-files.js';
@@ -70,7 +71,10 @@ export class ResultFolder {
     }
     const others = fs.readdirSync(this.root).filter((name) => !name.startsWith('.'));
     if (others.length === 0 || others.includes(OUTPUTS.state)) return;
+    const ofLanguageModel: string[] = [GGUF_FILE, OUTPUTS.recipe, OUTPUTS.report, OUTPUTS.page];
+    if (overwrites && others.every((name) => ofLanguageModel.includes(name))) return;
     const remedy = overwrites ? '--overwrite-output-dir replaces only what compress wrote. ' : '';
+    if (others.includes(GGUF_FILE) && !overwrites) throw new InputError(`${this.root} holds a ${GGUF_FILE}. Choose another --output-dir, or pass --overwrite-output-dir.`);
     throw new InputError(
       `${this.root} holds other files (${listSome(others, 3)}). ${remedy}Choose an empty or new --output-dir.`,
     );

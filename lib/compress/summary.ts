@@ -7,14 +7,12 @@ import type { CompressReport } from './verdict.js';
 const times = (ratio: number): string => `${ratio.toFixed(1)}x`;
 
 /** The original and the result, with a row of headings. */
-export function comparisonRows({ metric, original, result, kept }: CompressReport): string[][] {
+export function comparisonRows({ metric, original, result, kept, tensorTypes }: CompressReport): string[][] {
   const both = (show: (figures: CompressReport['original']) => string): string[] => [
     show(original),
     show(result),
   ];
-  return [
-    ['', 'original', 'result', ''],
-    [metric, ...both((own) => own.metric.toFixed(4)), `${percent(kept.share)} kept`],
+  const speeds = [
     [
       'latency',
       ...both((own) => `${own.latencyMs.toFixed(own.latencyMs < 1 ? 3 : 2)} ms`),
@@ -25,6 +23,11 @@ export function comparisonRows({ metric, original, result, kept }: CompressRepor
       ...both((own) => `${Math.round(own.throughput).toLocaleString('en')}/s`),
       `${times(result.throughput / original.throughput)} as fast`,
     ],
+    ];
+  return [
+    ['', 'original', 'result', ''],
+    [metric, ...both((own) => own.metric.toFixed(4)), `${percent(kept.share)} kept`],
+    ...(tensorTypes ? [] : speeds),
     ['size', ...both((own) => kilobytes(own.bytes)), `${times(original.bytes / result.bytes)} smaller`],
   ];
 }
@@ -48,6 +51,9 @@ function budgetSentence({ keep, kept, isOriginal, meetsBudget, examples, finishe
 /** What the figures mean. */
 export function verdictSentences(report: CompressReport): string[] {
   const { cpu, threads, engine } = report.machine;
+  if (report.tensorTypes) {
+    return [budgetSentence(report), "The share kept is the original's perplexity over the result's. The original's size is in float32. Run model.gguf with node-llama-cpp."];
+  }
   const where = engine === 'runtime' ? "sparsetorch's runtime" : 'libtorch';
   return [
     budgetSentence(report),

@@ -19,7 +19,7 @@ const LATENCY = { examples: 10, turns: 4 };
 /** One model's figures. Both models run in the same engine. */
 export interface Figures {
   metric: number;
-  /** The median for one example alone. */
+  /** The median for one example alone. Both speeds are NaN for a language model, which llama.cpp runs. */
   latencyMs: number;
   /** Examples a second, when they come together. */
   throughput: number;
@@ -61,6 +61,8 @@ export interface CompressReport {
   floatLayers: string[];
   sparseLayers: string[];
   tableBits?: number;
+  /** For a language model: each tensor's type in model.gguf. */
+  tensorTypes?: Record<string, string>;
   /** How many answers changed, and the first of them. */
   changed: number;
   changes: ChangedAnswer[];

@@ -37,6 +37,8 @@ export interface StoredTensor {
   dtype: DType;
   shape: Shape;
   read(): Tensor;
+  /** Its bytes as they are stored, with no tensor made of them. */
+  bytes?(): Uint8Array;
   /** See `partOf`; set where that takes less than reading all. */
   part?(index: number, shape: Shape): StoredTensor;
   /** For a matrix that is stored in one of llama.cpp's formats: its rows, as bytes. */
@@ -55,6 +57,7 @@ function storedAt(file: BinaryFile, start: number, dtype: DType, shape: Shape): 
     dtype,
     shape,
     read: () => fromBytes(file.read(start, bytesOf(shape)), dtype, shape),
+    bytes: () => file.read(start, bytesOf(shape)),
     part: (index, own) => storedAt(file, start + index * bytesOf(own), dtype, own),
   };
 }
@@ -137,7 +140,7 @@ export function writeSafetensors(
     (function* (): Iterable<Uint8Array> {
       yield head;
       for (const [, tensor] of ordered) {
-        yield 'read' in tensor ? tidy(() => tensor.read().bytes()) : tensor.bytes();
+        yield 'read' in tensor ? (tensor.bytes?.() ?? tidy(() => tensor.read().bytes())) : tensor.bytes();
       }
     })(),
   );

@@ -7,10 +7,10 @@ import type { ModelStage, Staging } from '../nn/abilities.js';
 import { compressBlock } from '../schedule/blockwise.js';
 import { tensor } from '../tensor/create.js';
 import { discarding, untracked } from '../tensor/scope.js';
-import { sweepAll } from '../tensor/sweeper.js';
 import { asTensor, type Tensor } from '../tensor/tensor.js';
 import type { Job, OneshotResult } from './job.js';
 import { collect, conclude, openDraft, wholeRecipe } from './output.js';
+
 
 const STOPPED: OneshotResult = { finished: false, sparsity: NaN, usesBitmask: false };
 
@@ -29,7 +29,7 @@ function releaseWeights({ model, weights }: Job, { roots }: ModelStage, isDone: 
     for (const parameter of module.parameters({ recurse: false })) discarding(() => parameter.become(parameter.detach().to('meta')));
     if (isDone && module instanceof FakeQuantize) module.to('meta');
   }
-  sweepAll();
+  
 }
 
 /** A batch of token ids, as the first stage takes it. */

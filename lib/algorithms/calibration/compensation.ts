@@ -10,6 +10,7 @@ import type { FakeQuantize } from '../quantization/fake-quantize.js';
 import { GgmlQuantizer } from '../quantization/ggml-quantizer.js';
 import { GGML_TYPES, ggmlLevels, type GgmlType, gridsOf } from '../quantization/ggml.js';
 import { expandQparams, type Qparams } from '../quantization/qparams.js';
+import { timesTransposed, transposed as transposedCopy } from './factoring.js';
 import type { InputStatistics } from './input-statistics.js';
 
 /** The inputs fixed at a time, and the share of the Hessian's mean diagonal that is added to it. */
@@ -31,6 +32,9 @@ const NO_ROUNDING: Levels = { qmin: 0, qmax: 0, mantissa_bits: 0 };
 /** Fixes a block `[inputs, outputs]` in place, and returns its scaled errors. */
 type Solver = (block: Tensor, factor: Tensor, start: number, end: number) => Tensor;
 
+/** From `[outputs, inputs]` to a copy that is `[inputs, outputs]`, or back. */
+const byInput = (matrix: Tensor): Tensor => transposedCopy(matrix.to('float32'));
+
 /** Solves block after block; each one's errors reach the rest in one matrix product. */
 function sweep(transposed: Tensor, factor: Tensor, blockSize: number, solve: Solver, errors?: Tensor): void {
   for (let start = 0; start < transposed.size(0); start += blockSize) {
@@ -38,26 +42,24 @@ function sweep(transposed: Tensor, factor: Tensor, blockSize: number, solve: Sol
       const end = Math.min(start + blockSize, transposed.size(0));
       const rows = factor.slice(0, start, end);
       const found = solve(transposed.slice(0, start, end), rows.slice(1, start, end), start, end);
-      callNamed('addmm_', {
-        self: transposed.slice(0, end),
-        mat1: rows.slice(1, end).t(),
-        mat2: found,
-        alpha: -1,
-      });
+      if (end < transposed.size(0)) transposed.slice(0, end).sub_(timesTransposed(byInput(rows.slice(1, end)), byInput(found)));
       errors?.slice(0, start, end).copy_(found);
     });
   }
 }
 
 /** A level `q` of each weight stands for `(q - zeroPoint) * scale + offset`. */
-export interface Grid extends Qparams {
+export interface Grid {
+  scale: Tensor;
+  zeroPoint?: Tensor;
   offset?: Tensor;
   levels: Levels;
 }
 
 /** The grid of these scales, for each element of a weight. */
 export function gridOfQparams(qparams: Qparams, shape: Shape, args: QuantizationArgs): Grid {
-  return { ...expandQparams(qparams, shape, args), levels: levelsOf(args) };
+  const { scale, zeroPoint } = expandQparams(qparams, shape, args);
+  return { scale, zeroPoint: qparams.zeroPoint.any().item() ? zeroPoint : undefined, levels: levelsOf(args) };
 }
 
 /** The grid of these blocks, for each element of their weight. */
@@ -65,8 +67,7 @@ export function gridOfBlocks(blocks: Tensor, type: GgmlType): Grid {
   const { groupSize, hasOffsets } = GGML_TYPES[type];
   const { step, offset } = gridsOf(blocks, type);
   const expanded = (values: Tensor): Tensor => values.unsqueeze(2).expand(-1, -1, groupSize).flatten(1);
-  const scale = expanded(step);
-  return { scale, zeroPoint: zerosLike(scale), offset: hasOffsets ? expanded(offset) : undefined, levels: { ...ggmlLevels(type), mantissa_bits: 0 } };
+  return { scale: expanded(step), offset: hasOffsets ? expanded(offset) : undefined, levels: { ...ggmlLevels(type), mantissa_bits: 0 } };
 }
 
 /** The grid that a quantizer has for its weight. */
@@ -88,13 +89,12 @@ export function costOfErrors(inputs: InputStatistics, options: GptqOptions): Ten
 /** Rounds `weight` in place to a grid. Its zeros stay, unless the grid has offsets, and so no level for them. */
 export function quantizeByGptq(weight: Tensor, inputs: InputStatistics, grid: Grid, options: GptqOptions): void {
   const { factor, order } = inputs.inverseFactor(options.dampeningFrac, options.byActivation);
-  const arranged = (matrix: Tensor): Tensor =>
-    (order ? matrix.t().contiguous().indexSelect(0, order) : matrix.t().contiguous()).to('float32');
+  const arranged = (matrix: Tensor): Tensor => (order ? byInput(matrix).indexSelect(0, order) : byInput(matrix));
   // An offset moves a weight and its levels alike, so the errors are those without it.
-  const transposed = arranged(grid.offset ? weight.sub(grid.offset) : weight.clone());
+  const transposed = arranged(grid.offset ? weight.sub(grid.offset) : weight);
   const scale = arranged(grid.scale);
-  const zeroPoint = grid.zeroPoint.any().item() ? arranged(grid.zeroPoint) : zerosLike(scale);
-  const keep = grid.offset || transposed.all().item() ? undefined : transposed.ne(0).to('float32');
+  const zeroPoint = grid.zeroPoint ? arranged(grid.zeroPoint) : zerosLike(scale);
+  const keep = grid.offset || transposed.abs().min().item() > 0 ? undefined : transposed.ne(0).to('float32');
   sweep(transposed, factor, options.blockSize, (block, own, start, end) =>
     callNamed('sparsetorch::compensate_', {
       weight: block,
@@ -105,7 +105,7 @@ export function quantizeByGptq(weight: Tensor, inputs: InputStatistics, grid: Gr
       ...grid.levels,
     }),
   );
-  weight.copy_((order ? transposed.indexSelect(0, order.sort().indices) : transposed).t());
+  weight.copy_(byInput(order ? transposed.indexSelect(0, order.sort().indices) : transposed));
   if (grid.offset) weight.add_(grid.offset);
 }
 
@@ -126,7 +126,7 @@ export function pruneBySparseGpt(
   options: SweepOptions & { keepsZeros: boolean },
 ): void {
   const { factor } = inputs.inverseFactor(options.dampeningFrac, false);
-  const transposed = weight.t().to('float32').clone().contiguous();
+  const transposed = byInput(weight);
   const allowed = options.keepsZeros ? transposed.ne(0) : onesLike(transposed, { dtype: 'bool' });
 
   const pruneAtOnce =
@@ -162,5 +162,5 @@ export function pruneBySparseGpt(
   } else {
     sweep(transposed, factor, options.blockSize, pruneAtOnce(0));
   }
-  weight.copy_(transposed.t());
+  weight.copy_(byInput(transposed));
 }

@@ -1,11 +1,11 @@
 import { InputError } from '../../common/errors.js';
 import { present } from '../../common/objects.js';
-import { linear } from '../../nn/functional.js';
 import type { Module } from '../../nn/module.js';
-import { eye, full, ones, zeros } from '../../tensor/create.js';
-import { call, callForMany } from '../../tensor/dispatch.js';
+import { full, ones, zeros } from '../../tensor/create.js';
+import { call } from '../../tensor/dispatch.js';
 import { discarding, tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import { factorOfInverse, timesTransposed, transposed } from './factoring.js';
 
 /** Symmetric products are done in panels of this width, below the diagonal only. */
 const PANEL = 192;
@@ -27,7 +27,7 @@ export class InputStatistics {
   readonly max: Tensor;
   readonly sumOfMagnitudes: Tensor;
   readonly sumOfSquares: Tensor;
-  /** The lower half of `X^T X`. */
+  /** `X^T X`, whole below the diagonal. */
   private readonly gram: Tensor | undefined;
   private readonly factors = new Map<string, { factor: Tensor; order: Tensor | undefined }>();
 
@@ -58,9 +58,9 @@ export class InputStatistics {
     // A run of rows stays in the cache while all panels use it.
     for (const run of rows.split(ROWS_AT_ONCE)) {
       discarding(() => {
-        const columns = run.t().contiguous();
+        const columns = transposed(run);
         for (const [start, end] of panels(this.width)) {
-          gram.slice(0, start, end).slice(1, 0, end).add_(linear(columns.slice(0, 0, end), columns.slice(0, start, end)).t());
+          gram.slice(0, start, end).slice(1, 0, end).add_(timesTransposed(columns.slice(0, start, end), columns.slice(0, 0, end)));
         }
       });
     }
@@ -81,7 +81,7 @@ export class InputStatistics {
     const doubled = this.lower.add(this.lower.tril(-1));
     return (change) =>
       panels(this.width).reduce((total, [start, end]) => {
-        const products = change.slice(1, 0, end).matmul(doubled.slice(0, start, end).slice(1, 0, end).t());
+        const products = timesTransposed(change.slice(1, 0, end), doubled.slice(0, start, end).slice(1, 0, end));
         return (
           total +
           products
@@ -104,7 +104,7 @@ export class InputStatistics {
   }
 
   private factorize(dampening: number, byActivation: boolean): { factor: Tensor; order: Tensor | undefined } {
-    let hessian = this.lower.add(this.lower.tril(-1).t());
+    let hessian = transposed(present(this.gram).tril(-1)).add_(this.lower);
     const diagonal = call('diagonal', hessian);
     const mean = diagonal.mean().item();
     if (!Number.isFinite(mean)) {
@@ -113,22 +113,15 @@ export class InputStatistics {
     const order = byActivation ? diagonal.sort({ descending: true }).indices : undefined;
     // An input that was always 0 is then simply rounded.
     diagonal.maskedFill_(diagonal.eq(0), mean || 1);
-    if (order) hessian = hessian.indexSelect(0, order).indexSelect(1, order);
-    hessian = hessian.div_(mean || 1).flip([0, 1]);
+    if (order) hessian = transposed(hessian.indexSelect(0, order)).indexSelect(0, order);
+    const damped = call('diagonal', hessian.div_(mean || 1));
+    const undamped = damped.clone();
     let share = dampening;
     for (let attempt = 0; attempt < DAMPENING_ATTEMPTS; attempt++) {
       if (attempt > 0) share = Math.max(10 * share, 1e-3);
-      // The factor of the reversed matrix, reversed and inverted, is the inverse's: a third of the work.
-      const [lower, failure] = callForMany(
-        'linalg_cholesky_ex',
-        hessian.add(eye(this.width), { alpha: share }),
-      );
-      if (failure.item() === 0) {
-        return {
-          factor: call('linalg_solve_triangular', lower.flip([0, 1]), eye(this.width), true).contiguous(),
-          order,
-        };
-      }
+      damped.copy_(undamped.add(share));
+      const factor = factorOfInverse(hessian);
+      if (factor) return { factor, order };
     }
     throw new InputError("its inputs' Hessian cannot be inverted. Use more calibration data.");
   }

@@ -47,7 +47,7 @@ class Rounding {
   }
 
   private onFixedGrid(): Tensor {
-    const { scale, zeroPoint, offset = 0, levels } = untracked(() => gridOf(this.quantizer, this.weight));
+    const { scale, zeroPoint = 0, offset = 0, levels } = untracked(() => gridOf(this.quantizer, this.weight));
     const level = roundThrough(this.weight.sub(offset).div(scale).add(this.nudges)).add(zeroPoint);
     return level.clamp(levels.qmin, levels.qmax).sub(zeroPoint).mul(scale).add(offset);
   }

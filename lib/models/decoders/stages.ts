@@ -3,7 +3,7 @@ import { range } from '../../common/numbers.js';
 import type { ModelStage, Staging } from '../../nn/abilities.js';
 import { tensor } from '../../tensor/create.js';
 import { discarding } from '../../tensor/scope.js';
-import { Tensor } from '../../tensor/tensor.js';
+import type { Tensor } from '../../tensor/tensor.js';
 import type { Sequences } from './attention.js';
 import type { CausalLM } from './causal-lm.js';
 import { placed, switchingLength } from './rotary.js';

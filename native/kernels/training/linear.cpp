@@ -80,7 +80,7 @@ bool isLargePlainProduct(const at::Tensor& input, const at::Tensor& weight,
       at::GradMode::is_enabled() &&
       (input.requires_grad() || weight.requires_grad() || (bias && bias->defined() && bias->requires_grad()));
   return !wantsGradient && !at::autocast::is_autocast_enabled(at::kCPU) && isCpuFloat(input) &&
-         isTunable(weight) && weight.dim() == 2 && weight.is_contiguous() && weight.numel() >= 65536 &&
+         isTunable(weight) && weight.dim() == 2 && weight.is_contiguous() && weight.numel() >= 32768 &&
          input.dim() > 1 && input.size(-1) == weight.size(1) && input.numel() >= 128 * input.size(-1) &&
          isBiasOf(bias, weight);
 }
