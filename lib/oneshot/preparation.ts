@@ -5,7 +5,7 @@ import { layersOf, type Quantizable } from '../algorithms/quantization/attach.js
 import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { InputError, memberOf, warn } from '../common/errors.js';
 import type { CompressedCheckpoint } from '../formats/compressed-tensors/read.js';
-import { formatOf, isStoredWhole, whyUnstorable } from '../formats/compressed-tensors/scheme.js';
+import { formatOf, isStoredWhole, type LayerScheme, schemeOf, whyUnstorable } from '../formats/compressed-tensors/scheme.js';
 import { hasClass } from '../match/modules.js';
 import { ConfigGroups } from '../modifiers/quantization/config-groups.js';
 import { abilitiesOf, type Staging } from '../nn/abilities.js';
@@ -66,6 +66,10 @@ function warnOfReaders({ model }: Job): void {
   const layers = layersOf(model);
   if (layers.some(([, layer]) => isStoredWhole(layer) && !layer.weight_fake_quant?.args.ggmlType)) {
     warn('transformers packs no Conv1D, so the rounded weights are stored as floats. For a smaller file, choose Q4_0 or another scheme of GGUF.');
+  }
+  const isPlainlyPacked = (scheme: LayerScheme): boolean => !scheme.weight || (formatOf(scheme) === 'pack-quantized' && scheme.weight.symmetric);
+  if (layers.some(([name, layer]) => name.includes('.experts.') && !isPlainlyPacked(schemeOf(layer)))) {
+    warn('transformers 5 joins the experts, and refuses or misreads them in this scheme. For it, choose W4A16 or W8A16.');
   }
   if (layers.some(([, layer]) => isRotated(layer))) {
     warn("the result rotates its activations as it runs, which transformers and llama.cpp do not do. For those, use SpinQuantModifier.");

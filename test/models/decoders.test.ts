@@ -14,8 +14,10 @@ test.each(Object.entries(fixture('decoders')))(
     ).toEqual(names);
     for (const [name, parameter] of model.namedParameters()) {
       const phase = Buffer.from(name).reduce((a, b) => a + b);
-      parameter.detach().copy_(
-        wave(parameter.shape, phase)
+      // GPT-2's files hold these as [inputs, outputs].
+      const stored = /\.c_\w+\.weight$/.test(name) ? parameter.detach().t() : parameter.detach();
+      stored.copy_(
+        wave(stored.shape, phase)
           .mul(0.4)
           .add(Number(name.endsWith('norm.weight'))),
       );

@@ -1,5 +1,6 @@
 """Prints, as JSON, what transformers makes of each folder: its logits for some ids, or why it has none."""
 
+import contextlib
 import json
 import sys
 
@@ -15,7 +16,10 @@ def read(folder):
         model, loading = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32, output_loading_info=True)
         if loading["missing_keys"]:
             return f"missing {sorted(loading['missing_keys'])[:3]}"
-        return model(ids).logits.flatten().tolist()
+        # The first call unpacks the weights, in some formats to bfloat16.
+        with contextlib.suppress(RuntimeError):
+            model(ids)
+        return torch.nn.Module.float(model)(ids).logits.flatten().tolist()
     except Exception as error:
         return repr(error)[:300]
 
