@@ -5,6 +5,11 @@ import { reading } from './files.js';
 /** Node reads and writes less than 2 GB a call. */
 const MOST_PER_CALL = 2 ** 30;
 
+/** The most that `pieces` gives at once. */
+export const PIECE_BYTES = 2 ** 22;
+/** Fresh memory costs more than the reading does, so this is used again and again. */
+let passage: Buffer | undefined;
+
 /** A file read in pieces. It holds no descriptor, so it needs no closing. */
 export class BinaryFile {
   readonly size: number;
@@ -26,11 +31,11 @@ export class BinaryFile {
   }
 
   /** Checks the range first, so a declared size can never allocate more than the file holds. */
-  read(offset: number, length: number): Buffer {
+  read(offset: number, length: number, into?: Buffer): Buffer {
     if (!(offset >= 0 && length >= 0 && offset + length <= this.size)) {
       throw this.damaged(`it has ${this.size} bytes, but its contents reach to byte ${offset + length}`);
     }
-    const bytes = Buffer.allocUnsafeSlow(length);
+    const bytes = into?.subarray(0, length) ?? Buffer.allocUnsafeSlow(length);
     const descriptor = reading(this.path, this.what, () => fs.openSync(this.path, 'r'));
     try {
       for (let done = 0; done < length;) {
@@ -44,6 +49,12 @@ export class BinaryFile {
       fs.closeSync(descriptor);
     }
     return bytes;
+  }
+
+  /** The same in pieces, of which each is valid only until the next is read from any file. */
+  *pieces(offset: number, length: number): Iterable<Buffer> {
+    passage ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
+    for (let done = 0; done < length; done += PIECE_BYTES) yield this.read(offset + done, Math.min(PIECE_BYTES, length - done), passage);
   }
 }
 

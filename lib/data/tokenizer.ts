@@ -6,6 +6,8 @@ import type * as Tokenizers from 'tokenizers';
 import { checkText, describeValue, InputError, memberOf, messageOf } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
 import { toList } from '../common/objects.js';
+import { isGguf, openGguf } from '../formats/gguf/read.js';
+import { tokenizerFilesOf } from '../formats/gguf/tokenizer.js';
 import { tokenizerDefinition } from '../formats/tokenizer-definition.js';
 import { readTokenizerFiles } from '../formats/tokenizer-files.js';
 import { TokenizerSettings } from '../formats/tokenizer-settings.js';
@@ -102,9 +104,10 @@ export class Tokenizer {
         String(memberOf(definition.truncation, 'direction')).toLowerCase()) === 'left';
   }
 
-  /** From a model's folder, `zoo:` stub or hub id. */
+  /** From a model's folder, GGUF file, `zoo:` stub or hub id. */
   static fromPretrained(source: string): Tokenizer {
     const folder = locateModel(source, 'tokenizer');
+    if (isGguf(folder)) return Tokenizer.fromHeritage(tokenizerFilesOf(openGguf(folder).metadata, source), source);
     const file = path.join(folder, 'config.json');
     const config = fs.existsSync(file) ? readJsonObject(file, 'model config') : {};
     return Tokenizer.fromHeritage({ config, files: readTokenizerFiles(folder, config) }, source);

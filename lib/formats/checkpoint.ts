@@ -221,9 +221,9 @@ export class Checkpoint {
     restoreShapes(model, shapes);
     if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
     const { config } = this;
-    const tensors = fromStoredForm(model, this.weights.tensors);
+    const tensors = attachStoredRotations(model, fromStoredForm(model, this.weights.tensors), config);
     const compressed = CompressedCheckpoint.describes(config) ? new CompressedCheckpoint(model, tensors, config) : undefined;
-    attachStoredRotations(model, tensors);
+    
     loadWeights(model, compressed?.weights() ?? tensors, policy);
     if (policy?.keepsQuantization !== false) compressed?.attachQuantizers();
     const heritage = heritageOf(model);

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { BinaryFile, writePieces } from '../common/binary-file.js';
+import { BinaryFile, PIECE_BYTES, writePieces } from '../common/binary-file.js';
 import { InputError } from '../common/errors.js';
 import { product } from '../common/numbers.js';
 import { isPlainObject, keysOf } from '../common/objects.js';
@@ -37,8 +37,8 @@ export interface StoredTensor {
   dtype: DType;
   shape: Shape;
   read(): Tensor;
-  /** Its bytes as they are stored, with no tensor made of them. */
-  bytes?(): Uint8Array;
+  /** Its bytes as they are stored, as `BinaryFile.pieces` gives them. */
+  pieces?(): Iterable<Uint8Array>;
   /** See `partOf`; set where that takes less than reading all. */
   part?(index: number, shape: Shape): StoredTensor;
   /** For a matrix that is stored in one of llama.cpp's formats: its rows, as bytes. */
@@ -56,8 +56,12 @@ function storedAt(file: BinaryFile, start: number, dtype: DType, shape: Shape): 
   return {
     dtype,
     shape,
-    read: () => fromBytes(file.read(start, bytesOf(shape)), dtype, shape),
-    bytes: () => file.read(start, bytesOf(shape)),
+    read() {
+      const isOnePiece = bytesOf(shape) > 0 && bytesOf(shape) <= PIECE_BYTES;
+      const [bytes] = isOnePiece ? file.pieces(start, bytesOf(shape)) : [file.read(start, bytesOf(shape))];
+      return fromBytes(bytes, dtype, shape);
+    },
+    pieces: () => file.pieces(start, bytesOf(shape)),
     part: (index, own) => storedAt(file, start + index * bytesOf(own), dtype, own),
   };
 }
@@ -140,7 +144,8 @@ export function writeSafetensors(
     (function* (): Iterable<Uint8Array> {
       yield head;
       for (const [, tensor] of ordered) {
-        yield 'read' in tensor ? (tensor.bytes?.() ?? tidy(() => tensor.read().bytes())) : tensor.bytes();
+        if ('read' in tensor) yield* tensor.pieces?.() ?? [tidy(() => tensor.read().bytes())];
+        else yield tensor.bytes();
       }
     })(),
   );

@@ -5,7 +5,7 @@ import { InputError, warn } from '../common/errors.js';
 import { isDirectory, readJson, writeAtomically, writeJson } from '../common/files.js';
 import { sum } from '../common/numbers.js';
 import { FILES } from '../formats/checkpoint.js';
-import { openSafetensors, readAll, writeSafetensors } from '../formats/safetensors.js';
+import { openSafetensors, readAll, type StoredTensor, writeSafetensors } from '../formats/safetensors.js';
 import { writeFiles } from '../formats/tokenizer-files.js';
 import type { Tensor } from '../tensor/tensor.js';
 
@@ -21,7 +21,7 @@ export type BlockReport = z.output<typeof reportSchema>;
 
 /** What is stored of some modules: their tensors, and the blocks of those that are on llama.cpp's grids. */
 export interface Collected {
-  tensors: Record<string, Tensor>;
+  tensors: Record<string, Tensor | StoredTensor>;
   blocks: Record<string, Tensor>;
   report: BlockReport;
 }

@@ -1,6 +1,7 @@
 import type { Quantizable } from '../algorithms/quantization/attach.js';
 import type { ReadOptions } from '../data/tables/reading.js';
-import type { StoredTensors } from '../formats/safetensors.js';
+import type { StoredTensor, StoredTensors } from '../formats/safetensors.js';
+import { hasClass } from '../match/modules.js';
 import type { Staging } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
 import type { RecipeVariables } from '../recipe/variables.js';
@@ -62,4 +63,11 @@ export interface Job extends Omit<OneshotOptions, 'model'> {
 /** The dtype that a tensor was stored in; for a name that was not, the model's usual one. */
 export function dtypeIn({ weights, model }: Job, name: string): DType {
   return (weights?.get(name) ?? weights?.get('model.norm.weight') ?? model.parameters().at(0))?.dtype ?? 'float32';
+}
+
+/** A table that no modifier changes, as it is stored. It can go from file to file. */
+export function untouchedTable({ weights, modifiers }: Job, name: string, layer: Quantizable): StoredTensor | undefined {
+  const stored = weights?.get(`${name}.weight`);
+  const isUntouched = hasClass(layer, /^Embedding$/) && !layer.weight_fake_quant && !modifiers.some((modifier) => modifier.changes(name, layer));
+  return isUntouched && stored?.pieces && !stored.blocks ? stored : undefined;
 }

@@ -21,7 +21,7 @@ import { tidy, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { readableRecipeOf, wholeRecipe as joinedRecipe } from '../training/training-state.js';
 import { type BlockReport, type Collected, Draft } from './draft.js';
-import { dtypeIn, type Job, type Named, type OneshotResult } from './job.js';
+import { dtypeIn, type Job, type Named, type OneshotResult, untouchedTable } from './job.js';
 
 /** Below this, a bitmask saves an 8-bit weight too little. */
 const LEAST_BITMASK_SPARSITY = 0.25;
@@ -49,6 +49,11 @@ export function collect(job: Job, modules: Named): Collected {
     report.zeros = report.zeros + zeros;
     if (isSparse) report.sparseLayers.push(name);
     if (job.outputDir === undefined) continue;
+    const table = untouchedTable(job, name, layer);
+    if (table) {
+      tensors[`${name}.weight`] = table;
+      continue;
+    }
     const storedName = name === head && embedding ? embedding : name;
     Object.assign(tensors, untracked(() => toStoredForm(job.model, compressedTensors(storedName, layer, isSparse, (key) => dtypeIn(job, key)))));
     if (isTied) Reflect.deleteProperty(tensors, `${name}.weight`);

@@ -8,14 +8,16 @@ import { compressBlock } from '../schedule/blockwise.js';
 import { tensor } from '../tensor/create.js';
 import { discarding, untracked } from '../tensor/scope.js';
 import { asTensor, type Tensor } from '../tensor/tensor.js';
-import type { Job, OneshotResult } from './job.js';
+import { type Job, type OneshotResult, untouchedTable } from './job.js';
 import { collect, conclude, openDraft, wholeRecipe } from './output.js';
 
 
 const STOPPED: OneshotResult = { finished: false, sparsity: NaN, usesBitmask: false };
 
-function readWeights({ model, weights }: Job, { roots }: ModelStage): void {
+function readWeights(job: Job, { roots }: ModelStage, willRun: boolean = true): void {
+  const { model, weights } = job;
   for (const [prefix, module] of modulesUnder(model, roots)) {
+    if (!willRun && untouchedTable(job, prefix, module)) continue;
     for (const [key, parameter] of module.namedParameters({ recurse: false })) {
       const stored = weights?.get(`${prefix}.${key}`);
       if (stored) discarding(() => parameter.become(stored.read().to('float32')));
@@ -73,7 +75,7 @@ export async function compressInStages(job: Job, staging: Staging, sequences: nu
       if (job.signal?.aborted) return { ...STOPPED };
       const isLast = stage === stages.at(-1);
       const inputs = activations;
-      readWeights(job, stage);
+      readWeights(job, stage, inputs.length > 0);
       activations = untracked(() => {
         const block = blockOf(job, stage, inputs, isLast);
         compressBlock(block, job.modifiers);

@@ -1,13 +1,5 @@
 // YAML as a tree that keeps what a plain load drops: lines, tags, and which nodes are aliases.
-import {
-  CORE_SCHEMA,
-  type Event,
-  EVENT_ID,
-  getScalarValue,
-  parseEvents,
-  SCALAR_STYLE,
-  YAMLException,
-} from 'js-yaml';
+import { CORE_SCHEMA, type Event, EVENT_ID, getScalarValue, parseEvents, SCALAR_STYLE, YAMLException } from 'js-yaml';
 import { asText, type Json, uniqueBy } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { RecipeError } from './errors.js';
@@ -152,7 +144,10 @@ export function parseYaml(yaml: string, file: string): YamlNode[] {
         value: isTyped ? (CORE_SCHEMA.resolveImplicitScalarTag(source).value as Json) : source,
       };
     } else if (event.type === EVENT_ID.SEQUENCE) {
-      node = { ...common, kind: 'list', items: children() };
+      const items = children();
+      // llm-compressor saves an enum as the Python call that makes it of its value.
+      const isEnum = written?.startsWith('!!python/object/apply:') && items.length === 1;
+      node = isEnum ? items[0] : { ...common, kind: 'list', items };
     } else {
       const nodes = children();
       const pairs = nodes.flatMap((key, at) => (at % 2 === 0 ? [{ key, value: nodes[at + 1] }] : []));

@@ -7,9 +7,9 @@ import { gunzipSync } from 'node:zlib';
 import sharp from 'sharp';
 import { models, saveCheckpoint, ScheduledModifierManager } from 'sparsetorch';
 import { expect, test } from 'vitest';
-import { savedDecoder } from '../decoder-helpers.js';
+import { chatDecoder } from '../decoder-helpers.js';
 import { node, root, sample, scratch, writeFile } from '../helpers.js';
-import { textFixture, tinyEncoder } from '../text-helpers.js';
+import { tinyEncoder } from '../text-helpers.js';
 
 const PAGES = [
   'README.md',
@@ -24,7 +24,7 @@ const NOT_RUN = /^npm (start|install)|@huggingface\/transformers/;
 const PRELUDE = `import * as st from 'sparsetorch';
 const batches = [0, 1].map(() => ({ inputs: st.rand([4, 1, 28, 28]), labels: st.randint(0, 10, [4]) }));
 Object.assign(globalThis, st, { batches, model: new st.models.ConvNet(), sampleInput: batches[0].inputs });
-Object.assign(globalThis, { texts: ['a wonderful film'], arraysOfTokenIds: [[1, 2, 3]], promptIds: [1, 2] });`;
+Object.assign(globalThis, { texts: ['a wonderful film'] });`;
 
 const textOf = (page) => fs.readFileSync(path.join(root, page), 'utf8');
 const snippetsOf = (page) =>
@@ -94,15 +94,10 @@ const STAND_INS = {
     }
   },
   'docs/oneshot.md'(folder) {
-    fs.cpSync(textFixture('roberta'), path.join(folder, 'my-llama'), { recursive: true });
-    fs.cpSync(
-      savedDecoder({ vocab_size: 400, hidden_size: 128, intermediate_size: 128 }),
-      path.join(folder, 'my-llama'),
-      { recursive: true },
-    );
+    fs.cpSync(chatDecoder(), path.join(folder, 'my-llama'), { recursive: true });
     writeFile(
       'texts.jsonl',
-      lines(4, (row) => JSON.stringify({ text: `a wonderful film ${row}` })),
+      lines(16, (row) => JSON.stringify({ text: `a wonderful film ${row}` })),
       folder,
     );
   },

@@ -30,16 +30,24 @@ test.each(Object.entries(GGUF_CASES))('%s comes back from GGUF as it was', (_, c
 });
 
 test.each(['Q8_0', 'Q4_0', 'Q4_1', 'Q5_0', 'Q4_K', 'Q5_K', 'Q6_K'])('GPTQ to %s beats rounding, and nothing is rounded twice', async (scheme) => {
-  const source = chatDecoder({ hidden_size: 256, num_hidden_layers: 1, tie_word_embeddings: true });
-  const folderBy = async (type) => (await compress(source, [`${type}: {config_groups: {a: {targets: [Linear], weights: {ggml_type: ${scheme}}}, Q8_0: [lm_head]}}`])).outputDir;
+  const source = chatDecoder({ hidden_size: 256, num_hidden_layers: 1 });
+  const folderBy = async (type) => (await compress(source, [`${type}: {scheme: ${scheme}}`])).outputDir;
   const folders = [await folderBy('GPTQModifier'), await folderBy('QuantizationModifier')];
   const [tuned, plain] = folders.map((folder) => logitsOf(models.fromPretrained(folder)).sub(logitsOf(models.fromPretrained(source))).square().mean().item());
   expect(tuned).toBeLessThan(0.7 * plain);
-  const { file, types: written } = exported(folders[0]);
+  const { file, types: written } = exported(folders[0], { type: 'F32' });
   expect(written['blk.0.attn_q.weight']).toBe(scheme);
-  expect(written).not.toHaveProperty(['output.weight']);
+  
   const inFile = weightsOf(file);
   for (const [name, values] of Object.entries(weightsOf(folders[0]))) expect(inFile[name].equal(values), name).toBe(true);
+});
+
+test('a rounded head that is the embedding too is stored once', async () => {
+  const { outputDir } = await compress(chatDecoder(FAMILIES.gpt2), ['GPTQModifier: {scheme: {Q4_0: [Linear], Q8_0: [lm_head]}}']);
+  const { file, types: written } = exported(outputDir);
+  expect(written['token_embd.weight']).toBe('Q8_0');
+  expect(written).not.toHaveProperty(['output.weight']);
+  expectClose(logitsOf(models.fromPretrained(file)), logitsOf(models.fromPretrained(outputDir)), 0);
 });
 
 test('a model in memory, and its checkpoint, give the file that its folder gives', async () => {

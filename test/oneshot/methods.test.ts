@@ -1,7 +1,7 @@
 // Expected values come from test/oracles/oneshot_methods.py.
 import fs from 'node:fs';
 import path from 'node:path';
-import { models, onesLike, readStateDict, saveCheckpoint, ScheduledModifierManager, sparsityOf, tensor } from 'sparsetorch';
+import { models, onesLike, readStateDict, saveCheckpoint, ScheduledModifierManager,  tensor } from 'sparsetorch';
 import { describe, expect, test } from 'vitest';
 import { compress, FAMILIES, logitsOf, savedDecoder, tinyDecoder } from '../decoder-helpers.js';
 import { expectClose, fixture, root, scratch } from '../helpers.js';
@@ -32,14 +32,15 @@ describe('as llm-compressor', () => {
   test("owl gives each block its sparsity", async () => {
     const weights = Object.entries(readStateDict(await rerun('owl'))).filter(([key]) => key.endsWith('up_proj.weight'));
     expect(new Set(cases.owl.zeros).size).toBeGreaterThan(1);
-    expect(weights.map(([, weight]) => sparsityOf(weight))).toEqual(cases.owl.zeros);
+    expect(weights.map(([, weight]) => weight.eq(0).to('float32').mean().item())).toEqual(cases.owl.zeros);
   });
 
   test('AutoRound errs about as little, and less than plain rounding', async () => {
     const plain = cases.autoround.modifier.replace('AutoRound', 'Quantization').replace(/, iters.*/, '}');
-    const error = errorAt(await rerun('autoround'), 'llama');
+    const { source } = cases.autoround;
+    const error = errorAt(await rerun('autoround'), source);
     expect(error).toBeLessThan(1.2 * cases.autoround.error);
-    expect(error).toBeLessThan(0.8 * errorAt((await compress(stored('llama'), [plain])).outputDir, 'llama'));
+    expect(error).toBeLessThan(0.8 * errorAt((await compress(stored(source), [plain])).outputDir, source));
   });
 
   test.each(Object.keys(cases))('reads the recipe that it saved for %s', (name) => {

@@ -22,7 +22,7 @@ llmcompressor.pipelines.basic.run_calibration = lambda model, loader: [model(**b
 
 # It then takes the sparsities that it found for a list, which they are not.
 find_sparsities = SparsityModifierBase._infer_owl_layer_sparsity
-SparsityModifierBase._infer_owl_layer_sparsity = lambda *given: list(find_sparsities(*given).values())
+SparsityModifierBase._infer_owl_layer_sparsity = lambda *given: [float(share) for share in find_sparsities(*given).values()]
 
 FOLDER = FIXTURES / "methods"
 SIZES = {"vocab_size": 24, "hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2, "num_key_value_heads": 2, "initializer_range": 0.2}
@@ -39,7 +39,8 @@ CASES = {
     "owl": ("llama", "WandaPruningModifier: {sparsity: 0.5, sparsity_profile: owl, owl_m: 3, owl_lmbda: 0.2, targets: [LlamaDecoderLayer]}", False),
     "spinquant": ("llama", "SpinQuantModifier: {rotations: [R1, R2], transform_type: hadamard}", False),
     "quip": ("llama", f"QuIPModifier: {{rotations: [v, u], transform_type: hadamard}}\n    QuantizationModifier: {{{INT3}}}", True),
-    "autoround": ("llama", f"AutoRoundModifier: {{{INT3.replace('false', 'true')}, iters: 100, enable_torch_compile: false}}", False),
+    # It leaves layers of fewer than 32 channels in float.
+    "autoround": ("../oneshot/dense", f"AutoRoundModifier: {{{INT3.replace('false', 'true')}, iters: 100, enable_torch_compile: false}}", False),
     "reap": ("mixtral", "REAPPruningModifier: {sparsity: 0.25}", False),
     "mixtral": ("mixtral", f"QuantizationModifier: {{{INT3.replace('3', '4')}}}", True),
     "by-head": ("llama", "QuantizationModifier: {kv_cache_scheme: {num_bits: 8, type: float, strategy: attn_head}}", True),
@@ -55,12 +56,18 @@ def keep_only_the_model(folder):
             file.unlink()
 
 
+def original_logits(source):
+    return transformers.AutoModelForCausalLM.from_pretrained(FOLDER / source)(rows[:4]).logits
+
+
 def run(name, source, modifier, keeps):
     model = transformers.AutoModelForCausalLM.from_pretrained(FOLDER / source, dtype=torch.float32)
     # OWL sums norms batch by batch, so it gets one batch.
     loader = torch.utils.data.DataLoader([{"input_ids": row, "attention_mask": torch.ones_like(row)} for row in rows], batch_size=16 if name == "owl" else 1)
     unused = transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizers.Tokenizer(tokenizers.models.BPE()))
-    oneshot(model=model, recipe=f"a_stage:\n  a_modifiers:\n    {modifier}\n", dataset=loader, processor=unused)
+    # Its usual pipeline routes this Mixtral's tokens otherwise than the model itself does.
+    pipeline = {"pipeline": "basic"} if name == "reap" else {}
+    oneshot(model=model, recipe=f"a_stage:\n  a_modifiers:\n    {modifier}\n", dataset=loader, processor=unused, **pipeline)
     with torch.no_grad(), tempfile.TemporaryDirectory() as temporary:
         # AutoRound leaves its blocks in bfloat16.
         with torch.autocast("cpu", enabled=name == "autoround"):
@@ -74,7 +81,7 @@ def run(name, source, modifier, keeps):
             "modifier": modifier,
             "saved": (folder / "recipe.yaml").read_text(),
             "logits": logits[:1, :, :6],
-            "error": (logits - originals[source]).square().mean().item(),
+            "error": (logits - original_logits(source)).square().mean().item(),
             "weights": {key: value[:2] for key, value in weights.items() if key.endswith(("0.self_attn.v_proj.weight", "2.self_attn.o_proj.weight"))},
             "zeros": [(value == 0).float().mean().item() for key, value in sorted(weights.items()) if key.endswith("up_proj.weight")],
         }
@@ -83,14 +90,14 @@ def run(name, source, modifier, keeps):
 shutil.rmtree(FOLDER, ignore_errors=True)
 torch.manual_seed(0)
 rows = torch.randint(0, 24, (16, 12))
-originals = {}
+
 for name, config in MODELS.items():
     with torch.no_grad():
         model = transformers.AutoModelForCausalLM.from_config(config)
         for key, gain in model.named_parameters():
             if key.endswith("layernorm.weight"):
                 gain.uniform_(0.2, 0.6)[: 1 + int(key.split(".")[2])] = 3
-        originals[name] = model(rows[:4]).logits
+        
     # Mixtral's experts stay fused, as transformers 5 holds them.
     model.save_pretrained(FOLDER / name, save_original_format=False)
     keep_only_the_model(FOLDER / name)
@@ -98,5 +105,5 @@ for name, config in MODELS.items():
 torch.manual_seed(0)
 classifier = transformers.Qwen3ForSequenceClassification(transformers.Qwen3Config(num_hidden_layers=1, head_dim=8, num_labels=3, pad_token_id=24 - 1, **SIZES))
 classifier.save_pretrained(FOLDER / "classifier")
-others = {"rows": rows.tolist(), "mixtral": originals["mixtral"][:1, :, :6], "classes": classifier(rows[:2].clamp(max=22)).logits}
+others = {"rows": rows.tolist(), "mixtral": original_logits("mixtral")[:1, :, :6], "classes": classifier(rows[:2].clamp(max=22)).logits}
 write("methods", others | {"cases": {name: run(name, *case) for name, case in CASES.items()}})

@@ -5,7 +5,7 @@ import { call, callForMany } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
-const SMALL = 192;
+const SMALL = 96;
 
 /** A contiguous copy of a matrix's transpose. */
 export const transposed = (matrix: Tensor): Tensor => call('sparsetorch::transposed', matrix);

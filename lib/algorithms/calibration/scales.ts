@@ -8,6 +8,7 @@ import { discarding, untracked } from '../../tensor/scope.js';
 import { asTensor, type Tensor } from '../../tensor/tensor.js';
 import type { Quantizable } from '../quantization/attach.js';
 import type { FakeQuantize } from '../quantization/fake-quantize.js';
+import { settleInPlace } from '../quantization/qparams.js';
 import type { Block } from './block.js';
 import { StatisticsByLayer } from './input-statistics.js';
 import type { Weighted } from './mappings.js';
@@ -76,7 +77,7 @@ export function settleQuantizers(block: Block): void {
   );
   for (const [, { weight, weight_fake_quant: quantizer }] of layers) {
     if (weight && quantizer) {
-      discarding(() => weight.copy_(quantizer.rounded(weight)));
+      discarding(() => settleInPlace(weight, quantizer.qparamsFor(weight), quantizer.args) ?? weight.copy_(quantizer.rounded(weight)));
     }
   }
 

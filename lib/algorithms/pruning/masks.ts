@@ -4,7 +4,7 @@ import type { NamedParameter } from '../../match/parameters.js';
 import type { Module } from '../../nn/module.js';
 import type { Optimizer } from '../../optim/optimizer.js';
 import { zerosLike } from '../../tensor/create.js';
-import { invoke } from '../../tensor/dispatch.js';
+import { call, invoke } from '../../tensor/dispatch.js';
 import { noGrad, untracked } from '../../tensor/scope.js';
 import { isTensor, type Tensor } from '../../tensor/tensor.js';
 
@@ -15,7 +15,7 @@ export function applyMask(weight: Tensor, mask: Tensor): void {
 
 /** The number of exact zeros. */
 export function countZeros(tensor: Tensor): number {
-  return tensor.numel() - untracked(() => tensor.countNonzero().item());
+  return untracked(() => call('sparsetorch::count_zeros', tensor).item());
 }
 
 /** The share of exact zeros in a tensor, or in several together. */

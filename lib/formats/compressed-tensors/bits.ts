@@ -2,6 +2,7 @@
 import { pad } from '../../nn/functional.js';
 import { arange, tensor, where } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
+import { dtypeCode } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
 const shifts = (end: number, step: number): Tensor => arange(0, end, step, { dtype: 'uint8' });
@@ -25,6 +26,11 @@ function joined(values: Tensor, width: number, count: number): Tensor {
 export function packBits(values: Tensor, bits: number, wordBytes: number = 1): Tensor {
   if (8 % bits !== 0) return packBits(fields(values, 1, bits), 1, wordBytes);
   const perWord = (8 * wordBytes) / bits;
+  if (bits === 4 && values.size(1) % perWord === 0) {
+    // A pair of bytes is `low + 256 * high`, so no operation need skip through memory.
+    const pairs = call('view.dtype', values.flatten(), dtypeCode('int16')).reshape(values.size(0), -1);
+    return pairs.add(call('bitwise_right_shift.Tensor_Scalar', pairs, 4)).to('uint8');
+  }
   return joined(
     pad(values, [0, (perWord - (values.size(1) % perWord)) % perWord]),
     bits,

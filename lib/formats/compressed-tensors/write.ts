@@ -1,7 +1,7 @@
 import { FP4_LEVELS, FP8_LEVELS, levelsOf, type QuantizationArgs } from '../../algorithms/quantization/args.js';
 import { layersOf, type Quantizable } from '../../algorithms/quantization/attach.js';
 import { type FakeQuantize, uncalibratedError } from '../../algorithms/quantization/fake-quantize.js';
-import { type Qparams, roundToLevels } from '../../algorithms/quantization/qparams.js';
+import { type Qparams, roundToLevels, settleInPlace } from '../../algorithms/quantization/qparams.js';
 import { slicingOf } from '../../algorithms/quantization/slicing.js';
 import { type Json, mapKeys, mapValues } from '../../common/objects.js';
 import { hasClass } from '../../match/modules.js';
@@ -57,16 +57,16 @@ function levelsOfRounded(weight: Tensor, qparams: Qparams, args: QuantizationArg
 function quantizedWeight(weight: Tensor, quantizer: FakeQuantize, format: string, dtype: DType): Tensors {
   const { args } = quantizer;
   const qparams = quantizer.qparamsFor(weight);
-  const levels = levelsOfRounded(weight.to('float32'), qparams, args);
+  const levels = (): Tensor => levelsOfRounded(weight.to('float32'), qparams, args);
   const tensors = mapKeys(qparamTensors(quantizer, dtype), (key) => `weight_${key}`);
   if (args.type === 'float' && args.numBits === 8) {
-    return { ...tensors, weight: levels.clamp(FP8_LEVELS.qmin, FP8_LEVELS.qmax).to('float8_e4m3fn') };
+    return { ...tensors, weight: levels().clamp(FP8_LEVELS.qmin, FP8_LEVELS.qmax).to('float8_e4m3fn') };
   }
   if (args.type === 'float') {
-    const exact = roundToLevels(levels, FP4_LEVELS);
+    const exact = roundToLevels(levels(), FP4_LEVELS);
     return { ...tensors, weight_packed: packBits(toFp4Codes(exact), 4) };
   }
-  const codes = levels.round().clamp_(levelsOf(args).qmin, levelsOf(args).qmax).to('int8');
+  const codes = settleInPlace(weight, qparams, args) ?? levels().round().clamp_(levelsOf(args).qmin, levelsOf(args).qmax).to('int8');
   if (format !== 'pack-quantized') return { ...tensors, weight: codes };
   if (!args.symmetric && (args.strategy === 'group' || args.strategy === 'channel')) {
     tensors.weight_zero_point = packToInt32(quantizer.zero_point.t(), args.numBits).t();

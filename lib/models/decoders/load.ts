@@ -98,10 +98,10 @@ export function openLazily(source: string): LazyDecoder | undefined {
   if (!checkpoint || Object.keys(checkpoint.manifest.structure).length > 0) return undefined;
   const model = skeleton(checkpoint);
   const { config } = checkpoint;
-  const tensors = fromStoredForm(model, checkpoint.weights.tensors);
+  const tensors = attachStoredRotations(model, fromStoredForm(model, checkpoint.weights.tensors), config);
   const compressed = CompressedCheckpoint.describes(config) ? new CompressedCheckpoint(model, tensors, config) : undefined;
   const weights = withBlocks(compressed?.weights() ?? tensors, checkpoint.folder);
-  attachStoredRotations(model, weights);
+  
   checkState(model, weights, true);
   Object.assign(heritageOf(model), { recipe: checkpoint.recipe, floatKeys: checkpoint.floatKeys });
   const files = fs.readdirSync(location).map((name) => [name, fs.statSync(path.join(location, name)).mtimeMs]);

@@ -50,8 +50,8 @@ export abstract class CalibratedPruningModifier extends CalibratedModifier.with(
     if (pattern && pattern[0] >= pattern[1]) {
       this.fail(['maskStructure'], "'mask_structure' needs N below M.");
     }
-    if (this.sparsityProfile && (pattern || typeof sparsity !== 'number')) {
-      this.fail(['sparsityProfile'], "'sparsity_profile' needs one 'sparsity', and no 'mask_structure'.");
+    if (this.sparsityProfile && pattern) {
+      this.fail(['sparsityProfile'], "'sparsity_profile' cannot go with a 'mask_structure'.");
     }
     if (!this.sparsityProfile && (this.owlM ?? this.owlLmbda) !== undefined) {
       this.fail([], "'owl_m' and 'owl_lmbda' need 'sparsity_profile: owl'.");
@@ -60,7 +60,8 @@ export abstract class CalibratedPruningModifier extends CalibratedModifier.with(
 
   /** @internal */
   get survey(): ((block: Block) => void) | undefined {
-    return this.sparsityProfile && ((block) => this.countOutliers(block));
+    // A saved recipe lists the sparsities that the profile gave.
+    return this.sparsityProfile && !Array.isArray(this.sparsity) ? (block) => this.countOutliers(block) : undefined;
   }
 
   private countOutliers(block: Block): void {
