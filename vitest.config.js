@@ -10,7 +10,9 @@ export default defineConfig(({ mode }) => ({
     },
   },
   test: {
-    include: [['real', 'peers'].includes(mode) ? `test/${mode}/*.test.ts` : 'test/!(real|peers)/**/*.test.ts'],
+    include: [
+      ['real', 'peers'].includes(mode) ? `test/${mode}/*.test.ts` : 'test/!(real|peers)/**/*.test.ts',
+    ],
     // The built package runs as users run it, untransformed.
     server: { deps: { external: [/\/dist\//] } },
     // libtorch's threads spin while they wait, so files that share cores slow each other badly.

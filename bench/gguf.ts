@@ -9,7 +9,12 @@ const MODEL = 'openai-community/gpt2';
 const CALIBRATION_TEXTS = 64;
 const TEST_TEXTS = 24;
 const TOKENS = 128;
-const GGUF_NAMES = { 'attn.c_attn': 'attn_qkv', 'attn.c_proj': 'attn_output', 'mlp.c_fc': 'ffn_up', 'mlp.c_proj': 'ffn_down' };
+const GGUF_NAMES = {
+  'attn.c_attn': 'attn_qkv',
+  'attn.c_proj': 'attn_output',
+  'mlp.c_fc': 'ffn_up',
+  'mlp.c_proj': 'ffn_down',
+};
 
 async function tokensOf(file: string): Promise<number[][]> {
   const tokenizer = data.Tokenizer.fromPretrained(MODEL);
@@ -19,7 +24,9 @@ async function tokensOf(file: string): Promise<number[][]> {
 }
 
 function logProbabilities(model: models.CausalLM, ids: number[]): Tensor {
-  return tidy(() => noGrad(() => nn.functional.logSoftmax(model.forward(tensor([ids], { dtype: 'int64' })).logits, 2)));
+  return tidy(() =>
+    noGrad(() => nn.functional.logSoftmax(model.forward(tensor([ids], { dtype: 'int64' })).logits, 2)),
+  );
 }
 
 /** What llama-imatrix records: each input's mean square. */
@@ -28,7 +35,9 @@ function importanceOf(model: models.CausalLM, rows: number[][]): Record<string, 
   const hooks = model.namedModules().flatMap(([name, layer]) => {
     const [, block, part] = /^transformer\.h\.(\d+)\.(\w+\.c_\w+)$/.exec(name) ?? [];
     if (!block && name !== 'lm_head') return [];
-    const key = block ? `blk.${block}.${GGUF_NAMES[part as keyof typeof GGUF_NAMES]}.weight` : 'token_embd.weight';
+    const key = block
+      ? `blk.${block}.${GGUF_NAMES[part as keyof typeof GGUF_NAMES]}.weight`
+      : 'token_embd.weight';
     return layer.registerForwardPreHook((_, [input]) => {
       const squares = (input as Tensor).square().mean([0, 1]).tolist() as number[];
       importance[key] = squares.map((square, at) => square / rows.length + (importance[key]?.[at] ?? 0));
@@ -55,7 +64,9 @@ export async function benchGguf(python: string): Promise<void> {
   const expected = unseen.map((ids) => logProbabilities(original, ids));
   const describe = (name: string): string => {
     const model = models.fromPretrained<models.CausalLM>(file(name));
-    const divergences = unseen.map((ids, at) => tidy(() => expected[at].sub(logProbabilities(model, ids)).mul(expected[at].exp()).sum().item()));
+    const divergences = unseen.map((ids, at) =>
+      tidy(() => expected[at].sub(logProbabilities(model, ids)).mul(expected[at].exp()).sum().item()),
+    );
     return `${(divergences.reduce((a, b) => a + b) / (TEST_TEXTS * TOKENS)).toFixed(4)}, ${(fs.statSync(file(name)).size / 1e6).toFixed(1)} MB`;
   };
   const ours = async (modifier: string, type: string): Promise<string> => {
@@ -68,11 +79,19 @@ export async function benchGguf(python: string): Promise<void> {
   try {
     exportGguf(MODEL, file('float.gguf'), { type: 'F32' });
     fs.writeFileSync(file('importance.json'), JSON.stringify(importanceOf(original, dataset)));
-    console.log('\n| Type | Plain rounding | llama.cpp with an importance matrix | GPTQ |\n|---|--:|--:|--:|');
+    console.log(
+      '\n| Type | Plain rounding | llama.cpp with an importance matrix | GPTQ |\n|---|--:|--:|--:|',
+    );
     for (const type of ['Q4_0', 'Q4_K']) {
       const files = [file('float.gguf'), file('theirs.gguf')];
-      execFileSync(python, ['bench/peers/llama_quantize.py', llamaCpp, ...files, type, file('importance.json')], { stdio: 'pipe' });
-      console.log(`| ${type} | ${await ours('QuantizationModifier', type)} | ${describe('theirs.gguf')} | ${await ours('GPTQModifier', type)} |`);
+      execFileSync(
+        python,
+        ['bench/peers/llama_quantize.py', llamaCpp, ...files, type, file('importance.json')],
+        { stdio: 'pipe' },
+      );
+      console.log(
+        `| ${type} | ${await ours('QuantizationModifier', type)} | ${describe('theirs.gguf')} | ${await ours('GPTQModifier', type)} |`,
+      );
     }
   } finally {
     fs.rmSync(folder, { recursive: true });

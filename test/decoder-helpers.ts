@@ -59,7 +59,14 @@ export const FAMILIES = {
   mixtral: { model_type: 'mixtral', num_key_value_heads: 2, num_local_experts: 4, router_jitter_noise: 0 },
   qwen3_moe: { ...MOE, num_key_value_heads: 2, mlp_only_layers: [], norm_topk_prob: true },
   gpt2: { model_type: 'gpt2', n_positions: 64, bos_token_id: 0, eos_token_id: 0 },
-  gemma3_text: { model_type: 'gemma3_text', num_key_value_heads: 1, head_dim: 64, query_pre_attn_scalar: 64, sliding_window: 8, sliding_window_pattern: 2 },
+  gemma3_text: {
+    model_type: 'gemma3_text',
+    num_key_value_heads: 1,
+    head_dim: 64,
+    query_pre_attn_scalar: 64,
+    sliding_window: 8,
+    sliding_window_pattern: 2,
+  },
   phi3: { model_type: 'phi3', pad_token_id: 0, eos_token_id: 0 },
 };
 
@@ -67,7 +74,9 @@ export const FAMILIES = {
 const BYTE_LETTERS = (() => {
   let unprintable = 0;
   const isPrintable = (byte) => (byte > 32 && byte < 127) || (byte > 160 && byte !== 173);
-  return Array.from({ length: 256 }, (_, byte) => String.fromCharCode(isPrintable(byte) ? byte : 256 + unprintable++));
+  return Array.from({ length: 256 }, (_, byte) =>
+    String.fromCharCode(isPrintable(byte) ? byte : 256 + unprintable++),
+  );
 })();
 const SPECIAL = ['<unk>', '<s>', '</s>', '<|turn|>'];
 const framed = (id) => [{ SpecialToken: { id: '<s>', type_id: 0 } }, { Sequence: { id, type_id: 0 } }];
@@ -75,35 +84,75 @@ const framed = (id) => [{ SpecialToken: { id: '<s>', type_id: 0 } }, { Sequence:
 function tokenizerOf(usesPieces) {
   const space = usesPieces ? '▁' : 'Ġ';
   const merges = [`${space} t`, 'h e', `${space}t he`, 'i n', `${space} a`];
-  const bytes = Array.from({ length: 256 }, (_, byte) => `<0x${byte.toString(16).toUpperCase().padStart(2, '0')}>`);
+  const bytes = Array.from(
+    { length: 256 },
+    (_, byte) => `<0x${byte.toString(16).toUpperCase().padStart(2, '0')}>`,
+  );
   const alphabet = usesPieces ? [...bytes, ...'▁abcdefghijklmnopqrstuvwxyz'] : BYTE_LETTERS;
   const tokens = [...SPECIAL, ...alphabet, ...merges.map((pair) => pair.replace(' ', ''))];
   const byteLevel = { type: 'ByteLevel', add_prefix_space: false, trim_offsets: true, use_regex: true };
-  const spaces = [{ type: 'Prepend', prepend: space }, { type: 'Replace', pattern: { String: ' ' }, content: space }];
+  const spaces = [
+    { type: 'Prepend', prepend: space },
+    { type: 'Replace', pattern: { String: ' ' }, content: space },
+  ];
   return {
-    added_tokens: SPECIAL.map((content, id) => ({ id, content, special: true, normalized: false, single_word: false, lstrip: false, rstrip: false })),
-    ...(usesPieces ? { normalizer: { type: 'Sequence', normalizers: spaces } } : { pre_tokenizer: byteLevel, decoder: byteLevel }),
-    post_processor: { type: 'TemplateProcessing', single: framed('A'), pair: [...framed('A'), ...framed('B')], special_tokens: { '<s>': { id: '<s>', ids: [1], tokens: ['<s>'] } } },
-    model: { type: 'BPE', vocab: Object.fromEntries(tokens.map((token, id) => [token, id])), merges, ...(usesPieces && { byte_fallback: true, unk_token: '<unk>' }) },
+    added_tokens: SPECIAL.map((content, id) => ({
+      id,
+      content,
+      special: true,
+      normalized: false,
+      single_word: false,
+      lstrip: false,
+      rstrip: false,
+    })),
+    ...(usesPieces
+      ? { normalizer: { type: 'Sequence', normalizers: spaces } }
+      : { pre_tokenizer: byteLevel, decoder: byteLevel }),
+    post_processor: {
+      type: 'TemplateProcessing',
+      single: framed('A'),
+      pair: [...framed('A'), ...framed('B')],
+      special_tokens: { '<s>': { id: '<s>', ids: [1], tokens: ['<s>'] } },
+    },
+    model: {
+      type: 'BPE',
+      vocab: Object.fromEntries(tokens.map((token, id) => [token, id])),
+      merges,
+      ...(usesPieces && { byte_fallback: true, unk_token: '<unk>' }),
+    },
   };
 }
 
-export const CHAT_TEMPLATE = '{{ bos_token }}{% for m in messages %}<|turn|>{{ m.role }}: {{ m.content }}{{ eos_token }}{% endfor %}';
+export const CHAT_TEMPLATE =
+  '{{ bos_token }}{% for m in messages %}<|turn|>{{ m.role }}: {{ m.content }}{{ eos_token }}{% endfor %}';
 
 /** A saved decoder with a tokenizer of bytes, a chat template, and norms and biases that are not at their start. */
 export function chatDecoder(config = {}, { usesPieces = false } = {}) {
   const folder = scratch();
-  const model = tinyDecoder({ vocab_size: 320, hidden_size: 128, intermediate_size: 256, initializer_range: 0.08, ...config });
+  const model = tinyDecoder({
+    vocab_size: 320,
+    hidden_size: 128,
+    intermediate_size: 256,
+    initializer_range: 0.08,
+    ...config,
+  });
   seeded(() => {
-    for (const parameter of model.parameters()) if (parameter.ndim === 1) parameter.detach().add_(randn(parameter.shape).mul(0.2));
+    for (const parameter of model.parameters())
+      if (parameter.ndim === 1) parameter.detach().add_(randn(parameter.shape).mul(0.2));
   });
   saveCheckpoint(model, folder);
   const files = {
     'tokenizer.json': tokenizerOf(usesPieces),
-    'tokenizer_config.json': { bos_token: '<s>', eos_token: '</s>', unk_token: '<unk>', chat_template: CHAT_TEMPLATE },
+    'tokenizer_config.json': {
+      bos_token: '<s>',
+      eos_token: '</s>',
+      unk_token: '<unk>',
+      chat_template: CHAT_TEMPLATE,
+    },
     'generation_config.json': { eos_token_id: [2, 3] },
   };
-  for (const [name, contents] of Object.entries(files)) fs.writeFileSync(path.join(folder, name), JSON.stringify(contents));
+  for (const [name, contents] of Object.entries(files))
+    fs.writeFileSync(path.join(folder, name), JSON.stringify(contents));
   return folder;
 }
 
@@ -114,11 +163,19 @@ export const GGUF_CASES = {
   ...FAMILIES,
   biased: { attention_bias: true, mlp_bias: true },
   linear: { rope_scaling: { rope_type: 'linear', factor: 4 } },
-  yarn: { ...FAMILIES.qwen2, max_position_embeddings: 256, rope_scaling: { rope_type: 'yarn', factor: 4, original_max_position_embeddings: 64 } },
+  yarn: {
+    ...FAMILIES.qwen2,
+    max_position_embeddings: 256,
+    rope_scaling: { rope_type: 'yarn', factor: 4, original_max_position_embeddings: 64 },
+  },
   llama3: { rope_scaling: { rope_type: 'llama3', factor: 8, original_max_position_embeddings: 32 } },
   longrope: {
     ...FAMILIES.phi3,
     ...{ max_position_embeddings: 4096, original_max_position_embeddings: 1024 },
-    rope_scaling: { type: 'longrope', short_factor: FACTORS, long_factor: FACTORS.map((factor) => 2 * factor) },
+    rope_scaling: {
+      type: 'longrope',
+      short_factor: FACTORS,
+      long_factor: FACTORS.map((factor) => 2 * factor),
+    },
   },
 };

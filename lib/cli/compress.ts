@@ -35,7 +35,11 @@ export function describeResult(result: CompressReport): string {
   const { outputDir, finished, notes } = result;
   return [
     '',
-    ...(finished ? [] : [`Stopped. This is the best model so far${result.tensorTypes ? '' : '; the same command goes on from here'}.`]),
+    ...(finished
+      ? []
+      : [
+          `Stopped. This is the best model so far${result.tensorTypes ? '' : '; the same command goes on from here'}.`,
+        ]),
     `Wrote ${outputDir}. The report is ${path.join(outputDir, OUTPUTS.page)}.`,
     ...notes.map((note) => `Note: ${printable(note)}.`),
     ...verdictSentences(result),

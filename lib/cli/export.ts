@@ -102,10 +102,22 @@ async function run(source: string, format: FormatName, flags: Flags, findsTask: 
 /** A language model is never in memory whole, and needs no sample. */
 async function runForGguf(source: string, { outputDir, ggufType, int8, json }: Flags): Promise<void> {
   await setUp();
-  const written = exportGguf(source, path.join(outputDir, GGUF_FILE), { type: ggufType ?? (int8 ? 'Q8_0' : undefined) });
+  const written = exportGguf(source, path.join(outputDir, GGUF_FILE), {
+    type: ggufType ?? (int8 ? 'Q8_0' : undefined),
+  });
   const types = Object.values(written.types);
-  const counts = [...new Set(types)].sort().map((type) => `${types.filter((own) => own === type).length} in ${type}`);
-  report(json, written, () => table([['wrote', `${written.file}, ${kilobytes(written.bytes)}`], ['tensors', counts.join(', ')]], 2));
+  const counts = [...new Set(types)]
+    .sort()
+    .map((type) => `${types.filter((own) => own === type).length} in ${type}`);
+  report(json, written, () =>
+    table(
+      [
+        ['wrote', `${written.file}, ${kilobytes(written.bytes)}`],
+        ['tensors', counts.join(', ')],
+      ],
+      2,
+    ),
+  );
 }
 
 function withSharedFlags(command: Command): Command {
@@ -123,7 +135,10 @@ function withSharedFlags(command: Command): Command {
 /** Adds `export`, and `export-onnx` with SparseML's flags. */
 export function addExport(program: Command): void {
   const format = new Option('--format <name>', 'what to write').choices([...keysOf(EXPORT_FORMATS), 'gguf']);
-  const ggufType = new Option('--gguf-type <type>', 'for the matrices that no recipe has rounded (default: F16)').choices(GGUF_TYPES);
+  const ggufType = new Option(
+    '--gguf-type <type>',
+    'for the matrices that no recipe has rounded (default: F16)',
+  ).choices(GGUF_TYPES);
   withSharedFlags(program.command('export <checkpoint>').addOption(format.makeOptionMandatory()))
     .option('--int8', 'store float layers as int8 too, which needs no calibration')
     .addOption(ggufType)

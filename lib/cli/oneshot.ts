@@ -27,7 +27,9 @@ async function run(flags: OneshotOptions & ReadOptions & { json?: boolean }): Pr
       ['wrote', `${outputDir}, ${kilobytes(result.bytes ?? 0)} of weights`],
       ['sparsity', `${percent(result.sparsity)} of the Linear layers' weights`],
     ];
-    if (fs.existsSync(path.join(outputDir, FILES.ggmlBlocks))) rows.push(['for llama.cpp', `sparsetorch export ${outputDir} --format gguf`]);
+    if (fs.existsSync(path.join(outputDir, FILES.ggmlBlocks))) {
+      rows.push(['for llama.cpp', `sparsetorch export ${outputDir} --format gguf`]);
+    }
     return table(rows, 2) + (result.usesBitmask ? `\n\n${BITMASK_NOTE}` : '');
   });
 }

@@ -54,7 +54,9 @@ export class BinaryFile {
   /** The same in pieces, of which each is valid only until the next is read from any file. */
   *pieces(offset: number, length: number): Iterable<Buffer> {
     passage ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
-    for (let done = 0; done < length; done += PIECE_BYTES) yield this.read(offset + done, Math.min(PIECE_BYTES, length - done), passage);
+    for (let done = 0; done < length; done += PIECE_BYTES) {
+      yield this.read(offset + done, Math.min(PIECE_BYTES, length - done), passage);
+    }
   }
 }
 

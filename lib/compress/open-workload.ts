@@ -34,7 +34,8 @@ async function load({ model, task, archKey }: Settings): Promise<{ model: Module
       `${model} is an export, which cannot be trained. Give the checkpoint that it came from.`,
     );
   }
-  const generates = task === 'text-generation' || (task === undefined && isDecoderAt(location) && !hasModuleList(location));
+  const generates =
+    task === 'text-generation' || (task === undefined && isDecoderAt(location) && !hasModuleList(location));
   const checkpoint = isDirectory(location) && !generates ? new Checkpoint(location) : undefined;
   if (!checkpoint || !canEncode(checkpoint.config)) return { model: fromPretrained(location, { archKey }) };
   const loaded = loadForServing(checkpoint, model, wanted());
@@ -52,6 +53,10 @@ export async function openModel(settings: Settings): Promise<{ model: Module; ta
 }
 
 /** Reads a model's data. Whatever is wrong with it shows here. */
-export function openWorkload(model: Module, task: TextTask | undefined, settings: Settings): Promise<Workload> {
+export function openWorkload(
+  model: Module,
+  task: TextTask | undefined,
+  settings: Settings,
+): Promise<Workload> {
   return task ? textWorkload(model as TextModel, task, settings) : arrayWorkload(model, settings);
 }

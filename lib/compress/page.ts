@@ -21,8 +21,12 @@ function table([headings, ...rows]: (string | { markup: string })[][], className
 function plot({ candidates, chosen, keep, metric, tensorTypes }: CompressReport): string {
   const { left, right, top, bottom } = PLOT;
   // A language model is not timed here. Its speed follows the bytes that each token reads.
-  const speeds = candidates.map(({ throughput, bytes }) => (tensorTypes ? candidates[0].bytes / bytes : throughput / candidates[0].throughput));
-  const axis = tensorTypes ? 'times smaller than the original' : "throughput, as a multiple of the original's";
+  const speeds = candidates.map(({ throughput, bytes }) =>
+    tensorTypes ? candidates[0].bytes / bytes : throughput / candidates[0].throughput,
+  );
+  const axis = tensorTypes
+    ? 'times smaller than the original'
+    : "throughput, as a multiple of the original's";
   const fastest = Math.ceil(1.05 * Math.max(...speeds));
   const lowest = Math.min(keep, ...candidates.map(({ kept }) => kept.low)) - 0.002;
   const highest = Math.max(1, ...candidates.map(({ kept }) => kept.high)) + 0.002;

@@ -74,7 +74,11 @@ export class ResultFolder {
     const ofLanguageModel: string[] = [GGUF_FILE, OUTPUTS.recipe, OUTPUTS.report, OUTPUTS.page];
     if (overwrites && others.every((name) => ofLanguageModel.includes(name))) return;
     const remedy = overwrites ? '--overwrite-output-dir replaces only what compress wrote. ' : '';
-    if (others.includes(GGUF_FILE) && !overwrites) throw new InputError(`${this.root} holds a ${GGUF_FILE}. Choose another --output-dir, or pass --overwrite-output-dir.`);
+    if (others.includes(GGUF_FILE) && !overwrites) {
+      throw new InputError(
+        `${this.root} holds a ${GGUF_FILE}. Choose another --output-dir, or pass --overwrite-output-dir.`,
+      );
+    }
     throw new InputError(
       `${this.root} holds other files (${listSome(others, 3)}). ${remedy}Choose an empty or new --output-dir.`,
     );

@@ -23,7 +23,7 @@ export function comparisonRows({ metric, original, result, kept, tensorTypes }: 
       ...both((own) => `${Math.round(own.throughput).toLocaleString('en')}/s`),
       `${times(result.throughput / original.throughput)} as fast`,
     ],
-    ];
+  ];
   return [
     ['', 'original', 'result', ''],
     [metric, ...both((own) => own.metric.toFixed(4)), `${percent(kept.share)} kept`],
@@ -52,7 +52,10 @@ function budgetSentence({ keep, kept, isOriginal, meetsBudget, examples, finishe
 export function verdictSentences(report: CompressReport): string[] {
   const { cpu, threads, engine } = report.machine;
   if (report.tensorTypes) {
-    return [budgetSentence(report), "The share kept is the original's perplexity over the result's. The original's size is in float32. Run model.gguf with node-llama-cpp."];
+    return [
+      budgetSentence(report),
+      "The share kept is the original's perplexity over the result's. The original's size is in float32. Run model.gguf with node-llama-cpp.",
+    ];
   }
   const where = engine === 'runtime' ? "sparsetorch's runtime" : 'libtorch';
   return [

@@ -25,13 +25,17 @@ function textOfContent(content: unknown): string {
   if (Array.isArray(content)) return content.map(textOfContent).join('');
   const text = memberOf(content, 'text');
   if (typeof text === 'string') return text;
-  throw new InputError(`a message's content must be text, but has a part of type ${describeValue(memberOf(content, 'type') ?? content)}.`);
+  throw new InputError(
+    `a message's content must be text, but has a part of type ${describeValue(memberOf(content, 'type') ?? content)}.`,
+  );
 }
 
 /** A message in OpenAI's or ShareGPT's form. */
 export function messageOfTurn(turn: unknown): Message {
   const { from, value, role = from, content = value, ...rest } = isPlainObject(turn) ? turn : {};
-  if (typeof role !== 'string') throw new InputError(`a message must have a 'role' and a 'content', but is ${describeValue(turn)}.`);
+  if (typeof role !== 'string') {
+    throw new InputError(`a message must have a 'role' and a 'content', but is ${describeValue(turn)}.`);
+  }
   // Parquet gives every message all keys, and templates ask whether one is there.
   const given = Object.entries(rest).filter(([, item]) => item !== null);
   return { ...Object.fromEntries(given), role: ROLES.get(role) ?? role, content: textOfContent(content) };
@@ -45,14 +49,18 @@ export function chatFormatOf({ files, config = {} }: Heritage, location: string)
   const settings = new TokenizerSettings(files, config, location);
   const source = chatTemplateOf(settings);
   if (source === undefined) return undefined;
-  const tokens = Object.fromEntries(['bos', 'eos', 'unk', 'pad'].map((role) => [`${role}_token`, settings.token(role) ?? '']));
+  const tokens = Object.fromEntries(
+    ['bos', 'eos', 'unk', 'pad'].map((role) => [`${role}_token`, settings.token(role) ?? '']),
+  );
   let template: Template | undefined;
   return (messages, tools) => {
     try {
       template ??= new Template(source);
       return template.render({ ...tokens, messages, tools: tools ?? null, add_generation_prompt: false });
     } catch (error) {
-      throw new InputError(`the model's chat template fails on these messages: ${printable(messageOf(error))}`);
+      throw new InputError(
+        `the model's chat template fails on these messages: ${printable(messageOf(error))}`,
+      );
     }
   };
 }

@@ -107,7 +107,9 @@ export class Tokenizer {
   /** From a model's folder, GGUF file, `zoo:` stub or hub id. */
   static fromPretrained(source: string): Tokenizer {
     const folder = locateModel(source, 'tokenizer');
-    if (isGguf(folder)) return Tokenizer.fromHeritage(tokenizerFilesOf(openGguf(folder).metadata, source), source);
+    if (isGguf(folder)) {
+      return Tokenizer.fromHeritage(tokenizerFilesOf(openGguf(folder).metadata, source), source);
+    }
     const file = path.join(folder, 'config.json');
     const config = fs.existsSync(file) ? readJsonObject(file, 'model config') : {};
     return Tokenizer.fromHeritage({ config, files: readTokenizerFiles(folder, config) }, source);

@@ -4,7 +4,10 @@ import type { TokenizerSettings } from './tokenizer-settings.js';
 
 /** The Jinja text that turns messages into a prompt, wherever the model's files have it. */
 export function chatTemplateOf(settings: TokenizerSettings): string | undefined {
-  const given = settings.text('chat_template.jinja') ?? settings.values.chat_template ?? settings.json('chat_template.json').chat_template;
+  const given =
+    settings.text('chat_template.jinja') ??
+    settings.values.chat_template ??
+    settings.json('chat_template.json').chat_template;
   if (typeof given === 'string') return given;
   const usual = toList(given).find((entry) => memberOf(entry, 'name') === 'default');
   const template = memberOf(usual, 'template');

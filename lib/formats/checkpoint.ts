@@ -198,7 +198,9 @@ export class Checkpoint {
   }
 
   get floatKeys(): string[] | undefined {
-    return this.has(FILES.config) ? floatKeysIn(readText(this.file(FILES.config), 'checkpoint file')) : undefined;
+    return this.has(FILES.config)
+      ? floatKeysIn(readText(this.file(FILES.config), 'checkpoint file'))
+      : undefined;
   }
 
   get recipe(): string | undefined {
@@ -222,8 +224,10 @@ export class Checkpoint {
     if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
     const { config } = this;
     const tensors = attachStoredRotations(model, fromStoredForm(model, this.weights.tensors), config);
-    const compressed = CompressedCheckpoint.describes(config) ? new CompressedCheckpoint(model, tensors, config) : undefined;
-    
+    const compressed = CompressedCheckpoint.describes(config)
+      ? new CompressedCheckpoint(model, tensors, config)
+      : undefined;
+
     loadWeights(model, compressed?.weights() ?? tensors, policy);
     if (policy?.keepsQuantization !== false) compressed?.attachQuantizers();
     const heritage = heritageOf(model);

@@ -2,7 +2,8 @@
 import type { Config } from '../nn/heritage.js';
 
 /** For a config that came from no file. */
-const USUAL_FLOAT = /(dropout|_pdrop|_prob|_noise|_coef|_theta|factor|_eps|_epsilon|_range|softcapping|_base_freq)$/;
+const USUAL_FLOAT =
+  /(dropout|_pdrop|_prob|_noise|_coef|_theta|factor|_eps|_epsilon|_range|softcapping|_base_freq)$/;
 const STRING_OR_NUMBER = /("(?:[^"\\]|\\.)*")(\s*:)?|-?\d[\d.eE+-]*/g;
 
 /** Calls `respell` for each number in JSON text, with the key that came last before it. */
@@ -30,6 +31,7 @@ export function floatKeysIn(text: string): string[] {
 /** The text of a config.json. */
 export function configText(config: Partial<Config>, floatKeys: readonly string[] | undefined): string {
   const wantsFloat = (key: string): boolean => floatKeys?.includes(key) ?? USUAL_FLOAT.test(key);
-  const respell = (number: string, key: string): string => (wantsFloat(key) && !isFloat(number) ? `${number}.0` : number);
+  const respell = (number: string, key: string): string =>
+    wantsFloat(key) && !isFloat(number) ? `${number}.0` : number;
   return `${mapNumbers(JSON.stringify(config, null, 2), respell)}\n`;
 }

@@ -24,7 +24,9 @@ export function withBlocks(weights: StoredTensors, folder: string): StoredTensor
     const read = (): Tensor => {
       const blocks = stored.read();
       if (tidy(() => unpackBlocks(blocks, type).equal(weight.read().to('float32')))) return blocks;
-      throw new InputError(`${name} has changed since ${file} was written. Delete that file, or compress the model again.`);
+      throw new InputError(
+        `${name} has changed since ${file} was written. Delete that file, or compress the model again.`,
+      );
     };
     joined.set(name, { ...weight, blocks: { type, read } });
   }

@@ -47,7 +47,14 @@ export interface StoredTensor {
 
 /** One of the equal runs of elements that a stored tensor consists of. */
 export function partOf(stored: StoredTensor, index: number, shape: Shape): StoredTensor {
-  const fromWhole = (): Tensor => tidy(() => stored.read().reshape([-1, ...shape]).select(0, index).clone());
+  const fromWhole = (): Tensor =>
+    tidy(() =>
+      stored
+        .read()
+        .reshape([-1, ...shape])
+        .select(0, index)
+        .clone(),
+    );
   return stored.part?.(index, shape) ?? { dtype: stored.dtype, shape, read: fromWhole };
 }
 

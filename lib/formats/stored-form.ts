@@ -21,7 +21,11 @@ function unfused(name: string, stored: StoredTensor): [string, StoredTensor][] {
 }
 
 function transposed(stored: StoredTensor): StoredTensor {
-  return { dtype: stored.dtype, shape: stored.shape.toReversed(), read: () => tidy(() => stored.read().t().contiguous()) };
+  return {
+    dtype: stored.dtype,
+    shape: stored.shape.toReversed(),
+    read: () => tidy(() => stored.read().t().contiguous()),
+  };
 }
 
 /** A file's tensors under the model's names, and in its layout. */
@@ -40,6 +44,9 @@ export function fromStoredForm(model: Module, tensors: StoredTensors): StoredTen
 export function toStoredForm(model: Module, tensors: Record<string, Tensor>): Record<string, Tensor> {
   const { storedForm: form } = abilitiesOf(model);
   return Object.fromEntries(
-    Object.entries(tensors).map(([name, tensor]) => [name, form?.isTransposed(name) ? tensor.detach().t() : tensor]),
+    Object.entries(tensors).map(([name, tensor]) => [
+      name,
+      form?.isTransposed(name) ? tensor.detach().t() : tensor,
+    ]),
   );
 }

@@ -17,7 +17,10 @@ export interface Staging {
   embedding: string;
   head: string;
   /** Lays sequences of token ids into batches of at most `batchSize`, and gives the stages that run those. */
-  plan(sequences: readonly (readonly number[])[], batchSize?: number): { batches: number[][]; stages: ModelStage[] };
+  plan(
+    sequences: readonly (readonly number[])[],
+    batchSize?: number,
+  ): { batches: number[][]; stages: ModelStage[] };
 }
 
 /** What a mixture of experts lets others see and change. */

@@ -26,7 +26,12 @@ export type CalibrationSample =
   | { input_ids: readonly number[]; attention_mask?: readonly number[] };
 
 /** A data file or hub dataset; samples; or, for any model, batches of inputs. */
-export type CalibrationDataset = string | readonly string[] | readonly (readonly number[])[] | Iterable<CalibrationSample> | Iterable<Inputs>;
+export type CalibrationDataset =
+  | string
+  | readonly string[]
+  | readonly (readonly number[])[]
+  | Iterable<CalibrationSample>
+  | Iterable<Inputs>;
 
 /** How much calibration text to take, and from which column. */
 export interface TextLimits extends ReadOptions {
@@ -49,7 +54,12 @@ async function openSource(source: string, limits: TextLimits): Promise<Table> {
 }
 
 /** `undefined` for an empty one. `place` makes the error for one that is wrong. */
-function resolved(value: unknown, key: string | undefined, encoder: SampleEncoder, place: (problem: string) => Error): Resolved | undefined {
+function resolved(
+  value: unknown,
+  key: string | undefined,
+  encoder: SampleEncoder,
+  place: (problem: string) => Error,
+): Resolved | undefined {
   try {
     const sample = sampleIn(value, key);
     return isEmptySample(sample) ? undefined : encoder.resolve(sample);
@@ -59,10 +69,20 @@ function resolved(value: unknown, key: string | undefined, encoder: SampleEncode
 }
 
 const cellsOf = (row: Row): Row['values'] =>
-  Object.fromEntries(Object.entries(row.values).map(([key, cell]) => [key, (LIST_COLUMN.test(key) ? listIn(row, key) : undefined) ?? cell]));
+  Object.fromEntries(
+    Object.entries(row.values).map(([key, cell]) => [
+      key,
+      (LIST_COLUMN.test(key) ? listIn(row, key) : undefined) ?? cell,
+    ]),
+  );
 
 /** The first distinct samples. Nothing after them is read. */
-async function firstSamples(table: Table, column: string, encoder: SampleEncoder, count: number): Promise<Resolved[]> {
+async function firstSamples(
+  table: Table,
+  column: string,
+  encoder: SampleEncoder,
+  count: number,
+): Promise<Resolved[]> {
   const samples = new Map<string, Resolved>();
   for await (const rows of table.batches()) {
     for (const row of rows) {
@@ -77,7 +97,11 @@ async function firstSamples(table: Table, column: string, encoder: SampleEncoder
   return [...samples.values()];
 }
 
-async function samplesInFile(source: string, encoder: SampleEncoder, limits: TextLimits): Promise<Resolved[]> {
+async function samplesInFile(
+  source: string,
+  encoder: SampleEncoder,
+  limits: TextLimits,
+): Promise<Resolved[]> {
   const table = await openSource(source, limits);
   const usual = table.find(...SAMPLE_KEYS) ?? (table.columns.length === 1 ? table.columns[0] : 'text');
   const column = table.column([limits.textColumn ?? usual], '--text_column');
@@ -85,7 +109,9 @@ async function samplesInFile(source: string, encoder: SampleEncoder, limits: Tex
   const notes = table.findings.describe().map((finding) => `${table.source}: ${finding}`);
   if (limits.progress) {
     const kind = samples.some((sample) => 'ids' in sample) ? 'token ids' : 'text';
-    const columns = samples.some(({ isTemplated }) => isTemplated) ? `messages in '${column}', through the chat template` : `${kind} in '${column}'`;
+    const columns = samples.some(({ isTemplated }) => isTemplated)
+      ? `messages in '${column}', through the chat template`
+      : `${kind} in '${column}'`;
     tellSummary({ columns, calibration: `${counted(samples.length, 'row')} of ${table.source}` }, notes);
   } else {
     for (const note of notes) warn(`${note}.`);
@@ -93,19 +119,39 @@ async function samplesInFile(source: string, encoder: SampleEncoder, limits: Tex
   return samples;
 }
 
-function samplesInList(list: unknown[], encoder: SampleEncoder, { numCalibrationSamples: count, textColumn }: TextLimits): Resolved[] {
+function samplesInList(
+  list: unknown[],
+  encoder: SampleEncoder,
+  { numCalibrationSamples: count, textColumn }: TextLimits,
+): Resolved[] {
   const first = list.slice(0, count);
-  const samples = first.flatMap((value, at) => resolved(value, textColumn, encoder, (problem) => new InputError(`In dataset[${at}], ${problem}`)) ?? []);
-  if (samples.length < first.length) warn(`${counted(first.length - samples.length, 'empty sample')} of the dataset left out.`);
+  const samples = first.flatMap(
+    (value, at) =>
+      resolved(value, textColumn, encoder, (problem) => new InputError(`In dataset[${at}], ${problem}`)) ??
+      [],
+  );
+  if (samples.length < first.length) {
+    warn(`${counted(first.length - samples.length, 'empty sample')} of the dataset left out.`);
+  }
   return samples;
 }
 
 /** The first samples' token ids; `undefined` if the dataset holds tensors instead. */
-export async function calibrationTokens(dataset: string | unknown[], model: Module, location: string, limits: TextLimits): Promise<number[][] | undefined> {
+export async function calibrationTokens(
+  dataset: string | unknown[],
+  model: Module,
+  location: string,
+  limits: TextLimits,
+): Promise<number[][] | undefined> {
   if (typeof dataset !== 'string' && tensorsIn(dataset[0]).length > 0) return undefined;
   const encoder = new SampleEncoder(model, location, limits.maxSeqLength);
-  const samples = typeof dataset === 'string' ? await samplesInFile(dataset, encoder, limits) : samplesInList(dataset, encoder, limits);
-  const sequences = (await mapInBatches(samples, (sample) => encoder.encode(sample))).filter(({ length }) => length > 0);
+  const samples =
+    typeof dataset === 'string'
+      ? await samplesInFile(dataset, encoder, limits)
+      : samplesInList(dataset, encoder, limits);
+  const sequences = (await mapInBatches(samples, (sample) => encoder.encode(sample))).filter(
+    ({ length }) => length > 0,
+  );
   if (sequences.length === 0) throw new InputError('The calibration dataset is empty.');
   return sequences;
 }
@@ -113,10 +159,13 @@ export async function calibrationTokens(dataset: string | unknown[], model: Modu
 /** A padded batch of text as its rows, each with its real tokens alone. */
 export function withoutPadding(batch: Inputs): Inputs[] {
   const mask = memberOf(batch, 'attention_mask') ?? memberOf(batch, 'attentionMask');
-  if (!isPlainObject(batch) || !(mask instanceof Tensor) || mask.ndim !== 2 || mask.all().item()) return [batch];
+  if (!isPlainObject(batch) || !(mask instanceof Tensor) || mask.ndim !== 2 || mask.all().item()) {
+    return [batch];
+  }
   return range(mask.size(0)).flatMap((row) => {
     const real = mask.select(0, row).nonzero().flatten();
-    const cut = (values: Tensor): Tensor => (values.ndim === 2 ? values.narrow(0, row, 1).indexSelect(1, real) : values.narrow(0, row, 1));
+    const cut = (values: Tensor): Tensor =>
+      values.ndim === 2 ? values.narrow(0, row, 1).indexSelect(1, real) : values.narrow(0, row, 1);
     return real.numel() > 0 ? [mapValues(batch as Record<string, Tensor>, cut)] : [];
   });
 }

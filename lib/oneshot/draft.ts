@@ -88,7 +88,9 @@ export class Draft {
     const index = this.reports.length;
     this.reports.push(report);
     writeAtomically(this.file(this.shardName(index)), (draft) => writeSafetensors(draft, tensors));
-    if (Object.keys(blocks).length > 0) writeAtomically(this.blocksFile(index), (draft) => writeSafetensors(draft, blocks));
+    if (Object.keys(blocks).length > 0) {
+      writeAtomically(this.blocksFile(index), (draft) => writeSafetensors(draft, blocks));
+    }
     writeAtomically(this.activationsFile(index + 1), (draft) =>
       writeSafetensors(draft, Object.fromEntries(activations.entries())),
     );
@@ -119,11 +121,15 @@ export class Draft {
     }
     const blockFiles = names.map((_, index) => this.blocksFile(index)).filter((file) => fs.existsSync(file));
     const blocks = Object.fromEntries(blockFiles.flatMap((file) => [...openSafetensors(file)]));
-    if (blockFiles.length > 0) writeAtomically(this.file(FILES.ggmlBlocks), (draft) => writeSafetensors(draft, blocks));
+    if (blockFiles.length > 0) {
+      writeAtomically(this.file(FILES.ggmlBlocks), (draft) => writeSafetensors(draft, blocks));
+    }
     writeFiles(this.folder, files);
     fs.renameSync(this.folder, this.outputDir);
     const isScaffold = (name: string): boolean =>
-      name === PROGRESS_FILE || /^(activations|blocks)-|\.partial$/.test(name) || (joins && names.includes(name));
+      name === PROGRESS_FILE ||
+      /^(activations|blocks)-|\.partial$/.test(name) ||
+      (joins && names.includes(name));
     for (const name of fs.readdirSync(this.outputDir).filter(isScaffold)) {
       fs.rmSync(path.join(this.outputDir, name));
     }

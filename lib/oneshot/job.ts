@@ -62,12 +62,21 @@ export interface Job extends Omit<OneshotOptions, 'model'> {
 
 /** The dtype that a tensor was stored in; for a name that was not, the model's usual one. */
 export function dtypeIn({ weights, model }: Job, name: string): DType {
-  return (weights?.get(name) ?? weights?.get('model.norm.weight') ?? model.parameters().at(0))?.dtype ?? 'float32';
+  return (
+    (weights?.get(name) ?? weights?.get('model.norm.weight') ?? model.parameters().at(0))?.dtype ?? 'float32'
+  );
 }
 
 /** A table that no modifier changes, as it is stored. It can go from file to file. */
-export function untouchedTable({ weights, modifiers }: Job, name: string, layer: Quantizable): StoredTensor | undefined {
+export function untouchedTable(
+  { weights, modifiers }: Job,
+  name: string,
+  layer: Quantizable,
+): StoredTensor | undefined {
   const stored = weights?.get(`${name}.weight`);
-  const isUntouched = hasClass(layer, /^Embedding$/) && !layer.weight_fake_quant && !modifiers.some((modifier) => modifier.changes(name, layer));
+  const isUntouched =
+    hasClass(layer, /^Embedding$/) &&
+    !layer.weight_fake_quant &&
+    !modifiers.some((modifier) => modifier.changes(name, layer));
   return isUntouched && stored?.pieces && !stored.blocks ? stored : undefined;
 }

@@ -43,9 +43,20 @@ function compressInMemory(job: Job, calibrationData: Inputs[] | undefined): Ones
   };
 }
 
-function warnOfEarlierRounding({ model, modifiers }: Job, { weights, compressed }: LazyDecoder, source: string): void {
-  const wasRounded = (name: string): boolean => Boolean(weights.get(`${name}.weight`)?.blocks ?? compressed?.hasScales(name));
-  if (model.namedModules().some(([name, module]) => wasRounded(name) && modifiers.some((modifier) => modifier.changes(name, module)))) {
+function warnOfEarlierRounding(
+  { model, modifiers }: Job,
+  { weights, compressed }: LazyDecoder,
+  source: string,
+): void {
+  const wasRounded = (name: string): boolean =>
+    Boolean(weights.get(`${name}.weight`)?.blocks ?? compressed?.hasScales(name));
+  if (
+    model
+      .namedModules()
+      .some(
+        ([name, module]) => wasRounded(name) && modifiers.some((modifier) => modifier.changes(name, module)),
+      )
+  ) {
     warn(`${source} is quantized already; the recipe starts from its rounded weights.`);
   }
 }
@@ -56,13 +67,17 @@ export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
   const { model: source, recipe, recipeArgs, dataset, textColumn } = options;
   if (options.outputDir !== undefined) checkText('outputDir', options.outputDir);
   if (dataset && typeof dataset !== 'string' && !memberOf(dataset, Symbol.iterator)) {
-    throw new InputError(`dataset must be a data file, or a list of texts or batches, but got ${describeValue(dataset)}.`);
+    throw new InputError(
+      `dataset must be a data file, or a list of texts or batches, but got ${describeValue(dataset)}.`,
+    );
   }
   if (!(source instanceof Module) && (typeof source !== 'string' || options.outputDir === undefined)) {
     throw new InputError("oneshot needs a model; or a model's path, and an outputDir.");
   }
   const manager =
-    recipe instanceof ScheduledModifierManager ? recipe : ScheduledModifierManager.fromYaml(recipe, { recipeVariables: recipeArgs });
+    recipe instanceof ScheduledModifierManager
+      ? recipe
+      : ScheduledModifierManager.fromYaml(recipe, { recipeVariables: recipeArgs });
   const modifiers = manager.modifiers.filter(isBlockwise);
   const isAllBlockwise = modifiers.length === manager.modifiers.length;
   const lazy = typeof source === 'string' && isAllBlockwise ? openLazily(source) : undefined;
@@ -81,19 +96,26 @@ export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
     datasetConfigName: options.datasetConfigName,
     progress: options.progress,
     textColumn,
-    numCalibrationSamples: checkPositiveInteger('numCalibrationSamples', options.numCalibrationSamples ?? 512),
+    numCalibrationSamples: checkPositiveInteger(
+      'numCalibrationSamples',
+      options.numCalibrationSamples ?? 512,
+    ),
     maxSeqLength: Math.min(checkPositiveInteger('maxSeqLength', options.maxSeqLength ?? 2048), limit),
   };
   const isUsed = dataset !== undefined && (wanting !== undefined || !isAllBlockwise);
   const samples = typeof dataset === 'string' || !isUsed ? dataset : [...dataset];
-  const sequences = isUsed ? await calibrationTokens(samples as string | unknown[], model, location, limits) : undefined;
+  const sequences = isUsed
+    ? await calibrationTokens(samples as string | unknown[], model, location, limits)
+    : undefined;
   const batches = isUsed && !sequences ? (samples as Inputs[]) : undefined;
   const given = textInputs ? batches?.flatMap(withoutPadding) : batches;
 
   if (lazy) warnOfEarlierRounding(job, lazy, location);
   if (isAllBlockwise) prepare(job, lazy?.compressed);
   if (staging && isAllBlockwise) {
-    const rows = given?.flatMap((inputs) => rowsOf(asTensor(memberOf(inputs, 'input_ids') ?? memberOf(inputs, 'inputIds') ?? inputs)));
+    const rows = given?.flatMap((inputs) =>
+      rowsOf(asTensor(memberOf(inputs, 'input_ids') ?? memberOf(inputs, 'inputIds') ?? inputs)),
+    );
     return compressInStages(job, staging, sequences ?? rows ?? [], lazy?.identity ?? Math.random());
   }
   return compressInMemory(job, given ?? sequences?.map((ids) => ({ input_ids: rowOf(ids) })));

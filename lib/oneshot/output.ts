@@ -27,8 +27,14 @@ import { dtypeIn, type Job, type Named, type OneshotResult, untouchedTable } fro
 const LEAST_BITMASK_SPARSITY = 0.25;
 
 /** A layer's weight in llama.cpp's blocks: as the recipe rounded it, or as it came if it is unchanged. */
-function blocksOf(job: Job, name: string, { weight, weight_fake_quant: quantizer }: Quantizable): Record<string, Tensor> {
-  if (weight && quantizer instanceof GgmlQuantizer) return { [blocksKey(name, quantizer.type)]: quantizer.packed(weight) };
+function blocksOf(
+  job: Job,
+  name: string,
+  { weight, weight_fake_quant: quantizer }: Quantizable,
+): Record<string, Tensor> {
+  if (weight && quantizer instanceof GgmlQuantizer) {
+    return { [blocksKey(name, quantizer.type)]: quantizer.packed(weight) };
+  }
   const stored = job.weights?.get(name);
   if (!weight || quantizer || !stored?.blocks || !tidy(() => stored.read().equal(weight))) return {};
   return { [blocksKey(name, stored.blocks.type)]: stored.blocks.read() };
@@ -36,15 +42,31 @@ function blocksOf(job: Job, name: string, { weight, weight_fake_quant: quantizer
 
 /** What is stored of these modules, and how sparse they are. */
 export function collect(job: Job, modules: Named): Collected {
-  const collected: Collected = { tensors: {}, blocks: {}, report: { weights: 0, zeros: 0, sparseLayers: [] } };
+  const collected: Collected = {
+    tensors: {},
+    blocks: {},
+    report: { weights: 0, zeros: 0, sparseLayers: [] },
+  };
   const { tensors, blocks, report } = collected;
   const { embedding, head } = job.sharedTable ?? {};
   const firstNames = new Set(job.model.namedParameters().map(([name]) => name));
-  for (const [name, layer] of modules.filter(([own, module]) => !(module instanceof FakeQuantize) && own !== embedding)) {
-    const isTied = layer.weight instanceof Parameter && !layer.weight_fake_quant && !firstNames.has(`${name}.weight`) && name !== '';
-    const weight = hasClass(layer, /^Linear$/) && name !== 'lm_head' && !isTied && !abilitiesOf(layer).isRouter ? layer.weight : undefined;
+  for (const [name, layer] of modules.filter(
+    ([own, module]) => !(module instanceof FakeQuantize) && own !== embedding,
+  )) {
+    const isTied =
+      layer.weight instanceof Parameter &&
+      !layer.weight_fake_quant &&
+      !firstNames.has(`${name}.weight`) &&
+      name !== '';
+    const weight =
+      hasClass(layer, /^Linear$/) && name !== 'lm_head' && !isTied && !abilitiesOf(layer).isRouter
+        ? layer.weight
+        : undefined;
     const zeros = weight ? countZeros(weight) : 0;
-    const isSparse = job.sparseBitmask === true && takesBitmask(layer) && zeros >= LEAST_BITMASK_SPARSITY * (weight?.numel() ?? Infinity);
+    const isSparse =
+      job.sparseBitmask === true &&
+      takesBitmask(layer) &&
+      zeros >= LEAST_BITMASK_SPARSITY * (weight?.numel() ?? Infinity);
     report.weights = report.weights + (weight?.numel() ?? 0);
     report.zeros = report.zeros + zeros;
     if (isSparse) report.sparseLayers.push(name);
@@ -55,9 +77,23 @@ export function collect(job: Job, modules: Named): Collected {
       continue;
     }
     const storedName = name === head && embedding ? embedding : name;
-    Object.assign(tensors, untracked(() => toStoredForm(job.model, compressedTensors(storedName, layer, isSparse, (key) => dtypeIn(job, key)))));
-    if (isTied) Reflect.deleteProperty(tensors, `${name}.weight`);
-    else Object.assign(blocks, untracked(() => blocksOf(job, `${storedName}.weight`, layer)));
+    Object.assign(
+      tensors,
+      untracked(() =>
+        toStoredForm(
+          job.model,
+          compressedTensors(storedName, layer, isSparse, (key) => dtypeIn(job, key)),
+        ),
+      ),
+    );
+    if (isTied) {
+      Reflect.deleteProperty(tensors, `${name}.weight`);
+    } else {
+      Object.assign(
+        blocks,
+        untracked(() => blocksOf(job, `${storedName}.weight`, layer)),
+      );
+    }
   }
   return collected;
 }
@@ -99,9 +135,14 @@ export function conclude(
   const heritage = heritageOf(job.model);
   heritage.recipe = recipe;
   const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
-  const config: Partial<Config> = { ...heritage.config, quantization_config: describeCompression(job.model, { names, sparsity }) };
+  const config: Partial<Config> = {
+    ...heritage.config,
+    quantization_config: describeCompression(job.model, { names, sparsity }),
+  };
   // A narrower type would round these weights again.
-  if (job.model.modules().some(isStoredWhole)) for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
+  if (job.model.modules().some(isStoredWhole)) {
+    for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
+  }
   const bytes = draft?.publish({
     ...heritage.files,
     [FILES.config]: configText(config, heritage.floatKeys),

@@ -15,7 +15,7 @@ import type { BlockwiseModifier } from '../schedule/blockwise.js';
 import { dtypeIn, type Job } from './job.js';
 
 function groupsOf(modifier: BlockwiseModifier): ConfigGroups | undefined {
-  const groups = memberOf(modifier, 'groups');
+  const groups = memberOf(modifier, 'schemes');
   return groups instanceof ConfigGroups ? groups : undefined;
 }
 
@@ -25,9 +25,13 @@ function settleTie(job: Job, { embedding, head }: Staging): void {
   const table: Quantizable = model.getSubmodule(embedding);
   const output: Quantizable = model.getSubmodule(head);
   if (!output.weight || output.weight !== table.weight) return;
-  const changing = modifiers.filter((modifier) => modifier.changes(head, output) || modifier.changes(embedding, table));
+  const changing = modifiers.filter(
+    (modifier) => modifier.changes(head, output) || modifier.changes(embedding, table),
+  );
   if (changing.length === 0) return;
-  const staysTied = changing.every(groupsOf) && [table, output].every((layer) => !layer.weight_fake_quant || isStoredWhole(layer));
+  const staysTied =
+    changing.every(groupsOf) &&
+    [table, output].every((layer) => !layer.weight_fake_quant || isStoredWhole(layer));
   if (staysTied && !output.weight_fake_quant) return;
   const stored = weights?.get(`${embedding}.weight`);
   if (stored) weights?.set(`${head}.weight`, stored);
@@ -43,21 +47,35 @@ function settleTie(job: Job, { embedding, head }: Staging): void {
 /** Layers that came quantized stay so, unless the recipe gives them a scheme. */
 function inheritQuantizers({ model }: Job, compressed: CompressedCheckpoint): void {
   const own = new Set(quantizersIn(model));
-  const isQueryTap = (layer: Quantizable): boolean => hasClass(layer, /^AttentionTap$/) && !hasClass(layer, /^CacheTap$/);
-  compressed.attachQuantizers((layer) => !layer.isQuantizer && !isQueryTap(layer) && !layer.children().some((child) => child.isQuantizer));
+  const isQueryTap = (layer: Quantizable): boolean =>
+    hasClass(layer, /^AttentionTap$/) && !hasClass(layer, /^CacheTap$/);
+  compressed.attachQuantizers(
+    (layer) =>
+      !layer.isQuantizer && !isQueryTap(layer) && !layer.children().some((child) => child.isQuantizer),
+  );
   for (const quantizer of quantizersIn(model)) quantizer.isInherited = !own.has(quantizer);
 }
 
 function checkStorable({ model, modifiers }: Job): void {
   for (const [name, layer] of layersOf(model)) {
     const reason = whyUnstorable(layer);
-    if (reason) throw new InputError(`The compressed-tensors format cannot hold ${name} as the recipe quantizes it: ${reason}.`);
+    if (reason) {
+      throw new InputError(
+        `The compressed-tensors format cannot hold ${name} as the recipe quantizes it: ${reason}.`,
+      );
+    }
   }
-  for (const { scheme, format, targets } of modifiers.flatMap((modifier) => groupsOf(modifier)?.groups ?? [])) {
-    const [weight, input] = [scheme.weight, scheme.input].map((options) => (options ? resolveArgs(options) : undefined));
+  for (const { scheme, format, targets } of modifiers.flatMap(
+    (modifier) => groupsOf(modifier)?.groups ?? [],
+  )) {
+    const [weight, input] = [scheme.weight, scheme.input].map((options) =>
+      options ? resolveArgs(options) : undefined,
+    );
     const written = formatOf({ weight, input });
     if (format !== undefined && format !== written) {
-      throw new InputError(`The group for ${targets.join(', ')} asks for the format '${format}', but its scheme is stored as '${written}'. Remove 'format'.`);
+      throw new InputError(
+        `The group for ${targets.join(', ')} asks for the format '${format}', but its scheme is stored as '${written}'. Remove 'format'.`,
+      );
     }
   }
 }
@@ -65,14 +83,21 @@ function checkStorable({ model, modifiers }: Job): void {
 function warnOfReaders({ model }: Job): void {
   const layers = layersOf(model);
   if (layers.some(([, layer]) => isStoredWhole(layer) && !layer.weight_fake_quant?.args.ggmlType)) {
-    warn('transformers packs no Conv1D, so the rounded weights are stored as floats. For a smaller file, choose Q4_0 or another scheme of GGUF.');
+    warn(
+      'transformers packs no Conv1D, so the rounded weights are stored as floats. For a smaller file, choose Q4_0 or another scheme of GGUF.',
+    );
   }
-  const isPlainlyPacked = (scheme: LayerScheme): boolean => !scheme.weight || (formatOf(scheme) === 'pack-quantized' && scheme.weight.symmetric);
+  const isPlainlyPacked = (scheme: LayerScheme): boolean =>
+    !scheme.weight || (formatOf(scheme) === 'pack-quantized' && scheme.weight.symmetric);
   if (layers.some(([name, layer]) => name.includes('.experts.') && !isPlainlyPacked(schemeOf(layer)))) {
-    warn('transformers 5 joins the experts, and refuses or misreads them in this scheme. For it, choose W4A16 or W8A16.');
+    warn(
+      'transformers 5 joins the experts, and refuses or misreads them in this scheme. For it, choose W4A16 or W8A16.',
+    );
   }
   if (layers.some(([, layer]) => isRotated(layer))) {
-    warn("the result rotates its activations as it runs, which transformers and llama.cpp do not do. For those, use SpinQuantModifier.");
+    warn(
+      'the result rotates its activations as it runs, which transformers and llama.cpp do not do. For those, use SpinQuantModifier.',
+    );
   }
 }
 

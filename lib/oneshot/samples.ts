@@ -7,7 +7,17 @@ import { heritageOf, numberIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 
 /** The keys that can hold a sample, most exact first. */
-export const SAMPLE_KEYS = ['input_ids', 'text', 'sentence', 'context', 'messages', 'conversations', 'conversation', 'prompt', 'content'];
+export const SAMPLE_KEYS = [
+  'input_ids',
+  'text',
+  'sentence',
+  'context',
+  'messages',
+  'conversations',
+  'conversation',
+  'prompt',
+  'content',
+];
 
 /** A sample, before it is tokenized. */
 export type Sample = { ids: number[] } | { text: string } | { messages: Message[]; tools?: unknown };
@@ -22,10 +32,16 @@ export function sampleIn(value: unknown, key?: string): Sample {
   const given = record && chosen !== undefined ? (record[chosen] ?? '') : value;
   const own = ArrayBuffer.isView(given) ? Array.from(given as Int32Array, Number) : given;
   const rest = chosen === 'prompt' ? completion : undefined;
-  if (typeof own === 'string' || typeof own === 'number') return { text: `${own}${typeof rest === 'string' ? rest : ''}` };
+  if (typeof own === 'string' || typeof own === 'number') {
+    return { text: `${own}${typeof rest === 'string' ? rest : ''}` };
+  }
   if (isIdList(own)) return { ids: Array.isArray(mask) ? own.filter((_, at) => mask[at]) : own };
-  if (Array.isArray(own)) return { messages: [own, Array.isArray(rest) ? rest : []].flat().map(messageOfTurn), tools };
-  throw new InputError(`a sample must be text, token ids, messages, or an object with 'text', 'input_ids' or 'messages', but is ${describeValue(own)}.`);
+  if (Array.isArray(own)) {
+    return { messages: [own, Array.isArray(rest) ? rest : []].flat().map(messageOfTurn), tools };
+  }
+  throw new InputError(
+    `a sample must be text, token ids, messages, or an object with 'text', 'input_ids' or 'messages', but is ${describeValue(own)}.`,
+  );
 }
 
 /** True for a sample with nothing in it. */
@@ -60,10 +76,16 @@ export class SampleEncoder {
       const words = numberIn(heritageOf(this.model).config ?? {}, 'vocab_size') ?? Infinity;
       const stranger = sample.ids.findIndex((id) => !Number.isInteger(id) || id < 0 || id >= words);
       if (stranger < 0) return sample;
-      throw new InputError(`${describeValue(sample.ids[stranger])} is no token id of this model, which has ${words}. Use the model's own tokenizer.`);
+      throw new InputError(
+        `${describeValue(sample.ids[stranger])} is no token id of this model, which has ${words}. Use the model's own tokenizer.`,
+      );
     }
     if (this.chat) return { text: this.chat(sample.messages, sample.tools), isTemplated: true };
-    if (!this.hasWarned) warn(`${this.location} has no chat template, so each conversation's messages are joined as plain text.`);
+    if (!this.hasWarned) {
+      warn(
+        `${this.location} has no chat template, so each conversation's messages are joined as plain text.`,
+      );
+    }
     this.hasWarned = true;
     return { text: sample.messages.map(({ content }) => content).join('\n\n') };
   }
@@ -75,7 +97,10 @@ export class SampleEncoder {
     // Text that has been through the template has its opening token already.
     const isFramed = sample.isTemplated ?? (tokens[0]?.sequence === null && tokens[0].id === own[0]?.id);
     if (isFramed) return own.slice(0, this.maxLength).map(({ id }) => id);
-    const fitting = tokens.length > this.maxLength ? await this.tokenizer.encode(sample.text, { maxLength: this.maxLength }) : tokens;
+    const fitting =
+      tokens.length > this.maxLength
+        ? await this.tokenizer.encode(sample.text, { maxLength: this.maxLength })
+        : tokens;
     return fitting.map(({ id }) => id);
   }
 }

@@ -11,7 +11,6 @@ import { asTensor, type Tensor } from '../tensor/tensor.js';
 import { type Job, type OneshotResult, untouchedTable } from './job.js';
 import { collect, conclude, openDraft, wholeRecipe } from './output.js';
 
-
 const STOPPED: OneshotResult = { finished: false, sparsity: NaN, usesBitmask: false };
 
 function readWeights(job: Job, { roots }: ModelStage, willRun: boolean = true): void {
@@ -28,18 +27,29 @@ function readWeights(job: Job, { roots }: ModelStage, willRun: boolean = true): 
 function releaseWeights({ model, weights }: Job, { roots }: ModelStage, isDone: boolean): void {
   if (!weights) return;
   for (const [, module] of modulesUnder(model, roots)) {
-    for (const parameter of module.parameters({ recurse: false })) discarding(() => parameter.become(parameter.detach().to('meta')));
+    for (const parameter of module.parameters({ recurse: false })) {
+      discarding(() => parameter.become(parameter.detach().to('meta')));
+    }
     if (isDone && module instanceof FakeQuantize) module.to('meta');
   }
-  
 }
 
 /** A batch of token ids, as the first stage takes it. */
 export const rowOf = (ids: number[]): Tensor => tensor([ids], { dtype: 'int64' });
 
 /** A stage with these inputs. */
-export function blockOf({ model }: Pick<Job, 'model'>, { roots, run }: ModelStage, inputs: Tensor[], isLast: boolean): Block {
-  return new Block(model, roots, inputs.map((input, batch) => () => run(input, batch)), !isLast);
+export function blockOf(
+  { model }: Pick<Job, 'model'>,
+  { roots, run }: ModelStage,
+  inputs: Tensor[],
+  isLast: boolean,
+): Block {
+  return new Block(
+    model,
+    roots,
+    inputs.map((input, batch) => () => run(input, batch)),
+    !isLast,
+  );
 }
 
 /** Shows the unchanged model to the modifiers that ask for that. */
@@ -61,9 +71,17 @@ function survey(job: Job, stages: ModelStage[], batches: number[][]): void {
 }
 
 /** Compresses and writes each stage in turn, from the first that an earlier run has not. */
-export async function compressInStages(job: Job, staging: Staging, sequences: number[][], identity: unknown): Promise<OneshotResult> {
+export async function compressInStages(
+  job: Job,
+  staging: Staging,
+  sequences: number[][],
+  identity: unknown,
+): Promise<OneshotResult> {
   job.model.eval();
-  const { batches, stages } = staging.plan(sequences, Math.min(...job.modifiers.map(({ sequencesInBatch = Infinity }) => sequencesInBatch)));
+  const { batches, stages } = staging.plan(
+    sequences,
+    Math.min(...job.modifiers.map(({ sequencesInBatch = Infinity }) => sequencesInBatch)),
+  );
   const recipe = wholeRecipe(job);
   const draft = openDraft(job, stages.length, [identity, sequences]);
   const reports = draft?.reports ?? [];

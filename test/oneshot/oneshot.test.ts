@@ -117,7 +117,9 @@ test.each(['SparseGPTModifier', 'WandaPruningModifier'])(
   '%s prunes 2:4 into a smaller file, and keeps an earlier mask',
   async (type) => {
     const source = savedDecoder();
-    const { outputDir, bytes } = await compress(source, [`${type}: {sparsity: 0.5, mask_structure: "2:4"}`], { sparseBitmask: true });
+    const { outputDir, bytes } = await compress(source, [`${type}: {sparsity: 0.5, mask_structure: "2:4"}`], {
+      sparseBitmask: true,
+    });
     expect(bytes).toBeLessThan(0.75 * fs.statSync(path.join(source, 'model.safetensors')).size);
     const again = await compress(outputDir, [`${type}: {sparsity: 0.75, preserve_sparsity_mask: true}`]);
     expect(again.sparsity).toBeCloseTo(0.75, 2);

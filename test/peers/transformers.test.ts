@@ -19,9 +19,13 @@ const schemes = (names) => Object.fromEntries(names.split(' ').map((scheme) => [
 const FOR_EXPERTS = { ...schemes('W8A16'), REAP: ['REAPPruningModifier: {sparsity: 0.25}'] };
 const MORE = {
   llama: {
-    ...schemes('W8A8 W8A16 W4A16_ASYM W4A8 W4A4 W2A16 W3A16 W6A16 W4AFP8 FP8 FP8_DYNAMIC FP8_BLOCK NVFP4 NVFP4A16 MXFP4 MXFP4A16 MXFP8 MXFP8A16'),
+    ...schemes(
+      'W8A8 W8A16 W4A16_ASYM W4A8 W4A4 W2A16 W3A16 W6A16 W4AFP8 FP8 FP8_DYNAMIC FP8_BLOCK NVFP4 NVFP4A16 MXFP4 MXFP4A16 MXFP8 MXFP8A16',
+    ),
     rotated: ['SpinQuantModifier: {}', ...quantized('W4A16')],
-    'a cache by head': ['QuantizationModifier: {kv_cache_scheme: {num_bits: 8, type: float, strategy: attn_head}}'],
+    'a cache by head': [
+      'QuantizationModifier: {kv_cache_scheme: {num_bits: 8, type: float, strategy: attn_head}}',
+    ],
   },
   mixtral: FOR_EXPERTS,
   qwen3_moe: FOR_EXPERTS,
@@ -29,7 +33,12 @@ const MORE = {
 test.skipIf(!python)('transformers gives our logits', { timeout: 600_000 }, async () => {
   const cases = [];
   for (const [family, config] of Object.entries(FAMILIES)) {
-    const source = savedDecoder({ ...config, hidden_size: 128, intermediate_size: 128, moe_intermediate_size: 128 });
+    const source = savedDecoder({
+      ...config,
+      hidden_size: 128,
+      intermediate_size: 128,
+      moe_intermediate_size: 128,
+    });
     for (const [name, recipe] of Object.entries({ ...FOR_ALL, ...MORE[family] })) {
       cases.push({ name: `${family}, ${name}`, source, folder: (await compress(source, recipe)).outputDir });
     }

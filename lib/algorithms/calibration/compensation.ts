@@ -42,7 +42,9 @@ function sweep(transposed: Tensor, factor: Tensor, blockSize: number, solve: Sol
       const end = Math.min(start + blockSize, transposed.size(0));
       const rows = factor.slice(0, start, end);
       const found = solve(transposed.slice(0, start, end), rows.slice(1, start, end), start, end);
-      if (end < transposed.size(0)) transposed.slice(0, end).sub_(timesTransposed(byInput(rows.slice(1, end)), byInput(found)));
+      if (end < transposed.size(0)) {
+        transposed.slice(0, end).sub_(timesTransposed(byInput(rows.slice(1, end)), byInput(found)));
+      }
       errors?.slice(0, start, end).copy_(found);
     });
   }
@@ -67,7 +69,11 @@ export function gridOfBlocks(blocks: Tensor, type: GgmlType): Grid {
   const { groupSize, hasOffsets } = GGML_TYPES[type];
   const { step, offset } = gridsOf(blocks, type);
   const expanded = (values: Tensor): Tensor => values.unsqueeze(2).expand(-1, -1, groupSize).flatten(1);
-  return { scale: expanded(step), offset: hasOffsets ? expanded(offset) : undefined, levels: { ...ggmlLevels(type), mantissa_bits: 0 } };
+  return {
+    scale: expanded(step),
+    offset: hasOffsets ? expanded(offset) : undefined,
+    levels: { ...ggmlLevels(type), mantissa_bits: 0 },
+  };
 }
 
 /** The grid that a quantizer has for its weight. */
@@ -87,9 +93,15 @@ export function costOfErrors(inputs: InputStatistics, options: GptqOptions): Ten
 }
 
 /** Rounds `weight` in place to a grid. Its zeros stay, unless the grid has offsets, and so no level for them. */
-export function quantizeByGptq(weight: Tensor, inputs: InputStatistics, grid: Grid, options: GptqOptions): void {
+export function quantizeByGptq(
+  weight: Tensor,
+  inputs: InputStatistics,
+  grid: Grid,
+  options: GptqOptions,
+): void {
   const { factor, order } = inputs.inverseFactor(options.dampeningFrac, options.byActivation);
-  const arranged = (matrix: Tensor): Tensor => (order ? byInput(matrix).indexSelect(0, order) : byInput(matrix));
+  const arranged = (matrix: Tensor): Tensor =>
+    order ? byInput(matrix).indexSelect(0, order) : byInput(matrix);
   // An offset moves a weight and its levels alike, so the errors are those without it.
   const transposed = arranged(grid.offset ? weight.sub(grid.offset) : weight);
   const scale = arranged(grid.scale);

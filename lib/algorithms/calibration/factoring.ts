@@ -37,7 +37,10 @@ export function factorOfInverse(matrix: Tensor): Tensor | undefined {
     if (!w) return undefined;
     const factor = zeros([size, size]);
     factor.slice(0, 0, half).slice(1, 0, half).copy_(w);
-    factor.slice(0, 0, half).slice(1, half).sub_(timesTransposed(w, timesTransposed(transposed(v), r)));
+    factor
+      .slice(0, 0, half)
+      .slice(1, half)
+      .sub_(timesTransposed(w, timesTransposed(transposed(v), r)));
     factor.slice(0, half).slice(1, half).copy_(v);
     return factor;
   });

@@ -60,7 +60,10 @@ export class InputStatistics {
       discarding(() => {
         const columns = transposed(run);
         for (const [start, end] of panels(this.width)) {
-          gram.slice(0, start, end).slice(1, 0, end).add_(timesTransposed(columns.slice(0, start, end), columns.slice(0, 0, end)));
+          gram
+            .slice(0, start, end)
+            .slice(1, 0, end)
+            .add_(timesTransposed(columns.slice(0, start, end), columns.slice(0, 0, end)));
         }
       });
     }
@@ -81,7 +84,10 @@ export class InputStatistics {
     const doubled = this.lower.add(this.lower.tril(-1));
     return (change) =>
       panels(this.width).reduce((total, [start, end]) => {
-        const products = timesTransposed(change.slice(1, 0, end), doubled.slice(0, start, end).slice(1, 0, end));
+        const products = timesTransposed(
+          change.slice(1, 0, end),
+          doubled.slice(0, start, end).slice(1, 0, end),
+        );
         return (
           total +
           products

@@ -32,7 +32,10 @@ export function normMappingsFor(modules: Named): Mapping[] {
   // Where there is a norm of this name, the one after attention feeds no Linear.
   const hasFourNorms = modules.some(([name]) => name.endsWith('pre_feedforward_layernorm'));
   return [
-    { smoothLayer: 're:.*input_layernorm$', balanceLayers: ['re:.*(q_proj|qkv_proj)$', 're:.*k_proj$', 're:.*\\.v_proj$'] },
+    {
+      smoothLayer: 're:.*input_layernorm$',
+      balanceLayers: ['re:.*(q_proj|qkv_proj)$', 're:.*k_proj$', 're:.*\\.v_proj$'],
+    },
     {
       smoothLayer: hasFourNorms ? 're:.*pre_feedforward_layernorm$' : 're:.*post_attention_layernorm$',
       balanceLayers: ['re:.*(gate_proj|w1)$', 're:.*(up_proj|w3)$'],
@@ -105,7 +108,11 @@ export function resolveMappings(
           );
           // With grouped queries, one value feeds several heads, and the sizes differ.
           const fits = balance.every((member) => member.weight.size(1) === smooth.weight.size(0));
-          if ([smooth, ...balance].some(isRotated)) throw new InputError(`'${name}' cannot be smoothed through a rotation. Leave out one of the two.`);
+          if ([smooth, ...balance].some(isRotated)) {
+            throw new InputError(
+              `'${name}' cannot be smoothed through a rotation. Leave out one of the two.`,
+            );
+          }
           return fits && !isIgnored ? [{ name, smooth, balance }] : [];
         },
       );

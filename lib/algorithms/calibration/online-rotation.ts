@@ -34,7 +34,10 @@ export type RotationKey = (typeof ROTATION_KEYS)[number];
 export type Rotated = Module & Partial<Record<RotationKey, Rotation>>;
 
 const rotating: Interceptor<Rotated> = (layer, [input], next) => {
-  const before = [layer.v_input, layer.R4_input].reduce((values, rotation) => rotation?.forward(values) ?? values, asTensor(input));
+  const before = [layer.v_input, layer.R4_input].reduce(
+    (values, rotation) => rotation?.forward(values) ?? values,
+    asTensor(input),
+  );
   const output = asTensor(next(before));
   return layer.u_output ? rotated(output, layer.u_output.weight.t()) : output;
 };

@@ -6,7 +6,9 @@ import type { Tensor } from '../../tensor/tensor.js';
 /** The share of a block's weights whose `|weight| * ||input||` is above `multiple` times their mean. */
 export function outlierShare(layers: { weight: Tensor; inputNorms: Tensor }[], multiple: number): number {
   const sumOver = (measure: (scores: Tensor) => Tensor): number =>
-    sum(layers.map(({ weight, inputNorms }) => tidy(() => measure(weight.abs().mul(inputNorms)).sum().item())));
+    sum(
+      layers.map(({ weight, inputNorms }) => tidy(() => measure(weight.abs().mul(inputNorms)).sum().item())),
+    );
   const count = sum(layers.map(({ weight }) => weight.numel()));
   const threshold = (multiple * sumOver((scores) => scores)) / count;
   return sumOver((scores) => scores.gt(threshold)) / count;

@@ -43,14 +43,18 @@ export function awaitsRounding(layer: Quantizable): boolean {
 }
 
 /** Finds these layers' weight scales from their weights as they are now. `importance` is each input's. */
-export function observeWeights(layers: readonly [string, Quantizable][], block: Block, importance?: Tensor): void {
+export function observeWeights(
+  layers: readonly [string, Quantizable][],
+  block: Block,
+  importance?: Tensor,
+): void {
   for (const [name, { weight, weight_fake_quant: quantizer }] of layers) {
     if (weight && quantizer) {
       untracked(() =>
         quantizer.observeAnew(
           weight,
           quantizer.args.strategy === 'tensor_group' ? sharedMagnitude(name, block) : undefined,
-importance,
+          importance,
         ),
       );
     }
@@ -60,11 +64,17 @@ importance,
 /** Finds the scales that depend on how large each input is. */
 export function observeByImportance(block: Block): void {
   const layers = block.modules.filter(
-    ([, layer]) => layer.weight_fake_quant?.args.byImportance && !layer.weight_fake_quant.isCalibrated && hasClass(layer, /^Linear$/),
+    ([, layer]) =>
+      layer.weight_fake_quant?.args.byImportance &&
+      !layer.weight_fake_quant.isCalibrated &&
+      hasClass(layer, /^Linear$/),
   );
   if (layers.length === 0) return;
   const statistics = new StatisticsByLayer({ channels: true });
-  block.calibrate({ layers: layers.map(([, layer]) => layer), see: (layer, input) => statistics.see(layer, input) });
+  block.calibrate({
+    layers: layers.map(([, layer]) => layer),
+    see: (layer, input) => statistics.see(layer, input),
+  });
   for (const named of layers) observeWeights([named], block, statistics.of(named[1] as Weighted).importance);
 }
 
@@ -77,12 +87,18 @@ export function settleQuantizers(block: Block): void {
   );
   for (const [, { weight, weight_fake_quant: quantizer }] of layers) {
     if (weight && quantizer) {
-      discarding(() => settleInPlace(weight, quantizer.qparamsFor(weight), quantizer.args) ?? weight.copy_(quantizer.rounded(weight)));
+      discarding(
+        () =>
+          settleInPlace(weight, quantizer.qparamsFor(weight), quantizer.args) ??
+          weight.copy_(quantizer.rounded(weight)),
+      );
     }
   }
 
   const isStatic = (quantizer: FakeQuantize | undefined): boolean =>
-    quantizer !== undefined && quantizer.args.dynamic !== true && (!quantizer.isInherited || block.batchCount > 0);
+    quantizer !== undefined &&
+    quantizer.args.dynamic !== true &&
+    (!quantizer.isInherited || block.batchCount > 0);
   const watched: Module[] = layers
     .map(([, layer]) => layer)
     .filter((layer) => isStatic(layer.input_fake_quant) || isStatic(layer.output_fake_quant));

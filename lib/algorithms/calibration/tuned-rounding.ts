@@ -33,7 +33,9 @@ class Rounding {
   constructor(readonly layer: Weighted) {
     this.quantizer = present(layer.weight_fake_quant);
     this.weight = layer.weight.detach();
-    const shrinks = this.quantizer.args.ggmlType ? [] : range(2).map(() => ({ value: new Parameter(onesLike(this.quantizer.min_val)), low: 0, high: 1 }));
+    const shrinks = this.quantizer.args.ggmlType
+      ? []
+      : range(2).map(() => ({ value: new Parameter(onesLike(this.quantizer.min_val)), low: 0, high: 1 }));
     this.knobs = [{ value: new Parameter(zerosLike(this.weight)), low: -0.5, high: 0.5 }, ...shrinks];
   }
 
@@ -84,18 +86,24 @@ function descend(knobs: Knob[], rate: number): void {
 /** Rounds these layers, whose scales have been found, in place. The rate falls from `learningRate` to 0. */
 export function tuneRounding(block: Block, layers: Weighted[], steps: number, learningRate: number): void {
   const targets = range(block.batchCount).map((batch) => untracked(() => asTensor(block.run(batch))));
-  const trained = block.modules.flatMap(([, module]) => module.parameters({ recurse: false })).filter(({ requiresGrad }) => requiresGrad);
+  const trained = block.modules
+    .flatMap(([, module]) => module.parameters({ recurse: false }))
+    .filter(({ requiresGrad }) => requiresGrad);
   const roundings = layers.map((layer) => new Rounding(layer));
   const knobs = roundings.flatMap((rounding) => rounding.knobs);
   const hooks = roundings.map((rounding) =>
-    intercept(rounding.layer, 'replace', (layer, inputs, next) => withMembers(layer, { weight: rounding.rounded() }, () => next(...inputs))),
+    intercept(rounding.layer, 'replace', (layer, inputs, next) =>
+      withMembers(layer, { weight: rounding.rounded() }, () => next(...inputs)),
+    ),
   );
   const uniform = uniformStream(steps, block.batchCount);
   for (const parameter of trained) parameter.requiresGrad = false;
   try {
     for (const step of range(steps)) {
       const batch = Math.floor(uniform() * block.batchCount);
-      discarding(() => withGrad(() => asTensor(block.run(batch)).sub(targets[batch]).square().mean().backward()));
+      discarding(() =>
+        withGrad(() => asTensor(block.run(batch)).sub(targets[batch]).square().mean().backward()),
+      );
       descend(knobs, learningRate * (1 - step / steps));
     }
   } finally {

@@ -25,7 +25,9 @@ function eitherCase<Schema extends z.ZodType>(
 ): z.ZodType<z.output<Schema>, z.input<Schema>> {
   const rename = (value: unknown): unknown =>
     isPlainObject(value)
-      ? respell(Object.fromEntries(Object.entries(mapKeys(value, camelCase)).filter(([, item]) => item !== null)))
+      ? respell(
+          Object.fromEntries(Object.entries(mapKeys(value, camelCase)).filter(([, item]) => item !== null)),
+        )
       : value;
   return z.preprocess(rename, schema) as never;
 }
@@ -54,7 +56,11 @@ export const IMPORTANCE_SEARCH = { maxshrink: 0.95, grid: 20, norm: 3, patience:
 
 /** Two of llm-compressor's names are flags here. */
 function withFlags(options: Record<string, unknown>): Record<string, unknown> {
-  const weighted = { observer: 'memoryless_mse', byImportance: true, observerKwargs: { ...IMPORTANCE_SEARCH, ...(options.observerKwargs ?? {}) } };
+  const weighted = {
+    observer: 'memoryless_mse',
+    byImportance: true,
+    observerKwargs: { ...IMPORTANCE_SEARCH, ...(options.observerKwargs ?? {}) },
+  };
   return {
     ...options,
     ...(options.strategy === 'attn_head' && { strategy: 'tensor', perHead: true }),
@@ -145,7 +151,15 @@ export function resolveArgs(options: QuantizationOptions = {}): QuantizationArgs
   const { groupSize, ...given } = definedOnly(setting.validate(quantizationOptionsSchema, options, refuse));
   if (given.ggmlType) {
     const { bits, groupSize: size, hasOffsets } = GGML_TYPES[given.ggmlType];
-    const fixed = { numBits: bits, type: 'int', strategy: 'group', groupSize: size, symmetric: !hasOffsets, signed: true, dynamic: false } as const;
+    const fixed = {
+      numBits: bits,
+      type: 'int',
+      strategy: 'group',
+      groupSize: size,
+      symmetric: !hasOffsets,
+      signed: true,
+      dynamic: false,
+    } as const;
     return { observer: 'static_minmax', ...given, ...fixed };
   }
   const implied = impliedStrategy(groupSize, given.blockStructure);

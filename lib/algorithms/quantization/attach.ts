@@ -107,8 +107,11 @@ export function createQuantizers(
       role: slot === 'weight' ? 'weight' : 'activation',
       name: describeSlot(slot, name),
     });
-    if (slot === 'weight' && module.weight) quantizer.checkShape(module.weight);
-    else if (module.weight && hasClass(module, /^Linear$/)) quantizer.checkWidth(module.weight.size(slot === 'input' ? 1 : 0));
+    if (slot === 'weight' && module.weight) {
+      quantizer.checkShape(module.weight);
+    } else if (module.weight && hasClass(module, /^Linear$/)) {
+      quantizer.checkWidth(module.weight.size(slot === 'input' ? 1 : 0));
+    }
     quantizers[SLOTS[slot]] = quantizer;
   }
   return quantizers;

@@ -23,7 +23,9 @@ export class GgmlQuantizer extends FakeQuantize {
     options: FakeQuantizeOptions,
   ) {
     super(args, options);
-    if (this.role !== 'weight') throw new InputError(`Cannot quantize ${this.name}: ${type} is for weights only.`);
+    if (this.role !== 'weight') {
+      throw new InputError(`Cannot quantize ${this.name}: ${type} is for weights only.`);
+    }
   }
 
   override get isCalibrated(): boolean {

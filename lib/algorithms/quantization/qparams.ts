@@ -141,9 +141,17 @@ export function fakeQuantize(input: Tensor, qparams: Qparams, options: Quantizat
 }
 
 /** Rounds a weight in place and returns its `int8` levels, in one pass; `undefined`, with nothing done, for other than the usual integer schemes. */
-export function settleInPlace(weight: Tensor, { scale, zeroPoint }: Qparams, args: QuantizationArgs): Tensor | undefined {
-  const isUsual = args.type === 'int' && args.signed && !args.ggmlType && ['tensor', 'channel', 'group'].includes(args.strategy);
-  if (!isUsual || weight.dtype !== 'float32' || weight.device !== 'cpu' ) return undefined;
+export function settleInPlace(
+  weight: Tensor,
+  { scale, zeroPoint }: Qparams,
+  args: QuantizationArgs,
+): Tensor | undefined {
+  const isUsual =
+    args.type === 'int' &&
+    args.signed &&
+    !args.ggmlType &&
+    ['tensor', 'channel', 'group'].includes(args.strategy);
+  if (!isUsual || weight.dtype !== 'float32' || weight.device !== 'cpu') return undefined;
   const { qmin, qmax } = levelsOf(args);
   return call('sparsetorch::settle_', weight, scale, zeroPoint, qmin, qmax);
 }

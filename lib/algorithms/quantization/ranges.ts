@@ -86,7 +86,10 @@ export function importanceRange(weight: Tensor, importance: Tensor, args: Quanti
   const errors = shrinks.map((shrink) =>
     tidy(() => {
       const rounded = fakeQuantizeWith(weight, qparamsFromRange(shrunk(shrink), exact), exact, true);
-      return slicing.arrange(rounded.sub(weight).abs().pow(norm).mul(shares)).reshape(-1, slicing.length).sum(1);
+      return slicing
+        .arrange(rounded.sub(weight).abs().pow(norm).mul(shares))
+        .reshape(-1, slicing.length)
+        .sum(1);
     }),
   );
   const best = bestCandidates(stack(errors, 1), patience);

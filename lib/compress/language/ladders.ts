@@ -41,7 +41,10 @@ export interface Ladder {
 
 /** For each layer, the mean square of the loss's gradient at each of its outputs. */
 function sensitivitiesOf(model: CausalLM, layers: Module[], sequences: number[][]): Map<Module, Tensor> {
-  const rows = sequences.filter(({ length }) => length > 1).slice(0, GRADIENT.sequences).map((ids) => ids.slice(0, GRADIENT.tokens));
+  const rows = sequences
+    .filter(({ length }) => length > 1)
+    .slice(0, GRADIENT.sequences)
+    .map((ids) => ids.slice(0, GRADIENT.tokens));
   const tokens = sum(rows.map(({ length }) => length));
   const totals = new Map<Module, Tensor>();
   const probes: [Module, Parameter][] = [];
@@ -54,11 +57,22 @@ function sensitivitiesOf(model: CausalLM, layers: Module[], sequences: number[][
   );
   for (const ids of rows) {
     discarding(() => {
-      withGrad(() => present(model.forward({ input_ids: rowOf(ids), labels: rowOf(ids) }).loss).mul(ids.length - 1).backward());
+      withGrad(() =>
+        present(model.forward({ input_ids: rowOf(ids), labels: rowOf(ids) }).loss)
+          .mul(ids.length - 1)
+          .backward(),
+      );
       for (const [layer, probe] of probes.splice(0)) {
         const squares = present(probe.grad).square().reshape(-1, probe.size(-1)).sum(0).div(tokens);
         // So few tokens are a noisy guide to single outputs, so half comes from their mean.
-        totals.set(layer, squares.add(squares.mean()).div(2).add(totals.get(layer) ?? 0).keep());
+        totals.set(
+          layer,
+          squares
+            .add(squares.mean())
+            .div(2)
+            .add(totals.get(layer) ?? 0)
+            .keep(),
+        );
         probe.grad = null;
       }
     });
@@ -67,7 +81,12 @@ function sensitivitiesOf(model: CausalLM, layers: Module[], sequences: number[][
   return totals;
 }
 
-function blocksIn(type: GgmlType, weight: Tensor, inputs: InputStatistics | undefined, hurries: boolean): Tensor {
+function blocksIn(
+  type: GgmlType,
+  weight: Tensor,
+  inputs: InputStatistics | undefined,
+  hurries: boolean,
+): Tensor {
   if (type === 'Q8_0') return packBlocks(weight, type);
   if (!inputs || hurries) return packBlocks(weight, type, inputs?.importance ?? ones([weight.size(1)]));
   const grids = packBlocks(weight, type, costOfErrors(inputs, GPTQ));
@@ -85,26 +104,46 @@ export interface LadderWatch {
 }
 
 /** The model stays as it is, and must have no parameter that wants gradients. `undefined` if it was stopped. */
-export async function buildLadders(model: CausalLM, sequences: number[][], watch: LadderWatch): Promise<Ladder[] | undefined> {
+export async function buildLadders(
+  model: CausalLM,
+  sequences: number[][],
+  watch: LadderWatch,
+): Promise<Ladder[] | undefined> {
   const staging = present(abilitiesOf(model).staging);
   const table = model.getSubmodule(staging.embedding) as Weighted;
   const isTied = table.weight === model.lm_head.weight;
-  const linears = model.modules().filter((module) => hasClass(module, /^Linear$/) && !abilitiesOf(module).isRouter);
+  const linears = model
+    .modules()
+    .filter((module) => hasClass(module, /^Linear$/) && !abilitiesOf(module).isRouter);
   const sensitivities = sensitivitiesOf(model, [table, ...linears], sequences);
   const ladders = new Map<string, Ladder>();
 
   // To second order, with the Hessian as the product of the inputs' and the gradients' moments.
   const harmOf = (layer: Weighted, change: Tensor, inputs: InputStatistics | undefined): number => {
     const own = sensitivities.get(layer);
-    const asLinear = inputs && own ? inputs.outputError()(change.mul(own.sqrt().unsqueeze(1))) / Math.max(1, inputs.count) : 0;
-    const asTable = layer.weight === table.weight ? change.square().mean(0).mul(present(sensitivities.get(table))).sum().item() : 0;
+    const asLinear =
+      inputs && own
+        ? inputs.outputError()(change.mul(own.sqrt().unsqueeze(1))) / Math.max(1, inputs.count)
+        : 0;
+    const asTable =
+      layer.weight === table.weight
+        ? change
+            .square()
+            .mean(0)
+            .mul(present(sensitivities.get(table)))
+            .sum()
+            .item()
+        : 0;
     return (asLinear + asTable) / 2;
   };
   const add = (name: string, layer: Weighted, inputs: InputStatistics | undefined): void => {
     const types = TYPE_LADDERS.find(([type]) => layer.weight.size(1) % GGML_TYPES[type].weights === 0);
     if (!types) return;
     const place = ggufPlaceOf(`${name}.weight`, ARCHITECTURES[model.family.modelType]).name;
-    const ladder = getOrAdd(ladders, place, (): Ladder => ({ layers: [], rungs: types.map((type) => ({ type, blocks: [], bytes: 0, harm: 0 })) }));
+    const ladder = getOrAdd(ladders, place, (): Ladder => ({
+      layers: [],
+      rungs: types.map((type) => ({ type, blocks: [], bytes: 0, harm: 0 })),
+    }));
     ladder.layers.push([name, layer]);
     for (const rung of ladder.rungs) {
       discarding(() => {
@@ -126,7 +165,10 @@ export async function buildLadders(model: CausalLM, sequences: number[][], watch
       const block = blockOf({ model }, stage, inputs, at === stages.length - 1);
       const layers = block.modules.filter(([, module]) => linears.includes(module)) as [string, Weighted][];
       const statistics = new StatisticsByLayer({ gram: true });
-      block.calibrate({ layers: layers.map(([, layer]) => layer), see: (layer, input) => statistics.see(layer, input) });
+      block.calibrate({
+        layers: layers.map(([, layer]) => layer),
+        see: (layer, input) => statistics.see(layer, input),
+      });
       for (const [name, layer] of layers) add(name, layer, statistics.of(layer));
       return block.isSequential ? block.results().map(asTensor) : [];
     });
@@ -144,7 +186,9 @@ export function mixesOf(ladders: Ladder[]): number[][] {
     const mix = mixes[mixes.length - 1];
     const steps = ladders.flatMap(({ rungs }, ladder) => {
       const now = rungs[mix[ladder]];
-      return rungs.flatMap(({ harm, bytes }, rung) => (rung > mix[ladder] ? { ladder, rung, gain: (now.harm - harm) / (bytes - now.bytes) } : []));
+      return rungs.flatMap(({ harm, bytes }, rung) =>
+        rung > mix[ladder] ? { ladder, rung, gain: (now.harm - harm) / (bytes - now.bytes) } : [],
+      );
     });
     if (steps.length === 0) return mixes;
     const best = steps.reduce((a, b) => (b.gain > a.gain ? b : a));

@@ -35,7 +35,9 @@ export class Mixer {
   apply(mix: number[]): void {
     for (const [at, { type, blocks }] of this.rungsOf(mix).entries()) {
       if (mix[at] === this.current[at]) continue;
-      for (const [part, [, { weight }]] of this.ladders[at].layers.entries()) discarding(() => weight.copy_(unpackBlocks(blocks[part], type)));
+      for (const [part, [, { weight }]] of this.ladders[at].layers.entries()) {
+        discarding(() => weight.copy_(unpackBlocks(blocks[part], type)));
+      }
     }
     this.current = mix;
   }
@@ -43,10 +45,15 @@ export class Mixer {
   /** The model's weights, with the blocks of the mix that it has now. */
   weights(): StoredTensors {
     const weights = weightsInMemory(this.model);
-    const nameOf = new Map<unknown, string>(this.model.namedParameters().map(([name, parameter]) => [parameter, name]));
+    const nameOf = new Map<unknown, string>(
+      this.model.namedParameters().map(([name, parameter]) => [parameter, name]),
+    );
     for (const [at, { type, blocks }] of this.rungsOf(this.current).entries()) {
       for (const [part, [, { weight }]] of this.ladders[at].layers.entries()) {
-        present(weights.get(present(nameOf.get(weight)))).blocks = { type, read: () => blocks[part].detach() };
+        present(weights.get(present(nameOf.get(weight)))).blocks = {
+          type,
+          read: () => blocks[part].detach(),
+        };
       }
     }
     return weights;
@@ -55,7 +62,10 @@ export class Mixer {
   /** The recipe for `oneshot` that gives each layer the type that it has now. */
   recipe(): string {
     const types = this.rungsOf(this.current).map(({ type }) => type);
-    const layersIn = (type: string): string[] => this.ladders.filter((_, at) => types[at] === type).flatMap(({ layers }) => layers.map(([name]) => name));
+    const layersIn = (type: string): string[] =>
+      this.ladders
+        .filter((_, at) => types[at] === type)
+        .flatMap(({ layers }) => layers.map(([name]) => name));
     const scheme = Object.fromEntries([...new Set(types)].sort().map((type) => [type, layersIn(type)]));
     return new ScheduledModifierManager([new GPTQModifier({ scheme })]).toYaml();
   }

@@ -57,7 +57,16 @@ class TypeSearch {
   private record(name: string, metric: number, kept: Kept, bytes: number): boolean {
     // One standard error in hand, since the smallest mix that passes is likely to have been lucky.
     const meetsBudget = kept.share - kept.error >= this.settings.keep;
-    this.candidates.push({ name, moves: [], metric, kept, meetsBudget, throughput: NaN, bytes, seconds: this.elapsed });
+    this.candidates.push({
+      name,
+      moves: [],
+      metric,
+      kept,
+      meetsBudget,
+      throughput: NaN,
+      bytes,
+      seconds: this.elapsed,
+    });
     if (meetsBudget) this.chosen = this.candidates.length - 1;
     const line = `${formatDuration(this.elapsed).padStart(7)}  ${name}: ${kilobytes(bytes)}, keeps ${describeKept(kept)}`;
     if (this.speaks) tell([meetsBudget ? line : `${line}, not enough`]);
@@ -66,7 +75,9 @@ class TypeSearch {
 
   private tellPlan({ calibration, choosing, final }: Texts): void {
     const { keep, seconds } = this.settings;
-    const [rounding, chooses, judges] = [calibration, choosing, final].map((texts) => tokensIn(texts).toLocaleString('en'));
+    const [rounding, chooses, judges] = [calibration, choosing, final].map((texts) =>
+      tokensIn(texts).toLocaleString('en'),
+    );
     if (!this.speaks) return;
     const plan = {
       task: 'text-generation',
@@ -81,17 +92,33 @@ class TypeSearch {
     const bar = this.speaks ? new Progress('         rounding', 1) : undefined;
     const hurries = (): boolean => this.elapsed > LAST_GPTQ * this.settings.seconds;
     const isStopped = (): boolean => this.settings.signal?.aborted ?? false;
-    const ladders = await buildLadders(this.model, calibration, { isStopped, hurries, onStage: (done, total) => bar?.update(done / total) }).finally(() => bar?.stop());
-    if (hurries()) this.notes.push('the time was too short for GPTQ of every layer, so the last ones were rounded plainly. More time gives a smaller file');
+    const ladders = await buildLadders(this.model, calibration, {
+      isStopped,
+      hurries,
+      onStage: (done, total) => bar?.update(done / total),
+    }).finally(() => bar?.stop());
+    if (hurries()) {
+      this.notes.push(
+        'the time was too short for GPTQ of every layer, so the last ones were rounded plainly. More time gives a smaller file',
+      );
+    }
     return ladders;
   }
 
   /** Bisects the mixes, and leaves the model with the smallest that met the budget. False if none did. */
-  private async choose(mixer: Mixer, mixes: number[][], exam: PerplexityExam, examSeconds: number): Promise<boolean> {
+  private async choose(
+    mixer: Mixer,
+    mixes: number[][],
+    exam: PerplexityExam,
+    examSeconds: number,
+  ): Promise<boolean> {
     let failed = -1;
     let passed = mixes.length;
     const isOpen = (): boolean =>
-      passed - failed > 1 && (failed < 0 || passed === mixes.length || mixer.bytesOf(mixes[failed]) < (1 - CLOSE_ENOUGH) * mixer.bytesOf(mixes[passed]));
+      passed - failed > 1 &&
+      (failed < 0 ||
+        passed === mixes.length ||
+        mixer.bytesOf(mixes[failed]) < (1 - CLOSE_ENOUGH) * mixer.bytesOf(mixes[passed]));
     while (isOpen() && !this.settings.signal?.aborted) {
       const isLate = this.elapsed + 3 * examSeconds > this.settings.seconds;
       if (isLate && passed < mixes.length) break;
@@ -120,22 +147,43 @@ class TypeSearch {
     for (const name of [OUTPUTS.recipe, OUTPUTS.page]) fs.rmSync(this.file(name), { force: true });
     this.written = writeGgufModel(model, weightsInMemory(model), location, this.file(GGUF_FILE));
     const before = this.elapsed;
-    const [choosing, final] = [texts.choosing, texts.final].map((sequences) => new PerplexityExam(model, sequences));
+    const [choosing, final] = [texts.choosing, texts.final].map(
+      (sequences) => new PerplexityExam(model, sequences),
+    );
     const examSeconds = (this.elapsed - before) / 2;
     const bytes = sum(model.parameters().map(({ nbytes }) => nbytes));
     this.record('the original', choosing.original, ALL_KEPT, bytes);
 
     const ladders = await this.ladders(texts.calibration);
-    const isSmaller = ladders?.length ? await this.choose(new Mixer(model, ladders), mixesOf(ladders), choosing, examSeconds) : false;
+    const isSmaller = ladders?.length
+      ? await this.choose(new Mixer(model, ladders), mixesOf(ladders), choosing, examSeconds)
+      : false;
     const { perplexity, kept } = isSmaller ? final.take() : { perplexity: final.original, kept: ALL_KEPT };
     const untimed = { latencyMs: NaN, throughput: NaN };
     return {
-      ...{ outputDir, task: 'text-generation', metric: 'perplexity', keep, finished: !signal?.aborted, seconds: this.elapsed },
+      ...{
+        outputDir,
+        task: 'text-generation',
+        metric: 'perplexity',
+        keep,
+        finished: !signal?.aborted,
+        seconds: this.elapsed,
+      },
       machine: { cpu: os.cpus().at(0)?.model ?? os.arch(), threads: usableCores(), engine: 'libtorch' },
-      examples: { training: texts.calibration.length, choosing: texts.choosing.length, final: texts.final.length },
+      examples: {
+        training: texts.calibration.length,
+        choosing: texts.choosing.length,
+        final: texts.final.length,
+      },
       original: { metric: final.original, bytes, ...untimed },
       result: { metric: perplexity, bytes: this.written.bytes, ...untimed },
-      ...{ kept, meetsBudget: kept.share >= keep, isOriginal: !isSmaller, candidates: this.candidates, chosen: this.chosen },
+      ...{
+        kept,
+        meetsBudget: kept.share >= keep,
+        isOriginal: !isSmaller,
+        candidates: this.candidates,
+        chosen: this.chosen,
+      },
       ...{ layers: [], floatLayers: [], sparseLayers: [], changed: 0, changes: [] },
       tensorTypes: this.written.types,
       notes: [...this.notes, ...this.written.notes],
@@ -144,15 +192,30 @@ class TypeSearch {
 }
 
 /** Writes model.gguf and the report. `model` is changed. */
-export async function compressLanguageModel(model: CausalLM, settings: Settings, start: number): Promise<CompressReport> {
+export async function compressLanguageModel(
+  model: CausalLM,
+  settings: Settings,
+  start: number,
+): Promise<CompressReport> {
   const { outputDir, overwriteOutputDir, task = 'text-generation', device = 'cpu', metric } = settings;
-  if (task !== 'text-generation' || metric) throw new InputError('A language model is judged by its perplexity. Leave out the task and the metric.');
-  if (device !== 'cpu') throw new InputError("A language model is compressed on the CPU. Leave out the device.");
+  if (task !== 'text-generation' || metric) {
+    throw new InputError('A language model is judged by its perplexity. Leave out the task and the metric.');
+  }
+  if (device !== 'cpu') {
+    throw new InputError('A language model is compressed on the CPU. Leave out the device.');
+  }
   if (!overwriteOutputDir && fs.readdirSync(outputDir).some((name) => !name.startsWith('.'))) {
-    throw new InputError(`${outputDir} holds an earlier result. Choose another folder, or pass --overwrite-output-dir.`);
+    throw new InputError(
+      `${outputDir} holds an earlier result. Choose another folder, or pass --overwrite-output-dir.`,
+    );
   }
   for (const parameter of model.parameters()) parameter.requiresGrad = false;
-  const report = await new TypeSearch(model, typeof settings.model === 'string' ? settings.model : 'The model', settings, start).run();
+  const report = await new TypeSearch(
+    model,
+    typeof settings.model === 'string' ? settings.model : 'The model',
+    settings,
+    start,
+  ).run();
   writeAtomically(path.join(outputDir, OUTPUTS.page), (draft) => fs.writeFileSync(draft, reportPage(report)));
   writeAtomically(path.join(outputDir, OUTPUTS.report), (draft) => writeJson(draft, report));
   return report;

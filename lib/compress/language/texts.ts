@@ -29,8 +29,15 @@ function firstOf(sequences: number[][], tokens: number): number[][] {
   });
 }
 
-async function read(data: Settings['data'], model: CausalLM, location: string, settings: Settings): Promise<number[][]> {
-  if (typeof data !== 'string') throw new InputError('For a language model, the data is a file of texts, messages or token ids.');
+async function read(
+  data: Settings['data'],
+  model: CausalLM,
+  location: string,
+  settings: Settings,
+): Promise<number[][]> {
+  if (typeof data !== 'string') {
+    throw new InputError('For a language model, the data is a file of texts, messages or token ids.');
+  }
   const { encoding, delimiter, quotes, header, sheet, textColumnName, inputColumnNames, seed } = settings;
   const limits = {
     ...{ encoding, delimiter, quotes, header, sheet, textColumn: textColumnName ?? inputColumnNames?.[0] },
@@ -47,9 +54,14 @@ async function read(data: Settings['data'], model: CausalLM, location: string, s
 export async function openTexts(model: CausalLM, location: string, settings: Settings): Promise<Texts> {
   const { data, validationData, seconds } = settings;
   const all = await read(data, model, location, settings);
-  const judging = validationData === undefined ? all.splice(0, all.length >> 1) : await read(validationData, model, location, settings);
+  const judging =
+    validationData === undefined
+      ? all.splice(0, all.length >> 1)
+      : await read(validationData, model, location, settings);
   if (judging.length < 2 * FEWEST.rows || all.length === 0) {
-    throw new InputError(`There are too few texts to judge a language model by. Give at least ${4 * FEWEST.rows}, and better some hundreds.`);
+    throw new InputError(
+      `There are too few texts to judge a language model by. Give at least ${4 * FEWEST.rows}, and better some hundreds.`,
+    );
   }
   const sample = judging.slice(0, FEWEST.rows);
   const start = performance.now();
@@ -58,9 +70,18 @@ export async function openTexts(model: CausalLM, location: string, settings: Set
   const examTokens = Math.min(MOST.examTokens, TIME_SHARES.exam * tokensInTime);
   const judged = new Set(judging.map(String));
   return {
-    calibration: firstOf(all.filter((ids) => !judged.has(String(ids))), Math.min(MOST.calibrationTokens, TIME_SHARES.calibration * tokensInTime)),
-    choosing: firstOf(judging.filter((_, at) => at % 2 === 0), examTokens),
-    final: firstOf(judging.filter((_, at) => at % 2 === 1), examTokens),
+    calibration: firstOf(
+      all.filter((ids) => !judged.has(String(ids))),
+      Math.min(MOST.calibrationTokens, TIME_SHARES.calibration * tokensInTime),
+    ),
+    choosing: firstOf(
+      judging.filter((_, at) => at % 2 === 0),
+      examTokens,
+    ),
+    final: firstOf(
+      judging.filter((_, at) => at % 2 === 1),
+      examTokens,
+    ),
   };
 }
 
@@ -82,7 +103,9 @@ export class PerplexityExam {
   }
 
   private perplexityOf(losses: number[], items: readonly number[]): number {
-    return Math.exp(sum(items.map((at) => losses[at])) / sum(items.map((at) => this.sequences[at].length - 1)));
+    return Math.exp(
+      sum(items.map((at) => losses[at])) / sum(items.map((at) => this.sequences[at].length - 1)),
+    );
   }
 
   /** The share kept is the original's perplexity over this one. */

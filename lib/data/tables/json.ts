@@ -64,7 +64,8 @@ function recordsIn(document: unknown): unknown[] {
     return isByRow ? values : transposed(document);
   }
   const lists = entries.filter((entry): entry is [string, unknown[]] => Array.isArray(entry[1]));
-  const isOfOne = ([key, [first]]: [string, unknown[]]): boolean => (LISTS_OF_ONE.test(key) && !Array.isArray(first)) || (key === 'prompt' && isPlainObject(first));
+  const isOfOne = ([key, [first]]: [string, unknown[]]): boolean =>
+    (LISTS_OF_ONE.test(key) && !Array.isArray(first)) || (key === 'prompt' && isPlainObject(first));
   if (lists.some(isOfOne)) return [document];
   const holdsRecords =
     lists.length === 1 && isPlainObject(lists[0][1][0]) && !entries.some(([key]) => USUAL_COLUMN.test(key));

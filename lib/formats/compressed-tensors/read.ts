@@ -73,7 +73,9 @@ export class CompressedCheckpoint {
     const { config_groups: groups = {}, ignore, kv_cache_scheme: cache, format = '' } = this.config;
     if (hasClass(layer, /^AttentionTap$/)) {
       const [owner] = splitName(name);
-      const whole = Object.values(groups).find(({ targets }) => isMatch(owner, this.model.getSubmodule(owner), targets));
+      const whole = Object.values(groups).find(({ targets }) =>
+        isMatch(owner, this.model.getSubmodule(owner), targets),
+      );
       const ofAll = this.stored.has(`${owner}.q_scale`) ? whole?.input_activations : undefined;
       return { input: argsFromJson(hasClass(layer, /^CacheTap$/) ? (cache ?? ofAll) : ofAll, '') };
     }

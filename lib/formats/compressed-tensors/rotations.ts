@@ -19,7 +19,13 @@ const transformsSchema = z.object({
       type: z.string(),
       randomize: z.boolean().default(false),
       head_dim: z.number().nullish(),
-      apply: z.array(z.object({ targets: z.array(z.string()), ignore: z.array(z.string()).default([]), location: z.string() })),
+      apply: z.array(
+        z.object({
+          targets: z.array(z.string()),
+          ignore: z.array(z.string()).default([]),
+          location: z.string(),
+        }),
+      ),
     }),
   ),
 });
@@ -27,20 +33,29 @@ const transformsSchema = z.object({
 /** The names of all matrices that a config calls for, with their sizes. Refuses transforms that are not done here. */
 function matricesIn(model: Module, config: Config): [name: string, size: number][] {
   const stated = memberOf(config.quantization_config, 'transform_config');
-  const groups = memberOf(stated, 'config_groups') ? transformsSchema.safeParse(stated).data?.config_groups : {};
-  if (!groups) throw new InputError("config.json's 'transform_config' cannot be read. Use the original model.");
+  const groups = memberOf(stated, 'config_groups')
+    ? transformsSchema.safeParse(stated).data?.config_groups
+    : {};
+  if (!groups) {
+    throw new InputError("config.json's 'transform_config' cannot be read. Use the original model.");
+  }
   return Object.entries(groups).flatMap(([group, { type, randomize, head_dim: size, apply }]) =>
     apply
       .filter(({ location }) => !location.startsWith('weight_'))
       .flatMap(({ targets, ignore, location }) => {
         const key = `${group}_${location}`;
         if (!type.endsWith('hadamard') || randomize || !ROTATION_KEYS.some((known) => known === key)) {
-          throw new InputError(`The checkpoint transforms activations by ${printable(`${key} (${type})`)}, which is not done here. Use the original model.`);
+          throw new InputError(
+            `The checkpoint transforms activations by ${printable(`${key} (${type})`)}, which is not done here. Use the original model.`,
+          );
         }
         const layers = [...matchNamedModules(model, targets, { ignore })] as [string, Weighted][];
         return layers
           .filter(([, layer]) => !abilitiesOf(layer).isRouter)
-          .map(([name, { weight }]): [string, number] => [`${name}.${key}.weight`, size ?? weight.size(location === 'input' ? 1 : 0)]);
+          .map(([name, { weight }]): [string, number] => [
+            `${name}.${key}.weight`,
+            size ?? weight.size(location === 'input' ? 1 : 0),
+          ]);
       }),
   );
 }
@@ -75,7 +90,19 @@ export function describeRotations(model: Module): Json | undefined {
       { targets, location: `weight_${side}`, inverse: side === 'input', ignore: [] },
     ];
     const headDim = sizes.size === 1 ? [...sizes][0] : null;
-    return [[name, { type: 'hadamard', apply, randomize: false, requires_grad: false, head_dim: headDim, precision: 'torch.float32' }]];
+    return [
+      [
+        name,
+        {
+          type: 'hadamard',
+          apply,
+          randomize: false,
+          requires_grad: false,
+          head_dim: headDim,
+          precision: 'torch.float32',
+        },
+      ],
+    ];
   });
   return groups.length > 0 ? { config_groups: Object.fromEntries(groups) } : undefined;
 }

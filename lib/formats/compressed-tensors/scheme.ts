@@ -47,11 +47,17 @@ export function whyUnstorable(layer: Quantizable): string | undefined {
     return 'no reader quantizes the activations of such a layer. Choose a scheme for weights only';
   }
   if (all.some(({ signed }) => !signed)) return "its levels are all signed. Remove 'signed: false'";
-  if (all.some(({ type, scaleDtype }) => type === 'int' && scaleDtype)) return "integer levels have float scales. Remove 'scale_dtype'";
+  if (all.some(({ type, scaleDtype }) => type === 'int' && scaleDtype)) {
+    return "integer levels have float scales. Remove 'scale_dtype'";
+  }
   if (weight?.type !== 'float') return undefined;
-  if (weight.scaleDtype === 'uint8') return weight.groupSize === 32 ? undefined : "scales in uint8 are for groups of 32. Set 'group_size: 32'";
+  if (weight.scaleDtype === 'uint8') {
+    return weight.groupSize === 32 ? undefined : "scales in uint8 are for groups of 32. Set 'group_size: 32'";
+  }
   const isNvfp4 = weight.numBits === 4 && weight.strategy === 'tensor_group' && weight.groupSize === 16;
-  if (!isNvfp4 && (weight.numBits === 4 || weight.scaleDtype)) return 'its 4-bit floats and FP8 scales are those of NVFP4 and MXFP4. Choose one of these schemes';
+  if (!isNvfp4 && (weight.numBits === 4 || weight.scaleDtype)) {
+    return 'its 4-bit floats and FP8 scales are those of NVFP4 and MXFP4. Choose one of these schemes';
+  }
   return undefined;
 }
 

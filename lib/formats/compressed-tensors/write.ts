@@ -66,7 +66,9 @@ function quantizedWeight(weight: Tensor, quantizer: FakeQuantize, format: string
     const exact = roundToLevels(levels(), FP4_LEVELS);
     return { ...tensors, weight_packed: packBits(toFp4Codes(exact), 4) };
   }
-  const codes = settleInPlace(weight, qparams, args) ?? levels().round().clamp_(levelsOf(args).qmin, levelsOf(args).qmax).to('int8');
+  const codes =
+    settleInPlace(weight, qparams, args) ??
+    levels().round().clamp_(levelsOf(args).qmin, levelsOf(args).qmax).to('int8');
   if (format !== 'pack-quantized') return { ...tensors, weight: codes };
   if (!args.symmetric && (args.strategy === 'group' || args.strategy === 'channel')) {
     tensors.weight_zero_point = packToInt32(quantizer.zero_point.t(), args.numBits).t();

@@ -37,7 +37,10 @@ class Cursor {
 
   take(length: number): Buffer {
     if (length > this.held.length) {
-      this.held = this.file.read(this.position, Math.max(length, Math.min(READ_AHEAD, this.file.size - this.position)));
+      this.held = this.file.read(
+        this.position,
+        Math.max(length, Math.min(READ_AHEAD, this.file.size - this.position)),
+      );
     }
     const bytes = this.held.subarray(0, length);
     this.held = this.held.subarray(length);
@@ -77,10 +80,18 @@ class Cursor {
 function storedAt(file: BinaryFile, start: number, type: string, shape: Shape): StoredTensor {
   const { dtype } = TENSOR_TYPES[type];
   const bytesIn = (): Buffer => file.read(start, bytesOf(type, product(shape)));
-  const part = (index: number, own: Shape): StoredTensor => storedAt(file, start + index * bytesOf(type, product(own)), type, own);
+  const part = (index: number, own: Shape): StoredTensor =>
+    storedAt(file, start + index * bytesOf(type, product(own)), type, own);
   if (dtype) return { dtype, shape, part, read: () => fromBytes(bytesIn(), dtype, shape) };
-  const rows = (): Tensor => fromBytes(bytesIn(), 'uint8', [product(shape.slice(0, -1)), bytesOf(type, shape[shape.length - 1])]);
-  return { dtype: 'float32', shape, part, blocks: { type, read: rows }, read: () => tidy(() => unpackBlocks(rows(), type).reshape(shape)) };
+  const rows = (): Tensor =>
+    fromBytes(bytesIn(), 'uint8', [product(shape.slice(0, -1)), bytesOf(type, shape[shape.length - 1])]);
+  return {
+    dtype: 'float32',
+    shape,
+    part,
+    blocks: { type, read: rows },
+    read: () => tidy(() => unpackBlocks(rows(), type).reshape(shape)),
+  };
 }
 
 /** True for a file that is GGUF, or is named so. */
@@ -97,18 +108,31 @@ export function openGguf(path: string): { metadata: Map<string, GgufValue>; tens
   if (cursor.take(4).toString('latin1') !== MAGIC) throw file.damaged('it does not start with GGUF');
   const version = cursor.u32();
   if (version !== 2 && version !== 3) {
-    throw new InputError(`${path} has GGUF version ${version}. Versions 2 and 3, little-endian, are read. Convert the model again.`);
+    throw new InputError(
+      `${path} has GGUF version ${version}. Versions 2 and 3, little-endian, are read. Convert the model again.`,
+    );
   }
   const tensorCount = cursor.count();
   const metadata = new Map(range(cursor.count()).map(() => [cursor.text(), cursor.value(cursor.u32())]));
   if (Number(metadata.get('split.count')) > 1) {
-    throw new InputError(`${path} is one part of a split model. Join the parts with llama-gguf-split --merge.`);
+    throw new InputError(
+      `${path} is one part of a split model. Join the parts with llama-gguf-split --merge.`,
+    );
   }
   const entries = range(tensorCount).map(() => {
     const name = cursor.text();
     const dimensions = cursor.u32();
-    if (dimensions < 1 || dimensions > MOST_DIMENSIONS) throw file.damaged(`'${printable(name)}' has ${dimensions} dimensions`);
-    return { name, shape: range(dimensions).map(() => cursor.u64()).reverse(), code: cursor.u32(), offset: cursor.u64() };
+    if (dimensions < 1 || dimensions > MOST_DIMENSIONS) {
+      throw file.damaged(`'${printable(name)}' has ${dimensions} dimensions`);
+    }
+    return {
+      name,
+      shape: range(dimensions)
+        .map(() => cursor.u64())
+        .reverse(),
+      code: cursor.u32(),
+      offset: cursor.u64(),
+    };
   });
   const alignment = Number(metadata.get('general.alignment') ?? ALIGNMENT);
   const dataStart = Math.ceil(cursor.position / alignment) * alignment;
@@ -120,8 +144,12 @@ export function openGguf(path: string): { metadata: Map<string, GgufValue>; tens
         `${path}: '${printable(name)}' has the type number ${code}. These are read: ${Object.keys(TENSOR_TYPES).join(', ')}. Use a file in one of them, best in F16 or Q8_0.`,
       );
     }
-    if (shape[shape.length - 1] % TENSOR_TYPES[type].weights !== 0) throw file.damaged(`the rows of '${printable(name)}' are no whole blocks`);
-    if (!(dataStart + offset + bytesOf(type, product(shape)) <= file.size)) throw file.damaged(`it ends before the data of '${printable(name)}'`);
+    if (shape[shape.length - 1] % TENSOR_TYPES[type].weights !== 0) {
+      throw file.damaged(`the rows of '${printable(name)}' are no whole blocks`);
+    }
+    if (!(dataStart + offset + bytesOf(type, product(shape)) <= file.size)) {
+      throw file.damaged(`it ends before the data of '${printable(name)}'`);
+    }
     tensors.set(name, storedAt(file, dataStart + offset, type, shape));
   }
   return { metadata, tensors };

@@ -46,12 +46,18 @@ function frameOf(processor: unknown): unknown[] {
 }
 
 /** GGUF's keys for a model's tokenizer, chat template and end tokens. The list is padded to the table's `rows`. */
-export function tokenizerMetadata(heritage: Heritage, rows: number, location: string): { metadata: Record<string, TypedValue>; notes: string[] } {
+export function tokenizerMetadata(
+  heritage: Heritage,
+  rows: number,
+  location: string,
+): { metadata: Record<string, TypedValue>; notes: string[] } {
   const settings = new TokenizerSettings(heritage.files, heritage.config ?? {}, location);
   const definition = tokenizerDefinition(settings);
   const model = isJsonObject(definition.model) ? definition.model : {};
   const usesPieces = model.byte_fallback === true;
-  const splitter = usesPieces ? 'default' : nameOfSplitter(definition.pre_tokenizer, model.ignore_merges === true);
+  const splitter = usesPieces
+    ? 'default'
+    : nameOfSplitter(definition.pre_tokenizer, model.ignore_merges === true);
   if (!Array.isArray(model.merges) || splitter === undefined) {
     throw new InputError(
       `llama.cpp would tokenize text otherwise than ${location} does. GGUF can be written for SentencePiece's BPE, and for byte-level BPE that splits words as one of these: ${Object.keys(WORD_SPLITTERS).join(', ')}.`,
@@ -68,10 +74,15 @@ export function tokenizerMetadata(heritage: Heritage, rows: number, location: st
     if (!added.has(id)) return KINDS.normal;
     return added.get(id)?.special ? KINDS.control : KINDS.userDefined;
   };
-  const idOf = (token: unknown): number | undefined => (typeof token === 'string' && tokens.includes(token) ? tokens.indexOf(token) : undefined);
-  const merges = model.merges.map((pair) => (typeof pair === 'string' ? pair.split(' ') : (pair as string[])));
+  const idOf = (token: unknown): number | undefined =>
+    typeof token === 'string' && tokens.includes(token) ? tokens.indexOf(token) : undefined;
+  const merges = model.merges.map((pair) =>
+    typeof pair === 'string' ? pair.split(' ') : (pair as string[]),
+  );
   const [opening, closing] = frameOf(definition.post_processor);
-  const ends = [...new Set([idOf(settings.token('eos')) ?? [], endTokensOf(heritage)].flat())].filter((id) => id < rows);
+  const ends = [...new Set([idOf(settings.token('eos')) ?? [], endTokensOf(heritage)].flat())].filter(
+    (id) => id < rows,
+  );
   const ids = {
     bos: idOf(opening ?? settings.token('bos')),
     eos: ends.at(0),
@@ -79,7 +90,9 @@ export function tokenizerMetadata(heritage: Heritage, rows: number, location: st
     padding: idOf(settings.token('pad')),
     ...Object.fromEntries(OTHER_ENDS.map((key, at) => [key, ends.at(at + 1)])),
   };
-  const addsSpace = /"Prepend"|"prepend_scheme":"(first|always)"/.test(JSON.stringify([definition.normalizer, definition.pre_tokenizer]));
+  const addsSpace = /"Prepend"|"prepend_scheme":"(first|always)"/.test(
+    JSON.stringify([definition.normalizer, definition.pre_tokenizer]),
+  );
   const own: Record<string, TypedValue> = {
     model: ['string', usesPieces ? 'llama' : 'gpt2'],
     pre: ['string', splitter],
@@ -87,7 +100,9 @@ export function tokenizerMetadata(heritage: Heritage, rows: number, location: st
     token_type: ['i32', range(rows).map(kindOf)],
     scores: ['f32', usesPieces ? scoresOf(tokens, merges) : undefined],
     merges: ['string', usesPieces ? undefined : merges.map((pair) => pair.join(' '))],
-    ...Object.fromEntries(Object.entries(ids).map(([role, id]): [string, TypedValue] => [`${role}_token_id`, ['u32', id]])),
+    ...Object.fromEntries(
+      Object.entries(ids).map(([role, id]): [string, TypedValue] => [`${role}_token_id`, ['u32', id]]),
+    ),
     add_bos_token: ['bool', opening !== undefined],
     add_eos_token: ['bool', closing !== undefined],
     add_space_prefix: ['bool', addsSpace],
@@ -95,9 +110,17 @@ export function tokenizerMetadata(heritage: Heritage, rows: number, location: st
   const beyond = [...texts.keys()].filter((id) => id >= rows).length;
   const notes = [
     ...(beyond > 0 ? [`${beyond} of the tokenizer's tokens have no row in the model, and are left out`] : []),
-    ...ends.slice(1 + OTHER_ENDS.length).map((id) => `GGUF has room for three end tokens, so ${printable(tokens[id])} is not marked as one`),
+    ...ends
+      .slice(1 + OTHER_ENDS.length)
+      .map((id) => `GGUF has room for three end tokens, so ${printable(tokens[id])} is not marked as one`),
   ];
-  return { metadata: { ...mapKeys(own, (key) => PREFIX + key), 'tokenizer.chat_template': ['string', chatTemplateOf(settings)] }, notes };
+  return {
+    metadata: {
+      ...mapKeys(own, (key) => PREFIX + key),
+      'tokenizer.chat_template': ['string', chatTemplateOf(settings)],
+    },
+    notes,
+  };
 }
 
 const id = z.number().int().optional();
@@ -108,7 +131,14 @@ const statedSchema = z.object({
   token_type: z.array(z.number()).default([]),
   scores: z.array(z.number()).default([]),
   merges: z.array(z.string()).default([]),
-  ...{ bos_token_id: id, eos_token_id: id, eot_token_id: id, eom_token_id: id, unknown_token_id: id, padding_token_id: id },
+  ...{
+    bos_token_id: id,
+    eos_token_id: id,
+    eot_token_id: id,
+    eom_token_id: id,
+    unknown_token_id: id,
+    padding_token_id: id,
+  },
   add_bos_token: z.boolean().optional(),
   add_eos_token: z.boolean().default(false),
   add_space_prefix: z.boolean().default(true),
@@ -120,7 +150,9 @@ type Stages = Record<string, Json> & { model: Record<string, Json> };
 function byteLevelStages({ pre, merges }: Stated, location: string): Stages {
   const name = OTHER_NAMES[pre] ?? pre;
   if (!Object.hasOwn(WORD_SPLITTERS, name)) {
-    throw new InputError(`${location} splits words in the way '${printable(pre)}'. These are known: ${Object.keys(WORD_SPLITTERS).join(', ')}. Use the model's original folder.`);
+    throw new InputError(
+      `${location} splits words in the way '${printable(pre)}'. These are known: ${Object.keys(WORD_SPLITTERS).join(', ')}. Use the model's original folder.`,
+    );
   }
   return {
     normalizer: name === 'qwen2' ? { type: 'NFC' } : null,
@@ -130,27 +162,63 @@ function byteLevelStages({ pre, merges }: Stated, location: string): Stages {
   };
 }
 
-function pieceStages({ tokens, scores, add_space_prefix: addsSpace, unknown_token_id: unknown = 0 }: Stated): Stages {
-  const replacing = (from: string, content: string): Json => ({ type: 'Replace', pattern: { String: from }, content });
+function pieceStages({
+  tokens,
+  scores,
+  add_space_prefix: addsSpace,
+  unknown_token_id: unknown = 0,
+}: Stated): Stages {
+  const replacing = (from: string, content: string): Json => ({
+    type: 'Replace',
+    pattern: { String: from },
+    content,
+  });
   const stripping = addsSpace ? [{ type: 'Strip', content: ' ', start: 1, stop: 0 }] : [];
   return {
-    normalizer: { type: 'Sequence', normalizers: [...(addsSpace ? [{ type: 'Prepend', prepend: SPACE }] : []), replacing(' ', SPACE)] },
+    normalizer: {
+      type: 'Sequence',
+      normalizers: [...(addsSpace ? [{ type: 'Prepend', prepend: SPACE }] : []), replacing(' ', SPACE)],
+    },
     pre_tokenizer: null,
-    decoder: { type: 'Sequence', decoders: [replacing(SPACE, ' '), { type: 'ByteFallback' }, { type: 'Fuse' }, ...stripping] },
-    model: { merges: mergesOf(tokens, scores), byte_fallback: true, fuse_unk: true, unk_token: tokens[unknown] ?? null },
+    decoder: {
+      type: 'Sequence',
+      decoders: [replacing(SPACE, ' '), { type: 'ByteFallback' }, { type: 'Fuse' }, ...stripping],
+    },
+    model: {
+      merges: mergesOf(tokens, scores),
+      byte_fallback: true,
+      fuse_unk: true,
+      unk_token: tokens[unknown] ?? null,
+    },
   };
 }
 
 function framing(tokens: string[], opening: number | undefined, closing: number | undefined): Json {
-  const special = (at: number | undefined): Json[] => (at === undefined ? [] : [{ SpecialToken: { id: tokens[at], type_id: 0 } }]);
-  const framed = (name: string): Json[] => [...special(opening), { Sequence: { id: name, type_id: 0 } }, ...special(closing)];
+  const special = (at: number | undefined): Json[] =>
+    at === undefined ? [] : [{ SpecialToken: { id: tokens[at], type_id: 0 } }];
+  const framed = (name: string): Json[] => [
+    ...special(opening),
+    { Sequence: { id: name, type_id: 0 } },
+    ...special(closing),
+  ];
   const used = [opening, closing].filter((at) => at !== undefined);
-  const described = used.map((at): [string, Json] => [tokens[at], { id: tokens[at], ids: [at], tokens: [tokens[at]] }]);
-  return { type: 'TemplateProcessing', single: framed('A'), pair: [...framed('A'), ...framed('B')], special_tokens: Object.fromEntries(described) };
+  const described = used.map((at): [string, Json] => [
+    tokens[at],
+    { id: tokens[at], ids: [at], tokens: [tokens[at]] },
+  ]);
+  return {
+    type: 'TemplateProcessing',
+    single: framed('A'),
+    pair: [...framed('A'), ...framed('B')],
+    special_tokens: Object.fromEntries(described),
+  };
 }
 
 /** The tokenizer files, and config.json's token ids, that GGUF's keys amount to. */
-export function tokenizerFilesOf(metadata: ReadonlyMap<string, GgufValue>, location: string): Required<Pick<Heritage, 'files' | 'config'>> {
+export function tokenizerFilesOf(
+  metadata: ReadonlyMap<string, GgufValue>,
+  location: string,
+): Required<Pick<Heritage, 'files' | 'config'>> {
   const given = mapKeys(Object.fromEntries(metadata), (key) => key.replace(PREFIX, ''));
   const stated = validate(statedSchema, given, ({ message }) => {
     throw new InputError(`In the tokenizer of ${location}, ${message}`);
@@ -158,18 +226,32 @@ export function tokenizerFilesOf(metadata: ReadonlyMap<string, GgufValue>, locat
   const { tokens, token_type: kinds, bos_token_id: bos, eos_token_id: eos } = stated;
   const usesPieces = stated.model === 'llama';
   const stages = usesPieces ? pieceStages(stated) : byteLevelStages(stated, location);
-  const addsBos = stated.add_bos_token ?? (usesPieces || SKIPS_MERGES.includes(OTHER_NAMES[stated.pre] ?? stated.pre));
+  const addsBos =
+    stated.add_bos_token ?? (usesPieces || SKIPS_MERGES.includes(OTHER_NAMES[stated.pre] ?? stated.pre));
   const definition = {
     version: '1.0',
     added_tokens: tokens.flatMap((content, at) =>
-      [KINDS.unknown, KINDS.control, KINDS.userDefined].includes(kinds[at]) ? addedToken({ content, normalized: false }, at, kinds[at] !== KINDS.userDefined) : [],
+      [KINDS.unknown, KINDS.control, KINDS.userDefined].includes(kinds[at])
+        ? addedToken({ content, normalized: false }, at, kinds[at] !== KINDS.userDefined)
+        : [],
     ),
     ...stages,
     post_processor: framing(tokens, addsBos ? bos : undefined, stated.add_eos_token ? eos : undefined),
-    model: { type: 'BPE', vocab: Object.fromEntries(tokens.map((token, at) => [token, at])), ...stages.model },
+    model: {
+      type: 'BPE',
+      vocab: Object.fromEntries(tokens.map((token, at) => [token, at])),
+      ...stages.model,
+    },
   };
-  const named = Object.entries(ROLES).map(([role, key]) => [`${role}_token`, tokens[Number(given[`${key}_token_id`])]]);
-  const settings = { tokenizer_class: 'PreTrainedTokenizerFast', ...Object.fromEntries(named), chat_template: given['tokenizer.chat_template'] } as object;
+  const named = Object.entries(ROLES).map(([role, key]) => [
+    `${role}_token`,
+    tokens[Number(given[`${key}_token_id`])],
+  ]);
+  const settings = {
+    tokenizer_class: 'PreTrainedTokenizerFast',
+    ...Object.fromEntries(named),
+    chat_template: given['tokenizer.chat_template'],
+  } as object;
   const ends = [...new Set([eos, stated.eot_token_id, stated.eom_token_id])].filter((at) => at !== undefined);
   return {
     files: {

@@ -33,7 +33,21 @@ export function bytesOf(type: string, weights: number): number {
 }
 
 /** Metadata's types, in the order of their numbers. */
-export const VALUE_TYPES = ['u8', 'i8', 'u16', 'i16', 'u32', 'i32', 'f32', 'bool', 'string', 'array', 'u64', 'i64', 'f64'] as const;
+export const VALUE_TYPES = [
+  'u8',
+  'i8',
+  'u16',
+  'i16',
+  'u32',
+  'i32',
+  'f32',
+  'bool',
+  'string',
+  'array',
+  'u64',
+  'i64',
+  'f64',
+] as const;
 
 /** A value of the metadata. */
 export type GgufValue = number | boolean | string | GgufValue[];

@@ -8,12 +8,21 @@ const SPACES = String.raw`\s*[\r\n]+|\s+(?!\S)|\s+`;
 const UPPER = String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`;
 const LOWER = String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`;
 
-const plainWords = (digits: string): string => String.raw`${CONTRACTIONS}|${LEAD}\p{L}+|${digits}| ?[^\s\p{L}\p{N}]+[\r\n]*|${SPACES}`;
+const plainWords = (digits: string): string =>
+  String.raw`${CONTRACTIONS}|${LEAD}\p{L}+|${digits}| ?[^\s\p{L}\p{N}]+[\r\n]*|${SPACES}`;
 const casedWords = (ending: string, digits: string): string =>
   String.raw`${LEAD}${UPPER}*${LOWER}+${ending}|${LEAD}${UPPER}+${LOWER}*${ending}|${digits}| ?[^\s\p{L}\p{N}]+[\r\n/]*|${SPACES}`;
 
-const bytes = (splitsWords: boolean): Json => ({ type: 'ByteLevel', add_prefix_space: false, trim_offsets: true, use_regex: splitsWords });
-const splitBy = (pattern: string): Json[] => [{ type: 'Split', pattern: { Regex: pattern }, behavior: 'Isolated', invert: false }, bytes(false)];
+const bytes = (splitsWords: boolean): Json => ({
+  type: 'ByteLevel',
+  add_prefix_space: false,
+  trim_offsets: true,
+  use_regex: splitsWords,
+});
+const splitBy = (pattern: string): Json[] => [
+  { type: 'Split', pattern: { Regex: pattern }, behavior: 'Isolated', invert: false },
+  bytes(false),
+];
 
 /** The steps that each name stands for. */
 export const WORD_SPLITTERS: Record<string, Json[]> = {
@@ -42,7 +51,9 @@ export const OTHER_NAMES: Partial<Record<string, string>> = {
 function meaningOf(steps: readonly unknown[]): string {
   const meaningOfStep = (step: unknown): unknown[] => {
     const type = memberOf(step, 'type');
-    if (type === 'ByteLevel') return [memberOf(step, 'add_prefix_space') ?? false, memberOf(step, 'use_regex') ?? true];
+    if (type === 'ByteLevel') {
+      return [memberOf(step, 'add_prefix_space') ?? false, memberOf(step, 'use_regex') ?? true];
+    }
     return [type, memberOf(step, 'individual_digits'), memberOf(step, 'pattern')];
   };
   return JSON.stringify(steps.map(meaningOfStep));

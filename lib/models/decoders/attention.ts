@@ -97,7 +97,10 @@ export abstract class CausalAttention extends Module {
     const sizes = packed.map(({ count, length }) => count * length);
     const pieces = [query, ...memory].map((all) => all.split(sizes, 1));
     const attended = packed.map(({ count, length }, run) =>
-      this.attendInRows(pieces.map((runs) => runs[run].reshape(count, length, -1, this.headDim))).flatten(0, 1),
+      this.attendInRows(pieces.map((runs) => runs[run].reshape(count, length, -1, this.headDim))).flatten(
+        0,
+        1,
+      ),
     );
     return (attended.length > 1 ? cat(attended) : attended[0]).unsqueeze(0);
   }
@@ -122,8 +125,13 @@ export class Attention extends CausalAttention {
     const queries = config.num_attention_heads * headDim;
     const keys = config.num_key_value_heads * headDim;
     this.widths = [queries, keys, keys];
-    if (family.joinsProjections) this.qkv_proj = parts.linear(width, queries + 2 * keys, bias);
-    else [this.q_proj, this.k_proj, this.v_proj] = this.widths.map((outputs) => parts.linear(width, outputs, bias));
+    if (family.joinsProjections) {
+      this.qkv_proj = parts.linear(width, queries + 2 * keys, bias);
+    } else {
+      [this.q_proj, this.k_proj, this.v_proj] = this.widths.map((outputs) =>
+        parts.linear(width, outputs, bias),
+      );
+    }
     this.o_proj = parts.linear(queries, width, config.attention_bias);
     this.q_norm = family.normalizesHeads ? parts.norm(headDim) : null;
     this.k_norm = family.normalizesHeads ? parts.norm(headDim) : null;
@@ -131,9 +139,11 @@ export class Attention extends CausalAttention {
 
   forward(x: Tensor, sequences: Sequences): Tensor {
     const projected =
-      this.qkv_proj?.forward(x).split(this.widths, 2) ?? [this.q_proj, this.k_proj, this.v_proj].map((layer) => present(layer).forward(x));
+      this.qkv_proj?.forward(x).split(this.widths, 2) ??
+      [this.q_proj, this.k_proj, this.v_proj].map((layer) => present(layer).forward(x));
     const [q, k, v] = projected.map((part) => this.inHeads(part));
-    const turned = (heads: Tensor, norm: RMSNorm | null): Tensor => sequences.rotate(norm?.forward(heads) ?? heads, this.window !== undefined);
+    const turned = (heads: Tensor, norm: RMSNorm | null): Tensor =>
+      sequences.rotate(norm?.forward(heads) ?? heads, this.window !== undefined);
     return this.o_proj.forward(this.attend([turned(q, this.q_norm), turned(k, this.k_norm), v], sequences));
   }
 }

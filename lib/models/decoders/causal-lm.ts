@@ -72,8 +72,8 @@ export class CausalLM extends Module {
   }
 
   override classNames(): string[] {
-    const { classPrefix, createTrunk } = this.family;
-    return [classPrefix + (createTrunk ? 'LMHeadModel' : 'ForCausalLM'), ...super.classNames()];
+    const suffix = this.trunkName === 'transformer' ? 'LMHeadModel' : 'ForCausalLM';
+    return [this.family.classPrefix + suffix, ...super.classNames()];
   }
 
   /** @internal */

@@ -32,7 +32,9 @@ const decoderSchema = z.object({
   num_attention_heads: setting.count,
   num_key_value_heads: setting.count,
   head_dim: setting.count,
-  hidden_act: z.enum(['silu', 'swish', 'gelu', 'gelu_new', 'gelu_fast', 'gelu_pytorch_tanh', 'relu']).default('silu'),
+  hidden_act: z
+    .enum(['silu', 'swish', 'gelu', 'gelu_new', 'gelu_fast', 'gelu_pytorch_tanh', 'relu'])
+    .default('silu'),
   max_position_embeddings: setting.count.default(2048),
   rms_norm_eps: setting.positive.default(1e-6),
   initializer_range: setting.positive.default(0.02),
@@ -71,7 +73,10 @@ export type RopeSettings = DecoderConfig['rope'];
 
 /** The older `rope_scaling` wins over `rope_parameters`; the older keys beside them fill their gaps. */
 function ropeIn(config: Config): Record<string, unknown> {
-  const scaling = [config.rope_scaling, config.rope_parameters].filter(isJsonObject).find((given) => Object.keys(given).length > 0) ?? {};
+  const scaling =
+    [config.rope_scaling, config.rope_parameters]
+      .filter(isJsonObject)
+      .find((given) => Object.keys(given).length > 0) ?? {};
   const { rope_theta, partial_rotary_factor, original_max_position_embeddings } = config;
   return {
     ...withoutNulls({ rope_theta, partial_rotary_factor, rope_type: scaling.type }),
@@ -84,11 +89,20 @@ function checkTogether({ rope, layer_types: types, ...sizes }: DecoderConfig, fa
   const refuse = (problem: string): never => {
     throw new InputError(`In config.json, ${problem}.`);
   };
-  if (types && types.length !== sizes.num_hidden_layers) refuse(`'layer_types' must have ${sizes.num_hidden_layers} entries, one for each layer`);
-  if (sizes.num_attention_heads % sizes.num_key_value_heads !== 0) refuse("'num_key_value_heads' must divide 'num_attention_heads'");
-  if (rope.partial_rotary_factor !== 1 && !family.turnsPartOfHeads) refuse(`'partial_rotary_factor' must be 1 for ${family.modelType}`);
+  if (types && types.length !== sizes.num_hidden_layers) {
+    refuse(`'layer_types' must have ${sizes.num_hidden_layers} entries, one for each layer`);
+  }
+  if (sizes.num_attention_heads % sizes.num_key_value_heads !== 0) {
+    refuse("'num_key_value_heads' must divide 'num_attention_heads'");
+  }
+  if (rope.partial_rotary_factor !== 1 && !family.turnsPartOfHeads) {
+    refuse(`'partial_rotary_factor' must be 1 for ${family.modelType}`);
+  }
   const pairs = Math.floor((sizes.head_dim * rope.partial_rotary_factor) / 2);
-  if (rope.rope_type === 'longrope' && [rope.short_factor, rope.long_factor].some((list) => list?.length !== pairs)) {
+  if (
+    rope.rope_type === 'longrope' &&
+    [rope.short_factor, rope.long_factor].some((list) => list?.length !== pairs)
+  ) {
     refuse(`'short_factor' and 'long_factor' must have ${pairs} entries each`);
   }
 }
@@ -103,7 +117,12 @@ export function readDecoderConfig(stated: Config, family: DecoderFamily): Decode
   };
   const rope = ropeIn(config);
   const translated = family.translate?.(config, rope) ?? {};
-  const settings = readConfig(decoderSchema, { ...withoutNulls(derived), ...withoutNulls(config), rope, ...withoutNulls(translated) });
+  const settings = readConfig(decoderSchema, {
+    ...withoutNulls(derived),
+    ...withoutNulls(config),
+    rope,
+    ...withoutNulls(translated),
+  });
   checkTogether(settings, family);
   return settings;
 }

@@ -69,15 +69,26 @@ export class MixtureOfExperts extends Module {
   override [ABILITIES](): Abilities {
     const watch: Experts['watch'] = (see) => {
       this.watcher = see;
-      return () => (this.watcher = undefined);
+      return () => {
+        this.watcher = undefined;
+      };
     };
-    return { experts: { count: [...this.experts].length, chosen: this.chosen, watch, keepOnly: (kept) => this.keepOnly(kept) } };
+    return {
+      experts: {
+        count: [...this.experts].length,
+        chosen: this.chosen,
+        watch,
+        keepOnly: (kept) => this.keepOnly(kept),
+      },
+    };
   }
 
   private keepOnly(kept: readonly number[]): void {
     const { weight } = this.gate;
     this.experts = new ModuleList([...this.experts].filter((_, index) => kept.includes(index)));
-    untracked(() => weight.become(weight.detach().indexSelect(0, tensor(kept, { dtype: 'int64', device: weight.device }))));
+    untracked(() =>
+      weight.become(weight.detach().indexSelect(0, tensor(kept, { dtype: 'int64', device: weight.device }))),
+    );
     Object.assign(this.gate, { outFeatures: kept.length });
   }
 
@@ -91,7 +102,9 @@ export class MixtureOfExperts extends Module {
         const isChosen = indices.eq(index);
         const rows = isChosen.any(1).nonzero().flatten();
         if (rows.numel() > 0) {
-          const weighted = expert.forward(tokens.indexSelect(0, rows)).mul(weights.maskedSelect(isChosen).unsqueeze(1));
+          const weighted = expert
+            .forward(tokens.indexSelect(0, rows))
+            .mul(weights.maskedSelect(isChosen).unsqueeze(1));
           this.watcher?.(index, weighted);
           call('index_add_', output, 0, rows, weighted);
         } else if (isCalibrating) {

@@ -33,7 +33,15 @@ class Attention extends CausalAttention {
   }
 
   forward(x: Tensor, sequences: Sequences): Tensor {
-    return this.c_proj.forward(this.attend(this.c_attn.forward(x).chunk(3, 2).map((part) => this.inHeads(part)), sequences));
+    return this.c_proj.forward(
+      this.attend(
+        this.c_attn
+          .forward(x)
+          .chunk(3, 2)
+          .map((part) => this.inHeads(part)),
+        sequences,
+      ),
+    );
   }
 }
 
@@ -85,22 +93,33 @@ class Transformer extends Module implements Trunk {
     super();
     this.wte = parts.embedding();
     this.wpe = parts.embedding(parts.config.max_position_embeddings);
-    this.h = new ModuleList(range(parts.config.num_hidden_layers).map((index) => parts.named(new Block(parts, index), 'Block')));
+    this.h = new ModuleList(
+      range(parts.config.num_hidden_layers).map((index) => parts.named(new Block(parts, index), 'Block')),
+    );
     this.ln_f = parts.layerNorm();
   }
 
   outline(): TrunkLayers {
-    return { names: { tables: ['wte', 'wpe'], blocks: 'h', norm: 'ln_f' }, words: this.wte, blocks: [...this.h], norm: this.ln_f };
+    return {
+      names: { tables: ['wte', 'wpe'], blocks: 'h', norm: 'ln_f' },
+      words: this.wte,
+      blocks: [...this.h],
+      norm: this.ln_f,
+    };
   }
 
   embed(ids: Tensor, { positions, length }: Sequences): Tensor {
     const most = this.wpe.numEmbeddings;
-    if (length > most) throw new InputError(`The model takes at most ${most} tokens, but got ${length}. Shorten the text.`);
+    if (length > most) {
+      throw new InputError(`The model takes at most ${most} tokens, but got ${length}. Shorten the text.`);
+    }
     return this.wte.forward(ids).add(this.wpe.forward(positions));
   }
 
   forward(ids: Tensor, sequences: Sequences): Tensor {
-    return this.ln_f.forward([...this.h].reduce((x, block) => block.forward(x, sequences), this.embed(ids, sequences)));
+    return this.ln_f.forward(
+      [...this.h].reduce((x, block) => block.forward(x, sequences), this.embed(ids, sequences)),
+    );
   }
 }
 
@@ -117,7 +136,12 @@ export const GPT2: DecoderFamily = {
     const width = Number(config.hidden_size ?? config.n_embd);
     const heads = Number(config.num_attention_heads ?? config.n_head);
     return {
-      ...{ hidden_size: width, num_attention_heads: heads, num_key_value_heads: heads, head_dim: width / heads },
+      ...{
+        hidden_size: width,
+        num_attention_heads: heads,
+        num_key_value_heads: heads,
+        head_dim: width / heads,
+      },
       intermediate_size: config.n_inner ?? 4 * width,
       num_hidden_layers: config.num_hidden_layers ?? config.n_layer,
       max_position_embeddings: config.max_position_embeddings ?? config.n_positions,

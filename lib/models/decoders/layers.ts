@@ -46,7 +46,12 @@ class DecoderLayer extends Module {
     // With four norms, `post_attention_layernorm` ends attention; with two, it begins the feed-forward part.
     const afterAttention = this.pre_feedforward_layernorm && this.post_attention_layernorm;
     const beforeFeedForward = this.pre_feedforward_layernorm ?? this.post_attention_layernorm;
-    const residual = (input: Tensor, before: RMSNorm, part: Attention | FeedForward, after: RMSNorm | null): Tensor =>
+    const residual = (
+      input: Tensor,
+      before: RMSNorm,
+      part: Attention | FeedForward,
+      after: RMSNorm | null,
+    ): Tensor =>
       tidy(() => {
         const output = part.forward(before.forward(input), sequences);
         return input.add(after?.forward(output) ?? output);

@@ -30,7 +30,9 @@ export interface LazyDecoder {
 
 /** transformers believes a stored head that differs from the embedding, whatever `tie_word_embeddings` says. */
 function hasOwnHead({ tensors }: Checkpoint['weights']): boolean {
-  const [table] = [...tensors].filter(([name]) => /(^|\.)(embed_tokens|wte)\.weight$/.test(name)).map(([, stored]) => stored);
+  const [table] = [...tensors]
+    .filter(([name]) => /(^|\.)(embed_tokens|wte)\.weight$/.test(name))
+    .map(([, stored]) => stored);
   const head = tensors.get('lm_head.weight');
   if (tensors.has('lm_head.weight_scale')) return true;
   return Boolean(head && table) && !tidy(() => head?.read().to('float32').equal(table.read().to('float32')));
@@ -99,11 +101,15 @@ export function openLazily(source: string): LazyDecoder | undefined {
   const model = skeleton(checkpoint);
   const { config } = checkpoint;
   const tensors = attachStoredRotations(model, fromStoredForm(model, checkpoint.weights.tensors), config);
-  const compressed = CompressedCheckpoint.describes(config) ? new CompressedCheckpoint(model, tensors, config) : undefined;
+  const compressed = CompressedCheckpoint.describes(config)
+    ? new CompressedCheckpoint(model, tensors, config)
+    : undefined;
   const weights = withBlocks(compressed?.weights() ?? tensors, checkpoint.folder);
-  
+
   checkState(model, weights, true);
   Object.assign(heritageOf(model), { recipe: checkpoint.recipe, floatKeys: checkpoint.floatKeys });
-  const files = fs.readdirSync(location).map((name) => [name, fs.statSync(path.join(location, name)).mtimeMs]);
+  const files = fs
+    .readdirSync(location)
+    .map((name) => [name, fs.statSync(path.join(location, name)).mtimeMs]);
   return { model, weights, compressed, identity: [path.resolve(location), files] };
 }

@@ -1,7 +1,12 @@
 import type { DecoderFamily } from './family.js';
 import { MISTRAL } from './mistral.js';
 
-const NEWER_NAMES: Record<string, string> = { block_sparse_moe: 'mlp', w1: 'gate_proj', w3: 'up_proj', w2: 'down_proj' };
+const NEWER_NAMES: Record<string, string> = {
+  block_sparse_moe: 'mlp',
+  w1: 'gate_proj',
+  w3: 'up_proj',
+  w2: 'down_proj',
+};
 const OLDER_NAMES = Object.fromEntries(Object.entries(NEWER_NAMES).map(([older, newer]) => [newer, older]));
 
 function renamedBy(names: Record<string, string>): (name: string) => string {

@@ -41,7 +41,8 @@ export function frequencies(config: DecoderConfig, length: number): number[] {
     return plainFrequencies(rope.rope_theta, dim).map((frequency, pair) => frequency / divisors[pair]);
   }
   const factor = reachOf(config);
-  const stretch = type === 'dynamic' && length > most ? ((factor * length) / most - (factor - 1)) ** (dim / (dim - 2)) : 1;
+  const stretch =
+    type === 'dynamic' && length > most ? ((factor * length) / most - (factor - 1)) ** (dim / (dim - 2)) : 1;
   const pairWithTurns = (turns: number, round: (pair: number) => number): number => {
     const pair = (dim * Math.log(original / (2 * Math.PI * turns))) / (2 * Math.log(rope.rope_theta));
     return rope.truncate ? round(pair) : pair;
@@ -74,7 +75,8 @@ export function gainOf(config: DecoderConfig): number {
 
 /** Tokens at these positions, `[L]`, of texts of at most `length`, turned as a decoder's config says. */
 export function placed(config: DecoderConfig, positions: Tensor, length: number): Sequences {
-  const turningBy = (own: DecoderConfig): ((x: Tensor) => Tensor) => turning(frequencies(own, length), positions, gainOf(own));
+  const turningBy = (own: DecoderConfig): ((x: Tensor) => Tensor) =>
+    turning(frequencies(own, length), positions, gainOf(own));
   const global = turningBy(config);
   const local = config.local_rope ? turningBy({ ...config, rope: config.local_rope }) : global;
   return { positions, length, rotate: (x, isLocal) => (isLocal ? local : global)(x) };
@@ -91,7 +93,10 @@ export function turning(rates: number[], positions: Tensor, gain: number = 1): (
   const sin = angles.sin().mul(gain);
   return (x) => {
     const unturned = x.size(3) - 2 * rates.length;
-    const [first, second, ...rest] = unturned > 0 ? x.split([rates.length, rates.length, unturned], 3) : x.chunk(2, 3);
-    return cat([first.mul(cos).sub(second.mul(sin)), second.mul(cos).add(first.mul(sin)), ...rest], 3).to(x.dtype);
+    const [first, second, ...rest] =
+      unturned > 0 ? x.split([rates.length, rates.length, unturned], 3) : x.chunk(2, 3);
+    return cat([first.mul(cos).sub(second.mul(sin)), second.mul(cos).add(first.mul(sin)), ...rest], 3).to(
+      x.dtype,
+    );
   };
 }

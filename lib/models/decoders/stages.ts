@@ -47,7 +47,9 @@ function decoderStages(model: CausalLM, batches: Batch[]): ModelStage[] {
   const { trunk, trunkName } = model;
   const { names, blocks, norm } = trunk.outline();
   const runHead = (x: Tensor): Tensor => {
-    for (const tokens of x.split(HEAD_TOKENS, 1)) discarding(() => model.lm_head.forward(norm.forward(tokens)));
+    for (const tokens of x.split(HEAD_TOKENS, 1)) {
+      discarding(() => model.lm_head.forward(norm.forward(tokens)));
+    }
     return x;
   };
   return [

@@ -30,10 +30,7 @@ class DecoderEncoder extends DecoderLayers implements Encoder {
   }
 
   forward(ids: Tensor, _typeIds: Tensor | undefined, layout: TokenLayout): Tensor {
-    return this.run(ids, {
-      ...placed(this.settings, layout.positions(), 0),
-      mask: layout.mask.flatten(1),
-    });
+    return this.run(ids, { ...placed(this.settings, layout.positions(), 0), mask: layout.mask.flatten(1) });
   }
 }
 

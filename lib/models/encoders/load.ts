@@ -27,7 +27,8 @@ const LAST_LAYER = /^(classifier|score)\.(out_proj\.)?(weight|bias)$/;
 export function hasHeadFor({ config, weights }: Checkpoint, task: TextTask): boolean {
   const names = [...weights.tensors.keys()];
   return (
-    areSameHead(taskOf(config) ?? task, task) && names.some((name) => /(^|module\.)(classifier|score)\./.test(name))
+    areSameHead(taskOf(config) ?? task, task) &&
+    names.some((name) => /(^|module\.)(classifier|score)\./.test(name))
   );
 }
 

@@ -28,8 +28,15 @@ export class AutoRoundModifier extends QuantizingModifier.with({
   override initialize(context: ModifierContext): void {
     super.initialize(context);
     if (!abilitiesOf(context.model).staging) this.fail([], 'it needs a language model.');
-    if (this.groups.groups.some(({ scheme }) => scheme.weight?.type === 'float' || scheme.weight?.strategy === 'block')) {
-      this.fail([], 'it rounds to integers, by tensor, channel or group. For other schemes, use GPTQModifier.');
+    if (
+      this.groups.groups.some(
+        ({ scheme }) => scheme.weight?.type === 'float' || scheme.weight?.strategy === 'block',
+      )
+    ) {
+      this.fail(
+        [],
+        'it rounds to integers, by tensor, channel or group. For other schemes, use GPTQModifier.',
+      );
     }
   }
 
@@ -43,6 +50,11 @@ export class AutoRoundModifier extends QuantizingModifier.with({
       return;
     }
     observeWeights(named, block);
-    tuneRounding(block, named.map(([, layer]) => layer), this.iters, this.lr ?? 1 / this.iters);
+    tuneRounding(
+      block,
+      named.map(([, layer]) => layer),
+      this.iters,
+      this.lr ?? 1 / this.iters,
+    );
   }
 }

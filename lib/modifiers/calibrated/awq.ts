@@ -19,7 +19,11 @@ export class AWQModifier extends QuantizingModifier.with({
 }) {
   private resolve(modules: readonly [string, Module][]): ResolvedMapping[] {
     return this.blaming(['mappings'], () =>
-      resolveMappings(modules, readMappings(this.mappings) ?? [...normMappingsFor(modules), ...LINEAR_MAPPINGS], []),
+      resolveMappings(
+        modules,
+        readMappings(this.mappings) ?? [...normMappingsFor(modules), ...LINEAR_MAPPINGS],
+        [],
+      ),
     );
   }
 

@@ -61,37 +61,58 @@ export abstract class CalibratedPruningModifier extends CalibratedModifier.with(
   /** @internal */
   get survey(): ((block: Block) => void) | undefined {
     // A saved recipe lists the sparsities that the profile gave.
-    return this.sparsityProfile && !Array.isArray(this.sparsity) ? (block) => this.countOutliers(block) : undefined;
+    return this.sparsityProfile && !Array.isArray(this.sparsity)
+      ? (block) => this.countOutliers(block)
+      : undefined;
   }
 
   private countOutliers(block: Block): void {
-    const named = (block.modules as [string, Weighted][]).filter(([name, layer]) => this.sparsities.has(layer) && isInBlocks(block.model, name));
+    const named = (block.modules as [string, Weighted][]).filter(
+      ([name, layer]) => this.sparsities.has(layer) && isInBlocks(block.model, name),
+    );
     if (named.length === 0) return;
     const statistics = new StatisticsByLayer({ channels: true });
-    block.calibrate({ layers: named.map(([, layer]) => layer), see: (layer, input) => statistics.see(layer, input) });
+    block.calibrate({
+      layers: named.map(([, layer]) => layer),
+      see: (layer, input) => statistics.see(layer, input),
+    });
     const indexIn = (name: string): string | undefined => /\.(\d+)\./.exec(name)?.[1];
     for (const index of new Set(named.map(([name]) => indexIn(name)))) {
       const layers = named.filter(([name]) => indexIn(name) === index).map(([, layer]) => layer);
-      const scored = layers.map((layer) => ({ weight: layer.weight, inputNorms: statistics.of(layer).sumOfSquares.sqrt() }));
+      const scored = layers.map((layer) => ({
+        weight: layer.weight,
+        inputNorms: statistics.of(layer).sumOfSquares.sqrt(),
+      }));
       this.surveyed.push({ layers, share: untracked(() => outlierShare(scored, this.owlM ?? 5)) });
     }
   }
 
   private applyProfile(): void {
     const surveyed = this.surveyed.splice(0);
-    const sparsities = owlSparsities(surveyed.map(({ share }) => share), Number(this.sparsity), this.owlLmbda ?? 0.08);
+    const sparsities = owlSparsities(
+      surveyed.map(({ share }) => share),
+      Number(this.sparsity),
+      this.owlLmbda ?? 0.08,
+    );
     if (sparsities.some((sparsity) => sparsity < 0 || sparsity > 1)) {
       this.fail(['owlLmbda'], "'owl_lmbda' takes some block's sparsity outside 0 to 1. Lower it.");
     }
-    for (const [at, { layers }] of surveyed.entries()) for (const layer of layers) this.sparsities.set(layer, sparsities[at]);
+    for (const [at, { layers }] of surveyed.entries()) {
+      for (const layer of layers) this.sparsities.set(layer, sparsities[at]);
+    }
   }
 
   override initialize({ model }: ModifierContext): void {
     if (this.sparsityProfile && !abilitiesOf(model).blocks) {
-      this.fail(['sparsityProfile'], "'sparsity_profile' needs a model with repeated blocks, such as a language model.");
+      this.fail(
+        ['sparsityProfile'],
+        "'sparsity_profile' needs a model with repeated blocks, such as a language model.",
+      );
     }
     // Other libraries' routers are no Linear layers, so only its own name reaches one.
-    const named = model.namedModules().filter(([name, module]) => !abilitiesOf(module).isRouter || toList(this.targets).includes(name));
+    const named = model
+      .namedModules()
+      .filter(([name, module]) => !abilitiesOf(module).isRouter || toList(this.targets).includes(name));
     const roots = toList(this.targets).flatMap((target, index) => {
       const found = named.filter(([name, module]) => isMatch(name, module, target)).map(([name]) => name);
       return found.length > 0

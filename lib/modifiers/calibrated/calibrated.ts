@@ -15,7 +15,10 @@ const MEMORY_KEYS = { offloadHessians: false, sequentialUpdate: false, ...RUNNIN
 /** The keys of GPTQ's and SparseGPT's way through a layer. */
 export const SWEEP_KEYS = {
   blockSize: setting.count.default(128),
-  dampeningFrac: z.preprocess((value) => value ?? undefined, setting.nonNegative.default(0.01)) as unknown as z.ZodDefault<z.ZodType<number, number>>,
+  dampeningFrac: z.preprocess(
+    (value) => value ?? undefined,
+    setting.nonNegative.default(0.01),
+  ) as unknown as z.ZodDefault<z.ZodType<number, number>>,
   /** The older name of `dampening_frac`. */
   percdamp: setting.nonNegative.optional(),
 };
@@ -54,11 +57,15 @@ export abstract class CalibratedModifier extends Modifier.with(MEMORY_KEYS) {
 /** One that may also say how to quantize, where no QuantizationModifier does. */
 export abstract class QuantizingModifier extends CalibratedModifier.with(GROUP_KEYS) {
   // Declared only, because check() sets it before fields are created.
-  /** @internal */
-  declare groups: ConfigGroups;
+  declare protected groups: ConfigGroups;
 
   protected override check(): void {
     this.groups = this.blaming([], () => new ConfigGroups(this, this.parser()));
+  }
+
+  /** @internal */
+  get schemes(): ConfigGroups {
+    return this.groups;
   }
 
   override initialize({ model }: ModifierContext): void {
@@ -79,7 +86,8 @@ export abstract class QuantizingModifier extends CalibratedModifier.with(GROUP_K
   protected layersToRound(block: Block): [string, Weighted][] {
     this.requireQuantizers(block.model);
     return (block.modules as [string, Weighted][]).filter(
-      ([name, layer]) => awaitsRounding(layer) && hasClass(layer, /^Linear$/) && !isMatch(name, layer, this.ignore ?? []),
+      ([name, layer]) =>
+        awaitsRounding(layer) && hasClass(layer, /^Linear$/) && !isMatch(name, layer, this.ignore ?? []),
     );
   }
 

@@ -31,7 +31,11 @@ export class GPTQModifier extends QuantizingModifier.with({
       byActivation: Boolean(quantizer.args.actorder ?? this.actorder),
     };
     if (fitsToInputs(layer)) {
-      observeWeights([[name, layer]], block, quantizer.args.byImportance ? inputs.importance : costOfErrors(inputs, options));
+      observeWeights(
+        [[name, layer]],
+        block,
+        quantizer.args.byImportance ? inputs.importance : costOfErrors(inputs, options),
+      );
     }
     quantizeByGptq(layer.weight, inputs, gridOf(quantizer, layer.weight), options);
   }
@@ -42,7 +46,10 @@ export class GPTQModifier extends QuantizingModifier.with({
     if (layers.length === 0) return;
     const nameOf = new Map(layers.map(([name, layer]) => [layer, name]));
     const statistics = new StatisticsByLayer({ gram: true });
-    observeWeights(layers.filter(([, layer]) => !fitsToInputs(layer)), block);
+    observeWeights(
+      layers.filter(([, layer]) => !fitsToInputs(layer)),
+      block,
+    );
     block.calibrate({
       layers: [...nameOf.keys()],
       see: (layer, input) => statistics.see(layer, input),

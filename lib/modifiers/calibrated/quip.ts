@@ -30,13 +30,19 @@ export class QuIPModifier extends RotatingModifier.with({
     if (layers.length === 0) this.fail(['targets'], "'targets' match no Linear layer of the model.");
     for (const layer of layers) {
       for (const side of this.rotations) this.blockSizeFor(layer.weight.size(SIDES[side].dim));
-      if (this.rotations.some((side) => layer[SIDES[side].key])) this.fail([], 'the model is rotated already.');
+      if (this.rotations.some((side) => layer[SIDES[side].key])) {
+        this.fail([], 'the model is rotated already.');
+      }
     }
   }
 
   /** @internal */
   override changes(name: string, module: Module): boolean {
-    return hasClass(module, /^Linear$/) && !abilitiesOf(module).isRouter && isMatch(name, module, this.targets, { ignore: this.ignore });
+    return (
+      hasClass(module, /^Linear$/) &&
+      !abilitiesOf(module).isRouter &&
+      isMatch(name, module, this.targets, { ignore: this.ignore })
+    );
   }
 
   /** @internal */
@@ -44,7 +50,8 @@ export class QuIPModifier extends RotatingModifier.with({
     const layers = this.layersIn(model.namedModules());
     for (const { key, dim } of this.rotations.map((side) => SIDES[side])) {
       // The format has one size of matrix for all layers.
-      const size = this.transformBlockSize ?? Math.min(...layers.map(({ weight }) => widestHadamard(weight.size(dim))));
+      const size =
+        this.transformBlockSize ?? Math.min(...layers.map(({ weight }) => widestHadamard(weight.size(dim))));
       const matrix = this.matrixOf(size);
       for (const layer of layers) attachRotation(layer, key, matrix);
     }

@@ -11,7 +11,9 @@ import type { Module } from '../../nn/module.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { CalibratedModifier } from './calibrated.js';
 
-function mixturesIn(modules: readonly [string, Module][]): { name: string; module: Module; experts: Experts }[] {
+function mixturesIn(
+  modules: readonly [string, Module][],
+): { name: string; module: Module; experts: Experts }[] {
   return modules.flatMap(([name, module]) => {
     const { experts } = abilitiesOf(module);
     return experts ? { name, module, experts } : [];
@@ -33,12 +35,15 @@ export class REAPPruningModifier extends CalibratedModifier.with({
     const mixtures = mixturesIn(model.namedModules());
     if (mixtures.length === 0) this.fail([], 'the model has no mixture of experts.');
     if (mixtures.some(({ name, module }) => isMatch(name, module, this.ignore))) {
-      this.fail(['ignore'], "config.json has one number of experts for all layers, so none can be ignored.");
+      this.fail(['ignore'], 'config.json has one number of experts for all layers, so none can be ignored.');
     }
     const { count, chosen } = mixtures[0].experts;
     this.remaining = count - Math.floor(count * this.sparsity);
     if (this.remaining === count || this.remaining < chosen) {
-      this.fail(['sparsity'], `'sparsity' leaves ${this.remaining} of ${count} experts. It must remove one, and leave the ${chosen} that a token goes to.`);
+      this.fail(
+        ['sparsity'],
+        `'sparsity' leaves ${this.remaining} of ${count} experts. It must remove one, and leave the ${chosen} that a token goes to.`,
+      );
     }
   }
 
@@ -73,6 +78,8 @@ export class REAPPruningModifier extends CalibratedModifier.with({
       experts.keepOnly(this.kept[name]);
     }
     block.forgetResults();
-    if (this.reportPath !== undefined) writeAtomically(this.reportPath, (draft) => fs.writeFileSync(draft, JSON.stringify(this.kept)));
+    if (this.reportPath !== undefined) {
+      writeAtomically(this.reportPath, (draft) => fs.writeFileSync(draft, JSON.stringify(this.kept)));
+    }
   }
 }

@@ -10,7 +10,9 @@ const SEED = 0;
 export abstract class RotatingModifier extends CalibratedModifier.with({
   transformType: z.enum(['hadamard', 'random-hadamard']).optional(),
   /** The channels that are mixed with each other; by default the largest power of two that divides them. */
-  transformBlockSize: setting.count.refine((size) => widestHadamard(size) === size, 'must be a power of two').optional(),
+  transformBlockSize: setting.count
+    .refine((size) => widestHadamard(size) === size, 'must be a power of two')
+    .optional(),
   randomize: z.literal(false).optional(),
   learnable: z.literal(false).optional(),
   /** Rotations are done in float32, whatever this says. */
@@ -28,7 +30,9 @@ export abstract class RotatingModifier extends CalibratedModifier.with({
   }
 
   protected blockSizeFor(width: number, size: number | undefined = this.transformBlockSize): number {
-    if (size !== undefined && width % size !== 0) this.fail(['transformBlockSize'], `'transform_block_size' must divide ${width} channels.`);
+    if (size !== undefined && width % size !== 0) {
+      this.fail(['transformBlockSize'], `'transform_block_size' must divide ${width} channels.`);
+    }
     return size ?? widestHadamard(width);
   }
 

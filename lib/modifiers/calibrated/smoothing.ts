@@ -10,16 +10,23 @@ import { camelCase } from '../../common/spelling.js';
 import { untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
+const namesByKey = z.record(z.string(), setting.names);
+
+/** llm-compressor saves a mapping's unused keys as null. */
+function withoutNullKeys(given: unknown): unknown {
+  return isPlainObject(given)
+    ? Object.fromEntries(Object.entries(given).filter(([, value]) => value !== null))
+    : given;
+}
+
 /** A recipe's `mappings`. */
 export const mappingsSchema = z.array(
   z.union([
     z.tuple([z.array(setting.name), setting.name]),
-    z
-      .record(z.string(), setting.names.nullable())
-      .refine(
-        (map) => ['smoothLayer', 'balanceLayers'].every((key) => key in mapKeys(map, camelCase)),
-        "must have 'smooth_layer' and 'balance_layers'",
-      ),
+    (z.preprocess(withoutNullKeys, namesByKey) as unknown as typeof namesByKey).refine(
+      (map) => ['smoothLayer', 'balanceLayers'].every((key) => key in mapKeys(map, camelCase)),
+      "must have 'smooth_layer' and 'balance_layers'",
+    ),
   ]),
 );
 
@@ -29,7 +36,7 @@ export function readMappings(given: z.output<typeof mappingsSchema> | undefined)
     const { smoothLayer, balanceLayers } = isPlainObject(entry)
       ? mapKeys(entry, camelCase)
       : { balanceLayers: entry[0], smoothLayer: entry[1] };
-    return { smoothLayer: toList(smoothLayer ?? '')[0], balanceLayers: toList(balanceLayers ?? []) };
+    return { smoothLayer: toList(smoothLayer)[0], balanceLayers: toList(balanceLayers) };
   });
 }
 

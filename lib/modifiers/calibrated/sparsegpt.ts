@@ -9,7 +9,11 @@ export class SparseGPTModifier extends CalibratedPruningModifier.with(SWEEP_KEYS
   protected readonly needsGram: boolean = true;
 
   protected prune(weight: Tensor, inputs: InputStatistics, target: SparsityTarget): void {
-    const { blockSize, percdamp: dampeningFrac = this.dampeningFrac, preserveSparsityMask: keepsZeros } = this;
+    const {
+      blockSize,
+      percdamp: dampeningFrac = this.dampeningFrac,
+      preserveSparsityMask: keepsZeros,
+    } = this;
     pruneBySparseGpt(weight, inputs, target, { blockSize, dampeningFrac, keepsZeros });
   }
 }

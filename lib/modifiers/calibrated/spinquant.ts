@@ -10,6 +10,7 @@ import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { discarding } from '../../tensor/scope.js';
+import type { Tensor } from '../../tensor/tensor.js';
 import { RotatingModifier } from './rotating.js';
 
 /** Each norm, with the layers that read it, by their names beside it. */
@@ -28,8 +29,15 @@ export class SpinQuantModifier extends RotatingModifier.with({
 
   override initialize({ model }: ModifierContext): void {
     const named = model.namedModules();
-    const isLikeLlama = abilitiesOf(model).staging && named.some(([name, norm]) => name === 'model.norm' && !abilitiesOf(norm).gainOffset);
-    if (!isLikeLlama) this.fail([], 'it needs a language model whose only norms are RMSNorms before its layers, as Llama has.');
+    const isLikeLlama =
+      abilitiesOf(model).staging &&
+      named.some(([name, norm]) => name === 'model.norm' && !abilitiesOf(norm).gainOffset);
+    if (!isLikeLlama) {
+      this.fail(
+        [],
+        'it needs a language model whose only norms are RMSNorms before its layers, as Llama has.',
+      );
+    }
     this.blockSizeFor((model.getSubmodule('lm_head') as Weighted).weight.size(1));
   }
 
@@ -40,7 +48,7 @@ export class SpinQuantModifier extends RotatingModifier.with({
 
   /** A norm without gains commutes with a rotation, so the gains go to its readers. */
   private rotateStream(layers: [string, Weighted][]): void {
-    const rotationOf = (width: number) => this.matrixOf(this.blockSizeFor(width));
+    const rotationOf = (width: number): Tensor => this.matrixOf(this.blockSizeFor(width));
     for (const [name, layer] of layers) {
       const readers = READERS.find(([norm]) => norm.test(name))?.[1];
       const scope = name === 'model.norm' ? '' : `${splitName(name)[0]}.`;
@@ -61,7 +69,9 @@ export class SpinQuantModifier extends RotatingModifier.with({
     const config = heritageOf(model).config ?? {};
     const heads = numberIn(config, 'num_attention_heads') ?? 1;
     for (const [name, output] of layers.filter(([own]) => own.endsWith('.o_proj'))) {
-      const attention: Module & { v_proj?: Weighted; qkv_proj?: Weighted } = model.getSubmodule(splitName(name)[0]);
+      const attention: Module & { v_proj?: Weighted; qkv_proj?: Weighted } = model.getSubmodule(
+        splitName(name)[0],
+      );
       const { weight, bias } = present(attention.v_proj ?? attention.qkv_proj);
       const headWidth = output.weight.size(1) / heads;
       const values = headWidth * (numberIn(config, 'num_key_value_heads') ?? heads);

@@ -26,7 +26,9 @@ export const GROUP_KEYS = {
   weightObserver: z.string().optional(),
   inputObserver: z.string().optional(),
   outputObserver: z.string().optional(),
-  observer: setting.keysOnly({ weights: z.string().optional(), input: z.string().optional(), output: z.string().optional() }).optional(),
+  observer: setting
+    .keysOnly({ weights: z.string().optional(), input: z.string().optional(), output: z.string().optional() })
+    .optional(),
   /** A group size that does not divide a layer is refused either way. */
   bypassDivisibilityChecks: setting.flag.optional(),
 };
@@ -70,7 +72,8 @@ interface Group {
 }
 
 /** A router is a Linear here, but not in the libraries that will load the result. */
-const takesScheme = (module: Module): boolean => hasClass(module, WEIGHTED_LAYER) && !abilitiesOf(module).isRouter;
+const takesScheme = (module: Module): boolean =>
+  hasClass(module, WEIGHTED_LAYER) && !abilitiesOf(module).isRouter;
 
 /** Says which scheme each module gets. */
 export class ConfigGroups {
@@ -91,16 +94,42 @@ export class ConfigGroups {
       const path = scheme === undefined ? ['configGroups', name] : ['scheme'];
       const preset = (): Preset => PRESETS[parse(z.enum(Object.keys(PRESETS)), name.toUpperCase(), path)];
       const read = parse(groupSchema, Array.isArray(group) ? { ...preset(), targets: group } : group, path);
-      const observedBy = (options: QuantizationOptions | null | undefined, observer: string | undefined, key: string): QuantizationOptions | undefined =>
-        options ? resolveArgs(observer ? parse(quantizationOptionsSchema, { ...options, observer }, [key]) : options) : undefined;
-      const input = observedBy(read.inputActivations, observers.inputObserver ?? observers.observer?.input, 'inputObserver');
-      const weight = observedBy(read.weights, observers.weightObserver ?? observers.observer?.weights, 'weightObserver');
-      const output = observedBy(read.outputActivations, observers.outputObserver ?? observers.observer?.output, 'outputObserver');
+      const observedBy = (
+        options: QuantizationOptions | null | undefined,
+        observer: string | undefined,
+        key: string,
+      ): QuantizationOptions | undefined =>
+        options
+          ? resolveArgs(
+              observer ? parse(quantizationOptionsSchema, { ...options, observer }, [key]) : options,
+            )
+          : undefined;
+      const input = observedBy(
+        read.inputActivations,
+        observers.inputObserver ?? observers.observer?.input,
+        'inputObserver',
+      );
+      const weight = observedBy(
+        read.weights,
+        observers.weightObserver ?? observers.observer?.weights,
+        'weightObserver',
+      );
+      const output = observedBy(
+        read.outputActivations,
+        observers.outputObserver ?? observers.observer?.output,
+        'outputObserver',
+      );
       if ([input, weight, output].some((options) => options?.perHead)) {
         throw new InputError("the strategy 'attn_head' is for 'kv_cache_scheme' only.");
       }
-      if (input?.byImportance || output?.byImportance) throw new InputError("the observer 'imatrix_mse' is for weights only.");
-      return { targets: toList(read.targets ?? targets), scheme: { input, weight, output }, format: read.format ?? undefined };
+      if (input?.byImportance || output?.byImportance) {
+        throw new InputError("the observer 'imatrix_mse' is for weights only.");
+      }
+      return {
+        targets: toList(read.targets ?? targets),
+        scheme: { input, weight, output },
+        format: read.format ?? undefined,
+      };
     });
     this.kvCache =
       kvCacheScheme && resolveArgs(parse(quantizationOptionsSchema, kvCacheScheme, ['kvCacheScheme']));

@@ -18,7 +18,10 @@ const mxfp8 = { ...mxfp4, numBits: 8 } as const;
 /** `W4A8` and its like: integer weights in groups of 128, and activations by token or in float. */
 function integerPresets(activationBits: number, weightBits: number[]): [string, Preset][] {
   const inputActivations = activationBits < 16 ? { ...perToken, numBits: activationBits } : undefined;
-  return weightBits.map((numBits) => [`W${numBits}A${activationBits}`, { weights: { numBits, groupSize: 128 }, inputActivations }]);
+  return weightBits.map((numBits) => [
+    `W${numBits}A${activationBits}`,
+    { weights: { numBits, groupSize: 128 }, inputActivations },
+  ]);
 }
 
 /** compressed-tensors' named schemes, and llama.cpp's formats. */

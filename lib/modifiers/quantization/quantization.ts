@@ -60,8 +60,7 @@ export class QuantizationModifier extends Modifier.with({
   ...SCHEME_KEYS,
 }) {
   // Declared only, because check() sets it before fields are created.
-  /** @internal */
-  declare groups: ConfigGroups | undefined;
+  declare private groups: ConfigGroups | undefined;
   private observersDisabled = false;
   private statisticsFrozen = false;
 
@@ -135,6 +134,11 @@ export class QuantizationModifier extends Modifier.with({
 
   override endedAt(): Record<string, Json> {
     return {};
+  }
+
+  /** @internal */
+  get schemes(): ConfigGroups | undefined {
+    return this.groups;
   }
 
   /** @internal With llm-compressor's keys, it can work one block at a time. */

@@ -25,7 +25,12 @@ const OUTER: Partial<Record<string, string>> = {
 };
 
 const IN_BLOCK: Partial<Record<string, string>> = {
-  ...{ input_layernorm: 'attn_norm', post_attention_layernorm: 'ffn_norm', ln_1: 'attn_norm', ln_2: 'ffn_norm' },
+  ...{
+    input_layernorm: 'attn_norm',
+    post_attention_layernorm: 'ffn_norm',
+    ln_1: 'attn_norm',
+    ln_2: 'ffn_norm',
+  },
   ...{ pre_feedforward_layernorm: 'ffn_norm', post_feedforward_layernorm: 'post_ffw_norm' },
   ...{ q_proj: 'attn_q', k_proj: 'attn_k', v_proj: 'attn_v', qkv_proj: 'attn_qkv', o_proj: 'attn_output' },
   ...{ q_norm: 'attn_q_norm', k_norm: 'attn_k_norm' },
@@ -63,10 +68,18 @@ export interface Conversion {
 /** The change that a tensor of GGUF's name needs, if any. */
 export function conversionOf(name: string, architecture: string, headWidth: number): Conversion | undefined {
   if (architecture === 'gemma3' && name.endsWith('norm.weight')) {
-    return { toGguf: (gains) => gains.to('float32').add(1), fromGguf: (gains) => gains.to('float32').sub(1), keepsRows: false };
+    return {
+      toGguf: (gains) => gains.to('float32').add(1),
+      fromGguf: (gains) => gains.to('float32').sub(1),
+      keepsRows: false,
+    };
   }
   if (architecture !== 'llama' || !/\.attn_[qk]\./.test(name)) return undefined;
   // There, a head's neighbouring rows turn together; here, row i turns with row i + half.
-  const swapped = (sizes: number[]) => (rows: Tensor) => rows.reshape([rows.size(0) / headWidth, ...sizes, -1]).transpose(1, 2).reshape(rows.shape);
+  const swapped = (sizes: number[]) => (rows: Tensor) =>
+    rows
+      .reshape([rows.size(0) / headWidth, ...sizes, -1])
+      .transpose(1, 2)
+      .reshape(rows.shape);
   return { toGguf: swapped([2, headWidth / 2]), fromGguf: swapped([headWidth / 2, 2]), keepsRows: true };
 }
