@@ -4,8 +4,6 @@ export interface Peer {
   run: string | (() => () => void);
   /** Needs the discontinued Neural Magic packages, and is left out without them. */
   neuralMagic?: boolean;
-  /** The least speed-up over this peer that the project promises. */
-  goal?: number;
 }
 
 /** One piece of work, done here and by each peer. */

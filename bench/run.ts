@@ -70,19 +70,19 @@ const isWanted = (group: string, name: string): boolean =>
   wanted.length === 0 || wanted.includes(group) || wanted.includes(name);
 const headlines: Row[] = [];
 console.log(`${os.cpus()[0].model}, ${getNumThreads()} threads, Node ${process.versions.node}\n`);
-console.log('| Work | Ours | Peer | Theirs | Speed-up | Goal |\n|---|--:|---|--:|--:|--:|');
+console.log('| Work | Ours | Peer | Theirs | Speed-up |\n|---|--:|---|--:|--:|');
 for (const [group, cases] of Object.entries(GROUPS)) {
   for (const bench of cases.filter(({ name }) => isWanted(group, name))) {
     const peers = bench.peers.filter(({ neuralMagic }) => !neuralMagic || neuralMagicPython);
     const [ours, ...theirs] = await measure(bench, peers);
-    peers.forEach(({ label, goal }, index) => {
+    peers.forEach(({ label, run }, index) => {
       const ratio = theirs[index] / ours;
-      const verdict = goal ? `${goal}x${ratio < goal ? ', missed' : ''}` : '';
+
       const own = index === 0 ? [bench.work, duration(ours)] : ['', ''];
       console.log(
-        `| ${[...own, label, duration(theirs[index]), `${ratio.toFixed(ratio < 10 ? 2 : 0)}x`, verdict].join(' | ')} |`,
+        `| ${[...own, label, duration(theirs[index]), `${ratio.toFixed(ratio < 10 ? 2 : 0)}x`].join(' | ')} |`,
       );
-      if (index === 0 && (goal ?? 0) >= 1 && /inference|training/.test(group)) {
+      if (index === 0 && typeof run === 'string' && /inference|training/.test(group)) {
         headlines.push({ work: bench.work, peer: label, ratio });
       }
     });

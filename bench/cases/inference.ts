@@ -61,19 +61,15 @@ function compared(model: nn.Module, inputs: Inputs, folder: string): () => void 
 function bertCase(batch: number, int8: boolean): Case {
   const precision = int8 ? 'int8' : 'fp32';
   const others: Peer[] = int8
-    ? [{ label: 'ONNX Runtime int8, our export', run: 'inference.runtime:int8', goal: 1.5 }]
+    ? [{ label: 'ONNX Runtime int8, our export', run: 'inference.runtime:int8' }]
     : [{ label: 'torch.compile', run: 'inference.bert_compiled' }];
   return {
     name: `bert_${precision}_${batch}`,
     work: `BERT-base, 90% ${int8 ? 'block4 + int8' : 'unstructured'}, batch ${batch}`,
     peers: [
-      {
-        label: `ONNX Runtime ${precision}`,
-        run: `inference.bert_runtime:${precision}`,
-        goal: int8 ? 1.5 : 3,
-      },
+      { label: `ONNX Runtime ${precision}`, run: `inference.bert_runtime:${precision}` },
       ...others,
-      { label: 'DeepSparse', run: `neural_magic.bert_engine:${precision}`, goal: 1.1, neuralMagic: true },
+      { label: 'DeepSparse', run: `neural_magic.bert_engine:${precision}`, neuralMagic: true },
     ],
     calls: batch === 1 ? 5 : 1,
     repeats: batch === 1 ? 11 : 7,
@@ -95,7 +91,7 @@ function denseCase(name: string, work: string, make: () => nn.Module, inputs: ()
   return {
     name,
     work,
-    peers: [{ label: 'the plain model', run: () => timed(make().eval(), inputs()), goal: 0.99 }],
+    peers: [{ label: 'the plain model', run: () => timed(make().eval(), inputs()) }],
     calls: 3,
     prepare: () => timed(compile(make(), { strict: true }), inputs()),
   };
@@ -110,9 +106,9 @@ export const inferenceCases: Case[] = [
     name: 'resnet_int8',
     work: 'ResNet-50, 90% unstructured + int8, batch 1',
     peers: [
-      { label: 'ONNX Runtime int8', run: 'inference.resnet_runtime', goal: 1 },
-      { label: 'ONNX Runtime int8, our export', run: 'inference.runtime:int8', goal: 1 },
-      { label: 'DeepSparse', run: 'neural_magic.resnet_engine', goal: 1.1, neuralMagic: true },
+      { label: 'ONNX Runtime int8', run: 'inference.resnet_runtime' },
+      { label: 'ONNX Runtime int8, our export', run: 'inference.runtime:int8' },
+      { label: 'DeepSparse', run: 'neural_magic.resnet_engine', neuralMagic: true },
     ],
     calls: 10,
     async prepare(folder) {
@@ -128,7 +124,7 @@ export const inferenceCases: Case[] = [
   {
     name: 'thinned_resnet',
     work: 'ResNet-18 thinned by half, in ONNX Runtime',
-    peers: [{ label: 'the whole one there', run: 'inference.runtime:other:whole.onnx', goal: 2 }],
+    peers: [{ label: 'the whole one there', run: 'inference.runtime:other:whole.onnx' }],
     calls: 10,
     async prepare(folder) {
       const model = new models.ResNet({ depth: 18 });

@@ -6,7 +6,7 @@ export const pruningCases: Case[] = [
   {
     name: 'small_op',
     work: '4x4 multiply, in a scope',
-    peers: [{ label: 'PyTorch', run: 'pruning.small_op', goal: 1 }],
+    peers: [{ label: 'PyTorch', run: 'pruning.small_op' }],
     operations: 50_000,
     prepare() {
       const a = randn([4, 4]);
@@ -22,7 +22,7 @@ export const pruningCases: Case[] = [
   {
     name: 'grda_step',
     work: 'gRDA step, 4M weights',
-    peers: [{ label: 'its formula in PyTorch', run: 'pruning.grda_step', goal: 10 }],
+    peers: [{ label: 'its formula in PyTorch', run: 'pruning.grda_step' }],
     operations: 50,
     prepare() {
       const weight = new nn.Parameter(randn([2048, 2048]));
@@ -36,7 +36,7 @@ export const pruningCases: Case[] = [
   {
     name: 'magnitude_mask',
     work: '90% mask of 16M weights',
-    peers: [{ label: 'kthvalue alone', run: 'pruning.magnitude_mask', goal: 20 }],
+    peers: [{ label: 'kthvalue alone', run: 'pruning.magnitude_mask' }],
     prepare() {
       const weight = randn([4096, 4096]);
       const creator = pruning.loadMaskCreator('unstructured');

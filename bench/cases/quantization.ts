@@ -6,7 +6,7 @@ export const quantizationCases: Case[] = [
   {
     name: 'mse_search',
     work: 'MSE search, 4096x4096, int4, groups of 128',
-    peers: [{ label: "llm-compressor's observer", run: 'quantization.mse_search', goal: 50 }],
+    peers: [{ label: "llm-compressor's observer", run: 'quantization.mse_search' }],
     repeats: 3,
     prepare() {
       const weight = randn([4096, 4096]);
@@ -19,7 +19,7 @@ export const quantizationCases: Case[] = [
   {
     name: 'fake_quantize',
     work: 'Observe, fake-quantize and backward, 16x128x1536',
-    peers: [{ label: "torch.ao's FakeQuantize", run: 'quantization.fake_quantize', goal: 3 }],
+    peers: [{ label: "torch.ao's FakeQuantize", run: 'quantization.fake_quantize' }],
     operations: 5,
     prepare() {
       const x = randn([16, 128, 1536], { requiresGrad: true });

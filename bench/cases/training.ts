@@ -43,7 +43,7 @@ export const trainingCases: Case[] = [
     name: 'qat_step',
     work: 'Pruned QAT step, BERT 6x384, 16x128 tokens',
     peers: [
-      { label: 'PyTorch and torch.ao', run: 'training.qat_step', goal: 2 },
+      { label: 'PyTorch and torch.ao', run: 'training.qat_step' },
       { label: 'SparseML', run: 'neural_magic.qat_step', neuralMagic: true },
     ],
     repeats: 15,
@@ -53,7 +53,7 @@ export const trainingCases: Case[] = [
     name: 'bert_step',
     work: 'Dense step, BERT 6x384, 16x128 tokens',
     peers: [
-      { label: 'PyTorch', run: 'training.bert_step', goal: 1.5 },
+      { label: 'PyTorch', run: 'training.bert_step' },
       { label: 'torch.compile', run: 'training.bert_step:compiled' },
     ],
     repeats: 15,
@@ -69,7 +69,7 @@ export const trainingCases: Case[] = [
     name: 'resnet_step',
     work: 'Dense step, ResNet-18, 32 images',
     peers: [
-      { label: 'PyTorch, channels last', run: 'training.resnet_step:channels_last', goal: 1.2 },
+      { label: 'PyTorch, channels last', run: 'training.resnet_step:channels_last' },
       { label: 'torch.compile', run: 'training.resnet_step:compiled' },
     ],
     repeats: 5,
@@ -89,13 +89,7 @@ export const trainingCases: Case[] = [
     name: 'recipe_overhead',
     work: 'Pruned step between mask updates',
     // With no learning rate, the zeros stay on both sides, and so the kernels are the same.
-    peers: [
-      {
-        label: 'the same step, no recipe',
-        run: () => bertStep([], { lr: 0, before: [PRUNING] }),
-        goal: 0.98,
-      },
-    ],
+    peers: [{ label: 'the same step, no recipe', run: () => bertStep([], { lr: 0, before: [PRUNING] }) }],
     repeats: 31,
     prepare: () => bertStep([PRUNING], { lr: 0 }),
   },

@@ -10,6 +10,7 @@ import { addDemo } from './demo.js';
 import { addDoctor } from './doctor.js';
 import { addExport } from './export.js';
 import { normalizeFlags } from './flags.js';
+import { addGuides, withOwnSpellings } from './guide.js';
 import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect/command.js';
 import { addOneshot } from './oneshot.js';
@@ -60,12 +61,13 @@ const program = new Command('sparsetorch')
   .version(asText(version))
   .exitOverride();
 for (const add of COMMANDS) add(program);
+addGuides(program);
 
 try {
   const { args, ignored } = translateSparsemlCommand(normalizeFlags(process.argv.slice(2)));
   // The launcher of these ranks has said so already.
   if (!wasLaunched()) for (const flag of ignored) warn(`${flag} has no effect here.`);
-  await program.parseAsync(args, { from: 'user' });
+  await program.parseAsync(withOwnSpellings(args), { from: 'user' });
 } catch (error) {
   process.exitCode = explain(error);
 }

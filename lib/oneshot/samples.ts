@@ -6,15 +6,15 @@ import { Tokenizer } from '../data/tokenizer.js';
 import { heritageOf, numberIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
 
-/** The keys that can hold a sample, most exact first. */
+/** The keys that can hold a sample, best first. Ids beside a text may be another tokenizer's. */
 export const SAMPLE_KEYS = [
-  'input_ids',
   'text',
   'sentence',
   'context',
   'messages',
   'conversations',
   'conversation',
+  'input_ids',
   'prompt',
   'content',
 ];

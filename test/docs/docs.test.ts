@@ -13,6 +13,7 @@ import { tinyEncoder } from '../text-helpers.js';
 
 const PAGES = [
   'README.md',
+  'CONTRIBUTING.md',
   ...fs
     .readdirSync(path.join(root, 'docs'))
     .filter((name) => name.endsWith('.md'))
