@@ -38,7 +38,8 @@ export function messageOfTurn(turn: unknown): Message {
   }
   // Parquet gives every message all keys, and templates ask whether one is there.
   const given = Object.entries(rest).filter(([, item]) => item !== null);
-  return { ...Object.fromEntries(given), role: ROLES.get(role) ?? role, content: textOfContent(content) };
+  const name = role.trim().toLowerCase();
+  return { ...Object.fromEntries(given), role: ROLES.get(name) ?? name, content: textOfContent(content) };
 }
 
 /** Turns messages, and the tools that they may call, into text. */

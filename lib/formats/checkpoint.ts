@@ -2,7 +2,11 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn, uncalibratedError } from '../algorithms/quantization/fake-quantize.js';
-import { describeQuantization, type QuantizationStructure, rebuildQuantization } from '../algorithms/quantization/structure.js';
+import {
+  describeQuantization,
+  type QuantizationStructure,
+  rebuildQuantization,
+} from '../algorithms/quantization/structure.js';
 import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
 import { checkText, InputError, listSome, printable, warn } from '../common/errors.js';
 import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
@@ -17,7 +21,13 @@ import { extractTensors, insertTensors } from './mixed-state.js';
 import { openSafetensors, readAll, writeSafetensors } from './safetensors.js';
 import { fromStoredForm, toStoredForm } from './stored-form.js';
 import { isModuleWeights, sentenceModuleFolders, writeFiles } from './tokenizer-files.js';
-import { findLoneOnnx, findWeightsFile, openWeights, type Weights, withoutWrapperPrefixes } from './weights.js';
+import {
+  findLoneOnnx,
+  findWeightsFile,
+  openWeights,
+  type Weights,
+  withoutWrapperPrefixes,
+} from './weights.js';
 
 /** The version of the checkpoints that are written, and the newest that is read. */
 export const FORMAT_VERSION = 1;

@@ -15,7 +15,13 @@ import type { Tensor } from '../tensor/tensor.js';
 import { ggufAt, loadDecoder, loadGguf } from './decoders/load.js';
 import { loadTextModel } from './encoders/load.js';
 import { openProgram, programFormatNamed, programFormatOf } from './programs.js';
-import { createVisionModel, guessConfig, modelKindOf, unknownModelType, visionFamilyNamed } from './registry.js';
+import {
+  createVisionModel,
+  guessConfig,
+  modelKindOf,
+  unknownModelType,
+  visionFamilyNamed,
+} from './registry.js';
 import { classCountOf, replaceHead, restoreHead } from './vision/classifier-head.js';
 import { hubImageConfig, PROCESSOR_FILE } from './vision/hub-folder.js';
 

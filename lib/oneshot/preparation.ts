@@ -5,7 +5,13 @@ import { layersOf, type Quantizable } from '../algorithms/quantization/attach.js
 import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { InputError, memberOf, warn } from '../common/errors.js';
 import type { CompressedCheckpoint } from '../formats/compressed-tensors/read.js';
-import { formatOf, isStoredWhole, type LayerScheme, schemeOf, whyUnstorable } from '../formats/compressed-tensors/scheme.js';
+import {
+  formatOf,
+  isStoredWhole,
+  type LayerScheme,
+  schemeOf,
+  whyUnstorable,
+} from '../formats/compressed-tensors/scheme.js';
 import { hasClass } from '../match/modules.js';
 import { ConfigGroups } from '../modifiers/quantization/config-groups.js';
 import { abilitiesOf, type Staging } from '../nn/abilities.js';

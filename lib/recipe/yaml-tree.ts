@@ -1,5 +1,13 @@
 // YAML as a tree that keeps what a plain load drops: lines, tags, and which nodes are aliases.
-import { CORE_SCHEMA, type Event, EVENT_ID, getScalarValue, parseEvents, SCALAR_STYLE, YAMLException } from 'js-yaml';
+import {
+  CORE_SCHEMA,
+  type Event,
+  EVENT_ID,
+  getScalarValue,
+  parseEvents,
+  SCALAR_STYLE,
+  YAMLException,
+} from 'js-yaml';
 import { asText, type Json, uniqueBy } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { RecipeError } from './errors.js';

@@ -45,7 +45,7 @@ describe('calibration sees the tokens of', () => {
       'ShareGPT',
       lines({
         conversations: [
-          { from: 'human', value: 'the rain' },
+          { from: 'Human ', value: 'the rain' },
           { from: 'gpt', value: 'in a' },
         ],
       }),

@@ -9,7 +9,14 @@ import { isGradEnabled, untracked } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { type QuantizationArgs, type QuantizationOptions, zeroPointDtype } from './args.js';
 import { createObserver, type Observer } from './observers.js';
-import { fakeQuantizeWith, globalScaleFor, largestMagnitude, type Qparams, qparamsFromRange, type Range } from './qparams.js';
+import {
+  fakeQuantizeWith,
+  globalScaleFor,
+  largestMagnitude,
+  type Qparams,
+  qparamsFromRange,
+  type Range,
+} from './qparams.js';
 import { importanceRange, minMaxRange } from './ranges.js';
 import { slicingOf, slicingOver } from './slicing.js';
 

@@ -3,7 +3,15 @@ import { fullLike, ones, onesLike, where, zeros, zerosLike } from '../../tensor/
 import { call, callNamed } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
-import { FP8_LEVELS, type Levels, levelsOf, type QuantizationArgs, type QuantizationOptions, resolveArgs, zeroPointDtype } from './args.js';
+import {
+  FP8_LEVELS,
+  type Levels,
+  levelsOf,
+  type QuantizationArgs,
+  type QuantizationOptions,
+  resolveArgs,
+  zeroPointDtype,
+} from './args.js';
 import { slicingOf } from './slicing.js';
 
 /** The least and greatest value of each slice. */

@@ -3,7 +3,13 @@ import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { costOfErrors, gridOfBlocks, quantizeByGptq } from '../../algorithms/calibration/compensation.js';
 import { type InputStatistics, StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
 import type { Weighted } from '../../algorithms/calibration/mappings.js';
-import { GGML_TYPES, type GgmlType, packBlocks, repackBlocks, unpackBlocks } from '../../algorithms/quantization/ggml.js';
+import {
+  GGML_TYPES,
+  type GgmlType,
+  packBlocks,
+  repackBlocks,
+  unpackBlocks,
+} from '../../algorithms/quantization/ggml.js';
 import { sum } from '../../common/numbers.js';
 import { getOrAdd, present } from '../../common/objects.js';
 import { hasClass } from '../../match/modules.js';

@@ -10,7 +10,13 @@ import { sum } from '../../common/numbers.js';
 import { formatDuration, Progress } from '../../common/progress.js';
 import { kilobytes, percent } from '../../common/units.js';
 import { tellSummary } from '../../data/summary.js';
-import { GGUF_FILE, ggufHeadOf, type GgufReport, weightsInMemory, writeGgufModel } from '../../deployment/gguf.js';
+import {
+  GGUF_FILE,
+  ggufHeadOf,
+  type GgufReport,
+  weightsInMemory,
+  writeGgufModel,
+} from '../../deployment/gguf.js';
 import type { CausalLM } from '../../models/decoders/causal-lm.js';
 import type { Kept } from '../estimate.js';
 import { describeKept } from '../narrator.js';

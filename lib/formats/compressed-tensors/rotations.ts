@@ -1,7 +1,12 @@
 // A checkpoint's `transform_config`, and the matrices that go with it.
 import { z } from 'zod';
 import type { Weighted } from '../../algorithms/calibration/mappings.js';
-import { attachRotation, type Rotated, ROTATION_KEYS, type RotationKey } from '../../algorithms/calibration/online-rotation.js';
+import {
+  attachRotation,
+  type Rotated,
+  ROTATION_KEYS,
+  type RotationKey,
+} from '../../algorithms/calibration/online-rotation.js';
 import { InputError, memberOf, printable } from '../../common/errors.js';
 import type { Json } from '../../common/objects.js';
 import { matchNamedModules } from '../../match/modules.js';

@@ -1,5 +1,9 @@
 // A layer's scheme as `quantization_config` spells it.
-import { type QuantizationArgs, type QuantizationOptions, resolveArgs } from '../../algorithms/quantization/args.js';
+import {
+  type QuantizationArgs,
+  type QuantizationOptions,
+  resolveArgs,
+} from '../../algorithms/quantization/args.js';
 import { type Quantizable, SLOTS } from '../../algorithms/quantization/attach.js';
 import { isPlainObject, type Json, mapKeys, mapValues } from '../../common/objects.js';
 import { camelCase } from '../../common/spelling.js';

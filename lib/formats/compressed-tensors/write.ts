@@ -1,4 +1,9 @@
-import { FP4_LEVELS, FP8_LEVELS, levelsOf, type QuantizationArgs } from '../../algorithms/quantization/args.js';
+import {
+  FP4_LEVELS,
+  FP8_LEVELS,
+  levelsOf,
+  type QuantizationArgs,
+} from '../../algorithms/quantization/args.js';
 import { layersOf, type Quantizable } from '../../algorithms/quantization/attach.js';
 import { type FakeQuantize, uncalibratedError } from '../../algorithms/quantization/fake-quantize.js';
 import { type Qparams, roundToLevels, settleInPlace } from '../../algorithms/quantization/qparams.js';

@@ -72,7 +72,9 @@ export function tokenizerMetadata(
     if (usesPieces && tokens[id] === model.unk_token) return KINDS.unknown;
     if (usesPieces && /^<0x[0-9A-F]{2}>$/.test(tokens[id])) return KINDS.byte;
     if (!added.has(id)) return KINDS.normal;
-    return added.get(id)?.special ? KINDS.control : KINDS.userDefined;
+    if (added.get(id)?.special) return KINDS.control;
+    // llama.cpp turns the mark back into a space in normal tokens only.
+    return usesPieces && tokens[id].includes(SPACE) ? KINDS.normal : KINDS.userDefined;
   };
   const idOf = (token: unknown): number | undefined =>
     typeof token === 'string' && tokens.includes(token) ? tokens.indexOf(token) : undefined;

@@ -1,7 +1,15 @@
 import { writePieces } from '../../common/binary-file.js';
 import { product } from '../../common/numbers.js';
 import type { Shape } from '../../tensor/tensor.js';
-import { ALIGNMENT, bytesOf, type GgufValue, MAGIC, TENSOR_TYPES, type TypedValue, VALUE_TYPES } from './types.js';
+import {
+  ALIGNMENT,
+  bytesOf,
+  type GgufValue,
+  MAGIC,
+  TENSOR_TYPES,
+  type TypedValue,
+  VALUE_TYPES,
+} from './types.js';
 
 const VERSION = 3;
 

@@ -4,7 +4,15 @@ import { readTokenizerFiles } from '../../formats/tokenizer-files.js';
 import { areNames, labelsOf, permutationOf, reorderOutputs } from '../../nn/class-names.js';
 import { type Config, type Heritage, heritageOf } from '../../nn/heritage.js';
 import { splitName } from '../../nn/names.js';
-import { areSameHead, servedTaskOf, TASK_KEY, taskConfig, taskOf, TASKS, type TextTask } from '../../tasks/registry.js';
+import {
+  areSameHead,
+  servedTaskOf,
+  TASK_KEY,
+  taskConfig,
+  taskOf,
+  TASKS,
+  type TextTask,
+} from '../../tasks/registry.js';
 import { SENTENCE_KEY } from '../../tasks/sentence-settings.js';
 import { familyOf, maxTokensOf } from '../registry.js';
 import { asEmbedder, asReranker, hasModuleList, moduleSettingsIn } from './sentence-folder.js';

@@ -3,7 +3,12 @@ import * as setting from '../../recipe/settings.js';
 import { searchAwqFactors } from '../../algorithms/calibration/awq.js';
 import type { Block } from '../../algorithms/calibration/block.js';
 import { StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
-import { LINEAR_MAPPINGS, normMappingsFor, type ResolvedMapping, resolveMappings } from '../../algorithms/calibration/mappings.js';
+import {
+  LINEAR_MAPPINGS,
+  normMappingsFor,
+  type ResolvedMapping,
+  resolveMappings,
+} from '../../algorithms/calibration/mappings.js';
 import { awaitsRounding } from '../../algorithms/calibration/scales.js';
 import type { Module } from '../../nn/module.js';
 import type { ModifierContext } from '../../schedule/context.js';

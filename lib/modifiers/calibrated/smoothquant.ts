@@ -2,7 +2,11 @@ import { z } from 'zod';
 import * as setting from '../../recipe/settings.js';
 import type { Block } from '../../algorithms/calibration/block.js';
 import { StatisticsByLayer } from '../../algorithms/calibration/input-statistics.js';
-import { normMappingsFor, type ResolvedMapping, resolveMappings } from '../../algorithms/calibration/mappings.js';
+import {
+  normMappingsFor,
+  type ResolvedMapping,
+  resolveMappings,
+} from '../../algorithms/calibration/mappings.js';
 import { toList } from '../../common/objects.js';
 import type { Module } from '../../nn/module.js';
 import type { ModifierContext } from '../../schedule/context.js';

@@ -1,7 +1,11 @@
 // llm-compressor's keys for saying what to quantize, and how.
 import { z } from 'zod';
 import * as setting from '../../recipe/settings.js';
-import { type QuantizationOptions, quantizationOptionsSchema, resolveArgs } from '../../algorithms/quantization/args.js';
+import {
+  type QuantizationOptions,
+  quantizationOptionsSchema,
+  resolveArgs,
+} from '../../algorithms/quantization/args.js';
 import { attachQuantizers, createQuantizers, type Scheme } from '../../algorithms/quantization/attach.js';
 import { InputError, warn } from '../../common/errors.js';
 import { isPlainObject, mapKeys, toList } from '../../common/objects.js';

@@ -19,7 +19,15 @@ import { BatchNorm } from '../../nn/normalization.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { Modifier } from '../../schedule/modifier.js';
 import { ConfigGroups, GROUP_KEYS, RUNNING_KEYS, usesConfigGroups } from './config-groups.js';
-import { covers, isWrapped, type Planner, SCHEME_KEYS, schemePlanner, SUBMODULE_KEYS, submodulePlanner } from './quantization-keys.js';
+import {
+  covers,
+  isWrapped,
+  type Planner,
+  SCHEME_KEYS,
+  schemePlanner,
+  SUBMODULE_KEYS,
+  submodulePlanner,
+} from './quantization-keys.js';
 import { planEveryWeight, type Planned } from './quantization-plan.js';
 
 const BUILT_IN_FUSERS = ['conv_bn_relus', 'none', 'no_fuse'];
