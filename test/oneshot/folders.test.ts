@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { data, models, readStateDict, saveCheckpoint, tensor } from 'sparsetorch';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { chatDecoder, compress, FAMILIES, logitsOf, savedDecoder, tinyDecoder } from '../decoder-helpers.js';
 import { expectClose, scratch, writeFile } from '../helpers.js';
 
@@ -147,11 +147,9 @@ test('the layers of a quantized checkpoint that a recipe leaves out keep their b
 });
 
 test('an inherited recipe that cannot be read is kept, and stops nothing', async () => {
-  const warnings = vi.spyOn(console, 'error').mockImplementation(() => undefined);
   const source = savedDecoder();
   fs.writeFileSync(path.join(source, 'recipe.yaml'), 'a_stage:\n  a_modifiers:\n    FutureModifier: {}\n');
   const { outputDir } = await compress(source, ['WandaPruningModifier: {sparsity: 0.5}']);
-  warnings.mockRestore();
   expect(textOf(outputDir, 'earlier_recipe.yaml')).toContain('FutureModifier');
 });
 
