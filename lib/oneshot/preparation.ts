@@ -59,6 +59,9 @@ function inheritQuantizers({ model }: Job, compressed: CompressedCheckpoint): vo
     (layer) =>
       !layer.isQuantizer && !isQueryTap(layer) && !layer.children().some((child) => child.isQuantizer),
   );
+  if (compressed.quantizesQueries) {
+    warn("the checkpoint's scales for attention's queries are left out, so the result has those in float.");
+  }
   for (const quantizer of quantizersIn(model)) quantizer.isInherited = !own.has(quantizer);
 }
 

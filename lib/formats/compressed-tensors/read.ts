@@ -65,6 +65,10 @@ export class CompressedCheckpoint {
     return isPlainObject(config.quantization_config);
   }
 
+  get quantizesQueries(): boolean {
+    return [...this.stored.keys()].some((name) => name.endsWith('.q_scale'));
+  }
+
   hasScales(layer: string): boolean {
     return this.stored.has(`${layer}.weight_scale`);
   }
