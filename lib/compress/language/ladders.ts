@@ -143,7 +143,9 @@ export async function buildLadders(
     return (asLinear + asTable) / 2;
   };
   const add = (name: string, layer: Weighted, inputs: InputStatistics | undefined): void => {
-    const types = TYPE_LADDERS.find(([type]) => layer.weight.size(1) % GGML_TYPES[type].weights === 0);
+    // llama.cpp rounds a layer's inputs in blocks as long as its weights', and a head's inputs can have huge outliers.
+    const suitable = layer === model.lm_head ? TYPE_LADDERS.slice(1) : TYPE_LADDERS;
+    const types = suitable.find(([type]) => layer.weight.size(1) % GGML_TYPES[type].weights === 0);
     if (!types) return;
     const place = ggufPlaceOf(`${name}.weight`, ARCHITECTURES[model.family.modelType]).name;
     const ladder = getOrAdd(ladders, place, (): Ladder => ({
