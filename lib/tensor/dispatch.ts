@@ -97,16 +97,26 @@ export function resolveOperator(name: string): Operator {
   return operators.get(name) ?? resolve(name);
 }
 
+/** Short lists are spelled out, since an array and its spreading cost a tenth of a small call. */
+function callAddon({ id, encoders }: Operator, args: readonly unknown[]): unknown {
+  const addon = native();
+  const encode = (index: number): unknown => (encoders[index] ? encoders[index](args[index]) : args[index]);
+  switch (encoders.length) {
+    case 1:
+      return addon.call(id, encode(0));
+    case 2:
+      return addon.call(id, encode(0), encode(1));
+    case 3:
+      return addon.call(id, encode(0), encode(1), encode(2));
+    default:
+      return addon.call(id, ...encoders.map((_, index) => encode(index)));
+  }
+}
+
 /** Calls an operator, whatever it returns. */
 export function invoke(name: string, args: readonly unknown[]): unknown {
   const operator = resolveOperator(name);
-  const { encoders } = operator;
-  const encoded = new Array<unknown>(encoders.length);
-  for (let index = 0; index < encoders.length; index++) {
-    const encode = encoders[index];
-    encoded[index] = encode ? encode(args[index]) : args[index];
-  }
-  const result = native().call(operator.id, ...encoded);
+  const result = callAddon(operator, args);
   const decoded = operator.returnsSelf ? args[0] : operator.decode(result);
   if (recorder) notify((active) => active.called(operator, args, decoded));
   return decoded;

@@ -1,6 +1,9 @@
 // The one door for operators: resolve a name once, then call it boxed.
+#include <ATen/core/LegacyTypeDispatch.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <torch/csrc/jit/runtime/operator.h>
+
+#include <algorithm>
 
 #include "binding/errors.h"
 #include "binding/state.h"
@@ -14,6 +17,23 @@ bool returnsFirstArgument(const c10::FunctionSchema& schema) {
   const c10::AliasInfo* result = schema.returns()[0].alias_info();
   const c10::AliasInfo* first = schema.arguments()[0].alias_info();
   return result && first && result->isWrite() && *result == *first;
+}
+
+bool isPure(const c10::OperatorHandle& op) {
+  return op.hasTag(at::Tag::pointwise) && !op.schema().is_mutable() &&
+         op.schema().name().starts_with("aten::");
+}
+
+bool mayNeedGradient(const c10::IValue& argument) {
+  return argument.isTensor() ? argument.toTensor().requires_grad() : argument.isList();
+}
+
+void run(const Operator& op, torch::jit::Stack& stack) {
+  if (op.shortcut && op.shortcut(stack)) return;
+  if (!op.isPure || std::ranges::any_of(stack, mayNeedGradient)) return op.run(stack);
+  // Autograd's layer takes a tenth of a small call, even when it has nothing to record.
+  const at::AutoDispatchBelowAutograd belowAutograd;
+  op.run(stack);
 }
 
 Napi::Array describeArguments(Napi::Env env, const std::vector<c10::Argument>& arguments) {
@@ -34,7 +54,7 @@ Napi::Array describeArguments(Napi::Env env, const std::vector<c10::Argument>& a
 Operator findOperator(const c10::OperatorName& name) {
   if (const auto op = c10::Dispatcher::singleton().findSchema(name)) {
     return {op->schema(), [op](torch::jit::Stack& stack) { op->callBoxed(stack); },
-            returnsFirstArgument(op->schema())};
+            returnsFirstArgument(op->schema()), isPure(*op), shortcutFor(name)};
   }
   const auto op = torch::jit::findOperatorFor(name);
   TORCH_CHECK(op && op->hasOperation() && !op->schema().is_vararg(), "there is no operator ", name, " here");
@@ -87,7 +107,7 @@ Napi::Value callOperator(const Napi::CallbackInfo& info) {
   const Operator& op = state.operators.at(toInteger(info[0]));
   try {
     torch::jit::Stack stack = readArguments(state, op, info);
-    op.run(stack);
+    run(op, stack);
     if (stack.empty() || op.returnsSelf) return env.Undefined();
     if (stack.size() == 1) return toJs(state, env, std::move(stack[0]));
     return toJs(state, env, c10::ivalue::Tuple::create(std::move(stack)));

@@ -9,6 +9,7 @@
 #include <optional>
 #include <vector>
 
+#include "binding/small_arithmetic.h"
 #include "binding/tensor_table.h"
 
 namespace sparsetorch {
@@ -20,6 +21,9 @@ struct Operator {
   std::function<void(torch::jit::Stack&)> run;
   // An in-place operator returns its first argument, which needs no second handle.
   bool returnsSelf;
+  // It only computes a new tensor from its arguments.
+  bool isPure = false;
+  Shortcut shortcut = nullptr;
 };
 
 // All that belongs to one Node environment: the main thread, or one worker.

@@ -73,8 +73,10 @@ int64_t toInt64(Napi::Value value) {
 }
 
 int64_t toInteger(Napi::Value value) {
-  if (!value.IsNumber() || !isWhole(toDouble(value))) refuse("an integer", value);
-  return static_cast<int64_t>(toDouble(value));
+  double number;
+  const bool isNumber = napi_get_value_double(value.Env(), value, &number) == napi_ok;
+  if (!isNumber || !isWhole(number)) refuse("an integer", value);
+  return static_cast<int64_t>(number);
 }
 
 bool toBool(Napi::Value value) {

@@ -97,7 +97,7 @@ describe.each(await instructionSets())('the %s instruction set', (set) => {
 
   test.each(['', 'onednn'])("trains with float64's gradients, with SPARSETORCH_BLAS='%s'", async (blas) => {
     const errors = await program('gradients.js', [], { ...env, SPARSETORCH_BLAS: blas });
-    expect(Object.keys(errors)).toHaveLength(10);
+    expect(Object.keys(errors)).toHaveLength(12);
     for (const [name, error] of Object.entries(errors)) expect(error, name).toBeLessThan(1e-5);
   });
 });

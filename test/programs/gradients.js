@@ -39,6 +39,7 @@ for (const sparsity of [0, 0.9]) {
     .mul(0.1);
   compare(`linear ${sparsity}`, [randn([3, 87, 101]), weight, randn([397])], F.linear);
   compare(`linear ${sparsity}, no bias`, [randn([259, 101]), weight], F.linear);
+  compare(`linear ${sparsity}, narrowing`, [randn([259, 397]), weight.t().contiguous()], F.linear);
 }
 for (const [queries, keys, width] of [
   [1, 1, 1],

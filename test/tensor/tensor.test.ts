@@ -26,6 +26,36 @@ describe('tensors', () => {
     },
   );
 
+  test.each([
+    ['add', (a, b) => a + b],
+    ['sub', (a, b) => a - b],
+    ['mul', (a, b) => a * b],
+    ['div', (a, b) => a / b],
+  ])('%s rounds as IEEE 754 does, at any size and in any layout', (method, exact) => {
+    const pairs = fc.array(fc.tuple(fc.float(), fc.float()), { maxLength: 300, size: 'max' });
+    fc.assert(
+      fc.property(pairs, fc.boolean(), (values, isStrided) => {
+        const both = tensor(Float32Array.from(values.flat())).reshape(values.length, 2);
+        const [a, b] = [0, 1].map((at) => (isStrided ? both.select(1, at) : both.select(1, at).contiguous()));
+        expect([...a[method](b).data()]).toEqual(values.map(([x, y]) => Math.fround(exact(x, y))));
+      }),
+      { seed: 1, numRuns: 40 },
+    );
+  });
+
+  test('small arithmetic keeps alpha, broadcasting, promotion and gradients', () => {
+    const a = tensor([1, 2]);
+    expect(a.sub(tensor([3, 5]), { alpha: 2 }).tolist()).toEqual([-5, -8]);
+    expect(a.mul(tensor([[3], [5]])).tolist()).toEqual([
+      [3, 6],
+      [5, 10],
+    ]);
+    expect(a.add(tensor([1, 1], { dtype: 'float64' })).dtype).toBe('float64');
+    const weight = tensor([3, 5], { requiresGrad: true });
+    a.mul(weight).add(a.maximum(weight)).sum().backward();
+    expect(weight.grad.tolist()).toEqual([2, 3]);
+  });
+
   test('the dtype follows the data', () => {
     const made = [1, [true], [2n ** 62n + 1n], new Int16Array(1), new Float64Array([0.1])].map((data) =>
       tensor(data),

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <array>
 #include <cstdlib>
 #include <deque>
 #include <mutex>
@@ -18,8 +19,10 @@ constexpr size_t kHeaderBytes = 64;
 #ifdef __SANITIZE_ADDRESS__
 // Reused blocks would hide overruns from the sanitizer.
 constexpr size_t kSmallestCached = SIZE_MAX;
+constexpr size_t kTinyBytes = 0;
 #else
 constexpr size_t kSmallestCached = 64 << 10;
+constexpr size_t kTinyBytes = 512;
 #endif
 constexpr size_t kAlwaysAllowedIdle = 64 << 20;
 constexpr size_t kMostIdleBlocks = 1024;
@@ -97,8 +100,40 @@ BlockCache& blockCache() {
   return *cache;
 }
 
+// An aligned allocation costs a fifth of a small operator's call. Tiny blocks all have one size, so
+// any idle one will do.
+class TinyBlocks {
+ public:
+  Allocation* take() {
+    const std::lock_guard lock(mutex_);
+    return count_ > 0 ? idle_[--count_] : nullptr;
+  }
+
+  // False when there is no room for it.
+  bool give(Allocation* block) {
+    const std::lock_guard lock(mutex_);
+    if (count_ == idle_.size()) return false;
+    idle_[count_++] = block;
+    return true;
+  }
+
+ private:
+  std::mutex mutex_;
+  std::array<Allocation*, kMostIdleBlocks> idle_{};
+  size_t count_ = 0;
+};
+
+TinyBlocks& tinyBlocks() {
+  static auto* blocks = new TinyBlocks;
+  return *blocks;
+}
+
 Allocation* allocateBlock(size_t bytes) {
   if (bytes >= kSmallestCached) return blockCache().take(bytes);
+  if (bytes <= kTinyBytes) {
+    if (Allocation* block = tinyBlocks().take()) return block;
+    bytes = kTinyBytes;
+  }
   void* memory = nullptr;
   return posix_memalign(&memory, kHeaderBytes, bytes) == 0 ? new (memory) Allocation{bytes} : nullptr;
 }
@@ -108,7 +143,7 @@ void freeBlock(void* data) {
   auto* block = reinterpret_cast<Allocation*>(static_cast<char*>(data) - kHeaderBytes);
   if (block->bytes >= kSmallestCached) {
     blockCache().give(block);
-  } else {
+  } else if (block->bytes > kTinyBytes || !tinyBlocks().give(block)) {
     std::free(block);
   }
 }

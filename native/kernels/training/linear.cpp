@@ -6,6 +6,7 @@
 #include <torch/csrc/autograd/custom_function.h>
 #include <torch/library.h>
 
+#include "kernels/support/transposed.h"
 #include "kernels/support/tuned.h"
 #include "kernels/training/packed_matrix.h"
 
@@ -54,6 +55,13 @@ at::Tensor project(const at::Tensor& rows, const at::Tensor& weight, const at::T
   return PackedMatrix(weight).project(rows, bias);
 }
 
+// grad.T @ rows. oneDNN wants its first factor's rows contiguous, so the narrower one is transposed.
+at::Tensor sumOfOuterProducts(const at::Tensor& grad, const at::Tensor& rows) {
+  if (!oneDnnLinear() || at::GradMode::is_enabled()) return grad.t().mm(rows);
+  if (grad.size(1) <= rows.size(1)) return project(transposedCopy(grad), rows.t(), {}, false);
+  return transposedCopy(project(transposedCopy(rows), grad.t(), {}, false));
+}
+
 struct Projection : torch::autograd::Function<Projection> {
   static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& rows,
                             const at::Tensor& weight, const std::optional<at::Tensor>& bias, bool isSparse) {
@@ -68,7 +76,7 @@ struct Projection : torch::autograd::Function<Projection> {
     const auto flags = context->saved_data["flags"].toIntVector();
     const at::Tensor grad = grads[0].contiguous(), none;
     return {context->needs_input_grad(0) ? project(grad, saved[1].t(), none, flags[0]) : none,
-            context->needs_input_grad(1) ? grad.t().mm(saved[0]) : none,
+            context->needs_input_grad(1) ? sumOfOuterProducts(grad, saved[0]) : none,
             flags[1] && context->needs_input_grad(2) ? grad.sum(0) : none, none};
   }
 };

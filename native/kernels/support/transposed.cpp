@@ -1,16 +1,14 @@
-// libtorch transposes on one thread, which showed beside the products of GPTQ and SparseGPT.
+// libtorch transposes on one thread, which shows beside a matrix product.
 #include <ATen/Parallel.h>
 #include <ATen/ops/empty.h>
 #include <torch/library.h>
 
 #include <algorithm>
 
+#include "kernels/support/transposed.h"
 #include "kernels/support/tuned.h"
 
 namespace sparsetorch {
-namespace {
-
-// A new, contiguous copy of a matrix's transpose.
 at::Tensor transposedCopy(const at::Tensor& matrix) {
   if (!isCpuFloat(matrix) || matrix.dim() != 2 || matrix.stride(1) != 1) {
     return matrix.detach().t().clone(at::MemoryFormat::Contiguous);
@@ -30,8 +28,6 @@ at::Tensor transposedCopy(const at::Tensor& matrix) {
   });
   return result;
 }
-
-}  // namespace
 
 TORCH_LIBRARY_FRAGMENT(sparsetorch, library) {
   library.def("transposed(Tensor matrix) -> Tensor", transposedCopy);
