@@ -12,6 +12,10 @@ const GROUPS = {
   setup: 'To set up:',
 };
 
+/** What holds for every command. */
+export const CONVENTIONS = `Every command takes --help, and --json for its result as one JSON value on stdout. All else goes to stderr.
+Exit codes: 0 when done, 2 for bad input, 1 for a fault or a broken installation, 128 + n after signal n.`;
+
 interface Guide {
   group: keyof typeof GROUPS;
   example: string;

@@ -10,7 +10,7 @@ import { addDemo } from './demo.js';
 import { addDoctor } from './doctor.js';
 import { addExport } from './export.js';
 import { normalizeFlags } from './flags.js';
-import { addGuides, withOwnSpellings } from './guide.js';
+import { addGuides, CONVENTIONS, withOwnSpellings } from './guide.js';
 import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect/command.js';
 import { addOneshot } from './oneshot.js';
@@ -60,6 +60,7 @@ const program = new Command('sparsetorch')
   .description('Make neural networks smaller and faster.')
   .version(asText(version))
   .exitOverride();
+program.addHelpText('after', `\n${CONVENTIONS}`);
 for (const add of COMMANDS) add(program);
 addGuides(program);
 

@@ -1,3 +1,4 @@
+import path from 'node:path';
 import { printable } from '../common/errors.js';
 import { ownRank } from '../distributed/environment.js';
 
@@ -15,4 +16,14 @@ export function table(rows: string[][], textColumns: number = 1): string {
 /** Prints a command's result to stdout, for machines or for people. Of several ranks, the first does. */
 export function report(json: boolean | undefined, data: unknown, text: () => string): void {
   if (ownRank() === 0) console.log(json ? JSON.stringify(data, null, 2) : text());
+}
+
+/** Where a command that writes one file puts it. With `--output-dir` it has a default name; with neither flag, there is none. */
+export function outputPath(
+  outputDir: string | undefined,
+  file: string | undefined,
+  defaultName: string,
+): string | undefined {
+  if (outputDir === undefined || path.isAbsolute(file ?? '')) return file;
+  return path.join(outputDir, file ?? defaultName);
 }

@@ -48,11 +48,7 @@ export async function predictImages(
   }));
   if (output) {
     await output.write(() => Promise.resolve(output.addRecords(results)));
-    return report(
-      json,
-      { path: output.file, rows: output.rows },
-      () => `wrote ${counted(output.rows, 'result')} to ${output.file}`,
-    );
+    return output.report(json);
   }
   const rows = results.flatMap(({ file, top }) =>
     top.map(({ label, score }, rank) => [rank === 0 ? file : '', label, score.toFixed(3)]),

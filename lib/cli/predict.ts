@@ -17,7 +17,7 @@ import { taskForInput, TASKS, type TextTask } from '../tasks/registry.js';
 import type { ColumnOptions, EmbeddingOptions, Runner, Task } from '../tasks/task.js';
 import { type Ranked, TEXT_RANKING } from '../tasks/text-ranking.js';
 import { addReadFlags, count, list } from './flags.js';
-import { report, table } from './output.js';
+import { outputPath, report, table } from './output.js';
 import { predictImages } from './predict-images.js';
 import { ResultFile } from './result-file.js';
 
@@ -136,11 +136,7 @@ async function answerInto(
       else output.addRecords(answers.map((one) => recordOf(task, one)));
     }
   });
-  report(
-    flags.json,
-    { path: output.file, rows: output.rows },
-    () => `wrote ${counted(output.rows, 'result')} to ${output.file}`,
-  );
+  output.report(flags.json);
 }
 
 /** Every text is a document. They are printed best first. */
@@ -162,7 +158,10 @@ async function rank(query: string, texts: string[], runner: Runner, flags: Flags
   scored.sort((a, b) => b.score - a.score);
   const records = scored.map(({ index, score, row }) => ({ index, score, row }));
   const output = flags.outputFile === undefined ? undefined : new ResultFile(flags.outputFile);
-  if (output?.isMatrix === false) return output.write(() => Promise.resolve(output.addRecords(records)));
+  if (output) {
+    await output.write(() => Promise.resolve(output.addRecords(records)));
+    return output.report(flags.json);
+  }
   const rows = scored.map(({ index, score, row, text }) => [
     String(row ?? index + 1),
     text,
@@ -240,6 +239,7 @@ export function addPredict(program: Command): void {
     .option('--query <text>', 'for a reranker: what to rank the texts for')
     .option('--input-file <file>', 'a data file of inputs')
     .option('--output-file <file>', 'write the results as .jsonl; or embeddings as .npy')
+    .option('--output-dir <folder>', 'where that file goes; by default it is named predictions.jsonl')
     .option('--prompt-name <name>', "for embeddings: 'query', 'document', or another of the model's prompts")
     .option('--prompt <text>', 'for embeddings: text to put before each input')
     .option('--truncate-dim <n>', "for embeddings: keep each vector's first values", count)
@@ -247,6 +247,8 @@ export function addPredict(program: Command): void {
     .option('--input-column-names <names>', 'its column of text, or two for pairs', list)
     .option('--text-column-name <name>', 'its column of text or words')
     .option('--json', 'print JSON')
-    .action(predict);
+    .action((texts: string[], { outputDir, ...flags }: Flags & { outputDir?: string }) =>
+      predict(texts, { ...flags, outputFile: outputPath(outputDir, flags.outputFile, 'predictions.jsonl') }),
+    );
   addReadFlags(command);
 }

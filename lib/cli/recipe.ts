@@ -10,7 +10,7 @@ import type { Modifier } from '../schedule/modifier.js';
 import { setUp } from '../setup/setup.js';
 import { type StarterOptions, starterRecipe } from '../training/starter-recipe.js';
 import { share } from './flags.js';
-import { report, table } from './output.js';
+import { outputPath, report, table } from './output.js';
 
 const TIMELINE_WIDTH = 24;
 
@@ -81,22 +81,22 @@ async function check(
   });
 }
 
-async function init({
-  model,
-  output,
-  ...options
-}: StarterOptions & { model: string; output?: string }): Promise<void> {
+interface InitFlags extends StarterOptions {
+  model: string;
+  output?: string;
+  outputDir?: string;
+  json?: boolean;
+}
+
+async function init({ model, output: name, outputDir, json, ...options }: InitFlags): Promise<void> {
+  const output = outputPath(outputDir, name, 'recipe.yaml');
   if (output !== undefined && fs.existsSync(output)) {
     throw new InputError(`${output} exists. Choose another name, or delete it.`);
   }
   await setUp();
   const recipe = starterRecipe(fromPretrained<Module>(model), options);
-  if (output === undefined) {
-    process.stdout.write(recipe);
-    return;
-  }
-  writeAtomically(output, (draft) => fs.writeFileSync(draft, recipe));
-  console.log(`Wrote ${output}.`);
+  if (output !== undefined) writeAtomically(output, (draft) => fs.writeFileSync(draft, recipe));
+  report(json, { path: output, recipe }, () => (output ? `Wrote ${output}.` : recipe.trimEnd()));
 }
 
 /** Adds `recipe check` and `recipe init`. */
@@ -108,6 +108,7 @@ export function addRecipe(program: Command): void {
     .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
     .option('--model <path>', 'also check it against a checkpoint, and list the layers that it touches')
     .option('--json', 'print JSON')
+    .addHelpText('after', '\nExample: npx sparsetorch recipe check recipe.yaml --model trained')
     .action(check);
   recipe
     .command('init')
@@ -117,5 +118,11 @@ export function addRecipe(program: Command): void {
     .option('--quantize', 'quantize to int8 too')
     .option('--transfer', "keep a pruned model's zeros, and prune no more")
     .option('--output <file>', 'where to write (default: stdout)')
+    .option('--output-dir <folder>', 'where that file goes; by default it is named recipe.yaml')
+    .option('--json', 'print JSON')
+    .addHelpText(
+      'after',
+      '\nExample: npx sparsetorch recipe init --model trained --quantize --output recipe.yaml',
+    )
     .action(init);
 }

@@ -2,7 +2,9 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { InputError, messageOf } from '../common/errors.js';
+import { counted } from '../data/summary.js';
 import { bytesOf } from '../tensor/dtype.js';
+import { report } from './output.js';
 
 /** A multiple of 64, with room for any shape. */
 const NPY_HEADER_BYTES = 128;
@@ -49,6 +51,12 @@ export class ResultFile {
     fs.writeFileSync(this.descriptor, Buffer.concat(vectors.map(bytesOf)));
     this.rows += vectors.length;
     this.width = vectors.at(0)?.length ?? this.width;
+  }
+
+  /** Says what was written. */
+  report(json: boolean | undefined): void {
+    const { file, rows } = this;
+    report(json, { path: file, rows }, () => `wrote ${counted(rows, 'result')} to ${file}`);
   }
 
   /** Runs `fill`, and keeps the file if that succeeds. */

@@ -7,10 +7,18 @@ import { product, sum } from '../../common/numbers.js';
 import { kilobytes, percent } from '../../common/units.js';
 import { setUp } from '../../setup/setup.js';
 import { bytesPerElement } from '../../tensor/dtype.js';
-import { report, table } from '../output.js';
+import { outputPath, report, table } from '../output.js';
 import { describeBrokenLines, readCurves } from './curves.js';
 import { layerCosts, storedLayers, storedTensors } from './layers.js';
 import { renderPage } from './page.js';
+
+const PAGE = 'report.html';
+
+interface Flags {
+  html?: string | true;
+  outputDir?: string;
+  json?: boolean;
+}
 
 function writePage(location: string, file: string, json: boolean | undefined): void {
   if (!/\.html?$/i.test(file)) {
@@ -63,15 +71,18 @@ export function addInspect(program: Command): void {
       '--html [file]',
       "write a page with bits, bytes, FLOPs and the run's curves too (default: report.html)",
     )
+    .option('--output-dir <folder>', 'write that page into this folder')
     .option('--json', 'print JSON')
-    .action(async (given: string | undefined, { html, json }: { html?: string | true; json?: boolean }) => {
+    .action(async (given: string | undefined, { html, outputDir, json }: Flags) => {
       // In `inspect --html PATH`, the flag has taken the path.
-      const [location, page] = given === undefined ? [html, true] : [given, html];
+      const location = given ?? html;
+      const page = given === undefined ? true : html;
       if (typeof location !== 'string') {
         throw new InputError('Say what to inspect: sparsetorch inspect PATH.');
       }
       await setUp();
-      if (page) writePage(location, typeof page === 'string' ? page : 'report.html', json);
+      const file = outputPath(outputDir, page === true ? PAGE : page, PAGE);
+      if (file) writePage(location, file, json);
       else printTable(location, json);
     });
 }
