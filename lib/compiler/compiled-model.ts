@@ -183,8 +183,12 @@ function kernelFailure(error: unknown): Fallback {
  * Where it must run the plain model instead, it warns once and lists the cause in `fallbacks`.
  *
  * @example
- * const fast = compile(model, { strict: true });
- * const logits = fast.forward(images);
+ * ```ts
+ * import { compile, models, rand } from 'sparsetorch';
+ *
+ * const fast = compile(new models.ConvNet(), { strict: true });
+ * console.log(fast.forward(rand([8, 1, 28, 28])).shape);
+ * ```
  */
 export function compile<Model extends Module>(
   model: Model,

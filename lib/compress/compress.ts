@@ -186,7 +186,12 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
  * the smallest GGUF file within a budget on perplexity.
  *
  * @example
- * const report = await compress({ model: 'my-model', data: 'examples.csv', keep: 0.99, time: '15m', outputDir: 'small' });
+ * ```ts
+ * import { compress } from 'sparsetorch';
+ *
+ * const report = await compress({ model: 'my-model', data: 'examples.csv', time: '15m', outputDir: 'small' });
+ * console.log(report.kept);
+ * ```
  */
 export function compress(options: CompressOptions): Promise<CompressReport> {
   return compressFrom(performance.now(), options);

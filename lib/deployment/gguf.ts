@@ -202,7 +202,11 @@ export function writeGgufModel(
  * that a recipe rounded to one of their formats are written as they are. A path is read one tensor at a time.
  *
  * @example
- * exportGguf('small', 'deployment/model.gguf', { type: 'Q8_0' });
+ * ```ts
+ * import { exportGguf } from 'sparsetorch';
+ *
+ * console.log(exportGguf('my-llama', 'model.gguf', { type: 'Q8_0' }).bytes);
+ * ```
  */
 export function exportGguf(source: string | Module, file: string, options: GgufOptions = {}): GgufReport {
   checkText("The GGUF file's path", file);

@@ -154,7 +154,11 @@ export interface RuntimeReport {
  * With `int8`, float layers are stored in eight bits too.
  *
  * @example
- * await exportRuntime(model, images, { outputDir: 'deployment', int8: true });
+ * ```ts
+ * import { exportRuntime, models, rand } from 'sparsetorch';
+ *
+ * await exportRuntime(new models.ConvNet(), rand([2, 1, 28, 28]), { outputDir: 'exported', int8: true });
+ * ```
  */
 export async function exportRuntime(
   model: Module,

@@ -10,8 +10,12 @@ import { openRunner } from './runner.js';
  * Text or images in, results out: from an exported `deployment` folder, a checkpoint or a hub id.
  *
  * @example
- * const pipeline = await Pipeline.create({ modelPath: 'deployment' });
+ * ```ts
+ * import { Pipeline } from 'sparsetorch';
+ *
+ * const pipeline = await Pipeline.create({ task: 'text-classification', modelPath: 'my-model' });
  * const { label } = await pipeline.predict('A lovely town.');
+ * ```
  */
 export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Name> {
   private constructor(task: Name, runner: TaskRunner, maxQueue: number) {

@@ -132,6 +132,14 @@ function loadModel(location: string, options: PretrainedOptions): Module {
  * A model with its weights, in eval mode: from a checkpoint's folder, a weights file, an ONNX, torch.export,
  * TorchScript or GGUF file, a `zoo:` stub or a hub id. A download blocks; `download` does not.
  * Name the class as the type argument for its exact type.
+ *
+ * @example
+ * ```ts
+ * import { models } from 'sparsetorch';
+ *
+ * const model = models.fromPretrained<models.TextModel>('my-model');
+ * console.log(model.namedParameters().map(([name]) => name));
+ * ```
  */
 export function fromPretrained<Model extends Module = TensorModel>(
   source: string,

@@ -61,7 +61,17 @@ function warnOfEarlierRounding(
   }
 }
 
-/** Compresses a model with no training, and writes it in the compressed-tensors format. */
+/**
+ * Compresses a model with no training, and writes it in the compressed-tensors format.
+ *
+ * @example
+ * ```ts
+ * import { oneshot } from 'sparsetorch';
+ *
+ * const recipe = 'modifiers: [!GPTQModifier { scheme: Q4_0, ignore: [lm_head] }]';
+ * await oneshot({ model: 'my-llama', recipe, dataset: ['Text like your own.'], outputDir: 'rounded' });
+ * ```
+ */
 export async function oneshot(options: OneshotOptions): Promise<OneshotResult> {
   checkOptions('oneshot', options, OPTION_NAMES);
   const { model: source, recipe, recipeArgs, dataset, textColumn } = options;

@@ -68,8 +68,12 @@ export function engineOf(executor: Executor, shape: readonly number[]): ImageEng
  * What `Pipeline.create` gives for an image classifier. It prepares each image as the model was trained.
  *
  * @example
- * const pipeline = await Pipeline.create({ task: 'image-classification', modelPath: 'deployment' });
+ * ```ts
+ * import { Pipeline } from 'sparsetorch/runtime';
+ *
+ * const pipeline = await Pipeline.create({ task: 'image-classification', modelPath: 'served-images' });
  * const { label, top } = await pipeline.predict('photo.jpg');
+ * ```
  */
 export class ImagePipeline {
   readonly task = IMAGE_TASK;

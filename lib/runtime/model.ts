@@ -9,8 +9,12 @@ import { isForText } from './program-file.js';
  * An exported model, by typed arrays. It needs no libtorch. Concurrent calls are batched together.
  *
  * @example
- * const model = await Model.load('deployment');
- * const { output } = await model.run({ input: { data: pixels, shape: [1, 3, 224, 224] } });
+ * ```ts
+ * import { Model } from 'sparsetorch/runtime';
+ *
+ * const model = await Model.load('served-images');
+ * const { output } = await model.run({ input: { data: new Float32Array(28 * 28), shape: [1, 1, 28, 28] } });
+ * ```
  */
 export class Model {
   private constructor(

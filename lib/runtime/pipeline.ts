@@ -9,8 +9,12 @@ import { openRuntimeFolder } from './runner.js';
  * Concurrent calls are batched together.
  *
  * @example
- * const pipeline = await Pipeline.create({ modelPath: 'deployment' });
+ * ```ts
+ * import { Pipeline } from 'sparsetorch/runtime';
+ *
+ * const pipeline = await Pipeline.create({ task: 'text-classification', modelPath: 'served' });
  * const { label } = await pipeline.predict('A lovely town.');
+ * ```
  */
 export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Name> {
   /** `task` is the model's own by default, and `maxQueue` 4096. */

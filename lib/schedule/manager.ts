@@ -51,7 +51,17 @@ function checkResources({ calibrationData: data }: Resources): void {
   throw new InputError(`calibrationData must be a list of batches, but got ${describeValue(data)}.`);
 }
 
-/** Runs a recipe's modifiers over a model, in step with its optimizer or in one shot. */
+/**
+ * Runs a recipe's modifiers over a model, in step with its optimizer or in one shot.
+ *
+ * @example
+ * ```ts
+ * import { models, ScheduledModifierManager } from 'sparsetorch';
+ *
+ * const recipe = 'modifiers: [!GMPruningModifier { params: __ALL_PRUNABLE__, final_sparsity: 0.5, end_epoch: 0 }]';
+ * ScheduledModifierManager.fromYaml(recipe).apply(new models.ConvNet());
+ * ```
+ */
 export class ScheduledModifierManager {
   private recipe: Recipe<Modifier>;
   private run: Run | undefined;

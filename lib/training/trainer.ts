@@ -37,7 +37,23 @@ import { checkAgreement } from './replicas.js';
 import { accumulateGradients, checkWeightsFinite } from './step.js';
 import { readableRecipeOf, restoreRun, type TrainingState, wholeRecipe } from './training-state.js';
 
-/** Trains a model under a recipe, evaluates it, and saves checkpoints that resume exactly. */
+/**
+ * Trains a model under a recipe, evaluates it, and saves checkpoints that resume exactly.
+ *
+ * @example
+ * ```ts
+ * import { data, models, Trainer } from 'sparsetorch';
+ *
+ * const { train, validation } = data.loadIdxDatasets('data/fashion-mnist');
+ * const trainer = new Trainer({
+ *   model: new models.ConvNet(),
+ *   trainDataset: train,
+ *   evalDataset: validation,
+ *   epochs: 1,
+ * });
+ * console.log((await trainer.train()).metrics);
+ * ```
+ */
 export class Trainer<Model extends Module = Module, Example = unknown> {
   readonly model: Model;
   readonly optimizer: Optimizer;

@@ -133,7 +133,11 @@ export function openHubTable(
  * left out, are reported as warnings. `limit` stops reading after so many rows.
  *
  * @example
- * const rows = await data.readTable('reviews.csv'); // [{ text: 'Lovely.', label: 'positive' }, ...]
+ * ```ts
+ * import { data } from 'sparsetorch';
+ *
+ * const rows = await data.readTable('examples.csv'); // [{ text: 'Lovely.', label: 'positive' }, ...]
+ * ```
  */
 export async function readTable(
   file: string,

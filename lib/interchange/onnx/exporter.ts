@@ -87,7 +87,16 @@ function axesFor(
   return inputNames.map((name) => dynamicAxes[name] ?? {});
 }
 
-/** Writes a model in forms that run without sparsetorch. */
+/**
+ * Writes a model in forms that run without sparsetorch.
+ *
+ * @example
+ * ```ts
+ * import { models, ModuleExporter, rand } from 'sparsetorch';
+ *
+ * await new ModuleExporter(new models.ConvNet(), 'for-onnx').exportOnnx(rand([2, 1, 28, 28]));
+ * ```
+ */
 export class ModuleExporter {
   constructor(
     readonly model: Module,

@@ -14,10 +14,13 @@ export class AutoRoundModifier extends QuantizingModifier.with({
   iters: setting.numeric(z.number().int().min(0)).default(200),
   /** Sequences in a step. */
   batchSize: setting.count.default(8),
-  /** `1 / iters` by default. */
+  /** The size of a step. @default `1 / iters` */
   lr: setting.positive.optional(),
+  /** Has no effect. */
   enableTorchCompile: setting.flag.optional(),
+  /** Has no effect. */
   deviceIds: z.string().optional(),
+  /** Has no effect. */
   disableOptRtn: setting.flag.optional(),
 }) {
   /** @internal */

@@ -17,9 +17,13 @@ import { mappingsSchema, NO_MAPPING, readMappings, smooth } from './smoothing.js
 
 /** AWQ (Lin et al., 2024): enlarges the weights of the most active inputs, so that rounding harms them less. */
 export class AWQModifier extends QuantizingModifier.with({
+  /** Pairs of the layers that read an activation, and the layer that writes it. @default the architecture's */
   mappings: mappingsSchema.optional(),
+  /** Scales by the size of the weights as well as of the inputs; `both` tries either way. */
   duoScaling: z.union([setting.flag, z.literal('both')]).default(true),
+  /** How many strengths of scaling are tried. */
   nGrid: setting.numeric(z.number().int().min(2)).default(20),
+  /** Has no effect. */
   offloadDevice: z.string().optional(),
 }) {
   private resolve(modules: readonly [string, Module][]): ResolvedMapping[] {

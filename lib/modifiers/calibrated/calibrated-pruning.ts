@@ -17,19 +17,24 @@ import { CalibratedModifier } from './calibrated.js';
 
 /** Prunes the Linear layers that `targets` name or hold. The output layer goes only by its own name. */
 export abstract class CalibratedPruningModifier extends CalibratedModifier.with({
-  /** One for all, or one for each layer in the model's order. */
+  /** The share of zeros: one for all, or one for each layer in the model's order. Required unless `mask_structure` is set. */
   sparsity: z.union([setting.fraction, z.array(setting.fraction)]).optional(),
   /** `N:M` prunes N of every M adjacent inputs; `0:0` is unstructured. */
   maskStructure: z
     .string()
     .regex(/^\d+:\d+$/, "must look like '2:4'")
     .default('0:0'),
+  /** The layers to work on, by name, pattern or class. */
   targets: setting.names.default(['Linear']),
+  /** Layers to leave as they are. */
   ignore: setting.names.default([]),
+  /** In SparseGPT, keeps the zeros that a layer already has. */
   preserveSparsityMask: false,
-  /** `owl` prunes a block less when more of its weights are `owl_m` times the mean, by up to twice `owl_lmbda`. */
+  /** `owl` prunes a block less when more of its weights are outliers. */
   sparsityProfile: z.enum(['owl', 'OWL']).optional(),
+  /** An outlier scores this many times the mean. @default `5` */
   owlM: setting.positive.optional(),
+  /** Blocks' sparsities differ by up to twice this. @default `0.08` */
   owlLmbda: setting.fraction.optional(),
 }) {
   private sparsities = new Map<Module, number>();

@@ -10,11 +10,19 @@ import type { ModifierContext } from '../../schedule/context.js';
 import { Modifier } from '../../schedule/modifier.js';
 import { ConfigGroups, GROUP_KEYS, RUNNING_KEYS } from '../quantization/config-groups.js';
 
-const MEMORY_KEYS = { offloadHessians: false, sequentialUpdate: false, ...RUNNING_KEYS };
+const MEMORY_KEYS = {
+  /** Has no effect. */
+  offloadHessians: false,
+  /** Has no effect. */
+  sequentialUpdate: false,
+  ...RUNNING_KEYS,
+};
 
 /** The keys of GPTQ's and SparseGPT's way through a layer. */
 export const SWEEP_KEYS = {
+  /** Columns that are settled before the others are moved. It changes speed, and in SparseGPT the choice of zeros. */
   blockSize: setting.count.default(128),
+  /** The share of the Hessian's mean diagonal that is added to it, so that it can be inverted. */
   dampeningFrac: z.preprocess(
     (value) => value ?? undefined,
     setting.nonNegative.default(0.01),

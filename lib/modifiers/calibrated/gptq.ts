@@ -21,6 +21,7 @@ export class GPTQModifier extends QuantizingModifier.with({
     .union([setting.flag, z.enum(['static', 'weight', 'group', 'dynamic'])])
     .nullable()
     .default('static'),
+  /** Has no effect. */
   batchedQuantization: z.union([z.literal('auto'), setting.nonNegative]).optional(),
 }) {
   private round(name: string, layer: Weighted, inputs: InputStatistics, block: Block): void {

@@ -15,8 +15,11 @@ const SIDES = { v: { key: 'v_input', dim: 1 }, u: { key: 'u_output', dim: 0 } } 
 
 /** After QuIP# (Tseng et al., 2024): rotates each Linear's inputs (`v`) or outputs (`u`) as it runs, and its weight the other way. */
 export class QuIPModifier extends RotatingModifier.with({
+  /** `v` rotates a layer's inputs, and `u` its outputs. */
   rotations: z.array(z.enum(['v', 'u'])).default(['v']),
+  /** The layers to work on, by name, pattern or class. */
   targets: setting.names.default('Linear'),
+  /** Layers to leave as they are. */
   ignore: setting.names.default('lm_head'),
 }) {
   protected readonly usualType = 'random-hadamard';

@@ -24,6 +24,7 @@ function mixturesIn(
 export class REAPPruningModifier extends CalibratedModifier.with({
   /** The share of the experts to remove. */
   sparsity: setting.fraction,
+  /** May name no mixture of experts, since all must keep equally many. */
   ignore: setting.names.default([]),
   /** A JSON file that lists each layer's remaining experts. */
   reportPath: z.string().optional(),

@@ -8,16 +8,19 @@ const SEED = 0;
 
 /** The base of modifiers that rotate a model's channels, which leaves its function as it is and makes it round better. */
 export abstract class RotatingModifier extends CalibratedModifier.with({
+  /** The kind of rotation. @default `hadamard` in SpinQuant, `random-hadamard` in QuIP */
   transformType: z.enum(['hadamard', 'random-hadamard']).optional(),
-  /** The channels that are mixed with each other; by default the largest power of two that divides them. */
+  /** The channels that are mixed with each other. @default the largest power of two that divides them */
   transformBlockSize: setting.count
     .refine((size) => widestHadamard(size) === size, 'must be a power of two')
     .optional(),
+  /** Must be false. */
   randomize: z.literal(false).optional(),
+  /** Must be false: no rotation is learned. */
   learnable: z.literal(false).optional(),
-  /** Rotations are done in float32, whatever this says. */
+  /** Has no effect. */
   precision: z.string().optional(),
-  /** What llm-compressor made of the other keys, in a recipe that it saved. */
+  /** Has no effect. */
   transformConfig: z.record(z.string(), z.json()).optional(),
 }) {
   /** @internal */

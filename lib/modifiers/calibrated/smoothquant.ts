@@ -17,9 +17,13 @@ import { mappingsSchema, NO_MAPPING, readMappings, smooth } from './smoothing.js
 
 /** SmoothQuant (Xiao et al., 2023): moves the activations' outliers into the weights, which bear them better. */
 export class SmoothQuantModifier extends CalibratedModifier.with({
+  /** How much of the activations' range moves into the weights. */
   smoothingStrength: setting.fraction.default(0.5),
+  /** Pairs of the layers that read an activation, and the layer that writes it. @default the architecture's */
   mappings: mappingsSchema.optional(),
+  /** Layers to leave as they are. */
   ignore: setting.names.default([]),
+  /** `log_equalization` does what `LogarithmicEqualizationModifier` does. @default that of the modifier */
   algorithm: z.enum(['smoothquant', 'log_equalization']).optional(),
 }) {
   protected get isLogarithmic(): boolean {

@@ -23,6 +23,7 @@ const WRITERS = /\.(o_proj|down_proj|w2)$/;
 
 /** SpinQuant (Liu et al., 2025), with fixed rotations that are folded into the weights: `R1` of the residual stream, `R2` of each head's values. */
 export class SpinQuantModifier extends RotatingModifier.with({
+  /** `R1` rotates the residual stream, and `R2` each head's values. */
   rotations: z.array(z.enum(['R1', 'R2'])).default(['R1', 'R2']),
 }) {
   protected readonly usualType = 'hadamard';

@@ -18,10 +18,15 @@ import { Teacher } from './teacher.js';
  * matches the teacher's vectors instead, and a reranker its scores.
  */
 export class DistillationModifier extends Modifier.with({
+  /** The teacher's share of the loss. */
   hardness: setting.fraction.default(0.5),
+  /** `T`, which softens both models' probabilities. */
   temperature: setting.positive.default(2),
+  /** The outputs to compare. @default all but the loss */
   distillOutputKeys: z.array(setting.name).optional(),
+  /** The inputs that the teacher gets. @default all */
   teacherInputKeys: z.array(setting.name).optional(),
+  /** Has no effect. */
   updateFrequency: setting.epoch.default(-1),
 }) {
   private teacher: Teacher | undefined;

@@ -19,12 +19,19 @@ const featuresLast = (x: Tensor): Tensor => (x.ndim === 4 ? x.permute(0, 2, 3, 1
 
 /** Adds `gain` times the squared error between layers' outputs and the teacher's, by default of every Conv2d and Linear. */
 export class PerLayerDistillationModifier extends LayerModifier.with({
+  /** The weight of the error in the loss. */
   gain: setting.nonNegative.default(1.5),
+  /** Divides each layer's error by the teacher's mean square. */
   normalize: true,
+  /** The student's layers to match. @default the teacher's names, or every Conv2d and Linear */
   studentLayerNames: z.array(setting.name).optional(),
+  /** The teacher's layers, in the same order. @default the student's names */
   teacherLayerNames: z.array(setting.name).optional(),
+  /** Trains a linear map from each student layer to the teacher's, so that their widths may differ. */
   projectFeatures: true,
+  /** Keeps `normalize` from dividing by 0. */
   epsilon: setting.nonNegative.default(1e-6),
+  /** Has no effect. */
   updateFrequency: setting.epoch.default(-1),
 }) {
   private teacher: Teacher | undefined;

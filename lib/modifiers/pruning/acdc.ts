@@ -7,8 +7,11 @@ import { PruningModifier } from './pruning-modifier.js';
 /** Alternates dense and sparse phases of `update_frequency` epochs, beginning dense and ending sparse (Peste et al., 2021). */
 export class ACDCPruningModifier extends PruningModifier.with({
   ...LEVEL_KEYS,
+  /** The share of zeros in a sparse phase. */
   compressionSparsity: setting.fraction,
+  /** Epochs in each phase. */
   updateFrequency: setting.positive,
+  /** Clears the optimizer's momentum when a dense phase starts. */
   momentumBufferReset: true,
 }) {
   protected plan(): PruningPlan {

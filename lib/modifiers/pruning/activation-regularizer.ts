@@ -11,10 +11,15 @@ import { LayerModifier } from '../layer-modifier.js';
 
 /** Adds `alpha` times a penalty on layers' activations, over the batch size, to the loss; `hs` is square Hoyer (Kurtz et al., 2020). */
 export class ASRegModifier extends LayerModifier.with({
+  /** The layers whose activations are penalised. */
   layers: setting.names,
+  /** The penalty's weight: one for all, or one for each entry of `layers`. */
   alpha: z.union([setting.nonNegative, z.array(setting.nonNegative)]),
+  /** The penalty. */
   regFunc: z.enum(keysOf(ACTIVATION_PENALTIES)).default('l1'),
+  /** Whether it is on a layer's input or on its output. */
   regTens: z.enum(['inp', 'out']).default('inp'),
+  /** Divides the penalty by the number of layers. */
   layerNormalized: false,
 }) {
   private alphas: number[] = [];

@@ -9,7 +9,9 @@ import { LayerModifier } from '../layer-modifier.js';
 
 /** Replaces layers by the identity: for good, or with an `end_epoch`, until then. */
 export class LayerPruningModifier extends LayerModifier.with({
+  /** The layers to replace. Input and output must have one shape. */
   layers: setting.names,
+  /** Has no effect. */
   updateFrequency: setting.epoch.default(-1),
 }) {
   private bypasses: HookHandle[] = [];

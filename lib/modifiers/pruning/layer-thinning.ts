@@ -18,9 +18,13 @@ import { ParameterModifier } from '../parameter-modifier.js';
 
 /** Removes the channels that pruning has zeroed: at each of `update_epochs`, or else at any `start_epoch` and when the recipe ends. */
 export class LayerThinningModifier extends ParameterModifier.with({
+  /** For each group of pruned parameters, those that must lose the same channels. @default found by recording the model */
   paramGroupDependencyMap: z.record(z.string(), z.array(setting.name)).optional(),
+  /** Whether outputs (`filter`) or inputs (`channel`) were pruned. */
   structureType: z.enum(['filter', 'channel']).default('filter'),
+  /** When to remove them. */
   updateEpochs: z.array(setting.nonNegative).default([]),
+  /** With a dependency map, makes a group whose layers have other zeros an error. */
   strict: true,
 }) {
   private timesThinned = 0;

@@ -5,6 +5,7 @@ import { PruningModifier } from './pruning-modifier.js';
 /** Gradual magnitude pruning (Zhu and Gupta, 2017): the smallest weights go first. */
 export class GMPruningModifier extends PruningModifier.with({
   ...GRADUAL_KEYS,
+  /** What weights are ranked by. */
   scoreType: z.enum(['magnitude']).default('magnitude'),
 }) {
   protected plan(): PruningPlan {
@@ -16,4 +17,7 @@ export class GMPruningModifier extends PruningModifier.with({
 export class MagnitudePruningModifier extends GMPruningModifier {}
 
 /** Magnitude pruning with one threshold for all its parameters. */
-export class GlobalMagnitudePruningModifier extends GMPruningModifier.with({ globalSparsity: true }) {}
+export class GlobalMagnitudePruningModifier extends GMPruningModifier.with({
+  /** Sets one threshold for all the parameters, and not one for each. */
+  globalSparsity: true,
+}) {}

@@ -15,7 +15,10 @@ const SHADOW = 'shadow ';
  * Holds masks, and applies them after every optimizer step. The weights themselves are zero, so
  * `forward`, ties, copies and files need to know nothing of masks.
  */
-export abstract class MaskingModifier extends Modifier.with({ updateFrequency: setting.epoch.default(-1) }) {
+export abstract class MaskingModifier extends Modifier.with({
+  /** Epochs between updates; -1 is every step. */
+  updateFrequency: setting.epoch.default(-1),
+}) {
   protected parameters: NamedParameter[] = [];
   protected masks: MaskSet = new MaskSet([]);
   /** Other state in a weight's shape, under a key that ends with the weight's name. */

@@ -17,19 +17,28 @@ import { gradSamplerKwargs, NEEDS_SAMPLER, sampleGradients } from './gradient-sa
 import { GRADUAL_KEYS, gradualPlan, type PruningPlan } from './plans.js';
 import { PruningModifier } from './pruning-modifier.js';
 
-const unused = z.json().optional().describe('has no effect');
+const unused = z.json().optional();
 
 /** Second-order pruning with large blocks of the Fisher matrix: WoodFisher, as M-FAC computes it (Frantar et al., 2021). */
 export class MFACPruningModifier extends PruningModifier.with({
   ...GRADUAL_KEYS,
+  /** Gradients in each estimate; or a map that gives the count from each sparsity on. */
   numGrads: z.union([setting.count, z.record(z.string(), setting.count)]).default(64),
+  /** Is added to the Fisher matrix's diagonal, so that it can be inverted. */
   damp: setting.positive.default(1e-5),
+  /** Weights whose interplay is estimated together; 0 or null is all of them. */
   fisherBlockSize: setting.numeric(z.number().int().min(0)).nullable().default(2000),
+  /** Uses the latest training steps' gradients. @default where there is no sampler */
   useGradientBuffering: setting.flag.optional(),
+  /** Its `batch_size` is that of each gradient. @default the Trainer's */
   gradSamplerKwargs,
+  /** Has no effect. */
   gradsDevice: unused,
+  /** Has no effect. */
   numPages: unused,
+  /** Has no effect. */
   availableDevices: unused,
+  /** Has no effect. */
   availableGpus: unused,
 }) {
   /** The latest training steps' gradients, where there is no sampler. */

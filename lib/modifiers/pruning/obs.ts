@@ -11,12 +11,19 @@ import { PruningModifier } from './pruning-modifier.js';
 /** Second-order pruning with small blocks of the Fisher matrix (Kurtic et al., 2022). */
 export class OBSPruningModifier extends PruningModifier.with({
   ...GRADUAL_KEYS,
+  /** Sets one threshold for all the parameters, and not one for each. */
   globalSparsity: true,
+  /** Single weights, or four adjacent inputs. */
   maskType: z.enum(['unstructured', 'block4']).default('unstructured'),
+  /** Gradients in each estimate. */
   numGrads: setting.count.default(1024),
+  /** Is added to the Fisher matrix's diagonal, so that it can be inverted. */
   damp: setting.positive.default(1e-7),
+  /** Weights whose interplay is estimated together. Memory grows with it. */
   fisherBlockSize: setting.count.default(1),
+  /** Splits each update into this many steps, each with a new estimate. */
   numRecomputations: setting.count.default(1),
+  /** Its `batch_size` is that of each gradient. @default the Trainer's */
   gradSamplerKwargs,
 }) {
   protected plan(): PruningPlan {

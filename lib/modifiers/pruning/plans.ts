@@ -40,18 +40,35 @@ const maskType = z.union([z.string(), z.array(setting.numeric())]).default('unst
 
 /** For raising sparsity from `init_sparsity` to `final_sparsity`. */
 export const GRADUAL_KEYS = {
+  /** The parameters, by name or pattern. */
   params: setting.names.default([]),
+  /** The share of zeros at the start. */
   initSparsity: setting.fraction.default(0),
+  /** The share of zeros at the end; or a map from shares to names, with no `params`. */
   finalSparsity: z.union([setting.fraction, z.record(z.string(), setting.names)]),
+  /** The curve from the first value to the last. */
   interFunc: z.enum(keysOf(INTERPOLATIONS)).default('cubic'),
+  /** What is pruned as one unit: `unstructured`, `filter`, `channel`, `block4`, `[out, in]`, `N:M` or `tensorrt`. */
   maskType,
+  /** Keeps the zeros in place after `end_epoch`. */
   leaveEnabled: true,
+  /** Sets one threshold for all the parameters, and not one for each. */
   globalSparsity: false,
+  /** Trains dense in every other `update_frequency`. */
   phased: false,
 };
 
 /** For training at one sparsity from start to end, with masks that keep changing. */
-export const LEVEL_KEYS = { params: setting.names, maskType, globalSparsity: true, leaveEnabled: true };
+export const LEVEL_KEYS = {
+  /** The parameters, by name or pattern. */
+  params: setting.names,
+  /** What is pruned as one unit: `unstructured`, `filter`, `channel`, `block4`, `[out, in]`, `N:M` or `tensorrt`. */
+  maskType,
+  /** Sets one threshold for all the parameters, and not one for each. */
+  globalSparsity: true,
+  /** Keeps the zeros in place after `end_epoch`. */
+  leaveEnabled: true,
+};
 
 type GradualSettings = SettingsOf<typeof GRADUAL_KEYS> & Phases;
 type LevelSettings = SettingsOf<typeof LEVEL_KEYS> & Phases;

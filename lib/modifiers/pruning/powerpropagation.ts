@@ -10,8 +10,11 @@ const signedPower = (x: Tensor, exponent: number): Tensor => x.abs().pow(exponen
 
 /** Trains `v` in `w = v * |v|^(alpha - 1)`, which draws small weights towards zero (Schwarz et al., 2021). */
 export class PowerpropagationModifier extends ParameterModifier.with({
+  /** The parameters, by name or pattern. */
   params: setting.names,
+  /** The power; 1 changes nothing. */
   alpha: setting.numeric(z.number().min(1)).default(1),
+  /** Makes a name that matches nothing an error. */
   strict: true,
 }) {
   /** A parameter holds `v` only while the optimizer steps, so the model and its files always have `w`. */

@@ -13,13 +13,21 @@ import { PruningModifier } from './pruning-modifier.js';
 /** At each update, drops the smallest weights and regrows as many where the gradient is largest (Evci et al., 2020). */
 export class RigLPruningModifier extends PruningModifier.with({
   ...LEVEL_KEYS,
+  /** The share of zeros to reach. */
   finalSparsity: setting.fraction,
+  /** Single weights. */
   maskType: z.enum(['unstructured']).default('unstructured'),
+  /** Must be false. */
   globalSparsity: false,
+  /** How the zeros are shared among layers. The Erdős–Rényi rules prune large layers more. */
   sparsityStrategy: z.enum(keysOf(DENSITY_RULES)).default('erdos_renyi_kernel'),
+  /** The share of the remaining weights that the first update swaps. It falls to 0 on a cosine. */
   initUpdateFraction: setting.fraction.default(0.3),
+  /** Clears the optimizer's momentum for pruned and regrown weights. */
   momentumBufferReset: true,
+  /** Gradients that are summed to choose what regrows. */
   numGrads: setting.count.default(1),
+  /** Its `batch_size` is that of each gradient. @default the Trainer's */
   gradSamplerKwargs,
 }) {
   protected plan(): PruningPlan {

@@ -21,7 +21,9 @@ import { discarding, untracked } from '../../tensor/scope.js';
  * refits the layer that read them by least squares. `sizes` gives, for each such layer's name or pattern, how many stay.
  */
 export class SaliencyPruningModifier extends Modifier.with({
+  /** For each layer's name or pattern, how many of the heads, columns or channels that it reads stay. */
   sizes: z.record(z.string(), setting.count),
+  /** Batches of calibration data to measure with. */
   numBatches: setting.count.default(16),
 }) {
   private readers: string[] = [];

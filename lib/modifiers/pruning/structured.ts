@@ -26,9 +26,13 @@ const OTHER_ROLE = { filter: 'channel', channel: 'filter' };
 /** Prunes whole filters or input channels by their L2 norm, the same ones in coupled layers. A pruned filter's bias and batch norm are zeroed too. */
 export class StructuredPruningModifier extends PruningModifier.with({
   ...GRADUAL_KEYS,
+  /** The parameters, by name or pattern. */
   params: setting.names.default('__ALL_PRUNABLE__'),
+  /** The share of zeros to reach. */
   finalSparsity: setting.fraction,
+  /** Whole outputs (`filter`), or whole inputs (`channel`). */
   maskType: z.enum(['filter', 'channel']).default('filter'),
+  /** Lists of parameters that lose the same channels. @default found by recording the model */
   paramGroups: z.array(z.array(setting.name)).optional(),
 }) {
   /** The weights that the recipe names. */

@@ -10,8 +10,11 @@ import { PruningModifier } from './pruning-modifier.js';
 /** Runs forward with the largest weights, and trains a larger set, whose others may take their place (Jayakumar et al., 2020). */
 export class TopKASTPruningModifier extends PruningModifier.with({
   ...LEVEL_KEYS,
+  /** The share of zeros in the forward pass. */
   forwardSparsity: setting.fraction,
+  /** The share of weights that are not trained; at most `forward_sparsity`. */
   backwardSparsity: setting.fraction,
+  /** The decay of the weights that are trained. */
   activeWeightDecay: setting.nonNegative.default(1e-4),
 }) {
   protected plan(): PruningPlan {

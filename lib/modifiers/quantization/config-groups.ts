@@ -21,25 +21,35 @@ const freeMap = z.record(z.string(), z.json());
 
 /** llm-compressor's form: groups of targets, each with a scheme. */
 export const GROUP_KEYS = {
+  /** The layers that a preset `scheme` is for. @default `Linear` */
   targets: setting.names.optional(),
+  /** Named groups, each with `targets`, and arguments for `weights`, `input_activations` and `output_activations`. */
   configGroups: z.record(z.string(), z.union([freeMap, z.array(setting.name)])).optional(),
+  /** Arguments for a language model's cached keys and values. */
   kvCacheScheme: freeMap.optional(),
+  /** A preset such as `W4A16` or `Q4_0`, or a map from presets to layers. */
   scheme: z.union([z.string(), freeMap]).optional(),
+  /** Layers to leave as they are. */
   ignore: setting.names.optional(),
-  /** Each names the observer for that part of every group. */
+  /** How every group's weights get their range. @default each group's own */
   weightObserver: z.string().optional(),
+  /** How every group's inputs get their range. @default each group's own */
   inputObserver: z.string().optional(),
+  /** How every group's outputs get their range. @default each group's own */
   outputObserver: z.string().optional(),
+  /** The three observers as one map, under `weights`, `input` and `output`. */
   observer: setting
     .keysOnly({ weights: z.string().optional(), input: z.string().optional(), output: z.string().optional() })
     .optional(),
-  /** A group size that does not divide a layer is refused either way. */
+  /** Has no effect. */
   bypassDivisibilityChecks: setting.flag.optional(),
 };
 
 /** llm-compressor's keys for how it runs. They change no result, and here one block is all that is ever held. */
 export const RUNNING_KEYS = {
+  /** Has no effect. */
   requiresCalibrationData: setting.flag.optional(),
+  /** Has no effect. */
   sequentialTargets: setting.names.optional(),
 };
 

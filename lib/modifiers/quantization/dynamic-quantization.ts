@@ -15,8 +15,11 @@ import { LayerModifier } from '../layer-modifier.js';
  * to four bits, and trains no further.
  */
 export class DynamicQuantizationModifier extends LayerModifier.with({
+  /** Layers that stay in float. */
   ignore: z.array(setting.name).default([]),
+  /** Bits for each weight in the runtime's file. */
   weightBits: z.literal([6, 8]).default(8),
+  /** Bits for each value in a text model's table of words. */
   tableBits: z.literal([4, 8]).default(8),
 }) {
   private thaw: (() => void) | undefined;

@@ -21,27 +21,45 @@ const freeMap = z.record(z.string(), z.json());
 
 /** SparseML's first form: which submodules, and switches for what in them. */
 export const SUBMODULE_KEYS = {
+  /** The parts of the model to quantize. @default all */
   submodules: nameList.optional(),
+  /** Classes of layer to leave in float. */
   excludeModuleTypes: nameList.optional(),
+  /** Further classes of layer to quantize. */
   customQuantizableModuleTypes: nameList.optional(),
+  /** Quantizes embedding tables. @default `true` */
   quantizeEmbeddings: setting.flag.optional(),
+  /** Quantizes Linear layers' outputs. @default `true`, unless `tensorrt` */
   quantizeLinearActivations: setting.flag.optional(),
+  /** Quantizes convolutions' outputs. @default `true`, unless `tensorrt` */
   quantizeConvActivations: setting.flag.optional(),
+  /** Quantizes embeddings' outputs. @default `true`, unless `tensorrt` */
   quantizeEmbeddingActivations: setting.flag.optional(),
+  /** Bits for each activation. @default `8` */
   activationBits: bits.optional(),
+  /** Bits for each weight. @default `8` */
   weightBits: bits.optional(),
+  /** Uses 7 bits in place of 8. @default `false` */
   reduceRange: setting.flag.optional(),
+  /** Leaves batch norms' outputs in float. @default `true` */
   excludeBatchnorm: setting.flag.optional(),
+  /** For activations: `observer`, `averaging_constant`, `reduce_range`, `symmetric` and `strategy`. */
   activationQconfigKwargs: freeMap.optional(),
+  /** The same keys, for weights. `strategy: channel` gives each output its own scale. */
   weightQconfigKwargs: freeMap.optional(),
+  /** Makes activations symmetric, and leaves outputs in float. @default `false` */
   tensorrt: setting.flag.optional(),
 };
 
 /** SparseML's second form: one scheme for every leaf module, with exceptions. */
 export const SCHEME_KEYS = {
+  /** A preset such as `W8A8`; or SparseML's map of `input_activations`, `weights` and `output_activations`. */
   scheme: z.union([z.string(), freeMap]).optional(),
+  /** Other schemes, for layers by name, pattern or class. */
   schemeOverrides: z.record(z.string(), z.union([z.string(), freeMap])).optional(),
+  /** Layers to leave as they are. */
   ignore: nameList.optional(),
+  /** Makes a name that matches nothing an error. @default `true` */
   strict: setting.flag.optional(),
 };
 

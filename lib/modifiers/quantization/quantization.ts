@@ -57,10 +57,15 @@ function* takeBatches(data: Iterable<Inputs>, count: number = Infinity): Iterabl
 
 /** Makes the model quantization-aware from its start. Applied in one shot, it is post-training quantization. */
 export class QuantizationModifier extends Modifier.with({
+  /** From this epoch on, ranges stay as they are. @default never */
   disableQuantizationObserverEpoch: setting.epoch.optional(),
+  /** From this epoch on, batch norms learn no statistics. @default never */
   freezeBnStatsEpoch: setting.epoch.optional(),
+  /** Batches of calibration data to use. @default all that are given; in the Trainer, 1 */
   numCalibrationSteps: setting.numeric(z.number().int().min(0)).optional(),
+  /** `no_fuse`, or a method of the model that fuses its layers. @default `conv_bn_relus` */
   modelFuseFnName: z.string().optional(),
+  /** That function's options. */
   modelFuseFnKwargs: z.record(z.string(), z.json()).optional(),
   ...SUBMODULE_KEYS,
   ...GROUP_KEYS,

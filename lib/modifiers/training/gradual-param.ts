@@ -7,9 +7,13 @@ import { parameterValues, ParamValueModifier } from './param-value.js';
 
 /** Moves parameters from `init_val` to `final_val`. */
 export class GradualParamModifier extends ParamValueModifier.with({
+  /** The first value: one number, or nested lists in the parameter's shape. */
   initVal: parameterValues,
+  /** The last value, in the same form. */
   finalVal: parameterValues,
+  /** Epochs between updates; -1 is every step. */
   updateFrequency: setting.epoch.default(-1),
+  /** The curve from the first value to the last. */
   interFunc: z.enum(keysOf(INTERPOLATIONS)).default('linear'),
 }) {
   protected override check(): void {

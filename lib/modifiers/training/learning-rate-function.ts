@@ -6,10 +6,15 @@ import { OptimizerOptionModifier } from './optimizer-option.js';
 
 /** Moves the learning rate from `init_lr` to `final_lr`: once, or once every `cycle_epochs`. */
 export class LearningRateFunctionModifier extends OptimizerOptionModifier.with({
+  /** The curve. */
   lrFunc: z.enum(['linear', 'cosine', 'cyclic_linear']),
+  /** The learning rate at the start. */
   initLr: setting.nonNegative,
+  /** The learning rate at the end. */
   finalLr: setting.nonNegative,
+  /** The length of a cycle, for `cyclic_linear`. */
   cycleEpochs: setting.positive.default(1),
+  /** Epochs between updates; -1 is every step. */
   updateFrequency: setting.epoch.default(-1),
 }) {
   protected readonly option = 'lr';

@@ -67,9 +67,13 @@ const CURVES = {
 
 /** Follows one of PyTorch's or Keras's learning-rate schedules, counted from its start. */
 export class LearningRateModifier extends OptimizerOptionModifier.with({
+  /** The schedule. */
   lrClass: z.enum(keysOf(CURVES)),
+  /** The schedule's own settings, such as `gamma`. */
   lrKwargs: z.record(z.string(), z.json()),
+  /** The learning rate at the start. Required unless `lr_kwargs` has `initial_learning_rate`. */
   initLr: setting.nonNegative.optional(),
+  /** Epochs between updates; -1 is every step. */
   updateFrequency: setting.epoch.default(-1),
 }) {
   protected readonly option = 'lr';

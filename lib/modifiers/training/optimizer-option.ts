@@ -13,7 +13,9 @@ const claims = new WeakMap<ParamGroup, Map<OptimizerOptionModifier, number>>();
 
 /** Sets an option of the optimizer's groups. Where two overlap, the one that started last wins. */
 export abstract class OptimizerOptionModifier extends Modifier.with({
+  /** The optimizer's groups, numbered from 0. @default all */
   paramGroups: z.array(setting.numeric(z.number().int().min(0))).optional(),
+  /** Logs the value at every step, and not only when it changes. */
   constantLogging: false,
 }) {
   protected abstract readonly option: Option;

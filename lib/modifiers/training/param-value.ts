@@ -12,7 +12,9 @@ export const parameterValues = z.union([setting.numeric(), z.array(z.json())]);
 
 /** The base of modifiers that write values into parameters. */
 export abstract class ParamValueModifier extends ParameterModifier.with({
+  /** The parameters, by name or pattern. */
   params: setting.names,
+  /** Makes a name that matches nothing an error. */
   paramsStrict: true,
 }) {
   override initialize({ model }: ModifierContext): void {

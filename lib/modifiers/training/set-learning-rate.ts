@@ -3,6 +3,7 @@ import { OptimizerOptionModifier } from './optimizer-option.js';
 
 /** Sets the learning rate at its start. */
 export class SetLearningRateModifier extends OptimizerOptionModifier.with({
+  /** The size of a training step. */
   learningRate: setting.nonNegative,
 }) {
   protected readonly option = 'lr';

@@ -3,6 +3,7 @@ import { OptimizerOptionModifier } from './optimizer-option.js';
 
 /** Sets the weight decay at its start. */
 export class SetWeightDecayModifier extends OptimizerOptionModifier.with({
+  /** How strongly each step draws weights towards 0. */
   weightDecay: setting.nonNegative,
 }) {
   protected readonly option = 'weightDecay';

@@ -9,6 +9,7 @@ import { Modifier } from '../../schedule/modifier.js';
 
 /** Logs each weight's sparsity, and the whole model's size, sparsity and quantized share. */
 export class SparsificationLoggingModifier extends Modifier.with({
+  /** Epochs between updates; -1 is every step. */
   updateFrequency: setting.epoch.default(1),
 }) {
   /** @internal */

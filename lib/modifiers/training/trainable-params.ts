@@ -5,8 +5,11 @@ import { ParameterModifier } from '../parameter-modifier.js';
 
 /** Freezes or thaws parameters from its start, and gives them their earlier state back at its end. */
 export class TrainableParamsModifier extends ParameterModifier.with({
+  /** The parameters, by name or pattern. */
   params: setting.names,
+  /** False freezes the parameters, and true thaws them. */
   trainable: setting.flag,
+  /** Makes a name that matches nothing an error. */
   paramsStrict: true,
 }) {
   /** Each parameter's earlier state, while the modifier is in force. */
