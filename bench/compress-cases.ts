@@ -1,8 +1,7 @@
 // The models and data that `compress` is measured on. Each has texts that the command never sees.
 import fs from 'node:fs';
-import path from 'node:path';
 import { data, models } from 'sparsetorch';
-import { command } from './runtime.js';
+import { command, dataFile } from './inputs.js';
 
 const MINILM = 'sentence-transformers/all-MiniLM-L6-v2';
 
@@ -20,7 +19,7 @@ export interface CompressJob {
   expected?: unknown[];
 }
 
-const rowsOf = (root: string, file: string): Promise<Row[]> => data.readTable(path.join(root, file));
+const rowsOf = (file: string): Promise<Row[]> => data.readTable(dataFile(file));
 const fromHub = (name: string) => async (checkpoint: string) =>
   fs.symlinkSync(await models.download(name), checkpoint);
 
@@ -52,20 +51,17 @@ function classifier(make: CompressJob['make'], training: Row[], others: Row[]): 
   };
 }
 
-async function sst2(root: string, make: CompressJob['make']): Promise<CompressJob> {
+async function sst2(make: CompressJob['make']): Promise<CompressJob> {
   const [training, others] = await Promise.all(
-    ['train', 'validation'].map((name) => rowsOf(root, `sst2/${name}.csv`)),
+    ['train', 'validation'].map((name) => rowsOf(`sst2/${name}.csv`)),
   );
   const plain = (rows: Row[]): Row[] =>
     rows.map(({ sentence, label }) => ({ text: sentence, label: Number(label) }));
   return classifier(make, plain(training), plain(others));
 }
 
-async function banking77(root: string): Promise<CompressJob> {
-  const rows = (await rowsOf(root, 'banking77/train.csv')).map(({ text, category }) => ({
-    text,
-    label: category,
-  }));
+async function banking77(): Promise<CompressJob> {
+  const rows = (await rowsOf('banking77/train.csv')).map(({ text, category }) => ({ text, label: category }));
   return classifier(
     fineTuned(3),
     rows.filter((_, at) => at % 4 !== 0),
@@ -73,10 +69,10 @@ async function banking77(root: string): Promise<CompressJob> {
   );
 }
 
-async function stsb(root: string): Promise<CompressJob> {
+async function stsb(): Promise<CompressJob> {
   const [training, unseen] = await Promise.all(
     ['train', 'validation'].map(async (name) =>
-      (await rowsOf(root, `stsb/${name}.csv`)).map(Object.values<unknown>),
+      (await rowsOf(`stsb/${name}.csv`)).map(Object.values<unknown>),
     ),
   );
   const textsOf = (rows: unknown[][]): string[] => rows.flatMap((cells) => cells.slice(0, 2).map(String));
@@ -90,10 +86,8 @@ async function stsb(root: string): Promise<CompressJob> {
 }
 
 /** Wikipedia's sentences, which have many names. */
-function entities(root: string): CompressJob {
-  const sentences = fs
-    .readFileSync(path.join(root, 'wikitext2/validation.txt'), 'utf8')
-    .split(/(?<= \.) |\n/);
+function entities(): CompressJob {
+  const sentences = fs.readFileSync(dataFile('wikitext2/validation.txt'), 'utf8').split(/(?<= \.) |\n/);
   const texts = sentences
     .map((text) => text.replace(/<unk> ?|@/g, '').trim())
     .filter((text) => text.length > 30 && !text.startsWith('='));
@@ -106,18 +100,24 @@ function entities(root: string): CompressJob {
   };
 }
 
-/** `root` has the folders sst2, banking77, stsb and wikitext2. */
-export const COMPRESS_CASES: Record<
-  string,
-  { time: string; keeps: number[]; job: (root: string) => CompressJob | Promise<CompressJob> }
-> = {
-  'MiniLM, SST-2': { time: '15m', keeps: [0.99, 0.97], job: (root) => sst2(root, fineTuned(2)) },
-  'MiniLM, Banking77': { time: '15m', keeps: [0.99, 0.97], job: banking77 },
-  'DistilBERT, SST-2': {
-    time: '30m',
+/** A workload, and what `compress` is asked for on it. */
+export interface CompressCase {
+  title: string;
+  time: string;
+  keeps: number[];
+  job: () => CompressJob | Promise<CompressJob>;
+}
+
+/** By their names on the command line. */
+export const COMPRESS_CASES: Record<string, CompressCase> = {
+  stsb: { title: 'MiniLM embedder, STS-B', time: '6m', keeps: [0.99, 0.97], job: stsb },
+  sst2: { title: 'MiniLM, SST-2', time: '2m', keeps: [0.99, 0.97], job: () => sst2(fineTuned(2)) },
+  banking77: { title: 'MiniLM, Banking77', time: '3m', keeps: [0.99, 0.97], job: banking77 },
+  distilbert: {
+    title: 'DistilBERT, SST-2',
+    time: '6m',
     keeps: [0.99],
-    job: (root) => sst2(root, fromHub('distilbert/distilbert-base-uncased-finetuned-sst-2-english')),
+    job: () => sst2(fromHub('distilbert/distilbert-base-uncased-finetuned-sst-2-english')),
   },
-  'MiniLM, STS-B': { time: '15m', keeps: [0.99], job: stsb },
-  'BERT, entities': { time: '30m', keeps: [0.97], job: entities },
+  entities: { title: 'bert-base-NER, WikiText', time: '30m', keeps: [0.97], job: entities },
 };

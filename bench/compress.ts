@@ -1,21 +1,28 @@
 // What `compress` makes of real models, beside ONNX Runtime and NNCF, on texts that it never saw.
+import assert from 'node:assert';
 import fs from 'node:fs';
 import path from 'node:path';
 import { type CompressReport, data, getNumThreads, metrics } from 'sparsetorch';
 import { Model, Pipeline } from 'sparsetorch/runtime';
+import { drawChart, type Point } from './chart.js';
 import { COMPRESS_CASES, type CompressJob } from './compress-cases.js';
+import { median, percent, speedUp, speedUps, type Turns } from './figures.js';
+import { command, DATA_FOLDER } from './inputs.js';
+import { describeCpu } from './machine.js';
 import { startPeer } from './python-peers.js';
-import { command } from './runtime.js';
-import { lazily, type Side, timeInTurns } from './turns.js';
+import type { Setting, Table } from './table.js';
+import { inProcess, lazily, timeInTurns } from './turns.js';
 
 const FOLDER = 'build/bench-compress';
 const PEERS = {
   'onnxruntime:fp32': 'ONNX Runtime, fp32',
   'onnxruntime:int8': 'ONNX Runtime, int8',
-  'nncf:int8': 'NNCF int8, OpenVINO',
+  'nncf:int8': 'OpenVINO, int8',
 };
 const TIMED = { bulk: 256, single: 48 };
-const TURNS = 3;
+/** An engine that keeps less has not run this model on these texts. */
+const LEAST_KEPT = 0.9;
+const CHART = { caseName: 'stsb', file: 'docs/speed.svg' };
 
 /** For each text: its class, its tokens' classes, or its vector. */
 type Answers = (number | number[])[];
@@ -84,111 +91,122 @@ async function metricOf(
   return metrics.entityScores(tagsOf(answers), tagsOf(original)).f1;
 }
 
+/** The peers' turns, and then each result's. */
 async function timeAll(
   python: string,
   folder: string,
-  result: string,
+  results: string[],
   texts: string[],
-  work: string,
-): Promise<number[]> {
-  const pipeline = await Pipeline.create({ modelPath: result, threads: getNumThreads() });
-  const ours: Side = {
-    async time() {
-      const start = performance.now();
-      for (const batch of work === 'bulk' ? [texts] : texts.map((text) => [text])) {
-        await pipeline.predict(batch);
-      }
-      return (performance.now() - start) / 1000;
-    },
-    stop: () => void pipeline.close(),
-  };
+  work: keyof typeof TIMED,
+): Promise<Turns[]> {
+  const batches = work === 'bulk' ? [texts] : texts.map((text) => [text]);
+  const pipelines = await Promise.all(
+    results.map((modelPath) => Pipeline.create({ modelPath, threads: getNumThreads() })),
+  );
+  const ours = pipelines.map((pipeline) =>
+    inProcess(async () => {
+      for (const batch of batches) await pipeline.predict(batch);
+    }),
+  );
   const peers = Object.keys(PEERS).map((peer) =>
     lazily(() => startPeer(python, `compressed.${peer}:${work}`, folder, 1)),
   );
-  return (await timeInTurns([...peers, ours], TURNS)).map((seconds) => texts.length / seconds);
+  const turns = await timeInTurns([...peers, ...ours]);
+  await Promise.all(pipelines.map((pipeline) => pipeline.close()));
+  return turns;
 }
 
-async function benchCase(
-  python: string,
-  name: string,
-  job: CompressJob,
-  keep: number,
-  time: string,
-): Promise<void> {
-  const folder = path.resolve(FOLDER, name.replace(/\W+/g, '-'));
-  const [checkpoint, result] = ['checkpoint', `keep-${keep}`].map((part) => path.join(folder, part));
+/** A result of an earlier run is measured again. Delete its folder for a new search. */
+async function search(folder: string, job: CompressJob, keep: number, time: string): Promise<string> {
+  const checkpoint = path.join(folder, 'checkpoint');
+  const result = path.join(folder, `keep-${keep}`);
+  if (fs.existsSync(path.join(result, 'report.json'))) return result;
   fs.mkdirSync(folder, { recursive: true });
   const trainFile = writeRows(path.join(folder, 'train.jsonl'), job.training);
   if (!fs.existsSync(checkpoint)) await job.make(checkpoint, trainFile);
-  const validation = job.validation
-    ? ['--validation-file', writeRows(path.join(folder, 'validation.jsonl'), job.validation)]
-    : [];
-  // A result of an earlier run is measured again. Delete its folder for a new search.
-  if (!fs.existsSync(path.join(result, 'report.json'))) {
-    command(
-      'compress',
-      checkpoint,
-      '--data',
-      trainFile,
-      ...validation,
-      '--keep',
-      String(keep),
-      '--time',
-      time,
-      '--output-dir',
-      result,
-    );
+  const flags = ['--data', trainFile, '--keep', String(keep), '--time', time, '--output-dir', result];
+  if (job.validation) {
+    flags.push('--validation-file', writeRows(path.join(folder, 'validation.jsonl'), job.validation));
   }
-  const report = readJson<CompressReport>(path.join(result, 'report.json'));
+  command('compress', checkpoint, ...flags);
+  return result;
+}
 
+/** Writes the peers' job, and returns the texts to time. */
+function leaveJob(folder: string, job: CompressJob, keep: number): Record<keyof typeof TIMED, string[]> {
+  const { task, unseen, training } = job;
   const spread = (count: number): string[] =>
-    job.unseen.filter((_, at) => at % Math.floor(job.unseen.length / count) === 0).slice(0, count);
+    unseen.filter((_, at) => at % Math.floor(unseen.length / count) === 0).slice(0, count);
   const timed = { bulk: spread(TIMED.bulk), single: spread(TIMED.single) };
-  const calibration = job.training.filter((_, at) => at % 50 === 0).map(({ text }) => text);
+  const calibration = training.filter((_, at) => at % 50 === 0).map(({ text }) => text);
   fs.writeFileSync(
     path.join(folder, 'job.json'),
-    JSON.stringify({ task: job.task, keep, unseen: job.unseen, calibration, ...timed }),
+    JSON.stringify({ task, keep, unseen, calibration, ...timed }),
   );
-  const bulk = await timeAll(python, folder, result, timed.bulk, 'bulk');
-  const single = await timeAll(python, folder, result, timed.single, 'single');
+  return timed;
+}
+
+async function* measureCase(python: string, name: string): AsyncIterable<string[]> {
+  const { title, keeps, time } = COMPRESS_CASES[name];
+  const job = await COMPRESS_CASES[name].job();
+  const folder = path.resolve(FOLDER, name);
+  const results: string[] = [];
+  for (const keep of keeps) results.push(await search(folder, job, keep, process.env.BENCH_TIME ?? time));
+  const reports = results.map((result) => readJson<CompressReport>(path.join(result, 'report.json')));
+
+  const loosest = Math.min(...keeps);
+  const timed = leaveJob(folder, job, loosest);
+  const bulk = await timeAll(python, folder, results, timed.bulk, 'bulk');
+  const single = await timeAll(python, folder, results, timed.single, 'single');
   const answers = Object.keys(PEERS).map((peer) =>
     readJson<Answers>(path.join(folder, `answers-${peer.replace(':', '-')}.json`)),
   );
-  answers.push(await ourAnswers(result, job));
+  for (const result of results) answers.push(await ourAnswers(result, job));
+  const checkpoint = path.join(folder, 'checkpoint');
   const scores = await Promise.all(answers.map((own) => metricOf(own, answers[0], job, checkpoint)));
   const bytes = [
-    report.original.bytes,
-    ...['int8.onnx', `nncf-${keep}.bin`].map((file) => fs.statSync(path.join(folder, file)).size),
-    report.result.bytes,
+    reports[0].original.bytes,
+    ...['int8.onnx', `nncf-${loosest}.bin`].map((file) => fs.statSync(path.join(folder, file)).size),
+    ...reports.map(({ result }) => result.bytes),
+  ];
+  const engines = [
+    ...Object.values(PEERS),
+    ...reports.map(({ seconds }, at) => `compress, ${100 * keeps[at]}% in ${Math.round(seconds / 60)}m`),
   ];
 
-  console.log(
-    `\n| ${name}, ${job.unseen.length} unseen texts | Metric | Kept | In bulk | One at a time | Smaller |\n|---|--:|--:|--:|--:|--:|`,
-  );
-  for (const [at, engine] of [
-    ...Object.values(PEERS),
-    `compress, ${100 * keep}% in ${Math.round(report.seconds / 60)}m`,
-  ].entries()) {
-    const ratios = [bulk[at] / bulk[0], single[at] / single[0], bytes[0] / bytes[at]].map(
-      (ratio) => `${ratio.toFixed(1)}x`,
-    );
-    console.log(
-      `| ${[engine, scores[at].toFixed(4), `${((100 * scores[at]) / scores[0]).toFixed(1)}%`, ...ratios].join(' | ')} |`,
-    );
+  const points: Point[] = [];
+  for (const [at, label] of engines.entries()) {
+    const kept = scores[at] / scores[0];
+    assert(kept > LEAST_KEPT, `${label} keeps only ${percent(kept)} of the metric.`);
+    points.push({
+      label,
+      kept,
+      speed: median(speedUps(bulk[at], bulk[0])),
+      isOurs: !Object.values(PEERS).includes(label),
+    });
+    const workload = `${title} (${job.unseen.length.toLocaleString('en')} texts)`;
+    const gains = [
+      speedUp(bulk[at], bulk[0]),
+      speedUp(single[at], single[0]),
+      `${(bytes[0] / bytes[at]).toFixed(1)}x`,
+    ];
+    yield at === 0
+      ? [workload, label, scores[at].toFixed(3), '', '', '', '']
+      : ['', label, scores[at].toFixed(3), percent(kept), ...gains];
+  }
+  if (name === CHART.caseName) {
+    const subtitle = `Sentences that no engine was tuned on. ${describeCpu()}`;
+    fs.writeFileSync(CHART.file, drawChart('all-MiniLM-L6-v2 on STS-B', subtitle, points));
   }
 }
 
-/** BENCH_DATA has the data sets' folders. BENCH_TIME, such as 5m, replaces each case's own time. */
-export async function benchCompress(python: string, isWanted: (name: string) => boolean): Promise<void> {
-  const root = process.env.BENCH_DATA;
-  for (const [name, { time, keeps, job }] of Object.entries(COMPRESS_CASES)) {
-    for (const keep of keeps.filter((share) => isWanted(`${name}, ${100 * share}%`))) {
-      if (!root) {
-        return console.error(
-          'compress is left out: set BENCH_DATA to a folder with sst2, banking77, stsb and wikitext2.',
-        );
-      }
-      await benchCase(python, name, await job(root), keep, process.env.BENCH_TIME ?? time);
-    }
-  }
-}
+/** BENCH_TIME, such as 5m, replaces each case's own time. */
+export const compressTable: Table = {
+  columns: ['Model and data', 'Engine', 'Metric:', 'Kept:', 'In bulk:', 'One at a time:', 'Smaller:'],
+  cases: Object.keys(COMPRESS_CASES),
+  needs: DATA_FOLDER,
+  peers: ['onnxruntime', 'openvino', 'nncf'],
+  async *rows({ python, isWanted }: Setting) {
+    for (const name of Object.keys(COMPRESS_CASES).filter(isWanted)) yield* measureCase(python, name);
+  },
+};

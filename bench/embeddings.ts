@@ -1,15 +1,19 @@
 // all-MiniLM-L6-v2 in our runtime's int8, beside its quantized file in transformers.js, on STS-B's sentences.
-import { execFileSync } from 'node:child_process';
+import assert from 'node:assert';
 import fs from 'node:fs';
 import path from 'node:path';
 import { data, getNumThreads, metrics } from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
-import { type Side, timeInTurns } from './turns.js';
+import { rate, speedUp, type Turns } from './figures.js';
+import { command, DATA_FOLDER, dataFile } from './inputs.js';
+import type { Table } from './table.js';
+import { inProcess, timeInTurns } from './turns.js';
 
 const MODEL = 'sentence-transformers/all-MiniLM-L6-v2';
 const PEER_MODEL = 'Xenova/all-MiniLM-L6-v2';
 const FOLDER = 'build/bench-embeddings';
 const BATCH = 32;
+const LEAST_COSINE = 0.98;
 /** Not a literal in the import, so that this compiles without the package's types. */
 const PEER: string = '@huggingface/transformers';
 
@@ -33,9 +37,7 @@ async function openOurs(precision: 'fp32' | 'int8'): Promise<Embed> {
     modelPath,
     ...(precision === 'int8' ? ['--int8'] : []),
   ];
-  execFileSync(process.execPath, ['dist/cli/main.js', 'export', MODEL, ...flags], {
-    stdio: ['ignore', 2, 2],
-  });
+  command('export', MODEL, ...flags);
   const pipeline = await Pipeline.create({ task: 'feature-extraction', modelPath, threads: getNumThreads() });
   return (texts) => pipeline.predict(texts);
 }
@@ -69,54 +71,63 @@ async function openPeer(): Promise<Embed> {
 const dot = (a: ArrayLike<number>, b: ArrayLike<number>): number =>
   Array.from(a).reduce((sum, value, at) => sum + value * b[at], 0);
 
-function timed(embed: Embed, batches: string[][]): Side {
-  return {
-    async time() {
-      const start = performance.now();
+function timeBatches(engines: Embed[], batches: string[][]): Promise<Turns[]> {
+  const sides = engines.map((embed) =>
+    inProcess(async () => {
       for (const batch of batches) await embed(batch);
-      return (performance.now() - start) / 1000;
-    },
-    stop: () => undefined,
-  };
+    }),
+  );
+  return timeInTurns(sides);
 }
 
-/** BENCH_STSB is STS-B's validation file: two sentences and a score in each row. */
-export async function benchEmbeddings(): Promise<void> {
-  const source = process.env.BENCH_STSB;
-  if (!source) return console.error("Embeddings are left out: set BENCH_STSB to STS-B's validation file.");
-  const rows = (await data.readTable(source)).map((row) => Object.values(row));
-  const sentences = rows.flatMap((cells) => cells.slice(0, 2).map(String));
+async function* rows(): AsyncIterable<string[]> {
+  const pairs = (await data.readTable(dataFile('stsb/validation.csv'))).map((row) => Object.values(row));
+  const sentences = pairs.flatMap((cells) => cells.slice(0, 2).map(String));
   const engines = {
+    'transformers.js, q8': await openPeer(),
     'Ours, fp32': await openOurs('fp32'),
     'Ours, int8': await openOurs('int8'),
-    'transformers.js, q8': await openPeer(),
   };
+  const many = sentences.filter((_, at) => at % 3 === 0);
+  const few = sentences.filter((_, at) => at % 10 === 0).map((text) => [text]);
+  const bulk = await timeBatches(Object.values(engines), [many]);
+  const single = await timeBatches(Object.values(engines), few);
+  const exact = await engines['Ours, fp32'](sentences);
 
-  console.log('\n| MiniLM on STS-B | Spearman | Mean cosine to fp32 |\n|---|--:|--:|');
-  let exact: ArrayLike<number>[] | undefined;
-  for (const [name, embed] of Object.entries(engines)) {
+  for (const [at, [name, embed]] of Object.entries(engines).entries()) {
     const vectors = await embed(sentences);
-    const reference = exact ?? vectors;
-    exact = reference;
     const spearman = metrics.spearman(
-      rows.map((_, row) => dot(vectors[2 * row], vectors[2 * row + 1])),
-      rows.map((cells) => Number(cells[2])),
+      pairs.map((_, pair) => dot(vectors[2 * pair], vectors[2 * pair + 1])),
+      pairs.map((cells) => Number(cells[2])),
     );
-    const closeness =
-      vectors.reduce((sum, vector, at) => sum + dot(vector, reference[at]), 0) / vectors.length;
-    console.log(`| ${name} | ${spearman.toFixed(4)} | ${closeness.toFixed(4)} |`);
-  }
-
-  console.log('\n| Sentences a second | Ours, int8 | transformers.js, q8 | Speed-up |\n|---|--:|--:|--:|');
-  const spread = (step: number): string[] => sentences.filter((_, at) => at % step === 0);
-  for (const [work, batches] of Object.entries({
-    'in bulk': [spread(3)],
-    'one at a time': spread(10).map((text) => [text]),
-  })) {
-    const seconds = await timeInTurns(
-      [engines['Ours, int8'], engines['transformers.js, q8']].map((embed) => timed(embed, batches)),
-    );
-    const [ours, theirs] = seconds.map((time) => batches.flat().length / time);
-    console.log(`| ${work} | ${ours.toFixed(0)} | ${theirs.toFixed(0)} | ${(ours / theirs).toFixed(2)}x |`);
+    const cosine = vectors.reduce((sum, vector, row) => sum + dot(vector, exact[row]), 0) / vectors.length;
+    assert(cosine > LEAST_COSINE, `${name} has a mean cosine of ${cosine} to float.`);
+    const speeds = (count: number, turns: Turns[]): string[] => [
+      rate(count, turns[at]),
+      at === 0 ? '' : speedUp(turns[at], turns[0]),
+    ];
+    yield [
+      name,
+      ...speeds(many.length, bulk),
+      ...speeds(few.length, single),
+      spearman.toFixed(4),
+      cosine.toFixed(3),
+    ];
   }
 }
+
+/** What Node users run today. */
+export const embeddingsTable: Table = {
+  columns: [
+    'Engine',
+    'In bulk:',
+    'Speed-up:',
+    'One at a time:',
+    'Speed-up:',
+    'Spearman:',
+    'Cosine to float:',
+  ],
+  needs: DATA_FOLDER,
+  peers: [],
+  rows,
+};

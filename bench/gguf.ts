@@ -1,9 +1,12 @@
 // GPT-2 in llama.cpp's formats: by plain rounding, by its quantizer with an importance matrix, and by GPTQ.
+import assert from 'node:assert';
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
-import { data, exportGguf, models, nn, noGrad, oneshot, type Tensor, tensor, tidy } from 'sparsetorch';
+import { exportGguf, models, nn, noGrad, oneshot, type Tensor, tensor, tidy } from 'sparsetorch';
+import { DATA_FOLDER, passages } from './inputs.js';
+import type { Setting, Table } from './table.js';
 
 const MODEL = 'openai-community/gpt2';
 const CALIBRATION_TEXTS = 64;
@@ -15,13 +18,6 @@ const GGUF_NAMES = {
   'mlp.c_fc': 'ffn_up',
   'mlp.c_proj': 'ffn_down',
 };
-
-async function tokensOf(file: string): Promise<number[][]> {
-  const tokenizer = data.Tokenizer.fromPretrained(MODEL);
-  const texts = (await data.readTable(file)).map(({ text }) => String(text));
-  const rows = await Promise.all(texts.map((text) => tokenizer.encode(text, { maxLength: TOKENS })));
-  return rows.filter(({ length }) => length === TOKENS).map((row) => row.map(({ id }) => id));
-}
 
 function logProbabilities(model: models.CausalLM, ids: number[]): Tensor {
   return tidy(() =>
@@ -48,16 +44,11 @@ function importanceOf(model: models.CausalLM, rows: number[][]): Record<string, 
   return importance;
 }
 
-/** BENCH_TEXT is a file of long texts, and PEER_LLAMA_CPP a folder in which node-llama-cpp is installed. */
-export async function benchGguf(python: string): Promise<void> {
-  const { BENCH_TEXT: text, PEER_LLAMA_CPP: llamaCpp } = process.env;
-  if (!text || !llamaCpp) {
-    console.log('\nThe GGUF table needs BENCH_TEXT and PEER_LLAMA_CPP.');
-    return;
-  }
+async function* measure({ python }: Setting): AsyncIterable<string[]> {
+  const llamaCpp = String(process.env.PEER_LLAMA_CPP);
   const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-bench-'));
   const file = (name: string): string => path.join(folder, name);
-  const rows = await tokensOf(text);
+  const rows = await passages(MODEL, TOKENS);
   const dataset = rows.slice(0, CALIBRATION_TEXTS);
   const unseen = rows.slice(-TEST_TEXTS);
   const original = models.fromPretrained<models.CausalLM>(MODEL);
@@ -67,7 +58,11 @@ export async function benchGguf(python: string): Promise<void> {
     const divergences = unseen.map((ids, at) =>
       tidy(() => expected[at].sub(logProbabilities(model, ids)).mul(expected[at].exp()).sum().item()),
     );
-    return `${(divergences.reduce((a, b) => a + b) / (TEST_TEXTS * TOKENS)).toFixed(4)}, ${(fs.statSync(file(name)).size / 1e6).toFixed(1)} MB`;
+    const mean = divergences.reduce((a, b) => a + b) / (TEST_TEXTS * TOKENS);
+    const range = [Math.min(...divergences), Math.max(...divergences)].map((sum) =>
+      (sum / TOKENS).toFixed(3),
+    );
+    return `${mean.toFixed(3)} (${range.join('–')})`;
   };
   const ours = async (modifier: string, type: string): Promise<string> => {
     const recipe = `a_stage:\n  a_modifiers:\n    ${modifier}: {scheme: {${type}: [Linear], Q6_K: [lm_head]}}\n`;
@@ -79,9 +74,6 @@ export async function benchGguf(python: string): Promise<void> {
   try {
     exportGguf(MODEL, file('float.gguf'), { type: 'F32' });
     fs.writeFileSync(file('importance.json'), JSON.stringify(importanceOf(original, dataset)));
-    console.log(
-      '\n| Type | Plain rounding | llama.cpp with an importance matrix | GPTQ |\n|---|--:|--:|--:|',
-    );
     for (const type of ['Q4_0', 'Q4_K']) {
       const files = [file('float.gguf'), file('theirs.gguf')];
       execFileSync(
@@ -89,11 +81,21 @@ export async function benchGguf(python: string): Promise<void> {
         ['bench/peers/llama_quantize.py', llamaCpp, ...files, type, file('importance.json')],
         { stdio: 'pipe' },
       );
-      console.log(
-        `| ${type} | ${await ours('QuantizationModifier', type)} | ${describe('theirs.gguf')} | ${await ours('GPTQModifier', type)} |`,
-      );
+      const rounding = await ours('QuantizationModifier', type);
+      const gptq = await ours('GPTQModifier', type);
+      const [own, theirs] = ['ours.gguf', 'theirs.gguf'].map((name) => fs.statSync(file(name)).size);
+      assert(Math.abs(own / theirs - 1) < 1e-3, `The files differ in size: ${own} and ${theirs} bytes.`);
+      yield [type, `${(own / 1e6).toFixed(1)} MB`, rounding, describe('theirs.gguf'), gptq];
     }
   } finally {
     fs.rmSync(folder, { recursive: true });
   }
 }
+
+/** KL divergences from the original, at equal size. */
+export const ggufTable: Table = {
+  columns: ['Type', 'File:', 'Plain rounding:', 'llama.cpp with an importance matrix:', 'Our GPTQ:'],
+  needs: { ...DATA_FOLDER, PEER_LLAMA_CPP: 'a folder in which node-llama-cpp is installed' },
+  peers: [],
+  rows: measure,
+};

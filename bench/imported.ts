@@ -1,4 +1,5 @@
 // Whisper's encoder, as PyTorch exports it to ONNX: calibrated to int8 in our runtime, beside that file in ONNX Runtime.
+import assert from 'node:assert';
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
@@ -12,7 +13,9 @@ import {
   tensor,
 } from 'sparsetorch';
 import { Model } from 'sparsetorch/runtime';
-import { type Side, timeInTurns } from './turns.js';
+import { duration, speedUp } from './figures.js';
+import type { Setting, Table } from './table.js';
+import { inProcess, timeInTurns } from './turns.js';
 
 const FOLDER = 'build/bench-imported';
 const RECIPE = `modifiers:
@@ -22,19 +25,11 @@ const RECIPE = `modifiers:
     quantize_conv_activations: false
     exclude_module_types: [LayerNorm]`;
 
-function timed(run: () => Promise<unknown>): Side {
-  return {
-    async time() {
-      const start = performance.now();
-      await run();
-      return (performance.now() - start) / 1000;
-    },
-    stop: () => undefined,
-  };
-}
+/** Below this, an engine has not computed the model at all. */
+const LEAST_COSINE = 0.75;
 
-/** `python` writes the files, and the features of some synthetic sounds. */
-export async function benchImported(python: string): Promise<void> {
+/** Python writes the files, and the features of some synthetic sounds. */
+async function* rows({ python }: Setting): AsyncIterable<string[]> {
   fs.rmSync(FOLDER, { recursive: true, force: true });
   execFileSync(python, ['bench/peers/whisper.py', FOLDER], { stdio: ['ignore', 2, 2] });
   const { calibration, unseen } = readStateDict(path.join(FOLDER, 'features.safetensors'));
@@ -60,18 +55,21 @@ export async function benchImported(python: string): Promise<void> {
       Object.values(await served.run({ input_features: { data, shape: unseen.shape } }))[0].data;
   }
 
-  const seconds = await timeInTurns(Object.values(engines).map(timed), 9);
+  const seconds = await timeInTurns(Object.values(engines).map(inProcess), 9);
   const outputs = (await Promise.all(Object.values(engines).map((run) => run()))).map((values) =>
     tensor(values),
   );
   const directions = outputs.map((output) => output.div(output.norm()));
-  console.log(
-    "\n| Whisper-tiny's encoder, 30 s of sound | Time | Speed-up | Cosine to float |\n|---|--:|--:|--:|",
-  );
   for (const [at, name] of Object.keys(engines).entries()) {
     const cosine = directions[at].mul(directions[0]).sum().item();
-    console.log(
-      `| ${name} | ${Math.round(1000 * seconds[at])} ms | ${(seconds[0] / seconds[at]).toFixed(1)}x | ${cosine.toFixed(3)} |`,
-    );
+    assert(cosine > LEAST_COSINE, `${name} has a cosine of ${cosine} to float.`);
+    yield [name, duration(seconds[at]), at === 0 ? '' : speedUp(seconds[at], seconds[0]), cosine.toFixed(3)];
   }
 }
+
+/** A model that no code of ours describes. */
+export const importedTable: Table = {
+  columns: ['Engine', 'Time for 30 s of sound:', 'Speed-up:', 'Cosine to float:'],
+  peers: [],
+  rows,
+};

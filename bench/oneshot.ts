@@ -1,9 +1,14 @@
-// Whole one-shot jobs, from a folder to a folder. BENCH_MODEL and BENCH_TEXT put real ones in place of random ones.
+// Whole one-shot jobs, from a folder to a folder.
+import assert from 'node:assert';
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
-import { data, getNumThreads, manualSeed, models, randint, saveCheckpoint } from 'sparsetorch';
+import { manualSeed, models, randint, saveCheckpoint } from 'sparsetorch';
+import { duration, speedUp } from './figures.js';
+import { DATA_FOLDER, passages } from './inputs.js';
+import { peerEnvironment } from './python-peers.js';
+import type { Setting, Table } from './table.js';
 
 const CALIBRATION_TEXTS = 32;
 const TEST_TEXTS = 24;
@@ -17,6 +22,11 @@ const RECIPES: Record<string, string[]> = {
   awq: ['AWQModifier: {}', `QuantizationModifier: {${INT4}}`],
   sparsegpt: [`SparseGPTModifier: {sparsity: 0.5, targets: [Linear], ${HEAD}}`],
 };
+/** The peer's AWQ takes minutes. */
+const TURNS: Record<string, number> = { rounding: 5, gptq: 2, awq: 1, sparsegpt: 2 };
+/** The two sides sum in other orders, and each rounding moves all later ones. */
+const PERPLEXITY_TOLERANCE = 0.1;
+const OURS = [process.execPath, 'build/bench/oneshot-job.js'];
 const RANDOM_LLAMA = {
   model_type: 'llama',
   vocab_size: 2048,
@@ -43,14 +53,6 @@ function randomLlama(folder: string, layers: number): string {
 const randomTokens = (): number[][] =>
   randint(0, RANDOM_LLAMA.vocab_size, [CALIBRATION_TEXTS + TEST_TEXTS, TOKENS]).tolist() as number[][];
 
-/** From a data file with a `text` column. */
-async function realTokens(model: string, file: string): Promise<number[][]> {
-  const tokenizer = data.Tokenizer.fromPretrained(model);
-  const texts = (await data.readTable(file)).map(({ text }) => String(text));
-  const rows = await Promise.all(texts.map((text) => tokenizer.encode(text, { maxLength: TOKENS })));
-  return rows.filter(({ length }) => length === TOKENS).map((row) => row.map(({ id }) => id));
-}
-
 function runJob(
   [command, script]: string[],
   folder: string,
@@ -67,7 +69,7 @@ function runJob(
     ['one_stage:', '  all_modifiers:', ...RECIPES[method].map((line) => `    ${line}`)].join('\n'),
   );
   fs.writeFileSync(tokens, JSON.stringify(rows.slice(0, CALIBRATION_TEXTS)));
-  const env = { ...process.env, OMP_NUM_THREADS: String(getNumThreads()) };
+  const env = command === process.execPath ? process.env : peerEnvironment();
   const printed = execFileSync(command, [script, model, recipe, tokens, output], {
     env,
     encoding: 'utf8',
@@ -77,39 +79,72 @@ function runJob(
   return { ...(JSON.parse(printed.trim().split('\n').at(-1) ?? '') as Cost), output };
 }
 
-const describe = ({ seconds, kilobytes }: Cost): string =>
-  `${seconds.toFixed(1)} s, ${Math.round(kilobytes / 1024)} MB`;
+const secondsOf = (costs: Cost[]): number[] => costs.map(({ seconds }) => seconds);
+const describe = (costs: Cost[]): string =>
+  `${duration(secondsOf(costs))}, ${Math.round(costs[0].kilobytes / 1024).toLocaleString('en')} MB`;
 
-/** Runs each wanted one-shot job here and in llm-compressor, and prints the comparison. */
-export async function benchOneshot(python: string, isWanted: (name: string) => boolean): Promise<void> {
-  const ours = [process.execPath, 'build/bench/oneshot-job.js'];
-  const theirs = [python, 'bench/peers/oneshot.py'];
+async function* compareMethods({ python, isWanted }: Setting): AsyncIterable<string[]> {
+  const model = String(process.env.BENCH_MODEL);
+  const rows = await passages(model, TOKENS);
+  const perplexityOf = (source: string): number =>
+    models.fromPretrained<models.CausalLM>(source).perplexity(rows.slice(-TEST_TEXTS));
+  const dense = perplexityOf(model).toFixed(2);
+  yield ['The original', '', '', '', dense, dense];
+  for (const method of Object.keys(RECIPES).filter(isWanted)) {
+    const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-bench-'));
+    try {
+      const ours: Cost[] = [];
+      const theirs: Cost[] = [];
+      for (let turn = 0; turn < TURNS[method]; turn++) {
+        ours.push(runJob(OURS, folder, model, method, rows));
+        theirs.push(runJob([python, 'bench/peers/oneshot.py'], folder, model, method, rows));
+      }
+      const perplexities = [ours, theirs].map(([{ output }]) => perplexityOf(output));
+      const difference = Math.abs(perplexities[0] / perplexities[1] - 1);
+      assert(
+        difference < PERPLEXITY_TOLERANCE,
+        `${method} gave the perplexities ${perplexities.join(' and ')}.`,
+      );
+      yield [
+        `\`${method}\``,
+        describe(ours),
+        describe(theirs),
+        speedUp(secondsOf(ours), secondsOf(theirs)),
+        ...perplexities.map((value) => value.toFixed(2)),
+      ];
+    } finally {
+      fs.rmSync(folder, { recursive: true });
+    }
+  }
+}
+
+function* compareDepths(): Iterable<string[]> {
   const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-bench-'));
   try {
     manualSeed(0);
-    const methods = Object.keys(RECIPES).filter(isWanted);
-    if (methods.length > 0) {
-      const model = process.env.BENCH_MODEL ?? randomLlama(folder, 4);
-      const rows = process.env.BENCH_TEXT ? await realTokens(model, process.env.BENCH_TEXT) : randomTokens();
-      const perplexity = (source: string): string =>
-        models.fromPretrained<models.CausalLM>(source).perplexity(rows.slice(-TEST_TEXTS)).toFixed(2);
-      console.log(
-        `\n| Method | Ours | llm-compressor | Speed-up | Our perplexity (dense: ${perplexity(model)}) | Theirs |\n|---|--:|--:|--:|--:|--:|`,
-      );
-      for (const method of methods) {
-        const costs = [ours, theirs].map((side) => runJob(side, folder, model, method, rows));
-        const speedUp = `${(costs[1].seconds / costs[0].seconds).toFixed(1)}x`;
-        console.log(
-          `| ${[method, ...costs.map(describe), speedUp, ...costs.map(({ output }) => perplexity(output))].join(' | ')} |`,
-        );
-      }
-    }
-    for (const layers of isWanted('depth') ? [3, 30] : []) {
-      console.log(
-        `GPTQ of ${layers} layers: ${describe(runJob(ours, folder, randomLlama(folder, layers), 'gptq', randomTokens()))}`,
-      );
+    for (const layers of [3, 30]) {
+      const model = randomLlama(folder, layers);
+      const bytes = fs.statSync(path.join(model, 'model.safetensors')).size;
+      const cost = runJob(OURS, folder, model, 'gptq', randomTokens());
+      yield [String(layers), `${Math.round(bytes / 2 ** 20)} MB`, describe([cost])];
     }
   } finally {
     fs.rmSync(folder, { recursive: true });
   }
 }
+
+/** Each method here and in llm-compressor. */
+export const oneshotTable: Table = {
+  columns: ['Method', 'Ours:', 'llm-compressor:', 'Speed-up:', 'Our perplexity:', 'Theirs:'],
+  cases: Object.keys(RECIPES),
+  needs: { ...DATA_FOLDER, BENCH_MODEL: "a language model's folder" },
+  peers: ['llmcompressor', 'torch'],
+  rows: compareMethods,
+};
+
+/** How memory grows with a model's depth. */
+export const depthTable: Table = {
+  columns: ['Blocks of a random Llama', 'Its weights:', 'GPTQ, in one run:'],
+  peers: [],
+  rows: compareDepths,
+};

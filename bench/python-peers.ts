@@ -2,6 +2,7 @@ import { execFileSync, spawn } from 'node:child_process';
 import fs from 'node:fs';
 import { createInterface } from 'node:readline';
 import { getNumThreads } from 'sparsetorch';
+import type { Side } from './turns.js';
 
 /** BENCH_PYTHON, or an environment of our own with the peers in it. */
 export function peerPython(): string {
@@ -17,23 +18,35 @@ export function peerPython(): string {
   return python;
 }
 
+/** Our tensors' memory is reused, so a peer gets an allocator that does the same, as PyTorch's tuning guide advises. */
+function cachingAllocator(): string {
+  if (process.env.BENCH_ALLOCATOR) return process.env.BENCH_ALLOCATOR;
+  const libraries = execFileSync('/sbin/ldconfig', ['-p'], { encoding: 'utf8' });
+  const found = /\/\S*libtcmalloc\S*/.exec(libraries.replace(/.*debug.*/g, ''));
+  if (!found)
+    throw new Error('The peers need tcmalloc: install libtcmalloc-minimal4, or set BENCH_ALLOCATOR.');
+  return found[0];
+}
+
+/** The environment of a Python peer that is timed. */
+export function peerEnvironment(): NodeJS.ProcessEnv {
+  return {
+    ...process.env,
+    LD_PRELOAD: cachingAllocator(),
+    TCMALLOC_RELEASE_RATE: '0',
+    OMP_NUM_THREADS: String(getNumThreads()),
+    // No peer may call home.
+    HF_HUB_OFFLINE: '1',
+    NM_DISABLE_ANALYTICS: '1',
+    NM_VERSION_CHECK: 'false',
+  };
+}
+
 /** One peer, in a process of its own. `time` answers in seconds. */
-export function startPeer(
-  python: string,
-  name: string,
-  folder: string,
-  calls: number,
-): { time(): Promise<number>; stop(): void } {
+export function startPeer(python: string, name: string, folder: string, calls: number): Side {
   const child = spawn(python, ['bench/peer.py', name, String(getNumThreads()), String(calls)], {
     stdio: ['pipe', 'pipe', 'inherit'],
-    // No peer may call home.
-    env: {
-      ...process.env,
-      BENCH_FOLDER: folder,
-      HF_HUB_OFFLINE: '1',
-      NM_DISABLE_ANALYTICS: '1',
-      NM_VERSION_CHECK: 'false',
-    },
+    env: { ...peerEnvironment(), BENCH_FOLDER: folder },
   });
   const answers = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
   return {

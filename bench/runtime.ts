@@ -1,34 +1,37 @@
 // `sparsetorch/runtime` beside ONNX Runtime and OpenVINO, on real models and SST-2's sentences.
+import assert from 'node:assert';
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 
 import { data, getNumThreads, models } from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
+import { duration, median, percent, rate, speedUp } from './figures.js';
+import { command, DATA_FOLDER, dataFile } from './inputs.js';
 import { startPeer } from './python-peers.js';
-import { lazily, type Side, timeInTurns, TURNS } from './turns.js';
+import type { Setting, Table } from './table.js';
+import { inProcess, lazily, type Side, timeInTurns, TURNS } from './turns.js';
 
 const FOLDER = 'build/bench-runtime';
 
 const CALLERS = 32;
 const PEER_NAMES = { onnxruntime: 'ONNX Runtime', openvino: 'OpenVINO' };
 
-type Work = 'bulk' | 'single' | 'long' | 'callers';
+const WORKS = { bulk: 'in bulk', single: 'one at a time', long: 'long texts', callers: `${CALLERS} callers` };
+/** The share of answers that must be the peer's. Long texts mix both classes, and so lie near the boundary. */
+const LEAST_ALIKE: Record<string, number> = { fp32: 1, int8: 0.9, 'int8 long': 0.7 };
+
+type Work = keyof typeof WORKS;
 
 const CASES: [precision: string, work: Work, peers: (keyof typeof PEER_NAMES)[]][] = [
   ['int8', 'bulk', ['onnxruntime', 'openvino']],
   ['int8', 'single', ['onnxruntime', 'openvino']],
   ['int8', 'callers', []],
-  ['int8', 'long', ['onnxruntime']],
+  ['int8', 'long', ['onnxruntime', 'openvino']],
   ['fp32', 'bulk', ['onnxruntime']],
   ['fp32', 'single', ['onnxruntime']],
   ['fp32', 'long', ['onnxruntime']],
 ];
-
-/** Runs the command line. */
-export function command(...args: string[]): void {
-  execFileSync(process.execPath, ['dist/cli/main.js', ...args], { stdio: ['ignore', 2, 2] });
-}
 
 /** Each makes a sentiment classifier, whose second class is the positive one, in a folder. */
 const MODELS: Record<string, (checkpoint: string, trainFile: string) => void | Promise<void>> = {
@@ -54,11 +57,11 @@ const MODELS: Record<string, (checkpoint: string, trainFile: string) => void | P
   },
 };
 
-async function prepare(name: string, trainFile: string): Promise<string> {
+async function prepare(name: string): Promise<string> {
   const folder = path.resolve(FOLDER, name);
   const checkpoint = path.join(folder, 'checkpoint');
   fs.mkdirSync(folder, { recursive: true });
-  if (!fs.existsSync(checkpoint)) await MODELS[name](checkpoint, trainFile);
+  if (!fs.existsSync(checkpoint)) await MODELS[name](checkpoint, dataFile('sst2/train.csv'));
   for (const precision of ['fp32', 'int8']) {
     const output = path.join(folder, precision);
     fs.rmSync(output, { recursive: true, force: true });
@@ -95,99 +98,120 @@ async function classify(
   return results.map(({ label, scores }) => Object.keys(scores).indexOf(label));
 }
 
-function shareAlike(a: number[], b: number[]): string {
-  return `${((100 * a.filter((value, index) => value === b[index]).length) / a.length).toFixed(1)}%`;
+const shareAlike = (a: number[], b: number[]): number =>
+  a.filter((value, index) => value === b[index]).length / a.length;
+
+const open = (folder: string, precision: string): Promise<Pipeline<'text-classification'>> =>
+  Pipeline.create({
+    task: 'text-classification',
+    modelPath: path.join(folder, precision),
+    threads: getNumThreads(),
+  });
+
+async function readSplit(name: string): Promise<{ sentences: string[]; labels: number[] }> {
+  const rows = await data.readTable(dataFile(`sst2/${name}.csv`));
+  return {
+    sentences: rows.map(({ sentence }) => String(sentence)),
+    labels: rows.map(({ label }) => Number(label)),
+  };
 }
 
-function coldStart(folder: string): string {
-  const program = `const { Pipeline } = await import('sparsetorch/runtime');
-await (await Pipeline.create({ modelPath: process.argv[1] })).predict('A lovely town.');
-console.log(Math.round(performance.now()), 'ms,', Math.round(process.memoryUsage.rss() / 1e6), 'MB resident');`;
-  const runs = Array.from({ length: TURNS }, () =>
-    execFileSync(process.execPath, ['--input-type=module', '-e', program, folder], { encoding: 'utf8' }),
-  );
-  return runs.sort((a, b) => parseInt(a) - parseInt(b))[TURNS >> 1].trim();
-}
-
-/** BENCH_SST2 is a folder with train.csv and validation.csv, whose columns are `sentence` and `label`. */
-export async function benchRuntime(python: string, isWanted: (name: string) => boolean): Promise<void> {
-  const names = Object.keys(MODELS).filter(isWanted);
-  const source = process.env.BENCH_SST2;
-  if (names.length === 0) return;
-  if (!source) {
-    return console.error(
-      "The runtime is left out: set BENCH_SST2 to a folder with SST-2's train.csv and validation.csv.",
-    );
-  }
-  const trainFile = path.join(source, 'train.csv');
-  const rows = await data.readTable(path.join(source, 'validation.csv'));
-  const sentences = rows.map(({ sentence }) => String(sentence));
-  const labels = rows.map(({ label }) => Number(label));
+/** Each kind of work's texts, which are left in the folder for the peers. */
+async function leaveTexts(folder: string): Promise<Record<Work, string[]>> {
+  const { sentences } = await readSplit('validation');
   const texts = {
     bulk: sentences.slice(0, 384),
     callers: sentences.slice(0, 384),
     single: sentences.slice(0, 96),
     long: Array.from({ length: 12 }, (_, index) => sentences.slice(16 * index, 16 * index + 16).join(' ')),
-    calibration: (await data.readTable(trainFile, { limit: 128 })).map(({ sentence }) => String(sentence)),
+    calibration: (await readSplit('train')).sentences.slice(0, 128),
   };
+  for (const [work, list] of Object.entries(texts)) {
+    fs.writeFileSync(path.join(folder, `${work}.json`), JSON.stringify(list));
+  }
+  return texts;
+}
 
-  for (const name of names) {
-    const folder = await prepare(name, trainFile);
-    for (const [work, list] of Object.entries(texts)) {
-      fs.writeFileSync(path.join(folder, `${work}.json`), JSON.stringify(list));
-    }
-    const open = (precision: string): Promise<Pipeline<'text-classification'>> =>
-      Pipeline.create({
-        task: 'text-classification',
-        modelPath: path.join(folder, precision),
-        threads: getNumThreads(),
-      });
-    console.log(
-      `\n| ${name} | Texts a second | Peer | Theirs | Speed-up | Same answers |\n|---|--:|---|--:|--:|--:|`,
-    );
+async function* compareEngines({ python, isWanted }: Setting): AsyncIterable<string[]> {
+  for (const name of Object.keys(MODELS).filter(isWanted)) {
+    const folder = await prepare(name);
+    const textsOf = await leaveTexts(folder);
     for (const [precision, work, peers] of CASES) {
-      const pipeline = await open(precision);
-      const inProcess = (how: Work): Side => ({
-        async time() {
-          const start = performance.now();
-          await classify(pipeline, texts[work], how);
-          return (performance.now() - start) / 1000;
-        },
-        stop: () => undefined,
-      });
+      const texts = textsOf[work];
+      const pipeline = await open(folder, precision);
+      const own = (how: Work): Side => inProcess(() => classify(pipeline, texts, how));
       const others = peers.map((peer) =>
         lazily(() => startPeer(python, `serving.${peer}:${precision}:${work}`, folder, 1)),
       );
-      const seconds = await timeInTurns([
-        inProcess(work),
-        ...(work === 'callers' ? [inProcess('bulk')] : others),
+      const [ours, ...theirs] = await timeInTurns([
+        own(work),
+        ...(work === 'callers' ? [own('bulk')] : others),
       ]);
-      const [ours, ...theirs] = seconds.map((time) => texts[work].length / time);
-      const answers = await classify(pipeline, texts[work], work);
-      for (const [index, rate] of theirs.entries()) {
-        const peer = peers.at(index);
-        const file = path.join(folder, `answers-${peer}.json`);
+      const answers = await classify(pipeline, texts, work);
+      for (const [at, turns] of theirs.entries()) {
+        const peer = peers.at(at);
         const expected = peer
-          ? (JSON.parse(fs.readFileSync(file, 'utf8')) as number[])
-          : await classify(pipeline, texts[work], 'bulk');
-        const cells = [
-          `${precision}, ${work}`,
-          ours.toFixed(0),
+          ? (JSON.parse(fs.readFileSync(path.join(folder, `answers-${peer}.json`), 'utf8')) as number[])
+          : await classify(pipeline, texts, 'bulk');
+        const alike = shareAlike(answers, expected);
+        const least = LEAST_ALIKE[`${precision} ${work}`] ?? LEAST_ALIKE[precision];
+        assert(alike >= least, `Only ${percent(alike)} of the answers are those of ${peer}.`);
+        yield [
+          ...(at === 0 ? [`${name}, ${precision}, ${WORKS[work]}`, rate(texts.length, ours)] : ['', '']),
           peer ? PEER_NAMES[peer] : 'Ours in bulk',
-          rate.toFixed(0),
-          `${(ours / rate).toFixed(2)}x`,
+          rate(texts.length, turns),
+          speedUp(ours, turns),
+          percent(alike),
         ];
-        console.log(`| ${cells.join(' | ')} | ${shareAlike(answers, expected)} |`);
       }
       await pipeline.close();
     }
-    for (const precision of ['fp32', 'int8']) {
-      const pipeline = await open(precision);
-      console.log(
-        `Accuracy in ${precision}: ${shareAlike(await classify(pipeline, sentences, 'bulk'), labels)}`,
-      );
-      await pipeline.close();
-    }
-    console.log(`From process start to the first answer, in int8: ${coldStart(path.join(folder, 'int8'))}`);
   }
 }
+
+/** From the start of a process to its first answer: the time with its range, and the resident memory. */
+function coldStart(folder: string): string[] {
+  const program = `const { Pipeline } = await import('sparsetorch/runtime');
+await (await Pipeline.create({ modelPath: process.argv[1] })).predict('A lovely town.');
+console.log(JSON.stringify({ seconds: performance.now() / 1000, bytes: process.memoryUsage.rss() }));`;
+  const runs = Array.from({ length: TURNS }, () => {
+    const printed = execFileSync(process.execPath, ['--input-type=module', '-e', program, folder]);
+    return JSON.parse(printed.toString()) as { seconds: number; bytes: number };
+  });
+  const times = runs.map(({ seconds }) => seconds);
+  const range = [Math.min(...times), Math.max(...times)].map((seconds) => Math.round(1000 * seconds));
+  return [
+    `${duration(times)} (${range.join('–')})`,
+    `${Math.round(median(runs.map(({ bytes }) => bytes)) / 1e6)} MB`,
+  ];
+}
+
+async function* describeModels(): AsyncIterable<string[]> {
+  const { sentences, labels } = await readSplit('validation');
+  for (const name of Object.keys(MODELS)) {
+    const folder = await prepare(name);
+    for (const precision of ['fp32', 'int8']) {
+      const pipeline = await open(folder, precision);
+      const accuracy = shareAlike(await classify(pipeline, sentences, 'bulk'), labels);
+      await pipeline.close();
+      yield [`${name}, ${precision}`, percent(accuracy), ...coldStart(path.join(folder, precision))];
+    }
+  }
+}
+
+/** Texts a second. */
+export const runtimeTable: Table = {
+  columns: ['Work', 'Ours:', 'Peer', 'Theirs:', 'Speed-up:', 'Same answers:'],
+  cases: Object.keys(MODELS),
+  needs: DATA_FOLDER,
+  peers: ['onnxruntime', 'openvino', 'nncf'],
+  rows: compareEngines,
+};
+
+/** The same models' accuracy, and what it takes to start them. */
+export const startTable: Table = {
+  columns: ['Model', 'Accuracy:', 'First answer after:', 'Memory:'],
+  needs: DATA_FOLDER,
+  peers: [],
+  rows: describeModels,
+};

@@ -2,6 +2,8 @@
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
+import { duration, speedUp } from './figures.js';
+import type { Table } from './table.js';
 
 const JOB = fileURLToPath(new URL('training-job.js', import.meta.url));
 const TURNS = 3;
@@ -19,10 +21,17 @@ async function timeTogether(count: number): Promise<number> {
   return Math.max(...(await nextLines()).map(({ value }) => Number(value)));
 }
 
-/** Prints the median of a few turns. */
-export async function benchSharing(): Promise<void> {
-  const ratios: number[] = [];
-  for (let turn = 0; turn < TURNS; turn++) ratios.push((await timeTogether(2)) / (await timeTogether(1)));
-  const ratio = ratios.sort((a, b) => a - b)[TURNS >> 1];
-  console.log(`\nTwo trainings at once each take ${ratio.toFixed(2)}x as long as one alone.`);
-}
+/** One training alone, and two at once. */
+export const sharingTable: Table = {
+  columns: ['Work', 'Alone:', 'Two at once:', 'Slower by:'],
+  peers: [],
+  async *rows() {
+    const alone: number[] = [];
+    const together: number[] = [];
+    for (let turn = 0; turn < TURNS; turn++) {
+      alone.push(await timeTogether(1));
+      together.push(await timeTogether(2));
+    }
+    yield ['40 steps of a BERT classifier', duration(alone), duration(together), speedUp(alone, together)];
+  },
+};

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Turns } from './figures.js';
 
 /** How often each side is timed, after one turn to warm it up. */
 export const TURNS = 5;
@@ -11,8 +12,20 @@ export interface Side {
   stop(): void;
 }
 
-/** Each side's median seconds. */
-export async function timeInTurns(sides: Side[], turns: number = TURNS): Promise<number[]> {
+/** Work in this process. */
+export function inProcess(work: () => unknown): Side {
+  return {
+    async time() {
+      const start = performance.now();
+      await work();
+      return (performance.now() - start) / 1000;
+    },
+    stop: () => undefined,
+  };
+}
+
+/** Times each side once, and then again, so that all meet the machine's slow spells alike. */
+export async function timeInTurns(sides: Side[], turns: number = TURNS): Promise<Turns[]> {
   const times = sides.map((): number[] => []);
   try {
     for (let turn = 0; turn <= turns; turn++) {
@@ -24,7 +37,7 @@ export async function timeInTurns(sides: Side[], turns: number = TURNS): Promise
   } finally {
     for (const side of sides) side.stop();
   }
-  return times.map((seconds) => seconds.slice(1).toSorted((a, b) => a - b)[turns >> 1]);
+  return times.map((seconds) => seconds.slice(1));
 }
 
 /** Starts a peer when it is first timed, so that two never write one file at once. */

@@ -1,8 +1,7 @@
-import fs from 'node:fs';
 import {
   compile,
-  Tensor,
   type Inputs,
+  manualSeed,
   models,
   ModuleExporter,
   type nn,
@@ -15,6 +14,7 @@ import {
   tidy,
 } from 'sparsetorch';
 import type { Case, Peer } from '../case.js';
+import { expectOurOutputs, leave } from '../outputs.js';
 import { ENCODER_WEIGHTS, INT8, pruned90, recipeOf } from '../recipes.js';
 
 const BERT_BASE = {
@@ -38,16 +38,6 @@ function compress(model: nn.Module, modifier: string, sample: Inputs): void {
 
 function timed(model: { forward(inputs: never): unknown }, inputs: Inputs): () => void {
   return () => tidy(() => noGrad(() => void model.forward(inputs as never)));
-}
-
-/** Leaves tensors where bench/peers/compare.py finds them. */
-function leave(folder: string, name: string, tensors: unknown): void {
-  const named = tensors instanceof Tensor ? { input: tensors } : (tensors as Record<string, Tensor>);
-  const arrays = Object.entries(named).map(([key, value]) => [
-    key,
-    { dtype: value.dtype, shape: value.shape, data: value.flatten().tolist() },
-  ]);
-  fs.writeFileSync(`${folder}/${name}.json`, JSON.stringify(Object.fromEntries(arrays)));
 }
 
 /** Compiles the model, and leaves its inputs and outputs for the peers to be held to. */
@@ -88,12 +78,21 @@ function bertCase(batch: number, int8: boolean): Case {
 
 /** With nothing to skip, compiling must still not slow a model down. */
 function denseCase(name: string, work: string, make: () => nn.Module, inputs: () => Inputs): Case {
+  const seeded = (): [nn.Module, Inputs] => {
+    manualSeed(0);
+    return [make().eval(), inputs()];
+  };
+  const plain = (folder: string): (() => void) => {
+    const [model, sample] = seeded();
+    expectOurOutputs(folder, model.forward(sample));
+    return timed(model, sample);
+  };
   return {
     name,
     work,
-    peers: [{ label: 'the plain model', run: () => timed(make().eval(), inputs()) }],
+    peers: [{ label: 'Ours, not compiled', run: plain }],
     calls: 3,
-    prepare: () => timed(compile(make(), { strict: true }), inputs()),
+    prepare: (folder) => compared(...seeded(), folder),
   };
 }
 
@@ -124,7 +123,7 @@ export const inferenceCases: Case[] = [
   {
     name: 'thinned_resnet',
     work: 'ResNet-18 thinned by half, in ONNX Runtime',
-    peers: [{ label: 'the whole one there', run: 'inference.runtime:other:whole.onnx' }],
+    peers: [{ label: 'The whole network there', run: 'inference.runtime:other:whole.onnx' }],
     calls: 10,
     async prepare(folder) {
       const model = new models.ResNet({ depth: 18 });

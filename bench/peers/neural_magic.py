@@ -17,7 +17,7 @@ from sparseml.pytorch.sparsification.quantization.modifier_quantization import Q
 from sparseml.pytorch.utils import export_onnx
 
 from peers import compare
-from peers.training import bert_small, step_of
+from peers.training import BERT_WITNESS, load_bert, step_of
 
 FOLDER = os.environ["BENCH_FOLDER"]
 # SparseML writes its logs where it runs.
@@ -64,6 +64,8 @@ def resnet_engine():
 
 
 def qat_step():
-    model, inputs = bert_small()
+    model = load_bert()
     manager = ScheduledModifierManager([pruning("re:.*layer.*(query|key|value|dense).weight"), QuantizationModifier(start_epoch=0, ignore=UNQUANTIZED, strict=False)])
-    return step_of(model, inputs, manager.modify(model, torch.optim.AdamW(model.parameters(), lr=1e-5), steps_per_epoch=1000))
+    # Its PyTorch has no fused AdamW for CPUs.
+    optimizer = manager.modify(model, torch.optim.AdamW(model.parameters(), lr=1e-5, foreach=True), steps_per_epoch=1000)
+    return step_of(model, BERT_WITNESS, "eager", compare.tensors(), "int8", optimizer)
