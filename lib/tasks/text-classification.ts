@@ -39,8 +39,15 @@ const USUAL_INPUTS = [
   ['sentence'],
 ];
 
+/** What spreadsheets call the labels, where no column is `label`. */
+const OTHER_LABEL_NAMES = ['category', 'class', 'intent', 'sentiment', 'topic'];
+
 /** With no header, the labels are in the column with the shortest cells. */
-function labelColumn(table: Table, { labelColumnName }: Partial<TaskOptions>): string {
+function labelColumn(table: Table, options: Partial<TaskOptions>): string {
+  const { labelColumnName, textColumnName, inputColumnNames = [textColumnName] } = options;
+  const others = OTHER_LABEL_NAMES.filter(
+    (name) => !inputColumnNames.some((input) => input?.toLowerCase() === name),
+  );
   const lengthOf = (column: string): number =>
     sum(table.sample.map((row) => String(row.values[column]).length));
   const guessed =
@@ -48,7 +55,7 @@ function labelColumn(table: Table, { labelColumnName }: Partial<TaskOptions>): s
       ? table.columns.toSorted((a, b) => lengthOf(a) - lengthOf(b))
       : [];
   return table.column(
-    labelColumnName ? [labelColumnName] : ['label', 'labels', ...guessed],
+    labelColumnName ? [labelColumnName] : ['label', 'labels', ...others, ...guessed],
     '--label_column_name',
   );
 }

@@ -248,6 +248,7 @@ describe('data files', () => {
         'My data;;\n;;\n; Text ;LABEL\n0;good, very good;1,0\n\n1;café bad;0\n2;the film;1\n',
         'latin1',
       ),
+      'category.csv': CSV.replace('label', 'Category'),
       'array.json': JSON.stringify([
         { text: 'good, very good', label: 1 },
         { text: 'café bad', label: '0' },
