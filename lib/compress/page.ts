@@ -50,18 +50,25 @@ function plot({ candidates, chosen, keep, metric, tensorTypes }: CompressReport)
 <p><small>The share of the ${escaped(metric)} that each keeps on the examples that choose, with its 95% interval. Filled ones met the budget; the large one is the result.</small></p>`;
 }
 
-function candidateTable({ candidates, chosen }: CompressReport): string {
+function candidateTable({ candidates, chosen, tensorTypes }: CompressReport): string {
+  const ifTimed = (cell: string): string[] => (tensorTypes ? [] : [cell]);
+  const headings = [
+    'Candidate',
+    'Metric',
+    'Estimated share kept',
+    ...ifTimed('Examples/s'),
+    'Weights',
+    'After',
+  ];
   const rows = candidates.map(({ name, kept, metric, throughput, bytes, seconds }, at) => [
     `${at}: ${name}${at === chosen ? ' (the result)' : ''}`,
-    ...[
-      metric.toFixed(4),
-      describeKept(kept),
-      Number.isNaN(throughput) ? '' : Math.round(throughput).toLocaleString('en'),
-      kilobytes(bytes),
-      formatDuration(seconds),
-    ],
+    metric.toFixed(4),
+    describeKept(kept),
+    ...ifTimed(Math.round(throughput).toLocaleString('en')),
+    kilobytes(bytes),
+    formatDuration(seconds),
   ]);
-  return table([['Candidate', 'Metric', 'Estimated share kept', 'Examples/s', 'Weights', 'After'], ...rows]);
+  return table([headings, ...rows]);
 }
 
 function removals({ layers, floatLayers, sparseLayers, tableBits, isOriginal }: CompressReport): string {

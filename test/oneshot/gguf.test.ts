@@ -144,6 +144,7 @@ test('compress writes a file that is smaller for a looser budget, and reports it
   expect(loose.result.bytes).toBeLessThan(tight.result.bytes);
   expect(new Set(Object.values(loose.tensorTypes))).toEqual(new Set(['F32', 'Q4_0', 'Q4_K']));
   expect(tight.isOriginal).toBe(false);
+  expect(fs.readFileSync(path.join(tight.outputDir, 'report.html'), 'utf8')).not.toMatch(/Examples\/s|NaN/);
   const kept = model.perplexity(texts) / models.fromPretrained(tight.outputDir).perplexity(texts);
   expect(kept).toBeGreaterThan(0.94);
   expect(Math.abs(tight.kept.share - kept)).toBeLessThan(0.05);
