@@ -1,5 +1,6 @@
 // The tiny models and the run that the stored checkpoints are of.
-import { arange, data, models, Trainer } from 'sparsetorch';
+import { arange, data, models, Pipeline, Trainer } from 'sparsetorch';
+import { Model } from 'sparsetorch/runtime';
 
 export const images = arange(8 * 16, { dtype: 'float32' })
   .square()
@@ -8,8 +9,11 @@ export const images = arange(8 * 16, { dtype: 'float32' })
   .reshape(8, 1, 4, 4);
 export const ids = arange(12).remainder(7).reshape(1, 12);
 
-export const outputsOf = (model) =>
-  model instanceof models.CausalLM ? model.forward(ids).logits : model.forward(images);
+/** The sample from torch.export takes rows of six ids. */
+export function outputsOf(model, name) {
+  if (name === 'from-pt2') return model.forward(ids.reshape(2, 6));
+  return model instanceof models.CausalLM ? model.forward(ids).logits.slice(2, 0, 8) : model.forward(images);
+}
 
 export function trainerFor(model, options) {
   return new Trainer({
@@ -18,4 +22,27 @@ export function trainerFor(model, options) {
     batchSize: 4,
     ...options,
   });
+}
+
+/** What the stored search was asked for. `stored` gives a sample's path. */
+export const compressJob = (stored) => ({
+  model: stored('classifier'),
+  data: stored('texts.txt'),
+  keep: 0.8,
+  progress: false,
+});
+
+/** The numbers that each stored deployment gives. */
+export async function servedOutputs(stored) {
+  const model = await Model.load(stored('runtime'));
+  const { output } = await model.run({ input: { data: images.data(), shape: images.shape } });
+  await model.close();
+  const outputs = { runtime: [...output.data] };
+  for (const name of ['searched', 'searched/checkpoint', 'searched/onnx']) {
+    const pipeline = await Pipeline.create({ task: 'text-classification', modelPath: stored(name) });
+    const results = await pipeline.predict(['a good film', 'the bad']);
+    outputs[name] = results.flatMap(({ scores }) => Object.values(scores));
+    await pipeline.close();
+  }
+  return outputs;
 }

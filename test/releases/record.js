@@ -3,15 +3,17 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
 import * as st from 'sparsetorch';
-import { images, outputsOf, trainerFor } from './models.js';
+import { compressJob, images, outputsOf, servedOutputs, trainerFor } from './models.js';
 import { publicSurface } from './surface.js';
 import { publicTypes } from './types.js';
 
 const folder = fileURLToPath(new URL(process.argv[2], import.meta.url));
 fs.mkdirSync(folder);
+const root = fileURLToPath(new URL('../..', import.meta.url));
+const stored = (name) => path.join(folder, name);
 const recipeOf = (...lines) => `modifiers:\n${lines.map((line) => `- !${line}\n`).join('')}`;
 const expected = {};
-const note = (name, model) => (expected[name] = [...st.noGrad(() => outputsOf(model.eval())).data()]);
+const note = (name, model) => (expected[name] = [...st.noGrad(() => outputsOf(model.eval(), name)).data()]);
 
 st.manualSeed(0);
 const model = new st.models.ConvNet({ numClasses: 2, inputShape: [1, 4, 4] });
@@ -29,6 +31,21 @@ for (const [name, recipe] of Object.entries({
   note(name, model);
 }
 
+/** Notes what the stored file gives, as it is read back. */
+const noteStored = (name) => note(name, st.models.fromPretrained(stored(name)));
+
+await new st.ModuleExporter(model, folder).exportOnnx(images);
+st.jit.trace(model.clone(), images).save(stored('model.pt'));
+for (const [name, file] of Object.entries({ 'from-onnx': 'model.onnx', 'from-torchscript': 'model.pt' })) {
+  st.saveCheckpoint(st.models.fromPretrained(stored(file)), stored(name));
+  noteStored(file);
+  noteStored(name);
+}
+
+const exported = path.join(root, 'test/fixtures/architectures/direct/exported.pt2');
+st.saveCheckpoint(st.models.fromPretrained(exported), stored('from-pt2'));
+noteStored('from-pt2');
+
 const trainer = trainerFor(model, {
   recipe: recipeOf(PRUNE, 'QuantizationModifier {start_epoch: 1}'),
   epochs: 3,
@@ -42,6 +59,7 @@ const trainer = trainerFor(model, {
 });
 await trainer.train();
 note('resumed', model);
+await st.exportRuntime(model, images, { outputDir: stored('runtime'), int8: true });
 
 const sizes = {
   vocab_size: 8,
@@ -57,10 +75,46 @@ await st.oneshot({
   recipe:
     'a_stage: {a_modifiers: {QuantizationModifier: {ignore: [lm_head], config_groups: {a: {targets: [Linear], weights: {num_bits: 4, strategy: group, group_size: 8}}}}}}',
 });
-note('compressed', st.models.fromPretrained(outputDir));
+noteStored('compressed');
+
+function saveWithTokenizer(made, tokenizer, place) {
+  st.saveCheckpoint(made, place);
+  fs.cpSync(path.join(root, 'test/fixtures/text', tokenizer), place, { recursive: true });
+}
+
+const llama = stored('llama');
+const wider = { ...sizes, vocab_size: 300, hidden_size: 32, intermediate_size: 32 };
+const llamaConfig = { model_type: 'llama', initializer_range: 0.2, tie_word_embeddings: true, ...wider };
+saveWithTokenizer(new st.models.CausalLM(llamaConfig), 'roberta', llama);
+await st.oneshot({
+  model: llama,
+  outputDir: stored('ggml-blocks'),
+  recipe: 'a_stage: {a_modifiers: {QuantizationModifier: {scheme: Q4_0, ignore: [lm_head]}}}',
+});
+fs.rmSync(llama, { recursive: true });
+st.exportGguf(stored('ggml-blocks'), stored('model.gguf'));
+noteStored('ggml-blocks');
+noteStored('model.gguf');
+
+const classifier = new st.models.TextModel({
+  model_type: 'bert',
+  architectures: ['BertForSequenceClassification'],
+  max_position_embeddings: 16,
+  initializer_range: 0.2,
+  ...wider,
+  vocab_size: 64,
+});
+saveWithTokenizer(classifier, 'bert', stored('classifier'));
+const words = ['a', 'good', 'bad', 'film', 'the', 'very'];
+const texts = words.flatMap((a) => words.flatMap((b) => words.map((c) => `${a} ${b} ${c}\n`)));
+fs.writeFileSync(stored('texts.txt'), texts.join(''));
+await st.compress({ ...compressJob(stored), outputDir: stored('searched'), time: 5 });
+// The report says where it was written, which is of no use to anyone else.
+for (const name of ['report.json', 'report.html']) fs.rmSync(path.join(stored('searched'), name));
+const served = await servedOutputs(stored);
+fs.writeFileSync(stored('served.json'), JSON.stringify(served));
 
 fs.writeFileSync(path.join(folder, 'expected.json'), JSON.stringify(expected));
 fs.writeFileSync(path.join(folder, 'surface.txt'), `${publicSurface(true).join('\n')}\n`);
 
-const root = fileURLToPath(new URL('../..', import.meta.url));
 fs.writeFileSync(path.join(folder, 'types.txt'), `${publicTypes(root, { isBrief: true }).join('\n')}\n`);

@@ -59,7 +59,11 @@ function* commands(words) {
 /** With `isBrief`, a member that several classes inherit is listed for the first of them alone. */
 export function publicSurface(isBrief = false) {
   const listed = isBrief ? new Set() : undefined;
-  const entries = { '.': inPackage('dist/index.d.ts'), tfjs: inPackage('dist/tfjs/index.d.ts') };
+  const entries = {
+    '.': inPackage('dist/index.d.ts'),
+    runtime: inPackage('dist/runtime/index.d.ts'),
+    tfjs: inPackage('dist/tfjs/index.d.ts'),
+  };
   const program = ts.createProgram(Object.values(entries), {
     strict: true,
     module: ts.ModuleKind.NodeNext,

@@ -160,7 +160,12 @@ class Describer {
 
 /** The facts of the built package in `root`. */
 export function publicTypes(root, { isBrief = false, knownNames = undefined } = {}) {
-  const entries = { sparsetorch: 'dist/index.d.ts', tfjs: 'dist/tfjs/index.d.ts' };
+  // A type that two of them export goes by the later one's name.
+  const entries = {
+    runtime: 'dist/runtime/index.d.ts',
+    sparsetorch: 'dist/index.d.ts',
+    tfjs: 'dist/tfjs/index.d.ts',
+  };
   const files = Object.values(entries).map((file) => path.join(root, file));
   const program = ts.createProgram(files, {
     strict: true,
