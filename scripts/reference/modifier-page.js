@@ -58,7 +58,7 @@ export function modifierPage() {
   return `# Recipe reference
 
 A _modifier_ is one entry of a [recipe](recipes.md). \`npm run reference\` generates this page from their schemas.
-[Pruning](pruning.md), [quantization](quantization.md) and [language models](oneshot.md#modifiers) say which to choose.
+[Pruning](pruning.md), [quantization](quantization.md) and [one-shot methods](oneshot.md#modifiers) say which to choose.
 
 ${links.join(', ')}
 

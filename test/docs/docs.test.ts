@@ -1,144 +1,88 @@
-// Runs the snippets of the README and the manual as they are written, on tiny stand-ins for the files that they name.
+// Checks the types of the manual's blocks, and runs them as they are written.
 import { execFile } from 'node:child_process';
+import { once } from 'node:events';
 import fs from 'node:fs';
+import net from 'node:net';
 import path from 'node:path';
 import { promisify } from 'node:util';
-import { gunzipSync } from 'node:zlib';
-import sharp from 'sharp';
-import { models, saveCheckpoint, ScheduledModifierManager } from 'sparsetorch';
+import { ScheduledModifierManager } from 'sparsetorch';
+import ts from 'typescript';
 import { expect, test } from 'vitest';
-import { chatDecoder } from '../decoder-helpers.js';
-import { node, root, sample, scratch, writeFile } from '../helpers.js';
-import { tinyEncoder } from '../text-helpers.js';
+import { node, root, writeFile } from '../helpers.js';
+import { blocksOf, PAGES, textOf } from './pages.js';
+import { emptyProject, provideStandIns } from './stand-ins.js';
 
-const PAGES = [
-  'README.md',
-  'CONTRIBUTING.md',
-  ...fs
-    .readdirSync(path.join(root, 'docs'))
-    .filter((name) => name.endsWith('.md'))
-    .map((name) => `docs/${name}`),
-];
-/** These set the project up, which scripts/check-install.sh covers; or need a package that is not installed. */
-const NOT_RUN = /^npm (start|install)|@huggingface\/transformers/;
-/** What snippets use without saying where it comes from. */
-const PRELUDE = `import * as st from 'sparsetorch';
-const batches = [0, 1].map(() => ({ inputs: st.rand([4, 1, 28, 28]), labels: st.randint(0, 10, [4]) }));
-Object.assign(globalThis, st, { batches, model: new st.models.ConvNet(), sampleInput: batches[0].inputs });
-Object.assign(globalThis, { texts: ['a wonderful film'] });`;
+const COMPILER = {
+  strict: true,
+  noEmit: true,
+  allowJs: true,
+  checkJs: true,
+  skipLibCheck: true,
+  module: ts.ModuleKind.NodeNext,
+  target: ts.ScriptTarget.ES2022,
+  types: ['node'],
+};
 
-const textOf = (page) => fs.readFileSync(path.join(root, page), 'utf8');
-const snippetsOf = (page) =>
-  [...textOf(page).matchAll(/^```(\w+)\n([^]*?)^```/gm)]
-    // A search takes all the time that it is given.
-    .map(([, language, code]) => ({ language, code: code.replace(/(?<=time:? '?)\d+m/g, '3s') }))
-    .filter(({ language, code }) => language !== 'text' && !NOT_RUN.test(code));
-const lines = (count, line) => Array.from({ length: count }, (_, index) => `${line(index)}\n`).join('');
+const isScript = ({ language }) => ['js', 'ts'].includes(language);
+/** Setting up is for scripts/check-install.sh. */
+const isRun = ({ language, code }) => !['text', 'dockerfile'].includes(language) && !code.startsWith('npm ');
 
-/** The first images of each IDX file. */
-function cutSample(folder) {
-  for (const name of fs.readdirSync(sample).filter((file) => file.endsWith('.gz'))) {
-    const bytes = gunzipSync(fs.readFileSync(path.join(sample, name)));
-    bytes.writeUInt32BE(128, 4);
-    writeFile(
-      `data/fashion-mnist/${name}`,
-      bytes.subarray(0, name.includes('images') ? 16 + 128 * 784 : 8 + 128),
-      folder,
-    );
+async function freePort() {
+  const server = net.createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address() as net.AddressInfo;
+  await once(server.close(), 'close');
+  return String(port);
+}
+
+async function runBlock(language, code, folder) {
+  const savedAs = /^\/\/ (\S+\.mjs)\n/.exec(code)?.[1];
+  if (savedAs) {
+    // A later command runs it.
+    writeFile(savedAs, code, folder);
+  } else if (language === 'yaml') {
+    const { modifiers } = ScheduledModifierManager.fromYaml(writeFile('recipe.yaml', code, folder));
+    expect(modifiers).not.toEqual([]);
+  } else if (language === 'sh') {
+    const env = { ...process.env, npm_config_offline: 'true', npm_config_yes: 'false' };
+    await promisify(execFile)('bash', ['-ec', code], { cwd: folder, env });
+  } else {
+    expect(['js', 'ts']).toContain(language);
+    const compilerOptions = { target: COMPILER.target, module: ts.ModuleKind.ESNext };
+    const script = language === 'ts' ? ts.transpileModule(code, { compilerOptions }).outputText : code;
+    const { status, stderr } = await node([writeFile('block.mjs', script, folder)], { cwd: folder });
+    expect(status, `${code}\n${stderr}`).toBe(0);
   }
 }
 
-const STAND_INS = {
-  'docs/models.md': (folder) =>
-    fs.cpSync(path.join(root, 'test/fixtures/onnx/images.onnx'), path.join(folder, 'model.onnx')),
-  async 'docs/images.md'(folder) {
-    fs.cpSync(path.join(root, 'test/fixtures/images/vit'), path.join(folder, 'my-vit'), { recursive: true });
-    fs.cpSync(path.join(root, 'test/fixtures/portrait.jpg'), path.join(folder, 'photo.jpg'));
-    const image = await sharp({ create: { width: 32, height: 32, channels: 3, background: 'red' } })
-      .png()
-      .toBuffer();
-    for (const name of ['train/a', 'train/b', 'val/a', 'val/b'])
-      writeFile(`photos/${name}/1.png`, image, folder);
-    saveCheckpoint(new models.ResNet({ depth: 18 }), path.join(folder, 'saved'));
-    fs.renameSync(path.join(folder, 'saved/model.safetensors'), path.join(folder, 'resnet50-pruned.pth'));
-  },
-  'docs/compress.md'(folder) {
-    const classifier = tinyEncoder('bert', { architectures: ['BertForSequenceClassification'] });
-    fs.cpSync(classifier, path.join(folder, 'my-model'), { recursive: true });
-    writeFile('examples.csv', `text\n${lines(64, (row) => `a film ${row}`)}`, folder);
-    writeFile('unseen.csv', `text\n${lines(64, (row) => `the film ${row}`)}`, folder);
-  },
-  'README.md': (folder) => STAND_INS['docs/compress.md'](folder),
-  'docs/embeddings.md'(folder) {
-    fs.cpSync(tinyEncoder(), path.join(folder, 'my-embedder'), { recursive: true });
-    const reranker = tinyEncoder('bert', { architectures: ['BertForSequenceClassification'], num_labels: 1 });
-    fs.cpSync(reranker, path.join(folder, 'my-reranker'), { recursive: true });
-    writeFile('texts.csv', `text\n${lines(40, (row) => `a film ${row}`)}`, folder);
-    writeFile('pairs.csv', `query,answer\n${lines(40, (row) => `who ${row},a film ${row}`)}`, folder);
-  },
-  'docs/runtime.md'(folder) {
-    fs.cpSync(
-      tinyEncoder('bert', { architectures: ['BertForSequenceClassification'] }),
-      path.join(folder, 'checkpoint'),
-      { recursive: true },
-    );
-  },
-  'docs/text.md'(folder) {
-    fs.cpSync(tinyEncoder(), path.join(folder, 'all-MiniLM-L6-v2'), { recursive: true });
-    for (const split of ['train', 'validation']) {
-      writeFile(`${split}.csv`, `sentence,label\n${lines(64, (row) => `a film ${row},${row % 2}`)}`, folder);
-      writeFile(
-        `${split}.json`,
-        lines(80, () => JSON.stringify({ tokens: ['a', 'film'], ner_tags: ['O', 'B-work'] })),
-        folder,
-      );
-    }
-  },
-  'docs/oneshot.md'(folder) {
-    fs.cpSync(chatDecoder(), path.join(folder, 'my-llama'), { recursive: true });
-    writeFile(
-      'texts.jsonl',
-      lines(16, (row) => JSON.stringify({ text: `a wonderful film ${row}` })),
-      folder,
-    );
-  },
-};
+test('every script passes a strict type check by itself, and a JavaScript one as TypeScript too', () => {
+  const folder = emptyProject();
+  const files = PAGES.flatMap((page) =>
+    blocksOf(page)
+      .filter(isScript)
+      .flatMap(({ language, code }, at) =>
+        [...new Set([language, 'ts'])].map((kind) =>
+          writeFile(`${page}/${at}-${kind}.m${kind}`, code, folder),
+        ),
+      ),
+  );
+  const program = ts.createProgram(files, { ...COMPILER, typeRoots: [`${folder}/node_modules/@types`] });
+  const errors = files.flatMap((file) => ts.getPreEmitDiagnostics(program, program.getSourceFile(file)));
+  const host = { getCanonicalFileName: String, getCurrentDirectory: () => folder, getNewLine: () => '\n' };
+  expect(files).not.toEqual([]);
+  expect(ts.formatDiagnostics(errors, host)).toBe('');
+});
 
-test.each(PAGES.filter((page) => snippetsOf(page).length > 0))('the snippets of %s run', async (page) => {
-  const folder = scratch();
-  for (const [name, target] of [
-    ['node_modules/sparsetorch', '.'],
-    ['node_modules/@tensorflow', 'node_modules/@tensorflow'],
-    ['node_modules/.bin/sparsetorch', 'bin/sparsetorch.js'],
-    ['recipes', 'recipes'],
-  ]) {
-    fs.mkdirSync(path.dirname(path.join(folder, name)), { recursive: true });
-    fs.symlinkSync(path.join(root, target), path.join(folder, name));
-  }
-  cutSample(folder);
-  await STAND_INS[page]?.(folder);
-  if (/(inference|onnx|recipes)\.md/.test(page))
-    saveCheckpoint(new models.ConvNet(), path.join(folder, 'output'));
-
-  for (const { language, code } of snippetsOf(page)) {
-    // A command and a script may show the same job.
-    if (page === 'docs/oneshot.md') fs.rmSync(path.join(folder, 'small'), { recursive: true, force: true });
-    if (language === 'yaml') {
-      expect(ScheduledModifierManager.fromYaml(writeFile('recipe.yaml', code, folder)).modifiers).not.toEqual(
-        [],
-      );
-    } else if (language === 'sh') {
-      await promisify(execFile)('bash', ['-ec', code], {
-        cwd: folder,
-        env: { ...process.env, npm_config_offline: 'true', npm_config_yes: 'false' },
-      });
-    } else {
-      const { status, stderr } = await node(
-        ['--import', writeFile('prelude.mjs', PRELUDE, folder), writeFile('snippet.mjs', code, folder)],
-        { cwd: folder },
-      );
-      expect(status, stderr).toBe(0);
-    }
+test.each(PAGES.filter((page) => blocksOf(page).some(isRun)))('the blocks of %s run', async (page) => {
+  const port = await freePort();
+  let folder = emptyProject();
+  for (const block of blocksOf(page).filter(isRun)) {
+    // A page's blocks build on each other, but the reference's examples stand alone.
+    if (page.startsWith('docs/api/')) folder = emptyProject();
+    // A search takes all the time that it is given.
+    const code = block.code.replace(/(?<=time:? '?)\d+m/g, '3s').replace(/\b3000\b/g, port);
+    await provideStandIns(code, folder);
+    await runBlock(block.language, code, folder);
   }
 });
 
@@ -150,7 +94,8 @@ test.each(PAGES)('the links of %s lead somewhere', (page) => {
         .replace(/[^\w -]/g, '')
         .replaceAll(' ', '-'),
     );
-  const broken = [...textOf(page).matchAll(/\]\((?!http)([^)#]*)#?([^)]*)\)/g)].filter(([, name, anchor]) => {
+  const prose = textOf(page).replace(/^```[^]*?^```|`[^`\n]+`/gm, 'code');
+  const broken = [...prose.matchAll(/\]\((?!http)([^)#]*)#?([^)]*)\)/g)].filter(([, name, anchor]) => {
     const file = name ? path.join(path.dirname(page), name) : page;
     return !fs.existsSync(path.join(root, file)) || (anchor && !anchorsOf(file).includes(anchor));
   });

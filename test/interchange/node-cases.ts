@@ -4,7 +4,7 @@ import path from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { models, tensor, Tensor } from 'sparsetorch';
 
-/** The cases that docs/models.md says we differ from. */
+/** The cases that docs/formats.md says we differ from. */
 const DIFFERENT = [
   /resize_downsample_scales_(linear|cubic)_align_corners/,
   /averagepool_3d_dilations_large_count_include_pad_is_1_ceil_mode_is_True/,

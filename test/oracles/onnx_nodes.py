@@ -2,7 +2,7 @@
 
     python onnx_nodes.py OUT.json.gz [MOST_BYTES]
 
-The claim is the list of operators in docs/models.md. Left out, and counted: cases of element types that
+The claim is the list of operators in docs/formats.md. Left out, and counted: cases of element types that
 sparsetorch lacks, cases whose inputs or outputs are no tensors, and cases whose results are random.
 """
 import base64, collections, gzip, json, pathlib, re, sys, warnings
@@ -51,7 +51,7 @@ def described(value):
 
 
 def main(path, most_bytes='inf'):
-    page = (pathlib.Path(__file__).parents[2] / 'docs' / 'models.md').read_text()
+    page = (pathlib.Path(__file__).parents[2] / 'docs' / 'formats.md').read_text()
     claimed = set(re.findall(r'\w+', re.search(r'Standard operators: (.*?)\.', page, re.S)[1]))
     warnings.simplefilter('ignore')
     cases, left_out = [], collections.Counter()
