@@ -119,5 +119,5 @@ export const COMPRESS_CASES: Record<string, CompressCase> = {
     keeps: [0.99],
     job: () => sst2(fromHub('distilbert/distilbert-base-uncased-finetuned-sst-2-english')),
   },
-  entities: { title: 'bert-base-NER, WikiText', time: '30m', keeps: [0.97], job: entities },
+  entities: { title: 'bert-base-NER, WikiText', time: '10m', keeps: [0.97], job: entities },
 };

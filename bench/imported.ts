@@ -3,7 +3,6 @@ import assert from 'node:assert';
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
-import ort from 'onnxruntime-node';
 import {
   exportRuntime,
   getNumThreads,
@@ -30,6 +29,8 @@ const LEAST_COSINE = 0.75;
 
 /** Python writes the files, and the features of some synthetic sounds. */
 async function* rows({ python }: Setting): AsyncIterable<string[]> {
+  // Not at the top, since transformers.js in another table brings a version of its own.
+  const { default: ort } = await import('onnxruntime-node');
   fs.rmSync(FOLDER, { recursive: true, force: true });
   execFileSync(python, ['bench/peers/whisper.py', FOLDER], { stdio: ['ignore', 2, 2] });
   const { calibration, unseen } = readStateDict(path.join(FOLDER, 'features.safetensors'));

@@ -28,12 +28,15 @@ function cachingAllocator(): string {
   return found[0];
 }
 
+/** OpenVINO crashes under tcmalloc, so glibc's allocator is told to keep what is freed. */
+const KEEPING_MALLOC = { MALLOC_MMAP_MAX_: '0', MALLOC_TRIM_THRESHOLD_: String(2 ** 33) };
+
 /** The environment of a Python peer that is timed. */
-export function peerEnvironment(): NodeJS.ProcessEnv {
+export function peerEnvironment(name: string = ''): NodeJS.ProcessEnv {
+  const isOpenVino = /openvino|nncf/.test(name);
   return {
     ...process.env,
-    LD_PRELOAD: cachingAllocator(),
-    TCMALLOC_RELEASE_RATE: '0',
+    ...(isOpenVino ? KEEPING_MALLOC : { LD_PRELOAD: cachingAllocator(), TCMALLOC_RELEASE_RATE: '0' }),
     OMP_NUM_THREADS: String(getNumThreads()),
     // No peer may call home.
     HF_HUB_OFFLINE: '1',
@@ -46,7 +49,7 @@ export function peerEnvironment(): NodeJS.ProcessEnv {
 export function startPeer(python: string, name: string, folder: string, calls: number): Side {
   const child = spawn(python, ['bench/peer.py', name, String(getNumThreads()), String(calls)], {
     stdio: ['pipe', 'pipe', 'inherit'],
-    env: { ...peerEnvironment(), BENCH_FOLDER: folder },
+    env: { ...peerEnvironment(name), BENCH_FOLDER: folder },
   });
   const answers = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
   return {

@@ -1,5 +1,6 @@
 // npm run bench [-- NAME...]: measures tables of docs/performance.md, and rewrites them there.
 // A case's name measures that case alone, and leaves the page as it is.
+import { spawnSync } from 'node:child_process';
 import { tableOfCases } from './case.js';
 import { inferenceCases } from './cases/inference.js';
 import { peakCases } from './cases/peak.js';
@@ -51,8 +52,8 @@ for (const [name, { needs = {} }] of chosen) {
   if (missing) stop(`For the table '${name}', set ${missing} to ${needs[missing]}. Or name other tables.`);
 }
 
-const python = peerPython();
-for (const [name, table] of chosen) {
+async function measure(name: string, table: Table): Promise<void> {
+  const python = peerPython();
   const isWhole = wanted.includes(name);
   const caption = `${describeCpu()}; ${describeVersions(python, table.peers)}. \`npm run bench -- ${name}\``;
   const lines = [heading(table)];
@@ -62,4 +63,15 @@ for (const [name, table] of chosen) {
     console.log(line(row));
   }
   if (isWhole) await rewritePage(name, `${lines.join('\n')}\n\n${caption}`);
+}
+
+if (chosen.length === 1) {
+  await measure(...chosen[0]);
+} else {
+  // A process for each, since two versions of ONNX Runtime cannot share one.
+  for (const entry of chosen) {
+    const own = namesOf(entry).filter((name) => wanted.includes(name));
+    const { status } = spawnSync(process.execPath, [process.argv[1], ...own], { stdio: 'inherit' });
+    if (status !== 0) process.exitCode = 1;
+  }
 }
