@@ -27,7 +27,7 @@ const text = (x: number, y: number, content: string, attributes: string = ''): s
 export function drawChart(title: string, subtitle: string, points: readonly Point[]): string {
   const percents = points.map(({ kept }) => 100 * kept);
   const lowest = Math.min(LOWEST_PERCENT, Math.floor(Math.min(...percents) - 1));
-  const highest = Math.ceil(Math.max(...percents) + 0.5);
+  const highest = Math.ceil(Math.max(...percents) + 0.8);
   const fastest = 2 * Math.ceil(0.55 * Math.max(...points.map(({ speed }) => speed)));
   const xOf = (speed: number): number => Math.round(PLOT.left + (speed / fastest) * (PLOT.right - PLOT.left));
   const yOf = (percent: number): number =>
@@ -51,7 +51,7 @@ export function drawChart(title: string, subtitle: string, points: readonly Poin
     const x = xOf(point.speed);
     const y = yOf(100 * point.kept);
     const colour = point.isOurs ? COLOURS.ours : COLOURS.peer;
-    const labelY = point.isOurs ? y + 26 : yOf(100) + 44 + 42 * peers.indexOf(point);
+    const labelY = point.isOurs ? y - 28 : yOf(100) + 44 + 42 * peers.indexOf(point);
     const style = `fill="${colour}" text-anchor="${point.isOurs ? 'middle' : 'start'}"`;
     const labelX = point.isOurs ? x : x + 6;
     return [
