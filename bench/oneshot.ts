@@ -26,6 +26,7 @@ const RECIPES: Record<string, string[]> = {
 const TURNS: Record<string, number> = { rounding: 5, gptq: 2, awq: 1, sparsegpt: 2 };
 /** The two sides sum in other orders, and each rounding moves all later ones. */
 const PERPLEXITY_TOLERANCE = 0.1;
+const FLOAT_COPY = 'build/bench-oneshot';
 const OURS = [process.execPath, 'build/bench/oneshot-job.js'];
 const RANDOM_LLAMA = {
   model_type: 'llama',
@@ -84,10 +85,14 @@ const describe = (costs: Cost[]): string =>
   `${duration(secondsOf(costs))}, ${Math.round(costs[0].kilobytes / 1024).toLocaleString('en')} MB`;
 
 async function* compareMethods({ python, isWanted }: Setting): AsyncIterable<string[]> {
-  const model = String(process.env.BENCH_MODEL);
-  const rows = await passages(model, TOKENS);
-  const perplexityOf = (source: string): number =>
-    models.fromPretrained<models.CausalLM>(source).perplexity(rows.slice(-TEST_TEXTS));
+  const source = String(process.env.BENCH_MODEL);
+  const rows = await passages(source, TOKENS);
+  // Scales are kept in the model's own dtype, so both sides must start from the same one.
+  const model = FLOAT_COPY;
+  fs.rmSync(model, { recursive: true, force: true });
+  saveCheckpoint(models.fromPretrained(source).to('float32'), model);
+  const perplexityOf = (own: string): number =>
+    models.fromPretrained<models.CausalLM>(own).perplexity(rows.slice(-TEST_TEXTS));
   const dense = perplexityOf(model).toFixed(2);
   yield ['The original', '', '', '', dense, dense];
   for (const method of Object.keys(RECIPES).filter(isWanted)) {
@@ -137,7 +142,7 @@ function* compareDepths(): Iterable<string[]> {
 export const oneshotTable: Table = {
   columns: ['Method', 'Ours:', 'llm-compressor:', 'Speed-up:', 'Our perplexity:', 'Theirs:'],
   cases: Object.keys(RECIPES),
-  needs: { ...DATA_FOLDER, BENCH_MODEL: "a language model's folder" },
+  needs: { ...DATA_FOLDER, BENCH_MODEL: "a language model's folder or hub name" },
   peers: ['llmcompressor', 'torch'],
   rows: compareMethods,
 };

@@ -1,18 +1,31 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { usableCores } from '../common/cores.js';
 import { InputError } from '../common/errors.js';
-import { benchmark, benchmarkRuntime } from '../inference/benchmark.js';
+import { counted, tellSummary } from '../data/summary.js';
+import { openTable } from '../data/tables/read-table.js';
+import type { ReadOptions } from '../data/tables/reading.js';
+import { isBlank } from '../data/tables/table.js';
+import { fetchModel } from '../hub/locate.js';
+import { benchmark, benchmarkInputs, benchmarkRuntime, type Timing } from '../inference/benchmark.js';
+import { openImageModel } from '../inference/image-runner.js';
+import { openRunner } from '../inference/runner.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { sampleInputs, type SampleSizes } from '../models/sample-inputs.js';
 import type { Module } from '../nn/module.js';
 import { isRuntimeFolder } from '../runtime/program-file.js';
 import { setUp } from '../setup/setup.js';
+import { TASKS } from '../tasks/registry.js';
+import type { ColumnOptions, Task } from '../tasks/task.js';
 import { getNumThreads, setNumThreads } from '../tensor/device.js';
 import { tensorsIn } from '../tensor/scope.js';
-import { count, number } from './flags.js';
+import { addReadFlags, count, list, number } from './flags.js';
 import { report, table } from './output.js';
 
-interface Flags extends SampleSizes {
+/** The first rows of a data file that are timed. */
+const MOST_ROWS = 512;
+
+interface Flags extends SampleSizes, ReadOptions, ColumnOptions {
+  data?: string;
   archKey?: string;
   threads?: number;
   seconds: number;
@@ -21,19 +34,57 @@ interface Flags extends SampleSizes {
 
 const rounded = (value: number): string => Number(value.toPrecision(3)).toLocaleString('en');
 
+function timingTable(timings: Timing[]): string {
+  const rows = timings.map(({ engine, latencyMs, p90Ms, itemsPerSecond }) => [
+    engine,
+    ...[latencyMs, p90Ms, itemsPerSecond].map(rounded),
+  ]);
+  return table([['', 'median ms', 'p90 ms', 'items/s'], ...rows]);
+}
+
 async function runRuntime(folder: string, flags: Flags): Promise<void> {
   const { threads = usableCores(), seconds, json } = flags;
   const result = await benchmarkRuntime(folder, flags, threads, seconds);
-  report(json, { ...result, threads }, () => {
-    const rows = result.timings.map(({ engine, latencyMs, p90Ms, itemsPerSecond }) => [
-      engine,
-      ...[latencyMs, p90Ms, itemsPerSecond].map(rounded),
-    ]);
-    return `${table([['', 'median ms', 'p90 ms', 'items/s'], ...rows])}\n\nInput ${result.inputShape.join('x')}, ${threads} threads, ${result.instructionSet} loops.`;
+  const setting = `Input ${result.inputShape.join('x')}, ${threads} threads, ${result.instructionSet} loops.`;
+  report(json, { ...result, threads }, () => `${timingTable(result.timings)}\n\n${setting}`);
+}
+
+async function firstInputs(file: string, task: Task, flags: Flags): Promise<unknown[]> {
+  const data = await openTable(file, flags);
+  const columns = task.inputColumns(data, flags);
+  const inputs: unknown[] = [];
+  await data.forEach((row) => {
+    if (columns.every((column) => isBlank(row, column))) data.findings.leaveOut(row, 'empty');
+    else if (inputs.length < MOST_ROWS) inputs.push(task.inputInRow(row, columns));
   });
+  if (inputs.length === 0) throw new InputError(`${file} has no text to time. Give --data a file of texts.`);
+  const rows = `the first ${counted(inputs.length, 'row')} of ${file}`;
+  tellSummary({ columns: `'${columns.join("' and '")}'`, inputs: rows }, data.findings.describe());
+  return inputs;
+}
+
+/** Times the model as `predict` runs it, with its tokenizing. */
+async function runOnData(modelPath: string, file: string, flags: Flags): Promise<void> {
+  const { threads = usableCores(), seconds, json } = flags;
+  if (!isRuntimeFolder(modelPath)) {
+    await setUp();
+    setNumThreads(threads);
+  }
+  const location = await fetchModel(modelPath);
+  if (await openImageModel(location, { modelPath })) {
+    throw new InputError("An image's time does not depend on what it shows. Leave --data out.");
+  }
+  const runner = await openRunner(modelPath, undefined, threads, location);
+  const task: Task = TASKS[runner.task];
+  const inputs = await firstInputs(file, task, flags);
+  const timings = await benchmarkInputs((own) => task.predict(runner, own), inputs, seconds);
+  await runner.close();
+  const setting = `${counted(inputs.length, 'input')} with their tokenizing, ${threads} threads.`;
+  report(json, { inputs: inputs.length, threads, timings }, () => `${timingTable(timings)}\n\n${setting}`);
 }
 
 async function run(location: string, flags: Flags): Promise<void> {
+  if (flags.data !== undefined) return runOnData(location, flags.data, flags);
   if (isRuntimeFolder(location)) return runRuntime(location, flags);
   const { archKey, threads, seconds, json, ...sizes } = flags;
   if (location.endsWith('.onnx')) {
@@ -60,9 +111,19 @@ async function run(location: string, flags: Flags): Promise<void> {
 
 /** Adds `benchmark`. */
 export function addBenchmark(program: Command): void {
-  program
+  const command = program
     .command('benchmark <path>')
     .description('time a checkpoint: plain, compiled and in ONNX Runtime; or a runtime folder')
+    .addOption(
+      new Option('--data <file>', 'time a text model on these texts, as predict runs it').conflicts([
+        'batchSize',
+        'sequenceLength',
+        'imageSize',
+        'archKey',
+      ]),
+    )
+    .option('--input-column-names <names>', 'its column of text, or two for pairs', list)
+    .option('--text-column-name <name>', 'its column of text or words')
     .option('--batch-size <n>', 'inputs in one run', count, 1)
     .option('--sequence-length <tokens>', 'for a text model (default: 128)', count)
     .option('--image-size <pixels>', "the input's side (default: the checkpoint's)", count)
@@ -71,4 +132,5 @@ export function addBenchmark(program: Command): void {
     .option('--seconds <n>', 'for each engine', number, 2)
     .option('--json', 'print JSON')
     .action(run);
+  addReadFlags(command);
 }

@@ -47,7 +47,7 @@ function plot({ candidates, chosen, keep, metric, tensorTypes }: CompressReport)
   return `<svg viewBox="0 0 ${PLOT.width} ${PLOT.height}" role="img" aria-label="Each candidate's share of the metric, against ${tensorTypes ? 'its size' : 'its speed'}">${ticks.join('')}
 <path d="M${left} ${y(keep)}H${right}" stroke="currentColor" stroke-dasharray="5 4"/><text x="${left + 4}" y="${y(keep)}" dy="-4">budget</text>${points.join('\n')}
 <text x="${(left + right) / 2}" y="${bottom + 38}" text-anchor="middle">${axis}</text></svg>
-<p><small>The share of the ${escaped(metric)} that each keeps on the examples that choose, with its 95% interval. Filled ones met the budget; the large one is the result.</small></p>`;
+<p><small>The share of the ${escaped(metric)} that each keeps on the examples that choose, with its 95% interval. Filled ones cleared the budget with a margin for chance, and the large one is the result.</small></p>`;
 }
 
 function candidateTable({ candidates, chosen, tensorTypes }: CompressReport): string {

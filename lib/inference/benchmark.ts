@@ -117,6 +117,21 @@ function inputsFor(
   );
 }
 
+/** Times `predict` on these inputs: each in a call of its own, and all in one. */
+export async function benchmarkInputs(
+  predict: (inputs: unknown[]) => Promise<unknown>,
+  inputs: unknown[],
+  seconds: number,
+): Promise<Timing[]> {
+  await predict(inputs);
+  let calls = 0;
+  const predictNext = (): Promise<unknown> => predict([inputs[calls++ % inputs.length]]);
+  return [
+    ...(await timeInTurns([['one at a time', predictNext]], 1, seconds)),
+    ...(await timeInTurns([['in bulk', () => predict(inputs)]], inputs.length, seconds)),
+  ];
+}
+
 /** Times a runtime folder. */
 export async function benchmarkRuntime(
   folder: string,

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { models, saveCheckpoint, ScheduledModifierManager } from 'sparsetorch';
 import { expect, test } from 'vitest';
-import { cli, cliJson, root, scratch } from '../helpers.js';
+import { cli, cliJson, root, scratch, writeFile } from '../helpers.js';
 
 test('--help starts with compress, and each command has --json and an example with its own flags', async () => {
   const { stdout } = await cli(['--help']);
@@ -62,4 +62,18 @@ test('a command that writes one file puts it into --output-dir, and --json names
 
 test('setup --json prints nothing but its result', async () => {
   expect(await cliJson(['setup'])).toMatchObject({ libtorch: expect.stringMatching(/^2\./) });
+});
+
+test("benchmark --data times a text model on a file's rows", async () => {
+  const command = ['benchmark', '--model', path.join(root, 'test/releases/runtime-1'), '--seconds', '0'];
+  const data = ['--data', writeFile('d.csv', 'text,label\ngood film,1\n,0\nbad film,0\n')];
+  expect(await cliJson([...command, ...data])).toMatchObject({
+    inputs: 2,
+    timings: [{ engine: 'one at a time' }, { engine: 'in bulk' }],
+  });
+  expect(await cli([...command, ...data, '--batch-size', '4'])).toMatchObject({ status: 2, stdout: '' });
+  expect(await cli(['benchmark', checkpoint(), ...data])).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('Leave --data out'),
+  });
 });
