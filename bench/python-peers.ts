@@ -23,8 +23,9 @@ function cachingAllocator(): string {
   if (process.env.BENCH_ALLOCATOR) return process.env.BENCH_ALLOCATOR;
   const libraries = execFileSync('/sbin/ldconfig', ['-p'], { encoding: 'utf8' });
   const found = /\/\S*libtcmalloc\S*/.exec(libraries.replace(/.*debug.*/g, ''));
-  if (!found)
+  if (!found) {
     throw new Error('The peers need tcmalloc: install libtcmalloc-minimal4, or set BENCH_ALLOCATOR.');
+  }
   return found[0];
 }
 
