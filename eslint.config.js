@@ -1,3 +1,4 @@
+import path from 'node:path';
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import globals from 'globals';
@@ -5,9 +6,9 @@ import ts from 'typescript-eslint';
 
 /** A folder of lib/ may import from those before it, never from those after. */
 const LAYERS = [
-  ...['common', 'setup', 'tensor', 'distributed', 'nn', 'optim', 'match', 'recipe'],
+  ...['runtime', 'common', 'setup', 'tensor', 'distributed', 'nn', 'optim', 'match', 'recipe'],
   ...['graph', 'algorithms', 'schedule', 'modifiers', 'interchange'],
-  ...['formats', 'hub', 'data', 'tasks', 'runtime', 'models'],
+  ...['formats', 'hub', 'data', 'serving', 'evaluation', 'tasks', 'models'],
   ...['compiler', 'inference', 'deployment', 'training', 'oneshot', 'compress', 'tfjs', 'cli'],
 ];
 
@@ -27,6 +28,7 @@ const TRICKS = {
   'VariableDeclarator[id.type=ArrayPattern][init.type=ArrayExpression]': 'Declare each name by itself.',
   'AssignmentExpression[left.type=ArrayPattern][right.type=ArrayExpression]': 'Assign each name by itself.',
   ':not(ExpressionStatement, ForStatement) > AssignmentExpression': 'Make the assignment a statement.',
+  'ObjectExpression > SpreadElement > ObjectExpression': 'List the properties themselves.',
   SequenceExpression: 'Write statements.',
   'ReturnStatement > UnaryExpression[operator=void]': 'Make the call a statement, then return.',
   ':not(ExpressionStatement, ArrowFunctionExpression, ChainExpression) > CallExpression[callee.property.name=push]':
@@ -48,6 +50,31 @@ const documentedExports = {
         context.report({ node, message: 'An exported name needs a doc comment.' });
     },
   }),
+};
+
+const RUNTIME = path.join(import.meta.dirname, 'lib/runtime/');
+
+/** lib/runtime imports only itself, types included. Its Node host may also import Node's modules, and sharp. */
+const standsAlone = {
+  create(context) {
+    const isNodeHost = context.filename.startsWith(`${RUNTIME}hosts/node`);
+    const isAllowed = (name) =>
+      name.startsWith('.')
+        ? path.resolve(path.dirname(context.filename), name).startsWith(RUNTIME)
+        : isNodeHost && (name.startsWith('node:') || name === 'sharp');
+    const check = (node) => {
+      const source = node.source ?? node.argument?.literal;
+      if (!source || (typeof source.value === 'string' && isAllowed(source.value))) return;
+      context.report({
+        node,
+        message: 'The runtime imports only itself, and node: modules only in its Node host.',
+      });
+    };
+    return {
+      'ImportDeclaration, ImportExpression, TSImportType, ExportAllDeclaration, ExportNamedDeclaration':
+        check,
+    };
+  },
 };
 
 export default defineConfig(
@@ -77,5 +104,15 @@ export default defineConfig(
     rules: forbid(LAYERS.slice(index + 1)),
   })),
   // Recipes are read with no native code.
-  { files: ['lib/recipe/**'], rules: forbid(LAYERS.filter((layer) => layer !== 'common')) },
+  { files: ['lib/recipe/**'], rules: forbid(LAYERS.slice(LAYERS.indexOf('common') + 1)) },
+  {
+    files: ['lib/runtime/**'],
+    plugins: { runtime: { rules: { 'stands-alone': standsAlone } } },
+    rules: { 'no-restricted-imports': 'off', 'runtime/stands-alone': 'error' },
+  },
+  {
+    files: ['lib/runtime/**'],
+    ignores: ['lib/runtime/hosts/node*.ts'],
+    rules: { 'no-restricted-globals': ['error', 'process', 'Buffer', 'require', 'global', 'setImmediate'] },
+  },
 );

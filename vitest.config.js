@@ -5,7 +5,7 @@ export default defineConfig(({ mode }) => ({
   resolve: {
     alias: {
       'sparsetorch/tfjs': fileURLToPath(new URL('dist/tfjs/index.js', import.meta.url)),
-      'sparsetorch/runtime': fileURLToPath(new URL('dist/runtime/index.js', import.meta.url)),
+      'sparsetorch/runtime': fileURLToPath(new URL('dist/serving/index.js', import.meta.url)),
       sparsetorch: fileURLToPath(new URL('dist/index.js', import.meta.url)),
     },
   },

@@ -1,4 +1,5 @@
 // The public API. Whatever is exported here is promised for ever.
+import './serving/fallbacks.js';
 
 export { InputError } from './common/errors.js';
 export type { Json } from './common/objects.js';
@@ -63,7 +64,7 @@ export * as models from './models/index.js';
 export * as data from './data/index.js';
 
 export * as loggers from './training/public-loggers.js';
-export * as metrics from './tasks/public-metrics.js';
+export * as metrics from './evaluation/public-metrics.js';
 export type { Metrics } from './tasks/task.js';
 export type { TrainerCallbacks, TrainerOptions, TrainResult } from './training/options.js';
 export type { OneshotOptions, OneshotResult } from './oneshot/job.js';
@@ -71,20 +72,20 @@ export { oneshot } from './oneshot/oneshot.js';
 export { Trainer } from './training/trainer.js';
 
 export { Pipeline } from './inference/pipeline.js';
-export type { Classification } from './tasks/text-classification.js';
-export type { Entity, Tagging } from './tasks/token-classification.js';
-export type { ExtractedAnswer } from './tasks/question-answering.js';
-export type { FilledMask } from './tasks/masked-language-modeling.js';
-export type { Ranked, RankingInput } from './tasks/text-ranking.js';
+export type { Classification } from './runtime/tasks/text-classification.js';
+export type { Entity, Tagging } from './runtime/tasks/token-classification.js';
+export type { ExtractedAnswer } from './runtime/tasks/question-answering.js';
+export type { FilledMask } from './runtime/tasks/masked-language-modeling.js';
+export type { Ranked, RankingInput } from './runtime/tasks/text-ranking.js';
 export type { CompiledLayer } from './compiler/sections.js';
 export { compile, type CompiledModel, type CompileOptions } from './compiler/compiled-model.js';
 export { compress } from './compress/compress.js';
 export type { CompressOptions, Metric } from './compress/options.js';
-export type { CompressReport } from './compress/verdict.js';
+export type { CompressReport } from './compress/report/report.js';
 export type {
   ImageClassification,
   ImageInput,
   ImageOptions,
   ImagePipeline,
-} from './runtime/image-pipeline.js';
+} from './runtime/images/image-pipeline.js';
 export { exportGguf, type GgufOptions, type GgufReport } from './deployment/gguf.js';

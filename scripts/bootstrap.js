@@ -1,6 +1,7 @@
 // @ts-check
 // Makes a fresh clone runnable: dependencies, TypeScript, libtorch and the addon. It is plain
 // JavaScript with no imports from packages, because it runs before any are installed.
+// With --engine-only it leaves out the peers and libtorch, which packing the runtime does not need.
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
@@ -74,10 +75,13 @@ function linkPeers() {
   }
 }
 
+const isWhole = !process.argv.includes('--engine-only');
 await lock();
 install('.');
-install(PEERS);
-linkPeers();
+if (isWhole) {
+  install(PEERS);
+  linkPeers();
+}
 if (!fs.existsSync('dist')) console.error('Compiling TypeScript');
 run(process.execPath, 'node_modules/typescript/bin/tsc');
-run(process.execPath, 'dist/cli/main.js', 'setup', '--quiet');
+if (isWhole) run(process.execPath, 'dist/cli/main.js', 'setup', '--quiet');

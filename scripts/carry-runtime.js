@@ -4,10 +4,10 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { packageRoot } from '../dist/common/files.js';
 import { PLATFORM } from '../dist/setup/locations.js';
-import { runtimeAddonFile } from '../dist/setup/runtime-addon.js';
+import { engineAddonFile } from '../dist/setup/engine-addon.js';
 
 // npm also packs a git dependency as it installs it, and that must not fail for want of a compiler.
-const built = await runtimeAddonFile().catch((/** @type {Error} */ error) => {
+const built = await engineAddonFile().catch((/** @type {Error} */ error) => {
   console.error(`The package will not carry the runtime. ${error.message}`);
   process.exit(0);
 });

@@ -15,7 +15,7 @@ runtimes="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so
 sanitizing='c++ -fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all -g1'
 CXX=$sanitizing node -e "require('./dist/setup/setup.js').setUp()"
 addon=$(node -p "const { addonFile, findLibtorch } = require('./dist/setup/locations.js'); addonFile(findLibtorch())")
-runtime=$(CXX=$sanitizing node -e "require('./dist/setup/runtime-addon.js').runtimeAddonFile().then(console.log)")
+runtime=$(CXX=$sanitizing node -e "require('./dist/setup/engine-addon.js').engineAddonFile().then(console.log)")
 for file in "$addon" "$runtime"; do
   for mark in __asan_report __ubsan_handle; do
     grep -q "$mark" "$file" || { echo "$file was built without $mark. Delete it." >&2 && exit 1; }

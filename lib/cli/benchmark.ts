@@ -1,18 +1,17 @@
 import { type Command, Option } from 'commander';
-import { usableCores } from '../common/cores.js';
 import { InputError } from '../common/errors.js';
 import { counted, tellSummary } from '../data/summary.js';
 import { openTable } from '../data/tables/read-table.js';
 import type { ReadOptions } from '../data/tables/reading.js';
 import { isBlank } from '../data/tables/table.js';
-import { fetchModel } from '../hub/locate.js';
+import { isRuntimeModel } from '../deployment/runtime-locations.js';
 import { benchmark, benchmarkInputs, benchmarkRuntime, type Timing } from '../inference/benchmark.js';
-import { openImageModel } from '../inference/image-runner.js';
-import { openRunner } from '../inference/runner.js';
+import { openAnyModel } from '../inference/open.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { sampleInputs, type SampleSizes } from '../models/sample-inputs.js';
 import type { Module } from '../nn/module.js';
-import { isRuntimeFolder } from '../runtime/program-file.js';
+import { usableCores } from '../runtime/hosts/node-cores.js';
+import { ImagePipeline } from '../runtime/images/image-pipeline.js';
 import { setUp } from '../setup/setup.js';
 import { TASKS } from '../tasks/registry.js';
 import type { ColumnOptions, Task } from '../tasks/task.js';
@@ -66,15 +65,14 @@ async function firstInputs(file: string, task: Task, flags: Flags): Promise<unkn
 /** Times the model as `predict` runs it, with its tokenizing. */
 async function runOnData(modelPath: string, file: string, flags: Flags): Promise<void> {
   const { threads = usableCores(), seconds, json } = flags;
-  if (!isRuntimeFolder(modelPath)) {
+  if (!isRuntimeModel(modelPath)) {
     await setUp();
     setNumThreads(threads);
   }
-  const location = await fetchModel(modelPath);
-  if (await openImageModel(location, { modelPath })) {
+  const runner = await openAnyModel(modelPath, { threads });
+  if (runner instanceof ImagePipeline) {
     throw new InputError("An image's time does not depend on what it shows. Leave --data out.");
   }
-  const runner = await openRunner(modelPath, undefined, threads, location);
   const task: Task = TASKS[runner.task];
   const inputs = await firstInputs(file, task, flags);
   const timings = await benchmarkInputs((own) => task.predict(runner, own), inputs, seconds);
@@ -85,7 +83,7 @@ async function runOnData(modelPath: string, file: string, flags: Flags): Promise
 
 async function run(location: string, flags: Flags): Promise<void> {
   if (flags.data !== undefined) return runOnData(location, flags.data, flags);
-  if (isRuntimeFolder(location)) return runRuntime(location, flags);
+  if (isRuntimeModel(location)) return runRuntime(location, flags);
   const { archKey, threads, seconds, json, ...sizes } = flags;
   if (location.endsWith('.onnx')) {
     throw new InputError(`Pass the checkpoint that ${location} was exported from; its export is timed too.`);

@@ -16,11 +16,12 @@ import { fromPretrained } from '../models/pretrained.js';
 import { canEncode, modelKindOf } from '../models/registry.js';
 import { sampleInputs } from '../models/sample-inputs.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { areSameHead, canonicalTask, findTask, type TextTask } from '../runtime/tasks/registry.js';
 import { setUp } from '../setup/setup.js';
-import { areSameHead, canonicalTask, findTask, TASKS, type TextTask } from '../tasks/registry.js';
+import { TASKS } from '../tasks/registry.js';
 import { loadImages } from '../training/image-classification.js';
 import { count } from './flags.js';
 import { report, table } from './output.js';
@@ -43,7 +44,7 @@ type FormatName = keyof typeof EXPORT_FORMATS;
 
 /** Two texts of unequal length, so that the check covers padding. */
 async function sampleTexts(model: Module, source: string): Promise<Inputs> {
-  const tokenizer = Tokenizer.fromHeritage(heritageOf(model), source);
+  const tokenizer = Tokenizer.fromProvenance(provenanceOf(model), source);
   const padded = tokenizer.pad([
     await tokenizer.encode('Where does the river end?', { pair: 'It ends in the sea.', maxLength: 16 }),
     await tokenizer.encode('A short one.', { maxLength: 8 }),

@@ -1,7 +1,7 @@
 // What `--help` says beside the flags, and the spellings that all commands share.
 import type { Command } from 'commander';
 import { present } from '../common/objects.js';
-import { TEXT_TASKS } from '../tasks/registry.js';
+import { TEXT_TASKS } from '../runtime/tasks/registry.js';
 
 /** Stands for a command's first argument. */
 const ARGUMENT = '';

@@ -1,6 +1,7 @@
 import path from 'node:path';
 import { Command, CommanderError } from 'commander';
 import '../modifiers/index.js';
+import '../serving/fallbacks.js';
 import { InputError, messageOf, warn } from '../common/errors.js';
 import { packageRoot, readJsonObject } from '../common/files.js';
 import { asText } from '../common/objects.js';

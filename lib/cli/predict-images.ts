@@ -5,7 +5,7 @@ import { InputError, listSome, printable, warn } from '../common/errors.js';
 import { isDirectory } from '../common/files.js';
 import { IMAGE_FILE, isStray } from '../data/image-files.js';
 import { counted } from '../data/summary.js';
-import type { ImagePipeline } from '../runtime/image-pipeline.js';
+import type { ImagePipeline } from '../runtime/images/image-pipeline.js';
 import { report, table } from './output.js';
 import { ResultFile } from './result-file.js';
 

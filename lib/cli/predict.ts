@@ -7,15 +7,17 @@ import { counted, tellSummary } from '../data/summary.js';
 import { openTable } from '../data/tables/read-table.js';
 import type { Place, ReadOptions, Row } from '../data/tables/reading.js';
 import { isBlank } from '../data/tables/table.js';
-import { fetchModel } from '../hub/locate.js';
-import { openImageModel } from '../inference/image-runner.js';
-import { openRunner } from '../inference/runner.js';
-import { isRuntimeFolder } from '../runtime/program-file.js';
+import { isRuntimeModel } from '../deployment/runtime-locations.js';
+import { openAnyModel } from '../inference/open.js';
+import { ImagePipeline } from '../runtime/images/image-pipeline.js';
+import { taskForInput, type TextTask } from '../runtime/tasks/registry.js';
+import type { EmbeddingOptions, Runner } from '../runtime/tasks/task.js';
+import type { Ranked } from '../runtime/tasks/text-ranking.js';
 import { setUp } from '../setup/setup.js';
-import { FEATURE_EXTRACTION } from '../tasks/feature-extraction.js';
-import { taskForInput, TASKS, type TextTask } from '../tasks/registry.js';
-import type { ColumnOptions, EmbeddingOptions, Runner, Task } from '../tasks/task.js';
-import { type Ranked, TEXT_RANKING } from '../tasks/text-ranking.js';
+import { FEATURE_EXTRACTION } from '../tasks/feature-extraction/task.js';
+import { TASKS } from '../tasks/registry.js';
+import type { ColumnOptions, Task } from '../tasks/task.js';
+import { TEXT_RANKING } from '../tasks/text-ranking/task.js';
 import { addReadFlags, count, list } from './flags.js';
 import { outputPath, report, table } from './output.js';
 import { predictImages } from './predict-images.js';
@@ -193,13 +195,10 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
   if (query !== undefined && outputFile?.endsWith('.npy')) {
     throw new InputError('Only embeddings go in a .npy file. Use .jsonl.');
   }
-  if (!isRuntimeFolder(modelPath)) await setUp();
-  const location = await fetchModel(modelPath);
-  const wanted = query === undefined ? flags.task : 'text-ranking';
-  const images = await openImageModel(location, { modelPath, task: wanted });
-  if (images) return predictImages(images, texts, flags);
+  if (!isRuntimeModel(modelPath)) await setUp();
+  const runner = await openAnyModel(modelPath, { task: query === undefined ? flags.task : 'text-ranking' });
+  if (runner instanceof ImagePipeline) return predictImages(runner, texts, flags);
   if (flags.topK !== undefined) throw new InputError('--top-k is for images, but this is a model of text.');
-  const runner = await openRunner(modelPath, wanted, undefined, location);
   checkFlagsFit(runner.task, flags);
   if (query !== undefined) return rank(query, texts, runner, flags);
   const hasQueries =
@@ -232,7 +231,7 @@ export function addPredict(program: Command): void {
   const command = program
     .command('predict [texts...]')
     .description('run a model: label, tag, answer, embed or rank texts, or classify image files')
-    .requiredOption('--model-path <path>', 'an exported folder, a checkpoint or a hub id')
+    .requiredOption('--model-path <path>', 'an exported folder, file or URL, a checkpoint or a hub id')
     .option('--task <name>', "by default the model's own")
     .option('--top-k <n>', 'for images: how many classes to list (default: 5)', count)
     .option('--context <text>', 'where to look for answers')

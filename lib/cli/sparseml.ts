@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { warn } from '../common/errors.js';
 import { FILES } from '../formats/checkpoint.js';
-import { TEXT_TASKS } from '../tasks/registry.js';
+import { TEXT_TASKS } from '../runtime/tasks/registry.js';
 
 const COMMANDS: [RegExp, string][] = [
   [/^(image_classification|torchvision)\.train$/, 'image-classification'],

@@ -1,31 +1,15 @@
 import { createHash } from 'node:crypto';
 import { describeValue, InputError } from './errors.js';
 
-/** Rounds half to even, as Python and libtorch do. */
-export function roundHalfEven(x: number): number {
-  return Math.abs(x % 1) === 0.5 ? 2 * Math.round(x / 2) : Math.round(x);
-}
-
-/** The sum; 0 for no values. */
-export function sum(values: readonly number[]): number {
-  return values.reduce((total, value) => total + value, 0);
-}
-
-/** The product; 1 for no values. */
-export function product(values: readonly number[]): number {
-  return values.reduce((total, value) => total * value, 1);
-}
-
-/** `[0, 1, ..., length - 1]`. */
-export function range(length: number): number[] {
-  return Array.from({ length }, (_, index) => index);
-}
-
-/** Returns the value, or refuses it by its name. */
-export function checkPositiveInteger(name: string, value: number): number {
-  if (Number.isSafeInteger(value) && value > 0) return value;
-  throw new InputError(`${name} must be a whole number above 0, but got ${describeValue(value)}.`);
-}
+export {
+  argmax,
+  checkPositiveInteger,
+  probabilitiesOf,
+  product,
+  range,
+  roundHalfEven,
+  sum,
+} from '../runtime/support/numbers.js';
 
 /** Returns the value if it lies within the bounds, both included; or refuses it by its name. */
 export function checkBetween(name: string, value: number, least: number, most: number = Infinity): number {
@@ -45,17 +29,13 @@ export function uniformStream(...seeds: number[]): () => number {
   return () => deriveSeed(...seeds, count++) / 2 ** 32;
 }
 
-/** The position of the largest value; the first of equals. */
-export function argmax(values: ArrayLike<number>): number {
-  let best = 0;
-  for (let index = 1; index < values.length; index++) if (values[index] > values[best]) best = index;
-  return best;
-}
-
-/** `exp(x) / sum(exp(x))`. */
-export function probabilitiesOf(logits: Float32Array): number[] {
-  const top = logits[argmax(logits)];
-  const powers = Array.from(logits, (logit) => Math.exp(logit - top));
-  const total = sum(powers);
-  return powers.map((power) => power / total);
+/** Quick uniform numbers in [0, 1) that follow from the seeds: a xorshift generator (Marsaglia, 2003). */
+export function quickUniform(...seeds: number[]): () => number {
+  let state = Math.floor(uniformStream(...seeds)() * 2 ** 32) || 1;
+  return () => {
+    state ^= state << 13;
+    state ^= state >>> 17;
+    state ^= state << 5;
+    return (state >>> 0) / 2 ** 32;
+  };
 }

@@ -1,8 +1,9 @@
 // Finds attention, as one operator or spelt out between quantizers, and makes it one kernel.
 import { argumentOf, createNode, GraphEditor, haveOneShape, inputOf } from '../graph/editor.js';
 import { type Argument, type Graph, type Node, Value, valuesIn, withoutDeadNodes } from '../graph/graph.js';
-import { type Quantizer, quantizerOf } from '../graph/operators/edges.js';
+import { quantizerOf } from '../graph/operators/post-ops.js';
 import { traitsOf } from '../graph/operators/table.js';
+import type { Quantizer } from '../runtime/format/steps.js';
 
 interface Attention {
   query: Value;

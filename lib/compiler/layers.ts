@@ -2,13 +2,13 @@
 import { isWorthInt8, MOST_INT8_INPUTS, quantizeRows } from '../algorithms/quantization/rows.js';
 import { product, sum } from '../common/numbers.js';
 import { present } from '../common/objects.js';
-import { argumentOf, constantOf, GraphEditor, groupsOf, inputOf, isFixed } from '../graph/editor.js';
+import { argumentOf, constantOf, type GraphEditor, groupsOf, inputOf, isFixed } from '../graph/editor.js';
 import { type Argument, type Node, Value } from '../graph/graph.js';
-import { quantizerOf } from '../graph/operators/edges.js';
-import type { Step } from '../runtime/steps.js';
+import { quantizerOf } from '../graph/operators/post-ops.js';
+import type { Step } from '../runtime/format/steps.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { integersOf, type LayerWeights, ungrouped, withBatchNorm } from './layer-weights.js';
-import { type Placed, Section } from './section.js';
+import type { Placed, Section } from './section.js';
 import { contiguousStrides } from './strides.js';
 import { addImages, windowOf } from './window-rules.js';
 

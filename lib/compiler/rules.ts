@@ -6,20 +6,19 @@ import {
   argumentOf,
   constantOf,
   constantValue,
-  GraphEditor,
+  type GraphEditor,
   haveOneShape,
   inputOf,
   isFixed,
 } from '../graph/editor.js';
-import { type Argument, type Node, Value, valuesIn } from '../graph/graph.js';
-import type { Edge, Quantizer } from '../graph/operators/edges.js';
+import { type Argument, type Node, type Value, valuesIn } from '../graph/graph.js';
 import { axisOf } from '../graph/operators/lowering.js';
+import type { PostOp } from '../graph/operators/post-ops.js';
 import { traitsOf } from '../graph/operators/table.js';
 import type { RuntimeRule } from '../graph/operators/traits.js';
-import type { Step } from '../runtime/steps.js';
+import type { Quantizer, Step } from '../runtime/format/steps.js';
 import { cat, ones } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { applyEdges, takeElementwise } from './edge-rules.js';
 import { affineOf } from './layer-weights.js';
 import {
   areConstant,
@@ -29,7 +28,8 @@ import {
   takeLinear,
   takeQuantization,
 } from './layers.js';
-import { type Placed, Section } from './section.js';
+import { applyPostOps, takeElementwise } from './post-op-rules.js';
+import type { Placed, Section } from './section.js';
 import { contiguousStrides, headStrides, planeStrides, reshapedStrides } from './strides.js';
 import { addPooled, takeAdaptivePool, takeAveragePool, takeMaxPool } from './window-rules.js';
 
@@ -119,11 +119,11 @@ const batchNorm: Rule = (section, node) => {
   const byChannel = (values: Tensor): Value =>
     constantValue(values.reshape(-1, ...range(inputOf(node).rank - 2).map(() => 1)));
   const { factor, offset } = affineOf(node);
-  const edges: Edge[] = [
+  const postOps: PostOp[] = [
     { op: 'multiply', operand: byChannel(factor) },
     { op: 'add', operand: byChannel(offset) },
   ];
-  return applyEdges(section, inputOf(node), edges, node.outputs[0]);
+  return applyPostOps(section, inputOf(node), postOps, node.outputs[0]);
 };
 
 /** Where the value is, if `dims` are exactly those that its rows run along. */
@@ -279,7 +279,7 @@ const RULES: Record<RuntimeRule, Rule> = {
 /** Adds a node to the section, if the runtime can run it there. */
 export function take(section: Section, node: Node, context: RuleContext): boolean {
   if (section.nodes.has(node)) return true;
-  const { runsAs, edges } = traitsOf(node.kind);
+  const { runsAs, postOps } = traitsOf(node.kind);
   const [output] = node.outputs;
   if (
     node.outputs.length !== 1 ||
@@ -290,7 +290,7 @@ export function take(section: Section, node: Node, context: RuleContext): boolea
   }
   const isTaken = runsAs
     ? RULES[runsAs](section, node, context)
-    : edges !== undefined && takeElementwise(section, node, edges);
+    : postOps !== undefined && takeElementwise(section, node, postOps);
   if (isTaken) section.nodes.add(node);
   return isTaken;
 }

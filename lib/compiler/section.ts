@@ -1,9 +1,8 @@
 // A part of a graph, as it is turned into the runtime's steps.
 import { product } from '../common/numbers.js';
-import { GraphEditor, isFixed } from '../graph/editor.js';
-import { type Node, Value } from '../graph/graph.js';
-import type { Quantizer } from '../graph/operators/edges.js';
-import type { Step, StepEdge } from '../runtime/steps.js';
+import { type GraphEditor, isFixed } from '../graph/editor.js';
+import type { Node, Value } from '../graph/graph.js';
+import type { Quantizer, Step, StepPostOp } from '../runtime/format/steps.js';
 import type { Shape, Tensor } from '../tensor/tensor.js';
 import { areSameStrides, contiguousStrides, planeStrides } from './strides.js';
 
@@ -20,7 +19,7 @@ export interface Placed {
   step: number;
   /** For each run of the capture. */
   strides: number[][];
-  /** No other value needs the step's result as it is, so an edge may change it. */
+  /** No other value needs the step's result as it is, so a post-op may change it. */
   isOnlyUse: boolean;
   /** A quantization that has not been applied yet, since an int8 layer does that itself. */
   rounding?: Rounding;
@@ -84,18 +83,19 @@ export class Section {
   settled(placed: Placed): Placed {
     const { rounding, ...rest } = placed;
     if (!rounding) return placed;
-    rounding.step ??= this.withEdges(placed.step, rounding.inPlace, [
+    rounding.step ??= this.withPostOps(placed.step, rounding.inPlace, [
       { op: 'quantize', numbers: rounding.quantizer },
     ]);
     return { ...rest, step: rounding.step };
   }
 
-  /** The step that has `step`'s results after these edges: itself if allowed, or else a new one. */
-  withEdges(step: number, inPlace: boolean, edges: StepEdge<Tensor>[]): number {
-    const own = this.steps[step].edges ?? [];
-    const fits = own.length + edges.length <= MOST_EDGES && edges.every(({ input = -1 }) => input < step);
-    if (!inPlace || !fits) return this.add({ op: 'map', inputs: [step], edges }, this.shapes[step]);
-    this.steps[step].edges = [...own, ...edges];
+  /** The step that has `step`'s results after these post-ops: itself if allowed, or else a new one. */
+  withPostOps(step: number, inPlace: boolean, postOps: StepPostOp<Tensor>[]): number {
+    const own = this.steps[step].postOps ?? [];
+    const fits =
+      own.length + postOps.length <= MOST_POST_OPS && postOps.every(({ input = -1 }) => input < step);
+    if (!inPlace || !fits) return this.add({ op: 'map', inputs: [step], postOps }, this.shapes[step]);
+    this.steps[step].postOps = [...own, ...postOps];
     return step;
   }
 
@@ -201,4 +201,4 @@ export class Section {
 }
 
 /** As many as the runtime gives one step. */
-const MOST_EDGES = 16;
+const MOST_POST_OPS = 16;

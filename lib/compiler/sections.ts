@@ -4,8 +4,18 @@ import { present } from '../common/objects.js';
 import { constantValue, createNode, GraphEditor } from '../graph/editor.js';
 import { type Graph, type Node, Value, valuesIn, Varying, withoutDeadNodes } from '../graph/graph.js';
 import { traitsOf } from '../graph/operators/table.js';
-import { kernelSettings, type Loaded, type MatrixSource, runtimeAddonNow } from '../runtime/addon.js';
-import { mapTensors, type Step, type StepOutput } from '../runtime/steps.js';
+import type { EngineDescription } from '../runtime/engine/engine.js';
+import {
+  engineBytesOf,
+  type LoadableModel,
+  outlineOf,
+  type RuntimeProgram,
+} from '../runtime/format/program.js';
+import type { Dtype, TensorBytes } from '../runtime/format/safetensors.js';
+import { mapTensors, type Step, type StepOutput } from '../runtime/format/steps.js';
+import { kernelSettings } from '../runtime/hosts/node-engine.js';
+import { engineAddonNow } from '../setup/engine-addon.js';
+import type { DType } from '../tensor/dtype.js';
 import { native } from '../tensor/native.js';
 import { tidy } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
@@ -29,15 +39,20 @@ export interface Exit extends StepOutput {
   order: number[];
 }
 
-/** Steps as the addon takes them. */
-export function inMemory(steps: readonly Step<Tensor>[]): Step<MatrixSource>[] {
-  const sourceOf = (tensor: Tensor): MatrixSource => ({
-    rows: tensor.size(0),
-    columns: tensor.shape.at(1) ?? 1,
-    dtype: { int8: 'I8', uint8: 'U8' }[String(tensor.dtype)] ?? 'F32',
-    bytes: tidy(() => tensor.to('cpu').contiguous().bytes()),
+/** Steps with their tensors as bytes. */
+export function stepsAsBytes(steps: readonly Step<Tensor>[]): Step<TensorBytes>[] {
+  const dtypes: Partial<Record<DType, Dtype>> = { int8: 'I8', uint8: 'U8' };
+  const bytesOf = (tensor: Tensor): TensorBytes => ({
+    dtype: dtypes[tensor.dtype] ?? 'F32',
+    shape: tensor.shape,
+    bytes: tidy(() => tensor.detach().to('cpu').contiguous().bytes()),
   });
-  return steps.map((step) => mapTensors(step, sourceOf));
+  return steps.map((step) => mapTensors(step, bytesOf));
+}
+
+/** A program as the executor loads it from memory. It holds no tensor. */
+export function loadableOf(program: RuntimeProgram<Tensor>): LoadableModel {
+  return { ...outlineOf(program), bytes: engineBytesOf({ ...program, steps: stepsAsBytes(program.steps) }) };
 }
 
 /** How a value of the section is written out. */
@@ -72,10 +87,10 @@ function shapingNodes(flat: Value, { value, order }: Exit): Node[] {
   ];
 }
 
-function layersOf({ steps, groups }: Section, loaded: Loaded): CompiledLayer[] {
+function layersOf({ steps, groups }: Section, loaded: EngineDescription): CompiledLayer[] {
   return steps.flatMap(({ op, name, scales }, position) => {
     if (name === undefined || (op !== 'linear' && op !== 'depthwise')) return [];
-    const workShare = Math.min(1, (loaded.steps[position].workShare ?? 1) * (groups.get(position) ?? 1));
+    const workShare = Math.min(1, loaded.steps[position].workShare * (groups.get(position) ?? 1));
     return {
       name,
       kernel: `${workShare < 0.99 ? 'sparse' : 'dense'} ${scales ? 'int8' : 'fp32'}` as const,
@@ -88,10 +103,15 @@ function layersOf({ steps, groups }: Section, loaded: Loaded): CompiledLayer[] {
 function close(section: Section): { nodes: Node[]; layers: CompiledLayer[] } {
   const exits = exitsOf(section);
   if (exits.length === 0) return { nodes: [], layers: [] };
-  const addon = runtimeAddonNow();
-  const loaded = addon.loadNow({ steps: inMemory(section.steps), outputs: exits, ...kernelSettings() });
-  const box = new Tensor(native().adoptSection(addon.entryOf(loaded.handle)));
-  addon.close(loaded.handle);
+  const addon = engineAddonNow();
+  const bytes = engineBytesOf({ steps: stepsAsBytes(section.steps), outputs: exits });
+  const { handle, description } = addon.loadNow(bytes, {
+    ...kernelSettings(),
+    threads: 1,
+    skipsChecksum: true,
+  });
+  const box = new Tensor(native().adoptSection(addon.entryOf(handle)));
+  addon.free(handle);
   const flats = exits.map(
     ({ value }) =>
       new Value(
@@ -108,7 +128,7 @@ function close(section: Section): { nodes: Node[]; layers: CompiledLayer[] } {
   };
   const run = { ...createNode('sparsetorch::run_section', args, flats[0], ''), outputs: flats };
   const nodes = [run, ...exits.flatMap((exit, index) => shapingNodes(flats[index], exit))];
-  return { nodes, layers: layersOf(section, loaded) };
+  return { nodes, layers: layersOf(section, JSON.parse(description) as EngineDescription) };
 }
 
 /** Replaces all that the runtime can run. A section starts at a layer, and ends where libtorch needs one of its values. */

@@ -13,16 +13,16 @@ import {
   leavesOf,
   type Node,
   outputsOf,
-  Value,
+  type Value,
   valuesIn,
 } from '../graph/graph.js';
 import { traitsOf } from '../graph/operators/table.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { type Inputs, mapInputs } from '../nn/inputs.js';
-import { Module } from '../nn/module.js';
-import type { WholeProgram } from '../runtime/program-file.js';
+import type { Module } from '../nn/module.js';
+import type { RuntimeProgram } from '../runtime/format/program.js';
 import { tensorsIn } from '../tensor/scope.js';
-import { isTensor } from '../tensor/tensor.js';
+import { isTensor, type Tensor } from '../tensor/tensor.js';
 import { fuseAttention } from './attention.js';
 import type { RuleContext } from './layers.js';
 import { withLinears } from './products.js';
@@ -30,10 +30,16 @@ import { repeatedRowsOf, take } from './rules.js';
 import { Section } from './section.js';
 import { exitOf } from './sections.js';
 
-function refusal(problem: string): InputError {
-  return new InputError(
-    `The runtime cannot run this model: ${problem}. Use compile(), or export it with --format onnx.`,
-  );
+/** The runtime has no step for some of a model. */
+export class NoRuntimeStepError extends InputError {
+  /** The cause, without the remedy. */
+  readonly problem: string;
+
+  constructor(reason: string) {
+    const problem = `The runtime cannot run this model: ${reason}`;
+    super(`${problem}. Use compile(), or export it with --format onnx.`);
+    this.problem = problem;
+  }
 }
 
 /** The section, and the nodes that did not fit though their inputs were there. */
@@ -46,14 +52,15 @@ function attempt(
   const section = new Section(editor);
   for (const input of graph.inputs) {
     const isPlanes = input.rank === planeRank && section.enterPlanes(input);
-    if (!isPlanes && !section.enterRows(input)) throw refusal('its inputs differ in their first dimension');
+    if (!isPlanes && !section.enterRows(input))
+      throw new NoRuntimeStepError('its inputs differ in their first dimension');
   }
   const isReady = (value: Value): boolean =>
     (value.constant ?? section.find(value) ?? repeatedRowsOf(editor, value)) !== undefined;
   const refused = graph.nodes.filter((node) => {
-    const { runsAs, edges } = traitsOf(node.kind);
+    const { runsAs, postOps } = traitsOf(node.kind);
 
-    if (!runsAs && !edges) return true;
+    if (!runsAs && !postOps) return true;
     if (repeatedRowsOf(editor, node.outputs[0])) return false;
     return valuesIn(node.args).every(isReady) && !take(section, node, context);
   });
@@ -93,10 +100,10 @@ function namesOf(given: string[][], plain: string): string[] {
  * For inputs like `sample`, of any batch size. With `quantizesAll`, float layers become int8 too.
  * Its tensors belong to the caller's scope.
  */
-export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: boolean): WholeProgram {
+export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: boolean): RuntimeProgram<Tensor> {
   const given = leavesOf(sample, isTensor);
   if (given.some(([, { dtype, ndim }]) => dtype !== 'float32' || ndim < 2)) {
-    throw refusal('it takes other inputs than batches of float32 arrays');
+    throw new NoRuntimeStepError('it takes other inputs than batches of float32 arrays');
   }
   const captured = withLinears(captureByItem(model, sample));
   const context = {
@@ -113,7 +120,7 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
     const kinds = uniqueBy(refused, ({ kind }) => kind).map(
       ({ kind, scope }) => `${kind} in ${describeScope(scope)}`,
     );
-    throw refusal(`it has no step for ${listSome(kinds)}`);
+    throw new NoRuntimeStepError(`it has no step for ${listSome(kinds)}`);
   }
 
   const inputNames =
@@ -137,10 +144,15 @@ export function wholeProgramOf(model: Module, sample: Inputs, quantizesAll: bool
     const name = outputNames[index];
     const exit = section.find(value) && exitOf(section, value);
     if (!exit || !section.hasItemsFirst(value) || String(exit.order) !== String(range(value.rank))) {
-      throw refusal(`its result '${name}' is not laid out by item`);
+      throw new NoRuntimeStepError(`its result '${name}' is not laid out by item`);
     }
     return { name, shape: value.shapes[0].slice(1), step: exit.step, features_first: exit.features_first };
   });
   const inputs = given.map(([, { shape }], index) => ({ name: inputNames[index], shape: shape.slice(1) }));
-  return { signature: { inputs, outputs }, steps: section.steps };
+  const signature = { inputs, outputs: outputs.map(({ name, shape }) => ({ name, shape })) };
+  return {
+    signature,
+    steps: section.steps,
+    outputs: outputs.map(({ step, features_first }) => ({ step, features_first })),
+  };
 }

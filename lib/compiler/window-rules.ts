@@ -2,11 +2,11 @@
 import { product } from '../common/numbers.js';
 import { toList } from '../common/objects.js';
 import { argumentOf, inputOf } from '../graph/editor.js';
-import { type Argument, type Node, Value } from '../graph/graph.js';
-import type { Pooling, Step, Window } from '../runtime/steps.js';
+import type { Argument, Node, Value } from '../graph/graph.js';
+import type { Pooling, Step, Window } from '../runtime/format/steps.js';
 import { full } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { oneRowOf, type Placed, Section } from './section.js';
+import { oneRowOf, type Placed, type Section } from './section.js';
 import { contiguousStrides, planeStrides } from './strides.js';
 
 /** `[y, x]` from the sizes of a 1-D or 2-D operator. A 1-D one has `neutral` for y. */

@@ -3,10 +3,11 @@ import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { dynamicQuantizationOf } from '../algorithms/quantization/dynamic.js';
 import { InputError, messageOf } from '../common/errors.js';
-import { writeAtomically, writeJson } from '../common/files.js';
 import { present } from '../common/objects.js';
 import { formatDuration } from '../common/progress.js';
+import { NoRuntimeStepError } from '../compiler/whole-program.js';
 import { exportAsOnnx } from '../deployment/onnx.js';
+import { storedTokenizerOf } from '../deployment/runtime.js';
 import { join, type ProcessGroup } from '../distributed/process-group.js';
 import type { CausalLM } from '../models/decoders/causal-lm.js';
 import { abilitiesOf } from '../nn/abilities.js';
@@ -14,20 +15,21 @@ import type { Module } from '../nn/module.js';
 import { checkDevice } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
 import { untracked } from '../tensor/scope.js';
+import type { Move } from './candidate.js';
+import { openModel, openWorkload } from './data/open-workload.js';
+import type { Workload } from './data/workload.js';
+import { Distiller } from './distiller.js';
 import { compressLanguageModel } from './language/search.js';
-import type { Move } from './moves.js';
-import { Narrator } from './narrator.js';
-import { openModel, openWorkload } from './open-workload.js';
 import { type CompressOptions, type Settings, settingsOf } from './options.js';
-import { reportPage } from './page.js';
-import { recipeOf } from './recipe.js';
-import { OUTPUTS, ResultFolder } from './result-folder.js';
+import { ProgressLog } from './report/progress-log.js';
+import { recipeOf } from './report/recipe.js';
+import type { CompressReport } from './report/report.js';
+import { judge } from './report/verdict.js';
+import { OUTPUTS, ResultFolder, writeReport } from './result-folder.js';
 import { Search } from './search.js';
 import { serve } from './served.js';
-import { thinnableGroups } from './thinning.js';
-import { Tutor } from './tutor.js';
-import { type CompressReport, judge } from './verdict.js';
-import type { Workload } from './workload.js';
+import { TECHNIQUES } from './techniques/all.js';
+import { thinnableGroups } from './techniques/thinning.js';
 
 const INFLATION =
   'the examples that judge come from the data. If the model was trained on them, its score is inflated and the ' +
@@ -54,8 +56,9 @@ async function runtimeRefusal(workload: Workload): Promise<string | undefined> {
     await (await serve(workload.model, workload.sample)).executor?.close();
     return undefined;
   } catch (error) {
-    if (!(error instanceof InputError)) throw error;
-    return error.message.replace(/\. Use compile.*/, '');
+    if (error instanceof NoRuntimeStepError) return error.problem;
+    if (error instanceof InputError) return error.message;
+    throw error;
   }
 }
 
@@ -97,42 +100,47 @@ async function lead(
   start: number,
 ): Promise<CompressReport> {
   const { keep, signal } = settings;
-  const narrator = new Narrator(settings.progress ?? true);
+  const log = new ProgressLog(settings.progress ?? true);
   const refusal = await runtimeRefusal(workload);
   const notes = notesOn(workload, refusal);
   const publishing = {
     sample: refusal ? undefined : workload.sample,
+    tokenizer: storedTokenizerOf(
+      workload.model,
+      typeof settings.model === 'string' ? settings.model : undefined,
+    ),
     recipeOf: (moves: Move[]): string => recipeOf(workload, moves),
   };
   const unlock = await folder.claim(
     fingerprintOf(workload, settings),
     settings.overwriteOutputDir ?? false,
     publishing,
-    () => narrator.say(`Waiting for another run that writes to ${folder.root}`),
+    () => log.say(`Waiting for another run that writes to ${folder.root}`),
   );
   const { secondsUsed } = folder;
-  const tutor = new Tutor(
+  const distiller = new Distiller(
     workload,
     group,
     settings.device ?? 'cpu',
     settings.seed + folder.candidates.length,
   );
   try {
-    narrator.plan(workload, settings, tutor, notes);
+    log.plan(workload, settings, distiller, notes);
     if (secondsUsed > 0) {
-      narrator.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
+      log.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
     }
     const elapsed = (): number => secondsUsed + (performance.now() - start) / 1000;
-    // The verdict examines two models, and times them.
+    // The verdict evaluates two models, and times them.
     const verdictSeconds = (): number =>
       1.2 + (2 * workload.final.answerCount) / (folder.candidates.at(0)?.throughput ?? Infinity);
     const allowance = (): number =>
       settings.seconds - verdictSeconds() - EXPORT_FACTOR * folder.publishSeconds;
     const search = new Search({
       workload,
-      tutor,
+      techniques: TECHNIQUES,
+      distiller,
       folder,
-      narrator,
+      log,
       keep,
       signal,
       elapsed,
@@ -140,21 +148,27 @@ async function lead(
       inRuntime: !refusal,
     });
     const { model, candidate } = await search.run();
-    tutor.dismiss();
+    distiller.dismiss();
 
     const judged = await judge(workload, model, folder.runtimeBytes);
     notes.push(...(await writeOnnx(model, workload, folder.file(OUTPUTS.onnx))));
     const { task, metric, trainingExamples: training, choosing, final } = workload;
     const report: CompressReport = {
-      ...{ outputDir: folder.root, task, metric, keep, finished: !signal?.aborted, seconds: elapsed() },
+      outputDir: folder.root,
+      task,
+      metric,
+      keep,
+      finished: !signal?.aborted,
+      seconds: elapsed(),
       examples: { training, choosing: choosing.length, final: final.length },
       meetsBudget: judged.kept.share >= keep,
       isOriginal: candidate.moves.length === 0,
       ...judged,
-      ...{ candidates: [...folder.candidates], chosen: folder.candidates.indexOf(candidate), notes },
+      candidates: [...folder.candidates],
+      chosen: folder.candidates.indexOf(candidate),
+      notes,
     };
-    writeAtomically(folder.file(OUTPUTS.page), (draft) => fs.writeFileSync(draft, reportPage(report)));
-    writeAtomically(folder.file(OUTPUTS.report), (draft) => writeJson(draft, report));
+    writeReport(report);
     return report;
   } finally {
     await unlock();
@@ -176,7 +190,7 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
   const workload = await openWorkload(model, task, settings);
   manualSeed(settings.seed);
   if (group.rank === 0) return group.gather(await lead(settings, workload, folder, group, start))[0];
-  await new Tutor(workload, group, settings.device ?? 'cpu', settings.seed).assist();
+  await new Distiller(workload, group, settings.device ?? 'cpu', settings.seed).assist();
   return group.gather<CompressReport | null>(null)[0] as CompressReport;
 }
 

@@ -48,9 +48,29 @@ export interface CompressOptions extends ReadOptions {
 export type Settings = CompressOptions & { keep: number; seconds: number; seed: number };
 
 const NAMES = [
-  ...['model', 'data', 'validationData', 'outputDir', 'keep', 'time', 'task', 'metric'],
-  ...['inputColumnNames', 'textColumnName', 'labelColumnName', 'imageSize', 'archKey', 'device', 'seed'],
-  ...['overwriteOutputDir', 'signal', 'progress', 'encoding', 'delimiter', 'quotes', 'header', 'sheet'],
+  'model',
+  'data',
+  'validationData',
+  'outputDir',
+  'keep',
+  'time',
+  'task',
+  'metric',
+  'inputColumnNames',
+  'textColumnName',
+  'labelColumnName',
+  'imageSize',
+  'archKey',
+  'device',
+  'seed',
+  'overwriteOutputDir',
+  'signal',
+  'progress',
+  'encoding',
+  'delimiter',
+  'quotes',
+  'header',
+  'sheet',
 ];
 const DURATION = /^(?:([\d.]+)\s*h)?\s*(?:([\d.]+)\s*m(?:in)?)?\s*(?:([\d.]+)\s*s)?$/i;
 

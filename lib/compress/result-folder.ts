@@ -4,18 +4,19 @@ import path from 'node:path';
 import { InputError, listSome, messageOf } from '../common/errors.js';
 import { isDirectory, readJsonObject, writeAtomically, writeJson } from '../common/files.js';
 import { acquireLock } from '../common/lock.js';
-import { sum } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { GGUF_FILE } from '../deployment/gguf.js';
 import { exportForRuntime } from '../deployment/runtime.js';
 import { Checkpoint, FILES, writeCheckpoint } from '../formats/checkpoint.js';
 import { removeCompanions } from '../formats/tokenizer-files.js';
-import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
-import { RUNTIME_FILES } from '../runtime/program-file.js';
-import type { Move } from './moves.js';
-import type { Candidate } from './search.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
+import type { StoredTokenizer } from '../runtime/tokenizer/description.js';
+import type { Candidate, Move } from './candidate.js';
+import { reportPage } from './report/page.js';
+import type { CompressReport } from './report/report.js';
 
 /** What is written beside the runtime's files. */
 export const OUTPUTS = {
@@ -43,6 +44,7 @@ interface State {
 export interface Publishing {
   /** Absent for a model that the runtime cannot run. */
   sample: Inputs | undefined;
+  tokenizer: StoredTokenizer | undefined;
   recipeOf: (moves: Move[]) => string;
 }
 
@@ -50,7 +52,7 @@ export interface Publishing {
 export class ResultFolder {
   /** What the last result took to write. */
   publishSeconds: number = 0;
-  /** Of the runtime's files, the tokenizer's included. */
+  /** Of runtime.safetensors, which is all that the runtime needs. */
   runtimeBytes: number = 0;
   private state: State = { format_version: STATE_VERSION, fingerprint: '', seconds: 0, candidates: [] };
   private publishing: Publishing | undefined;
@@ -157,7 +159,7 @@ export class ResultFolder {
     if (!isDirectory(this.file(OUTPUTS.checkpoint))) return undefined;
     const checkpoint = new Checkpoint(this.file(OUTPUTS.checkpoint));
     const model = original.clone();
-    if (heritageOf(model).config) heritageOf(model).config = checkpoint.config;
+    if (provenanceOf(model).config) provenanceOf(model).config = checkpoint.config;
     checkpoint.loadInto(model);
     return { model, candidate: this.candidates[Number(checkpoint.manifest.metadata.candidate)] };
   }
@@ -165,11 +167,11 @@ export class ResultFolder {
   /** Everything is written aside first, and then takes the former result's place by renaming. */
   async publish(model: Module, candidate: Candidate): Promise<void> {
     const start = performance.now();
-    const { sample, recipeOf } = present(this.publishing);
+    const { sample, tokenizer, recipeOf } = present(this.publishing);
     const drafts = this.file(DRAFTS);
     const recipe = recipeOf(candidate.moves);
     const runtime = path.join(drafts, 'runtime');
-    if (sample) await exportForRuntime(model, runtime, { sample });
+    if (sample) await exportForRuntime(model, runtime, { sample }, tokenizer);
     writeCheckpoint(model, path.join(drafts, OUTPUTS.checkpoint), {
       recipe,
       metadata: { candidate: this.candidates.indexOf(candidate) },
@@ -181,9 +183,9 @@ export class ResultFolder {
           .readdirSync(runtime, { recursive: true, encoding: 'utf8' })
           .filter((name) => !isDirectory(path.join(runtime, name)))
       : [];
-    this.runtimeBytes = sum(names.map((name) => fs.statSync(path.join(runtime, name)).size));
-    const isProgram = (name: string): number => Number(Object.values<string>(RUNTIME_FILES).includes(name));
-    for (const name of names.sort((a, b) => isProgram(a) - isProgram(b))) {
+    this.runtimeBytes = sample ? fs.statSync(path.join(runtime, RUNTIME_FILES.model)).size : 0;
+    const isModel = (name: string): number => Number(name === RUNTIME_FILES.model);
+    for (const name of names.sort((a, b) => isModel(a) - isModel(b))) {
       fs.mkdirSync(path.dirname(this.file(name)), { recursive: true });
       fs.renameSync(path.join(runtime, name), this.file(name));
     }
@@ -191,4 +193,11 @@ export class ResultFolder {
     writeAtomically(this.file(OUTPUTS.recipe), (draft) => fs.writeFileSync(draft, recipe));
     this.publishSeconds = (performance.now() - start) / 1000;
   }
+}
+
+/** Writes report.html and report.json. */
+export function writeReport(report: CompressReport): void {
+  const { outputDir } = report;
+  writeAtomically(path.join(outputDir, OUTPUTS.page), (draft) => fs.writeFileSync(draft, reportPage(report)));
+  writeAtomically(path.join(outputDir, OUTPUTS.report), (draft) => writeJson(draft, report));
 }

@@ -1,23 +1,16 @@
-// The search: rounds of shrinking, training and examining, until the time is used.
-import {
-  canHaveFourBitTable,
-  type DynamicQuantization,
-  dynamicQuantizationOf,
-  quantizeDynamically,
-} from '../algorithms/quantization/dynamic.js';
+// The search: rounds of shrinking, distilling and evaluating, until the time is used. It names no technique.
 import { present } from '../common/objects.js';
 import type { Module } from '../nn/module.js';
-import type { Kept } from './estimate.js';
-import { Examiner, sit } from './examiner.js';
-import { spareSensitiveLayers, sparsify } from './layer-moves.js';
-import { describeMove, type Move } from './moves.js';
-import type { Narrator } from './narrator.js';
-import { Costs } from './prices.js';
+import type { Candidate, Move, Student } from './candidate.js';
+import { Costs } from './costs.js';
+import type { Workload } from './data/workload.js';
+import { type Distiller, release } from './distiller.js';
+import { Evaluator, timedAnswers } from './evaluator.js';
+import type { ProgressLog } from './report/progress-log.js';
 import type { ResultFolder } from './result-folder.js';
 import { serve } from './served.js';
-import { type MoveContext, thin } from './thinning.js';
-import { release, type Tutor } from './tutor.js';
-import type { Workload } from './workload.js';
+import { describeMove } from './techniques/all.js';
+import type { Proposal, Technique, TechniqueContext } from './techniques/technique.js';
 
 const ROUNDS = 9;
 /** A small model learns what it can in this many passes, and is better served by more rounds. */
@@ -30,30 +23,16 @@ const SHORTEST_TRAINING = 0.2;
 /** More training is worth a round while the last left less than this share of the shortfall. */
 const PROMISING = 0.6;
 const REGAINED = 1.3;
-
-/** A model that was examined. */
-export interface Candidate {
-  /** Its last move, in words. */
-  name: string;
-  /** All that was done to the original. */
-  moves: Move[];
-  /** On the examples that choose. */
-  metric: number;
-  kept: Kept;
-  meetsBudget: boolean;
-  /** Examples a second, and the bytes of its weights. */
-  throughput: number;
-  bytes: number;
-  /** When it was examined. */
-  seconds: number;
-}
+/** After so many rounds have been undone, another technique leads for a round. */
+const UNDONE_BEFORE_CHANGE = 2;
 
 /** What a search works with. */
 export interface SearchSetting {
   workload: Workload;
-  tutor: Tutor;
+  techniques: readonly Technique[];
+  distiller: Distiller;
   folder: ResultFolder;
-  narrator: Narrator;
+  log: ProgressLog;
   inRuntime: boolean;
   keep: number;
   /** Seconds used so far, by earlier runs too; and those that the search may use, as far as is known by now. */
@@ -62,44 +41,42 @@ export interface SearchSetting {
   signal?: AbortSignal;
 }
 
-/** A candidate with its weights. */
-export interface Student {
-  model: Module;
-  candidate: Candidate;
-  costs: Costs;
-}
-
 /** Keeps the best student so far on disk, and works on one that may be smaller. */
 export class Search {
-  private examiner: Examiner | undefined;
+  private evaluator: Evaluator | undefined;
   private best: Student | undefined;
   /** Halves whenever a round has to be undone, and grows back with each that holds. */
   private boldness = 1;
   private timesUndone = 0;
-  private triesSparsity = false;
+  /** The technique that the next round starts with, among those that need training. */
+  private leading = 0;
   /** What a round takes beside its training, and what one pass over the data takes. */
   private overhead = 0;
   private epochSeconds = Infinity;
 
   constructor(private readonly setting: SearchSetting) {}
 
-  private async examine(model: Module, moves: Move[], { isNew = true } = {}): Promise<Student> {
-    const { workload, inRuntime, keep, folder, narrator } = this.setting;
+  private async evaluate(model: Module, moves: Move[], { isNew = true } = {}): Promise<Student> {
+    const { workload, inRuntime, keep, folder, log } = this.setting;
     const served = await serve(model, workload.sample, inRuntime);
     try {
-      const { answers, throughput } = await sit(workload.choosing, served);
-      this.examiner ??= new Examiner(workload.choosing, answers);
-      this.examiner.checkOriginal(workload.metric);
-      const kept = this.examiner.steadilyKeptBy(answers);
+      const { answers, throughput } = await timedAnswers(workload.choosing, served);
+      this.evaluator ??= new Evaluator(workload.choosing, answers);
+      this.evaluator.checkOriginal(workload.metric);
+      const kept = this.evaluator.steadilyKeptBy(answers);
       const candidate = {
-        ...{ moves, kept, throughput, bytes: served.bytes, seconds: this.setting.elapsed() },
+        moves,
+        kept,
+        throughput,
+        bytes: served.bytes,
+        seconds: this.setting.elapsed(),
         name: moves.length > 0 ? describeMove(present(moves.at(-1))) : 'original',
-        metric: this.examiner.metricOf(answers),
-        meetsBudget: this.examiner.shortfallOf(kept, keep) <= 0,
+        metric: this.evaluator.metricOf(answers),
+        meetsBudget: this.evaluator.shortfallOf(kept, keep) <= 0,
       };
       if (isNew) {
         folder.record(candidate);
-        narrator.candidate(candidate, folder.candidates[0]);
+        log.candidate(candidate, folder.candidates[0]);
       }
       return { model, candidate, costs: await Costs.measure(workload, served) };
     } finally {
@@ -120,44 +97,54 @@ export class Search {
     this.discard(former);
   }
 
-  private quantized(from: Student, quantization: DynamicQuantization): Promise<Student> {
-    const model = from.model.clone();
-    quantizeDynamically(model, quantization);
-    return this.examine(model, [...from.candidate.moves, { quantization }]);
+  private contextFor(student: Student, seconds: number, missed: Student[] = []): TechniqueContext {
+    const { workload, inRuntime, distiller, signal } = this.setting;
+    return {
+      workload,
+      inRuntime,
+      distiller,
+      signal,
+      seconds,
+      missed,
+      saving: this.savingFrom(student.candidate),
+    };
   }
 
-  /** Int8, with more layers in float until it meets the budget. It needs no training. */
-  private async tryInt8(original: Student): Promise<Student> {
-    let student = await this.quantized(original, { float_layers: [], table_bits: 8 });
-    for (let attempt = 0; attempt < 2 && !student.candidate.meetsBudget && this.hasTime(); attempt++) {
-      if (attempt === 0) await this.adopt(original);
-      const move = spareSensitiveLayers(student.model, this.setting.workload, student.costs);
-      if (move) student = await this.examine(student.model, [...original.candidate.moves, move]);
-    }
-    if (student.candidate.meetsBudget) return student;
-    this.discard(student);
-    return original;
+  private techniquesFor(student: Student, needsTraining: boolean): Technique[] {
+    return this.setting.techniques.filter(
+      (technique) => technique.needsTraining === needsTraining && technique.appliesTo(student, this.setting),
+    );
   }
 
-  /** Tries the best with no float layers, a four-bit table, or six-bit weights. What failed once may hold after more training. */
-  private async narrowBest(): Promise<Student> {
-    const best = present(this.best);
-    const stated = dynamicQuantizationOf(best.model);
-    const bits = canHaveFourBitTable(best.model) ? 4 : 8;
-    const isAllInt8 = stated?.float_layers.length === 0;
-    const narrower: DynamicQuantization[] = [];
-    if (!isAllInt8 && best.candidate.moves.some(({ epochs }) => epochs)) {
-      narrower.push({ table_bits: 8, ...stated, float_layers: [] });
+  /** The first of a technique's proposals that meets the budget as it is. */
+  private async firstThatHolds(technique: Technique, from: Student): Promise<Student | undefined> {
+    const missed: Student[] = [];
+    try {
+      // The very first is tried however short the time, since it costs little and gains much.
+      while (!this.best || this.hasTime()) {
+        const proposal = await technique.propose(from, this.contextFor(from, 0, missed));
+        if (!proposal) break;
+        const student = await this.evaluate(proposal.model, [...from.candidate.moves, proposal.move]);
+        if (student.candidate.meetsBudget) return student;
+        missed.push(student);
+        if (!this.best) await this.adopt(from);
+      }
+      return undefined;
+    } finally {
+      for (const student of missed) this.discard(student);
     }
-    if (stated && stated.table_bits > bits) narrower.push({ ...stated, table_bits: bits });
-    if (stated && stated.weight_bits !== 6) narrower.push({ ...stated, weight_bits: 6 });
-    for (const quantization of narrower) {
-      if (!this.setting.inRuntime || !this.hasTime()) break;
-      const student = await this.quantized(best, quantization);
-      if (student.candidate.meetsBudget) return this.adopt(student).then(() => this.narrowBest());
-      this.discard(student);
+  }
+
+  /** Adopts all that can be had of a student that meets the budget, with no training. */
+  private async refine(from: Student): Promise<Student> {
+    for (const technique of this.techniquesFor(from, false)) {
+      const student = await this.firstThatHolds(technique, from);
+      if (!student) continue;
+      await this.adopt(student);
+      return this.refine(student);
     }
-    return best;
+    if (this.best !== from) await this.adopt(from);
+    return from;
   }
 
   private hasTime(): boolean {
@@ -185,66 +172,59 @@ export class Search {
     return this.boldness * (SAVING.least + (SAVING.most - SAVING.least) * Math.sqrt(Math.max(0, slack)));
   }
 
-  /** Block sparsity gets its turn when thinning has failed twice, or has nothing left. */
-  private async shrink(model: Module, context: MoveContext): Promise<Move | undefined> {
-    const moves = this.triesSparsity ? [sparsify, thin] : [thin, sparsify];
-    this.triesSparsity = false;
-    for (const move of moves.filter((own) => own === thin || this.setting.inRuntime)) {
-      const made = this.setting.signal?.aborted ? undefined : await move(model, context);
-      if (made) return made;
+  /** Asks each technique that needs training in turn. */
+  private async shrink(from: Student, seconds: number): Promise<Proposal | undefined> {
+    const techniques = this.techniquesFor(from, true);
+    const inTurn = [...techniques.slice(this.leading), ...techniques.slice(0, this.leading)];
+    this.leading = 0;
+    for (const technique of inTurn) {
+      if (this.setting.signal?.aborted) break;
+      const proposal = await technique.propose(from, this.contextFor(from, seconds));
+      if (proposal) return proposal;
     }
     return undefined;
   }
 
   /** Shrinks a student that meets the budget, or else only trains it. Returns nothing if it cannot go on. */
   private async round(from: Student): Promise<Student | undefined> {
-    const { workload, tutor, narrator, signal } = this.setting;
+    const { workload, distiller, log, signal } = this.setting;
     const start = this.setting.elapsed();
     const seconds = this.roundSeconds();
-    const model = from.model.clone();
-    const context = {
-      workload,
-      tutor,
-      signal,
-      costs: from.costs,
-      saving: this.savingFrom(from.candidate),
-      seconds: SURVEY_SHARE * seconds,
-    };
-    const move = from.candidate.meetsBudget ? await this.shrink(model, context) : {};
-    if (!move) return undefined;
+    const proposal = from.candidate.meetsBudget
+      ? await this.shrink(from, SURVEY_SHARE * seconds)
+      : { model: from.model.clone(), move: {} };
+    if (!proposal) return undefined;
+    const { model, move } = proposal;
 
     const shrinking = this.setting.elapsed() - start;
-    const examining = Math.max(0, this.overhead - shrinking);
-    const trainingSeconds = Math.max(SHORTEST_TRAINING, seconds - shrinking - examining);
-    const { steps, learningRate } = await narrator.training(describeMove(move), trainingSeconds, (onStep) =>
-      tutor.teach(model, trainingSeconds, signal, onStep),
+    const evaluating = Math.max(0, this.overhead - shrinking);
+    const trainingSeconds = Math.max(SHORTEST_TRAINING, seconds - shrinking - evaluating);
+    const { steps, learningRate } = await log.training(describeMove(move), trainingSeconds, (onStep) =>
+      distiller.distil(model, trainingSeconds, signal, onStep),
     );
     if (signal?.aborted) return undefined;
     const epochs = steps / workload.batchesPerEpoch;
-    const student = await this.examine(model, [...from.candidate.moves, { ...move, epochs, learningRate }]);
+    const student = await this.evaluate(model, [...from.candidate.moves, { ...move, epochs, learningRate }]);
     this.epochSeconds = trainingSeconds / epochs;
     if (student.candidate.meetsBudget) await this.adopt(student);
     this.overhead = this.setting.elapsed() - start - trainingSeconds;
-    return student.candidate.meetsBudget ? this.narrowBest() : student;
+    return student.candidate.meetsBudget ? this.refine(student) : student;
   }
 
-  /** The student that the rounds begin with: where an earlier run left off, or the original in int8. */
+  /** The student that the rounds begin with: where an earlier run left off, or what needs no training. */
   private async begin(): Promise<Student> {
-    const { workload, folder, inRuntime } = this.setting;
+    const { workload, folder } = this.setting;
     const earlier = folder.restore(workload.model);
-    const original = await this.examine(workload.model, [], { isNew: !earlier });
-    if (earlier) {
-      const { costs } = await this.examine(earlier.model, earlier.candidate.moves, { isNew: false });
-      await this.adopt({ ...earlier, costs });
-    } else {
-      await this.adopt(inRuntime ? await this.tryInt8(original) : original);
-    }
-    return earlier ? present(this.best) : this.narrowBest();
+    const original = await this.evaluate(workload.model, [], { isNew: !earlier });
+    if (!earlier) return this.refine(original);
+    const { costs } = await this.evaluate(earlier.model, earlier.candidate.moves, { isNew: false });
+    await this.adopt({ ...earlier, costs });
+    return present(this.best);
   }
 
   /** How far a candidate is below the budget. */
   private shortfallOf({ kept }: Candidate): number {
-    return present(this.examiner).shortfallOf(kept, this.setting.keep);
+    return present(this.evaluator).shortfallOf(kept, this.setting.keep);
   }
 
   /** A student that misses the budget is trained for as long as it gains fast, and then given up for a smaller step from the best. */
@@ -269,7 +249,7 @@ export class Search {
       current = present(this.best);
       this.boldness /= 2;
       this.timesUndone++;
-      this.triesSparsity = this.timesUndone === 2;
+      if (this.timesUndone === UNDONE_BEFORE_CHANGE) this.leading = 1;
     }
     this.discard(current);
     return present(this.best);

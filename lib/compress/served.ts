@@ -1,12 +1,11 @@
 // A candidate as its users will run it: in the runtime, from memory.
 import { sum } from '../common/numbers.js';
-import { inMemory } from '../compiler/sections.js';
+import { loadableOf } from '../compiler/sections.js';
 import { storedBytesOf } from '../deployment/runtime-files.js';
 import { programOf } from '../deployment/runtime.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
-import { Executor } from '../runtime/executor.js';
-import { outputStepsOf } from '../runtime/program-file.js';
+import { Executor } from '../runtime/engine/executor.js';
 import { tensorsIn } from '../tensor/scope.js';
 
 /** One step of the runtime's. One without a layer of its own counts for the layer before it. */
@@ -44,9 +43,9 @@ function inLibtorch(model: Module): Served {
 /** Loads the model as an export of it would be. It throws if the runtime has no step for some of it. */
 export async function serve(model: Module, sample: Inputs, inRuntime: boolean = true): Promise<Served> {
   if (!inRuntime) return inLibtorch(model);
-  const { signature, steps: program } = programOf(model, sample, false);
+  const program = programOf(model, sample, false);
   let layer = '';
-  const steps = program.map((step) => {
+  const steps = program.steps.map((step) => {
     layer = step.name ?? layer;
     const growsWithLayer = step.name !== undefined || ['attention', 'max_pool', 'rotary'].includes(step.op);
     const isInt8 = step.op === 'linear' && step.scales !== undefined;
@@ -58,11 +57,11 @@ export async function serve(model: Module, sample: Inputs, inRuntime: boolean = 
       bytes: storedBytesOf(step),
     };
   });
-  const source = { steps: inMemory(program), outputs: outputStepsOf(signature, program.length) };
+  const loadable = loadableOf(program);
   for (const stored of tensorsIn(program)) stored.dispose();
   return {
     model,
-    executor: await Executor.load(signature, source),
+    executor: await Executor.load(loadable),
     steps,
     bytes: sum(steps.map(({ bytes }) => bytes)),
   };

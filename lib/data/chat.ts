@@ -3,8 +3,8 @@ import { Template } from '@huggingface/jinja';
 import { describeValue, InputError, memberOf, messageOf, printable } from '../common/errors.js';
 import { isPlainObject } from '../common/objects.js';
 import { chatTemplateOf } from '../formats/chat-template.js';
-import { TokenizerSettings } from '../formats/tokenizer-settings.js';
-import type { Heritage } from '../nn/heritage.js';
+import type { Provenance } from '../nn/provenance.js';
+import { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
 
 /** One turn of a conversation. It may have more, such as `tool_calls`. */
 export interface Message {
@@ -46,7 +46,7 @@ export function messageOfTurn(turn: unknown): Message {
 export type ChatFormat = (messages: Message[], tools?: unknown) => string;
 
 /** A model's chat template, if it has one. */
-export function chatFormatOf({ files, config = {} }: Heritage, location: string): ChatFormat | undefined {
+export function chatFormatOf({ files, config = {} }: Provenance, location: string): ChatFormat | undefined {
   const settings = new TokenizerSettings(files, config, location);
   const source = chatTemplateOf(settings);
   if (source === undefined) return undefined;

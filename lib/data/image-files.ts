@@ -3,9 +3,10 @@ import fs from 'node:fs';
 import path from 'node:path';
 import type Sharp from 'sharp';
 import { BinaryFile } from '../common/binary-file.js';
-import { InputError, listSome, messageOf, printable, warn } from '../common/errors.js';
+import { InputError, listSome, printable, warn } from '../common/errors.js';
 import { isDirectory } from '../common/files.js';
 import { getOrAdd } from '../common/objects.js';
+import { unreadableImage } from '../runtime/hosts/node-images.js';
 import { counted } from './summary.js';
 
 /** The names that images have. */
@@ -24,13 +25,6 @@ export interface ImageFile {
 
 /** True for what operating systems leave in folders. */
 export const isStray = (name: string): boolean => name.split(path.sep).some((part) => SYSTEM_FILE.test(part));
-
-/** The error for an image that cannot be decoded. */
-export function unreadableImage(file: string, error: unknown): InputError {
-  return new InputError(
-    `Cannot read the image ${file}: ${messageOf(error).split('\n')[0]}. Remove it, or save it again as JPEG or PNG.`,
-  );
-}
 
 /** In Python's order, so that labels are numbered as torchvision numbers them. */
 export function subfolders(folder: string): string[] {

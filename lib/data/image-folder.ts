@@ -7,16 +7,24 @@ import { checkBetween, checkPositiveInteger, uniformStream } from '../common/num
 import { checkOptions, uniqueBy } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import { labelKey } from '../nn/class-names.js';
-import { heritageOf, inputShapeIn } from '../nn/heritage.js';
-import { checkModule, Module } from '../nn/module.js';
+import { checkModule, type Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { inputShapeIn } from '../runtime/format/config.js';
+import { unreadableImage } from '../runtime/hosts/node-images.js';
+import { IMAGENET, scaledToSide } from '../runtime/images/geometry.js';
+import {
+  type ImageProcessing,
+  ownProcessingOf,
+  prepareImage,
+  processingAt,
+} from '../runtime/images/processing.js';
 import { fromBytes, stack, tensor } from '../tensor/create.js';
 import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Batch, BatchRequest, Dataset } from './dataset.js';
 import type { ImageDatasets } from './idx.js';
-import { type ImageFile, listImages, subfolders, unreadableImage } from './image-files.js';
-import { type ImageProcessing, ownProcessingOf, prepareImage, processingAt } from './image-processing.js';
-import { centred, IMAGENET, randomRegion, scaledToSide } from './image-transforms.js';
+import { type ImageFile, listImages, subfolders } from './image-files.js';
+import { centred, randomRegion } from './image-transforms.js';
 import { stratifiedSplit } from './split.js';
 
 const VALIDATION_FOLDERS = ['val', 'valid', 'validation', 'test'];
@@ -106,7 +114,7 @@ function preparationFor(
   model: Module | undefined,
   imageSize: number | undefined,
 ): { side: number; processing?: ImageProcessing } {
-  const config = (model && heritageOf(checkModule(model)).config) ?? {};
+  const config = (model && provenanceOf(checkModule(model)).config) ?? {};
   const side = checkPositiveInteger('imageSize', imageSize ?? inputShapeIn(config)?.[1] ?? 224);
   const own = ownProcessingOf(config);
   return { side, processing: own && processingAt(own, side) };

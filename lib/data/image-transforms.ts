@@ -1,20 +1,6 @@
 // ImageNet's standard crops, as regions of the source image.
 import { roundHalfEven } from '../common/numbers.js';
-
-/** In pixels. */
-export interface Size {
-  width: number;
-  height: number;
-}
-
-/** A rectangle of an image. */
-export interface Region extends Size {
-  left: number;
-  top: number;
-}
-
-/** The normalisation and the centre crop that ImageNet models expect. */
-export const IMAGENET = { mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225], cropShare: 224 / 256 };
+import type { Region, Size } from '../runtime/images/geometry.js';
 
 /** 8% to 100% of the area, with sides in a ratio of 3/4 to 4/3 (Szegedy et al., 2015). */
 export function randomRegion(image: Size, uniform: () => number): Region {
@@ -43,10 +29,4 @@ export function centred({ width, height }: Size, side: number): Region {
     left: roundHalfEven((width - side) / 2),
     top: roundHalfEven((height - side) / 2),
   };
-}
-
-/** The size with the shorter side at `side`. */
-export function scaledToSide({ width, height }: Size, side: number): Size {
-  const shorter = Math.min(width, height);
-  return { width: Math.floor((side * width) / shorter), height: Math.floor((side * height) / shorter) };
 }

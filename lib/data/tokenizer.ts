@@ -1,61 +1,34 @@
 import fs from 'node:fs';
-import { createRequire } from 'node:module';
 import path from 'node:path';
-import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
-import type * as Tokenizers from 'tokenizers';
-import { checkText, describeValue, InputError, memberOf, messageOf } from '../common/errors.js';
+import { describeValue, InputError, memberOf } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
 import { toList } from '../common/objects.js';
 import { isGguf, openGguf } from '../formats/gguf/read.js';
 import { tokenizerFilesOf } from '../formats/gguf/tokenizer.js';
-import { tokenizerDefinition } from '../formats/tokenizer-definition.js';
+import { readSentencePieces } from '../formats/sentencepiece.js';
 import { readTokenizerFiles } from '../formats/tokenizer-files.js';
-import { TokenizerSettings } from '../formats/tokenizer-settings.js';
 import { locateModel } from '../hub/locate.js';
-import type { Heritage } from '../nn/heritage.js';
+import type { Provenance } from '../nn/provenance.js';
+import { tokenizerDefinition } from '../runtime/tokenizer/folder/definition.js';
+import { prepareTokenizer } from '../runtime/tokenizer/folder/prepare.js';
+import { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
+import {
+  type EncodeOptions,
+  PROMPT_MARK,
+  type TextTokenizer,
+  type Token,
+} from '../runtime/tokenizer/token.js';
 import { tensor } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { AsciiWordPiece } from './ascii-word-piece.js';
+import { NativeTokenizer } from './native-tokenizer.js';
 
-/** The `sequence` of a prompt's token that pooling leaves out, and its value in an attention mask. */
-export const PROMPT_MARK = 2;
-
-/** One token, with where it came from. */
-export interface Token {
-  id: number;
-  typeId: number;
-  /** 0 in the first text, 1 in the second, and null for a special token. */
-  sequence: number | null;
-  /** Its place in its text, in code points. */
-  start: number;
-  end: number;
+declare module '../runtime/runner.js' {
+  interface RunnerTokenizers {
+    main: Tokenizer;
+  }
 }
 
-/** The options of `Tokenizer.encode`. */
-export interface EncodeOptions {
-  pair?: string;
-  /** Cuts the longer text first. */
-  maxLength?: number;
-}
-
-/** How many tokens each of two texts keeps when only `room` fit. */
-function shares(first: number, second: number, room: number): number[] {
-  const shorter = Math.min(first, second, Math.floor(room / 2));
-  return first <= second ? [shorter, room - shorter] : [room - shorter, shorter];
-}
-
-function truncate(tokens: Token[], maxLength: number, keepsEnd: boolean): Token[] {
-  if (tokens.length <= maxLength) return tokens;
-  const first = tokens.filter((token) => token.sequence === 0).length;
-  const second = tokens.filter((token) => token.sequence === 1).length;
-  const room = maxLength - (tokens.length - first - second);
-  if (room < 1) throw new InputError(`A maximum length of ${maxLength} leaves no room for text.`);
-  const left = shares(first, second, room);
-  const fits = ({ sequence }: Token): boolean => sequence === null || left[sequence]-- > 0;
-  return keepsEnd ? tokens.toReversed().filter(fits).reverse() : tokens.filter(fits);
-}
-
-/** Hugging Face's Rust tokenizers, set up from a model's files as transformers sets them up. */
+/** A model's tokenizer, set up from its files as transformers sets it up. */
 export class Tokenizer {
   readonly padId: number;
   readonly maskId: number | undefined;
@@ -65,67 +38,44 @@ export class Tokenizer {
   readonly subwordPrefix: string | undefined;
   /** @internal */
   readonly unknownId: number | undefined;
-  private readonly shortcut: AsciiWordPiece | undefined;
-  private readonly truncatesLeft: boolean;
-  private readonly native: Tokenizers.Tokenizer;
+  private readonly inner: TextTokenizer;
 
   private constructor(settings: TokenizerSettings) {
     if (!(settings instanceof TokenizerSettings)) {
       throw new InputError('Make a tokenizer with Tokenizer.fromPretrained(folder).');
     }
-    const library = createRequire(import.meta.url)('tokenizers') as typeof Tokenizers;
-    const definition = tokenizerDefinition(settings);
-    if (settings.values.split_special_tokens === true) {
-      throw new InputError(
-        `The tokenizer in ${settings.location} sets split_special_tokens, which is not supported. Remove that key.`,
-      );
-    }
-    try {
-      this.native = library.Tokenizer.fromString(JSON.stringify(definition));
-    } catch (error) {
-      throw new InputError(`Cannot read the tokenizer in ${settings.location}: ${messageOf(error)}`);
-    }
-    this.native.disablePadding();
-    this.native.disableTruncation();
-    const idOf = (role: string, ...usual: string[]): number | undefined =>
-      [settings.token(role) ?? [], usual]
-        .flat()
-        .map((token) => this.native.tokenToId(token))
-        .find((id) => id !== null);
-    this.padId = idOf('pad', '[PAD]', '<pad>') ?? 0;
-    this.maskId = idOf('mask', '[MASK]', '<mask>');
-    this.unknownId = idOf('unk', '[UNK]', '<unk>');
-    this.shortcut = AsciiWordPiece.of(definition, settings, (role) => idOf(role));
-    this.marksSpaces = JSON.stringify(definition.pre_tokenizer ?? null).includes('"ByteLevel"');
-    const prefix = memberOf(definition.model, 'continuing_subword_prefix');
-    this.subwordPrefix = typeof prefix === 'string' && prefix !== '' ? prefix : undefined;
-    this.truncatesLeft =
-      (settings.values.truncation_side ??
-        String(memberOf(definition.truncation, 'direction')).toLowerCase()) === 'left';
+    const definition = tokenizerDefinition(settings, readSentencePieces);
+    const prepared = prepareTokenizer(definition, settings);
+    this.inner = 'tokenizer' in prepared ? prepared.tokenizer : new NativeTokenizer(definition, settings);
+    this.padId = this.inner.padId;
+    this.maskId = this.inner.maskId;
+    this.unknownId = this.inner.unknownId;
+    this.marksSpaces = this.inner.marksSpaces;
+    this.subwordPrefix = this.inner.subwordPrefix;
   }
 
   /** From a model's folder, GGUF file, `zoo:` stub or hub id. */
   static fromPretrained(source: string): Tokenizer {
     const folder = locateModel(source, 'tokenizer');
     if (isGguf(folder)) {
-      return Tokenizer.fromHeritage(tokenizerFilesOf(openGguf(folder).metadata, source), source);
+      return Tokenizer.fromProvenance(tokenizerFilesOf(openGguf(folder).metadata, source), source);
     }
     const file = path.join(folder, 'config.json');
     const config = fs.existsSync(file) ? readJsonObject(file, 'model config') : {};
-    return Tokenizer.fromHeritage({ config, files: readTokenizerFiles(folder, config) }, source);
+    return Tokenizer.fromProvenance({ config, files: readTokenizerFiles(folder, config) }, source);
   }
 
   /** @internal */
-  static fromHeritage({ files, config = {} }: Heritage, location: string): Tokenizer {
+  static fromProvenance({ files, config = {} }: Provenance, location: string): Tokenizer {
     return new Tokenizer(new TokenizerSettings(files, config, location));
   }
 
   get vocabSize(): number {
-    return this.native.getVocabSize(true);
+    return this.inner.vocabSize;
   }
 
   idToToken(id: number): string | undefined {
-    return this.native.idToToken(id) ?? undefined;
+    return this.inner.idToToken(id);
   }
 
   async encode(text: string, options: EncodeOptions = {}): Promise<Token[]> {
@@ -134,29 +84,7 @@ export class Tokenizer {
         `encode takes { pair, maxLength } after the text, but got ${describeValue(options)}.`,
       );
     }
-    const { pair, maxLength = Infinity } = options;
-    if (typeof text !== 'string') throw new TypeError(`Expected text, but got ${describeValue(text)}.`);
-    if (pair !== undefined && pair !== null) checkText('The second text of a pair', pair);
-    const texts = typeof pair === 'string' ? [text, pair] : [text];
-    const tokens = this.shortcut?.encode(texts) ?? (await this.encodeInLibrary(text, pair));
-    return truncate(tokens, maxLength, this.truncatesLeft);
-  }
-
-  private async encodeInLibrary(text: string, pair: string | undefined): Promise<Token[]> {
-    const encoding = await this.native.encode(text, pair);
-    const typeIds = encoding.getTypeIds();
-    const offsets = encoding.getOffsets();
-    const sequences = encoding.getSequenceIds();
-    const special = encoding.getSpecialTokensMask();
-    return encoding
-      .getIds()
-      .map((id, at) => ({
-        id,
-        typeId: typeIds[at],
-        sequence: special[at] ? null : (sequences[at] ?? 0),
-        start: offsets[at][0],
-        end: offsets[at][1],
-      }));
+    return this.inner.encode(text, options);
   }
 
   decode(ids: readonly number[]): Promise<string> {
@@ -164,7 +92,7 @@ export class Tokenizer {
     if (!list?.every(Number.isInteger)) {
       throw new InputError(`decode takes a list of ids, but got ${describeValue(ids)}.`);
     }
-    return this.native.decode(list, true);
+    return Promise.resolve(this.inner.decode(list));
   }
 
   /** A model's inputs, padded to the longest of this batch. */
@@ -202,18 +130,4 @@ export function padRows(rows: readonly (readonly number[])[], filler: number): T
   const flat = new Int32Array(rows.length * width).fill(filler);
   rows.forEach((row, index) => flat.set(row, index * width));
   return tensor(flat, { shape: [rows.length, width], dtype: 'int64' });
-}
-
-/** Maps in parallel, a few hundred at a time, so that the tokenizer's threads stay busy. */
-export async function mapInBatches<From, To>(
-  items: readonly From[],
-  convert: (item: From) => Promise<To>,
-): Promise<To[]> {
-  const results: To[] = [];
-  for (let start = 0; start < items.length; start += 512) {
-    // Some work never leaves the main thread, and must not keep it for long.
-    if (start > 0) await yieldToEventLoop();
-    results.push(...(await Promise.all(items.slice(start, start + 512).map(convert))));
-  }
-  return results;
 }

@@ -21,8 +21,8 @@ import { ggufSettingsOf } from '../models/decoders/gguf/settings.js';
 import { openLazily } from '../models/decoders/load.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import { heritageOf } from '../nn/heritage.js';
 import { checkModule, type Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
 import { ones, tensor } from '../tensor/create.js';
 import { untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -134,7 +134,7 @@ export function ggufHeadOf(model: CausalLM, location: string): ReturnType<typeof
     );
   }
   const settings = ggufSettingsOf(model.family, model.settings);
-  const tokenizer = tokenizerMetadata(heritageOf(model), model.settings.vocab_size, location);
+  const tokenizer = tokenizerMetadata(provenanceOf(model), model.settings.vocab_size, location);
   return {
     tensors: settings.tensors,
     metadata: { ...settings.metadata, ...tokenizer.metadata },

@@ -13,12 +13,12 @@ import { hasRuntime, INSTALL_RUNTIME } from '../interchange/onnx/peer.js';
 import { Session } from '../interchange/onnx/runtime.js';
 import { quantizeByToken } from '../interchange/onnx/token-scales.js';
 import { floatLayersOf, verify } from '../interchange/onnx/verify.js';
-import { heritageOf } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
-import { isRuntimeFolder } from '../runtime/program-file.js';
+import { provenanceOf } from '../nn/provenance.js';
 import { isTensor } from '../tensor/tensor.js';
-import type { ExportOutcome, ExportSettings } from './formats.js';
+import type { ExportOutcome, ExportSettings } from './export-format.js';
+import { isRuntimeFolder } from './runtime-locations.js';
 
 /** A larger share of the outputs' range is worth a warning. */
 const INT8_TOLERANCE = 0.25;
@@ -40,9 +40,9 @@ export async function exportDeployment(
 export function writeServingFiles(model: Module, folder: string, replacesExport: boolean): void {
   if (replacesExport) removeCompanions(folder);
   writeAtomically(path.join(folder, FILES.config), (draft) =>
-    writeJson(draft, heritageOf(model).config ?? {}),
+    writeJson(draft, provenanceOf(model).config ?? {}),
   );
-  for (const [name, contents] of Object.entries(heritageOf(model).files)) {
+  for (const [name, contents] of Object.entries(provenanceOf(model).files)) {
     if (isCompanion(name)) {
       writeAtomically(path.join(folder, name), (draft) => fs.writeFileSync(draft, contents));
     }

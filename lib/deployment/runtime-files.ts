@@ -1,14 +1,26 @@
-// Writes a program as runtime.json and runtime.safetensors.
+// Writes a program as runtime.safetensors, which is the whole model.
 import fs from 'node:fs';
 import path from 'node:path';
+import { crc32 } from 'node:zlib';
+import { writePieces } from '../common/binary-file.js';
 import { sum } from '../common/numbers.js';
-import { writeSafetensors } from '../formats/safetensors.js';
-import { RUNTIME_FILES, RUNTIME_FORMAT_VERSION, type WholeProgram } from '../runtime/program-file.js';
-import { mapTensors, type Step } from '../runtime/steps.js';
+import { stepsAsBytes } from '../compiler/sections.js';
+import { type Config, inputShapeIn } from '../runtime/format/config.js';
+import { FORMAT_NAME } from '../runtime/format/format-3.js';
+import { RUNTIME_FORMAT_VERSION } from '../runtime/format/operators.js';
+import { programMetadata, type RuntimeProgram, withNamedTensors } from '../runtime/format/program.js';
+import { filePieces } from '../runtime/format/safetensors.js';
+import { isForText, type Signature } from '../runtime/format/signature.js';
+import type { Step } from '../runtime/format/steps.js';
+import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
+import { tokenizerFeatures, tokenizerTensors } from '../runtime/format/tokenizer-tables.js';
+import { IMAGE_TASK } from '../runtime/images/image-pipeline.js';
+import { servedTaskOf } from '../runtime/tasks/registry.js';
+import type { StoredTokenizer } from '../runtime/tokenizer/description.js';
 import { cat, stack, tensor, zeros } from '../tensor/create.js';
 import { call } from '../tensor/dispatch.js';
 import { bytesPerElement } from '../tensor/dtype.js';
-import { discarding, tensorsIn, untracked } from '../tensor/scope.js';
+import { tensorsIn, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 
 /** A weight without its zeros, and with a bit for each place, if that is smaller. */
@@ -47,18 +59,49 @@ export function storedBytesOf(step: Step<Tensor>): number {
   return untracked(() => sum(tensorsIn(compacted(step)).map(({ nbytes }) => nbytes)));
 }
 
-/** Each tensor is named by its step's position and its role. */
-export function writeProgram({ signature, steps }: WholeProgram, folder: string): void {
-  discarding(() => {
-    const tensors: Record<string, Tensor> = {};
-    const named = steps.map((step, position) =>
-      mapTensors(compacted(step), (values, key) => {
-        tensors[`${position}.${key}`] = values.detach().contiguous();
-        return `${position}.${key}`;
-      }),
-    );
-    writeSafetensors(path.join(folder, RUNTIME_FILES.weights), tensors);
-    const program = { format_version: RUNTIME_FORMAT_VERSION, ...signature, steps: named };
-    fs.writeFileSync(path.join(folder, RUNTIME_FILES.program), JSON.stringify(program));
-  });
+/** What a model's file holds beside its program. */
+export interface ServingParts {
+  config: Config;
+  tokenizer: StoredTokenizer | undefined;
+}
+
+/** It is computed with zeros in its own place. */
+const BLANK_CHECKSUM = 'crc32:00000000';
+
+function fillInChecksum(pieces: Uint8Array[]): void {
+  // zlib starts anew at an empty piece.
+  const checksum = pieces.reduce((before, piece) => (piece.length > 0 ? crc32(piece, before) : before), 0);
+  const head = Buffer.from(pieces[0].buffer, pieces[0].byteOffset, pieces[0].length);
+  head.write(`crc32:${checksum.toString(16).padStart(8, '0')}`, head.indexOf(BLANK_CHECKSUM));
+}
+
+function featuresOf({ config, tokenizer }: ServingParts, signature: Signature): string[] {
+  const task = isForText(signature) ? servedTaskOf(config) : inputShapeIn(config) && IMAGE_TASK;
+  return [...(task ? [`task:${task}`] : []), ...(tokenizer ? tokenizerFeatures(tokenizer) : [])];
+}
+
+/** Writes the model's file, and a runtime.json from which earlier releases learn that they cannot read it. */
+export function writeRuntimeModel(
+  program: RuntimeProgram<Tensor>,
+  parts: ServingParts,
+  folder: string,
+): void {
+  const { signature, outputs } = program;
+  const { config, tokenizer } = parts;
+  const { steps, tensors } = withNamedTensors(
+    program.steps.flatMap((step) => untracked(() => stepsAsBytes([compacted(step)]))),
+  );
+  const metadata = {
+    checksum: BLANK_CHECKSUM,
+    format: FORMAT_NAME,
+    ...programMetadata({ steps, outputs }, featuresOf(parts, signature)),
+    signature: JSON.stringify(signature),
+    config: JSON.stringify(config),
+    tokenizer: tokenizer && JSON.stringify(tokenizer.description),
+  };
+  const pieces = filePieces(metadata, { ...tensors, ...(tokenizer && tokenizerTensors(tokenizer)) });
+  fillInChecksum(pieces);
+  writePieces(path.join(folder, RUNTIME_FILES.model), pieces);
+  const pointer = { format_version: RUNTIME_FORMAT_VERSION, model: RUNTIME_FILES.model };
+  fs.writeFileSync(path.join(folder, RUNTIME_FILES.program), `${JSON.stringify(pointer)}\n`);
 }

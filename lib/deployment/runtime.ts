@@ -7,24 +7,32 @@ import { checkOptions, present } from '../common/objects.js';
 import { kilobytes, percent } from '../common/units.js';
 import { wholeProgramOf } from '../compiler/whole-program.js';
 import { FILES } from '../formats/checkpoint.js';
+import { readSentencePieces } from '../formats/sentencepiece.js';
 import { removeCompanions, writeFiles } from '../formats/tokenizer-files.js';
 import { findWeightsFile } from '../formats/weights.js';
 import { leavesOf } from '../graph/graph.js';
 import { encoderProgramOf } from '../models/encoders/program.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import { heritageOf } from '../nn/heritage.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import { inEvalMode, Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
+import type { RuntimeProgram } from '../runtime/format/program.js';
+import { isForText } from '../runtime/format/signature.js';
+import { mapTensors } from '../runtime/format/steps.js';
+import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
 import type { ModelOutputs, ShapedArray } from '../runtime/model-inputs.js';
 import { Model } from '../runtime/model.js';
-import { isForText, isRuntimeFolder, RUNTIME_FILES, type WholeProgram } from '../runtime/program-file.js';
-import { mapTensors } from '../runtime/steps.js';
+import type { StoredTokenizer } from '../runtime/tokenizer/description.js';
+import { tokenizerDefinition } from '../runtime/tokenizer/folder/definition.js';
+import { prepareTokenizer } from '../runtime/tokenizer/folder/prepare.js';
+import { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
 import { tensor } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
-import { isTensor } from '../tensor/tensor.js';
-import type { ExportOutcome, ExportSettings } from './formats.js';
-import { writeProgram } from './runtime-files.js';
+import { isTensor, type Tensor } from '../tensor/tensor.js';
+import type { ExportOutcome, ExportSettings } from './export-format.js';
+import { writeRuntimeModel } from './runtime-files.js';
+import { isRuntimeFolder } from './runtime-locations.js';
 import { leanFilesOf } from './serving-files.js';
 
 /** In float, a larger share of the outputs' range means a wrong program. In int8, it is worth a warning. */
@@ -35,17 +43,31 @@ function isEncoder(model: Module): model is TextModel {
   return abilitiesOf(model).encoder !== undefined;
 }
 
+/** A text model's tokenizer, as its file stores it. One that the runtime cannot run is refused. */
+export function storedTokenizerOf(model: Module, source: string = 'this model'): StoredTokenizer | undefined {
+  const { files, config = {} } = provenanceOf(model);
+  const hasVocabulary = ['tokenizer.json', 'vocab.txt', 'vocab.json'].some((name) => name in files);
+  if (!isEncoder(model) || !hasVocabulary) return undefined;
+  const settings = new TokenizerSettings(files, config, source);
+  const prepared = prepareTokenizer(tokenizerDefinition(settings, readSentencePieces), settings);
+  if ('stored' in prepared) return prepared.stored;
+  throw new InputError(
+    `${prepared.refusal}. Serve its checkpoint with the main package, or export it with --format onnx.`,
+  );
+}
+
 /** Writes the folder's files, and says how far its outputs are from the model's. */
 async function writeAndCompare(
   model: Module,
-  program: WholeProgram,
+  program: RuntimeProgram<Tensor>,
+  tokenizer: StoredTokenizer | undefined,
   sample: Inputs,
   folder: string,
 ): Promise<number> {
-  const { config } = heritageOf(model);
+  const { config } = provenanceOf(model);
   if (config) writeJson(path.join(folder, FILES.config), config);
   writeFiles(folder, leanFilesOf(model));
-  writeProgram(program, folder);
+  writeRuntimeModel(program, { config: config ?? {}, tokenizer }, folder);
 
   const exported = await Model.load(folder);
   const { signature } = program;
@@ -75,27 +97,28 @@ function differenceOn(sample: Inputs, model: Module, actual: ModelOutputs): numb
 }
 
 /** The model's program, with tensors that outlive any scope. */
-export function programOf(model: Module, sample: Inputs, int8: boolean): WholeProgram {
+export function programOf(model: Module, sample: Inputs, int8: boolean): RuntimeProgram<Tensor> {
   return untracked(() => {
-    const { signature, steps } = isEncoder(model)
-      ? encoderProgramOf(model, int8)
-      : wholeProgramOf(model, sample, int8);
-    return { signature, steps: steps.map((step) => mapTensors(step, (values) => values.detach().keep())) };
+    const program = isEncoder(model) ? encoderProgramOf(model, int8) : wholeProgramOf(model, sample, int8);
+    return {
+      ...program,
+      steps: program.steps.map((step) => mapTensors(step, (values) => values.detach().keep())),
+    };
   });
 }
 
-/** Replaces the files of an earlier export. The program comes last, and so marks the folder whole. */
+/** Replaces the files of an earlier export. The model's own file comes last, in one step. */
 function publish(draft: string, folder: string): void {
   if (isRuntimeFolder(folder)) {
     warn(`replacing the earlier export in ${folder}.`);
-    fs.rmSync(path.join(folder, RUNTIME_FILES.program));
     removeCompanions(folder);
+    fs.rmSync(path.join(folder, FILES.config), { force: true });
   }
   fs.cpSync(draft, folder, {
     recursive: true,
-    filter: (file) => path.basename(file) !== RUNTIME_FILES.program,
+    filter: (file) => path.basename(file) !== RUNTIME_FILES.model,
   });
-  fs.renameSync(path.join(draft, RUNTIME_FILES.program), path.join(folder, RUNTIME_FILES.program));
+  fs.renameSync(path.join(draft, RUNTIME_FILES.model), path.join(folder, RUNTIME_FILES.model));
 }
 
 /** The `runtime` format. */
@@ -103,6 +126,7 @@ export async function exportForRuntime(
   model: Module,
   folder: string,
   { sample, int8 = false }: ExportSettings,
+  tokenizer: StoredTokenizer | undefined = storedTokenizerOf(model),
 ): Promise<ExportOutcome & { report: RuntimeReport }> {
   if (findWeightsFile(folder) || fs.existsSync(path.join(folder, 'model.onnx'))) {
     throw new InputError(`${folder} holds a model in another format. Choose another --output-dir.`);
@@ -117,7 +141,7 @@ export async function exportForRuntime(
   const draft = fs.mkdtempSync(path.join(folder, '.draft-'));
   let maxError: number;
   try {
-    maxError = await writeAndCompare(model, program, sample, draft);
+    maxError = await writeAndCompare(model, program, tokenizer, sample, draft);
     const isFloat = !hasInt8 && quantizersIn(model).length === 0;
     const problem = `the exported model's outputs differ from the checkpoint's by ${percent(maxError)} of their range`;
     if (!(maxError <= (isFloat ? FLOAT_TOLERANCE : Infinity))) {
@@ -129,9 +153,9 @@ export async function exportForRuntime(
     fs.rmSync(draft, { recursive: true, force: true });
   }
 
-  const bytes = fs.statSync(path.join(folder, RUNTIME_FILES.weights)).size;
+  const bytes = fs.statSync(path.join(folder, RUNTIME_FILES.model)).size;
   const rows = [
-    ['wrote', `${folder}, ${kilobytes(bytes)} of weights`],
+    ['wrote', `${folder}; its ${RUNTIME_FILES.model}, of ${kilobytes(bytes)}, is the whole model`],
     ['in float', hasInt8 ? listSome(floatLayers) || 'nothing' : 'everything; for more speed, add --int8'],
     ['checked', `in the runtime; outputs differ by ${maxError.toExponential(1)} of their range`],
   ];
@@ -141,7 +165,7 @@ export async function exportForRuntime(
 /** What `exportRuntime` wrote. */
 export interface RuntimeReport {
   path: string;
-  /** Of the weights. */
+  /** Of runtime.safetensors, which is the whole model. */
   bytes: number;
   /** The layers that are not in int8. */
   floatLayers: string[];

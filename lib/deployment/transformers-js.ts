@@ -7,16 +7,17 @@ import { definedOnly } from '../common/objects.js';
 import { kilobytes } from '../common/units.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { changeTokenizerSettings, writeFiles } from '../formats/tokenizer-files.js';
-import { TokenizerSettings } from '../formats/tokenizer-settings.js';
 import { findWeightsFile } from '../formats/weights.js';
 import { ModuleExporter } from '../interchange/onnx/exporter.js';
 import { maxTokensOf } from '../models/registry.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import { heritageOf, numberIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
-import { isRuntimeFolder } from '../runtime/program-file.js';
-import type { ExportOutcome, ExportSettings } from './formats.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { numberIn } from '../runtime/format/config.js';
+import { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
+import type { ExportOutcome, ExportSettings } from './export-format.js';
 import { describeCheck, quantizeExport, writeServingFiles } from './onnx.js';
+import { isRuntimeFolder } from './runtime-locations.js';
 
 const SPECIAL_ROLES = ['pad', 'unk', 'cls', 'sep', 'mask'];
 
@@ -53,20 +54,20 @@ export async function exportForTransformersJs(
       : await quantizeExport(float, path.join(files, name), sample);
   writeServingFiles(model, folder, replacesExport);
   // transformers.js needs both files, and cuts a text at this length.
-  const heritage = { files: { ...heritageOf(model).files } };
-  const { config = {} } = heritageOf(model);
-  const settings = new TokenizerSettings(heritage.files, config, folder);
+  const provenance = { files: { ...provenanceOf(model).files } };
+  const { config = {} } = provenanceOf(model);
+  const settings = new TokenizerSettings(provenance.files, config, folder);
   const { className } = settings;
-  const tokenizer = Tokenizer.fromHeritage(heritageOf(model), folder);
+  const tokenizer = Tokenizer.fromProvenance(provenanceOf(model), folder);
   // It knows no class's own special tokens either.
   const named = SPECIAL_ROLES.map((role) => [`${role}_token`, settings.token(role)] as const);
-  changeTokenizerSettings(heritage, {
+  changeTokenizerSettings(provenance, {
     pad_token: tokenizer.idToToken(tokenizer.padId) ?? null,
     ...(definedOnly(Object.fromEntries(named)) as Record<string, string>),
     ...(className && { tokenizer_class: className }),
     model_max_length: numberIn(config, 'max_seq_length') ?? maxTokensOf(config),
   });
-  writeFiles(folder, { 'tokenizer_config.json': heritage.files['tokenizer_config.json'] });
+  writeFiles(folder, { 'tokenizer_config.json': provenance.files['tokenizer_config.json'] });
 
   const rows = [float, quantized].map((report) => [
     'wrote',

@@ -1,6 +1,6 @@
 import { memberOf } from '../common/errors.js';
 import { toList } from '../common/objects.js';
-import type { TokenizerSettings } from './tokenizer-settings.js';
+import type { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
 
 /** The Jinja text that turns messages into a prompt, wherever the model's files have it. */
 export function chatTemplateOf(settings: TokenizerSettings): string | undefined {

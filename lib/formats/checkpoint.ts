@@ -11,8 +11,9 @@ import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
 import { checkText, InputError, listSome, printable, warn } from '../common/errors.js';
 import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
 import { checkOptions, type Json, uniqueBy } from '../common/objects.js';
-import { type Config, heritageOf } from '../nn/heritage.js';
 import { checkModule, type Module, type StateDict } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
+import type { Config } from '../runtime/format/config.js';
 import { CompressedCheckpoint } from './compressed-tensors/read.js';
 import { attachStoredRotations } from './compressed-tensors/rotations.js';
 import { configText, floatKeysIn } from './config-text.js';
@@ -99,14 +100,14 @@ export function writeCheckpoint(
   if (fs.existsSync(folder) && (!isDirectory(folder) || fs.readdirSync(folder).length > 0)) {
     throw new InputError(`${folder} exists and is not empty. Choose another folder, or delete this one.`);
   }
-  const heritage = heritageOf(model);
-  const { recipe = heritage.recipe, metadata = {}, trainingState } = options;
+  const provenance = provenanceOf(model);
+  const { recipe = provenance.recipe, metadata = {}, trainingState } = options;
   const manifest: Manifest = {
     format_version: FORMAT_VERSION,
     structure: {
       quantization: describeQuantization(model),
-      shapes: heritage.shapes,
-      removed_layers: heritage.removedLayers,
+      shapes: provenance.shapes,
+      removed_layers: provenance.removedLayers,
     },
     metadata,
   };
@@ -119,11 +120,11 @@ export function writeCheckpoint(
     const file = (name: string): string => path.join(draft, name);
     fs.mkdirSync(draft);
     writeSafetensors(file(FILES.weights), toStoredForm(model, weights));
-    const config = heritage.config ?? { architectures: [model.classNames()[0]] };
-    fs.writeFileSync(file(FILES.config), configText(config, heritage.floatKeys));
+    const config = provenance.config ?? { architectures: [model.classNames()[0]] };
+    fs.writeFileSync(file(FILES.config), configText(config, provenance.floatKeys));
     writeJson(file(FILES.manifest), manifest);
-    writeFiles(draft, heritage.files);
-    rewriteModuleWeights(draft, Object.keys(heritage.files), weights);
+    writeFiles(draft, provenance.files);
+    rewriteModuleWeights(draft, Object.keys(provenance.files), weights);
     if (recipe !== undefined) fs.writeFileSync(file(FILES.recipe), recipe);
     if (trainingState === undefined) return;
     const { json, tensors } = extractTensors(trainingState);
@@ -240,12 +241,12 @@ export class Checkpoint {
 
     loadWeights(model, compressed?.weights() ?? tensors, policy);
     if (policy?.keepsQuantization !== false) compressed?.attachQuantizers();
-    const heritage = heritageOf(model);
+    const provenance = provenanceOf(model);
     // The weights in memory are plain, and are saved so.
-    const { quantization_config: _, ...plain } = heritage.config ?? config;
-    heritage.config = plain;
-    heritage.floatKeys = this.floatKeys;
-    heritage.recipe = this.recipe;
+    const { quantization_config: _, ...plain } = provenance.config ?? config;
+    provenance.config = plain;
+    provenance.floatKeys = this.floatKeys;
+    provenance.recipe = this.recipe;
   }
 }
 

@@ -1,5 +1,5 @@
 // JavaScript writes 0.0 as 0, which Python reads as an integer, and transformers refuses for a float setting.
-import type { Config } from '../nn/heritage.js';
+import type { Config } from '../runtime/format/config.js';
 
 /** For a config that came from no file. */
 const USUAL_FLOAT =

@@ -1,18 +1,10 @@
 // A SentencePiece `.model` file: a protocol buffer, of which three fields matter here.
 import { InputError, messageOf } from '../common/errors.js';
 import { fieldsOf } from '../common/protobuf.js';
+import type { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
+import type { SentencePieces } from '../runtime/tokenizer/folder/unigram-stages.js';
 
 const UNIGRAM = 1;
-
-/** What a Unigram tokenizer is made from. */
-export interface SentencePieces {
-  /** Each piece with its log-probability, by id. */
-  pieces: [string, number][];
-  /** Its normalization rules, in base64. */
-  charsmap: string | undefined;
-  /** Control symbols and the trainer's own, which are matched whole. */
-  symbols: { piece: string; isControl: boolean }[];
-}
 
 const messageIn = (value: Buffer | number | undefined): Map<number, Buffer | number> =>
   new Map(Buffer.isBuffer(value) ? fieldsOf(value) : []);
@@ -37,10 +29,11 @@ function parse(file: Buffer): SentencePieces {
   };
 }
 
-/** `name` is for messages. */
-export function readSentencePieces(file: Uint8Array, name: string): SentencePieces {
+/** The pieces of a tokenizer that has no tokenizer.json. */
+export function readSentencePieces(settings: TokenizerSettings): SentencePieces {
+  const { name, contents } = settings.sentencePieceFile();
   try {
-    return parse(Buffer.from(file.buffer, file.byteOffset, file.length));
+    return parse(Buffer.from(contents));
   } catch (error) {
     throw new InputError(
       `Cannot read ${name}: ${messageOf(error)}. Copy it again, or add the model's tokenizer.json.`,

@@ -4,20 +4,12 @@ import path from 'node:path';
 import { memberOf } from '../common/errors.js';
 import { isDirectory, readJson, readText } from '../common/files.js';
 import { type Json, toList } from '../common/objects.js';
-import type { Config, Heritage } from '../nn/heritage.js';
-import { tokenizerDefinition } from './tokenizer-definition.js';
-import { TokenizerSettings } from './tokenizer-settings.js';
-
-/** The files that a tokenizer is made from. */
-export const TOKENIZER_FILES = [
-  'tokenizer.json',
-  'tokenizer_config.json',
-  'special_tokens_map.json',
-  'vocab.txt',
-  'vocab.json',
-  'merges.txt',
-  'added_tokens.json',
-];
+import type { Provenance } from '../nn/provenance.js';
+import type { Config } from '../runtime/format/config.js';
+import { tokenizerDefinition } from '../runtime/tokenizer/folder/definition.js';
+import { TOKENIZER_FILES } from '../runtime/tokenizer/folder/open.js';
+import { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
+import { readSentencePieces } from './sentencepiece.js';
 
 /** SentencePiece's, which are read where there is no tokenizer.json. */
 export const BINARY_FILES = ['tokenizer.model', 'spiece.model', 'spm.model', 'sentencepiece.bpe.model'];
@@ -73,8 +65,8 @@ export function isCompanion(name: string): boolean {
 }
 
 /** A folder's companion files by name. A tokenizer.json is made for a vocabulary that has none. */
-export function readTokenizerFiles(folder: string, config: Config): Heritage['files'] {
-  const files: Heritage['files'] = {};
+export function readTokenizerFiles(folder: string, config: Config): Provenance['files'] {
+  const files: Provenance['files'] = {};
   for (const name of companionsIn(folder)) {
     const file = path.join(folder, name);
     files[name] = TOKENIZER_FILES.includes(name) ? readText(file, 'tokenizer file') : fs.readFileSync(file);
@@ -83,7 +75,7 @@ export function readTokenizerFiles(folder: string, config: Config): Heritage['fi
     const settings = new TokenizerSettings(files, config, folder);
     if (settings.hasKnownVocabulary) {
       files['tokenizer_config.json'] ??= `{ "tokenizer_class": "${settings.className}" }\n`;
-      files['tokenizer.json'] = JSON.stringify(tokenizerDefinition(settings));
+      files['tokenizer.json'] = JSON.stringify(tokenizerDefinition(settings, readSentencePieces));
     }
   }
   return files;
@@ -101,7 +93,7 @@ export function removeCompanions(folder: string): void {
 }
 
 /** Writes files by their names, which may hold a subfolder. */
-export function writeFiles(folder: string, files: Readonly<Heritage['files']>): void {
+export function writeFiles(folder: string, files: Readonly<Provenance['files']>): void {
   for (const [name, contents] of Object.entries(files)) {
     const file = path.join(folder, name);
     fs.mkdirSync(path.dirname(file), { recursive: true });
@@ -110,7 +102,7 @@ export function writeFiles(folder: string, files: Readonly<Heritage['files']>): 
 }
 
 /** Changes keys of a model's tokenizer_config.json. */
-export function changeTokenizerSettings({ files }: Heritage, changes: Record<string, Json>): void {
+export function changeTokenizerSettings({ files }: Provenance, changes: Record<string, Json>): void {
   const settings = new TokenizerSettings(files, {}, 'the model').json('tokenizer_config.json');
   files['tokenizer_config.json'] = `${JSON.stringify({ ...settings, ...changes }, null, 2)}\n`;
 }
@@ -119,7 +111,7 @@ export function changeTokenizerSettings({ files }: Heritage, changes: Record<str
 export const GENERATION_FILE = 'generation_config.json';
 
 /** The ids that end a text: generation_config.json's, or else config.json's. */
-export function endTokensOf({ files, config = {} }: Heritage): number[] {
+export function endTokensOf({ files, config = {} }: Provenance): number[] {
   const generation = new TokenizerSettings(files, config, 'the model').json(GENERATION_FILE);
   return toList(generation.eos_token_id ?? config.eos_token_id).filter((id) => typeof id === 'number');
 }

@@ -47,7 +47,14 @@ const LONG_RESIZES = [
 const REMEDY = 'Derive it from tensor operations and shapes, or leave that axis out of dynamicAxes.';
 
 /** A model runs on the sample, but not when its dynamic axes change. */
-export class RigidModelError extends CaptureError {}
+export class RigidModelError extends CaptureError {
+  constructor(
+    readonly problem: string,
+    advice: string,
+  ) {
+    super(`${problem}${advice}`);
+  }
+}
 
 /** The batch axis of every input, and the sequence axis of integer matrices such as token ids. */
 export function defaultDynamicAxes(inputs: readonly Tensor[]): DynamicAxes {
@@ -75,7 +82,8 @@ export function resized(inputs: Inputs, axes: DynamicAxes, attempt: number): Inp
 
 function differs(node: Node | undefined, what: string): CaptureError {
   return new RigidModelError(
-    `${what} in ${describeScope(node?.scope ?? '')} depends on the input's size in a way that a graph cannot follow. ${REMEDY}`,
+    `${what} in ${describeScope(node?.scope ?? '')} depends on the input's size in a way that a graph cannot follow.`,
+    ` ${REMEDY}`,
   );
 }
 
@@ -165,7 +173,8 @@ export function captureGraph(model: Module, sample: Inputs, axes: DynamicAxes): 
     if (runs.length > EXTRA_RUNS) return mergeRuns(runs);
     if (failure instanceof TooFewSelectedError) throw failure;
     throw new RigidModelError(
-      `The model does not run when its dynamic axes change size: ${messageOf(failure)}\nSet dynamicAxes to those that may vary, or to {}.`,
+      `The model does not run when its dynamic axes change size: ${messageOf(failure).split('\n')[0]}`,
+      '\nSet dynamicAxes to those that may vary, or to {}.',
     );
   });
 }
@@ -193,7 +202,7 @@ export function captureFlexibly(model: Module, sample: Inputs): { graph: Graph; 
       return { graph, axes };
     } catch (error) {
       if (!(error instanceof RigidModelError) || axes === choices.at(-1)) throw error;
-      cause ??= error.message.split('\n')[0].replace(REMEDY, '');
+      cause ??= error.problem;
     }
   }
   throw new Error('There is always a last choice.');

@@ -2,14 +2,10 @@
 import path from 'node:path';
 import { checkText, InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
-import {
-  BINARY_FILES,
-  COMPANION_FILES,
-  sentenceModuleFiles,
-  TOKENIZER_FILES,
-} from '../formats/tokenizer-files.js';
+import { BINARY_FILES, COMPANION_FILES, sentenceModuleFiles } from '../formats/tokenizer-files.js';
 import { ONNX_FILES } from '../formats/weights.js';
 import { externalFileOf, loadStructure } from '../interchange/onnx/file.js';
+import { TOKENIZER_FILES } from '../runtime/tokenizer/folder/open.js';
 import { type HubSnapshot, notCached, openSnapshot } from './snapshot.js';
 
 const WEIGHT_FILES = ['model.safetensors', 'pytorch_model.bin'];

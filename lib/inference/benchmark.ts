@@ -13,9 +13,10 @@ import { Session } from '../interchange/onnx/runtime.js';
 import type { SampleSizes } from '../models/sample-inputs.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
+import { openStoredModel } from '../runtime/format/open.js';
+import { isForText, type Signature } from '../runtime/format/signature.js';
 import type { ShapedArray } from '../runtime/model-inputs.js';
 import { Model } from '../runtime/model.js';
-import { isForText, readProgram, type Signature } from '../runtime/program-file.js';
 import { discarding } from '../tensor/scope.js';
 import { isTensor } from '../tensor/tensor.js';
 
@@ -141,7 +142,7 @@ export async function benchmarkRuntime(
 ): Promise<{ timings: Timing[]; inputShape: number[]; instructionSet: string }> {
   const model = await Model.load(folder, { threads });
   try {
-    const inputs = inputsFor(readProgram(folder).signature, sizes);
+    const inputs = inputsFor((await openStoredModel(folder)).signature, sizes);
     const shape = [...Object.values(inputs)[0].shape];
     await model.run(inputs);
     const timings = await timeInTurns([['runtime', () => model.run(inputs)]], shape[0], seconds);

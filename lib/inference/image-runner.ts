@@ -4,16 +4,17 @@ import path from 'node:path';
 import { InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
 import { compile } from '../compiler/compiled-model.js';
-import { inMemory } from '../compiler/sections.js';
+import { loadableOf } from '../compiler/sections.js';
 import { wholeProgramOf } from '../compiler/whole-program.js';
 import { FILES } from '../formats/checkpoint.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { modelKindOf } from '../models/registry.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import { type Config, heritageOf, inputShapeIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
 import type { PipelineOptions } from '../runtime/base-pipeline.js';
-import { Executor } from '../runtime/executor.js';
+import { Executor } from '../runtime/engine/executor.js';
+import { type Config, inputShapeIn } from '../runtime/format/config.js';
 import {
   checkClassifies,
   engineOf,
@@ -21,9 +22,7 @@ import {
   ImagePipeline,
   imageShapeIn,
   isImageTask,
-  openImageFolder,
-} from '../runtime/image-pipeline.js';
-import { isRuntimeFolder, outputStepsOf } from '../runtime/program-file.js';
+} from '../runtime/images/image-pipeline.js';
 import { rand, tensor } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 
@@ -39,18 +38,14 @@ function holdsImageModel(location: string): boolean {
 async function engineFor(model: Module, shape: number[], threads: number | undefined): Promise<ImageEngine> {
   const program = untracked(() => {
     try {
-      const { signature, steps } = wholeProgramOf(model, rand([2, ...shape]), false);
-      return {
-        signature,
-        source: { steps: inMemory(steps), outputs: outputStepsOf(signature, steps.length) },
-      };
+      return loadableOf(wholeProgramOf(model, rand([2, ...shape]), false));
     } catch (error) {
       if (error instanceof InputError) return undefined;
       throw error;
     }
   });
   if (program && imageShapeIn(program.signature)) {
-    return engineOf(await Executor.load(program.signature, program.source, threads), shape);
+    return engineOf(await Executor.load(program, threads), shape);
   }
   const compiled = compile(model);
   return {
@@ -69,11 +64,10 @@ export async function openImageModel(
   options: PipelineOptions & { task?: string },
 ): Promise<ImagePipeline | undefined> {
   const { task, modelPath, threads, maxQueue = Infinity } = options;
-  if (isRuntimeFolder(location)) return openImageFolder({ ...options, modelPath: location, maxQueue });
   if (!isImageTask(task) && (task !== undefined || !holdsImageModel(location))) return undefined;
   const model = fromPretrained<Module>(location);
   if (abilitiesOf(model).textInputs) throw new InputError(`${modelPath} is a model of text, not of images.`);
-  const config = heritageOf(model).config ?? {};
+  const config = provenanceOf(model).config ?? {};
   checkClassifies(config, modelPath);
   return new ImagePipeline(
     await engineFor(model, inputShapeIn(config) ?? USUAL_SHAPE, threads),

@@ -1,13 +1,11 @@
-import { fetchModel } from '../hub/locate.js';
-import { BasePipeline, createPipeline, type PipelineOptions } from '../runtime/base-pipeline.js';
-import { ImagePipeline } from '../runtime/image-pipeline.js';
+import { type AnyPipelineOptions, BasePipeline, createPipeline } from '../runtime/base-pipeline.js';
+import { ImagePipeline } from '../runtime/images/image-pipeline.js';
 import type { TaskRunner } from '../runtime/runner.js';
-import type { TextTask } from '../tasks/registry.js';
-import { openImageModel } from './image-runner.js';
-import { openRunner } from './runner.js';
+import type { TextTask } from '../runtime/tasks/registry.js';
+import { openAnyModel } from './open.js';
 
 /**
- * Text or images in, results out: from an exported `deployment` folder, a checkpoint or a hub id.
+ * Text or images in, results out: from an exported folder, file or URL, a checkpoint or a hub id.
  *
  * @example
  * ```ts
@@ -23,26 +21,15 @@ export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Nam
   }
 
   /** `task` is the model's own by default, and SparseML's spellings work too. The queue has no limit by default. */
-  static create<Name extends TextTask>(options: {
-    task: Name;
-    modelPath: string;
-    threads?: number;
-    maxQueue?: number;
-  }): Promise<Pipeline<Name>>;
-  static create(options: PipelineOptions & { task: 'image-classification' }): Promise<ImagePipeline>;
-  static create(options: {
-    task?: string;
-    modelPath: string;
-    threads?: number;
-    maxQueue?: number;
-  }): Promise<Pipeline>;
-  static create(options: PipelineOptions & { task?: string }): Promise<Pipeline | ImagePipeline> {
-    return createPipeline(options, async (task) => {
-      const location = await fetchModel(options.modelPath);
-      const images = await openImageModel(location, options);
-      if (images) return images;
-      const runner = await openRunner(options.modelPath, task, options.threads, location);
-      return new Pipeline(runner.task, runner, options.maxQueue ?? Infinity);
+  static create<Name extends TextTask>(options: AnyPipelineOptions & { task: Name }): Promise<Pipeline<Name>>;
+  static create(options: AnyPipelineOptions & { task: 'image-classification' }): Promise<ImagePipeline>;
+  static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline>;
+  static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline | ImagePipeline> {
+    return createPipeline(options, async (source) => {
+      const opened = await openAnyModel(source, options);
+      return opened instanceof ImagePipeline
+        ? opened
+        : new Pipeline(opened.task, opened, options.maxQueue ?? Infinity);
     });
   }
 }

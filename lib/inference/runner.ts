@@ -5,9 +5,9 @@ import { InputError } from '../common/errors.js';
 import { readJsonObject } from '../common/files.js';
 import { checkPositiveInteger } from '../common/numbers.js';
 import { CompiledModel } from '../compiler/compiled-model.js';
-import { inMemory } from '../compiler/sections.js';
+import { loadableOf } from '../compiler/sections.js';
 import { Snapshot } from '../compiler/snapshot.js';
-import { type Token, Tokenizer } from '../data/tokenizer.js';
+import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { findWeightsFile } from '../formats/weights.js';
 import { Session } from '../interchange/onnx/runtime.js';
@@ -16,21 +16,17 @@ import { encoderProgramOf } from '../models/encoders/program.js';
 import { hasModuleList } from '../models/encoders/sentence-folder.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { canEncode, maxTokensOf, modelKindOf, unknownModelType } from '../models/registry.js';
-import { labelsOf } from '../nn/class-names.js';
-import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
-import type { ProgramSource } from '../runtime/addon.js';
-import { BatchQueue } from '../runtime/batch-queue.js';
-import { Executor } from '../runtime/executor.js';
-import { isRuntimeFolder, outputStepsOf, type Signature } from '../runtime/program-file.js';
-import {
-  chooseTask,
-  type ChosenTask,
-  openRuntimeFolder,
-  runnerOf,
-  type TaskRunner,
-} from '../runtime/runner.js';
-import { canonicalTask, servedTaskOf, taskOf, TASKS, type TextTask } from '../tasks/registry.js';
-import { joinedOutputs, type KeepLogits, splitRowsOf } from '../tasks/task.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { BatchQueue } from '../runtime/engine/batch-queue.js';
+import { Executor } from '../runtime/engine/executor.js';
+import { type Config, labelsOf, numberIn } from '../runtime/format/config.js';
+import type { LoadableModel } from '../runtime/format/program.js';
+import { chooseTask, type ChosenTask, runnerOf, type TaskRunner } from '../runtime/runner.js';
+import { canonicalTask, servedTaskOf, taskOf, type TextTask } from '../runtime/tasks/registry.js';
+import { type KeepLogits, splitRowsOf } from '../runtime/tasks/task.js';
+import type { Token } from '../runtime/tokenizer/token.js';
+import { TASKS } from '../tasks/registry.js';
+import { joinedOutputs } from '../tasks/task.js';
 import { getNumThreads } from '../tensor/device.js';
 import { hasTunedKernels } from '../tensor/native.js';
 import { untracked } from '../tensor/scope.js';
@@ -124,19 +120,13 @@ export function loadForServing(
 }
 
 /** The model's program, unless the runtime has no step for some of it, or would not use its scales. */
-function sourceFor(model: TextModel): { signature: Signature; source: ProgramSource } | undefined {
+function sourceFor(model: TextModel): LoadableModel | undefined {
   // An embedder's vectors must be those of its export, whatever else is in their batch.
   if (!hasTunedKernels() || (quantizersIn(model).length > 0 && model.taskName !== 'feature-extraction')) {
     return undefined;
   }
   try {
-    return untracked(() => {
-      const { signature, steps } = encoderProgramOf(model, false);
-      return {
-        signature,
-        source: { steps: inMemory(steps), outputs: outputStepsOf(signature, steps.length) },
-      };
-    });
+    return untracked(() => loadableOf(encoderProgramOf(model, false)));
   } catch (error) {
     if (error instanceof InputError) return undefined;
     throw error;
@@ -150,16 +140,11 @@ async function openCheckpoint(
   threads: number,
 ): Promise<TaskRunner> {
   const { model, chosen: task } = loadForServing(new Checkpoint(location), source, wanted);
-  const tokenizer = Tokenizer.fromHeritage(heritageOf(model), source);
+  const tokenizer = Tokenizer.fromProvenance(provenanceOf(model), source);
   const program = sourceFor(model);
   if (program) {
     for (const parameter of model.parameters()) parameter.dispose();
-    return runnerOf(
-      await Executor.load(program.signature, program.source, threads),
-      task,
-      model.config,
-      tokenizer,
-    );
+    return runnerOf(await Executor.load(program, threads), task, model.config, tokenizer);
   }
   if (threads !== getNumThreads()) {
     throw new InputError(
@@ -204,7 +189,7 @@ function hasOwnHead(folder: string): boolean {
   return !fs.existsSync(file) || servedTaskOf(readJsonObject(file, 'model config')) !== undefined;
 }
 
-/** Opens an exported folder or a checkpoint at `location`, for the task that it has a head for. Messages call it `source`. */
+/** Opens an ONNX export or a checkpoint at `location`, for the task that it has a head for. Messages call it `source`. */
 export async function openRunner(
   source: string,
   task: string | undefined,
@@ -212,8 +197,6 @@ export async function openRunner(
   location: string,
 ): Promise<TaskRunner> {
   const wanted = task === undefined ? undefined : canonicalTask(task);
-
-  if (isRuntimeFolder(location)) return openRuntimeFolder(location, wanted, threads);
   const count = checkPositiveInteger('threads', threads ?? getNumThreads());
   // A model from the hub may have an onnx folder beside its own weights.
   const names = findWeightsFile(location) ? ['model.onnx'] : ['model.onnx', 'onnx/model.onnx'];

@@ -3,14 +3,15 @@ import path from 'node:path';
 import { describeValue, InputError } from '../common/errors.js';
 import { isDirectory, readJsonObject } from '../common/files.js';
 import { checkOptions, definedOnly, present } from '../common/objects.js';
-import { PROCESSING_KEY } from '../data/image-processing.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { findLoneOnnx } from '../formats/weights.js';
 import { locateModel } from '../hub/locate.js';
-import { labelConfig, labelsOf } from '../nn/class-names.js';
-import { heritageOf, numberIn } from '../nn/heritage.js';
+import { labelConfig } from '../nn/class-names.js';
 import type { Module } from '../nn/module.js';
-import { canonicalTask, findTask } from '../tasks/registry.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { labelsOf, numberIn } from '../runtime/format/config.js';
+import { PROCESSING_KEY } from '../runtime/images/processing.js';
+import { canonicalTask, findTask } from '../runtime/tasks/registry.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { ggufAt, loadDecoder, loadGguf } from './decoders/load.js';
 import { loadTextModel } from './encoders/load.js';
@@ -44,7 +45,7 @@ export interface PretrainedOptions {
 /** transformers needs its own file of image settings beside a checkpoint. */
 function carryProcessor(model: Module, folder: string): void {
   const file = path.join(folder, PROCESSOR_FILE);
-  if (fs.existsSync(file)) heritageOf(model).files[PROCESSOR_FILE] = fs.readFileSync(file);
+  if (fs.existsSync(file)) provenanceOf(model).files[PROCESSOR_FILE] = fs.readFileSync(file);
 }
 
 /** The program in a folder that has no other weights, with what the folder says of its classes and images. */
@@ -57,9 +58,9 @@ function fromOnnxFolder(folder: string, file: string): Module {
     [PROCESSING_KEY]: processing,
     input_shape: shape,
   } = { ...config, ...hubImageConfig(folder, config) };
-  const heritage = heritageOf(model);
-  heritage.config = {
-    ...heritage.config,
+  const provenance = provenanceOf(model);
+  provenance.config = {
+    ...provenance.config,
     ...definedOnly({ id2label, [PROCESSING_KEY]: processing, input_shape: shape }),
   };
   return model;
@@ -86,7 +87,7 @@ function fromCheckpoint(checkpoint: Checkpoint, { archKey }: PretrainedOptions):
     : createVisionModel({ ...config, model_type: type });
   if (format) {
     restoreHead(model, numberIn(config, 'num_labels') ?? 0, checkpoint.weights.tensors);
-    heritageOf(model).config = config;
+    provenanceOf(model).config = config;
   }
   checkpoint.loadInto(model, { rename: format ? undefined : visionFamilyNamed(type).rename });
   if (isFolder) carryProcessor(model, checkpoint.folder);

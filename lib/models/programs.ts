@@ -8,8 +8,8 @@ import { isTorchExport } from '../interchange/torch-export/archive.js';
 import { importTorchExport } from '../interchange/torch-export/import.js';
 import { isTorchScript, load as loadScript } from '../interchange/torchscript/script-model.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import { heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
 
 /** A kind of file that holds a program. */
 export interface ProgramFormat {
@@ -56,7 +56,7 @@ export function openProgram(file: string, format: ProgramFormat): Module {
     return own.read(0, own.size);
   };
   const data = dataFiles.map((name) => [name, contentsOf(path.join(path.dirname(file), name))] as const);
-  Object.assign(heritageOf(model), {
+  Object.assign(provenanceOf(model), {
     config: { model_type: format.modelType, ...definedOnly({ input_shape: abilitiesOf(model).imageShape }) },
     files: { ...Object.fromEntries(data), [format.fileName]: contentsOf(file) },
   });

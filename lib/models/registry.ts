@@ -3,9 +3,10 @@ import { describeValue, InputError, printable } from '../common/errors.js';
 import { asText, isPlainObject, type Json } from '../common/objects.js';
 import { suggest } from '../common/spelling.js';
 import type { StoredTensors } from '../formats/safetensors.js';
-import { type Config, heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
-import { TASK_KEY } from '../tasks/registry.js';
+import { provenanceOf } from '../nn/provenance.js';
+import type { Config } from '../runtime/format/config.js';
+import { TASK_KEY } from '../runtime/tasks/registry.js';
 import type { DecoderFamily } from './decoders/family.js';
 import { GEMMA3 } from './decoders/gemma3.js';
 import { GPT2 } from './decoders/gpt2.js';
@@ -156,7 +157,7 @@ export function visionFamilyNamed(given: string): VisionFamily {
 export function createVisionModel(config: Config & { model_type: string }): Module {
   const family = visionFamilyNamed(config.model_type);
   const model = family.create(config);
-  heritageOf(model).config = { ...heritageOf(model).config, ...config, model_type: family.modelType };
+  provenanceOf(model).config = { ...provenanceOf(model).config, ...config, model_type: family.modelType };
   return model;
 }
 

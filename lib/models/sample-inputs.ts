@@ -1,8 +1,9 @@
 import { InputError, printable } from '../common/errors.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import { heritageOf, inputShapeIn } from '../nn/heritage.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { inputShapeIn } from '../runtime/format/config.js';
 import { ones, onesLike, rand, randint } from '../tensor/create.js';
 import { isDType, isFloat } from '../tensor/dtype.js';
 import { withSeed } from '../tensor/random.js';
@@ -34,7 +35,7 @@ export function sampleInputs(
   model: Module,
   { batchSize = 1, sequenceLength, imageSize, inputShapes }: SampleSizes = {},
 ): Inputs {
-  const config = heritageOf(model).config ?? {};
+  const config = provenanceOf(model).config ?? {};
   return withSeed(0, (): Inputs => {
     if (inputShapes) return inputsShaped(inputShapes);
     if (typeof config.vocab_size === 'number' && !abilitiesOf(model).isImported) {

@@ -1,17 +1,10 @@
 // The names of a classifier's outputs, and how two lists of them are matched.
 import { listSome, printable } from '../common/errors.js';
 import { range } from '../common/numbers.js';
-import { asText } from '../common/objects.js';
+import type { Config } from '../runtime/format/config.js';
 import { tensor } from '../tensor/create.js';
 import { noGrad } from '../tensor/scope.js';
-import type { Config } from './heritage.js';
 import type { Module } from './module.js';
-
-/** The names of a config's labels, in the order of the model's outputs. */
-export function labelsOf({ id2label, num_labels }: Config): string[] {
-  if (id2label && typeof id2label === 'object') return Object.values(id2label).map(asText);
-  return range(typeof num_labels === 'number' ? num_labels : 2).map((index) => `LABEL_${index}`);
-}
 
 /** The keys of config.json that name these labels. */
 export function labelConfig(labels: readonly string[]): Config {

@@ -13,9 +13,10 @@ import { blocksKey } from '../formats/ggml-blocks.js';
 import { toStoredForm } from '../formats/stored-form.js';
 import { hasClass } from '../match/modules.js';
 import { abilitiesOf } from '../nn/abilities.js';
-import { type Config, heritageOf } from '../nn/heritage.js';
 import { splitName } from '../nn/names.js';
 import { Parameter } from '../nn/parameter.js';
+import { provenanceOf } from '../nn/provenance.js';
+import type { Config } from '../runtime/format/config.js';
 import { bytesPerElement } from '../tensor/dtype.js';
 import { tidy, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -132,11 +133,11 @@ export function conclude(
   const sparsity =
     sum(reports.map(({ zeros }) => zeros)) / Math.max(1, sum(reports.map(({ weights }) => weights)));
   const names = reports.flatMap(({ sparseLayers }) => sparseLayers);
-  const heritage = heritageOf(job.model);
-  heritage.recipe = recipe;
+  const provenance = provenanceOf(job.model);
+  provenance.recipe = recipe;
   const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
   const config: Partial<Config> = {
-    ...heritage.config,
+    ...provenance.config,
     quantization_config: describeCompression(job.model, { names, sparsity }),
   };
   // A narrower type would round these weights again.
@@ -144,8 +145,8 @@ export function conclude(
     for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
   }
   const bytes = draft?.publish({
-    ...heritage.files,
-    [FILES.config]: configText(config, heritage.floatKeys),
+    ...provenance.files,
+    [FILES.config]: configText(config, provenance.floatKeys),
     [FILES.manifest]: json({ format_version: FORMAT_VERSION, structure: {}, metadata: {} }),
     [FILES.recipe]: recipe,
   });

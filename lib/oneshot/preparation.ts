@@ -15,8 +15,8 @@ import {
 import { hasClass } from '../match/modules.js';
 import { ConfigGroups } from '../modifiers/quantization/config-groups.js';
 import { abilitiesOf, type Staging } from '../nn/abilities.js';
-import { heritageOf } from '../nn/heritage.js';
 import { Parameter } from '../nn/parameter.js';
+import { provenanceOf } from '../nn/provenance.js';
 import type { BlockwiseModifier } from '../schedule/blockwise.js';
 import { dtypeIn, type Job } from './job.js';
 
@@ -46,7 +46,7 @@ function settleTie(job: Job, { embedding, head }: Staging): void {
     job.sharedTable = { embedding, head };
   } else {
     output.weight = new Parameter(output.weight.detach().clone());
-    heritageOf(model).config = { ...heritageOf(model).config, tie_word_embeddings: false };
+    provenanceOf(model).config = { ...provenanceOf(model).config, tie_word_embeddings: false };
   }
 }
 

@@ -3,8 +3,9 @@ import { describeValue, InputError, warn } from '../common/errors.js';
 import { isPlainObject } from '../common/objects.js';
 import { type ChatFormat, chatFormatOf, type Message, messageOfTurn } from '../data/chat.js';
 import { Tokenizer } from '../data/tokenizer.js';
-import { heritageOf, numberIn } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { numberIn } from '../runtime/format/config.js';
 
 /** The keys that can hold a sample, best first. Ids beside a text may be another tokenizer's. */
 export const SAMPLE_KEYS = [
@@ -61,11 +62,11 @@ export class SampleEncoder {
     private readonly location: string,
     private readonly maxLength: number,
   ) {
-    this.chat = chatFormatOf(heritageOf(model), location);
+    this.chat = chatFormatOf(provenanceOf(model), location);
   }
 
   private get tokenizer(): Tokenizer {
-    this.loaded ??= Tokenizer.fromHeritage(heritageOf(this.model), this.location);
+    this.loaded ??= Tokenizer.fromProvenance(provenanceOf(this.model), this.location);
     return this.loaded;
   }
 
@@ -73,7 +74,7 @@ export class SampleEncoder {
   resolve(sample: Sample): Exclude<Sample, { messages: unknown }> & { isTemplated?: boolean } {
     if ('text' in sample) return sample;
     if ('ids' in sample) {
-      const words = numberIn(heritageOf(this.model).config ?? {}, 'vocab_size') ?? Infinity;
+      const words = numberIn(provenanceOf(this.model).config ?? {}, 'vocab_size') ?? Infinity;
       const stranger = sample.ids.findIndex((id) => !Number.isInteger(id) || id < 0 || id >= words);
       if (stranger < 0) return sample;
       throw new InputError(

@@ -1,21 +1,23 @@
-import { checkText, InputError } from '../common/errors.js';
-import { checkPositiveInteger } from '../common/numbers.js';
-import { checkOptions, toList } from '../common/objects.js';
+import { Gate } from './engine/gate.js';
+import { areBytes, type ModelSource } from './format/open.js';
+import { isImageTask } from './images/image-pipeline.js';
+import type { TaskRunner } from './runner.js';
+import { checkText, describeValue, InputError } from './support/errors.js';
+import { checkPositiveInteger } from './support/numbers.js';
+import { checkOptions, toList } from './support/objects.js';
 import {
   canonicalTask,
+  SERVED_TASKS,
   taskForInput,
   type TaskInput,
   type TaskOutput,
-  TASKS,
   type TextTask,
-} from '../tasks/registry.js';
-import type { EmbeddingOptions, Runner, Task } from '../tasks/task.js';
-import { Gate } from './gate.js';
-import { isImageTask } from './image-pipeline.js';
-import type { TaskRunner } from './runner.js';
+} from './tasks/registry.js';
+import type { EmbeddingOptions, Runner, ServedTask } from './tasks/task.js';
 
 /** The options of `Pipeline.create`, beside `task`. */
 export interface PipelineOptions {
+  /** A model's folder, its `runtime.safetensors`, or the URL of either. */
   modelPath: string;
   /** By default every core that the process may use. */
   threads?: number;
@@ -29,18 +31,37 @@ export interface PredictOptions extends EmbeddingOptions {
   signal?: AbortSignal;
 }
 
+/** The same, with a `URL` object; or with the bytes of `runtime.safetensors`, which must not change until it is open. */
+export type AnyPipelineOptions =
+  | PipelineOptions
+  | (Omit<PipelineOptions, 'modelPath'> & ({ modelPath: URL } | { model: Uint8Array | ArrayBuffer }));
+
+function sourceIn({ model, modelPath }: { model?: unknown; modelPath?: unknown }): ModelSource {
+  if (model === undefined) {
+    if (areBytes(modelPath))
+      throw new InputError("Pipeline.create takes a model's bytes as model, and not as modelPath.");
+    if (!(modelPath instanceof URL)) checkText("Pipeline.create's modelPath", modelPath);
+    return modelPath;
+  }
+  if (modelPath !== undefined)
+    throw new InputError('Pipeline.create takes model or modelPath, but not both.');
+  if (areBytes(model)) return model;
+  throw new InputError(
+    `Pipeline.create's model must be a file's bytes, but got ${describeValue(model)}. A path or a URL goes in modelPath.`,
+  );
+}
+
 /** Checks the options, and opens a Pipeline. */
 export function createPipeline<Made>(
-  options: PipelineOptions & { task?: string },
-  open: (textTask: TextTask | undefined) => Promise<Made>,
+  options: AnyPipelineOptions & { task?: string },
+  open: (source: ModelSource) => Promise<Made>,
 ): Promise<Made> {
   const checkAndOpen = async (): Promise<Made> => {
-    checkOptions('Pipeline.create', options, ['task', 'modelPath', 'threads', 'maxQueue']);
-    checkText("Pipeline.create's modelPath", options.modelPath);
+    checkOptions('Pipeline.create', options, ['task', 'modelPath', 'model', 'threads', 'maxQueue']);
+    const source = sourceIn(options);
     if (options.maxQueue !== Infinity) checkPositiveInteger('maxQueue', options.maxQueue ?? 1);
-    return open(
-      options.task === undefined || isImageTask(options.task) ? undefined : canonicalTask(options.task),
-    );
+    if (options.task !== undefined && !isImageTask(options.task)) canonicalTask(options.task);
+    return open(source);
   };
   // Without this, a forgotten await would end in "predict is not a function".
   const remind = (): never => {
@@ -66,7 +87,8 @@ export class BasePipeline<Name extends TextTask = TextTask> {
   predict(inputs: readonly TaskInput<Name>[], options?: PredictOptions): Promise<TaskOutput<Name>[]>;
   async predict(inputs: unknown, options?: PredictOptions): Promise<unknown> {
     const list = toList(inputs);
-    const task: Task = TASKS[this.runner.isTaskNamed ? this.task : taskForInput(this.task, list[0])];
+    const task: ServedTask =
+      SERVED_TASKS[this.runner.isTaskNamed ? this.task : taskForInput(this.task, list[0])];
     // `texts.map(predict)` passes an index here.
     if (typeof options === 'object') {
       checkOptions('predict', options, ['signal', ...(task.optionNames ?? [])]);

@@ -1,10 +1,10 @@
 // From the arrays that `Model.run` takes to the executor's requests, and back.
-import { InputError, memberOf } from '../common/errors.js';
-import { product, range } from '../common/numbers.js';
-import { checkOptions } from '../common/objects.js';
-import { splitRowsOf } from '../tasks/task.js';
-import { Executor } from './executor.js';
-import type { ArraySignature, TextSignature } from './program-file.js';
+import type { Executor } from './engine/executor.js';
+import type { ArraySignature, TextSignature } from './format/signature.js';
+import { InputError, memberOf } from './support/errors.js';
+import { product, range } from './support/numbers.js';
+import { checkOptions } from './support/objects.js';
+import { splitRowsOf } from './tasks/task.js';
 
 /** Numbers with their shape, last dimension fastest. */
 export interface ShapedArray<Data = ArrayLike<number | bigint>> {
@@ -37,7 +37,7 @@ function checked(inputs: ModelInputs, name: string, shape: number[]): ShapedArra
   throw new InputError(`${name} must have the shape [${shape.join(', ')}], and that many values.`);
 }
 
-/** Anything that is no id becomes -1, which the addon refuses. */
+/** Anything that is no id becomes -1, which the engine refuses. */
 function idAt({ data }: ShapedArray, at: number): number {
   const value = Number(data[at]);
   return value === (value | 0) ? value : -1;

@@ -1,9 +1,10 @@
-import { checkText } from '../common/errors.js';
-import { checkOptions } from '../common/objects.js';
-import { Executor } from './executor.js';
-import { DEFAULT_QUEUE, Gate } from './gate.js';
+import { Executor } from './engine/executor.js';
+import { DEFAULT_QUEUE, Gate } from './engine/gate.js';
+import { areBytes, openStoredModel } from './format/open.js';
+import { isForText } from './format/signature.js';
 import { type ModelInputs, type ModelOutputs, runOnArrays, runOnTokens } from './model-inputs.js';
-import { isForText } from './program-file.js';
+import { checkText } from './support/errors.js';
+import { checkOptions } from './support/objects.js';
 
 /**
  * An exported model, by typed arrays. It needs no libtorch. Concurrent calls are batched together.
@@ -22,12 +23,18 @@ export class Model {
     private readonly gate: Gate,
   ) {}
 
-  /** `threads` is by default every core that the process may use, and `maxQueue` 4096 unanswered calls. */
-  static async load(folder: string, options: { threads?: number; maxQueue?: number } = {}): Promise<Model> {
-    checkText("The model's folder", folder);
+  /**
+   * `source` is a model's folder, its `runtime.safetensors`, the URL of either, or that file's bytes. `threads` is by
+   * default every core that the process may use, and `maxQueue` 4096 unanswered calls.
+   */
+  static async load(
+    source: string | URL | Uint8Array | ArrayBuffer,
+    options: { threads?: number; maxQueue?: number } = {},
+  ): Promise<Model> {
+    if (!areBytes(source) && !(source instanceof URL)) checkText("The model's folder", source);
     checkOptions('Model.load', options, ['threads', 'maxQueue']);
     const gate = new Gate(options.maxQueue ?? DEFAULT_QUEUE);
-    return new Model(await Executor.open(folder, options.threads), gate);
+    return new Model(await Executor.load(await openStoredModel(source), options.threads), gate);
   }
 
   /** The loops that run: `vnni`, `avxvnni`, `avx2`, `dotprod` or `baseline`. */

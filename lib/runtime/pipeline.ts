@@ -1,11 +1,11 @@
-import type { TextTask } from '../tasks/registry.js';
-import { BasePipeline, createPipeline, type PipelineOptions } from './base-pipeline.js';
-import { DEFAULT_QUEUE } from './gate.js';
-import { ImagePipeline, openImageFolder } from './image-pipeline.js';
-import { openRuntimeFolder } from './runner.js';
+import { type AnyPipelineOptions, BasePipeline, createPipeline } from './base-pipeline.js';
+import { DEFAULT_QUEUE } from './engine/gate.js';
+import { ImagePipeline } from './images/image-pipeline.js';
+import { openForTask } from './open-stored.js';
+import type { TextTask } from './tasks/registry.js';
 
 /**
- * Text or images in, results out, from a folder that `export --format runtime` wrote. It needs no libtorch.
+ * Text or images in, results out, from a model that `compress` or `export --format runtime` wrote. It needs no libtorch.
  * Concurrent calls are batched together.
  *
  * @example
@@ -18,15 +18,14 @@ import { openRuntimeFolder } from './runner.js';
  */
 export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Name> {
   /** `task` is the model's own by default, and `maxQueue` 4096. */
-  static create<Name extends TextTask>(options: PipelineOptions & { task: Name }): Promise<Pipeline<Name>>;
-  static create(options: PipelineOptions & { task: 'image-classification' }): Promise<ImagePipeline>;
-  static create(options: PipelineOptions & { task?: string }): Promise<Pipeline>;
-  static create(options: PipelineOptions & { task?: string }): Promise<Pipeline | ImagePipeline> {
-    return createPipeline(options, async (task) => {
-      const images = await openImageFolder(options);
-      if (images) return images;
-      const runner = await openRuntimeFolder(options.modelPath, task, options.threads);
-      return new Pipeline(runner.task, runner, options.maxQueue ?? DEFAULT_QUEUE);
+  static create<Name extends TextTask>(options: AnyPipelineOptions & { task: Name }): Promise<Pipeline<Name>>;
+  static create(options: AnyPipelineOptions & { task: 'image-classification' }): Promise<ImagePipeline>;
+  static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline>;
+  static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline | ImagePipeline> {
+    return createPipeline(options, async (source) => {
+      const { task, threads, maxQueue = DEFAULT_QUEUE } = options;
+      const opened = await openForTask(source, { task, threads, maxQueue });
+      return opened instanceof ImagePipeline ? opened : new Pipeline(opened.task, opened, maxQueue);
     });
   }
 }

@@ -1,13 +1,11 @@
-import path from 'node:path';
-import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
-import { InputError } from '../common/errors.js';
-import { readJsonObject } from '../common/files.js';
-import { Tokenizer } from '../data/tokenizer.js';
-import { type Config, numberIn } from '../nn/heritage.js';
-import { areSameHead, servedTaskOf, type TextTask } from '../tasks/registry.js';
-import { type Runner, splitRowsOf } from '../tasks/task.js';
-import { Executor } from './executor.js';
-import { isForText, type TextSignature } from './program-file.js';
+import type { Executor } from './engine/executor.js';
+import { type Config, numberIn } from './format/config.js';
+import { isForText, type TextSignature } from './format/signature.js';
+import type { StoredModel } from './format/stored-model.js';
+import { InputError } from './support/errors.js';
+import { areSameHead, servedTaskOf, type TextTask } from './tasks/registry.js';
+import { type Runner, splitRowsOf } from './tasks/task.js';
+import type { TextTokenizer } from './tokenizer/token.js';
 
 /** A model's task, and whether its user asked for that one. */
 export interface ChosenTask {
@@ -15,8 +13,14 @@ export interface ChosenTask {
   readonly isTaskNamed: boolean;
 }
 
+/** The kinds of tokenizer that a runner may hold. The main package adds its public one. */
+export interface RunnerTokenizers {
+  runtime: TextTokenizer;
+}
+
 /** A model that is ready to answer for its task, whatever runs it. */
 export interface TaskRunner extends Runner, ChosenTask {
+  readonly tokenizer: RunnerTokenizers[keyof RunnerTokenizers];
   close(): Promise<void>;
 }
 
@@ -40,7 +44,7 @@ export function runnerOf(
   executor: Executor,
   chosen: ChosenTask,
   config: Config,
-  tokenizer: Tokenizer,
+  tokenizer: TextTokenizer,
 ): TaskRunner {
   const maxTokens = (executor.signature as TextSignature).max_tokens;
   const [{ width }] = executor.outputs;
@@ -60,25 +64,16 @@ export function runnerOf(
   };
 }
 
-/** Opens a folder that `export --format runtime` wrote. */
-export async function openRuntimeFolder(
-  folder: string,
+/** A stored text model, loaded by `executor`, as a runner. */
+export async function storedRunner(
+  model: StoredModel,
+  config: Config,
+  executor: Executor,
   wanted: TextTask | undefined,
-  threads?: number,
 ): Promise<TaskRunner> {
-  const opening = Executor.open(folder, threads);
-  // The tokenizer is read while another thread packs the weights.
-  const reading = yieldToEventLoop().then(() => Tokenizer.fromPretrained(path.resolve(folder)));
-  await Promise.allSettled([opening, reading]);
-  const executor = await opening;
-  try {
-    if (!isForText(executor.signature)) {
-      throw new InputError(`${folder} holds a model that takes arrays, not text. Run it with Model.load.`);
-    }
-    const config = readJsonObject(path.join(folder, 'config.json'), 'model config');
-    return runnerOf(executor, chooseTask(servedTaskOf(config), folder, wanted), config, await reading);
-  } catch (error) {
-    await executor.close();
-    throw error;
+  if (!isForText(model.signature)) {
+    throw new InputError(`${model.name} holds a model that takes arrays, not text. Run it with Model.load.`);
   }
+  const chosen = chooseTask(servedTaskOf(config), model.name, wanted);
+  return runnerOf(executor, chosen, config, await model.tokenizer());
 }

@@ -3,8 +3,9 @@ import { createRequire } from 'node:module';
 import os from 'node:os';
 import path from 'node:path';
 import { packageRoot } from '../common/files.js';
+import { SetupError } from '../runtime/support/errors.js';
 import { prepareGyp } from './gyp.js';
-import { cacheFolder, cudaHeaders, type Libtorch, pythonCommands, SetupError } from './locations.js';
+import { cacheFolder, cudaHeaders, type Libtorch, pythonCommands } from './locations.js';
 import { installAddon } from './prebuilt.js';
 import { run, say, versionOf } from './run.js';
 

@@ -2,8 +2,9 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { messageOf } from '../common/errors.js';
 import { range } from '../common/numbers.js';
+import { SetupError } from '../runtime/support/errors.js';
 import { pipDownload, unpack } from './fetch-libtorch.js';
-import { CUDA_LIBTORCH_VERSION, cudaFolder, hasCuda, PLATFORM, SetupError } from './locations.js';
+import { CUDA_LIBTORCH_VERSION, cudaFolder, hasCuda, PLATFORM } from './locations.js';
 import { say } from './run.js';
 
 const NCCL_BUILD_HEADERS = ['nvidia-cuda-crt==13.0.*', 'nvidia-cuda-cccl==13.0.*'];

@@ -4,6 +4,7 @@ import { pipeline } from 'node:stream/promises';
 import yauzl from 'yauzl';
 import { checkSha256, completeDownload } from '../common/download.js';
 import { reasonOf, request } from '../common/http.js';
+import { SetupError } from '../runtime/support/errors.js';
 import {
   cachedLibtorchFolder,
   cacheFolder,
@@ -11,7 +12,6 @@ import {
   LIBTORCH_VERSION,
   PLATFORM,
   pythonCommands,
-  SetupError,
 } from './locations.js';
 import { run, say, versionOf } from './run.js';
 

@@ -1,6 +1,7 @@
 import { createRequire } from 'node:module';
 import { messageOf } from '../common/errors.js';
-import { addonFile, findLibtorch, PLATFORM, SetupError } from './locations.js';
+import { SetupError } from '../runtime/support/errors.js';
+import { addonFile, findLibtorch, PLATFORM } from './locations.js';
 import { ensureAddon } from './prebuilt.js';
 
 /** The built addon's exports, or one error with the platform, the cause and the command that mends it. */

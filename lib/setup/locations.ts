@@ -3,8 +3,8 @@ import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
-import { InputError } from '../common/errors.js';
 import { isDirectory, packageRoot } from '../common/files.js';
+import { SetupError } from '../runtime/support/errors.js';
 
 /** The CPU build that set-up fetches. */
 export const LIBTORCH_VERSION = '2.13.0';
@@ -12,11 +12,6 @@ export const LIBTORCH_VERSION = '2.13.0';
 export const CUDA_LIBTORCH_VERSION = '2.14.1';
 /** Such as `linux-x64`. */
 export const PLATFORM = `${process.platform}-${process.arch}`;
-
-/** Set-up cannot go on. The message names the remedy. */
-export class SetupError extends InputError {
-  override name: string = 'SetupError';
-}
 
 /** A libtorch on this machine, and what pointed to it. */
 export interface Libtorch {
@@ -110,6 +105,9 @@ export function findLibtorch(): Libtorch | undefined {
   return holdsLibtorch(folder) ? { folder, origin: 'cache' } : undefined;
 }
 
+/** All that libtorch's addon sees of the engine. */
+const ENGINE_HEADERS = ['runtime/engine.h', 'runtime/node/entry.h'];
+
 /** Of all that goes into the binary, so that a stale one is never loaded. */
 function buildDigest(libtorch: Libtorch): string {
   const hash = createHash('sha256').update(String(hasCuda(libtorch.folder)));
@@ -117,7 +115,9 @@ function buildDigest(libtorch: Libtorch): string {
   if (fs.existsSync(version)) hash.update(fs.readFileSync(version));
   const sources = fs
     .readdirSync(path.join(packageRoot, 'native'), { recursive: true, encoding: 'utf8' })
-    .filter((file) => /\.(cpp|h)$/.test(file) && (!file.startsWith('runtime/') || file === 'runtime/entry.h'))
+    .filter(
+      (file) => /\.(cpp|h)$/.test(file) && (!file.startsWith('runtime/') || ENGINE_HEADERS.includes(file)),
+    )
     .map((file) => path.join('native', file));
   for (const file of ['CMakeLists.txt', ...sources.sort()]) {
     hash.update(file).update(fs.readFileSync(path.join(packageRoot, file)));
@@ -135,3 +135,6 @@ export function addonFile(libtorch: Libtorch): string {
 export function prebuiltFile(libtorch: Libtorch): string {
   return path.join(packageRoot, 'prebuilds', `${buildDigest(libtorch)}.node`);
 }
+
+/** The engine's sources, with their build.json. */
+export const ENGINE_SOURCES = path.join(packageRoot, 'native', 'runtime');

@@ -4,21 +4,14 @@ import { messageOf } from '../common/errors.js';
 import { isDirectory, packageRoot } from '../common/files.js';
 import { acquireLock } from '../common/lock.js';
 import { present } from '../common/objects.js';
+import { SetupError } from '../runtime/support/errors.js';
 import { buildAddon, checkBuildTools } from './build-addon.js';
+import { builtEngineAddon, engineAddonFile } from './engine-addon.js';
 import { fetchCuda } from './fetch-cuda.js';
 import { fetchLibtorch } from './fetch-libtorch.js';
-import {
-  cacheFolder,
-  cudaFolder,
-  cudaMarker,
-  findLibtorch,
-  hasCuda,
-  PLATFORM,
-  SetupError,
-} from './locations.js';
+import { cacheFolder, cudaFolder, cudaMarker, findLibtorch, hasCuda, PLATFORM } from './locations.js';
 import { ensureAddon } from './prebuilt.js';
 import { say } from './run.js';
-import { builtRuntimeAddon, runtimeAddonFile } from './runtime-addon.js';
 
 const SCRATCH_PREFIX = 'scratch-';
 
@@ -70,7 +63,7 @@ export async function setUp({
   rebuild = false,
   cuda,
 }: { rebuild?: boolean; cuda?: boolean } = {}): Promise<void> {
-  if (!rebuild && cuda === undefined && isSetUp() && builtRuntimeAddon()) return;
+  if (!rebuild && cuda === undefined && isSetUp() && builtEngineAddon()) return;
   // Before a long download, not after it.
   if (!carriesAddon() || cuda || process.env.CXX) checkBuildTools();
   const unlock = await lockCache();
@@ -83,7 +76,7 @@ export async function setUp({
       checkBuildTools();
       await buildAddon(present(findLibtorch()), scratch);
     }
-    await runtimeAddonFile();
+    await engineAddonFile();
   } finally {
     removeScratchFolders();
     await unlock();

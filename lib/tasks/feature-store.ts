@@ -2,7 +2,7 @@
 import { range } from '../common/numbers.js';
 import type { Row } from '../data/tables/reading.js';
 import type { Table } from '../data/tables/table.js';
-import type { Token } from '../data/tokenizer.js';
+import type { Token } from '../runtime/tokenizer/token.js';
 
 const NO_SEQUENCE = 3;
 const ROWS_AT_ONCE = 512;

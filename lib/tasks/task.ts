@@ -1,13 +1,14 @@
-// What each text task provides, for training and for inference: its head, examples, encoding, decoding and metric.
-import { describeValue, InputError, memberOf } from '../common/errors.js';
-import { range } from '../common/numbers.js';
+// The learning half of a task: its head, examples, loss and metrics. lib/runtime/tasks has the half that serves.
 import { getOrAdd, type Json } from '../common/objects.js';
 import type { BatchRequest } from '../data/dataset.js';
 import type { Row } from '../data/tables/reading.js';
 import type { Table } from '../data/tables/table.js';
-import type { Token, Tokenizer } from '../data/tokenizer.js';
-import type { Config } from '../nn/heritage.js';
+import type { Tokenizer } from '../data/tokenizer.js';
+import type { Example, GraderOf } from '../evaluation/grader.js';
 import { crossEntropy } from '../nn/loss-functions.js';
+import type { Config } from '../runtime/format/config.js';
+import type { HeadNames, ServedTask } from '../runtime/tasks/task.js';
+import type { Token } from '../runtime/tokenizer/token.js';
 import { stack } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Feature, FeatureStore } from './feature-store.js';
@@ -117,21 +118,13 @@ export interface Problem {
 export type DefineProblem = (reference: Table, options: TaskOptions) => Problem | Promise<Problem>;
 
 /** What a model's last layers give for a task, whatever its family. */
-export interface TaskHead {
-  /** The end of Hugging Face's class names. */
-  classSuffix: string;
-  /** With several, the logits' last dimension has one entry for each. */
-  outputNames: readonly string[];
+export interface TaskHead extends HeadNames {
   /** It has one logit for each of the config's labels. */
   hasLabels?: boolean;
   /** It gives one result for a whole text, so padding can be left out. */
   isPerText?: boolean;
   /** The model returns the last hidden states too. */
   givesStates?: boolean;
-  /** The task whose layers it has, if not its own. */
-  sameAs?: string;
-  /** The class name does not tell the task, so config.json names it. */
-  isNamedInConfig?: boolean;
   /** How far a student's outputs are from a teacher's, where they are no logits of classes. */
   imitationLoss?: (student: Record<string, Tensor>, teacher: Record<string, Tensor>) => Tensor;
   /** It has one logit for each word, from a layer that may share the embedding's weight. */
@@ -156,57 +149,16 @@ export function tokenLoss({ logits }: Record<string, Tensor>, labels: Tensor): T
   return crossEntropy(logits.flatten(0, 1), labels.flatten());
 }
 
-/** A model that is ready to answer. */
-export interface Runner {
-  readonly config: Config;
-  readonly tokenizer: Tokenizer;
-  /** The length that the model was trained at, and the most that it takes. */
-  readonly maxLength: number;
-  readonly maxTokens: number;
-  /** What `keep` makes of each sequence's logits. */
-  logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]>;
-}
-
-/** Takes a sequence's logits: a row for each token, or one row for all. */
-export type KeepLogits<Kept> = (rows: Float32Array[], index: number) => Kept;
-
-/** Views of `values` as rows of this width. */
-export function splitRowsOf(values: Float32Array, width: number): Float32Array[] {
-  return range(values.length / width).map((row) => values.subarray(row * width, (row + 1) * width));
-}
-
-/** A label, with its probability. */
-export interface Scored {
-  label: string;
-  score: number;
-}
-
-/** The options of `predict` for an embedder. */
-export interface EmbeddingOptions {
-  /** `query`, `document`, or another of the model's prompts. */
-  promptName?: string;
-  /** Text to put before each input, in the place of any of the model's prompts. */
-  prompt?: string;
-  /** Keeps each vector's first values, for models that were trained for it. */
-  truncateDim?: number;
-  /** Scales each vector to a length of 1, after any truncation. */
-  normalize?: boolean;
-}
-
 /** A task from end to end. */
-export interface Task<Input = unknown, Output = unknown> {
-  /** Other tools' names for it. */
-  aliases: readonly string[];
+export interface Task<Input = unknown, Output = unknown> extends ServedTask<Input, Output> {
   /** For its command's help. */
   description: string;
   defaultMaxLength: number;
   head: TaskHead;
   /** For training and evaluation. */
   define: DefineProblem;
-  /** From inputs to results. Offsets in them are JavaScript's, ready for `slice`. */
-  predict(runner: Runner, inputs: readonly Input[], options?: EmbeddingOptions): Promise<Output[]>;
-  /** The options that `predict` takes. */
-  optionNames?: readonly (keyof EmbeddingOptions)[];
+  /** Absent for a task that has no metric to keep. */
+  evaluationOf?(config: Config): TaskEvaluation;
   /** A result as an object for JSON, if it is none itself. */
   toRecord?(output: Output): object;
   /** The columns of a data file that hold its inputs, and the input that a row holds in them. */
@@ -216,13 +168,6 @@ export interface Task<Input = unknown, Output = unknown> {
   inputForText?(text: string, context: string | undefined): Input;
   /** A result as lines for people. */
   summarize(output: Output): [what: string, score?: number][];
-}
-
-/** A text that an input must hold under `name`. */
-export function textField(input: unknown, name: string): string {
-  const value = memberOf(input, name);
-  if (typeof value === 'string') return value;
-  throw new InputError(`Each input needs text in '${name}', but got ${describeValue(value ?? input)}.`);
 }
 
 /** A function of a table that is worked out once for each, though it is asked for at every row. */
@@ -242,10 +187,38 @@ export function textColumn(
   return table.column(named ? [named] : [...usual, ...only], '--text_column_name');
 }
 
-/** From an offset in code points, as tokenizers count, to one in UTF-16 units. */
-export function toUtf16(text: string, codePoints: number): number {
-  return [...text].slice(0, codePoints).join('').length;
-}
-
 /** The names that columns of row numbers go by. */
 export const INDEX_COLUMN = /^(|id|idx|index|unnamed: ?\d+|__index_level_\d__)$/i;
+
+/** What reading a table needs to know. */
+export interface Reading {
+  task: Task;
+  table: Table;
+  options: Pick<TaskOptions, 'inputColumnNames' | 'textColumnName' | 'labelColumnName'>;
+  config: Config;
+  tokenizer: Tokenizer;
+  maxTokens: number;
+  /** Training needs no labels, so faults in them do not matter there. */
+  wantsLabels: boolean;
+}
+
+/** A table's examples. */
+export interface ExampleSet {
+  examples: Example[];
+  inputColumns: string[];
+  labelColumn?: string;
+  remarks?: string[];
+}
+
+/** How a model of a task is judged beside its original, and distilled from it. */
+export interface TaskEvaluation {
+  read(reading: Reading): Promise<ExampleSet>;
+  /** Adds to examples without labels what makes them worth scoring. */
+  widen?(examples: Example[]): Example[];
+  /** Gives each example that chooses so many variants, where its grader can steady its estimate with them. */
+  withVariants?(examples: Example[], count: number): Example[];
+  grade: GraderOf;
+  /** What its metric is called, with labels and without. */
+  metrics: [labelled: string, unlabelled: string];
+  distillationLoss(student: Tensor[], teacher: Tensor[]): Tensor;
+}

@@ -1,5 +1,5 @@
 import { isMainThread } from 'node:worker_threads';
-import { usableCores } from '../common/cores.js';
+import { usableCores } from '../runtime/hosts/node-cores.js';
 import { loadAddon } from '../setup/load-addon.js';
 
 /** The number that the addon knows a tensor by. */

@@ -5,17 +5,18 @@ import { range } from '../common/numbers.js';
 import type { Json } from '../common/objects.js';
 import { findIdxFolder, type ImageDatasets, loadIdxDatasets } from '../data/idx.js';
 import { type ImageFolderOptions, loadImageFolders } from '../data/image-folder.js';
-import { ownProcessingOf } from '../data/image-processing.js';
-import { IMAGENET } from '../data/image-transforms.js';
 import { describeSplit } from '../data/split.js';
 import { counted, describeClasses, tellSummary } from '../data/summary.js';
 import { deviceOfRank } from '../distributed/environment.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { createVisionModel } from '../models/registry.js';
 import { classCountOf, reorderClasses, replaceHead } from '../models/vision/classifier-head.js';
-import { areNames, describeLists, labelConfig, labelsOf, permutationOf } from '../nn/class-names.js';
-import { heritageOf } from '../nn/heritage.js';
+import { areNames, describeLists, labelConfig, permutationOf } from '../nn/class-names.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { labelsOf } from '../runtime/format/config.js';
+import { IMAGENET } from '../runtime/images/geometry.js';
+import { ownProcessingOf } from '../runtime/images/processing.js';
 import type { Device } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
 import type { Shape } from '../tensor/tensor.js';
@@ -84,7 +85,7 @@ function joinClasses(model: Module, classes: string[], newHead: boolean): string
     replaceHead(model, classes.length);
     return classes;
   }
-  const own = labelsOf(heritageOf(model).config ?? {});
+  const own = labelsOf(provenanceOf(model).config ?? {});
   if (!areNames(own) || own.length !== count) return classes;
   // Folders called 0, 1, 2 stand for the model's classes in their order.
   const order = permutationOf(own, classes) ?? permutationOf(range(count).map(String), classes);
@@ -121,7 +122,7 @@ function modelFor(
   inputShape: Shape,
 ): Module {
   const isIdx = findIdxFolder(job.datasetPath) !== undefined;
-  const { mean, std } = (pretrained && ownProcessingOf(heritageOf(pretrained).config ?? {})) ?? IMAGENET;
+  const { mean, std } = (pretrained && ownProcessingOf(provenanceOf(pretrained).config ?? {})) ?? IMAGENET;
   const config = {
     num_labels: classes.length,
     input_shape: [...inputShape],
@@ -132,7 +133,7 @@ function modelFor(
     return createVisionModel({ ...config, model_type: job.archKey ?? (isIdx ? 'convnet' : 'resnet18') });
   }
 
-  heritageOf(pretrained).config = { ...heritageOf(pretrained).config, ...config };
+  provenanceOf(pretrained).config = { ...provenanceOf(pretrained).config, ...config };
   return pretrained;
 }
 

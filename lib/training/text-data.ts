@@ -6,7 +6,7 @@ import type { Dataset } from '../data/dataset.js';
 import { type SplitPlan, stratifiedSplit } from '../data/split.js';
 import { openHubTable, openTable } from '../data/tables/read-table.js';
 import type { ReadOptions } from '../data/tables/reading.js';
-import { isBlank, type Table } from '../data/tables/table.js';
+import type { Table } from '../data/tables/table.js';
 import type { Tokenizer } from '../data/tokenizer.js';
 import { type HubDataset, openHubDataset } from '../hub/dataset.js';
 import type { FeatureStore } from '../tasks/feature-store.js';
@@ -65,17 +65,6 @@ export function openSplit(splits: Splits, split: keyof Splits): Promise<Table> {
     throw new InputError(`There is no ${split} data. Pass --${split}_file, --dataset_name or --task_name.`);
   }
   return open();
-}
-
-/** The rows that have a text and a label. The others are noted in the table's findings. */
-export function usableRows(table: Table, problem: Problem, { keepsEmptyTexts = false } = {}): Table {
-  const columns = problem.inputColumns(table);
-  return table.where((row) => {
-    const isEmpty = !keepsEmptyTexts && columns.every((column) => isBlank(row, column));
-    const fault = isEmpty ? 'the text is missing' : problem.labelFault?.(table, row);
-    if (fault !== undefined) table.findings.leaveOut(row, fault);
-    return fault === undefined;
-  });
 }
 
 /** Holds rows out for validation, from so many first ones that `limit` are left for training. */

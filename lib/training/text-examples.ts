@@ -5,8 +5,9 @@ import { describeSplit, type SplitPlan } from '../data/split.js';
 import { counted, describeClasses, tellSummary } from '../data/summary.js';
 import type { Table } from '../data/tables/table.js';
 import type { Tokenizer } from '../data/tokenizer.js';
+import { usableRows } from '../tasks/examples.js';
 import type { Encoded, Problem } from '../tasks/task.js';
-import { splitRows, type Tokenized, usableRows } from './text-data.js';
+import { splitRows, type Tokenized } from './text-data.js';
 
 /** A table's rows, encoded. */
 export interface Examples extends Encoded, Tokenized {

@@ -9,20 +9,21 @@ import {
   EpochRangeModifier,
   LearningRateFunctionModifier,
 } from '../modifiers/built-in.js';
-import { labelConfig, labelsOf } from '../nn/class-names.js';
-import { type Config, heritageOf, numberIn } from '../nn/heritage.js';
+import { labelConfig } from '../nn/class-names.js';
+import { provenanceOf } from '../nn/provenance.js';
 import { AdamW } from '../optim/adam.js';
+import { type Config, labelsOf, numberIn } from '../runtime/format/config.js';
 import { ScheduledModifierManager } from '../schedule/manager.js';
-import { TASKS, type TextTask } from '../tasks/registry.js';
-import { joinedOutputs, type Metrics, type Problem, type TaskOptions } from '../tasks/task.js';
-import type { Device } from '../tensor/device.js';
+import { TASKS } from '../tasks/registry.js';
+import { joinedOutputs, type Metrics, type Problem } from '../tasks/task.js';
 import { manualSeed } from '../tensor/random.js';
 import { runLoggers } from './loggers.js';
 import type { TrainerOptions, TrainResult } from './options.js';
 import { OutputFolder } from './output-folder.js';
 import { recordedSplit, splitMetadata } from './run-record.js';
-import { type DataSources, findSplits, openSplit, type Splits, textDataset } from './text-data.js';
+import { findSplits, openSplit, type Splits, textDataset } from './text-data.js';
 import { loadExamples, type RowChoice } from './text-examples.js';
+import type { TextJob } from './text-job-options.js';
 import {
   loadTeacher,
   metricsBesideTeacher,
@@ -31,33 +32,6 @@ import {
   tokenizerOf,
 } from './text-teacher.js';
 import { Trainer } from './trainer.js';
-
-/** The flags of a text task's command. */
-export interface TextJob
-  extends
-    DataSources,
-    Omit<TaskOptions, 'modelLabels' | 'teacherLabels' | 'trains' | 'resumes' | 'maxSeqLength'> {
-  /** Replaces the model's last layer, whatever its classes. */
-  newHead?: boolean;
-  validationSplitPercentage: number;
-  task: TextTask;
-  modelNameOrPath: string;
-  recipe?: string;
-  recipeArgs?: string;
-  distillTeacher?: string;
-  useTeacherTokenizer?: boolean;
-  doTrain?: boolean;
-  doEval?: boolean;
-  maxSeqLength?: number;
-  maxTrainSamples?: number;
-  maxEvalSamples?: number;
-  learningRate: number;
-  weightDecay: number;
-  numTrainEpochs?: number;
-  device: Device;
-  resume?: boolean | string;
-  trainer: Omit<TrainerOptions<TextModel>, 'model'> & { seed: number };
-}
 
 /** A trained or evaluated model, with its metrics. */
 export interface TextResult extends Partial<TrainResult> {
@@ -219,7 +193,7 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
   }
   const teacherNames = problem.classes?.teacherNames;
   if (teacher && teacherNames) {
-    heritageOf(teacher).config = { ...teacher.config, ...labelConfig(teacherNames) };
+    provenanceOf(teacher).config = { ...teacher.config, ...labelConfig(teacherNames) };
   }
 
   manualSeed(passed.seed);
@@ -234,7 +208,7 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
   }
   const tokenizer = tokenizerOf(model, job.modelNameOrPath);
   if (problem.addsLeadingSpace && tokenizer.marksSpaces) {
-    changeTokenizerSettings(heritageOf(model), { add_prefix_space: true });
+    changeTokenizerSettings(provenanceOf(model), { add_prefix_space: true });
   }
   const { train, validation } = await loadExamples(problem, tokenizer, rows);
   const judging: Pick<TrainerOptions<TextModel>, 'loss' | 'predict'> = {

@@ -6,17 +6,18 @@ import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint } from '../formats/checkpoint.js';
 import { locateModel } from '../hub/locate.js';
 import { hasFreshHead, loadTextModel } from '../models/encoders/load.js';
-import { TextModel } from '../models/encoders/text-model.js';
+import type { TextModel } from '../models/encoders/text-model.js';
 import { canEncode, modelKindOf, unknownModelType } from '../models/registry.js';
-import { heritageOf } from '../nn/heritage.js';
-import { FeatureStore } from '../tasks/feature-store.js';
-import { TASKS, type TextTask } from '../tasks/registry.js';
+import { provenanceOf } from '../nn/provenance.js';
+import type { TextTask } from '../runtime/tasks/registry.js';
+import type { FeatureStore } from '../tasks/feature-store.js';
+import { TASKS } from '../tasks/registry.js';
 import type { Metrics, Predictions, Problem } from '../tasks/task.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { TrainerOptions } from './options.js';
 import { textDataset, type Tokenized } from './text-data.js';
 import type { Examples } from './text-examples.js';
-import type { TextJob } from './text-job.js';
+import type { TextJob } from './text-job-options.js';
 import { Trainer } from './trainer.js';
 
 /** Opens a checkpoint that can do this task. */
@@ -45,7 +46,7 @@ export function loadTeacher(source: string, { task, device }: TextJob): TextMode
 
 /** The tokenizer that came with a model. */
 export const tokenizerOf = (model: TextModel, source: string = ''): Tokenizer =>
-  Tokenizer.fromHeritage(heritageOf(model), source);
+  Tokenizer.fromProvenance(provenanceOf(model), source);
 
 /** The teacher's view of the data, if that differs from the student's. */
 export async function teacherView(
@@ -54,7 +55,7 @@ export async function teacherView(
   problem: Problem,
   student: Examples,
 ): Promise<Tokenized | undefined> {
-  if (!job.useTeacherTokenizer && !('tokenizer.json' in heritageOf(teacher).files)) return undefined;
+  if (!job.useTeacherTokenizer && !('tokenizer.json' in provenanceOf(teacher).files)) return undefined;
   const tokenizer = tokenizerOf(teacher, job.distillTeacher);
   const { features } = await problem.encode(
     student.table.head(job.useTeacherTokenizer ? undefined : 64),

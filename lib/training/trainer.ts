@@ -8,9 +8,9 @@ import type { Batch, Dataset } from '../data/dataset.js';
 import { loadBatches, type LoadedBatch } from '../data/loader.js';
 import { join, type ProcessGroup } from '../distributed/process-group.js';
 import { writeCheckpoint } from '../formats/checkpoint.js';
-import { heritageOf } from '../nn/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
 import { clipGradNorm } from '../nn/utils.js';
 import { AdamW } from '../optim/adam.js';
 import type { Optimizer } from '../optim/optimizer.js';
@@ -167,7 +167,7 @@ export class Trainer<Model extends Module = Module, Example = unknown> {
         return { ...this.progress, finished: false, checkpoint };
       }
       if (checkpoint && this.group.rank === 0) this.output?.publish(checkpoint);
-      heritageOf(this.model).recipe = wholeRecipe(this.earlierRecipe, this.manager);
+      provenanceOf(this.model).recipe = wholeRecipe(this.earlierRecipe, this.manager);
       this.manager.finalize(this.model);
       const metrics = this.options.evalDataset && (await this.evaluateAndReport());
       return { ...this.progress, finished: true, metrics, checkpoint };

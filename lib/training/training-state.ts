@@ -1,8 +1,8 @@
 // What a checkpoint holds so that a run can go on, and the recipe that it is saved with.
 import { InputError, messageOf, warn } from '../common/errors.js';
 import { Checkpoint } from '../formats/checkpoint.js';
-import { heritageOf } from '../nn/heritage.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
 import type { Optimizer, OptimizerStateDict } from '../optim/optimizer.js';
 import { ScheduledModifierManager } from '../schedule/manager.js';
 import type { ManagerState } from '../schedule/run.js';
@@ -55,14 +55,16 @@ export function restoreRun(
 
 /** Another tool's recipe may hold what we cannot read, which must not stop a save an epoch later. */
 export function readableRecipeOf(model: Module): string | null {
-  const heritage = heritageOf(model);
+  const provenance = provenanceOf(model);
   try {
-    return heritage.recipe === undefined ? null : ScheduledModifierManager.fromYaml(heritage.recipe).toYaml();
+    return provenance.recipe === undefined
+      ? null
+      : ScheduledModifierManager.fromYaml(provenance.recipe).toYaml();
   } catch (error) {
     warn(
       `the checkpoint's own recipe is kept as earlier_recipe.yaml, because it cannot be read: ${messageOf(error)}`,
     );
-    heritage.files['earlier_recipe.yaml'] = heritage.recipe ?? '';
+    provenance.files['earlier_recipe.yaml'] = provenance.recipe ?? '';
     return null;
   }
 }

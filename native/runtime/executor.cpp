@@ -22,15 +22,14 @@ bool is_finite(Values values) {
 }
 
 void check_indices(const Step& step, const Batch& batch) {
-  constexpr const char* kOutOfRange[kIndexCount] = {"a token's id is not in the model's vocabulary",
-                                                    "a token's type is not one that the model has",
-                                                    "a sequence is longer than the model takes"};
-  const bool is_lookup = step.operation == Operation::kLookup;
-  const auto& indices = batch.indices[is_lookup ? step.index : kPositions];
+  constexpr const char* kOutOfRange[] = {"a token's id is not in the model's vocabulary",
+                                         "a token's type is not one that the model has",
+                                         "a sequence is longer than the model takes"};
+  const auto& indices = batch.indices(step.index);
   require(indices.size() == size_t(batch.starts.back()), "the inputs differ in length");
-  if (!is_lookup) return;
+  if (step.operation != Operation::kLookup) return;
   for (const int32_t index : indices)
-    require(index >= 0 && index < step.weight->rows, kOutOfRange[step.index]);
+    require(index >= 0 && index < step.weight->rows, kOutOfRange[int(step.index)]);
 }
 
 }  // namespace
@@ -57,13 +56,15 @@ void Executor::check_inputs(const Batch& batch) const {
   }
 }
 
-std::vector<int64_t> Executor::output_sizes(const Batch& batch) const {
-  std::vector<int64_t> sizes;
-  for (const Output& output : program_.outputs) {
-    const Shape shape = program_.steps[output.step].shape;
-    sizes.push_back(batch.rows_before(batch.items(), shape) * shape.width);
+void Executor::check_outputs(const Batch& batch) const {
+  require(batch.outputs.size() == program_.outputs.size(), "an output is missing");
+  for (size_t at = 0; at < batch.outputs.size(); at++) {
+    const Shape shape = program_.steps[program_.outputs[at].step].shape;
+    require(batch.outputs[at].count == batch.rows_before(batch.items(), shape) * shape.width,
+            "an output has the wrong size");
   }
-  return sizes;
+  require(!batch.is_timed() || batch.step_seconds.count == std::ssize(program_.steps),
+          "the times do not fit the steps");
 }
 
 /// Runs of items with about equal rows; or one run, if the threads are better off sharing it.
@@ -88,10 +89,12 @@ std::vector<Range> Executor::cut_into_chunks(const Batch& batch, int64_t longest
   return chunks;
 }
 
-void Executor::run(const Batch& batch, std::optional<Workers> given) {
+void Executor::run(const Batch& batch, const Workers* given) {
+  check_inputs(batch);
+  check_outputs(batch);
   const std::lock_guard lock(mutex_);
-  Workers workers = given.value_or(pool_.workers());
-  workers.threads = std::clamp(workers.threads, 1, batch.step_seconds ? 1 : kMostThreads);
+  Workers workers = given ? *given : pool_.workers();
+  workers.threads = std::clamp(workers.threads, 1, batch.is_timed() ? 1 : kMostThreads);
   int64_t longest = 0;
   for (int64_t item = 0; item < batch.items(); item++) {
     longest = std::max<int64_t>(longest, batch.starts[item + 1] - batch.starts[item]);

@@ -3,26 +3,25 @@
 
 #include <mutex>
 
+#include "runtime/cpu/thread_pool.h"
 #include "runtime/pass.h"
-#include "runtime/thread_pool.h"
 
 namespace sparsetorch::runtime {
 
 class Executor {
  public:
-  Executor(const ProgramSource& source, int threads) : program_(source), pool_(threads) {}
+  Executor(const ProgramSource& source, const ModelFile& file, int threads)
+      : program_(source, file), pool_(threads) {}
 
   const Program& program() const { return program_; }
 
-  /// Refuses a batch whose items or inputs do not fit the program.
-  void check_inputs(const Batch& batch) const;
-  /// How many values each output has, for a batch that has been checked.
-  std::vector<int64_t> output_sizes(const Batch& batch) const;
-  /// Fills a checked batch's outputs, on its own threads unless given others. Calls from several threads take
-  /// turns.
-  void run(const Batch& batch, std::optional<Workers> given = std::nullopt);
+  /// Checks a batch and fills its outputs, on its own threads unless given others. Calls from several threads
+  /// take turns.
+  void run(const Batch& batch, const Workers* given);
 
  private:
+  void check_inputs(const Batch& batch) const;
+  void check_outputs(const Batch& batch) const;
   std::vector<Range> cut_into_chunks(const Batch& batch, int64_t longest, int64_t threads) const;
 
   const Program program_;

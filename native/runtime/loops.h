@@ -5,6 +5,8 @@
 
 #include <cstdint>
 
+#include "runtime/operators.h"
+
 namespace sparsetorch::runtime {
 
 /// The floats in the widest vector. Rows, biases and scales are padded with zeros to a multiple of it.
@@ -37,24 +39,9 @@ struct Interval {
   float high;
 };
 
-enum class EdgeKind {
-  kAdd,
-  kMultiply,
-  kAffine,
-  kClamp,
-  kQuantize,
-  kLeakyRelu,
-  kGelu,
-  kGeluTanh,
-  kSilu,
-  kTanh,
-  kSigmoid,
-  kHardswish,
-};
-
 /// Something done to each of a step's results while they are in registers.
-struct Edge {
-  EdgeKind kind;
+struct PostOp {
+  PostOpKind kind;
   /// Affine: factor, offset. Clamp: low, high. Quantize: 1 / scale, low, high, scale. Leaky: slope.
   float numbers[4];
   /// To add or multiply by. With a `period`, a result's row meets its row `row / repeat % period`.
@@ -71,8 +58,8 @@ struct Finish {
   const float* scales;
   const int32_t* weight_sums;
   const float* bias;
-  const Edge* edges;
-  int64_t edge_count;
+  const PostOp* post_ops;
+  int64_t post_op_count;
   Matrix output;
   /// If set, the output's words hold levels.
   const Quantizer* encoding;
@@ -94,7 +81,7 @@ struct SparsePair {
   uint16_t entries;
 };
 
-/// The weights of a strip of outputs that are not zero, within `Loops::block_words` words.
+/// The weights of a strip of outputs that are not zero, within `Tile::block_words` words.
 struct SparseBlock {
   const SparsePair* pairs;
   int64_t pair_count;
@@ -169,42 +156,59 @@ struct Head {
   Distances distances;
 };
 
-constexpr int64_t kTileRows = 6;
 /// The pixels of a 2 x 2 pool.
 constexpr int64_t kPoolRows = 4;
-/// The vectors of rows that one sparse weight meets at a time.
-constexpr int64_t kSpanVectors = 4;
 
-/// The floats of scratch that `attend` needs.
-constexpr int64_t attention_scratch(int64_t keys, int64_t width, int64_t buckets) {
-  const int64_t rows = round_up(keys, 2 * kPadding) + 4 * kPadding;
-  const int64_t bucket_room = buckets == 0 ? 0 : round_up(buckets, 2 * kPadding);
-  return rows * (2 * round_up(width, 2 * kPadding) + 2 * kTileRows + 2 + bucket_room);
-}
+/// The part of a product that a kernel computes at once.
+struct Tile {
+  /// Threads share rows out in multiples of this.
+  int64_t rows;
+  /// The outputs that it makes in one pass over a row, and those in one of its vectors.
+  int64_t outputs;
+  int64_t lanes;
+  /// Sparse only: the words of one block.
+  int64_t block_words;
+};
 
-/// The floats of scratch that a sparse product needs.
-constexpr int64_t sparse_scratch(int64_t words, int64_t strip_width) {
-  return (words + strip_width + 2 * kPadding) * kSpanVectors * kPadding;
-}
+struct WeightWords;
+struct WeightLayout;
+
+// Packers use the standard library, whose inline code must not be compiled for one instruction set. So they
+// are in packers/, and a kernel names its own.
+void pack_panels(const WeightWords& weight, const Tile& tile, WeightLayout& layout);
+void pack_pairs(const WeightWords& weight, const Tile& tile, WeightLayout& layout);
+
+/// One way to multiply by a layer's weight.
+struct ProductKernel {
+  Tile tile;
+  void (*pack)(const WeightWords& weight, const Tile& tile, WeightLayout& layout);
+  /// The floats of scratch that it needs.
+  int64_t (*scratch)(int64_t words, int64_t strip_width);
+  void (*multiply)(const Product& product, Range rows, Range strips, float* scratch);
+};
+
+struct AttentionKernel {
+  /// The floats of scratch that it needs.
+  int64_t (*scratch)(int64_t keys, int64_t width, int64_t buckets);
+  void (*attend)(const Head& head, float* scratch);
+};
 
 struct Loops {
   const char* name;
   int64_t lanes;
-  /// The outputs that a dense product makes in one pass over a row.
-  int64_t panel_width;
   /// The inputs whose levels fill a word.
   int64_t group;
-  int64_t block_words;
+  ProductKernel dense;
+  ProductKernel sparse;
+  AttentionKernel attention;
   /// The lowest and highest value, widened to hold 0.
   Interval (*measure)(Matrix input, int64_t width, Range rows);
   /// Writes each row's levels, in whole words.
   void (*encode)(Matrix input, int64_t width, Range rows, Quantizer quantizer, uint8_t* to, int64_t stride);
-  void (*multiply)(const Product& product, Range rows, Range strips, float* scratch);
   void (*map)(Matrix input, const Finish& finish, Range rows);
   /// Sums each channel by itself, with `[tap][channel]` weights; with none, takes the largest value.
   void (*slide)(Matrix input, const Window& window, Matrix weights, const Finish& finish, Range rows);
   void (*normalize)(const Norm& norm, Range rows);
-  void (*attend)(const Head& head, float* scratch);
 };
 
 extern const Loops baseline_loops;

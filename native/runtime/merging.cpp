@@ -10,8 +10,8 @@ template <typename Visit>
 void for_each_use(Program& program, const Visit& visit) {
   for (Step& step : program.steps) {
     for (int64_t& input : step.inputs) visit(input);
-    for (EdgeSource& edge : step.edges) {
-      if (edge.input) visit(*edge.input);
+    for (PostOpSource& post_op : step.post_ops) {
+      if (post_op.input) visit(*post_op.input);
     }
   }
   for (Output& output : program.outputs) visit(output.step);
@@ -26,10 +26,11 @@ bool is_two_by_two(const Window& window) {
 
 /// True if the largest sum gives the largest result.
 bool keeps_order(const Step& layer) {
-  const auto is_rising = [](const EdgeSource& edge) {
-    return edge.kind == EdgeKind::kClamp || (edge.kind == EdgeKind::kQuantize && edge.numbers[0] > 0);
+  const auto is_rising = [](const PostOpSource& post_op) {
+    return post_op.kind == PostOpKind::kClamp ||
+           (post_op.kind == PostOpKind::kQuantize && post_op.numbers[0] > 0);
   };
-  return std::ranges::all_of(layer.edges, is_rising) &&
+  return std::ranges::all_of(layer.post_ops, is_rising) &&
          std::ranges::all_of(layer.scale_values, [](float scale) { return scale >= 0; });
 }
 
@@ -48,7 +49,7 @@ void merge_steps(Program& program) {
     const int64_t position = step.inputs[0];
     Step& before = program.steps[position];
     if (is_convolution(step) && !step.is_int8() && before.operation == Operation::kInput) {
-      before.is_absorbed = before.edges.empty();
+      before.is_absorbed = before.post_ops.empty();
     }
     const bool can_pool =
         is_convolution(before) && !before.is_pooled && !before.packed.is_sparse() && keeps_order(before);
@@ -57,7 +58,7 @@ void merge_steps(Program& program) {
     before.shape = step.shape;
     step.operation = Operation::kMap;
     step.window.reset();
-    if (!step.edges.empty()) continue;
+    if (!step.post_ops.empty()) continue;
     step.is_absorbed = true;
     step.inputs.clear();
     uses[position] = uses[at];

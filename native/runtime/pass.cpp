@@ -22,7 +22,7 @@ void Workspace::reserve(const Program& program, const Batch& batch, Range items)
         batch.rows_before(items.end, step.shape) - batch.rows_before(items.begin, step.shape);
     // A vector may overrun the last row.
     grow(slots[step.slot], rows * step.stride + kPadding);
-    grow(edges, int64_t(step.edges.size()));
+    grow(post_ops, int64_t(step.post_ops.size()));
     if (step.operation != Operation::kLinear) continue;
     grow(row_offsets, rows * (step.is_pooled ? kPoolRows : 1));
     grow(segment_offsets, step.window ? step.window->kernel[0] * step.window->kernel[1] : 1);
@@ -41,13 +41,13 @@ void Workspace::reserve_scratch(const Program& program, int64_t longest) {
     const int64_t length = keys.is_ragged ? longest : keys.area();
     require(step.operand_quantizers.empty() || length <= kMostInt8Inputs,
             "a sequence is too long for integers");
-    grow(scratch, attention_scratch(length, step.shape.width / step.heads, step.bucket_count));
+    grow(scratch, program.loops.attention.scratch(length, step.shape.width / step.heads, step.bucket_count));
   }
 }
 
 void Pass::run() {
   using Clock = std::chrono::steady_clock;
-  float* seconds = batch_.step_seconds;
+  float* seconds = batch_.is_timed() ? batch_.step_seconds.data : nullptr;
   for (const Step& step : program_.steps) {
     const Clock::time_point start = seconds ? Clock::now() : Clock::time_point{};
     if (!step.is_absorbed) run_step(step);
@@ -63,21 +63,21 @@ void Pass::run() {
 }
 
 Finish Pass::finish_of(const Step& step) const {
-  for (size_t at = 0; at < step.edges.size(); at++) {
-    const EdgeSource& source = step.edges[at];
+  for (size_t at = 0; at < step.post_ops.size(); at++) {
+    const PostOpSource& source = step.post_ops[at];
     const auto [first, second, third] = source.numbers;
-    Edge& edge = own_.edges[at];
-    edge = {source.kind, {source.kind == EdgeKind::kQuantize ? 1 / first : first, second, third, first}};
+    PostOp& post_op = own_.post_ops[at];
+    post_op = {source.kind, {source.kind == PostOpKind::kQuantize ? 1 / first : first, second, third, first}};
     if (source.input) {
       const Step& other = program_.steps[*source.input];
-      edge.operand = matrix_of(other);
-      edge.repeat = step.shape.area();
-      edge.period = other.shape == step.shape ? 0 : item_count();
+      post_op.operand = matrix_of(other);
+      post_op.repeat = step.shape.area();
+      post_op.period = other.shape == step.shape ? 0 : item_count();
     } else if (source.constant) {
       const bool is_one_row = source.constant->rows == 1;
-      edge.operand = {const_cast<float*>(step.constants[at].data()), is_one_row ? 0 : step.shape.stride()};
-      edge.repeat = 1;
-      edge.period = is_one_row ? 0 : step.shape.area();
+      post_op.operand = {const_cast<float*>(step.constants[at].data()), is_one_row ? 0 : step.shape.stride()};
+      post_op.repeat = 1;
+      post_op.period = is_one_row ? 0 : step.shape.area();
     }
   }
   const bool has_bias = step.operation == Operation::kLinear || step.operation == Operation::kDepthwise;
@@ -86,18 +86,18 @@ Finish Pass::finish_of(const Step& step) const {
           .scales = step.scale_values.data(),
           .weight_sums = step.weight_sums.data(),
           .bias = has_bias ? step.bias_values.data() : nullptr,
-          .edges = own_.edges.data(),
-          .edge_count = int64_t(step.edges.size()),
+          .post_ops = own_.post_ops.data(),
+          .post_op_count = int64_t(step.post_ops.size()),
           .output = matrix_of(step),
           .encoding = step.encoding ? &*step.encoding : nullptr};
 }
 
-/// For a step whose `write(rows)` leaves its edges and its padding to be done.
+/// For a step whose `write(rows)` leaves its post-ops and its padding to be done.
 template <typename Write>
 void Pass::write_rows(const Step& step, const Write& write) const {
   constexpr int64_t kRowsAtOnce = 12;
   const Finish finish = finish_of(step);
-  const bool needs_finish = finish.edge_count > 0 || finish.width % loops_.lanes != 0;
+  const bool needs_finish = finish.post_op_count > 0 || finish.width % loops_.lanes != 0;
   share(row_count(step.shape), step.shape.width, [&](Range rows, int) {
     if (!needs_finish) return write(rows);
     for (int64_t row = rows.begin; row < rows.end; row += kRowsAtOnce) {
@@ -144,7 +144,7 @@ void Pass::run_step(const Step& step) {
       share_tasks(workers_, item_count() * step.heads, [&](int64_t task, int thread) {
         attend(step, task % item_count(), task / item_count(), thread);
       });
-      if (!step.edges.empty() || shape.width % loops_.lanes != 0) write_rows(step, [](Range) {});
+      if (!step.post_ops.empty() || shape.width % loops_.lanes != 0) write_rows(step, [](Range) {});
       return;
     case Operation::kPool:
       return write_rows(step, [&](Range items) { pool(step, items); });
@@ -203,7 +203,7 @@ void Pass::attend(const Step& step, int64_t item, int64_t head, int thread) cons
                     .bucket_keys = by_bucket(step.bucket_key_values),
                     .bucket_queries = by_bucket(step.bucket_query_values)},
   };
-  loops_.attend(work, workspaces_[thread].scratch.data());
+  loops_.attention.attend(work, workspaces_[thread].scratch.data());
 }
 
 }  // namespace sparsetorch::runtime

@@ -6,19 +6,24 @@
 
 namespace sparsetorch::runtime {
 
+using Values = sparsetorch_floats;
+
+/// `sparsetorch_batch` says what these are.
 struct Batch {
-  /// Where each item's tokens start, and then where the last one's end.
   std::vector<int32_t> starts;
-  /// By `Index`, with one entry for each token.
-  std::array<std::vector<int32_t>, kIndexCount> indices;
-  /// If given, how many of each item's first tokens pooling leaves out.
+  std::vector<int32_t> ids;
+  std::vector<int32_t> types;
+  std::vector<int32_t> positions;
   std::vector<int32_t> unpooled;
-  /// For the input steps in their order, and for the program's outputs.
   std::vector<Values> inputs;
   std::vector<Values> outputs;
-  /// If set, each step's seconds are added here. The batch must then run on one thread.
-  float* step_seconds = nullptr;
+  Values step_seconds;
 
+  const std::vector<int32_t>& indices(Index index) const {
+    if (index == Index::kInputIds) return ids;
+    return index == Index::kTokenTypeIds ? types : positions;
+  }
+  bool is_timed() const { return step_seconds.count > 0; }
   int64_t items() const { return int64_t(starts.size()) - 1; }
   /// The rows that the items before `item` have.
   int64_t rows_before(int64_t item, Shape shape) const {
@@ -39,7 +44,7 @@ struct Workspace {
   std::vector<Interval> intervals;
   std::vector<int64_t> row_offsets;
   std::vector<int64_t> segment_offsets;
-  std::vector<Edge> edges;
+  std::vector<PostOp> post_ops;
   Aligned<float> scratch;
 };
 

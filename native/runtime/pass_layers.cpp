@@ -196,7 +196,7 @@ void Pass::run_layer(const Step& step) {
       !weight.is_sparse() && weight.bytes() > 4 * rows * (inputs + step.shape.width);
   const bool shares_outputs = threads > 1 && (rows < kRowsPerThread * threads || has_heavy_weight);
   const int64_t columns = shares_outputs ? std::min(threads, weight.strips()) : 1;
-  const int64_t unit = weight.is_sparse() ? loops_.lanes : kTileRows;
+  const int64_t unit = weight.kernel().tile.rows;
   const int64_t units = divide_up(rows, unit);
   const int64_t blocks = std::min(units, round_up(divide_up(rows, kBlockRows), threads / columns));
   if (quantizes && columns > 1) share(rows, inputs, [&](Range own, int) { quantize_rows(step, own); });
@@ -204,8 +204,8 @@ void Pass::run_layer(const Step& step) {
     const Range block = share_of(units, task % blocks, blocks);
     const Range own{block.begin * unit, std::min(rows, block.end * unit)};
     if (quantizes && columns == 1) quantize_rows(step, own);
-    loops_.multiply(product, own, share_of(weight.strips(), task / blocks, columns),
-                    workspaces_[thread].scratch.data());
+    weight.kernel().multiply(product, own, share_of(weight.strips(), task / blocks, columns),
+                             workspaces_[thread].scratch.data());
   });
 }
 

@@ -39,11 +39,11 @@ void Pass::exchange(const Step& step, Values values, bool is_features_first, boo
 void Pass::look_up(const Step& step, Range rows) const {
   const int64_t width = step.shape.width;
   const StoredTensor& table = *step.weight;
-  const int32_t* indices = &batch_.indices[step.index][batch_.starts[items_.begin]];
+  const int32_t* indices = &batch_.indices(step.index)[batch_.starts[items_.begin]];
   for (int64_t row = rows.begin; row < rows.end; row++) {
     const int64_t index = indices[row];
     float* __restrict out = from_row(matrix_of(step), row).data;
-    if (table.element == Element::kFloat32) {
+    if (table.encoding == Encoding::kFloat32) {
       std::memcpy(out, &step.table[4 * index * width], 4 * width);
       continue;
     }
@@ -52,7 +52,7 @@ void Pass::look_up(const Step& step, Range rows) const {
     for (int64_t run = 0; run < runs; run++) {
       const uint8_t* bytes = &step.table[index * table.columns + run * run_bytes];
       const float scale = step.scale_values[index * runs + run];
-      if (table.element == Element::kInt8) {
+      if (table.encoding == Encoding::kInt8) {
         for (int64_t at = 0; at < run_bytes; at++) out[run * run_bytes + at] = scale * int8_t(bytes[at]);
         continue;
       }
@@ -155,7 +155,7 @@ void Pass::softmax(const Step& step, Range rows) const {
 /// The cosines, and then the sines, of a token's position times each frequency.
 void Pass::find_angles(const Step& step, Range rows) const {
   const int64_t half = step.shape.width / 2;
-  const int32_t* positions = &batch_.indices[kPositions][batch_.starts[items_.begin]];
+  const int32_t* positions = &batch_.positions[batch_.starts[items_.begin]];
   for (int64_t row = rows.begin; row < rows.end; row++) {
     float* out = from_row(matrix_of(step), row).data;
     for (int64_t at = 0; at < half; at++) {

@@ -17,8 +17,8 @@ std::vector<size_t> last_readers(const Program& program) {
   for (size_t at = 0; at < program.steps.size(); at++) {
     last[at] = at;
     for (const int64_t input : program.steps[at].inputs) last[input] = at;
-    for (const EdgeSource& edge : program.steps[at].edges) {
-      if (edge.input) last[*edge.input] = at;
+    for (const PostOpSource& post_op : program.steps[at].post_ops) {
+      if (post_op.input) last[*post_op.input] = at;
     }
   }
   for (const Output& output : program.outputs) last[output.step] = program.steps.size();
@@ -61,8 +61,8 @@ void choose_encodings(Program& program) {
   std::vector<bool> needs_floats(program.steps.size());
   for (const Output& output : program.outputs) needs_floats[output.step] = true;
   for (const Step& reader : program.steps) {
-    for (const EdgeSource& edge : reader.edges) {
-      if (edge.input) needs_floats[*edge.input] = true;
+    for (const PostOpSource& post_op : reader.post_ops) {
+      if (post_op.input) needs_floats[*post_op.input] = true;
     }
     for (const int64_t input : reader.inputs) {
       std::optional<Quantizer>& encoding = program.steps[input].encoding;
@@ -103,13 +103,14 @@ void survey_layers(Program& program) {
 
 }  // namespace
 
-Program::Program(const ProgramSource& source) : loops(*source.loops), outputs(source.outputs) {
+Program::Program(const ProgramSource& source, const ModelFile& file)
+    : loops(*source.loops), outputs(source.outputs) {
   require(!source.steps.empty() && source.steps.size() <= kMostSteps, "it has no steps, or too many");
   require(!outputs.empty() && outputs.size() <= source.steps.size(), "it has no outputs, or too many");
   for (const Output& output : outputs) {
     require(output.step >= 0 && output.step < int64_t(source.steps.size()), "an output is no step");
   }
-  TensorReader reader(source.file);
+  TensorReader reader(file);
   steps.reserve(source.steps.size());
   for (const StepSource& step : source.steps) steps.push_back(load_step(step, steps, reader, source));
   merge_steps(*this);

@@ -18,7 +18,7 @@ struct Staging {
 
 struct Program {
   /// Checks every shape and offset, reads the weights, and plans the buffers.
-  explicit Program(const ProgramSource& source);
+  Program(const ProgramSource& source, const ModelFile& file);
 
   Shape input_of(const Step& step) const { return steps[step.inputs[0]].shape; }
   Staging staging_of(const Step& layer) const;

@@ -23,7 +23,8 @@ struct Rates {
 };
 
 double moves_of(int64_t outputs, int64_t words, const Loops& loops) {
-  return double(words) + double(outputs) * (1 + 0.5 * double(divide_up(words, loops.block_words)));
+  return double(words) +
+         double(outputs) * (1 + 0.5 * double(divide_up(words, loops.sparse.tile.block_words)));
 }
 
 WeightWords trial_weight(double density, bool is_int8, const Loops& loops) {
@@ -39,7 +40,7 @@ WeightWords trial_weight(double density, bool is_int8, const Loops& loops) {
 Rates measure_rates(bool is_int8, const Loops& loops) {
   const WeightWords few = trial_weight(0.1, is_int8, loops);
   const WeightWords many = trial_weight(0.5, is_int8, loops);
-  const PackedWeight weights[] = {{many, false, loops}, {few, true, loops}, {many, true, loops}};
+  const PackedWeight weights[] = {{many, loops.dense}, {few, loops.sparse}, {many, loops.sparse}};
 
   const int64_t stride = kTrialWords + kPadding;
   const Aligned<float> input(kTrialRows * stride);
@@ -62,8 +63,8 @@ Rates measure_rates(bool is_int8, const Loops& loops) {
   for (int round = 0; round < kTrialRounds; round++) {
     for (int trial = 0; trial < 3; trial++) {
       const auto start = std::chrono::steady_clock::now();
-      loops.multiply(weights[trial].product(source, finish), {0, kTrialRows}, {0, weights[trial].strips()},
-                     scratch.data());
+      weights[trial].kernel().multiply(weights[trial].product(source, finish), {0, kTrialRows},
+                                       {0, weights[trial].strips()}, scratch.data());
       const std::chrono::duration<double> taken = std::chrono::steady_clock::now() - start;
       best[trial] = std::min(best[trial], taken.count());
     }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "runtime/packing.h"
+#include "runtime/packers/packed_weight.h"
 
 namespace sparsetorch::runtime {
 

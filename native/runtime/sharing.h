@@ -3,10 +3,12 @@
 #include <algorithm>
 #include <atomic>
 
-#include "runtime/entry.h"
+#include "runtime/engine.h"
 #include "runtime/loops.h"
 
 namespace sparsetorch::runtime {
+
+using Workers = sparsetorch_workers;
 
 constexpr int kMostThreads = 256;
 
@@ -36,7 +38,7 @@ void share_tasks(const Workers& workers, int64_t tasks, const Work& work) {
       for (int64_t task = claim(); task < end; task = claim()) work(task, thread);
     }
   };
-  const Workers::Work erased = [](const void* closure, int thread) {
+  const sparsetorch_work erased = [](const void* closure, int thread) {
     (*static_cast<decltype(&drain)>(closure))(thread);
   };
   workers.run(workers.context, int(parts), erased, &drain);

@@ -1,56 +1,24 @@
-// A program as its file, or `compile`, describes it. Nothing here is trusted yet.
+// A program as its file describes it. Nothing here is trusted yet.
 #pragma once
 
 #include <array>
 #include <optional>
-#include <stdexcept>
-#include <string>
 #include <vector>
 
+#include "runtime/errors.h"
 #include "runtime/loops.h"
 
 namespace sparsetorch::runtime {
 
-/// Refuses a damaged file or a wrong input.
-inline void require(bool holds, const char* problem) {
-  if (!holds) throw std::runtime_error(problem);
-}
-
-enum class Operation {
-  kInput,
-  kLookup,
-  kLinear,
-  kDepthwise,
-  kMaxPool,
-  kNorm,
-  kAttention,
-  kPool,
-  kMap,
-  kConcat,
-  kFlatten,
-  kAngles,
-  kRotary,
-  kSoftmax,
-  kLogSoftmax,
-  kPrefix,
-};
-
-/// What a lookup finds its rows by.
-enum Index { kTokenIds, kTypeIds, kPositions, kIndexCount };
-
-/// How an item's rows become one.
-enum class Pooling { kFirst, kLast, kMean, kMax, kRootMean, kWeightedMean };
-
-enum class Element { kFloat32, kInt8, kUint8 };
-
-/// A tensor in the weights file, or else in memory. A vector has one column.
+/// A tensor's place in the file. A vector has one column.
 struct StoredTensor {
   int64_t offset;
-  const uint8_t* memory;
-  int64_t memory_bytes;
   int64_t rows;
   int64_t columns;
-  Element element;
+  Encoding encoding;
+
+  int64_t element_bytes() const { return encoding == Encoding::kFloat32 ? 4 : 1; }
+  int64_t bytes() const { return rows * columns * element_bytes(); }
 };
 
 using MaybeTensor = std::optional<StoredTensor>;
@@ -72,8 +40,8 @@ struct Shape {
   }
 };
 
-struct EdgeSource {
-  EdgeKind kind;
+struct PostOpSource {
+  PostOpKind kind;
   std::array<float, 3> numbers;
   /// What to add or multiply by: an earlier step, or a tensor with one row or one for each of an item's.
   std::optional<int64_t> input;
@@ -83,8 +51,7 @@ struct EdgeSource {
 struct StepSource {
   Operation operation;
   std::vector<int64_t> inputs;
-  std::vector<EdgeSource> edges;
-  /// As unsigned bytes, a table's has levels of four bits, and a layer's of six.
+  std::vector<PostOpSource> post_ops;
   MaybeTensor weight;
   /// With this, `weight` lists only the values whose bit is set.
   MaybeTensor mask;
@@ -97,7 +64,7 @@ struct StepSource {
   /// An input's. The caller may give it as `[item][feature][row]`.
   Shape shape{};
   bool is_features_first = false;
-  Index index = kTokenIds;
+  Index index = Index::kPositions;
   Pooling pooling = Pooling::kFirst;
   int64_t heads = 1;
   float epsilon = 0;
@@ -124,8 +91,6 @@ enum class KernelChoice { kMeasured, kDense, kSparse };
 struct ProgramSource {
   std::vector<StepSource> steps;
   std::vector<Output> outputs;
-  /// Empty if every tensor is in memory.
-  std::string file;
   const Loops* loops;
   KernelChoice kernels;
 };

@@ -10,7 +10,7 @@ namespace {
 constexpr int64_t kMostWidth = 1 << 22;
 constexpr int64_t kMostArea = 1 << 24;
 constexpr int64_t kMostWindow = 1 << 12;
-constexpr size_t kMostEdges = 16;
+constexpr size_t kMostPostOps = 16;
 
 bool is_within(int64_t value, int64_t low, int64_t high) { return value >= low && value <= high; }
 
@@ -32,8 +32,8 @@ class StepLoader {
                 is_within(shape.length, 1, kMostArea / shape.height),
             "a step's result is empty or too large");
     step_.shape = shape;
-    require(step_.edges.size() <= kMostEdges, "a step has too many edges");
-    for (const EdgeSource& edge : step_.edges) step_.constants.push_back(load_edge(edge));
+    require(step_.post_ops.size() <= kMostPostOps, "a step has too many post-ops");
+    for (const PostOpSource& post_op : step_.post_ops) step_.constants.push_back(load_post_op(post_op));
   }
 
  private:
@@ -42,22 +42,11 @@ class StepLoader {
     return earlier_[position].shape;
   }
 
-  void takes(size_t least, size_t most) const {
-    require(step_.inputs.size() >= least && step_.inputs.size() <= most,
-            "a step has the wrong number of inputs");
-  }
-
   Shape input(size_t which) const { return shape_of(step_.inputs[which]); }
-
-  Shape only_input() const {
-    takes(1, 1);
-    return input(0);
-  }
 
   Shape load_operation() {
     switch (step_.operation) {
       case Operation::kInput:
-        takes(0, 0);
         return step_.shape;
       case Operation::kLookup:
         return load_lookup();
@@ -66,37 +55,35 @@ class StepLoader {
       case Operation::kDepthwise:
         return load_depthwise();
       case Operation::kMaxPool:
-        return slid(only_input());
+        return slid(input(0));
       case Operation::kNorm:
         return load_norm();
       case Operation::kAttention:
         return load_attention();
       case Operation::kPool:
-        return {false, 1, 1, only_input().width};
+        return {false, 1, 1, input(0).width};
       case Operation::kMap:
       case Operation::kSoftmax:
       case Operation::kLogSoftmax:
-        return only_input();
+        return input(0);
       case Operation::kConcat:
         return joined();
       case Operation::kPrefix:
         return load_prefix();
       case Operation::kFlatten:
-        require(!only_input().is_ragged, "tokens cannot be flattened");
+        require(!input(0).is_ragged, "tokens cannot be flattened");
         return {false, 1, 1, input(0).area() * input(0).width};
       case Operation::kAngles:
-        takes(0, 0);
         require(step_.weight.has_value(), "angles have no frequencies");
         step_.weight_values = reader_.vector(step_.weight, step_.weight->rows);
         return {true, 1, 1, 2 * step_.weight->rows};
       case Operation::kRotary:
-        takes(2, 2);
         require(input(1).width % 2 == 0 && input(1).width <= head_width(input(0)) &&
                     input(1) == input(0).with_width(input(1).width),
                 "angles do not fit their heads");
         return input(0);
     }
-    throw std::runtime_error("a step is of no known kind");
+    throw std::logic_error("a step is of no known kind");
   }
 
   int64_t head_width(Shape shape) const {
@@ -105,7 +92,6 @@ class StepLoader {
   }
 
   Shape joined() const {
-    takes(1, 1024);
     int64_t width = 0;
     for (size_t which = 0; which < step_.inputs.size(); which++) {
       require(input(which).with_width(0) == input(0).with_width(0), "joined steps differ in their rows");
@@ -115,7 +101,7 @@ class StepLoader {
   }
 
   Shape load_prefix() {
-    const Shape shape = only_input();
+    const Shape shape = input(0);
     require(step_.weight && !shape.is_ragged, "a prefix has no rows, or is put before tokens");
     step_.weight_values = reader_.rows(step_.weight, step_.weight->rows, shape.width, shape.width);
     return {false, 1, step_.weight->rows + shape.area(), shape.width};
@@ -142,14 +128,16 @@ class StepLoader {
 
   int64_t taps() const { return step_.window ? step_.window->kernel[0] * step_.window->kernel[1] : 1; }
 
-  /// A table of bytes has two four-bit levels in each. A row may have several scales, for equal runs of it.
+  /// A row may have several scales, for equal runs of it.
   Shape load_lookup() {
-    takes(0, 0);
     require(step_.weight.has_value(), "a lookup has no table");
     const StoredTensor& table = *step_.weight;
+    const Encoding encoding = table.encoding;
+    require(encoding == Encoding::kFloat32 || encoding == Encoding::kInt8 || encoding == Encoding::kInt4,
+            "a table has an encoding that is not for tables");
     step_.table = reader_.bytes(table);
-    const int64_t width = table.columns * (table.element == Element::kUint8 ? 2 : 1);
-    if (table.element != Element::kFloat32) {
+    const int64_t width = table.columns * (encoding == Encoding::kInt4 ? 2 : 1);
+    if (encoding != Encoding::kFloat32) {
       const int64_t runs = step_.scales ? step_.scales->columns : 0;
       require(runs >= 1 && table.columns % runs == 0, "a table's scales do not fit it");
       step_.scale_values = reader_.rows(step_.scales, table.rows, runs, runs);
@@ -171,29 +159,29 @@ class StepLoader {
 
   Shape load_linear() {
     const Loops& loops = *program_.loops;
-    const int64_t channels = only_input().width;
+    const int64_t channels = input(0).width;
     const Shape shape = step_.window ? slid(input(0)) : input(0);
     Aligned<uint8_t> rows = reader_.weight(step_, taps() * channels);
-    const bool is_int8 = step_.weight->element != Element::kFloat32;
+    const bool is_int8 = step_.weight->encoding != Encoding::kFloat32;
     if (is_int8) sum_weights(rows, taps() * channels);
     const WeightWords words = to_words(std::move(rows), taps(), channels, is_int8, loops);
     const bool is_sparse = program_.kernels == KernelChoice::kMeasured
                                ? is_sparse_faster(words, loops)
                                : program_.kernels == KernelChoice::kSparse;
-    step_.packed = PackedWeight(words, is_sparse, loops);
+    step_.packed = PackedWeight(words, is_sparse ? loops.sparse : loops.dense);
     step_.bias_values = reader_.bias(step_.bias, words.outputs);
     return shape.with_width(words.outputs);
   }
 
   Shape load_depthwise() {
-    const Shape shape = slid(only_input());
+    const Shape shape = slid(input(0));
     step_.weight_values = reader_.rows(step_.weight, taps(), shape.width, shape.stride());
     step_.bias_values = reader_.bias(step_.bias, shape.width);
     return shape;
   }
 
   Shape load_norm() {
-    const int64_t width = head_width(only_input());
+    const int64_t width = head_width(input(0));
     step_.weight_values = reader_.vector(step_.weight, width);
     step_.bias_values = reader_.bias(step_.bias, width);
     return input(0);
@@ -231,7 +219,6 @@ class StepLoader {
 
   /// Queries, keys, values, and perhaps which keys count. One query alone is its item's first token's.
   Shape load_attention() {
-    takes(3, 4);
     const Shape query = input(0);
     const Shape key = input(1);
     const int64_t width = head_width(query);
@@ -253,19 +240,19 @@ class StepLoader {
     return query;
   }
 
-  Aligned<float> load_edge(const EdgeSource& edge) {
+  Aligned<float> load_post_op(const PostOpSource& post_op) {
     const Shape shape = step_.shape;
-    const bool has_operand = edge.kind == EdgeKind::kAdd || edge.kind == EdgeKind::kMultiply;
-    require(int(edge.input.has_value()) + int(edge.constant.has_value()) == int(has_operand),
-            "an edge has the wrong operands");
-    if (edge.input) {
-      const Shape other = shape_of(*edge.input);
+    const bool has_operand = post_op.kind == PostOpKind::kAdd || post_op.kind == PostOpKind::kMultiply;
+    require(int(post_op.input.has_value()) + int(post_op.constant.has_value()) == int(has_operand),
+            "a post-op has the wrong operands");
+    if (post_op.input) {
+      const Shape other = shape_of(*post_op.input);
       require(other == shape || (!shape.is_ragged && other == Shape{false, 1, 1, shape.width}),
-              "an edge's operand does not fit its step");
+              "a post-op's operand does not fit its step");
     }
-    if (!edge.constant) return {};
-    const int64_t rows = edge.constant->rows == 1 ? 1 : shape.area();
-    return reader_.rows(edge.constant, rows, shape.width, shape.stride());
+    if (!post_op.constant) return {};
+    const int64_t rows = post_op.constant->rows == 1 ? 1 : shape.area();
+    return reader_.rows(post_op.constant, rows, shape.width, shape.stride());
   }
 
   Step& step_;

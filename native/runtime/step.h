@@ -1,9 +1,9 @@
 // A step that has been checked, with its weights packed for this CPU.
 #pragma once
 
-#include "runtime/packing.h"
+#include "runtime/format/tensor_reader.h"
+#include "runtime/packers/packed_weight.h"
 #include "runtime/source.h"
-#include "runtime/tensor_reader.h"
 
 namespace sparsetorch::runtime {
 
@@ -33,7 +33,7 @@ struct Step : StepSource {
   Aligned<float> scale_values;
   Aligned<float> bias_values;
   Aligned<int32_t> weight_sums;
-  /// By edge.
+  /// By post-op.
   std::vector<Aligned<float>> constants;
 
   /// Attention's: see `Distances`.

@@ -256,7 +256,7 @@ describe('serving', () => {
   });
 
   test("threads follow a container's quota", async () => {
-    const { usableCores } = await import('../../dist/common/cores.js');
+    const { usableCores } = await import('../../dist/runtime/hosts/node-cores.js');
     const coresWith = (name, text) => usableCores(path.dirname(writeFile(name, text)));
     expect([coresWith('cpu.max', '150000 100000\n'), coresWith('cpu.max', 'max 100000\n')]).toEqual([
       1,

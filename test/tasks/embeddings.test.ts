@@ -4,7 +4,7 @@ import * as st from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
 import { describe, expect, test } from 'vitest';
 // Only the commands' reports show it.
-import { retrievalScores } from '../../dist/tasks/metrics.js';
+import { retrievalScores } from '../../dist/evaluation/metrics.js';
 import {
   captureWarnings,
   cli,

@@ -19,3 +19,10 @@ export function softTargetLoss(student: Tensor, teacher: Tensor, temperature: nu
   const rows = student.numel() / student.size(-1);
   return klDiv(predicted, target, { reduction: 'sum', logTarget: true }).mul(temperature ** 2 / rows);
 }
+
+/** The squared difference, as a share of the target's variance. */
+export function relativeError(values: Tensor, target: Tensor): Tensor {
+  const wanted = target.to('float32');
+  const spread = wanted.numel() > 1 ? wanted.var().add(1e-12) : 1;
+  return values.to('float32').sub(wanted).square().mean().div(spread);
+}

@@ -3,8 +3,8 @@ import { z } from 'zod';
 import { InputError } from '../../common/errors.js';
 import { present } from '../../common/objects.js';
 import { abilitiesOf } from '../../nn/abilities.js';
-import { heritageOf } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import { discarding } from '../../tensor/scope.js';
 import { tensorsByName } from '../thinning/coupling.js';
 import { roundedToFourBits } from './rows.js';
@@ -23,7 +23,7 @@ export type DynamicQuantization = z.output<typeof schema>;
 
 /** What the model's config asks for, if anything. */
 export function dynamicQuantizationOf(model: Module): DynamicQuantization | undefined {
-  const stated = heritageOf(model).config?.[CONFIG_KEY];
+  const stated = provenanceOf(model).config?.[CONFIG_KEY];
   const { success, data } = schema.optional().safeParse(stated);
   if (success) return data;
   throw new InputError(
@@ -65,6 +65,6 @@ function roundTable(model: Module): void {
 /** A four-bit table is rounded now, so that training can make up for it. */
 export function quantizeDynamically(model: Module, settings: DynamicQuantization): void {
   if (settings.table_bits === 4 && dynamicQuantizationOf(model)?.table_bits !== 4) roundTable(model);
-  const heritage = heritageOf(model);
-  heritage.config = { ...heritage.config, [CONFIG_KEY]: settings };
+  const provenance = provenanceOf(model);
+  provenance.config = { ...provenance.config, [CONFIG_KEY]: settings };
 }

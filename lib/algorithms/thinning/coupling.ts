@@ -3,11 +3,12 @@ import { InputError, messageOf } from '../../common/errors.js';
 import { present } from '../../common/objects.js';
 import { recordGraph } from '../../graph/record.js';
 import { hasClass } from '../../match/modules.js';
-import { heritageOf, inputShapeIn } from '../../nn/heritage.js';
 import { deviceOf, type Inputs, runModel } from '../../nn/inputs.js';
 import { inEvalMode, type Module } from '../../nn/module.js';
 import { joinName, splitName } from '../../nn/names.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import { withQuantizers } from '../../nn/quantizer-mode.js';
+import { inputShapeIn } from '../../runtime/format/config.js';
 import { randn, zeros } from '../../tensor/create.js';
 import { withSeed } from '../../tensor/random.js';
 import { untrackedResult } from '../../tensor/scope.js';
@@ -24,7 +25,7 @@ export function asPlainFunction<Result>(model: Module, work: () => Result): Resu
 /** The first batch of `data`; without any, an input that the model's config or first layer suggests. */
 export function sampleFor(model: Module, data: Iterable<Inputs> = []): Inputs {
   for (const batch of data) return batch;
-  const { config = {} } = heritageOf(model);
+  const { config = {} } = provenanceOf(model);
   const device = deviceOf(model);
   if (config.vocab_size) return { input_ids: zeros([2, 4], { dtype: 'int64', device }) };
   const first = model.parameters().find(({ ndim }) => ndim > 1);

@@ -1,9 +1,9 @@
 // Changes a model's structure, and describes the changes for a checkpoint.
 import { hasClass } from '../../match/modules.js';
 import { Identity } from '../../nn/activations.js';
-import { heritageOf } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import { arange } from '../../tensor/create.js';
 import { untracked } from '../../tensor/scope.js';
 import { asTensor, type Tensor } from '../../tensor/tensor.js';
@@ -50,8 +50,8 @@ export function resizeTensor(model: Module, name: string, values: Tensor): void 
   tensor.become(values);
   if (!layer.isInternal) refreshSizes(layer, isDepthwise);
   if (layer.isResizable()) return;
-  const heritage = heritageOf(model);
-  heritage.shapes = { ...heritage.shapes, [name]: [...values.shape] };
+  const provenance = provenanceOf(model);
+  provenance.shapes = { ...provenance.shapes, [name]: [...values.shape] };
 }
 
 /** Gives a fresh model the shapes that a thinned one was saved with. */
@@ -79,6 +79,6 @@ export function restoreShapes(model: Module, shapes: Readonly<Record<string, num
 /** Puts the identity in a layer's place. */
 export function removeLayer(model: Module, name: string): void {
   model.setSubmodule(name, new Identity().train(model.training));
-  const heritage = heritageOf(model);
-  heritage.removedLayers = [...new Set([...(heritage.removedLayers ?? []), name])];
+  const provenance = provenanceOf(model);
+  provenance.removedLayers = [...new Set([...(provenance.removedLayers ?? []), name])];
 }

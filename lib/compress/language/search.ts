@@ -1,11 +1,9 @@
 // `compress` for a language model: the smallest GGUF file whose perplexity is within the budget.
 import fs from 'node:fs';
-import os from 'node:os';
 import path from 'node:path';
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
-import { usableCores } from '../../common/cores.js';
 import { InputError, tell } from '../../common/errors.js';
-import { writeAtomically, writeJson } from '../../common/files.js';
+import { writeAtomically } from '../../common/files.js';
 import { sum } from '../../common/numbers.js';
 import { formatDuration, Progress } from '../../common/progress.js';
 import { kilobytes, percent } from '../../common/units.js';
@@ -17,17 +15,16 @@ import {
   weightsInMemory,
   writeGgufModel,
 } from '../../deployment/gguf.js';
+import type { Kept } from '../../evaluation/estimate.js';
 import type { CausalLM } from '../../models/decoders/causal-lm.js';
-import type { Kept } from '../estimate.js';
-import { describeKept } from '../narrator.js';
+import type { Candidate } from '../candidate.js';
 import type { Settings } from '../options.js';
-import { reportPage } from '../page.js';
-import { OUTPUTS } from '../result-folder.js';
-import type { Candidate } from '../search.js';
-import type { CompressReport } from '../verdict.js';
+import { type CompressReport, machineWith } from '../report/report.js';
+import { describeKept } from '../report/summary.js';
+import { OUTPUTS, writeReport } from '../result-folder.js';
 import { buildLadders, type Ladder, mixesOf } from './ladders.js';
 import { Mixer } from './mixer.js';
-import { openTexts, PerplexityExam, type Texts, tokensIn } from './texts.js';
+import { type Measured, openTexts, PerplexitySet, type Texts, tokensIn } from './texts.js';
 
 const ALL_KEPT: Kept = { share: 1, low: 1, high: 1, error: 0 };
 /** The search ends when what is left to gain is less than this share of the bytes. */
@@ -60,7 +57,7 @@ class TypeSearch {
     return path.join(this.settings.outputDir, name);
   }
 
-  private record(name: string, metric: number, kept: Kept, bytes: number): boolean {
+  private record(name: string, { metric, throughput }: Measured, kept: Kept, bytes: number): boolean {
     // One standard error in hand, since the smallest mix that passes is likely to have been lucky.
     const meetsBudget = kept.share - kept.error >= this.settings.keep;
     this.candidates.push({
@@ -69,7 +66,7 @@ class TypeSearch {
       metric,
       kept,
       meetsBudget,
-      throughput: NaN,
+      throughput,
       bytes,
       seconds: this.elapsed,
     });
@@ -115,8 +112,8 @@ class TypeSearch {
   private async choose(
     mixer: Mixer,
     mixes: number[][],
-    exam: PerplexityExam,
-    examSeconds: number,
+    set: PerplexitySet,
+    evaluationSeconds: number,
   ): Promise<boolean> {
     let failed = -1;
     let passed = mixes.length;
@@ -126,12 +123,12 @@ class TypeSearch {
         passed === mixes.length ||
         mixer.bytesOf(mixes[failed]) < (1 - CLOSE_ENOUGH) * mixer.bytesOf(mixes[passed]));
     while (isOpen() && !this.settings.signal?.aborted) {
-      const isLate = this.elapsed + 3 * examSeconds > this.settings.seconds;
+      const isLate = this.elapsed + 3 * evaluationSeconds > this.settings.seconds;
       if (isLate && passed < mixes.length) break;
       const at = isLate ? mixes.length - 1 : (failed + passed) >> 1;
       mixer.apply(mixes[at]);
-      const { perplexity, kept } = exam.take();
-      if (this.record(mixer.describe(mixes[at]), perplexity, kept, mixer.bytesOf(mixes[at]))) {
+      const { measured, kept } = set.run();
+      if (this.record(mixer.describe(mixes[at]), measured, kept, mixer.bytesOf(mixes[at]))) {
         passed = at;
         this.written = writeGgufModel(this.model, mixer.weights(), this.location, this.file(GGUF_FILE));
         writeAtomically(this.file(OUTPUTS.recipe), (draft) => fs.writeFileSync(draft, mixer.recipe()));
@@ -154,43 +151,42 @@ class TypeSearch {
     this.written = writeGgufModel(model, weightsInMemory(model), location, this.file(GGUF_FILE));
     const before = this.elapsed;
     const [choosing, final] = [texts.choosing, texts.final].map(
-      (sequences) => new PerplexityExam(model, sequences),
+      (sequences) => new PerplexitySet(model, sequences),
     );
-    const examSeconds = (this.elapsed - before) / 2;
+    const evaluationSeconds = (this.elapsed - before) / 2;
     const bytes = sum(model.parameters().map(({ nbytes }) => nbytes));
     this.record('the original', choosing.original, ALL_KEPT, bytes);
 
     const ladders = await this.ladders(texts.calibration);
     const isSmaller = ladders?.length
-      ? await this.choose(new Mixer(model, ladders), mixesOf(ladders), choosing, examSeconds)
+      ? await this.choose(new Mixer(model, ladders), mixesOf(ladders), choosing, evaluationSeconds)
       : false;
-    const { perplexity, kept } = isSmaller ? final.take() : { perplexity: final.original, kept: ALL_KEPT };
-    const untimed = { latencyMs: NaN, throughput: NaN };
+    const { measured, kept } = isSmaller ? final.run() : { measured: final.original, kept: ALL_KEPT };
     return {
-      ...{
-        outputDir,
-        task: 'text-generation',
-        metric: 'perplexity',
-        keep,
-        finished: !signal?.aborted,
-        seconds: this.elapsed,
-      },
-      machine: { cpu: os.cpus().at(0)?.model ?? os.arch(), threads: usableCores(), engine: 'libtorch' },
+      outputDir,
+      task: 'text-generation',
+      metric: 'perplexity',
+      keep,
+      finished: !signal?.aborted,
+      seconds: this.elapsed,
+      machine: machineWith('libtorch'),
       examples: {
         training: texts.calibration.length,
         choosing: texts.choosing.length,
         final: texts.final.length,
       },
-      original: { metric: final.original, bytes, ...untimed },
-      result: { metric: perplexity, bytes: this.written.bytes, ...untimed },
-      ...{
-        kept,
-        meetsBudget: kept.share >= keep,
-        isOriginal: !isSmaller,
-        candidates: this.candidates,
-        chosen: this.chosen,
-      },
-      ...{ layers: [], floatLayers: [], sparseLayers: [], changed: 0, changes: [] },
+      original: { ...final.original, bytes },
+      result: { ...measured, bytes: this.written.bytes },
+      kept,
+      meetsBudget: kept.share >= keep,
+      isOriginal: !isSmaller,
+      candidates: this.candidates,
+      chosen: this.chosen,
+      layers: [],
+      floatLayers: [],
+      sparseLayers: [],
+      changed: 0,
+      changes: [],
       tensorTypes: this.written.types,
       notes: [...this.notes, ...this.written.notes],
     };
@@ -222,7 +218,6 @@ export async function compressLanguageModel(
     settings,
     start,
   ).run();
-  writeAtomically(path.join(outputDir, OUTPUTS.page), (draft) => fs.writeFileSync(draft, reportPage(report)));
-  writeAtomically(path.join(outputDir, OUTPUTS.report), (draft) => writeJson(draft, report));
+  writeReport(report);
   return report;
 }

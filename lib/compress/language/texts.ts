@@ -1,15 +1,16 @@
 // The texts that calibrate, choose and judge a language model's types, and its perplexity on them.
 import { InputError } from '../../common/errors.js';
-import { sum } from '../../common/numbers.js';
+import { quickUniform, sum } from '../../common/numbers.js';
+import { estimateKept, type Kept } from '../../evaluation/estimate.js';
 import type { CausalLM } from '../../models/decoders/causal-lm.js';
 import { calibrationTokens } from '../../oneshot/calibration-text.js';
-import { estimateKept, type Kept, quickUniform } from '../estimate.js';
 import type { Settings } from '../options.js';
+import type { Figures } from '../report/report.js';
 
-const MOST = { rows: 4096, tokensInRow: 256, calibrationTokens: 65_536, examTokens: 32_768 };
+const MOST = { rows: 4096, tokensInRow: 256, calibrationTokens: 65_536, evaluationTokens: 32_768 };
 const FEWEST = { rows: 4, tokens: 2048 };
-/** The shares of the time that one plain pass over the calibration text, and over an exam, may take. */
-const TIME_SHARES = { calibration: 0.06, exam: 0.04 };
+/** The shares of the time that one plain pass over the calibration text, and over an evaluation set, may take. */
+const TIME_SHARES = { calibration: 0.06, evaluation: 0.04 };
 
 /** Three sets of token ids, of which no two share a text. */
 export interface Texts {
@@ -40,7 +41,12 @@ async function read(
   }
   const { encoding, delimiter, quotes, header, sheet, textColumnName, inputColumnNames, seed } = settings;
   const limits = {
-    ...{ encoding, delimiter, quotes, header, sheet, textColumn: textColumnName ?? inputColumnNames?.[0] },
+    encoding,
+    delimiter,
+    quotes,
+    header,
+    sheet,
+    textColumn: textColumnName ?? inputColumnNames?.[0],
     numCalibrationSamples: MOST.rows,
     maxSeqLength: Math.min(MOST.tokensInRow, model.settings.max_position_embeddings),
   };
@@ -67,7 +73,7 @@ export async function openTexts(model: CausalLM, location: string, settings: Set
   const start = performance.now();
   model.perplexity(sample);
   const tokensInTime = (seconds * 1000 * tokensIn(sample)) / (performance.now() - start);
-  const examTokens = Math.min(MOST.examTokens, TIME_SHARES.exam * tokensInTime);
+  const evaluationTokens = Math.min(MOST.evaluationTokens, TIME_SHARES.evaluation * tokensInTime);
   const judged = new Set(judging.map(String));
   return {
     calibration: firstOf(
@@ -76,30 +82,46 @@ export async function openTexts(model: CausalLM, location: string, settings: Set
     ),
     choosing: firstOf(
       judging.filter((_, at) => at % 2 === 0),
-      examTokens,
+      evaluationTokens,
     ),
     final: firstOf(
       judging.filter((_, at) => at % 2 === 1),
-      examTokens,
+      evaluationTokens,
     ),
   };
 }
 
+/** A model's perplexity, and how fast libtorch went through the texts for it. */
+export type Measured = Omit<Figures, 'bytes'>;
+
 /** Judges a model, as it changes, against what it was when this was made. */
-export class PerplexityExam {
-  readonly original: number;
+export class PerplexitySet {
+  readonly original: Measured;
   private readonly originalLosses: number[];
 
   constructor(
     private readonly model: CausalLM,
     private readonly sequences: number[][],
   ) {
-    this.originalLosses = this.losses();
-    this.original = this.perplexityOf(this.originalLosses, [...sequences.keys()]);
+    const { losses, ...original } = this.measure();
+    this.originalLosses = losses;
+    this.original = original;
   }
 
-  private losses(): number[] {
-    return this.sequences.map((ids) => Math.log(this.model.perplexity([ids])) * (ids.length - 1));
+  private measure(): Measured & { losses: number[] } {
+    const times: number[] = [];
+    const losses = this.sequences.map((ids) => {
+      const start = performance.now();
+      const loss = Math.log(this.model.perplexity([ids])) * (ids.length - 1);
+      times.push(performance.now() - start);
+      return loss;
+    });
+    return {
+      losses,
+      metric: this.perplexityOf(losses, [...losses.keys()]),
+      latencyMs: times.toSorted((a, b) => a - b)[times.length >> 1],
+      throughput: (1000 * times.length) / sum(times),
+    };
   }
 
   private perplexityOf(losses: number[], items: readonly number[]): number {
@@ -109,12 +131,9 @@ export class PerplexityExam {
   }
 
   /** The share kept is the original's perplexity over this one. */
-  take(): { perplexity: number; kept: Kept } {
-    const losses = this.losses();
+  run(): { measured: Measured; kept: Kept } {
+    const { losses, ...measured } = this.measure();
     const scorer = (own: number[]) => (items: readonly number[]) => 1 / this.perplexityOf(own, items);
-    return {
-      perplexity: this.perplexityOf(losses, [...this.sequences.keys()]),
-      kept: estimateKept(losses.length, scorer(losses), scorer(this.originalLosses)),
-    };
+    return { measured, kept: estimateKept(losses.length, scorer(losses), scorer(this.originalLosses)) };
   }
 }

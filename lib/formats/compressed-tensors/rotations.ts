@@ -11,8 +11,8 @@ import { InputError, memberOf, printable } from '../../common/errors.js';
 import type { Json } from '../../common/objects.js';
 import { matchNamedModules } from '../../match/modules.js';
 import { abilitiesOf } from '../../nn/abilities.js';
-import type { Config } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
+import type { Config } from '../../runtime/format/config.js';
 import type { StoredTensors } from '../safetensors.js';
 
 const STORED_ROTATION = new RegExp(`^(.*)\\.(${ROTATION_KEYS.join('|')})\\.weight$`);

@@ -3,12 +3,14 @@ import { z } from 'zod';
 import { InputError, memberOf, printable } from '../../common/errors.js';
 import { range } from '../../common/numbers.js';
 import { isJsonObject, type Json, mapKeys, toList } from '../../common/objects.js';
-import type { Heritage } from '../../nn/heritage.js';
+import type { Provenance } from '../../nn/provenance.js';
 import { validate } from '../../recipe/settings.js';
+import type { AddedToken } from '../../runtime/tokenizer/description.js';
+import { tokenizerDefinition } from '../../runtime/tokenizer/folder/definition.js';
+import { addedToken, TokenizerSettings } from '../../runtime/tokenizer/folder/settings.js';
 import { chatTemplateOf } from '../chat-template.js';
-import { tokenizerDefinition } from '../tokenizer-definition.js';
+import { readSentencePieces } from '../sentencepiece.js';
 import { endTokensOf, GENERATION_FILE } from '../tokenizer-files.js';
-import { addedToken, type AddedToken, TokenizerSettings } from '../tokenizer-settings.js';
 import type { GgufValue, TypedValue } from './types.js';
 import { nameOfSplitter, OTHER_NAMES, SKIPS_MERGES, WORD_SPLITTERS } from './word-splitters.js';
 
@@ -47,12 +49,12 @@ function frameOf(processor: unknown): unknown[] {
 
 /** GGUF's keys for a model's tokenizer, chat template and end tokens. The list is padded to the table's `rows`. */
 export function tokenizerMetadata(
-  heritage: Heritage,
+  provenance: Provenance,
   rows: number,
   location: string,
 ): { metadata: Record<string, TypedValue>; notes: string[] } {
-  const settings = new TokenizerSettings(heritage.files, heritage.config ?? {}, location);
-  const definition = tokenizerDefinition(settings);
+  const settings = new TokenizerSettings(provenance.files, provenance.config ?? {}, location);
+  const definition = tokenizerDefinition(settings, readSentencePieces);
   const model = isJsonObject(definition.model) ? definition.model : {};
   const usesPieces = model.byte_fallback === true;
   const splitter = usesPieces
@@ -82,7 +84,7 @@ export function tokenizerMetadata(
     typeof pair === 'string' ? pair.split(' ') : (pair as string[]),
   );
   const [opening, closing] = frameOf(definition.post_processor);
-  const ends = [...new Set([idOf(settings.token('eos')) ?? [], endTokensOf(heritage)].flat())].filter(
+  const ends = [...new Set([idOf(settings.token('eos')) ?? [], endTokensOf(provenance)].flat())].filter(
     (id) => id < rows,
   );
   const ids = {
@@ -133,14 +135,12 @@ const statedSchema = z.object({
   token_type: z.array(z.number()).default([]),
   scores: z.array(z.number()).default([]),
   merges: z.array(z.string()).default([]),
-  ...{
-    bos_token_id: id,
-    eos_token_id: id,
-    eot_token_id: id,
-    eom_token_id: id,
-    unknown_token_id: id,
-    padding_token_id: id,
-  },
+  bos_token_id: id,
+  eos_token_id: id,
+  eot_token_id: id,
+  eom_token_id: id,
+  unknown_token_id: id,
+  padding_token_id: id,
   add_bos_token: z.boolean().optional(),
   add_eos_token: z.boolean().default(false),
   add_space_prefix: z.boolean().default(true),
@@ -220,7 +220,7 @@ function framing(tokens: string[], opening: number | undefined, closing: number 
 export function tokenizerFilesOf(
   metadata: ReadonlyMap<string, GgufValue>,
   location: string,
-): Required<Pick<Heritage, 'files' | 'config'>> {
+): Required<Pick<Provenance, 'files' | 'config'>> {
   const given = mapKeys(Object.fromEntries(metadata), (key) => key.replace(PREFIX, ''));
   const stated = validate(statedSchema, given, ({ message }) => {
     throw new InputError(`In the tokenizer of ${location}, ${message}`);

@@ -1,7 +1,7 @@
 import { argumentOf } from '../editor.js';
-import { affine, clamp } from './edges.js';
-import { clamped, elementwise, type Formula, formula, unary } from './formula.js';
+import { clamped, elementwise, formula, type Formula, unary } from './formula.js';
 import type { Args, Builder, Lowering } from './lowering.js';
+import { affine, clamp } from './post-ops.js';
 import type { Operators } from './traits.js';
 
 const gelu: Formula = (b, x, n, args) => {

@@ -1,9 +1,9 @@
 import { range } from '../../common/numbers.js';
 import { bytesPerElement, type DType, isFloat } from '../../tensor/dtype.js';
 import { Value } from '../graph.js';
-import { clampEdges, productEdges, quotientEdges, sumEdges } from './edges.js';
-import { binary, clamped, elementwise, type Formula, formula, type Typed, unary } from './formula.js';
+import { binary, clamped, elementwise, formula, type Formula, type Typed, unary } from './formula.js';
 import type { Args, Builder, Lowering, Operand } from './lowering.js';
+import { clampPostOps, productPostOps, quotientPostOps, sumPostOps } from './post-ops.js';
 import type { Operators } from './traits.js';
 
 const logical =
@@ -106,19 +106,19 @@ export const ARITHMETIC_OPERATORS: Operators = {
   ...Object.fromEntries(SAME_NAME.map((opType) => [opType.toLowerCase(), elementwise(unary(opType))])),
   add: elementwise(
     formula((b, x, n, args) => b.op('Add', [x, scaled(b, n(args.other), args.get('alpha'), n)])),
-    sumEdges(1),
+    sumPostOps(1),
   ),
   sub: elementwise(
     formula((b, x, n, args) => b.op('Sub', [x, scaled(b, n(args.other), args.get('alpha'), n)])),
-    sumEdges(-1),
+    sumPostOps(-1),
   ),
   rsub: elementwise(
     formula((b, x, n, args) => b.op('Sub', [n(args.other), scaled(b, x, args.get('alpha'), n)])),
   ),
-  mul: elementwise(multiplication, productEdges),
+  mul: elementwise(multiplication, productPostOps),
   'div true_divide': elementwise(
     (b, args, out) => divide(b, args, out, args.get<string | null>('rounding_mode')),
-    quotientEdges,
+    quotientPostOps,
   ),
   floor_divide: elementwise((b, args, out) => divide(b, args, out, 'floor')),
   remainder: elementwise(remainder('floor')),
@@ -144,7 +144,7 @@ export const ARITHMETIC_OPERATORS: Operators = {
   lerp: elementwise(formula(interpolation)),
   'clamp clip clamp_min clamp_max': elementwise(
     formula((b, x, n, args) => clamped(b, x, n, args.get('min'), args.get('max'))),
-    clampEdges,
+    clampPostOps,
   ),
 
   eq: elementwise(comparison('Equal')),

@@ -1,7 +1,7 @@
 // Ways to write an elementwise operator's ONNX form.
 import { Value } from '../graph.js';
-import type { EdgesOf } from './edges.js';
 import type { Args, Attributes, Builder, Lowering, Operand } from './lowering.js';
+import type { PostOpsOf } from './post-ops.js';
 import type { OperatorTraits } from './traits.js';
 
 /** Makes a tensor or a number an operand of the result's dtype. */
@@ -29,8 +29,8 @@ export function binary(opType: string): Lowering {
 }
 
 /** The entry of an operator that works on each element by itself. */
-export function elementwise(onnx: Lowering, edges?: EdgesOf): OperatorTraits {
-  return { channels: 'elementwise', onnx, edges };
+export function elementwise(onnx: Lowering, postOps?: PostOpsOf): OperatorTraits {
+  return { channels: 'elementwise', onnx, postOps };
 }
 
 /** `min(max(x, min), max)`, where either bound may be absent. */

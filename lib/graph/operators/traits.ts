@@ -1,6 +1,6 @@
 import type { Node, Value } from '../graph.js';
-import type { EdgesOf } from './edges.js';
 import type { Lowering } from './lowering.js';
+import type { PostOpsOf } from './post-ops.js';
 
 /** How an operator's output channels follow from its input's, for thinning. */
 export type ChannelRule =
@@ -63,7 +63,7 @@ export interface OperatorTraits {
   /** Recipes: the arguments that it multiplies, or looks up in. A parameter among them is a weight. */
   factors?: readonly string[];
   /** The runtime: without one of these two, the operator runs in libtorch under `compile`, and cannot be exported. */
-  edges?: EdgesOf;
+  postOps?: PostOpsOf;
   runsAs?: RuntimeRule;
   /** Thinning: without this, channels that go through it stay whole. */
   channels?: ChannelRule;

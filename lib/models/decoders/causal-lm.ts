@@ -2,12 +2,13 @@ import { InputError } from '../../common/errors.js';
 import { checkOptions, mapKeys } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
 import { endTokensOf } from '../../formats/tokenizer-files.js';
-import { ABILITIES, type Abilities, type StoredForm } from '../../nn/abilities.js';
-import { type Config, heritageOf } from '../../nn/heritage.js';
+import { type Abilities, ABILITIES, type StoredForm } from '../../nn/abilities.js';
 import { checkTextInputs, deviceOf } from '../../nn/inputs.js';
 import type { Linear } from '../../nn/linear.js';
 import { crossEntropy } from '../../nn/loss-functions.js';
 import { inEvalMode, Module } from '../../nn/module.js';
+import { provenanceOf } from '../../nn/provenance.js';
+import type { Config } from '../../runtime/format/config.js';
 import { arange, tensor } from '../../tensor/create.js';
 import type { Device } from '../../tensor/device.js';
 import { tidy, untracked } from '../../tensor/scope.js';
@@ -63,7 +64,7 @@ export class CausalLM extends Module {
     this.replaceMember(this.trunkName, this.family.createTrunk?.(parts) ?? new Decoder(parts));
     this.lm_head = parts.linear(this.settings.hidden_size, this.settings.vocab_size);
     if (this.settings.tie_word_embeddings) this.lm_head.weight = this.trunk.outline().words.weight;
-    heritageOf(this).config = { ...config, architectures: [this.classNames()[0]] };
+    provenanceOf(this).config = { ...config, architectures: [this.classNames()[0]] };
   }
 
   /** @internal */
@@ -142,7 +143,7 @@ export class CausalLM extends Module {
   generate(prompt: readonly number[], options: { maxNewTokens?: number } = {}): number[] {
     checkOptions('generate', options, ['maxNewTokens']);
     if (!prompt?.length) throw new InputError('generate takes the ids of at least one token.');
-    const ends = endTokensOf(heritageOf(this));
+    const ends = endTokensOf(provenanceOf(this));
     const ids = [...prompt];
     const cache = new Map<Module, Tensor[]>();
     let cached = 0;

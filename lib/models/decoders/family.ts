@@ -1,5 +1,5 @@
 import type { StoredForm } from '../../nn/abilities.js';
-import type { Config } from '../../nn/heritage.js';
+import type { Config } from '../../runtime/format/config.js';
 import type { DecoderConfig } from './config.js';
 import type { Trunk } from './layers.js';
 import type { Parts } from './parts.js';

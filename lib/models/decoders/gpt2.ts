@@ -129,19 +129,23 @@ export const GPT2: DecoderFamily = {
   modelType: 'gpt2',
   classPrefix: 'GPT2',
   defaults: {
-    ...{ vocab_size: 50_257, n_positions: 1024, n_embd: 768, n_layer: 12, n_head: 12 },
-    ...{ activation_function: 'gelu_new', layer_norm_epsilon: 1e-5, tie_word_embeddings: true },
+    vocab_size: 50_257,
+    n_positions: 1024,
+    n_embd: 768,
+    n_layer: 12,
+    n_head: 12,
+    activation_function: 'gelu_new',
+    layer_norm_epsilon: 1e-5,
+    tie_word_embeddings: true,
   },
   translate(config) {
     const width = Number(config.hidden_size ?? config.n_embd);
     const heads = Number(config.num_attention_heads ?? config.n_head);
     return {
-      ...{
-        hidden_size: width,
-        num_attention_heads: heads,
-        num_key_value_heads: heads,
-        head_dim: width / heads,
-      },
+      hidden_size: width,
+      num_attention_heads: heads,
+      num_key_value_heads: heads,
+      head_dim: width / heads,
       intermediate_size: config.n_inner ?? 4 * width,
       num_hidden_layers: config.num_hidden_layers ?? config.n_layer,
       max_position_embeddings: config.max_position_embeddings ?? config.n_positions,

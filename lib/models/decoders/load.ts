@@ -10,8 +10,8 @@ import type { StoredTensors } from '../../formats/safetensors.js';
 import { fromStoredForm } from '../../formats/stored-form.js';
 import { GENERATION_FILE, readTokenizerFiles } from '../../formats/tokenizer-files.js';
 import { locateModel } from '../../hub/locate.js';
-import { heritageOf } from '../../nn/heritage.js';
 import { checkState, loadState } from '../../nn/load-state.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import { empty } from '../../tensor/create.js';
 import { tidy, untracked } from '../../tensor/scope.js';
 import { familyOf, modelKindOf } from '../registry.js';
@@ -45,7 +45,7 @@ function skeleton(checkpoint: Checkpoint): CausalLM {
   const model = new CausalLM(config, { device: 'meta' }).eval();
   const generation = path.join(checkpoint.folder, GENERATION_FILE);
   Object.assign(
-    heritageOf(model).files,
+    provenanceOf(model).files,
     readTokenizerFiles(checkpoint.folder, checkpoint.config),
     fs.existsSync(generation) ? { [GENERATION_FILE]: fs.readFileSync(generation) } : {},
   );
@@ -62,7 +62,7 @@ function allocated(model: CausalLM): CausalLM {
 export function loadDecoder(checkpoint: Checkpoint): CausalLM {
   const model = allocated(skeleton(checkpoint));
   checkpoint.loadInto(model);
-  const { config = {} } = heritageOf(model);
+  const { config = {} } = provenanceOf(model);
   for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
   return model;
 }
@@ -107,7 +107,7 @@ export function openLazily(source: string): LazyDecoder | undefined {
   const weights = withBlocks(compressed?.weights() ?? tensors, checkpoint.folder);
 
   checkState(model, weights, true);
-  Object.assign(heritageOf(model), { recipe: checkpoint.recipe, floatKeys: checkpoint.floatKeys });
+  Object.assign(provenanceOf(model), { recipe: checkpoint.recipe, floatKeys: checkpoint.floatKeys });
   const files = fs
     .readdirSync(location)
     .map((name) => [name, fs.statSync(path.join(location, name)).mtimeMs]);

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import * as setting from '../../recipe/settings.js';
 import { InputError } from '../../common/errors.js';
 import { mapValues } from '../../common/objects.js';
-import type { Config } from '../../nn/heritage.js';
+import type { Config } from '../../runtime/format/config.js';
 import { readConfig, withoutNulls } from '../read-config.js';
 
 /** As config.json spells them. */

@@ -1,7 +1,7 @@
 // A language model's blocks as an encoder. Each token sees those before it, so the last one stands for the text.
 import { z } from 'zod';
-import { numberIn } from '../../nn/heritage.js';
 import { Linear } from '../../nn/linear.js';
+import { numberIn } from '../../runtime/format/config.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { type DecoderConfig, readDecoderConfig } from '../decoders/config.js';
 import type { DecoderFamily } from '../decoders/family.js';
@@ -9,7 +9,7 @@ import { DecoderLayers } from '../decoders/layers.js';
 import { Parts } from '../decoders/parts.js';
 import { frequencies, gainOf, placed } from '../decoders/rotary.js';
 import { readConfig } from '../read-config.js';
-import { TokenLayout } from './attention.js';
+import type { TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
 import type { EncoderFamily } from './family.js';
 import type { Encoder } from './parts.js';

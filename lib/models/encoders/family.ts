@@ -1,7 +1,7 @@
 import { range } from '../../common/numbers.js';
-import { Module } from '../../nn/module.js';
-import type { Pooling, Step } from '../../runtime/steps.js';
-import type { TextTask } from '../../tasks/registry.js';
+import type { Module } from '../../nn/module.js';
+import type { Pooling, Step } from '../../runtime/format/steps.js';
+import type { TextTask } from '../../runtime/tasks/registry.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { ConfigDialect, EncoderConfig } from './config.js';
 import type { Head } from './heads.js';

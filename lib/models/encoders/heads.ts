@@ -1,7 +1,7 @@
 // The heads that several families share, as the steps that they take and the names of their layers.
 import { Dropout } from '../../nn/activations.js';
 import type { Module } from '../../nn/module.js';
-import type { Pooling } from '../../runtime/steps.js';
+import type { Pooling } from '../../runtime/format/steps.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { EncoderConfig } from './config.js';
 import { activationOf, dense, norm } from './parts.js';

@@ -1,19 +1,20 @@
 import { listSome, warn } from '../../common/errors.js';
 import type { Checkpoint } from '../../formats/checkpoint.js';
 import { readTokenizerFiles } from '../../formats/tokenizer-files.js';
-import { areNames, labelsOf, permutationOf, reorderOutputs } from '../../nn/class-names.js';
-import { type Config, type Heritage, heritageOf } from '../../nn/heritage.js';
+import { areNames, permutationOf, reorderOutputs } from '../../nn/class-names.js';
 import { splitName } from '../../nn/names.js';
+import { type Provenance, provenanceOf } from '../../nn/provenance.js';
+import { type Config, labelsOf } from '../../runtime/format/config.js';
 import {
   areSameHead,
   servedTaskOf,
   TASK_KEY,
   taskConfig,
   taskOf,
-  TASKS,
   type TextTask,
-} from '../../tasks/registry.js';
-import { SENTENCE_KEY } from '../../tasks/sentence-settings.js';
+} from '../../runtime/tasks/registry.js';
+import { SENTENCE_KEY } from '../../runtime/tasks/sentence-settings.js';
+import { TASKS } from '../../tasks/registry.js';
 import { familyOf, maxTokensOf } from '../registry.js';
 import { asEmbedder, asReranker, hasModuleList, moduleSettingsIn } from './sentence-folder.js';
 import { TextModel } from './text-model.js';
@@ -71,10 +72,10 @@ export function ownTaskOf({ config, weights, root }: Checkpoint): TextTask {
 }
 
 /** The config and the companion files of a checkpoint that is to do `task`. */
-function heritageFor(
+function provenanceFor(
   checkpoint: Checkpoint,
   task: TextTask | undefined,
-): Required<Pick<Heritage, 'config' | 'files'>> {
+): Required<Pick<Provenance, 'config' | 'files'>> {
   const { [TASK_KEY]: _task, [SENTENCE_KEY]: _settings, ...plain } = checkpoint.config;
   const files = readTokenizerFiles(checkpoint.folder, plain);
   if (!task) return { config: plain, files };
@@ -89,7 +90,7 @@ function heritageFor(
 
 /** The config that `loadTextModel` would give the model. */
 export function configFor(checkpoint: Checkpoint, task: TextTask): Config {
-  return heritageFor(checkpoint, task).config;
+  return provenanceFor(checkpoint, task).config;
 }
 
 /** Loads the encoder, and the head too if it is for the same task and number of labels. Its classes keep their names. */
@@ -101,8 +102,8 @@ export function loadTextModel(
 ): TextModel {
   const saved = checkpoint.config;
   const task = wanted ?? (TASK_KEY in saved ? taskOf(saved) : undefined);
-  const heritage = heritageFor(checkpoint, task);
-  const config: Config = { ...heritage.config, ...changes };
+  const provenance = provenanceFor(checkpoint, task);
+  const config: Config = { ...provenance.config, ...changes };
   if (changes.id2label) delete config.num_labels;
   // Whatever the file's type, the model holds float32.
   for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
@@ -158,6 +159,6 @@ export function loadTextModel(
   const order = areNames(labelsOf(saved)) ? permutationOf(labelsOf(saved), model.labels) : undefined;
   if (lastLayer && order) reorderOutputs(model.getSubmodule(splitName(lastLayer)[0]), order);
   freshNames.set(model, fresh);
-  Object.assign(heritageOf(model).files, heritage.files);
+  Object.assign(provenanceOf(model).files, provenance.files);
   return model;
 }

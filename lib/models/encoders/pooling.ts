@@ -1,10 +1,10 @@
 // From each token's state, `[N, L, H]`, to one vector for a text.
-import { PROMPT_MARK } from '../../data/tokenizer.js';
 import { Linear } from '../../nn/linear.js';
 import { LayerNorm } from '../../nn/normalization.js';
-import type { Pooling } from '../../runtime/steps.js';
-import { unitLength } from '../../tasks/feature-extraction.js';
-import { sentenceSettingsIn, type SentenceStage } from '../../tasks/sentence-settings.js';
+import type { Pooling } from '../../runtime/format/steps.js';
+import { sentenceSettingsIn, type SentenceStage } from '../../runtime/tasks/sentence-settings.js';
+import { PROMPT_MARK } from '../../runtime/tokenizer/token.js';
+import { unitLength } from '../../tasks/feature-extraction/training.js';
 import { cat } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Head, HeadFunction, HeadStep } from './heads.js';

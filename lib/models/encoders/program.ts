@@ -5,18 +5,18 @@ import { FakeQuantize } from '../../algorithms/quantization/fake-quantize.js';
 import { isWorthInt8, packFourBitRows, quantizeRows } from '../../algorithms/quantization/rows.js';
 import { InputError, memberOf } from '../../common/errors.js';
 import { getOrAdd, keysOf, present } from '../../common/objects.js';
-import { affine, clamp } from '../../graph/operators/edges.js';
+import { affine, clamp } from '../../graph/operators/post-ops.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import { Dropout, Identity } from '../../nn/activations.js';
 import { Linear } from '../../nn/linear.js';
 import { inEvalMode, type Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
 import { LayerNorm, RMSNorm } from '../../nn/normalization.js';
-import type { WholeProgram } from '../../runtime/program-file.js';
-import type { Pooling, Step, StepEdge } from '../../runtime/steps.js';
-import { unitLength } from '../../tasks/feature-extraction.js';
+import type { RuntimeProgram } from '../../runtime/format/program.js';
+import type { Pooling, Step, StepPostOp } from '../../runtime/format/steps.js';
+import { sentenceSettingsIn } from '../../runtime/tasks/sentence-settings.js';
+import { unitLength } from '../../tasks/feature-extraction/training.js';
 import { TASKS } from '../../tasks/registry.js';
-import { sentenceSettingsIn } from '../../tasks/sentence-settings.js';
 import { full, tensor } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { familyOf } from '../registry.js';
@@ -25,7 +25,7 @@ import { type EncoderConfig, readEncoderConfig } from './config.js';
 import { type AttentionExtras, type EncoderFamily, layerOf, type LayerPart, rowsOfPart } from './family.js';
 import { firstToken, type HeadFunction } from './heads.js';
 import { activationOf, ACTIVATIONS } from './parts.js';
-import { TextModel } from './text-model.js';
+import type { TextModel } from './text-model.js';
 
 /** What a layer may apply to its result, in this order. */
 interface Ending {
@@ -34,13 +34,13 @@ interface Ending {
   residual?: number;
 }
 
-function edgesOf({ activation, gate, residual }: Ending): StepEdge<Tensor>[] {
-  const edges: StepEdge<Tensor>[] = [];
+function postOpsOf({ activation, gate, residual }: Ending): StepPostOp<Tensor>[] {
+  const postOps: StepPostOp<Tensor>[] = [];
   const name = keysOf(ACTIVATIONS).find((key) => ACTIVATIONS[key] === activation);
-  if (name) edges.push(name === 'relu' ? clamp(0, Infinity) : { op: name });
-  if (gate !== undefined) edges.push({ op: 'multiply', input: gate });
-  if (residual !== undefined) edges.push({ op: 'add', input: residual });
-  return edges;
+  if (name) postOps.push(name === 'relu' ? clamp(0, Infinity) : { op: name });
+  if (gate !== undefined) postOps.push({ op: 'multiply', input: gate });
+  if (residual !== undefined) postOps.push({ op: 'add', input: residual });
+  return postOps;
 }
 
 const floatsOf = (layer: Module, key: string): Tensor | undefined =>
@@ -96,7 +96,7 @@ class ProgramWriter {
     const name = joinName(owner, layerOf(part));
     const stored = this.weightOf(name, part, isWorthInt8);
     const bias = floatsOf(present(this.modules.get(name)), 'bias');
-    const step = { ...stored, bias: bias && rowsOfPart(part, bias), edges: edgesOf(ending) };
+    const step = { ...stored, bias: bias && rowsOfPart(part, bias), postOps: postOpsOf(ending) };
     return this.add({ op: 'linear', inputs: [input], ...step }, stored.weight.size(0));
   }
 
@@ -151,7 +151,7 @@ class ProgramWriter {
         ? { name, ...packFourBitRows(whole) }
         : this.weightOf(name, name, () => isRounded);
       total = this.add(
-        { op: 'lookup', inputs: [], index, edges: edgesOf({ residual: total }), ...table },
+        { op: 'lookup', inputs: [], index, postOps: postOpsOf({ residual: total }), ...table },
         whole.size(1),
       );
     }
@@ -163,7 +163,12 @@ class ProgramWriter {
     const { frequencies, gain } = rotation;
     const angles = getOrAdd(this.angles, JSON.stringify(rotation), () =>
       this.add(
-        { op: 'angles', inputs: [], weight: tensor(frequencies), edges: gain === 1 ? [] : [affine(gain, 0)] },
+        {
+          op: 'angles',
+          inputs: [],
+          weight: tensor(frequencies),
+          postOps: gain === 1 ? [] : [affine(gain, 0)],
+        },
         2 * frequencies.length,
       ),
     );
@@ -231,11 +236,11 @@ class ProgramWriter {
       const inputs = step.poolings.map((pooling) => this.pool(pooling, x));
       return inputs.length === 1 ? inputs[0] : this.add({ op: 'concat', inputs }, inputs.length * width);
     }
-    this.steps[x].edges = [...(this.steps[x].edges ?? []), ...edgesOf({ activation: step })];
+    this.steps[x].postOps = [...(this.steps[x].postOps ?? []), ...postOpsOf({ activation: step })];
     return x;
   }
 
-  write(): WholeProgram {
+  write(): RuntimeProgram<Tensor> {
     const { model, family, config } = this;
     const encoder = model.getSubmodule(family.encoderName);
     const blocks = blocksOf(model);
@@ -263,7 +268,7 @@ class ProgramWriter {
       max_tokens: family.maxTokens(config),
       positions_after: family.positionsAfter?.(config),
     };
-    return { signature, steps: this.steps };
+    return { signature, steps: this.steps, outputs: [{ step: this.steps.length - 1 }] };
   }
 }
 
@@ -279,6 +284,6 @@ export function blocksOf(model: Module): { name: string; index: number }[] {
 }
 
 /** With `quantizesAll`, float layers become int8 too. Its tensors belong to the caller's scope. */
-export function encoderProgramOf(model: TextModel, quantizesAll: boolean): WholeProgram {
+export function encoderProgramOf(model: TextModel, quantizesAll: boolean): RuntimeProgram<Tensor> {
   return inEvalMode(model, () => new ProgramWriter(model, quantizesAll).write());
 }

@@ -6,24 +6,25 @@ import * as setting from '../../recipe/settings.js';
 import { InputError, printable, warn } from '../../common/errors.js';
 import { readJson, readJsonObject } from '../../common/files.js';
 import { isJsonObject, type Json, keysOf, present, toList } from '../../common/objects.js';
-import { Checkpoint } from '../../formats/checkpoint.js';
+import type { Checkpoint } from '../../formats/checkpoint.js';
 import { companionsIn } from '../../formats/tokenizer-files.js';
-import { TokenizerSettings } from '../../formats/tokenizer-settings.js';
 import { findWeightsFile, openWeights } from '../../formats/weights.js';
-import { labelConfig, labelsOf } from '../../nn/class-names.js';
-import { type Config, type Heritage, numberIn } from '../../nn/heritage.js';
-import type { Pooling } from '../../runtime/steps.js';
+import { labelConfig } from '../../nn/class-names.js';
+import type { Provenance } from '../../nn/provenance.js';
+import { type Config, labelsOf, numberIn } from '../../runtime/format/config.js';
+import type { Pooling } from '../../runtime/format/steps.js';
 import {
   PLAIN_SENTENCES,
   SENTENCE_KEY,
   type SentenceSettings,
   type SentenceStage,
-} from '../../tasks/sentence-settings.js';
+} from '../../runtime/tasks/sentence-settings.js';
+import { TokenizerSettings } from '../../runtime/tokenizer/folder/settings.js';
 import { withoutNulls } from '../read-config.js';
 import { familyOf } from '../registry.js';
 import { readEncoderConfig } from './config.js';
 
-type Files = Heritage['files'];
+type Files = Provenance['files'];
 
 /** A model's config and companion files. */
 interface Described {

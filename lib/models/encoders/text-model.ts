@@ -1,15 +1,16 @@
 import { InputError, memberOf } from '../../common/errors.js';
 import { mapKeys } from '../../common/objects.js';
 import { snakeCase } from '../../common/spelling.js';
-import { ABILITIES, type Abilities } from '../../nn/abilities.js';
-import { labelsOf } from '../../nn/class-names.js';
+import { type Abilities, ABILITIES } from '../../nn/abilities.js';
 import { ModuleDict } from '../../nn/containers.js';
-import { type Config, heritageOf } from '../../nn/heritage.js';
 import { hasHooks } from '../../nn/hooks.js';
 import { checkTextInputs } from '../../nn/inputs.js';
 import { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
-import { taskOf, TASKS, type TextTask } from '../../tasks/registry.js';
+import { provenanceOf } from '../../nn/provenance.js';
+import { type Config, labelsOf } from '../../runtime/format/config.js';
+import { taskOf, type TextTask } from '../../runtime/tasks/registry.js';
+import { TASKS } from '../../tasks/registry.js';
 import { namedOutputs, type TaskHead } from '../../tasks/task.js';
 import { onesLike, stack } from '../../tensor/create.js';
 import { tidy } from '../../tensor/scope.js';
@@ -74,7 +75,7 @@ export class TextModel extends Module {
     this.steps = steps.map((step) => (Array.isArray(step) ? this.attach(...step) : step));
     this.canEndEarly = this.steps[0] === firstToken && !family.attentionExtras;
     this.className = family.classPrefix + (taskHeadOf(this)?.classSuffix ?? 'Model');
-    heritageOf(this).config = { ...config, architectures: [this.className] };
+    provenanceOf(this).config = { ...config, architectures: [this.className] };
     if (taskHeadOf(this)?.predictsVocabulary) {
       this.tieDecoder(`${this.encoderName}.${family.outerLayers.words}`, settings);
     }
@@ -142,7 +143,7 @@ export class TextModel extends Module {
 
   /** What config.json will say. */
   get config(): Readonly<Config> {
-    return heritageOf(this).config ?? {};
+    return provenanceOf(this).config ?? {};
   }
 
   get labels(): string[] {

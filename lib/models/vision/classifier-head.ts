@@ -5,10 +5,9 @@ import type { StoredTensors } from '../../formats/safetensors.js';
 import { hasClass } from '../../match/modules.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import { reorderOutputs } from '../../nn/class-names.js';
-import { heritageOf } from '../../nn/heritage.js';
-
 import type { Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import { weightAndBias } from '../../nn/weights.js';
 
 const HEAD_LAYER = /^(Linear|Conv[123]d)$/;
@@ -49,8 +48,8 @@ export function replaceHead(model: Module, count: number): void {
   }
   resize(head, count);
   // The old head's names would mislabel the new one's classes.
-  const { id2label: _names, label2id: _numbers, ...config } = heritageOf(model).config ?? {};
-  heritageOf(model).config = { ...config, num_labels: count };
+  const { id2label: _names, label2id: _numbers, ...config } = provenanceOf(model).config ?? {};
+  provenanceOf(model).config = { ...config, num_labels: count };
 }
 
 /** Makes room for a checkpoint's head of `count` classes, in whichever layer it has them. */

@@ -2,10 +2,11 @@ import { withDefaults } from '../../common/objects.js';
 import { ReLU } from '../../nn/activations.js';
 import { Conv2d } from '../../nn/convolution.js';
 import { maxPool2d } from '../../nn/functional.js';
-import { heritageOf, inputShapeIn, numberIn } from '../../nn/heritage.js';
 import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { BatchNorm2d } from '../../nn/normalization.js';
+import { provenanceOf } from '../../nn/provenance.js';
+import { inputShapeIn, numberIn } from '../../runtime/format/config.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
 import type { VisionFamily } from './family.js';
 
@@ -40,7 +41,11 @@ export class ConvNet extends Module {
     this.fc1 = new Linear(32 * (height >> 2) * (width >> 2), 128);
     this.fc2 = new Linear(128, numClasses);
     this.to({ memoryFormat: 'channels_last' });
-    heritageOf(this).config = { model_type: 'convnet', num_labels: numClasses, input_shape: [...inputShape] };
+    provenanceOf(this).config = {
+      model_type: 'convnet',
+      num_labels: numClasses,
+      input_shape: [...inputShape],
+    };
   }
 
   /** From images `[N, C, H, W]` in [0, 1] to logits `[N, numClasses]`. */

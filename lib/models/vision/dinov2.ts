@@ -1,13 +1,13 @@
 import { z } from 'zod';
-import { ABILITIES, type Abilities } from '../../nn/abilities.js';
+import { type Abilities, ABILITIES } from '../../nn/abilities.js';
 import { ModuleDict } from '../../nn/containers.js';
 import { silu } from '../../nn/functional.js';
-import type { Config } from '../../nn/heritage.js';
 import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import type { LayerNorm } from '../../nn/normalization.js';
 import { Buffer, type Parameter } from '../../nn/parameter.js';
 import { constantParameter } from '../../nn/weights.js';
+import type { Config } from '../../runtime/format/config.js';
 import { cat, rand, zeros } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { activationOf } from '../encoders/parts.js';

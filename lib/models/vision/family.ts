@@ -1,5 +1,5 @@
-import { type Config, inputShapeIn, numberIn } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
+import { type Config, inputShapeIn, numberIn } from '../../runtime/format/config.js';
 import type { Shape } from '../../tensor/tensor.js';
 
 /** The shape of the first stored tensor whose name matches. */

@@ -1,11 +1,11 @@
 // An image model of transformers': a backbone under its family's name, and perhaps a head.
 import { asText } from '../../common/objects.js';
 import { type Abilities, ABILITIES } from '../../nn/abilities.js';
-import { labelsOf } from '../../nn/class-names.js';
-import { type Config, heritageOf } from '../../nn/heritage.js';
 import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { joinName } from '../../nn/names.js';
+import { provenanceOf } from '../../nn/provenance.js';
+import { type Config, labelsOf } from '../../runtime/format/config.js';
 import { asTensor, type Tensor } from '../../tensor/tensor.js';
 
 /** From images `[N, C, H, W]` to logits `[N, classes]`; or, with no head, to features `[N, width]`. */
@@ -26,7 +26,7 @@ export abstract class HubClassifier extends Module {
 
   protected addHead(count: number): void {
     this.classifier = this.headWith(new Linear(this.head.width, count)).train(this.training);
-    heritageOf(this).config = { ...heritageOf(this).config, architectures: [this.head.className] };
+    provenanceOf(this).config = { ...provenanceOf(this).config, architectures: [this.head.className] };
   }
 
   /** Called last by a subclass's constructor. */
@@ -34,7 +34,7 @@ export abstract class HubClassifier extends Module {
     config: Config,
     { num_channels: channels, image_size: side = 224 }: { num_channels: number; image_size?: number },
   ): void {
-    heritageOf(this).config = { input_shape: [channels, side, side] };
+    provenanceOf(this).config = { input_shape: [channels, side, side] };
     const isBare =
       Array.isArray(config.architectures) &&
       !config.architectures.some((name) => asText(name).includes('ForImageClassification'));

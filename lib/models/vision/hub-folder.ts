@@ -4,10 +4,10 @@ import path from 'node:path';
 import { InputError } from '../../common/errors.js';
 import { packageRoot, readJsonObject, readText } from '../../common/files.js';
 import { asText, isJsonObject, type Json } from '../../common/objects.js';
-import { checkedProcessing, type ImageProcessing, PROCESSING_KEY } from '../../data/image-processing.js';
-import { IMAGENET } from '../../data/image-transforms.js';
 import { labelConfig } from '../../nn/class-names.js';
-import type { Config } from '../../nn/heritage.js';
+import type { Config } from '../../runtime/format/config.js';
+import { IMAGENET } from '../../runtime/images/geometry.js';
+import { checkedProcessing, type ImageProcessing, PROCESSING_KEY } from '../../runtime/images/processing.js';
 
 /** transformers' file of image settings. */
 export const PROCESSOR_FILE = 'preprocessor_config.json';

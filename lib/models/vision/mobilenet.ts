@@ -3,10 +3,10 @@ import { withDefaults } from '../../common/objects.js';
 import { Dropout, ReLU6 } from '../../nn/activations.js';
 import { Sequential } from '../../nn/containers.js';
 import { adaptiveAvgPool2d } from '../../nn/functional.js';
-import { heritageOf } from '../../nn/heritage.js';
 import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { BatchNorm2d } from '../../nn/normalization.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { imageOptions, type VisionFamily } from './family.js';
 import { convolution } from './resnet.js';
@@ -79,7 +79,7 @@ export class MobileNetV2 extends Module {
     this.features = new Sequential(convBnRelu(inChannels, 32, 3, 2), ...blocks, convBnRelu(320, 1280, 1));
     this.classifier = new Sequential(new Dropout(0.2), new Linear(1280, numClasses));
     this.to({ memoryFormat: 'channels_last' });
-    heritageOf(this).config = {
+    provenanceOf(this).config = {
       model_type: 'mobilenet_v2',
       num_labels: numClasses,
       input_shape: [inChannels, 224, 224],

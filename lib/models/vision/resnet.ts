@@ -4,11 +4,11 @@ import { withDefaults } from '../../common/objects.js';
 import { ReLU } from '../../nn/activations.js';
 import { Sequential } from '../../nn/containers.js';
 import { Conv2d } from '../../nn/convolution.js';
-import { heritageOf } from '../../nn/heritage.js';
 import { kaimingNormal_ } from '../../nn/init.js';
 import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { BatchNorm2d } from '../../nn/normalization.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import { AdaptiveAvgPool2d, MaxPool2d } from '../../nn/resizing.js';
 import type { Shape, Tensor } from '../../tensor/tensor.js';
 import { type FindShape, imageOptions, type VisionFamily } from './family.js';
@@ -156,7 +156,7 @@ export class ResNet extends Module {
     });
     this.fc = new Linear(channels, numClasses);
     this.to({ memoryFormat: 'channels_last' });
-    heritageOf(this).config = {
+    provenanceOf(this).config = {
       model_type: modelTypeOf({ depth, wide }),
       num_labels: numClasses,
       input_shape: [inChannels, 224, 224],

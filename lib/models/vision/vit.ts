@@ -1,11 +1,11 @@
 import { z } from 'zod';
-import { ABILITIES, type Abilities } from '../../nn/abilities.js';
+import { type Abilities, ABILITIES } from '../../nn/abilities.js';
 import type { ModuleDict } from '../../nn/containers.js';
 import { dropout } from '../../nn/functional.js';
-import type { Config } from '../../nn/heritage.js';
 import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import type { LayerNorm } from '../../nn/normalization.js';
+import type { Config } from '../../runtime/format/config.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { activationOf } from '../encoders/parts.js';
 import { readConfig } from '../read-config.js';

@@ -6,8 +6,8 @@ import { writeAtomically } from '../../common/files.js';
 import { range } from '../../common/numbers.js';
 import { isMatch } from '../../match/modules.js';
 import { abilitiesOf, type Experts } from '../../nn/abilities.js';
-import { heritageOf } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { CalibratedModifier } from './calibrated.js';
 
@@ -50,10 +50,13 @@ export class REAPPruningModifier extends CalibratedModifier.with({
 
   /** @internal */
   override prepare(model: Module): void {
-    const heritage = heritageOf(model);
-    const stated = ['num_experts', 'num_local_experts'].filter((key) => key in (heritage.config ?? {}));
+    const provenance = provenanceOf(model);
+    const stated = ['num_experts', 'num_local_experts'].filter((key) => key in (provenance.config ?? {}));
     const keys = stated.length > 0 ? stated : ['num_local_experts'];
-    heritage.config = { ...heritage.config, ...Object.fromEntries(keys.map((key) => [key, this.remaining])) };
+    provenance.config = {
+      ...provenance.config,
+      ...Object.fromEntries(keys.map((key) => [key, this.remaining])),
+    };
   }
 
   /** @internal */

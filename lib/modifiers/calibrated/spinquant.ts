@@ -5,9 +5,10 @@ import type { Weighted } from '../../algorithms/calibration/mappings.js';
 import { present } from '../../common/objects.js';
 import { hasClass } from '../../match/modules.js';
 import { abilitiesOf } from '../../nn/abilities.js';
-import { heritageOf, numberIn } from '../../nn/heritage.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
+import { provenanceOf } from '../../nn/provenance.js';
+import { numberIn } from '../../runtime/format/config.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { discarding } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
@@ -67,7 +68,7 @@ export class SpinQuantModifier extends RotatingModifier.with({
   }
 
   private rotateValues(layers: [string, Weighted][], model: Module): void {
-    const config = heritageOf(model).config ?? {};
+    const config = provenanceOf(model).config ?? {};
     const heads = numberIn(config, 'num_attention_heads') ?? 1;
     for (const [name, output] of layers.filter(([own]) => own.endsWith('.o_proj'))) {
       const attention: Module & { v_proj?: Weighted; qkv_proj?: Weighted } = model.getSubmodule(

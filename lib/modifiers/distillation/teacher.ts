@@ -1,18 +1,19 @@
 import { resizeTensor } from '../../algorithms/thinning/surgery.js';
 import { describeValue, InputError } from '../../common/errors.js';
 import { abilitiesOf } from '../../nn/abilities.js';
-import { areNames, describeLists, labelsOf, permutationOf } from '../../nn/class-names.js';
-import { heritageOf } from '../../nn/heritage.js';
+import { areNames, describeLists, permutationOf } from '../../nn/class-names.js';
 import { deviceOf, type Inputs, runModel } from '../../nn/inputs.js';
 import { inEvalMode, Module, type StateDict } from '../../nn/module.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import { withQuantizers } from '../../nn/quantizer-mode.js';
+import { labelsOf } from '../../runtime/format/config.js';
 import type { ModifierContext } from '../../schedule/context.js';
 import { noGrad } from '../../tensor/scope.js';
 
 /** The names of a classifier's outputs, if it has any. A config can outlive the head that it named. */
 function classesOf(model: Module): string[] | undefined {
   const { encoder } = abilitiesOf(model);
-  const names = labelsOf(heritageOf(model).config ?? {});
+  const names = labelsOf(provenanceOf(model).config ?? {});
   return areNames(names) && (!encoder || encoder.task?.endsWith('classification')) ? names : undefined;
 }
 
@@ -69,7 +70,7 @@ export class Teacher {
   loadStateDict(state: StateDict | null): void {
     if (!this.isCopy || !state) return;
     // The copy is of the resumed model, which may have been thinned since the start.
-    for (const name of Object.keys(heritageOf(this.model).shapes ?? {})) {
+    for (const name of Object.keys(provenanceOf(this.model).shapes ?? {})) {
       resizeTensor(this.model, name, state[name].to(deviceOf(this.model)).clone());
     }
     const { missingKeys, unexpectedKeys } = this.model.loadStateDict(state, { strict: false });

@@ -16,7 +16,7 @@ void deleteSection(void* context) {
 }
 
 // On libtorch's threads, since a second pool would fight them for the cores.
-void runOnThreads(void*, int count, runtime::Workers::Work work, const void* closure) {
+void runOnThreads(void*, int count, sparsetorch_work work, const void* closure) {
   at::parallel_for(0, count, 1, [&](int64_t thread, int64_t) { work(closure, static_cast<int>(thread)); });
 }
 
@@ -27,19 +27,22 @@ std::vector<at::Tensor> runSection(const at::Tensor& box, at::TensorList given, 
   std::vector<at::Tensor> tensors;
   for (const at::Tensor& input : given) tensors.push_back(input.to(at::kCPU, at::kFloat).contiguous());
   for (const int64_t size : outputSizes) tensors.push_back(at::empty({size}, at::kFloat));
-  std::vector<runtime::Values> values;
+  std::vector<sparsetorch_floats> values;
   for (const at::Tensor& tensor : tensors) {
     values.push_back({const_cast<float*>(tensor.const_data_ptr<float>()), tensor.numel()});
   }
-  const runtime::Call call{.items = items,
-                           .tokens = tokens,
-                           .inputs = values.data(),
-                           .input_count = std::ssize(given),
-                           .outputs = values.data() + given.size(),
-                           .output_count = std::ssize(outputSizes),
-                           .workers = {at::get_num_threads(), nullptr, runOnThreads}};
-  const char* problem = entry->run(entry->owner, call);
-  TORCH_CHECK(!problem, problem);
+  TORCH_CHECK(items >= 1 && tokens >= 1 && tokens <= INT32_MAX / items, "the batch is empty or too large");
+  std::vector<int32_t> starts;
+  for (int64_t item = 0; item <= items; item++) starts.push_back(static_cast<int32_t>(item * tokens));
+  const sparsetorch_workers workers{at::get_num_threads(), nullptr, runOnThreads};
+  const sparsetorch_batch batch{.starts = {starts.data(), std::ssize(starts)},
+                                .inputs = values.data(),
+                                .input_count = std::ssize(given),
+                                .outputs = values.data() + given.size(),
+                                .output_count = std::ssize(outputSizes),
+                                .workers = &workers};
+  sparsetorch_error error;
+  TORCH_CHECK(entry->run(entry->owner, &batch, &error) == SPARSETORCH_OK, error.message);
   return {tensors.begin() + given.size(), tensors.end()};
 }
 

@@ -2,7 +2,7 @@
 
 #include <ATen/core/Tensor.h>
 
-#include "runtime/entry.h"
+#include "runtime/node/entry.h"
 
 namespace sparsetorch {
 

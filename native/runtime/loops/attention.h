@@ -6,6 +6,7 @@
 namespace sparsetorch::runtime {
 namespace {
 
+constexpr int64_t kQueryRows = 6;
 constexpr int64_t kBlock = 2 * kLanes;
 constexpr float kNever = -__builtin_inff();
 
@@ -71,9 +72,9 @@ ALWAYS_INLINE int64_t distance_index(const Distances& distances, int64_t query, 
 /// Each of `count` rows' products with the columns of `table` that this sequence has buckets for.
 __attribute__((noinline)) void meet_buckets(Matrix rows, int64_t count, int64_t width, Matrix table,
                                             Range buckets, Matrix out) {
-  for (int64_t row = 0; row < count; row += kTileRows) {
+  for (int64_t row = 0; row < count; row += kQueryRows) {
     for (int64_t at = buckets.begin / kBlock * kBlock; at < buckets.end; at += kBlock) {
-      with_constant<kTileRows>(smaller(kTileRows, count - row), [&](auto height) {
+      with_constant<kQueryRows>(smaller(kQueryRows, count - row), [&](auto height) {
         block_product<height()>(from(rows, row, 0), from(table, 0, at), width, from(out, row, at));
       });
     }
@@ -190,18 +191,18 @@ void attend_in_floats(const Head& head, float* scratch) {
   own.keys = {scratch, kBlock};
   own.values = {own.keys.data + keys * width, width};
   own.scores = {own.values.data + head.keys * width, keys + kBlock};
-  own.mixed = {from(own.scores, kTileRows, 0).data, width};
-  own.kept = from(own.mixed, kTileRows, 0).data;
+  own.mixed = {from(own.scores, kQueryRows, 0).data, width};
+  own.kept = from(own.mixed, kQueryRows, 0).data;
   lay_out(head, own);
   if (const Distances& distances = head.distances; distances.buckets) {
     own.buckets = buckets_within(distances, head.keys);
     own.query_by_bucket = {own.kept + keys, round_up(own.buckets.end, kBlock)};
-    own.key_by_bucket = from(own.query_by_bucket, kTileRows, 0);
+    own.key_by_bucket = from(own.query_by_bucket, kQueryRows, 0);
     meet_buckets(head.key, head.keys, head.width, distances.bucket_queries, own.buckets, own.key_by_bucket);
   }
-  for (int64_t first = 0; first < head.queries; first += kTileRows) {
-    with_constant<kTileRows>(smaller(kTileRows, head.queries - first),
-                             [&](auto rows) { attend_tile<rows()>(head, first, own); });
+  for (int64_t first = 0; first < head.queries; first += kQueryRows) {
+    with_constant<kQueryRows>(smaller(kQueryRows, head.queries - first),
+                              [&](auto rows) { attend_tile<rows()>(head, first, own); });
   }
 }
 

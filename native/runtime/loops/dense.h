@@ -6,6 +6,7 @@
 namespace sparsetorch::runtime {
 namespace {
 
+constexpr int64_t kDenseRows = 6;
 /// The first four tiles of a panel each fetch a quarter of the next one from memory.
 constexpr int64_t kFetchingTiles = 4;
 
@@ -48,9 +49,9 @@ __attribute__((noinline)) void dense_tile(const Source& source, int64_t first_ro
 template <typename Vector, int Vectors>
 void dense_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel,
                  int64_t next_bytes) {
-  alignas(64) float sums[kTileRows * kPanelWidth];
+  alignas(64) float sums[kDenseRows * kPanelWidth];
   const int64_t count = rows.end - rows.begin;
-  const int64_t tiles = divide_up(count, kTileRows);
+  const int64_t tiles = divide_up(count, kDenseRows);
   // Tiles of nearly equal height, since one of a row or two would waste the pipelines.
   const int64_t least_height = count / tiles;
   const int64_t taller_tiles = count % tiles;
@@ -59,7 +60,7 @@ void dense_panel(const Product& product, Range rows, int64_t column, const uint8
     const int64_t height = least_height + (tile < taller_tiles);
     const uint8_t* upcoming =
         tile < kFetchingTiles ? panel + next_bytes + tile * (next_bytes / kFetchingTiles) : panel;
-    with_constant<kTileRows>(height, [&](auto constant) {
+    with_constant<kDenseRows>(height, [&](auto constant) {
       dense_tile<Vector, constant(), Vectors>(product.source, row, panel, upcoming, sums);
     });
     finish_rows<Vectors>(product.finish, {row, row + height}, column, {sums, kPanelWidth});
@@ -70,12 +71,12 @@ void dense_panel(const Product& product, Range rows, int64_t column, const uint8
 /// Pooling the sums leaves a quarter of the rows to finish and to store.
 template <typename Vector, int Vectors>
 void pooled_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel) {
-  constexpr int64_t kResultsAtOnce = 2 * kTileRows;
+  constexpr int64_t kResultsAtOnce = 2 * kDenseRows;
   alignas(64) float sums[kResultsAtOnce * kPoolRows * kPanelWidth];
   for (int64_t row = rows.begin; row < rows.end; row += kResultsAtOnce) {
     const int64_t results = smaller(kResultsAtOnce, rows.end - row);
-    for (int64_t first = 0; first < results * kPoolRows; first += kTileRows) {
-      with_constant<kTileRows>(smaller(kTileRows, results * kPoolRows - first), [&](auto height) {
+    for (int64_t first = 0; first < results * kPoolRows; first += kDenseRows) {
+      with_constant<kDenseRows>(smaller(kDenseRows, results * kPoolRows - first), [&](auto height) {
         dense_tile<Vector, height(), Vectors>(product.source, row * kPoolRows + first, panel, panel,
                                               sums + first * kPanelWidth);
       });
@@ -108,6 +109,15 @@ void multiply_dense(const Product& product, Range rows, Range panels) {
     });
   }
 }
+
+constexpr ProductKernel kDenseKernel{
+    .tile = {.rows = kDenseRows, .outputs = kPanelWidth, .lanes = kLanes},
+    .pack = pack_panels,
+    .scratch = [](int64_t, int64_t) -> int64_t { return 0; },
+    .multiply =
+        [](const Product& product, Range rows, Range panels, float*) {
+          (product.finish.quantizers ? multiply_dense<Ints> : multiply_dense<Floats>)(product, rows, panels);
+        }};
 
 }  // namespace
 }  // namespace sparsetorch::runtime

@@ -1,4 +1,4 @@
-// From a step's sums to its output: scales, bias and edges, a few vectors at a time in registers.
+// From a step's sums to its output: scales, bias and post-ops, a few vectors at a time in registers.
 #pragma once
 
 #include "runtime/loops/functions.h"
@@ -7,44 +7,45 @@ namespace sparsetorch::runtime {
 namespace {
 
 template <int Vectors>
-ALWAYS_INLINE void apply_edge(const Edge& edge, int64_t row, int64_t column, Floats (&values)[Vectors]) {
+ALWAYS_INLINE void apply_post_op(const PostOp& post_op, int64_t row, int64_t column,
+                                 Floats (&values)[Vectors]) {
   const auto each = [&](auto change) __attribute__((always_inline)) {
 #pragma GCC unroll 4
     for (int v = 0; v < Vectors; v++) values[v] = change(values[v]);
   };
-  const float* numbers = edge.numbers;
-  switch (edge.kind) {
-    case EdgeKind::kAdd:
-    case EdgeKind::kMultiply: {
-      const int64_t own = edge.period ? row / edge.repeat % edge.period : row;
-      const float* operand = edge.operand.data + own * edge.operand.stride + column;
-      if (edge.kind == EdgeKind::kAdd) {
+  const float* numbers = post_op.numbers;
+  switch (post_op.kind) {
+    case PostOpKind::kAdd:
+    case PostOpKind::kMultiply: {
+      const int64_t own = post_op.period ? row / post_op.repeat % post_op.period : row;
+      const float* operand = post_op.operand.data + own * post_op.operand.stride + column;
+      if (post_op.kind == PostOpKind::kAdd) {
         for (int v = 0; v < Vectors; v++) values[v] += load<Floats>(operand + v * kLanes);
       } else {
         for (int v = 0; v < Vectors; v++) values[v] *= load<Floats>(operand + v * kLanes);
       }
       return;
     }
-    case EdgeKind::kAffine:
+    case PostOpKind::kAffine:
       return each([=](Floats x) { return x * numbers[0] + numbers[1]; });
-    case EdgeKind::kClamp:
+    case PostOpKind::kClamp:
       return each([=](Floats x) { return clamped(x, numbers[0], numbers[1]); });
-    case EdgeKind::kQuantize:
+    case PostOpKind::kQuantize:
       return each(
           [=](Floats x) { return rounded(clamped(x * numbers[0], numbers[1], numbers[2])) * numbers[3]; });
-    case EdgeKind::kLeakyRelu:
+    case PostOpKind::kLeakyRelu:
       return each([=](Floats x) { return x > 0 ? x : x * numbers[0]; });
-    case EdgeKind::kGelu:
+    case PostOpKind::kGelu:
       return each([](Floats x) { return gelu(x); });
-    case EdgeKind::kGeluTanh:
+    case PostOpKind::kGeluTanh:
       return each([](Floats x) { return gelu_by_tanh(x); });
-    case EdgeKind::kSilu:
+    case PostOpKind::kSilu:
       return each([](Floats x) { return x * sigmoid(x); });
-    case EdgeKind::kTanh:
+    case PostOpKind::kTanh:
       return each([](Floats x) { return hyperbolic_tangent(x); });
-    case EdgeKind::kSigmoid:
+    case PostOpKind::kSigmoid:
       return each([](Floats x) { return sigmoid(x); });
-    case EdgeKind::kHardswish:
+    case PostOpKind::kHardswish:
       return each([](Floats x) { return x * clamped(x + 3, 0, 6) * (1.f / 6); });
   }
 }
@@ -76,8 +77,8 @@ __attribute__((noinline)) void finish_rows(const Finish& given, Range rows, int6
     if (finish.bias) {
       for (int v = 0; v < Vectors; v++) values[v] += load<Floats>(finish.bias + column + v * kLanes);
     }
-    for (int64_t edge = 0; edge < finish.edge_count; edge++)
-      apply_edge(finish.edges[edge], row, column, values);
+    for (int64_t post_op = 0; post_op < finish.post_op_count; post_op++)
+      apply_post_op(finish.post_ops[post_op], row, column, values);
     values[Vectors - 1] = Floats(Ints(values[Vectors - 1]) & is_real);
     float* out = finish.output.data + row * finish.output.stride;
     if (finish.encoding) {
@@ -94,8 +95,9 @@ ALWAYS_INLINE void finish_panel(const Finish& finish, Range rows, int64_t column
 }
 
 void map(Matrix input, const Finish& finish, Range rows) {
-  for (int64_t row = rows.begin; row < rows.end; row += kTileRows) {
-    const Range tile{row, smaller(row + kTileRows, rows.end)};
+  constexpr int64_t kMappedRows = 6;
+  for (int64_t row = rows.begin; row < rows.end; row += kMappedRows) {
+    const Range tile{row, smaller(row + kMappedRows, rows.end)};
     for (int64_t column = 0; column < finish.width; column += kPanelWidth) {
       finish_panel(finish, tile, column, {input.data + row * input.stride + column, input.stride});
     }

@@ -95,7 +95,7 @@ __attribute__((noinline)) void find_shares(const Head& head, const IntegerScratc
       store(scores + key, load<Floats>(own.kept + key) != 0 ? score : fill);
     }
   }
-  float factors[kTileRows];
+  float factors[kQueryRows];
   for (int64_t row = 0; row < rows; row++)
     factors[row] = exponentiate(from(own.scores, row, 0).data, keys, 1);
   const Encoder levels_of(*head.share_quantizer);
@@ -152,15 +152,26 @@ void attend_in_integers(const Head& head, float* scratch) {
   own.value_sums = own.key_sums + keys;
   own.kept = own.value_sums + width;
   own.levels = {own.kept + keys, larger(keys, width) / kGroup};
-  own.scores = {own.levels.data + round_up(kTileRows * own.levels.stride, kLanes), keys + kBlock};
-  own.mixed = {from(own.scores, kTileRows, 0).data, width};
+  own.scores = {own.levels.data + round_up(kQueryRows * own.levels.stride, kLanes), keys + kBlock};
+  own.mixed = {from(own.scores, kQueryRows, 0).data, width};
   lay_out_keys(head, own);
   lay_out_values(head, own);
-  for (int64_t first = 0; first < head.queries; first += kTileRows) {
-    with_constant<kTileRows>(smaller(kTileRows, head.queries - first),
-                             [&](auto rows) { attend_integer_tile<rows()>(head, first, own); });
+  for (int64_t first = 0; first < head.queries; first += kQueryRows) {
+    with_constant<kQueryRows>(smaller(kQueryRows, head.queries - first),
+                              [&](auto rows) { attend_integer_tile<rows()>(head, first, own); });
   }
 }
+
+int64_t attention_scratch(int64_t keys, int64_t width, int64_t buckets) {
+  const int64_t rows = round_up(keys, 2 * kPadding) + 4 * kPadding;
+  const int64_t bucket_room = buckets == 0 ? 0 : round_up(buckets, 2 * kPadding);
+  return rows * (2 * round_up(width, 2 * kPadding) + 2 * kQueryRows + 2 + bucket_room);
+}
+
+constexpr AttentionKernel kAttentionKernel{
+    .scratch = attention_scratch, .attend = [](const Head& head, float* scratch) {
+      (head.operand_quantizers ? attend_in_integers : attend_in_floats)(head, scratch);
+    }};
 
 }  // namespace
 }  // namespace sparsetorch::runtime

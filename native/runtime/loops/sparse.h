@@ -7,6 +7,8 @@
 namespace sparsetorch::runtime {
 namespace {
 
+/// The vectors of rows that one weight meets at a time.
+constexpr int64_t kSpanVectors = 4;
 constexpr int64_t kSpan = kSpanVectors * kLanes;
 /// So many words of a span stay in the first-level cache, and a byte can number them.
 constexpr int64_t kBlockWords = kLanes == 16 ? 96 : 192;
@@ -111,6 +113,19 @@ void multiply_sparse(const Product& product, Range rows, Range strips, float* sc
     }
   }
 }
+
+int64_t sparse_scratch(int64_t words, int64_t strip_width) {
+  return (words + strip_width + 2 * kPadding) * kSpanVectors * kPadding;
+}
+
+constexpr ProductKernel kSparseKernel{
+    .tile = {.rows = kLanes, .outputs = kPanelWidth, .lanes = kLanes, .block_words = kBlockWords},
+    .pack = pack_pairs,
+    .scratch = sparse_scratch,
+    .multiply = [](const Product& product, Range rows, Range strips, float* scratch) {
+      const auto multiply = product.finish.quantizers ? multiply_sparse<Ints> : multiply_sparse<Floats>;
+      multiply(product, rows, strips, scratch);
+    }};
 
 }  // namespace
 }  // namespace sparsetorch::runtime

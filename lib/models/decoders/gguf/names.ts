@@ -25,18 +25,30 @@ const OUTER: Partial<Record<string, string>> = {
 };
 
 const IN_BLOCK: Partial<Record<string, string>> = {
-  ...{
-    input_layernorm: 'attn_norm',
-    post_attention_layernorm: 'ffn_norm',
-    ln_1: 'attn_norm',
-    ln_2: 'ffn_norm',
-  },
-  ...{ pre_feedforward_layernorm: 'ffn_norm', post_feedforward_layernorm: 'post_ffw_norm' },
-  ...{ q_proj: 'attn_q', k_proj: 'attn_k', v_proj: 'attn_v', qkv_proj: 'attn_qkv', o_proj: 'attn_output' },
-  ...{ q_norm: 'attn_q_norm', k_norm: 'attn_k_norm' },
-  ...{ gate_proj: 'ffn_gate', up_proj: 'ffn_up', gate_up_proj: 'ffn_up', down_proj: 'ffn_down' },
-  ...{ gate: 'ffn_gate_inp', w1: 'ffn_gate', w3: 'ffn_up', w2: 'ffn_down' },
-  ...{ c_attn: 'attn_qkv', c_fc: 'ffn_up', c_proj: 'ffn_down' },
+  input_layernorm: 'attn_norm',
+  post_attention_layernorm: 'ffn_norm',
+  ln_1: 'attn_norm',
+  ln_2: 'ffn_norm',
+  pre_feedforward_layernorm: 'ffn_norm',
+  post_feedforward_layernorm: 'post_ffw_norm',
+  q_proj: 'attn_q',
+  k_proj: 'attn_k',
+  v_proj: 'attn_v',
+  qkv_proj: 'attn_qkv',
+  o_proj: 'attn_output',
+  q_norm: 'attn_q_norm',
+  k_norm: 'attn_k_norm',
+  gate_proj: 'ffn_gate',
+  up_proj: 'ffn_up',
+  gate_up_proj: 'ffn_up',
+  down_proj: 'ffn_down',
+  gate: 'ffn_gate_inp',
+  w1: 'ffn_gate',
+  w3: 'ffn_up',
+  w2: 'ffn_down',
+  c_attn: 'attn_qkv',
+  c_fc: 'ffn_up',
+  c_proj: 'ffn_down',
 };
 
 /** Where a tensor is in GGUF. A layer's experts are one tensor there. */

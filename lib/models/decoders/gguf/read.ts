@@ -3,7 +3,7 @@ import { product } from '../../../common/numbers.js';
 import { openGguf } from '../../../formats/gguf/read.js';
 import { tokenizerFilesOf } from '../../../formats/gguf/tokenizer.js';
 import { partOf, type StoredTensor, type StoredTensors } from '../../../formats/safetensors.js';
-import { heritageOf } from '../../../nn/heritage.js';
+import { provenanceOf } from '../../../nn/provenance.js';
 import { tidy } from '../../../tensor/scope.js';
 import { CausalLM } from '../causal-lm.js';
 import { ARCHITECTURES, type Conversion, conversionOf, ggufPlaceOf } from './names.js';
@@ -37,7 +37,7 @@ export function openGgufModel(location: string): { model: CausalLM; weights: Sto
   }
   const tokenizer = tokenizerFilesOf(metadata, location);
   const model = new CausalLM({ ...config, ...tokenizer.config }, { device: 'meta' }).eval();
-  Object.assign(heritageOf(model).files, tokenizer.files);
+  Object.assign(provenanceOf(model).files, tokenizer.files);
 
   const architecture = ARCHITECTURES[model.family.modelType];
   const unused = new Set([...tensors.keys()].filter((name) => !Object.values(ROPE_TENSORS).includes(name)));

@@ -4,7 +4,7 @@ import { range } from '../../../common/numbers.js';
 import { definedOnly, type Json, mapKeys } from '../../../common/objects.js';
 import type { GgufValue, TypedValue } from '../../../formats/gguf/types.js';
 import type { StoredTensors } from '../../../formats/safetensors.js';
-import type { Config } from '../../../nn/heritage.js';
+import type { Config } from '../../../runtime/format/config.js';
 import { numbersOf } from '../../../tensor/tensor.js';
 import type { DecoderConfig } from '../config.js';
 import type { DecoderFamily } from '../family.js';
@@ -218,7 +218,10 @@ function rotaryConfig(modelType: string, stated: Stated, tensors: StoredTensors)
     },
   };
   return {
-    ...{ num_hidden_layers: depth, hidden_size: width, num_attention_heads: heads, head_dim: headWidth },
+    num_hidden_layers: depth,
+    hidden_size: width,
+    num_attention_heads: heads,
+    head_dim: headWidth,
     intermediate_size: stated('feed_forward_length'),
     num_key_value_heads: stated('attention.head_count_kv') ?? heads,
     max_position_embeddings: stated('context_length'),
@@ -247,16 +250,12 @@ export function configOfGguf(
   }
   const modelType = found === 'llama' && stated('expert_count') ? 'mixtral' : found;
   const gpt2 = {
-    ...{
-      n_layer: stated('block_count'),
-      n_embd: stated('embedding_length'),
-      n_head: stated('attention.head_count'),
-    },
-    ...{
-      n_inner: stated('feed_forward_length'),
-      n_positions: stated('context_length'),
-      layer_norm_epsilon: stated('attention.layer_norm_epsilon'),
-    },
+    n_layer: stated('block_count'),
+    n_embd: stated('embedding_length'),
+    n_head: stated('attention.head_count'),
+    n_inner: stated('feed_forward_length'),
+    n_positions: stated('context_length'),
+    layer_norm_epsilon: stated('attention.layer_norm_epsilon'),
   };
   return definedOnly({
     model_type: modelType,

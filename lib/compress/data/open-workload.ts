@@ -1,0 +1,62 @@
+import { quantizersIn } from '../../algorithms/quantization/fake-quantize.js';
+import { InputError } from '../../common/errors.js';
+import { isDirectory } from '../../common/files.js';
+import { isRuntimeModel } from '../../deployment/runtime-locations.js';
+import { Checkpoint } from '../../formats/checkpoint.js';
+import { fetchModel } from '../../hub/locate.js';
+import { loadForServing } from '../../inference/runner.js';
+import { isDecoderAt } from '../../models/decoders/load.js';
+import { hasModuleList } from '../../models/encoders/sentence-folder.js';
+import type { TextModel } from '../../models/encoders/text-model.js';
+import { fromPretrained } from '../../models/pretrained.js';
+import { canEncode } from '../../models/registry.js';
+import { abilitiesOf } from '../../nn/abilities.js';
+import type { Module } from '../../nn/module.js';
+import { provenanceOf } from '../../nn/provenance.js';
+import { chooseTask } from '../../runtime/runner.js';
+import { canonicalTask, servedTaskOf, type TextTask } from '../../runtime/tasks/registry.js';
+import type { Settings } from '../options.js';
+import { arrayWorkload } from './array-workload.js';
+import { textWorkload } from './text-workload.js';
+import type { Workload } from './workload.js';
+
+async function load({ model, task, archKey }: Settings): Promise<{ model: Module; task?: TextTask }> {
+  const wanted = (): TextTask | undefined => (task === undefined ? undefined : canonicalTask(task));
+  if (typeof model !== 'string') {
+    const chosen =
+      abilitiesOf(model).encoder &&
+      chooseTask(servedTaskOf(provenanceOf(model).config ?? {}), 'The model', wanted());
+    return { model: model.clone(), task: chosen?.task };
+  }
+  const location = await fetchModel(model);
+  if (isRuntimeModel(location)) {
+    throw new InputError(
+      `${model} is an export, which cannot be trained. Give the checkpoint that it came from.`,
+    );
+  }
+  const generates =
+    task === 'text-generation' || (task === undefined && isDecoderAt(location) && !hasModuleList(location));
+  const checkpoint = isDirectory(location) && !generates ? new Checkpoint(location) : undefined;
+  if (!checkpoint || !canEncode(checkpoint.config)) return { model: fromPretrained(location, { archKey }) };
+  const loaded = loadForServing(checkpoint, model, wanted());
+  return { model: loaded.model, task: loaded.chosen.task };
+}
+
+/** Loads a copy of the model, in eval mode on the CPU. `task` is set for a text encoder. */
+export async function openModel(settings: Settings): Promise<{ model: Module; task?: TextTask }> {
+  const { model, task } = await load(settings);
+  if (quantizersIn(model).length > 0) {
+    throw new InputError('The model is quantized already. Compress the float model that it came from.');
+  }
+  model.eval().to('cpu');
+  return { model, task };
+}
+
+/** Reads a model's data. Whatever is wrong with it shows here. */
+export function openWorkload(
+  model: Module,
+  task: TextTask | undefined,
+  settings: Settings,
+): Promise<Workload> {
+  return task ? textWorkload(model as TextModel, task, settings) : arrayWorkload(model, settings);
+}

@@ -1,0 +1,22 @@
+import { isRuntimeModel } from '../deployment/runtime-locations.js';
+import { fetchModel } from '../hub/locate.js';
+import type { ModelSource } from '../runtime/format/open.js';
+import type { ImagePipeline } from '../runtime/images/image-pipeline.js';
+import { openForTask } from '../runtime/open-stored.js';
+import type { TaskRunner } from '../runtime/runner.js';
+import { openImageModel } from './image-runner.js';
+import { openRunner } from './runner.js';
+
+/** Opens any model for a Pipeline: an export for the runtime or for ONNX Runtime, a checkpoint, or a hub id. */
+export async function openAnyModel(
+  source: ModelSource,
+  options: { task?: string; threads?: number; maxQueue?: number },
+): Promise<ImagePipeline | TaskRunner> {
+  const { task, threads, maxQueue = Infinity } = options;
+  if (typeof source !== 'string' || isRuntimeModel(source))
+    return openForTask(source, { task, threads, maxQueue });
+  const location = await fetchModel(source);
+  if (isRuntimeModel(location)) return openForTask(location, { task, threads, maxQueue });
+  const images = await openImageModel(location, { modelPath: source, task, threads, maxQueue });
+  return images ?? openRunner(source, task, threads, location);
+}

@@ -1,0 +1,59 @@
+// The engine as a host offers it. native/runtime/engine.h says what each call does.
+
+/** A model's file: these pieces laid end to end, and then perhaps a file on disk from an offset on. */
+export interface EngineBytes {
+  pieces: Uint8Array[];
+  file?: { path: string; offset: number };
+}
+
+/** How to load a model. */
+export interface EngineOptions {
+  threads: number;
+  /** With commas between them. */
+  instructionSets: string;
+  kernels: string;
+  skipsChecksum: boolean;
+}
+
+/** The matrix that a step makes. */
+export interface LoadedStep {
+  isRagged: boolean;
+  /** Its rows for each item, unless it is ragged. */
+  area: number;
+  width: number;
+  /** The share of a dense layer's products that it computes. */
+  workShare: number;
+}
+
+/** What the engine says of a model that it has loaded. */
+export interface EngineDescription {
+  checksum: string;
+  instructionSet: string;
+  steps: LoadedStep[];
+}
+
+/** A model that is ready to run. */
+export interface Loaded {
+  handle: unknown;
+  /** An `EngineDescription`, as JSON. */
+  description: string;
+}
+
+/** Items laid end to end. None of the arrays may be touched until the run has ended. */
+export interface EngineBatch {
+  starts: Int32Array;
+  ids?: Int32Array;
+  types?: Int32Array;
+  positions?: Int32Array;
+  unpooled?: Int32Array;
+  inputs: Float32Array[];
+  outputs: Float32Array[];
+  stepSeconds?: Float32Array;
+}
+
+/** Both promises are kept off the main thread. An error's `code` is its status, such as `damaged` or `bad_input`. */
+export interface Engine {
+  load(bytes: EngineBytes, options: EngineOptions): Promise<Loaded>;
+  run(batch: EngineBatch, handle: unknown): Promise<void>;
+  free(handle: unknown): void;
+}

@@ -1,0 +1,36 @@
+// Decoding images, with sharp. It is an optional peer, so it is loaded only when an image arrives.
+import type Sharp from 'sharp';
+import type { Pixels } from '../images/resampling.js';
+import { InputError, messageOf, SetupError } from '../support/errors.js';
+
+/** The error for an image that cannot be decoded. */
+export function unreadableImage(file: string, error: unknown): InputError {
+  return new InputError(
+    `Cannot read the image ${file}: ${messageOf(error).split('\n')[0]}. Remove it, or save it again as JPEG or PNG.`,
+  );
+}
+
+async function loadSharp(): Promise<typeof Sharp> {
+  try {
+    return (await import('sharp')).default;
+  } catch (error) {
+    throw new SetupError(
+      `Decoding an image needs sharp, which did not load: ${messageOf(error).split('\n')[0]}. Run \`npm install sharp\`, or give Model.run the pixels.`,
+    );
+  }
+}
+
+/** Upright, with no alpha, and with its colour profile left aside, as Pillow opens it. */
+export async function decodeImage(image: string | Uint8Array, channels: number): Promise<Pixels> {
+  const sharp = await loadSharp();
+  try {
+    const source = sharp(image, { autoOrient: true, failOn: 'error', ignoreIcc: true }).removeAlpha();
+    const { data, info } = await source
+      .toColourspace(channels === 1 ? 'b-w' : 'srgb')
+      .raw({ depth: 'uchar' })
+      .toBuffer({ resolveWithObject: true });
+    return { bytes: data, width: info.width, height: info.height, channels };
+  } catch (error) {
+    throw unreadableImage(typeof image === 'string' ? image : 'in these bytes', error);
+  }
+}

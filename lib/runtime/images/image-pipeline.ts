@@ -1,0 +1,157 @@
+import type { Executor } from '../engine/executor.js';
+import { Gate } from '../engine/gate.js';
+import { type Config, labelsOf } from '../format/config.js';
+import { isForText, type Signature } from '../format/signature.js';
+import { describeValue, InputError } from '../support/errors.js';
+import { checkPositiveInteger, probabilitiesOf } from '../support/numbers.js';
+import { asText, checkOptions, toList } from '../support/objects.js';
+import { type ImageProcessing, prepareImage, processingOf } from './processing.js';
+
+/** The name of the task. */
+export const IMAGE_TASK = 'image-classification';
+
+/** So many images are decoded and in the model at once. */
+const IMAGES_AT_ONCE = 16;
+
+/** An image file's path, or its bytes. */
+export type ImageInput = string | Uint8Array;
+
+/** The likeliest class with its probability, and the likeliest few, best first. */
+export interface ImageClassification {
+  label: string;
+  score: number;
+  top: { label: string; score: number }[];
+}
+
+/** `top` has 5 classes by default. */
+export interface ImageOptions {
+  topK?: number;
+  signal?: AbortSignal;
+}
+
+/** What computes one image's logits. */
+export interface ImageEngine {
+  /** `[channels, height, width]`. */
+  shape: readonly number[];
+  run(pixels: Float32Array, signal?: AbortSignal): Promise<Float32Array>;
+  close(): Promise<void>;
+}
+
+/** True for the task's name, in any case and with `-` or `_`. */
+export const isImageTask = (task: unknown): boolean =>
+  typeof task === 'string' && /^image[-_]classification$/i.test(task);
+
+/** The shape of the images that a program classifies, if it does. */
+export function imageShapeIn(signature: Signature): number[] | undefined {
+  if (isForText(signature) || signature.inputs.length !== 1 || signature.outputs[0].shape.length !== 1) {
+    return undefined;
+  }
+  const [{ shape }] = signature.inputs;
+  return shape.length === 3 && [1, 3].includes(shape[0]) ? shape : undefined;
+}
+
+/** A loaded program as an engine. Concurrent calls are batched together. */
+export function engineOf(executor: Executor, shape: readonly number[]): ImageEngine {
+  return {
+    shape,
+    run: async (pixels, signal) => (await executor.runArrays(1, [pixels], signal))[0],
+    close: () => executor.close(),
+  };
+}
+
+/**
+ * What `Pipeline.create` gives for an image classifier. It prepares each image as the model was trained.
+ *
+ * @example
+ * ```ts
+ * import { Pipeline } from 'sparsetorch/runtime';
+ *
+ * const pipeline = await Pipeline.create({ task: 'image-classification', modelPath: 'served-images' });
+ * const { label, top } = await pipeline.predict('photo.jpg');
+ * ```
+ */
+export class ImagePipeline {
+  readonly task = IMAGE_TASK;
+  private readonly processing: ImageProcessing;
+  private readonly labels: string[];
+  private readonly gate: Gate;
+
+  /** @internal */
+  constructor(
+    private readonly engine: ImageEngine,
+    private readonly config: Config,
+    maxQueue: number,
+  ) {
+    this.processing = processingOf(config, engine.shape);
+    this.labels = config.id2label ? labelsOf(config) : [];
+    this.gate = new Gate(maxQueue);
+  }
+
+  private async classify(
+    image: ImageInput,
+    topK: number,
+    signal: AbortSignal | undefined,
+  ): Promise<ImageClassification> {
+    const logits = await this.engine.run(await prepareImage(image, this.processing), signal);
+    const isMultiLabel = this.config.problem_type === 'multi_label_classification';
+    const scores = isMultiLabel
+      ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit)))
+      : probabilitiesOf(logits);
+    const ranked = scores
+      .map((score, index) => ({ label: this.labels.at(index) ?? `LABEL_${index}`, score }))
+      .sort((a, b) => b.score - a.score);
+    return { ...ranked[0], top: ranked.slice(0, topK) };
+  }
+
+  /** One result for one image; an array of them for an array. */
+  predict(image: ImageInput, options?: ImageOptions): Promise<ImageClassification>;
+  predict(images: readonly ImageInput[], options?: ImageOptions): Promise<ImageClassification[]>;
+  async predict(given: unknown, options?: ImageOptions): Promise<unknown> {
+    // `files.map(predict)` passes an index here.
+    if (typeof options === 'object') checkOptions('predict', options, ['topK', 'signal']);
+    const topK = checkPositiveInteger('topK', options?.topK ?? 5);
+    const images = toList(given).map((image) => {
+      if (typeof image === 'string' || image instanceof Uint8Array) return image;
+      throw new InputError(`An image is a file's path or its bytes, but got ${describeValue(image)}.`);
+    });
+    const results: ImageClassification[] = [];
+    await this.gate.pass(options?.signal, async () => {
+      for (let start = 0; start < images.length; start += IMAGES_AT_ONCE) {
+        const some = images.slice(start, start + IMAGES_AT_ONCE);
+        results.push(
+          ...(await Promise.all(some.map((image) => this.classify(image, topK, options?.signal)))),
+        );
+      }
+    });
+    return Array.isArray(given) ? results : results[0];
+  }
+
+  /** Frees the memory and the threads now. */
+  close(): Promise<void> {
+    return this.engine.close();
+  }
+}
+
+/** Refuses a config that says its model gives features, and no classes. */
+export function checkClassifies({ architectures }: Config, source: string): void {
+  if (Array.isArray(architectures) && /^(ViT|Dinov2|ResNet)Model$/.test(asText(architectures[0] ?? ''))) {
+    throw new InputError(
+      `${source} has no head for ${IMAGE_TASK}. Fine-tune it first; its features come from models.fromPretrained, or Model.load.`,
+    );
+  }
+}
+
+/** A stored classifier of images, loaded by `executor`, as a pipeline. */
+export function storedImagePipeline(
+  name: string,
+  config: Config,
+  executor: Executor,
+  maxQueue: number,
+): ImagePipeline {
+  checkClassifies(config, name);
+  const shape = imageShapeIn(executor.signature);
+  if (shape) return new ImagePipeline(engineOf(executor, shape), config, maxQueue);
+  throw new InputError(
+    `${name} holds no classifier of images. Run it with Model.load, or ask for its own task.`,
+  );
+}

@@ -1,0 +1,125 @@
+// How an image file becomes a model's input.
+import { type Config, inputShapeIn } from '../format/config.js';
+import { isCount } from '../format/signature.js';
+import { host } from '../hosts/current.js';
+import { InputError, memberOf } from '../support/errors.js';
+import { roundHalfEven } from '../support/numbers.js';
+import { keysOf, mapValues } from '../support/objects.js';
+import { IMAGENET, scaledToSide, type Size } from './geometry.js';
+import { FILTERS, resampled } from './resampling.js';
+
+/** The key of config.json that holds a model's own processing. */
+export const PROCESSING_KEY = 'sparsetorch_images';
+
+/** A model's preprocessing. */
+export type ImageProcessing = {
+  /** The image is resized to this size, or so that its shorter side has this length. */
+  resize: number | Size;
+  filter: keyof typeof FILTERS;
+  /** Then its middle is cut to this. */
+  size: Size;
+  /** Where the margins cannot be equal: timm rounds, and transformers rounds down. */
+  rounds_margins: boolean;
+  /** A value is `(byte * scale - mean) / std`, with a mean and a deviation for each channel. */
+  scale: number;
+  mean: number[];
+  std: number[];
+};
+
+const isSide = (value: unknown): boolean => isCount(value) && value >= 1 && value <= 8192;
+const isSize = (value: unknown): boolean =>
+  isSide(memberOf(value, 'width')) && isSide(memberOf(value, 'height'));
+const areAbove = (values: unknown, least: number): boolean =>
+  Array.isArray(values) &&
+  values.length > 0 &&
+  values.every((value) => Number.isFinite(value) && value > least);
+
+const CHECKS: Record<keyof ImageProcessing, (value: unknown) => boolean> = {
+  resize: (value) => isSide(value) || isSize(value),
+  filter: (value) => keysOf(FILTERS).some((name) => name === value),
+  size: isSize,
+  rounds_margins: (value) => typeof value === 'boolean',
+  scale: Number.isFinite,
+  mean: (values) => areAbove(values, -Infinity),
+  std: (values) => areAbove(values, 0),
+};
+
+/** Checks a processing that was read from `source`. */
+export function checkedProcessing(given: unknown, source: string): ImageProcessing {
+  const wrong = keysOf(CHECKS).find((key) => !CHECKS[key](memberOf(given, key)));
+  if (wrong) {
+    throw new InputError(
+      `${source} does not say rightly how to prepare images: its '${wrong}' is missing or invalid.`,
+    );
+  }
+  const data = mapValues(CHECKS, (_, key) => memberOf(given, key)) as ImageProcessing;
+  if (![1, 3].includes(data.mean.length) || data.std.length !== data.mean.length) {
+    throw new InputError(`${source} must give one mean and one deviation for each of 1 or 3 channels.`);
+  }
+  return data;
+}
+
+/** The same for square inputs of another side. */
+export function processingAt(own: ImageProcessing, length: number): ImageProcessing {
+  if (own.size.height === length) return own;
+  const square = { width: length, height: length };
+  return {
+    ...own,
+    size: square,
+    resize: typeof own.resize === 'number' ? Math.round((own.resize * length) / own.size.height) : square,
+  };
+}
+
+/** The processing that a model came with, if any, at the size that it was last trained at. */
+export function ownProcessingOf(config: Config): ImageProcessing | undefined {
+  if (config[PROCESSING_KEY] === undefined) return undefined;
+  const own = checkedProcessing(config[PROCESSING_KEY], `'${PROCESSING_KEY}' in config.json`);
+  return processingAt(own, inputShapeIn(config)?.[1] ?? own.size.height);
+}
+
+/** A model's own; or else as training here prepares images: grey ones from 0 to 1, and coloured ones as for ImageNet. */
+export function processingOf(config: Config, [channels, height, width]: readonly number[]): ImageProcessing {
+  const common = {
+    size: { width, height },
+    filter: 'bilinear',
+    rounds_margins: true,
+    scale: 1 / 255,
+  } as const;
+  const usual =
+    channels === 1
+      ? { ...common, resize: common.size, mean: [0], std: [1] }
+      : {
+          ...common,
+          resize: Math.round(Math.max(height, width) / IMAGENET.cropShare),
+          mean: IMAGENET.mean,
+          std: IMAGENET.std,
+        };
+  return ownProcessingOf(config) ?? usual;
+}
+
+/** An image file, or its bytes, as `[channels, height, width]`. */
+export async function prepareImage(
+  image: string | Uint8Array,
+  processing: ImageProcessing,
+): Promise<Float32Array> {
+  const { resize, size: wanted, scale, mean, std } = processing;
+  const pixels = await host.decodeImage(image, mean.length);
+  const scaled: Size = typeof resize === 'number' ? scaledToSide(pixels, resize) : resize;
+  const margin = (key: keyof Size): number =>
+    (processing.rounds_margins ? roundHalfEven : Math.floor)((scaled[key] - wanted[key]) / 2);
+  const bytes = resampled(
+    pixels,
+    scaled,
+    { ...wanted, left: margin('width'), top: margin('height') },
+    processing.filter,
+  );
+  const area = wanted.width * wanted.height;
+  const values = new Float32Array(bytes.length);
+  for (let channel = 0; channel < mean.length; channel++) {
+    for (let at = 0; at < area; at++) {
+      values[channel * area + at] =
+        (bytes[at * mean.length + channel] * scale - mean[channel]) / std[channel];
+    }
+  }
+  return values;
+}

@@ -1,0 +1,100 @@
+// The serving half of a task: from inputs to results. lib/tasks has the half that learns.
+import type { Config } from '../format/config.js';
+import { host } from '../hosts/current.js';
+import { describeValue, InputError, memberOf } from '../support/errors.js';
+import { range } from '../support/numbers.js';
+import type { TextTokenizer, Token } from '../tokenizer/token.js';
+
+/** How a task's head is named, in a config and among a model's outputs. */
+export interface HeadNames {
+  /** The end of Hugging Face's class names. */
+  classSuffix: string;
+  /** With several, the logits' last dimension has one entry for each. */
+  outputNames: readonly string[];
+  /** The task whose layers it has, if not its own. */
+  sameAs?: string;
+  /** The class name does not tell the task, so config.json names it. */
+  isNamedInConfig?: boolean;
+}
+
+/** A model that is ready to answer. */
+export interface Runner {
+  readonly config: Config;
+  readonly tokenizer: TextTokenizer;
+  /** The length that the model was trained at, and the most that it takes. */
+  readonly maxLength: number;
+  readonly maxTokens: number;
+  /** What `keep` makes of each sequence's logits. */
+  logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]>;
+}
+
+/** Takes a sequence's logits: a row for each token, or one row for all. */
+export type KeepLogits<Kept> = (rows: Float32Array[], index: number) => Kept;
+
+/** Views of `values` as rows of this width. */
+export function splitRowsOf(values: Float32Array, width: number): Float32Array[] {
+  return range(values.length / width).map((row) => values.subarray(row * width, (row + 1) * width));
+}
+
+/** A label, with its probability. */
+export interface Scored {
+  label: string;
+  score: number;
+}
+
+/** The options of `predict` for an embedder. */
+export interface EmbeddingOptions {
+  /** `query`, `document`, or another of the model's prompts. */
+  promptName?: string;
+  /** Text to put before each input, in the place of any of the model's prompts. */
+  prompt?: string;
+  /** Keeps each vector's first values, for models that were trained for it. */
+  truncateDim?: number;
+  /** Scales each vector to a length of 1, after any truncation. */
+  normalize?: boolean;
+}
+
+/** A task as it is served. */
+export interface ServedTask<Input = unknown, Output = unknown> {
+  /** Other tools' names for it. */
+  aliases: readonly string[];
+  head: HeadNames;
+  /** From inputs to results. Offsets in them are JavaScript's, ready for `slice`. */
+  predict(runner: Runner, inputs: readonly Input[], options?: EmbeddingOptions): Promise<Output[]>;
+  /** The options that `predict` takes. */
+  optionNames?: readonly (keyof EmbeddingOptions)[];
+}
+
+/** A text that an input must hold under `name`. */
+export function textField(input: unknown, name: string): string {
+  const value = memberOf(input, name);
+  if (typeof value === 'string') return value;
+  throw new InputError(`Each input needs text in '${name}', but got ${describeValue(value ?? input)}.`);
+}
+
+/** From an offset in code points, as tokenizers count, to one in UTF-16 units. */
+export function toUtf16(text: string, codePoints: number): number {
+  return [...text].slice(0, codePoints).join('').length;
+}
+
+/** How long the main thread works on inputs before others get a turn. */
+const TURN_MILLISECONDS = 4;
+const ITEMS_AT_ONCE = 64;
+
+/** Maps some items at a time, and does not keep the main thread for long. */
+export async function mapInBatches<From, To>(
+  items: readonly From[],
+  convert: (item: From) => To | Promise<To>,
+): Promise<To[]> {
+  const results: To[] = [];
+  let turnStart = performance.now();
+  for (let start = 0; start < items.length; start += ITEMS_AT_ONCE) {
+    if (performance.now() - turnStart > TURN_MILLISECONDS) {
+      await host.yieldToEventLoop();
+      turnStart = performance.now();
+    }
+    const converted = items.slice(start, start + ITEMS_AT_ONCE).map(async (item) => convert(item));
+    results.push(...(await Promise.all(converted)));
+  }
+  return results;
+}

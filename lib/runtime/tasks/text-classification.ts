@@ -1,0 +1,52 @@
+import { type Config, labelsOf } from '../format/config.js';
+import { InputError } from '../support/errors.js';
+import { argmax, probabilitiesOf } from '../support/numbers.js';
+import { mapInBatches, type Runner, type Scored, type ServedTask, textField } from './task.js';
+
+/** `text_pair` is transformers' spelling of `textPair`. */
+export type TextOrPair = string | { text: string; textPair?: string; text_pair?: string };
+
+function textsIn(input: TextOrPair): { text: string; pair?: string } {
+  if (typeof input === 'string') return { text: input };
+  const text = textField(input, 'text');
+  const pair = input.textPair ?? input.text_pair;
+  const misspelt = Object.keys(input).find(
+    (key) => /pair|^(text|sentence)_?[2b]$|^hypothesis$/i.test(key) && !/^text(P|_p)air$/.test(key),
+  );
+  if (pair === undefined && misspelt) {
+    throw new InputError(`An input has the key '${misspelt}'. The second text of a pair goes in 'textPair'.`);
+  }
+  return { text, pair };
+}
+
+/** The best label, and every label's score. For regression, `score` is the value. */
+export interface Classification extends Scored {
+  scores: Record<string, number>;
+}
+
+function scoresOf(logits: Float32Array, config: Config): number[] {
+  if (logits.length === 1) return [...logits];
+  const isMultiLabel = config.problem_type === 'multi_label_classification';
+  return isMultiLabel ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit))) : probabilitiesOf(logits);
+}
+
+async function predict(runner: Runner, inputs: readonly TextOrPair[]): Promise<Classification[]> {
+  const { config, tokenizer, maxLength } = runner;
+  const labels = labelsOf(config);
+  const sequences = await mapInBatches(inputs.map(textsIn), ({ text, pair }) =>
+    tokenizer.encode(text, { pair, maxLength }),
+  );
+  return runner.logits(sequences, ([logits]) => {
+    const scores = scoresOf(logits, config);
+    const best = argmax(scores);
+    const byLabel = Object.fromEntries(labels.map((label, index) => [label, scores[index]]));
+    return { label: labels[best], score: scores[best], scores: byLabel };
+  });
+}
+
+/** One label, several labels or a score, for a text or a pair of texts. */
+export const SERVED_TEXT_CLASSIFICATION: ServedTask<TextOrPair, Classification> = {
+  aliases: ['sentiment-analysis', 'sequence-classification', 'glue'],
+  head: { classSuffix: 'ForSequenceClassification', outputNames: ['logits'] },
+  predict,
+};

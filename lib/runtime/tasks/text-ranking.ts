@@ -1,0 +1,79 @@
+import { type Config, labelsOf } from '../format/config.js';
+import { describeValue, InputError, memberOf, printable } from '../support/errors.js';
+import { asText, type Json, present } from '../support/objects.js';
+import { mapInBatches, type Runner, type ServedTask, textField } from './task.js';
+
+/** A query, and the documents to put in order. */
+export interface RankingInput {
+  query: string;
+  documents: readonly string[];
+}
+
+/** A document, by its place in the input. */
+export interface Ranked {
+  index: number;
+  score: number;
+}
+
+/** A score is the logit's sigmoid, unless the model's settings say that it is the logit itself. */
+function scoringOf(config: Config): (logit: number) => number {
+  const named =
+    memberOf(config.sentence_transformers, 'activation_fn') ??
+    config.sbert_ce_default_activation_function ??
+    'Sigmoid';
+  const name = asText(named as Json);
+  if (name.endsWith('Identity')) return (logit) => logit;
+  if (name.endsWith('Sigmoid')) return (logit) => 1 / (1 + Math.exp(-logit));
+  throw new InputError(
+    `The model's scores go through ${printable(name)}, but only Sigmoid and Identity are supported. Change that in its config.json.`,
+  );
+}
+
+function pairsIn(input: RankingInput): [query: string, document: string][] {
+  const query = textField(input, 'query');
+  const documents: unknown = input.documents;
+  const stranger: unknown = Array.isArray(documents)
+    ? documents.find((text) => typeof text !== 'string')
+    : documents;
+  if (!Array.isArray(documents) || !documents.every((text) => typeof text === 'string')) {
+    throw new InputError(
+      `Each input needs a list of texts in 'documents', but got ${describeValue(stranger)}.`,
+    );
+  }
+  return documents.map((document: string) => [query, document]);
+}
+
+async function predict(runner: Runner, inputs: readonly RankingInput[]): Promise<Ranked[][]> {
+  const { config, tokenizer, maxLength } = runner;
+  const classes = labelsOf(config).length;
+  if (classes !== 1) {
+    throw new InputError(
+      `A reranker gives one score, but this model has ${classes} classes. Use it for text-classification.`,
+    );
+  }
+  const scoreOf = scoringOf(config);
+  const pairs = inputs.map(pairsIn);
+  const sequences = await mapInBatches(pairs.flat(), ([query, pair]) =>
+    tokenizer.encode(query, { pair, maxLength }),
+  );
+  const logits = (await runner.logits(sequences, ([[logit]]) => logit)).reverse();
+  // By logit, since a sigmoid makes large ones equal.
+  return pairs.map((own) =>
+    own
+      .map((_, index) => ({ index, logit: present(logits.pop()) }))
+      .sort((a, b) => b.logit - a.logit)
+      .map(({ index, logit }) => ({ index, score: scoreOf(logit) })),
+  );
+}
+
+/** Documents in the order of how well they answer a query. */
+export const SERVED_TEXT_RANKING: ServedTask<RankingInput, Ranked[]> = {
+  aliases: ['ranking', 'reranking', 'rerank', 'cross-encoder'],
+  head: {
+    classSuffix: 'ForSequenceClassification',
+    outputNames: ['logits'],
+    sameAs: 'text-classification',
+    isNamedInConfig: true,
+  },
+  predict,
+};
