@@ -16,12 +16,14 @@ import { depthTable, oneshotTable } from './oneshot.js';
 import { peerPython } from './python-peers.js';
 import { runtimeTable, startTable } from './runtime.js';
 import { sharingTable } from './sharing.js';
+import { tokenizerTable } from './tokenizer.js';
 import { heading, line, rewritePage, type Table } from './table.js';
 
 const TABLES: Record<string, Table> = {
   compress: compressTable,
   runtime: runtimeTable,
   start: startTable,
+  tokenizer: tokenizerTable,
   embeddings: embeddingsTable,
   imported: importedTable,
   inference: tableOfCases(inferenceCases, ['onnxruntime', 'torch']),

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the committed package into empty projects, in each way that users do, and runs it there.
-# Name cases to run only those: tarball, git, server, prebuilt, gyp.
+# Name cases to run only those: tarball, git, server, runtime, prebuilt, gyp.
 set -euo pipefail
 source=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -41,7 +41,7 @@ path_without() {
   echo "$folder"
 }
 
-for case in ${*:-tarball git server prebuilt gyp}; do
+for case in ${*:-tarball git server runtime prebuilt gyp}; do
   case $case in
     tarball | git)
       package=$([ "$case" = git ] && echo "git+file://$work/clone" || pack)
@@ -53,6 +53,15 @@ for case in ${*:-tarball git server prebuilt gyp}; do
         PATH=$(path_without '\+\+|cmake|^g?make$|ninja|^pip|^python') SPARSETORCH_CACHE="$work/no cache" \
           npx --no sparsetorch predict --model-path "$source/test/releases/runtime-1" 'good film'
         test ! -e "$work/no cache"
+      )
+      ;;
+    runtime)
+      (
+        install "$(cd "$work/clone" && npm run --silent pack:runtime -- --pack-destination "$work")"
+        npx --prefix "$work/clone" publint --strict node_modules/sparsetorch-runtime
+        PATH=$(path_without '\+\+|cmake|^g?make$|ninja|^pip|^python') node -e "
+          require('sparsetorch-runtime').Pipeline.create({ modelPath: process.argv[1] })
+            .then((pipeline) => pipeline.predict('good film')).then(console.log)" "$source/test/releases/runtime-3/bert.safetensors"
       )
       ;;
     prebuilt)

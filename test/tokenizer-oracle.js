@@ -19,7 +19,13 @@ export function bothTokenizers(files, config = {}) {
   native.disablePadding();
   native.disableTruncation();
   const added = definition.added_tokens.map(({ content }) => content);
-  return { ours, native, added, direction: stored.description.truncatesLeft ? 'left' : 'right', model: stored.description.model.type };
+  return {
+    ours,
+    native,
+    added,
+    direction: stored.description.truncatesLeft ? 'left' : 'right',
+    model: stored.description.model.type,
+  };
 }
 
 async function nativeTokens({ native, direction }, text, { pair, maxLength }) {
@@ -31,7 +37,13 @@ async function nativeTokens({ native, direction }, text, { pair, maxLength }) {
   );
   return encoding
     .getIds()
-    .map((id, at) => ({ id, typeId: types[at], sequence: special[at] ? null : sequences[at], start: offsets[at][0], end: offsets[at][1] }));
+    .map((id, at) => ({
+      id,
+      typeId: types[at],
+      sequence: special[at] ? null : sequences[at],
+      start: offsets[at][0],
+      end: offsets[at][1],
+    }));
 }
 
 /** Ids, types, sequences and offsets. */
@@ -41,7 +53,10 @@ export async function expectSameTokens(both, text, options = {}) {
   // Far quicker than `expect`, which is left to explain a difference.
   if (JSON.stringify(actual) === JSON.stringify(expected)) return actual;
   const shown = JSON.stringify([text, options]).slice(0, 600);
-  expect(actual, shown.replace(/[^ -~]/gu, (one) => `\\u{${one.codePointAt(0).toString(16)}}`)).toEqual(expected);
+  expect(
+    actual,
+    shown.replace(/[^ -~]/gu, (one) => `\\u{${one.codePointAt(0).toString(16)}}`),
+  ).toEqual(expected);
 }
 
 /** Sentences in many scripts, written for this test. */
@@ -62,11 +77,48 @@ export const SENTENCES = [
 
 /** Where tokenizers differ most: controls, spaces, marks, jamo, compatibility forms, emoji and halves of pairs. */
 const RANGES = [
-  [0, 0x20], [0x20, 0x7f], [0x20, 0x7f], [0x7f, 0x250], [0x300, 0x370], [0x370, 0x700], [0x900, 0xf90], [0x1100, 0x1200],
-  [0x1e00, 0x2200], [0x2000, 0x2070], [0x3000, 0x3400], [0x4e00, 0x5000], [0xac00, 0xac80], [0xd800, 0xe010], [0xf900, 0x10000],
-  [0x1d15e, 0x1d1c1], [0x1f1e6, 0x1f650], [0, 0x10000], [0x10000, 0x20000], [0, 0x110000],
+  [0, 0x20],
+  [0x20, 0x7f],
+  [0x20, 0x7f],
+  [0x7f, 0x250],
+  [0x300, 0x370],
+  [0x370, 0x700],
+  [0x900, 0xf90],
+  [0x1100, 0x1200],
+  [0x1e00, 0x2200],
+  [0x2000, 0x2070],
+  [0x3000, 0x3400],
+  [0x4e00, 0x5000],
+  [0xac00, 0xac80],
+  [0xd800, 0xe010],
+  [0xf900, 0x10000],
+  [0x1d15e, 0x1d1c1],
+  [0x1f1e6, 0x1f650],
+  [0, 0x10000],
+  [0x10000, 0x20000],
+  [0, 0x110000],
 ];
-const SNIPPETS = [' ', ' ', ' ', '  ', '\n', '\r\n', '\u200d', '\u0301', '\u0323', '\ufe0f', '▁', 'Ġ', "'s", "'LL", '##', 'e', 'the', 'film', '12'];
+const SNIPPETS = [
+  ' ',
+  ' ',
+  ' ',
+  '  ',
+  '\n',
+  '\r\n',
+  '\u200d',
+  '\u0301',
+  '\u0323',
+  '\ufe0f',
+  '▁',
+  'Ġ',
+  "'s",
+  "'LL",
+  '##',
+  'e',
+  'the',
+  'film',
+  '12',
+];
 
 /** Seeded texts of random characters, real words and a tokenizer's added tokens. */
 export function randomTexts(seed, added) {
@@ -78,7 +130,11 @@ export function randomTexts(seed, added) {
   const makers = [
     () => character(pick(RANGES)),
     () => character(pick(RANGES)),
-    () => Array(1 + below(5)).fill(pick(RANGES)).map(character).join(''),
+    () =>
+      Array(1 + below(5))
+        .fill(pick(RANGES))
+        .map(character)
+        .join(''),
     () => pick(SNIPPETS),
     () => pick(SNIPPETS).repeat(1 + below(4)),
     () => pick(words),
@@ -107,7 +163,9 @@ export async function expectSameOnRandomTexts(both, count) {
 /** Texts of which only a part is read, or whose long runs are skipped. */
 export async function expectSameOnLongTexts(both) {
   const prose = SENTENCES.join(' ').repeat(60);
-  const runs = [' ', 'x', 'é', '\u0001', '\u{1fae8}', ' \n', '\u{e0100}'].map((run) => run.repeat(40_000));
+  const runs = [' ', 'x', 'é', '\u0001', '\u{1fae8}', ' \n', 'วัน', '\u{e0100}'].map((run) =>
+    run.repeat(40_000),
+  );
   await expectSameTokens(both, prose, { maxLength: 64 });
   for (const run of runs) {
     // In a Unigram word that repeats one letter for pages, the first piece depends on the last.

@@ -64,12 +64,9 @@ export class NativeTokenizer implements TextTokenizer {
     return this.native.idToToken(id) ?? undefined;
   }
 
-  async encode(
-    text: string,
-    { pair, maxLength = Infinity, lowercases }: EncodeOptions = {},
-  ): Promise<Token[]> {
+  async encode(text: string, { pair, maxLength = Infinity, prepare }: EncodeOptions = {}): Promise<Token[]> {
     checkTexts(text, pair);
-    const tokens = await this.encodeWhole(lowercases ? text.toLowerCase() : text, pair);
+    const tokens = await this.encodeWhole(prepare?.(text) ?? text, pair);
     return truncate(tokens, maxLength, this.truncatesLeft);
   }
 

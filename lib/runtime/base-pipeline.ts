@@ -34,7 +34,8 @@ export interface PredictOptions extends EmbeddingOptions {
 /** The same, with a `URL` object; or with the bytes of `runtime.safetensors`, which must not change until it is open. */
 export type AnyPipelineOptions =
   | PipelineOptions
-  | (Omit<PipelineOptions, 'modelPath'> & ({ modelPath: URL } | { model: Uint8Array | ArrayBuffer }));
+  | (Omit<PipelineOptions, 'modelPath'> &
+      ({ modelPath: URL } | { model: Uint8Array | ArrayBuffer; modelPath?: undefined }));
 
 function sourceIn({ model, modelPath }: { model?: unknown; modelPath?: unknown }): ModelSource {
   if (model === undefined) {

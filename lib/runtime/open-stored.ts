@@ -1,9 +1,12 @@
 import { Executor } from './engine/executor.js';
 import { inputShapeIn } from './format/config.js';
 import { type ModelSource, openStoredModel } from './format/open.js';
+import { isForText } from './format/signature.js';
+import { host } from './hosts/current.js';
 import { type ImagePipeline, isImageTask, storedImagePipeline } from './images/image-pipeline.js';
-import { storedRunner, type TaskRunner } from './runner.js';
-import { canonicalTask } from './tasks/registry.js';
+import { chooseTask, runnerOf, type TaskRunner } from './runner.js';
+import { InputError } from './support/errors.js';
+import { canonicalTask, servedTaskOf } from './tasks/registry.js';
 
 /** Loads an exported model for the task that is asked for, or else for its own. */
 export async function openForTask(
@@ -12,13 +15,24 @@ export async function openForTask(
 ): Promise<ImagePipeline | TaskRunner> {
   const wanted = task === undefined || isImageTask(task) ? undefined : canonicalTask(task);
   const model = await openStoredModel(source);
-  // First, since this checks the checksum of all that is read below.
-  const executor = await Executor.load(model, threads);
+  await host.engine();
+  const loading = Executor.load(model, threads);
+  // The tokenizer is made while another thread packs the weights. A wrong checksum is reported first.
+  const tokenizing = isForText(model.signature)
+    ? host.yieldToEventLoop().then(() => model.tokenizer())
+    : undefined;
+  await Promise.allSettled([loading, tokenizing]);
+  const executor = await loading;
   try {
     const config = await model.config();
     const isForImages = isImageTask(task) || (task === undefined && inputShapeIn(config) !== undefined);
     if (isForImages) return storedImagePipeline(model.name, config, executor, maxQueue);
-    return await storedRunner(model, config, executor, wanted);
+    if (!tokenizing) {
+      throw new InputError(
+        `${model.name} holds a model that takes arrays, not text. Run it with Model.load.`,
+      );
+    }
+    return runnerOf(executor, chooseTask(servedTaskOf(config), model.name, wanted), config, await tokenizing);
   } catch (error) {
     await executor.close();
     throw error;

@@ -1,9 +1,8 @@
 import type { Executor } from './engine/executor.js';
 import { type Config, numberIn } from './format/config.js';
-import { isForText, type TextSignature } from './format/signature.js';
-import type { StoredModel } from './format/stored-model.js';
+import type { TextSignature } from './format/signature.js';
 import { InputError } from './support/errors.js';
-import { areSameHead, servedTaskOf, type TextTask } from './tasks/registry.js';
+import { areSameHead, type TextTask } from './tasks/registry.js';
 import { type Runner, splitRowsOf } from './tasks/task.js';
 import type { TextTokenizer } from './tokenizer/token.js';
 
@@ -62,18 +61,4 @@ export function runnerOf(
       ),
     close: () => executor.close(),
   };
-}
-
-/** A stored text model, loaded by `executor`, as a runner. */
-export async function storedRunner(
-  model: StoredModel,
-  config: Config,
-  executor: Executor,
-  wanted: TextTask | undefined,
-): Promise<TaskRunner> {
-  if (!isForText(model.signature)) {
-    throw new InputError(`${model.name} holds a model that takes arrays, not text. Run it with Model.load.`);
-  }
-  const chosen = chooseTask(servedTaskOf(config), model.name, wanted);
-  return runnerOf(executor, chosen, config, await model.tokenizer());
 }

@@ -1,6 +1,7 @@
 #include "runtime/engine.h"
 
 #include <cstdio>
+#include <future>
 #include <memory>
 
 #include "runtime/cpu/instruction_sets.h"
@@ -75,13 +76,21 @@ sparsetorch_status sparsetorch_load(const sparsetorch_bytes* bytes, const sparse
     const sparsetorch_options options = given ? *given : sparsetorch_options{};
     const ModelFile file(*bytes);
     check_features(file);
-    const std::string checksum = options.skips_checksum ? "" : file.verified_checksum();
-    ProgramSource source = read_program(file);
-    source.loops = &widest_loops(options.instruction_sets);
-    source.kernels = kernel_choice(options.kernels);
     const int threads = std::clamp(options.threads, 1, kMostThreads);
-    auto loaded = std::make_unique<sparsetorch_model>(source, file, threads);
-    loaded->description = describe(loaded->executor.program(), checksum);
+    auto checksum = std::async(threads > 1 ? std::launch::async : std::launch::deferred,
+                               [&] { return options.skips_checksum ? "" : file.verified_checksum(); });
+    std::unique_ptr<sparsetorch_model> loaded;
+    try {
+      ProgramSource source = read_program(file);
+      source.loops = &widest_loops(options.instruction_sets);
+      source.kernels = kernel_choice(options.kernels);
+      loaded = std::make_unique<sparsetorch_model>(source, file, threads);
+    } catch (const std::exception&) {
+      // A wrong checksum explains any other failure.
+      checksum.get();
+      throw;
+    }
+    loaded->description = describe(loaded->executor.program(), checksum.get());
     *model = loaded.release();
   });
 }

@@ -31,7 +31,7 @@ typedef struct {
   int64_t size;
   /// All of it; or null, to have `read` called for each part, so that it need never be in memory whole.
   const uint8_t* data;
-  /// Returns 0 if it failed.
+  /// Returns 0 if it failed. Calls may come from several threads, one at a time.
   int (*read)(void* context, int64_t offset, int64_t count, uint8_t* into);
   void* context;
 } sparsetorch_bytes;

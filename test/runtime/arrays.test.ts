@@ -5,6 +5,7 @@ import * as st from 'sparsetorch';
 import { Model, Pipeline, QueueFullError } from 'sparsetorch/runtime';
 import { expect, test } from 'vitest';
 import { captureWarnings, cliJson, expectClose, Mlp, root, scratch, seeded, writeFile } from '../helpers.js';
+import { parseModelFile, pathsIn, sealModelFile, valueAt } from './model-file.js';
 import { arraysOf, MODEL_NAMES, modelOf, tensorOf } from './models.js';
 
 /** `branches`, pruned and with quantizers, as runtime format 2 stores it. */
@@ -142,22 +143,16 @@ test('a folder of format 2 answers as it did', async () => {
   expectClose(tensorOf(outputs.logits).flatten(), st.tensor(logits), 0.01);
 });
 
-/** The path to each value in a JSON document. */
-const pathsIn = (value) =>
-  typeof value === 'object' && value !== null
-    ? Object.keys(value).flatMap((key) => [[key], ...pathsIn(value[key]).map((rest) => [key, ...rest])])
-    : [];
-const valueAt = (document, keys) => keys.reduce((owner, key) => owner?.[key], document);
-
 test.each(MODEL_NAMES)(
-  'a damaged folder of %s gives an InputError or outputs, and never a crash',
+  'a file of %s that was made wrongly gives an InputError or outputs, and never a crash',
   async (name) => {
     captureWarnings();
     const { model, batchOf } = modelOf(name, { sparsity: 0.7, isQuantized: name === 'branches' });
     const folder = await exported(model, batchOf(2), { int8: true });
     const inputs = arraysOf(batchOf(3));
-    const program = JSON.parse(fs.readFileSync(path.join(folder, 'runtime.json'), 'utf8'));
-    const weights = fs.readFileSync(path.join(folder, 'runtime.safetensors'));
+    const { header: program, data: weights } = parseModelFile(
+      fs.readFileSync(path.join(folder, 'runtime.safetensors')),
+    );
     const paths = pathsIn(program).filter((keys) => keys.length > 1);
     const place = fc.constantFrom(...paths);
     const odd = fc.oneof(
@@ -183,9 +178,9 @@ test.each(MODEL_NAMES)(
       }
       const damaged = Buffer.from(weights);
       for (const [at, value] of bytes) damaged[at] = value;
-      writeFile('runtime.json', JSON.stringify(changed), folder);
-      writeFile('runtime.safetensors', damaged, folder);
-      const running = Model.load(folder).then((loaded) => loaded.run(inputs).finally(() => loaded.close()));
+      const running = Model.load(sealModelFile({ header: changed, data: damaged })).then((loaded) =>
+        loaded.run(inputs).finally(() => loaded.close()),
+      );
       outcomes.add(
         await running.then(
           () => 'ran',

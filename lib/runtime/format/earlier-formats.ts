@@ -7,7 +7,7 @@ import type { Config } from './config.js';
 import { OPERATORS, POST_OPS, RUNTIME_FORMAT_VERSION } from './operators.js';
 import { type NamedTensor, outlineOf, programMetadata } from './program.js';
 import { damagedModel, laterModel, Malformed, objectIn } from './refusals.js';
-import { type Header, headOf } from './safetensors.js';
+import { type Header, headOf, readHeader } from './safetensors.js';
 import { isCount, isForText, signatureIn } from './signature.js';
 import { mapTensors, type Pooling, type Step, type StepOutput } from './steps.js';
 import { type ModelPlace, RUNTIME_FILES, type StoredModel, textBeside } from './stored-model.js';
@@ -50,13 +50,14 @@ function fromFormat2({ edges = [], ...step }: OldStep, { entries }: Header): Ste
 }
 
 /** `text` is runtime.json's. */
-export function readEarlierFormat(place: ModelPlace, text: string, header: Header | undefined): StoredModel {
+export function readEarlierFormat(place: ModelPlace, text: string): StoredModel {
   const { name, file } = place;
   const stored = objectIn(text, RUNTIME_FILES.program);
   const { format_version: version, steps: oldSteps } = stored;
   if (isCount(version) && version > RUNTIME_FORMAT_VERSION)
     throw laterModel(name, `runtime format ${version}`);
-  if (!file || !header) throw new Malformed(`${RUNTIME_FILES.model} is missing`);
+  if (!file) throw new Malformed(`${RUNTIME_FILES.model} is missing`);
+  const header = readHeader(file);
   if (version === RUNTIME_FORMAT_VERSION)
     throw new Malformed(`${RUNTIME_FILES.model} is not of format ${version}`);
   if ((version !== 1 && version !== 2) || !Array.isArray(oldSteps) || !oldSteps.every(isJsonObject)) {

@@ -8,15 +8,14 @@ import { TASK_KEY, TEXT_TASKS } from '../tasks/registry.js';
 import { SENTENCE_KEY } from '../tasks/sentence-settings.js';
 import { type StoredTokenizer, UnsupportedPart } from '../tokenizer/description.js';
 import type { TextTokenizer } from '../tokenizer/token.js';
-import { RuntimeTokenizer } from '../tokenizer/tokenizer.js';
 import type { Config } from './config.js';
-import { ENGINE_FEATURES, RUNTIME_FORMAT_VERSION } from './operators.js';
+import { ENGINE_FEATURES, RUNTIME_FORMAT_VERSION, TOKENIZER_PARTS } from './operators.js';
 import { outlineOf, type RuntimeProgram } from './program.js';
 import { damagedModel, laterModel, Malformed, objectIn } from './refusals.js';
 import type { ByteSource, Header } from './safetensors.js';
 import { signatureIn } from './signature.js';
 import { type ModelPlace, RUNTIME_FILES, type StoredModel, textBeside } from './stored-model.js';
-import { readTokenizer, TOKENIZER_FEATURES } from './tokenizer-tables.js';
+import { readTokenizer } from './tokenizer-tables.js';
 
 /** What `format` says in the metadata. */
 export const FORMAT_NAME = 'sparsetorch-runtime';
@@ -42,7 +41,8 @@ function checkFeatures({ format_version: version, requires }: Header['metadata']
   if (version !== String(RUNTIME_FORMAT_VERSION) || !Array.isArray(list))
     throw new Malformed('its header is malformed');
   const tasks = [...TEXT_TASKS, IMAGE_TASK].map((task) => `task:${task}`);
-  const known = [...ENGINE_FEATURES, ...TOKENIZER_FEATURES, ...tasks];
+  const parts = Object.values(TOKENIZER_PARTS).flatMap((types) => types.map((type) => `tokenizer:${type}`));
+  const known = [...ENGINE_FEATURES, ...parts, ...tasks];
   const unknown = list.map(asText).filter((feature) => !known.includes(feature));
   if (unknown.length > 0) throw laterModel(name, listSome(unknown));
 }
@@ -73,12 +73,14 @@ async function configOfFolder(own: Config, place: ModelPlace): Promise<Config> {
   return isEdit ? edited : own;
 }
 
-function tokenizerOf(stored: StoredTokenizer | undefined, name: string): TextTokenizer {
+async function tokenizerOf(stored: StoredTokenizer | undefined, name: string): Promise<TextTokenizer> {
   if (!stored) {
     throw new InputError(
       `${name} has no tokenizer. Export it again from a checkpoint that has one, or run it with Model.load.`,
     );
   }
+  // Its code is loaded while the engine packs the weights.
+  const { RuntimeTokenizer } = await import('../tokenizer/tokenizer.js');
   try {
     return new RuntimeTokenizer(stored);
   } catch (error) {
@@ -105,6 +107,6 @@ export function readFormat3(place: ModelPlace, file: ByteSource, header: Header)
     bytes: file.from(0),
     checksum: metadata.checksum,
     config: () => (place.isFolder ? configOfFolder(config, place) : Promise.resolve(config)),
-    tokenizer: () => Promise.resolve(tokenizerOf(tokenizer, name)),
+    tokenizer: () => tokenizerOf(tokenizer, name),
   };
 }

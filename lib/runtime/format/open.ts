@@ -4,7 +4,7 @@ import { InputError } from '../support/errors.js';
 import { isWebAddress, placeAt } from './download.js';
 import { FORMAT_NAME, readFormat3 } from './format-3.js';
 import { damagedModel, Malformed } from './refusals.js';
-import { inMemorySource, readHeader } from './safetensors.js';
+import { type ByteSource, type Header, inMemorySource, readHeader } from './safetensors.js';
 import { type ModelPlace, RUNTIME_FILES, type StoredModel, textBeside } from './stored-model.js';
 
 /** A model's folder, its file or the URL of either; or that file's bytes. */
@@ -27,16 +27,28 @@ function placeOf(source: ModelSource): Promise<ModelPlace> {
   });
 }
 
+/** Nothing for a file whose header cannot be read. A runtime.json beside it may say why. */
+function headerIn(file: ByteSource): Header | undefined {
+  try {
+    return readHeader(file);
+  } catch (error) {
+    if (error instanceof Malformed) return undefined;
+    throw error;
+  }
+}
+
 async function read(place: ModelPlace): Promise<StoredModel> {
   const { name, file } = place;
-  const header = file && readHeader(file);
+  const header = file && headerIn(file);
   if (file && header?.metadata.format === FORMAT_NAME) return readFormat3(place, file, header);
   const program = await textBeside(place, RUNTIME_FILES.program);
   if (program !== undefined) {
     // Only these formats need the code that builds a tokenizer.
     const { readEarlierFormat } = await import('./earlier-formats.js');
-    return readEarlierFormat(place, program, header);
+    return readEarlierFormat(place, program);
   }
+  // This time, what is wrong with it is thrown.
+  if (file && !header) readHeader(file);
   const remedy = '`sparsetorch export CHECKPOINT --format runtime`';
   throw new InputError(
     file

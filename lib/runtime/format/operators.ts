@@ -79,3 +79,35 @@ export const ENGINE_FEATURES: readonly string[] = [
   ...POOLINGS.map((name) => `pooling:${name}`),
   ...Object.keys(ENCODINGS).map((name) => `encoding:${name}`),
 ];
+
+/** The parts that a tokenizer may have, by their types in tokenizer.json. */
+export const TOKENIZER_PARTS = {
+  models: ['WordPiece', 'Unigram', 'BPE'],
+  normalizers: [
+    'BertNormalizer',
+    'Lowercase',
+    'NFC',
+    'NFD',
+    'NFKC',
+    'NFKD',
+    'Precompiled',
+    'Prepend',
+    'Replace',
+    'Strip',
+    'StripAccents',
+  ],
+  preTokenizers: [
+    'BertPreTokenizer',
+    'ByteLevel',
+    'Digits',
+    'Metaspace',
+    'Punctuation',
+    'Split',
+    'Whitespace',
+    'WhitespaceSplit',
+  ],
+  decoders: ['ByteFallback', 'ByteLevel', 'Fuse', 'Metaspace', 'Replace', 'Strip', 'WordPiece'],
+} as const;
+
+/** The types of one kind of part. */
+export type TokenizerPart<Kind extends keyof typeof TOKENIZER_PARTS> = (typeof TOKENIZER_PARTS)[Kind][number];

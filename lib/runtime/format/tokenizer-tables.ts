@@ -1,9 +1,6 @@
 // A tokenizer's place in a model's file.
 import { keysOf } from '../support/objects.js';
-import { DECODERS } from '../tokenizer/decoders.js';
 import type { StoredTokenizer, TokenizerDescription, TokenizerTables } from '../tokenizer/description.js';
-import { NORMALIZERS } from '../tokenizer/normalizers.js';
-import { PRE_TOKENIZERS } from '../tokenizer/pre-tokenizers.js';
 import { objectIn } from './refusals.js';
 import { type ByteSource, type Header, readTensor, type TensorBytes } from './safetensors.js';
 
@@ -35,14 +32,6 @@ export function tokenizerFeatures({ description }: StoredTokenizer): string[] {
   const { model, normalizers, preTokenizers, decoders = [] } = description;
   return [model, ...normalizers, ...preTokenizers, ...decoders].map(({ type }) => `tokenizer:${type}`);
 }
-
-/** All that a file may require of a tokenizer. */
-export const TOKENIZER_FEATURES: readonly string[] = [
-  'WordPiece',
-  'Unigram',
-  'BPE',
-  ...[NORMALIZERS, PRE_TOKENIZERS, DECODERS].flatMap(Object.keys),
-].map((type) => `tokenizer:${type}`);
 
 /** A file's tokenizer, if it has one. Making a `RuntimeTokenizer` of it checks it. */
 export function readTokenizer(file: ByteSource, header: Header): StoredTokenizer | undefined {

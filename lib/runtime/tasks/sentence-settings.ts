@@ -74,13 +74,13 @@ export async function sentenceEncoder(
   prompt: string,
   maxLength: number,
 ): Promise<(text: string) => Token[] | Promise<Token[]>> {
-  const encode = (text: string): Token[] | Promise<Token[]> =>
-    tokenizer.encode(text, { maxLength, lowercases });
-  if (includesPrompt || prompt === '') return (text) => encode(prompt + text);
-  const alone = await encode(prompt);
+  const prepare = (text: string): string => (lowercases ? (prompt + text).toLowerCase() : prompt + text);
+  const encode = (text: string): Token[] | Promise<Token[]> => tokenizer.encode(text, { maxLength, prepare });
+  if (includesPrompt || prompt === '') return encode;
+  const alone = await encode('');
   const count = alone.length - Number(alone.at(-1)?.sequence === null);
   return async (text) => {
-    const tokens = await encode(prompt + text);
+    const tokens = await encode(text);
     // One token is always left to pool.
     const unpooled = Math.min(count, tokens.length - 1);
     return tokens.map((token, at) => (at < unpooled ? { ...token, sequence: PROMPT_MARK } : token));

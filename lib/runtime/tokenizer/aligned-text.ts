@@ -8,17 +8,12 @@ export class AlignedText {
   origins: Int32Array = new Int32Array(FIRST_ROOM);
   length: number = 0;
 
-  static of(text: string): AlignedText {
-    const aligned = new AlignedText();
-    aligned.read(text, 0, text.length);
-    return aligned;
-  }
-
   /** Empties it, and makes room for so many characters. */
   reset(room: number = FIRST_ROOM): this {
     this.length = 0;
     const capacity = this.chars.length;
-    if (capacity < room || capacity > Math.max(MOST_KEPT_ROOM, 4 * room)) this.resize(room + FIRST_ROOM);
+    const isTooLarge = capacity > MOST_KEPT_ROOM && capacity > 4 * room;
+    if (capacity < room || isTooLarge) this.resize(room + FIRST_ROOM);
     return this;
   }
 

@@ -37,8 +37,6 @@ export function bpe(
 ): WordModel {
   const merges = new Merges(triples);
   const byteIds = fallsBackToBytes ? vocabulary.byteIds() : undefined;
-  /** By id: 1 once its own text has been seen to merge into it. Most words are such tokens. */
-  const isWhole = new Uint8Array(vocabulary.size).fill(Number(prefersWholeWords));
 
   const symbolsOf = (text: AlignedText, start: number, end: number): Symbols => {
     const ids: number[] = [];
@@ -64,11 +62,10 @@ export function bpe(
   };
 
   return (text, start, end, list) => {
-    const whole = vocabulary.idAt(vocabulary.nodeOf(text.chars, start, end));
-    if (whole >= 0 && isWhole[whole]) return list.add(whole, text, start, end);
+    const whole = prefersWholeWords ? vocabulary.idAt(vocabulary.nodeOf(text.chars, start, end)) : -1;
+    if (whole >= 0) return list.add(whole, text, start, end);
     const symbols = symbolsOf(text, start, end);
     merges.apply(symbols.ids);
-    if (whole >= 0 && symbols.ids[0] === whole && whole !== unknownId) isWhole[whole] = 1;
     addMerged(symbols, text, start, list);
   };
 }

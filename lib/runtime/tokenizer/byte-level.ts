@@ -42,13 +42,16 @@ export function byteLevel(stage: Stage, next: WordSink): WordSink {
   const bytes = new AlignedText();
 
   const spell: WordSink = ({ chars, origins }, start, end) => {
-    bytes.reset();
+    const { chars: spelt, origins: sources } = bytes.reset(4 * (end - start));
+    let count = 0;
     for (let at = start; at < end; at++) {
       const length = utf8Length(chars[at]);
-      for (let index = 0; index < length; index++) {
-        bytes.push(BYTE_CHARACTERS[utf8Byte(chars[at], length, index)], origins[at]);
+      for (let index = 0; index < length; index++, count++) {
+        spelt[count] = BYTE_CHARACTERS[length === 1 ? chars[at] : utf8Byte(chars[at], length, index)];
+        sources[count] = origins[at];
       }
     }
+    bytes.length = count;
     next(bytes, 0, bytes.length);
   };
   const split: WordSink = (text, start, end) => {

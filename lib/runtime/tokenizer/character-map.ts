@@ -28,7 +28,15 @@ export class CharacterMap {
   /** Makes `result` the text with every character replaced. */
   apply({ chars, origins, length }: AlignedText, result: AlignedText): AlignedText {
     result.reset(length);
-    for (let at = 0; at < length; at++) {
+    const { chars: replaced, origins: sources } = result;
+    // Until a character has no single replacement, none moves.
+    let at = 0;
+    for (; at < length && this.single(chars[at]) >= 0; at++) {
+      replaced[at] = this.single(chars[at]);
+      sources[at] = origins[at];
+    }
+    result.length = at;
+    for (; at < length; at++) {
       const single = this.single(chars[at]);
       if (single >= 0) result.push(single, origins[at]);
       else for (const char of this.listFor(single)) result.push(char, origins[at]);

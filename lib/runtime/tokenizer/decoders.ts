@@ -1,4 +1,5 @@
 // From tokens' texts back to a text. Each decoder changes the list, which is then joined.
+import type { TokenizerPart } from '../format/operators.js';
 import { charactersOf } from './aligned-text.js';
 import { BYTE_CHARACTERS } from './byte-level.js';
 import { makerOf, type Stage, textSetting } from './description.js';
@@ -83,8 +84,7 @@ function stripDecoder(stage: Stage): Decoder {
   return (tokens) => tokens.map(stripped);
 }
 
-/** By their type in tokenizer.json. */
-export const DECODERS: Record<string, (stage: Stage) => Decoder> = {
+const DECODERS: Record<TokenizerPart<'decoders'>, (stage: Stage) => Decoder> = {
   ByteFallback: () => withBytesJoined,
   ByteLevel: () => (tokens) => [utf8(tokens.flatMap(bytesOf))],
   Fuse: () => (tokens) => [tokens.join('')],

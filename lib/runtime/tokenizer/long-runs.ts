@@ -1,14 +1,17 @@
 // A megabyte of spaces gives the tokens that a few do, and a word of a megabyte is as unknown as one of a page.
 // So the middle of such a run is skipped, and only what is left of the text is tokenized.
 import { getOrAdd } from '../support/objects.js';
-import { AlignedText, characterAt } from './aligned-text.js';
+import { AlignedText, characterAt, charactersOf } from './aligned-text.js';
 import type { Stages } from './stages.js';
 import { TokenList } from './token-list.js';
 
 /** Of a run, beside the length of the longest added token. */
 const KEPT_CHARACTERS = 128;
+const SAMPLED_UNITS = 256;
 /** The kind of a character that adds tokens however many there are already. */
 const COUNTS = 1;
+/** The kind of one that the normalizer removes, and that can therefore stand within a run of any other. */
+const VANISHES = 2;
 
 /** Reads a text without the middles of its long runs. */
 export class RunSkipper {
@@ -32,25 +35,45 @@ export class RunSkipper {
   private findKind(char: number): number {
     const ids = this.idsWithRun(char, this.kept);
     const counts = this.stages.mayStartAddedToken(char) || ids !== this.idsWithRun(char, 4 * this.kept + 1);
-    const kind = counts ? COUNTS : getOrAdd(this.kindsByIds, ids, () => COUNTS + 1 + this.kindsByIds.size);
-    this.kinds[char] = kind < 256 ? kind : COUNTS;
+    const vanishes = this.stages.normalized(String.fromCodePoint(char)) === '';
+    const next = VANISHES + 1 + this.kindsByIds.size;
+    const kind = counts || next > 255 ? COUNTS : getOrAdd(this.kindsByIds, ids, () => next);
+    this.kinds[char] = vanishes ? VANISHES : kind;
     return this.kinds[char];
+  }
+
+  private kindOf(char: number): number {
+    return this.kinds[char] || this.findKind(char);
   }
 
   /** Where a run of this kind ends, in units, and how many of its characters take two. */
   private runEnd(text: string, start: number, kind: number): { end: number; pairs: number } {
-    const { kinds } = this;
-    let end = start;
+    const fits = (char: number): boolean => this.kindOf(char) === kind || this.kindOf(char) === VANISHES;
+    // A regular expression passes over the run's usual characters several times as fast as a loop.
+    const usual = new Set(charactersOf(text.slice(start, start + SAMPLED_UNITS)).filter(fits));
+    const inOneUnit = [...usual].filter((char) => char < 0xfffd);
+    const members = inOneUnit.map((char) => `\\u${char.toString(16).padStart(4, '0')}`);
+    const others = new RegExp(`[^${members.join('')}]`, 'g');
+    others.lastIndex = start;
+    let end = others.exec(text)?.index ?? text.length;
     let pairs = 0;
-    while (end < text.length) {
-      // No half of a pair has a kind, so this loop stops at each.
-      while (end < text.length && kinds[text.charCodeAt(end)] === kind) end++;
+    for (; end < text.length; end++) {
       const char = characterAt(text, end);
-      if (end === text.length || (kinds[char] || this.findKind(char)) !== kind) break;
-      pairs += Number(char > 0xffff);
-      end += char > 0xffff ? 2 : 1;
+      const own = this.kinds[char] || this.findKind(char);
+      if (own !== kind && own !== VANISHES) break;
+      if (char <= 0xffff) continue;
+      pairs++;
+      end++;
     }
     return { end, pairs };
+  }
+
+  /** How many characters before `end` come after the last one of this kind. */
+  private countAfterLast(text: string, end: number, kind: number): number {
+    for (let count = 0, at = end - 1; ; count++, at--) {
+      if (at > 0 && characterAt(text, at - 1) > 0xffff) at--;
+      if (this.kindOf(characterAt(text, at)) === kind) return count;
+    }
   }
 
   /** Fills `into` from unit `start` on, which is character number `first`. Returns false if it stopped at `most`. */
@@ -59,13 +82,17 @@ export class RunSkipper {
     let origin = first;
     let runKind = COUNTS;
     let runLength = 0;
+    let vanished = 0;
     let at = start;
     while (at < text.length && into.length < most) {
       const char = characterAt(text, at);
-      const kind = this.kinds[char] || this.findKind(char);
-      runLength = kind === runKind ? runLength + 1 : 1;
-      runKind = kind;
-      if (kind === COUNTS || runLength <= this.kept) {
+      const kind = this.kindOf(char);
+      vanished = kind === VANISHES ? vanished + 1 : 0;
+      if (kind !== VANISHES) {
+        runLength = kind === runKind ? runLength + 1 : 1;
+        runKind = kind;
+      }
+      if (kind === COUNTS || (kind === VANISHES ? vanished : runLength) <= this.kept) {
         into.push(char, origin++);
         at += char > 0xffff ? 2 : 1;
         continue;
@@ -73,7 +100,7 @@ export class RunSkipper {
       // One character stands for the rest of the run, with the place of its last.
       const { end, pairs } = this.runEnd(text, at, kind);
       origin += end - at - pairs;
-      into.push(char, origin - 1);
+      into.push(char, origin - 1 - this.countAfterLast(text, end, kind));
       at = end;
     }
     return at >= text.length;

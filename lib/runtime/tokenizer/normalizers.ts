@@ -1,4 +1,5 @@
 // What is done to a text before it is split.
+import type { TokenizerPart } from '../format/operators.js';
 import { AlignedText, charactersOf, type Normalizer } from './aligned-text.js';
 import { CLASSES, classesOf, isNonstarter, isWhitespace } from './character-classes.js';
 import { CharacterMap } from './character-map.js';
@@ -98,8 +99,10 @@ function prepend(stage: Stage): Normalizer {
   };
 }
 
-/** By their type in tokenizer.json. */
-export const NORMALIZERS: Record<string, (stage: Stage, tables: TokenizerTables) => Normalizer> = {
+const NORMALIZERS: Record<
+  TokenizerPart<'normalizers'>,
+  (stage: Stage, tables: TokenizerTables) => Normalizer
+> = {
   BertNormalizer: bert,
   Lowercase: lowercase,
   NFC: () => unicodeForm('NFC'),

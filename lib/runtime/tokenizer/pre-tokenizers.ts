@@ -1,4 +1,5 @@
 // What splits a normalized text into words. Each stage hands its words to the next.
+import type { TokenizerPart } from '../format/operators.js';
 import { asText, type Json } from '../support/objects.js';
 import { AlignedText, characterAt, type WordSink } from './aligned-text.js';
 import { byteLevel } from './byte-level.js';
@@ -78,8 +79,7 @@ function metaspace(stage: Stage, next: WordSink): WordSink {
   };
 }
 
-/** By their type in tokenizer.json. */
-export const PRE_TOKENIZERS: Record<string, (stage: Stage, next: WordSink) => WordSink> = {
+const PRE_TOKENIZERS: Record<TokenizerPart<'preTokenizers'>, (stage: Stage, next: WordSink) => WordSink> = {
   BertPreTokenizer: (_, next) => byRuns(0, PUNCTUATION, next),
   ByteLevel: byteLevel,
   Digits: ({ individual_digits: isolates }, next) =>

@@ -11,6 +11,7 @@ import type { Token } from './token.js';
 import { type Margins, marginsOf, trim } from './trimming.js';
 import { unigram } from './unigram.js';
 import type { Vocabulary } from './vocabulary.js';
+import { withWordCache } from './word-cache.js';
 import { wordPiece } from './word-piece.js';
 
 function modelOf({ description: { model }, tables }: StoredTokenizer, vocabulary: Vocabulary): WordModel {
@@ -58,7 +59,7 @@ export class Stages {
       (content) => this.normalized(content),
     );
     this.longestAddedToken = Math.max(this.rawTokens.longest, this.normalizedTokens.longest);
-    this.model = modelOf(stored, vocabulary);
+    this.model = withWordCache(modelOf(stored, vocabulary));
     this.addWords = preTokenizerOf(preTokenizers, this.addWord);
     this.trimming = trimming;
   }

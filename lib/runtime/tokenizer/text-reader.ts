@@ -20,7 +20,7 @@ export interface Wanted {
   fromEnd: boolean;
   sequence: number;
   typeId: number;
-  lowercases: boolean;
+  prepare: (start: string) => string;
 }
 
 /** The number of characters in a text's first units. */
@@ -43,20 +43,19 @@ export class TextReader {
   }
 
   /** Reads about `size` characters. Returns true if those are all. */
-  private readStart(text: string, size: number, lowercases: boolean): boolean {
+  private readStart(text: string, size: number, prepare: Wanted['prepare']): boolean {
     if (size > LONG && size < text.length) {
       this.skipper ??= new RunSkipper(this.stages);
-      return this.skipper.read(lowercases ? text.toLowerCase() : text, 0, 0, size, this.part);
+      return this.skipper.read(prepare(text), 0, 0, size, this.part);
     }
-    const start = size < text.length ? text.slice(0, size) : text;
-    const prepared = lowercases ? start.toLowerCase() : start;
+    const prepared = prepare(size < text.length ? text.slice(0, size) : text);
     this.part.read(prepared, 0, prepared.length);
     return size >= text.length;
   }
 
-  private first(text: string, { count, sequence, typeId, lowercases }: Wanted): Token[] {
+  private first(text: string, { count, sequence, typeId, prepare }: Wanted): Token[] {
     for (let size = CHARACTERS_A_TOKEN * count + 2 * this.lookahead; ; size *= GROWTH) {
-      const isWhole = this.readStart(text, size, lowercases);
+      const isWhole = this.readStart(text, size, prepare);
       const { tokens, lookahead } = this.stages.run(this.part, new TokenList(sequence, typeId), count);
       const isSettled =
         tokens.length >= count &&
@@ -84,6 +83,6 @@ export class TextReader {
 
   read(text: string, wanted: Wanted): Token[] {
     if (!wanted.fromEnd) return this.first(text, wanted);
-    return this.last(wanted.lowercases ? text.toLowerCase() : text, wanted);
+    return this.last(wanted.prepare(text), wanted);
   }
 }

@@ -20,8 +20,8 @@ export interface EncodeOptions {
   pair?: string;
   /** Cuts the longer text first. */
   maxLength?: number;
-  /** @internal Lowers the case first, of as much of the text as is read. */
-  lowercases?: boolean;
+  /** @internal Applied to as much of the first text's start as is read, so that a huge text is never copied. */
+  prepare?: (start: string) => string;
 }
 
 /** What tasks need to know of a tokenizer. */

@@ -7,6 +7,8 @@ import { checkTexts, type EncodeOptions, type TextTokenizer, type Token } from '
 import { noRoomIn, sharesOfRoom } from './truncation.js';
 import { Vocabulary } from './vocabulary.js';
 
+const asItIs = (text: string): string => text;
+
 /** The special tokens around one text or two, and what follows from them. */
 interface Frame {
   parts: FramePart[];
@@ -74,7 +76,7 @@ export class RuntimeTokenizer implements TextTokenizer {
     return added.normalized ? this.stages.normalized(added.content) : added.content;
   }
 
-  encode(text: string, { pair, maxLength = Infinity, lowercases = false }: EncodeOptions = {}): Token[] {
+  encode(text: string, { pair, maxLength = Infinity, prepare = asItIs }: EncodeOptions = {}): Token[] {
     checkTexts(text, pair);
     const texts = typeof pair === 'string' ? [text, pair] : [text];
     const frame = texts.length === 1 ? this.single : this.pair;
@@ -86,7 +88,7 @@ export class RuntimeTokenizer implements TextTokenizer {
           fromEnd: this.truncatesLeft,
           sequence,
           typeId: frame.typeIds[sequence],
-          lowercases,
+          prepare: sequence === 0 ? prepare : asItIs,
         }),
       );
     if (!(room >= 1)) {

@@ -12,8 +12,6 @@ namespace {
 constexpr int64_t kLengthBytes = 8;
 constexpr uint64_t kMostHeaderBytes = 16'000'000;
 constexpr int64_t kMostAlongAxis = int64_t{1} << 30;
-/// A piece of this size stays in the cache between being read and being summed.
-constexpr int64_t kPieceBytes = 1 << 16;
 
 }  // namespace
 
@@ -33,6 +31,7 @@ void ModelFile::read(int64_t offset, int64_t count, uint8_t* into) const {
   if (bytes_.data) {
     std::memcpy(into, bytes_.data + offset, count);
   } else {
+    const std::lock_guard lock(reading_);
     require(bytes_.read(bytes_.context, offset, count, into), "it cannot be read");
   }
 }

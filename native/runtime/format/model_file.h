@@ -1,6 +1,7 @@
 // A safetensors file: its header, its checksum and its bytes.
 #pragma once
 
+#include <mutex>
 #include <unordered_map>
 
 #include "runtime/engine.h"
@@ -8,6 +9,9 @@
 #include "runtime/source.h"
 
 namespace sparsetorch::runtime {
+
+/// A piece of this size stays in the cache between being read and being used.
+constexpr int64_t kPieceBytes = 1 << 16;
 
 class ModelFile {
  public:
@@ -24,6 +28,7 @@ class ModelFile {
 
  private:
   const sparsetorch_bytes bytes_;
+  mutable std::mutex reading_;
   /// The file up to its first tensor.
   std::string head_;
   Json header_;

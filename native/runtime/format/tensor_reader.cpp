@@ -1,5 +1,6 @@
 #include "runtime/format/tensor_reader.h"
 
+#include <algorithm>
 #include <bit>
 #include <cstring>
 
@@ -40,8 +41,15 @@ Aligned<uint8_t> TensorReader::bytes(const StoredTensor& tensor) {
   // Each tensor is read once, so no file can ask for memory out of proportion to its size.
   require(tensor.bytes() <= unread_, "its tensors overlap");
   unread_ -= tensor.bytes();
-  Aligned<uint8_t> bytes(tensor.bytes());
-  file_.read(tensor.offset, tensor.bytes(), bytes.data());
+  Aligned<uint8_t> bytes;
+  bytes.reserve(tensor.bytes());
+  prefer_huge_pages(bytes.data(), bytes.capacity());
+  // A piece at a time, so that its zeros are still in the cache when they are overwritten.
+  while (std::ssize(bytes) < tensor.bytes()) {
+    const int64_t done = std::ssize(bytes);
+    bytes.resize(std::min(done + kPieceBytes, tensor.bytes()));
+    file_.read(tensor.offset + done, std::ssize(bytes) - done, &bytes[done]);
+  }
   return bytes;
 }
 

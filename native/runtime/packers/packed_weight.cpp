@@ -4,11 +4,21 @@
 
 namespace sparsetorch::runtime {
 
-int64_t WeightWords::count_nonzero() const {
-  const int64_t size = word_bytes();
+namespace {
+
+template <int Bytes>
+int64_t count_words(const Aligned<uint8_t>& bytes, bool is_int8) {
   int64_t count = 0;
-  for (size_t at = 0; at < bytes.size(); at += size) count += word_at(&bytes[at], size, is_int8) != 0;
+  for (size_t at = 0; at < bytes.size(); at += Bytes) count += word_at(&bytes[at], Bytes, is_int8) != 0;
   return count;
+}
+
+}  // namespace
+
+int64_t WeightWords::count_nonzero() const {
+  // With a size that the compiler knows, the loop runs in vectors.
+  if (word_bytes() == 4) return count_words<4>(bytes, is_int8);
+  return word_bytes() == 2 ? count_words<2>(bytes, is_int8) : count_words<1>(bytes, is_int8);
 }
 
 WeightWords to_words(Aligned<uint8_t> weight, int64_t taps, int64_t channels, bool is_int8,
