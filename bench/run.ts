@@ -14,9 +14,10 @@ import { importedTable } from './imported.js';
 import { describeCpu, describeVersions } from './machine.js';
 import { depthTable, oneshotTable } from './oneshot.js';
 import { peerPython } from './python-peers.js';
-import { runtimeTable, startTable } from './runtime.js';
+import { runtimeTable } from './runtime.js';
 import { sharingTable } from './sharing.js';
 import { tokenizerTable } from './tokenizer.js';
+import { startTable } from './start.js';
 import { heading, line, rewritePage, type Table } from './table.js';
 
 const TABLES: Record<string, Table> = {

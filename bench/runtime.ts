@@ -1,16 +1,15 @@
 // `sparsetorch/runtime` beside ONNX Runtime and OpenVINO, on real models and SST-2's sentences.
 import assert from 'node:assert';
-import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 
 import { data, getNumThreads, models } from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
-import { duration, median, percent, rate, speedUp } from './figures.js';
+import { percent, rate, speedUp } from './figures.js';
 import { command, DATA_FOLDER, dataFile } from './inputs.js';
 import { startPeer } from './python-peers.js';
 import type { Setting, Table } from './table.js';
-import { inProcess, lazily, type Side, timeInTurns, TURNS } from './turns.js';
+import { inProcess, lazily, type Side, timeInTurns } from './turns.js';
 
 const FOLDER = 'build/bench-runtime';
 
@@ -34,7 +33,7 @@ const CASES: [precision: string, work: Work, peers: (keyof typeof PEER_NAMES)[]]
 ];
 
 /** Each makes a sentiment classifier, whose second class is the positive one, in a folder. */
-const MODELS: Record<string, (checkpoint: string, trainFile: string) => void | Promise<void>> = {
+export const MODELS: Record<string, (checkpoint: string, trainFile: string) => void | Promise<void>> = {
   MiniLM(checkpoint, trainFile) {
     const flags =
       '--max-train-samples 2048 --num-train-epochs 1 --learning-rate 1e-4 --per-device-train-batch-size 32 --do-eval no';
@@ -57,34 +56,43 @@ const MODELS: Record<string, (checkpoint: string, trainFile: string) => void | P
   },
 };
 
-async function prepare(name: string): Promise<string> {
+/** A copy of a checkpoint that cuts texts at 256 tokens, as the peers do. */
+function withMaxLength(checkpoint: string, copy: string): string {
+  fs.rmSync(copy, { recursive: true, force: true });
+  fs.mkdirSync(copy);
+  for (const name of fs.readdirSync(checkpoint).filter((own) => own !== 'config.json')) {
+    fs.symlinkSync(path.join(checkpoint, name), path.join(copy, name));
+  }
+  const config = JSON.parse(fs.readFileSync(path.join(checkpoint, 'config.json'), 'utf8')) as object;
+  fs.writeFileSync(path.join(copy, 'config.json'), JSON.stringify({ ...config, max_seq_length: 256 }));
+  return copy;
+}
+
+/** Exports a model in both precisions, and gives the folder with all its forms. */
+export async function prepare(name: string): Promise<string> {
   const folder = path.resolve(FOLDER, name);
   const checkpoint = path.join(folder, 'checkpoint');
   fs.mkdirSync(folder, { recursive: true });
   if (!fs.existsSync(checkpoint)) await MODELS[name](checkpoint, dataFile('sst2/train.csv'));
+  const source = withMaxLength(checkpoint, path.join(folder, 'limited'));
   for (const precision of ['fp32', 'int8']) {
     const output = path.join(folder, precision);
     fs.rmSync(output, { recursive: true, force: true });
     command(
       'export',
-      checkpoint,
+      source,
       '--format',
       'runtime',
       '--output-dir',
       output,
       ...(precision === 'int8' ? ['--int8'] : []),
     );
-    const config = path.join(output, 'config.json');
-    fs.writeFileSync(
-      config,
-      JSON.stringify({ ...(JSON.parse(fs.readFileSync(config, 'utf8')) as object), max_seq_length: 256 }),
-    );
   }
   return folder;
 }
 
 /** The class of each text. */
-async function classify(
+export async function classify(
   pipeline: Pipeline<'text-classification'>,
   texts: string[],
   work: Work,
@@ -98,17 +106,20 @@ async function classify(
   return results.map(({ label, scores }) => Object.keys(scores).indexOf(label));
 }
 
-const shareAlike = (a: number[], b: number[]): number =>
+/** The share of places at which two lists agree. */
+export const shareAlike = (a: number[], b: number[]): number =>
   a.filter((value, index) => value === b[index]).length / a.length;
 
-const open = (folder: string, precision: string): Promise<Pipeline<'text-classification'>> =>
+/** One of those exports. */
+export const open = (folder: string, precision: string): Promise<Pipeline<'text-classification'>> =>
   Pipeline.create({
     task: 'text-classification',
     modelPath: path.join(folder, precision),
     threads: getNumThreads(),
   });
 
-async function readSplit(name: string): Promise<{ sentences: string[]; labels: number[] }> {
+/** SST-2's sentences and labels. */
+export async function readSplit(name: string): Promise<{ sentences: string[]; labels: number[] }> {
   const rows = await data.readTable(dataFile(`sst2/${name}.csv`));
   return {
     sentences: rows.map(({ sentence }) => String(sentence)),
@@ -169,36 +180,6 @@ async function* compareEngines({ python, isWanted }: Setting): AsyncIterable<str
   }
 }
 
-/** From the start of a process to its first answer: the time with its range, and the resident memory. */
-function coldStart(folder: string): string[] {
-  const program = `const { Pipeline } = await import('sparsetorch/runtime');
-await (await Pipeline.create({ modelPath: process.argv[1] })).predict('A lovely town.');
-console.log(JSON.stringify({ seconds: performance.now() / 1000, bytes: process.memoryUsage.rss() }));`;
-  const runs = Array.from({ length: TURNS }, () => {
-    const printed = execFileSync(process.execPath, ['--input-type=module', '-e', program, folder]);
-    return JSON.parse(printed.toString()) as { seconds: number; bytes: number };
-  });
-  const times = runs.map(({ seconds }) => seconds);
-  const range = [Math.min(...times), Math.max(...times)].map((seconds) => Math.round(1000 * seconds));
-  return [
-    `${duration(times)} (${range.join('–')})`,
-    `${Math.round(median(runs.map(({ bytes }) => bytes)) / 1e6)} MB`,
-  ];
-}
-
-async function* describeModels(): AsyncIterable<string[]> {
-  const { sentences, labels } = await readSplit('validation');
-  for (const name of Object.keys(MODELS)) {
-    const folder = await prepare(name);
-    for (const precision of ['fp32', 'int8']) {
-      const pipeline = await open(folder, precision);
-      const accuracy = shareAlike(await classify(pipeline, sentences, 'bulk'), labels);
-      await pipeline.close();
-      yield [`${name}, ${precision}`, percent(accuracy), ...coldStart(path.join(folder, precision))];
-    }
-  }
-}
-
 /** Texts a second. */
 export const runtimeTable: Table = {
   columns: ['Work', 'Ours:', 'Peer', 'Theirs:', 'Speed-up:', 'Same answers:'],
@@ -206,12 +187,4 @@ export const runtimeTable: Table = {
   needs: DATA_FOLDER,
   peers: ['onnxruntime', 'openvino', 'nncf'],
   rows: compareEngines,
-};
-
-/** The same models' accuracy, and what it takes to start them. */
-export const startTable: Table = {
-  columns: ['Model', 'Accuracy:', 'First answer after:', 'Memory:'],
-  needs: DATA_FOLDER,
-  peers: [],
-  rows: describeModels,
 };

@@ -1,4 +1,5 @@
 // Tiny stand-ins for the reader's own files, under the names that the manual gives them.
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 import { gunzipSync } from 'node:zlib';
@@ -81,10 +82,28 @@ export async function provideStandIns(code, folder) {
   }
 }
 
-/** An empty project, with the package and its peers installed. */
+const RUNTIME_PACKAGE = 'build/docs-runtime';
+let isRuntimeUnpacked = false;
+
+function unpackRuntime() {
+  const folder = path.join(root, RUNTIME_PACKAGE);
+  fs.rmSync(folder, { recursive: true, force: true });
+  const packing = [path.join(root, 'scripts/pack-runtime.js'), '--pack-destination', folder];
+  execFileSync('tar', [
+    '-xzf',
+    execFileSync(process.execPath, packing, { encoding: 'utf8' }).trim(),
+    '-C',
+    folder,
+  ]);
+  isRuntimeUnpacked = true;
+}
+
+/** An empty project, with both packages and their peers installed. */
 export function emptyProject() {
   const folder = scratch();
+  if (!isRuntimeUnpacked) unpackRuntime();
   const links = {
+    'node_modules/sparsetorch-runtime': `${RUNTIME_PACKAGE}/package`,
     'node_modules/sparsetorch': '.',
     'node_modules/.bin/sparsetorch': 'bin/sparsetorch.js',
     'node_modules/@tensorflow': 'node_modules/@tensorflow',

@@ -280,3 +280,11 @@ test('a tokenizer that the runtime cannot run is refused at export, but an earli
     );
   }
 });
+
+test('the specification names everything in the table of operators', async () => {
+  const { OPERATORS, ENGINE_FEATURES, INDEXES } = await import('../../dist/runtime/format/operators.js');
+  const page = fs.readFileSync(path.join(root, 'docs/runtime-format.md'), 'utf8');
+  const keys = Object.values(OPERATORS).flatMap((operator) => operator.keys);
+  const names = [...ENGINE_FEATURES.map((feature) => feature.split(':')[1]), ...keys, ...INDEXES];
+  expect(names.filter((name) => !page.includes(`\`${name}\``))).toEqual([]);
+});
