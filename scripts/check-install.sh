@@ -17,7 +17,7 @@ install() {
 }
 
 use() {
-  npx --no sparsetorch demo
+  npx --no sparsetorch demo --time 10s
   test -s sparsetorch-demo/deployment/model.onnx
   node -e "process.exitCode = require('sparsetorch').ones([3]).sum().item() - 3"
   node --input-type=module -e "import { ones } from 'sparsetorch'; process.exitCode = ones([3]).sum().item() - 3"
