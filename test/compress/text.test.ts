@@ -170,8 +170,14 @@ test('a block that does nothing is removed, and the recipe trains the same model
     '--output-dir',
     trained,
   ]);
-  const { bytes } = await cliJson(['export', trained, '--format', 'runtime', '--output-dir', scratch()]);
-  expect(bytes).toBe(fs.statSync(path.join(outputDir, 'runtime.safetensors')).size);
+  const exported = scratch();
+  await cliJson(['export', trained, '--format', 'runtime', '--output-dir', exported]);
+  // The header holds the config, to which training adds keys.
+  const [again, searched] = [exported, outputDir].map((folder) => {
+    const file = fs.readFileSync(path.join(folder, 'runtime.safetensors'));
+    return file.length - file.readUInt32LE(0);
+  });
+  expect(again).toBe(searched);
 });
 
 test('labels held out of the data come with a word on inflated scores', async () => {
