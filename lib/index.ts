@@ -82,6 +82,9 @@ export { compile, type CompiledModel, type CompileOptions } from './compiler/com
 export { compress } from './compress/compress.js';
 export type { CompressOptions, Metric } from './compress/options.js';
 export type { CompressReport } from './compress/report/report.js';
+export { evaluate } from './evaluate/evaluate.js';
+export type { EvaluateOptions } from './evaluate/options.js';
+export type { EvaluateReport } from './evaluate/report.js';
 export type {
   ImageClassification,
   ImageInput,

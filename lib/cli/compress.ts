@@ -1,14 +1,13 @@
 import path from 'node:path';
-import { type Command, InvalidArgumentError } from 'commander';
+import type { Command } from 'commander';
 import { InputError, printable } from '../common/errors.js';
 import { compressFrom } from '../compress/compress.js';
 import type { CompressOptions } from '../compress/options.js';
 import type { CompressReport } from '../compress/report/report.js';
 import { comparisonRows, verdictSentences } from '../compress/report/summary.js';
 import { OUTPUTS } from '../compress/result-folder.js';
-import { parseDecimal } from '../recipe/expression.js';
 import { setUp } from '../setup/setup.js';
-import { addReadFlags, count, list, wholeNumber } from './flags.js';
+import { addJudgingFlags, addReadFlags, count, keptShare, wholeNumber } from './flags.js';
 import { interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
@@ -18,16 +17,6 @@ interface Flags extends Omit<CompressOptions, 'model'> {
   validationFile?: string;
   json?: boolean;
   nproc?: number;
-}
-
-/** `99%`, `99` and `0.99` are all one share. */
-function keptShare(text: string): number {
-  const value = parseDecimal(text.replace(/\s*%$/, '')) ?? NaN;
-  const share = text.endsWith('%') || value > 1 ? value / 100 : value;
-  if (!(share > 0 && share <= 1)) {
-    throw new InvalidArgumentError('It must be above 0% and at most 100%, such as 99%.');
-  }
-  return Number(share.toPrecision(12));
 }
 
 /** The command's last lines. */
@@ -42,7 +31,7 @@ export function describeResult(result: CompressReport): string {
         ]),
     `Wrote ${outputDir}. The report is ${path.join(outputDir, OUTPUTS.page)}.`,
     ...notes.map((note) => `Note: ${printable(note)}.`),
-    ...verdictSentences(result),
+    ...verdictSentences(result).map(printable),
     '',
     table(comparisonRows(result)),
   ].join('\n');
@@ -75,16 +64,16 @@ export function addCompress(program: Command): void {
     .description('find the fastest model that keeps its accuracy on your data')
     .argument('[model]', 'a hub name, a folder or a file')
     .option('--model <name>', 'the same')
-    .requiredOption('--data <path>', 'a file of texts or a folder of images; labels are optional')
+    .requiredOption(
+      '--data <path>',
+      "a file of texts, or a folder of images or in BEIR's layout; labels are optional",
+    )
     .option('--validation-file <path>', 'examples that the model was not trained on, to judge by')
     .option('--keep <share>', "of the original's metric (default: 99%)", keptShare)
     .option('--time <duration>', 'such as 90s, 15m or 1h', '15m')
     .requiredOption('--output-dir <folder>', 'where to write the result')
     .option('--overwrite-output-dir', 'start anew in a folder that compress has written to')
-    .option('--task <name>', "by default the model's own")
-    .option('--input-column-names <names>', 'the column of text, or two for pairs', list)
-    .option('--text-column-name <name>', 'the column of text or words')
-    .option('--label-column-name <name>', 'the column of labels, tags, answers or scores')
+    .option('--save-candidates', 'also write each model that is tried, to candidates/')
     .option('--image-size <pixels>', "the crop's side (default: the checkpoint's, or 224)", count)
     .option('--arch-key <name>', 'for weights that do not name their architecture')
     .option('--seed <n>', 'for the split and the variations', wholeNumber, 42)
@@ -92,5 +81,6 @@ export function addCompress(program: Command): void {
     .option('--nproc <n>', 'train as this many data-parallel ranks on this machine', count)
     .option('--json', 'print JSON')
     .action(run);
+  addJudgingFlags(command);
   addReadFlags(command);
 }

@@ -60,3 +60,29 @@ export function percentage(text: string): number {
   if (number(text) >= 100) throw new InvalidArgumentError('It must be below 100, such as 10.');
   return number(text);
 }
+
+/** `99%`, `99` and `0.99` are all one share. */
+export function keptShare(text: string): number {
+  const value = parseDecimal(text.replace(/\s*%$/, '')) ?? NaN;
+  const kept = text.endsWith('%') || value > 1 ? value / 100 : value;
+  if (!(kept > 0 && kept <= 1)) {
+    throw new InvalidArgumentError('It must be above 0% and at most 100%, such as 99%.');
+  }
+  return Number(kept.toPrecision(12));
+}
+
+/** Adds the flags that say how a model is judged on which columns. */
+export function addJudgingFlags(command: Command): void {
+  const classShare = (text: string): number => (/^0\s*%?$/.test(text) ? 0 : keptShare(text));
+  command
+    .option(
+      '--keep-class <share>',
+      "of each class's recall, beyond chance; 0 guards none (default: 90%)",
+      classShare,
+    )
+    .option('--use <name>', "of an embedder or reranker: 'search' or 'similarity' (default: by the data)")
+    .option('--task <name>', "by default the model's own")
+    .option('--input-column-names <names>', 'the column of text, or two for pairs', list)
+    .option('--text-column-name <name>', 'the column of text or words')
+    .option('--label-column-name <name>', 'the column of labels, tags, answers or scores');
+}

@@ -14,7 +14,7 @@ const GROUPS = {
 
 /** What holds for every command. */
 export const CONVENTIONS = `Every command takes --help, and --json for its result as one JSON value on stdout. All else goes to stderr.
-Exit codes: 0 when done, 2 for bad input, 1 for a fault or a broken installation, 128 + n after signal n.`;
+Exit codes: 0 when done, 2 for bad input, 1 for a fault or a broken installation, 3 when evaluate finds --keep missed, 128 + n after signal n.`;
 
 interface Guide {
   group: keyof typeof GROUPS;
@@ -37,6 +37,7 @@ const GUIDES: Partial<Record<string, Guide>> = {
     group: 'main',
     example: 'my-model --data examples.csv --keep 99% --time 15m --output-dir small',
   },
+  evaluate: { group: 'main', example: 'small --data test.csv --against my-model --keep 99%' },
   predict: {
     group: 'main',
     example: "--model small 'a wonderful film'",

@@ -9,6 +9,7 @@ import { addBenchmark } from './benchmark.js';
 import { addCompress } from './compress.js';
 import { addDemo } from './demo.js';
 import { addDoctor } from './doctor.js';
+import { addEvaluate } from './evaluate.js';
 import { addExport } from './export.js';
 import { normalizeFlags } from './flags.js';
 import { addGuides, CONVENTIONS, withOwnSpellings } from './guide.js';
@@ -25,6 +26,7 @@ import { addTextTasks } from './text-tasks.js';
 const USER_MISTAKE = 2;
 const COMMANDS = [
   addCompress,
+  addEvaluate,
   addDemo,
   addImageClassification,
   addTextTasks,

@@ -9,3 +9,8 @@ export function kilobytes(bytes: number): string {
     ? `${Math.round(bytes / 1e3).toLocaleString('en')} kB`
     : `${Math.round(bytes / 1e6).toLocaleString('en')} MB`;
 }
+
+/** A size in MB, to three digits, for sizes that stand side by side. */
+export function megabytes(bytes: number): string {
+  return `${(bytes / 1e6).toLocaleString('en', { maximumSignificantDigits: 3 })} MB`;
+}

@@ -27,6 +27,8 @@ export interface Candidate {
   metric: number;
   kept: Kept;
   meetsBudget: boolean;
+  /** The class that it harms most, if it harms one too much, with the share of its recall that is left. */
+  lostClass?: { name: string; share: number };
   /** Examples a second, and the bytes of its weights. */
   throughput: number;
   bytes: number;

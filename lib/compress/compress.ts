@@ -12,22 +12,26 @@ import { join, type ProcessGroup } from '../distributed/process-group.js';
 import type { CausalLM } from '../models/decoders/causal-lm.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
+import type { TextTask } from '../runtime/tasks/registry.js';
 import { checkDevice } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
 import { untracked } from '../tensor/scope.js';
 import type { Move } from './candidate.js';
 import { openModel, openWorkload } from './data/open-workload.js';
+import type { Split } from './data/split.js';
 import type { Workload } from './data/workload.js';
 import { Distiller } from './distiller.js';
+import { Examiner } from './examiner.js';
 import { compressLanguageModel } from './language/search.js';
 import { type CompressOptions, type Settings, settingsOf } from './options.js';
+import { jobOf } from './report/job.js';
 import { ProgressLog } from './report/progress-log.js';
 import { recipeOf } from './report/recipe.js';
 import type { CompressReport } from './report/report.js';
-import { judge } from './report/verdict.js';
-import { OUTPUTS, ResultFolder, writeReport } from './result-folder.js';
+import { answeringSeconds, judge } from './report/verdict.js';
+import { OUTPUTS, ResultFolder } from './result-folder.js';
 import { Search } from './search.js';
-import { serve } from './served.js';
+import { serve, type Served, whileServed } from './served.js';
 import { TECHNIQUES } from './techniques/all.js';
 import { thinnableGroups } from './techniques/thinning.js';
 
@@ -36,6 +40,10 @@ const INFLATION =
   'result looks worse beside it than it is, so the search stops early. Pass --validation-file with examples that it has not seen';
 /** The ONNX export takes about this many times as long as writing a result. */
 const EXPORT_FACTOR = 3;
+/** Once a search is stopped, a longer export is left for its next run. */
+const LONGEST_LAST_EXPORT = 3;
+/** Beside its answers, the verdict takes about this long. Together they may run over the time by this share. */
+const VERDICT = { seconds: 1.2, overrun: 0.07 };
 
 const isText = (model: Module): boolean => abilitiesOf(model).encoder !== undefined;
 
@@ -64,7 +72,7 @@ async function runtimeRefusal(workload: Workload): Promise<string | undefined> {
 
 function notesOn(workload: Workload, refusal: string | undefined): string[] {
   const notes = [...workload.notes];
-  if (workload.isHeldOut && workload.hasLabels) notes.push(INFLATION);
+  if (workload.isHeldOut && workload.hasLabels && workload.split.use !== 'search') notes.push(INFLATION);
   if (refusal) {
     notes.push(
       `${refusal}. So it is timed in libtorch and stays in float, and the result is checkpoint/ and onnx/`,
@@ -91,32 +99,20 @@ async function writeOnnx(model: Module, { sample }: Workload, folder: string): P
   }
 }
 
-/** The first rank's work. */
-async function lead(
-  settings: Settings,
-  workload: Workload,
-  folder: ResultFolder,
-  group: ProcessGroup,
-  start: number,
-): Promise<CompressReport> {
+/** One run of a search, on the first rank. */
+interface Run {
+  settings: Settings;
+  workload: Workload;
+  folder: ResultFolder;
+  group: ProcessGroup;
+  log: ProgressLog;
+  /** On the clock of `performance.now`. */
+  start: number;
+}
+
+async function searchAndJudge(run: Run, original: Served, notes: string[]): Promise<CompressReport> {
+  const { settings, workload, folder, group, log, start } = run;
   const { keep, signal } = settings;
-  const log = new ProgressLog(settings.progress ?? true);
-  const refusal = await runtimeRefusal(workload);
-  const notes = notesOn(workload, refusal);
-  const publishing = {
-    sample: refusal ? undefined : workload.sample,
-    tokenizer: storedTokenizerOf(
-      workload.model,
-      typeof settings.model === 'string' ? settings.model : undefined,
-    ),
-    recipeOf: (moves: Move[]): string => recipeOf(workload, moves),
-  };
-  const unlock = await folder.claim(
-    fingerprintOf(workload, settings),
-    settings.overwriteOutputDir ?? false,
-    publishing,
-    () => log.say(`Waiting for another run that writes to ${folder.root}`),
-  );
   const { secondsUsed } = folder;
   const distiller = new Distiller(
     workload,
@@ -124,55 +120,94 @@ async function lead(
     settings.device ?? 'cpu',
     settings.seed + folder.candidates.length,
   );
-  try {
-    log.plan(workload, settings, distiller, notes);
-    if (secondsUsed > 0) {
-      log.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
-    }
-    const elapsed = (): number => secondsUsed + (performance.now() - start) / 1000;
-    // The verdict evaluates two models, and times them.
-    const verdictSeconds = (): number =>
-      1.2 + (2 * workload.final.answerCount) / (folder.candidates.at(0)?.throughput ?? Infinity);
-    const allowance = (): number =>
-      settings.seconds - verdictSeconds() - EXPORT_FACTOR * folder.publishSeconds;
-    const search = new Search({
-      workload,
-      techniques: TECHNIQUES,
-      distiller,
-      folder,
-      log,
-      keep,
-      signal,
-      elapsed,
-      allowance,
-      inRuntime: !refusal,
-    });
-    const { model, candidate } = await search.run();
-    distiller.dismiss();
+  log.plan(workload, settings, distiller, notes);
+  if (secondsUsed > 0) log.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
+  const examiner = await Examiner.open(workload, original, settings, folder.candidates.at(0));
+  const elapsed = (): number => secondsUsed + (performance.now() - start) / 1000;
+  const exportSeconds = (): number => EXPORT_FACTOR * folder.publishSeconds;
+  const verdictSeconds = (): number => {
+    const best = folder.candidates.findLast(({ meetsBudget }) => meetsBudget);
+    const speedUp = best ? best.throughput / folder.candidates[0].throughput : 1;
+    return VERDICT.seconds + answeringSeconds(workload, examiner, speedUp);
+  };
+  const student = await new Search({
+    workload,
+    techniques: TECHNIQUES,
+    distiller,
+    examiner,
+    folder,
+    log,
+    keep,
+    signal,
+    elapsed,
+    allowance: () => settings.seconds - verdictSeconds() - exportSeconds(),
+    inRuntime: original.executor !== undefined,
+    savesCandidates: settings.saveCandidates ?? false,
+  }).run();
+  distiller.dismiss();
 
-    const judged = await judge(workload, model, folder.runtimeBytes);
-    notes.push(...(await writeOnnx(model, workload, folder.file(OUTPUTS.onnx))));
-    const { task, metric, trainingExamples: training, choosing, final } = workload;
-    const report: CompressReport = {
-      outputDir: folder.root,
-      task,
-      metric,
-      keep,
-      finished: !signal?.aborted,
-      seconds: elapsed(),
-      examples: { training, choosing: choosing.length, final: final.length },
-      meetsBudget: judged.kept.share >= keep,
-      isOriginal: candidate.moves.length === 0,
-      ...judged,
-      candidates: [...folder.candidates],
-      chosen: folder.candidates.indexOf(candidate),
-      notes,
-    };
-    writeReport(report);
-    return report;
-  } finally {
-    await unlock();
-  }
+  const outcome = {
+    workload,
+    examiner,
+    student,
+    first: folder.candidates[0],
+    runtimeBytes: folder.runtimeBytes,
+  };
+  // A run that only judges an earlier one's result has all of its time for that.
+  const used = Math.min(
+    elapsed(),
+    secondsUsed >= settings.seconds - verdictSeconds() ? elapsed() - secondsUsed : Infinity,
+  );
+  const secondsLeft = (1 + VERDICT.overrun) * settings.seconds - used - VERDICT.seconds - exportSeconds();
+  const judged = await judge(outcome, settings, secondsLeft);
+  const exportNotes =
+    signal?.aborted && exportSeconds() > LONGEST_LAST_EXPORT
+      ? ['there is no ONNX file, since the search was stopped. The same command writes it']
+      : await writeOnnx(student.model, workload, folder.file(OUTPUTS.onnx));
+  return {
+    outputDir: folder.root,
+    task: workload.task,
+    metric: workload.metric,
+    keep,
+    finished: !signal?.aborted,
+    seconds: elapsed(),
+    job: jobOf(settings),
+    ...judged,
+    candidates: [...folder.candidates],
+    chosen: folder.candidates.indexOf(student.candidate),
+    notes: [...notes, ...judged.notes, ...exportNotes],
+  };
+}
+
+/** The first rank's work. */
+async function lead(run: Run): Promise<CompressReport> {
+  const { settings, workload, folder } = run;
+  const { model, sample, split } = workload;
+  const refusal = await runtimeRefusal(workload);
+  folder.begin(fingerprintOf(workload, settings), split, {
+    sample: refusal ? undefined : sample,
+    tokenizer: storedTokenizerOf(model, typeof settings.model === 'string' ? settings.model : undefined),
+    recipeOf: (moves: Move[]): string => recipeOf(workload, moves),
+  });
+  const report = await whileServed(model, sample, !refusal, (original) =>
+    searchAndJudge(run, original, notesOn(workload, refusal)),
+  );
+  folder.report(report);
+  return report;
+}
+
+/** Any other rank's work: it trains along, on the first one's split. */
+async function assist(
+  model: Module,
+  task: TextTask | undefined,
+  settings: Settings,
+  group: ProcessGroup,
+): Promise<CompressReport> {
+  const [split] = group.gather<Split | null>(null);
+  const workload = await openWorkload(model, task, settings, present(split));
+  manualSeed(settings.seed);
+  await new Distiller(workload, group, settings.device ?? 'cpu', settings.seed).assist();
+  return present(group.gather<CompressReport | null>(null)[0]);
 }
 
 /** `compress`, with its time counted from `start`, on the clock of `performance.now`. */
@@ -187,11 +222,17 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
     const own = group.rank === 0 ? await compressLanguageModel(model as CausalLM, settings, start) : null;
     return present(group.gather(own)[0]);
   }
-  const workload = await openWorkload(model, task, settings);
-  manualSeed(settings.seed);
-  if (group.rank === 0) return group.gather(await lead(settings, workload, folder, group, start))[0];
-  await new Distiller(workload, group, settings.device ?? 'cpu', settings.seed).assist();
-  return group.gather<CompressReport | null>(null)[0] as CompressReport;
+  if (group.rank !== 0) return assist(model, task, settings, group);
+  const log = new ProgressLog(settings.progress ?? true);
+  const onWait = (): void => log.say(`Waiting for another run that writes to ${folder.root}`);
+  const asked = performance.now();
+  return folder.hold(settings.overwriteOutputDir ?? false, onWait, async (earlier) => {
+    const waited = performance.now() - asked;
+    const workload = await openWorkload(model, task, settings, earlier);
+    group.gather(workload.split);
+    manualSeed(settings.seed);
+    return group.gather(await lead({ settings, workload, folder, group, log, start: start + waited }))[0];
+  });
 }
 
 /**

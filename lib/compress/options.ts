@@ -2,7 +2,9 @@ import { checkText, describeValue, InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import type { Dataset } from '../data/dataset.js';
 import type { ReadOptions } from '../data/tables/reading.js';
+import { checkBudget } from '../evaluate/budget.js';
 import { Module } from '../nn/module.js';
+import type { Use } from '../tasks/task.js';
 import type { Device } from '../tensor/device.js';
 import type { Tensor } from '../tensor/tensor.js';
 
@@ -20,6 +22,10 @@ export interface CompressOptions extends ReadOptions {
   outputDir: string;
   /** The share of the original's metric to keep; 0.99 by default. */
   keep?: number;
+  /** The share of its recall that each class must keep, beyond what chance explains; 0.9 by default. 0 guards none. */
+  keepClass?: number;
+  /** What an embedder or a reranker is for; by default what the data looks made for. */
+  use?: Use;
   /** Seconds, or text such as `'15m'`, which is the default. */
   time?: number | string;
   /** For a text model; by default its own. */
@@ -38,6 +44,8 @@ export interface CompressOptions extends ReadOptions {
   seed?: number;
   /** Starts anew in a folder that another model or other data was compressed into. */
   overwriteOutputDir?: boolean;
+  /** Also writes each model that is tried, for the runtime, to `candidates/NUMBER`. */
+  saveCandidates?: boolean;
   /** Stops the search. The best model so far is judged and written, and the same call goes on from there. */
   signal?: AbortSignal;
   /** Prints the plan and the progress to stderr, unless false. */
@@ -45,7 +53,7 @@ export interface CompressOptions extends ReadOptions {
 }
 
 /** The options, checked and with their defaults. */
-export type Settings = CompressOptions & { keep: number; seconds: number; seed: number };
+export type Settings = CompressOptions & { keep: number; keepClass: number; seconds: number; seed: number };
 
 const NAMES = [
   'model',
@@ -53,6 +61,9 @@ const NAMES = [
   'validationData',
   'outputDir',
   'keep',
+  'keepClass',
+  'use',
+  'saveCandidates',
   'time',
   'task',
   'metric',
@@ -99,15 +110,11 @@ export function settingsOf(options: CompressOptions): Settings {
   checkData('data', options.data);
   if (options.validationData !== undefined) checkData('validationData', options.validationData);
   checkText("compress's outputDir", options.outputDir);
-  if (typeof keep !== 'number' || !(keep > 0 && keep <= 1)) {
-    throw new InputError(
-      `keep is a share above 0 and up to 1, such as 0.99, but got ${describeValue(keep)}.`,
-    );
-  }
+  const keepClass = checkBudget({ ...options, keep });
   if (metric !== undefined && typeof metric !== 'function') {
     throw new InputError(
       `metric must be a function of outputs and labels, but got ${describeValue(metric)}.`,
     );
   }
-  return { ...options, keep, seconds: secondsOf(time), seed };
+  return { ...options, keep, keepClass, seconds: secondsOf(time), seed };
 }

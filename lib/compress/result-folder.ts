@@ -3,7 +3,6 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { InputError, listSome, messageOf } from '../common/errors.js';
 import { isDirectory, readJsonObject, writeAtomically, writeJson } from '../common/files.js';
-import { acquireLock } from '../common/lock.js';
 import { present } from '../common/objects.js';
 import { GGUF_FILE } from '../deployment/gguf.js';
 import { exportForRuntime } from '../deployment/runtime.js';
@@ -13,8 +12,11 @@ import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { provenanceOf } from '../nn/provenance.js';
 import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
+import { SENTENCE_KEY } from '../runtime/tasks/sentence-settings.js';
 import type { StoredTokenizer } from '../runtime/tokenizer/description.js';
 import type { Candidate, Move } from './candidate.js';
+import { anotherJob, type EarlierSplit, type Split } from './data/split.js';
+import { FolderLock } from './folder-lock.js';
 import { reportPage } from './report/page.js';
 import type { CompressReport } from './report/report.js';
 
@@ -26,11 +28,13 @@ export const OUTPUTS = {
   recipe: 'recipe.yaml',
   report: 'report.json',
   page: 'report.html',
+  candidates: 'candidates',
 } as const;
 /** Holds the next result until it is whole. */
 const DRAFTS = '.drafts';
-const LOCK = '.compress.lock';
-const STATE_VERSION = 1;
+const STATE_VERSION = 2;
+/** What the original's config.json may say anew when a search goes on. */
+const SERVING_KEYS = ['id2label', 'label2id', 'problem_type', 'max_seq_length', SENTENCE_KEY];
 
 interface State {
   format_version: number;
@@ -38,6 +42,8 @@ interface State {
   fingerprint: string;
   seconds: number;
   candidates: Candidate[];
+  /** From version 2. */
+  split?: Split;
 }
 
 /** How a result is made of a model. */
@@ -56,6 +62,8 @@ export class ResultFolder {
   runtimeBytes: number = 0;
   private state: State = { format_version: STATE_VERSION, fingerprint: '', seconds: 0, candidates: [] };
   private publishing: Publishing | undefined;
+  private lock: FolderLock | undefined;
+  private earlier: State | undefined;
 
   constructor(readonly root: string) {}
 
@@ -86,31 +94,46 @@ export class ResultFolder {
     );
   }
 
-  /** Takes the folder over, with the state of an earlier run of the same job. Returns what gives it up again. */
-  async claim(
-    fingerprint: string,
+  /** Waits for any other run to end, does the work, and gives the folder up. The work gets an earlier run's split. */
+  async hold<Result>(
     overwrites: boolean,
-    publishing: Publishing,
     onWait: () => void,
-  ): Promise<() => Promise<void>> {
-    const unlock = await acquireLock(this.file(LOCK), onWait);
-    const file = this.file(OUTPUTS.state);
-    const earlier =
-      fs.existsSync(file) && !overwrites
-        ? (readJsonObject(file, 'state of the search') as unknown as State)
-        : undefined;
-    if (earlier && (earlier.fingerprint !== fingerprint || earlier.format_version !== STATE_VERSION)) {
-      await unlock();
-      throw new InputError(
-        `${this.root} holds the result for another model, other data or another budget. Choose another --output-dir, or pass --overwrite-output-dir.`,
-      );
+    work: (earlier: EarlierSplit) => Promise<Result>,
+  ): Promise<Result> {
+    const lock = await FolderLock.take(this.root, onWait);
+    this.lock = lock;
+    try {
+      this.earlier = overwrites ? undefined : this.readState();
+      return await work(this.earlier && (this.earlier.split ?? 'version 1'));
+    } catch (error) {
+      // Whatever failed, a takeover is the cause.
+      lock.check();
+      throw error;
+    } finally {
+      await lock.release();
     }
+  }
+
+  /** Of a search that has a result. */
+  private readState(): State | undefined {
+    const file = this.file(OUTPUTS.state);
+    if (!fs.existsSync(file) || !this.settleCheckpoint()) return undefined;
+    const state = readJsonObject(file, 'state of the search') as unknown as State;
+    if (state.format_version <= STATE_VERSION) return state;
+    throw new InputError(
+      `${file} is of a later release. Update sparsetorch, or pass --overwrite-output-dir.`,
+    );
+  }
+
+  /** Goes on with an earlier run of the same job, or else clears the folder. */
+  begin(fingerprint: string, split: Split, publishing: Publishing): void {
+    const { earlier } = this;
+    if (earlier && earlier.fingerprint !== fingerprint) throw anotherJob(this.root);
+    present(this.lock).check();
     this.publishing = publishing;
-    const goesOn = earlier !== undefined && this.settleCheckpoint();
-    if (!goesOn) this.clear();
-    this.state = goesOn ? earlier : { ...this.state, fingerprint };
+    if (!earlier) this.clear();
+    this.state = { ...(earlier ?? this.state), format_version: STATE_VERSION, fingerprint, split };
     this.saveState();
-    return unlock;
   }
 
   /** Finishes a swap that was cut short. True if there is a checkpoint. */
@@ -136,6 +159,7 @@ export class ResultFolder {
   }
 
   private saveState(): void {
+    present(this.lock).check();
     writeAtomically(this.file(OUTPUTS.state), (draft) => writeJson(draft, this.state));
   }
 
@@ -159,14 +183,34 @@ export class ResultFolder {
     if (!isDirectory(this.file(OUTPUTS.checkpoint))) return undefined;
     const checkpoint = new Checkpoint(this.file(OUTPUTS.checkpoint));
     const model = original.clone();
-    if (provenanceOf(model).config) provenanceOf(model).config = checkpoint.config;
+    const { config, files } = provenanceOf(original);
+    if (config) provenanceOf(model).config = checkpoint.config;
     checkpoint.loadInto(model);
+    const serving = Object.entries(config ?? {}).filter(([key]) => SERVING_KEYS.includes(key));
+    if (config)
+      provenanceOf(model).config = { ...provenanceOf(model).config, ...Object.fromEntries(serving) };
+    provenanceOf(model).files = files;
     return { model, candidate: this.candidates[Number(checkpoint.manifest.metadata.candidate)] };
+  }
+
+  /** Writes the last candidate for the runtime, under its number. */
+  async saveCandidate(model: Module): Promise<void> {
+    const { sample, tokenizer } = present(this.publishing);
+    const folder = path.join(this.file(OUTPUTS.candidates), String(this.candidates.length - 1));
+    fs.rmSync(folder, { recursive: true, force: true });
+    if (sample) await exportForRuntime(model, folder, { sample }, tokenizer);
+    else writeCheckpoint(model, folder, {});
+  }
+
+  report(report: CompressReport): void {
+    present(this.lock).check();
+    writeReport(report);
   }
 
   /** Everything is written aside first, and then takes the former result's place by renaming. */
   async publish(model: Module, candidate: Candidate): Promise<void> {
     const start = performance.now();
+    present(this.lock).check();
     const { sample, tokenizer, recipeOf } = present(this.publishing);
     const drafts = this.file(DRAFTS);
     const recipe = recipeOf(candidate.moves);
@@ -177,6 +221,7 @@ export class ResultFolder {
       metadata: { candidate: this.candidates.indexOf(candidate) },
     });
 
+    present(this.lock).check();
     this.remove(OUTPUTS.onnx, OUTPUTS.report, OUTPUTS.page);
     const names = sample
       ? fs

@@ -1,14 +1,15 @@
 // The search: rounds of shrinking, distilling and evaluating, until the time is used. It names no technique.
 import { present } from '../common/objects.js';
+import { unlessStopped } from '../common/stopping.js';
 import type { Module } from '../nn/module.js';
 import type { Candidate, Move, Student } from './candidate.js';
 import { Costs } from './costs.js';
 import type { Workload } from './data/workload.js';
 import { type Distiller, release } from './distiller.js';
-import { Evaluator, timedAnswers } from './evaluator.js';
+import type { Examiner } from './examiner.js';
 import type { ProgressLog } from './report/progress-log.js';
 import type { ResultFolder } from './result-folder.js';
-import { serve } from './served.js';
+import { type Served, whileServed } from './served.js';
 import { describeMove } from './techniques/all.js';
 import type { Proposal, Technique, TechniqueContext } from './techniques/technique.js';
 
@@ -23,6 +24,8 @@ const SHORTEST_TRAINING = 0.2;
 /** More training is worth a round while the last left less than this share of the shortfall. */
 const PROMISING = 0.6;
 const REGAINED = 1.3;
+/** A candidate whose evaluation runs over the time by more than this share is given up. */
+const GRACE = 0.03;
 /** After so many rounds have been undone, another technique leads for a round. */
 const UNDONE_BEFORE_CHANGE = 2;
 
@@ -31,10 +34,12 @@ export interface SearchSetting {
   workload: Workload;
   techniques: readonly Technique[];
   distiller: Distiller;
+  examiner: Examiner;
   folder: ResultFolder;
   log: ProgressLog;
   inRuntime: boolean;
   keep: number;
+  savesCandidates: boolean;
   /** Seconds used so far, by earlier runs too; and those that the search may use, as far as is known by now. */
   elapsed(): number;
   allowance(): number;
@@ -43,7 +48,6 @@ export interface SearchSetting {
 
 /** Keeps the best student so far on disk, and works on one that may be smaller. */
 export class Search {
-  private evaluator: Evaluator | undefined;
   private best: Student | undefined;
   /** Halves whenever a round has to be undone, and grows back with each that holds. */
   private boldness = 1;
@@ -56,32 +60,35 @@ export class Search {
 
   constructor(private readonly setting: SearchSetting) {}
 
-  private async evaluate(model: Module, moves: Move[], { isNew = true } = {}): Promise<Student> {
-    const { workload, inRuntime, keep, folder, log } = this.setting;
-    const served = await serve(model, workload.sample, inRuntime);
-    try {
-      const { answers, throughput } = await timedAnswers(workload.choosing, served);
-      this.evaluator ??= new Evaluator(workload.choosing, answers);
-      this.evaluator.checkOriginal(workload.metric);
-      const kept = this.evaluator.steadilyKeptBy(answers);
-      const candidate = {
-        moves,
-        kept,
-        throughput,
-        bytes: served.bytes,
-        seconds: this.setting.elapsed(),
-        name: moves.length > 0 ? describeMove(present(moves.at(-1))) : 'original',
-        metric: this.evaluator.metricOf(answers),
-        meetsBudget: this.evaluator.shortfallOf(kept, keep) <= 0,
-      };
-      if (isNew) {
-        folder.record(candidate);
-        log.candidate(candidate, folder.candidates[0]);
-      }
-      return { model, candidate, costs: await Costs.measure(workload, served) };
-    } finally {
-      await served.executor?.close();
-    }
+  /** Fires when the user stops the search, or when its time is over and it has a result. */
+  private deadline(): AbortSignal {
+    const { signal } = this.setting;
+    const seconds = Math.max(0, this.secondsLeft() + GRACE * this.setting.allowance());
+    const timeout = this.best && AbortSignal.timeout(Math.min(2 ** 31 - 1, Math.ceil(1000 * seconds)));
+    return AbortSignal.any([signal, timeout].filter((one) => one !== undefined));
+  }
+
+  private async studentOf(served: Served, moves: Move[], signal: AbortSignal): Promise<Student> {
+    const { workload, examiner, folder, log, savesCandidates } = this.setting;
+    const candidate = {
+      name: moves.length > 0 ? describeMove(present(moves.at(-1))) : 'original',
+      moves,
+      ...(await examiner.examine(served, signal)),
+      seconds: this.setting.elapsed(),
+    };
+    folder.record(candidate);
+    if (savesCandidates) await folder.saveCandidate(served.model);
+    log.candidate(candidate, folder.candidates[0]);
+    return { model: served.model, candidate, costs: await Costs.measure(workload, served) };
+  }
+
+  /** Gives nothing if the search had to stop meanwhile. */
+  private evaluate(model: Module, moves: Move[]): Promise<Student | undefined> {
+    const { workload, inRuntime } = this.setting;
+    const signal = this.deadline();
+    return whileServed(model, workload.sample, inRuntime, (served) =>
+      unlessStopped(signal, this.studentOf(served, moves, signal)),
+    );
   }
 
   private discard(student: Student | undefined): void {
@@ -125,7 +132,7 @@ export class Search {
         const proposal = await technique.propose(from, this.contextFor(from, 0, missed));
         if (!proposal) break;
         const student = await this.evaluate(proposal.model, [...from.candidate.moves, proposal.move]);
-        if (student.candidate.meetsBudget) return student;
+        if (!student || student.candidate.meetsBudget) return student;
         missed.push(student);
         if (!this.best) await this.adopt(from);
       }
@@ -205,6 +212,7 @@ export class Search {
     if (signal?.aborted) return undefined;
     const epochs = steps / workload.batchesPerEpoch;
     const student = await this.evaluate(model, [...from.candidate.moves, { ...move, epochs, learningRate }]);
+    if (!student) return undefined;
     this.epochSeconds = trainingSeconds / epochs;
     if (student.candidate.meetsBudget) await this.adopt(student);
     this.overhead = this.setting.elapsed() - start - trainingSeconds;
@@ -213,18 +221,21 @@ export class Search {
 
   /** The student that the rounds begin with: where an earlier run left off, or what needs no training. */
   private async begin(): Promise<Student> {
-    const { workload, folder } = this.setting;
+    const { workload, folder, examiner, inRuntime } = this.setting;
     const earlier = folder.restore(workload.model);
-    const original = await this.evaluate(workload.model, [], { isNew: !earlier });
-    if (!earlier) return this.refine(original);
-    const { costs } = await this.evaluate(earlier.model, earlier.candidate.moves, { isNew: false });
-    await this.adopt({ ...earlier, costs });
-    return present(this.best);
+    if (!earlier) return this.refine(await this.studentOf(examiner.original, [], this.deadline()));
+    const costs = await whileServed(earlier.model, workload.sample, inRuntime, (served) =>
+      Costs.measure(workload, served),
+    );
+    const student = { ...earlier, costs };
+    // A run that was stopped at once has tried nothing.
+    if (folder.candidates.length === 1) return this.refine(student);
+    await this.adopt(student);
+    return student;
   }
 
-  /** How far a candidate is below the budget. */
-  private shortfallOf({ kept }: Candidate): number {
-    return present(this.evaluator).shortfallOf(kept, this.setting.keep);
+  private shortfallOf(candidate: Candidate): number {
+    return this.setting.examiner.shortfallOf(candidate);
   }
 
   /** A student that misses the budget is trained for as long as it gains fast, and then given up for a smaller step from the best. */

@@ -66,3 +66,18 @@ export async function serve(model: Module, sample: Inputs, inRuntime: boolean = 
     bytes: sum(steps.map(({ bytes }) => bytes)),
   };
 }
+
+/** Serves a model for as long as `use` takes. */
+export async function whileServed<Result>(
+  model: Module,
+  sample: Inputs,
+  inRuntime: boolean,
+  use: (served: Served) => Promise<Result>,
+): Promise<Result> {
+  const served = await serve(model, sample, inRuntime);
+  try {
+    return await use(served);
+  } finally {
+    await served.executor?.close();
+  }
+}

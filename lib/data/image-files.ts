@@ -1,4 +1,5 @@
 // Finds the images in a folder of classes.
+import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
 import type Sharp from 'sharp';
@@ -95,4 +96,16 @@ export async function listImages(
     ? `They are ${HEIC}`
     : `Lay them out as ${path.join(folder, 'CLASS', 'IMAGE.jpg')}`;
   throw new InputError(`${folder} has no images in class folders that can be read. ${remedy}.`);
+}
+
+/** A key for each file, which copies share. Only files of equal size are read. */
+export function contentKeysOf(files: readonly string[]): string[] {
+  const sizes = files.map((file) => fs.statSync(file).size);
+  const counts = new Map<number, number>();
+  for (const size of sizes) counts.set(size, (counts.get(size) ?? 0) + 1);
+  return files.map((file, at) =>
+    counts.get(sizes[at]) === 1
+      ? String(sizes[at])
+      : createHash('md5').update(fs.readFileSync(file)).digest('hex'),
+  );
 }

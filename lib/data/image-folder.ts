@@ -23,7 +23,7 @@ import { tidy } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Batch, BatchRequest, Dataset } from './dataset.js';
 import type { ImageDatasets } from './idx.js';
-import { type ImageFile, listImages, subfolders } from './image-files.js';
+import { contentKeysOf, type ImageFile, listImages, subfolders } from './image-files.js';
 import { centred, randomRegion } from './image-transforms.js';
 import { stratifiedSplit } from './split.js';
 
@@ -33,7 +33,7 @@ const VALIDATION_FOLDERS = ['val', 'valid', 'validation', 'test'];
 class ImageFolder implements Dataset {
   constructor(
     private readonly sharp: typeof Sharp,
-    private readonly images: ImageFile[],
+    readonly images: ImageFile[],
     private readonly side: number,
     /** A model's own, at that side. */
     private readonly processing?: ImageProcessing,
@@ -96,6 +96,10 @@ class ImageFolder implements Dataset {
   }
 }
 
+/** The files of a dataset that was read from a folder of images. */
+export const filesOf = (dataset: Dataset): ImageFile[] | undefined =>
+  dataset instanceof ImageFolder ? dataset.images : undefined;
+
 /** The options of `loadImageFolders`. */
 export interface ImageFolderOptions {
   /** 224 by default. */
@@ -107,6 +111,8 @@ export interface ImageFolderOptions {
   /** Where there is no validation folder: how much of each class to hold out (10), and the draw's seed (42). */
   validationSplitPercentage?: number;
   seed?: number;
+  /** @internal */
+  partsDuplicates?: boolean;
 }
 
 /** By default at the size that the model was trained at. */
@@ -152,11 +158,13 @@ export async function loadImageFolders(
     'ignoreCase',
     'validationSplitPercentage',
     'seed',
+    'partsDuplicates',
   ]);
   const { side, processing } = preparationFor(options.model, options.imageSize);
   const plan = {
     percentage: checkBetween('validationSplitPercentage', options.validationSplitPercentage ?? 10, 0, 99),
     seed: options.seed ?? 42,
+    ...(options.partsDuplicates && { partsDuplicates: true }),
   };
   if (!isDirectory(root)) throw new InputError(`There is no dataset folder at ${root}. Check the path.`);
   const folders = splitFolders(root);
@@ -173,12 +181,14 @@ export async function loadImageFolders(
       );
     });
   const all = await list(folders.train);
-  const heldOut = folders.validation
-    ? new Set()
-    : stratifiedSplit(
-        all.map(({ label }) => label),
-        plan,
-      );
+  const heldOut =
+    folders.validation || plan.percentage === 0
+      ? new Set()
+      : stratifiedSplit(
+          all.map(({ label }) => label),
+          contentKeysOf(all.map(({ file }) => file)),
+          plan,
+        );
   const train = all.filter((_, index) => !heldOut.has(index));
   const validation = folders.validation
     ? await list(folders.validation)
@@ -195,22 +205,14 @@ export async function loadImageFolders(
   };
 }
 
-/** Every image under a folder, with no classes. */
+/** Every image under a folder, as if all were of one class. */
 export async function loadPlainImages(
   root: string,
-  model: Module,
+  model: Module | undefined,
   imageSize: number | undefined,
 ): Promise<Dataset> {
   const { side, processing } = preparationFor(model, imageSize);
   const { default: sharp } = await import('sharp');
-  const images = new ImageFolder(
-    sharp,
-    await listImages(sharp, root, () => 0, { hasClasses: false }),
-    side,
-    processing,
-  );
-  return {
-    length: images.length,
-    batch: async (indices, request) => ({ inputs: (await images.batch(indices, request)).inputs }),
-  };
+  const images = await listImages(sharp, root, () => 0, { hasClasses: false });
+  return new ImageFolder(sharp, images, side, processing);
 }

@@ -1,4 +1,4 @@
-import { uniformStream } from '../common/numbers.js';
+import { range, uniformStream } from '../common/numbers.js';
 import { getOrAdd } from '../common/objects.js';
 
 /** A smaller group stays whole for training, unless no group is this large. */
@@ -8,12 +8,25 @@ const SMALLEST_GROUP = 5;
 export interface SplitPlan {
   percentage: number;
   seed: number;
+  /** A run that an earlier release began goes on with its split, in which copies may be on both sides. */
+  partsDuplicates?: boolean;
 }
 
-/** The indices to hold out: that share of each group, drawn by the seed. Every group keeps one for training. */
-export function stratifiedSplit(groupOf: readonly number[], { percentage, seed }: SplitPlan): Set<number> {
+/**
+ * The indices to hold out: that share of each group, drawn by the seed. Every group keeps one for training.
+ * Examples with the same key are copies, and go where the first of them goes.
+ */
+export function stratifiedSplit(
+  groupOf: readonly number[],
+  keys: readonly string[],
+  { percentage, seed, partsDuplicates }: SplitPlan,
+): Set<number> {
+  const firsts = new Map<string, number>();
+  const firstOf = keys.map((key, index) => (partsDuplicates ? index : getOrAdd(firsts, key, () => index)));
   const groups = new Map<number, number[]>();
-  for (const [index, group] of groupOf.entries()) getOrAdd(groups, group, () => []).push(index);
+  for (const [index, group] of groupOf.entries()) {
+    if (firstOf[index] === index) getOrAdd(groups, group, () => []).push(index);
+  }
   const smallest = [...groups.values()].some(({ length }) => length >= SMALLEST_GROUP) ? SMALLEST_GROUP : 2;
   const uniform = uniformStream(seed);
   const heldOut = new Set<number>();
@@ -27,10 +40,13 @@ export function stratifiedSplit(groupOf: readonly number[], { percentage, seed }
       members.pop();
     }
   }
-  return heldOut;
+  return new Set(range(keys.length).filter((index) => heldOut.has(firstOf[index])));
 }
 
 /** The split in words. */
 export function describeSplit({ percentage, seed }: SplitPlan, byClass: boolean): string {
   return `held out of the training data: ${percentage}%${byClass ? ' of each class' : ''}, seed ${seed}`;
 }
+
+/** Texts that differ only in case and spaces have one key. */
+export const plainKey = (text: string): string => text.toLowerCase().replace(/\s+/g, ' ').trim();

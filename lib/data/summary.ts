@@ -6,7 +6,8 @@ const MOST_CLASSES = 20;
 
 /** Such as `1,024 rows`. */
 export function counted(count: number, noun: string): string {
-  return `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
+  const plural = `${noun.replace(/(?<=[^aeiou])y$/, 'ie')}s`;
+  return `${count.toLocaleString('en')} ${count === 1 ? noun : plural}`;
 }
 
 /** Each class with its count. */

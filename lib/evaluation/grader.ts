@@ -13,13 +13,27 @@ export interface ChangedAnswer {
 /** A metric over any draw of the items, which are given by their positions. */
 export type Scorer = (items: readonly number[]) => number;
 
+/** For each class, a mark for each case of it in the data: true where the model found it. */
+export type ClassHits = Map<string, boolean[]>;
+
 /** Scores a model's answers to one evaluation set. */
 export interface Grader<Answers> {
-  /** How many items it scores: examples, or pairs of them. */
+  /** How many items it scores: examples, queries, or pairs of texts. */
   count: number;
+  /** For each item, the texts that it may share with others. */
+  sources?: unknown[][];
+  /** The metric has no best value. All of our own have 1. */
+  isUnbounded?: boolean;
+  /** What the original would score if its answers had nothing to do with the labels. */
+  chance?: number;
+  /** For a stand-in: the real share may differ from it by this many times the root of the share that it shows lost. */
+  doubt?: number;
   scorerOf(answers: Answers): Scorer;
   /** The same with less noise, to decide by. */
   steadyScorerOf?(answers: Answers): Scorer;
+  /** For an embedder: these answers' vectors against those that the original made. */
+  oldIndexScorerOf?(answers: Answers): Scorer | undefined;
+  hitsOf?(answers: Answers): ClassHits;
   changesIn(answers: Answers): ChangedAnswer[];
 }
 
@@ -27,7 +41,13 @@ export interface Grader<Answers> {
 export interface Example<Label = unknown> {
   inputs: unknown[];
   label?: Label;
+  /** It is no item of the metric, and stands after those: a document to search, or one more case of a rare class. */
+  isExtra?: boolean;
 }
+
+/** How many examples are items of the metric. */
+export const itemCountOf = (examples: readonly Example[]): number =>
+  examples.filter(({ isExtra }) => !isExtra).length;
 
 /** `[example][input]`. */
 export type Answers<Answer = unknown> = Answer[][];

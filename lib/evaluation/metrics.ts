@@ -64,27 +64,27 @@ export function spearman(a: readonly number[], b: readonly number[]): number {
 }
 
 /** What one query found: each result's worth, best first; and the worth of all that it could have found. */
-export interface Search {
+export interface Found {
   gains: readonly number[];
   allGains: readonly number[];
 }
 
+/** How many results nDCG and recall look at. */
+export const DEPTH = 10;
+
+/** The discounted gain of a query's first ten results, over the best that it could be. */
+export function ndcg({ gains, allGains }: Found): number {
+  const discounted = (own: readonly number[]): number =>
+    sum(own.slice(0, DEPTH).map((gain, rank) => gain / Math.log2(rank + 2)));
+  return ratio(discounted(gains), discounted(allGains.toSorted((a, b) => b - a)));
+}
+
 /** The means over queries of nDCG in the first ten results, and of the share of fitting documents in the first one and ten. */
-export function retrievalScores(searches: readonly Search[]): Record<string, number> {
-  const discounted = (gains: readonly number[]): number =>
-    sum(gains.slice(0, 10).map((gain, rank) => gain / Math.log2(rank + 2)));
+export function retrievalScores(searches: readonly Found[]): Record<string, number> {
   const fitting = (gains: readonly number[]): number => gains.filter((gain) => gain > 0).length;
   const recallAt = (count: number): number =>
     mean(searches.map(({ gains, allGains }) => ratio(fitting(gains.slice(0, count)), fitting(allGains))));
-  return {
-    ndcg_at_10: mean(
-      searches.map(({ gains, allGains }) =>
-        ratio(discounted(gains), discounted(allGains.toSorted((a, b) => b - a))),
-      ),
-    ),
-    recall_at_1: recallAt(1),
-    recall_at_10: recallAt(10),
-  };
+  return { ndcg_at_10: mean(searches.map(ndcg)), recall_at_1: recallAt(1), recall_at_10: recallAt(10) };
 }
 
 /** An entity counts when its type and both its ends are right. */

@@ -38,6 +38,7 @@ export async function withClasses(reading: Reading, labelColumn: string | undefi
     modelProblemType: config.problem_type,
     trains: false,
     resumes: false,
+    lacksLabelList: true,
   };
   const problem = await task.define(
     table,

@@ -154,9 +154,19 @@ export class LabelSet {
     if (covers(model, meaning.classes)) return model;
     const names = areNames(model) && !labelList ? undefined : this.namesByPosition(model, meaning);
     if (names) return names;
+    const numbers = model.map((_, index) => String(index));
+    if (!meaning.numbers && this.labels.every(isWholeNumber) && !model.some(isWholeNumber)) {
+      throw this.cannotJoin(
+        `${this.strangerTo(numbers)} stands for no class: the model has ${model.length}, from 0 to ${model.length - 1}.`,
+        'Correct or remove the rows with such labels, or write the names of the classes in the data.',
+      );
+    }
+    const remedy = this.options.lacksLabelList
+      ? "Correct or remove the rows with such labels. If these are the same classes under other names, rename them in the data, or in id2label of the model's config.json."
+      : "If these are the same classes, give the data's names in the model's order with --label_list.";
     throw this.cannotJoin(
       `${this.strangerTo(model)} was not seen in training.`,
-      "If these are the same classes, give the data's names in the model's order with --label_list.",
+      remedy,
       meaning.numbers && { 'its names': meaning.classes },
     );
   }

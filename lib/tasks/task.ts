@@ -7,8 +7,8 @@ import type { Tokenizer } from '../data/tokenizer.js';
 import type { Example, GraderOf } from '../evaluation/grader.js';
 import { crossEntropy } from '../nn/loss-functions.js';
 import type { Config } from '../runtime/format/config.js';
-import type { HeadNames, ServedTask } from '../runtime/tasks/task.js';
-import type { Token } from '../runtime/tokenizer/token.js';
+import type { HeadNames, Runner, ServedTask } from '../runtime/tasks/task.js';
+import type { TextTokenizer, Token } from '../runtime/tokenizer/token.js';
 import { stack } from '../tensor/create.js';
 import type { Tensor } from '../tensor/tensor.js';
 import type { Feature, FeatureStore } from './feature-store.js';
@@ -41,6 +41,8 @@ export interface TaskOptions {
   teacherLabels?: string[];
   /** False when the labels can only come from the model. */
   trains: boolean;
+  /** The command has no --label_list to name as a remedy. */
+  lacksLabelList?: boolean;
   /** The model is a checkpoint of this very run. */
   resumes: boolean;
   /** The model's config, with the head for this task. */
@@ -73,6 +75,8 @@ export interface Encoded {
   /** How many examples, or words, each class has. */
   classCounts?: number[];
   computeMetrics?: (results: Predictions) => Metrics;
+  /** What one must know to read those metrics. */
+  caveat?: string;
 }
 
 /** What a model takes for some examples, and what its loss is measured against. */
@@ -97,7 +101,7 @@ export interface Problem {
   /** A split keeps the shares of these groups. */
   stratumOf?(table: Table, row: Row): number;
   /** `isScored` asks for `computeMetrics`, which may take more memory. */
-  encode(table: Table, tokenizer: Tokenizer, isScored?: boolean): Promise<Encoded>;
+  encode(table: Table, tokenizer: TextTokenizer, isScored?: boolean): Promise<Encoded>;
   /** Changes a feature each time that it is used. */
   augment?(feature: Feature, tokenizer: Tokenizer, seed: BatchRequest['seed']): Feature;
   /** One of these two: for examples of one sequence each, or of several. */
@@ -157,8 +161,10 @@ export interface Task<Input = unknown, Output = unknown> extends ServedTask<Inpu
   head: TaskHead;
   /** For training and evaluation. */
   define: DefineProblem;
-  /** Absent for a task that has no metric to keep. */
-  evaluationOf?(config: Config): TaskEvaluation;
+  /** For `evaluate` and `compress`. */
+  evaluationOf(config: Config, use?: Use): TaskEvaluation;
+  /** For a task that has several uses: the one that a table looks made for. */
+  useFor?(table: Table, options: Reading['options']): Use;
   /** A result as an object for JSON, if it is none itself. */
   toRecord?(output: Output): object;
   /** The columns of a data file that hold its inputs, and the input that a row holds in them. */
@@ -188,7 +194,7 @@ export function textColumn(
 }
 
 /** The names that columns of row numbers go by. */
-export const INDEX_COLUMN = /^(|id|idx|index|unnamed: ?\d+|__index_level_\d__)$/i;
+export const INDEX_COLUMN = /^(|_?id|idx|index|unnamed: ?\d+|__index_level_\d__)$/i;
 
 /** What reading a table needs to know. */
 export interface Reading {
@@ -196,7 +202,7 @@ export interface Reading {
   table: Table;
   options: Pick<TaskOptions, 'inputColumnNames' | 'textColumnName' | 'labelColumnName'>;
   config: Config;
-  tokenizer: Tokenizer;
+  tokenizer: TextTokenizer;
   maxTokens: number;
   /** Training needs no labels, so faults in them do not matter there. */
   wantsLabels: boolean;
@@ -207,16 +213,43 @@ export interface ExampleSet {
   examples: Example[];
   inputColumns: string[];
   labelColumn?: string;
+  /** Nothing but its numbers says that the column holds labels. */
+  isLabelGuessed?: boolean;
+  /** The documents that queries search. A query's label has their positions. */
+  corpus?: string[];
   remarks?: string[];
+}
+
+/** What an embedder or a reranker is for: finding documents for queries, or comparing texts of one kind. */
+export const USES = ['search', 'similarity'] as const;
+
+/** One of `USES`. */
+export type Use = (typeof USES)[number];
+
+/** What an evaluation set may draw on, beside its own examples. */
+export interface Widening {
+  corpus: readonly string[];
+  /** The time allows no more of the corpus. */
+  mostDocuments: number;
+  /** The set chooses among candidates, where little noise counts for more than real labels. */
+  chooses: boolean;
 }
 
 /** How a model of a task is judged beside its original, and distilled from it. */
 export interface TaskEvaluation {
   read(reading: Reading): Promise<ExampleSet>;
-  /** Adds to examples without labels what makes them worth scoring. */
-  widen?(examples: Example[]): Example[];
+  /** Where the inputs are not those of the task's own `predict`. */
+  predict?(runner: Runner, inputs: readonly unknown[]): Promise<unknown[]>;
+  /** Adds to examples what makes them worth scoring. */
+  widen?(examples: Example[], widening: Widening): Example[];
+  /** The inputs that a student learns from; by default the examples' own. */
+  lessonsFrom?(examples: Example[], corpus: readonly string[]): unknown[];
   /** Gives each example that chooses so many variants, where its grader can steady its estimate with them. */
   withVariants?(examples: Example[], count: number): Example[];
+  /** For a task with classes: those of a label, and those of an answer. */
+  classes?: { inLabel(label: never): string[]; inAnswer(answer: never): string[] };
+  /** Each query searches all of the corpus, so that a set's cost is mostly the corpus's. */
+  searchesCorpus?: boolean;
   grade: GraderOf;
   /** What its metric is called, with labels and without. */
   metrics: [labelled: string, unlabelled: string];

@@ -163,6 +163,7 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
     imageSize,
     validationSplitPercentage: earlier?.percentage ?? validationSplitPercentage,
     seed: earlier?.seed ?? seed,
+    partsDuplicates: earlier?.partsDuplicates,
   });
   manualSeed(seed);
   const classes = pretrained ? joinClasses(pretrained, data.classes, newHead && !resumed) : data.classes;

@@ -1,13 +1,15 @@
 // From a text command's flags to its training and validation examples.
+import { createHash } from 'node:crypto';
 import { InputError } from '../common/errors.js';
 import { deriveSeed } from '../common/numbers.js';
 import { suggest } from '../common/spelling.js';
 import type { Dataset } from '../data/dataset.js';
-import { type SplitPlan, stratifiedSplit } from '../data/split.js';
+import { plainKey, type SplitPlan, stratifiedSplit } from '../data/split.js';
 import { openHubTable, openTable } from '../data/tables/read-table.js';
 import type { ReadOptions } from '../data/tables/reading.js';
 import type { Table } from '../data/tables/table.js';
 import type { Tokenizer } from '../data/tokenizer.js';
+import { textOf } from '../evaluation/grader.js';
 import { type HubDataset, openHubDataset } from '../hub/dataset.js';
 import type { FeatureStore } from '../tasks/feature-store.js';
 import type { Problem } from '../tasks/task.js';
@@ -76,8 +78,14 @@ export async function splitRows(
 ): Promise<{ train: Table; validation?: Table }> {
   const table = whole.head(limit && Math.ceil(limit / (1 - plan.percentage / 100)));
   const strata: number[] = [];
-  await table.forEach((row) => strata.push(problem.stratumOf?.(table, row) ?? 0));
-  const heldOut = stratifiedSplit(strata, plan);
+  const keys: string[] = [];
+  const columns = problem.inputColumns(table);
+  await table.forEach((row) => {
+    const text = plainKey(columns.map((column) => textOf(row.values[column])).join(' | '));
+    strata.push(problem.stratumOf?.(table, row) ?? 0);
+    keys.push(createHash('md5').update(text).digest('base64'));
+  });
+  const heldOut = stratifiedSplit(strata, keys, plan);
   if (heldOut.size === 0) return { train: table };
   return {
     train: table.where((_, index) => !heldOut.has(index)),

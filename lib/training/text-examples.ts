@@ -1,6 +1,6 @@
 // Chooses a text run's rows, encodes them, and says what it understood.
 import { InputError } from '../common/errors.js';
-import { present } from '../common/objects.js';
+import { present, toList } from '../common/objects.js';
 import { describeSplit, type SplitPlan } from '../data/split.js';
 import { counted, describeClasses, tellSummary } from '../data/summary.js';
 import type { Table } from '../data/tables/table.js';
@@ -64,7 +64,11 @@ function tellExamples(
         : noValidation,
       classes: classes && describeClasses(classes.names, present((train ?? validation)?.classCounts)),
     },
-    [...(classes?.remarks ?? []), ...notesOn([train?.table, validation?.table])],
+    [
+      ...(classes?.remarks ?? []),
+      ...toList(validation?.caveat ?? []),
+      ...notesOn([train?.table, validation?.table]),
+    ],
   );
 }
 

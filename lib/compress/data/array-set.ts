@@ -1,19 +1,24 @@
 // Held-out examples of a model that takes arrays.
+import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { resultsIn } from '../../algorithms/thinning/curvature.js';
 import { InputError } from '../../common/errors.js';
-import { argmax, range } from '../../common/numbers.js';
+import { argmax, range, sum } from '../../common/numbers.js';
 import { present } from '../../common/objects.js';
-import { calibration, meanOf, steadyAccuracy } from '../../evaluation/estimate.js';
-import type { Grader } from '../../evaluation/grader.js';
+import type { Batch } from '../../data/dataset.js';
+import type { DivisibleSet } from '../../evaluation/evaluation-set.js';
+import { type Example, type Grader, itemCountOf } from '../../evaluation/grader.js';
+import { classGrader } from '../../evaluation/graders.js';
+import { calibration, steadyAccuracy } from '../../evaluation/steady-accuracy.js';
 import { type Inputs, mapInputs, runModel } from '../../nn/inputs.js';
 import { inEvalMode } from '../../nn/module.js';
+import { type Config, labelsOf } from '../../runtime/format/config.js';
 import type { ArraySignature } from '../../runtime/format/signature.js';
+import { engineOf, ImagePipeline, imageShapeIn } from '../../runtime/images/image-pipeline.js';
 import { cat, tensor } from '../../tensor/create.js';
 import { tensorsIn, untracked } from '../../tensor/scope.js';
 import { numbersOf, rowsOf, type Tensor } from '../../tensor/tensor.js';
 import type { Metric } from '../options.js';
 import type { Served } from '../served.js';
-import type { EvaluationSet } from './workload.js';
 
 const BATCH_SIZE = 64;
 
@@ -51,39 +56,78 @@ async function outputsOf(served: Served, { count, inputs, arrays }: Items): Prom
   return tensor(values, { shape: [count, ...(executor.signature as ArraySignature).outputs[0].shape] });
 }
 
-/** `positions` name the examples for people, by their places in the data. */
-export class ArraySet implements EvaluationSet<Tensor> {
+/** How a model's outputs are judged. */
+export interface ArrayJudge {
+  metric?: Metric;
+  config: Config;
+}
+
+/** Each of `examples` has its name for people, and that is its path if `areFiles`. */
+export class ArraySet implements DivisibleSet<Served, Tensor> {
   readonly length: number;
-  readonly answerCount: number;
+  readonly work: number;
   private readonly batches: Items[];
   private readonly singles: Items[];
 
   constructor(
-    inputs: Inputs,
-    private readonly labels: Tensor | undefined,
-    private readonly positions: number[],
-    private readonly judge: { metric?: Metric; classNames: string[] },
+    private readonly batch: Batch,
+    private readonly examples: Example[],
+    private readonly areFiles: boolean,
+    private readonly judge: ArrayJudge,
   ) {
-    this.length = positions.length;
-    this.answerCount = positions.length;
-    this.batches = range(Math.ceil(this.length / BATCH_SIZE)).map((batch) =>
-      itemsOf(inputs, batch * BATCH_SIZE, BATCH_SIZE),
+    this.length = itemCountOf(examples);
+    this.work = examples.length;
+    this.batches = range(Math.ceil(this.work / BATCH_SIZE)).map((at) =>
+      itemsOf(batch.inputs, at * BATCH_SIZE, BATCH_SIZE),
     );
-    this.singles = range(Math.min(8, this.length)).map((index) => itemsOf(inputs, index, 1));
+    this.singles = range(Math.min(8, this.length)).map((index) => itemsOf(batch.inputs, index, 1));
   }
 
-  async answerAll(served: Served): Promise<Tensor> {
-    return cat(await Promise.all(this.batches.map((items) => outputsOf(served, items))));
+  async answerAll(served: Served, signal?: AbortSignal): Promise<Tensor> {
+    const outputs: Tensor[] = [];
+    for (const items of this.batches) {
+      signal?.throwIfAborted();
+      outputs.push(await outputsOf(served, items));
+      await yieldToEventLoop();
+    }
+    return cat(outputs);
   }
 
-  answerOne(served: Served, index: number): Promise<Tensor> {
-    return outputsOf(served, this.singles[index % this.singles.length]);
+  /** What a caller would hand these files to. Decoding them is part of its time. */
+  private pipelineOf({ executor }: Served): ImagePipeline | undefined {
+    const shape = this.areFiles && executor ? imageShapeIn(executor.signature) : undefined;
+    return shape && new ImagePipeline(engineOf(present(executor), shape), this.judge.config, Infinity);
+  }
+
+  answerOne(served: Served, index: number): Promise<unknown> {
+    const file = this.examples[index % this.length].inputs[0] as string;
+    return (
+      this.pipelineOf(served)?.predict(file) ?? outputsOf(served, this.singles[index % this.singles.length])
+    );
+  }
+
+  async answerMany(served: Served, most: number): Promise<number> {
+    const files = this.examples.slice(0, most).map(({ inputs }) => inputs[0] as string);
+    const pipeline = this.pipelineOf(served);
+    if (pipeline) return (await pipeline.predict(files)).length;
+    const batches =
+      most < BATCH_SIZE ? [itemsOf(this.batch.inputs, 0, most)] : this.batches.slice(0, most / BATCH_SIZE);
+    await Promise.all(batches.map((items) => outputsOf(served, items)));
+    return sum(batches.map(({ count }) => count));
+  }
+
+  part(share: number): ArraySet {
+    const count = Math.max(this.singles.length, Math.floor(share * this.work));
+    const { inputs, labels } = this.batch;
+    const first = { inputs: itemsOf(inputs, 0, count).inputs, labels: labels?.slice(0, 0, count) };
+    return new ArraySet(first, this.examples.slice(0, count), this.areFiles, this.judge);
   }
 
   private byMetric(metric: Metric, original: Tensor): Grader<Tensor> {
-    const labels = this.labels ?? original;
+    const labels = this.batch.labels ?? original;
     return {
       count: this.length,
+      isUnbounded: true,
       scorerOf: (outputs) => (items) =>
         untracked(() => {
           const rows = tensor([...items], { dtype: 'int64' });
@@ -98,38 +142,26 @@ export class ArraySet implements EvaluationSet<Tensor> {
   }
 
   graderOf(original: Tensor): Grader<Tensor> {
-    const { metric, classNames } = this.judge;
+    const { metric, config } = this.judge;
     if (metric) return this.byMetric(metric, original);
     const classesIn = (outputs: Tensor): number[] => rowsOf(outputs).map(argmax);
-    const before = classesIn(original);
-    const labels = this.labels ? numbersOf(this.labels) : before;
+    const labels = this.batch.labels && numbersOf(this.batch.labels);
+    const named = config.id2label ? labelsOf(config) : [];
+    const names = range(original.size(1)).map((index) => named.at(index) ?? String(index));
+    const grader = classGrader(this.examples, original, labels, names, classesIn);
+    if (!labels) return grader;
     const probabilities = rowsOf(original.softmax(1));
-    const chances = this.labels && probabilities.map(calibration(probabilities, labels));
-    const nameOf = (index: number): string => classNames[index] ?? String(index);
+    const chances = probabilities.map(calibration(probabilities, labels));
     return {
-      count: this.length,
-      scorerOf: (outputs) => meanOf(classesIn(outputs).map((answer, at) => Number(answer === labels[at]))),
-      steadyScorerOf:
-        chances &&
-        ((outputs) => {
-          const answers = classesIn(outputs);
-          return steadyAccuracy(
-            answers,
-            labels,
-            answers.map((answer, at) => chances[at][answer]),
-          );
-        }),
-      changesIn: (outputs) =>
-        classesIn(outputs).flatMap((answer, at) =>
-          answer === before[at]
-            ? []
-            : {
-                input: `example ${this.positions[at]}`,
-                original: nameOf(before[at]),
-                result: nameOf(answer),
-                expected: chances && nameOf(labels[at]),
-              },
-        ),
+      ...grader,
+      steadyScorerOf(outputs) {
+        const answers = classesIn(outputs);
+        return steadyAccuracy(
+          answers,
+          labels,
+          answers.map((answer, at) => chances[at][answer]),
+        );
+      },
     };
   }
 }

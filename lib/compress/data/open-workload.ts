@@ -1,3 +1,5 @@
+import fs from 'node:fs';
+import path from 'node:path';
 import { quantizersIn } from '../../algorithms/quantization/fake-quantize.js';
 import { InputError } from '../../common/errors.js';
 import { isDirectory } from '../../common/files.js';
@@ -17,6 +19,7 @@ import { chooseTask } from '../../runtime/runner.js';
 import { canonicalTask, servedTaskOf, type TextTask } from '../../runtime/tasks/registry.js';
 import type { Settings } from '../options.js';
 import { arrayWorkload } from './array-workload.js';
+import type { EarlierSplit } from './split.js';
 import { textWorkload } from './text-workload.js';
 import type { Workload } from './workload.js';
 
@@ -52,11 +55,27 @@ export async function openModel(settings: Settings): Promise<{ model: Module; ta
   return { model, task };
 }
 
+/** The settings without validation data that is the data itself, which is then split. */
+function withOneSource(settings: Settings): Settings {
+  const { data, validationData } = settings;
+  const placeOf = (source: unknown): unknown =>
+    typeof source === 'string' && fs.existsSync(source) ? path.resolve(source) : source;
+  return placeOf(data) === placeOf(validationData) ? { ...settings, validationData: undefined } : settings;
+}
+
 /** Reads a model's data. Whatever is wrong with it shows here. */
-export function openWorkload(
+export async function openWorkload(
   model: Module,
   task: TextTask | undefined,
-  settings: Settings,
+  given: Settings,
+  earlier: EarlierSplit,
 ): Promise<Workload> {
-  return task ? textWorkload(model as TextModel, task, settings) : arrayWorkload(model, settings);
+  // Version 1 took one file for two, and its searches must find their examples again.
+  const isKept = earlier === 'version 1' || earlier?.isTainted !== undefined;
+  const settings = isKept ? given : withOneSource(given);
+  const workload = await (task
+    ? textWorkload(model as TextModel, task, settings, earlier)
+    : arrayWorkload(model, settings, earlier));
+  if (settings !== given) workload.notes.push('the validation data is the data itself, so it is split');
+  return workload;
 }

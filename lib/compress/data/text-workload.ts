@@ -1,255 +1,240 @@
 // A text model with its files of examples, as a workload.
-import { createHash } from 'node:crypto';
-import { InputError, listSome } from '../../common/errors.js';
+import { InputError } from '../../common/errors.js';
 import { sum } from '../../common/numbers.js';
 import { present, uniqueBy } from '../../common/objects.js';
 import { counted } from '../../data/summary.js';
-import { openTable } from '../../data/tables/read-table.js';
 import { Tokenizer } from '../../data/tokenizer.js';
-import { type Answers, type Example, textOf } from '../../evaluation/grader.js';
+import {
+  describeColumns,
+  digestOf,
+  ExampleReader,
+  keyOf,
+  notLabels,
+  shuffled,
+  type TextModelFacts,
+  withoutLabels,
+} from '../../evaluate/text-examples.js';
+import { TextSet, type TextSetting, workOf } from '../../evaluate/text-set.js';
+import type { Example } from '../../evaluation/grader.js';
 import type { TextModel } from '../../models/encoders/text-model.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import { provenanceOf } from '../../nn/provenance.js';
-import { numberIn } from '../../runtime/format/config.js';
 import { runnerOf } from '../../runtime/runner.js';
 import type { TextTask } from '../../runtime/tasks/registry.js';
-import type { Runner } from '../../runtime/tasks/task.js';
-import type { Token } from '../../runtime/tokenizer/token.js';
 import { TASKS } from '../../tasks/registry.js';
-import { type ExampleSet, INDEX_COLUMN, type Task, type TaskEvaluation } from '../../tasks/task.js';
+import type { Passage } from '../../tasks/search/made-queries.js';
+import { type ExampleSet, type Use, USES } from '../../tasks/task.js';
 import type { Settings } from '../options.js';
-import type { Served } from '../served.js';
-import { evaluationSize, multipliedWeights, variantCount } from './set-sizes.js';
+import { type Served, whileServed } from '../served.js';
+import { checkEnough } from './set-sizes.js';
+import { checkFits, type EarlierSplit, type Members, positionsIn, splitOfVersion1 } from './split.js';
 import { type Sequence, sequenceOf, TextBatches } from './text-batches.js';
-import type { EvaluationSet, Workload } from './workload.js';
+import { sequenceRecorder } from './text-sequences.js';
+import { planTextSplit, textPaceOf } from './text-split.js';
+import type { Workload } from './workload.js';
 
-/** More would not be used in any likely time. */
-const MOST_ROWS = 100_000;
 const MOST_TRAINING_TOKENS = 4_000_000;
 const PROFILED_TOKENS = 512;
-const INPUTS_AT_ONCE = 256;
+/** Of the time, for the original's pass over the corpus that judges. */
+const CORPUS_SHARE = 0.25;
 
-const digestOf = (text: string): string => createHash('md5').update(text).digest('hex');
-/** Texts that differ only in case and spaces are one text. */
-const keyOf = (input: unknown): string => textOf(input).toLowerCase().replace(/\s+/g, ' ').trim();
+const USE_WORDS: Record<Use, string> = {
+  search: 'search, in which queries find passages',
+  similarity: 'similarity, in which texts of one kind are compared',
+};
 
-/** Each example once, in an order that has nothing to do with the file's. */
-function shuffled(examples: Example[], seed: number): Example[] {
-  const keyed = examples.map((example) => ({ example, key: digestOf(`${seed} ${keyOf(example.inputs)}`) }));
-  return uniqueBy(keyed, ({ key }) => key)
-    .sort((a, b) => (a.key < b.key ? -1 : 1))
-    .map(({ example }) => example);
+function pathsOf({ data, validationData }: Settings): { data: string; validation: string | undefined } {
+  if (typeof data !== 'string' || typeof validationData === 'object') {
+    throw new InputError(
+      'A text model is compressed on a file of texts, and not on a Dataset. Pass its path.',
+    );
+  }
+  return { data, validation: validationData };
 }
 
-/** A model's task and tokenizer, and what follows from them. */
-class TextTools {
-  readonly tokenizer: Tokenizer;
-  readonly evaluation: TaskEvaluation;
-  readonly notes: string[] = [];
-  private readonly task: Task;
-  private readonly maxTokens: number;
-
-  constructor(
-    private readonly model: TextModel,
-    private readonly taskName: TextTask,
-    private readonly settings: Settings,
-  ) {
-    this.task = TASKS[taskName];
-    if (!this.task.evaluationOf) {
-      throw new InputError(
-        `The model's head is for ${taskName}, which compress cannot judge. Fine-tune it for your task first; or, for embeddings, pass --task feature-extraction.`,
-      );
-    }
-    this.evaluation = this.task.evaluationOf(model.config);
-    this.tokenizer = Tokenizer.fromProvenance(
-      provenanceOf(model),
-      typeof settings.model === 'string' ? settings.model : 'the model',
-    );
-    this.maxTokens = present(abilitiesOf(model).maxTokens);
-  }
-
-  async read(source: unknown, wantsLabels: boolean): Promise<ExampleSet> {
-    if (typeof source !== 'string') {
-      throw new InputError(
-        'A text model is compressed on a file of texts, and not on a Dataset. Pass its path.',
-      );
-    }
-    const { settings, tokenizer, maxTokens } = this;
-    const whole = await openTable(source, settings);
-    const table = whole.head(MOST_ROWS);
-    const set = await this.evaluation.read({
-      task: this.task,
-      table,
-      options: settings,
-      config: this.model.config,
-      tokenizer,
-      maxTokens,
-      wantsLabels,
-    });
-    const unused = table.columns.filter(
-      (name) => !set.inputColumns.includes(name) && !INDEX_COLUMN.test(name),
-    );
-    if (wantsLabels && set.labelColumn === undefined && unused.length > 0) {
-      this.notes.push(
-        `${source}: no labels were found. If they are in '${listSome(unused, 4)}', pass --label-column-name`,
-      );
-    }
-    if (set.examples.length > 0.9 * MOST_ROWS) {
-      this.notes.push(`${source}: no more than its first ${counted(MOST_ROWS, 'row')} are used`);
-    }
-    this.notes.push(
-      ...[...table.findings.describe(), ...(set.remarks ?? [])].map((finding) => `${source}: ${finding}`),
-    );
-    return set;
-  }
-
-  /** The sequences that the task would hand the model for these inputs, until there are enough tokens. */
-  async sequencesOf<Kept>(
-    inputs: unknown[],
-    mostTokens: number,
-    keep: (tokens: Token[]) => Kept,
-  ): Promise<Kept[]> {
-    const { config, labels } = this.model;
-    const kept: Kept[] = [];
-    let count = 0;
-    const blank = new Float32Array(Math.max(2, labels.length));
-    const recorder: Runner = {
-      config,
-      tokenizer: this.tokenizer,
-      maxTokens: this.maxTokens,
-      maxLength: numberIn(config, 'max_seq_length') ?? this.maxTokens,
-      logits(sequences, answer) {
-        for (const tokens of sequences) {
-          if (count < mostTokens) kept.push(keep(tokens));
-          count += tokens.length;
-        }
-        return Promise.resolve(
-          sequences.map((tokens, index) =>
-            answer(
-              tokens.map(() => blank),
-              index,
-            ),
-          ),
-        );
-      },
-    };
-    for (let start = 0; start < inputs.length && count < mostTokens; start += INPUTS_AT_ONCE) {
-      await this.task.predict(recorder, inputs.slice(start, start + INPUTS_AT_ONCE));
-    }
-    return kept;
-  }
-
-  setOf(examples: Example[]): EvaluationSet<Answers> {
-    const predict = (served: Served, inputs: unknown[]): Promise<unknown[]> =>
-      this.task.predict(
-        runnerOf(
-          present(served.executor),
-          { task: this.taskName, isTaskNamed: true },
-          this.model.config,
-          this.tokenizer,
-        ),
-        inputs,
-      );
-    return {
-      length: examples.length,
-      answerCount: sum(examples.map(({ inputs }) => inputs.length)),
-      async answerAll(served) {
-        const answers = (
-          await predict(
-            served,
-            examples.flatMap(({ inputs }) => inputs),
-          )
-        ).reverse();
-        return examples.map(({ inputs }) => inputs.map(() => answers.pop()));
-      },
-      answerOne: (served, index) => predict(served, examples[index].inputs.slice(0, 1)),
-      graderOf: (original) =>
-        this.evaluation.grade(examples as Example<never>[], original as Answers<never>, this.model.config),
-    };
-  }
-}
-
-function describeColumns({ inputColumns, labelColumn }: ExampleSet): string {
-  const labels = labelColumn === undefined ? 'no labels' : `labels in '${labelColumn}'`;
-  return `text in '${inputColumns.join("' and '")}', ${labels}`;
-}
-
-/** Reads the data, and holds two evaluation sets out. No text of theirs is trained on, wherever else it stands. */
-export async function textWorkload(model: TextModel, task: TextTask, settings: Settings): Promise<Workload> {
+function factsOf(
+  model: TextModel,
+  task: TextTask,
+  settings: Settings,
+): TextModelFacts & { tokenizer: Tokenizer } {
   if (settings.metric) {
     throw new InputError(`A text model is judged by its task's own metric, so leave 'metric' out.`);
   }
-  const tools = new TextTools(model, task, settings);
-  const { evaluation, tokenizer, notes } = tools;
-  const { data, validationData, seed } = settings;
-  const isHeldOut = validationData === undefined;
-  const dataSet = await tools.read(data, isHeldOut);
-  const judgingSet = isHeldOut ? dataSet : await tools.read(validationData, true);
-  const hasLabels = judgingSet.labelColumn !== undefined;
-
-  const pool = shuffled(judgingSet.examples, seed);
-  const firstInputs = pool.slice(0, 64).flatMap(({ inputs }) => inputs);
-  const lengths = await tools.sequencesOf(firstInputs, Infinity, ({ length }) => length);
-  const work = (multipliedWeights(model) * sum(lengths)) / Math.min(64, pool.length);
-  const source = (validationData ?? data) as string;
-  const size = evaluationSize(source, pool.length, isHeldOut, settings.seconds, work);
-  if (!isHeldOut && pool.length > 2 * size + 1) {
-    notes.push(`${source}: ${counted(2 * size, 'row')} of it are used, drawn at random`);
+  if (task === 'masked-language-modeling') {
+    throw new InputError(
+      `The model's head is for ${task}, which compress cannot judge. Fine-tune it for your task first; or, for embeddings, pass --task feature-extraction.`,
+    );
   }
-  const heldOut = new Set(pool.slice(0, 2 * size).flatMap(({ inputs }) => inputs.map(keyOf)));
-  const training = shuffled(dataSet.examples, seed)
-    .map(({ inputs }) => ({ inputs: inputs.filter((input) => !heldOut.has(keyOf(input))) }))
-    .filter(({ inputs }) => inputs.length > 0);
-  const shared = isHeldOut
-    ? 0
-    : dataSet.examples.filter(({ inputs }) => inputs.every((input) => heldOut.has(keyOf(input)))).length;
+  const name = typeof settings.model === 'string' ? settings.model : 'the model';
+  const tokenizer = Tokenizer.fromProvenance(provenanceOf(model), name);
+  return { task, config: model.config, tokenizer, maxTokens: present(abilitiesOf(model).maxTokens) };
+}
+
+/** A search keeps the use that it began with, and says so. */
+async function chooseUse(
+  reader: ExampleReader,
+  source: string,
+  stated: Use | undefined,
+  earlier: EarlierSplit,
+): Promise<Use | undefined> {
+  const wanted = await reader.useFor(source, stated);
+  if (wanted === undefined || earlier === undefined) return wanted;
+  const begun = earlier === 'version 1' ? 'similarity' : earlier.use;
+  if (begun === wanted) return wanted;
+  const problem = `this search began by judging ${begun}, so it cannot judge ${wanted}. For that, start anew with --overwrite-output-dir`;
+  if (stated) throw new InputError(`In the output folder, ${problem}.`);
+  reader.notes.push(problem);
+  return begun;
+}
+
+function examplesOf(pool: Example[], { counted, extra }: Members): Example[] {
+  return [...counted.map((at) => pool[at]), ...extra.map((at) => ({ ...pool[at], isExtra: true }))];
+}
+
+/** The data's examples and corpus, less every text that the evaluation sets have. */
+function trainingPartOf(
+  { examples, corpus = [] }: ExampleSet,
+  heldOut: Example[],
+  seed: number,
+): { examples: Example[]; corpus: string[] } {
+  const keysOfInput = (input: unknown): string[] => [
+    keyOf(input),
+    keyOf((input as Partial<Passage>).document ?? input),
+  ];
+  const keys = new Set(heldOut.flatMap(({ inputs }) => inputs.flatMap(keysOfInput)));
+  return {
+    examples: shuffled(examples, seed)
+      .map(({ inputs, label }) => ({ inputs: inputs.filter((input) => !keys.has(keyOf(input))), label }))
+      .filter(({ inputs }) => inputs.length > 0),
+    // Blanked and not removed, since judgements go by position.
+    corpus: corpus.map((document) => (keys.has(keyOf(document)) ? '' : document)),
+  };
+}
+
+/** Reads the data, and holds two evaluation sets out. No text of theirs is trained on, wherever else it stands. */
+export async function textWorkload(
+  model: TextModel,
+  task: TextTask,
+  settings: Settings,
+  earlier: EarlierSplit,
+): Promise<Workload> {
+  const { seed, seconds } = settings;
+  const facts = factsOf(model, task, settings);
+  const { config, tokenizer } = facts;
+  const { data, validation } = pathsOf(settings);
+  const isHeldOut = validation === undefined;
+  const source = validation ?? data;
+  const reader = new ExampleReader(facts, settings);
+  const use = await chooseUse(reader, source, settings.use, earlier);
+  const evaluation = TASKS[task].evaluationOf(config, use);
+  const dataSet = await reader.read(data, evaluation, isHeldOut);
+  const read = isHeldOut ? dataSet : await reader.read(validation, evaluation, true);
+  const all = shuffled(read.examples, seed);
+  checkEnough(source, all.length);
+
+  const corpus = read.corpus ?? [];
+  const setting: TextSetting<Served> = {
+    task,
+    evaluation,
+    config,
+    runnerOf: ({ executor }) => runnerOf(present(executor), { task, isTaskNamed: true }, config, tokenizer),
+    widening: { corpus, mostDocuments: 0, chooses: false },
+  };
+  const record = sequenceRecorder(facts, evaluation);
+  const lessonsFrom = (examples: Example[], documents: readonly string[]): unknown[] =>
+    evaluation.lessonsFrom?.(examples, documents) ?? examples.flatMap(({ inputs }) => inputs);
+  const firstLessons = lessonsFrom(
+    all.slice(0, 64).map(({ inputs }) => ({ inputs })),
+    corpus.slice(0, 64),
+  );
+  const profiled = await record(firstLessons.slice(0, 64), PROFILED_TOKENS, (tokens) => tokens);
+  const sample = Object.fromEntries(
+    Object.entries(tokenizer.pad(profiled.slice(0, 4))).filter(([name]) =>
+      abilitiesOf(model).textInputs?.includes(name),
+    ),
+  );
+
+  const { split, pace } = await whileServed(model, sample, true, async (original) => {
+    const pool = { examples: all, set: read, isHeldOut, setting };
+    const measured = await textPaceOf(pool, original);
+    const known = earlier === 'version 1' ? splitOfVersion1(all.length, isHeldOut) : earlier;
+    const planned = known ?? (await planTextSplit(pool, original, seconds / measured.rowSeconds));
+    return { split: { ...planned, use }, pace: measured.pace };
+  });
+  const fingerprint = digestOf(
+    JSON.stringify([
+      task,
+      all.slice(0, 50),
+      dataSet.examples.length,
+      digestOf(dataSet.examples.map(({ inputs }) => keyOf(inputs)).join()),
+    ]),
+  );
+  checkFits(split, all.length, settings.outputDir);
+  const { notes } = reader;
+  if (split.dropsLabels) notes.push(notLabels(source, read));
+  const judging = split.dropsLabels ? withoutLabels(read) : read;
+  const pool = split.dropsLabels ? shuffled(judging.examples, seed) : all;
+  const hasLabels = judging.labelColumn !== undefined;
+  const heldOut = positionsIn(split).map((at) => pool[at]);
+  if (!isHeldOut && pool.length > heldOut.length + 1) {
+    notes.push(`${source}: ${counted(heldOut.length, 'row')} of it are used, drawn at random`);
+  }
+
+  const training = trainingPartOf(dataSet, heldOut, seed);
+  const shared = isHeldOut ? 0 : shuffled(dataSet.examples, seed).length - training.examples.length;
   if (shared > 0) {
     notes.push(`${counted(shared, 'row')} of the data are in ${source} too, and so are not trained on`);
   }
-
-  const widened = (examples: Example[]): Example[] =>
-    examples[0]?.label === undefined ? (evaluation.widen?.(examples) ?? examples) : examples;
-  const inputs = uniqueBy(
-    widened(training).flatMap((example) => example.inputs),
-    keyOf,
-  );
-  const sequences: Sequence[] = await tools.sequencesOf(inputs, MOST_TRAINING_TOKENS, sequenceOf);
-  if (!sequences.some(({ body }) => body.length > 0)) {
+  // Only judgements help to make lessons.
+  const taught = training.examples.map(({ inputs, label }) => ({ inputs, label: dataSet.corpus && label }));
+  const lessons = uniqueBy(lessonsFrom(taught, training.corpus), keyOf);
+  const sequences: Sequence[] = await record(lessons, MOST_TRAINING_TOKENS, sequenceOf);
+  const isNearlyAllShared = !dataSet.corpus && shared > 9 * training.examples.length;
+  if (isNearlyAllShared || !sequences.some(({ body }) => body.length > 0)) {
     throw new InputError(
-      `${data as string} has no text to train on that is not in ${source} too. Give two different files, or only the first.`,
+      `${data} has next to no text to train on that is not in ${source} too. Give two different files, or only the first.`,
     );
   }
-  const choosing = widened(pool.slice(0, size));
-  const variants = variantCount(size, settings.seconds, work);
   const batches = new TextBatches(sequences, tokenizer, seed);
-  const profiled = await tools.sequencesOf(firstInputs, PROFILED_TOKENS, (tokens) => tokens);
+
+  const documentSeconds = (pace * sum(corpus.map(workOf))) / corpus.length;
+  const mostDocuments = Math.floor((CORPUS_SHARE * seconds) / documentSeconds);
+  const final = new TextSet(examplesOf(pool, split.final), {
+    ...setting,
+    widening: { corpus, mostDocuments, chooses: false },
+  });
+  if (hasLabels && (final.documents ?? Infinity) < corpus.length) {
+    notes.push(
+      `the time allows a search among only ${present(final.documents).toLocaleString('en')} of the ${counted(corpus.length, 'document')}, which is easier. For all of them, give more --time, or run evaluate`,
+    );
+  }
+  const choosing = new TextSet(examplesOf(pool, split.choosing), {
+    ...setting,
+    widening: { corpus, mostDocuments: split.documents ?? 0, chooses: true },
+    variants: split.variants,
+  });
+  const otherUse = USES.find((other) => other !== use);
   return {
     model,
     task,
     hasLabels,
     isHeldOut,
+    split,
+    choosing,
+    final,
+    sample,
+    fingerprint,
     notes: [...new Set(notes)],
     metric: evaluation.metrics[hasLabels ? 0 : 1],
-    columns: describeColumns(judgingSet),
-    choosing: tools.setOf(evaluation.withVariants?.(choosing, variants) ?? choosing),
-    final: tools.setOf(widened(pool.slice(size, 2 * size))),
-    trainingExamples: training.length,
+    columns: describeColumns(judging),
+    use:
+      use &&
+      `${USE_WORDS[use]}${settings.use ? '' : ` (assumed from the data; the other is --use ${otherUse})`}`,
+    trainingExamples:
+      hasLabels && dataSet.corpus ? training.examples.length + corpus.length : training.examples.length,
     batchesPerEpoch: batches.perEpoch,
     batchAt: (index) => batches.at(index),
     imitationLoss: (student, teacher) => evaluation.distillationLoss(student, teacher),
-    sample: Object.fromEntries(
-      Object.entries(tokenizer.pad(profiled.slice(0, 4))).filter(([name]) =>
-        abilitiesOf(model).textInputs?.includes(name),
-      ),
-    ),
     timeSteps: (served) => present(served.executor).timeSteps({ sequences: profiled }),
-    fingerprint: digestOf(
-      JSON.stringify([
-        task,
-        pool.slice(0, 50),
-        dataSet.examples.length,
-        digestOf(dataSet.examples.map(({ inputs }) => keyOf(inputs)).join()),
-      ]),
-    ),
   };
 }

@@ -1,21 +1,10 @@
 // What the search needs to know of a model and its data, whatever the task.
-import type { Grader } from '../../evaluation/grader.js';
+import type { DivisibleSet } from '../../evaluation/evaluation-set.js';
 import type { Inputs } from '../../nn/inputs.js';
 import type { Module } from '../../nn/module.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Served } from '../served.js';
-
-/** Examples that are never trained on. */
-export interface EvaluationSet<Answers = unknown> {
-  length: number;
-  /** An example may hold several texts, and each is answered. */
-  answerCount: number;
-  /** Answers all of them together. */
-  answerAll(served: Served): Promise<Answers>;
-  /** Answers one alone, for its time. */
-  answerOne(served: Served, index: number): Promise<unknown>;
-  graderOf(original: Answers): Grader<Answers>;
-}
+import type { Split } from './split.js';
 
 /** A model, with what it is to go on doing. */
 export interface Workload {
@@ -28,8 +17,11 @@ export interface Workload {
   /** The evaluation sets come from the training data. */
   isHeldOut: boolean;
   /** One evaluation set chooses among the candidates, and the other judges the chosen one. */
-  choosing: EvaluationSet;
-  final: EvaluationSet;
+  choosing: DivisibleSet<Served>;
+  final: DivisibleSet<Served>;
+  split: Split;
+  /** For people: the use that an embedder or a reranker is judged for, and why. */
+  use?: string;
   trainingExamples: number;
   /** How many batches make one pass over those. */
   batchesPerEpoch: number;

@@ -6,7 +6,7 @@ import { InputError, tell } from '../../common/errors.js';
 import { writeAtomically } from '../../common/files.js';
 import { sum } from '../../common/numbers.js';
 import { formatDuration, Progress } from '../../common/progress.js';
-import { kilobytes, percent } from '../../common/units.js';
+import { megabytes, percent } from '../../common/units.js';
 import { tellSummary } from '../../data/summary.js';
 import {
   GGUF_FILE,
@@ -15,18 +15,20 @@ import {
   weightsInMemory,
   writeGgufModel,
 } from '../../deployment/gguf.js';
-import type { Kept } from '../../evaluation/estimate.js';
+import { ALL_KEPT, type Kept } from '../../evaluation/estimate.js';
+import { machineWith } from '../../evaluation/figures.js';
+import { describeKept, moreExamplesFor, verdictOn } from '../../evaluation/verdict.js';
 import type { CausalLM } from '../../models/decoders/causal-lm.js';
 import type { Candidate } from '../candidate.js';
 import type { Settings } from '../options.js';
-import { type CompressReport, machineWith } from '../report/report.js';
-import { describeKept } from '../report/summary.js';
+import { jobOf } from '../report/job.js';
+import type { CompressReport } from '../report/report.js';
 import { OUTPUTS, writeReport } from '../result-folder.js';
 import { buildLadders, type Ladder, mixesOf } from './ladders.js';
 import { Mixer } from './mixer.js';
-import { type Measured, openTexts, PerplexitySet, type Texts, tokensIn } from './texts.js';
+import { type Measured, PerplexitySet } from './perplexity-set.js';
+import { openTexts, type Texts, tokensIn } from './texts.js';
 
-const ALL_KEPT: Kept = { share: 1, low: 1, high: 1, error: 0 };
 /** The search ends when what is left to gain is less than this share of the bytes. */
 const CLOSE_ENOUGH = 0.005;
 /** After this share of the time, the layers that are left are rounded without GPTQ. */
@@ -71,7 +73,7 @@ class TypeSearch {
       seconds: this.elapsed,
     });
     if (meetsBudget) this.chosen = this.candidates.length - 1;
-    const line = `${formatDuration(this.elapsed).padStart(7)}  ${name}: ${kilobytes(bytes)}, keeps ${describeKept(kept)}`;
+    const line = `${formatDuration(this.elapsed).padStart(7)}  ${name}: ${megabytes(bytes)}, keeps ${describeKept(kept)}`;
     if (this.speaks) tell([meetsBudget ? line : `${line}, not enough`]);
     return meetsBudget;
   }
@@ -92,7 +94,7 @@ class TypeSearch {
   }
 
   private async ladders(calibration: number[][]): Promise<Ladder[] | undefined> {
-    const bar = this.speaks ? new Progress('         rounding', 1) : undefined;
+    const bar = this.speaks && process.stderr.isTTY ? new Progress('         rounding', 1) : undefined;
     const hurries = (): boolean => this.elapsed > LAST_GPTQ * this.settings.seconds;
     const isStopped = (): boolean => this.settings.signal?.aborted ?? false;
     const ladders = await buildLadders(this.model, calibration, {
@@ -179,6 +181,9 @@ class TypeSearch {
       result: { ...measured, bytes: this.written.bytes },
       kept,
       meetsBudget: kept.share >= keep,
+      verdict: verdictOn(kept, keep),
+      moreExamples: moreExamplesFor(kept, keep, texts.final.length),
+      job: jobOf(settings),
       isOriginal: !isSmaller,
       candidates: this.candidates,
       chosen: this.chosen,

@@ -1,11 +1,9 @@
-// The texts that calibrate, choose and judge a language model's types, and its perplexity on them.
+// The texts that calibrate, choose and judge a language model's types.
 import { InputError } from '../../common/errors.js';
 import { quickUniform, sum } from '../../common/numbers.js';
-import { estimateKept, type Kept } from '../../evaluation/estimate.js';
 import type { CausalLM } from '../../models/decoders/causal-lm.js';
 import { calibrationTokens } from '../../oneshot/calibration-text.js';
 import type { Settings } from '../options.js';
-import type { Figures } from '../report/report.js';
 
 const MOST = { rows: 4096, tokensInRow: 256, calibrationTokens: 65_536, evaluationTokens: 32_768 };
 const FEWEST = { rows: 4, tokens: 2048 };
@@ -89,51 +87,4 @@ export async function openTexts(model: CausalLM, location: string, settings: Set
       evaluationTokens,
     ),
   };
-}
-
-/** A model's perplexity, and how fast libtorch went through the texts for it. */
-export type Measured = Omit<Figures, 'bytes'>;
-
-/** Judges a model, as it changes, against what it was when this was made. */
-export class PerplexitySet {
-  readonly original: Measured;
-  private readonly originalLosses: number[];
-
-  constructor(
-    private readonly model: CausalLM,
-    private readonly sequences: number[][],
-  ) {
-    const { losses, ...original } = this.measure();
-    this.originalLosses = losses;
-    this.original = original;
-  }
-
-  private measure(): Measured & { losses: number[] } {
-    const times: number[] = [];
-    const losses = this.sequences.map((ids) => {
-      const start = performance.now();
-      const loss = Math.log(this.model.perplexity([ids])) * (ids.length - 1);
-      times.push(performance.now() - start);
-      return loss;
-    });
-    return {
-      losses,
-      metric: this.perplexityOf(losses, [...losses.keys()]),
-      latencyMs: times.toSorted((a, b) => a - b)[times.length >> 1],
-      throughput: (1000 * times.length) / sum(times),
-    };
-  }
-
-  private perplexityOf(losses: number[], items: readonly number[]): number {
-    return Math.exp(
-      sum(items.map((at) => losses[at])) / sum(items.map((at) => this.sequences[at].length - 1)),
-    );
-  }
-
-  /** The share kept is the original's perplexity over this one. */
-  run(): { measured: Measured; kept: Kept } {
-    const { losses, ...measured } = this.measure();
-    const scorer = (own: number[]) => (items: readonly number[]) => 1 / this.perplexityOf(own, items);
-    return { measured, kept: estimateKept(losses.length, scorer(losses), scorer(this.originalLosses)) };
-  }
 }

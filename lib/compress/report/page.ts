@@ -1,14 +1,41 @@
-// report.html: the verdict, every candidate, what was removed, and the answers that changed.
+// report.html: the verdict, the job, each class, every candidate, what was done, and the answers that changed.
 import { bar, escaped, STYLE } from '../../common/html.js';
-import { range } from '../../common/numbers.js';
+import { definedOnly } from '../../common/objects.js';
 import { formatDuration } from '../../common/progress.js';
-import { kilobytes, percent } from '../../common/units.js';
+import { megabytes, percent } from '../../common/units.js';
+import { type ClassFigures, recallKept } from '../../evaluation/classes.js';
+import { describeKept } from '../../evaluation/verdict.js';
+import { plotOf } from './plot.js';
 import type { CompressReport } from './report.js';
-import { comparisonRows, describeKept, verdictSentences } from './summary.js';
+import { comparisonRows, fateOf, verdictSentences } from './summary.js';
 
-const PLOT = { width: 720, height: 320, left: 64, right: 690, top: 16, bottom: 270 };
-const OWN_STYLE =
-  '.texts td, .texts th { white-space: normal; text-align: left; overflow-wrap: anywhere; min-width: 6em; } svg { width: 100%; max-width: 820px; }';
+const OWN_STYLE = `
+.texts td, .texts th { white-space: normal; text-align: left; overflow-wrap: anywhere; min-width: 6em; }
+svg { width: 100%; max-width: 820px; } .verdict { font-size: 1.15em; }
+.warning { border-left: 4px solid #d97706; padding-left: .7em; }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .2em 1em; } dt { opacity: .7; } dd { margin: 0; overflow-wrap: anywhere; }`;
+
+const CLASS_STATES: Record<ClassFigures['state'], string> = {
+  lost: 'lost too much',
+  below: 'below, but within chance',
+  kept: 'kept',
+  'too few': 'too few to judge',
+  absent: 'no examples',
+};
+
+/** What each metric measures, by how its name begins. */
+const METRICS: [start: string, meaning: string][] = [
+  ['accuracy', 'the share of answers that are right'],
+  ['agreement', "the share of answers that are the original's, since the data has no labels"],
+  ['F1', 'the harmonic mean of precision and recall'],
+  ['Spearman', 'how alike two orders are, from -1 to 1'],
+  ['nDCG', 'how high the documents that answer a query stand among its first ten results, from 0 to 1'],
+  [
+    'estimated nDCG',
+    "how high the likely answers to a query stand among its first ten results, where the original's scores say how likely each is",
+  ],
+  ['perplexity', 'how surprised the model is by the text; less is better'],
+];
 
 /** Cells are text, unless they are marked as markup. */
 function table([headings, ...rows]: (string | { markup: string })[][], className: string = ''): string {
@@ -17,79 +44,89 @@ function table([headings, ...rows]: (string | { markup: string })[][], className
   return `<div class="scroll"><table class="${className}">${rowOf(headings, 'th')}\n${rows.map((cells) => rowOf(cells, 'td')).join('\n')}</table></div>`;
 }
 
-function plot({ candidates, chosen, keep, metric, tensorTypes }: CompressReport): string {
-  const { left, right, top, bottom } = PLOT;
-  // A language model is not timed here. Its speed follows the bytes that each token reads.
-  const speeds = candidates.map(({ throughput, bytes }) =>
-    tensorTypes ? candidates[0].bytes / bytes : throughput / candidates[0].throughput,
+function origin({ job, task, metric, examples, seconds, finished }: CompressReport): string {
+  const meaning = METRICS.find(([start]) => metric.startsWith(start))?.[1];
+  const [training, choosing, final] = [examples.training, examples.choosing, examples.final].map((count) =>
+    count.toLocaleString('en'),
   );
-  const axis = tensorTypes
-    ? 'times smaller than the original'
-    : "throughput, as a multiple of the original's";
-  const fastest = Math.ceil(1.05 * Math.max(...speeds));
-  const lowest = Math.min(keep, ...candidates.map(({ kept }) => kept.low)) - 0.002;
-  const highest = Math.max(1, ...candidates.map(({ kept }) => kept.high)) + 0.002;
-  const x = (speed: number): string => (left + ((right - left) * speed) / fastest).toFixed(1);
-  const y = (share: number): string =>
-    (bottom - ((bottom - top) * (share - lowest)) / (highest - lowest)).toFixed(1);
-  const ticks = range(5).map((step) => {
-    const share = lowest + (step / 4) * (highest - lowest);
-    const speed = (step / 4) * fastest;
-    return `<path d="M${left} ${y(share)}H${right}" stroke="var(--faint)"/><text x="${left - 6}" y="${y(share)}" dy="4" text-anchor="end">${percent(share)}</text>
-<text x="${x(speed)}" y="${bottom + 16}" text-anchor="middle">${speed}x</text>`;
-  });
-  const points = candidates.map(({ name, kept, meetsBudget }, at) => {
-    const fill = meetsBudget ? 'var(--accent)' : 'Canvas';
-    return `<g><title>${escaped(`${at}: ${name}, ${describeKept(kept)}`)}</title><path d="M${x(speeds[at])} ${y(kept.low)}V${y(kept.high)}" stroke="var(--faint)" stroke-width="3"/>
-<circle cx="${x(speeds[at])}" cy="${y(kept.share)}" r="${at === chosen ? 8 : 4}" fill="${fill}" stroke="var(--accent)"/><text x="${x(speeds[at])}" y="${y(kept.share)}" dx="9" dy="-5">${at}</text></g>`;
-  });
-  return `<svg viewBox="0 0 ${PLOT.width} ${PLOT.height}" role="img" aria-label="Each candidate's share of the metric, against ${tensorTypes ? 'its size' : 'its speed'}">${ticks.join('')}
-<path d="M${left} ${y(keep)}H${right}" stroke="currentColor" stroke-dasharray="5 4"/><text x="${left + 4}" y="${y(keep)}" dy="-4">budget</text>${points.join('\n')}
-<text x="${(left + right) / 2}" y="${bottom + 38}" text-anchor="middle">${axis}</text></svg>
-<p><small>The share of the ${escaped(metric)} that each keeps on the examples that choose, with its 95% interval. Filled ones cleared the budget with a margin for chance, and the large one is the result.</small></p>`;
+  const facts = {
+    Model: job?.model,
+    Task: task,
+    Data: job?.data,
+    'Validation data': job?.validationData,
+    Examples: `${training} trained the candidates, ${choosing} chose among them, and ${final} others judged the result`,
+    Metric: meaning ? `${metric}: ${meaning}` : metric,
+    Date:
+      job &&
+      `${job.date.slice(0, 16).replace('T', ' ')} UTC, after ${formatDuration(seconds)}${finished ? '' : ', stopped early'}`,
+    Command: job?.command,
+  };
+  const items = Object.entries(definedOnly(facts)).map(
+    ([name, text]) => `<dt>${name}</dt><dd>${escaped(text)}</dd>`,
+  );
+  return `<dl>${items.join('\n')}</dl>`;
 }
 
-function candidateTable({ candidates, chosen, tensorTypes }: CompressReport): string {
+function classTable({ classes, keepClass = 0 }: CompressReport): string {
+  if (!classes) return '';
+  const rows = classes.map((own) => [
+    own.name,
+    ...[own.examples, own.original, own.result].map(String),
+    own.original === 0 ? '' : percent(recallKept(own)),
+    CLASS_STATES[own.state],
+  ]);
+  return `<h2>Each class</h2><p>How many of a class's cases each model finds, the worst class first. Each was to keep ${percent(keepClass)} of what the original finds. A rare class may have more cases here than count in the metric.</p>
+${table([['Class', 'Cases', 'Original finds', 'Result finds', 'Kept', ''], ...rows])}`;
+}
+
+function candidateTable({ candidates, chosen, keep, tensorTypes }: CompressReport): string {
   const ifTimed = (cell: string): string[] => (tensorTypes ? [] : [cell]);
-  const headings = [
-    'Candidate',
-    'Metric',
-    'Estimated share kept',
-    ...ifTimed('Examples/s'),
-    'Weights',
-    'After',
-  ];
-  const rows = candidates.map(({ name, kept, metric, throughput, bytes, seconds }, at) => [
-    `${at}: ${name}${at === chosen ? ' (the result)' : ''}`,
-    metric.toFixed(4),
-    describeKept(kept),
-    ...ifTimed(Math.round(throughput).toLocaleString('en')),
-    kilobytes(bytes),
-    formatDuration(seconds),
+  const headings = ['Candidate', 'Share kept', ...ifTimed('Speed'), 'Weights', 'After', ''];
+  const rows = candidates.map((candidate, at) => [
+    `${at}: ${candidate.name}`,
+    describeKept(candidate.kept),
+    ...ifTimed(`${(candidate.throughput / candidates[0].throughput).toFixed(1)}x`),
+    megabytes(candidate.bytes),
+    formatDuration(candidate.seconds),
+    fateOf(candidate, keep, at === chosen),
   ]);
   return table([headings, ...rows]);
 }
 
-function removals({ layers, floatLayers, sparseLayers, tableBits, isOriginal }: CompressReport): string {
-  const rows = layers.map(({ layer, kind, before, after }) => [
-    layer,
-    kind,
-    String(before),
-    { markup: `${after || 'block removed'}${bar(after / before)}` },
-  ]);
+function changesToModel({
+  layers,
+  floatLayers,
+  sparseLayers,
+  tableBits,
+  isOriginal,
+}: CompressReport): string {
+  if (isOriginal) return '<p>Nothing was changed.</p>';
+  const rows = layers
+    .filter(({ before, after }) => after < before)
+    .map(({ layer, kind, before, after }) => [
+      layer,
+      kind,
+      String(before),
+      { markup: `${after || 'block removed'}${bar(after / before)}` },
+    ]);
   const facts = [
-    isOriginal ? 'Nothing was changed.' : `In float: ${floatLayers.join(', ') || 'no layer'}.`,
-    sparseLayers.length > 0 ? `Block-sparse: ${sparseLayers.join(', ')}.` : '',
+    floatLayers.length > 0
+      ? `These layers stay in float: ${floatLayers.join(', ')}.`
+      : 'Every layer runs in int8.',
+    sparseLayers.length > 0 ? `These are block-sparse: ${sparseLayers.join(', ')}.` : '',
     tableBits ? `The table of words has all its rows, at ${tableBits} bits.` : '',
+    rows.length > 0 ? 'These layers lost some of their inputs:' : 'No layer was thinned.',
   ];
-  return `${rows.length > 0 ? table([['Read by', 'What', 'Before', 'After'], ...rows]) : ''}<p>${escaped(facts.join(' '))}</p>`;
+  return `<p>${escaped(facts.join(' '))}</p>${rows.length > 0 ? table([['Layer', 'Inputs', 'Before', 'After'], ...rows]) : ''}`;
 }
 
-function changedAnswers({ changes, changed }: CompressReport): string {
+function changedAnswers({ changes, changed, use }: CompressReport): string {
   if (changed === 0) return '<p>None was found.</p>';
   const columns = changes.some(({ expected }) => expected !== undefined) ? 4 : 3;
   const rows = [
-    ['Input', 'Original', 'Result', 'Label'],
+    use === 'search'
+      ? ['Query', "The original's first", "The result's first"]
+      : ['Input', 'Original', 'Result', 'Label'],
     ...changes.map(({ input, original, result, expected = '' }) => [input, original, result, expected]),
   ];
   const shown = changed > changes.length ? `; these are the first ${changes.length}` : '';
@@ -104,19 +141,29 @@ function details(report: CompressReport): string {
     const matrices = Object.entries(report.tensorTypes).filter(([, type]) => type !== 'F32');
     return `<h2>Each matrix's type</h2>${table([['Tensor', 'Type'], ...matrices])}`;
   }
-  return `<h2>What was removed</h2>${removals(report)}\n<h2>Answers that changed</h2>${changedAnswers(report)}`;
+  return `<h2>What was done to the model</h2>${changesToModel(report)}\n<h2>Answers that changed</h2>${changedAnswers(report)}`;
 }
 
 /** The whole page. */
 export function reportPage(report: CompressReport): string {
-  const paragraphs = [...verdictSentences(report), ...report.notes.map((note) => `Note: ${note}.`)];
+  const { job, task, keep, verdict, isOriginal, notes } = report;
+  const title = `Compression of ${job?.model ?? task}`;
+  const outcome = isOriginal
+    ? 'Nothing smaller met the budget'
+    : `The budget of ${percent(keep)} is ${verdict}`;
+  const paragraph = (text: string): string =>
+    `<p${text.startsWith('Warning') ? ' class="warning"' : ''}>${escaped(text)}</p>`;
   return `<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Compression report</title><style>${STYLE}\n${OWN_STYLE}</style>
-<h1>Compression report: ${escaped(report.task)}</h1>
+<title>${escaped(title)}</title><style>${STYLE}\n${OWN_STYLE}</style>
+<h1>${escaped(title)}</h1>
+<p class="verdict"><b>${outcome}.</b> sparsetorch made this model smaller, within a budget: the share of the original's metric to keep.</p>
 ${table(comparisonRows(report))}
-${paragraphs.map((text) => `<p>${escaped(text)}</p>`).join('\n')}
-<h2>Candidates</h2>${plot(report)}${candidateTable(report)}
+${verdictSentences(report).map(paragraph).join('\n')}
+<h2>The job</h2>${origin(report)}
+${notes.map((note) => paragraph(`Note: ${note}.`)).join('\n')}
+${classTable(report)}
+<h2>Candidates</h2>${plotOf(report)}${candidateTable(report)}
 ${details(report)}
 </html>
 `;

@@ -1,21 +1,12 @@
 // What `compress` found, for any kind of model.
-import os from 'node:os';
+import type { ClassFigures } from '../../evaluation/classes.js';
 import type { Kept } from '../../evaluation/estimate.js';
+import type { Figures, Machine } from '../../evaluation/figures.js';
 import type { ChangedAnswer } from '../../evaluation/grader.js';
+import type { Verdict } from '../../evaluation/verdict.js';
 import type { UnitGroup } from '../../nn/abilities.js';
-import { usableCores } from '../../runtime/hosts/node-cores.js';
+import type { Use } from '../../tasks/task.js';
 import type { Candidate } from '../candidate.js';
-
-/** One model's figures. Both models run in the same engine. */
-export interface Figures {
-  metric: number;
-  /** The median for one example alone. A language model's speeds are libtorch's, and say nothing of llama.cpp's. */
-  latencyMs: number;
-  /** Examples a second, when they come together. */
-  throughput: number;
-  /** Of the original's weights; of the result's one file, which is all that serving needs. */
-  bytes: number;
-}
 
 /** What became of one layer's heads, columns or channels. With its block, all of them go. */
 export interface ThinnedLayer {
@@ -35,13 +26,30 @@ export interface CompressReport {
   finished: boolean;
   seconds: number;
   /** Where the figures were measured. */
-  machine: { cpu: string; threads: number; engine: 'runtime' | 'libtorch' };
-  examples: { training: number; choosing: number; final: number };
+  machine: Machine;
+  /** Where the examples are queries, `documents` is how many the final ones searched. */
+  examples: { training: number; choosing: number; final: number; documents?: number };
   original: Figures;
   result: Figures;
   /** The result's share of the original's metric on the final examples, and whether that reaches `keep`. */
   kept: Kept;
   meetsBudget: boolean;
+  /** It allows for the interval and for each class. Where more examples would settle it, about how many. */
+  verdict?: Verdict;
+  moreExamples?: number;
+  /** The metric is an estimate of one that needs real queries. */
+  isEstimate?: boolean;
+  /** For an embedder or a reranker: what it was judged for. */
+  use?: Use;
+  /** For an embedder: the share kept when the result's new vectors are compared with the original's stored ones. */
+  keptOnOldIndex?: Kept;
+  /** The share of its recall that each class was to keep, and every class, the worst first. */
+  keepClass?: number;
+  classes?: ClassFigures[];
+  /** What casts doubt on the verdict, or on the result. */
+  warnings?: string[];
+  /** What was compressed, on what, how and when. */
+  job?: { model: string; data: string; validationData?: string; command?: string; date: string };
   /** True if nothing smaller met the budget. */
   isOriginal: boolean;
   /** Every model that was tried, and the position of the result among them. */
@@ -57,9 +65,4 @@ export interface CompressReport {
   changed: number;
   changes: ChangedAnswer[];
   notes: string[];
-}
-
-/** Where figures are measured. */
-export function machineWith(engine: CompressReport['machine']['engine']): CompressReport['machine'] {
-  return { cpu: os.cpus().at(0)?.model ?? os.arch(), threads: usableCores(), engine };
 }

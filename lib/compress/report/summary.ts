@@ -1,55 +1,42 @@
 // The verdict in words, for the terminal and for the page.
-import { kilobytes, percent } from '../../common/units.js';
+import { percent } from '../../common/units.js';
 import { counted } from '../../data/summary.js';
-import type { Kept } from '../../evaluation/estimate.js';
+import { figureRows } from '../../evaluation/figures.js';
+import {
+  describeClassesKept,
+  describeKept,
+  describeOldIndex,
+  describeVerdict,
+  ESTIMATE_SENTENCE,
+  verdictOn,
+} from '../../evaluation/verdict.js';
+import type { Candidate } from '../candidate.js';
 import type { CompressReport } from './report.js';
-
-const times = (ratio: number): string => `${ratio.toFixed(1)}x`;
 
 /** The original and the result, with a row of headings. */
 export function comparisonRows({ metric, original, result, kept, tensorTypes }: CompressReport): string[][] {
-  const both = (show: (figures: CompressReport['original']) => string): string[] => [
-    show(original),
-    show(result),
-  ];
-  const speeds = [
-    [
-      'latency',
-      ...both((own) => `${own.latencyMs.toFixed(own.latencyMs < 1 ? 3 : 2)} ms`),
-      `${times(original.latencyMs / result.latencyMs)} as fast`,
-    ],
-    [
-      'throughput',
-      ...both((own) => `${Math.round(own.throughput).toLocaleString('en')}/s`),
-      `${times(result.throughput / original.throughput)} as fast`,
-    ],
-  ];
-  return [
-    ['', 'original', 'result', ''],
-    [metric, ...both((own) => own.metric.toFixed(4)), `${percent(kept.share)} kept`],
-    ...(tensorTypes ? [] : speeds),
-    ['size', ...both((own) => kilobytes(own.bytes)), `${times(original.bytes / result.bytes)} smaller`],
-  ];
+  const rows = figureRows(metric, original, result, kept.share);
+  const isShown = ([name]: string[]): boolean => !tensorTypes || !['latency', 'throughput'].includes(name);
+  return [['', 'original', 'result', ''], ...rows.filter(isShown)];
 }
 
-function budgetSentence({ keep, kept, isOriginal, meetsBudget, examples, finished }: CompressReport): string {
-  const budget = percent(keep);
+function budgetSentence(report: CompressReport): string {
+  const { keep, kept, isOriginal, examples, finished, moreExamples, isEstimate } = report;
   if (isOriginal) {
-    return `Nothing smaller kept ${budget}${finished ? '' : ' so far'}, so the result is the original. Lower --keep, or give more time or data.`;
+    return `Nothing smaller kept ${percent(keep)}${finished ? '' : ' so far'}, so the result is the original. Lower --keep, or give more time or data.`;
   }
-  const found = `On ${counted(examples.final, 'example')} that neither trained nor chose it, the result keeps ${describeKept(kept)}`;
-  if (kept.low >= keep) return `${found}: the budget of ${budget} is met.`;
-  if (meetsBudget) {
-    return `${found}: the budget of ${budget} is met, though more examples would be needed to be sure.`;
-  }
-  if (kept.high >= keep) {
-    return `${found}. That is below the budget of ${budget}, which it met on the examples that chose it; the gap is within the noise.`;
-  }
-  return `${found}. That misses the budget of ${budget}, which it met on the examples that chose it. Run again with a higher --keep.`;
+  const { verdict = verdictOn(kept, keep) } = report;
+  const noun = examples.documents === undefined ? 'example' : 'query';
+  const among =
+    examples.documents === undefined ? '' : `, searching ${counted(examples.documents, 'document')}`;
+  const found = `On ${counted(examples.final, isEstimate ? 'made query' : noun)} that neither trained nor chose it${among}, the result keeps ${isEstimate ? 'an estimated ' : ''}${describeKept(kept)}.`;
+  const remedy = kept.high < keep ? ' Run again with a higher --keep.' : '';
+  return `${found} ${describeVerdict({ verdict, kept, keep, moreExamples }, noun)}${remedy}`;
 }
 
-/** What the figures mean. */
+/** What the figures mean. Whatever casts doubt on them comes first. */
 export function verdictSentences(report: CompressReport): string[] {
+  const { warnings = [], classes = [], keepClass = 0, keptOnOldIndex, use, isEstimate } = report;
   const { cpu, threads, engine } = report.machine;
   if (report.tensorTypes) {
     return [
@@ -59,12 +46,20 @@ export function verdictSentences(report: CompressReport): string[] {
   }
   const where = engine === 'runtime' ? "sparsetorch's runtime" : 'libtorch';
   return [
+    ...warnings.map((warning) => `Warning: ${warning}.`),
     budgetSentence(report),
-    `The interval is at 95%. Both models ran in ${where}, on ${counted(threads, 'thread')} of ${cpu}.`,
+    ...(isEstimate ? [ESTIMATE_SENTENCE] : []),
+    ...(keptOnOldIndex ? [describeOldIndex(keptOnOldIndex, use)] : []),
+    ...(report.isOriginal ? [] : describeClassesKept(classes, keepClass)),
+    ...(use ? [`It was judged for ${use}; --use changes that.`] : []),
+    `Intervals are at 95%. Both models ran in ${where}, on ${counted(threads, 'thread')} of ${cpu}.`,
   ];
 }
 
-/** Such as `99.2% (98.1% to 100.3%)`. */
-export function describeKept({ share, low, high }: Kept): string {
-  return `${percent(share)} (${percent(low)} to ${percent(high)})`;
+/** What became of a candidate, and why. */
+export function fateOf({ meetsBudget, lostClass, kept }: Candidate, keep: number, isResult: boolean): string {
+  if (isResult) return 'the result';
+  if (meetsBudget) return 'passed';
+  if (lostClass) return `refused: keeps ${percent(lostClass.share)} of '${lostClass.name}'`;
+  return kept.share < keep ? 'refused: below the budget' : 'refused: too near the budget';
 }

@@ -1,32 +1,32 @@
 // The original and the result side by side, on the examples that had no say in the search.
 import { dynamicQuantizationOf } from '../../algorithms/quantization/dynamic.js';
 import { unitGroupsOf } from '../../algorithms/thinning/units.js';
-import { range, sum } from '../../common/numbers.js';
+import { sum } from '../../common/numbers.js';
+import { unlessStopped } from '../../common/stopping.js';
+import { percent } from '../../common/units.js';
+import { counted } from '../../data/summary.js';
+import { ALL_KEPT, type Kept } from '../../evaluation/estimate.js';
+import type { EvaluationSet } from '../../evaluation/evaluation-set.js';
+import { Evaluator } from '../../evaluation/evaluator.js';
+import { type Figures, machineWith } from '../../evaluation/figures.js';
+import { latenciesOf } from '../../evaluation/speed.js';
+import { moreExamplesFor, verdictOn } from '../../evaluation/verdict.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
-import type { EvaluationSet, Workload } from '../data/workload.js';
+import type { Candidate, Student } from '../candidate.js';
+import type { Workload } from '../data/workload.js';
 import { sparseWeightsOf } from '../distiller.js';
-import { Evaluator, timedAnswers } from '../evaluator.js';
-import { serve, type Served } from '../served.js';
-import { type CompressReport, machineWith, type ThinnedLayer } from './report.js';
+import type { Examiner } from '../examiner.js';
+import type { Settings } from '../options.js';
+import { type Served, whileServed } from '../served.js';
+import type { CompressReport, ThinnedLayer } from './report.js';
 
 const MOST_CHANGES = 200;
-const LATENCY = { examples: 10, turns: 4 };
-
-/** The models take turns, so that a disturbance hits both. */
-async function latenciesOf(set: EvaluationSet, models: Served[]): Promise<number[]> {
-  const times = models.map((): number[] => []);
-  for (const turn of range(LATENCY.turns)) {
-    for (const [at, served] of models.entries()) {
-      for (const step of range(LATENCY.examples)) {
-        const start = performance.now();
-        await set.answerOne(served, (turn * LATENCY.examples + step) % set.length);
-        times[at].push(performance.now() - start);
-      }
-    }
-  }
-  return times.map((own) => own.sort((a, b) => a - b)[own.length >> 1]);
-}
+const LATENCY_SECONDS = 0.5;
+/** The verdict may always take this long, and no longer once the search is stopped. */
+const SHORTEST_SECONDS = 2.5;
+/** An interval that is wider than this many budgets shows next to nothing. */
+const WIDEST_INTERVAL = 5;
 
 function thinnedLayers({ model: original, sample }: Workload, result: Module): ThinnedLayer[] {
   const after = new Map(unitGroupsOf(result, sample).map(({ reader, count }) => [reader, count]));
@@ -38,58 +38,136 @@ function thinnedLayers({ model: original, sample }: Workload, result: Module): T
   }));
 }
 
-type Judged =
-  | 'machine'
-  | 'original'
-  | 'result'
-  | 'kept'
-  | 'layers'
-  | 'floatLayers'
-  | 'sparseLayers'
-  | 'tableBits'
-  | 'changed'
-  | 'changes';
+/** What the search ended with. */
+export interface Outcome {
+  workload: Workload;
+  examiner: Examiner;
+  student: Student;
+  /** The original as a candidate. */
+  first: Candidate;
+  /** Of the result's file; 0 for a model that the runtime cannot run. */
+  runtimeBytes: number;
+}
 
-/** `runtimeBytes` is 0 for a model that the runtime cannot run. */
-export async function judge(
-  workload: Workload,
-  result: Module,
-  runtimeBytes: number,
-): Promise<Pick<CompressReport, Judged>> {
-  const { final, sample } = workload;
-  const inRuntime = runtimeBytes > 0;
-  const models = [await serve(workload.model, sample, inRuntime), await serve(result, sample, inRuntime)];
-  try {
-    const runs = [await timedAnswers(final, models[0]), await timedAnswers(final, models[1])];
-    const latencies = await latenciesOf(final, models);
-    const evaluator = new Evaluator(final, runs[0].answers);
-    const bytes = [
-      sum(workload.model.parameters().map(({ nbytes }) => nbytes)),
-      runtimeBytes || models[1].bytes,
+/** About how long the two models take for the final examples. `speedUp` is the result's. */
+export function answeringSeconds({ final }: Workload, { pace }: Examiner, speedUp: number): number {
+  return final.work * pace * (1 + 1 / Math.max(1, speedUp));
+}
+
+/** Both models' answers to as many of the final examples as there is time for. */
+async function answersWithin(
+  { workload, examiner, student, first }: Outcome,
+  result: Served,
+  seconds: number,
+  signal: AbortSignal | undefined,
+): Promise<{ set: EvaluationSet<Served>; before: unknown; after: unknown }> {
+  const needed = answeringSeconds(workload, examiner, student.candidate.throughput / first.throughput);
+  const set = needed > seconds ? workload.final.part(seconds / needed) : workload.final;
+  const before = await set.answerAll(examiner.original, signal);
+  return { set, before, after: student.candidate === first ? before : await set.answerAll(result, signal) };
+}
+
+function slowness(original: Figures, result: Figures): string | undefined {
+  const ratios = {
+    'for one example': original.latencyMs / result.latencyMs,
+    'in bulk': result.throughput / original.throughput,
+  };
+  const slower = Object.entries(ratios).filter(([, ratio]) => ratio < 0.95);
+  if (slower.length === 0) return undefined;
+  const figures = slower.map(([when, ratio]) => `${ratio.toFixed(1)}x as fast ${when}`).join(' and ');
+  return `the result is slower than the original: ${figures}. The model may be too small to gain, or other programs kept the cores busy`;
+}
+
+function warningsOn(
+  { workload }: Outcome,
+  evaluator: Evaluator,
+  { kept, keep, examples }: { kept: Kept; keep: number; examples: number },
+): (string | false | undefined)[] {
+  const { hasLabels, metric, split } = workload;
+  const isVague = kept.share - kept.low > Math.max(0.05, WIDEST_INTERVAL * (1 - keep)) && kept.high >= keep;
+  return [
+    hasLabels && evaluator.doubtAbout(metric),
+    isVague &&
+      `with only ${counted(examples, 'example')} to judge by, a loss of ${percent(1 - kept.low)} could go unseen. Give more data or more time`,
+    split.isTainted &&
+      'an earlier release began this search without recording its examples, so those that judge it may have helped to choose it, and the figure may flatter. Check it with evaluate on other data, or start anew',
+  ];
+}
+
+type OfSearch = 'outputDir' | 'task' | 'metric' | 'keep' | 'finished' | 'seconds' | 'candidates' | 'chosen';
+
+/** `seconds` are left for it. */
+export function judge(
+  outcome: Outcome,
+  settings: Settings,
+  seconds: number,
+): Promise<Omit<CompressReport, OfSearch>> {
+  const { workload, examiner, student, first, runtimeBytes } = outcome;
+  const { keep, keepClass, signal } = settings;
+  const { model, candidate } = student;
+  const isOriginal = candidate.moves.length === 0;
+  return whileServed(model, workload.sample, runtimeBytes > 0, async (served) => {
+    const inTime = answersWithin(outcome, served, Math.max(SHORTEST_SECONDS, seconds), signal);
+    const { set, before, after } =
+      (await unlessStopped(signal, inTime)) ??
+      (await answersWithin(outcome, served, SHORTEST_SECONDS, undefined));
+    const evaluator = new Evaluator(set.graderOf(before), before);
+    const latencies = await latenciesOf(set, [examiner.original, served], LATENCY_SECONDS);
+    const original = {
+      metric: evaluator.metricOf(before),
+      latencyMs: latencies[0],
+      throughput: first.throughput,
+      bytes: sum(workload.model.parameters().map(({ nbytes }) => nbytes)),
+    };
+    const result = {
+      metric: evaluator.metricOf(after),
+      latencyMs: latencies[isOriginal ? 0 : 1],
+      throughput: candidate.throughput,
+      bytes: runtimeBytes || served.bytes,
+    };
+    const kept = isOriginal ? ALL_KEPT : evaluator.keptBy(after);
+    const classes = evaluator.classesOf(after, keepClass);
+    const changes = evaluator.changesIn(after);
+    const warnings = [
+      ...warningsOn(outcome, evaluator, { kept, keep, examples: set.length }),
+      slowness(original, result),
     ];
-    const [original, own] = runs.map(({ answers, throughput }, at) => ({
-      metric: evaluator.metricOf(answers),
-      latencyMs: latencies[at],
-      throughput,
-      bytes: bytes[at],
-    }));
-    const changes = evaluator.changesIn(runs[1].answers);
-    const stated = dynamicQuantizationOf(result);
+    const { final, choosing, trainingExamples } = workload;
+    const isCut = set.work < final.work;
     return {
-      machine: machineWith(inRuntime ? 'runtime' : 'libtorch'),
+      machine: machineWith(runtimeBytes > 0 ? 'runtime' : 'libtorch'),
+      examples: {
+        training: trainingExamples,
+        choosing: choosing.length,
+        final: set.length,
+        documents: set.documents,
+      },
       original,
-      result: own,
-      kept: evaluator.keptBy(runs[1].answers),
-      layers: thinnedLayers(workload, result),
+      result,
+      kept,
+      meetsBudget: kept.share >= keep,
+      verdict: verdictOn(kept, keep, classes),
+      moreExamples: evaluator.isEstimate ? undefined : moreExamplesFor(kept, keep, set.length),
+      isEstimate: evaluator.isEstimate,
+      use: workload.split.use,
+      keptOnOldIndex: isOriginal ? undefined : evaluator.keptOnOldIndexBy(after),
+      keepClass: classes && keepClass,
+      classes,
+      warnings: warnings.filter((warning) => typeof warning === 'string'),
+      isOriginal,
+      layers: thinnedLayers(workload, model),
       floatLayers: [
-        ...new Set(models[1].steps.filter(({ isFloatProduct }) => isFloatProduct).map(({ layer }) => layer)),
+        ...new Set(served.steps.filter(({ isFloatProduct }) => isFloatProduct).map(({ layer }) => layer)),
       ],
-      sparseLayers: [...sparseWeightsOf(result).keys()],
-      tableBits: abilitiesOf(result).tables ? stated?.table_bits : undefined,
+      sparseLayers: [...sparseWeightsOf(model).keys()],
+      tableBits: abilitiesOf(model).tables ? dynamicQuantizationOf(model)?.table_bits : undefined,
       changed: changes.length,
       changes: changes.slice(0, MOST_CHANGES),
+      notes: isCut
+        ? [
+            'there was time for only a part of the final examples. The same command with more --time judges on all',
+          ]
+        : [],
     };
-  } finally {
-    for (const { executor } of models) await executor?.close();
-  }
+  });
 }

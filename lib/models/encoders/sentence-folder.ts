@@ -18,6 +18,7 @@ import {
   SENTENCE_KEY,
   type SentenceSettings,
   type SentenceStage,
+  SIMILARITIES,
 } from '../../runtime/tasks/sentence-settings.js';
 import { TokenizerSettings } from '../../runtime/tokenizer/folder/settings.js';
 import { withoutNulls } from '../read-config.js';
@@ -82,6 +83,10 @@ const SCHEMAS = {
       .default({}),
     default_prompt_name: z.string().optional(),
     truncate_dim: setting.count.optional(),
+    similarity_fn_name: z
+      .enum([...SIMILARITIES, 'dot_product'])
+      .transform((name) => (name === 'dot_product' ? 'dot' : name))
+      .default('cosine'),
   }),
 };
 
@@ -222,6 +227,7 @@ export function asEmbedder(
     defaultPrompt: own.default_prompt_name ?? null,
     truncateDim: own.truncate_dim ?? null,
     lowercases: encoder.do_lower_case,
+    ...(own.similarity_fn_name !== 'cosine' && { similarity: own.similarity_fn_name }),
   };
   return described(settings, filesFromTop(checkpoint, files));
 }

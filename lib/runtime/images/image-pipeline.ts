@@ -78,13 +78,20 @@ export class ImagePipeline {
 
   /** @internal */
   constructor(
-    private readonly engine: ImageEngine,
-    private readonly config: Config,
+    /** @internal */
+    readonly engine: ImageEngine,
+    /** @internal */
+    readonly config: Config,
     maxQueue: number,
   ) {
     this.processing = processingOf(config, engine.shape);
     this.labels = config.id2label ? labelsOf(config) : [];
     this.gate = new Gate(maxQueue);
+  }
+
+  /** @internal */
+  labelOf(index: number): string {
+    return this.labels.at(index) ?? `LABEL_${index}`;
   }
 
   private async classify(
@@ -98,7 +105,7 @@ export class ImagePipeline {
       ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit)))
       : probabilitiesOf(logits);
     const ranked = scores
-      .map((score, index) => ({ label: this.labels.at(index) ?? `LABEL_${index}`, score }))
+      .map((score, index) => ({ label: this.labelOf(index), score }))
       .sort((a, b) => b.score - a.score);
     return { ...ranked[0], top: ranked.slice(0, topK) };
   }

@@ -21,6 +21,12 @@ export type SentenceStage =
       activation: 'tanh' | 'relu' | 'gelu' | 'silu' | null;
     };
 
+/** The ways in which a model's vectors are meant to be compared. */
+export const SIMILARITIES = ['cosine', 'dot', 'euclidean', 'manhattan'] as const;
+
+/** One of `SIMILARITIES`. */
+export type Similarity = (typeof SIMILARITIES)[number];
+
 /** Read from a sentence-transformers folder. */
 export type SentenceSettings = {
   poolings: Pooling[];
@@ -32,6 +38,8 @@ export type SentenceSettings = {
   defaultPrompt: string | null;
   truncateDim: number | null;
   lowercases: boolean;
+  /** The cosine, unless it is stated. */
+  similarity?: Similarity;
 };
 
 /** Those of a bare encoder. */

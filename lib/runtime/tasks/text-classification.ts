@@ -25,7 +25,7 @@ export interface Classification extends Scored {
 }
 
 function scoresOf(logits: Float32Array, config: Config): number[] {
-  if (logits.length === 1) return [...logits];
+  if (logits.length === 1 || config.problem_type === 'regression') return [...logits];
   const isMultiLabel = config.problem_type === 'multi_label_classification';
   return isMultiLabel ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit))) : probabilitiesOf(logits);
 }

@@ -1,8 +1,10 @@
 import { InputError } from '../../common/errors.js';
 import { isBlank, textIn } from '../../data/tables/table.js';
 import { SERVED_FEATURE_EXTRACTION } from '../../runtime/tasks/feature-extraction.js';
+import { useOfTable } from '../search/search-data.js';
 import { type Task, textColumn } from '../task.js';
-import { EMBEDDING_EVALUATION } from './evaluation.js';
+import { SEARCH_EVALUATION } from './search-evaluation.js';
+import { SIMILARITY_EVALUATION } from './similarity-evaluation.js';
 import { define, imitationLoss } from './training.js';
 
 /** A vector for each text, for search, clustering and similarity. */
@@ -22,7 +24,8 @@ export const FEATURE_EXTRACTION: Task<string, Float32Array> = {
     },
   },
   define,
-  evaluationOf: () => EMBEDDING_EVALUATION,
+  evaluationOf: (_, use) => (use === 'search' ? SEARCH_EVALUATION : SIMILARITY_EVALUATION),
+  useFor: useOfTable,
   inputColumns: (table, options) => [
     textColumn(table, options, ['text', 'sentence', 'document', 'passage', 'content']),
   ],

@@ -1,8 +1,9 @@
 // Training an embedder: on scored pairs, on pairs that belong together, or against a teacher.
 import { InputError } from '../../common/errors.js';
 import { getOrAdd, present, uniqueBy } from '../../common/objects.js';
+import { counted } from '../../data/summary.js';
 import { textIn } from '../../data/tables/table.js';
-import { pearson, retrievalScores, type Search, spearman } from '../../evaluation/metrics.js';
+import { type Found, pearson, retrievalScores, spearman } from '../../evaluation/metrics.js';
 import { pad } from '../../nn/functional.js';
 import { crossEntropy } from '../../nn/loss-functions.js';
 import { numberIn } from '../../runtime/format/config.js';
@@ -92,7 +93,7 @@ function searchScores(units: Tensor, labels: number[][]): Metrics {
   const corpus = cat([rowsOfText(1, documents), units.slice(1, 2).flatten(0, 1)]);
   const fitting = new Map<number, Set<number>>();
   for (const label of labels) getOrAdd(fitting, label[QUERY], () => new Set()).add(label[DOCUMENT]);
-  const searches: Search[] = [];
+  const searches: Found[] = [];
   for (let start = 0; start < queries.length; start += QUERIES_AT_ONCE) {
     const own = queries.slice(start, start + QUERIES_AT_ONCE);
     const found = tidy(() =>
@@ -120,6 +121,11 @@ function metricsOf(predictions: Tensor, labels: number[][]): Metrics {
   const cosines = numbersOf(units.select(1, 0).mul(units.select(1, 1)).sum(1));
   const scores = labels.map((label) => label[SCORE]);
   return { spearman: spearman(cosines, scores), pearson: pearson(cosines, scores) };
+}
+
+function searchCaveat(labels: number[][], textsInRow: number): string {
+  const documents = new Set(labels.map((label) => label[DOCUMENT])).size + (textsInRow - 2) * labels.length;
+  return `nDCG and recall rank among the ${counted(documents, 'document')} of the validation rows alone, which is easier than a whole corpus. For that, run evaluate`;
 }
 
 /** Reads the columns, the labels and the metric off a table. */
@@ -151,7 +157,11 @@ export const define: DefineProblem = (reference, options) => {
           { tokens: sequences.flat(), label: [given, ...numbers, ...sequences.map(({ length }) => length)] },
         ];
       });
-      return { features, computeMetrics: ({ predictions }) => metricsOf(predictions, features.allLabels()) };
+      return {
+        features,
+        computeMetrics: ({ predictions }) => metricsOf(predictions, features.allLabels()),
+        caveat: isSearch ? searchCaveat(features.allLabels(), texts.length) : undefined,
+      };
     },
     batchOf(features, indices) {
       const examples = indices.map((index) => features.at(index));

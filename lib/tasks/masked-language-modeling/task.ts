@@ -4,6 +4,7 @@ import {
   SERVED_MASKED_LANGUAGE_MODELING,
 } from '../../runtime/tasks/masked-language-modeling.js';
 import { type Task, textColumn, tokenLoss } from '../task.js';
+import { MASK_EVALUATION } from './evaluation.js';
 import { define } from './training.js';
 
 /** Fills in masked words. */
@@ -13,6 +14,7 @@ export const MASKED_LANGUAGE_MODELING: Task<string, FilledMask> = {
   defaultMaxLength: 128,
   head: { ...SERVED_MASKED_LANGUAGE_MODELING.head, predictsVocabulary: true, loss: tokenLoss },
   define,
+  evaluationOf: () => MASK_EVALUATION,
   inputColumns: (table, options) => [textColumn(table, options)],
   inputInRow: (row, [column]) => textIn(row, column),
   summarize: ({ masks }) => masks.flat().map(({ token, score }) => [token, score]),

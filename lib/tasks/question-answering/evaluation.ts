@@ -3,6 +3,7 @@ import { meanOf } from '../../evaluation/estimate.js';
 import type { Answers, GraderOf } from '../../evaluation/grader.js';
 import { changedAnswers } from '../../evaluation/graders.js';
 import { squadScores } from '../../evaluation/metrics.js';
+import type { Question } from '../../runtime/tasks/question-answering.js';
 import { classLoss } from '../distillation.js';
 import { rowsIn } from '../examples.js';
 import type { TaskEvaluation } from '../task.js';
@@ -15,6 +16,7 @@ const gradeAnswers: GraderOf<{ answer: string }, string[]> = (examples, original
   const expected = examples.map(({ label }) => label?.join(', '));
   return {
     count: examples.length,
+    sources: examples.map(({ inputs }) => [(inputs[0] as Question).context]),
     scorerOf: (answers) =>
       meanOf(
         textsIn(answers).map((text, at) => squadScores([text], [examples[at].label ?? [before[at]]]).f1),

@@ -1,12 +1,15 @@
 import { argmax, quickUniform, range, sum } from '../../common/numbers.js';
-import { calibration, meanOf, steadyAccuracy } from '../../evaluation/estimate.js';
+import { present, uniqueBy } from '../../common/objects.js';
+import { isBlank } from '../../data/tables/table.js';
 import type { Answers, Example, GraderOf } from '../../evaluation/grader.js';
-import { changedAnswers, orderGrader, setGrader } from '../../evaluation/graders.js';
+import { classGrader, orderGrader, setGrader } from '../../evaluation/graders.js';
+import { calibration, steadyAccuracy } from '../../evaluation/steady-accuracy.js';
 import { labelKey } from '../../nn/class-names.js';
 import { type Config, labelsOf } from '../../runtime/format/config.js';
 import type { Classification } from '../../runtime/tasks/text-classification.js';
 import { classLoss, scoreLoss } from '../distillation.js';
 import { piecesOf, withClasses } from '../examples.js';
+import { scoreIn } from '../pair-columns.js';
 import { type ExampleSet, INDEX_COLUMN, type Reading, type TaskEvaluation } from '../task.js';
 
 /** A few labels may be missing or misspelt. Those are then reported. */
@@ -21,9 +24,9 @@ const gradeClasses: GraderOf<Classification, number[]> = (examples, original, co
   const probabilitiesOf = ({ scores }: Classification): number[] => names.map((name) => scores[name]);
   const classOf = (answer: Classification): number => argmax(probabilitiesOf(answer));
   const classesIn = (answers: Answers<Classification>): number[] => answers.map(([own]) => classOf(own));
-  const before = classesIn(original);
   const hasLabels = examples[0].label !== undefined;
-  const labels = examples.map(({ label }, at) => label?.[0] ?? before[at]);
+  const given = hasLabels ? examples.map(({ label }) => present(label)[0]) : undefined;
+  const labels = given ?? classesIn(original);
   const calibrated = calibration(
     original.map(([own]) => probabilitiesOf(own)),
     labels,
@@ -36,31 +39,50 @@ const gradeClasses: GraderOf<Classification, number[]> = (examples, original, co
     answers.map(
       (own, at) => sum(own.map((answer, variant) => chanceOf(answer, original[at][variant]))) / own.length,
     );
-  const named = (classes: number[]): string[] => classes.map((index) => names[index]);
   return {
-    count: examples.length,
-    scorerOf: (answers) => meanOf(classesIn(answers).map((answer, at) => Number(answer === labels[at]))),
+    ...classGrader(examples, original, given, names, classesIn),
     steadyScorerOf: (answers) => steadyAccuracy(classesIn(answers), labels, chancesIn(answers)),
-    changesIn: (answers) =>
-      changedAnswers(examples, named(before), named(classesIn(answers)), hasLabels ? named(labels) : []),
   };
 };
+
+const labelsIn = ({ scores }: Classification): string[] =>
+  Object.keys(scores).filter((name) => scores[name] > 0.5);
 
 /** Any number of classes for each example. */
 const gradeLabelSets: GraderOf<Classification, number[]> = (examples, original, config) => {
   const names = labelsOf(config);
   const labels = examples.map(({ label }) => label && names.filter((_, index) => label[index]));
-  return setGrader(examples, original, labels, ({ scores }) => names.filter((name) => scores[name] > 0.5));
+  return setGrader(examples, original, labels, {
+    classes: names,
+    setOf: labelsIn,
+    classOf: (name) => name,
+    describe: (set) => set.toSorted().join(', '),
+  });
 };
 
-/** A number for each example. */
-const gradeScores: GraderOf<Classification, number[]> = (examples, original) =>
-  orderGrader(
-    examples.map(({ inputs }) => inputs),
-    original,
-    examples.map(({ label }) => label?.[0]),
-    (answers) => answers.map(([{ score }]) => [score]),
+/** A number for each example and output. Each output has an order of its own, and their correlations are averaged. */
+const gradeScores: GraderOf<Classification, number[]> = (examples, original, config) => {
+  const graders = labelsOf(config).map((name, output) =>
+    orderGrader(
+      examples.map(({ inputs }) => inputs),
+      original,
+      examples.map(({ label }) => label?.[output]),
+      (answers) => answers.map(([{ scores }]) => [scores[name]]),
+    ),
   );
+  return {
+    ...graders[0],
+    scorerOf(answers) {
+      const scorers = graders.map((grader) => grader.scorerOf(answers));
+      return (items) => sum(scorers.map((scorer) => scorer(items))) / scorers.length;
+    },
+    changesIn: (answers) =>
+      uniqueBy(
+        graders.flatMap((grader) => grader.changesIn(answers)),
+        ({ input }) => input,
+      ),
+  };
+};
 
 /** By the flag or the usual names; or else a column that mostly holds the model's classes. */
 function classColumn({ table, options, config }: Reading): string | undefined {
@@ -78,8 +100,9 @@ function classColumn({ table, options, config }: Reading): string | undefined {
 /** The same texts less a few words. With few examples, one changed answer would otherwise decide a candidate's fate. */
 function withVariants(examples: Example[], count: number): Example[] {
   const uniform = quickUniform(examples.length);
-  return examples.map(({ inputs, label }) => {
-    const [own] = inputs as { text: string }[];
+  return examples.map((example) => {
+    if (example.isExtra) return example;
+    const [own] = example.inputs as { text: string }[];
     const variants = range(count).map(() => ({
       ...own,
       text:
@@ -87,14 +110,33 @@ function withVariants(examples: Example[], count: number): Example[] {
           .filter(() => uniform() > DROPPED_SHARE)
           .join('') || own.text,
     }));
-    return { inputs: [own, ...variants], label };
+    return { ...example, inputs: [own, ...variants] };
   });
+}
+
+async function read(reading: Reading): Promise<ExampleSet> {
+  const { table, options } = reading;
+  const column = classColumn(reading);
+  const set = await withClasses(reading, column);
+  const isNamed = options.labelColumnName !== undefined || table.find('label', 'labels') !== undefined;
+  const isNumbered = (name: string): boolean =>
+    table.sample.every((row) => isBlank(row, name) || scoreIn(row, name) !== undefined);
+  return { ...set, isLabelGuessed: column !== undefined && !isNamed && isNumbered(column) };
 }
 
 /** By the kind of head: a score, any number of classes, or one. */
 export function classificationEvaluation(config: Config): TaskEvaluation {
-  const read = (reading: Reading): Promise<ExampleSet> => withClasses(reading, classColumn(reading));
-  if (labelsOf(config).length === 1) {
+  const names = labelsOf(config);
+  if (names.length > 1 && config.problem_type === 'regression') {
+    return {
+      // One column cannot hold the labels of several outputs.
+      read: (reading) => withClasses(reading, undefined),
+      grade: gradeScores,
+      metrics: ['Spearman', 'Spearman with the original'],
+      distillationLoss: scoreLoss,
+    };
+  }
+  if (names.length === 1) {
     return {
       read,
       grade: gradeScores,
@@ -105,6 +147,7 @@ export function classificationEvaluation(config: Config): TaskEvaluation {
   if (config.problem_type === 'multi_label_classification') {
     return {
       read,
+      classes: { inLabel: (label: number[]) => names.filter((_, at) => label[at]), inAnswer: labelsIn },
       grade: gradeLabelSets,
       metrics: ['F1', "F1 on the original's labels"],
       distillationLoss: scoreLoss,
@@ -113,6 +156,10 @@ export function classificationEvaluation(config: Config): TaskEvaluation {
   return {
     read,
     withVariants,
+    classes: {
+      inLabel: ([label]: number[]) => [names[label]],
+      inAnswer: ({ label }: Classification) => [label],
+    },
     grade: gradeClasses,
     metrics: ['accuracy', 'agreement with the original'],
     distillationLoss: classLoss,

@@ -3,8 +3,10 @@ import { listIn, textIn } from '../../data/tables/table.js';
 import { mseLoss } from '../../nn/loss-functions.js';
 import { type Ranked, type RankingInput, SERVED_TEXT_RANKING } from '../../runtime/tasks/text-ranking.js';
 import { pairColumnsOf } from '../pair-columns.js';
+import { useOfTable } from '../search/search-data.js';
 import type { Task } from '../task.js';
-import { RANKING_EVALUATION } from './evaluation.js';
+import { LIST_EVALUATION } from './list-evaluation.js';
+import { PAIR_EVALUATION } from './pair-evaluation.js';
 import { define, loss } from './training.js';
 
 /** Documents in the order of how well they answer a query. */
@@ -20,7 +22,9 @@ export const TEXT_RANKING: Task<RankingInput, Ranked[]> = {
     loss: (outputs, labels) => loss(outputs, labels.reshape(-1, 1).to('float32')),
   },
   define,
-  evaluationOf: () => RANKING_EVALUATION,
+  evaluationOf: (_, use) => (use === 'search' ? LIST_EVALUATION : PAIR_EVALUATION),
+  useFor: (table, options) =>
+    pairColumnsOf(table, options).score === undefined ? 'search' : useOfTable(table, options),
   inputColumns(table, options) {
     const list = options.inputColumnNames ? undefined : table.find('documents', 'passages');
     const columns = list ? [table.column(['query', 'question']), list] : pairColumnsOf(table, options).texts;

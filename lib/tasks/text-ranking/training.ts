@@ -2,7 +2,7 @@
 import { range, sum } from '../../common/numbers.js';
 import { getOrAdd, present } from '../../common/objects.js';
 import { type Table, textIn } from '../../data/tables/table.js';
-import { retrievalScores, type Search, spearman } from '../../evaluation/metrics.js';
+import { type Found, retrievalScores, spearman } from '../../evaluation/metrics.js';
 import { binaryCrossEntropyWithLogits } from '../../nn/loss-functions.js';
 import type { Token } from '../../runtime/tokenizer/token.js';
 import { tensor } from '../../tensor/create.js';
@@ -46,7 +46,7 @@ export function loss(outputs: Record<string, Tensor>, labels: Tensor): Tensor {
 }
 
 /** Candidates as a search, in the order of their scores. */
-function searchOf(candidates: { score: number; gain: number }[]): Search {
+function searchOf(candidates: { score: number; gain: number }[]): Found {
   // With the fitting one listed first, a tie must not count for it.
   const gains = candidates.toSorted((a, b) => b.score - a.score || a.gain - b.gain).map(({ gain }) => gain);
   return { gains, allGains: gains };

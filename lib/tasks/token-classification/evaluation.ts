@@ -8,8 +8,10 @@ import { withClasses } from '../examples.js';
 import { IGNORED_LABEL, type TaskEvaluation } from '../task.js';
 import { TAG_COLUMNS } from './training.js';
 
+const typesIn = (tags: string[]): string[] => entitiesIn(tags.map(plainTag)).map(({ type }) => type);
+
 /** Labels are a tag for each word that fits in the model. */
-const gradeEntities: GraderOf<Tagging, string[]> = (examples, original) => {
+const gradeEntities: GraderOf<Tagging, string[]> = (examples, original, config) => {
   const spansOf = (tags: string[], at: number): string[] =>
     entitiesIn(tags.slice(0, examples[at].label?.length).map(plainTag)).map(
       ({ type, first, last }) => `${first} ${last + 1} ${type}`,
@@ -26,9 +28,13 @@ const gradeEntities: GraderOf<Tagging, string[]> = (examples, original) => {
       : text.slice(Number(start), Number(end));
     return `${type.join(' ')}: ${part}`;
   };
-  return setGrader(examples, original, labels, setOf, (spans, at) =>
-    spans.map((span) => describeSpan(span, at)).join(', '),
-  );
+  const types = labelsOf(config).flatMap((tag) => typesIn([tag]));
+  return setGrader(examples, original, labels, {
+    classes: [...new Set(types)],
+    setOf,
+    classOf: (span) => span.split(' ').slice(2).join(' '),
+    describe: (spans, at) => spans.map((span) => describeSpan(span, at)).join(', '),
+  });
 };
 
 /** By F1 on entities. */
@@ -45,6 +51,7 @@ export const TAGGING_EVALUATION: TaskEvaluation = {
     }));
     return { ...set, examples };
   },
+  classes: { inLabel: typesIn, inAnswer: ({ entities }: Tagging) => entities.map(({ label }) => label) },
   grade: gradeEntities,
   metrics: ['F1', "F1 on the original's entities"],
   distillationLoss: classLoss,

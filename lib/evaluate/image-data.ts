@@ -1,21 +1,19 @@
 // A folder of images, with its classes numbered as the model numbers them.
 import fs from 'node:fs';
-import { InputError } from '../../common/errors.js';
-import { isDirectory } from '../../common/files.js';
-import type { Dataset } from '../../data/dataset.js';
-import { findIdxFolder } from '../../data/idx.js';
-import { subfolders } from '../../data/image-files.js';
-import { loadPlainImages } from '../../data/image-folder.js';
-import { areNames, labelKey } from '../../nn/class-names.js';
-import type { Module } from '../../nn/module.js';
-import { provenanceOf } from '../../nn/provenance.js';
-import { labelsOf } from '../../runtime/format/config.js';
-import { tensor } from '../../tensor/create.js';
-import { loadImages } from '../../training/image-classification.js';
+import { InputError } from '../common/errors.js';
+import { isDirectory } from '../common/files.js';
+import type { Dataset } from '../data/dataset.js';
+import { findIdxFolder } from '../data/idx.js';
+import { subfolders } from '../data/image-files.js';
+import { filesOf, loadPlainImages } from '../data/image-folder.js';
+import { areNames, labelKey } from '../nn/class-names.js';
+import type { Module } from '../nn/module.js';
+import { type Config, labelsOf } from '../runtime/format/config.js';
+import { tensor } from '../tensor/create.js';
+import { loadImages } from '../training/image-classification.js';
 
 /** For each of the data's classes, the model's: by name, or by order where one side has only numbers. */
-function classOrder(model: Module, classes: string[]): number[] | undefined {
-  const config = provenanceOf(model).config ?? {};
+function classOrder(config: Config, classes: string[]): number[] | undefined {
   const own = labelsOf(config);
   const byName = classes.map((name) => own.findIndex((other) => labelKey(other) === labelKey(name)));
   if (!byName.includes(-1)) return byName;
@@ -26,8 +24,17 @@ function classOrder(model: Module, classes: string[]): number[] | undefined {
   return classes.map((name, index) => (areNumbers && Number(name) < classes.length ? Number(name) : index));
 }
 
-function relabelled(images: Dataset, order: number[] | undefined): Dataset {
+/** Examples that may be files of images. Their labels are then known without decoding them. */
+export interface Images extends Dataset {
+  files?: string[];
+  classes?: number[];
+}
+
+function relabelled(images: Dataset, order: number[] | undefined): Images {
+  const files = filesOf(images);
   return {
+    files: files?.map(({ file }) => file),
+    classes: order && files?.map(({ label }) => order[label]),
     length: images.length,
     async batch(indices, request) {
       const { inputs, labels } = await images.batch(indices, request);
@@ -39,10 +46,10 @@ function relabelled(images: Dataset, order: number[] | undefined): Dataset {
 /** Class folders, IDX files or plain images. Whatever is not understood goes into `notes`. */
 export async function openImages(
   folder: string,
-  model: Module,
+  { model, config }: { model?: Module; config: Config },
   imageSize: number | undefined,
   notes: string[],
-): Promise<{ train: Dataset; validation?: Dataset }> {
+): Promise<{ train: Images; validation?: Images }> {
   if (!isDirectory(folder)) {
     const problem = fs.existsSync(folder) ? `${folder} is a file` : `there is nothing at ${folder}`;
     throw new InputError(
@@ -50,13 +57,13 @@ export async function openImages(
     );
   }
   if (!findIdxFolder(folder) && subfolders(folder).length === 0) {
-    return { train: await loadPlainImages(folder, model, imageSize) };
+    return { train: relabelled(await loadPlainImages(folder, model, imageSize), undefined) };
   }
   const { train, validation, classes } = await loadImages(folder, model, {
     imageSize,
     validationSplitPercentage: 0,
   });
-  const order = classOrder(model, classes);
+  const order = classOrder(config, classes);
   if (!order) notes.push(`${folder}: its classes are not the model's, so they are not used as labels`);
   return {
     train: relabelled(train, order),

@@ -1,5 +1,6 @@
+// Judges a cross-encoder whose pairs each stand alone.
 import { present } from '../../common/objects.js';
-import type { GraderOf } from '../../evaluation/grader.js';
+import type { Example, GraderOf } from '../../evaluation/grader.js';
 import { orderGrader } from '../../evaluation/graders.js';
 import type { Ranked, RankingInput } from '../../runtime/tasks/text-ranking.js';
 import { scoreLoss } from '../distillation.js';
@@ -19,8 +20,19 @@ const gradeRanking: GraderOf<Ranked[], number> = (examples, original) =>
       answers.map(([ranked]) => ranked.toSorted((a, b) => a.index - b.index).map(({ score }) => score)),
   );
 
+/** Pairs that belong together would all score high, so each query gets another's document too. */
+function withOtherDocuments(examples: Example[]): Example[] {
+  if (examples[0]?.label !== undefined) return examples;
+  return examples.map(({ inputs }, at) => {
+    const [own, other] = [inputs, present(examples.at(at - 1)).inputs].map(
+      ([input]) => input as RankingInput,
+    );
+    return { inputs: [{ query: own.query, documents: [...own.documents, other.documents[0]] }] };
+  });
+}
+
 /** By the order of scores. */
-export const RANKING_EVALUATION: TaskEvaluation = {
+export const PAIR_EVALUATION: TaskEvaluation = {
   async read(reading) {
     const set = await readPairs(reading);
     const examples = set.examples.map(({ inputs, label }) => {
@@ -31,14 +43,8 @@ export const RANKING_EVALUATION: TaskEvaluation = {
     });
     return { ...set, examples };
   },
-  // Pairs that belong together would all score high, so each query gets another's document too.
-  widen: (examples) =>
-    examples.map(({ inputs }, at) => {
-      const [own, other] = [inputs, present(examples.at(at - 1)).inputs].map(
-        ([input]) => input as { query: string; documents: string[] },
-      );
-      return { inputs: [{ query: own.query, documents: [...own.documents, other.documents[0]] }] };
-    }),
+  widen: withOtherDocuments,
+  lessonsFrom: (examples) => withOtherDocuments(examples).flatMap(({ inputs }) => inputs),
   grade: gradeRanking,
   metrics: ['Spearman', "Spearman with the original's scores"],
   distillationLoss: scoreLoss,

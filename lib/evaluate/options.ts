@@ -1,0 +1,54 @@
+import { checkText, InputError } from '../common/errors.js';
+import { checkPositiveInteger } from '../common/numbers.js';
+import { checkOptions } from '../common/objects.js';
+import type { ReadOptions } from '../data/tables/reading.js';
+import type { Use } from '../tasks/task.js';
+import { checkBudget } from './budget.js';
+
+/** The options of `evaluate`. */
+export interface EvaluateOptions extends ReadOptions {
+  /** A hub name, a checkpoint, an ONNX export, or a folder, file or URL for the runtime. */
+  model: string;
+  /** A file of texts, or a folder of images or in BEIR's layout. */
+  data: string;
+  /** A model to compare with, such as the original. Data without labels needs one. */
+  against?: string;
+  /** The share of the other model's metric to keep. With it, the result has a verdict. */
+  keep?: number;
+  /** The share of its recall that each class must keep, beyond what chance explains; 0.9 by default. 0 guards none. */
+  keepClass?: number;
+  /** What an embedder or a reranker is for; by default what the data looks made for. */
+  use?: Use;
+  /** For a text model; by default its own. */
+  task?: string;
+  inputColumnNames?: string[];
+  textColumnName?: string;
+  labelColumnName?: string;
+  /** Scores no more examples than this, drawn at random. By default all. */
+  maxExamples?: number;
+  /** Stops the work, which then rejects with the signal's reason. */
+  signal?: AbortSignal;
+}
+
+/** The options, checked and with their defaults. */
+export type EvaluateSettings = EvaluateOptions & { keepClass: number };
+
+const NAMES = [
+  ...['model', 'data', 'against', 'keep', 'keepClass', 'use', 'task', 'maxExamples', 'signal'],
+  ...['inputColumnNames', 'textColumnName', 'labelColumnName'],
+  ...['encoding', 'delimiter', 'quotes', 'header', 'sheet'],
+];
+
+/** Refuses what cannot work, before anything is read. */
+export function evaluateSettingsOf(options: EvaluateOptions): EvaluateSettings {
+  checkOptions('evaluate', options, NAMES);
+  const { model, data, against, keep, maxExamples } = options;
+  checkText("evaluate's model", model);
+  checkText("evaluate's data", data);
+  if (against !== undefined) checkText("evaluate's against", against);
+  if (maxExamples !== undefined) checkPositiveInteger('maxExamples', maxExamples);
+  if (keep !== undefined && against === undefined) {
+    throw new InputError("--keep is a share of another model's metric. Name that model with --against.");
+  }
+  return { ...options, keepClass: checkBudget(options) };
+}
