@@ -18,10 +18,12 @@ import { runtimeTable } from './runtime.js';
 import { sharingTable } from './sharing.js';
 import { tokenizerTable } from './tokenizer.js';
 import { startTable } from './start.js';
+import { verdictTable } from './verdict.js';
 import { heading, line, rewritePage, type Table } from './table.js';
 
 const TABLES: Record<string, Table> = {
   compress: compressTable,
+  verdict: verdictTable,
   runtime: runtimeTable,
   start: startTable,
   tokenizer: tokenizerTable,

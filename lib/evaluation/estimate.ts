@@ -53,9 +53,12 @@ function unitsOf({ count, sources }: Sample): { ofItem: number[][]; unitCount: n
 function jackknife(sample: Sample, statistic: Scorer): { variance: number; groups: number; units: number } {
   const { ofItem, unitCount } = unitsOf(sample);
   const groups = Math.min(MOST_GROUPS, unitCount);
-  const without = (group: number): number[] =>
-    range(sample.count).filter((item) => ofItem[item].every((unit) => unit % groups !== group));
-  const values = range(groups).map(without).map(statistic).filter(Number.isFinite);
+  const touched = range(groups).map(() => new Uint8Array(sample.count));
+  for (const [item, units] of ofItem.entries()) for (const unit of units) touched[unit % groups][item] = 1;
+  const items = range(sample.count);
+  const values = touched
+    .map((isLeftOut) => statistic(items.filter((item) => isLeftOut[item] === 0)))
+    .filter(Number.isFinite);
   const centre = sum(values) / values.length;
   const variance = ((groups - 1) / groups) * sum(values.map((value) => (value - centre) ** 2));
   return { variance, groups, units: Math.min(unitCount, sample.count) };
@@ -103,5 +106,5 @@ export function examplesToSettle({ share, low, error }: Kept, keep: number, coun
 
 /** The mean of each item's mark. */
 export function meanOf(marks: readonly number[]): Scorer {
-  return (items) => sum(items.map((item) => marks[item])) / items.length;
+  return (items) => items.reduce((total, item) => total + marks[item], 0) / items.length;
 }

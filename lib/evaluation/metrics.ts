@@ -47,15 +47,26 @@ export function pearson(a: readonly number[], b: readonly number[]): number {
 /** For two classes, Matthews's coefficient is Pearson's. */
 export const matthews: (predicted: readonly number[], expected: readonly number[]) => number = pearson;
 
+/** Where in a sorted list the values begin that are not `isBefore`. */
+function boundaryIn(sorted: Float64Array, isBefore: (value: number) => boolean): number {
+  let low = 0;
+  let high = sorted.length;
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (isBefore(sorted[middle])) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
 /** Equal values share the mean of their ranks. */
 function ranks(values: readonly number[]): number[] {
-  const first = new Map<number, number>();
-  const last = new Map<number, number>();
-  for (const [rank, value] of values.toSorted((a, b) => a - b).entries()) {
-    if (!first.has(value)) first.set(value, rank);
-    last.set(value, rank);
-  }
-  return values.map((value) => ((first.get(value) ?? 0) + (last.get(value) ?? 0)) / 2);
+  const sorted = new Float64Array(values).sort();
+  return values.map((value) => {
+    const first = boundaryIn(sorted, (other) => other < value);
+    const end = sorted[first + 1] === value ? boundaryIn(sorted, (other) => other <= value) : first + 1;
+    return (first + end - 1) / 2;
+  });
 }
 
 /** Pearson's correlation of the ranks. */

@@ -1,7 +1,6 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import {
-  compress,
   data,
   exportRuntime,
   models,
@@ -10,36 +9,20 @@ import {
   saveCheckpoint,
   ScheduledModifierManager,
 } from 'sparsetorch';
-import { Pipeline } from 'sparsetorch/runtime';
 import { describe, expect, test } from 'vitest';
 import { captureWarnings, cli, cliJson, scratch, writeFile } from '../helpers.js';
-import { tinyEncoder } from '../text-helpers.js';
 import { compressUntil, wasTrained } from './helpers.js';
-
-const WORDS = 'film good bad very ann bob paris rome cafe lives who where'.split(' ');
-const TEXTS = WORDS.flatMap((a) =>
-  WORDS.flatMap((b) => ['the', 'was', 'in'].map((link) => `${a} ${link} ${b}`)),
-);
-const SIZES = {
-  hidden_size: 64,
-  intermediate_size: 256,
-  num_attention_heads: 4,
-  num_hidden_layers: 3,
-  initializer_range: 0.05,
-};
-const modelFor = (architecture, config = {}) =>
-  tinyEncoder('bert', { ...SIZES, architectures: [architecture], ...config });
-const classifier = () =>
-  modelFor('BertForSequenceClassification', { initializer_range: 0.2, id2label: { 0: 'bad', 1: 'good' } });
-const rowsFile = (rows) => writeFile('rows.jsonl', rows.map((row) => JSON.stringify(row)).join('\n'));
-const plain = (texts = TEXTS) => rowsFile(texts.map((text) => ({ text })));
-const quickly = (options) =>
-  compress({ time: 4, keep: 0.5, outputDir: scratch(), progress: false, ...options });
-
-async function answersOf(modelPath, inputs) {
-  const pipeline = await Pipeline.create({ modelPath });
-  return pipeline.predict(inputs).finally(() => pipeline.close());
-}
+import {
+  answersOf,
+  classifier,
+  classifierWith,
+  labelledBy,
+  modelFor,
+  plain,
+  quickly,
+  rowsFile,
+  TEXTS,
+} from './texts.js';
 
 async function floatAnswersOf(model, inputs) {
   const folder = scratch();
@@ -137,7 +120,7 @@ test("a classifier's verdict is on validation rows alone, and its changed answer
 });
 
 test('a block that does nothing is removed, and the recipe trains the same model by command', async () => {
-  const idle = models.fromPretrained(classifier());
+  const idle = models.fromPretrained(await classifierWith({ bad: 0.5, good: 0.5 }));
   noGrad(() =>
     idle
       .namedParameters()
@@ -145,8 +128,13 @@ test('a block that does nothing is removed, and the recipe trains the same model
   );
   const model = scratch();
   saveCheckpoint(idle, model);
-  const file = rowsFile(TEXTS.map((text, at) => ({ text, label: at % 2 })));
-  const { layers, outputDir } = await compressUntil(wasTrained, { model, data: file, keep: 0.5 });
+  const file = rowsFile(await labelledBy(model));
+  const { layers, outputDir } = await compressUntil(wasTrained, {
+    model,
+    data: file,
+    keep: 0.5,
+    keepClass: 0,
+  });
   expect(layers.filter(({ after }) => after === 0).map(({ layer }) => layer)).toContain(
     'bert.encoder.layer.1.output.dense',
   );
@@ -181,8 +169,8 @@ test('a block that does nothing is removed, and the recipe trains the same model
 });
 
 test('labels held out of the data come with a word on inflated scores', async () => {
-  const rows = TEXTS.map((text, at) => ({ text, label: at % 2 }));
-  const { notes, metric } = await quickly({ model: classifier(), data: rowsFile(rows), time: 1 });
+  const model = await classifierWith({ bad: 0.5, good: 0.5 });
+  const { notes, metric } = await quickly({ model, data: rowsFile(await labelledBy(model)), time: 1 });
   expect([metric, notes.join()]).toEqual(['accuracy', expect.stringContaining('inflated')]);
 });
 
@@ -202,7 +190,7 @@ describe.each([
   [
     'text-ranking',
     () => modelFor('BertForSequenceClassification', { num_labels: 1, initializer_range: 0.2 }),
-    (text) => ({ query: text.slice(0, 4), document: text }),
+    (text) => ({ text }),
   ],
 ])('%s', (task, make, inputOf, labelOf) => {
   test('is judged by agreement where there are no labels', async () => {
@@ -264,7 +252,7 @@ test.each(['SIGINT', 'SIGKILL'])(
     ];
     const stopWhenTraining = (child) => {
       const listen = (text) =>
-        /thinned \[/.test(String(text)) && child.stderr.off('data', listen) && child.kill(signal);
+        /6-bit weights/.test(String(text)) && child.stderr.off('data', listen) && child.kill(signal);
       child.stderr.on('data', listen);
     };
     const stopped = await cli([...args, '--time', '5m'], { onStart: stopWhenTraining });
@@ -323,7 +311,9 @@ test('what cannot work is refused before any work, with nothing lost', async () 
     category: at === 3 ? 'goood' : ['bad', 'good'][at % 2],
   }));
   expect(await refusalOf({ data: rowsFile(misspelt) })).toContain('goood');
-  expect(await refusalOf({ validationData: file })).toContain('Give two different files');
+  expect(await refusalOf({ validationData: plain(), data: plain(TEXTS.slice(0, 300)) })).toContain(
+    'Give two different files',
+  );
   expect(await refusalOf({ time: '15' })).toContain('unit');
   expect(await refusalOf({ keep: 99 })).toContain('such as 0.99');
   expect(await refusalOf({ outptDir: 'x' })).toContain('outputDir');

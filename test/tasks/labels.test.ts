@@ -299,7 +299,8 @@ test('one file is split by class and by seed, and a resumed run keeps its split'
   captureWarnings();
   const rows = Array.from(
     { length: 100 },
-    (_, index) => `${'film '.repeat(index % 25)}${GOOD[index % 2]},${index < 80 ? 'common' : 'rare'}`,
+    (_, index) =>
+      `${'film '.repeat(index % 25)}${GOOD[index % 2]} ${index},${index < 80 ? 'common' : 'rare'}`,
   );
   const file = writeFile('d.csv', ['text,label', ...rows].join('\n'));
   const model = tinyEncoder('bert', { architectures: ['BertForSequenceClassification'] });
@@ -313,6 +314,19 @@ test('one file is split by class and by seed, and a resumed run keeps its split'
     (await run(model, file, [...BRIEF, '--seed', '1', '--resume_from_checkpoint'], { output: first.output }))
       .loss,
   ).toBe(first.loss);
+});
+
+test('copies of a text stay on one side of the split', async () => {
+  captureWarnings();
+  // Ten texts with seven copies each: a tenth of the rows of each class would be 4 and 4.
+  const copiesOf = (index) =>
+    ['film', 'Film', 'FILM', 'film ', ' film', 'film', 'film'].map((word) => `${word} ${index}`);
+  const lines = Array.from({ length: 10 }, (_, index) =>
+    copiesOf(index).map((text) => `${text},${index % 2}`),
+  );
+  const model = tinyEncoder('bert', { architectures: ['BertForSequenceClassification'] });
+  const { stderr } = await run(model, writeFile('d.csv', ['text,label', ...lines.flat()].join('\n')));
+  expect(stderr).toMatch(/56 rows[^]*14 rows held out/);
 });
 
 test('several ranks print each warning and the summary once', async () => {
