@@ -11,7 +11,7 @@ const FOLDER = path.resolve('build/bench-verdict');
 const KEEP = 0.94;
 /** Every candidate embeds the whole corpus, so the slow model's is cut. */
 const MODELS = {
-  MiniLM: { name: 'sentence-transformers/all-MiniLM-L6-v2', time: '150s', mostDocuments: Infinity },
+  MiniLM: { name: 'sentence-transformers/all-MiniLM-L6-v2', time: '3m', mostDocuments: Infinity },
   MPNet: { name: 'sentence-transformers/all-mpnet-base-v2', time: '5m', mostDocuments: 1500 },
 };
 const CORPORA = (process.env.BENCH_CORPORA ?? 'cranfield,cosqa').split(',');

@@ -6,11 +6,12 @@ import { Evaluator } from '../evaluation/evaluator.js';
 import { bulkSizeFor, throughputsOf } from '../evaluation/speed.js';
 import type { Candidate } from './candidate.js';
 import type { Workload } from './data/workload.js';
+import { sparseWeightsOf } from './distiller.js';
 import type { Settings } from './options.js';
 import type { Served } from './served.js';
 
 /** Of the search's time for timing one candidate, within these seconds. */
-const TIMING = { share: 0.004, least: 0.25, most: 1.5 };
+const TIMING = { share: 0.008, least: 0.25, most: 2 };
 /** In shortfalls, a point of a class's recall counts as this share of a point of the metric. */
 const CLASS_WEIGHT = 0.1;
 /** Of the examples, when the search is stopped before the original has answered all. */
@@ -21,6 +22,12 @@ export type Findings = Pick<
   Candidate,
   'metric' | 'kept' | 'meetsBudget' | 'lostClass' | 'throughput' | 'bytes'
 >;
+
+/** Equal for models that do the same work: whose weights differ only in their values, or in how they are stored. */
+function structureOf({ model, steps }: Served): string {
+  const shapes = model.parameters().map(({ shape }) => shape);
+  return JSON.stringify([shapes, steps.map(({ isInt8 }) => isInt8), [...sparseWeightsOf(model).keys()]]);
+}
 
 /** Holds the original, loaded, for as long as the search lasts. */
 export class Examiner {
@@ -34,6 +41,7 @@ export class Examiner {
     readonly pace: number,
   ) {}
 
+  private readonly throughputs = new Map<string, number>();
   private timing: { bulkSize: number; seconds: number } | undefined;
   /** Every candidate's speed is stated against this one figure. */
   private originalThroughput: number | undefined;
@@ -61,12 +69,17 @@ export class Examiner {
 
   private async throughputOf(served: Served, signal: AbortSignal | undefined): Promise<number> {
     const { set, original } = this;
+    const structure = structureOf(served);
+    const known = this.throughputs.get(structure);
+    if (known !== undefined) return known;
     const seconds = Math.min(TIMING.most, Math.max(TIMING.least, TIMING.share * this.settings.seconds));
     this.timing ??= { bulkSize: await bulkSizeFor(set, original, seconds), seconds };
     const models = served === original ? [original] : [original, served];
     const [beside, own = beside] = await throughputsOf(set, models, { ...this.timing, signal });
     this.originalThroughput ??= beside;
-    return (this.originalThroughput * own) / beside;
+    const throughput = (this.originalThroughput * own) / beside;
+    this.throughputs.set(structure, throughput);
+    return throughput;
   }
 
   /** Throws the signal's reason when that fires. */

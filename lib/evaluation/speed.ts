@@ -3,7 +3,7 @@ import { range } from '../common/numbers.js';
 import type { EvaluationSet } from './evaluation-set.js';
 
 const FEWEST_TURNS = 3;
-const USUAL_TURNS = 7;
+const USUAL_TURNS = 11;
 const BULK = { least: 8, most: 512 };
 const CALLS_IN_A_TURN = 10;
 

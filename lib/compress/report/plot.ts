@@ -58,7 +58,7 @@ export function plotOf({ candidates, chosen, keep, tensorTypes }: CompressReport
     : "throughput, as a multiple of the original's";
   const floor = 1 - MOST_BUDGETS_SHOWN * Math.max(0.01, 1 - keep);
   const lowest = Math.max(floor, Math.min(keep - 0.001, ...candidates.map(({ kept }) => kept.low)));
-  const percents = ticksFor(100 * lowest, 100 * Math.max(1.001, ...candidates.map(({ kept }) => kept.share)));
+  const percents = ticksFor(100 * lowest, 100 * Math.max(1, ...candidates.map(({ kept }) => kept.share)));
   const multiples = ticksFor(0, 1.05 * Math.max(...speeds));
   const [least, most] = [percents[0], present(percents.at(-1))];
   const x = (speed: number): number => left + ((right - left) * speed) / present(multiples.at(-1));

@@ -15,11 +15,11 @@ import { areComparable, type Embedded, matrixOf, similarities } from './vectors.
  * The odds that a document answers a query grow e-fold for each of these steps in the original's score, which are in
  * standard deviations of the query's scores. The table `verdict` of the benchmarks checks it against real judgements.
  */
-const RELEVANCE_STEP = 0.45;
+const RELEVANCE_STEP = 1.3;
 /** See `Grader.doubt`. The same table shows how often the interval then holds the real share. */
 const DOUBT = 0.15;
-/** The documents after these have next to no gain. */
-const GAINS_KEPT = 100;
+/** The documents after these count as no answers. */
+const GAINS_KEPT = 300;
 const QUERIES_AT_ONCE = 128;
 const SHOWN_CHARACTERS = 160;
 
