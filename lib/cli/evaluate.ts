@@ -108,8 +108,9 @@ function describe(result: EvaluateReport): string {
 }
 
 async function run(argument: string | undefined, { model = argument, json, ...flags }: Flags): Promise<void> {
-  if (model === undefined)
+  if (model === undefined) {
     throw new InputError('Name the model to evaluate: a hub name, a folder or a file.');
+  }
   await setUp();
   const result = await evaluate({ ...flags, model });
   report(json, result, () => describe(result));

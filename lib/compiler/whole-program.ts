@@ -52,8 +52,9 @@ function attempt(
   const section = new Section(editor);
   for (const input of graph.inputs) {
     const isPlanes = input.rank === planeRank && section.enterPlanes(input);
-    if (!isPlanes && !section.enterRows(input))
+    if (!isPlanes && !section.enterRows(input)) {
       throw new NoRuntimeStepError('its inputs differ in their first dimension');
+    }
   }
   const isReady = (value: Value): boolean =>
     (value.constant ?? section.find(value) ?? repeatedRowsOf(editor, value)) !== undefined;

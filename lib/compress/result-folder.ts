@@ -187,8 +187,9 @@ export class ResultFolder {
     if (config) provenanceOf(model).config = checkpoint.config;
     checkpoint.loadInto(model);
     const serving = Object.entries(config ?? {}).filter(([key]) => SERVING_KEYS.includes(key));
-    if (config)
+    if (config) {
       provenanceOf(model).config = { ...provenanceOf(model).config, ...Object.fromEntries(serving) };
+    }
     provenanceOf(model).files = files;
     return { model, candidate: this.candidates[Number(checkpoint.manifest.metadata.candidate)] };
   }

@@ -74,8 +74,9 @@ export async function imageTrial(
   const images = validation ?? train;
   if (validation) notes.push(`${data}: its validation images are used, and not those for training`);
   const indices = atMost(range(images.length), maxExamples);
-  if (indices.length < images.length)
+  if (indices.length < images.length) {
     notes.push(`${data}: ${counted(indices.length, 'image')} of it are used, drawn at random`);
+  }
 
   const { files, classes } = images;
   const stored = files ? undefined : (await images.batch(indices, { training: false, seed: 0 })).labels;

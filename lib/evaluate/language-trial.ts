@@ -60,7 +60,12 @@ export async function languageTrial(
     ...models.map((model) => model.settings.max_position_embeddings),
   );
   const limits = {
-    ...{ encoding, delimiter, quotes, header, sheet, maxSeqLength },
+    encoding,
+    delimiter,
+    quotes,
+    header,
+    sheet,
+    maxSeqLength,
     textColumn: settings.textColumnName ?? settings.inputColumnNames?.[0],
     numCalibrationSamples: maxExamples,
   };

@@ -22,14 +22,16 @@ export async function textTrial(
   const { data, maxExamples } = settings;
   const [first] = models;
   const { task, config, tokenizer, maxTokens } = first;
-  if (TASKS[task].head.hasLabels && task !== 'text-ranking')
+  if (TASKS[task].head.hasLabels && task !== 'text-ranking') {
     checkSameClasses(models.map((model) => model.config));
+  }
   const reader = new ExampleReader({ task, config, tokenizer, maxTokens }, settings);
   const use = await reader.useFor(data, settings.use);
   const evaluation = TASKS[task].evaluationOf(config, use);
   const read = await reader.read(data, evaluation, true);
-  if (read.examples.length === 0)
+  if (read.examples.length === 0) {
     throw new InputError(`${data} has no rows that can be used. ${reader.notes.join('. ')}`);
+  }
   const corpus = read.corpus ?? [];
   const setOf = (examples: Example[]): TextSet<TaskRunner> =>
     new TextSet(examples, {
@@ -47,8 +49,9 @@ export async function textTrial(
   const taken = atMost(examples, maxExamples ?? (read.corpus && !hasLabels ? MOST_PASSAGES : undefined));
   const notes = [...reader.notes];
   if (dropsLabels) notes.push(notLabels(data, read));
-  if (taken.length < examples.length)
+  if (taken.length < examples.length) {
     notes.push(`${data}: ${counted(taken.length, 'row')} of it are used, drawn at random`);
+  }
   if (use === 'search' && !hasLabels) {
     notes.push('a model that was trained on these passages looks better on them than on others');
   }

@@ -13,8 +13,9 @@ export async function openAnyModel(
   options: { task?: string; threads?: number; maxQueue?: number },
 ): Promise<ImagePipeline | TaskRunner> {
   const { task, threads, maxQueue = Infinity } = options;
-  if (typeof source !== 'string' || isRuntimeModel(source))
+  if (typeof source !== 'string' || isRuntimeModel(source)) {
     return openForTask(source, { task, threads, maxQueue });
+  }
   const location = await fetchModel(source);
   if (isRuntimeModel(location)) return openForTask(location, { task, threads, maxQueue });
   const images = await openImageModel(location, { modelPath: source, task, threads, maxQueue });

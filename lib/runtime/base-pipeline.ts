@@ -39,13 +39,15 @@ export type AnyPipelineOptions =
 
 function sourceIn({ model, modelPath }: { model?: unknown; modelPath?: unknown }): ModelSource {
   if (model === undefined) {
-    if (areBytes(modelPath))
+    if (areBytes(modelPath)) {
       throw new InputError("Pipeline.create takes a model's bytes as model, and not as modelPath.");
+    }
     if (!(modelPath instanceof URL)) checkText("Pipeline.create's modelPath", modelPath);
     return modelPath;
   }
-  if (modelPath !== undefined)
+  if (modelPath !== undefined) {
     throw new InputError('Pipeline.create takes model or modelPath, but not both.');
+  }
   if (areBytes(model)) return model;
   throw new InputError(
     `Pipeline.create's model must be a file's bytes, but got ${describeValue(model)}. A path or a URL goes in modelPath.`,

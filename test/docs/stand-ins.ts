@@ -51,7 +51,9 @@ const STAND_INS = {
   'unseen.csv': films('the'),
   'train.csv': labelled,
   'validation.csv': labelled,
-  'tickets.csv': text(`text,category\n${lines(200, (row) => `a film ${row},${row % 2 ? 'card' : 'rate'}`)}`),
+  'tickets.csv': text(
+    `text,category\n${lines(200, (row) => (row % 2 ? `a good film ${row},card` : `who was very bad ${row},rate`))}`,
+  ),
   'train.json': tagged,
   'validation.json': tagged,
   'pairs.csv': text(`query,answer\n${lines(40, (row) => `who ${row},a film ${row}`)}`),

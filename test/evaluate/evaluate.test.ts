@@ -249,12 +249,8 @@ test("an image classifier's changed answers name their files", async () => {
   });
 
   const negated = models.fromPretrained(against);
-  noGrad(() =>
-    negated
-      .parameters()
-      .slice(-2)
-      .forEach((values) => values.mul_(-1)),
-  );
+  const head = negated.namedParameters().filter(([name]) => name.startsWith('classifier'));
+  noGrad(() => head.forEach(([, values]) => values.mul_(-1)));
   const model = scratch();
   saveCheckpoint(negated, model);
   const { changes } = await evaluate({ model, against, data });

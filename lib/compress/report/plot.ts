@@ -60,7 +60,8 @@ export function plotOf({ candidates, chosen, keep, tensorTypes }: CompressReport
   const lowest = Math.max(floor, Math.min(keep - 0.001, ...candidates.map(({ kept }) => kept.low)));
   const percents = ticksFor(100 * lowest, 100 * Math.max(1, ...candidates.map(({ kept }) => kept.share)));
   const multiples = ticksFor(0, 1.05 * Math.max(...speeds));
-  const [least, most] = [percents[0], present(percents.at(-1))];
+  const least = percents[0];
+  const most = present(percents.at(-1));
   const x = (speed: number): number => left + ((right - left) * speed) / present(multiples.at(-1));
   const y = (share: number): number =>
     bottom - ((bottom - top) * (Math.min(most, Math.max(least, 100 * share)) - least)) / (most - least);

@@ -70,8 +70,9 @@ function tokenBatch(requests: Request[], { positions_after: padding }: TextSigna
 }
 
 function fitsOutputs(signature: Signature, outputs: (LoadedStep | undefined)[]): outputs is LoadedStep[] {
-  if (isForText(signature))
+  if (isForText(signature)) {
     return outputs.length === 1 && [1, outputs[0]?.width].includes(signature.outputs.length);
+  }
   const sizes = outputs.map((step) => step && !step.isRagged && step.area * step.width);
   return String(sizes) === String(signature.outputs.map(({ shape }) => product(shape)));
 }
@@ -80,8 +81,9 @@ function loadFailure(error: unknown, name: string | undefined): unknown {
   const reason = messageOf(error);
   const code = codeOf(error);
   if (code === 'fault') return new Error(`The engine failed to load a model: ${reason}.`);
-  if (name === undefined || code === 'no_memory')
+  if (name === undefined || code === 'no_memory') {
     return new InputError(`The runtime cannot load ${name ?? 'this model'}: ${reason}.`);
+  }
   return code === 'unsupported' ? laterModel(name, reason) : damagedModel(name, reason);
 }
 

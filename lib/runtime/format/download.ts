@@ -33,8 +33,9 @@ const isSafetensors = (bytes: Uint8Array | undefined): boolean =>
 
 /** The address is that of the model's file, whatever its name, or of a folder with it. */
 export async function placeAt(address: string | URL): Promise<ModelPlace> {
-  if (!URL.canParse(String(address)))
+  if (!URL.canParse(String(address))) {
     throw new InputError(`${describeValue(String(address))} is no valid URL.`);
+  }
   const url = new URL(address);
   const namesFolder = url.pathname.endsWith('/');
   const own = namesFolder ? undefined : await download(url);

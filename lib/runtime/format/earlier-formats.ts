@@ -41,8 +41,9 @@ function fromFormat2({ edges = [], ...step }: OldStep, { entries }: Header): Ste
   const settings = ['op', 'name', 'inputs', ...OPERATORS[op].keys].map((key) => [key, step[key]]);
   const current = { ...Object.fromEntries(settings), postOps: edges.map(postOpOf) } as Step<Json>;
   if (current.pooling !== undefined) current.pooling = asText(current.pooling) as Pooling;
-  if (!current.postOps?.every((postOp) => POST_OPS.includes(postOp.op)))
+  if (!current.postOps?.every((postOp) => POST_OPS.includes(postOp.op))) {
     throw new Malformed('a step is malformed');
+  }
   return mapTensors(current, (name) => ({
     name: asText(name),
     dtype: asText((memberOf(entries[asText(name)], 'dtype') ?? '') as Json),
@@ -54,12 +55,14 @@ export function readEarlierFormat(place: ModelPlace, text: string): StoredModel 
   const { name, file } = place;
   const stored = objectIn(text, RUNTIME_FILES.program);
   const { format_version: version, steps: oldSteps } = stored;
-  if (isCount(version) && version > RUNTIME_FORMAT_VERSION)
+  if (isCount(version) && version > RUNTIME_FORMAT_VERSION) {
     throw laterModel(name, `runtime format ${version}`);
+  }
   if (!file) throw new Malformed(`${RUNTIME_FILES.model} is missing`);
   const header = readHeader(file);
-  if (version === RUNTIME_FORMAT_VERSION)
+  if (version === RUNTIME_FORMAT_VERSION) {
     throw new Malformed(`${RUNTIME_FILES.model} is not of format ${version}`);
+  }
   if ((version !== 1 && version !== 2) || !Array.isArray(oldSteps) || !oldSteps.every(isJsonObject)) {
     throw new Malformed(`${RUNTIME_FILES.program} is malformed`);
   }

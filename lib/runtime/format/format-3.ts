@@ -38,8 +38,9 @@ const SERVING_KEYS = [
 function checkFeatures({ format_version: version, requires }: Header['metadata'], name: string): void {
   if (Number(version) > RUNTIME_FORMAT_VERSION) throw laterModel(name, `runtime format ${version}`);
   const { list } = objectIn(`{"list":${requires}}`, 'what it requires');
-  if (version !== String(RUNTIME_FORMAT_VERSION) || !Array.isArray(list))
+  if (version !== String(RUNTIME_FORMAT_VERSION) || !Array.isArray(list)) {
     throw new Malformed('its header is malformed');
+  }
   const tasks = [...TEXT_TASKS, IMAGE_TASK].map((task) => `task:${task}`);
   const parts = Object.values(TOKENIZER_PARTS).flatMap((types) => types.map((type) => `tokenizer:${type}`));
   const known = [...ENGINE_FEATURES, ...parts, ...tasks];

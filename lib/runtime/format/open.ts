@@ -16,8 +16,9 @@ export function areBytes(value: unknown): value is Uint8Array | ArrayBuffer {
 }
 
 function placeOf(source: ModelSource): Promise<ModelPlace> {
-  if (!areBytes(source))
+  if (!areBytes(source)) {
     return isWebAddress(source) ? placeAt(source) : Promise.resolve(host.openPath(source));
+  }
   return Promise.resolve({
     name: 'The given model',
     file: inMemorySource(ArrayBuffer.isView(source) ? source : new Uint8Array(source)),

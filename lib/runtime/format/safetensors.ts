@@ -58,8 +58,9 @@ export function inMemorySource(bytes: Uint8Array): ByteSource {
 export function readHeader(file: ByteSource): Header {
   if (file.size < LENGTH_BYTES) throw new Malformed('it ends early');
   const start = file.read(0, LENGTH_BYTES);
-  if (String.fromCharCode(...start) === 'version ')
+  if (String.fromCharCode(...start) === 'version ') {
     throw new Malformed('it is a Git LFS pointer; run `git lfs pull`');
+  }
   const length = Number(new DataView(start.buffer).getBigUint64(0, true));
   if (length > MOST_HEADER_BYTES) throw new Malformed('it is no safetensors file');
   if (LENGTH_BYTES + length > file.size) throw new Malformed('it ends early');

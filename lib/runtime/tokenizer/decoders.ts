@@ -75,10 +75,12 @@ function stripDecoder(stage: Stage): Decoder {
   const content = textSetting(stage, 'content');
   const stripped = (token: string): string => {
     let text = token;
-    for (let left = Number(stage.start); left > 0 && text.startsWith(content); left--)
+    for (let left = Number(stage.start); left > 0 && text.startsWith(content); left--) {
       text = text.slice(content.length);
-    for (let left = Number(stage.stop); left > 0 && text.endsWith(content); left--)
+    }
+    for (let left = Number(stage.stop); left > 0 && text.endsWith(content); left--) {
       text = text.slice(0, -content.length);
+    }
     return text;
   };
   return (tokens) => tokens.map(stripped);

@@ -151,7 +151,7 @@ export const define: DefineProblem = (reference, options) => {
       const features = await new FeatureStore().addRows(table, async (row) => {
         const cells = texts.map((name) => textIn(row, name));
         const numbers = isSearch ? cells.slice(0, 2).map(numberOf) : [0, 0];
-        const sequences = await Promise.all(cells.map((text, index) => encoders[index](text)));
+        const sequences = await Promise.all(cells.map(async (text, index) => encoders[index](text)));
         const given = score === undefined ? NaN : present(scoreIn(row, score));
         return [
           { tokens: sequences.flat(), label: [given, ...numbers, ...sequences.map(({ length }) => length)] },

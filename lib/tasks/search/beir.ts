@@ -92,12 +92,14 @@ export async function readBeir(folder: string, { encoding }: ReadOptions): Promi
   for (const [queryId, documentId, gain] of await readJudgements(judgements)) {
     const row = queryRows.get(queryId);
     const position = positions.get(documentId);
-    if (row === undefined || position === undefined) strays++;
-    else
+    if (row === undefined || position === undefined) {
+      strays++;
+    } else {
       getOrAdd(judged, textIn(row, queries.column(['text'])), () => new Map<number, number>()).set(
         position,
         gain,
       );
+    }
   }
   const examples = judgedQueries(judged);
   if (examples.length === 0) {

@@ -130,7 +130,7 @@ export const define: DefineProblem = async (reference, options) => {
           cells.length > 1 ? cells : [cells[0].split(/\s+/, QUERY_WORDS).join(' '), cells[0]];
         const numbers = [query, documents[0]].map(numberOf);
         const pairs = await Promise.all(
-          documents.map((pair) => tokenizer.encode(query, { pair, maxLength })),
+          documents.map(async (pair) => tokenizer.encode(query, { pair, maxLength })),
         );
         const given = score === undefined ? NaN : present(scoreIn(row, score));
         return [{ tokens: pairs.flat(), label: [given, ...numbers, pairs[0].length] }];

@@ -42,8 +42,9 @@ function idIn(ids: Map<string, number>, token: Json): number {
 function wordPieceOf(model: Config): PreparedModel {
   const { unk_token: unknown, continuing_subword_prefix: prefix, max_input_chars_per_word: longest } = model;
   const prepared = fromIds(model.vocab);
-  if (typeof prefix !== 'string' || typeof longest !== 'number')
+  if (typeof prefix !== 'string' || typeof longest !== 'number') {
     throw new Error('its WordPiece is malformed');
+  }
   return {
     ...prepared,
     settings: { type: 'WordPiece', unknownId: idIn(prepared.ids, unknown), prefix, longestWord: longest },

@@ -57,8 +57,9 @@ function storedFormOf(definition: Config, settings: TokenizerSettings): StoredTo
   const addedTokens: AddedToken[] = [];
   let nextId = size;
   for (const token of definition.added_tokens as AddedToken[]) {
-    if (token.content !== '')
+    if (token.content !== '') {
       addedTokens.push({ ...token, id: getOrAdd(ids, token.content, () => nextId++) });
+    }
   }
   const normalizers = stagesIn(definition.normalizer, 'normalizers');
   const description = {
