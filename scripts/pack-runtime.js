@@ -74,7 +74,8 @@ try {
     define: { 'import.meta.url': 'ownUrl' },
     banner: { js: "'use strict';\nconst ownUrl = require('node:url').pathToFileURL(__filename).href;" },
   });
-  for (const folder of ['types', 'require-types']) copyTypes(path.join(compiled, 'index.d.ts'), inDraft(folder));
+  for (const folder of ['types', 'require-types'])
+    copyTypes(path.join(compiled, 'index.d.ts'), inDraft(folder));
   fs.writeFileSync(inDraft('require-types/package.json'), '{ "type": "commonjs" }\n');
   fs.cpSync(await engineAddonFile(), inDraft(`prebuilds/${PLATFORM}.node`));
   fs.cpSync(path.join(packageRoot, 'LICENSE'), inDraft('LICENSE'));

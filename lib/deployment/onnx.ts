@@ -7,6 +7,7 @@ import { kilobytes, percent } from '../common/units.js';
 import { FILES } from '../formats/checkpoint.js';
 import { isCompanion, removeCompanions } from '../formats/tokenizer-files.js';
 import { leavesOf } from '../graph/graph.js';
+import { isRuntimeFolder } from '../inference/runtime-locations.js';
 import { type ExportOptions, type ExportReport, ModuleExporter } from '../interchange/onnx/exporter.js';
 import { load, save } from '../interchange/onnx/file.js';
 import { hasRuntime, INSTALL_RUNTIME } from '../interchange/onnx/peer.js';
@@ -18,7 +19,6 @@ import type { Module } from '../nn/module.js';
 import { provenanceOf } from '../nn/provenance.js';
 import { isTensor } from '../tensor/tensor.js';
 import type { ExportOutcome, ExportSettings } from './export-format.js';
-import { isRuntimeFolder } from './runtime-locations.js';
 
 /** A larger share of the outputs' range is worth a warning. */
 const INT8_TOLERANCE = 0.25;

@@ -11,6 +11,7 @@ import { readSentencePieces } from '../formats/sentencepiece.js';
 import { removeCompanions, writeFiles } from '../formats/tokenizer-files.js';
 import { findWeightsFile } from '../formats/weights.js';
 import { leavesOf } from '../graph/graph.js';
+import { isRuntimeFolder } from '../inference/runtime-locations.js';
 import { encoderProgramOf } from '../models/encoders/program.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { abilitiesOf } from '../nn/abilities.js';
@@ -32,7 +33,6 @@ import { tensorsIn, untracked } from '../tensor/scope.js';
 import { isTensor, type Tensor } from '../tensor/tensor.js';
 import type { ExportOutcome, ExportSettings } from './export-format.js';
 import { writeRuntimeModel } from './runtime-files.js';
-import { isRuntimeFolder } from './runtime-locations.js';
 import { leanFilesOf } from './serving-files.js';
 
 /** In float, a larger share of the outputs' range means a wrong program. In int8, it is worth a warning. */

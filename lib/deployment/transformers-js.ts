@@ -8,6 +8,7 @@ import { kilobytes } from '../common/units.js';
 import { Tokenizer } from '../data/tokenizer.js';
 import { changeTokenizerSettings, writeFiles } from '../formats/tokenizer-files.js';
 import { findWeightsFile } from '../formats/weights.js';
+import { isRuntimeFolder } from '../inference/runtime-locations.js';
 import { ModuleExporter } from '../interchange/onnx/exporter.js';
 import { maxTokensOf } from '../models/registry.js';
 import { abilitiesOf } from '../nn/abilities.js';
@@ -17,7 +18,6 @@ import { numberIn } from '../runtime/format/config.js';
 import { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
 import type { ExportOutcome, ExportSettings } from './export-format.js';
 import { describeCheck, quantizeExport, writeServingFiles } from './onnx.js';
-import { isRuntimeFolder } from './runtime-locations.js';
 
 const SPECIAL_ROLES = ['pad', 'unk', 'cls', 'sep', 'mask'];
 

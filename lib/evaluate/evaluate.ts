@@ -1,7 +1,6 @@
 // Scores any model on any data, alone or beside another.
 import { InputError } from '../common/errors.js';
 import { present } from '../common/objects.js';
-import { isRuntimeModel } from '../deployment/runtime-locations.js';
 import type { ClassFigures } from '../evaluation/classes.js';
 import { Evaluator } from '../evaluation/evaluator.js';
 import { machineWith } from '../evaluation/figures.js';
@@ -9,6 +8,7 @@ import { bulkSizeFor, latenciesOf, throughputsOf } from '../evaluation/speed.js'
 import { moreExamplesFor, verdictOn } from '../evaluation/verdict.js';
 import { fetchModel } from '../hub/locate.js';
 import { openAnyModel } from '../inference/open.js';
+import { isRuntimeModel } from '../inference/runtime-locations.js';
 import { isDecoderAt } from '../models/decoders/load.js';
 import { hasModuleList } from '../models/encoders/sentence-folder.js';
 import { ImagePipeline } from '../runtime/images/image-pipeline.js';

@@ -1,4 +1,3 @@
-import { isRuntimeModel } from '../deployment/runtime-locations.js';
 import { fetchModel } from '../hub/locate.js';
 import type { ModelSource } from '../runtime/format/open.js';
 import type { ImagePipeline } from '../runtime/images/image-pipeline.js';
@@ -6,6 +5,7 @@ import { openForTask } from '../runtime/open-stored.js';
 import type { TaskRunner } from '../runtime/runner.js';
 import { openImageModel } from './image-runner.js';
 import { openRunner } from './runner.js';
+import { isRuntimeModel } from './runtime-locations.js';
 
 /** Opens any model for a Pipeline: an export for the runtime or for ONNX Runtime, a checkpoint, or a hub id. */
 export async function openAnyModel(

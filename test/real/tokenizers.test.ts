@@ -5,7 +5,12 @@ import { test } from 'vitest';
 import { readTokenizerFiles } from '../../dist/formats/tokenizer-files.js';
 import { locateModel } from '../../dist/hub/locate.js';
 import { root } from '../helpers.js';
-import { bothTokenizers, expectSameOnLongTexts, expectSameOnRandomTexts, expectSameTokens } from '../tokenizer-oracle.js';
+import {
+  bothTokenizers,
+  expectSameOnLongTexts,
+  expectSameOnRandomTexts,
+  expectSameTokens,
+} from '../tokenizer-oracle.js';
 
 const NAMES = [
   'sentence-transformers/all-MiniLM-L6-v2',

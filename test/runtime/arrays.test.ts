@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import * as st from 'sparsetorch';
 import { Model, Pipeline, QueueFullError } from 'sparsetorch/runtime';
 import { expect, test } from 'vitest';
-import { captureWarnings, cliJson, expectClose, Mlp, root, scratch, seeded, writeFile } from '../helpers.js';
+import { captureWarnings, cliJson, expectClose, Mlp, root, scratch, seeded } from '../helpers.js';
 import { parseModelFile, pathsIn, sealModelFile, valueAt } from './model-file.js';
 import { arraysOf, MODEL_NAMES, modelOf, tensorOf } from './models.js';
 

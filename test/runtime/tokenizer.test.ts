@@ -1,7 +1,13 @@
 // Every stage of the runtime's tokenizer against the native library. test/real has the hub's tokenizers.
 import { expect, test } from 'vitest';
 import { fixture } from '../helpers.js';
-import { bothTokenizers, expectSameOnLongTexts, expectSameOnRandomTexts, expectSameTokens, SENTENCES } from '../tokenizer-oracle.js';
+import {
+  bothTokenizers,
+  expectSameOnLongTexts,
+  expectSameOnRandomTexts,
+  expectSameTokens,
+  SENTENCES,
+} from '../tokenizer-oracle.js';
 
 const { folders, contents } = fixture('tokenizer-folders');
 const RANDOM_TEXTS = Number(process.env.FUZZ_RUNS ?? 400);
@@ -19,39 +25,84 @@ test.each(['vocab.txt', 'cut from the left', 'a mask that takes the space before
   (name) => expectSameOnLongTexts(fromFolder(name)),
 );
 
-test.each(['vocab.txt', 'cut from the left', 'vocab.json and merges.txt'])('pairs are cut alike, with %s', async (name) => {
-  const both = fromFolder(name);
-  const texts = [0, 1, 2, 3, 5, 6, 7, 40, 41, 400].map((words) => 'good '.repeat(words).trim());
-  for (const maxLength of [16, 17]) {
-    for (const text of texts) {
-      for (const pair of texts) {
-        const [first, second] = [text, pair].map((own) => both.ours.encode(own).length - 2);
-        // The library stops reading at the limit, and so cannot tell which of two such texts is the longer.
-        if (Math.min(first, second) < maxLength) await expectSameTokens(both, text, { pair, maxLength });
-        const kept = both.ours.encode(text, { pair, maxLength });
-        const [ofFirst, ofSecond] = [0, 1].map((own) => kept.filter(({ sequence }) => sequence === own).length);
-        expect((ofFirst - ofSecond) * (first - second)).toBeGreaterThanOrEqual(0);
+test.each(['vocab.txt', 'cut from the left', 'vocab.json and merges.txt'])(
+  'pairs are cut alike, with %s',
+  async (name) => {
+    const both = fromFolder(name);
+    const texts = [0, 1, 2, 3, 5, 6, 7, 40, 41, 400].map((words) => 'good '.repeat(words).trim());
+    for (const maxLength of [16, 17]) {
+      for (const text of texts) {
+        for (const pair of texts) {
+          const [first, second] = [text, pair].map((own) => both.ours.encode(own).length - 2);
+          // The library stops reading at the limit, and so cannot tell which of two such texts is the longer.
+          if (Math.min(first, second) < maxLength) await expectSameTokens(both, text, { pair, maxLength });
+          const kept = both.ours.encode(text, { pair, maxLength });
+          const [ofFirst, ofSecond] = [0, 1].map(
+            (own) => kept.filter(({ sequence }) => sequence === own).length,
+          );
+          expect((ofFirst - ofSecond) * (first - second)).toBeGreaterThanOrEqual(0);
+        }
       }
     }
-  }
-});
+  },
+);
 
-const BYTES = Array.from({ length: 256 }, (_, byte) => `<0x${byte.toString(16).toUpperCase().padStart(2, '0')}>`);
+const BYTES = Array.from(
+  { length: 256 },
+  (_, byte) => `<0x${byte.toString(16).toUpperCase().padStart(2, '0')}>`,
+);
 const LETTERS = [...new Set(SENTENCES.join('').toLowerCase())];
 const PIECES = ['<unk>', ...BYTES, '▁', ...LETTERS, 'th', 'the', '▁the', 'aa', 'aaa', '..'];
 const vocab = Object.fromEntries(PIECES.map((piece, id) => [piece, id]));
 /** With every byte, so that any difference in a character shows. */
-const BPE = { type: 'BPE', vocab, merges: ['t h', 'th e', 'a a', '▁ the', 'aa a'], unk_token: '<unk>', byte_fallback: true };
-const UNIGRAM = { type: 'Unigram', unk_id: 0, vocab: PIECES.map((piece, id) => [piece, -Math.fround(3 + Math.sin(id))]) };
-const added = (content, flags) => ({ id: 0, content, special: false, normalized: false, single_word: false, lstrip: false, rstrip: false, ...flags });
-const split = (pattern, behavior, invert = false) => ({ pre_tokenizer: { type: 'Split', pattern, behavior, invert } });
-const metaspace = (prepend_scheme, splits) => ({ type: 'Metaspace', replacement: '▁', prepend_scheme, split: splits });
+const BPE = {
+  type: 'BPE',
+  vocab,
+  merges: ['t h', 'th e', 'a a', '▁ the', 'aa a'],
+  unk_token: '<unk>',
+  byte_fallback: true,
+};
+const UNIGRAM = {
+  type: 'Unigram',
+  unk_id: 0,
+  vocab: PIECES.map((piece, id) => [piece, -Math.fround(3 + Math.sin(id))]),
+};
+const added = (content, flags) => ({
+  id: 0,
+  content,
+  special: false,
+  normalized: false,
+  single_word: false,
+  lstrip: false,
+  rstrip: false,
+  ...flags,
+});
+const split = (pattern, behavior, invert = false) => ({
+  pre_tokenizer: { type: 'Split', pattern, behavior, invert },
+});
+const metaspace = (prepend_scheme, splits) => ({
+  type: 'Metaspace',
+  replacement: '▁',
+  prepend_scheme,
+  split: splits,
+});
 const LLAMA_3 = String.raw`(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
 
 const STAGES = [
   ...['NFC', 'NFD', 'NFKC', 'NFKD', 'Lowercase', 'StripAccents'].map((type) => ({ normalizer: { type } })),
-  { normalizer: { type: 'BertNormalizer', clean_text: false, handle_chinese_chars: false, strip_accents: true, lowercase: false } },
-  { normalizer: { type: 'Strip', strip_left: true, strip_right: true }, pre_tokenizer: metaspace('first', true) },
+  {
+    normalizer: {
+      type: 'BertNormalizer',
+      clean_text: false,
+      handle_chinese_chars: false,
+      strip_accents: true,
+      lowercase: false,
+    },
+  },
+  {
+    normalizer: { type: 'Strip', strip_left: true, strip_right: true },
+    pre_tokenizer: metaspace('first', true),
+  },
   { normalizer: { type: 'Prepend', prepend: '▁' } },
   { normalizer: { type: 'Replace', pattern: { Regex: '\\s{2,}|[\\n\\r\\t]' }, content: '▁a' } },
   { normalizer: { type: 'Replace', pattern: { String: ' ' }, content: '' } },
@@ -64,12 +115,20 @@ const STAGES = [
   split({ Regex: LLAMA_3 }, 'Isolated'),
   { pre_tokenizer: metaspace('never', false), decoder: metaspace('never', false) },
   { model: { ...BPE, byte_fallback: false, fuse_unk: true } },
-  { model: { ...BPE, byte_fallback: false, unk_token: null, ignore_merges: true }, pre_tokenizer: { type: 'Whitespace' } },
+  {
+    model: { ...BPE, byte_fallback: false, unk_token: null, ignore_merges: true },
+    pre_tokenizer: { type: 'Whitespace' },
+  },
   { model: UNIGRAM, pre_tokenizer: metaspace('always', true) },
   { model: { ...UNIGRAM, byte_fallback: true } },
   {
     normalizer: { type: 'Lowercase' },
-    added_tokens: [added('The', { single_word: true }), added('FILM', { normalized: true, lstrip: true }), added('12', { rstrip: true }), added('121')],
+    added_tokens: [
+      added('The', { single_word: true }),
+      added('FILM', { normalized: true, lstrip: true }),
+      added('12', { rstrip: true }),
+      added('121'),
+    ],
     post_processor: { type: 'ByteLevel', add_prefix_space: true, trim_offsets: true },
   },
   { post_processor: { type: 'BertProcessing', cls: ['t', 5], sep: ['h', 6] } },

@@ -46,9 +46,10 @@ export function byteLevel(stage: Stage, next: WordSink): WordSink {
     let count = 0;
     for (let at = start; at < end; at++) {
       const length = utf8Length(chars[at]);
-      for (let index = 0; index < length; index++, count++) {
+      for (let index = 0; index < length; index++) {
         spelt[count] = BYTE_CHARACTERS[length === 1 ? chars[at] : utf8Byte(chars[at], length, index)];
         sources[count] = origins[at];
+        count++;
       }
     }
     bytes.length = count;

@@ -70,7 +70,9 @@ export class RunSkipper {
 
   /** How many characters before `end` come after the last one of this kind. */
   private countAfterLast(text: string, end: number, kind: number): number {
-    for (let count = 0, at = end - 1; ; count++, at--) {
+    let at = end;
+    for (let count = 0; ; count++) {
+      at--;
       if (at > 0 && characterAt(text, at - 1) > 0xffff) at--;
       if (this.kindOf(characterAt(text, at)) === kind) return count;
     }

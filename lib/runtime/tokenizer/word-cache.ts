@@ -59,8 +59,9 @@ export function withWordCache(model: WordModel): WordModel {
       if (slots[slot] === 0 || probe === MOST_PROBES) slots[slot] = add(chars, start, length);
       else slot = (slot + 1) % SLOTS;
     }
-    let at = slots[slot] + 1 + length;
-    for (let left = entries[at++]; left > 0; left--, at += 3) {
+    const first = slots[slot] + 2 + length;
+    const last = first + 3 * entries[first - 1];
+    for (let at = first; at < last; at += 3) {
       list.add(entries[at], text, start + entries[at + 1], start + entries[at + 2]);
     }
   };
