@@ -1,5 +1,6 @@
+import { warn } from '../common/errors.js';
 import { range, uniformStream } from '../common/numbers.js';
-import { getOrAdd } from '../common/objects.js';
+import { getOrAdd, uniqueBy } from '../common/objects.js';
 
 /** A smaller group stays whole for training, unless no group is this large. */
 const SMALLEST_GROUP = 5;
@@ -12,25 +13,20 @@ export interface SplitPlan {
   partsDuplicates?: boolean;
 }
 
-/**
- * The indices to hold out: that share of each group, drawn by the seed. Every group keeps one for training.
- * Examples with the same key are copies, and go where the first of them goes.
- */
-export function stratifiedSplit(
-  groupOf: readonly number[],
-  keys: readonly string[],
-  { percentage, seed, partsDuplicates }: SplitPlan,
-): Set<number> {
-  const firsts = new Map<string, number>();
-  const firstOf = keys.map((key, index) => (partsDuplicates ? index : getOrAdd(firsts, key, () => index)));
+function groupsOf(groupOf: readonly number[], indices: readonly number[]): number[][] {
   const groups = new Map<number, number[]>();
-  for (const [index, group] of groupOf.entries()) {
-    if (firstOf[index] === index) getOrAdd(groups, group, () => []).push(index);
-  }
-  const smallest = [...groups.values()].some(({ length }) => length >= SMALLEST_GROUP) ? SMALLEST_GROUP : 2;
+  for (const index of indices) getOrAdd(groups, groupOf[index], () => []).push(index);
+  return [...groups.values()];
+}
+
+const isLarge = ({ length }: number[]): boolean => length >= SMALLEST_GROUP;
+
+/** That share of each group, drawn by the seed. Every group keeps one for training. */
+function drawFrom(groups: number[][], { percentage, seed }: SplitPlan): Set<number> {
+  const smallest = groups.some(isLarge) ? SMALLEST_GROUP : 2;
   const uniform = uniformStream(seed);
   const heldOut = new Set<number>();
-  for (const members of groups.values()) {
+  for (const members of groups) {
     if (members.length < smallest || percentage === 0) continue;
     const count = Math.min(members.length - 1, Math.max(1, Math.round((members.length * percentage) / 100)));
     for (let drawn = 0; drawn < count; drawn++) {
@@ -40,7 +36,30 @@ export function stratifiedSplit(
       members.pop();
     }
   }
-  return new Set(range(keys.length).filter((index) => heldOut.has(firstOf[index])));
+  return heldOut;
+}
+
+/** The indices to hold out. Examples with the same key are copies, and go where the first of them goes. */
+export function stratifiedSplit(
+  groupOf: readonly number[],
+  keys: readonly string[],
+  plan: SplitPlan,
+): Set<number> {
+  const all = range(keys.length);
+  const distinct = uniqueBy(all, (index) => keys[index]);
+  const groups = groupsOf(groupOf, distinct);
+  const isMostlyCopies = distinct.length < all.length && !groups.some(isLarge);
+  if (plan.partsDuplicates || isMostlyCopies) {
+    const heldOut = drawFrom(groupsOf(groupOf, all), plan);
+    if (isMostlyCopies && heldOut.size > 0) {
+      warn(
+        'the data has too few different examples to hold any out, so validation repeats training, and flatters.',
+      );
+    }
+    return heldOut;
+  }
+  const heldOut = new Set([...drawFrom(groups, plan)].map((index) => keys[index]));
+  return new Set(all.filter((index) => heldOut.has(keys[index])));
 }
 
 /** The split in words. */

@@ -156,7 +156,7 @@ async function score(
  * ```ts
  * import { evaluate } from 'sparsetorch';
  *
- * const { metric, value, low, high } = await evaluate({ model: 'my-model', data: 'examples.csv' });
+ * const { metric, value, low, high } = await evaluate({ model: 'my-model', data: 'validation.csv' });
  * console.log(`${metric}: ${value} (${low} to ${high})`);
  * ```
  */

@@ -80,7 +80,9 @@ test.each(PAGES.filter((page) => blocksOf(page).some(isRun)))('the blocks of %s 
     // A page's blocks build on each other, but the reference's examples stand alone.
     if (page.startsWith('docs/api/')) folder = emptyProject();
     // A search takes all the time that it is given.
-    const code = block.code.replace(/(?<=time:? '?)\d+m/g, '3s').replace(/\b3000\b/g, port);
+    const brief = block.code.replace(/(?<=time:? '?)\d+m/g, '3s').replace(/\b3000\b/g, port);
+    // An untrained stand-in needs larger steps to learn anything.
+    const code = brief.replace('--learning-rate 2e-4', '--learning-rate 1e-2');
     await provideStandIns(code, folder);
     await runBlock(block.language, code, folder);
   }
