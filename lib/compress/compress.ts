@@ -40,7 +40,7 @@ const INFLATION =
   'result looks worse beside it than it is, so the search stops early. Pass --validation-file with examples that it has not seen';
 /** The ONNX export takes about this many times as long as writing a result. */
 const EXPORT_FACTOR = 3;
-/** Once a search is stopped, a longer export is left for its next run. */
+/** Once a search is stopped or its time is over, a longer export is left for its next run. */
 const LONGEST_LAST_EXPORT = 3;
 /** Beside its answers, the verdict takes about this long. Together they may run over the time by this share. */
 const VERDICT = { seconds: 1.2, overrun: 0.07 };
@@ -154,15 +154,14 @@ async function searchAndJudge(run: Run, original: Served, notes: string[]): Prom
     runtimeBytes: folder.runtimeBytes,
   };
   // A run that only judges an earlier one's result has all of its time for that.
-  const used = Math.min(
-    elapsed(),
-    secondsUsed >= settings.seconds - verdictSeconds() ? elapsed() - secondsUsed : Infinity,
-  );
+  const onlyJudges = secondsUsed > 0 && folder.secondsUsed === secondsUsed;
+  const used = elapsed() - (onlyJudges ? secondsUsed : 0);
   const secondsLeft = (1 + VERDICT.overrun) * settings.seconds - used - VERDICT.seconds - exportSeconds();
   const judged = await judge(outcome, settings, secondsLeft);
+  const isLate = !onlyJudges && elapsed() + exportSeconds() > (1 + VERDICT.overrun) * settings.seconds;
   const exportNotes =
-    signal?.aborted && exportSeconds() > LONGEST_LAST_EXPORT
-      ? ['there is no ONNX file, since the search was stopped. The same command writes it']
+    (signal?.aborted || isLate) && exportSeconds() > LONGEST_LAST_EXPORT
+      ? ['there was no time left for the ONNX file. The same command writes it']
       : await writeOnnx(student.model, workload, folder.file(OUTPUTS.onnx));
   return {
     outputDir: folder.root,

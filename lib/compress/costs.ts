@@ -4,7 +4,8 @@ import type { Workload } from './data/workload.js';
 import type { Served } from './served.js';
 
 const BYTES_SHARE = 0.35;
-const PROFILE_RUNS = 5;
+/** A slow model is run less often: its steps are long enough to be timed well. */
+const PROFILE = { runs: 5, milliseconds: 400 };
 
 /** Each step's time and bytes. */
 export class Costs {
@@ -16,7 +17,9 @@ export class Costs {
   /** Of several runs, each step's quickest is the least disturbed. */
   static async measure(workload: Workload, served: Served): Promise<Costs> {
     const runs: number[][] = [];
-    while (runs.length < PROFILE_RUNS) runs.push(await workload.timeSteps(served));
+    const end = performance.now() + PROFILE.milliseconds;
+    do runs.push(await workload.timeSteps(served));
+    while (runs.length < PROFILE.runs && performance.now() < end);
     return new Costs(
       served,
       range(served.steps.length).map((step) => Math.min(...runs.map((run) => run[step]))),

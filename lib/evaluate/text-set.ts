@@ -117,5 +117,6 @@ export class TextSet<Model> implements DivisibleSet<Model, Answers> {
 /** Whether a model's answers go with a column that only looks like labels. */
 export async function areLabelsReal<Model>(set: TextSet<Model>, model: Model): Promise<boolean> {
   const answers = await set.answerAll(model);
-  return new Evaluator(set.graderOf(answers), answers).beatsChance;
+  const grader = set.graderOf(answers);
+  return grader.chance !== undefined && new Evaluator(grader, answers).beatsChance;
 }

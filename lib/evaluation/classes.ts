@@ -4,8 +4,6 @@ import type { ClassHits } from './grader.js';
 
 /** With fewer cases found by the original, a class cannot be judged. */
 const FEWEST_FOUND = 10;
-/** Chance explains a loss up to this many standard errors beyond what is allowed. */
-const CHANCE_DEVIATIONS = 1.28;
 
 /** One class, under two models. */
 export interface ClassFigures {
@@ -18,14 +16,21 @@ export interface ClassFigures {
   state: 'kept' | 'below' | 'lost' | 'too few' | 'absent';
 }
 
-function stateOf(before: boolean[], after: boolean[], keep: number): ClassFigures['state'] {
+/** Chance explains a loss up to `deviations` standard errors beyond what is allowed. */
+function stateOf(
+  before: boolean[],
+  after: boolean[],
+  keep: number,
+  deviations: number,
+): ClassFigures['state'] {
   if (before.length === 0) return 'absent';
   const found = before.filter(Boolean).length;
   const lost = before.filter((hit, at) => hit && !after[at]).length;
   const gained = before.filter((hit, at) => !hit && after[at]).length;
   const excess = lost - gained - (1 - keep) * found;
-  // McNemar's variance: only the answers that changed count.
-  if (excess > CHANCE_DEVIATIONS * Math.sqrt(lost + gained)) return 'lost';
+  // Of a class that keeps just enough: a binomial loss, and as many more cases lost as are gained.
+  const variance = found * keep * (1 - keep) + 2 * gained;
+  if (excess - 0.5 > deviations * Math.sqrt(variance)) return 'lost';
   if (found < FEWEST_FOUND) return 'too few';
   return excess > 1e-9 ? 'below' : 'kept';
 }
@@ -38,6 +43,8 @@ const SEVERITY: ClassFigures['state'][] = ['lost', 'below', 'kept', 'too few', '
 
 /** Every class, the worst first. Each should keep the share `keep` of its recall. */
 export function compareClasses(original: ClassHits, result: ClassHits, keep: number): ClassFigures[] {
+  // The unluckiest of K classes is seldom further off than this.
+  const deviations = Math.sqrt(2 * Math.log(Math.max(2, original.size)));
   const classes = [...original].map(([name, before]): ClassFigures => {
     const after = result.get(name) ?? [];
     return {
@@ -45,7 +52,7 @@ export function compareClasses(original: ClassHits, result: ClassHits, keep: num
       examples: before.length,
       original: before.filter(Boolean).length,
       result: after.filter(Boolean).length,
-      state: stateOf(before, after, keep),
+      state: stateOf(before, after, keep, deviations),
     };
   });
   return classes.sort(

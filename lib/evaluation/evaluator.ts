@@ -14,6 +14,8 @@ const RESERVE = 0.2;
 const LEAST_KAPPA = 0.1;
 /** Guessing seldom gets further than this many standard errors. */
 const GUESS_DEVIATIONS = 3;
+/** Where guessing would miss fewer examples, a good model can look like it by bad luck. */
+const FEWEST_MISSES = 5;
 
 const CHANCE_CAUSES =
   'The likely causes: the column holds something else (name the right one with --label-column-name), ' +
@@ -39,7 +41,7 @@ export class Evaluator<Answers = unknown> {
   /** How far the original is on the way from chance to perfect. */
   private get kappa(): number {
     const { chance = 0 } = this.grader;
-    return chance >= 1 ? 1 : (this.metricOf(this.original) - chance) / (1 - chance);
+    return (this.metricOf(this.original) - chance) / (1 - chance);
   }
 
   /** True if the original's answers clearly go with the labels. */
@@ -60,7 +62,8 @@ export class Evaluator<Answers = unknown> {
   /** Refuses an original of whose metric no share is worth keeping. */
   checkOriginal(metric: string): void {
     const score = this.metricOf(this.original);
-    if (this.grader.chance !== undefined && this.kappa < LEAST_KAPPA) {
+    const { chance = 1, count } = this.grader;
+    if (count * (1 - chance) >= FEWEST_MISSES && this.kappa < LEAST_KAPPA) {
       throw new InputError(`There is nothing to keep: ${present(this.doubtAbout(metric))}.`);
     }
     if (score > 0) return;

@@ -38,8 +38,9 @@ function f1Of(counts: number[][]): Scorer {
   };
 }
 
-/** Accuracy's share of hits if the answers had nothing to do with the labels. */
-export function chanceOfAgreeing(answers: readonly number[], labels: readonly number[]): number {
+/** The accuracy if the answers had nothing to do with the labels. Labels of one class cannot tell that. */
+function chanceOfAgreeing(answers: readonly number[], labels: readonly number[]): number | undefined {
+  if (new Set(labels).size < 2) return undefined;
   const answered = new Map<number, number>();
   for (const answer of answers) answered.set(answer, (answered.get(answer) ?? 0) + 1);
   return sum(labels.map((label) => answered.get(label) ?? 0)) / labels.length ** 2;

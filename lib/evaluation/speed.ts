@@ -4,8 +4,8 @@ import type { EvaluationSet } from './evaluation-set.js';
 
 const FEWEST_TURNS = 3;
 const USUAL_TURNS = 11;
-const BULK = { least: 8, most: 512 };
-const CALLS_IN_A_TURN = 10;
+const BULK = { least: 4, most: 512 };
+const CALLS_IN_A_TURN = { least: 3, most: 10 };
 
 const medianOf = (values: readonly number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
 
@@ -58,9 +58,11 @@ export async function latenciesOf<Model>(
   const times = models.map((): number[] => []);
   for (let turn = 0; turn === 0 || (turn < USUAL_TURNS && performance.now() < end); turn++) {
     for (const [at, model] of models.entries()) {
-      for (const call of range(CALLS_IN_A_TURN)) {
+      const turnEnd = performance.now() + (1000 * seconds) / (2 * FEWEST_TURNS);
+      for (const call of range(CALLS_IN_A_TURN.most)) {
         const start = performance.now();
-        await set.answerOne(model, turn * CALLS_IN_A_TURN + call);
+        if (call >= CALLS_IN_A_TURN.least && start > turnEnd) break;
+        await set.answerOne(model, turn * CALLS_IN_A_TURN.most + call);
         times[at].push(performance.now() - start);
       }
     }

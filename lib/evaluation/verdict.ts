@@ -65,7 +65,7 @@ export function describeClassesKept(classes: readonly ClassFigures[], keepClass:
   return [
     ...(namesIn('lost', 'below', 'kept').length > 0 ? [describeWorst(classes[0], keepClass)] : []),
     ...listed(`Also below ${percent(keepClass)}`, namesIn('lost', 'below').slice(1)),
-    ...listed('Too few examples to judge', namesIn('too few')),
+    ...listed('Too few examples to judge, of those that the original finds', namesIn('too few')),
     ...listed('No examples at all, so nothing is known of', namesIn('absent')),
   ];
 }

@@ -106,7 +106,9 @@ describe('classes', () => {
 
   test('those that the data lacks are named', async () => {
     const model = await classifierWith({ card: 0.4, other: 0.3, fraud: 0.3 });
-    const rows = (await labelledBy(model)).filter(({ label }) => label === 'card');
+    const rows = (await labelledBy(model))
+      .filter(({ label }, at) => label === 'card' || at % 10 === 0)
+      .map(({ text }) => ({ text, label: 'card' }));
     const report = await quickly({ model, data: rowsFile(rows), time: 3 });
     expect(report.classes.filter(({ state }) => state === 'absent').map(({ name }) => name)).toEqual([
       'other',

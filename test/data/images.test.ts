@@ -206,7 +206,20 @@ test('class folders alone are split, and files that are left out are counted', a
   expect(warnings).toEqual([
     expect.stringMatching(/1 file .*\.mov/),
     expect.stringMatching(/2 files .*HEIC/),
+    expect.stringContaining('too few different examples'),
   ]);
+});
+
+test('copies of an image stay on one side of the split', async () => {
+  const folder = scratch();
+  for (let index = 0; index < 10; index++) {
+    const image = await plain(`rgb(${20 * index}, 0, 0)`)
+      .png()
+      .toBuffer();
+    for (const copy of 'abcdefg') writeFile(`${index % 2}/${index}${copy}.png`, image, folder);
+  }
+  const { train, validation } = await loadImageFolders(folder, { imageSize: 8 });
+  expect([train.length, validation.length]).toEqual([56, 14]);
 });
 
 test('image classes are joined by name', async () => {

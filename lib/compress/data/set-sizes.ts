@@ -8,7 +8,7 @@ import type { Module } from '../../nn/module.js';
 
 /** With fewer examples in all, nothing could be said of a model. */
 const FEWEST_EXAMPLES = 20;
-const SET_SIZES = { least: 32, usual: 300, most: 2000 };
+const SET_SIZES = { least: 20, usual: 300, most: 2000 };
 /** The shares of the time that the original may take for one set: up to the usual size, and beyond it. */
 const TIME_SHARES = { usual: 0.07, more: 0.0125 };
 const VARIANTS = { each: 11, inAll: 5000 };

@@ -6,7 +6,7 @@ import type { Served } from '../served.js';
 import { affordableSize, paceOn, spareSize, variantCount } from './set-sizes.js';
 import { type Split, splitInOrder, stratifiedSets } from './split.js';
 
-const PROBED = { forSpeed: 8, forLabels: 200 };
+const PROBED = { forSpeed: 4, forLabels: 200 };
 /** Of the time, for finding the classes of texts that have no labels. */
 const SURVEY_SHARE = 0.04;
 /** Of real queries, which are few and precious, the most judge. */
