@@ -1,6 +1,7 @@
 // Makes a candidate of a model: scores it on the examples that choose, and times it beside the original.
 import { unlessStopped } from '../common/stopping.js';
 import { recallKept } from '../evaluation/classes.js';
+import { ALL_KEPT } from '../evaluation/estimate.js';
 import type { EvaluationSet } from '../evaluation/evaluation-set.js';
 import { Evaluator } from '../evaluation/evaluator.js';
 import { bulkSizeFor, throughputsOf } from '../evaluation/speed.js';
@@ -87,7 +88,7 @@ export class Examiner {
     const { evaluator } = this;
     const answers =
       served === this.original ? this.originalAnswers : await this.set.answerAll(served, signal);
-    const kept = evaluator.steadilyKeptBy(answers);
+    const kept = served === this.original ? ALL_KEPT : evaluator.steadilyKeptBy(answers);
     const worst = evaluator.classesOf(answers, this.settings.keepClass)?.at(0);
     const lostClass = worst?.state === 'lost' ? { name: worst.name, share: recallKept(worst) } : undefined;
     return {
