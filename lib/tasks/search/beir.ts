@@ -32,12 +32,18 @@ function judgementFileIn(folder: string): string | undefined {
   return SPLITS.map((split) => fileIn(qrels, split)).find(Boolean) ?? (any && path.join(qrels, any));
 }
 
+/** A table that went through pandas may write the id 3 as 3.0. */
+const idIn = (row: Row, column: string): string =>
+  textIn(row, column)
+    .trim()
+    .replace(/^(\d+)\.0$/, '$1');
+
 /** Each row by its id. */
 async function rowsById(table: Table): Promise<Map<string, Row>> {
   const idColumn = table.column(['_id', 'id']);
   const rows = new Map<string, Row>();
   await table.forEach((row) => {
-    const id = textIn(row, idColumn).trim();
+    const id = idIn(row, idColumn);
     if (rows.has(id)) throw errorAt(row, `the id '${id}' was used before. Give each row its own.`);
     rows.set(id, row);
   });
@@ -58,7 +64,7 @@ async function readJudgements(table: Table): Promise<[string, string, number][]>
   await table.forEach((row) => {
     const gain = scoreIn(row, score);
     if (gain === undefined) throw errorAt(row, `'${score}' must be a number.`);
-    judgements.push([textIn(row, query).trim(), textIn(row, document).trim(), gain]);
+    judgements.push([idIn(row, query), idIn(row, document), gain]);
   });
   return judgements;
 }
