@@ -16,7 +16,7 @@ const MOST_PASSAGES = 50_000;
 const isPassage = (input: unknown): input is Passage => 'document' in (input as object);
 const asDocument = (passage: Passage): Example => ({ inputs: [passage], isExtra: true });
 
-/** Queries that are made from the passages search the others. */
+/** Queries that are made from the passages search all of them. */
 function ofPassages(passages: Passage[]): Example[] {
   const uniform = quickUniform(passages.length);
   const queries = passages.flatMap((passage, source) => {

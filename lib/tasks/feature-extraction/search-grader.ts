@@ -15,15 +15,15 @@ import { areComparable, type Embedded, matrixOf, similarities } from './vectors.
  * The odds that a document answers a query grow e-fold for each of these steps in the original's score, which are in
  * standard deviations of the query's scores. The table `verdict` of the benchmarks checks it against real judgements.
  */
-const RELEVANCE_STEP = 1.3;
+const RELEVANCE_STEP = 0.45;
 /** See `Grader.doubt`. The same table shows how often the interval then holds the real share. */
-const DOUBT = 0.15;
-/** The documents after these count as no answers. */
-const GAINS_KEPT = 300;
+const DOUBT = 0.2;
+/** The documents after these have next to no gain. */
+const GAINS_KEPT = 100;
 const QUERIES_AT_ONCE = 128;
 const SHOWN_CHARACTERS = 160;
 
-/** What is known of a query: its judgements, or else the passage that it was made from, which is no answer to it. */
+/** What is known of a query: its judgements, or else the passage that it was made from. */
 export interface QueryLabel {
   judgements?: Judgements;
   source?: number;
@@ -35,7 +35,7 @@ interface Results {
   scores: number[];
 }
 
-function search(queries: Embedded[], documents: Embedded[], labels: QueryLabel[], depth: number): Results[] {
+function search(queries: Embedded[], documents: Embedded[], depth: number): Results[] {
   return untracked(() => {
     const index = matrixOf(documents);
     return range(Math.ceil(queries.length / QUERIES_AT_ONCE)).flatMap((batch) =>
@@ -45,15 +45,9 @@ function search(queries: Embedded[], documents: Embedded[], labels: QueryLabel[]
         const scores = similarities(own, index, queries[0].similarity);
         const centred = scores.sub(scores.mean(1, { keepdim: true }));
         const standard = centred.div(centred.square().mean(1, { keepdim: true }).sqrt().clamp(1e-12));
-        const { values, indices } = standard.topk(Math.min(depth + 1, documents.length), { dim: 1 });
+        const { values, indices } = standard.topk(Math.min(depth, documents.length), { dim: 1 });
         const best = rowsOf(values);
-        return rowsOf(indices).map((found, row) => {
-          const ranks = range(found.length).filter((rank) => found[rank] !== labels[start + row].source);
-          return {
-            documents: ranks.map((rank) => found[rank]),
-            scores: ranks.map((rank) => best[row][rank]),
-          };
-        });
+        return rowsOf(indices).map((found, row) => ({ documents: found, scores: best[row] }));
       }),
     );
   });
@@ -69,7 +63,7 @@ export const gradeSearch: GraderOf<Embedded, QueryLabel> = (examples, original) 
   const labels = examples.slice(0, count).map(({ label }) => present(label));
   const isJudged = labels[0].judgements !== undefined;
   const resultsOf = (asking: Answers<Embedded>, indexed: Answers<Embedded>, depth = DEPTH): Results[] =>
-    search(asking.slice(0, count).flat(), indexed.slice(count).flat(), labels, depth);
+    search(asking.slice(0, count).flat(), indexed.slice(count).flat(), depth);
   const before = resultsOf(original, original, GAINS_KEPT);
   const gains = labels.map(({ judgements }, at) => new Map(judgements ?? predictedJudgements(before[at])));
   const scorerOf = (results: Results[]): Scorer =>
