@@ -3,7 +3,7 @@ import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { resultsIn } from '../../algorithms/thinning/curvature.js';
 import { InputError } from '../../common/errors.js';
 import { argmax, range, sum } from '../../common/numbers.js';
-import { present } from '../../common/objects.js';
+import { getOrAdd, present } from '../../common/objects.js';
 import type { Batch } from '../../data/dataset.js';
 import type { DivisibleSet } from '../../evaluation/evaluation-set.js';
 import { type Example, type Grader, itemCountOf } from '../../evaluation/grader.js';
@@ -56,6 +56,11 @@ async function outputsOf(served: Served, { count, inputs, arrays }: Items): Prom
   return tensor(values, { shape: [count, ...(executor.signature as ArraySignature).outputs[0].shape] });
 }
 
+/** Runs the model for its time. Making a tensor of each result would be no part of a caller's, and sets off collections. */
+function runOn(served: Served, items: Items): Promise<unknown> {
+  return served.executor?.runArrays(items.count, arraysFor(served, items.arrays)) ?? outputsOf(served, items);
+}
+
 /** How a model's outputs are judged. */
 export interface ArrayJudge {
   metric?: Metric;
@@ -68,6 +73,7 @@ export class ArraySet implements DivisibleSet<Served, Tensor> {
   readonly work: number;
   private readonly batches: Items[];
   private readonly singles: Items[];
+  private readonly firsts = new Map<number, Items>();
 
   constructor(
     private readonly batch: Batch,
@@ -99,20 +105,21 @@ export class ArraySet implements DivisibleSet<Served, Tensor> {
     return shape && new ImagePipeline(engineOf(present(executor), shape), this.judge.config, Infinity);
   }
 
+  private firstItems(count: number): Items {
+    return getOrAdd(this.firsts, count, () => itemsOf(this.batch.inputs, 0, count));
+  }
+
   answerOne(served: Served, index: number): Promise<unknown> {
     const file = this.examples[index % this.length].inputs[0] as string;
-    return (
-      this.pipelineOf(served)?.predict(file) ?? outputsOf(served, this.singles[index % this.singles.length])
-    );
+    return this.pipelineOf(served)?.predict(file) ?? runOn(served, this.singles[index % this.singles.length]);
   }
 
   async answerMany(served: Served, most: number): Promise<number> {
     const files = this.examples.slice(0, most).map(({ inputs }) => inputs[0] as string);
     const pipeline = this.pipelineOf(served);
     if (pipeline) return (await pipeline.predict(files)).length;
-    const batches =
-      most < BATCH_SIZE ? [itemsOf(this.batch.inputs, 0, most)] : this.batches.slice(0, most / BATCH_SIZE);
-    await Promise.all(batches.map((items) => outputsOf(served, items)));
+    const batches = most < BATCH_SIZE ? [this.firstItems(most)] : this.batches.slice(0, most / BATCH_SIZE);
+    await Promise.all(batches.map((items) => runOn(served, items)));
     return sum(batches.map(({ count }) => count));
   }
 
