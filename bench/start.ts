@@ -38,8 +38,10 @@ function coldStart(folder: string): string[] {
     PROGRAM,
     path.join(folder, 'runtime.safetensors'),
   ];
+  // Node reads extra certificates as it starts, which can take longer than all that is measured.
+  const { NODE_EXTRA_CA_CERTS: _, ...env } = process.env;
   const runs = Array.from({ length: RUNS }, () => {
-    const printed = execFileSync('sh', args, { cwd: PROJECT, encoding: 'utf8' });
+    const printed = execFileSync('sh', args, { cwd: PROJECT, env, encoding: 'utf8' });
     return JSON.parse(printed) as { node: number; all: number; bytes: number };
   });
   const times = runs.map(({ all }) => all);
