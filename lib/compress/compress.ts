@@ -43,7 +43,7 @@ const EXPORT_FACTOR = 3;
 /** Once a search is stopped or its time is over, a longer export is left for its next run. */
 const LONGEST_LAST_EXPORT = 3;
 /** Beside its answers, the verdict takes about this long. Together they may run over the time by this share. */
-const VERDICT = { seconds: 1.2, overrun: 0.07 };
+const VERDICT = { seconds: 1.2, overrun: 0.02 };
 
 const isText = (model: Module): boolean => abilitiesOf(model).encoder !== undefined;
 
