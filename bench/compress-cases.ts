@@ -4,6 +4,7 @@ import { data, models } from 'sparsetorch';
 import { command, dataFile } from './inputs.js';
 
 const MINILM = 'sentence-transformers/all-MiniLM-L6-v2';
+const MULTILINGUAL = 'sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2';
 
 type Row = Record<string, unknown>;
 
@@ -17,14 +18,18 @@ export interface CompressJob {
   /** With labels for a classifier; for an embedder in pairs, with a score for each pair. */
   unseen: string[];
   expected?: unknown[];
+  /** A text may have any number of labels. */
+  hasLabelSets?: boolean;
+  /** By language: sentences whose vectors are compared with the original's. */
+  otherLanguages?: Record<string, string[]>;
 }
 
 const rowsOf = (file: string): Promise<Row[]> => data.readTable(dataFile(file));
 const fromHub = (name: string) => async (checkpoint: string) =>
   fs.symlinkSync(await models.download(name), checkpoint);
 
-function fineTuned(epochs: number): CompressJob['make'] {
-  const flags = `--num-train-epochs ${epochs} --learning-rate 2e-4 --per-device-train-batch-size 32 --do-eval no --validation-split-percentage 0`;
+function fineTuned(epochs: number, rate: number = 2e-4, batch: number = 32): CompressJob['make'] {
+  const flags = `--num-train-epochs ${epochs} --learning-rate ${rate} --per-device-train-batch-size ${batch} --do-eval no --validation-split-percentage 0`;
   return (checkpoint, trainFile) =>
     command(
       'text-classification',
@@ -69,7 +74,16 @@ async function banking77(): Promise<CompressJob> {
   );
 }
 
-async function stsb(): Promise<CompressJob> {
+async function nlupp(): Promise<CompressJob> {
+  const [training, others] = await Promise.all(
+    ['train', 'validation'].map(async (name) =>
+      (await rowsOf(`nlupp/${name}.jsonl`)).map(({ text, labels }) => ({ text, label: labels })),
+    ),
+  );
+  return { ...classifier(fineTuned(20, 4e-4, 16), training, others), hasLabelSets: true };
+}
+
+async function stsb(model: string): Promise<CompressJob> {
   const [training, unseen] = await Promise.all(
     ['train', 'validation'].map(async (name) =>
       (await rowsOf(`stsb/${name}.csv`)).map(Object.values<unknown>),
@@ -78,11 +92,19 @@ async function stsb(): Promise<CompressJob> {
   const textsOf = (rows: unknown[][]): string[] => rows.flatMap((cells) => cells.slice(0, 2).map(String));
   return {
     task: 'feature-extraction',
-    make: fromHub(MINILM),
+    make: fromHub(model),
     training: textsOf(training).map((text) => ({ text })),
     unseen: textsOf(unseen),
     expected: unseen.map((cells) => Number(cells[2])),
   };
+}
+
+/** The command is given English alone. */
+async function multilingual(): Promise<CompressJob> {
+  const { sentences } = JSON.parse(fs.readFileSync('bench/other-languages.json', 'utf8')) as {
+    sentences: Record<string, string[]>;
+  };
+  return { ...(await stsb(MULTILINGUAL)), otherLanguages: sentences };
 }
 
 /** Wikipedia's sentences, which have many names. */
@@ -105,19 +127,23 @@ export interface CompressCase {
   title: string;
   time: string;
   keeps: number[];
+  /** Model2Vec's classifier is measured too. */
+  hasStaticPeer?: boolean;
   job: () => CompressJob | Promise<CompressJob>;
 }
 
 /** By their names on the command line. */
 export const COMPRESS_CASES: Record<string, CompressCase> = {
-  stsb: { title: 'MiniLM embedder, STS-B', time: '6m', keeps: [0.99, 0.97], job: stsb },
-  sst2: { title: 'MiniLM, SST-2', time: '2m', keeps: [0.99, 0.97], job: () => sst2(fineTuned(2)) },
-  banking77: { title: 'MiniLM, Banking77', time: '3m', keeps: [0.99, 0.97], job: banking77 },
+  banking77: { title: 'MiniLM, Banking77', time: '4m', keeps: [0.99, 0.97], hasStaticPeer: true, job: banking77 },
+  nlupp: { title: 'MiniLM, NLU++', time: '3m', keeps: [0.98], hasStaticPeer: true, job: nlupp },
   distilbert: {
     title: 'DistilBERT, SST-2',
-    time: '6m',
+    time: '8m',
     keeps: [0.99],
+    hasStaticPeer: true,
     job: () => sst2(fromHub('distilbert/distilbert-base-uncased-finetuned-sst-2-english')),
   },
+  stsb: { title: 'MiniLM embedder, STS-B', time: '8m', keeps: [0.99], job: () => stsb(MINILM) },
   entities: { title: 'bert-base-NER, WikiText', time: '10m', keeps: [0.97], job: entities },
+  multilingual: { title: 'Multilingual MiniLM, STS-B', time: '8m', keeps: [0.99], job: multilingual },
 };

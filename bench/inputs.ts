@@ -4,7 +4,7 @@ import path from 'node:path';
 import { data } from 'sparsetorch';
 
 /** For a table's `needs`. */
-export const DATA_FOLDER = { BENCH_DATA: 'a folder with sst2, banking77, stsb and wikitext2' };
+export const DATA_FOLDER = { BENCH_DATA: 'a folder with sst2, banking77, nlupp, stsb and wikitext2' };
 
 /** A file in BENCH_DATA. */
 export const dataFile = (name: string): string => path.join(process.env.BENCH_DATA ?? '', name);

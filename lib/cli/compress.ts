@@ -69,7 +69,10 @@ export function addCompress(program: Command): void {
       "a file of texts, or a folder of images or in BEIR's layout; labels are optional",
     )
     .option('--validation-file <path>', 'examples that the model was not trained on, to judge by')
-    .option('--keep <share>', "of the original's metric (default: 99%)", keptShare)
+    .option('--keep <share>', "of the original's metric (default: 99%, unless there is a limit)", keptShare)
+    .option('--max-size <size>', 'find the most accurate model whose file has at most this size, such as 5MB')
+    .option('--max-latency <time>', 'the same for the mean time of one example, such as 1ms')
+    .option('--no-cascade', 'make one model, and never a tiny one in front of a larger one')
     .option('--time <duration>', 'such as 90s, 15m or 1h', '15m')
     .requiredOption('--output-dir <folder>', 'where to write the result')
     .option('--overwrite-output-dir', 'start anew in a folder that compress has written to')

@@ -6,7 +6,7 @@ import { type Graph, type Node, Value, valuesIn, Varying, withoutDeadNodes } fro
 import { traitsOf } from '../graph/operators/table.js';
 import type { EngineDescription } from '../runtime/engine/engine.js';
 import {
-  engineBytesOf,
+  engineBytesOf, mapSteps,
   type LoadableModel,
   outlineOf,
   type RuntimeProgram,
@@ -52,7 +52,7 @@ export function stepsAsBytes(steps: readonly Step<Tensor>[]): Step<TensorBytes>[
 
 /** A program as the executor loads it from memory. It holds no tensor. */
 export function loadableOf(program: RuntimeProgram<Tensor>): LoadableModel {
-  return { ...outlineOf(program), bytes: engineBytesOf({ ...program, steps: stepsAsBytes(program.steps) }) };
+  return { ...outlineOf(program), bytes: engineBytesOf(mapSteps(program, stepsAsBytes)) };
 }
 
 /** How a value of the section is written out. */

@@ -12,6 +12,13 @@ export interface Move {
   removedBlocks?: string[];
   /** Pruned in blocks of four. */
   sparseLayers?: string[];
+  /** The table of words became codes. */
+  codesTable?: boolean;
+  hiddenSize?: number;
+  /** The kind of tiny student that took the original's place. */
+  tinyStudent?: string;
+  /** The kind of tiny student that answers first, and the share of the examples that choose which it passes on. */
+  cascade?: { firstTier: string; passedOn: number };
   /** Passes over the training data that its steps amount to. */
   epochs?: number;
   learningRate?: number;
@@ -29,9 +36,14 @@ export interface Candidate {
   meetsBudget: boolean;
   /** The class that it harms most, if it harms one too much, with the share of its recall that is left. */
   lostClass?: { name: string; share: number };
+  /** For a multilingual embedder: the mean cosine with the original's vectors, on made-up text of other languages. */
+  foreignCosine?: number;
   /** Examples a second, and the bytes of its weights. */
   throughput: number;
   bytes: number;
+  /** Where a limit asks for them: the mean time for one example alone, and the bytes of its whole file. */
+  latencyMs?: number;
+  fileBytes?: number;
   /** When it was evaluated. */
   seconds: number;
 }
@@ -41,4 +53,15 @@ export interface Student {
   model: Module;
   candidate: Candidate;
   costs: Costs;
+  /** To the examples that choose, unless it is of an earlier run and they are not needed. */
+  answers?: unknown;
 }
+
+/** The kind of tiny student that a candidate is, if it is one. */
+export const tinyKindOf = ({ moves }: Candidate): string | undefined => moves.at(0)?.tinyStudent;
+
+/** True for two models in one. */
+export const isCascade = ({ moves }: Candidate): boolean => moves.at(-1)?.cascade !== undefined;
+
+/** True if it has been trained at all. */
+export const wasTrained = ({ moves }: Candidate): boolean => moves.some(({ epochs }) => epochs !== undefined);

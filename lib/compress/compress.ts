@@ -1,18 +1,16 @@
 // From a model and its data to the fastest model that keeps its accuracy.
 import { createHash } from 'node:crypto';
-import fs from 'node:fs';
-import { dynamicQuantizationOf } from '../algorithms/quantization/dynamic.js';
-import { InputError, messageOf } from '../common/errors.js';
+import { InputError } from '../common/errors.js';
 import { present } from '../common/objects.js';
 import { formatDuration } from '../common/progress.js';
 import { NoRuntimeStepError } from '../compiler/whole-program.js';
-import { exportAsOnnx } from '../deployment/onnx.js';
 import { storedTokenizerOf } from '../deployment/runtime.js';
 import { join, type ProcessGroup } from '../distributed/process-group.js';
 import type { CausalLM } from '../models/decoders/causal-lm.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
 import type { TextTask } from '../runtime/tasks/registry.js';
+import type { StoredTokenizer } from '../runtime/tokenizer/description.js';
 import { checkDevice } from '../tensor/device.js';
 import { manualSeed } from '../tensor/random.js';
 import { untracked } from '../tensor/scope.js';
@@ -22,17 +20,18 @@ import type { Split } from './data/split.js';
 import type { Workload } from './data/workload.js';
 import { Distiller } from './distiller.js';
 import { Examiner } from './examiner.js';
+import { Goal } from './goal.js';
 import { compressLanguageModel } from './language/search.js';
 import { type CompressOptions, type Settings, settingsOf } from './options.js';
 import { jobOf } from './report/job.js';
+import { type OnnxOutcome, onnxSecondsFor, writeOnnx } from './report/onnx-form.js';
 import { ProgressLog } from './report/progress-log.js';
 import { recipeOf } from './report/recipe.js';
 import type { CompressReport } from './report/report.js';
 import { answeringSeconds, judge } from './report/verdict.js';
-import { OUTPUTS, ResultFolder } from './result-folder.js';
-import { Search } from './search.js';
-import { serve, type Served, whileServed } from './served.js';
-import { TECHNIQUES } from './techniques/all.js';
+import { type JobIdentity, OUTPUTS, ResultFolder } from './result-folder.js';
+import { search } from './search.js';
+import { fileBytesOf, serve, type Served, whileServed } from './served.js';
 import { thinnableGroups } from './techniques/thinning.js';
 
 const INFLATION =
@@ -47,14 +46,18 @@ const VERDICT = { seconds: 1.2, overrun: 0.02 };
 
 const isText = (model: Module): boolean => abilitiesOf(model).encoder !== undefined;
 
-/** Tells an earlier run of the same job from any other. More time does not make it another. */
-function fingerprintOf({ model, fingerprint }: Workload, { keep, seed }: Settings): string {
+/** Tells an earlier run of the same job from any other. More time, or another goal, does not make it another. */
+function identityOf({ model, fingerprint }: Workload, settings: Settings): JobIdentity {
+  const { keep, keepClass, limits, cascade = true, seed } = settings;
   const sums = untracked(() =>
     model.parameters().map((parameter) => parameter.flatten().slice(0, 0, 64).tolist()),
   );
-  return createHash('md5')
-    .update(JSON.stringify([sums, fingerprint, keep, seed]))
-    .digest('hex');
+  return {
+    fingerprintWith: (budget) => createHash('md5').update(JSON.stringify([sums, fingerprint, budget, seed])).digest('hex'),
+    keep,
+    goal: JSON.stringify({ keep, keepClass, ...limits, cascade }),
+    isBudgetAlone: limits === undefined,
+  };
 }
 
 /** Why the runtime cannot run the model, if it cannot. Text models have no other engine here. */
@@ -84,21 +87,6 @@ function notesOn(workload: Workload, refusal: string | undefined): string[] {
   return notes;
 }
 
-/** Returns a note if that failed: the result stands without it. */
-async function writeOnnx(model: Module, { sample }: Workload, folder: string): Promise<string[]> {
-  try {
-    await exportAsOnnx(model, folder, {
-      sample,
-      int8: isText(model) && dynamicQuantizationOf(model) !== undefined,
-    });
-    return [];
-  } catch (error) {
-    if (!(error instanceof InputError)) throw error;
-    fs.rmSync(folder, { recursive: true, force: true });
-    return [`there is no ONNX file: ${messageOf(error).replace(/\.$/, '')}`];
-  }
-}
-
 /** One run of a search, on the first rank. */
 interface Run {
   settings: Settings;
@@ -106,12 +94,13 @@ interface Run {
   folder: ResultFolder;
   group: ProcessGroup;
   log: ProgressLog;
+  tokenizer: StoredTokenizer | undefined;
   /** On the clock of `performance.now`. */
   start: number;
 }
 
 async function searchAndJudge(run: Run, original: Served, notes: string[]): Promise<CompressReport> {
-  const { settings, workload, folder, group, log, start } = run;
+  const { settings, workload, folder, group, log, tokenizer, start } = run;
   const { keep, signal } = settings;
   const { secondsUsed } = folder;
   const distiller = new Distiller(
@@ -122,28 +111,33 @@ async function searchAndJudge(run: Run, original: Served, notes: string[]): Prom
   );
   log.plan(workload, settings, distiller, notes);
   if (secondsUsed > 0) log.say(`Going on from an earlier run, which used ${formatDuration(secondsUsed)}`);
-  const examiner = await Examiner.open(workload, original, settings, folder.candidates.at(0));
+  if (folder.isGoalNew) log.say('Going on from an earlier run, which had another goal');
+  const examiner = await Examiner.open(workload, original, settings, folder.candidates.at(0), (served) =>
+    fileBytesOf(served, workload.sample, tokenizer),
+  );
   const elapsed = (): number => secondsUsed + (performance.now() - start) / 1000;
   const exportSeconds = (): number => EXPORT_FACTOR * folder.publishSeconds;
   const verdictSeconds = (): number => {
     const best = folder.candidates.findLast(({ meetsBudget }) => meetsBudget);
     const speedUp = best ? best.throughput / folder.candidates[0].throughput : 1;
-    return VERDICT.seconds + answeringSeconds(workload, examiner, speedUp);
+    const forOnnx = workload.text ? onnxSecondsFor(workload, examiner, settings.seconds) : 0;
+    return VERDICT.seconds + answeringSeconds(workload, examiner, speedUp) + forOnnx;
   };
-  const student = await new Search({
+  const student = await search({
     workload,
-    techniques: TECHNIQUES,
+    goal: new Goal(settings),
     distiller,
     examiner,
     folder,
     log,
-    keep,
     signal,
     elapsed,
     allowance: () => settings.seconds - verdictSeconds() - exportSeconds(),
     inRuntime: original.executor !== undefined,
+    allowsCascades: settings.cascade ?? true,
     savesCandidates: settings.saveCandidates ?? false,
-  }).run();
+    seed: settings.seed,
+  });
   distiller.dismiss();
 
   const outcome = {
@@ -157,12 +151,12 @@ async function searchAndJudge(run: Run, original: Served, notes: string[]): Prom
   const onlyJudges = secondsUsed > 0 && folder.secondsUsed === secondsUsed;
   const used = elapsed() - (onlyJudges ? secondsUsed : 0);
   const secondsLeft = (1 + VERDICT.overrun) * settings.seconds - used - VERDICT.seconds - exportSeconds();
-  const judged = await judge(outcome, settings, secondsLeft);
+  const { answered, ...judged } = await judge(outcome, settings, secondsLeft);
   const isLate = !onlyJudges && elapsed() + exportSeconds() > (1 + VERDICT.overrun) * settings.seconds;
-  const exportNotes =
+  const { onnx, notes: exportNotes }: OnnxOutcome =
     (signal?.aborted || isLate) && exportSeconds() > LONGEST_LAST_EXPORT
-      ? ['there was no time left for the ONNX file. The same command writes it']
-      : await writeOnnx(student.model, workload, folder.file(OUTPUTS.onnx));
+      ? { notes: ['there was no time left for the ONNX file. The same command writes it'] }
+      : await writeOnnx(outcome, folder.file(OUTPUTS.onnx), answered, settings.seconds);
   return {
     outputDir: folder.root,
     task: workload.task,
@@ -172,6 +166,7 @@ async function searchAndJudge(run: Run, original: Served, notes: string[]): Prom
     seconds: elapsed(),
     job: jobOf(settings),
     ...judged,
+    onnx,
     candidates: [...folder.candidates],
     chosen: folder.candidates.indexOf(student.candidate),
     notes: [...notes, ...judged.notes, ...exportNotes],
@@ -180,12 +175,12 @@ async function searchAndJudge(run: Run, original: Served, notes: string[]): Prom
 
 /** The first rank's work. */
 async function lead(run: Run): Promise<CompressReport> {
-  const { settings, workload, folder } = run;
+  const { settings, workload, folder, tokenizer } = run;
   const { model, sample, split } = workload;
   const refusal = await runtimeRefusal(workload);
-  folder.begin(fingerprintOf(workload, settings), split, {
+  folder.begin(identityOf(workload, settings), split, {
     sample: refusal ? undefined : sample,
-    tokenizer: storedTokenizerOf(model, typeof settings.model === 'string' ? settings.model : undefined),
+    tokenizer,
     recipeOf: (moves: Move[]): string => recipeOf(workload, moves),
   });
   const report = await whileServed(model, sample, !refusal, (original) =>
@@ -218,6 +213,9 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
   if (group.rank === 0) folder.check(settings.overwriteOutputDir ?? false);
   const { model, task } = await openModel(settings);
   if (abilitiesOf(model).staging) {
+    if (settings.limits) {
+      throw new InputError('A language model takes no limit on size or latency. Give --keep, or choose its types with oneshot.');
+    }
     const own = group.rank === 0 ? await compressLanguageModel(model as CausalLM, settings, start) : null;
     return present(group.gather(own)[0]);
   }
@@ -230,13 +228,14 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
     const workload = await openWorkload(model, task, settings, earlier);
     group.gather(workload.split);
     manualSeed(settings.seed);
-    return group.gather(await lead({ settings, workload, folder, group, log, start: start + waited }))[0];
+    const tokenizer = storedTokenizerOf(model, typeof settings.model === 'string' ? settings.model : undefined);
+    return group.gather(await lead({ settings, workload, folder, group, log, tokenizer, start: start + waited }))[0];
   });
 }
 
 /**
- * Finds the fastest model that keeps a share of the original's metric, within a time, and writes it to a folder that
- * `sparsetorch/runtime` runs. The same call goes on from where an earlier one was stopped. For a language model, it finds
+ * Finds the fastest model that keeps a share of the original's metric, or the most accurate within a size or a latency,
+ * and writes it to a folder that `sparsetorch/runtime` runs. Another call goes on from an earlier one's work. For a language model, it finds
  * the smallest GGUF file within a budget on perplexity.
  *
  * @example

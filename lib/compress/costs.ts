@@ -3,7 +3,8 @@ import { range, sum } from '../common/numbers.js';
 import type { Workload } from './data/workload.js';
 import type { Served } from './served.js';
 
-const BYTES_SHARE = 0.35;
+/** How much size counts, beside speed. */
+export const BYTES_SHARE = 0.35;
 /** A slow model is run less often: its steps are long enough to be timed well. */
 const PROFILE = { runs: 5, milliseconds: 400 };
 

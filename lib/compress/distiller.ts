@@ -2,14 +2,13 @@
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { relativeError } from '../algorithms/distillation/loss.js';
 import type { Autocast } from '../algorithms/thinning/curvature.js';
-import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
+import { keptFeaturesOf } from '../algorithms/thinning/hidden-size.js';
 import { deriveSeed, range, sum } from '../common/numbers.js';
 import { deviceOfRank } from '../distributed/environment.js';
 import type { ProcessGroup } from '../distributed/process-group.js';
 import { prunableParameters } from '../match/parameters.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
-import { type Provenance, provenanceOf } from '../nn/provenance.js';
 import { clipGradNorm } from '../nn/utils.js';
 import { AdamW } from '../optim/adam.js';
 import { randn } from '../tensor/create.js';
@@ -19,6 +18,7 @@ import type { Tensor } from '../tensor/tensor.js';
 import { autocastFor } from '../training/precision.js';
 import { multipliedWeights } from './data/set-sizes.js';
 import type { Workload } from './data/workload.js';
+import { type Blueprint, blueprintOf, rebuilt } from './students/rebuild.js';
 import { activationsOf, type TeacherBatch, TeacherBatches } from './teacher-batches.js';
 
 /** Of the hidden states' error, beside the results'. */
@@ -26,7 +26,7 @@ export const STATE_GAIN = 0.3;
 const WARM_UP_SHARE = 0.08;
 /** Of a run of training. The rest goes to finding how much of it to keep, on some unseen batches. */
 const STEPS_SHARE = 0.96;
-const PROBES = { least: 2, most: 24, perStep: 0.04 };
+const PROBES = { least: 2, most: 24, perStep: 0.04, toCompare: 4 };
 /** At a good rate, the lowest loss lies about this far along the way that training went. */
 const USUAL_LOWEST = 0.78;
 const RATE_CHANGE = { least: 0.33, most: 2 };
@@ -36,7 +36,7 @@ const FEWEST_WEIGHTS_FOR_BF16 = 1e6;
 const SPARSE_SHARE = 0.3;
 
 /** What the first rank tells the others of the next student. */
-interface Assignment extends Pick<Provenance, 'shapes' | 'removedLayers' | 'config'> {
+interface Assignment extends Blueprint {
   seconds: number;
 }
 
@@ -104,7 +104,9 @@ export class Distiller {
   private lossOn(student: Module, batch: TeacherBatch): Tensor {
     const { results, states } = activationsOf(student, batch.inputs, this.autocast);
     const onDevice = (values: Tensor): Tensor => values.to(this.device);
-    const errors = states.map((state, at) => relativeError(state, onDevice(batch.states[at])));
+    const kept = keptFeaturesOf(student, this.workload.model);
+    const wanted = batch.states.map((state) => onDevice(kept ? state.indexSelect(-1, kept) : state));
+    const errors = states.map((state, at) => relativeError(state, wanted[at]));
     const imitation = this.workload.imitationLoss(results, batch.results.map(onDevice));
     return errors.reduce((loss, error) => loss.add(error, { alpha: STATE_GAIN / errors.length }), imitation);
   }
@@ -116,6 +118,17 @@ export class Distiller {
       if (name === `${words}.weight`) parameter.requiresGrad = false;
     }
     return student.parameters().filter(({ requiresGrad }) => requiresGrad);
+  }
+
+  private lossOnProbes(student: Module, count: number): number {
+    const lossOn = ({ inputs, results }: TeacherBatch): number =>
+      this.workload
+        .imitationLoss(
+          activationsOf(student, inputs, this.autocast).results,
+          results.map((result) => result.to(this.device)),
+        )
+        .item();
+    return sum(this.probes.slice(0, count).map((probe) => untracked(() => lossOn(probe))));
   }
 
   /**
@@ -130,13 +143,6 @@ export class Distiller {
   ): Promise<void> {
     const count = Math.min(PROBES.most, Math.max(PROBES.least, Math.round(PROBES.perStep * steps)));
     while (this.probes.length < count) this.probes.push(await this.batches.unseen());
-    const lossOn = ({ inputs, results }: TeacherBatch): number =>
-      this.workload
-        .imitationLoss(
-          activationsOf(student, inputs, this.autocast).results,
-          results.map((result) => result.to(this.device)),
-        )
-        .item();
     discarding(() => {
       const changes = parameters.map((parameter, at) => parameter.sub(before[at]));
       const moveTo = (share: number): void =>
@@ -145,7 +151,7 @@ export class Distiller {
         );
       const losses = [0, 0.5, 1].map((share) => {
         moveTo(share);
-        return sum(this.probes.slice(0, count).map((probe) => untracked(() => lossOn(probe))));
+        return this.lossOnProbes(student, count);
       });
       const [first, middle, last] = this.group.sumNumbers(losses);
       const bend = 2 * (first - 2 * middle + last);
@@ -207,6 +213,14 @@ export class Distiller {
     return run;
   }
 
+  /** How far a student's results are from the teacher's, on some batches that nothing trains on. */
+  async probe(student: Module): Promise<number> {
+    while (this.probes.length < PROBES.toCompare) this.probes.push(await this.batches.unseen());
+    const loss = this.lossOnProbes(student.to(this.device), PROBES.toCompare);
+    student.to('cpu');
+    return loss;
+  }
+
   /** On the first rank. */
   distil(
     student: Module,
@@ -214,8 +228,7 @@ export class Distiller {
     signal?: AbortSignal,
     onStep?: (loss: number) => void,
   ): Promise<TrainingRun> {
-    const { shapes, removedLayers, config } = provenanceOf(student);
-    this.group.gather<Assignment>({ shapes, removedLayers, config, seconds });
+    this.group.gather<Assignment>({ ...blueprintOf(student), seconds });
     return this.train(student, seconds, signal, onStep);
   }
 
@@ -229,9 +242,7 @@ export class Distiller {
     for (;;) {
       const [assignment] = this.group.gather<Assignment | null>(null);
       if (!assignment) return;
-      const student = this.workload.model.clone();
-      for (const name of assignment.removedLayers ?? []) removeLayer(student, name);
-      restoreShapes(student, assignment.shapes ?? {});
+      const student = rebuilt(this.workload.model, assignment);
       await this.train(student, assignment.seconds);
       release(student);
     }

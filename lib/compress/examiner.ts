@@ -1,13 +1,17 @@
 // Makes a candidate of a model: scores it on the examples that choose, and times it beside the original.
 import { unlessStopped } from '../common/stopping.js';
 import { recallKept } from '../evaluation/classes.js';
-import { ALL_KEPT } from '../evaluation/estimate.js';
+import { ALL_KEPT, type Kept } from '../evaluation/estimate.js';
 import type { EvaluationSet } from '../evaluation/evaluation-set.js';
 import { Evaluator } from '../evaluation/evaluator.js';
 import { bulkSizeFor, throughputsOf } from '../evaluation/speed.js';
-import type { Candidate } from './candidate.js';
+import { firstTierOf } from '../models/encoders/first-tier.js';
+import type { Candidate, Move } from './candidate.js';
 import type { Workload } from './data/workload.js';
 import { sparseWeightsOf } from './distiller.js';
+import { Goal } from './goal.js';
+import { COSINE_BUDGETS, LanguageGuard } from './language-guard.js';
+import { meanLatencyOf } from './latency.js';
 import type { Settings } from './options.js';
 import type { Served } from './served.js';
 
@@ -18,16 +22,19 @@ const CLASS_WEIGHT = 0.1;
 /** Of the examples, when the search is stopped before the original has answered all. */
 const SHARE_WHEN_STOPPED = 0.03;
 
+const FEWEST_LABELS_TO_JUDGE_PLAINLY = 300;
+
+/** What a model's answers show. */
+export type Assessment = Pick<Candidate, 'metric' | 'kept' | 'lostClass'>;
+
 /** What a model is found to be. */
-export type Findings = Pick<
-  Candidate,
-  'metric' | 'kept' | 'meetsBudget' | 'lostClass' | 'throughput' | 'bytes'
->;
+export type Findings = Omit<Candidate, 'name' | 'moves' | 'seconds'>;
 
 /** Equal for models that do the same work: whose weights differ only in their values, or in how they are stored. */
 function structureOf({ model, steps }: Served): string {
   const shapes = model.parameters().map(({ shape }) => shape);
-  return JSON.stringify([shapes, steps.map(({ isInt8 }) => isInt8), [...sparseWeightsOf(model).keys()]]);
+  const sparse = [...sparseWeightsOf(model).keys()];
+  return JSON.stringify([shapes, steps.map(({ isInt8 }) => isInt8), sparse, firstTierOf(model)?.rule]);
 }
 
 /** Holds the original, loaded, for as long as the search lasts. */
@@ -40,20 +47,25 @@ export class Examiner {
     private readonly settings: Settings,
     /** The original's seconds for each unit of a set's work. */
     readonly pace: number,
+    private readonly fileBytesOf: (served: Served) => number,
+    private readonly languages: LanguageGuard | undefined,
   ) {}
 
   private readonly throughputs = new Map<string, number>();
   private timing: { bulkSize: number; seconds: number } | undefined;
   /** Every candidate's speed is stated against this one figure. */
   private originalThroughput: number | undefined;
+  private labelCount = 0;
 
   /** Refuses an original that has nothing to keep. `earlier` is the original as an earlier run found it. */
   static async open(
-    { choosing, metric }: Workload,
+    workload: Workload,
     original: Served,
     settings: Settings,
     earlier: Candidate | undefined,
+    fileBytesOf: (served: Served) => number,
   ): Promise<Examiner> {
+    const { choosing, metric } = workload;
     const { signal } = settings;
     const start = performance.now();
     const whole = await unlessStopped(signal, choosing.answerAll(original, signal));
@@ -63,9 +75,15 @@ export class Examiner {
     const pace = (performance.now() - restart) / 1000 / set.work;
     const evaluator = new Evaluator(set.graderOf(answers), answers);
     if (whole !== undefined && !earlier) evaluator.checkOriginal(metric);
-    const examiner = new Examiner(set, original, answers, evaluator, settings, pace);
+    const languages = await LanguageGuard.open(workload, original);
+    const examiner = new Examiner(set, original, answers, evaluator, settings, pace, fileBytesOf, languages);
+    examiner.labelCount = workload.hasLabels ? set.length : 0;
     examiner.originalThroughput = earlier?.throughput;
     return examiner;
+  }
+
+  private get timingSeconds(): number {
+    return Math.min(TIMING.most, Math.max(TIMING.least, TIMING.share * this.settings.seconds));
   }
 
   private async throughputOf(served: Served, signal: AbortSignal | undefined): Promise<number> {
@@ -73,7 +91,7 @@ export class Examiner {
     const structure = structureOf(served);
     const known = this.throughputs.get(structure);
     if (known !== undefined) return known;
-    const seconds = Math.min(TIMING.most, Math.max(TIMING.least, TIMING.share * this.settings.seconds));
+    const seconds = this.timingSeconds;
     this.timing ??= { bulkSize: await bulkSizeFor(set, original, seconds), seconds };
     const models = served === original ? [original] : [original, served];
     const [beside, own = beside] = await throughputsOf(set, models, { ...this.timing, signal });
@@ -84,27 +102,62 @@ export class Examiner {
   }
 
   /** Throws the signal's reason when that fires. */
-  async examine(served: Served, signal: AbortSignal | undefined): Promise<Findings> {
+  async answersOf(served: Served, signal: AbortSignal | undefined): Promise<unknown> {
+    return served === this.original ? this.originalAnswers : this.set.answerAll(served, signal);
+  }
+
+  /**
+   * A steadied estimate takes the original's probabilities for the truth, which is fair to a copy of it. A model that
+   * has learnt anew is often right where the original is wrong, so where labels are many, they alone judge it.
+   */
+  private isJudgedPlainly(moves: readonly Move[]): boolean {
+    return moves.some(({ tinyStudent }) => tinyStudent) && this.labelCount >= FEWEST_LABELS_TO_JUDGE_PLAINLY;
+  }
+
+  assess(answers: unknown, moves: readonly Move[] = []): Assessment {
     const { evaluator } = this;
-    const answers =
-      served === this.original ? this.originalAnswers : await this.set.answerAll(served, signal);
-    const kept = served === this.original ? ALL_KEPT : evaluator.steadilyKeptBy(answers);
+    const keptBy = (): Kept => (this.isJudgedPlainly(moves) ? evaluator.keptBy(answers) : evaluator.steadilyKeptBy(answers));
     const worst = evaluator.classesOf(answers, this.settings.keepClass)?.at(0);
-    const lostClass = worst?.state === 'lost' ? { name: worst.name, share: recallKept(worst) } : undefined;
     return {
-      kept,
-      ...(lostClass && { lostClass }),
+      kept: answers === this.originalAnswers ? ALL_KEPT : keptBy(),
+      ...(worst?.state === 'lost' && { lostClass: { name: worst.name, share: recallKept(worst) } }),
       metric: evaluator.metricOf(answers),
-      meetsBudget: served === this.original || this.shortfallOf({ kept, lostClass }) <= 0,
-      throughput: await this.throughputOf(served, signal),
-      bytes: served.bytes,
     };
   }
 
+  /** The figures that the limits are on. */
+  async limitedFiguresOf(served: Served, moves: readonly Move[]): Promise<Pick<Candidate, 'latencyMs' | 'fileBytes'>> {
+    const { bytes, latencyMs } = this.settings.limits ?? {};
+    const latency = latencyMs && (await meanLatencyOf(this.set, served, this.timingSeconds / 2, moves.at(-1)?.cascade?.passedOn));
+    return { ...(latency && { latencyMs: latency.mean }), ...(bytes && { fileBytes: this.fileBytesOf(served) }) };
+  }
+
+  async examine(served: Served, answers: unknown, moves: readonly Move[], signal: AbortSignal): Promise<Findings> {
+    const isOriginal = served === this.original;
+    const findings = {
+      ...this.assess(answers, moves),
+      ...(this.languages && !isOriginal && { foreignCosine: await this.languages.cosineOf(served) }),
+      throughput: await this.throughputOf(served, signal),
+      bytes: served.bytes,
+      ...(await this.limitedFiguresOf(served, moves)),
+    };
+    return { ...findings, meetsBudget: this.meetsGoal(findings, isOriginal) };
+  }
+
+  /** The budget, and any limits. One that was never measured against a limit does not meet it. */
+  meetsGoal(findings: Omit<Findings, 'meetsBudget'>, isOriginal: boolean): boolean {
+    const { bytes, latencyMs } = this.settings.limits ?? {};
+    const isMeasured = (!bytes || 'fileBytes' in findings) && (!latencyMs || 'latencyMs' in findings);
+    const isWithin = isMeasured && new Goal(this.settings).excessOf(findings) <= 1;
+    return isWithin && (isOriginal || this.shortfallOf(findings) <= 0);
+  }
+
   /** How far a candidate is below the budget; below zero if it meets it. */
-  shortfallOf({ kept, lostClass }: Pick<Candidate, 'kept' | 'lostClass'>): number {
+  shortfallOf({ kept, lostClass, foreignCosine }: Pick<Candidate, 'kept' | 'lostClass' | 'foreignCosine'>): number {
     const { keep, keepClass } = this.settings;
+    const ofMetric = keep > 0 ? this.evaluator.shortfallOf(kept, keep) : -1;
     const ofClass = lostClass ? CLASS_WEIGHT * (keepClass - lostClass.share) : -Infinity;
-    return Math.max(this.evaluator.shortfallOf(kept, keep), ofClass);
+    const ofLanguages = foreignCosine === undefined ? -Infinity : (1 - foreignCosine) / COSINE_BUDGETS - (1 - keep);
+    return Math.max(ofMetric, ofClass, ofLanguages);
   }
 }

@@ -7,6 +7,7 @@ import { Module } from '../nn/module.js';
 import type { Use } from '../tasks/task.js';
 import type { Device } from '../tensor/device.js';
 import type { Tensor } from '../tensor/tensor.js';
+import type { Limits } from './goal.js';
 
 /** Scores some examples' outputs; more is better, and the original must score above 0. `labels` are the data's, or else the original's outputs. */
 export type Metric = (outputs: Tensor, labels: Tensor) => number;
@@ -20,8 +21,14 @@ export interface CompressOptions extends ReadOptions {
   /** Examples that the model was not trained on, to choose and to judge by. */
   validationData?: string | Dataset;
   outputDir: string;
-  /** The share of the original's metric to keep; 0.99 by default. */
+  /** The share of the original's metric to keep; 0.99 by default, unless there is a limit. */
   keep?: number;
+  /** Asks for the most accurate model whose file has at most so many bytes: a number, or text such as `'5MB'`. */
+  maxSize?: number | string;
+  /** Asks for the most accurate model that takes at most so long for one example, on average: milliseconds, or text such as `'1ms'`. */
+  maxLatency?: number | string;
+  /** False keeps the search from making a cascade, in which a tiny model answers what it is sure of. */
+  cascade?: boolean;
   /** The share of its recall that each class must keep, beyond what chance explains; 0.9 by default. 0 guards none. */
   keepClass?: number;
   /** What an embedder or a reranker is for; by default what the data looks made for. */
@@ -53,7 +60,7 @@ export interface CompressOptions extends ReadOptions {
 }
 
 /** The options, checked and with their defaults. */
-export type Settings = CompressOptions & { keep: number; keepClass: number; seconds: number; seed: number };
+export type Settings = CompressOptions & { keep: number; keepClass: number; seconds: number; seed: number; limits?: Limits };
 
 const NAMES = [
   'model',
@@ -61,6 +68,9 @@ const NAMES = [
   'validationData',
   'outputDir',
   'keep',
+  'maxSize',
+  'maxLatency',
+  'cascade',
   'keepClass',
   'use',
   'saveCandidates',
@@ -96,6 +106,26 @@ export function secondsOf(time: number | string): number {
   );
 }
 
+const SIZE_UNITS = { b: 1, kb: 1e3, mb: 1e6, gb: 1e9, kib: 2 ** 10, mib: 2 ** 20, gib: 2 ** 30 };
+const LATENCY_UNITS = { us: 1e-3, µs: 1e-3, ms: 1, s: 1e3 };
+
+/** A number as it is, or text with one of these units. `refusal` says what was wanted. */
+function amountOf(given: number | string | undefined, units: Record<string, number>, refusal: string): number | undefined {
+  if (given === undefined) return undefined;
+  const [, digits, unit = ''] = /^([\d.]+)\s*(\D+)$/.exec(String(given).trim()) ?? [];
+  const amount = typeof given === 'number' ? given : Number(digits) * units[unit.toLowerCase()];
+  if (amount > 0 && Number.isFinite(amount)) return Number(amount.toPrecision(12));
+  throw new InputError(`${refusal}, but got ${describeValue(given)}.`);
+}
+
+function limitsOf({ maxSize, maxLatency }: CompressOptions): Limits | undefined {
+  if (maxSize === undefined && maxLatency === undefined) return undefined;
+  return {
+    bytes: amountOf(maxSize, SIZE_UNITS, 'The size must be above 0 and have its unit, as in 800kB or 5MB'),
+    latencyMs: amountOf(maxLatency, LATENCY_UNITS, 'The latency must be above 0 and have its unit, as in 0.5ms or 20ms'),
+  };
+}
+
 function checkData(name: string, data: unknown): void {
   const { length, batch } = (data ?? {}) as Partial<Dataset>;
   if (typeof data === 'string' || (typeof length === 'number' && typeof batch === 'function')) return;
@@ -105,16 +135,21 @@ function checkData(name: string, data: unknown): void {
 /** Refuses what cannot work, before anything is read. */
 export function settingsOf(options: CompressOptions): Settings {
   checkOptions('compress', options, NAMES);
-  const { model, keep = 0.99, time = '15m', seed = 42, metric } = options;
+  const limits = limitsOf(options);
+  const { model, keep = limits ? 0 : 0.99, time = '15m', seed = 42, metric } = options;
   if (!(model instanceof Module)) checkText("compress's model", model);
   checkData('data', options.data);
   if (options.validationData !== undefined) checkData('validationData', options.validationData);
   checkText("compress's outputDir", options.outputDir);
-  const keepClass = checkBudget({ ...options, keep });
+  const usualKeepClass = checkBudget(options);
+  const keepClass = keep === 0 ? (options.keepClass ?? 0) : usualKeepClass;
+  if (options.cascade !== undefined && typeof options.cascade !== 'boolean') {
+    throw new InputError(`cascade must be true or false, but got ${describeValue(options.cascade)}.`);
+  }
   if (metric !== undefined && typeof metric !== 'function') {
     throw new InputError(
       `metric must be a function of outputs and labels, but got ${describeValue(metric)}.`,
     );
   }
-  return { ...options, keep, keepClass, seconds: secondsOf(time), seed };
+  return { ...options, keep, keepClass, seconds: secondsOf(time), seed, limits };
 }

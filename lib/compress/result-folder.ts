@@ -10,15 +10,15 @@ import { Checkpoint, FILES, writeCheckpoint } from '../formats/checkpoint.js';
 import { removeCompanions } from '../formats/tokenizer-files.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
-import { provenanceOf } from '../nn/provenance.js';
 import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
-import { SENTENCE_KEY } from '../runtime/tasks/sentence-settings.js';
 import type { StoredTokenizer } from '../runtime/tokenizer/description.js';
-import type { Candidate, Move } from './candidate.js';
+import type { Candidate, Move, Student } from './candidate.js';
 import { anotherJob, type EarlierSplit, type Split } from './data/split.js';
 import { FolderLock } from './folder-lock.js';
 import { reportPage } from './report/page.js';
 import type { CompressReport } from './report/report.js';
+import { onFrontier, Shelf, type Shelved } from './shelf.js';
+import { rebuilt } from './students/rebuild.js';
 
 /** What is written beside the runtime's files. */
 export const OUTPUTS = {
@@ -29,21 +29,34 @@ export const OUTPUTS = {
   report: 'report.json',
   page: 'report.html',
   candidates: 'candidates',
+  frontier: 'frontier',
 } as const;
 /** Holds the next result until it is whole. */
 const DRAFTS = '.drafts';
-const STATE_VERSION = 2;
-/** What the original's config.json may say anew when a search goes on. */
-const SERVING_KEYS = ['id2label', 'label2id', 'problem_type', 'max_seq_length', SENTENCE_KEY];
+const STATE_VERSION = 3;
 
 interface State {
   format_version: number;
-  /** Of the model, the data and the budget. */
+  /** Of the model and the data; before version 3, of the budget too. */
   fingerprint: string;
+  /** Those that have gone into the latest goal. */
   seconds: number;
   candidates: Candidate[];
   /** From version 2. */
   split?: Split;
+  /** From version 3. */
+  goal?: string;
+  frontier?: Shelved[];
+}
+
+/** What tells one search from another. */
+export interface JobIdentity {
+  /** With a budget, it is the fingerprint of versions 1 and 2. */
+  fingerprintWith(keep?: number): string;
+  keep: number;
+  /** All that is asked for, and whether that is a budget alone. */
+  goal: string;
+  isBudgetAlone: boolean;
 }
 
 /** How a result is made of a model. */
@@ -60,12 +73,20 @@ export class ResultFolder {
   publishSeconds: number = 0;
   /** Of runtime.safetensors, which is all that the runtime needs. */
   runtimeBytes: number = 0;
+  /** This run has written a result. */
+  hasResult: boolean = false;
+  /** An earlier run of this job was asked for something else. */
+  isGoalNew: boolean = false;
+  private readonly shelf: Shelf;
   private state: State = { format_version: STATE_VERSION, fingerprint: '', seconds: 0, candidates: [] };
   private publishing: Publishing | undefined;
   private lock: FolderLock | undefined;
   private earlier: State | undefined;
+  private goal: string | undefined;
 
-  constructor(readonly root: string) {}
+  constructor(readonly root: string) {
+    this.shelf = new Shelf(this.file(OUTPUTS.frontier));
+  }
 
   file(name: string): string {
     return path.join(this.root, name);
@@ -125,14 +146,34 @@ export class ResultFolder {
     );
   }
 
-  /** Goes on with an earlier run of the same job, or else clears the folder. */
-  begin(fingerprint: string, split: Split, publishing: Publishing): void {
+  /** The budget of a search from before version 3: this run's, or else the one in its report. */
+  private formerBudgetOf({ fingerprint }: State, job: JobIdentity): number | undefined {
+    const file = this.file(OUTPUTS.report);
+    const reported = (): number | undefined => (fs.existsSync(file) ? Number(readJsonObject(file, 'report').keep) : undefined);
+    const keep = job.fingerprintWith(job.keep) === fingerprint ? job.keep : reported();
+    return job.fingerprintWith(keep) === fingerprint ? keep : undefined;
+  }
+
+  /** Goes on with an earlier run of the same job, or else clears the folder. A new goal gets all of its time. */
+  begin(job: JobIdentity, split: Split, publishing: Publishing): void {
     const { earlier } = this;
-    if (earlier && earlier.fingerprint !== fingerprint) throw anotherJob(this.root);
+    const { goal } = job;
+    const fingerprint = job.fingerprintWith();
+    if (earlier && earlier.format_version < 3) {
+      const keep = this.formerBudgetOf(earlier, job);
+      if (keep === undefined) throw anotherJob(this.root);
+      this.isGoalNew = keep !== job.keep || !job.isBudgetAlone;
+    } else if (earlier) {
+      if (earlier.fingerprint !== fingerprint) throw anotherJob(this.root);
+      this.isGoalNew = earlier.goal !== goal;
+    }
     present(this.lock).check();
     this.publishing = publishing;
     if (!earlier) this.clear();
-    this.state = { ...(earlier ?? this.state), format_version: STATE_VERSION, fingerprint, split };
+    this.state = { ...(earlier ?? this.state), format_version: STATE_VERSION, fingerprint, split, goal };
+    // A run that is cut short before it has a result for its goal leaves that goal new.
+    if (this.isGoalNew) Object.assign(this.state, { seconds: 0, goal: undefined });
+    this.goal = goal;
     this.saveState();
   }
 
@@ -178,20 +219,39 @@ export class ResultFolder {
     this.saveState();
   }
 
-  /** An earlier run's best, as a copy of the original. */
-  restore(original: Module): { model: Module; candidate: Candidate } | undefined {
-    if (!isDirectory(this.file(OUTPUTS.checkpoint))) return undefined;
+  /** Keeps a model for later runs, if it is on the frontier. */
+  shelve(model: Module, candidate: Candidate): void {
+    const { frontier = [] } = this.state;
+    const position = this.candidates.indexOf(candidate);
+    if (frontier.some((shelved) => shelved.candidate === position)) return;
+    const entry = this.shelf.entryFor(model, position);
+    const kept = onFrontier([...frontier, entry], this.candidates);
+    if (!kept.includes(entry)) return;
+    present(this.lock).check();
+    this.shelf.write(model, entry);
+    this.state.frontier = kept;
+    this.saveState();
+    this.shelf.removeAllBut(kept);
+  }
+
+  /** Earlier runs' result, and then their frontier. Each is read only when it is asked for. */
+  *restore(original: Module): Generator<Pick<Student, 'model' | 'candidate'>> {
+    if (!isDirectory(this.file(OUTPUTS.checkpoint))) return;
     const checkpoint = new Checkpoint(this.file(OUTPUTS.checkpoint));
-    const model = original.clone();
-    const { config, files } = provenanceOf(original);
-    if (config) provenanceOf(model).config = checkpoint.config;
+    const result = Number(checkpoint.manifest.metadata.candidate);
+    const model = rebuilt(original, { config: checkpoint.config });
     checkpoint.loadInto(model);
-    const serving = Object.entries(config ?? {}).filter(([key]) => SERVING_KEYS.includes(key));
-    if (config) {
-      provenanceOf(model).config = { ...provenanceOf(model).config, ...Object.fromEntries(serving) };
+    yield { model, candidate: this.candidates[result] };
+    for (const shelved of this.state.frontier ?? []) {
+      if (shelved.candidate === result || !this.shelf.has(shelved)) continue;
+      yield { model: this.shelf.read(shelved, original), candidate: this.candidates[shelved.candidate] };
     }
-    provenanceOf(model).files = files;
-    return { model, candidate: this.candidates[Number(checkpoint.manifest.metadata.candidate)] };
+  }
+
+  /** Every earlier model has been judged by this run's goal. */
+  confirmGoal(): void {
+    this.state.goal = this.goal;
+    this.saveState();
   }
 
   /** Writes the last candidate for the runtime, under its number. */
@@ -237,6 +297,7 @@ export class ResultFolder {
     }
     this.settleCheckpoint();
     writeAtomically(this.file(OUTPUTS.recipe), (draft) => fs.writeFileSync(draft, recipe));
+    this.hasResult = true;
     this.publishSeconds = (performance.now() - start) / 1000;
   }
 }

@@ -1,11 +1,14 @@
 // A candidate as its users will run it: in the runtime, from memory.
 import { sum } from '../common/numbers.js';
 import { loadableOf } from '../compiler/sections.js';
-import { storedBytesOf } from '../deployment/runtime-files.js';
+import { runtimeFilePieces, storedBytesOf } from '../deployment/runtime-files.js';
 import { programOf } from '../deployment/runtime.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
+import { provenanceOf } from '../nn/provenance.js';
 import { Executor } from '../runtime/engine/executor.js';
+import type { Runner } from '../runtime/tasks/task.js';
+import type { StoredTokenizer } from '../runtime/tokenizer/description.js';
 import { tensorsIn } from '../tensor/scope.js';
 
 /** One step of the runtime's. One without a layer of its own counts for the layer before it. */
@@ -22,6 +25,8 @@ export interface ServedStep {
 export interface Served {
   model: Module;
   executor?: Executor;
+  /** For a text model that another engine runs. */
+  runner?: Runner;
   steps: ServedStep[];
   bytes: number;
 }
@@ -57,14 +62,24 @@ export async function serve(model: Module, sample: Inputs, inRuntime: boolean = 
       bytes: storedBytesOf(step),
     };
   });
+  const ofFirstTier = sum((program.firstTier?.steps ?? []).map(storedBytesOf)) + (program.firstTier?.strangeness.length ?? 0);
   const loadable = loadableOf(program);
   for (const stored of tensorsIn(program)) stored.dispose();
   return {
     model,
     executor: await Executor.load(loadable),
     steps,
-    bytes: sum(steps.map(({ bytes }) => bytes)),
+    bytes: sum(steps.map(({ bytes }) => bytes)) + ofFirstTier,
   };
+}
+
+/** Of the one file that an export of it would have. */
+export function fileBytesOf({ model, executor, bytes }: Served, sample: Inputs, tokenizer: StoredTokenizer | undefined): number {
+  if (!executor) return bytes;
+  const program = programOf(model, sample, false);
+  const pieces = runtimeFilePieces(program, { config: provenanceOf(model).config ?? {}, tokenizer });
+  for (const stored of tensorsIn(program)) stored.dispose();
+  return sum(pieces.map(({ length }) => length));
 }
 
 /** Serves a model for as long as `use` takes. */

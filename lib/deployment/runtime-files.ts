@@ -2,13 +2,14 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { crc32 } from 'node:zlib';
+import { packedInPairs } from '../algorithms/quantization/rows.js';
 import { writePieces } from '../common/binary-file.js';
 import { sum } from '../common/numbers.js';
 import { stepsAsBytes } from '../compiler/sections.js';
 import { type Config, inputShapeIn } from '../runtime/format/config.js';
 import { FORMAT_NAME } from '../runtime/format/format-3.js';
 import { RUNTIME_FORMAT_VERSION } from '../runtime/format/operators.js';
-import { programMetadata, type RuntimeProgram, withNamedTensors } from '../runtime/format/program.js';
+import { laidOut, mapSteps, type RuntimeProgram } from '../runtime/format/program.js';
 import { filePieces } from '../runtime/format/safetensors.js';
 import { isForText, type Signature } from '../runtime/format/signature.js';
 import type { Step } from '../runtime/format/steps.js';
@@ -51,8 +52,17 @@ function inSixBits(step: Step<Tensor>): Step<Tensor> {
   return { ...step, weight: stack(bytes, 2).flatten(1) };
 }
 
+/** Int8 levels that four bits can hold, two to a byte. Mostly zeros take less with a mask. */
+function inFourBits(step: Step<Tensor>): Step<Tensor> | undefined {
+  const { op, weight } = step;
+  if (op !== 'linear' || weight?.dtype !== 'int8' || weight.size(1) % 2 !== 0) return undefined;
+  if (weight.min().item() < -8 || weight.max().item() > 7) return undefined;
+  if (weight.countNonzero().item() < (3 / 8) * weight.numel()) return undefined;
+  return { ...step, weight: packedInPairs(weight), encoding: 'int4_layer' };
+}
+
 /** The same step in as few bytes as lose nothing. */
-const compacted = (step: Step<Tensor>): Step<Tensor> => inSixBits(withoutZeros(step));
+const compacted = (step: Step<Tensor>): Step<Tensor> => inFourBits(step) ?? inSixBits(withoutZeros(step));
 
 /** What a step's tensors take in the file. */
 export function storedBytesOf(step: Step<Tensor>): number {
@@ -80,26 +90,26 @@ function featuresOf({ config, tokenizer }: ServingParts, signature: Signature): 
   return [...(task ? [`task:${task}`] : []), ...(tokenizer ? tokenizerFeatures(tokenizer) : [])];
 }
 
-/** Writes the model's file, and a runtime.json from which earlier releases learn that they cannot read it. */
-export function writeRuntimeModel(
-  program: RuntimeProgram<Tensor>,
-  parts: ServingParts,
-  folder: string,
-): void {
-  const { signature, outputs } = program;
+/** The model's file, with no checksum yet. */
+export function runtimeFilePieces(program: RuntimeProgram<Tensor>, parts: ServingParts): Uint8Array[] {
+  const { signature } = program;
   const { config, tokenizer } = parts;
-  const { steps, tensors } = withNamedTensors(
-    program.steps.flatMap((step) => untracked(() => stepsAsBytes([compacted(step)]))),
-  );
+  const stored = mapSteps(program, (steps) => steps.flatMap((step) => untracked(() => stepsAsBytes([compacted(step)]))));
+  const { metadata: ofProgram, tensors } = laidOut(stored, featuresOf(parts, signature));
   const metadata = {
     checksum: BLANK_CHECKSUM,
     format: FORMAT_NAME,
-    ...programMetadata({ steps, outputs }, featuresOf(parts, signature)),
+    ...ofProgram,
     signature: JSON.stringify(signature),
     config: JSON.stringify(config),
     tokenizer: tokenizer && JSON.stringify(tokenizer.description),
   };
-  const pieces = filePieces(metadata, { ...tensors, ...(tokenizer && tokenizerTensors(tokenizer)) });
+  return filePieces(metadata, { ...tensors, ...(tokenizer && tokenizerTensors(tokenizer)) });
+}
+
+/** Writes the model's file, and a runtime.json from which earlier releases learn that they cannot read it. */
+export function writeRuntimeModel(program: RuntimeProgram<Tensor>, parts: ServingParts, folder: string): void {
+  const pieces = runtimeFilePieces(program, parts);
   fillInChecksum(pieces);
   writePieces(path.join(folder, RUNTIME_FILES.model), pieces);
   const pointer = { format_version: RUNTIME_FORMAT_VERSION, model: RUNTIME_FILES.model };

@@ -18,7 +18,7 @@ import { abilitiesOf } from '../nn/abilities.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
 import { inEvalMode, Module } from '../nn/module.js';
 import { provenanceOf } from '../nn/provenance.js';
-import type { RuntimeProgram } from '../runtime/format/program.js';
+import { mapSteps, type RuntimeProgram } from '../runtime/format/program.js';
 import { isForText } from '../runtime/format/signature.js';
 import { mapTensors } from '../runtime/format/steps.js';
 import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
@@ -100,10 +100,7 @@ function differenceOn(sample: Inputs, model: Module, actual: ModelOutputs): numb
 export function programOf(model: Module, sample: Inputs, int8: boolean): RuntimeProgram<Tensor> {
   return untracked(() => {
     const program = isEncoder(model) ? encoderProgramOf(model, int8) : wholeProgramOf(model, sample, int8);
-    return {
-      ...program,
-      steps: program.steps.map((step) => mapTensors(step, (values) => values.detach().keep())),
-    };
+    return mapSteps(program, (steps) => steps.map((step) => mapTensors(step, (values) => values.detach().keep())));
   });
 }
 

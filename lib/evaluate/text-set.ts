@@ -66,6 +66,11 @@ export class TextSet<Model> implements DivisibleSet<Model, Answers> {
     this.work = sum(this.examples.flatMap(({ inputs }) => inputs.map(workOf)));
   }
 
+  /** By example, in the order of its answers. */
+  get inputs(): unknown[][] {
+    return this.examples.map(({ inputs }) => inputs);
+  }
+
   private predict(model: Model, inputs: unknown[]): Promise<unknown[]> {
     const { task, evaluation, runnerOf } = this.setting;
     return predictorFor(task, evaluation)(runnerOf(model), inputs);

@@ -31,7 +31,7 @@ export function changedAnswers(
 }
 
 /** F1 from each item's `[hits, found, wanted]`. Finding nothing where nothing is wanted is perfect. */
-function f1Of(counts: number[][]): Scorer {
+export function f1Of(counts: number[][]): Scorer {
   return (items) => {
     const [hits, found, wanted] = range(3).map((kind) => sum(items.map((item) => counts[item][kind])));
     return found + wanted === 0 ? 1 : (2 * hits) / (found + wanted);

@@ -1,7 +1,8 @@
-// Accuracy with less noise, for choosing among candidates.
+// Accuracy and F1 with less noise, for choosing among candidates.
 import { range, sum } from '../common/numbers.js';
 import { meanOf } from './estimate.js';
 import type { Scorer } from './grader.js';
+import { f1Of } from './graders.js';
 
 /** With this many labels, they count as much as the original's probabilities. */
 const LABELS_FOR_HALF = 1000;
@@ -40,4 +41,33 @@ export function steadyAccuracy(
   return meanOf(
     answers.map((answer, index) => trust * Number(answer === labels[index]) + (1 - trust) * chances[index]),
   );
+}
+
+/**
+ * The same for F1, where any number of classes may hold. Probabilities go by example, by its variants, of which the
+ * first is the example itself, and by class. Labels are 1 for a class that holds.
+ */
+export function steadyF1Against(
+  original: number[][][],
+  labels: readonly number[][] | undefined,
+): (probabilities: number[][][]) => Scorer {
+  const holds = (probability: number): number => Number(probability > 0.5);
+  const noOrYes = (probability: number): number[] => [1 - probability, probability];
+  const calibrated = labels && calibration(original.flatMap(([own]) => own.map(noOrYes)), labels.flat());
+  const chanceOf = (probability: number): number => calibrated?.(noOrYes(probability))[1] ?? holds(probability);
+  const chances = original.map((variants) => variants.map((row) => row.map(chanceOf)));
+  const countsOf = (row: number[], wanted: number[]): number[] => [
+    sum(row.map((probability, at) => holds(probability) * wanted[at])),
+    sum(row.map(holds)),
+    sum(wanted),
+  ];
+  const trust = original.length / (original.length + LABELS_FOR_HALF);
+  return (probabilities) =>
+    f1Of(
+      probabilities.map((variants, at) => {
+        const expected = variants.map((row, variant) => countsOf(row, chances[at][variant]));
+        const counted = labels ? countsOf(variants[0], labels[at]) : expected[0];
+        return counted.map((count, kind) => trust * count + ((1 - trust) * sum(expected.map((own) => own[kind]))) / expected.length);
+      }),
+    );
 }

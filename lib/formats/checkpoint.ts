@@ -7,7 +7,7 @@ import {
   type QuantizationStructure,
   rebuildQuantization,
 } from '../algorithms/quantization/structure.js';
-import { removeLayer, restoreShapes } from '../algorithms/thinning/surgery.js';
+import { restoreStructure } from '../algorithms/thinning/surgery.js';
 import { checkText, InputError, listSome, printable, warn } from '../common/errors.js';
 import { isDirectory, readJsonObject, readText, writeAtomically, writeJson } from '../common/files.js';
 import { checkOptions, type Json, uniqueBy } from '../common/objects.js';
@@ -52,6 +52,7 @@ interface Manifest {
     quantization?: QuantizationStructure;
     shapes?: Record<string, number[]>;
     removed_layers?: string[];
+    kept_units?: Record<string, number[]>;
   };
   metadata: Record<string, Json>;
 }
@@ -108,6 +109,7 @@ export function writeCheckpoint(
       quantization: describeQuantization(model),
       shapes: provenance.shapes,
       removed_layers: provenance.removedLayers,
+      kept_units: provenance.keptUnits,
     },
     metadata,
   };
@@ -229,9 +231,8 @@ export class Checkpoint {
   }
 
   loadInto(model: Module, policy?: LoadPolicy): void {
-    const { quantization, shapes = {}, removed_layers: removedLayers = [] } = this.manifest.structure;
-    for (const name of removedLayers) removeLayer(model, name);
-    restoreShapes(model, shapes);
+    const { quantization, shapes, removed_layers: removedLayers, kept_units: keptUnits } = this.manifest.structure;
+    restoreStructure(model, { shapes, removedLayers, keptUnits });
     if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
     const { config } = this;
     const tensors = attachStoredRotations(model, fromStoredForm(model, this.weights.tensors), config);

@@ -28,6 +28,7 @@ import { MODERNBERT } from './encoders/modernbert.js';
 import { MPNET } from './encoders/mpnet.js';
 import { NOMIC_BERT } from './encoders/nomic-bert.js';
 import { ROBERTA } from './encoders/roberta.js';
+import { TINY } from './encoders/tiny.js';
 import { XLM_ROBERTA } from './encoders/xlm-roberta.js';
 import { CONVNET } from './vision/convnet.js';
 import { DINOV2 } from './vision/dinov2.js';
@@ -47,6 +48,7 @@ const FAMILIES = [
   MODERNBERT,
   DEBERTA_V2,
   NOMIC_BERT,
+  TINY,
   LLAMA,
   MISTRAL,
   QWEN2,

@@ -56,6 +56,8 @@ export interface UnitGroup {
   count: number;
   /** The reader's weight is among them. */
   members: UnitMember[];
+  /** A module that picks its units out of a shared tensor, by a list of them that it has as `keptUnits`. */
+  listedIn?: string;
 }
 
 /** A weight meets one input in a product that quantizers can stand around; or not, as a table or a recurrent layer's. */

@@ -11,6 +11,8 @@ export interface Provenance {
   /** The tensors that thinning has made smaller, and the layers that were replaced by the identity. */
   shapes?: Record<string, number[]>;
   removedLayers?: string[];
+  /** By module: which of its first heads it still has, where it must know that. */
+  keptUnits?: Record<string, number[]>;
   /** Other files that belong with it, such as a tokenizer's, by name. */
   files: Record<string, Uint8Array | string>;
 }

@@ -1,11 +1,13 @@
 import { dump } from 'js-yaml';
 import type { ModifierEntry, Recipe } from './read.js';
 
+/** Such a list stands on one line. */
+const LONG_LIST_OF_IDS = /:\n(?: +- \d+\n){64,}/g;
+
 function yaml(value: unknown, indent: number = 0): string {
-  return dump(value, { noRefs: true, lineWidth: -1, skipInvalid: true }).replace(
-    /^(?=.)/gm,
-    ' '.repeat(indent),
-  );
+  return dump(value, { noRefs: true, lineWidth: -1, skipInvalid: true })
+    .replace(LONG_LIST_OF_IDS, (lines) => `: [${lines.match(/\d+/g)?.join(', ')}]\n`)
+    .replace(/^(?=.)/gm, ' '.repeat(indent));
 }
 
 function group(key: string, modifiers: ModifierEntry[], indent: number): string {

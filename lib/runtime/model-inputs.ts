@@ -72,7 +72,8 @@ export async function runOnTokens(
         typeId: types ? idAt(types, at) : 0,
         sequence: mask && idAt(mask, at),
       }));
-      const rows = splitRowsOf(await executor.runTokens(tokens, signal), width);
+      const [values] = await executor.runSequences([tokens], signal);
+      const rows = splitRowsOf(values, width);
       for (const [index, row] of rows.entries()) data.set(row, width * (isRagged ? places[index] : sequence));
     }),
   );

@@ -2,9 +2,12 @@ import type { Executor } from './engine/executor.js';
 import { type Config, numberIn } from './format/config.js';
 import type { TextSignature } from './format/signature.js';
 import { InputError } from './support/errors.js';
+import { range } from './support/numbers.js';
 import { areSameHead, type TextTask } from './tasks/registry.js';
-import { type Runner, splitRowsOf } from './tasks/task.js';
-import type { TextTokenizer } from './tokenizer/token.js';
+import { type KeepLogits, type Runner, splitRowsOf } from './tasks/task.js';
+import type { TextTokenizer, Token } from './tokenizer/token.js';
+
+const MOST_IN_A_PIECE = { sequences: 256, tokenValues: 4096 };
 
 /** A model's task, and whether its user asked for that one. */
 export interface ChosenTask {
@@ -46,19 +49,24 @@ export function runnerOf(
   tokenizer: TextTokenizer,
 ): TaskRunner {
   const maxTokens = (executor.signature as TextSignature).max_tokens;
-  const [{ width }] = executor.outputs;
+  const [{ width, isRagged }] = executor.outputs;
+  // A piece's values are all held until it is answered, and a row for each word of a vocabulary is large.
+  const pieceSize = isRagged ? Math.ceil(Math.min(MOST_IN_A_PIECE.sequences, MOST_IN_A_PIECE.tokenValues / width)) : MOST_IN_A_PIECE.sequences;
   return {
     ...chosen,
     config,
     tokenizer,
     maxTokens,
     maxLength: numberIn(config, 'max_seq_length') ?? maxTokens,
-    logits: (sequences, keep, signal) =>
-      Promise.all(
-        sequences.map(async (tokens, index) =>
-          keep(splitRowsOf(await executor.runTokens(tokens, signal), width), index),
-        ),
-      ),
+    async logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]> {
+      // A piece's results are built while the engine works on the next.
+      const pieces = range(Math.ceil(sequences.length / pieceSize)).map(async (piece) => {
+        const start = piece * pieceSize;
+        const answers = await executor.runSequences(sequences.slice(start, start + pieceSize), signal);
+        return answers.map((values, at) => keep(splitRowsOf(values, width), start + at));
+      });
+      return pieces.length === 1 ? pieces[0] : (await Promise.all(pieces)).flat(1);
+    },
     close: () => executor.close(),
   };
 }

@@ -248,6 +248,8 @@ export interface TaskEvaluation {
   withVariants?(examples: Example[], count: number): Example[];
   /** For a task with classes: those of a label, and those of an answer. */
   classes?: { inLabel(label: never): string[]; inAnswer(answer: never): string[] };
+  /** Set if each row of logits is a decision, of which a model can be more or less sure. */
+  decides?: 'one class' | 'each class';
   /** Each query searches all of the corpus, so that a set's cost is mostly the corpus's. */
   searchesCorpus?: boolean;
   grade: GraderOf;

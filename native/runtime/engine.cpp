@@ -59,8 +59,8 @@ std::string describe_step(const Step& step) {
 std::string describe(const Program& program, const std::string& checksum) {
   std::string steps;
   for (const Step& step : program.steps) steps.append(steps.empty() ? "" : ",").append(describe_step(step));
-  return R"({"checksum":")" + checksum + R"(","instructionSet":")" + program.loops.name + R"(","steps":[)" +
-         steps + "]}";
+  return R"({"checksum":")" + checksum + R"(","instructionSet":")" + program.loops.name +
+         R"(","layerBytes":)" + std::to_string(program.layer_bytes) + R"(,"steps":[)" + steps + "]}";
 }
 
 /// A copy, so that nothing changes once it has been checked.
@@ -81,7 +81,7 @@ sparsetorch_status sparsetorch_load(const sparsetorch_bytes* bytes, const sparse
                                [&] { return options.skips_checksum ? "" : file.verified_checksum(); });
     std::unique_ptr<sparsetorch_model> loaded;
     try {
-      ProgramSource source = read_program(file);
+      ProgramSource source = read_program(file, options.program ? options.program : "program");
       source.loops = &widest_loops(options.instruction_sets);
       source.kernels = kernel_choice(options.kernels);
       loaded = std::make_unique<sparsetorch_model>(source, file, threads);

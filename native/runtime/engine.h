@@ -46,6 +46,8 @@ typedef struct {
   const char* kernels;
   /// For bytes that were just made, and so have no checksum.
   int skips_checksum;
+  /// The key of the metadata that holds the program: `first_tier` for a cascade's. By default `program`.
+  const char* program;
 } sparsetorch_options;
 
 typedef struct {
@@ -97,7 +99,8 @@ typedef struct sparsetorch_model sparsetorch_model;
 sparsetorch_status sparsetorch_load(const sparsetorch_bytes* bytes, const sparsetorch_options* options,
                                     sparsetorch_model** model, sparsetorch_error* error);
 
-/// The checksum, the instruction set and each step's matrix, as JSON that lives as long as the model.
+/// The checksum, the instruction set, the bytes of the layers and each step's matrix, as JSON that lives as
+/// long as the model.
 const char* sparsetorch_describe(const sparsetorch_model* model);
 
 /// Calls from several threads take turns.

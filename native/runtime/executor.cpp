@@ -29,7 +29,7 @@ void check_indices(const Step& step, const Batch& batch) {
   require(indices.size() == size_t(batch.starts.back()), "the inputs differ in length");
   if (step.operation != Operation::kLookup) return;
   for (const int32_t index : indices)
-    require(index >= 0 && index < step.weight->rows, kOutOfRange[int(step.index)]);
+    require(index >= 0 && index < step.table.size(), kOutOfRange[int(step.index)]);
 }
 
 }  // namespace

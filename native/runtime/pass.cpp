@@ -118,6 +118,8 @@ void Pass::run_step(const Step& step) {
     }
     case Operation::kLookup:
       return write_rows(step, [&](Range rows) { look_up(step, rows); });
+    case Operation::kNeighbours:
+      return write_rows(step, [&](Range rows) { gather_neighbours(step, rows); });
     case Operation::kLinear:
       return run_layer(step);
     case Operation::kDepthwise:

@@ -108,6 +108,7 @@ class Pass {
   // pass_moves.cpp
   void exchange(const Step& step, Values values, bool is_features_first, bool reads, Range rows) const;
   void look_up(const Step& step, Range rows) const;
+  void gather_neighbours(const Step& step, Range rows) const;
   void pool(const Step& step, Range items) const;
   void concatenate(const Step& step, Range rows) const;
   void prefix(const Step& step, Range rows) const;

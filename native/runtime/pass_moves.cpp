@@ -37,31 +37,24 @@ void Pass::exchange(const Step& step, Values values, bool is_features_first, boo
 }
 
 void Pass::look_up(const Step& step, Range rows) const {
-  const int64_t width = step.shape.width;
-  const StoredTensor& table = *step.weight;
   const int32_t* indices = &batch_.indices(step.index)[batch_.starts[items_.begin]];
   for (int64_t row = rows.begin; row < rows.end; row++) {
-    const int64_t index = indices[row];
-    float* __restrict out = from_row(matrix_of(step), row).data;
-    if (table.encoding == Encoding::kFloat32) {
-      std::memcpy(out, &step.table[4 * index * width], 4 * width);
-      continue;
-    }
-    const int64_t runs = step.scales->columns;
-    const int64_t run_bytes = table.columns / runs;
-    for (int64_t run = 0; run < runs; run++) {
-      const uint8_t* bytes = &step.table[index * table.columns + run * run_bytes];
-      const float scale = step.scale_values[index * runs + run];
-      if (table.encoding == Encoding::kInt8) {
-        for (int64_t at = 0; at < run_bytes; at++) out[run * run_bytes + at] = scale * int8_t(bytes[at]);
-        continue;
-      }
-      // The levels are -8 to 7, stored plus 8, the first of two in the low bits.
-      float* pairs = out + 2 * run * run_bytes;
-      for (int64_t at = 0; at < run_bytes; at++) {
-        pairs[2 * at] = scale * float((bytes[at] & 15) - 8);
-        pairs[2 * at + 1] = scale * float((bytes[at] >> 4) - 8);
-      }
+    step.table.read(indices[row], from_row(matrix_of(step), row).data);
+  }
+}
+
+/// The rows from `reach` before each token to `reach` after it, side by side. Beyond its text they are zeros.
+void Pass::gather_neighbours(const Step& step, Range rows) const {
+  const Step& input = input_of(step);
+  const int64_t width = input.shape.width;
+  int64_t item = 0;
+  for (int64_t row = rows.begin; row < rows.end; row++) {
+    while (rows_of(item, input.shape).end <= row) item++;
+    const Range text = rows_of(item, input.shape);
+    float* out = from_row(matrix_of(step), row).data;
+    for (int64_t other = row - *step.reach; other <= row + *step.reach; other++, out += width) {
+      if (other < text.begin || other >= text.end) std::fill_n(out, width, 0);
+      else std::copy_n(from_row(matrix_of(input), other).data, width, out);
     }
   }
 }
@@ -87,7 +80,11 @@ void Pass::pool(const Step& step, Range items) const {
       const float weight = pooling == Pooling::kWeightedMean ? float(row - rows.begin + 1) : 1;
       total += weight;
       if (pooling == Pooling::kMax) {
-        for (int64_t at = 0; at < width; at++) out[at] = x[at] > out[at] || x[at] != x[at] ? x[at] : out[at];
+        for (int64_t at = 0; at < width; at++) {
+          // With no branch, so that it is done in vectors.
+          const bool replaces = (x[at] > out[at]) | (x[at] != x[at]);
+          out[at] = replaces ? x[at] : out[at];
+        }
       } else {
         for (int64_t at = 0; at < width; at++) out[at] += weight * x[at];
       }

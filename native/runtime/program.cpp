@@ -98,6 +98,7 @@ void survey_layers(Program& program) {
     weights += double(step.packed.bytes());
     products += double(step.packed.bytes()) * double(step.shape.area() * (step.is_pooled ? kPoolRows : 1));
   }
+  program.layer_bytes = int64_t(weights);
   if (weights > 0) program.rows_per_item = std::max<int64_t>(1, int64_t(products / weights));
 }
 

@@ -32,6 +32,8 @@ struct Program {
   bool has_sparse = false;
   /// For items of one size: how many of an item's rows the average weight is multiplied by.
   int64_t rows_per_item = 1;
+  /// Of all layers' packed weights, which a row's time grows with.
+  int64_t layer_bytes = 0;
 };
 
 }  // namespace sparsetorch::runtime

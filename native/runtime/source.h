@@ -53,8 +53,10 @@ struct StepSource {
   std::vector<int64_t> inputs;
   std::vector<PostOpSource> post_ops;
   MaybeTensor weight;
-  /// With this, `weight` lists only the values whose bit is set.
+  /// With this, `weight` lists only the values, or a table's rows, whose bit is set.
   MaybeTensor mask;
+  /// What a coded table's bytes stand for.
+  MaybeTensor codebook;
   MaybeTensor scales;
   MaybeTensor bias;
   /// Makes a linear step a convolution.

@@ -49,7 +49,12 @@ class StepLoader {
       case Operation::kInput:
         return step_.shape;
       case Operation::kLookup:
-        return load_lookup();
+        step_.table = Table(step_, reader_);
+        return {true, 1, 1, step_.table.width()};
+      case Operation::kNeighbours:
+        require(input(0).is_ragged && is_within(step_.reach.value_or(0), 1, kMostWindow),
+                "neighbours have no tokens, or no reach");
+        return input(0).with_width((2 * *step_.reach + 1) * input(0).width);
       case Operation::kLinear:
         return load_linear();
       case Operation::kDepthwise:
@@ -127,23 +132,6 @@ class StepLoader {
   }
 
   int64_t taps() const { return step_.window ? step_.window->kernel[0] * step_.window->kernel[1] : 1; }
-
-  /// A row may have several scales, for equal runs of it.
-  Shape load_lookup() {
-    require(step_.weight.has_value(), "a lookup has no table");
-    const StoredTensor& table = *step_.weight;
-    const Encoding encoding = table.encoding;
-    require(encoding == Encoding::kFloat32 || encoding == Encoding::kInt8 || encoding == Encoding::kInt4,
-            "a table has an encoding that is not for tables");
-    step_.table = reader_.bytes(table);
-    const int64_t width = table.columns * (encoding == Encoding::kInt4 ? 2 : 1);
-    if (encoding != Encoding::kFloat32) {
-      const int64_t runs = step_.scales ? step_.scales->columns : 0;
-      require(runs >= 1 && table.columns % runs == 0, "a table's scales do not fit it");
-      step_.scale_values = reader_.rows(step_.scales, table.rows, runs, runs);
-    }
-    return {true, 1, 1, width};
-  }
 
   void sum_weights(const Aligned<uint8_t>& rows, int64_t inputs) {
     require(inputs <= kMostInt8Inputs, "an int8 layer has too many inputs");

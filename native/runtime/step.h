@@ -4,6 +4,7 @@
 #include "runtime/format/tensor_reader.h"
 #include "runtime/packers/packed_weight.h"
 #include "runtime/source.h"
+#include "runtime/table.h"
 
 namespace sparsetorch::runtime {
 
@@ -26,8 +27,8 @@ struct Step : StepSource {
   /// In words, from one row of its result to the next.
   int64_t stride = 0;
   PackedWeight packed;
-  /// A lookup's rows.
-  Aligned<uint8_t> table;
+  /// A lookup's.
+  Table table;
   /// The weight of a norm, of a depthwise step or of angles.
   Aligned<float> weight_values;
   Aligned<float> scale_values;

@@ -1,5 +1,6 @@
 // Weights with a scale for each row, as the runtime and ONNX's integer products take them.
-import { where } from '../../tensor/create.js';
+import { cat } from '../../tensor/create.js';
+import { tidy } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 
 /** Beyond this many products, a 32-bit sum could overflow. */
@@ -26,29 +27,38 @@ function runsOf(table: Tensor): Tensor {
 }
 
 /** Each row as its scale times levels from -8 to 7. Its largest value gets -8, so that rounding twice changes nothing. */
-function fourBitRows(table: Tensor): { levels: Tensor; scales: Tensor } {
+export function fourBitRows(table: Tensor): { levels: Tensor; scales: Tensor } {
   const extremes = table.gather(1, table.abs().argmax(1, { keepdim: true }));
   const scales = extremes.maskedFill(extremes.eq(0), 1e-30).div(-8);
   return { levels: table.div(scales).round().clamp(-8, 7), scales };
 }
 
-/** The nearest values that `packFourBitRows` holds exactly. Clipping a run's few largest values gives the others finer steps. */
-export function roundedToFourBits(table: Tensor): Tensor {
-  const runs = runsOf(table);
-  const { scales } = fourBitRows(runs);
-  const tried = CLIPPINGS.map((share) =>
-    runs.div(scales.mul(share)).round().clamp(-8, 7).mul(scales.mul(share)),
-  );
-  const errorOf = (rounded: Tensor): Tensor => rounded.sub(runs).square().sum(1, { keepdim: true });
-  const nearest = tried.reduce((best, other) => where(errorOf(other).lt(errorOf(best)), other, best));
-  return nearest.reshape(table.shape);
+const onFourBitGrid = (rows: Tensor, scales: Tensor): Tensor => rows.div(scales).round().clamp(-8, 7).mul(scales);
+
+/** The scale that rounds each row best. Clipping a row's few largest values gives the others finer steps. */
+export function fourBitScales(rows: Tensor): Tensor {
+  const { scales } = fourBitRows(rows);
+  const tried = CLIPPINGS.map((share) => scales.mul(share));
+  const errors = tried.map((own) => tidy(() => onFourBitGrid(rows, own).sub(rows).square().sum(1, { keepdim: true })));
+  return cat(tried, 1).gather(1, cat(errors, 1).argmin(1, { keepdim: true }));
 }
 
-/** A table as the runtime stores it: each level plus 8, two to a byte, the first in the low bits. */
+/** The nearest values that `packFourBitRows` holds exactly. */
+export function roundedToFourBits(table: Tensor): Tensor {
+  const runs = runsOf(table);
+  return onFourBitGrid(runs, fourBitScales(runs)).reshape(table.shape);
+}
+
+/** Levels from -8 to 7 as the runtime stores them: each plus 8, two to a byte, the first in the low bits. */
+export function packedInPairs(levels: Tensor): Tensor {
+  const [low, high] = levels.to('float32').add(8).reshape(levels.size(0), -1, 2).unbind(2);
+  return low.add(high, { alpha: 16 }).to('uint8');
+}
+
+/** A table at four bits, as the runtime stores it. */
 export function packFourBitRows(table: Tensor): { weight: Tensor; scales: Tensor } {
   const { levels, scales } = fourBitRows(runsOf(table));
-  const [low, high] = levels.add(8).reshape(table.size(0), -1, 2).unbind(2);
-  return { weight: low.add(high, { alpha: 16 }).to('uint8'), scales: scales.reshape(table.size(0), -1) };
+  return { weight: packedInPairs(levels.reshape(table.shape)), scales: scales.reshape(table.size(0), -1) };
 }
 
 /** Each row as its scale times levels from `-most` to `most`. */

@@ -4,13 +4,14 @@ import { range } from '../../common/numbers.js';
 import { present } from '../../common/objects.js';
 import type { UnitGroup } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
+import { provenanceOf } from '../../nn/provenance.js';
 import { eye, tensor } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
 import { discarding, untracked } from '../../tensor/scope.js';
 import { numbersOf, type Tensor } from '../../tensor/tensor.js';
 import { tensorsByName } from './coupling.js';
 import type { Curvature } from './curvature.js';
-import { resizeTensor, selected } from './surgery.js';
+import { resizeTensor, selected, setKeptUnits } from './surgery.js';
 import type { Cut } from './thin.js';
 import { cutsWithout, type Reader } from './units.js';
 
@@ -26,7 +27,7 @@ export interface RemovalOrder {
 }
 
 /** The damped covariance, and its Cholesky factor. */
-function damped(covariance: Tensor, damping: number = DAMPING): { matrix: Tensor; factor: Tensor } {
+export function damped(covariance: Tensor, damping: number = DAMPING): { matrix: Tensor; factor: Tensor } {
   const variance = call('diagonal', covariance).mean().item();
   const matrix = covariance.add(eye(covariance.size(0), { device: covariance.device }), {
     alpha: damping * variance + 1e-12,
@@ -135,6 +136,10 @@ export function refitWithout(
 export function removeUnits(model: Module, group: UnitGroup, units: readonly number[]): Cut[] {
   return untracked(() => {
     const cuts = cutsWithout(model, group, units);
+    if (group.listedIn !== undefined) {
+      const before = provenanceOf(model).keptUnits?.[group.listedIn] ?? range(group.count);
+      setKeptUnits(model, group.listedIn, before.filter((_, unit) => !units.includes(unit)));
+    }
     const tensors = tensorsByName(model);
     for (const { name, dim, kept } of cuts) {
       resizeTensor(model, name, selected(present(tensors.get(name)), dim, kept));

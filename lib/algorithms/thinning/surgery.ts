@@ -3,7 +3,7 @@ import { hasClass } from '../../match/modules.js';
 import { Identity } from '../../nn/activations.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
-import { provenanceOf } from '../../nn/provenance.js';
+import { type Provenance, provenanceOf } from '../../nn/provenance.js';
 import { arange } from '../../tensor/create.js';
 import { untracked } from '../../tensor/scope.js';
 import { asTensor, type Tensor } from '../../tensor/tensor.js';
@@ -33,6 +33,8 @@ function refreshSizes(layer: SizedLayer, isDepthwise: boolean): void {
     outFeatures: outputs,
     inFeatures: inputs,
     numFeatures: outputs,
+    normalizedShape: layer.weight?.shape,
+    embeddingDim: second,
     outChannels: outputs,
     inChannels: isDepthwise ? outputs : inputs,
     geometry: isDepthwise ? { ...geometry, groups: outputs } : geometry,
@@ -55,7 +57,7 @@ export function resizeTensor(model: Module, name: string, values: Tensor): void 
 }
 
 /** Gives a fresh model the shapes that a thinned one was saved with. */
-export function restoreShapes(model: Module, shapes: Readonly<Record<string, number[]>>): void {
+function restoreShapes(model: Module, shapes: Readonly<Record<string, number[]>>): void {
   const tensors = tensorsByName(model);
   for (const [name, shape] of Object.entries(shapes)) {
     const tensor = tensors.get(name);
@@ -81,4 +83,23 @@ export function removeLayer(model: Module, name: string): void {
   model.setSubmodule(name, new Identity().train(model.training));
   const provenance = provenanceOf(model);
   provenance.removedLayers = [...new Set([...(provenance.removedLayers ?? []), name])];
+}
+
+/** Tells a module which of its first units it still has, for tensors that it shares with others. */
+export function setKeptUnits(model: Module, name: string, units: number[]): void {
+  model.getSubmodule(name).replaceMember('keptUnits', units);
+  const provenance = provenanceOf(model);
+  provenance.keptUnits = { ...provenance.keptUnits, [name]: units };
+}
+
+/** How thinning has changed a model. */
+export type Structure = Pick<Provenance, 'shapes' | 'removedLayers' | 'keptUnits'>;
+
+/** Gives a fresh model the structure of a thinned one. */
+export function restoreStructure(model: Module, { shapes = {}, removedLayers = [], keptUnits = {} }: Structure): void {
+  for (const [name, units] of Object.entries(keptUnits)) {
+    if (!removedLayers.some((layer) => name.startsWith(`${layer}.`))) setKeptUnits(model, name, units);
+  }
+  for (const name of removedLayers) removeLayer(model, name);
+  restoreShapes(model, shapes);
 }

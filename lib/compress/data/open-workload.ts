@@ -8,6 +8,7 @@ import { fetchModel } from '../../hub/locate.js';
 import { loadForServing } from '../../inference/runner.js';
 import { isRuntimeModel } from '../../inference/runtime-locations.js';
 import { isDecoderAt } from '../../models/decoders/load.js';
+import { firstTierOf } from '../../models/encoders/first-tier.js';
 import { hasModuleList } from '../../models/encoders/sentence-folder.js';
 import type { TextModel } from '../../models/encoders/text-model.js';
 import { fromPretrained } from '../../models/pretrained.js';
@@ -50,6 +51,9 @@ export async function openModel(settings: Settings): Promise<{ model: Module; ta
   const { model, task } = await load(settings);
   if (quantizersIn(model).length > 0) {
     throw new InputError('The model is quantized already. Compress the float model that it came from.');
+  }
+  if (firstTierOf(model)) {
+    throw new InputError('The model is a cascade that compress made. Compress the model that it came from, with the same --output-dir.');
   }
   model.eval().to('cpu');
   return { model, task };

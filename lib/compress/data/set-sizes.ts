@@ -5,6 +5,7 @@ import { counted } from '../../data/summary.js';
 import type { EvaluationSet } from '../../evaluation/evaluation-set.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
+import type { Workload } from './workload.js';
 
 /** With fewer examples in all, nothing could be said of a model. */
 const FEWEST_EXAMPLES = 20;
@@ -14,6 +15,7 @@ const TIME_SHARES = { usual: 0.07, more: 0.0125 };
 const VARIANTS = { each: 11, inAll: 5000 };
 /** Of the data, for each of the two evaluation sets. */
 const HELD_OUT_SHARE = 0.1;
+const FEWEST_WEIGHTS_OF_LARGE = 5e5;
 
 /** The weights that are multiplied with each token or item. */
 export function multipliedWeights(model: Module): number {
@@ -21,6 +23,11 @@ export function multipliedWeights(model: Module): number {
   return sum(
     (blocks ? model.getSubmodule(blocks) : model).parameters().map((parameter) => parameter.numel()),
   );
+}
+
+/** True for a text model that a tiny student would be far faster than. */
+export function isLargeText({ model, text }: Pick<Workload, 'model' | 'text'>): boolean {
+  return text !== undefined && multipliedWeights(model) >= FEWEST_WEIGHTS_OF_LARGE;
 }
 
 /** The seconds for each unit of work, once the model is warm. */

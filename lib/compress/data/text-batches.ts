@@ -1,15 +1,20 @@
 // Batches of token ids to distil on: the data, and variations on it that a teacher can answer as well.
 import { quickUniform, range, sum } from '../../common/numbers.js';
 import { getOrAdd } from '../../common/objects.js';
-import type { Tokenizer } from '../../data/tokenizer.js';
+import type { TokenSequence } from '../../runtime/engine/batches.js';
 import { PROMPT_MARK, type Token } from '../../runtime/tokenizer/token.js';
 import { tensor } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import type { ForeignTexts } from './foreign-texts.js';
+import type { Words } from './words.js';
 
 /** Has many divisors. With no padding and one number of rows, each product is planned once. */
 const BATCH_TOKENS = 720;
 /** The chances that a text stays as it is, that a stretch of it comes from another, and that any word is replaced. */
 const CHANCES = { unchanged: 0.15, splice: 0.7, wordOfData: 0.06, wordOfVocabulary: 0.06 };
+
+/** The chance that a multilingual model is shown a text in another language's words. */
+const FOREIGN_CHANCE = 0.6;
 
 /** A tokenized text. `body` has the positions of its own tokens, which are no special ones and no prompt's. */
 export interface Sequence {
@@ -17,6 +22,11 @@ export interface Sequence {
   types: Uint8Array;
   mask: Uint8Array;
   body: Int32Array;
+}
+
+/** The same as the runtime takes it. */
+export function tokensOf({ ids, types, mask }: Sequence): TokenSequence {
+  return range(ids.length).map((at) => ({ id: ids[at], typeId: types[at], sequence: mask[at] === PROMPT_MARK ? PROMPT_MARK : 0 }));
 }
 
 /** The same in less memory. */
@@ -42,30 +52,39 @@ export class TextBatches {
   readonly perEpoch: number;
   private readonly byLength = new Map<number, Sequence[]>();
   /** A length for each token of the data, in steps, so that lengths are drawn by their share of the work. */
-  private readonly lengths: number[];
+  private lengths: number[] = [];
   private readonly withWords: Sequence[];
   /** Words that the data lacks must go on working too. */
   private readonly vocabulary: number[];
 
   constructor(
-    sequences: Sequence[],
-    tokenizer: Tokenizer,
+    private readonly sequences: Sequence[],
+    words: Words,
+    private readonly foreign: ForeignTexts | undefined,
     private readonly seed: number,
   ) {
     this.withWords = sequences.filter(({ body }) => body.length > 0);
-    for (const sequence of this.withWords) {
-      getOrAdd(this.byLength, batchLengthFor(sequence.ids.length), () => []).push(sequence);
+    this.perEpoch = Math.ceil(sum(sequences.map(({ ids }) => ids.length)) / BATCH_TOKENS);
+    this.vocabulary = words.vocabulary;
+    this.emphasize(sequences.map(() => 1));
+  }
+
+  /** A text of weight 3 is drawn three times as often as one of weight 1. */
+  emphasize(weights: readonly number[]): void {
+    this.byLength.clear();
+    for (const [at, sequence] of this.sequences.entries()) {
+      if (sequence.body.length === 0) continue;
+      const own = getOrAdd(this.byLength, batchLengthFor(sequence.ids.length), () => []);
+      own.push(...range(Math.round(weights[at])).map(() => sequence));
     }
     this.lengths = [...this.byLength].flatMap(([length, own]) =>
       range(Math.ceil((length * own.length) / 64)).map(() => length),
     );
-    this.perEpoch = Math.ceil(sum(sequences.map(({ ids }) => ids.length)) / BATCH_TOKENS);
-    this.vocabulary = range(tokenizer.vocabSize).filter(
-      (id) => !/^(\[.+\]|<.+>|)$/.test(tokenizer.idToToken(id) ?? ''),
-    );
   }
 
-  private varied({ ids, body }: Sequence, uniform: () => number): Int32Array {
+  private varied(sequence: Sequence, uniform: () => number): Int32Array {
+    const { ids, body } = sequence;
+    if (this.foreign && uniform() < FOREIGN_CHANCE) return this.foreign.of(sequence, uniform).ids;
     if (uniform() < CHANCES.unchanged) return ids;
     const below = (count: number): number => Math.floor(uniform() * count);
     const anyText = (): Sequence => this.withWords[below(this.withWords.length)];

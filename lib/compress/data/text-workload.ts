@@ -1,4 +1,5 @@
 // A text model with its files of examples, as a workload.
+import { wordTableOf } from '../../algorithms/quantization/dynamic.js';
 import { InputError } from '../../common/errors.js';
 import { sum } from '../../common/numbers.js';
 import { present, uniqueBy } from '../../common/objects.js';
@@ -26,11 +27,13 @@ import type { Passage } from '../../tasks/search/made-queries.js';
 import { type ExampleSet, type Use, USES } from '../../tasks/task.js';
 import type { Settings } from '../options.js';
 import { type Served, whileServed } from '../served.js';
+import { ForeignTexts } from './foreign-texts.js';
 import { checkEnough } from './set-sizes.js';
 import { checkFits, type EarlierSplit, type Members, positionsIn, splitOfVersion1 } from './split.js';
 import { type Sequence, sequenceOf, TextBatches } from './text-batches.js';
 import { sequenceRecorder } from './text-sequences.js';
 import { planTextSplit, textPaceOf } from './text-split.js';
+import { Words } from './words.js';
 import type { Workload } from './workload.js';
 
 const MOST_TRAINING_TOKENS = 4_000_000;
@@ -137,7 +140,7 @@ export async function textWorkload(
     task,
     evaluation,
     config,
-    runnerOf: ({ executor }) => runnerOf(present(executor), { task, isTaskNamed: true }, config, tokenizer),
+    runnerOf: ({ executor, runner }) => runner ?? runnerOf(present(executor), { task, isTaskNamed: true }, config, tokenizer),
     widening: { corpus, mostDocuments: 0, chooses: false },
   };
   const record = sequenceRecorder(facts, evaluation);
@@ -195,7 +198,9 @@ export async function textWorkload(
       `${data} has next to no text to train on that is not in ${source} too. Give two different files, or only the first.`,
     );
   }
-  const batches = new TextBatches(sequences, tokenizer, seed);
+  const words = new Words(sequences, tokenizer, wordTableOf(model).size(0));
+  const foreign = words.isMultilingual ? new ForeignTexts(words, wordTableOf(model)) : undefined;
+  const batches = new TextBatches(sequences, words, foreign, seed);
 
   const documentSeconds = (pace * sum(corpus.map(workOf))) / corpus.length;
   const mostDocuments = Math.floor((CORPUS_SHARE * seconds) / documentSeconds);
@@ -213,6 +218,8 @@ export async function textWorkload(
     widening: { corpus, mostDocuments: split.documents ?? 0, chooses: true },
     variants: split.variants,
   });
+  const knowsClasses = task === 'text-classification' && evaluation.decides && hasLabels && !dataSet.isLabelGuessed;
+  const labelsByInput = new Map(training.examples.map(({ inputs, label }) => [keyOf(inputs[0]), label as number[] | undefined]));
   const otherUse = USES.find((other) => other !== use);
   return {
     model,
@@ -235,6 +242,16 @@ export async function textWorkload(
     batchesPerEpoch: batches.perEpoch,
     batchAt: (index) => batches.at(index),
     imitationLoss: (student, teacher) => evaluation.distillationLoss(student, teacher),
+    text: {
+      sequences,
+      words,
+      foreign,
+      decides: evaluation.decides,
+      labels: knowsClasses ? lessons.map((input) => labelsByInput.get(keyOf(input))) : undefined,
+      choosingSequences: () =>
+        Promise.all(choosing.inputs.map((inputs) => Promise.all(inputs.map((input) => record([input], Infinity, (tokens) => tokens))))),
+      emphasize: (weights) => batches.emphasize(weights),
+    },
     timeSteps: (served) => present(served.executor).timeSteps({ sequences: profiled }),
   };
 }

@@ -13,14 +13,20 @@ const quoted = (word: string): string =>
   /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 
 function commandFor(settings: Settings, sources: string[]): string {
-  const { keep, keepClass, time = '15m' } = settings;
+  const { keep, keepClass, limits: { bytes, latencyMs } = {}, cascade = true, time = '15m' } = settings;
   const share = (value: number): string => `${Number((100 * value).toPrecision(10))}%`;
   const flags = FLAGS.flatMap((name) => {
     const value = settings[name] as string | number | boolean | string[] | undefined;
     const flag = `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
     return value === undefined ? [] : [flag, String(value)];
   });
-  const budget = ['--keep', share(keep), '--keep-class', share(keepClass)];
+  const budget = [
+    ...(keep > 0 ? ['--keep', share(keep)] : []),
+    ...['--keep-class', share(keepClass)],
+    ...(bytes ? ['--max-size', `${bytes / 1e6}MB`] : []),
+    ...(latencyMs ? ['--max-latency', `${latencyMs}ms`] : []),
+    ...(cascade ? [] : ['--no-cascade']),
+  ];
   const limit = ['--time', typeof time === 'number' ? `${time}s` : time];
   return ['npx', 'sparsetorch', 'compress', ...sources, ...budget, ...limit, ...flags].map(quoted).join(' ');
 }

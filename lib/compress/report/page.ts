@@ -3,9 +3,10 @@ import { bar, escaped, STYLE } from '../../common/html.js';
 import { definedOnly } from '../../common/objects.js';
 import { formatDuration } from '../../common/progress.js';
 import { megabytes, percent } from '../../common/units.js';
+import { counted } from '../../data/summary.js';
 import { type ClassFigures, recallKept } from '../../evaluation/classes.js';
 import { describeKept } from '../../evaluation/verdict.js';
-import { plotOf } from './plot.js';
+import { plotsOf } from './plot.js';
 import type { CompressReport } from './report.js';
 import { comparisonRows, fateOf, verdictSentences } from './summary.js';
 
@@ -75,11 +76,12 @@ function classTable({ classes, keepClass = 0 }: CompressReport): string {
     own.original === 0 ? '' : percent(recallKept(own)),
     CLASS_STATES[own.state],
   ]);
-  return `<h2>Each class</h2><p>How many of a class's cases each model finds, the worst class first. Each was to keep ${percent(keepClass)} of what the original finds. A rare class may have more cases here than count in the metric.</p>
+  return `<h2>Each class</h2><p>How many of a class's cases each model finds, the worst class first.${keepClass > 0 ? ` Each was to keep ${percent(keepClass)} of what the original finds.` : ''} A rare class may have more cases here than count in the metric.</p>
 ${table([['Class', 'Cases', 'Original finds', 'Result finds', 'Kept', ''], ...rows])}`;
 }
 
-function candidateTable({ candidates, chosen, keep, tensorTypes }: CompressReport): string {
+function candidateTable(report: CompressReport): string {
+  const { candidates, chosen, tensorTypes } = report;
   const ifTimed = (cell: string): string[] => (tensorTypes ? [] : [cell]);
   const headings = ['Candidate', 'Share kept', ...ifTimed('Speed'), 'Weights', 'After', ''];
   const rows = candidates.map((candidate, at) => [
@@ -88,7 +90,7 @@ function candidateTable({ candidates, chosen, keep, tensorTypes }: CompressRepor
     ...ifTimed(`${(candidate.throughput / candidates[0].throughput).toFixed(1)}x`),
     megabytes(candidate.bytes),
     formatDuration(candidate.seconds),
-    fateOf(candidate, keep, at === chosen),
+    fateOf(candidate, report, at === chosen),
   ]);
   return table([headings, ...rows]);
 }
@@ -98,6 +100,10 @@ function changesToModel({
   floatLayers,
   sparseLayers,
   tableBits,
+  fourBitLayers,
+  hiddenSize,
+  tinyStudent,
+  cascade,
   isOriginal,
 }: CompressReport): string {
   if (isOriginal) return '<p>Nothing was changed.</p>';
@@ -110,12 +116,16 @@ function changesToModel({
       { markup: `${after || 'block removed'}${bar(after / before)}` },
     ]);
   const facts = [
+    tinyStudent ? `The original's place is taken by ${tinyStudent}, which learnt its answers.` : '',
+    cascade ? `In front of the model that is described here stands ${cascade.firstTier}.` : '',
     floatLayers.length > 0
       ? `These layers stay in float: ${floatLayers.join(', ')}.`
       : 'Every layer runs in int8.',
     sparseLayers.length > 0 ? `These are block-sparse: ${sparseLayers.join(', ')}.` : '',
-    tableBits ? `The table of words has all its rows, at ${tableBits} bits.` : '',
-    rows.length > 0 ? 'These layers lost some of their inputs:' : 'No layer was thinned.',
+    fourBitLayers ? `The weights of ${fourBitLayers.length} layers are stored in four bits.` : '',
+    tableBits ? `The table of words has all its rows, at ${counted(tableBits, 'bit')} a value${tableBits < 4 ? ', and finer for the words that the data uses most' : ''}.` : '',
+    hiddenSize ? `The hidden size was narrowed to ${hiddenSize}.` : '',
+    rows.length > 0 ? 'These layers lost some of their inputs:' : '',
   ];
   return `<p>${escaped(facts.join(' '))}</p>${rows.length > 0 ? table([['Layer', 'Inputs', 'Before', 'After'], ...rows]) : ''}`;
 }
@@ -148,22 +158,24 @@ function details(report: CompressReport): string {
 export function reportPage(report: CompressReport): string {
   const { job, task, keep, verdict, isOriginal, notes } = report;
   const title = `Compression of ${job?.model ?? task}`;
-  const outcome = isOriginal
-    ? 'Nothing smaller met the budget'
-    : `The budget of ${percent(keep)} is ${verdict}`;
+  const ofBudget = isOriginal ? 'Nothing smaller met the budget' : `The budget of ${percent(keep)} is ${verdict}`;
+  const outcome = report.limits ? `The goal is ${verdict}` : ofBudget;
+  const aim = report.limits
+    ? 'sparsetorch looked for the most accurate model within the limits below.'
+    : "sparsetorch made this model smaller, within a budget: the share of the original's metric to keep.";
   const paragraph = (text: string): string =>
     `<p${text.startsWith('Warning') ? ' class="warning"' : ''}>${escaped(text)}</p>`;
   return `<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>${escaped(title)}</title><style>${STYLE}\n${OWN_STYLE}</style>
 <h1>${escaped(title)}</h1>
-<p class="verdict"><b>${outcome}.</b> sparsetorch made this model smaller, within a budget: the share of the original's metric to keep.</p>
+<p class="verdict"><b>${outcome}.</b> ${aim}</p>
 ${table(comparisonRows(report))}
 ${verdictSentences(report).map(paragraph).join('\n')}
 <h2>The job</h2>${origin(report)}
 ${notes.map((note) => paragraph(`Note: ${note}.`)).join('\n')}
 ${classTable(report)}
-<h2>Candidates</h2>${plotOf(report)}${candidateTable(report)}
+<h2>Candidates</h2>${plotsOf(report)}${candidateTable(report)}
 ${details(report)}
 </html>
 `;

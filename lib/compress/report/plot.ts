@@ -1,4 +1,4 @@
-// Each candidate's share kept against its speed, as a picture.
+// Each candidate's share kept against its speed and against its size, as pictures.
 import { escaped } from '../../common/html.js';
 import { range } from '../../common/numbers.js';
 import { present, uniqueBy } from '../../common/objects.js';
@@ -46,23 +46,31 @@ function labelsFor(points: Point[], chosen: number): string[] {
   });
 }
 
-/** The picture with its caption. */
-export function plotOf({ candidates, chosen, keep, tensorTypes }: CompressReport): string {
+/** 1, 2, 5, 10 and so on, from below the least to above the most. */
+function logTicksFor(least: number, most: number): number[] {
+  const all = range(24).map((at) => Number(([1, 2, 5][at % 3] * 10 ** (Math.floor(at / 3) - 2)).toPrecision(1)));
+  return all.slice(Math.max(0, all.findLastIndex((tick) => tick <= least)), all.findIndex((tick) => tick > most) + 1 || undefined);
+}
+
+/** The candidates that no other beats on both axes, from left to right. */
+function frontierOf(points: Point[]): Point[] {
+  const isBeaten = (own: Point): boolean => points.some((other) => other.x >= own.x && other.y < own.y);
+  return points.filter((own) => !isBeaten(own)).sort((a, b) => a.x - b.x);
+}
+
+/** `gains` are each candidate's, as multiples of the original's. */
+function plotOf(report: CompressReport, gains: number[], axis: string): string {
+  const { candidates, chosen, keep } = report;
   const { left, right, top, bottom } = PLOT;
-  // A language model is not timed here. Its speed follows the bytes that each token reads.
-  const speeds = candidates.map(({ throughput, bytes }) =>
-    tensorTypes ? candidates[0].bytes / bytes : throughput / candidates[0].throughput,
-  );
-  const axis = tensorTypes
-    ? 'times smaller than the original'
-    : "throughput, as a multiple of the original's";
-  const floor = 1 - MOST_BUDGETS_SHOWN * Math.max(0.01, 1 - keep);
-  const lowest = Math.max(floor, Math.min(keep - 0.001, ...candidates.map(({ kept }) => kept.low)));
+  const aim = keep || Math.min(0.99, candidates[chosen].kept.share);
+  const floor = Math.min(candidates[chosen].kept.low, 1 - MOST_BUDGETS_SHOWN * Math.max(0.01, 1 - aim));
+  const lowest = Math.max(floor, Math.min(aim - 0.001, ...candidates.map(({ kept }) => kept.low)));
   const percents = ticksFor(100 * lowest, 100 * Math.max(1, ...candidates.map(({ kept }) => kept.share)));
-  const multiples = ticksFor(0, 1.05 * Math.max(...speeds));
+  const multiples = logTicksFor(Math.min(...gains), Math.max(...gains));
   const least = percents[0];
   const most = present(percents.at(-1));
-  const x = (speed: number): number => left + ((right - left) * speed) / present(multiples.at(-1));
+  const x = (gain: number): number =>
+    left + ((right - left) * Math.log(gain / multiples[0])) / Math.log(present(multiples.at(-1)) / multiples[0]);
   const y = (share: number): number =>
     bottom - ((bottom - top) * (Math.min(most, Math.max(least, 100 * share)) - least)) / (most - least);
   const grid = [
@@ -74,22 +82,34 @@ export function plotOf({ candidates, chosen, keep, tensorTypes }: CompressReport
       (tick) => `<text x="${x(tick)}" y="${bottom + 18}" text-anchor="middle">${tick}x</text>`,
     ),
   ];
-  const points = candidates.map(({ kept }, at) => ({ x: x(speeds[at]), y: y(kept.share) }));
+  const points = candidates.map(({ kept }, at) => ({ x: x(gains[at]), y: y(kept.share) }));
   const intervals = candidates.map(
     ({ kept }, at) =>
       `<path d="M${points[at].x} ${y(kept.low)}V${y(kept.high)}" stroke="var(--faint)" stroke-width="3"/>`,
   );
   const marks = candidates.map((candidate, at) => {
-    const title = `${at}: ${candidate.name}, ${describeKept(candidate.kept)}, ${fateOf(candidate, keep, at === chosen)}`;
+    const title = `${at}: ${candidate.name}, ${describeKept(candidate.kept)}, ${fateOf(candidate, report, at === chosen)}`;
     const fill = candidate.meetsBudget ? 'var(--accent)' : 'Canvas';
     return `<circle cx="${points[at].x}" cy="${points[at].y}" r="${at === chosen ? 8 : 4}" fill="${fill}" stroke="var(--accent)"><title>${escaped(title)}</title></circle>`;
   });
-  const isCut = candidates.some(({ kept }) => 100 * kept.share < least);
-  return `<svg viewBox="0 0 ${PLOT.width} ${PLOT.height}" role="img" aria-label="Each candidate's share of the metric, against ${tensorTypes ? 'its size' : 'its speed'}">
+  const frontier = frontierOf(points).map((point) => `${point.x.toFixed(1)},${point.y.toFixed(1)}`);
+  const budget = `<path d="M${left} ${y(keep)}H${right}" stroke="currentColor" stroke-dasharray="5 4"/><text x="${left + 4}" y="${y(keep)}" dy="-4">budget</text>`;
+  return `<svg viewBox="0 0 ${PLOT.width} ${PLOT.height}" role="img" aria-label="Each candidate's share of the metric, against how many ${axis}">
 ${[...grid, ...intervals].join('\n')}
-<path d="M${left} ${y(keep)}H${right}" stroke="currentColor" stroke-dasharray="5 4"/><text x="${left + 4}" y="${y(keep)}" dy="-4">budget</text>
+<polyline points="${frontier.join(' ')}" fill="none" stroke="var(--accent)" opacity="0.5"/>${keep > 0 ? budget : ''}
 ${[...marks, ...labelsFor(points, chosen)].join('\n')}
-<text x="${(left + right) / 2}" y="${bottom + 40}" text-anchor="middle">${axis}</text></svg>
-<p><small>The share that each candidate keeps on the examples that choose, with its 95% interval. The large point is the result.
-A hollow one was refused. Above the line, that means that it cleared the budget by less than chance could, or that it harmed a class; the table says which.${isCut ? ' Those at the lower edge lost more than the picture shows.' : ''}</small></p>`;
+<text x="${(left + right) / 2}" y="${bottom + 40}" text-anchor="middle">${axis}</text></svg>`;
+}
+
+/** The pictures with their caption. */
+export function plotsOf(report: CompressReport): string {
+  const { candidates, tensorTypes } = report;
+  const [original] = candidates;
+  const speeds = candidates.map(({ throughput }) => throughput / original.throughput);
+  const sizes = candidates.map(({ bytes }) => original.bytes / bytes);
+  // A language model is not timed here. Its speed follows the bytes that each token reads.
+  return `${tensorTypes ? '' : plotOf(report, speeds, 'times as fast as the original, in bulk')}
+${plotOf(report, sizes, 'times smaller than the original')}
+<p><small>The share that each candidate keeps on the examples that choose, with its 95% interval. The large point is the result, and the solid line joins those that nothing beats.
+A hollow point was refused, and the table says why. Any at the lower edge lost more than the picture shows.</small></p>`;
 }

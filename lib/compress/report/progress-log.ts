@@ -8,13 +8,15 @@ import { getNumThreads } from '../../tensor/device.js';
 import type { Candidate } from '../candidate.js';
 import type { Workload } from '../data/workload.js';
 import type { Distiller } from '../distiller.js';
+import { Goal } from '../goal.js';
 import type { Settings } from '../options.js';
-import { TECHNIQUES } from '../techniques/all.js';
+import { isScouted } from '../scouting.js';
 
-const namesOf = (needsTraining: boolean): string =>
-  TECHNIQUES.flatMap((technique) => (technique.needsTraining === needsTraining ? technique.name : [])).join(
-    ' or ',
-  );
+function planFor(workload: Workload, settings: Settings): string {
+  const cascades = workload.text?.decides && settings.cascade !== false ? ', alone and in a cascade' : '';
+  const tiny = isScouted({ workload, goal: new Goal(settings) }) ? `then tiny students${cascades}; ` : '';
+  return `rounding first; ${tiny}then rounds of shrinking, each followed by distillation`;
+}
 
 /** Prints to stderr, or not at all. */
 export class ProgressLog {
@@ -22,7 +24,7 @@ export class ProgressLog {
 
   plan(
     workload: Workload,
-    { keep, seconds }: Settings,
+    settings: Settings,
     { usesBf16, device }: Distiller,
     notes: string[],
   ): void {
@@ -34,8 +36,8 @@ export class ProgressLog {
         task,
         use: workload.use,
         columns,
-        goal: `the fastest model that keeps ${percent(keep)} of the ${metric}, within ${formatDuration(seconds)}`,
-        plan: `${namesOf(false)} first; then rounds of ${namesOf(true)}, each followed by distillation`,
+        goal: `${new Goal(settings).describe(metric)}, within ${formatDuration(settings.seconds)}`,
+        plan: planFor(workload, settings),
         training: `${counted(trainingExamples, 'example')} and variations on them, in ${usesBf16 ? 'bfloat16' : 'float32'} on ${device === 'cpu' ? counted(getNumThreads(), 'thread') : device}`,
         judging: `${counted(choosing.length, final.documents === undefined ? 'example' : 'query')} choose the model and ${final.length.toLocaleString('en')} others judge it, ${origin}`,
       },
@@ -47,16 +49,19 @@ export class ProgressLog {
     if (this.speaks) tell([line]);
   }
 
-  candidate(candidate: Candidate, original: Candidate): void {
-    const { name, kept, meetsBudget, lostClass, throughput, bytes, seconds } = candidate;
-    const speed = `${(throughput / original.throughput).toFixed(1)}x as fast`;
-    const fault = lostClass
-      ? `, but only ${percent(lostClass.share)} of '${lostClass.name}'`
-      : ', not enough';
-    const verdict = meetsBudget ? '' : fault;
-    this.say(
-      `${formatDuration(seconds).padStart(7)}  ${name}: ${speed}, ${megabytes(bytes)}, keeps ${describeKept(kept)}${verdict}`,
-    );
+  candidate(candidate: Candidate, original: Candidate, goal: Goal): void {
+    const { name, kept, meetsBudget, lostClass, foreignCosine, throughput, latencyMs, bytes, fileBytes = bytes, seconds } = candidate;
+    const figures = [
+      `${(throughput / original.throughput).toFixed(1)}x as fast`,
+      ...(latencyMs === undefined ? [] : [`${latencyMs.toPrecision(2)} ms`]),
+      megabytes(fileBytes),
+      ...(foreignCosine === undefined ? [] : [`cosine ${foreignCosine.toFixed(3)} in other languages`]),
+      `keeps ${describeKept(kept)}`,
+    ];
+    if (goal.excessOf(candidate) > 1) figures.push('over the limit');
+    else if (lostClass && !meetsBudget) figures.push(`but only ${percent(lostClass.share)} of '${lostClass.name}'`);
+    else if (!meetsBudget) figures.push('not enough');
+    this.say(`${formatDuration(seconds).padStart(7)}  ${name}: ${figures.join(', ')}`);
   }
 
   /** On a terminal, shows a bar for as long as `train` runs. */

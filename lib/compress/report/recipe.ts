@@ -8,14 +8,14 @@ import type { Move } from '../candidate.js';
 import type { Workload } from '../data/workload.js';
 import { STATE_GAIN } from '../distiller.js';
 import { matchedBlocks } from '../teacher-batches.js';
-import { TECHNIQUES } from '../techniques/all.js';
+import { DESCRIBED } from '../techniques/all.js';
 import type { RecipeEntry } from '../techniques/technique.js';
 
 /** A round of any length has a step of its own. */
 const FEWEST_EPOCHS = 0.1;
 
-function entriesOf(move: Move, epoch: number): RecipeEntry[] {
-  const entries = TECHNIQUES.flatMap((technique) => technique.recipeOf(move, epoch));
+function entriesOf(move: Move, epoch: number, workload: Workload): RecipeEntry[] {
+  const entries = DESCRIBED.flatMap((technique) => technique.recipeOf(move, epoch, workload));
   return entries.map(({ type, settings }) => ({ type, settings: { start_epoch: epoch, ...settings } }));
 }
 
@@ -38,13 +38,24 @@ function distillationOf({ model, task }: Workload, moves: Move[]): RecipeEntry[]
   ];
 }
 
-/** As YAML. */
-export function recipeOf(workload: Workload, moves: Move[]): string {
+/** What no modifier can do, as comments. */
+function prefaceOf(moves: Move[]): string {
+  const tiny = moves.at(0)?.tinyStudent;
+  const unsaid = tiny
+    ? [`The result is ${tiny}, a new model that learnt the original's answers.`]
+    : moves.flatMap((move) => DESCRIBED.flatMap((technique) => technique.unsaid?.(move) ?? []));
+  const lines = unsaid.length > 0 ? [...unsaid, 'A recipe cannot do that, so only compress makes this model again.'] : [];
+  return lines.map((line) => `# ${line}\n`).join('');
+}
+
+/** As YAML. A tiny student's has only how it is rounded. */
+export function recipeOf(workload: Workload, all: Move[]): string {
+  const moves = all.map((move) => (move.tinyStudent ? { quantization: move.quantization } : move));
   const modifiers: RecipeEntry[] = [];
   let epoch = 0;
   for (const move of moves) {
     const { epochs, learningRate = 0 } = move;
-    modifiers.push(...entriesOf(move, epoch));
+    modifiers.push(...entriesOf(move, epoch, workload));
     if (epochs === undefined) continue;
     const end = Number((epoch + Math.max(FEWEST_EPOCHS, epochs)).toFixed(2));
     const rate = { lr_func: 'linear', init_lr: Number(learningRate.toPrecision(2)), final_lr: 0 };
@@ -56,5 +67,5 @@ export function recipeOf(workload: Workload, moves: Move[]): string {
   }
   const training = epoch > 0 ? distillationOf(workload, moves) : [];
   const whole = { type: 'EpochRangeModifier', settings: { start_epoch: 0, end_epoch: epoch } };
-  return writeRecipe({ metadata: {}, stages: [{ modifiers: [whole, ...training, ...modifiers] }] });
+  return prefaceOf(all) + writeRecipe({ metadata: {}, stages: [{ modifiers: [whole, ...training, ...modifiers] }] });
 }

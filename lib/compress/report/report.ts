@@ -21,6 +21,7 @@ export interface CompressReport {
   outputDir: string;
   task: string;
   metric: string;
+  /** It is 0 where only limits were asked for. */
   keep: number;
   /** False if it was stopped before its time was used. */
   finished: boolean;
@@ -31,12 +32,22 @@ export interface CompressReport {
   examples: { training: number; choosing: number; final: number; documents?: number };
   original: Figures;
   result: Figures;
-  /** The result's share of the original's metric on the final examples, and whether that reaches `keep`. */
+  /** The result's share of the original's metric on the final examples, and whether that reaches `keep` within any limits. */
   kept: Kept;
   meetsBudget: boolean;
   /** It allows for the interval and for each class. Where more examples would settle it, about how many. */
   verdict?: Verdict;
   moreExamples?: number;
+  /** Each limit that was asked for, in bytes or in milliseconds, with the result's own figure. */
+  limits?: { name: 'size' | 'latency'; most: number; found: number; holds: boolean }[];
+  /** The kind of tiny student that the result is, if it is one. */
+  tinyStudent?: string;
+  /** For a cascade, whose `result.latencyMs` is a mean: the share of the final examples' texts that its tiny model passes on, and the time for one of those. */
+  cascade?: { firstTier: string; passedOn: number; slowLatencyMs?: number };
+  /** For a multilingual embedder: the mean cosine with the original's vectors, on made-up text of other languages. */
+  foreignCosine?: number;
+  /** What the ONNX form of a text model keeps, on how many of the final examples, and its size. */
+  onnx?: { kept: Kept; examples: number; bytes: number };
   /** The metric is an estimate of one that needs real queries. */
   isEstimate?: boolean;
   /** For an embedder or a reranker: what it was judged for. */
@@ -59,6 +70,9 @@ export interface CompressReport {
   floatLayers: string[];
   sparseLayers: string[];
   tableBits?: number;
+  /** Where the result has any: the layers whose weights have four bits, and its narrower hidden size. */
+  fourBitLayers?: string[];
+  hiddenSize?: number;
   /** For a language model: each tensor's type in model.gguf. */
   tensorTypes?: Record<string, string>;
   /** How many answers changed, and the first of them. */

@@ -6,19 +6,21 @@ import { unlessStopped } from '../../common/stopping.js';
 import { percent } from '../../common/units.js';
 import { counted } from '../../data/summary.js';
 import { ALL_KEPT, type Kept } from '../../evaluation/estimate.js';
-import type { EvaluationSet } from '../../evaluation/evaluation-set.js';
 import { Evaluator } from '../../evaluation/evaluator.js';
 import { type Figures, machineWith } from '../../evaluation/figures.js';
 import { latenciesOf } from '../../evaluation/speed.js';
 import { moreExamplesFor, verdictOn } from '../../evaluation/verdict.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
-import type { Candidate, Student } from '../candidate.js';
+import { type Candidate, type Student, tinyKindOf } from '../candidate.js';
 import type { Workload } from '../data/workload.js';
 import { sparseWeightsOf } from '../distiller.js';
 import type { Examiner } from '../examiner.js';
+import type { Limits } from '../goal.js';
+import { meanLatencyOf } from '../latency.js';
 import type { Settings } from '../options.js';
 import { type Served, whileServed } from '../served.js';
+import type { Answered } from './onnx-form.js';
 import type { CompressReport, ThinnedLayer } from './report.js';
 
 const MOST_CHANGES = 200;
@@ -60,11 +62,22 @@ async function answersWithin(
   result: Served,
   seconds: number,
   signal: AbortSignal | undefined,
-): Promise<{ set: EvaluationSet<Served>; before: unknown; after: unknown }> {
+): Promise<Answered & { after: unknown; passedOn: number }> {
   const needed = answeringSeconds(workload, examiner, student.candidate.throughput / first.throughput);
   const set = needed > seconds ? workload.final.part(seconds / needed) : workload.final;
   const before = await set.answerAll(examiner.original, signal);
-  return { set, before, after: student.candidate === first ? before : await set.answerAll(result, signal) };
+  if (student.candidate === first) return { set, before, after: before, passedOn: 0 };
+  const after = await set.answerAll(result, signal);
+  const { asked = 0, passedOn = 0 } = result.executor?.counts ?? {};
+  return { set, before, after, passedOn: passedOn / Math.max(1, asked) };
+}
+
+function limitsOn({ bytes, latencyMs }: Limits, result: Figures): CompressReport['limits'] {
+  const limits = [
+    { name: 'size' as const, most: bytes, found: result.bytes },
+    { name: 'latency' as const, most: latencyMs, found: result.latencyMs },
+  ];
+  return limits.flatMap(({ name, most, found }) => (most === undefined ? [] : { name, most, found, holds: found <= most }));
 }
 
 function slowness(original: Figures, result: Figures): string | undefined {
@@ -84,7 +97,7 @@ function warningsOn(
   { kept, keep, examples }: { kept: Kept; keep: number; examples: number },
 ): (string | false | undefined)[] {
   const { hasLabels, metric, split } = workload;
-  const isVague = kept.share - kept.low > Math.max(0.05, WIDEST_INTERVAL * (1 - keep)) && kept.high >= keep;
+  const isVague = keep > 0 && kept.share - kept.low > Math.max(0.05, WIDEST_INTERVAL * (1 - keep)) && kept.high >= keep;
   return [
     hasLabels && evaluator.doubtAbout(metric),
     isVague &&
@@ -101,18 +114,21 @@ export function judge(
   outcome: Outcome,
   settings: Settings,
   seconds: number,
-): Promise<Omit<CompressReport, OfSearch>> {
+): Promise<Omit<CompressReport, OfSearch> & { answered: Answered }> {
   const { workload, examiner, student, first, runtimeBytes } = outcome;
   const { keep, keepClass, signal } = settings;
   const { model, candidate } = student;
   const isOriginal = candidate.moves.length === 0;
   return whileServed(model, workload.sample, runtimeBytes > 0, async (served) => {
     const inTime = answersWithin(outcome, served, Math.max(SHORTEST_SECONDS, seconds), signal);
-    const { set, before, after } =
+    const { set, before, after, passedOn } =
       (await unlessStopped(signal, inTime)) ??
       (await answersWithin(outcome, served, SHORTEST_SECONDS, undefined));
     const evaluator = new Evaluator(set.graderOf(before), before);
     const latencies = await latenciesOf(set, [examiner.original, served], LATENCY_SECONDS);
+    const firstTier = candidate.moves.at(-1)?.cascade?.firstTier;
+    const needsMean = firstTier !== undefined || settings.limits?.latencyMs !== undefined;
+    const latency = needsMean ? await meanLatencyOf(set, served, LATENCY_SECONDS, passedOn) : undefined;
     const original = {
       metric: evaluator.metricOf(before),
       latencyMs: latencies[0],
@@ -121,7 +137,7 @@ export function judge(
     };
     const result = {
       metric: evaluator.metricOf(after),
-      latencyMs: latencies[isOriginal ? 0 : 1],
+      latencyMs: latency?.mean ?? latencies[isOriginal ? 0 : 1],
       throughput: candidate.throughput,
       bytes: runtimeBytes || served.bytes,
     };
@@ -134,7 +150,11 @@ export function judge(
     ];
     const { final, choosing, trainingExamples } = workload;
     const isCut = set.work < final.work;
+    const limits = settings.limits && limitsOn(settings.limits, result);
+    const isWithin = limits?.every(({ holds }) => holds) ?? true;
+    const tinyStudent = tinyKindOf(candidate);
     return {
+      answered: { set, before },
       machine: machineWith(runtimeBytes > 0 ? 'runtime' : 'libtorch'),
       examples: {
         training: trainingExamples,
@@ -145,8 +165,12 @@ export function judge(
       original,
       result,
       kept,
-      meetsBudget: kept.share >= keep,
-      verdict: verdictOn(kept, keep, classes),
+      meetsBudget: kept.share >= keep && isWithin,
+      verdict: isWithin ? verdictOn(kept, keep, classes) : 'missed',
+      limits,
+      tinyStudent,
+      cascade: firstTier === undefined ? undefined : { firstTier, passedOn, slowLatencyMs: latency?.slow },
+      foreignCosine: candidate.foreignCosine,
       moreExamples: evaluator.isEstimate ? undefined : moreExamplesFor(kept, keep, set.length),
       isEstimate: evaluator.isEstimate,
       use: workload.split.use,
@@ -155,12 +179,14 @@ export function judge(
       classes,
       warnings: warnings.filter((warning) => typeof warning === 'string'),
       isOriginal,
-      layers: thinnedLayers(workload, model),
+      layers: tinyStudent ? [] : thinnedLayers(workload, model),
       floatLayers: [
         ...new Set(served.steps.filter(({ isFloatProduct }) => isFloatProduct).map(({ layer }) => layer)),
       ],
       sparseLayers: [...sparseWeightsOf(model).keys()],
       tableBits: abilitiesOf(model).tables ? dynamicQuantizationOf(model)?.table_bits : undefined,
+      fourBitLayers: dynamicQuantizationOf(model)?.four_bit_layers,
+      hiddenSize: candidate.moves.findLast(({ hiddenSize }) => hiddenSize)?.hiddenSize,
       changed: changes.length,
       changes: changes.slice(0, MOST_CHANGES),
       notes: isCut

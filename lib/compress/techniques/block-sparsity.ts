@@ -64,7 +64,8 @@ async function propose(
 /** Zeros in runs of four inputs. */
 export const BLOCK_SPARSITY: Technique = {
   name: 'block sparsity',
-  needsTraining: true,
+  stage: 'before training',
+  isFallback: true,
   appliesTo: ({ costs }) => costs.int8Layers.length > 0,
   propose,
   describe: ({ sparseLayers }) => (sparseLayers ? ['block-sparse'] : []),

@@ -1,13 +1,13 @@
 // Int8, and then fewer bits where they hold. It needs no training.
 import {
-  canHaveFourBitTable,
+  canHaveTableOf,
   type DynamicQuantization,
   dynamicQuantizationOf,
   quantizeDynamically,
 } from '../../algorithms/quantization/dynamic.js';
 import { quantizeRows } from '../../algorithms/quantization/rows.js';
 import { sum } from '../../common/numbers.js';
-import { present } from '../../common/objects.js';
+import { definedOnly, present } from '../../common/objects.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Student } from '../candidate.js';
 import type { Workload } from '../data/workload.js';
@@ -60,7 +60,7 @@ function firstRounding({ missed, workload }: TechniqueContext): DynamicQuantizat
 /** No float layers, a four-bit table, and six-bit weights. What failed once may hold after more training. */
 function narrowerRoundings({ model, candidate }: Student): DynamicQuantization[] {
   const stated = dynamicQuantizationOf(model);
-  const bits = canHaveFourBitTable(model) ? 4 : 8;
+  const bits = canHaveTableOf(model, 4) ? 4 : 8;
   const isAllInt8 = stated?.float_layers.length === 0;
   const narrower: DynamicQuantization[] = [];
   if (!isAllInt8 && candidate.moves.some(({ epochs }) => epochs)) {
@@ -74,7 +74,7 @@ function narrowerRoundings({ model, candidate }: Student): DynamicQuantization[]
 /** Rounds weights, and scales activations as they come. */
 export const QUANTIZATION: Technique = {
   name: 'int8',
-  needsTraining: false,
+  stage: 'at once',
   appliesTo: (_, { inRuntime }) => inRuntime,
   propose(student, context) {
     const isOriginal = student.candidate.moves.length === 0;
@@ -89,15 +89,19 @@ export const QUANTIZATION: Technique = {
   describe({ quantization }) {
     if (!quantization) return [];
     const floats = quantization.float_layers.length;
+    const inFourBits = quantization.four_bit_layers;
     return [
       floats > 0 ? `int8, ${floats} in float` : 'int8',
-      ...(quantization.table_bits === 4 ? ['4-bit table'] : []),
-      ...(quantization.weight_bits === 6 ? ['6-bit weights'] : []),
+      ...(quantization.table_bits < 8 ? [`${quantization.table_bits}-bit table`] : []),
+      ...(inFourBits ? [`${inFourBits.length} layers in 4 bits`] : []),
+      ...(!inFourBits && quantization.weight_bits === 6 ? ['6-bit weights'] : []),
     ];
   },
-  recipeOf({ quantization }) {
+  recipeOf({ quantization, codesTable }, _epoch, { text }) {
     if (!quantization) return [];
-    const { float_layers: ignore, weight_bits = 8, table_bits } = quantization;
-    return [{ type: 'DynamicQuantizationModifier', settings: { ignore, weight_bits, table_bits } }];
+    const { float_layers: ignore, weight_bits = 8, table_bits, four_bit_layers } = quantization;
+    const common_words = codesTable ? text?.words.common(false) : undefined;
+    const settings = { ignore, weight_bits, table_bits, ...definedOnly({ four_bit_layers, common_words }) };
+    return [{ type: 'DynamicQuantizationModifier', settings }];
   },
 };

@@ -4,6 +4,7 @@ import type { Module } from '../../nn/module.js';
 import type { Move, Student } from '../candidate.js';
 import type { Workload } from '../data/workload.js';
 import type { Distiller } from '../distiller.js';
+import type { TinyShape } from '../students/new-student.js';
 
 /** What a technique may use. */
 export interface TechniqueContext {
@@ -23,6 +24,8 @@ export interface TechniqueContext {
 export interface Proposal {
   model: Module;
   move: Move;
+  /** For one that needs training: about what share of the price it saves. */
+  saving?: number;
 }
 
 /** A modifier of a recipe, less its epoch. */
@@ -31,16 +34,43 @@ export interface RecipeEntry {
   settings: Record<string, Json>;
 }
 
-/** One way to make a model smaller or faster. */
-export interface Technique {
+/** What a technique says of its own part of a move. */
+export interface Described {
   /** For the plan that is printed. */
   name: string;
-  /** Its students are distilled before they are judged. */
-  needsTraining: boolean;
+  /** In a few words for people, and as the modifiers that do the same at this epoch. */
+  describe(move: Move): string[];
+  recipeOf(move: Move, epoch: number, workload: Workload): RecipeEntry[];
+  /** Sentences on what no modifier can do. */
+  unsaid?(move: Move): string[];
+}
+
+/** One way to make a model smaller or faster. */
+export interface Technique extends Described {
+  /** Its students are judged as they are, or distilled first; or they are judged as they are, and never changed again. */
+  stage: 'at once' | 'before training' | 'last';
+  /** The most of the budget that it is worth, if not all. */
+  mostOfBudget?: number;
+  /** It is asked only when the others have nothing, or have failed twice. */
+  isFallback?: boolean;
   appliesTo(student: Student, context: Pick<TechniqueContext, 'workload' | 'inRuntime'>): boolean;
   /** Leaves `student` as it is. Gives nothing when it has nothing more to try. */
   propose(student: Student, context: TechniqueContext): Proposal | undefined | Promise<Proposal | undefined>;
-  /** Its own part of a move: in a few words for people, and as the modifiers that do the same at this epoch. */
-  describe(move: Move): string[];
-  recipeOf(move: Move, epoch: number): RecipeEntry[];
+}
+
+/** A kind of tiny student, which learns the original's answers anew. */
+export interface TinyKind {
+  name: string;
+  /** The share of a stage's training that it needs, beside the other kinds'. */
+  effort: number;
+  learningRate: number;
+  /** Nothing if it cannot do this work. */
+  shapeFor(job: TinyJob): TinyShape | undefined;
+}
+
+/** What a tiny student is to answer. */
+export interface TinyJob {
+  answers: 'for each text' | 'for each token' | 'with a vector';
+  /** An input has two texts, which must be read against each other. */
+  hasPairs: boolean;
 }

@@ -13,16 +13,17 @@ import { unitGroupsOf } from '../../algorithms/thinning/units.js';
 import { sum } from '../../common/numbers.js';
 import { present } from '../../common/objects.js';
 import { blocksOf } from '../../models/encoders/program.js';
+import type { TextModel } from '../../models/encoders/text-model.js';
 import { abilitiesOf, type UnitGroup } from '../../nn/abilities.js';
 import { mapInputs } from '../../nn/inputs.js';
 import type { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { discarding, untracked } from '../../tensor/scope.js';
-import type { Move } from '../candidate.js';
 import type { Costs } from '../costs.js';
 import type { Workload } from '../data/workload.js';
 import { release, sparseWeightsOf } from '../distiller.js';
-import type { RecipeEntry, Technique, TechniqueContext } from './technique.js';
+import { refittedAfterRemoval } from './refitting.js';
+import type { Proposal, RecipeEntry, Technique, TechniqueContext } from './technique.js';
 
 const SURVEY_BATCHES = { least: 4, most: 64 };
 /** Of a group's columns in one round. Further on, the estimate of the harm is too rough. */
@@ -134,12 +135,12 @@ function removableBlocks(model: Module): string[] {
   return blocks.slice(0, -1).map(({ name }) => name);
 }
 
-/** Thins the model in place. Returns nothing if nothing is worth removing. */
+/** Thins the model in place, and says which blocks are to go. Returns nothing if nothing is worth removing. */
 async function thin(
   model: Module,
   costs: Costs,
   { workload, distiller, saving, seconds, signal }: TechniqueContext,
-): Promise<Move | undefined> {
+): Promise<Omit<Proposal, 'model'> | undefined> {
   const groups = thinnableGroups(model, workload);
   const blockNames = removableBlocks(model);
   const survey = new CurvatureSurvey(
@@ -183,26 +184,36 @@ async function thin(
   }
   survey.dispose();
   for (const { group, units } of removals) removeUnits(model, group, units);
-  for (const name of choice.blocks) removeLayer(model, name);
   model.to('cpu');
   if (choice.saving === 0) return undefined;
   const sizes = Object.fromEntries(
     removals.map(({ group, units }) => [group.reader, group.count - units.length]),
   );
-  return { sizes: removals.length > 0 ? sizes : undefined, removedBlocks: choice.blocks };
+  const move = { sizes: removals.length > 0 ? sizes : undefined, removedBlocks: choice.blocks };
+  return { move, saving: choice.saving };
+}
+
+/** Frees `whole` if it has blocks to lose. */
+async function withoutBlocks(whole: Module, blocks: string[], context: TechniqueContext): Promise<Module> {
+  if (blocks.length === 0) return whole;
+  const model = whole.clone();
+  for (const name of blocks) removeLayer(model, name);
+  const fitted = await refittedAfterRemoval(model as TextModel, whole as TextModel, context);
+  release(whole);
+  return fitted;
 }
 
 /** Smaller dense layers, and fewer blocks. */
 export const THINNING: Technique = {
   name: 'thinning',
-  needsTraining: true,
+  stage: 'before training',
   appliesTo: ({ model }, { workload }) =>
     removableBlocks(model).length + thinnableGroups(model, workload).length > 0,
   async propose(student, context) {
     const model = student.model.clone();
-    const move = await thin(model, student.costs, context);
-    if (!move) release(model);
-    return move && { model, move };
+    const thinned = await thin(model, student.costs, context);
+    if (!thinned) release(model);
+    return thinned && { ...thinned, model: await withoutBlocks(model, thinned.move.removedBlocks ?? [], context) };
   },
   describe: ({ sizes, removedBlocks = [] }) => [
     ...(sizes ? ['thinned'] : []),

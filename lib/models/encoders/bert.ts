@@ -23,7 +23,8 @@ import {
   Stack,
 } from './parts.js';
 
-class BertSelfAttention extends SelfAttention {
+/** BERT's own attention, with no relations between places. */
+export class BertSelfAttention extends SelfAttention {
   query: Linear;
   key: Linear;
   value: Linear;

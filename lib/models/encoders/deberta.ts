@@ -288,7 +288,8 @@ export const DEBERTA_V2: EncoderFamily<'deberta'> = {
     value: 'attention.self.value_proj',
   },
   unusedTensors: /\.embeddings\.(position_embeddings\.|\w+\._weight)/,
-  keepsAllHeads: true,
+  otherHeadLayers: ['attention.self.pos_key_proj', 'attention.self.pos_query_proj'],
+  keepsHiddenSize: true,
   createEncoder: (config) => new DebertaV2Model(config),
   attentionExtras,
   heads: {

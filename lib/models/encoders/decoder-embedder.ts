@@ -67,6 +67,7 @@ export function embedderFamilyOf(family: DecoderFamily): EncoderFamily<'model'> 
     },
     outerLayers: { words: 'embed_tokens', afterSum: [], finalNorm: 'norm' },
     keepsAllHeads: true,
+    keepsHiddenSize: true,
     pooling: 'last',
     maxTokens: (config) => settingsOf(config).max_position_embeddings,
     createEncoder: (config) => new DecoderEncoder(family, settingsOf(config)),

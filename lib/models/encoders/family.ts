@@ -62,6 +62,11 @@ export interface EncoderFamily<Name extends string> extends ConfigDialect {
   unusedTensors?: RegExp;
   /** Set if other tensors than a block's own are laid out by head, so that none can be removed. */
   keepsAllHeads?: boolean;
+  /** Inside a block: further layers whose outputs are laid out by head, and a module that lists its heads. */
+  otherHeadLayers?: string[];
+  headsListedIn?: string;
+  /** Set if other tensors than these layers' have the hidden size, so that it cannot be narrowed. */
+  keepsHiddenSize?: boolean;
   /** For a folder that does not say; the mean by default. */
   pooling?: Pooling;
   maxTokens(config: EncoderConfig): number;

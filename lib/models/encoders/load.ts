@@ -16,6 +16,7 @@ import {
 import { SENTENCE_KEY } from '../../runtime/tasks/sentence-settings.js';
 import { TASKS } from '../../tasks/registry.js';
 import { familyOf, maxTokensOf } from '../registry.js';
+import { FIRST_TIER } from './first-tier.js';
 import { asEmbedder, asReranker, hasModuleList, moduleSettingsIn } from './sentence-folder.js';
 import { TextModel } from './text-model.js';
 
@@ -105,6 +106,10 @@ export function loadTextModel(
   const provenance = provenanceFor(checkpoint, task);
   const config: Config = { ...provenance.config, ...changes };
   if (changes.id2label) delete config.num_labels;
+  if (FIRST_TIER.key in config && (Object.keys(changes).length > 0 || !areSameHead(taskOf(saved), taskOf(config)))) {
+    warn(`${checkpoint.location} is a cascade, and only its larger model is used. Compress the result for a new one.`);
+    delete config[FIRST_TIER.key];
+  }
   // Whatever the file's type, the model holds float32.
   for (const key of ['dtype', 'torch_dtype']) if (key in config) config[key] = 'float32';
   const model = new TextModel(config);

@@ -8,7 +8,7 @@ import type { Embedding, Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import type { LayerNorm } from '../../nn/normalization.js';
 import { numberIn } from '../../runtime/format/config.js';
-import { arange, where } from '../../tensor/create.js';
+import { arange, tensor, where } from '../../tensor/create.js';
 import type { Device } from '../../tensor/device.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { SelfAttention, type TokenLayout } from './attention.js';
@@ -48,6 +48,8 @@ class MPNetSelfAttention extends SelfAttention {
   k: Linear;
   v: Linear;
   o: Linear;
+  /** Set once it is thinned: its heads' places in the bias that all blocks share. */
+  keptUnits: number[] | undefined;
 
   constructor(config: EncoderConfig) {
     super(config);
@@ -57,8 +59,14 @@ class MPNetSelfAttention extends SelfAttention {
     this.o = dense(config);
   }
 
-  forward(x: Tensor, layout: TokenLayout, bias: Tensor): Tensor {
-    return this.o.forward(this.attend(x, [this.q, this.k, this.v], layout, false, { bias: () => bias }));
+  /** Its own part of a tensor that has every head along `dim`. */
+  ownHeadsOf(all: Tensor, dim: number): Tensor {
+    return this.keptUnits ? all.indexSelect(dim, tensor(this.keptUnits, { dtype: 'int64', device: all.device })) : all;
+  }
+
+  forward(x: Tensor, layout: TokenLayout, shared: Tensor): Tensor {
+    const bias = (): Tensor => this.ownHeadsOf(shared, 1);
+    return this.o.forward(this.attend(x, [this.q, this.k, this.v], layout, false, { bias }));
   }
 }
 
@@ -134,9 +142,13 @@ export const MPNET: EncoderFamily<'mpnet'> = {
     attended: 'attention.attn.o',
     attentionNorm: 'attention.LayerNorm',
   },
-  keepsAllHeads: true,
+  headsListedIn: 'attention.attn',
   positionsAfter: () => PADDING,
   maxTokens: (config) => config.max_position_embeddings - PADDING - 1,
   createEncoder: (config) => new MPNetModel(config),
-  attentionExtras: (encoder) => ({ bias: (encoder as MPNetModel).encoder.biasByDistance().t() }),
+  attentionExtras(model, _config, block) {
+    const { encoder } = model as MPNetModel;
+    const attention = encoder.getSubmodule(`layer.${block}.attention.attn`) as MPNetSelfAttention;
+    return { bias: attention.ownHeadsOf(encoder.biasByDistance().t(), 0) };
+  },
 };

@@ -1,6 +1,7 @@
 // From each token's state, `[N, L, H]`, to one vector for a text.
 import { Linear } from '../../nn/linear.js';
 import { LayerNorm } from '../../nn/normalization.js';
+import { numberIn } from '../../runtime/format/config.js';
 import type { Pooling } from '../../runtime/format/steps.js';
 import { sentenceSettingsIn, type SentenceStage } from '../../runtime/tasks/sentence-settings.js';
 import { PROMPT_MARK } from '../../runtime/tokenizer/token.js';
@@ -9,6 +10,9 @@ import { cat } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Head, HeadFunction, HeadStep } from './heads.js';
 import { ACTIVATIONS } from './parts.js';
+
+/** A narrower embedder brings its pooled vector back to its teacher's space. The config's key has that width. */
+export const PROJECTION = { key: 'sparsetorch_pooled_width', layer: 'projection' } as const;
 
 function weightedMean(
   states: Tensor,
@@ -59,7 +63,9 @@ function stageSteps(stage: SentenceStage): HeadStep[] {
 }
 
 /** A sentence-transformers model's modules after its encoder. Their layers are named after their folders. */
-export const sentenceHead: Head = ({ stated }) => {
+export const sentenceHead: Head = ({ stated, hidden_size: width }) => {
   const { poolings, stages } = sentenceSettingsIn(stated);
-  return [poolingStep(poolings), ...stages.flatMap(stageSteps)];
+  const wanted = numberIn(stated, PROJECTION.key);
+  const projection: HeadStep[] = wanted ? [[PROJECTION.layer, new Linear(poolings.length * width, wanted)]] : [];
+  return [poolingStep(poolings), ...projection, ...stages.flatMap(stageSteps)];
 };

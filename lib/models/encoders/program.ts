@@ -2,7 +2,7 @@
 import { SLOTS } from '../../algorithms/quantization/attach.js';
 import { dynamicQuantizationOf, highestLevels } from '../../algorithms/quantization/dynamic.js';
 import { FakeQuantize } from '../../algorithms/quantization/fake-quantize.js';
-import { isWorthInt8, packFourBitRows, quantizeRows } from '../../algorithms/quantization/rows.js';
+import { fourBitRows, isWorthInt8, quantizeRows } from '../../algorithms/quantization/rows.js';
 import { InputError, memberOf } from '../../common/errors.js';
 import { getOrAdd, keysOf, present } from '../../common/objects.js';
 import { affine, clamp } from '../../graph/operators/post-ops.js';
@@ -23,9 +23,12 @@ import { familyOf } from '../registry.js';
 import { DenseThen } from './bert.js';
 import { type EncoderConfig, readEncoderConfig } from './config.js';
 import { type AttentionExtras, type EncoderFamily, layerOf, type LayerPart, rowsOfPart } from './family.js';
+import { firstTierOf } from './first-tier.js';
 import { firstToken, type HeadFunction } from './heads.js';
 import { activationOf, ACTIVATIONS } from './parts.js';
 import type { TextModel } from './text-model.js';
+import { TokenConvolution } from './tiny.js';
+import { packedTableOf } from './word-table.js';
 
 /** What a layer may apply to its result, in this order. */
 interface Ending {
@@ -85,6 +88,10 @@ class ProgramWriter {
     const weight = rowsOfPart(part, isQuantized ? quantizer.forward(whole) : whole);
     const highest = this.highestLevelOf(name);
     const isRounded = (isQuantized || highest !== undefined) && suitsInt8(weight);
+    if (isRounded && dynamicQuantizationOf(this.model)?.four_bit_layers?.includes(name)) {
+      const { levels, scales } = fourBitRows(weight);
+      return { name, weight: levels.to('int8'), scales: scales.flatten() };
+    }
     // Only a Linear's weight is stored in fewer bits.
     return {
       name,
@@ -138,22 +145,20 @@ class ProgramWriter {
       token_type_ids: outerLayers.types,
       positions: outerLayers.positions,
     };
-    const hasFourBitTable = dynamicQuantizationOf(this.model)?.table_bits === 4;
+    const wordBits = dynamicQuantizationOf(this.model)?.table_bits ?? 8;
     let total: number | undefined;
     for (const index of keysOf(tables)) {
       const name = joinName(encoderName, tables[index] ?? '');
       if (tables[index] === undefined || !this.modules.has(name)) continue;
       const whole = present(floatsOf(present(this.modules.get(name)), 'weight'));
-      const isPacked = hasFourBitTable && index === 'input_ids';
-      // The other tables are small, and have a few large values. They are worth rounding only beside four-bit words.
-      const isRounded = index === 'input_ids' || (hasFourBitTable && index === 'positions');
-      const table = isPacked
-        ? { name, ...packFourBitRows(whole) }
-        : this.weightOf(name, name, () => isRounded);
-      total = this.add(
-        { op: 'lookup', inputs: [], index, postOps: postOpsOf({ residual: total }), ...table },
-        whole.size(1),
-      );
+      const isPacked = wordBits < 8 && index === 'input_ids';
+      // The other tables are small, and have a few large values. They are worth rounding only beside packed words.
+      const isRounded = index === 'input_ids' || (wordBits < 8 && index === 'positions');
+      const parts = isPacked ? packedTableOf(whole, wordBits) : [this.weightOf(name, name, () => isRounded)];
+      for (const part of parts) {
+        const postOps = postOpsOf({ residual: total });
+        total = this.add({ op: 'lookup', inputs: [], name, index, postOps, ...part }, whole.size(1));
+      }
     }
     return outerLayers.afterSum.reduce((x, name) => this.layer(encoderName, name, x), present(total));
   }
@@ -219,6 +224,11 @@ class ProgramWriter {
     return layers.normsFirst ? output : this.layer(block, layers.feedForwardNorm, output);
   }
 
+  private convolution(block: string, { reach, isResidual }: TokenConvolution, input: number): number {
+    const around = this.add({ op: 'neighbours', inputs: [input], reach }, (2 * reach + 1) * this.widths[input]);
+    return this.linear(block, 'dense', around, { activation: ACTIVATIONS.relu, residual: isResidual ? input : undefined });
+  }
+
   private headStep(step: string | HeadFunction, x: number): number {
     if (typeof step === 'string') return this.layer('', step, x);
     const width = this.widths[x];
@@ -253,6 +263,11 @@ class ProgramWriter {
     const readsFirstOnly = (first === firstToken || poolsFirst) && family.pooling !== 'last';
     let x = this.embeddings();
     for (const { name, index } of blocks) {
+      const block = this.modules.get(name);
+      if (block instanceof TokenConvolution) {
+        x = this.convolution(name, block, x);
+        continue;
+      }
       const extras = family.attentionExtras?.(encoder, config, index) ?? {};
       x = this.feedForward(
         name,
@@ -285,5 +300,10 @@ export function blocksOf(model: Module): { name: string; index: number }[] {
 
 /** With `quantizesAll`, float layers become int8 too. Its tensors belong to the caller's scope. */
 export function encoderProgramOf(model: TextModel, quantizesAll: boolean): RuntimeProgram<Tensor> {
-  return inEvalMode(model, () => new ProgramWriter(model, quantizesAll).write());
+  const program = inEvalMode(model, () => new ProgramWriter(model, quantizesAll).write());
+  const tier = firstTierOf(model);
+  if (!tier) return program;
+  const { steps, outputs } = encoderProgramOf(tier.model, quantizesAll);
+  const strangeness = Uint8Array.from(tier.strangeness.data() as Float32Array);
+  return { ...program, firstTier: { steps, outputs, rule: tier.rule, strangeness } };
 }

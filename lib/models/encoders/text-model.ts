@@ -18,6 +18,7 @@ import { asTensor, Tensor } from '../../tensor/tensor.js';
 import { type EncoderType, familyOf } from '../registry.js';
 import { TokenLayout } from './attention.js';
 import { type EncoderConfig, readEncoderConfig } from './config.js';
+import { cascadeIn, FIRST_TIER, FirstTier, firstTierOf } from './first-tier.js';
 import { firstToken, type HeadFunction } from './heads.js';
 import { sentenceHead } from './pooling.js';
 import { encoderUnitGroups } from './unit-groups.js';
@@ -78,6 +79,11 @@ export class TextModel extends Module {
     provenanceOf(this).config = { ...config, architectures: [this.className] };
     if (taskHeadOf(this)?.predictsVocabulary) {
       this.tieDecoder(`${this.encoderName}.${family.outerLayers.words}`, settings);
+    }
+    const cascade = cascadeIn(config);
+    if (cascade) {
+      const tier = new FirstTier(new TextModel(cascade.config), cascade.rule, settings.vocab_size);
+      this.replaceMember(FIRST_TIER.name, tier);
     }
   }
 
@@ -176,6 +182,8 @@ export class TextModel extends Module {
       for (const step of this.steps) {
         x = typeof step === 'string' ? asTensor(this.getSubmodule(step).forward(x)) : step(x, mask);
       }
+      // Training changes the larger model alone.
+      if (!this.training) x = firstTierOf(this)?.forward(ids, typeIds, mask, x) ?? x;
       // Padding's states are zeros, whether or not they were computed.
       const ofTokens = head.givesStates && {
         last_hidden_state: states.mul(mask.ne(0).unsqueeze(2).to(states.dtype)),

@@ -14,7 +14,7 @@ export type ThinnedLayers = Pick<
 /** Heads are left out where they share their keys, or where other tensors are laid out by head. */
 export function encoderUnitGroups(
   model: Module,
-  family: Pick<EncoderFamily<string>, 'encoderName' | 'blocks' | 'keepsAllHeads'> & {
+  family: Pick<EncoderFamily<string>, 'encoderName' | 'blocks' | 'keepsAllHeads' | 'otherHeadLayers' | 'headsListedIn'> & {
     blockLayers: ThinnedLayers;
   },
   headWidth: number,
@@ -42,14 +42,19 @@ export function encoderUnitGroups(
   };
 
   const { query, key, value, attended, expand, gate, contract } = family.blockLayers;
+  const headsOf = (block: string): UnitGroup[] => {
+    const { keepsAllHeads, otherHeadLayers = [], headsListedIn } = family;
+    if (keepsAllHeads) return [];
+    const others = otherHeadLayers.filter((layer) => tensors.has(`${block}.${layer}.weight`));
+    const groups = groupOf(block, 'heads', [query, key, value, ...others], attended, headWidth);
+    return headsListedIn ? groups.map((group) => ({ ...group, listedIn: `${block}.${headsListedIn}` })) : groups;
+  };
   const list = `${family.encoderName}.${family.blocks}`;
   return model
     .getSubmodule(list)
     .namedChildren()
     .flatMap(([index]) => [
-      ...(family.keepsAllHeads
-        ? []
-        : groupOf(`${list}.${index}`, 'heads', [query, key, value], attended, headWidth)),
+      ...headsOf(`${list}.${index}`),
       ...groupOf(`${list}.${index}`, 'columns', gate ? [expand, gate] : [expand], contract, 1),
     ]);
 }

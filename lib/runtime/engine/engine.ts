@@ -13,6 +13,8 @@ export interface EngineOptions {
   instructionSets: string;
   kernels: string;
   skipsChecksum: boolean;
+  /** The key of the metadata that holds the program, if not `program`. */
+  program?: string;
 }
 
 /** The matrix that a step makes. */
@@ -29,6 +31,8 @@ export interface LoadedStep {
 export interface EngineDescription {
   checksum: string;
   instructionSet: string;
+  /** Of all layers' packed weights, which a token's time grows with. */
+  layerBytes: number;
   steps: LoadedStep[];
 }
 
@@ -55,5 +59,7 @@ export interface EngineBatch {
 export interface Engine {
   load(bytes: EngineBytes, options: EngineOptions): Promise<Loaded>;
   run(batch: EngineBatch, handle: unknown): Promise<void>;
+  /** On the caller's thread, for work that takes less time than handing it to another. */
+  runNow(batch: EngineBatch, handle: unknown): void;
   free(handle: unknown): void;
 }

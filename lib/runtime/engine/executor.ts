@@ -1,11 +1,13 @@
+import { CASCADE } from '../format/cascade.js';
 import type { LoadableModel } from '../format/program.js';
 import { damagedModel, laterModel, Malformed } from '../format/refusals.js';
-import { isForText, type Signature, type TextSignature } from '../format/signature.js';
+import { isForText, type Signature } from '../format/signature.js';
 import { host } from '../hosts/current.js';
 import { codeOf, InputError, messageOf } from '../support/errors.js';
-import { checkPositiveInteger, product, range, sum } from '../support/numbers.js';
-import { PROMPT_MARK, type Token } from '../tokenizer/token.js';
+import { checkPositiveInteger, product, sum } from '../support/numbers.js';
 import { BatchQueue } from './batch-queue.js';
+import { arrayBatch, type Request, requestsFor, tokenBatch, type TokenSequence } from './batches.js';
+import { Cascade } from './cascade.js';
 import type { Engine, EngineBatch, EngineDescription, Loaded, LoadedStep } from './engine.js';
 
 /** How many tokens, and how many values, one call to the engine may have. */
@@ -13,61 +15,11 @@ const MOST_TOKENS = 8192;
 const MOST_VALUES = 2 ** 24;
 const MOST_THREADS = 256;
 
-/** One input of a text model. */
-export type TokenSequence = readonly (Pick<Token, 'id' | 'typeId'> & Partial<Pick<Token, 'sequence'>>)[];
-
-/** One sequence of tokens, or some items of arrays. */
-interface Request {
-  items: number;
-  tokens: TokenSequence;
-  /** By input step. */
-  arrays: Float32Array[];
-}
-
-/** A batch, less the arrays that the engine fills. */
-type Inputs = Omit<EngineBatch, 'outputs'>;
-
-function joined(arrays: Float32Array[]): Float32Array {
-  if (arrays.length === 1) return arrays[0];
-  const whole = new Float32Array(sum(arrays.map(({ length }) => length)));
-  let at = 0;
-  for (const array of arrays) {
-    whole.set(array, at);
-    at += array.length;
-  }
-  return whole;
-}
-
-function arrayBatch(requests: Request[]): Inputs {
-  return {
-    starts: Int32Array.from(range(sum(requests.map(({ items }) => items)) + 1)),
-    inputs: requests[0].arrays.map((_, input) => joined(requests.map(({ arrays }) => arrays[input]))),
-  };
-}
-
-function tokenBatch(requests: Request[], { positions_after: padding }: TextSignature): Inputs {
-  const total = sum(requests.map(({ tokens }) => tokens.length));
-  const [ids, types, positions] = range(3).map(() => new Int32Array(total));
-  const starts = new Int32Array(requests.length + 1);
-  let at = 0;
-  for (const [index, { tokens }] of requests.entries()) {
-    let position = padding === undefined ? 0 : padding + 1;
-    for (const { id, typeId } of tokens) {
-      ids[at] = id;
-      types[at] = typeId;
-      positions[at] = id === padding ? padding : position++;
-      at++;
-    }
-    starts[index + 1] = at;
-  }
-  const unpooled = Int32Array.from(requests, ({ tokens }) =>
-    Math.max(
-      0,
-      tokens.findIndex(({ sequence }) => sequence !== PROMPT_MARK),
-    ),
-  );
-  return { starts, ids, types, positions, unpooled, inputs: [] };
-}
+/** Below this many tokens times bytes of layers, a batch is answered sooner than another thread could be woken for it. */
+const MOST_BRIEF_WORK = 8e6;
+const MOST_BRIEF_TOKENS = 128;
+/** After so many brief batches, one goes to another thread all the same, so that the event loop gets a turn. */
+const BRIEF_BATCHES_IN_A_ROW = 24;
 
 function fitsOutputs(signature: Signature, outputs: (LoadedStep | undefined)[]): outputs is LoadedStep[] {
   if (isForText(signature)) {
@@ -99,6 +51,8 @@ export class Executor {
     (request) => this.shareOf(request),
   );
   private isClosed = false;
+  private briefBatches = 0;
+  private firstTier: { executor: Executor; cascade: Cascade } | undefined;
 
   readonly signature: Signature;
   /** The names of its input steps. */
@@ -107,11 +61,12 @@ export class Executor {
   /** The matrices that it gives. */
   readonly outputs: LoadedStep[];
   private readonly stepCount: number;
+  private readonly layerBytes: number;
 
   private constructor(
     private readonly engine: Engine,
     private readonly handle: unknown,
-    { checksum, instructionSet, steps }: EngineDescription,
+    { checksum, instructionSet, layerBytes, steps }: EngineDescription,
     model: LoadableModel,
   ) {
     this.signature = model.signature;
@@ -119,16 +74,17 @@ export class Executor {
     this.instructionSet = instructionSet;
     this.outputs = model.outputSteps.map((step) => steps[step]);
     this.stepCount = steps.length;
+    this.layerBytes = layerBytes;
     if (checksum !== (model.checksum ?? '')) throw new Malformed('it was replaced while it was read');
     if (!fitsOutputs(this.signature, this.outputs)) throw new Malformed('its outputs do not fit its steps');
   }
 
-  static async load(model: LoadableModel, threads: number = host.usableCores()): Promise<Executor> {
-    checkPositiveInteger('threads', threads);
+  private static async loadProgram(model: LoadableModel, threads: number, program?: string): Promise<Executor> {
     const options = {
       ...host.kernelSettings(),
       threads: Math.min(threads, MOST_THREADS),
       skipsChecksum: model.checksum === undefined,
+      program,
     };
     const engine = await host.engine();
     let loaded: Loaded | undefined;
@@ -141,15 +97,71 @@ export class Executor {
     }
   }
 
-  /** A text model's values for one sequence. */
-  async runTokens(tokens: TokenSequence, signal?: AbortSignal): Promise<Float32Array> {
-    const [values] = await this.add({ items: 1, tokens, arrays: [] }, signal);
-    return values;
+  /** The first tier is too small to share among threads, which would only spin beside the second's. */
+  private async loadFirstTier(model: LoadableModel, tier: NonNullable<LoadableModel['firstTier']>): Promise<void> {
+    const { rule, strangeness } = tier;
+    const signature = { ...model.signature, positions_after: undefined };
+    const outputSteps = tier.outputs.map(({ step }) => step);
+    const executor = await Executor.loadProgram({ ...model, signature, outputSteps }, 1, CASCADE.programKey);
+    this.firstTier = { executor, cascade: new Cascade(rule, strangeness) };
+    const [own, first] = [this, executor].map(({ outputs: [{ isRagged, area, width }] }) =>
+      String([isRagged, area, width]),
+    );
+    if (!isForText(signature) || own !== first || rule.margins.length !== this.outputs[0].width) {
+      throw loadFailure(new Malformed('its tiers do not fit each other'), model.name);
+    }
+  }
+
+  static async load(model: LoadableModel, threads: number = host.usableCores()): Promise<Executor> {
+    checkPositiveInteger('threads', threads);
+    const executor = await Executor.loadProgram(model, threads);
+    try {
+      if (model.firstTier) await executor.loadFirstTier(model, model.firstTier);
+      return executor;
+    } catch (error) {
+      await executor.close();
+      throw error;
+    }
+  }
+
+  /** How many sequences a cascade has been given so far, and how many its first tier has handed on. */
+  get counts(): { asked: number; passedOn: number } {
+    const { asked = 0, passedOn = 0 } = this.firstTier?.cascade ?? {};
+    return { asked, passedOn };
+  }
+
+  /** A text model's values for each sequence. */
+  async runSequences(sequences: readonly TokenSequence[], signal?: AbortSignal): Promise<Float32Array[]> {
+    if (sequences.length > 0) this.checkOpen();
+    if (!this.firstTier) return this.runOwn(sequences, signal);
+    const { executor, cascade } = this.firstTier;
+    return cascade.answer(
+      sequences,
+      (familiar) => executor.runOwn(familiar, signal),
+      (doubtful) => this.runOwn(doubtful, signal),
+    );
+  }
+
+  private async runOwn(sequences: readonly TokenSequence[], signal: AbortSignal | undefined): Promise<Float32Array[]> {
+    const requests = requestsFor(sequences);
+    const answers = await Promise.all(requests.map((request) => this.queue.add(request, signal)));
+    const [{ isRagged, area, width }] = this.outputs;
+    const parts: Float32Array[] = [];
+    for (const [index, [values]] of answers.entries()) {
+      let end = 0;
+      for (const { length } of requests[index].sequences) {
+        const start = end;
+        end += width * (isRagged ? length : area);
+        parts.push(values.subarray(start, end));
+      }
+    }
+    return parts;
   }
 
   /** Each output's values for some items. The arrays, one for each of `inputNames`, must be left alone meanwhile. */
-  runArrays(items: number, arrays: Float32Array[], signal?: AbortSignal): Promise<Float32Array[]> {
-    return this.add({ items, tokens: [], arrays }, signal);
+  async runArrays(items: number, arrays: Float32Array[], signal?: AbortSignal): Promise<Float32Array[]> {
+    this.checkOpen();
+    return this.queue.add({ items, tokenCount: 0, sequences: [], arrays }, signal);
   }
 
   /** The seconds that one thread spends on each step, for some sequences or for some items' arrays. It must be idle. */
@@ -157,9 +169,7 @@ export class Executor {
     given: { sequences: TokenSequence[] } | { items: number; arrays: Float32Array[] },
   ): Promise<number[]> {
     const requests =
-      'sequences' in given
-        ? given.sequences.map((tokens) => ({ items: 1, tokens, arrays: [] }))
-        : [{ ...given, tokens: [] }];
+      'sequences' in given ? requestsFor(given.sequences) : [{ ...given, tokenCount: 0, sequences: [] }];
     const stepSeconds = new Float32Array(this.stepCount);
     await this.engine.run({ ...this.batchOf(requests), stepSeconds }, this.handle);
     return [...stepSeconds];
@@ -171,25 +181,31 @@ export class Executor {
     return { ...inputs, outputs: sizes.map((size) => new Float32Array(size)) };
   }
 
-  private add(request: Request, signal: AbortSignal | undefined): Promise<Float32Array[]> {
-    if (this.isClosed) return Promise.reject(new InputError('The model has been closed. Load it again.'));
-    return this.queue.add(request, signal);
+  private checkOpen(): void {
+    if (this.isClosed) throw new InputError('The model has been closed. Load it again.');
   }
 
-  private sizeOf({ items, tokens }: Request, { isRagged, area, width }: LoadedStep): number {
-    return width * (isRagged ? tokens.length : items * area);
+  private sizeOf({ items, tokenCount }: Request, { isRagged, area, width }: LoadedStep): number {
+    return width * (isRagged ? tokenCount : items * area);
   }
 
   private shareOf(request: Request): number {
     let values = 0;
     for (const output of this.outputs) values += this.sizeOf(request, output);
     for (const { length } of request.arrays) values += length;
-    return Math.max(request.tokens.length / MOST_TOKENS, values / MOST_VALUES);
+    return Math.max(request.tokenCount / MOST_TOKENS, values / MOST_VALUES);
+  }
+
+  private async runInEngine(batch: EngineBatch): Promise<void> {
+    const isBrief = batch.ids !== undefined && batch.ids.length * this.layerBytes < MOST_BRIEF_WORK && batch.ids.length <= MOST_BRIEF_TOKENS;
+    if (isBrief && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW) return this.engine.runNow(batch, this.handle);
+    this.briefBatches = 0;
+    return this.engine.run(batch, this.handle);
   }
 
   private async runBatch(requests: Request[]): Promise<Float32Array[][]> {
     const batch = this.batchOf(requests);
-    await this.engine.run(batch, this.handle).catch(runFailure);
+    await this.runInEngine(batch).catch(runFailure);
     const ends = this.outputs.map(() => 0);
     return requests.map((request) =>
       this.outputs.map((output, index) => {
@@ -203,6 +219,8 @@ export class Executor {
   /** Finishes what is waiting, then frees the weights and the threads. */
   async close(): Promise<void> {
     this.isClosed = true;
+    await this.firstTier?.cascade.drained();
+    await this.firstTier?.executor.close();
     await this.queue.drained();
     this.engine.free(this.handle);
   }

@@ -8,11 +8,12 @@ import { TASK_KEY, TEXT_TASKS } from '../tasks/registry.js';
 import { SENTENCE_KEY } from '../tasks/sentence-settings.js';
 import { type StoredTokenizer, UnsupportedPart } from '../tokenizer/description.js';
 import type { TextTokenizer } from '../tokenizer/token.js';
+import { CASCADE, ruleIn } from './cascade.js';
 import type { Config } from './config.js';
 import { ENGINE_FEATURES, RUNTIME_FORMAT_VERSION, TOKENIZER_PARTS } from './operators.js';
-import { outlineOf, type RuntimeProgram } from './program.js';
+import { type FirstTier, outlineOf, type RuntimeProgram } from './program.js';
 import { damagedModel, laterModel, Malformed, objectIn } from './refusals.js';
-import type { ByteSource, Header } from './safetensors.js';
+import { type ByteSource, type Header, readTensor } from './safetensors.js';
 import { signatureIn } from './signature.js';
 import { type ModelPlace, RUNTIME_FILES, type StoredModel, textBeside } from './stored-model.js';
 import { readTokenizer } from './tokenizer-tables.js';
@@ -21,7 +22,7 @@ import { readTokenizer } from './tokenizer-tables.js';
 export const FORMAT_NAME = 'sparsetorch-runtime';
 
 /** The keys of a config that say how to serve, and nothing of the weights. */
-const SERVING_KEYS = [
+export const SERVING_KEYS = [
   'id2label',
   'label2id',
   'problem_type',
@@ -43,7 +44,7 @@ function checkFeatures({ format_version: version, requires }: Header['metadata']
   }
   const tasks = [...TEXT_TASKS, IMAGE_TASK].map((task) => `task:${task}`);
   const parts = Object.values(TOKENIZER_PARTS).flatMap((types) => types.map((type) => `tokenizer:${type}`));
-  const known = [...ENGINE_FEATURES, ...parts, ...tasks];
+  const known = [...ENGINE_FEATURES, ...parts, ...tasks, CASCADE.feature];
   const unknown = list.map(asText).filter((feature) => !known.includes(feature));
   if (unknown.length > 0) throw laterModel(name, listSome(unknown));
 }
@@ -90,20 +91,35 @@ async function tokenizerOf(stored: StoredTokenizer | undefined, name: string): P
   }
 }
 
+function graphIn(text: string | undefined, subject: string): Pick<RuntimeProgram<unknown>, 'steps' | 'outputs'> {
+  const { steps, outputs } = objectIn(text, subject);
+  const areObjects = [steps, outputs].every((list) => Array.isArray(list) && list.every(isJsonObject));
+  if (!areObjects) throw new Malformed(`${subject} is malformed`);
+  return { steps, outputs } as unknown as RuntimeProgram<unknown>;
+}
+
+function firstTierOf(file: ByteSource, header: Header): FirstTier<unknown> | undefined {
+  const { [CASCADE.programKey]: program, [CASCADE.ruleKey]: rule } = header.metadata;
+  if (program === undefined) return undefined;
+  return {
+    ...graphIn(program, 'its first tier'),
+    rule: ruleIn(objectIn(rule, 'its cascade')),
+    strangeness: readTensor(file, header, CASCADE.tensor, 'U8'),
+  };
+}
+
 /** Reads all but the weights. The engine checks the steps, and the checksum of the whole. */
 export function readFormat3(place: ModelPlace, file: ByteSource, header: Header): StoredModel {
   const { name } = place;
   const { metadata } = header;
   checkFeatures(metadata, name);
-  const { steps, outputs } = objectIn(metadata.program, 'its program');
-  const areObjects = [steps, outputs].every((list) => Array.isArray(list) && list.every(isJsonObject));
-  if (!areObjects) throw new Malformed('its program is malformed');
+  const graph = graphIn(metadata.program, 'its program');
   if (!metadata.checksum) throw new Malformed('it has no checksum');
   const signature = signatureIn(objectIn(metadata.signature, 'its signature'));
   const config = objectIn(metadata.config, 'its config');
   const tokenizer = readTokenizer(file, header);
   return {
-    ...outlineOf({ signature, steps, outputs } as unknown as RuntimeProgram<unknown>),
+    ...outlineOf({ signature, ...graph, firstTier: firstTierOf(file, header) }),
     name,
     bytes: file.from(0),
     checksum: metadata.checksum,

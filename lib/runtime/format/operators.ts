@@ -15,7 +15,8 @@ export const COMMON_KEYS = ['op', 'name', 'inputs', 'post_ops'];
 /** Every kind of step. */
 export const OPERATORS = {
   input: { inputs: [0, 0], keys: ['shape', 'features_first'] },
-  lookup: { inputs: [0, 0], keys: ['index', 'weight', 'scales'] },
+  lookup: { inputs: [0, 0], keys: ['index', 'weight', 'scales', 'mask', 'codebook'] },
+  neighbours: { inputs: [1, 1], keys: ['reach'] },
   linear: { inputs: [1, 1], keys: ['weight', 'mask', 'scales', 'bias', 'window', 'quantizer'] },
   depthwise: { inputs: [1, 1], keys: ['weight', 'bias', 'window'] },
   max_pool: { inputs: [1, 1], keys: ['window'] },
@@ -70,7 +71,7 @@ export const POOLINGS = ['first', 'last', 'mean', 'max', 'root_mean', 'weighted_
 export const INDEXES = ['input_ids', 'token_type_ids', 'positions'] as const;
 
 /** How a tensor's bytes are read, and the safetensors type that each way is stored as. */
-export const ENCODINGS = { float32: 'F32', int8: 'I8', int6: 'U8', int4: 'U8', bits: 'U8' } as const;
+export const ENCODINGS = { float32: 'F32', int8: 'I8', int6: 'U8', int4: 'U8', bits: 'U8', int4_layer: 'U8', codes: 'U8' } as const;
 
 /** The names by which a file requires each of the above. */
 export const ENGINE_FEATURES: readonly string[] = [

@@ -1,6 +1,6 @@
 // What the runtime runs: a list of steps. Each makes one matrix, with a row for each token, pixel or
 // item, and later steps name it by its position. `Stored` is however a tensor is referred to.
-import type { INDEXES, OPERATORS, POOLINGS, POST_OPS } from './operators.js';
+import type { ENCODINGS, INDEXES, OPERATORS, POOLINGS, POST_OPS } from './operators.js';
 
 /** A kernel's path over an image. Pairs are `[y, x]`. */
 export type Window = Record<'kernel' | 'stride' | 'padding' | 'dilation', number[]>;
@@ -23,6 +23,7 @@ export interface StepPostOp<Stored> {
 export const TENSOR_KEYS = [
   'weight',
   'mask',
+  'codebook',
   'scales',
   'bias',
   'buckets',
@@ -53,6 +54,8 @@ export interface Step<Stored> extends Partial<Record<(typeof TENSOR_KEYS)[number
   fill?: number;
   causal?: boolean;
   reach?: number;
+  /** Of `weight`, where its type and its step do not tell. A file has it in the tensor's reference. */
+  encoding?: keyof typeof ENCODINGS;
 }
 
 /** A step that the caller gets: as `[item][row][feature]`, or else with features first. */

@@ -17,7 +17,9 @@ export function product(values: readonly number[]): number {
 
 /** `[0, 1, ..., length - 1]`. */
 export function range(length: number): number[] {
-  return Array.from({ length }, (_, index) => index);
+  const indices: number[] = [];
+  for (let index = 0; index + 1 <= length; index++) indices.push(index);
+  return indices;
 }
 
 /** Returns the value, or refuses it by its name. */
@@ -36,7 +38,12 @@ export function argmax(values: ArrayLike<number>): number {
 /** `exp(x) / sum(exp(x))`. */
 export function probabilitiesOf(logits: Float32Array): number[] {
   const top = logits[argmax(logits)];
-  const powers = Array.from(logits, (logit) => Math.exp(logit - top));
-  const total = sum(powers);
-  return powers.map((power) => power / total);
+  const powers: number[] = [];
+  let total = 0;
+  for (let at = 0; at < logits.length; at++) {
+    powers.push(Math.exp(logits[at] - top));
+    total += powers[at];
+  }
+  for (let at = 0; at < powers.length; at++) powers[at] /= total;
+  return powers;
 }

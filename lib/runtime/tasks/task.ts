@@ -33,6 +33,7 @@ export type KeepLogits<Kept> = (rows: Float32Array[], index: number) => Kept;
 
 /** Views of `values` as rows of this width. */
 export function splitRowsOf(values: Float32Array, width: number): Float32Array[] {
+  if (values.length === width) return [values];
   return range(values.length / width).map((row) => values.subarray(row * width, (row + 1) * width));
 }
 
@@ -93,8 +94,16 @@ export async function mapInBatches<From, To>(
       await host.yieldToEventLoop();
       turnStart = performance.now();
     }
-    const converted = items.slice(start, start + ITEMS_AT_ONCE).map(async (item) => convert(item));
-    results.push(...(await Promise.all(converted)));
+    const converted: (To | Promise<To>)[] = [];
+    try {
+      for (const item of items.slice(start, start + ITEMS_AT_ONCE)) converted.push(convert(item));
+    } catch (error) {
+      await Promise.allSettled(converted);
+      throw error;
+    }
+    // A promise for each item would cost more than a tiny model's answer.
+    const mustWait = converted.some((item) => item instanceof Promise);
+    results.push(...(mustWait ? await Promise.all(converted) : (converted as To[])));
   }
   return results;
 }

@@ -27,19 +27,40 @@ export interface Classification extends Scored {
 function scoresOf(logits: Float32Array, config: Config): number[] {
   if (logits.length === 1 || config.problem_type === 'regression') return [...logits];
   const isMultiLabel = config.problem_type === 'multi_label_classification';
-  return isMultiLabel ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit))) : probabilitiesOf(logits);
+  if (!isMultiLabel) return probabilitiesOf(logits);
+  const scores: number[] = [];
+  for (let at = 0; at < logits.length; at++) scores.push(1 / (1 + Math.exp(-logits[at])));
+  return scores;
+}
+
+/** A config's labels, and scores for all of them. Copying those is several times as fast as adding each key. */
+interface Labelling {
+  labels: string[];
+  blank: Record<string, number>;
+}
+
+const labellings = new WeakMap<Config, Labelling>();
+
+function labellingOf(config: Config): Labelling {
+  const known = labellings.get(config);
+  if (known) return known;
+  const labels = labelsOf(config);
+  const labelling = { labels, blank: Object.fromEntries(labels.map((label) => [label, NaN])) };
+  labellings.set(config, labelling);
+  return labelling;
 }
 
 async function predict(runner: Runner, inputs: readonly TextOrPair[]): Promise<Classification[]> {
   const { config, tokenizer, maxLength } = runner;
-  const labels = labelsOf(config);
+  const { labels, blank } = labellingOf(config);
   const sequences = await mapInBatches(inputs.map(textsIn), ({ text, pair }) =>
     tokenizer.encode(text, { pair, maxLength }),
   );
   return runner.logits(sequences, ([logits]) => {
     const scores = scoresOf(logits, config);
     const best = argmax(scores);
-    const byLabel = Object.fromEntries(labels.map((label, index) => [label, scores[index]]));
+    const byLabel = { ...blank };
+    for (let at = 0; at < labels.length; at++) byLabel[labels[at]] = scores[at];
     return { label: labels[best], score: scores[best], scores: byLabel };
   });
 }

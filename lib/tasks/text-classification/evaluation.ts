@@ -3,11 +3,11 @@ import { present, uniqueBy } from '../../common/objects.js';
 import { isBlank } from '../../data/tables/table.js';
 import type { Answers, Example, GraderOf } from '../../evaluation/grader.js';
 import { classGrader, orderGrader, setGrader } from '../../evaluation/graders.js';
-import { calibration, steadyAccuracy } from '../../evaluation/steady-accuracy.js';
+import { calibration, steadyAccuracy, steadyF1Against } from '../../evaluation/steady-accuracy.js';
 import { labelKey } from '../../nn/class-names.js';
 import { type Config, labelsOf } from '../../runtime/format/config.js';
 import type { Classification } from '../../runtime/tasks/text-classification.js';
-import { classLoss, scoreLoss } from '../distillation.js';
+import { classLoss, labelSetLoss, scoreLoss } from '../distillation.js';
 import { piecesOf, withClasses } from '../examples.js';
 import { scoreIn } from '../pair-columns.js';
 import { type ExampleSet, INDEX_COLUMN, type Reading, type TaskEvaluation } from '../task.js';
@@ -52,12 +52,17 @@ const labelsIn = ({ scores }: Classification): string[] =>
 const gradeLabelSets: GraderOf<Classification, number[]> = (examples, original, config) => {
   const names = labelsOf(config);
   const labels = examples.map(({ label }) => label && names.filter((_, index) => label[index]));
-  return setGrader(examples, original, labels, {
+  const grader = setGrader(examples, original, labels, {
     classes: names,
     setOf: labelsIn,
     classOf: (name) => name,
     describe: (set) => set.toSorted().join(', '),
   });
+  const probabilitiesIn = (answers: Answers<Classification>): number[][][] =>
+    answers.map((own) => own.map(({ scores }) => names.map((name) => scores[name])));
+  const given = examples[0].label && examples.map(({ label }) => present(label));
+  const steadyF1 = steadyF1Against(probabilitiesIn(original), given);
+  return { ...grader, steadyScorerOf: (answers) => steadyF1(probabilitiesIn(answers)) };
 };
 
 /** A number for each example and output. Each output has an order of its own, and their correlations are averaged. */
@@ -147,10 +152,12 @@ export function classificationEvaluation(config: Config): TaskEvaluation {
   if (config.problem_type === 'multi_label_classification') {
     return {
       read,
+      withVariants,
       classes: { inLabel: (label: number[]) => names.filter((_, at) => label[at]), inAnswer: labelsIn },
       grade: gradeLabelSets,
       metrics: ['F1', "F1 on the original's labels"],
-      distillationLoss: scoreLoss,
+      distillationLoss: labelSetLoss,
+      decides: 'each class',
     };
   }
   return {
@@ -163,5 +170,6 @@ export function classificationEvaluation(config: Config): TaskEvaluation {
     grade: gradeClasses,
     metrics: ['accuracy', 'agreement with the original'],
     distillationLoss: classLoss,
+    decides: 'one class',
   };
 }

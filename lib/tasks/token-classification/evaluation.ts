@@ -55,4 +55,5 @@ export const TAGGING_EVALUATION: TaskEvaluation = {
   grade: gradeEntities,
   metrics: ['F1', "F1 on the original's entities"],
   distillationLoss: classLoss,
+  decides: 'one class',
 };

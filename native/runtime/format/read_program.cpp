@@ -116,6 +116,7 @@ StepSource step_of(const Json& given, const ModelFile& file) {
       .post_ops = list_of(given.find("post_ops"), [&](const Json& own) { return post_op_of(own, file); }),
       .weight = tensor("weight"),
       .mask = tensor("mask"),
+      .codebook = tensor("codebook"),
       .scales = tensor("scales"),
       .bias = tensor("bias"),
       .window = optional_of(given.find("window"), window_of),
@@ -152,14 +153,15 @@ void check_features(const ModelFile& file) {
   const Json features = Json::parse(file.metadata("requires"));
   for (const Json& feature : features.items()) {
     const std::string& name = feature.text();
-    // The caller tokenizes and reads the results, and so judges these itself.
-    const bool is_callers = name.starts_with("tokenizer:") || name.starts_with("task:");
+    // The caller tokenizes, chooses a tier and reads the results, and so judges these itself.
+    const bool is_callers =
+        name.starts_with("tokenizer:") || name.starts_with("task:") || name.starts_with("cascade:");
     if (!is_callers && !has(kEngineFeatures, name)) throw Unsupported(name);
   }
 }
 
-ProgramSource read_program(const ModelFile& file) {
-  const Json program = Json::parse(file.metadata("program"));
+ProgramSource read_program(const ModelFile& file, const char* key) {
+  const Json program = Json::parse(file.metadata(key));
   check_keys(program, " steps outputs ");
   return {.steps = list_of(&program.at("steps"), [&](const Json& step) { return step_of(step, file); }),
           .outputs = list_of(&program.at("outputs"), output_of)};

@@ -8,6 +8,6 @@ namespace sparsetorch::runtime {
 void check_features(const ModelFile& file);
 
 /// The file's steps and outputs. Their kinds and keys are checked, but not yet their shapes.
-ProgramSource read_program(const ModelFile& file);
+ProgramSource read_program(const ModelFile& file, const char* key);
 
 }  // namespace sparsetorch::runtime

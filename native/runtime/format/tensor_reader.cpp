@@ -35,6 +35,16 @@ Aligned<uint8_t> widened_from_six_bits(const Aligned<uint8_t>& packed) {
   return levels;
 }
 
+/// Every byte holds two levels, each with 8 added, the first in the low bits.
+Aligned<uint8_t> widened_from_four_bits(const Aligned<uint8_t>& packed) {
+  Aligned<uint8_t> levels(2 * packed.size());
+  for (size_t at = 0; at < packed.size(); at++) {
+    levels[2 * at] = uint8_t((packed[at] & 15) - 8);
+    levels[2 * at + 1] = uint8_t((packed[at] >> 4) - 8);
+  }
+  return levels;
+}
+
 }  // namespace
 
 Aligned<uint8_t> TensorReader::bytes(const StoredTensor& tensor) {
@@ -75,8 +85,13 @@ Aligned<float> TensorReader::bias(const MaybeTensor& tensor, int64_t length) {
 Aligned<uint8_t> TensorReader::weight(const StepSource& step, int64_t inputs) {
   require(step.weight.has_value(), "a layer has no weight");
   const Encoding encoding = step.weight->encoding;
-  require(encoding == Encoding::kFloat32 || encoding == Encoding::kInt8 || encoding == Encoding::kInt6,
+  require(encoding == Encoding::kFloat32 || encoding == Encoding::kInt8 || encoding == Encoding::kInt6 || encoding == Encoding::kInt4Layer,
           "a layer's weight has an encoding that is not for layers");
+  if (encoding == Encoding::kInt4Layer) {
+    require(!step.mask && step.weight->rows >= 1 && 2 * step.weight->columns == inputs,
+            "a weight does not fit its input");
+    return widened_from_four_bits(bytes(*step.weight));
+  }
   if (encoding == Encoding::kInt6) {
     require(!step.mask && step.weight->rows >= 1 && inputs % 4 == 0 && step.weight->columns == inputs / 4 * 3,
             "a weight does not fit its input");

@@ -83,6 +83,6 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   sparsetorch_error error;
   check(sparsetorch_load(&bytes, &options, &loaded, &error), error);
   const std::unique_ptr<sparsetorch_model, decltype(&sparsetorch_free)> model(loaded, sparsetorch_free);
-  if (model) run(model.get(), read_program(ModelFile(bytes)));
+  if (model) run(model.get(), read_program(ModelFile(bytes), "program"));
   return 0;
 }

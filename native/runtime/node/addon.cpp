@@ -45,11 +45,12 @@ class Load : public Call {
     instruction_sets_ = options.Get("instructionSets").ToString();
     kernels_ = options.Get("kernels").ToString();
     skips_checksum_ = options.Get("skipsChecksum").ToBoolean();
+    if (options.Get("program").IsString()) program_ = options.Get("program").ToString();
   }
 
   void work() {
     const sparsetorch_bytes bytes = pieces_.bytes();
-    const sparsetorch_options options{threads_, instruction_sets_.c_str(), kernels_.c_str(), skips_checksum_};
+    const sparsetorch_options options{threads_, instruction_sets_.c_str(), kernels_.c_str(), skips_checksum_, program_.c_str()};
     sparsetorch_model* model = nullptr;
     status = sparsetorch_load(&bytes, &options, &model, &error);
     model_ = Handle(model, sparsetorch_free);
@@ -69,6 +70,7 @@ class Load : public Call {
   std::string instruction_sets_;
   std::string kernels_;
   bool skips_checksum_;
+  std::string program_ = "program";
   Handle model_;
 };
 
@@ -149,11 +151,13 @@ class Job : public Napi::AsyncWorker {
   Napi::Promise::Deferred deferred_;
 };
 
-Napi::Value load_now(const Napi::CallbackInfo& call) {
-  Load load(call);
-  load.work();
-  if (load.status != SPARSETORCH_OK) throw load.failure(call.Env());
-  return load.result(call.Env());
+/// Does a call's work on the main thread.
+template <typename Work>
+Napi::Value do_now(const Napi::CallbackInfo& call) {
+  Work work(call);
+  work.work();
+  if (work.status != SPARSETORCH_OK) throw work.failure(call.Env());
+  return work.result(call.Env());
 }
 
 Napi::Value entry_of(const Napi::CallbackInfo& call) {
@@ -177,8 +181,9 @@ void free_model(const Napi::CallbackInfo& call) { handle_of(call[0]).reset(); }
 
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports["load"] = Napi::Function::New(env, Job<Load>::start);
-  exports["loadNow"] = Napi::Function::New(env, load_now);
+  exports["loadNow"] = Napi::Function::New(env, do_now<Load>);
   exports["run"] = Napi::Function::New(env, Job<Run>::start);
+  exports["runNow"] = Napi::Function::New(env, do_now<Run>);
   exports["entryOf"] = Napi::Function::New(env, entry_of);
   exports["free"] = Napi::Function::New(env, free_model);
   return exports;
