@@ -1,7 +1,7 @@
 // Makes a candidate of a model: scores it on the examples that choose, and times it beside the original.
 import { unlessStopped } from '../common/stopping.js';
 import { recallKept } from '../evaluation/classes.js';
-import { ALL_KEPT, type Kept } from '../evaluation/estimate.js';
+import { ALL_KEPT } from '../evaluation/estimate.js';
 import type { EvaluationSet } from '../evaluation/evaluation-set.js';
 import { Evaluator } from '../evaluation/evaluator.js';
 import { bulkSizeFor, throughputsOf } from '../evaluation/speed.js';
@@ -21,8 +21,6 @@ const TIMING = { share: 0.008, least: 0.25, most: 2 };
 const CLASS_WEIGHT = 0.1;
 /** Of the examples, when the search is stopped before the original has answered all. */
 const SHARE_WHEN_STOPPED = 0.03;
-
-const FEWEST_LABELS_TO_JUDGE_PLAINLY = 300;
 
 /** What a model's answers show. */
 export type Assessment = Pick<Candidate, 'metric' | 'kept' | 'lostClass'>;
@@ -55,7 +53,6 @@ export class Examiner {
   private timing: { bulkSize: number; seconds: number } | undefined;
   /** Every candidate's speed is stated against this one figure. */
   private originalThroughput: number | undefined;
-  private labelCount = 0;
 
   /** Refuses an original that has nothing to keep. `earlier` is the original as an earlier run found it. */
   static async open(
@@ -77,7 +74,6 @@ export class Examiner {
     if (whole !== undefined && !earlier) evaluator.checkOriginal(metric);
     const languages = await LanguageGuard.open(workload, original);
     const examiner = new Examiner(set, original, answers, evaluator, settings, pace, fileBytesOf, languages);
-    examiner.labelCount = workload.hasLabels ? set.length : 0;
     examiner.originalThroughput = earlier?.throughput;
     return examiner;
   }
@@ -106,20 +102,12 @@ export class Examiner {
     return served === this.original ? this.originalAnswers : this.set.answerAll(served, signal);
   }
 
-  /**
-   * A steadied estimate takes the original's probabilities for the truth, which is fair to a copy of it. A model that
-   * has learnt anew is often right where the original is wrong, so where labels are many, they alone judge it.
-   */
-  private isJudgedPlainly(moves: readonly Move[]): boolean {
-    return moves.some(({ tinyStudent }) => tinyStudent) && this.labelCount >= FEWEST_LABELS_TO_JUDGE_PLAINLY;
-  }
-
-  assess(answers: unknown, moves: readonly Move[] = []): Assessment {
+  /** `secondOpinion` has the answers of the tiny student that the candidate is, or begins with. */
+  assess(answers: unknown, secondOpinion?: unknown): Assessment {
     const { evaluator } = this;
-    const keptBy = (): Kept => (this.isJudgedPlainly(moves) ? evaluator.keptBy(answers) : evaluator.steadilyKeptBy(answers));
     const worst = evaluator.classesOf(answers, this.settings.keepClass)?.at(0);
     return {
-      kept: answers === this.originalAnswers ? ALL_KEPT : keptBy(),
+      kept: answers === this.originalAnswers ? ALL_KEPT : evaluator.steadilyKeptBy(answers, secondOpinion),
       ...(worst?.state === 'lost' && { lostClass: { name: worst.name, share: recallKept(worst) } }),
       metric: evaluator.metricOf(answers),
     };
@@ -132,10 +120,10 @@ export class Examiner {
     return { ...(latency && { latencyMs: latency.mean }), ...(bytes && { fileBytes: this.fileBytesOf(served) }) };
   }
 
-  async examine(served: Served, answers: unknown, moves: readonly Move[], signal: AbortSignal): Promise<Findings> {
+  async examine(served: Served, { answers, secondOpinion }: { answers: unknown; secondOpinion: unknown }, moves: readonly Move[], signal: AbortSignal): Promise<Findings> {
     const isOriginal = served === this.original;
     const findings = {
-      ...this.assess(answers, moves),
+      ...this.assess(answers, secondOpinion),
       ...(this.languages && !isOriginal && { foreignCosine: await this.languages.cosineOf(served) }),
       throughput: await this.throughputOf(served, signal),
       bytes: served.bytes,

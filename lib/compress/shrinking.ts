@@ -21,6 +21,7 @@ const SHORTEST_TRAINING = 0.2;
 /** More training is worth a round while the last left less than this share of the shortfall. */
 const PROMISING = 0.6;
 const REGAINED = 1.3;
+const LONGEST_REST = 3;
 /** After so many rounds have been undone, the fallback leads for a round. */
 const UNDONE_BEFORE_CHANGE = 2;
 /** With limits: the share of the metric that one rounding may lose, and the share at which training has nothing to add. */
@@ -41,6 +42,10 @@ export class Shrinking {
   private overhead = 0;
   private epochSeconds = Infinity;
   private readonly failedAt = new Map<Technique, number>();
+  /** These miss the budget alone or not, but meet it behind a tiny student, as the best result or nearly. */
+  private readonly carried = new Set<Candidate>();
+  /** How many more rounds a technique sits out, after it lost to another by far. */
+  private readonly resting = new Map<Technique, number>();
   /** How many times its furthest limit `best` is, once the last techniques have done their part. */
   private excess: number;
 
@@ -63,6 +68,10 @@ export class Shrinking {
     this.best = student;
     this.excess = this.setting.goal.excessOf(student.candidate);
     await this.standings.offer(student, former);
+  }
+
+  private hasRoom(candidate: Candidate): boolean {
+    return candidate.meetsBudget || this.carried.has(candidate);
   }
 
   private contextFor(student: Student, seconds: number, missed: Student[] = []): TechniqueContext {
@@ -91,6 +100,10 @@ export class Shrinking {
       if (!proposal) break;
       const student = await this.trials.evaluate(proposal.model, [...from.candidate.moves, proposal.move]);
       if (!student || this.holds(technique, from.candidate, student.candidate)) return student;
+      if (technique.stage === 'last' && (await this.standings.offerCascade(student))) {
+        this.carried.add(student.candidate);
+        return student;
+      }
       missed.push(student);
       if (!this.standings.result) await this.adopt(from);
     }
@@ -122,18 +135,18 @@ export class Shrinking {
     if (!this.standings.result) await this.adopt(from);
   }
 
-  /** Offers what the last techniques and cascades make of a student. */
-  async finish(student: Student): Promise<void> {
+  /** Offers what cascades and the last techniques make of a student. */
+  private async finish(student: Student): Promise<void> {
     const { goal, elapsed, allowance } = this.setting;
     const { candidate } = student;
-    const isDue = goal.limits ? this.gainsFromRounding(candidate) : candidate.meetsBudget && elapsed() > PATIENCE.last * allowance();
-    await this.standings.offerCascade(student);
+    if (await this.standings.offerCascade(student)) this.carried.add(candidate);
+    const isDue = goal.limits ? this.gainsFromRounding(candidate) : this.hasRoom(candidate) && elapsed() > PATIENCE.last * allowance();
     for (const technique of isDue ? this.techniquesFor(student, 'last') : []) {
       const finished = await this.firstThatHolds(technique, student);
       if (!finished) continue;
       this.excess = Math.min(this.excess, goal.excessOf(finished.candidate));
       await this.standings.offer(finished);
-      await this.standings.offerCascade(finished);
+      if (!this.carried.has(finished.candidate)) await this.standings.offerCascade(finished);
     }
   }
 
@@ -154,24 +167,31 @@ export class Shrinking {
       // Tables and tokenizing do not shrink with the layers, so a saving there counts for less.
       return Math.min(SAVING.forLimit, SAVING.least + 1 - Math.max(1, this.excess) ** (-1.5 / rounds));
     }
-    const slack = Math.min(1, -this.shortfallOf(candidate) / Math.max(1e-3, 1 - goal.keep));
+    const slack = this.carried.has(candidate) ? 1 : Math.min(1, -this.shortfallOf(candidate) / Math.max(1e-3, 1 - goal.keep));
     return this.boldness * (SAVING.least + (SAVING.most - SAVING.least) * Math.sqrt(Math.max(0, slack)));
   }
 
   /** Of what some techniques propose, that which adds least to the loss for its saving. The others are freed. */
   private async bestProposal(techniques: Technique[], from: Student, seconds: number): Promise<Proposal | undefined> {
     const { distiller, signal } = this.setting;
-    const proposals: Proposal[] = [];
+    const proposals: (Proposal & { technique: Technique })[] = [];
     for (const technique of techniques) {
+      const rounds = this.resting.get(technique) ?? 0;
+      this.resting.set(technique, rounds - 1);
+      if (rounds > 0 && proposals.length > 0) continue;
       const proposal = signal?.aborted ? undefined : await technique.propose(from, this.contextFor(from, seconds));
-      if (proposal) proposals.push(proposal);
+      if (proposal) proposals.push({ ...proposal, technique });
     }
     if (proposals.length < 2) return proposals.at(0);
     const before = await distiller.probe(from.model);
     const rates: number[] = [];
     for (const { model, saving = 1 } of proposals) rates.push(((await distiller.probe(model)) - before) / saving);
     if (process.env.DBG) console.error(before, proposals.map(({ move, saving }, at) => [describeMove(move), saving, rates[at]]).join(' | '));
-    const [chosen] = proposals.splice(Math.max(0, rates.indexOf(Math.min(...rates))), 1);
+    const least = Math.min(...rates);
+    for (const [at, { technique }] of proposals.entries()) {
+      this.resting.set(technique, Math.min(LONGEST_REST, Math.round(Math.log2(rates[at] / Math.max(1e-12, least)))));
+    }
+    const [chosen] = proposals.splice(Math.max(0, rates.indexOf(least)), 1);
     for (const { model } of proposals) release(model);
     return chosen;
   }
@@ -192,7 +212,7 @@ export class Shrinking {
     const { workload, goal, distiller, log, signal } = this.setting;
     const start = this.setting.elapsed();
     const seconds = this.roundSeconds();
-    const shrinks = goal.limits ? this.excess > 1 : from.candidate.meetsBudget;
+    const shrinks = goal.limits ? this.excess > 1 : this.hasRoom(from.candidate);
     const proposal = shrinks ? await this.shrink(from, SURVEY_SHARE * seconds) : { model: from.model.clone(), move: {} };
     if (!proposal) return undefined;
     const { model, move } = proposal;
@@ -216,6 +236,7 @@ export class Shrinking {
     const refined = goesOn ? this.best : student;
     const finishing = this.setting.elapsed();
     await this.finish(refined);
+    if (this.carried.has(refined.candidate)) this.best = refined;
     if (isLargeText(workload)) this.overhead = beside + this.setting.elapsed() - finishing;
     return refined;
   }
@@ -239,10 +260,10 @@ export class Shrinking {
       if (!next) break;
       const before = current.candidate;
       const after = next.candidate;
-      const isHopeful = goal.admits(after) || before.meetsBudget || this.shortfallOf(after) < PROMISING * this.shortfallOf(before);
+      const isHopeful = goal.admits(after) || this.hasRoom(after) || this.hasRoom(before) || this.shortfallOf(after) < PROMISING * this.shortfallOf(before);
       current = isHopeful ? next : this.best;
       this.standings.sweep(current, this.best);
-      if (after.meetsBudget) this.boldness = Math.min(1, REGAINED * this.boldness);
+      if (this.hasRoom(after)) this.boldness = Math.min(1, REGAINED * this.boldness);
       if (isHopeful) continue;
       this.boldness /= 2;
       this.timesUndone++;

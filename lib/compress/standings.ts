@@ -7,6 +7,7 @@ import type { Trials } from './trials.js';
 
 /** A cascade is more to reason about, so it must be so many times as good as its larger model alone. */
 const LEAST_CASCADE_GAIN = 1.08;
+const NEARLY = 0.9;
 /** Texts that are passed on are longer than most, and wake other threads. */
 const SLOW_PATH_COST = 1.25;
 
@@ -43,20 +44,22 @@ export class Standings {
     return routingWithinShare(doubts, (goal.mostLatencyMs - fast) / (SLOW_PATH_COST * slow));
   }
 
-  /** Makes a cascade with this larger model, if one promises to be the best result. */
-  async offerCascade(larger: Student): Promise<void> {
+  /** Makes a cascade with this larger model, if one promises to be the best result. True if it is that, or nearly. */
+  async offerCascade(larger: Student): Promise<boolean> {
     const { doubts, result, trials } = this;
     const { goal, examiner } = trials.setting;
     const routing = doubts && trials.hasTimeFor(0) && this.routingFor(doubts, larger);
-    if (!routing) return;
+    if (!routing) return false;
     const estimate = estimateOf(doubts.student, larger, routing);
-    const assessment = examiner.assess(doubts.mixedWith(larger.answers, routing.margins));
+    const assessment = examiner.assess(doubts.mixedWith(larger.answers, routing.margins), doubts.student.answers);
     const expected = { ...larger.candidate, ...estimate, ...assessment, latencyMs: 0, meetsBudget: examiner.shortfallOf(assessment) <= 0 };
     const gains = goal.limits !== undefined || meritOf(estimate) > LEAST_CASCADE_GAIN * meritOf(larger.candidate);
-    if (!gains || (result && !goal.prefers(expected, result.candidate))) return;
+    if (!gains) return false;
+    if (result && !goal.prefers(expected, result.candidate)) return meritOf(estimate) > NEARLY * meritOf(result.candidate);
     const { model, move } = cascadeOf(doubts, larger, routing);
-    const student = await trials.evaluate(model, [...larger.candidate.moves, move]);
+    const student = await trials.evaluate(model, [...larger.candidate.moves, move], doubts.student);
     if (student) await this.offer(student);
+    return student?.candidate.meetsBudget ?? false;
   }
 
   /** Frees every student that neither it nor the caller holds. */

@@ -62,13 +62,14 @@ export class Trials {
     return student;
   }
 
-  private async tried(served: Served, moves: Move[], signal: AbortSignal): Promise<Student> {
+  private async tried(served: Served, moves: Move[], signal: AbortSignal, firstTier?: Student): Promise<Student> {
     const { examiner, folder, log, savesCandidates } = this.setting;
     const answers = await examiner.answersOf(served, signal);
+    const secondOpinion = moves.at(0)?.tinyStudent ? answers : firstTier?.answers;
     const candidate = {
       name: moves.length > 0 ? describeMove(present(moves.at(-1))) : 'original',
       moves,
-      ...(await examiner.examine(served, answers, moves, signal)),
+      ...(await examiner.examine(served, { answers, secondOpinion }, moves, signal)),
       seconds: this.setting.elapsed(),
     };
     folder.record(candidate);
@@ -85,11 +86,11 @@ export class Trials {
   }
 
   /** Gives nothing if the search had to stop meanwhile. */
-  async evaluate(model: Module, moves: Move[]): Promise<Student | undefined> {
+  async evaluate(model: Module, moves: Move[], firstTier?: Student): Promise<Student | undefined> {
     const { workload, inRuntime } = this.setting;
     const signal = this.deadline();
     const student = await whileServed(model, workload.sample, inRuntime, (served) =>
-      unlessStopped(signal, this.tried(served, moves, signal)),
+      unlessStopped(signal, this.tried(served, moves, signal, firstTier)),
     );
     if (!student) release(model);
     return student;
@@ -101,7 +102,7 @@ export class Trials {
     const answers = needsAnswers ? await examiner.answersOf(served, undefined) : undefined;
     if (folder.isGoalNew) {
       const figures = await examiner.limitedFiguresOf(served, candidate.moves);
-      Object.assign(candidate, { lostClass: undefined }, examiner.assess(answers, candidate.moves), figures);
+      Object.assign(candidate, { lostClass: examiner.assess(answers).lostClass }, figures);
       candidate.meetsBudget = examiner.meetsGoal(candidate, candidate.moves.length === 0);
     }
     return this.studentOf(served, candidate, answers);

@@ -97,10 +97,10 @@ export class Evaluator<Answers = unknown> {
   }
 
   /** With less noise, where the task allows. */
-  steadilyKeptBy(answers: Answers): Kept {
+  steadilyKeptBy(answers: Answers, secondOpinion?: Answers): Kept {
     const { grader } = this;
     if (!grader.steadyScorerOf) return this.keptBy(answers);
-    return this.shareOf(grader.steadyScorerOf(answers), grader.steadyScorerOf(this.original));
+    return this.shareOf(grader.steadyScorerOf(answers, secondOpinion), grader.steadyScorerOf(this.original, secondOpinion));
   }
 
   /** For an embedder: what new vectors keep when they are compared with the original's. */

@@ -30,7 +30,7 @@ export interface Grader<Answers> {
   doubt?: number;
   scorerOf(answers: Answers): Scorer;
   /** The same with less noise, to decide by. */
-  steadyScorerOf?(answers: Answers): Scorer;
+  steadyScorerOf?(answers: Answers, secondOpinion?: Answers): Scorer;
   /** For an embedder: these answers' vectors against those that the original made. */
   oldIndexScorerOf?(answers: Answers): Scorer | undefined;
   hitsOf?(answers: Answers): ClassHits;

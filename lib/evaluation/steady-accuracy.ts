@@ -7,25 +7,39 @@ import { f1Of } from './graders.js';
 /** With this many labels, they count as much as the original's probabilities. */
 const LABELS_FOR_HALF = 1000;
 
-/** Softens a row of probabilities by the temperature that best fits these rows to their labels (Guo et al., 2017). */
-export function calibration(
-  rows: readonly number[][],
-  labels: readonly number[],
-): (row: number[]) => number[] {
-  const softened = (row: number[], temperature: number): number[] => {
-    const powers = row.map((probability) => Math.max(probability, 1e-30) ** (1 / temperature));
-    const total = sum(powers);
-    return powers.map((power) => power / total);
-  };
-  const tried = range(17).map((step) => {
-    const temperature = 2 ** (step / 4 - 1);
-    return {
-      temperature,
-      fit: sum(rows.map((row, index) => Math.log(softened(row, temperature)[labels[index]]))),
-    };
+/** Of a second opinion's logits, against 1 for the original's. It never counts for more. */
+const SECOND_WEIGHTS = [0, 0.15, 0.3, 0.5, 0.75, 1];
+const TEMPERATURES = range(21).map((step) => 2 ** (step / 4 - 1));
+
+/** What the original gives each class, and what a model that learnt apart from it gives, if there is one. */
+export interface Opinions {
+  original: number[];
+  second?: number[];
+}
+
+const logOf = (probability: number): number => Math.log(Math.max(probability, 1e-30));
+
+function logitsOf({ original, second }: Opinions, weight: number): number[] {
+  return original.map((probability, at) => logOf(probability) + (second ? weight * logOf(second[at]) : 0));
+}
+
+function softened(logits: number[], temperature: number): number[] {
+  const most = Math.max(...logits);
+  const powers = logits.map((logit) => Math.exp((logit - most) / temperature));
+  const total = sum(powers);
+  return powers.map((power) => power / total);
+}
+
+/** Gives each class's chance, by the temperature (Guo et al., 2017) and the second opinion's weight that best fit these labels. */
+export function calibration(rows: readonly Opinions[], labels: readonly number[]): (row: Opinions) => number[] {
+  const tried = (rows[0].second ? SECOND_WEIGHTS : [0]).flatMap((weight) => {
+    const logits = rows.map((row) => logitsOf(row, weight));
+    const fitAt = (temperature: number): number =>
+      sum(logits.map((own, index) => logOf(softened(own, temperature)[labels[index]])));
+    return TEMPERATURES.map((temperature) => ({ weight, temperature, fit: fitAt(temperature) }));
   });
-  const { temperature } = tried.reduce((best, other) => (other.fit > best.fit ? other : best));
-  return (row) => softened(row, temperature);
+  const { weight, temperature } = tried.reduce((best, other) => (other.fit > best.fit ? other : best));
+  return (row) => softened(logitsOf(row, weight), temperature);
 }
 
 /**
@@ -44,30 +58,21 @@ export function steadyAccuracy(
 }
 
 /**
- * The same for F1, where any number of classes may hold. Probabilities go by example, by its variants, of which the
- * first is the example itself, and by class. Labels are 1 for a class that holds.
+ * The same for F1, where any number of classes may hold. `found` and `chances` go by example, by its variants, of which
+ * the first is the example itself, and by class. In `found` and `labels`, 1 is a class that holds.
  */
-export function steadyF1Against(
-  original: number[][][],
-  labels: readonly number[][] | undefined,
-): (probabilities: number[][][]) => Scorer {
-  const holds = (probability: number): number => Number(probability > 0.5);
-  const noOrYes = (probability: number): number[] => [1 - probability, probability];
-  const calibrated = labels && calibration(original.flatMap(([own]) => own.map(noOrYes)), labels.flat());
-  const chanceOf = (probability: number): number => calibrated?.(noOrYes(probability))[1] ?? holds(probability);
-  const chances = original.map((variants) => variants.map((row) => row.map(chanceOf)));
+export function steadyF1(found: number[][][], labels: readonly number[][], chances: number[][][]): Scorer {
+  const trust = labels.length / (labels.length + LABELS_FOR_HALF);
   const countsOf = (row: number[], wanted: number[]): number[] => [
-    sum(row.map((probability, at) => holds(probability) * wanted[at])),
-    sum(row.map(holds)),
+    sum(row.map((holds, at) => holds * wanted[at])),
+    sum(row),
     sum(wanted),
   ];
-  const trust = original.length / (original.length + LABELS_FOR_HALF);
-  return (probabilities) =>
-    f1Of(
-      probabilities.map((variants, at) => {
-        const expected = variants.map((row, variant) => countsOf(row, chances[at][variant]));
-        const counted = labels ? countsOf(variants[0], labels[at]) : expected[0];
-        return counted.map((count, kind) => trust * count + ((1 - trust) * sum(expected.map((own) => own[kind]))) / expected.length);
-      }),
-    );
+  return f1Of(
+    found.map((variants, at) => {
+      const expected = variants.map((row, variant) => countsOf(row, chances[at][variant]));
+      const meanAt = (kind: number): number => sum(expected.map((counts) => counts[kind])) / expected.length;
+      return countsOf(variants[0], labels[at]).map((count, kind) => trust * count + (1 - trust) * meanAt(kind));
+    }),
+  );
 }

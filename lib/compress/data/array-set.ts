@@ -158,7 +158,8 @@ export class ArraySet implements DivisibleSet<Served, Tensor> {
     const grader = classGrader(this.examples, original, labels, names, classesIn);
     if (!labels) return grader;
     const probabilities = rowsOf(original.softmax(1));
-    const chances = probabilities.map(calibration(probabilities, labels));
+    const opinions = probabilities.map((row) => ({ original: row }));
+    const chances = opinions.map(calibration(opinions, labels));
     return {
       ...grader,
       steadyScorerOf(outputs) {

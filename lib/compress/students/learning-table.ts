@@ -13,6 +13,9 @@ const OFFSET_RATE = 0.06;
 const FIRST_SUM = 1e-6;
 const MOST_ROWS_FOR_AXES = 32_768;
 
+/** Row numbers as an index of each value. libtorch adds rows that way in one loop, and else with a call for each. */
+const acrossRows = (places: Tensor, rows: Tensor): Tensor => places.unsqueeze(1).expand(-1, rows.size(1));
+
 /** A batch has a few hundred of the rows, and only those are computed and changed. */
 export class LearningTable {
   readonly projection: Parameter;
@@ -56,7 +59,7 @@ export class LearningTable {
     this.lastUse = { words: words.keep(), offsets: offsets.keep() };
     const isKept = rand([places.size, 1]).ge(OFFSET_DROPOUT);
     const rows = this.projected(this.source.detach().indexSelect(0, words)).add(offsets.mul(isKept));
-    return rows.indexSelect(0, tensor(inverse).to('int64'));
+    return rows.gather(0, acrossRows(tensor(inverse).to('int64'), rows));
   }
 
   /** Adagrad, with one sum for each row. `share` is that of the full rate. */
@@ -65,9 +68,9 @@ export class LearningTable {
     discarding(() => {
       const gradient = lastUse?.offsets.scopedGrad();
       if (!lastUse || !gradient) return;
-      call('index_add_', this.sums, 0, lastUse.words, gradient.square().mean(1, { keepdim: true }));
+      call('scatter_add_', this.sums, 0, lastUse.words.unsqueeze(1), gradient.square().mean(1, { keepdim: true }));
       const change = gradient.mul(this.sums.indexSelect(0, lastUse.words).rsqrt().mul_(-share * OFFSET_RATE));
-      call('index_add_', this.offsets, 0, lastUse.words, change);
+      call('scatter_add_', this.offsets, 0, acrossRows(lastUse.words, change), change);
     });
     for (const used of tensorsIn(lastUse)) used.dispose();
     this.lastUse = undefined;

@@ -27,7 +27,7 @@ export interface Routing {
 
 /** Judges some mixed answers against the budget. */
 export interface Judge {
-  assess(answers: unknown): Assessment;
+  assess(answers: unknown, secondOpinion: unknown): Assessment;
   shortfallOf(assessment: Assessment): number;
 }
 
@@ -46,7 +46,7 @@ export function routingWithinBudget(doubts: Doubts, larger: Student, judge: Judg
     let isMet = false;
     for (let tries = 0; tries <= GUARDING.tries; tries++) {
       const margins = factors.map((factor) => factor * margin);
-      const assessment = judge.assess(doubts.mixedWith(larger.answers, margins));
+      const assessment = judge.assess(doubts.mixedWith(larger.answers, margins), doubts.student.answers);
       isMet = judge.shortfallOf(assessment) <= 0;
       if (isMet) found = { margins, passedOn: doubts.passedOnAt(margins) };
       const { lostClass } = assessment;

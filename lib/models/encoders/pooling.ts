@@ -47,6 +47,10 @@ const POOLINGS: Record<Pooling, (states: Tensor, pooled: Tensor, places: Tensor)
 /** The head's step that joins these poolings. It leaves out padding, and the tokens that the mask marks as a prompt's. */
 export function poolingStep(poolings: readonly Pooling[]): HeadFunction {
   const pool = (states: Tensor, mask: Tensor): Tensor => {
+    // Masks would be a quarter of a tiny student's step, whose batches have no padding.
+    if (String(poolings) === 'mean,max' && states.requiresGrad && mask.eq(1).all().item()) {
+      return cat([states.mean(1), states.amax(1)], 1);
+    }
     const real = mask.ne(0).to('int64');
     const pooled = real.mul(mask.ne(PROMPT_MARK).to('int64'));
     const parts = poolings.map((pooling) => POOLINGS[pooling](states, pooled, real.cumsum(1)));

@@ -3,7 +3,7 @@ import { present, uniqueBy } from '../../common/objects.js';
 import { isBlank } from '../../data/tables/table.js';
 import type { Answers, Example, GraderOf } from '../../evaluation/grader.js';
 import { classGrader, orderGrader, setGrader } from '../../evaluation/graders.js';
-import { calibration, steadyAccuracy, steadyF1Against } from '../../evaluation/steady-accuracy.js';
+import { calibration, type Opinions, steadyAccuracy, steadyF1 } from '../../evaluation/steady-accuracy.js';
 import { labelKey } from '../../nn/class-names.js';
 import { type Config, labelsOf } from '../../runtime/format/config.js';
 import type { Classification } from '../../runtime/tasks/text-classification.js';
@@ -18,30 +18,53 @@ const MOSTLY = 0.7;
 /** Of a text's words, in a variant. Without more, it would be harder than real texts are. */
 const DROPPED_SHARE = 0.15;
 
+type Classified = Answers<Classification>;
+
+/** By example and by variant, each class's probability. */
+const probabilitiesIn = (answers: Classified, names: readonly string[]): number[][][] =>
+  answers.map((own) => own.map(({ scores }) => names.map((name) => scores[name])));
+
+/** Computes once for each set of answers, and once for none. */
+function remembered<Result>(compute: (answers?: Classified) => Result): (answers?: Classified) => Result {
+  const known = new WeakMap<object, Result>();
+  return (answers) => {
+    const key = answers ?? known;
+    if (!known.has(key)) known.set(key, compute(answers));
+    return known.get(key) as Result;
+  };
+}
+
+function opinionsOf(original: Classified, second: Classified | undefined, names: readonly string[]): Opinions[][] {
+  const seconds = second && probabilitiesIn(second, names);
+  return probabilitiesIn(original, names).map((variants, at) =>
+    variants.map((row, variant) => ({ original: row, second: seconds?.[at][variant] })),
+  );
+}
+
 /** One class for each example. Its first input is its own, and any others are variants of that. */
 const gradeClasses: GraderOf<Classification, number[]> = (examples, original, config) => {
   const names = labelsOf(config);
-  const probabilitiesOf = ({ scores }: Classification): number[] => names.map((name) => scores[name]);
-  const classOf = (answer: Classification): number => argmax(probabilitiesOf(answer));
-  const classesIn = (answers: Answers<Classification>): number[] => answers.map(([own]) => classOf(own));
-  const hasLabels = examples[0].label !== undefined;
-  const given = hasLabels ? examples.map(({ label }) => present(label)[0]) : undefined;
+  const known = new WeakMap<Classification, number>();
+  const classOf = (answer: Classification): number => {
+    if (!known.has(answer)) known.set(answer, argmax(names.map((name) => answer.scores[name])));
+    return present(known.get(answer));
+  };
+  const classesIn = (answers: Classified): number[] => answers.map(([own]) => classOf(own));
+  const given = examples[0].label && examples.map(({ label }) => present(label)[0]);
   const labels = given ?? classesIn(original);
-  const calibrated = calibration(
-    original.map(([own]) => probabilitiesOf(own)),
-    labels,
-  );
-  const chanceOf = (answer: Classification, originals: Classification): number =>
-    hasLabels
-      ? calibrated(probabilitiesOf(originals))[classOf(answer)]
-      : Number(classOf(answer) === classOf(originals));
-  const chancesIn = (answers: Answers<Classification>): number[] =>
-    answers.map(
-      (own, at) => sum(own.map((answer, variant) => chanceOf(answer, original[at][variant]))) / own.length,
-    );
+  const chancesOfClasses = remembered((second) => {
+    const opinions = opinionsOf(original, second, names);
+    const calibrated = calibration(opinions.map(([own]) => own), labels);
+    return opinions.map((variants) => variants.map(calibrated));
+  });
+  const chancesIn = (answers: Classified, second: Classified | undefined): number[] => {
+    const chanceOf = (answer: Classification, at: number, variant: number): number =>
+      given ? chancesOfClasses(second)[at][variant][classOf(answer)] : Number(classOf(answer) === classOf(original[at][variant]));
+    return answers.map((own, at) => sum(own.map((answer, variant) => chanceOf(answer, at, variant))) / own.length);
+  };
   return {
     ...classGrader(examples, original, given, names, classesIn),
-    steadyScorerOf: (answers) => steadyAccuracy(classesIn(answers), labels, chancesIn(answers)),
+    steadyScorerOf: (answers, second) => steadyAccuracy(classesIn(answers), labels, chancesIn(answers, second)),
   };
 };
 
@@ -58,11 +81,20 @@ const gradeLabelSets: GraderOf<Classification, number[]> = (examples, original, 
     classOf: (name) => name,
     describe: (set) => set.toSorted().join(', '),
   });
-  const probabilitiesIn = (answers: Answers<Classification>): number[][][] =>
-    answers.map((own) => own.map(({ scores }) => names.map((name) => scores[name])));
+  const foundIn = (answers: Classified): number[][][] =>
+    answers.map((own) => own.map(({ scores }) => names.map((name) => Number(scores[name] > 0.5))));
   const given = examples[0].label && examples.map(({ label }) => present(label));
-  const steadyF1 = steadyF1Against(probabilitiesIn(original), given);
-  return { ...grader, steadyScorerOf: (answers) => steadyF1(probabilitiesIn(answers)) };
+  const noOrYes = (probability: number): number[] => [1 - probability, probability];
+  const byClass = ({ original: row, second }: Opinions): Opinions[] =>
+    row.map((probability, at) => ({ original: noOrYes(probability), second: second && noOrYes(second[at]) }));
+  const chancesOfClasses = remembered((second) => {
+    if (!given) return foundIn(original);
+    const opinions = opinionsOf(original, second, names);
+    const calibrated = calibration(opinions.flatMap(([own]) => byClass(own)), given.flat());
+    return opinions.map((variants) => variants.map((row) => byClass(row).map((own) => calibrated(own)[1])));
+  });
+  const wanted = given ?? foundIn(original).map(([own]) => own);
+  return { ...grader, steadyScorerOf: (answers, second) => steadyF1(foundIn(answers), wanted, chancesOfClasses(second)) };
 };
 
 /** A number for each example and output. Each output has an order of its own, and their correlations are averaged. */
