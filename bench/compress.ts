@@ -1,4 +1,4 @@
-// What `compress` makes of real models, beside ONNX Runtime and NNCF, on texts that it never saw.
+// What `compress` makes of real models, beside ONNX Runtime, NNCF and Model2Vec, on texts that it never saw.
 import assert from 'node:assert';
 import fs from 'node:fs';
 import path from 'node:path';
@@ -19,12 +19,14 @@ const PEERS = {
   'onnxruntime:int8': 'ONNX Runtime, int8',
   'nncf:int8': 'OpenVINO, int8',
 };
-const TIMED = { bulk: 256, single: 48 };
+const STATIC_PEER = { 'model2vec:static': 'Model2Vec' };
+/** A cascade's speed depends on which texts it passes on, so enough are timed for that to even out. */
+const TIMED = { bulk: 512, single: 128 };
 /** An engine that keeps less has not run this model on these texts. */
-const LEAST_KEPT = 0.9;
+const LEAST_KEPT = 0.7;
 const CHART = { caseName: 'stsb', file: 'docs/speed.svg' };
 
-/** For each text: its class, its tokens' classes, or its vector. */
+/** For each text: its class or classes, its tokens' classes, or its vector. */
 type Answers = (number | number[])[];
 
 const readJson = <Value>(file: string): Value => JSON.parse(fs.readFileSync(file, 'utf8')) as Value;
@@ -35,11 +37,18 @@ function writeRows(file: string, rows: object[]): string {
   return file;
 }
 
-async function ourAnswers(folder: string, { task, unseen }: CompressJob): Promise<Answers> {
+const foreignTextsOf = ({ otherLanguages = {} }: CompressJob): string[] => Object.values(otherLanguages).flat();
+
+const dot = (a: number[], b: number[]): number => a.reduce((sum, value, at) => sum + value * b[at], 0);
+const cosine = (a: number[], b: number[]): number => dot(a, b) / Math.sqrt(dot(a, a) * dot(b, b));
+
+/** To the unseen texts, and then to those of other languages. */
+async function ourAnswers(folder: string, job: CompressJob): Promise<Answers> {
+  const { task, unseen, hasLabelSets } = job;
   const model = await Model.load(folder);
   const tokenizer = data.Tokenizer.fromPretrained(folder);
   const answers: Answers = [];
-  for (const text of unseen) {
+  for (const text of [...unseen, ...foreignTextsOf(job)]) {
     const ids = Int32Array.from(await tokenizer.encode(text, { maxLength: 256 }), ({ id }) => id);
     const [{ data: outputs, shape }] = Object.values(
       await model.run({ input_ids: { data: ids, shape: [1, ids.length] } }),
@@ -49,24 +58,27 @@ async function ourAnswers(folder: string, { task, unseen }: CompressJob): Promis
     const classes = Array.from({ length: values.length / width }, (_, row) =>
       argmax(values.slice(row * width, (row + 1) * width)),
     );
-    answers.push(
-      { 'feature-extraction': values, 'text-classification': classes[0], 'token-classification': classes }[
-        task
-      ],
-    );
+    const ofText = hasLabelSets ? values.flatMap((logit, at) => (logit > 0 ? at : [])) : classes[0];
+    answers.push({ 'feature-extraction': values, 'text-classification': ofText, 'token-classification': classes }[task]);
   }
   await model.close();
   return answers;
 }
 
-/** Accuracy, Spearman, or F1 on the original's entities among the words' first tokens. */
+/** Accuracy, F1 on labels, Spearman, or F1 on the original's entities among the words' first tokens. */
 async function metricOf(
   answers: Answers,
   original: Answers,
-  { task, unseen, expected = [] }: CompressJob,
+  { task, unseen, expected = [], hasLabelSets }: CompressJob,
   checkpoint: string,
 ): Promise<number> {
   const names = readJson<{ id2label: Record<number, string> }>(path.join(checkpoint, 'config.json')).id2label;
+  if (hasLabelSets) {
+    const wanted = expected as string[][];
+    const found = (answers as number[][]).map((own) => own.map((at) => names[at]));
+    const hits = found.flatMap((own, at) => own.filter((name) => wanted[at].includes(name)));
+    return (2 * hits.length) / (found.flat().length + wanted.flat().length);
+  }
   if (task === 'text-classification') {
     return (
       answers.filter((answer, at) => answer === expected[at] || names[answer as number] === expected[at])
@@ -75,9 +87,7 @@ async function metricOf(
   }
   const rows = answers as number[][];
   if (task === 'feature-extraction') {
-    const cosines = expected.map((_, pair) =>
-      rows[2 * pair].reduce((sum, value, at) => sum + value * rows[2 * pair + 1][at], 0),
-    );
+    const cosines = expected.map((_, pair) => cosine(rows[2 * pair], rows[2 * pair + 1]));
     return metrics.spearman(cosines, expected as number[]);
   }
   const tokenizer = data.Tokenizer.fromPretrained(checkpoint);
@@ -91,10 +101,30 @@ async function metricOf(
   return metrics.entityScores(tagsOf(answers), tagsOf(original)).f1;
 }
 
+/** The mean cosine with the original's vectors, in the language where that is lowest. */
+function lowestCosine(answers: Answers, original: Answers, { unseen, otherLanguages = {} }: CompressJob): number {
+  let next = unseen.length;
+  const means = Object.values(otherLanguages).map((texts) => {
+    const places = texts.map(() => next++);
+    return places.reduce((sum, at) => sum + cosine(answers[at] as number[], original[at] as number[]), 0) / texts.length;
+  });
+  return Math.min(...means);
+}
+
+const folderBytes = (folder: string): number =>
+  fs.readdirSync(folder).reduce((sum, name) => sum + fs.statSync(path.join(folder, name)).size, 0);
+
+/** Such as `compress, 99% in 4m: a cascade`. */
+function labelOf({ keep, seconds, tinyStudent, cascade }: CompressReport): string {
+  const kind = cascade ? `a cascade that passes on ${Math.round(100 * cascade.passedOn)}%` : tinyStudent;
+  return `compress, ${100 * keep}% in ${Math.round(seconds / 60)}m${kind ? `: ${kind}` : ''}`;
+}
+
 /** The peers' turns, and then each result's. */
 async function timeAll(
   python: string,
   folder: string,
+  peerNames: string[],
   results: string[],
   texts: string[],
   work: keyof typeof TIMED,
@@ -108,7 +138,7 @@ async function timeAll(
       for (const batch of batches) await pipeline.predict(batch);
     }),
   );
-  const peers = Object.keys(PEERS).map((peer) =>
+  const peers = peerNames.map((peer) =>
     lazily(() => startPeer(python, `compressed.${peer}:${work}`, folder, 1)),
   );
   const turns = await timeInTurns([...peers, ...ours]);
@@ -134,20 +164,21 @@ async function search(folder: string, job: CompressJob, keep: number, time: stri
 
 /** Writes the peers' job, and returns the texts to time. */
 function leaveJob(folder: string, job: CompressJob, keep: number): Record<keyof typeof TIMED, string[]> {
-  const { task, unseen, training } = job;
+  const { task, unseen, training, hasLabelSets } = job;
   const spread = (count: number): string[] =>
-    unseen.filter((_, at) => at % Math.floor(unseen.length / count) === 0).slice(0, count);
+    unseen.filter((_, at) => at % Math.max(1, Math.floor(unseen.length / count)) === 0).slice(0, count);
   const timed = { bulk: spread(TIMED.bulk), single: spread(TIMED.single) };
   const calibration = training.filter((_, at) => at % 50 === 0).map(({ text }) => text);
   fs.writeFileSync(
     path.join(folder, 'job.json'),
-    JSON.stringify({ task, keep, unseen, calibration, ...timed }),
+    JSON.stringify({ task, keep, unseen, hasLabelSets, foreign: foreignTextsOf(job), calibration, ...timed }),
   );
   return timed;
 }
 
 async function* measureCase(python: string, name: string): AsyncIterable<string[]> {
-  const { title, keeps, time } = COMPRESS_CASES[name];
+  const { title, keeps, time, hasStaticPeer } = COMPRESS_CASES[name];
+  const peers: Record<string, string> = { ...PEERS, ...(hasStaticPeer && STATIC_PEER) };
   const job = await COMPRESS_CASES[name].job();
   const folder = path.resolve(FOLDER, name);
   const results: string[] = [];
@@ -156,9 +187,9 @@ async function* measureCase(python: string, name: string): AsyncIterable<string[
 
   const loosest = Math.min(...keeps);
   const timed = leaveJob(folder, job, loosest);
-  const bulk = await timeAll(python, folder, results, timed.bulk, 'bulk');
-  const single = await timeAll(python, folder, results, timed.single, 'single');
-  const answers = Object.keys(PEERS).map((peer) =>
+  const bulk = await timeAll(python, folder, Object.keys(peers), results, timed.bulk, 'bulk');
+  const single = await timeAll(python, folder, Object.keys(peers), results, timed.single, 'single');
+  const answers = Object.keys(peers).map((peer) =>
     readJson<Answers>(path.join(folder, `answers-${peer.replace(':', '-')}.json`)),
   );
   for (const result of results) answers.push(await ourAnswers(result, job));
@@ -167,11 +198,12 @@ async function* measureCase(python: string, name: string): AsyncIterable<string[
   const bytes = [
     reports[0].original.bytes,
     ...['int8.onnx', `nncf-${loosest}.bin`].map((file) => fs.statSync(path.join(folder, file)).size),
+    ...(hasStaticPeer ? [folderBytes(path.join(folder, 'model2vec'))] : []),
     ...reports.map(({ result }) => result.bytes),
   ];
   const engines = [
-    ...Object.values(PEERS),
-    ...reports.map(({ seconds }, at) => `compress, ${100 * keeps[at]}% in ${Math.round(seconds / 60)}m`),
+    ...Object.values(peers),
+    ...reports.map(labelOf),
   ];
 
   const points: Point[] = [];
@@ -182,7 +214,7 @@ async function* measureCase(python: string, name: string): AsyncIterable<string[
       label,
       kept,
       speed: median(speedUps(bulk[at], bulk[0])),
-      isOurs: !Object.values(PEERS).includes(label),
+      isOurs: !Object.values(peers).includes(label),
     });
     const workload = `${title} (${job.unseen.length.toLocaleString('en')} texts)`;
     const gains = [
@@ -190,9 +222,10 @@ async function* measureCase(python: string, name: string): AsyncIterable<string[
       speedUp(single[at], single[0]),
       `${(bytes[0] / bytes[at]).toFixed(1)}x`,
     ];
+    const foreign = job.otherLanguages ? `; cosine ${lowestCosine(answers[at], answers[0], job).toFixed(3)}` : '';
     yield at === 0
       ? [workload, label, scores[at].toFixed(3), '', '', '', '']
-      : ['', label, scores[at].toFixed(3), percent(kept), ...gains];
+      : ['', label, scores[at].toFixed(3), percent(kept) + foreign, ...gains];
   }
   if (name === CHART.caseName) {
     const subtitle = `Sentences that no engine was tuned on. ${describeCpu()}`;
@@ -205,7 +238,7 @@ export const compressTable: Table = {
   columns: ['Model and data', 'Engine', 'Metric:', 'Kept:', 'In bulk:', 'One at a time:', 'Smaller:'],
   cases: Object.keys(COMPRESS_CASES),
   needs: DATA_FOLDER,
-  peers: ['onnxruntime', 'openvino', 'nncf'],
+  peers: ['onnxruntime', 'openvino', 'nncf', 'model2vec'],
   async *rows({ python, isWanted }: Setting) {
     for (const name of Object.keys(COMPRESS_CASES).filter(isWanted)) yield* measureCase(python, name);
   },

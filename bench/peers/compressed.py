@@ -1,5 +1,5 @@
-"""What else a user could do with a model that `compress` was given: ONNX Runtime as it is, its int8, and NNCF's
-accuracy-aware int8. Each writes its answers for the unseen texts, and is then timed on some of them."""
+"""What else a user could do with a model that `compress` was given: ONNX Runtime as it is, its int8, NNCF's
+accuracy-aware int8, and Model2Vec's classifier. Each writes its answers for the unseen texts, and is then timed on some of them."""
 
 import json
 
@@ -25,7 +25,9 @@ made("plain.onnx", export)
 
 
 def results(outputs, mask):
-    """For each text: its class, its tokens' classes, or its unit vector."""
+    """For each text: its class or classes, its tokens' classes, or its unit vector."""
+    if JOB.get("hasLabelSets"):
+        return [numpy.flatnonzero(row > 0) for row in outputs]
     if TASK == "feature-extraction":
         sums = (outputs * mask[:, :, None].astype("float32")).sum(1)
         return list(sums / numpy.linalg.norm(sums, axis=1, keepdims=True))
@@ -45,16 +47,26 @@ def answers(forward, texts, size=BATCH):
     return found
 
 
+def write_answers(label, found):
+    (FOLDER / f"answers-{label}.json").write_text(json.dumps(found))
+
+
 def timed(forward, work, label):
     if work == "single":
         return lambda: [answers(forward, [text]) for text in JOB["single"]]
-    (FOLDER / f"answers-{label}.json").write_text(json.dumps([answer.tolist() for answer in answers(forward, JOB["unseen"])]))
+    write_answers(label, [answer.tolist() for answer in answers(forward, JOB["unseen"] + JOB["foreign"])])
     return lambda: answers(forward, JOB["bulk"])
 
 
 def onnxruntime(precision, work):
     session = serving.session_for(precision)
     return timed(lambda feeds: session.run(None, feeds)[0], work, f"onnxruntime-{precision}")
+
+
+def likeness(own, wanted):
+    if TASK == "feature-extraction":
+        return own @ wanted
+    return numpy.array_equal(own, wanted) if JOB.get("hasLabelSets") else numpy.mean(own == wanted)
 
 
 def search(path):
@@ -69,7 +81,7 @@ def search(path):
 
     def closeness(compiled, data):
         pairs = [(results(compiled(feeds)[0], feeds["attention_mask"])[0], wanted) for feeds, wanted in data]
-        return float(numpy.mean([own @ wanted if TASK == "feature-extraction" else numpy.mean(own == wanted) for own, wanted in pairs]))
+        return float(numpy.mean([likeness(own, wanted) for own, wanted in pairs]))
 
     data = nncf.Dataset(examples, lambda example: example[0])
     settings = {"max_drop": 1 - JOB["keep"], "model_type": nncf.ModelType.TRANSFORMER, "subset_size": len(samples)}
@@ -82,3 +94,29 @@ def nncf(_precision, work):
     settings = {"INFERENCE_NUM_THREADS": THREADS, "PERFORMANCE_HINT": "LATENCY"}
     request = openvino.Core().compile_model(made(f"nncf-{JOB['keep']}.xml", search), "CPU", settings).create_infer_request()
     return timed(lambda feeds: request.infer(feeds)[0], work, "nncf-int8")
+
+
+def train_static(path):
+    """A static table distilled from the same model, and then trained on the data's labels, as Model2Vec's manual says."""
+    from model2vec.distill import distill_from_model
+    from model2vec.train import StaticModelForClassification
+
+    rows = [json.loads(line) for line in (FOLDER / "train.jsonl").read_text().splitlines()]
+    encoder = transformers.AutoModel.from_pretrained(CHECKPOINT)
+    static = distill_from_model(encoder, transformers.AutoTokenizer.from_pretrained(CHECKPOINT), device="cpu")
+    classifier = StaticModelForClassification.from_static_model(model=static)
+    classifier.fit([row["text"] for row in rows], [row["label"] for row in rows], device="cpu")
+    classifier.to_pipeline().save_pretrained(path)
+
+
+def model2vec(_precision, work):
+    from model2vec.inference import StaticModelPipeline
+
+    pipeline = StaticModelPipeline.from_pretrained(made("model2vec", train_static))
+    if work == "single":
+        return lambda: [pipeline.predict([text]) for text in JOB["single"]]
+    numbers = transformers.AutoConfig.from_pretrained(CHECKPOINT).label2id
+    number_of = lambda label: numbers[label] if isinstance(label, str) and label in numbers else int(label)
+    found = pipeline.predict(JOB["unseen"])
+    write_answers("model2vec-static", [[number_of(one) for one in own] if JOB.get("hasLabelSets") else number_of(own) for own in found])
+    return lambda: pipeline.predict(JOB["bulk"])

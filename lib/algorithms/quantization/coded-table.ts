@@ -28,12 +28,13 @@ const byRun = (rows: Tensor, length: number): Tensor =>
 
 /** For each of `[runs, rows]`, its nearest codeword's place among all runs' codewords. */
 function nearest(points: Tensor, codewords: Tensor): Tensor {
+  // libtorch's max finds places several times as fast as its argmax does.
   return tidy(() => {
     const halfSquares = codewords.square().sum(2).mul(-0.5).unsqueeze(1);
     const transposed = codewords.transpose(1, 2).contiguous();
     const codes = points
       .split(ROWS_AT_ONCE, 1)
-      .map((few) => tidy(() => call('baddbmm', halfSquares, few, transposed).argmax(2)));
+      .map((few) => tidy(() => call('baddbmm', halfSquares, few, transposed).max(2).indices));
     return cat(codes, 1).add(arange(points.size(0)).mul(CODES).unsqueeze(1)).flatten();
   });
 }

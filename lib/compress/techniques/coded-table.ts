@@ -1,4 +1,4 @@
-// The table of words as codes of two bits a value, and then of one. The words that the data uses most stay finer.
+// The table of words as codes of one bit a value, or else of two. The words that the data uses most stay finer.
 import {
   canHaveTableOf,
   type DynamicQuantization,
@@ -43,9 +43,10 @@ export const CODED_TABLE: Technique = {
   mostOfBudget: 0.35,
   appliesTo: ({ model }) => [2, 4].includes(dynamicQuantizationOf(model)?.table_bits ?? 8) && canHaveTableOf(model, 1),
   propose({ model: own }, { workload, missed }) {
-    if (missed.length > 0) return undefined;
     const stated = present(dynamicQuantizationOf(own));
-    const quantization = { ...stated, table_bits: stated.table_bits === 4 ? 2 : 1 } as const;
+    const bits = ([1, 2] as const).filter((fewer) => fewer < stated.table_bits).at(missed.length);
+    if (bits === undefined) return undefined;
+    const quantization = { ...stated, table_bits: bits };
     const model = own.clone();
     roundTableAnew(model, workload.model, quantization, present(workload.text).words.common(false));
     return { model, move: { quantization, codesTable: true } };

@@ -17,6 +17,7 @@ import { cat, zeros } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
 import { discarding, untracked } from '../../tensor/scope.js';
 import { asTensor, rowsOf, type Tensor } from '../../tensor/tensor.js';
+import { multipliedWeights } from '../data/set-sizes.js';
 import { release, sparseWeightsOf } from '../distiller.js';
 import { pooledWidthOf } from '../students/new-student.js';
 import { blueprintOf, rebuilt } from '../students/rebuild.js';
@@ -27,6 +28,8 @@ import type { Technique } from './technique.js';
 /** Kernels work on runs of outputs, and a wide table has a scale for each run of 64. */
 const strideAt = (width: number): number => (width > 512 ? 64 : 32);
 const NARROWEST = 128;
+/** While a model has more than this share of its weights, thinning harms it several times less for the same saving. */
+const MOST_LEFT = 0.4;
 
 const widthOf = (model: TextModel): number => wordTableOf(model).size(1);
 
@@ -120,7 +123,8 @@ function narrow(model: TextModel, before: TextModel, original: TextModel, common
 export const NARROWING: Technique = {
   name: 'narrowing',
   stage: 'before training',
-  appliesTo: ({ model }) => model instanceof TextModel && canBeNarrowed(model),
+  appliesTo: ({ model }, { workload }) =>
+    model instanceof TextModel && canBeNarrowed(model) && multipliedWeights(model) < MOST_LEFT * multipliedWeights(workload.model),
   async propose(student, { workload, saving }) {
     const own = student.model as TextModel;
     const stride = strideAt(widthOf(own));

@@ -60,6 +60,7 @@ export async function refittedAfterRemoval(
   const layers = hiddenLayersOf(model).filter(({ name }) => heirs.some((block) => name.startsWith(`${block}.`)));
   const fitted = model.clone();
   await withRefitBatch(workload, (batch) => refitLayers(fitted, before, layers, batch));
+  if (process.env.DBG) console.error('refit', await distiller.probe(fitted), await distiller.probe(model));
   const isBetter = (await distiller.probe(fitted)) < (await distiller.probe(model));
   release(isBetter ? model : fitted);
   return isBetter ? fitted : model;
