@@ -116,12 +116,15 @@ async function stsb(model: string): Promise<CompressJob> {
   };
 }
 
+/** By language. They are others than those that `compress` carries. */
+export function foreignSentences(): Record<string, string[]> {
+  const file = fs.readFileSync('bench/other-languages.json', 'utf8');
+  return (JSON.parse(file) as { sentences: Record<string, string[]> }).sentences;
+}
+
 /** The command is given English alone. */
 async function multilingual(): Promise<CompressJob> {
-  const { sentences } = JSON.parse(fs.readFileSync('bench/other-languages.json', 'utf8')) as {
-    sentences: Record<string, string[]>;
-  };
-  return { ...(await stsb(MULTILINGUAL)), otherLanguages: sentences };
+  return { ...(await stsb(MULTILINGUAL)), otherLanguages: foreignSentences() };
 }
 
 /** Wikipedia's sentences, which have many names. */

@@ -162,6 +162,14 @@ async function search(folder: string, job: CompressJob, keep: number, time: stri
   return result;
 }
 
+/** A case's results, one for each of its budgets. */
+export async function resultsOf(name: string, job: CompressJob): Promise<string[]> {
+  const { keeps, time } = COMPRESS_CASES[name];
+  const results: string[] = [];
+  for (const keep of keeps) results.push(await search(path.resolve(FOLDER, name), job, keep, process.env.BENCH_TIME ?? time));
+  return results;
+}
+
 /** Writes the peers' job, and returns the texts to time. */
 function leaveJob(folder: string, job: CompressJob, keep: number): Record<keyof typeof TIMED, string[]> {
   const { task, unseen, training, hasLabelSets } = job;
@@ -177,12 +185,11 @@ function leaveJob(folder: string, job: CompressJob, keep: number): Record<keyof 
 }
 
 async function* measureCase(python: string, name: string): AsyncIterable<string[]> {
-  const { title, keeps, time, hasStaticPeer } = COMPRESS_CASES[name];
+  const { title, keeps, hasStaticPeer } = COMPRESS_CASES[name];
   const peers: Record<string, string> = { ...PEERS, ...(hasStaticPeer && STATIC_PEER) };
   const job = await COMPRESS_CASES[name].job();
   const folder = path.resolve(FOLDER, name);
-  const results: string[] = [];
-  for (const keep of keeps) results.push(await search(folder, job, keep, process.env.BENCH_TIME ?? time));
+  const results = await resultsOf(name, job);
   const reports = results.map((result) => readJson<CompressReport>(path.join(result, 'report.json')));
 
   const loosest = Math.min(...keeps);

@@ -1,6 +1,7 @@
 // npm run bench [-- NAME...]: measures tables of docs/performance.md, and rewrites them there.
 // A case's name measures that case alone, and leaves the page as it is.
 import { spawnSync } from 'node:child_process';
+import { cascadeTable } from './cascade.js';
 import { tableOfCases } from './case.js';
 import { inferenceCases } from './cases/inference.js';
 import { peakCases } from './cases/peak.js';
@@ -23,6 +24,7 @@ import { heading, line, rewritePage, type Table } from './table.js';
 
 const TABLES: Record<string, Table> = {
   compress: compressTable,
+  cascade: cascadeTable,
   verdict: verdictTable,
   runtime: runtimeTable,
   start: startTable,

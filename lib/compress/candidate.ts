@@ -36,7 +36,7 @@ export interface Candidate {
   meetsBudget: boolean;
   /** The class that it harms most, if it harms one too much, with the share of its recall that is left. */
   lostClass?: { name: string; share: number };
-  /** For a multilingual embedder: the mean cosine with the original's vectors, on made-up text of other languages. */
+  /** For a multilingual embedder: the mean cosine with the original's vectors, on sentences in other languages. */
   foreignCosine?: number;
   /** Examples a second, and the bytes of its weights. */
   throughput: number;

@@ -59,6 +59,7 @@ export async function search(setting: SearchSetting): Promise<Student> {
   standings.earlierTiny = tiny;
   // A run that was stopped at once has tried nothing.
   if (!goesOn || folder.isGoalNew || folder.candidates.length === 1) await shrinking.refine();
+  if (goal.limits) await shrinking.finish(shrinking.best);
   folder.confirmGoal();
 
   const isOnlyHope = shrinking.excessOfBest > HOPELESS_EXCESS;

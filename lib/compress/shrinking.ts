@@ -20,6 +20,8 @@ const SURVEY_SHARE = 0.08;
 const SHORTEST_TRAINING = 0.2;
 /** More training is worth a round while the last left less than this share of the shortfall. */
 const PROMISING = 0.6;
+/** More training does not make up a shortfall of so many budgets. */
+const FAR_OFF = 2;
 const REGAINED = 1.3;
 const LONGEST_REST = 3;
 /** After so many rounds have been undone, the fallback leads for a round. */
@@ -44,6 +46,7 @@ export class Shrinking {
   private readonly failedAt = new Map<Technique, number>();
   /** These miss the budget alone or not, but meet it behind a tiny student, as the best result or nearly. */
   private readonly carried = new Set<Candidate>();
+  private readonly finished = new Set<Candidate>();
   /** How many more rounds a technique sits out, after it lost to another by far. */
   private readonly resting = new Map<Technique, number>();
   /** How many times its furthest limit `best` is, once the last techniques have done their part. */
@@ -87,7 +90,7 @@ export class Shrinking {
   private holds({ mostOfBudget = Infinity }: Technique, before: Candidate, after: Candidate): boolean {
     const { goal } = this.setting;
     if (goal.limits) return before.kept.share - after.kept.share <= FOR_LIMITS.mostLoss;
-    const spent = this.shortfallOf(after) - this.shortfallOf(before);
+    const spent = before.kept.share - after.kept.share;
     return after.meetsBudget && !(spent > mostOfBudget * (1 - goal.keep));
   }
 
@@ -105,9 +108,9 @@ export class Shrinking {
         return student;
       }
       missed.push(student);
+      if (technique.mostOfBudget) this.failedAt.set(technique, this.setting.elapsed());
       if (!this.standings.result) await this.adopt(from);
     }
-    if (technique.mostOfBudget) this.failedAt.set(technique, this.setting.elapsed());
     return undefined;
   }
 
@@ -135,16 +138,21 @@ export class Shrinking {
     if (!this.standings.result) await this.adopt(from);
   }
 
-  /** Offers what cascades and the last techniques make of a student. */
-  private async finish(student: Student): Promise<void> {
+  /** With a budget, they wait until late, since each round would undo them. */
+  private areLastTechniquesDue(candidate: Candidate): boolean {
     const { goal, elapsed, allowance } = this.setting;
-    const { candidate } = student;
-    if (await this.standings.offerCascade(student)) this.carried.add(candidate);
-    const isDue = goal.limits ? this.gainsFromRounding(candidate) : this.hasRoom(candidate) && elapsed() > PATIENCE.last * allowance();
-    for (const technique of isDue ? this.techniquesFor(student, 'last') : []) {
+    if (this.finished.has(candidate)) return false;
+    return goal.limits ? this.gainsFromRounding(candidate) : this.hasRoom(candidate) && elapsed() > PATIENCE.last * allowance();
+  }
+
+  /** Offers what the last techniques make of a student, alone and in a cascade. */
+  async finish(student: Student): Promise<void> {
+    if (!this.areLastTechniquesDue(student.candidate)) return;
+    this.finished.add(student.candidate);
+    for (const technique of this.techniquesFor(student, 'last')) {
       const finished = await this.firstThatHolds(technique, student);
       if (!finished) continue;
-      this.excess = Math.min(this.excess, goal.excessOf(finished.candidate));
+      this.excess = Math.min(this.excess, this.setting.goal.excessOf(finished.candidate));
       await this.standings.offer(finished);
       if (!this.carried.has(finished.candidate)) await this.standings.offerCascade(finished);
     }
@@ -235,8 +243,11 @@ export class Shrinking {
     if (goesOn) await this.refine();
     const refined = goesOn ? this.best : student;
     const finishing = this.setting.elapsed();
-    await this.finish(refined);
-    if (this.carried.has(refined.candidate)) this.best = refined;
+    if (await this.standings.offerCascade(refined)) {
+      this.carried.add(refined.candidate);
+      this.best = refined;
+    }
+    await this.finish(this.best);
     if (isLargeText(workload)) this.overhead = beside + this.setting.elapsed() - finishing;
     return refined;
   }
@@ -260,14 +271,16 @@ export class Shrinking {
       if (!next) break;
       const before = current.candidate;
       const after = next.candidate;
-      const isHopeful = goal.admits(after) || this.hasRoom(after) || this.hasRoom(before) || this.shortfallOf(after) < PROMISING * this.shortfallOf(before);
+      const isFarOff = this.shortfallOf(after) > FAR_OFF * (1 - goal.keep);
+      const mayRecover = this.hasRoom(before) ? !isFarOff : this.shortfallOf(after) < PROMISING * this.shortfallOf(before);
+      const isHopeful = goal.admits(after) || this.hasRoom(after) || mayRecover;
       current = isHopeful ? next : this.best;
       this.standings.sweep(current, this.best);
       if (this.hasRoom(after)) this.boldness = Math.min(1, REGAINED * this.boldness);
       if (isHopeful) continue;
-      this.boldness /= 2;
+      this.boldness /= isFarOff ? 4 : 2;
       this.timesUndone++;
-      this.fallbackLeads = this.timesUndone === UNDONE_BEFORE_CHANGE;
+      this.fallbackLeads = this.timesUndone === UNDONE_BEFORE_CHANGE && !isFarOff;
     }
   }
 }

@@ -116,7 +116,7 @@ test("a classifier's verdict is on validation rows alone, and its changed answer
   const page = fs.readFileSync(path.join(outputDir, 'report.html'), 'utf8');
   expect(page).not.toContain('<script');
   expect(page.split('&#60;script').length - 1).toBe(report.changed);
-  expect(page.split('<circle').length - 1).toBe(report.candidates.length);
+  expect(page.split('<circle').length - 1).toBe(2 * report.candidates.length);
 });
 
 test('a block that does nothing is removed, and the recipe trains the same model by command', async () => {
@@ -265,7 +265,7 @@ test.each(['SIGINT', 'SIGKILL'])(
     const { candidates } = await cliJson([...args, '--time', `${earlier.seconds + 20}s`]);
     expect(candidates.slice(0, earlier.candidates.length)).toEqual(earlier.candidates);
     expect(candidates[earlier.candidates.length].name).toContain('thinned');
-    expect(await cli([...args, '--keep', '70%'])).toMatchObject({
+    expect(await cli([...args, '--seed', '7'])).toMatchObject({
       status: 2,
       stderr: expect.stringContaining('--overwrite-output-dir'),
     });

@@ -35,11 +35,12 @@ export async function labelledBy(model, texts = TEXTS) {
 }
 
 /** A classifier whose classes have these shares of TEXTS. */
-export async function classifierWith(shares) {
+export async function classifierWith(shares, config = {}) {
   const names = Object.keys(shares);
   const folder = modelFor('BertForSequenceClassification', {
     initializer_range: 0.2,
     id2label: { ...names },
+    ...config,
   });
   const logits = (await answersOf(folder, TEXTS)).map(({ scores }) =>
     names.map((name) => Math.log(scores[name])),

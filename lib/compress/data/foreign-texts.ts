@@ -1,41 +1,62 @@
-// Stand-ins for text in the languages that the data lacks. In a multilingual table, a word lies beside its translations.
+// Text in the languages that the data lacks, for a multilingual model to train on and to be checked with.
+import { range } from '../../common/numbers.js';
+import type { Tokenizer } from '../../data/tokenizer.js';
+import type { Token } from '../../runtime/tokenizer/token.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import { FOREIGN_SENTENCES } from './foreign-sentences.js';
 import { likeWordsOf } from './like-words.js';
 import type { Sequence } from './text-batches.js';
 import type { Words } from './words.js';
 
-/** Translations are looked for: for so many words of the data, among so many others. */
-const LOOKED_FOR = { words: 2500, among: 60_000, each: 32 };
-/** The chances that a word stays, and that a piece of any other word takes its place, as endings and particles do. */
-const CHANCES = { stays: 0.1, piece: 0.2 };
-const COMMONEST_PIECES = 6000;
+/** Every so many-th sentence of a language only checks. */
+const HELD_OUT_EVERY = 4;
+/** Such a vocabulary has its commonest pieces first. Like words are looked for among so many of them. */
+const LIKE_WORDS = { among: 60_000, each: 48 };
+/** For each word: the chances that it comes from another sentence, and that a like word, or any, takes its place. */
+const CHANCES = { jump: 0.15, alike: 0.3, any: 0.08 };
+const LONGEST_SENTENCE = 64;
 
-/** Translates word for word, into no one language. */
+/** Makes new texts of a few sentences in each language. */
 export class ForeignTexts {
-  private readonly others: number[];
-  private translations: Map<number, number[]> | undefined;
+  private readonly common: number[];
+  private likeWords: Map<number, number[]> | undefined;
 
-  constructor(
-    private readonly words: Words,
+  private constructor(
+    /** By language and by sentence, the ids of its own tokens. */
+    private readonly languages: number[][][],
+    readonly heldOut: Token[][],
+    words: Words,
     private readonly table: Tensor,
   ) {
-    // Such a vocabulary has its commonest pieces first.
-    this.others = words.vocabulary.filter((id) => words.counts[id] === 0).slice(0, LOOKED_FOR.among);
+    this.common = words.vocabulary.slice(0, LIKE_WORDS.among);
   }
 
-  private wordFor(id: number, uniform: () => number): number {
-    const { table, words, others } = this;
-    this.translations ??= likeWordsOf(table, words.byCount.slice(0, LOOKED_FOR.words), others, LOOKED_FOR.each);
-    const among = (ids: number[], most: number = ids.length): number => ids[Math.floor(uniform() * Math.min(most, ids.length))];
-    const draw = uniform();
-    if (draw < CHANCES.stays) return id;
-    if (draw < CHANCES.stays + CHANCES.piece) return among(others, COMMONEST_PIECES);
-    return among(this.translations.get(id) ?? others);
+  static async open(tokenizer: Tokenizer, words: Words, table: Tensor): Promise<ForeignTexts> {
+    const encode = (text: string): Promise<Token[]> => tokenizer.encode(text, { maxLength: LONGEST_SENTENCE });
+    const all = await Promise.all(Object.values(FOREIGN_SENTENCES).map((texts) => Promise.all(texts.map(encode))));
+    const idsIn = (tokens: Token[]): number[] => tokens.flatMap(({ id, sequence }) => (sequence === 0 ? id : []));
+    const languages = all.map((own) => own.filter((_, at) => at % HELD_OUT_EVERY !== 1).map(idsIn));
+    const heldOut = all.flatMap((own) => own.filter((_, at) => at % HELD_OUT_EVERY === 1));
+    return new ForeignTexts(languages, heldOut, words, table);
   }
 
-  of(sequence: Sequence, uniform: () => number): Sequence {
-    const ids = sequence.ids.slice();
-    for (const at of sequence.body) ids[at] = this.wordFor(ids[at], uniform);
-    return { ...sequence, ids };
+  /** The same frame of special tokens, filled with words of one language. */
+  idsLike({ ids, body }: Sequence, uniform: () => number): Int32Array {
+    const { languages, table, common } = this;
+    const likeWords = (this.likeWords ??= likeWordsOf(table, [...new Set(languages.flat(2))], common, LIKE_WORDS.each));
+    const pick = <Item>(items: readonly Item[]): Item => items[Math.floor(uniform() * items.length)];
+    const sentences = pick(languages);
+    const changed = ids.slice();
+    let left = [...pick(sentences)];
+    for (const at of body) {
+      if (left.length === 0 || uniform() < CHANCES.jump) {
+        const next = pick(sentences);
+        left = next.slice(left.length === 0 ? 0 : pick(range(next.length)));
+      }
+      const id = left.shift() ?? pick(common);
+      const draw = uniform();
+      changed[at] = draw < CHANCES.any ? pick(common) : draw < CHANCES.any + CHANCES.alike ? pick(likeWords.get(id) ?? common) : id;
+    }
+    return changed;
   }
 }

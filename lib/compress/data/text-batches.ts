@@ -13,8 +13,8 @@ const BATCH_TOKENS = 720;
 /** The chances that a text stays as it is, that a stretch of it comes from another, and that any word is replaced. */
 const CHANCES = { unchanged: 0.15, splice: 0.7, wordOfData: 0.06, wordOfVocabulary: 0.06 };
 
-/** The chance that a multilingual model is shown a text in another language's words. */
-const FOREIGN_CHANCE = 0.6;
+/** The chance that a multilingual model is shown a text in another language. */
+const FOREIGN_CHANCE = 0.65;
 
 /** A tokenized text. `body` has the positions of its own tokens, which are no special ones and no prompt's. */
 export interface Sequence {
@@ -84,7 +84,7 @@ export class TextBatches {
 
   private varied(sequence: Sequence, uniform: () => number): Int32Array {
     const { ids, body } = sequence;
-    if (this.foreign && uniform() < FOREIGN_CHANCE) return this.foreign.of(sequence, uniform).ids;
+    if (this.foreign && uniform() < FOREIGN_CHANCE) return this.foreign.idsLike(sequence, uniform);
     if (uniform() < CHANCES.unchanged) return ids;
     const below = (count: number): number => Math.floor(uniform() * count);
     const anyText = (): Sequence => this.withWords[below(this.withWords.length)];

@@ -199,7 +199,7 @@ export async function textWorkload(
     );
   }
   const words = new Words(sequences, tokenizer, wordTableOf(model).size(0));
-  const foreign = words.isMultilingual ? new ForeignTexts(words, wordTableOf(model)) : undefined;
+  const foreign = words.isMultilingual ? await ForeignTexts.open(tokenizer, words, wordTableOf(model)) : undefined;
   const batches = new TextBatches(sequences, words, foreign, seed);
 
   const documentSeconds = (pace * sum(corpus.map(workOf))) / corpus.length;

@@ -44,7 +44,7 @@ export interface CompressReport {
   tinyStudent?: string;
   /** For a cascade, whose `result.latencyMs` is a mean: the share of the final examples' texts that its tiny model passes on, and the time for one of those. */
   cascade?: { firstTier: string; passedOn: number; slowLatencyMs?: number };
-  /** For a multilingual embedder: the mean cosine with the original's vectors, on made-up text of other languages. */
+  /** For a multilingual embedder: the mean cosine with the original's vectors, on sentences in other languages. */
   foreignCosine?: number;
   /** What the ONNX form of a text model keeps, on how many of the final examples, and its size. */
   onnx?: { kept: Kept; examples: number; bytes: number };

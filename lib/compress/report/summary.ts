@@ -62,7 +62,7 @@ function kindSentences({ tinyStudent, cascade, result, foreignCosine }: Compress
     );
   }
   if (foreignCosine !== undefined) {
-    sentences.push(`On made-up text of other languages, its vectors have a mean cosine of ${foreignCosine.toFixed(3)} with the original's. Check real text of yours with evaluate.`);
+    sentences.push(`On a few everyday sentences in other languages, its vectors have a mean cosine of ${foreignCosine.toFixed(3)} with the original's. Check your own languages with evaluate.`);
   }
   return sentences;
 }
