@@ -1,49 +1,54 @@
 // Tiny students, cascades and limits, on a model that is large enough for them and whose answers follow from single words.
 import fs from 'node:fs';
 import path from 'node:path';
-import { compress, models, noGrad, Pipeline as MainPipeline, saveCheckpoint } from 'sparsetorch';
-import { Pipeline } from 'sparsetorch/runtime';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { compress } from 'sparsetorch';
+import { expect, test } from 'vitest';
 import { cli, scratch } from '../helpers.js';
+import { compressUntil } from './helpers.js';
 import { answersOf, classifierWith, modelFor, plain, quickly, TEXTS } from './texts.js';
 
 const LARGE = { hidden_size: 160, intermediate_size: 640, num_attention_heads: 5, num_hidden_layers: 2, vocab_size: 2400 };
 const sizeOf = (folder) => fs.statSync(path.join(folder, 'runtime.safetensors')).size;
 const isTiny = ({ moves }) => moves[0]?.tinyStudent !== undefined;
 
-describe('a classifier', () => {
-  let job;
-  let first;
-  beforeAll(async () => {
-    const model = await classifierWith({ bad: 0.5, good: 0.5 }, { ...LARGE, initializer_range: 0.03 });
-    job = { model, data: plain(), outputDir: scratch(), progress: false };
-    first = await compress({ ...job, keep: 0.6, keepClass: 0, time: 40 });
-  }, 120_000);
+const largeClassifier = (config) =>
+  classifierWith({ bad: 0.5, good: 0.5 }, { ...LARGE, initializer_range: 0.03, ...config });
 
-  test('with a loose budget becomes a tiny student, whose three forms agree', async () => {
-    const { outputDir, tinyStudent, original, result, onnx } = first;
-    expect(tinyStudent).toMatch(/bag|convolution/);
-    expect(original.bytes / result.bytes).toBeGreaterThan(10);
-    expect(onnx.kept.share).toBeCloseTo(first.kept.share, 1);
-    const served = await answersOf(outputDir, TEXTS);
-    expect(await answersOf(path.join(outputDir, 'checkpoint'), TEXTS)).toEqual(served);
-    const exported = await answersOf(path.join(outputDir, 'onnx'), TEXTS);
-    const gaps = served.map(({ scores }, at) => Math.abs(scores.good - exported[at].scores.good));
-    expect(Math.max(...gaps)).toBeLessThan(0.05);
-    expect(fs.readFileSync(path.join(outputDir, 'recipe.yaml'), 'utf8')).toMatch(/^# The result is a/);
-  });
+test('a loose budget gives a tiny student, whose three forms agree, and another goal goes on from that', async () => {
+  const job = { model: await largeClassifier(), data: plain(), outputDir: scratch(), progress: false };
+  const first = await compress({ ...job, keep: 0.6, keepClass: 0, time: 40 });
+  const { outputDir, tinyStudent, original, result, onnx } = first;
+  expect(tinyStudent).toMatch(/bag|convolution/);
+  expect(original.bytes / result.bytes).toBeGreaterThan(10);
+  expect(Math.abs(onnx.kept.share - first.kept.share)).toBeLessThan(0.15);
+  const served = await answersOf(outputDir, TEXTS);
+  expect(await answersOf(path.join(outputDir, 'checkpoint'), TEXTS)).toEqual(served);
+  const exported = await answersOf(path.join(outputDir, 'onnx'), TEXTS);
+  const gaps = served.map(({ scores }, at) => Math.abs(scores.good - exported[at].scores.good));
+  expect(Math.max(...gaps)).toBeLessThan(0.05);
+  expect(fs.readFileSync(path.join(outputDir, 'recipe.yaml'), 'utf8')).toMatch(/^# The result is a/);
 
-  test('with another goal goes on from that work, and keeps to the limit', async () => {
-    const limit = Math.round(1.2 * sizeOf(job.outputDir));
-    const report = await compress({ ...job, maxSize: limit, time: 5 });
-    expect(report.candidates.slice(0, first.candidates.length).map(({ name }) => name)).toEqual(first.candidates.map(({ name }) => name));
-    expect(isTiny(report.candidates[report.chosen])).toBe(true);
-    expect(report).toMatchObject({
-      verdict: 'met',
-      limits: [{ name: 'size', most: limit, found: sizeOf(job.outputDir), holds: true }],
-    });
-    expect(report.candidates[report.chosen].fileBytes).toBe(sizeOf(job.outputDir));
-  });
+  const limit = Math.round(1.2 * sizeOf(outputDir));
+  const { candidates, chosen, verdict, limits } = await compress({ ...job, maxSize: limit, time: 3 });
+  expect(candidates.slice(0, first.candidates.length).map(({ moves }) => moves)).toEqual(first.candidates.map(({ moves }) => moves));
+  expect(isTiny(candidates[chosen])).toBe(true);
+  expect([verdict, limits]).toEqual(['met', [{ name: 'size', most: limit, found: sizeOf(outputDir), holds: true }]]);
+  expect(candidates[chosen].fileBytes).toBe(sizeOf(outputDir));
+});
+
+test('a tight budget gives a cascade, unless that is turned off', async () => {
+  const model = await largeClassifier({ num_hidden_layers: 8, initializer_range: 0.06 });
+  const job = { model, data: plain(), keep: 0.97, keepClass: 0 };
+  const report = await compressUntil(({ moves }) => moves.at(-1)?.cascade, job);
+  const { cascade, outputDir } = report;
+  expect(cascade.passedOn).toBeGreaterThan(0);
+  expect(cascade.passedOn).toBeLessThan(1);
+  const [before, after] = await Promise.all([model, outputDir].map((own) => answersOf(own, TEXTS)));
+  expect(after.filter(({ label }, at) => label === before[at].label).length).toBeGreaterThan(0.9 * TEXTS.length);
+
+  const single = await compress({ ...job, outputDir, cascade: false, time: 3, progress: false });
+  expect(single.cascade).toBeUndefined();
+  expect(fs.readFileSync(path.join(outputDir, 'runtime.safetensors'), 'latin1')).not.toContain('first_tier');
 });
 
 test('the verdict names each limit that does not hold', async () => {

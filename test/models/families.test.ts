@@ -98,6 +98,26 @@ describe.each(CASES)('%s', (name, expected) => {
 
   if (!/Sequence|qwen3/.test(name)) return;
 
+  test.runIf(/mpnet|deberta/i.test(name) && !name.includes('convolution'))(
+    'gives the same without a head that adds nothing, also after saving and in the runtime',
+    async () => {
+      captureWarnings();
+      const model = load(expected);
+      const [reader, { weight }] = model.namedModules().find(([own]) => /layer\.0\.attention\.(attn\.o|output\.dense)$/.test(own));
+      const heads = expected.config.num_attention_heads;
+      st.noGrad(() => weight.slice(1, 0, weight.size(1) / heads).zero_());
+      const before = st.noGrad(() => model.forward(inputs)).logits;
+      const recipe = recipeOf(`SaliencyPruningModifier {start_epoch: 0, sizes: {${reader}: ${heads - 1}}}`);
+      st.ScheduledModifierManager.fromYaml(recipe).apply(model, { calibrationData: [inputs] });
+      const folder = scratch();
+      st.saveCheckpoint(model, folder);
+      const reopened = st.models.fromPretrained(folder);
+      expect(reopened.getSubmodule(reader).weight.size(1)).toBe((weight.size(0) * (heads - 1)) / heads);
+      expectClose(st.noGrad(() => reopened.forward(inputs)).logits, before, 1e-4);
+      expect((await st.exportRuntime(reopened, inputs, { outputDir: scratch() })).maxError).toBeLessThan(1e-4);
+    },
+  );
+
   test('gives them in ONNX Runtime, at another length', async () => {
     captureWarnings();
     const report = await new st.ModuleExporter(load(expected), scratch()).exportOnnx(sample);

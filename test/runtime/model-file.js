@@ -1,7 +1,7 @@
 // Reads and rewrites a model's file as docs/runtime-format.md says, with none of the product's code.
 import { crc32 } from 'node:zlib';
 
-const JSON_KEYS = ['requires', 'program', 'signature', 'config', 'tokenizer'];
+const JSON_KEYS = ['requires', 'program', 'signature', 'config', 'tokenizer', 'first_tier', 'cascade'];
 
 /** The header with its metadata parsed, and the tensors' bytes. */
 export function parseModelFile(bytes) {
