@@ -32,8 +32,12 @@ function largerModelOf(result: string): string {
 /** Words of random letters, the same in every run. */
 function nonsense(): string[] {
   let state = 1;
-  const below = (count: number): number => (state = (state * 48271) % 2147483647) % count;
-  const word = (): string => Array.from({ length: 2 + below(7) }, () => String.fromCharCode(97 + below(26))).join('');
+  const below = (count: number): number => {
+    state = (state * 48271) % 2147483647;
+    return state % count;
+  };
+  const word = (): string =>
+    Array.from({ length: 2 + below(7) }, () => String.fromCharCode(97 + below(26))).join('');
   return Array.from({ length: TEXTS }, () => Array.from({ length: 1 + below(10) }, word).join(' '));
 }
 
@@ -48,22 +52,39 @@ function calibrationError(answers: Answer[], isRight: boolean[]): number {
 
 async function* measureCase(name: string): AsyncIterable<string[]> {
   const job = await COMPRESS_CASES[name].job();
-  const news = (await data.readTable(dataFile('stsb/validation.csv'))).map((row) => String(Object.values(row)[0]));
-  const kinds = [job.unseen, news.filter((_, at) => at % 5 === 0), Object.values(foreignSentences()).flat(), nonsense()];
+  const news = (await data.readTable(dataFile('stsb/validation.csv'))).map((row) =>
+    String(Object.values(row)[0]),
+  );
+  const kinds = [
+    job.unseen,
+    news.filter((_, at) => at % 5 === 0),
+    Object.values(foreignSentences()).flat(),
+    nonsense(),
+  ];
   for (const result of await resultsOf(name, job)) {
     const report = JSON.parse(fs.readFileSync(path.join(result, 'report.json'), 'utf8')) as CompressReport;
     if (!report.cascade) continue;
     const larger = largerModelOf(result);
     const shares: string[] = [];
     for (const texts of kinds) {
-      const [own, larges] = [await answersOf(result, texts), await answersOf(larger, texts)];
-      shares.push(percent(own.filter((answer, at) => JSON.stringify(answer) === JSON.stringify(larges[at])).length / texts.length));
+      const own = await answersOf(result, texts);
+      const larges = await answersOf(larger, texts);
+      shares.push(
+        percent(
+          own.filter((answer, at) => JSON.stringify(answer) === JSON.stringify(larges[at])).length /
+            texts.length,
+        ),
+      );
     }
     const errors: string[] = [];
     for (const model of [path.join(result, '../checkpoint'), result]) {
       const answers = await answersOf(model, job.unseen);
-      const { id2label: names } = JSON.parse(fs.readFileSync(path.join(model, 'config.json'), 'utf8')) as { id2label: Record<string, string> };
-      const isRight = answers.map(({ label }, at) => [job.expected?.[at]].flat().some((wanted) => (names[String(wanted)] ?? wanted) === label));
+      const { id2label: names } = JSON.parse(fs.readFileSync(path.join(model, 'config.json'), 'utf8')) as {
+        id2label: Record<string, string>;
+      };
+      const isRight = answers.map(({ label }, at) =>
+        [job.expected?.[at]].flat().some((wanted) => (names[String(wanted)] ?? wanted) === label),
+      );
       errors.push(calibrationError(answers, isRight).toFixed(3));
     }
     fs.rmSync(larger, { recursive: true });
@@ -73,7 +94,15 @@ async function* measureCase(name: string): AsyncIterable<string[]> {
 
 /** It searches only where the table `compress` has left no result. */
 export const cascadeTable: Table = {
-  columns: ['Cascade', 'Like its data:', 'Other topics:', 'Other languages:', 'Nonsense:', "Original's score error:", 'Its own:'],
+  columns: [
+    'Cascade',
+    'Like its data:',
+    'Other topics:',
+    'Other languages:',
+    'Nonsense:',
+    "Original's score error:",
+    'Its own:',
+  ],
   needs: DATA_FOLDER,
   peers: [],
   async *rows() {

@@ -154,16 +154,22 @@ export interface CompressCase {
 
 /** By their names on the command line. */
 export const COMPRESS_CASES: Record<string, CompressCase> = {
-  banking77: { title: 'MiniLM, Banking77', time: '4m', keeps: [0.99, 0.97], hasStaticPeer: true, job: banking77 },
-  nlupp: { title: 'MiniLM, NLU++', time: '3m', keeps: [0.98], hasStaticPeer: true, job: nlupp },
+  banking77: {
+    title: 'MiniLM, Banking77',
+    time: '12m',
+    keeps: [0.99, 0.97],
+    hasStaticPeer: true,
+    job: banking77,
+  },
+  nlupp: { title: 'MiniLM, NLU++', time: '6m', keeps: [0.98], hasStaticPeer: true, job: nlupp },
   distilbert: {
     title: 'DistilBERT, SST-2',
-    time: '8m',
+    time: '10m',
     keeps: [0.99],
     hasStaticPeer: true,
     job: () => sst2(fromHub('distilbert/distilbert-base-uncased-finetuned-sst-2-english')),
   },
-  stsb: { title: 'MiniLM embedder, STS-B', time: '8m', keeps: [0.99], job: () => stsb(MINILM) },
-  entities: { title: 'bert-base-NER, WikiText', time: '10m', keeps: [0.97], job: entities },
-  multilingual: { title: 'Multilingual MiniLM, STS-B', time: '8m', keeps: [0.99], job: multilingual },
+  stsb: { title: 'MiniLM embedder, STS-B', time: '12m', keeps: [0.99], job: () => stsb(MINILM) },
+  entities: { title: 'bert-base-NER, WikiText', time: '12m', keeps: [0.97], job: entities },
+  multilingual: { title: 'Multilingual MiniLM, STS-B', time: '6m', keeps: [0.99], job: multilingual },
 };

@@ -37,7 +37,8 @@ function writeRows(file: string, rows: object[]): string {
   return file;
 }
 
-const foreignTextsOf = ({ otherLanguages = {} }: CompressJob): string[] => Object.values(otherLanguages).flat();
+const foreignTextsOf = ({ otherLanguages = {} }: CompressJob): string[] =>
+  Object.values(otherLanguages).flat();
 
 const dot = (a: number[], b: number[]): number => a.reduce((sum, value, at) => sum + value * b[at], 0);
 const cosine = (a: number[], b: number[]): number => dot(a, b) / Math.sqrt(dot(a, a) * dot(b, b));
@@ -59,7 +60,9 @@ async function ourAnswers(folder: string, job: CompressJob): Promise<Answers> {
       argmax(values.slice(row * width, (row + 1) * width)),
     );
     const ofText = hasLabelSets ? values.flatMap((logit, at) => (logit > 0 ? at : [])) : classes[0];
-    answers.push({ 'feature-extraction': values, 'text-classification': ofText, 'token-classification': classes }[task]);
+    answers.push(
+      { 'feature-extraction': values, 'text-classification': ofText, 'token-classification': classes }[task],
+    );
   }
   await model.close();
   return answers;
@@ -102,11 +105,18 @@ async function metricOf(
 }
 
 /** The mean cosine with the original's vectors, in the language where that is lowest. */
-function lowestCosine(answers: Answers, original: Answers, { unseen, otherLanguages = {} }: CompressJob): number {
+function lowestCosine(
+  answers: Answers,
+  original: Answers,
+  { unseen, otherLanguages = {} }: CompressJob,
+): number {
   let next = unseen.length;
   const means = Object.values(otherLanguages).map((texts) => {
     const places = texts.map(() => next++);
-    return places.reduce((sum, at) => sum + cosine(answers[at] as number[], original[at] as number[]), 0) / texts.length;
+    return (
+      places.reduce((sum, at) => sum + cosine(answers[at] as number[], original[at] as number[]), 0) /
+      texts.length
+    );
   });
   return Math.min(...means);
 }
@@ -166,7 +176,8 @@ async function search(folder: string, job: CompressJob, keep: number, time: stri
 export async function resultsOf(name: string, job: CompressJob): Promise<string[]> {
   const { keeps, time } = COMPRESS_CASES[name];
   const results: string[] = [];
-  for (const keep of keeps) results.push(await search(path.resolve(FOLDER, name), job, keep, process.env.BENCH_TIME ?? time));
+  for (const keep of keeps)
+    {results.push(await search(path.resolve(FOLDER, name), job, keep, process.env.BENCH_TIME ?? time));}
   return results;
 }
 
@@ -208,10 +219,7 @@ async function* measureCase(python: string, name: string): AsyncIterable<string[
     ...(hasStaticPeer ? [folderBytes(path.join(folder, 'model2vec'))] : []),
     ...reports.map(({ result }) => result.bytes),
   ];
-  const engines = [
-    ...Object.values(peers),
-    ...reports.map(labelOf),
-  ];
+  const engines = [...Object.values(peers), ...reports.map(labelOf)];
 
   const points: Point[] = [];
   for (const [at, label] of engines.entries()) {
@@ -229,7 +237,9 @@ async function* measureCase(python: string, name: string): AsyncIterable<string[
       speedUp(single[at], single[0]),
       `${(bytes[0] / bytes[at]).toFixed(1)}x`,
     ];
-    const foreign = job.otherLanguages ? `; cosine ${lowestCosine(answers[at], answers[0], job).toFixed(3)}` : '';
+    const foreign = job.otherLanguages
+      ? `; cosine ${lowestCosine(answers[at], answers[0], job).toFixed(3)}`
+      : '';
     yield at === 0
       ? [workload, label, scores[at].toFixed(3), '', '', '', '']
       : ['', label, scores[at].toFixed(3), percent(kept) + foreign, ...gains];

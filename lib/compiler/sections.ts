@@ -6,7 +6,8 @@ import { type Graph, type Node, Value, valuesIn, Varying, withoutDeadNodes } fro
 import { traitsOf } from '../graph/operators/table.js';
 import type { EngineDescription } from '../runtime/engine/engine.js';
 import {
-  engineBytesOf, mapSteps,
+  engineBytesOf,
+  mapSteps,
   type LoadableModel,
   outlineOf,
   type RuntimeProgram,

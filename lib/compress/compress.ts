@@ -53,7 +53,10 @@ function identityOf({ model, fingerprint }: Workload, settings: Settings): JobId
     model.parameters().map((parameter) => parameter.flatten().slice(0, 0, 64).tolist()),
   );
   return {
-    fingerprintWith: (budget) => createHash('md5').update(JSON.stringify([sums, fingerprint, budget, seed])).digest('hex'),
+    fingerprintWith: (budget) =>
+      createHash('md5')
+        .update(JSON.stringify([sums, fingerprint, budget, seed]))
+        .digest('hex'),
     keep,
     goal: JSON.stringify({ keep, keepClass, ...limits, cascade }),
     isBudgetAlone: limits === undefined,
@@ -214,7 +217,9 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
   const { model, task } = await openModel(settings);
   if (abilitiesOf(model).staging) {
     if (settings.limits) {
-      throw new InputError('A language model takes no limit on size or latency. Give --keep, or choose its types with oneshot.');
+      throw new InputError(
+        'A language model takes no limit on size or latency. Give --keep, or choose its types with oneshot.',
+      );
     }
     const own = group.rank === 0 ? await compressLanguageModel(model as CausalLM, settings, start) : null;
     return present(group.gather(own)[0]);
@@ -228,8 +233,13 @@ export async function compressFrom(start: number, options: CompressOptions): Pro
     const workload = await openWorkload(model, task, settings, earlier);
     group.gather(workload.split);
     manualSeed(settings.seed);
-    const tokenizer = storedTokenizerOf(model, typeof settings.model === 'string' ? settings.model : undefined);
-    return group.gather(await lead({ settings, workload, folder, group, log, tokenizer, start: start + waited }))[0];
+    const tokenizer = storedTokenizerOf(
+      model,
+      typeof settings.model === 'string' ? settings.model : undefined,
+    );
+    return group.gather(
+      await lead({ settings, workload, folder, group, log, tokenizer, start: start + waited }),
+    )[0];
   });
 }
 

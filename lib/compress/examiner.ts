@@ -99,7 +99,7 @@ export class Examiner {
 
   /** Throws the signal's reason when that fires. */
   async answersOf(served: Served, signal: AbortSignal | undefined): Promise<unknown> {
-    return served === this.original ? this.originalAnswers : this.set.answerAll(served, signal);
+    return served === this.original ? this.originalAnswers : await this.set.answerAll(served, signal);
   }
 
   /** `secondOpinion` has the answers of the tiny student that the candidate is, or begins with. */
@@ -114,13 +114,26 @@ export class Examiner {
   }
 
   /** The figures that the limits are on. */
-  async limitedFiguresOf(served: Served, moves: readonly Move[]): Promise<Pick<Candidate, 'latencyMs' | 'fileBytes'>> {
+  async limitedFiguresOf(
+    served: Served,
+    moves: readonly Move[],
+  ): Promise<Pick<Candidate, 'latencyMs' | 'fileBytes'>> {
     const { bytes, latencyMs } = this.settings.limits ?? {};
-    const latency = latencyMs && (await meanLatencyOf(this.set, served, this.timingSeconds / 2, moves.at(-1)?.cascade?.passedOn));
-    return { ...(latency && { latencyMs: latency.mean }), ...(bytes && { fileBytes: this.fileBytesOf(served) }) };
+    const latency =
+      latencyMs &&
+      (await meanLatencyOf(this.set, served, this.timingSeconds / 2, moves.at(-1)?.cascade?.passedOn));
+    return {
+      ...(latency && { latencyMs: latency.mean }),
+      ...(bytes && { fileBytes: this.fileBytesOf(served) }),
+    };
   }
 
-  async examine(served: Served, { answers, secondOpinion }: { answers: unknown; secondOpinion: unknown }, moves: readonly Move[], signal: AbortSignal): Promise<Findings> {
+  async examine(
+    served: Served,
+    { answers, secondOpinion }: { answers: unknown; secondOpinion: unknown },
+    moves: readonly Move[],
+    signal: AbortSignal,
+  ): Promise<Findings> {
     const isOriginal = served === this.original;
     const findings = {
       ...this.assess(answers, secondOpinion),
@@ -141,11 +154,16 @@ export class Examiner {
   }
 
   /** How far a candidate is below the budget; below zero if it meets it. */
-  shortfallOf({ kept, lostClass, foreignCosine }: Pick<Candidate, 'kept' | 'lostClass' | 'foreignCosine'>): number {
+  shortfallOf({
+    kept,
+    lostClass,
+    foreignCosine,
+  }: Pick<Candidate, 'kept' | 'lostClass' | 'foreignCosine'>): number {
     const { keep, keepClass } = this.settings;
     const ofMetric = keep > 0 ? this.evaluator.shortfallOf(kept, keep) : -1;
     const ofClass = lostClass ? CLASS_WEIGHT * (keepClass - lostClass.share) : -Infinity;
-    const ofLanguages = foreignCosine === undefined ? -Infinity : (1 - foreignCosine) / COSINE_BUDGETS - (1 - keep);
+    const ofLanguages =
+      foreignCosine === undefined ? -Infinity : (1 - foreignCosine) / COSINE_BUDGETS - (1 - keep);
     return Math.max(ofMetric, ofClass, ofLanguages);
   }
 }

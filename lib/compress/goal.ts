@@ -61,7 +61,9 @@ export class Goal {
     const moreKept = one.kept.share - other.kept.share;
     if (this.limits) {
       const [own, others] = [one, other].map((candidate) => Math.max(1, this.excessOf(candidate)));
-      const isAsNear = own === others || (Math.min(own, others) > 1 && Math.abs(Math.log(own / others)) < Math.log(SAME.merit));
+      const isAsNear =
+        own === others ||
+        (Math.min(own, others) > 1 && Math.abs(Math.log(own / others)) < Math.log(SAME.merit));
       if (!isAsNear) return own < others;
       if (one.meetsBudget !== other.meetsBudget) return one.meetsBudget;
       return Math.abs(moreKept) > SAME.share ? moreKept > 0 : gain > 1;

@@ -27,7 +27,9 @@ export class LanguageGuard {
   async cosineOf({ executor }: Served): Promise<number> {
     const { wanted } = this;
     const vectors = await present(executor).runSequences(this.texts);
-    const cosines = vectors.map((own, at) => dot(own, wanted[at]) / Math.sqrt(dot(own, own) * dot(wanted[at], wanted[at])));
+    const cosines = vectors.map(
+      (own, at) => dot(own, wanted[at]) / Math.sqrt(dot(own, own) * dot(wanted[at], wanted[at])),
+    );
     return sum(cosines) / cosines.length;
   }
 }

@@ -24,13 +24,21 @@ export async function meanLatencyOf(
   const fast: number[] = [];
   const slow: number[] = [];
   const end = performance.now() + 1000 * seconds;
-  for (let call = 0; call < MOST_CALLS && (call < WARM_UP_CALLS + FEWEST_CALLS || performance.now() < end); call++) {
+  for (
+    let call = 0;
+    call < MOST_CALLS && (call < WARM_UP_CALLS + FEWEST_CALLS || performance.now() < end);
+    call++
+  ) {
     const before = served.executor?.counts.passedOn;
     const start = performance.now();
     await set.answerOne(served, call);
-    if (call >= WARM_UP_CALLS) (served.executor?.counts.passedOn === before ? fast : slow).push(performance.now() - start);
+    if (call >= WARM_UP_CALLS)
+      {(served.executor?.counts.passedOn === before ? fast : slow).push(performance.now() - start);}
   }
   if (slow.length === 0) return { mean: steadyMeanOf(fast) };
   if (fast.length === 0) return { mean: steadyMeanOf(slow), slow: steadyMeanOf(slow) };
-  return { mean: (1 - passedOn) * steadyMeanOf(fast) + passedOn * steadyMeanOf(slow), slow: steadyMeanOf(slow) };
+  return {
+    mean: (1 - passedOn) * steadyMeanOf(fast) + passedOn * steadyMeanOf(slow),
+    slow: steadyMeanOf(slow),
+  };
 }

@@ -60,7 +60,13 @@ export interface CompressOptions extends ReadOptions {
 }
 
 /** The options, checked and with their defaults. */
-export type Settings = CompressOptions & { keep: number; keepClass: number; seconds: number; seed: number; limits?: Limits };
+export type Settings = CompressOptions & {
+  keep: number;
+  keepClass: number;
+  seconds: number;
+  seed: number;
+  limits?: Limits;
+};
 
 const NAMES = [
   'model',
@@ -110,7 +116,11 @@ const SIZE_UNITS = { b: 1, kb: 1e3, mb: 1e6, gb: 1e9, kib: 2 ** 10, mib: 2 ** 20
 const LATENCY_UNITS = { us: 1e-3, µs: 1e-3, ms: 1, s: 1e3 };
 
 /** A number as it is, or text with one of these units. `refusal` says what was wanted. */
-function amountOf(given: number | string | undefined, units: Record<string, number>, refusal: string): number | undefined {
+function amountOf(
+  given: number | string | undefined,
+  units: Record<string, number>,
+  refusal: string,
+): number | undefined {
   if (given === undefined) return undefined;
   const [, digits, unit = ''] = /^([\d.]+)\s*(\D+)$/.exec(String(given).trim()) ?? [];
   const amount = typeof given === 'number' ? given : Number(digits) * units[unit.toLowerCase()];
@@ -122,7 +132,11 @@ function limitsOf({ maxSize, maxLatency }: CompressOptions): Limits | undefined 
   if (maxSize === undefined && maxLatency === undefined) return undefined;
   return {
     bytes: amountOf(maxSize, SIZE_UNITS, 'The size must be above 0 and have its unit, as in 800kB or 5MB'),
-    latencyMs: amountOf(maxLatency, LATENCY_UNITS, 'The latency must be above 0 and have its unit, as in 0.5ms or 20ms'),
+    latencyMs: amountOf(
+      maxLatency,
+      LATENCY_UNITS,
+      'The latency must be above 0 and have its unit, as in 0.5ms or 20ms',
+    ),
   };
 }
 

@@ -149,7 +149,8 @@ export class ResultFolder {
   /** The budget of a search from before version 3: this run's, or else the one in its report. */
   private formerBudgetOf({ fingerprint }: State, job: JobIdentity): number | undefined {
     const file = this.file(OUTPUTS.report);
-    const reported = (): number | undefined => (fs.existsSync(file) ? Number(readJsonObject(file, 'report').keep) : undefined);
+    const reported = (): number | undefined =>
+      fs.existsSync(file) ? Number(readJsonObject(file, 'report').keep) : undefined;
     const keep = job.fingerprintWith(job.keep) === fingerprint ? job.keep : reported();
     return job.fingerprintWith(keep) === fingerprint ? keep : undefined;
   }
@@ -159,13 +160,12 @@ export class ResultFolder {
     const { earlier } = this;
     const { goal } = job;
     const fingerprint = job.fingerprintWith();
-    if (earlier && earlier.format_version < 3) {
+    if (earlier?.fingerprint === fingerprint) {
+      this.isGoalNew = earlier.goal !== goal;
+    } else if (earlier) {
       const keep = this.formerBudgetOf(earlier, job);
       if (keep === undefined) throw anotherJob(this.root);
       this.isGoalNew = keep !== job.keep || !job.isBudgetAlone;
-    } else if (earlier) {
-      if (earlier.fingerprint !== fingerprint) throw anotherJob(this.root);
-      this.isGoalNew = earlier.goal !== goal;
     }
     present(this.lock).check();
     this.publishing = publishing;

@@ -1,5 +1,10 @@
 // Tries tiny students, in stages that double, for as long as they gain.
-import { type DynamicQuantization, canHaveTableOf, quantizeDynamically, wordTableOf } from '../algorithms/quantization/dynamic.js';
+import {
+  type DynamicQuantization,
+  canHaveTableOf,
+  quantizeDynamically,
+  wordTableOf,
+} from '../algorithms/quantization/dynamic.js';
 import { sum } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import type { TextModel } from '../models/encoders/text-model.js';
@@ -46,7 +51,10 @@ interface Pupil {
 
 /** True if tiny students are worth a first stage. */
 export function isScouted({ workload, goal }: Pick<SearchSetting, 'workload' | 'goal'>): boolean {
-  return isLargeText(workload) && (workload.task !== 'feature-extraction' || goal.keep <= TIGHTEST_FOR_VECTORS || goal.limits !== undefined);
+  return (
+    isLargeText(workload) &&
+    (workload.task !== 'feature-extraction' || goal.keep <= TIGHTEST_FOR_VECTORS || goal.limits !== undefined)
+  );
 }
 
 /** Lasts for one run's scouting. */
@@ -73,8 +81,11 @@ export class Scouting {
     const { task, model } = this.setting.workload;
     const isPerText = TASKS[present((model as TextModel).taskName)].head.isPerText;
     // Special tokens stand between the texts of a pair.
-    const hasPairs = this.text.sequences.slice(0, 32).some(({ body }) => (body.at(-1) ?? 0) - body[0] >= body.length);
-    return { answers: task === 'feature-extraction' ? 'with a vector' : isPerText ? 'for each text' : 'for each token', hasPairs };
+    const hasPairs = this.text.sequences
+      .slice(0, 32)
+      .some(({ body }) => (body.at(-1) ?? 0) - body[0] >= body.length);
+    if (task === 'feature-extraction') return { answers: 'with a vector', hasPairs };
+    return { answers: isPerText ? 'for each text' : 'for each token', hasPairs };
   }
 
   /** The table is most of a tiny student, so a limit on size narrows that. */
@@ -92,7 +103,12 @@ export class Scouting {
       const shape = kind.shapeFor(this.job);
       if (!shape) return [];
       const model = newStudent(workload.model as TextModel, this.withinSize(shape));
-      return { kind, learner: new Learner(model, workload, kind.learningRate, seed), epochs: 0, loss: Infinity };
+      return {
+        kind,
+        learner: new Learner(model, workload, kind.learningRate, seed),
+        epochs: 0,
+        loss: Infinity,
+      };
     });
   }
 
@@ -100,14 +116,19 @@ export class Scouting {
   private async teach(pupil: Pupil, lessons: Lessons, seconds: number): Promise<void> {
     const { log, signal } = this.setting;
     const { kind, learner } = pupil;
-    const run = await log.training(kind.name, seconds, (onStep) => learner.train(lessons.all, seconds, signal, onStep));
+    const run = await log.training(kind.name, seconds, (onStep) =>
+      learner.train(lessons.all, seconds, signal, onStep),
+    );
     if (signal?.aborted) return;
     pupil.loss = run.loss;
     pupil.epochs += run.steps / this.setting.workload.batchesPerEpoch;
     const model = learner.model.clone();
     // A tag or a vector rests on each rare word, and a label seldom does.
     const bits = this.job.answers === 'for each text' ? 1 : 2;
-    const quantization: DynamicQuantization = { float_layers: [], table_bits: canHaveTableOf(model, bits) ? bits : 8 };
+    const quantization: DynamicQuantization = {
+      float_layers: [],
+      table_bits: canHaveTableOf(model, bits) ? bits : 8,
+    };
     quantizeDynamically(model, quantization, this.text.words.common(true));
     const move = { tinyStudent: kind.name, quantization, epochs: pupil.epochs };
     const student = await this.trials.evaluate(model, [move]);
@@ -120,12 +141,14 @@ export class Scouting {
   private async offerAsFirstTier(student: Student, teacher: Executor): Promise<void> {
     const { workload, allowsCascades } = this.setting;
     if (!allowsCascades || !this.text.decides) return;
-    const questions = (this.questions ??= await questionsOf(this.text, teacher));
+    this.questions ??= await questionsOf(this.text, teacher);
+    const { questions } = this;
     const doubts = await whileServed(student.model, workload.sample, true, ({ executor }) =>
       Doubts.of(student, present(executor), questions),
     );
     const passedOn = this.standings.routingFor(doubts, this.larger)?.passedOn ?? 1;
-    const followsEarlierRun = this.standings.doubts !== undefined && this.standings.doubts.student === this.standings.earlierTiny;
+    const followsEarlierRun =
+      this.standings.doubts !== undefined && this.standings.doubts.student === this.standings.earlierTiny;
     if (followsEarlierRun && passedOn >= this.passedOn) return;
     this.standings.doubts = doubts;
     this.passedOn = passedOn;
@@ -136,7 +159,8 @@ export class Scouting {
   private mayDoAlone({ candidate }: Student, doublings: number): boolean {
     const { examiner, goal } = this.setting;
     if (goal.limits) return this.isOnlyHope;
-    const regained = (1 - candidate.kept.share + candidate.kept.error) * (1 - LOSS_AFTER_DOUBLING ** doublings);
+    const regained =
+      (1 - candidate.kept.share + candidate.kept.error) * (1 - LOSS_AFTER_DOUBLING ** doublings);
     return examiner.shortfallOf(candidate) < regained;
   }
 
@@ -145,9 +169,11 @@ export class Scouting {
     const judged = this.pupils.flatMap((pupil) => (pupil.latest ? { pupil, ...pupil.latest } : []));
     const { goal } = this.setting;
     const byAccuracy = judged.toSorted((a, b) => a.pupil.loss - b.pupil.loss);
-    if (goal.limits) return (byAccuracy.find(({ candidate }) => goal.excessOf(candidate) <= 1) ?? judged.at(0))?.pupil;
+    if (goal.limits)
+      {return (byAccuracy.find(({ candidate }) => goal.excessOf(candidate) <= 1) ?? judged.at(0))?.pupil;}
     const hopeful = judged.filter((student) => this.mayDoAlone(student, doublings / 2));
-    return (hopeful.toSorted((a, b) => meritOf(b.candidate) - meritOf(a.candidate)).at(0) ?? byAccuracy.at(0))?.pupil;
+    return (hopeful.toSorted((a, b) => meritOf(b.candidate) - meritOf(a.candidate)).at(0) ?? byAccuracy.at(0))
+      ?.pupil;
   }
 
   private async stage(lessons: Lessons, seconds: number): Promise<void> {
@@ -156,12 +182,15 @@ export class Scouting {
     const latest = this.pupils.at(0)?.latest;
     await log.training("the original's answers", labelling, () =>
       latest
-        ? whileServed(latest.model, workload.sample, true, ({ executor }) => lessons.grow(labelling, executor, signal))
+        ? whileServed(latest.model, workload.sample, true, ({ executor }) =>
+            lessons.grow(labelling, executor, signal),
+          )
         : lessons.grow(labelling, undefined, signal),
     );
     const effort = sum(this.pupils.map(({ kind }) => kind.effort));
     for (const pupil of this.pupils) {
-      if (this.trials.hasTimeFor(0)) await this.teach(pupil, lessons, ((seconds - labelling) * pupil.kind.effort) / effort);
+      if (this.trials.hasTimeFor(0))
+        {await this.teach(pupil, lessons, ((seconds - labelling) * pupil.kind.effort) / effort);}
     }
   }
 
@@ -177,7 +206,10 @@ export class Scouting {
     const start = elapsed();
     const whole = this.trials.secondsLeft;
     const leftOf = (share: number): number => share * whole - (elapsed() - start);
-    let seconds = Math.min(FIRST_STAGE_SECONDS.most, Math.max(FIRST_STAGE_SECONDS.least, SHARES.first * whole));
+    let seconds = Math.min(
+      FIRST_STAGE_SECONDS.most,
+      Math.max(FIRST_STAGE_SECONDS.least, SHARES.first * whole),
+    );
     let hasMet = false;
     this.pupils = this.enrol();
     while (this.trials.hasTimeFor(seconds)) {
@@ -190,8 +222,12 @@ export class Scouting {
       // A student that has met the budget gets one more stage, so that it does not stand at the budget's very edge.
       if (!latest || (hasMet && !goal.limits)) break;
       hasMet = latest.candidate.meetsBudget;
-      const servesCascade = goal.limits ? this.passedOn < 1 : this.passedOn < Math.min(PASSED_ON.most, PASSED_ON.left * before);
-      const share = this.mayDoAlone(latest, doublings) ? SHARES.alone : servesCascade ? SHARES.forCascade : 0;
+      const servesCascade = goal.limits
+        ? this.passedOn < 1
+        : this.passedOn < Math.min(PASSED_ON.most, PASSED_ON.left * before);
+      const mayDoAlone = this.mayDoAlone(latest, doublings);
+      if (!mayDoAlone && !servesCascade) break;
+      const share = mayDoAlone ? SHARES.alone : SHARES.forCascade;
       if (leftOf(share) < seconds) break;
       seconds = leftOf(share) < 3.5 * seconds ? leftOf(share) : 2 * seconds;
     }
@@ -216,7 +252,11 @@ export class Scouting {
     await this.withTeacher(async (teacher) => {
       if (earlier) await this.offerAsFirstTier(earlier, teacher);
       const hadSeconds = earlier?.candidate.seconds ?? 0;
-      const mayGain = !earlier || (!earlier.candidate.meetsBudget && this.mayDoAlone(earlier, 1) && this.trials.hasTimeFor(2 * hadSeconds));
+      const mayGain =
+        !earlier ||
+        (!earlier.candidate.meetsBudget &&
+          this.mayDoAlone(earlier, 1) &&
+          this.trials.hasTimeFor(2 * hadSeconds));
       if (mayGain) await this.runStages(teacher);
     });
     this.dismissAllBut(undefined);

@@ -62,7 +62,8 @@ export async function serve(model: Module, sample: Inputs, inRuntime: boolean = 
       bytes: storedBytesOf(step),
     };
   });
-  const ofFirstTier = sum((program.firstTier?.steps ?? []).map(storedBytesOf)) + (program.firstTier?.strangeness.length ?? 0);
+  const ofFirstTier =
+    sum((program.firstTier?.steps ?? []).map(storedBytesOf)) + (program.firstTier?.strangeness.length ?? 0);
   const loadable = loadableOf(program);
   for (const stored of tensorsIn(program)) stored.dispose();
   return {
@@ -74,7 +75,11 @@ export async function serve(model: Module, sample: Inputs, inRuntime: boolean = 
 }
 
 /** Of the one file that an export of it would have. */
-export function fileBytesOf({ model, executor, bytes }: Served, sample: Inputs, tokenizer: StoredTokenizer | undefined): number {
+export function fileBytesOf(
+  { model, executor, bytes }: Served,
+  sample: Inputs,
+  tokenizer: StoredTokenizer | undefined,
+): number {
   if (!executor) return bytes;
   const program = programOf(model, sample, false);
   const pieces = runtimeFilePieces(program, { config: provenanceOf(model).config ?? {}, tokenizer });

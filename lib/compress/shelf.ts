@@ -29,15 +29,24 @@ export function onFrontier(all: Shelved[], candidates: readonly Candidate[]): Sh
   const merit = ({ candidate }: Shelved): number => meritOf(candidates[candidate]);
   const share = ({ candidate }: Shelved): number => candidates[candidate].kept.share;
   const left = all
-    .filter((own) => !all.some((other) => other !== own && merit(other) >= merit(own) && share(other) > share(own)))
+    .filter(
+      (own) => !all.some((other) => other !== own && merit(other) >= merit(own) && share(other) > share(own)),
+    )
     .sort((a, b) => merit(a) - merit(b));
   // The search goes on from the last that met its budget, and cascades begin with the most accurate tiny student.
   const needed = [
-    all.findLast(({ candidate }) => candidates[candidate].meetsBudget && !tinyKindOf(candidates[candidate]) && !candidates[candidate].moves.at(-1)?.quantization?.four_bit_layers),
+    all.findLast(
+      ({ candidate }) =>
+        candidates[candidate].meetsBudget &&
+        !tinyKindOf(candidates[candidate]) &&
+        !candidates[candidate].moves.at(-1)?.quantization?.four_bit_layers,
+    ),
     left.find(({ candidate }) => tinyKindOf(candidates[candidate])),
   ].filter((own) => own !== undefined);
   while (new Set([...left, ...needed]).size > MOST_MODELS) {
-    const gaps = left.map((own, at) => (at === 0 || needed.includes(own) ? Infinity : merit(own) / merit(left[at - 1])));
+    const gaps = left.map((own, at) =>
+      at === 0 || needed.includes(own) ? Infinity : merit(own) / merit(left[at - 1]),
+    );
     left.splice(gaps.indexOf(Math.min(...gaps)), 1);
   }
   return all.filter((own) => left.includes(own) || needed.includes(own));
@@ -65,7 +74,8 @@ export class Shelf {
     for (const [at, name] of files.entries()) {
       const file = path.join(this.root, name);
       const own = model.namedState().filter(([key]) => (key === tableNameOf(model)) === (at === 1));
-      if (at === 0 || !fs.existsSync(file)) writeAtomically(file, (draft) => writeSafetensors(draft, Object.fromEntries(own)));
+      if (at === 0 || !fs.existsSync(file))
+        {writeAtomically(file, (draft) => writeSafetensors(draft, Object.fromEntries(own)));}
     }
   }
 
@@ -83,6 +93,7 @@ export class Shelf {
   removeAllBut(kept: readonly Shelved[]): void {
     const needed = kept.flatMap(({ files }) => files);
     const names = fs.existsSync(this.root) ? fs.readdirSync(this.root) : [];
-    for (const name of names.filter((own) => !needed.includes(own))) fs.rmSync(path.join(this.root, name), { recursive: true });
+    for (const name of names.filter((own) => !needed.includes(own)))
+      {fs.rmSync(path.join(this.root, name), { recursive: true });}
   }
 }

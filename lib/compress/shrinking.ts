@@ -79,11 +79,21 @@ export class Shrinking {
 
   private contextFor(student: Student, seconds: number, missed: Student[] = []): TechniqueContext {
     const { workload, inRuntime, distiller, signal } = this.setting;
-    return { workload, inRuntime, distiller, signal, seconds, missed, saving: this.savingFrom(student.candidate) };
+    return {
+      workload,
+      inRuntime,
+      distiller,
+      signal,
+      seconds,
+      missed,
+      saving: this.savingFrom(student.candidate),
+    };
   }
 
   private techniquesFor(student: Student, stage: Technique['stage']): Technique[] {
-    return TECHNIQUES.filter((technique) => technique.stage === stage && technique.appliesTo(student, this.setting));
+    return TECHNIQUES.filter(
+      (technique) => technique.stage === stage && technique.appliesTo(student, this.setting),
+    );
   }
 
   /** True if a step with no training lost no more than it is worth. */
@@ -98,7 +108,10 @@ export class Shrinking {
   private async firstThatHolds(technique: Technique, from: Student): Promise<Student | undefined> {
     const missed: Student[] = [];
     // The very first is tried however short the time, since it costs little and gains much.
-    while (!this.standings.result || this.trials.hasTimeFor(technique.stage === 'last' ? 0 : this.overhead + SHORTEST_TRAINING)) {
+    while (
+      !this.standings.result ||
+      this.trials.hasTimeFor(technique.stage === 'last' ? 0 : this.overhead + SHORTEST_TRAINING)
+    ) {
       const proposal = await technique.propose(from, this.contextFor(from, 0, missed));
       if (!proposal) break;
       const student = await this.trials.evaluate(proposal.model, [...from.candidate.moves, proposal.move]);
@@ -127,7 +140,9 @@ export class Shrinking {
     const { elapsed, allowance } = this.setting;
     const isDue = (technique: Technique): boolean =>
       elapsed() - (this.failedAt.get(technique) ?? -Infinity) > PATIENCE.retry * allowance();
-    const techniques = this.gainsFromRounding(from.candidate) ? this.techniquesFor(from, 'at once').filter(isDue) : [];
+    const techniques = this.gainsFromRounding(from.candidate)
+      ? this.techniquesFor(from, 'at once').filter(isDue)
+      : [];
     for (const technique of techniques) {
       const student = await this.firstThatHolds(technique, from);
       if (!student) continue;
@@ -142,7 +157,9 @@ export class Shrinking {
   private areLastTechniquesDue(candidate: Candidate): boolean {
     const { goal, elapsed, allowance } = this.setting;
     if (this.finished.has(candidate)) return false;
-    return goal.limits ? this.gainsFromRounding(candidate) : this.hasRoom(candidate) && elapsed() > PATIENCE.last * allowance();
+    return goal.limits
+      ? this.gainsFromRounding(candidate)
+      : this.hasRoom(candidate) && elapsed() > PATIENCE.last * allowance();
   }
 
   /** Offers what the last techniques make of a student, alone and in a cascade. */
@@ -175,29 +192,40 @@ export class Shrinking {
       // Tables and tokenizing do not shrink with the layers, so a saving there counts for less.
       return Math.min(SAVING.forLimit, SAVING.least + 1 - Math.max(1, this.excess) ** (-1.5 / rounds));
     }
-    const slack = this.carried.has(candidate) ? 1 : Math.min(1, -this.shortfallOf(candidate) / Math.max(1e-3, 1 - goal.keep));
+    const slack = this.carried.has(candidate)
+      ? 1
+      : Math.min(1, -this.shortfallOf(candidate) / Math.max(1e-3, 1 - goal.keep));
     return this.boldness * (SAVING.least + (SAVING.most - SAVING.least) * Math.sqrt(Math.max(0, slack)));
   }
 
   /** Of what some techniques propose, that which adds least to the loss for its saving. The others are freed. */
-  private async bestProposal(techniques: Technique[], from: Student, seconds: number): Promise<Proposal | undefined> {
+  private async bestProposal(
+    techniques: Technique[],
+    from: Student,
+    seconds: number,
+  ): Promise<Proposal | undefined> {
     const { distiller, signal } = this.setting;
     const proposals: (Proposal & { technique: Technique })[] = [];
     for (const technique of techniques) {
       const rounds = this.resting.get(technique) ?? 0;
       this.resting.set(technique, rounds - 1);
       if (rounds > 0 && proposals.length > 0) continue;
-      const proposal = signal?.aborted ? undefined : await technique.propose(from, this.contextFor(from, seconds));
+      const proposal = signal?.aborted
+        ? undefined
+        : await technique.propose(from, this.contextFor(from, seconds));
       if (proposal) proposals.push({ ...proposal, technique });
     }
     if (proposals.length < 2) return proposals.at(0);
     const before = await distiller.probe(from.model);
     const rates: number[] = [];
-    for (const { model, saving = 1 } of proposals) rates.push(((await distiller.probe(model)) - before) / saving);
-    if (process.env.DBG) console.error(before, proposals.map(({ move, saving }, at) => [describeMove(move), saving, rates[at]]).join(' | '));
+    for (const { model, saving = 1 } of proposals)
+      {rates.push(((await distiller.probe(model)) - before) / saving);}
     const least = Math.min(...rates);
     for (const [at, { technique }] of proposals.entries()) {
-      this.resting.set(technique, Math.min(LONGEST_REST, Math.round(Math.log2(rates[at] / Math.max(1e-12, least)))));
+      this.resting.set(
+        technique,
+        Math.min(LONGEST_REST, Math.round(Math.log2(rates[at] / Math.max(1e-12, least)))),
+      );
     }
     const [chosen] = proposals.splice(Math.max(0, rates.indexOf(least)), 1);
     for (const { model } of proposals) release(model);
@@ -209,7 +237,11 @@ export class Shrinking {
     const inTurn = this.fallbackLeads ? [true, false] : [false, true];
     this.fallbackLeads = false;
     for (const wanted of inTurn) {
-      const proposal = await this.bestProposal(techniques.filter(({ isFallback = false }) => isFallback === wanted), from, seconds);
+      const proposal = await this.bestProposal(
+        techniques.filter(({ isFallback = false }) => isFallback === wanted),
+        from,
+        seconds,
+      );
       if (proposal) return proposal;
     }
     return undefined;
@@ -221,7 +253,9 @@ export class Shrinking {
     const start = this.setting.elapsed();
     const seconds = this.roundSeconds();
     const shrinks = goal.limits ? this.excess > 1 : this.hasRoom(from.candidate);
-    const proposal = shrinks ? await this.shrink(from, SURVEY_SHARE * seconds) : { model: from.model.clone(), move: {} };
+    const proposal = shrinks
+      ? await this.shrink(from, SURVEY_SHARE * seconds)
+      : { model: from.model.clone(), move: {} };
     if (!proposal) return undefined;
     const { model, move } = proposal;
 
@@ -233,7 +267,10 @@ export class Shrinking {
     );
     if (signal?.aborted) return undefined;
     const epochs = steps / workload.batchesPerEpoch;
-    const student = await this.trials.evaluate(model, [...from.candidate.moves, { ...move, epochs, learningRate }]);
+    const student = await this.trials.evaluate(model, [
+      ...from.candidate.moves,
+      { ...move, epochs, learningRate },
+    ]);
     if (!student) return undefined;
     this.epochSeconds = trainingSeconds / epochs;
     const goesOn = goal.admits(student.candidate);
@@ -259,7 +296,12 @@ export class Shrinking {
   /** With limits, there is nothing to gain from a model that is within them and has lost next to nothing. */
   get isDone(): boolean {
     const { candidate } = present(this.standings.result);
-    return this.setting.goal.limits !== undefined && candidate.meetsBudget && !wasTrained(candidate) && candidate.kept.share >= FOR_LIMITS.whole;
+    return (
+      this.setting.goal.limits !== undefined &&
+      candidate.meetsBudget &&
+      !wasTrained(candidate) &&
+      candidate.kept.share >= FOR_LIMITS.whole
+    );
   }
 
   /** A student that misses the budget is trained for as long as it gains fast, and then given up for a smaller step from the best. */
@@ -272,7 +314,9 @@ export class Shrinking {
       const before = current.candidate;
       const after = next.candidate;
       const isFarOff = this.shortfallOf(after) > FAR_OFF * (1 - goal.keep);
-      const mayRecover = this.hasRoom(before) ? !isFarOff : this.shortfallOf(after) < PROMISING * this.shortfallOf(before);
+      const mayRecover = this.hasRoom(before)
+        ? !isFarOff
+        : this.shortfallOf(after) < PROMISING * this.shortfallOf(before);
       const isHopeful = goal.admits(after) || this.hasRoom(after) || mayRecover;
       current = isHopeful ? next : this.best;
       this.standings.sweep(current, this.best);

@@ -2,7 +2,13 @@
 import { type Student, isCascade, wasTrained } from './candidate.js';
 import { meritOf } from './goal.js';
 import type { Doubts } from './students/doubts.js';
-import { cascadeOf, estimateOf, type Routing, routingWithinBudget, routingWithinShare } from './techniques/cascade.js';
+import {
+  cascadeOf,
+  estimateOf,
+  type Routing,
+  routingWithinBudget,
+  routingWithinShare,
+} from './techniques/cascade.js';
 import type { Trials } from './trials.js';
 
 /** A cascade is more to reason about, so it must be so many times as good as its larger model alone. */
@@ -40,7 +46,8 @@ export class Standings {
     if (!goal.limits) return routingWithinBudget(doubts, larger, examiner);
     const { latencyMs: fast = 0, bytes } = doubts.student.candidate;
     const { latencyMs: slow = 0, fileBytes = 0 } = larger.candidate;
-    if (slow <= goal.mostLatencyMs || goal.sizeExcessOf({ fileBytes: fileBytes + bytes }) > 1) return undefined;
+    if (slow <= goal.mostLatencyMs || goal.sizeExcessOf({ fileBytes: fileBytes + bytes }) > 1)
+      {return undefined;}
     return routingWithinShare(doubts, (goal.mostLatencyMs - fast) / (SLOW_PATH_COST * slow));
   }
 
@@ -51,11 +58,22 @@ export class Standings {
     const routing = doubts && trials.hasTimeFor(0) && this.routingFor(doubts, larger);
     if (!routing) return false;
     const estimate = estimateOf(doubts.student, larger, routing);
-    const assessment = examiner.assess(doubts.mixedWith(larger.answers, routing.margins), doubts.student.answers);
-    const expected = { ...larger.candidate, ...estimate, ...assessment, latencyMs: 0, meetsBudget: examiner.shortfallOf(assessment) <= 0 };
-    const gains = goal.limits !== undefined || meritOf(estimate) > LEAST_CASCADE_GAIN * meritOf(larger.candidate);
+    const assessment = examiner.assess(
+      doubts.mixedWith(larger.answers, routing.margins),
+      doubts.student.answers,
+    );
+    const expected = {
+      ...larger.candidate,
+      ...estimate,
+      ...assessment,
+      latencyMs: 0,
+      meetsBudget: examiner.shortfallOf(assessment) <= 0,
+    };
+    const gains =
+      goal.limits !== undefined || meritOf(estimate) > LEAST_CASCADE_GAIN * meritOf(larger.candidate);
     if (!gains) return false;
-    if (result && !goal.prefers(expected, result.candidate)) return meritOf(estimate) > NEARLY * meritOf(result.candidate);
+    if (result && !goal.prefers(expected, result.candidate))
+      {return meritOf(estimate) > NEARLY * meritOf(result.candidate);}
     const { model, move } = cascadeOf(doubts, larger, routing);
     const student = await trials.evaluate(model, [...larger.candidate.moves, move], doubts.student);
     if (student) await this.offer(student);

@@ -29,8 +29,8 @@ export interface SearchSetting {
   savesCandidates: boolean;
   seed: number;
   /** Seconds used so far, by earlier runs too; and those that the search may use, as far as is known by now. */
-  elapsed(): number;
-  allowance(): number;
+  elapsed: () => number;
+  allowance: () => number;
   signal?: AbortSignal;
 }
 
@@ -52,17 +52,29 @@ export class Trials {
   private deadline(): AbortSignal {
     const { signal, folder } = this.setting;
     const seconds = Math.max(0, this.secondsLeft + GRACE * this.setting.allowance());
-    const timeout = folder.hasResult ? AbortSignal.timeout(Math.min(2 ** 31 - 1, Math.ceil(1000 * seconds))) : undefined;
+    const timeout = folder.hasResult
+      ? AbortSignal.timeout(Math.min(2 ** 31 - 1, Math.ceil(1000 * seconds)))
+      : undefined;
     return AbortSignal.any([signal, timeout].filter((one) => one !== undefined));
   }
 
   private async studentOf(served: Served, candidate: Candidate, answers: unknown): Promise<Student> {
-    const student = { model: served.model, candidate, answers, costs: await Costs.measure(this.setting.workload, served) };
+    const student = {
+      model: served.model,
+      candidate,
+      answers,
+      costs: await Costs.measure(this.setting.workload, served),
+    };
     this.alive.add(student);
     return student;
   }
 
-  private async tried(served: Served, moves: Move[], signal: AbortSignal, firstTier?: Student): Promise<Student> {
+  private async tried(
+    served: Served,
+    moves: Move[],
+    signal: AbortSignal,
+    firstTier?: Student,
+  ): Promise<Student> {
     const { examiner, folder, log, savesCandidates } = this.setting;
     const answers = await examiner.answersOf(served, signal);
     const secondOpinion = moves.at(0)?.tinyStudent ? answers : firstTier?.answers;
@@ -82,7 +94,9 @@ export class Trials {
   async original(): Promise<Student> {
     const { examiner, folder } = this.setting;
     const known = folder.candidates.at(0);
-    return known ? this.renewed(examiner.original, known) : this.tried(examiner.original, [], this.deadline());
+    return known
+      ? this.renewed(examiner.original, known)
+      : this.tried(examiner.original, [], this.deadline());
   }
 
   /** Gives nothing if the search had to stop meanwhile. */

@@ -94,7 +94,9 @@ function featuresOf({ config, tokenizer }: ServingParts, signature: Signature): 
 export function runtimeFilePieces(program: RuntimeProgram<Tensor>, parts: ServingParts): Uint8Array[] {
   const { signature } = program;
   const { config, tokenizer } = parts;
-  const stored = mapSteps(program, (steps) => steps.flatMap((step) => untracked(() => stepsAsBytes([compacted(step)]))));
+  const stored = mapSteps(program, (steps) =>
+    steps.flatMap((step) => untracked(() => stepsAsBytes([compacted(step)]))),
+  );
   const { metadata: ofProgram, tensors } = laidOut(stored, featuresOf(parts, signature));
   const metadata = {
     checksum: BLANK_CHECKSUM,
@@ -108,7 +110,11 @@ export function runtimeFilePieces(program: RuntimeProgram<Tensor>, parts: Servin
 }
 
 /** Writes the model's file, and a runtime.json from which earlier releases learn that they cannot read it. */
-export function writeRuntimeModel(program: RuntimeProgram<Tensor>, parts: ServingParts, folder: string): void {
+export function writeRuntimeModel(
+  program: RuntimeProgram<Tensor>,
+  parts: ServingParts,
+  folder: string,
+): void {
   const pieces = runtimeFilePieces(program, parts);
   fillInChecksum(pieces);
   writePieces(path.join(folder, RUNTIME_FILES.model), pieces);

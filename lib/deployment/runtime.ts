@@ -100,7 +100,9 @@ function differenceOn(sample: Inputs, model: Module, actual: ModelOutputs): numb
 export function programOf(model: Module, sample: Inputs, int8: boolean): RuntimeProgram<Tensor> {
   return untracked(() => {
     const program = isEncoder(model) ? encoderProgramOf(model, int8) : wholeProgramOf(model, sample, int8);
-    return mapSteps(program, (steps) => steps.map((step) => mapTensors(step, (values) => values.detach().keep())));
+    return mapSteps(program, (steps) =>
+      steps.map((step) => mapTensors(step, (values) => values.detach().keep())),
+    );
   });
 }
 

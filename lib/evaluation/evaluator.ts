@@ -100,7 +100,10 @@ export class Evaluator<Answers = unknown> {
   steadilyKeptBy(answers: Answers, secondOpinion?: Answers): Kept {
     const { grader } = this;
     if (!grader.steadyScorerOf) return this.keptBy(answers);
-    return this.shareOf(grader.steadyScorerOf(answers, secondOpinion), grader.steadyScorerOf(this.original, secondOpinion));
+    return this.shareOf(
+      grader.steadyScorerOf(answers, secondOpinion),
+      grader.steadyScorerOf(this.original, secondOpinion),
+    );
   }
 
   /** For an embedder: what new vectors keep when they are compared with the original's. */

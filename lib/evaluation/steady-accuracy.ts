@@ -31,7 +31,10 @@ function softened(logits: number[], temperature: number): number[] {
 }
 
 /** Gives each class's chance, by the temperature (Guo et al., 2017) and the second opinion's weight that best fit these labels. */
-export function calibration(rows: readonly Opinions[], labels: readonly number[]): (row: Opinions) => number[] {
+export function calibration(
+  rows: readonly Opinions[],
+  labels: readonly number[],
+): (row: Opinions) => number[] {
   const tried = (rows[0].second ? SECOND_WEIGHTS : [0]).flatMap((weight) => {
     const logits = rows.map((row) => logitsOf(row, weight));
     const fitAt = (temperature: number): number =>
@@ -72,7 +75,9 @@ export function steadyF1(found: number[][][], labels: readonly number[][], chanc
     found.map((variants, at) => {
       const expected = variants.map((row, variant) => countsOf(row, chances[at][variant]));
       const meanAt = (kind: number): number => sum(expected.map((counts) => counts[kind])) / expected.length;
-      return countsOf(variants[0], labels[at]).map((count, kind) => trust * count + (1 - trust) * meanAt(kind));
+      return countsOf(variants[0], labels[at]).map(
+        (count, kind) => trust * count + (1 - trust) * meanAt(kind),
+      );
     }),
   );
 }

@@ -231,7 +231,12 @@ export class Checkpoint {
   }
 
   loadInto(model: Module, policy?: LoadPolicy): void {
-    const { quantization, shapes, removed_layers: removedLayers, kept_units: keptUnits } = this.manifest.structure;
+    const {
+      quantization,
+      shapes,
+      removed_layers: removedLayers,
+      kept_units: keptUnits,
+    } = this.manifest.structure;
     restoreStructure(model, { shapes, removedLayers, keptUnits });
     if (quantization && policy?.keepsQuantization !== false) rebuildQuantization(model, quantization);
     const { config } = this;

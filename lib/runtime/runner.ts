@@ -51,7 +51,9 @@ export function runnerOf(
   const maxTokens = (executor.signature as TextSignature).max_tokens;
   const [{ width, isRagged }] = executor.outputs;
   // A piece's values are all held until it is answered, and a row for each word of a vocabulary is large.
-  const pieceSize = isRagged ? Math.ceil(Math.min(MOST_IN_A_PIECE.sequences, MOST_IN_A_PIECE.tokenValues / width)) : MOST_IN_A_PIECE.sequences;
+  const pieceSize = isRagged
+    ? Math.ceil(Math.min(MOST_IN_A_PIECE.sequences, MOST_IN_A_PIECE.tokenValues / width))
+    : MOST_IN_A_PIECE.sequences;
   return {
     ...chosen,
     config,

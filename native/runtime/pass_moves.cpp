@@ -53,8 +53,10 @@ void Pass::gather_neighbours(const Step& step, Range rows) const {
     const Range text = rows_of(item, input.shape);
     float* out = from_row(matrix_of(step), row).data;
     for (int64_t other = row - *step.reach; other <= row + *step.reach; other++, out += width) {
-      if (other < text.begin || other >= text.end) std::fill_n(out, width, 0);
-      else std::copy_n(from_row(matrix_of(input), other).data, width, out);
+      if (other < text.begin || other >= text.end)
+        std::fill_n(out, width, 0);
+      else
+        std::copy_n(from_row(matrix_of(input), other).data, width, out);
     }
   }
 }

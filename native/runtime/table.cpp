@@ -59,7 +59,8 @@ void Table::load_codebook(const StepSource& lookup, TensorReader& reader) {
   const Aligned<uint8_t> levels = reader.bytes(codebook);
   const Aligned<float> scales = reader.vector(lookup.scales, kCodes);
   codewords_.resize(levels.size());
-  for (int64_t at = 0; at < std::ssize(levels); at++) codewords_[at] = scales[at / width_] * int8_t(levels[at]);
+  for (int64_t at = 0; at < std::ssize(levels); at++)
+    codewords_[at] = scales[at / width_] * int8_t(levels[at]);
 }
 
 void Table::read_levels(int64_t row, float* __restrict out) const {
@@ -91,10 +92,14 @@ void Table::read_codes(int64_t row, float* __restrict out) const {
 
 void Table::read(int64_t index, float* out) const {
   const int64_t row = rows_.empty() ? index : rows_[index];
-  if (row < 0) std::fill_n(out, width_, 0);
-  else if (encoding_ == Encoding::kFloat32) std::memcpy(out, &bytes_[row * row_bytes_], row_bytes_);
-  else if (encoding_ == Encoding::kCodes) read_codes(row, out);
-  else read_levels(row, out);
+  if (row < 0)
+    std::fill_n(out, width_, 0);
+  else if (encoding_ == Encoding::kFloat32)
+    std::memcpy(out, &bytes_[row * row_bytes_], row_bytes_);
+  else if (encoding_ == Encoding::kCodes)
+    read_codes(row, out);
+  else
+    read_levels(row, out);
 }
 
 }  // namespace sparsetorch::runtime

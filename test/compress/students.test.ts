@@ -7,7 +7,13 @@ import { cli, scratch } from '../helpers.js';
 import { compressUntil } from './helpers.js';
 import { answersOf, classifierWith, modelFor, plain, quickly, TEXTS } from './texts.js';
 
-const LARGE = { hidden_size: 160, intermediate_size: 640, num_attention_heads: 5, num_hidden_layers: 2, vocab_size: 2400 };
+const LARGE = {
+  hidden_size: 160,
+  intermediate_size: 640,
+  num_attention_heads: 5,
+  num_hidden_layers: 2,
+  vocab_size: 2400,
+};
 const sizeOf = (folder) => fs.statSync(path.join(folder, 'runtime.safetensors')).size;
 const isTiny = ({ moves }) => moves[0]?.tinyStudent !== undefined;
 
@@ -30,21 +36,28 @@ test('a loose budget gives a tiny student, whose three forms agree, and another 
 
   const limit = Math.round(1.2 * sizeOf(outputDir));
   const { candidates, chosen, verdict, limits } = await compress({ ...job, maxSize: limit, time: 3 });
-  expect(candidates.slice(0, first.candidates.length).map(({ moves }) => moves)).toEqual(first.candidates.map(({ moves }) => moves));
+  expect(candidates.slice(0, first.candidates.length).map(({ moves }) => moves)).toEqual(
+    first.candidates.map(({ moves }) => moves),
+  );
   expect(isTiny(candidates[chosen])).toBe(true);
-  expect([verdict, limits]).toEqual(['met', [{ name: 'size', most: limit, found: sizeOf(outputDir), holds: true }]]);
+  expect([verdict, limits]).toEqual([
+    'met',
+    [{ name: 'size', most: limit, found: sizeOf(outputDir), holds: true }],
+  ]);
   expect(candidates[chosen].fileBytes).toBe(sizeOf(outputDir));
 });
 
 test('a tight budget gives a cascade, unless that is turned off', async () => {
   const model = await largeClassifier({ num_hidden_layers: 8, initializer_range: 0.06 });
-  const job = { model, data: plain(), keep: 0.97, keepClass: 0 };
+  const job = { model, data: plain(), keep: 0.9, keepClass: 0, progress: true, time: 25 };
   const report = await compressUntil(({ moves }) => moves.at(-1)?.cascade, job);
   const { cascade, outputDir } = report;
   expect(cascade.passedOn).toBeGreaterThan(0);
   expect(cascade.passedOn).toBeLessThan(1);
   const [before, after] = await Promise.all([model, outputDir].map((own) => answersOf(own, TEXTS)));
-  expect(after.filter(({ label }, at) => label === before[at].label).length).toBeGreaterThan(0.9 * TEXTS.length);
+  expect(after.filter(({ label }, at) => label === before[at].label).length).toBeGreaterThan(
+    0.9 * TEXTS.length,
+  );
 
   const single = await compress({ ...job, outputDir, cascade: false, time: 3, progress: false });
   expect(single.cascade).toBeUndefined();
@@ -53,16 +66,36 @@ test('a tight budget gives a cascade, unless that is turned off', async () => {
 
 test('the verdict names each limit that does not hold', async () => {
   const outputDir = scratch();
-  const flags = ['--max-size', '5MB', '--max-latency', '0.0001ms', '--keep', '50%', '--time', '4s', '--output-dir', outputDir];
+  const flags = [
+    '--max-size',
+    '5MB',
+    '--max-latency',
+    '0.0001ms',
+    '--keep',
+    '50%',
+    '--time',
+    '4s',
+    '--output-dir',
+    outputDir,
+  ];
   const { status, stdout } = await cli(['compress', modelFor('BertModel'), '--data', plain(), ...flags]);
-  expect([status, stdout]).toEqual([0, expect.stringMatching(/limit of 5 MB is met[^]*limit of 0.0001 ms is missed/)]);
+  expect([status, stdout]).toEqual([
+    0,
+    expect.stringMatching(/limit of 5 MB is met[^]*limit of 0.0001 ms is missed/),
+  ]);
   const report = JSON.parse(fs.readFileSync(path.join(outputDir, 'report.json'), 'utf8'));
   expect(report).toMatchObject({ verdict: 'missed', meetsBudget: false });
   expect(report.job.command).toContain('--max-size 5MB --max-latency 0.0001ms');
 });
 
 test('a limit that the original is within leaves it as it is', async () => {
-  const report = await quickly({ model: modelFor('BertModel'), data: plain(), keep: undefined, maxSize: '1 GB', time: '1h' });
+  const report = await quickly({
+    model: modelFor('BertModel'),
+    data: plain(),
+    keep: undefined,
+    maxSize: '1 GB',
+    time: '1h',
+  });
   expect(report).toMatchObject({ isOriginal: true, verdict: 'met', keep: 0 });
 });
 

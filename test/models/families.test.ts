@@ -103,7 +103,9 @@ describe.each(CASES)('%s', (name, expected) => {
     async () => {
       captureWarnings();
       const model = load(expected);
-      const [reader, { weight }] = model.namedModules().find(([own]) => /layer\.0\.attention\.(attn\.o|output\.dense)$/.test(own));
+      const [reader, { weight }] = model
+        .namedModules()
+        .find(([own]) => /layer\.0\.attention\.(attn\.o|output\.dense)$/.test(own));
       const heads = expected.config.num_attention_heads;
       st.noGrad(() => weight.slice(1, 0, weight.size(1) / heads).zero_());
       const before = st.noGrad(() => model.forward(inputs)).logits;
@@ -114,7 +116,9 @@ describe.each(CASES)('%s', (name, expected) => {
       const reopened = st.models.fromPretrained(folder);
       expect(reopened.getSubmodule(reader).weight.size(1)).toBe((weight.size(0) * (heads - 1)) / heads);
       expectClose(st.noGrad(() => reopened.forward(inputs)).logits, before, 1e-4);
-      expect((await st.exportRuntime(reopened, inputs, { outputDir: scratch() })).maxError).toBeLessThan(1e-4);
+      expect((await st.exportRuntime(reopened, inputs, { outputDir: scratch() })).maxError).toBeLessThan(
+        1e-4,
+      );
     },
   );
 

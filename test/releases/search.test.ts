@@ -26,6 +26,8 @@ test.each(['search-2', 'search-3'])('%s goes on with a limit', async (name) => {
   // A search of version 2 has its budget only in its report.
   fs.writeFileSync(path.join(outputDir, 'report.json'), JSON.stringify({ keep }));
   const { candidates, limits } = await compress({ ...job, outputDir, maxSize: '1MB', time: 2 });
-  expect(candidates.slice(0, earlier.candidates.length).map(({ moves }) => moves)).toEqual(earlier.candidates.map(({ moves }) => moves));
+  expect(candidates.slice(0, earlier.candidates.length).map(({ moves }) => moves)).toEqual(
+    earlier.candidates.map(({ moves }) => moves),
+  );
   expect(limits).toMatchObject([{ holds: true }]);
 });

@@ -40,7 +40,9 @@ test('the stored file answers as it did, in bulk and one text at a time', async 
 
 test('each tier answers some texts, and strange ones go to the larger whatever the margins', async () => {
   const [own, eager, larger] = await Promise.all(
-    [{}, { margins: [1e-9, 1e-9, 1e-9] }, { margins: [1e9, 1e9, 1e9] }].map((change) => scoresOf(withRule(change))),
+    [{}, { margins: [1e-9, 1e-9, 1e-9] }, { margins: [1e9, 1e9, 1e9] }].map((change) =>
+      scoresOf(withRule(change)),
+    ),
   );
   const passedOn = (scores) => TEXTS.filter((_, at) => scores[at] === larger[at]);
   expect(passedOn(eager)).toEqual(STRANGE);
@@ -52,7 +54,8 @@ test('each tier answers some texts, and strange ones go to the larger whatever t
 test('its checkpoint gives the same answers in libtorch and in ONNX Runtime, and the same file again', async () => {
   const model = st.models.fromPretrained(stored('checkpoint'));
   const tokenizer = st.data.Tokenizer.fromPretrained(stored('checkpoint'));
-  const batchOf = async (texts) => tokenizer.pad(await Promise.all(texts.map((text) => tokenizer.encode(text))));
+  const batchOf = async (texts) =>
+    tokenizer.pad(await Promise.all(texts.map((text) => tokenizer.encode(text))));
   const [sample, inputs] = await Promise.all([batchOf(['good', 'a bad film']), batchOf(TEXTS)]);
   const exported = await new st.ModuleExporter(model, scratch()).exportOnnx(sample);
   for (const { logits } of [st.noGrad(() => model.forward(inputs)), await runOnnx(exported.path, inputs)]) {
@@ -65,21 +68,35 @@ test('its checkpoint gives the same answers in libtorch and in ONNX Runtime, and
 
 test('with other classes, its checkpoint loses the first tier, and says so', () => {
   const warnings = captureWarnings();
-  const model = st.models.fromPretrained(stored('checkpoint'), { task: 'text-classification', labels: ['a', 'b'] });
+  const model = st.models.fromPretrained(stored('checkpoint'), {
+    task: 'text-classification',
+    labels: ['a', 'b'],
+  });
   expect(model.namedParameters().filter(([name]) => name.startsWith('first_tier'))).toEqual([]);
   expect(warnings.join()).toContain('only its larger model is used');
 });
 
 test('a cascade that was made wrongly gives an InputError or answers, and never a crash', async () => {
   const original = parseModelFile(BYTES);
-  const paths = pathsIn(original.header).filter((keys) => keys.length > 1 && !/^tokenizer|^config/.test(keys[0]) && !['tokenizer', 'config'].includes(keys[1]));
-  const odd = fc.oneof(fc.constantFrom(-1, 0.5, 2 ** 31, 2 ** 53, null, 'x', 'codes', {}, [], undefined), fc.nat(40));
+  const paths = pathsIn(original.header).filter(
+    (keys) =>
+      keys.length > 1 && !/^tokenizer|^config/.test(keys[0]) && !['tokenizer', 'config'].includes(keys[1]),
+  );
+  const odd = fc.oneof(
+    fc.constantFrom(-1, 0.5, 2 ** 31, 2 ** 53, null, 'x', 'codes', {}, [], undefined),
+    fc.nat(40),
+  );
   const outcomes = new Set();
   const property = fc.asyncProperty(fc.constantFrom(...paths), odd, async (keys, value) => {
     const header = structuredClone(original.header);
     valueAt(header, keys.slice(0, -1))[keys.at(-1)] = structuredClone(value);
     const running = scoresOf({ model: sealModelFile({ header, data: original.data }) });
-    outcomes.add(await running.then(() => 'ran', (error) => (error.name === 'InputError' ? error.name : error.stack)));
+    outcomes.add(
+      await running.then(
+        () => 'ran',
+        (error) => (error.name === 'InputError' ? error.name : error.stack),
+      ),
+    );
   });
   await fc.assert(property, { seed: 3, numRuns: Number(process.env.FUZZ_RUNS ?? 400) });
   expect(outcomes).toEqual(new Set(['ran', 'InputError']));

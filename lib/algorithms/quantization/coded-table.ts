@@ -35,7 +35,9 @@ function nearest(points: Tensor, codewords: Tensor): Tensor {
     const codes = points
       .split(ROWS_AT_ONCE, 1)
       .map((few) => tidy(() => call('baddbmm', halfSquares, few, transposed).max(2).indices));
-    return cat(codes, 1).add(arange(points.size(0)).mul(CODES).unsqueeze(1)).flatten();
+    return cat(codes, 1)
+      .add(arange(points.size(0)).mul(CODES).unsqueeze(1))
+      .flatten();
   });
 }
 
@@ -85,7 +87,8 @@ export interface TableCodes {
 /** Of a run's values as they are stored. Small enough for a Map to hold without boxing. */
 function hashOf(words: Int32Array, start: number, length: number): number {
   let hash = 0;
-  for (let at = start; at < start + length; at++) hash = Math.imul(hash ^ words[at], 0x9e3779b1) ^ (hash >>> 15);
+  for (let at = start; at < start + length; at++)
+    {hash = Math.imul(hash ^ words[at], 0x9e3779b1) ^ (hash >>> 15);}
   return hash >> 1;
 }
 
@@ -120,11 +123,13 @@ export function codesIn(table: Tensor, bits: number): TableCodes | undefined {
     for (let run = 0; run < runs && fits; run++) {
       const start = row * width + run * length;
       const hash = hashOf(words, start, length);
-      const code = known[run].get(hash) ?? getOrAdd(known[run], hash, () => {
-        const next = known[run].size;
-        if (next < CODES) codebook.set(values.subarray(start, start + length), next * width + run * length);
-        return next;
-      });
+      const code =
+        known[run].get(hash) ??
+        getOrAdd(known[run], hash, () => {
+          const next = known[run].size;
+          if (next < CODES) codebook.set(values.subarray(start, start + length), next * width + run * length);
+          return next;
+        });
       fits = code < CODES && codebook[code * width + run * length] === values[start];
       codes[count * runs + run] = code;
     }

@@ -33,13 +33,16 @@ export function fourBitRows(table: Tensor): { levels: Tensor; scales: Tensor } {
   return { levels: table.div(scales).round().clamp(-8, 7), scales };
 }
 
-const onFourBitGrid = (rows: Tensor, scales: Tensor): Tensor => rows.div(scales).round().clamp(-8, 7).mul(scales);
+const onFourBitGrid = (rows: Tensor, scales: Tensor): Tensor =>
+  rows.div(scales).round().clamp(-8, 7).mul(scales);
 
 /** The scale that rounds each row best. Clipping a row's few largest values gives the others finer steps. */
 export function fourBitScales(rows: Tensor): Tensor {
   const { scales } = fourBitRows(rows);
   const tried = CLIPPINGS.map((share) => scales.mul(share));
-  const errors = tried.map((own) => tidy(() => onFourBitGrid(rows, own).sub(rows).square().sum(1, { keepdim: true })));
+  const errors = tried.map((own) =>
+    tidy(() => onFourBitGrid(rows, own).sub(rows).square().sum(1, { keepdim: true })),
+  );
   return cat(tried, 1).gather(1, cat(errors, 1).argmin(1, { keepdim: true }));
 }
 

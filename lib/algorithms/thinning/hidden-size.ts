@@ -16,7 +16,10 @@ export function keptRunsOf(model: Module): number[] | undefined {
 /** The features of these runs. */
 export function featuresIn(runs: readonly number[]): Tensor {
   const { length } = HIDDEN_RUNS;
-  return tensor(runs.flatMap((run) => range(length).map((at) => run * length + at)), { dtype: 'int64' });
+  return tensor(
+    runs.flatMap((run) => range(length).map((at) => run * length + at)),
+    { dtype: 'int64' },
+  );
 }
 
 /** Where a student's features are among those of the model that it was made of. Nothing if it has all. */

@@ -138,7 +138,11 @@ export function removeUnits(model: Module, group: UnitGroup, units: readonly num
     const cuts = cutsWithout(model, group, units);
     if (group.listedIn !== undefined) {
       const before = provenanceOf(model).keptUnits?.[group.listedIn] ?? range(group.count);
-      setKeptUnits(model, group.listedIn, before.filter((_, unit) => !units.includes(unit)));
+      setKeptUnits(
+        model,
+        group.listedIn,
+        before.filter((_, unit) => !units.includes(unit)),
+      );
     }
     const tensors = tensorsByName(model);
     for (const { name, dim, kept } of cuts) {

@@ -96,7 +96,10 @@ export function setKeptUnits(model: Module, name: string, units: number[]): void
 export type Structure = Pick<Provenance, 'shapes' | 'removedLayers' | 'keptUnits'>;
 
 /** Gives a fresh model the structure of a thinned one. */
-export function restoreStructure(model: Module, { shapes = {}, removedLayers = [], keptUnits = {} }: Structure): void {
+export function restoreStructure(
+  model: Module,
+  { shapes = {}, removedLayers = [], keptUnits = {} }: Structure,
+): void {
   for (const [name, units] of Object.entries(keptUnits)) {
     if (!removedLayers.some((layer) => name.startsWith(`${layer}.`))) setKeptUnits(model, name, units);
   }

@@ -32,9 +32,13 @@ export class ForeignTexts {
   }
 
   static async open(tokenizer: Tokenizer, words: Words, table: Tensor): Promise<ForeignTexts> {
-    const encode = (text: string): Promise<Token[]> => tokenizer.encode(text, { maxLength: LONGEST_SENTENCE });
-    const all = await Promise.all(Object.values(FOREIGN_SENTENCES).map((texts) => Promise.all(texts.map(encode))));
-    const idsIn = (tokens: Token[]): number[] => tokens.flatMap(({ id, sequence }) => (sequence === 0 ? id : []));
+    const encode = (text: string): Promise<Token[]> =>
+      tokenizer.encode(text, { maxLength: LONGEST_SENTENCE });
+    const all = await Promise.all(
+      Object.values(FOREIGN_SENTENCES).map((texts) => Promise.all(texts.map(encode))),
+    );
+    const idsIn = (tokens: Token[]): number[] =>
+      tokens.flatMap(({ id, sequence }) => (sequence === 0 ? id : []));
     const languages = all.map((own) => own.filter((_, at) => at % HELD_OUT_EVERY !== 1).map(idsIn));
     const heldOut = all.flatMap((own) => own.filter((_, at) => at % HELD_OUT_EVERY === 1));
     return new ForeignTexts(languages, heldOut, words, table);
@@ -43,7 +47,7 @@ export class ForeignTexts {
   /** The same frame of special tokens, filled with words of one language. */
   idsLike({ ids, body }: Sequence, uniform: () => number): Int32Array {
     const { languages, table, common } = this;
-    const likeWords = (this.likeWords ??= likeWordsOf(table, [...new Set(languages.flat(2))], common, LIKE_WORDS.each));
+    this.likeWords ??= likeWordsOf(table, [...new Set(languages.flat(2))], common, LIKE_WORDS.each);
     const pick = <Item>(items: readonly Item[]): Item => items[Math.floor(uniform() * items.length)];
     const sentences = pick(languages);
     const changed = ids.slice();
@@ -55,7 +59,9 @@ export class ForeignTexts {
       }
       const id = left.shift() ?? pick(common);
       const draw = uniform();
-      changed[at] = draw < CHANCES.any ? pick(common) : draw < CHANCES.any + CHANCES.alike ? pick(likeWords.get(id) ?? common) : id;
+      if (draw < CHANCES.any) changed[at] = pick(common);
+      else if (draw < CHANCES.any + CHANCES.alike) changed[at] = pick(this.likeWords.get(id) ?? common);
+      else changed[at] = id;
     }
     return changed;
   }

@@ -6,7 +6,12 @@ import { rowsOf, type Tensor } from '../../tensor/tensor.js';
 const WORDS_AT_ONCE = 256;
 
 /** For each of `asked`, the `count` of `among` whose rows point most nearly the same way. */
-export function likeWordsOf(table: Tensor, asked: number[], among: number[], count: number): Map<number, number[]> {
+export function likeWordsOf(
+  table: Tensor,
+  asked: number[],
+  among: number[],
+  count: number,
+): Map<number, number[]> {
   const nearest = untracked(() => {
     const centre = table.mean(0);
     const [own, others] = [asked, among].map((ids) => {

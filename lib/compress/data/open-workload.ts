@@ -53,7 +53,9 @@ export async function openModel(settings: Settings): Promise<{ model: Module; ta
     throw new InputError('The model is quantized already. Compress the float model that it came from.');
   }
   if (firstTierOf(model)) {
-    throw new InputError('The model is a cascade that compress made. Compress the model that it came from, with the same --output-dir.');
+    throw new InputError(
+      'The model is a cascade that compress made. Compress the model that it came from, with the same --output-dir.',
+    );
   }
   model.eval().to('cpu');
   return { model, task };

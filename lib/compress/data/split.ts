@@ -111,7 +111,7 @@ export function stratifiedSets(classesOf: readonly string[][], size: number, isH
 /** Refuses to go on with a search for something else. */
 export function anotherJob(outputDir: string): InputError {
   return new InputError(
-    `${outputDir} holds the result for another model, other data or another budget. Choose another --output-dir, or pass --overwrite-output-dir.`,
+    `${outputDir} holds the result for another model, other data or another seed. Choose another --output-dir, or pass --overwrite-output-dir.`,
   );
 }
 

@@ -26,7 +26,11 @@ export interface Sequence {
 
 /** The same as the runtime takes it. */
 export function tokensOf({ ids, types, mask }: Sequence): TokenSequence {
-  return range(ids.length).map((at) => ({ id: ids[at], typeId: types[at], sequence: mask[at] === PROMPT_MARK ? PROMPT_MARK : 0 }));
+  return range(ids.length).map((at) => ({
+    id: ids[at],
+    typeId: types[at],
+    sequence: mask[at] === PROMPT_MARK ? PROMPT_MARK : 0,
+  }));
 }
 
 /** The same in less memory. */

@@ -140,7 +140,8 @@ export async function textWorkload(
     task,
     evaluation,
     config,
-    runnerOf: ({ executor, runner }) => runner ?? runnerOf(present(executor), { task, isTaskNamed: true }, config, tokenizer),
+    runnerOf: ({ executor, runner }) =>
+      runner ?? runnerOf(present(executor), { task, isTaskNamed: true }, config, tokenizer),
     widening: { corpus, mostDocuments: 0, chooses: false },
   };
   const record = sequenceRecorder(facts, evaluation);
@@ -199,7 +200,9 @@ export async function textWorkload(
     );
   }
   const words = new Words(sequences, tokenizer, wordTableOf(model).size(0));
-  const foreign = words.isMultilingual ? await ForeignTexts.open(tokenizer, words, wordTableOf(model)) : undefined;
+  const foreign = words.isMultilingual
+    ? await ForeignTexts.open(tokenizer, words, wordTableOf(model))
+    : undefined;
   const batches = new TextBatches(sequences, words, foreign, seed);
 
   const documentSeconds = (pace * sum(corpus.map(workOf))) / corpus.length;
@@ -218,8 +221,11 @@ export async function textWorkload(
     widening: { corpus, mostDocuments: split.documents ?? 0, chooses: true },
     variants: split.variants,
   });
-  const knowsClasses = task === 'text-classification' && evaluation.decides && hasLabels && !dataSet.isLabelGuessed;
-  const labelsByInput = new Map(training.examples.map(({ inputs, label }) => [keyOf(inputs[0]), label as number[] | undefined]));
+  const knowsClasses =
+    task === 'text-classification' && evaluation.decides && hasLabels && !dataSet.isLabelGuessed;
+  const labelsByInput = new Map(
+    training.examples.map(({ inputs, label }) => [keyOf(inputs[0]), label as number[] | undefined]),
+  );
   const otherUse = USES.find((other) => other !== use);
   return {
     model,
@@ -249,7 +255,11 @@ export async function textWorkload(
       decides: evaluation.decides,
       labels: knowsClasses ? lessons.map((input) => labelsByInput.get(keyOf(input))) : undefined,
       choosingSequences: () =>
-        Promise.all(choosing.inputs.map((inputs) => Promise.all(inputs.map((input) => record([input], Infinity, (tokens) => tokens))))),
+        Promise.all(
+          choosing.inputs.map((inputs) =>
+            Promise.all(inputs.map((input) => record([input], Infinity, (tokens) => tokens))),
+          ),
+        ),
       emphasize: (weights) => batches.emphasize(weights),
     },
     timeSteps: (served) => present(served.executor).timeSteps({ sequences: profiled }),

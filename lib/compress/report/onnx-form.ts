@@ -33,13 +33,20 @@ export function onnxSecondsFor({ final }: Workload, { pace }: Examiner, searchSe
   return Math.min(USUAL_PACE * pace * final.work, Math.max(MEASURING.least, MEASURING.share * searchSeconds));
 }
 
-async function measure({ workload, examiner, student }: Outcome, folder: string, answered: Answered, searchSeconds: number): Promise<CompressReport['onnx']> {
+async function measure(
+  { workload, examiner, student }: Outcome,
+  folder: string,
+  answered: Answered,
+  searchSeconds: number,
+): Promise<CompressReport['onnx']> {
   const affordable = onnxSecondsFor(workload, examiner, searchSeconds) / examiner.pace / answered.set.work;
   const isWhole = affordable >= 0.99 * USUAL_PACE;
   const set = isWhole ? answered.set : answered.set.part(affordable / (1 + USUAL_PACE));
   const before = isWhole ? answered.before : await set.answerAll(examiner.original);
   const runner = await openRunner(folder, workload.task, undefined, folder);
-  const after = await set.answerAll({ model: student.model, runner, steps: [], bytes: 0 }).finally(() => runner.close());
+  const after = await set
+    .answerAll({ model: student.model, runner, steps: [], bytes: 0 })
+    .finally(() => runner.close());
   return {
     kept: new Evaluator(set.graderOf(before), before).keptBy(after),
     examples: set.length,
@@ -48,7 +55,12 @@ async function measure({ workload, examiner, student }: Outcome, folder: string,
 }
 
 /** If it cannot be written, the result stands without it. */
-export async function writeOnnx(outcome: Outcome, folder: string, answered: Answered, searchSeconds: number): Promise<OnnxOutcome> {
+export async function writeOnnx(
+  outcome: Outcome,
+  folder: string,
+  answered: Answered,
+  searchSeconds: number,
+): Promise<OnnxOutcome> {
   const { sample, text } = outcome.workload;
   const { model } = outcome.student;
   const int8 = text !== undefined && dynamicQuantizationOf(model) !== undefined;
@@ -60,6 +72,11 @@ export async function writeOnnx(outcome: Outcome, folder: string, answered: Answ
     return { notes: [`there is no ONNX file: ${messageOf(error).replace(/\.$/, '')}`] };
   }
   if (!int8) return { notes: [] };
-  if (!(await hasRuntime())) return { notes: [`the ONNX file was not measured. For that, run \`${INSTALL_RUNTIME}\` and then the same command`] };
+  if (!(await hasRuntime()))
+    {return {
+      notes: [
+        `the ONNX file was not measured. For that, run \`${INSTALL_RUNTIME}\` and then the same command`,
+      ],
+    };}
   return { onnx: await measure(outcome, folder, answered, searchSeconds), notes: [] };
 }

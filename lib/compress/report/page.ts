@@ -123,7 +123,9 @@ function changesToModel({
       : 'Every layer runs in int8.',
     sparseLayers.length > 0 ? `These are block-sparse: ${sparseLayers.join(', ')}.` : '',
     fourBitLayers ? `The weights of ${fourBitLayers.length} layers are stored in four bits.` : '',
-    tableBits ? `The table of words has all its rows, at ${counted(tableBits, 'bit')} a value${tableBits < 4 ? ', and finer for the words that the data uses most' : ''}.` : '',
+    tableBits
+      ? `The table of words has all its rows, at ${counted(tableBits, 'bit')} a value${tableBits < 4 ? ', and finer for the words that the data uses most' : ''}.`
+      : '',
     hiddenSize ? `The hidden size was narrowed to ${hiddenSize}.` : '',
     rows.length > 0 ? 'These layers lost some of their inputs:' : '',
   ];
@@ -158,7 +160,9 @@ function details(report: CompressReport): string {
 export function reportPage(report: CompressReport): string {
   const { job, task, keep, verdict, isOriginal, notes } = report;
   const title = `Compression of ${job?.model ?? task}`;
-  const ofBudget = isOriginal ? 'Nothing smaller met the budget' : `The budget of ${percent(keep)} is ${verdict}`;
+  const ofBudget = isOriginal
+    ? 'Nothing smaller met the budget'
+    : `The budget of ${percent(keep)} is ${verdict}`;
   const outcome = report.limits ? `The goal is ${verdict}` : ofBudget;
   const aim = report.limits
     ? 'sparsetorch looked for the most accurate model within the limits below.'

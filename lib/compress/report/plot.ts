@@ -48,8 +48,16 @@ function labelsFor(points: Point[], chosen: number): string[] {
 
 /** 1, 2, 5, 10 and so on, from below the least to above the most. */
 function logTicksFor(least: number, most: number): number[] {
-  const all = range(24).map((at) => Number(([1, 2, 5][at % 3] * 10 ** (Math.floor(at / 3) - 2)).toPrecision(1)));
-  return all.slice(Math.max(0, all.findLastIndex((tick) => tick <= least)), all.findIndex((tick) => tick > most) + 1 || undefined);
+  const all = range(24).map((at) =>
+    Number(([1, 2, 5][at % 3] * 10 ** (Math.floor(at / 3) - 2)).toPrecision(1)),
+  );
+  return all.slice(
+    Math.max(
+      0,
+      all.findLastIndex((tick) => tick <= least),
+    ),
+    all.findIndex((tick) => tick > most) + 1 || undefined,
+  );
 }
 
 /** The candidates that no other beats on both axes, from left to right. */
@@ -70,7 +78,8 @@ function plotOf(report: CompressReport, gains: number[], axis: string): string {
   const least = percents[0];
   const most = present(percents.at(-1));
   const x = (gain: number): number =>
-    left + ((right - left) * Math.log(gain / multiples[0])) / Math.log(present(multiples.at(-1)) / multiples[0]);
+    left +
+    ((right - left) * Math.log(gain / multiples[0])) / Math.log(present(multiples.at(-1)) / multiples[0]);
   const y = (share: number): number =>
     bottom - ((bottom - top) * (Math.min(most, Math.max(least, 100 * share)) - least)) / (most - least);
   const grid = [

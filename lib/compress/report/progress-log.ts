@@ -22,12 +22,7 @@ function planFor(workload: Workload, settings: Settings): string {
 export class ProgressLog {
   constructor(private readonly speaks: boolean) {}
 
-  plan(
-    workload: Workload,
-    settings: Settings,
-    { usesBf16, device }: Distiller,
-    notes: string[],
-  ): void {
+  plan(workload: Workload, settings: Settings, { usesBf16, device }: Distiller, notes: string[]): void {
     if (!this.speaks) return;
     const { task, metric, columns, choosing, final, trainingExamples } = workload;
     const origin = workload.isHeldOut ? 'held out of the data' : 'of the validation data';
@@ -50,7 +45,18 @@ export class ProgressLog {
   }
 
   candidate(candidate: Candidate, original: Candidate, goal: Goal): void {
-    const { name, kept, meetsBudget, lostClass, foreignCosine, throughput, latencyMs, bytes, fileBytes = bytes, seconds } = candidate;
+    const {
+      name,
+      kept,
+      meetsBudget,
+      lostClass,
+      foreignCosine,
+      throughput,
+      latencyMs,
+      bytes,
+      fileBytes = bytes,
+      seconds,
+    } = candidate;
     const figures = [
       `${(throughput / original.throughput).toFixed(1)}x as fast`,
       ...(latencyMs === undefined ? [] : [`${latencyMs.toPrecision(2)} ms`]),
@@ -58,9 +64,10 @@ export class ProgressLog {
       ...(foreignCosine === undefined ? [] : [`cosine ${foreignCosine.toFixed(3)} in other languages`]),
       `keeps ${describeKept(kept)}`,
     ];
-    if (goal.excessOf(candidate) > 1) figures.push('over the limit');
-    else if (lostClass && !meetsBudget) figures.push(`but only ${percent(lostClass.share)} of '${lostClass.name}'`);
-    else if (!meetsBudget) figures.push('not enough');
+    if (goal.excessOf(candidate) > 1) {figures.push('over the limit');}
+    else if (lostClass && !meetsBudget)
+      {figures.push(`but only ${percent(lostClass.share)} of '${lostClass.name}'`);}
+    else if (!meetsBudget) {figures.push('not enough');}
     this.say(`${formatDuration(seconds).padStart(7)}  ${name}: ${figures.join(', ')}`);
   }
 

@@ -44,7 +44,8 @@ function prefaceOf(moves: Move[]): string {
   const unsaid = tiny
     ? [`The result is ${tiny}, a new model that learnt the original's answers.`]
     : moves.flatMap((move) => DESCRIBED.flatMap((technique) => technique.unsaid?.(move) ?? []));
-  const lines = unsaid.length > 0 ? [...unsaid, 'A recipe cannot do that, so only compress makes this model again.'] : [];
+  const lines =
+    unsaid.length > 0 ? [...unsaid, 'A recipe cannot do that, so only compress makes this model again.'] : [];
   return lines.map((line) => `# ${line}\n`).join('');
 }
 
@@ -67,5 +68,8 @@ export function recipeOf(workload: Workload, all: Move[]): string {
   }
   const training = epoch > 0 ? distillationOf(workload, moves) : [];
   const whole = { type: 'EpochRangeModifier', settings: { start_epoch: 0, end_epoch: epoch } };
-  return prefaceOf(all) + writeRecipe({ metadata: {}, stages: [{ modifiers: [whole, ...training, ...modifiers] }] });
+  return (
+    prefaceOf(all) +
+    writeRecipe({ metadata: {}, stages: [{ modifiers: [whole, ...training, ...modifiers] }] })
+  );
 }

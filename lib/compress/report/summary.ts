@@ -52,17 +52,22 @@ function limitSentences({ limits = [] }: CompressReport): string[] {
 function kindSentences({ tinyStudent, cascade, result, foreignCosine }: CompressReport): string[] {
   const sentences: string[] = [];
   if (tinyStudent) {
-    sentences.push(`The result is ${tinyStudent}, which has learnt only text like the data's. On other topics or languages, expect it to do far worse than the original.`);
+    sentences.push(
+      `The result is ${tinyStudent}, which has learnt only text like the data's. On other topics or languages, expect it to do far worse than the original.`,
+    );
   }
   if (cascade) {
     const { firstTier, passedOn, slowLatencyMs } = cascade;
-    const slow = slowLatencyMs === undefined ? '' : `, and ${milliseconds(slowLatencyMs)} when it is passed on`;
+    const slow =
+      slowLatencyMs === undefined ? '' : `, and ${milliseconds(slowLatencyMs)} when it is passed on`;
     sentences.push(
       `The result is a cascade: ${firstTier} answers where it is sure, and passes ${percent(passedOn)} of these texts on to a larger model. One text takes ${milliseconds(result.latencyMs)} on average${slow}. Text unlike the data is passed on more often; --no-cascade makes one model.`,
     );
   }
   if (foreignCosine !== undefined) {
-    sentences.push(`On a few everyday sentences in other languages, its vectors have a mean cosine of ${foreignCosine.toFixed(3)} with the original's. Check your own languages with evaluate.`);
+    sentences.push(
+      `On a few everyday sentences in other languages, its vectors have a mean cosine of ${foreignCosine.toFixed(3)} with the original's. Check your own languages with evaluate.`,
+    );
   }
   return sentences;
 }
@@ -70,7 +75,9 @@ function kindSentences({ tinyStudent, cascade, result, foreignCosine }: Compress
 function onnxSentences({ onnx, cascade }: CompressReport): string[] {
   if (!onnx) return [];
   const both = cascade ? ' It runs both models for every text, and so is no faster than the larger.' : '';
-  return [`The ONNX form has ${megabytes(onnx.bytes)}, and keeps ${describeKept(onnx.kept)} on ${counted(onnx.examples, 'example')}.${both}`];
+  return [
+    `The ONNX form has ${megabytes(onnx.bytes)}, and keeps ${describeKept(onnx.kept)} on ${counted(onnx.examples, 'example')}.${both}`,
+  ];
 }
 
 /** What the figures mean. Whatever casts doubt on them comes first. */
@@ -99,14 +106,19 @@ export function verdictSentences(report: CompressReport): string[] {
 }
 
 /** What became of a candidate, and why. */
-export function fateOf(candidate: Candidate, { keep, limits = [] }: Pick<CompressReport, 'keep' | 'limits'>, isResult: boolean): string {
+export function fateOf(
+  candidate: Candidate,
+  { keep, limits = [] }: Pick<CompressReport, 'keep' | 'limits'>,
+  isResult: boolean,
+): string {
   const { meetsBudget, lostClass, kept, foreignCosine = 1 } = candidate;
   if (isResult) return 'the result';
   if (meetsBudget) return 'passed';
   for (const { name, most } of limits) {
     const found = name === 'size' ? candidate.fileBytes : candidate.latencyMs;
     if (found === undefined) return 'tried for another goal';
-    if (found > (name === 'size' ? most : LATENCY_ROOM * most)) return name === 'size' ? 'refused: too large' : 'refused: too slow';
+    if (found > (name === 'size' ? most : LATENCY_ROOM * most))
+      {return name === 'size' ? 'refused: too large' : 'refused: too slow';}
   }
   if (1 - foreignCosine > COSINE_BUDGETS * (1 - keep)) return 'refused: loses other languages';
   if (lostClass) return `refused: keeps ${percent(lostClass.share)} of '${lostClass.name}'`;

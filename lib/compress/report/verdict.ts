@@ -77,7 +77,9 @@ function limitsOn({ bytes, latencyMs }: Limits, result: Figures): CompressReport
     { name: 'size' as const, most: bytes, found: result.bytes },
     { name: 'latency' as const, most: latencyMs, found: result.latencyMs },
   ];
-  return limits.flatMap(({ name, most, found }) => (most === undefined ? [] : { name, most, found, holds: found <= most }));
+  return limits.flatMap(({ name, most, found }) =>
+    most === undefined ? [] : { name, most, found, holds: found <= most },
+  );
 }
 
 function slowness(original: Figures, result: Figures): string | undefined {
@@ -97,7 +99,8 @@ function warningsOn(
   { kept, keep, examples }: { kept: Kept; keep: number; examples: number },
 ): (string | false | undefined)[] {
   const { hasLabels, metric, split } = workload;
-  const isVague = keep > 0 && kept.share - kept.low > Math.max(0.05, WIDEST_INTERVAL * (1 - keep)) && kept.high >= keep;
+  const isVague =
+    keep > 0 && kept.share - kept.low > Math.max(0.05, WIDEST_INTERVAL * (1 - keep)) && kept.high >= keep;
   return [
     hasLabels && evaluator.doubtAbout(metric),
     isVague &&

@@ -45,10 +45,23 @@ export async function questionsOf(text: TextMaterial, teacher: Executor): Promis
   const sequences = await text.choosingSequences();
   const own = sequences.map(([first]) => first);
   const strangeness = strangenessOfWords(text.words);
-  const sorted = own.flat().map((tokens) => strangenessOf(tokens, strangeness)).filter(Number.isFinite).sort((a, b) => a - b);
+  const sorted = own
+    .flat()
+    .map((tokens) => strangenessOf(tokens, strangeness))
+    .filter(Number.isFinite)
+    .sort((a, b) => a - b);
   // Text with no word of the data is never familiar.
-  const strangest = Math.min(MOST_STRANGENESS - 1, Math.ceil(sorted[Math.floor((1 - STRANGE_SHARE) * sorted.length)] ?? 0));
-  return { sequences, wanted: await logitsFor(own, teacher), independent: text.decides === 'each class', strangeness, strangest };
+  const strangest = Math.min(
+    MOST_STRANGENESS - 1,
+    Math.ceil(sorted[Math.floor((1 - STRANGE_SHARE) * sorted.length)] ?? 0),
+  );
+  return {
+    sequences,
+    wanted: await logitsFor(own, teacher),
+    independent: text.decides === 'each class',
+    strangeness,
+    strangest,
+  };
 }
 
 function logSoftmax(row: number[]): number[] {
@@ -93,7 +106,9 @@ export class Doubts {
   mixedWith(larger: unknown, margins: number[]): Answers {
     const tiny = this.student.answers as Answers;
     return (larger as Answers).map((answers, example) =>
-      answers.map((answer, input) => (this.stands(this.logits[example][input], margins) ? tiny[example][input] : answer)),
+      answers.map((answer, input) =>
+        this.stands(this.logits[example][input], margins) ? tiny[example][input] : answer,
+      ),
     );
   }
 
@@ -101,12 +116,22 @@ export class Doubts {
   calibratingGainAt(margins: number[]): number {
     const { wanted, independent } = this.questions;
     const choicesIn = (logits: Float32Array): number[][] =>
-      independent ? Array.from(logits, (logit) => [logit, 0]) : splitRowsOf(logits, margins.length).map((row) => [...row]);
-    const answered = this.logits.flatMap(([own], example) => (this.stands(own, margins) ? { own, example } : []));
+      independent
+        ? Array.from(logits, (logit) => [logit, 0])
+        : splitRowsOf(logits, margins.length).map((row) => [...row]);
+    const answered = this.logits.flatMap(([own], example) =>
+      this.stands(own, margins) ? { own, example } : [],
+    );
     const rows = answered.flatMap(({ own }) => own.flatMap(choicesIn));
-    const targets = answered.flatMap(({ example }) => wanted[example].flatMap(choicesIn)).map((row) => logSoftmax(row).map(Math.exp));
+    const targets = answered
+      .flatMap(({ example }) => wanted[example].flatMap(choicesIn))
+      .map((row) => logSoftmax(row).map(Math.exp));
     const fitOf = (gain: number): number =>
-      sum(rows.map((row, at) => sum(logSoftmax(row.map((logit) => gain * logit)).map((log, kind) => targets[at][kind] * log))));
+      sum(
+        rows.map((row, at) =>
+          sum(logSoftmax(row.map((logit) => gain * logit)).map((log, kind) => targets[at][kind] * log)),
+        ),
+      );
     const fits = GAINS.map(fitOf);
     return rows.length > 0 ? GAINS[fits.indexOf(Math.max(...fits))] : 1;
   }

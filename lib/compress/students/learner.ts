@@ -26,7 +26,10 @@ const WARM_UP_SHARE = 0.05;
 const REAL = { share: 0.35, mostRepeats: 8 };
 const STEPS_BETWEEN_TURNS = 16;
 
-function joined<Values extends Int32Array | Float32Array>(parts: ArrayLike<number>[], make: (length: number) => Values): Values {
+function joined<Values extends Int32Array | Float32Array>(
+  parts: ArrayLike<number>[],
+  make: (length: number) => Values,
+): Values {
   const whole = make(sum(parts.map(({ length }) => length)));
   let at = 0;
   for (const part of parts) {
@@ -51,14 +54,19 @@ export class Learner {
     const own = wordTableOf(model);
     this.table = new LearningTable(wordTableOf(workload.model), own.size(1));
     const others = model.parameters().filter((parameter) => parameter !== own);
-    this.optimizer = new AdamW([...others, this.table.projection], { betas: [0.9, 0.98], weightDecay: WEIGHT_DECAY });
+    this.optimizer = new AdamW([...others, this.table.projection], {
+      betas: [0.9, 0.98],
+      weightDecay: WEIGHT_DECAY,
+    });
     this.uniform = quickUniform(seed);
   }
 
   private shuffled<Item>(items: Item[]): Item[] {
     for (let last = items.length - 1; last > 0; last--) {
       const other = Math.floor(this.uniform() * (last + 1));
-      [items[last], items[other]] = [items[other], items[last]];
+      const item = items[last];
+      items[last] = items[other];
+      items[other] = item;
     }
     return items;
   }
@@ -85,15 +93,25 @@ export class Learner {
     const { model } = this;
     const shape = [batch.length, batch[0].sequence.ids.length];
     const [ids, types, mask] = (['ids', 'types', 'mask'] as const).map((key) =>
-      joined(batch.map(({ sequence }) => sequence[key]), (length) => new Int32Array(length)),
+      joined(
+        batch.map(({ sequence }) => sequence[key]),
+        (length) => new Int32Array(length),
+      ),
     );
-    const [input_ids, token_type_ids, attention_mask] = [ids, types, mask].map((own) => tensor(own, { shape }).to('int64'));
+    const [input_ids, token_type_ids, attention_mask] = [ids, types, mask].map((own) =>
+      tensor(own, { shape }).to('int64'),
+    );
     const words = model.getSubmodule(present(abilitiesOf(model).tables).words);
     const hook = intercept(words, 'replace', () => this.table.rowsFor(ids).view(...shape, -1));
     try {
       const results = resultsIn(model.forward({ input_ids, token_type_ids, attention_mask }));
       const { head } = TASKS[present(model.taskName)];
-      const values = tensor(joined(batch.map((lesson) => lesson.values), (length) => new Float32Array(length)));
+      const values = tensor(
+        joined(
+          batch.map((lesson) => lesson.values),
+          (length) => new Float32Array(length),
+        ),
+      );
       const wanted = namedOutputs(head, values.view(head.isPerText ? [batch.length, -1] : [...shape, -1]));
       // Softened probabilities would spend a tiny student on the unlikely classes.
       const sharpness = this.workload.text?.decides ? TEMPERATURE : 1;
@@ -121,7 +139,12 @@ export class Learner {
   }
 
   /** The rate rises briefly, and falls to zero as the time runs out. */
-  async train(lessons: readonly Lesson[], seconds: number, signal?: AbortSignal, onStep?: (loss: number) => void): Promise<TrainingRun> {
+  async train(
+    lessons: readonly Lesson[],
+    seconds: number,
+    signal?: AbortSignal,
+    onStep?: (loss: number) => void,
+  ): Promise<TrainingRun> {
     const start = performance.now();
     const run = { steps: 0, loss: NaN, learningRate: this.learningRate };
     let batches: Lesson[][] = [];

@@ -36,7 +36,11 @@ export class LearningTable {
       const centred = rows.sub(mean);
       const [variances, vectors] = callForMany('linalg_eigh', centred.t().matmul(centred).div(rows.size(0)));
       const deviation = Math.sqrt(variances.slice(0, -width).mean().item());
-      return { centre: mean.keep(), axes: vectors.slice(1, -width).contiguous(), scale: 1 / Math.max(1e-12, deviation) };
+      return {
+        centre: mean.keep(),
+        axes: vectors.slice(1, -width).contiguous(),
+        scale: 1 / Math.max(1e-12, deviation),
+      };
     });
     this.centre = centre;
     this.scale = scale;
@@ -68,8 +72,19 @@ export class LearningTable {
     discarding(() => {
       const gradient = lastUse?.offsets.scopedGrad();
       if (!lastUse || !gradient) return;
-      call('scatter_add_', this.sums, 0, lastUse.words.unsqueeze(1), gradient.square().mean(1, { keepdim: true }));
-      const change = gradient.mul(this.sums.indexSelect(0, lastUse.words).rsqrt().mul_(-share * OFFSET_RATE));
+      call(
+        'scatter_add_',
+        this.sums,
+        0,
+        lastUse.words.unsqueeze(1),
+        gradient.square().mean(1, { keepdim: true }),
+      );
+      const change = gradient.mul(
+        this.sums
+          .indexSelect(0, lastUse.words)
+          .rsqrt()
+          .mul_(-share * OFFSET_RATE),
+      );
       call('scatter_add_', this.offsets, 0, acrossRows(lastUse.words, change), change);
     });
     for (const used of tensorsIn(lastUse)) used.dispose();
@@ -81,7 +96,8 @@ export class LearningTable {
     const parts = [this.source, this.offsets, table];
     discarding(() => {
       const [sources, offsets, rows] = parts.map((whole) => whole.split(MOST_ROWS_FOR_AXES));
-      for (const [at, part] of rows.entries()) discarding(() => part.copy_(this.projected(sources[at]).add_(offsets[at])));
+      for (const [at, part] of rows.entries())
+        {discarding(() => part.copy_(this.projected(sources[at]).add_(offsets[at])));}
     });
   }
 

@@ -72,7 +72,7 @@ export class Lessons {
 
   private nextReal(): Omit<Lesson, 'values'>[] {
     const asked: Omit<Lesson, 'values'>[] = [];
-    for (let tokens = 0; tokens < TOKENS_AT_ONCE && this.realCount < this.text.sequences.length; ) {
+    for (let tokens = 0; tokens < TOKENS_AT_ONCE && this.realCount < this.text.sequences.length;) {
       const sequence = this.text.sequences[this.realCount];
       asked.push({ sequence, source: this.realCount++, isReal: true });
       tokens += sequence.ids.length;
@@ -82,7 +82,8 @@ export class Lessons {
 
   private async nextVariations(student: Executor | undefined): Promise<Omit<Lesson, 'values'>[]> {
     const { sequences, words, decides } = this.text;
-    const variations = (this.variations ??= new Variations(sequences, words, wordTableOf(this.workload.model), this.seed));
+    this.variations ??= new Variations(sequences, words, wordTableOf(this.workload.model), this.seed);
+    const { variations } = this;
     const anyReal = (): Omit<Lesson, 'values'> => {
       const source = Math.floor(variations.uniform() * sequences.length);
       const isTaken = variations.uniform() * MOST_EMPHASIS < 1 + this.tallies[source].entities / 2;
@@ -94,7 +95,9 @@ export class Lessons {
       origins.push(isOfMistake ? variations.pick(this.mistakes) : anyReal());
     }
     const tries = student && decides ? TRIES : 1;
-    const tried = origins.flatMap(({ sequence }) => range(tries).map(() => variations.of(sequence, this.longest)));
+    const tried = origins.flatMap(({ sequence }) =>
+      range(tries).map(() => variations.of(sequence, this.longest)),
+    );
     const rule = { margins: range(this.width).map(() => 1), independent: decides === 'each class' };
     const answers = tries > 1 ? await present(student).runSequences(tried.map(tokensOf)) : [];
     const doubts = answers.map((logits) => -surenessOf(logits, rule));
@@ -117,7 +120,9 @@ export class Lessons {
   private countEntities({ values, source }: Lesson): void {
     const tags = this.decisionsIn(values);
     const outside = argmax(range(this.width).map((tag) => sum(tags.map((own) => Number(own === tag)))));
-    this.tallies[source].entities = tags.filter((tag, at) => tag !== outside && tags[at - 1] === outside).length;
+    this.tallies[source].entities = tags.filter(
+      (tag, at) => tag !== outside && tags[at - 1] === outside,
+    ).length;
   }
 
   private async noteMistakes(lessons: Lesson[], student: Executor): Promise<void> {

@@ -35,7 +35,9 @@ export function pooledWidthOf({ config }: TextModel): number {
 function configFor(teacher: TextModel, { mixer, layers, tableWidth, width }: TinyShape): Config {
   const { config, taskName } = teacher;
   const { maxTokens, textInputs } = abilitiesOf(teacher);
-  const serving = Object.entries(config).filter(([key]) => [...SERVING_KEYS, 'num_labels', 'pad_token_id'].includes(key));
+  const serving = Object.entries(config).filter(([key]) =>
+    [...SERVING_KEYS, 'num_labels', 'pad_token_id'].includes(key),
+  );
   const ownTableWidth = Math.min(tableWidth, wordTableOf(teacher).size(1));
   const ownWidth = mixer === 'convolution' ? width : ownTableWidth;
   return {

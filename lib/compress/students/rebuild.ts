@@ -3,6 +3,7 @@ import { restoreStructure, type Structure } from '../../algorithms/thinning/surg
 import { FIRST_TIER } from '../../models/encoders/first-tier.js';
 import { PROJECTION } from '../../models/encoders/pooling.js';
 import { TextModel } from '../../models/encoders/text-model.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
 import { provenanceOf } from '../../nn/provenance.js';
 import type { Config } from '../../runtime/format/config.js';
@@ -27,7 +28,8 @@ export function rebuilt(original: Module, { config: own = {}, ...structure }: Bl
   const { config: originals, files, floatKeys } = provenanceOf(original);
   const serving = Object.entries(originals ?? {}).filter(([key]) => SERVING_KEYS.includes(key));
   const config = { ...own, ...Object.fromEntries(serving) };
-  const isOther = original instanceof TextModel && STRUCTURAL_KEYS.some((key) => config[key] !== originals?.[key]);
+  const isOther =
+    abilitiesOf(original).encoder && STRUCTURAL_KEYS.some((key) => config[key] !== originals?.[key]);
   const model = isOther ? new TextModel(config).eval() : original.clone();
   restoreStructure(model, structure);
   Object.assign(provenanceOf(model), { files, floatKeys }, originals && { config });

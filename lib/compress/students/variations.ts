@@ -25,7 +25,12 @@ export class Variations {
     seed: number,
   ) {
     this.uniform = quickUniform(seed);
-    this.likeWords = likeWordsOf(table, words.byCount.slice(0, ALIKE.words), words.vocabulary.slice(0, ALIKE.among), ALIKE.each);
+    this.likeWords = likeWordsOf(
+      table,
+      words.byCount.slice(0, ALIKE.words),
+      words.vocabulary.slice(0, ALIKE.among),
+      ALIKE.each,
+    );
     this.sources = sequences.filter(({ body }) => body.length > 0);
   }
 
@@ -46,11 +51,12 @@ export class Variations {
   }
 
   private changedWord(id: number): number[] {
-    let draw = this.uniform();
-    if ((draw -= OF_WORD.drop) < 0) return [];
-    if ((draw -= OF_WORD.alike) < 0) return [this.pick(this.likeWords.get(id) ?? [id])];
-    if ((draw -= OF_WORD.ofData) < 0) return [this.pick(this.anyText())];
-    return [draw < OF_WORD.any ? this.pick(this.words.vocabulary) : id];
+    const draw = this.uniform();
+    const { drop, alike, ofData, any } = OF_WORD;
+    if (draw < drop) return [];
+    if (draw < drop + alike) return [this.pick(this.likeWords.get(id) ?? [id])];
+    if (draw < drop + alike + ofData) return [this.pick(this.anyText())];
+    return [draw < drop + alike + ofData + any ? this.pick(this.words.vocabulary) : id];
   }
 
   /** Never empty, and never much longer than it was. */

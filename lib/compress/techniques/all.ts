@@ -12,7 +12,14 @@ import type { Described, Technique, TinyKind } from './technique.js';
 import { THINNING } from './thinning.js';
 
 /** Every technique that changes the original, in the order that they are tried. A new one is one file, and one line here. */
-export const TECHNIQUES: readonly Technique[] = [QUANTIZATION, CODED_TABLE, THINNING, NARROWING, BLOCK_SPARSITY, FOUR_BIT_WEIGHTS];
+export const TECHNIQUES: readonly Technique[] = [
+  QUANTIZATION,
+  CODED_TABLE,
+  THINNING,
+  NARROWING,
+  BLOCK_SPARSITY,
+  FOUR_BIT_WEIGHTS,
+];
 
 /** The cheapest first. */
 export const TINY_KINDS: readonly TinyKind[] = [BAG, CONVOLUTION, SHALLOW_TRANSFORMER];
@@ -22,5 +29,8 @@ export const DESCRIBED: readonly Described[] = [...TECHNIQUES, CASCADE];
 
 /** A few words for people. */
 export function describeMove(move: Move): string {
-  return move.tinyStudent ?? (DESCRIBED.flatMap((technique) => technique.describe(move)).join(', ') || 'trained further');
+  return (
+    move.tinyStudent ??
+    (DESCRIBED.flatMap((technique) => technique.describe(move)).join(', ') || 'trained further')
+  );
 }

@@ -32,7 +32,8 @@ export interface Judge {
 }
 
 /** An entity's class has two tags. */
-const isOfClass = (label: string, name: string): boolean => label === name || label.replace(/^[A-Z]-/, '') === name;
+const isOfClass = (label: string, name: string): boolean =>
+  label === name || label.replace(/^[A-Z]-/, '') === name;
 
 /**
  * The narrowest margins that meet the budget, with every class guarded. It stops at the first that misses, since a
@@ -51,7 +52,9 @@ export function routingWithinBudget(doubts: Doubts, larger: Student, judge: Judg
       if (isMet) found = { margins, passedOn: doubts.passedOnAt(margins) };
       const { lostClass } = assessment;
       if (!lostClass) break;
-      factors = factors.map((factor, at) => (isOfClass(labels[at], lostClass.name) ? GUARDING.factor * factor : factor));
+      factors = factors.map((factor, at) =>
+        isOfClass(labels[at], lostClass.name) ? GUARDING.factor * factor : factor,
+      );
     }
     if (!isMet) break;
   }
@@ -67,8 +70,15 @@ export function routingWithinShare(doubts: Doubts, most: number): Routing | unde
 }
 
 /** What a cascade would come to, before it is made. */
-export function estimateOf({ candidate: tiny }: Student, { candidate: larger }: Student, { passedOn }: Routing): { throughput: number; bytes: number } {
-  return { throughput: 1 / sum([1 / tiny.throughput, passedOn / larger.throughput]), bytes: tiny.bytes + larger.bytes };
+export function estimateOf(
+  { candidate: tiny }: Student,
+  { candidate: larger }: Student,
+  { passedOn }: Routing,
+): { throughput: number; bytes: number } {
+  return {
+    throughput: 1 / sum([1 / tiny.throughput, passedOn / larger.throughput]),
+    bytes: tiny.bytes + larger.bytes,
+  };
 }
 
 /** Both are copied. The tiny student's logits are scaled so that its scores mean what the original's do. */
@@ -78,7 +88,11 @@ export function cascadeOf(doubts: Doubts, larger: Student, { margins, passedOn }
   const { weight, bias } = tiny.getSubmodule(String(tiny.steps.at(-1))) as Linear;
   discarding(() => [weight.mul_(gain), bias?.mul_(gain)]);
   const { independent, strangest, strangeness } = doubts.questions;
-  const rule: CascadeRule = { margins: margins.map((margin) => Number((gain * margin).toPrecision(4))), independent, strangest };
+  const rule: CascadeRule = {
+    margins: margins.map((margin) => Number((gain * margin).toPrecision(4))),
+    independent,
+    strangest,
+  };
   const tier = new FirstTier(tiny, rule, strangeness.length).eval();
   discarding(() => tier.strangeness.copy_(tensor(Float32Array.from(strangeness)).unsqueeze(1)));
   const model = (larger.model as TextModel).clone();
@@ -90,7 +104,9 @@ export function cascadeOf(doubts: Doubts, larger: Student, { margins, passedOn }
 /** Two models in one file. */
 export const CASCADE: Described = {
   name: 'a cascade',
-  describe: ({ cascade }) => (cascade ? [`behind ${cascade.firstTier}, which passes on ${percent(cascade.passedOn)}`] : []),
+  describe: ({ cascade }) =>
+    cascade ? [`behind ${cascade.firstTier}, which passes on ${percent(cascade.passedOn)}`] : [],
   recipeOf: () => [],
-  unsaid: ({ cascade }) => (cascade ? [`This is the larger model of a cascade, whose first is ${cascade.firstTier}.`] : []),
+  unsaid: ({ cascade }) =>
+    cascade ? [`This is the larger model of a cascade, whose first is ${cascade.firstTier}.`] : [],
 };

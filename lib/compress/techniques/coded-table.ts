@@ -23,7 +23,9 @@ export function roundTableAnew(
 ): void {
   discarding(() => {
     const kept = keptFeaturesOf(student, original);
-    const words = wordTableOf(student).copy_(kept ? wordTableOf(original).indexSelect(1, kept) : wordTableOf(original));
+    const words = wordTableOf(student).copy_(
+      kept ? wordTableOf(original).indexSelect(1, kept) : wordTableOf(original),
+    );
     // The student's positions hold the words' mean since its first rounding.
     if (hasPositions(student)) words.sub_(words.mean(0));
     roundTable(words, quantization.table_bits, commonWords);
@@ -41,7 +43,8 @@ export const CODED_TABLE: Technique = {
   name: 'a coded table',
   stage: 'at once',
   mostOfBudget: 0.35,
-  appliesTo: ({ model }) => [2, 4].includes(dynamicQuantizationOf(model)?.table_bits ?? 8) && canHaveTableOf(model, 1),
+  appliesTo: ({ model }) =>
+    [2, 4].includes(dynamicQuantizationOf(model)?.table_bits ?? 8) && canHaveTableOf(model, 1),
   propose({ model: own }, { workload, missed }) {
     const stated = present(dynamicQuantizationOf(own));
     const bits = ([1, 2] as const).filter((fewer) => fewer < stated.table_bits).at(missed.length);

@@ -28,7 +28,8 @@ const SECOND_SHARE = 0.6;
 function roundableLayers({ model, costs }: Student): string[] {
   const sparse = sparseWeightsOf(model);
   return costs.int8Layers.filter(
-    (name) => /\.\d+\./.test(name) && weightOf(model, name).size(1) % 2 === 0 && !sparse.has(`${name}.weight`),
+    (name) =>
+      /\.\d+\./.test(name) && weightOf(model, name).size(1) % 2 === 0 && !sparse.has(`${name}.weight`),
   );
 }
 
@@ -56,7 +57,12 @@ async function roundLayers(model: Module, names: string[], workload: Workload): 
     discarding(() => {
       const { weight } = layer;
       const scales = fourBitScales(weight);
-      quantizeByGptq(weight, statistics.of(layer), { scale: scales.expand(...weight.shape), levels: LEVELS }, GPTQ);
+      quantizeByGptq(
+        weight,
+        statistics.of(layer),
+        { scale: scales.expand(...weight.shape), levels: LEVELS },
+        GPTQ,
+      );
       pinLowestLevel(weight, scales);
     });
   }
@@ -71,10 +77,13 @@ function leastHarmed(model: Module, rounded: Module, names: string[], workload: 
     harm: harmOf(name, () => weightOf(rounded, name)),
   }));
   let wanted = SECOND_SHARE * sum(layers.map(({ size }) => size));
-  return layers
-    .sort((a, b) => a.harm / a.size - b.harm / b.size)
-    .filter(({ size }) => (wanted -= size) + size > 0)
-    .map(({ name }) => name);
+  const chosen: string[] = [];
+  for (const { name, size } of layers.sort((a, b) => a.harm / a.size - b.harm / b.size)) {
+    if (wanted <= 0) break;
+    chosen.push(name);
+    wanted -= size;
+  }
+  return chosen;
 }
 
 function proposalOf(model: Module, layers: string[]): Proposal {

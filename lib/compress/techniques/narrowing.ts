@@ -8,8 +8,9 @@ import { range } from '../../common/numbers.js';
 import { present } from '../../common/objects.js';
 import { hiddenLayersOf } from '../../models/encoders/hidden-layers.js';
 import { PROJECTION } from '../../models/encoders/pooling.js';
-import { type TextInputs, TextModel } from '../../models/encoders/text-model.js';
+import type { TextInputs, TextModel } from '../../models/encoders/text-model.js';
 import { familyOf } from '../../models/registry.js';
+import { abilitiesOf } from '../../nn/abilities.js';
 import { intercept } from '../../nn/hooks.js';
 import { Linear } from '../../nn/linear.js';
 import { provenanceOf } from '../../nn/provenance.js';
@@ -92,9 +93,17 @@ function keepFeatures(model: TextModel, kept: Tensor, width: number): void {
 }
 
 /** Pooling is about linear, so a map from the narrow states of tokens to their wide ones serves for pooled vectors too. */
-function fitProjection(model: TextModel, before: TextModel, kept: Tensor, { inputs, real }: RefitBatch): void {
+function fitProjection(
+  model: TextModel,
+  before: TextModel,
+  kept: Tensor,
+  { inputs, real }: RefitBatch,
+): void {
   const [narrow, wide] = [model, before].map((own) =>
-    own.forward(inputs as TextInputs).last_hidden_state.flatten(0, 1).indexSelect(0, real),
+    own
+      .forward(inputs as TextInputs)
+      .last_hidden_state.flatten(0, 1)
+      .indexSelect(0, real),
   );
   const widening = new Linear(narrow.size(1), wide.size(1));
   widening.weight.copy_(call('eye', wide.size(1)).indexSelect(1, kept));
@@ -102,16 +111,31 @@ function fitProjection(model: TextModel, before: TextModel, kept: Tensor, { inpu
   fitLinear(widening, narrow, wide);
   const [projection, former] = [model, before].map((own) => own.getSubmodule(PROJECTION.layer) as Linear);
   const byPooling = former.weight.split(wide.size(1), 1);
-  projection.weight.copy_(cat(byPooling.map((part) => part.matmul(widening.weight)), 1));
+  projection.weight.copy_(
+    cat(
+      byPooling.map((part) => part.matmul(widening.weight)),
+      1,
+    ),
+  );
   for (const part of byPooling) present(projection.bias).add_(part.matmul(present(widening.bias)));
 }
 
-function narrow(model: TextModel, before: TextModel, original: TextModel, commonWords: number[], width: number, batch: RefitBatch): void {
+function narrow(
+  model: TextModel,
+  before: TextModel,
+  original: TextModel,
+  commonWords: number[],
+  width: number,
+  batch: RefitBatch,
+): void {
   const runs = strongestRuns(before, width / HIDDEN_RUNS.length, batch.inputs as TextInputs);
   const kept = featuresIn(runs);
   keepFeatures(model, kept, widthOf(before));
   const former = keptRunsOf(before);
-  provenanceOf(model).config = { ...model.config, [HIDDEN_RUNS.key]: runs.map((run) => former?.[run] ?? run) };
+  provenanceOf(model).config = {
+    ...model.config,
+    [HIDDEN_RUNS.key]: runs.map((run) => former?.[run] ?? run),
+  };
   const quantization = dynamicQuantizationOf(model);
   if (quantization && quantization.table_bits < 8) roundTableAnew(model, original, quantization, commonWords);
   const layers = hiddenLayersOf(model).filter(({ name }) => name !== PROJECTION.layer);
@@ -124,7 +148,9 @@ export const NARROWING: Technique = {
   name: 'narrowing',
   stage: 'before training',
   appliesTo: ({ model }, { workload }) =>
-    model instanceof TextModel && canBeNarrowed(model) && multipliedWeights(model) < MOST_LEFT * multipliedWeights(workload.model),
+    abilitiesOf(model).encoder !== undefined &&
+    canBeNarrowed(model as TextModel) &&
+    multipliedWeights(model) < MOST_LEFT * multipliedWeights(workload.model),
   async propose(student, { workload, saving }) {
     const own = student.model as TextModel;
     const stride = strideAt(widthOf(own));

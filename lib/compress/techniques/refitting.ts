@@ -19,9 +19,15 @@ const BATCHES = 6;
 const DRAWN = 8;
 
 /** Several of the workload's batches as one, for as long as `use` takes. */
-export async function withRefitBatch<Result>(workload: Workload, use: (batch: RefitBatch) => Result): Promise<Result> {
+export async function withRefitBatch<Result>(
+  workload: Workload,
+  use: (batch: RefitBatch) => Result,
+): Promise<Result> {
   const first = Math.floor(performance.now());
-  const drawn = (await Promise.all(range(DRAWN).map(async (at) => workload.batchAt(first + at)))) as Record<string, Tensor>[];
+  const drawn = (await Promise.all(range(DRAWN).map(async (at) => workload.batchAt(first + at)))) as Record<
+    string,
+    Tensor
+  >[];
   const parts = drawn.sort((a, b) => a.input_ids.size(1) - b.input_ids.size(1)).slice(0, BATCHES);
   const length = parts[BATCHES - 1].input_ids.size(1);
   const joined = (name: string): Tensor =>
@@ -37,7 +43,12 @@ export async function withRefitBatch<Result>(workload: Workload, use: (batch: Re
 }
 
 /** Zeros that pruning left would not outlast a fit. */
-export function refitLayers(model: TextModel, before: TextModel, layers: HiddenLayer[], batch: RefitBatch): void {
+export function refitLayers(
+  model: TextModel,
+  before: TextModel,
+  layers: HiddenLayer[],
+  batch: RefitBatch,
+): void {
   const sparse = sparseWeightsOf(model);
   discarding(() => {
     const kept = keptFeaturesOf(model, before);
@@ -56,11 +67,14 @@ export async function refittedAfterRemoval(
 ): Promise<TextModel> {
   const left = blocksOf(model).map(({ name }) => name);
   const former = blocksOf(before).map(({ name }) => name);
-  const heirs = left.filter((name, at) => former.indexOf(name) > (at > 0 ? former.indexOf(left[at - 1]) : -1) + 1);
-  const layers = hiddenLayersOf(model).filter(({ name }) => heirs.some((block) => name.startsWith(`${block}.`)));
+  const heirs = left.filter(
+    (name, at) => former.indexOf(name) > (at > 0 ? former.indexOf(left[at - 1]) : -1) + 1,
+  );
+  const layers = hiddenLayersOf(model).filter(({ name }) =>
+    heirs.some((block) => name.startsWith(`${block}.`)),
+  );
   const fitted = model.clone();
   await withRefitBatch(workload, (batch) => refitLayers(fitted, before, layers, batch));
-  if (process.env.DBG) console.error('refit', await distiller.probe(fitted), await distiller.probe(model));
   const isBetter = (await distiller.probe(fitted)) < (await distiller.probe(model));
   release(isBetter ? model : fitted);
   return isBetter ? fitted : model;

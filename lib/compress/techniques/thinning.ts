@@ -213,7 +213,9 @@ export const THINNING: Technique = {
     const model = student.model.clone();
     const thinned = await thin(model, student.costs, context);
     if (!thinned) release(model);
-    return thinned && { ...thinned, model: await withoutBlocks(model, thinned.move.removedBlocks ?? [], context) };
+    return (
+      thinned && { ...thinned, model: await withoutBlocks(model, thinned.move.removedBlocks ?? [], context) }
+    );
   },
   describe: ({ sizes, removedBlocks = [] }) => [
     ...(sizes ? ['thinned'] : []),

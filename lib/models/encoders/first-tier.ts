@@ -52,7 +52,10 @@ export class FirstTier<Tiny extends Module = Module> extends Module {
   private isSure(logits: Tensor, real: Tensor): Tensor {
     const { margins, independent } = this.rule;
     const gaps = independent ? logits.abs() : logits.amax([-1], { keepdim: true }).sub(logits);
-    const near = gaps.lt(tensor(margins, { device: logits.device })).to('float32').sum(-1);
+    const near = gaps
+      .lt(tensor(margins, { device: logits.device }))
+      .to('float32')
+      .sum(-1);
     const doubts = independent ? near : near.sub(1);
     return (logits.ndim === 3 ? doubts.mul(real).sum(1) : doubts).lt(0.5);
   }

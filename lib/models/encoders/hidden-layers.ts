@@ -22,23 +22,42 @@ const CLASSES = { table: [Embedding], norm: [LayerNorm, RMSNorm], reader: [Linea
 function headReaderOf(model: TextModel): string[] {
   const layers = model.steps.flatMap((step) =>
     typeof step === 'string'
-      ? model.getSubmodule(step).namedModules().map(([name, module]): [string, Module] => [name ? joinName(step, name) : step, module])
+      ? model
+          .getSubmodule(step)
+          .namedModules()
+          .map(([name, module]): [string, Module] => [name ? joinName(step, name) : step, module])
       : [],
   );
-  return layers.filter(([, module]) => module instanceof Linear).slice(0, 1).map(([name]) => name);
+  return layers
+    .filter(([, module]) => module instanceof Linear)
+    .slice(0, 1)
+    .map(([name]) => name);
 }
 
 /** In about the order that they run. */
 export function hiddenLayersOf(model: TextModel): HiddenLayer[] {
   const { encoderName, outerLayers, blockLayers } = familyOf(model.config, 'encoder');
-  const { query, key, value, expand, gate, attended, contract, attentionNorm, feedForwardNorm, normsFirst } = blockLayers;
+  const { query, key, value, expand, gate, attended, contract, attentionNorm, feedForwardNorm, normsFirst } =
+    blockLayers;
   const within = (owner: string, role: HiddenLayer['role'], names: (string | undefined)[]): HiddenLayer[] =>
     [...new Set(names)].flatMap((name) => (name === undefined ? [] : { name: joinName(owner, name), role }));
   const ofBlock = (block: string): HiddenLayer[] => [
-    ...within(block, 'reader', [query, key, value, expand, gate].map((part) => part && layerOf(part))),
+    ...within(
+      block,
+      'reader',
+      [query, key, value, expand, gate].map((part) => part && layerOf(part)),
+    ),
     ...within(block, 'norm', [attentionNorm, feedForwardNorm]),
-    { name: `${block}.${attended}`, role: 'writer', addsToInputOf: `${block}.${normsFirst ? attentionNorm : layerOf(value)}` },
-    { name: `${block}.${contract}`, role: 'writer', addsToInputOf: `${block}.${normsFirst ? feedForwardNorm : layerOf(expand)}` },
+    {
+      name: `${block}.${attended}`,
+      role: 'writer',
+      addsToInputOf: `${block}.${normsFirst ? attentionNorm : layerOf(value)}`,
+    },
+    {
+      name: `${block}.${contract}`,
+      role: 'writer',
+      addsToInputOf: `${block}.${normsFirst ? feedForwardNorm : layerOf(expand)}`,
+    },
   ];
   const modules = new Map(model.namedModules());
   return [

@@ -106,8 +106,13 @@ export function loadTextModel(
   const provenance = provenanceFor(checkpoint, task);
   const config: Config = { ...provenance.config, ...changes };
   if (changes.id2label) delete config.num_labels;
-  if (FIRST_TIER.key in config && (Object.keys(changes).length > 0 || !areSameHead(taskOf(saved), taskOf(config)))) {
-    warn(`${checkpoint.location} is a cascade, and only its larger model is used. Compress the result for a new one.`);
+  if (
+    FIRST_TIER.key in config &&
+    (Object.keys(changes).length > 0 || !areSameHead(taskOf(saved), taskOf(config)))
+  ) {
+    warn(
+      `${checkpoint.location} is a cascade, and only its larger model is used. Compress the result for a new one.`,
+    );
     delete config[FIRST_TIER.key];
   }
   // Whatever the file's type, the model holds float32.

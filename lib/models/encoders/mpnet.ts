@@ -61,7 +61,9 @@ class MPNetSelfAttention extends SelfAttention {
 
   /** Its own part of a tensor that has every head along `dim`. */
   ownHeadsOf(all: Tensor, dim: number): Tensor {
-    return this.keptUnits ? all.indexSelect(dim, tensor(this.keptUnits, { dtype: 'int64', device: all.device })) : all;
+    return this.keptUnits
+      ? all.indexSelect(dim, tensor(this.keptUnits, { dtype: 'int64', device: all.device }))
+      : all;
   }
 
   forward(x: Tensor, layout: TokenLayout, shared: Tensor): Tensor {

@@ -70,6 +70,8 @@ function stageSteps(stage: SentenceStage): HeadStep[] {
 export const sentenceHead: Head = ({ stated, hidden_size: width }) => {
   const { poolings, stages } = sentenceSettingsIn(stated);
   const wanted = numberIn(stated, PROJECTION.key);
-  const projection: HeadStep[] = wanted ? [[PROJECTION.layer, new Linear(poolings.length * width, wanted)]] : [];
+  const projection: HeadStep[] = wanted
+    ? [[PROJECTION.layer, new Linear(poolings.length * width, wanted)]]
+    : [];
   return [poolingStep(poolings), ...projection, ...stages.flatMap(stageSteps)];
 };

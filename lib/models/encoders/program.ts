@@ -225,8 +225,14 @@ class ProgramWriter {
   }
 
   private convolution(block: string, { reach, isResidual }: TokenConvolution, input: number): number {
-    const around = this.add({ op: 'neighbours', inputs: [input], reach }, (2 * reach + 1) * this.widths[input]);
-    return this.linear(block, 'dense', around, { activation: ACTIVATIONS.relu, residual: isResidual ? input : undefined });
+    const around = this.add(
+      { op: 'neighbours', inputs: [input], reach },
+      (2 * reach + 1) * this.widths[input],
+    );
+    return this.linear(block, 'dense', around, {
+      activation: ACTIVATIONS.relu,
+      residual: isResidual ? input : undefined,
+    });
   }
 
   private headStep(step: string | HeadFunction, x: number): number {

@@ -40,7 +40,9 @@ export class TokenConvolution extends Module {
   forward(x: Tensor, real: Tensor): Tensor {
     const span = 2 * this.reach;
     const padded = pad(x.mul(real), [0, 0, this.reach, this.reach]);
-    const shifted = range(span + 1).map((shift) => padded.slice(1, shift, shift < span ? shift - span : undefined));
+    const shifted = range(span + 1).map((shift) =>
+      padded.slice(1, shift, shift < span ? shift - span : undefined),
+    );
     const found = this.dense.forward(cat(shifted, 2)).relu();
     return this.isResidual ? found.add(x) : found;
   }
@@ -74,7 +76,8 @@ class ShallowTransformer extends Module implements Encoder {
   constructor(config: EncoderConfig) {
     super();
     this.embeddings = new Embeddings(config, { hasTokenTypes: true });
-    const block = (): BertLayer => new BertLayer(config, new BertAttention(config, new BertSelfAttention(config)));
+    const block = (): BertLayer =>
+      new BertLayer(config, new BertAttention(config, new BertSelfAttention(config)));
     this.layer = new ModuleList(range(config.num_hidden_layers).map(block));
   }
 

@@ -14,9 +14,10 @@ export type ThinnedLayers = Pick<
 /** Heads are left out where they share their keys, or where other tensors are laid out by head. */
 export function encoderUnitGroups(
   model: Module,
-  family: Pick<EncoderFamily<string>, 'encoderName' | 'blocks' | 'keepsAllHeads' | 'otherHeadLayers' | 'headsListedIn'> & {
-    blockLayers: ThinnedLayers;
-  },
+  family: Pick<
+    EncoderFamily<string>,
+    'encoderName' | 'blocks' | 'keepsAllHeads' | 'otherHeadLayers' | 'headsListedIn'
+  > & { blockLayers: ThinnedLayers },
   headWidth: number,
 ): UnitGroup[] {
   const tensors = tensorsByName(model);
@@ -47,7 +48,9 @@ export function encoderUnitGroups(
     if (keepsAllHeads) return [];
     const others = otherHeadLayers.filter((layer) => tensors.has(`${block}.${layer}.weight`));
     const groups = groupOf(block, 'heads', [query, key, value, ...others], attended, headWidth);
-    return headsListedIn ? groups.map((group) => ({ ...group, listedIn: `${block}.${headsListedIn}` })) : groups;
+    return headsListedIn
+      ? groups.map((group) => ({ ...group, listedIn: `${block}.${headsListedIn}` }))
+      : groups;
   };
   const list = `${family.encoderName}.${family.blocks}`;
   return model

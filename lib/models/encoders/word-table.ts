@@ -23,7 +23,9 @@ export function packedTableOf(table: Tensor, bits: number): StoredRows[] {
   if (bits === 4) return [packFourBitRows(table)];
   const found = codesIn(table, bits);
   if (!found) {
-    warn('the table of words has changed since it was coded, so it is stored at four bits. Compress the model to code it again.');
+    warn(
+      'the table of words has changed since it was coded, so it is stored at four bits. Compress the model to code it again.',
+    );
     return [packFourBitRows(table)];
   }
   const { weight: codebook, scales } = quantizeRows(found.codebook);
@@ -35,6 +37,9 @@ export function packedTableOf(table: Tensor, bits: number): StoredRows[] {
   const rare = ids.filter((id) => found.isCoded[id]);
   return [
     { ...coded, mask: maskOf(rare, ids.length) },
-    { ...(commonWordBits(table) === 4 ? packFourBitRows(rows) : quantizeRows(rows)), mask: maskOf(common, ids.length) },
+    {
+      ...(commonWordBits(table) === 4 ? packFourBitRows(rows) : quantizeRows(rows)),
+      mask: maskOf(common, ids.length),
+    },
   ];
 }

@@ -33,14 +33,20 @@ export class DynamicQuantizationModifier extends LayerModifier.with({
 
   override initialize({ model }: ModifierContext): void {
     this.found = this.findLayers(model, this.ignore, 'ignore').flat();
-    this.inFourBits = this.findLayers(model, this.fourBitLayers, 'fourBitLayers').flat().map(([name]) => name);
+    this.inFourBits = this.findLayers(model, this.fourBitLayers, 'fourBitLayers')
+      .flat()
+      .map(([name]) => name);
     if (!canHaveTableOf(model, this.tableBits)) {
-      const shape = this.tableBits === 4 ? 'of an even width' : 'with 2,048 rows or more and a width that 8 divides';
+      const shape =
+        this.tableBits === 4 ? 'of an even width' : 'with 2,048 rows or more and a width that 8 divides';
       this.fail(['tableBits'], `so few bits are for the table of words of a text encoder, ${shape}.`);
     }
     const rows = this.tableBits < 4 ? wordTableOf(model).size(0) : 0;
     if (this.commonWords.some((id) => id >= rows) || 2 * this.commonWords.length > rows) {
-      this.fail(['commonWords'], 'they must be ids of a table of 1 or 2 bits, and fewer than half of its rows.');
+      this.fail(
+        ['commonWords'],
+        'they must be ids of a table of 1 or 2 bits, and fewer than half of its rows.',
+      );
     }
   }
 
@@ -55,12 +61,16 @@ export class DynamicQuantizationModifier extends LayerModifier.with({
   }
 
   override start({ model }: ModifierContext): void {
-    quantizeDynamically(model, {
-      float_layers: this.touches(),
-      weight_bits: this.weightBits,
-      table_bits: this.tableBits,
-      ...(this.inFourBits.length > 0 && { four_bit_layers: this.inFourBits }),
-    }, this.commonWords);
+    quantizeDynamically(
+      model,
+      {
+        float_layers: this.touches(),
+        weight_bits: this.weightBits,
+        table_bits: this.tableBits,
+        ...(this.inFourBits.length > 0 && { four_bit_layers: this.inFourBits }),
+      },
+      this.commonWords,
+    );
     this.freezeTable(model);
   }
 

@@ -47,7 +47,11 @@ export class Cascade {
     private readonly strangeness: Uint8Array,
   ) {}
 
-  private async route(sequences: readonly TokenSequence[], first: Tier, second: Tier): Promise<Float32Array[]> {
+  private async route(
+    sequences: readonly TokenSequence[],
+    first: Tier,
+    second: Tier,
+  ): Promise<Float32Array[]> {
     const { rule, strangeness } = this;
     const answers = new Array<Float32Array>(sequences.length);
     const places = [...sequences.keys()];

@@ -79,7 +79,11 @@ export class Executor {
     if (!fitsOutputs(this.signature, this.outputs)) throw new Malformed('its outputs do not fit its steps');
   }
 
-  private static async loadProgram(model: LoadableModel, threads: number, program?: string): Promise<Executor> {
+  private static async loadProgram(
+    model: LoadableModel,
+    threads: number,
+    program?: string,
+  ): Promise<Executor> {
     const options = {
       ...host.kernelSettings(),
       threads: Math.min(threads, MOST_THREADS),
@@ -98,7 +102,10 @@ export class Executor {
   }
 
   /** The first tier is too small to share among threads, which would only spin beside the second's. */
-  private async loadFirstTier(model: LoadableModel, tier: NonNullable<LoadableModel['firstTier']>): Promise<void> {
+  private async loadFirstTier(
+    model: LoadableModel,
+    tier: NonNullable<LoadableModel['firstTier']>,
+  ): Promise<void> {
     const { rule, strangeness } = tier;
     const signature = { ...model.signature, positions_after: undefined };
     const outputSteps = tier.outputs.map(({ step }) => step);
@@ -142,7 +149,10 @@ export class Executor {
     );
   }
 
-  private async runOwn(sequences: readonly TokenSequence[], signal: AbortSignal | undefined): Promise<Float32Array[]> {
+  private async runOwn(
+    sequences: readonly TokenSequence[],
+    signal: AbortSignal | undefined,
+  ): Promise<Float32Array[]> {
     const requests = requestsFor(sequences);
     const answers = await Promise.all(requests.map((request) => this.queue.add(request, signal)));
     const [{ isRagged, area, width }] = this.outputs;
@@ -197,8 +207,12 @@ export class Executor {
   }
 
   private async runInEngine(batch: EngineBatch): Promise<void> {
-    const isBrief = batch.ids !== undefined && batch.ids.length * this.layerBytes < MOST_BRIEF_WORK && batch.ids.length <= MOST_BRIEF_TOKENS;
-    if (isBrief && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW) return this.engine.runNow(batch, this.handle);
+    const isBrief =
+      batch.ids !== undefined &&
+      batch.ids.length * this.layerBytes < MOST_BRIEF_WORK &&
+      batch.ids.length <= MOST_BRIEF_TOKENS;
+    if (isBrief && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW)
+      {return this.engine.runNow(batch, this.handle);}
     this.briefBatches = 0;
     return this.engine.run(batch, this.handle);
   }

@@ -91,7 +91,10 @@ async function tokenizerOf(stored: StoredTokenizer | undefined, name: string): P
   }
 }
 
-function graphIn(text: string | undefined, subject: string): Pick<RuntimeProgram<unknown>, 'steps' | 'outputs'> {
+function graphIn(
+  text: string | undefined,
+  subject: string,
+): Pick<RuntimeProgram<unknown>, 'steps' | 'outputs'> {
   const { steps, outputs } = objectIn(text, subject);
   const areObjects = [steps, outputs].every((list) => Array.isArray(list) && list.every(isJsonObject));
   if (!areObjects) throw new Malformed(`${subject} is malformed`);

@@ -71,7 +71,15 @@ export const POOLINGS = ['first', 'last', 'mean', 'max', 'root_mean', 'weighted_
 export const INDEXES = ['input_ids', 'token_type_ids', 'positions'] as const;
 
 /** How a tensor's bytes are read, and the safetensors type that each way is stored as. */
-export const ENCODINGS = { float32: 'F32', int8: 'I8', int6: 'U8', int4: 'U8', bits: 'U8', int4_layer: 'U8', codes: 'U8' } as const;
+export const ENCODINGS = {
+  float32: 'F32',
+  int8: 'I8',
+  int6: 'U8',
+  int4: 'U8',
+  bits: 'U8',
+  int4_layer: 'U8',
+  codes: 'U8',
+} as const;
 
 /** The names by which a file requires each of the above. */
 export const ENGINE_FEATURES: readonly string[] = [

@@ -29,7 +29,11 @@ export function mapSteps<From, To>(
   { firstTier, ...program }: RuntimeProgram<From>,
   convert: (steps: Step<From>[]) => Step<To>[],
 ): RuntimeProgram<To> {
-  return { ...program, steps: convert(program.steps), firstTier: firstTier && { ...firstTier, steps: convert(firstTier.steps) } };
+  return {
+    ...program,
+    steps: convert(program.steps),
+    firstTier: firstTier && { ...firstTier, steps: convert(firstTier.steps) },
+  };
 }
 
 /** The part of a program that the engine reads. */
@@ -144,6 +148,10 @@ export function outlineOf({
     signature,
     inputNames: steps.flatMap(({ op, name }) => (op === 'input' ? asText(name ?? '') : [])),
     outputSteps: outputs.map(({ step }) => step),
-    firstTier: firstTier && { outputs: firstTier.outputs, rule: firstTier.rule, strangeness: firstTier.strangeness },
+    firstTier: firstTier && {
+      outputs: firstTier.outputs,
+      rule: firstTier.rule,
+      strangeness: firstTier.strangeness,
+    },
   };
 }

@@ -34,7 +34,11 @@ function remembered<Result>(compute: (answers?: Classified) => Result): (answers
   };
 }
 
-function opinionsOf(original: Classified, second: Classified | undefined, names: readonly string[]): Opinions[][] {
+function opinionsOf(
+  original: Classified,
+  second: Classified | undefined,
+  names: readonly string[],
+): Opinions[][] {
   const seconds = second && probabilitiesIn(second, names);
   return probabilitiesIn(original, names).map((variants, at) =>
     variants.map((row, variant) => ({ original: row, second: seconds?.[at][variant] })),
@@ -54,17 +58,25 @@ const gradeClasses: GraderOf<Classification, number[]> = (examples, original, co
   const labels = given ?? classesIn(original);
   const chancesOfClasses = remembered((second) => {
     const opinions = opinionsOf(original, second, names);
-    const calibrated = calibration(opinions.map(([own]) => own), labels);
+    const calibrated = calibration(
+      opinions.map(([own]) => own),
+      labels,
+    );
     return opinions.map((variants) => variants.map(calibrated));
   });
   const chancesIn = (answers: Classified, second: Classified | undefined): number[] => {
     const chanceOf = (answer: Classification, at: number, variant: number): number =>
-      given ? chancesOfClasses(second)[at][variant][classOf(answer)] : Number(classOf(answer) === classOf(original[at][variant]));
-    return answers.map((own, at) => sum(own.map((answer, variant) => chanceOf(answer, at, variant))) / own.length);
+      given
+        ? chancesOfClasses(second)[at][variant][classOf(answer)]
+        : Number(classOf(answer) === classOf(original[at][variant]));
+    return answers.map(
+      (own, at) => sum(own.map((answer, variant) => chanceOf(answer, at, variant))) / own.length,
+    );
   };
   return {
     ...classGrader(examples, original, given, names, classesIn),
-    steadyScorerOf: (answers, second) => steadyAccuracy(classesIn(answers), labels, chancesIn(answers, second)),
+    steadyScorerOf: (answers, second) =>
+      steadyAccuracy(classesIn(answers), labels, chancesIn(answers, second)),
   };
 };
 
@@ -90,11 +102,17 @@ const gradeLabelSets: GraderOf<Classification, number[]> = (examples, original, 
   const chancesOfClasses = remembered((second) => {
     if (!given) return foundIn(original);
     const opinions = opinionsOf(original, second, names);
-    const calibrated = calibration(opinions.flatMap(([own]) => byClass(own)), given.flat());
+    const calibrated = calibration(
+      opinions.flatMap(([own]) => byClass(own)),
+      given.flat(),
+    );
     return opinions.map((variants) => variants.map((row) => byClass(row).map((own) => calibrated(own)[1])));
   });
   const wanted = given ?? foundIn(original).map(([own]) => own);
-  return { ...grader, steadyScorerOf: (answers, second) => steadyF1(foundIn(answers), wanted, chancesOfClasses(second)) };
+  return {
+    ...grader,
+    steadyScorerOf: (answers, second) => steadyF1(foundIn(answers), wanted, chancesOfClasses(second)),
+  };
 };
 
 /** A number for each example and output. Each output has an order of its own, and their correlations are averaged. */

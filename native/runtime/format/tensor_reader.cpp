@@ -85,7 +85,8 @@ Aligned<float> TensorReader::bias(const MaybeTensor& tensor, int64_t length) {
 Aligned<uint8_t> TensorReader::weight(const StepSource& step, int64_t inputs) {
   require(step.weight.has_value(), "a layer has no weight");
   const Encoding encoding = step.weight->encoding;
-  require(encoding == Encoding::kFloat32 || encoding == Encoding::kInt8 || encoding == Encoding::kInt6 || encoding == Encoding::kInt4Layer,
+  require(encoding == Encoding::kFloat32 || encoding == Encoding::kInt8 || encoding == Encoding::kInt6 ||
+              encoding == Encoding::kInt4Layer,
           "a layer's weight has an encoding that is not for layers");
   if (encoding == Encoding::kInt4Layer) {
     require(!step.mask && step.weight->rows >= 1 && 2 * step.weight->columns == inputs,

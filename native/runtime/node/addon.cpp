@@ -50,7 +50,8 @@ class Load : public Call {
 
   void work() {
     const sparsetorch_bytes bytes = pieces_.bytes();
-    const sparsetorch_options options{threads_, instruction_sets_.c_str(), kernels_.c_str(), skips_checksum_, program_.c_str()};
+    const sparsetorch_options options{threads_, instruction_sets_.c_str(), kernels_.c_str(), skips_checksum_,
+                                      program_.c_str()};
     sparsetorch_model* model = nullptr;
     status = sparsetorch_load(&bytes, &options, &model, &error);
     model_ = Handle(model, sparsetorch_free);
