@@ -26,7 +26,7 @@ import type { TinyJob, TinyKind } from './techniques/technique.js';
 import type { SearchSetting, Trials } from './trials.js';
 
 /** Of the time: the first stage; all stages, where they serve a cascade; and all, where a tiny student may do alone. */
-const SHARES = { first: 0.05, forCascade: 0.4, alone: 0.9 };
+const SHARES = { first: 0.05, forCascade: 0.27, alone: 0.9 };
 const FIRST_STAGE_SECONDS = { least: 2, most: 30 };
 /** Of a stage, for the teacher's answers. */
 const LABELLING_SHARE = 0.45;
@@ -201,7 +201,7 @@ export class Scouting {
   }
 
   private async runStages(teacher: Executor): Promise<void> {
-    const { workload, seed, elapsed, goal } = this.setting;
+    const { workload, seed, elapsed, goal, examiner } = this.setting;
     const lessons = new Lessons(workload, teacher, seed + this.setting.folder.candidates.length);
     const start = elapsed();
     const whole = this.trials.secondsLeft;
@@ -214,6 +214,7 @@ export class Scouting {
     this.pupils = this.enrol();
     while (this.trials.hasTimeFor(seconds)) {
       const before = this.passedOn;
+      const keptBefore = this.pupils.at(0)?.latest?.candidate.kept.share ?? -Infinity;
       await this.stage(lessons, seconds);
       const doublings = Math.log2(1 + Math.max(0, leftOf(SHARES.alone)) / (2 * seconds));
       this.dismissAllBut(this.favourite(doublings));
@@ -225,7 +226,9 @@ export class Scouting {
       const servesCascade = goal.limits
         ? this.passedOn < 1
         : this.passedOn < Math.min(PASSED_ON.most, PASSED_ON.left * before);
-      const mayDoAlone = this.mayDoAlone(latest, doublings);
+      const gained = latest.candidate.kept.share - keptBefore;
+      const hasStalled = !goal.limits && gained * doublings < examiner.shortfallOf(latest.candidate);
+      const mayDoAlone = this.mayDoAlone(latest, doublings) && (hasMet || !hasStalled);
       if (!mayDoAlone && !servesCascade) break;
       const share = mayDoAlone ? SHARES.alone : SHARES.forCascade;
       if (leftOf(share) < seconds) break;

@@ -1,7 +1,7 @@
 // Tiny students, cascades and limits, on a model that is large enough for them and whose answers follow from single words.
 import fs from 'node:fs';
 import path from 'node:path';
-import { compress } from 'sparsetorch';
+import { compress, models, noGrad, saveCheckpoint } from 'sparsetorch';
 import { expect, test } from 'vitest';
 import { cli, scratch } from '../helpers.js';
 import { compressUntil } from './helpers.js';
@@ -19,6 +19,18 @@ const isTiny = ({ moves }) => moves[0]?.tinyStudent !== undefined;
 
 const largeClassifier = (config) =>
   classifierWith({ bad: 0.5, good: 0.5 }, { ...LARGE, initializer_range: 0.03, ...config });
+
+/** Random weights give logits so near to each other that no student of theirs is ever sure. */
+async function sureClassifier(config) {
+  const folder = await largeClassifier(config);
+  const gaps = (await answersOf(folder, TEXTS)).map(({ scores }) => Math.abs(Math.log(scores.good / scores.bad)));
+  const gain = 4 / gaps.sort((a, b) => a - b)[TEXTS.length / 2];
+  const model = models.fromPretrained(folder);
+  noGrad(() => model.getSubmodule('classifier').parameters().map((values) => values.mul_(gain)));
+  const copy = scratch();
+  saveCheckpoint(model, copy);
+  return copy;
+}
 
 test('a loose budget gives a tiny student, whose three forms agree, and another goal goes on from that', async () => {
   const job = { model: await largeClassifier(), data: plain(), outputDir: scratch(), progress: false };
@@ -48,8 +60,8 @@ test('a loose budget gives a tiny student, whose three forms agree, and another 
 });
 
 test('a tight budget gives a cascade, unless that is turned off', async () => {
-  const model = await largeClassifier({ num_hidden_layers: 8, initializer_range: 0.06 });
-  const job = { model, data: plain(), keep: 0.9, keepClass: 0, progress: true, time: 25 };
+  const model = await sureClassifier({ num_hidden_layers: 8, initializer_range: 0.06 });
+  const job = { model, data: plain(), keep: 0.93, keepClass: 0 };
   const report = await compressUntil(({ moves }) => moves.at(-1)?.cascade, job);
   const { cascade, outputDir } = report;
   expect(cascade.passedOn).toBeGreaterThan(0);

@@ -14,10 +14,13 @@ import type { Doubts } from '../students/doubts.js';
 import type { Assessment } from '../examiner.js';
 import type { Described, Proposal } from './technique.js';
 
-/** The margins that are tried, in logits, from the widest down. The narrowest is odds of about 3 to 2. */
-const MARGINS = range(20).map((step) => 10 * 2 ** (-step / 4));
+/** The margins that are tried, in logits, from the widest down. The narrowest leaves little but strange texts to pass on. */
+const MARGINS = range(28).map((step) => 10 * 2 ** (-step / 4));
 /** A class that loses too much gets a margin so many times as wide, at most so often for each margin. */
 const GUARDING = { factor: 1.5, tries: 4 };
+
+/** Once the share that is kept has fallen by this much, narrower margins will not bring it back. */
+const WORSENING = 0.003;
 
 /** When the tiny student's answers stand, and the share of the examples that choose for which they do not. */
 export interface Routing {
@@ -36,27 +39,29 @@ const isOfClass = (label: string, name: string): boolean =>
   label === name || label.replace(/^[A-Z]-/, '') === name;
 
 /**
- * The narrowest margins that meet the budget, with every class guarded. It stops at the first that misses, since a
- * narrower one that passes again does so by luck.
+ * The narrowest margins that meet the budget, with every class guarded. Wide ones may miss it where narrower ones do not,
+ * since a sure tiny student mends mistakes of the larger model. But one that passes again after a miss does so by luck.
  */
 export function routingWithinBudget(doubts: Doubts, larger: Student, judge: Judge): Routing | undefined {
   const { labels } = doubts.student.model as TextModel;
   let factors = labels.map(() => 1);
   let found: Routing | undefined;
+  let leastShortfall = Infinity;
   for (const margin of MARGINS) {
-    let isMet = false;
+    let shortfall = Infinity;
     for (let tries = 0; tries <= GUARDING.tries; tries++) {
       const margins = factors.map((factor) => factor * margin);
       const assessment = judge.assess(doubts.mixedWith(larger.answers, margins), doubts.student.answers);
-      isMet = judge.shortfallOf(assessment) <= 0;
-      if (isMet) found = { margins, passedOn: doubts.passedOnAt(margins) };
+      shortfall = judge.shortfallOf(assessment);
+      if (shortfall <= 0) found = { margins, passedOn: doubts.passedOnAt(margins) };
       const { lostClass } = assessment;
       if (!lostClass) break;
       factors = factors.map((factor, at) =>
         isOfClass(labels[at], lostClass.name) ? GUARDING.factor * factor : factor,
       );
     }
-    if (!isMet) break;
+    if (shortfall > (found ? 0 : leastShortfall + WORSENING)) break;
+    leastShortfall = Math.min(leastShortfall, shortfall);
   }
   return found;
 }
