@@ -161,10 +161,10 @@ export const COMPRESS_CASES: Record<string, CompressCase> = {
     hasStaticPeer: true,
     job: banking77,
   },
-  nlupp: { title: 'MiniLM, NLU++', time: '6m', keeps: [0.98], hasStaticPeer: true, job: nlupp },
+  nlupp: { title: 'MiniLM, NLU++', time: '8m', keeps: [0.98], hasStaticPeer: true, job: nlupp },
   distilbert: {
     title: 'DistilBERT, SST-2',
-    time: '10m',
+    time: '12m',
     keeps: [0.99],
     hasStaticPeer: true,
     job: () => sst2(fromHub('distilbert/distilbert-base-uncased-finetuned-sst-2-english')),

@@ -176,8 +176,9 @@ async function search(folder: string, job: CompressJob, keep: number, time: stri
 export async function resultsOf(name: string, job: CompressJob): Promise<string[]> {
   const { keeps, time } = COMPRESS_CASES[name];
   const results: string[] = [];
-  for (const keep of keeps)
-    {results.push(await search(path.resolve(FOLDER, name), job, keep, process.env.BENCH_TIME ?? time));}
+  for (const keep of keeps) {
+    results.push(await search(path.resolve(FOLDER, name), job, keep, process.env.BENCH_TIME ?? time));
+  }
   return results;
 }
 

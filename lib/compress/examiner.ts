@@ -5,7 +5,6 @@ import { ALL_KEPT } from '../evaluation/estimate.js';
 import type { EvaluationSet } from '../evaluation/evaluation-set.js';
 import { Evaluator } from '../evaluation/evaluator.js';
 import { bulkSizeFor, throughputsOf } from '../evaluation/speed.js';
-import { firstTierOf } from '../models/encoders/first-tier.js';
 import type { Candidate, Move } from './candidate.js';
 import type { Workload } from './data/workload.js';
 import { sparseWeightsOf } from './distiller.js';
@@ -28,11 +27,17 @@ export type Assessment = Pick<Candidate, 'metric' | 'kept' | 'lostClass'>;
 /** What a model is found to be. */
 export type Findings = Omit<Candidate, 'name' | 'moves' | 'seconds'>;
 
+/** What a cascade's parts have shown: its tiny student's answers, and the speed that both come to. */
+export interface Known {
+  secondOpinion?: unknown;
+  throughput?: number;
+}
+
 /** Equal for models that do the same work: whose weights differ only in their values, or in how they are stored. */
 function structureOf({ model, steps }: Served): string {
   const shapes = model.parameters().map(({ shape }) => shape);
   const sparse = [...sparseWeightsOf(model).keys()];
-  return JSON.stringify([shapes, steps.map(({ isInt8 }) => isInt8), sparse, firstTierOf(model)?.rule]);
+  return JSON.stringify([shapes, steps.map(({ isInt8 }) => isInt8), sparse]);
 }
 
 /** Holds the original, loaded, for as long as the search lasts. */
@@ -130,7 +135,7 @@ export class Examiner {
 
   async examine(
     served: Served,
-    { answers, secondOpinion }: { answers: unknown; secondOpinion: unknown },
+    { answers, secondOpinion, throughput }: Known & { answers: unknown },
     moves: readonly Move[],
     signal: AbortSignal,
   ): Promise<Findings> {
@@ -138,7 +143,7 @@ export class Examiner {
     const findings = {
       ...this.assess(answers, secondOpinion),
       ...(this.languages && !isOriginal && { foreignCosine: await this.languages.cosineOf(served) }),
-      throughput: await this.throughputOf(served, signal),
+      throughput: throughput ?? (await this.throughputOf(served, signal)),
       bytes: served.bytes,
       ...(await this.limitedFiguresOf(served, moves)),
     };

@@ -32,8 +32,9 @@ export async function meanLatencyOf(
     const before = served.executor?.counts.passedOn;
     const start = performance.now();
     await set.answerOne(served, call);
-    if (call >= WARM_UP_CALLS)
-      {(served.executor?.counts.passedOn === before ? fast : slow).push(performance.now() - start);}
+    if (call >= WARM_UP_CALLS) {
+      (served.executor?.counts.passedOn === before ? fast : slow).push(performance.now() - start);
+    }
   }
   if (slow.length === 0) return { mean: steadyMeanOf(fast) };
   if (fast.length === 0) return { mean: steadyMeanOf(slow), slow: steadyMeanOf(slow) };

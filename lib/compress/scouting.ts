@@ -169,8 +169,9 @@ export class Scouting {
     const judged = this.pupils.flatMap((pupil) => (pupil.latest ? { pupil, ...pupil.latest } : []));
     const { goal } = this.setting;
     const byAccuracy = judged.toSorted((a, b) => a.pupil.loss - b.pupil.loss);
-    if (goal.limits)
-      {return (byAccuracy.find(({ candidate }) => goal.excessOf(candidate) <= 1) ?? judged.at(0))?.pupil;}
+    if (goal.limits) {
+      return (byAccuracy.find(({ candidate }) => goal.excessOf(candidate) <= 1) ?? judged.at(0))?.pupil;
+    }
     const hopeful = judged.filter((student) => this.mayDoAlone(student, doublings / 2));
     return (hopeful.toSorted((a, b) => meritOf(b.candidate) - meritOf(a.candidate)).at(0) ?? byAccuracy.at(0))
       ?.pupil;
@@ -189,8 +190,9 @@ export class Scouting {
     );
     const effort = sum(this.pupils.map(({ kind }) => kind.effort));
     for (const pupil of this.pupils) {
-      if (this.trials.hasTimeFor(0))
-        {await this.teach(pupil, lessons, ((seconds - labelling) * pupil.kind.effort) / effort);}
+      if (this.trials.hasTimeFor(0)) {
+        await this.teach(pupil, lessons, ((seconds - labelling) * pupil.kind.effort) / effort);
+      }
     }
   }
 

@@ -26,16 +26,18 @@ async function takeStock(trials: Trials, standings: Standings): Promise<Start> {
   const { folder, goal, workload, examiner } = trials.setting;
   const start: Start = {};
   if (folder.isGoalNew) {
-    for (const candidate of folder.candidates)
-      {candidate.meetsBudget = examiner.meetsGoal(candidate, candidate.moves.length === 0);}
+    for (const candidate of folder.candidates) {
+      candidate.meetsBudget = examiner.meetsGoal(candidate, candidate.moves.length === 0);
+    }
   }
   for (const earlier of folder.restore(workload.model)) {
     const student = await trials.reopen(earlier);
     const { candidate } = student;
     const { larger, tiny } = start;
     if (trials.setting.allowsCascades || !isCascade(candidate)) await standings.offer(student);
-    if (tinyKindOf(candidate) && candidate.kept.share > (tiny?.candidate.kept.share ?? -Infinity))
-      {start.tiny = student;}
+    if (tinyKindOf(candidate) && candidate.kept.share > (tiny?.candidate.kept.share ?? -Infinity)) {
+      start.tiny = student;
+    }
     const isBetter = !larger || goal.prefers(candidate, larger.candidate);
     if (canBeShrunk(student) && goal.admits(candidate) && isBetter) start.larger = student;
     standings.sweep(start.larger, start.tiny);
@@ -66,8 +68,9 @@ export async function search(setting: SearchSetting): Promise<Student> {
 
   const isOnlyHope = shrinking.excessOfBest > HOPELESS_EXCESS;
   const isNeeded = !goal.limits || shrinking.excessOfBest > 1;
-  if (isScouted(setting) && isNeeded && trials.hasTimeFor(0))
-    {await new Scouting(trials, standings, shrinking.best, isOnlyHope).run(tiny);}
+  if (isScouted(setting) && isNeeded && trials.hasTimeFor(0)) {
+    await new Scouting(trials, standings, shrinking.best, isOnlyHope).run(tiny);
+  }
   const isTinyEnough = !goal.limits && tinyKindOf(present(standings.result).candidate) !== undefined;
   if (!isTinyEnough) await shrinking.run();
   return present(standings.result);

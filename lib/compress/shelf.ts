@@ -74,8 +74,9 @@ export class Shelf {
     for (const [at, name] of files.entries()) {
       const file = path.join(this.root, name);
       const own = model.namedState().filter(([key]) => (key === tableNameOf(model)) === (at === 1));
-      if (at === 0 || !fs.existsSync(file))
-        {writeAtomically(file, (draft) => writeSafetensors(draft, Object.fromEntries(own)));}
+      if (at === 0 || !fs.existsSync(file)) {
+        writeAtomically(file, (draft) => writeSafetensors(draft, Object.fromEntries(own)));
+      }
     }
   }
 
@@ -93,7 +94,8 @@ export class Shelf {
   removeAllBut(kept: readonly Shelved[]): void {
     const needed = kept.flatMap(({ files }) => files);
     const names = fs.existsSync(this.root) ? fs.readdirSync(this.root) : [];
-    for (const name of names.filter((own) => !needed.includes(own)))
-      {fs.rmSync(path.join(this.root, name), { recursive: true });}
+    for (const name of names.filter((own) => !needed.includes(own))) {
+      fs.rmSync(path.join(this.root, name), { recursive: true });
+    }
   }
 }

@@ -24,6 +24,8 @@ const PROMISING = 0.6;
 const FAR_OFF = 2;
 const REGAINED = 1.3;
 const LONGEST_REST = 3;
+/** Of the budget, for each e-fold of bytes that a rounding saves. Any more would gain more if it were spent on thinning. */
+const BUDGET_FOR_BYTES = 0.7;
 /** After so many rounds have been undone, the fallback leads for a round. */
 const UNDONE_BEFORE_CHANGE = 2;
 /** With limits: the share of the metric that one rounding may lose, and the share at which training has nothing to add. */
@@ -97,11 +99,12 @@ export class Shrinking {
   }
 
   /** True if a step with no training lost no more than it is worth. */
-  private holds({ mostOfBudget = Infinity }: Technique, before: Candidate, after: Candidate): boolean {
+  private holds({ isWeighed = false }: Technique, before: Candidate, after: Candidate): boolean {
     const { goal } = this.setting;
     if (goal.limits) return before.kept.share - after.kept.share <= FOR_LIMITS.mostLoss;
     const spent = before.kept.share - after.kept.share;
-    return after.meetsBudget && !(spent > mostOfBudget * (1 - goal.keep));
+    const worth = BUDGET_FOR_BYTES * (1 - goal.keep) * Math.log(before.bytes / after.bytes);
+    return after.meetsBudget && (!isWeighed || spent <= worth + after.kept.error);
   }
 
   /** The first of a technique's proposals that holds as it is. */
@@ -121,7 +124,7 @@ export class Shrinking {
         return student;
       }
       missed.push(student);
-      if (technique.mostOfBudget) this.failedAt.set(technique, this.setting.elapsed());
+      if (technique.isWeighed) this.failedAt.set(technique, this.setting.elapsed());
       if (!this.standings.result) await this.adopt(from);
     }
     return undefined;
@@ -218,8 +221,9 @@ export class Shrinking {
     if (proposals.length < 2) return proposals.at(0);
     const before = await distiller.probe(from.model);
     const rates: number[] = [];
-    for (const { model, saving = 1 } of proposals)
-      {rates.push(((await distiller.probe(model)) - before) / saving);}
+    for (const { model, saving = 1 } of proposals) {
+      rates.push(((await distiller.probe(model)) - before) / saving);
+    }
     const least = Math.min(...rates);
     for (const [at, { technique }] of proposals.entries()) {
       this.resting.set(

@@ -46,8 +46,9 @@ export class Standings {
     if (!goal.limits) return routingWithinBudget(doubts, larger, examiner);
     const { latencyMs: fast = 0, bytes } = doubts.student.candidate;
     const { latencyMs: slow = 0, fileBytes = 0 } = larger.candidate;
-    if (slow <= goal.mostLatencyMs || goal.sizeExcessOf({ fileBytes: fileBytes + bytes }) > 1)
-      {return undefined;}
+    if (slow <= goal.mostLatencyMs || goal.sizeExcessOf({ fileBytes: fileBytes + bytes }) > 1) {
+      return undefined;
+    }
     return routingWithinShare(doubts, (goal.mostLatencyMs - fast) / (SLOW_PATH_COST * slow));
   }
 
@@ -57,7 +58,7 @@ export class Standings {
     const { goal, examiner } = trials.setting;
     const routing = doubts && trials.hasTimeFor(0) && this.routingFor(doubts, larger);
     if (!routing) return false;
-    const estimate = estimateOf(doubts.student, larger, routing);
+    const estimate = estimateOf(doubts, larger, routing);
     const assessment = examiner.assess(
       doubts.mixedWith(larger.answers, routing.margins),
       doubts.student.answers,
@@ -72,10 +73,11 @@ export class Standings {
     const gains =
       goal.limits !== undefined || meritOf(estimate) > LEAST_CASCADE_GAIN * meritOf(larger.candidate);
     if (!gains) return false;
-    if (result && !goal.prefers(expected, result.candidate))
-      {return meritOf(estimate) > NEARLY * meritOf(result.candidate);}
+    if (result && !goal.prefers(expected, result.candidate)) {
+      return meritOf(estimate) > NEARLY * meritOf(result.candidate);
+    }
     const { model, move } = cascadeOf(doubts, larger, routing);
-    const student = await trials.evaluate(model, [...larger.candidate.moves, move], doubts.student);
+    const student = await trials.evaluate(model, [...larger.candidate.moves, move], { secondOpinion: doubts.student.answers, throughput: estimate.throughput });
     if (student) await this.offer(student);
     return student?.candidate.meetsBudget ?? false;
   }

@@ -6,7 +6,7 @@ import type { Candidate, Move, Student } from './candidate.js';
 import { Costs } from './costs.js';
 import type { Workload } from './data/workload.js';
 import { type Distiller, release } from './distiller.js';
-import type { Examiner } from './examiner.js';
+import type { Examiner, Known } from './examiner.js';
 import type { Goal } from './goal.js';
 import type { ProgressLog } from './report/progress-log.js';
 import type { ResultFolder } from './result-folder.js';
@@ -73,15 +73,15 @@ export class Trials {
     served: Served,
     moves: Move[],
     signal: AbortSignal,
-    firstTier?: Student,
+    known: Known = {},
   ): Promise<Student> {
     const { examiner, folder, log, savesCandidates } = this.setting;
     const answers = await examiner.answersOf(served, signal);
-    const secondOpinion = moves.at(0)?.tinyStudent ? answers : firstTier?.answers;
+    const secondOpinion = moves.at(0)?.tinyStudent ? answers : known.secondOpinion;
     const candidate = {
       name: moves.length > 0 ? describeMove(present(moves.at(-1))) : 'original',
       moves,
-      ...(await examiner.examine(served, { answers, secondOpinion }, moves, signal)),
+      ...(await examiner.examine(served, { ...known, answers, secondOpinion }, moves, signal)),
       seconds: this.setting.elapsed(),
     };
     folder.record(candidate);
@@ -100,11 +100,11 @@ export class Trials {
   }
 
   /** Gives nothing if the search had to stop meanwhile. */
-  async evaluate(model: Module, moves: Move[], firstTier?: Student): Promise<Student | undefined> {
+  async evaluate(model: Module, moves: Move[], known?: Known): Promise<Student | undefined> {
     const { workload, inRuntime } = this.setting;
     const signal = this.deadline();
     const student = await whileServed(model, workload.sample, inRuntime, (served) =>
-      unlessStopped(signal, this.tried(served, moves, signal, firstTier)),
+      unlessStopped(signal, this.tried(served, moves, signal, known)),
     );
     if (!student) release(model);
     return student;

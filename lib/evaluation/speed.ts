@@ -69,3 +69,26 @@ export async function latenciesOf<Model>(
   }
   return times.map(medianOf);
 }
+
+/**
+ * Examples a second, for a model that is many times as fast as `slow`, or whose speed depends on the example. Both get
+ * one large call: as many examples as `slow` answers in `seconds`, at its known `rate`.
+ */
+export async function throughputsInLargeCallsOf<Model>(
+  set: EvaluationSet<Model>,
+  slow: Model,
+  fast: Model,
+  { rate, seconds }: { rate: number; seconds: number },
+): Promise<number[]> {
+  const bulkSize = Math.min(BULK.most, Math.max(BULK.least, Math.round(rate * seconds)));
+  const ratesOf = async (model: Model, turns: number): Promise<number[]> => {
+    const rates: number[] = [];
+    const end = performance.now() + (1000 * seconds) / FEWEST_TURNS;
+    do rates.push(await rateOf(() => set.answerMany(model, bulkSize), 0));
+    while (rates.length < turns && performance.now() < end);
+    return rates;
+  };
+  const before = await ratesOf(fast, USUAL_TURNS);
+  const slowRates = await ratesOf(slow, FEWEST_TURNS);
+  return [medianOf(slowRates), medianOf([...before, ...(await ratesOf(fast, USUAL_TURNS))])];
+}

@@ -87,8 +87,9 @@ export interface TableCodes {
 /** Of a run's values as they are stored. Small enough for a Map to hold without boxing. */
 function hashOf(words: Int32Array, start: number, length: number): number {
   let hash = 0;
-  for (let at = start; at < start + length; at++)
-    {hash = Math.imul(hash ^ words[at], 0x9e3779b1) ^ (hash >>> 15);}
+  for (let at = start; at < start + length; at++) {
+    hash = Math.imul(hash ^ words[at], 0x9e3779b1) ^ (hash >>> 15);
+  }
   return hash >> 1;
 }
 

@@ -103,10 +103,11 @@ export function refit(
     const layer = model.getSubmodule(name);
     const target = targets.get(name);
     if (!target) return;
-    if (layer instanceof Linear)
-      {fitLinear(layer, rowsOf(input), residual ? target.sub(rowsOf(residual)) : target);}
-    else if (layer instanceof LayerNorm || layer instanceof RMSNorm)
-      {fitNorm(layer, () => rowsOf(run()), target);}
+    if (layer instanceof Linear) {
+      fitLinear(layer, rowsOf(input), residual ? target.sub(rowsOf(residual)) : target);
+    } else if (layer instanceof LayerNorm || layer instanceof RMSNorm) {
+      fitNorm(layer, () => rowsOf(run()), target);
+    }
     targets.delete(name);
     target.dispose();
   });

@@ -64,10 +64,13 @@ export class ProgressLog {
       ...(foreignCosine === undefined ? [] : [`cosine ${foreignCosine.toFixed(3)} in other languages`]),
       `keeps ${describeKept(kept)}`,
     ];
-    if (goal.excessOf(candidate) > 1) {figures.push('over the limit');}
-    else if (lostClass && !meetsBudget)
-      {figures.push(`but only ${percent(lostClass.share)} of '${lostClass.name}'`);}
-    else if (!meetsBudget) {figures.push('not enough');}
+    if (goal.excessOf(candidate) > 1) {
+      figures.push('over the limit');
+    } else if (lostClass && !meetsBudget) {
+      figures.push(`but only ${percent(lostClass.share)} of '${lostClass.name}'`);
+    } else if (!meetsBudget) {
+      figures.push('not enough');
+    }
     this.say(`${formatDuration(seconds).padStart(7)}  ${name}: ${figures.join(', ')}`);
   }
 

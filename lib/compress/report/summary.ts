@@ -117,8 +117,9 @@ export function fateOf(
   for (const { name, most } of limits) {
     const found = name === 'size' ? candidate.fileBytes : candidate.latencyMs;
     if (found === undefined) return 'tried for another goal';
-    if (found > (name === 'size' ? most : LATENCY_ROOM * most))
-      {return name === 'size' ? 'refused: too large' : 'refused: too slow';}
+    if (found > (name === 'size' ? most : LATENCY_ROOM * most)) {
+      return name === 'size' ? 'refused: too large' : 'refused: too slow';
+    }
   }
   if (1 - foreignCosine > COSINE_BUDGETS * (1 - keep)) return 'refused: loses other languages';
   if (lostClass) return `refused: keeps ${percent(lostClass.share)} of '${lostClass.name}'`;

@@ -8,7 +8,7 @@ import { counted } from '../../data/summary.js';
 import { ALL_KEPT, type Kept } from '../../evaluation/estimate.js';
 import { Evaluator } from '../../evaluation/evaluator.js';
 import { type Figures, machineWith } from '../../evaluation/figures.js';
-import { latenciesOf } from '../../evaluation/speed.js';
+import { latenciesOf, throughputsInLargeCallsOf } from '../../evaluation/speed.js';
 import { moreExamplesFor, verdictOn } from '../../evaluation/verdict.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
@@ -25,6 +25,8 @@ import type { CompressReport, ThinnedLayer } from './report.js';
 
 const MOST_CHANGES = 200;
 const LATENCY_SECONDS = 0.5;
+/** For the original's one large call, beside a tiny student or a cascade. */
+const LARGE_CALL_SECONDS = { usual: 3, whenStopped: 0.5 };
 /** The verdict may always take this long, and no longer once the search is stopped. */
 const SHORTEST_SECONDS = 2.5;
 /** An interval that is wider than this many budgets shows next to nothing. */
@@ -132,16 +134,24 @@ export function judge(
     const firstTier = candidate.moves.at(-1)?.cascade?.firstTier;
     const needsMean = firstTier !== undefined || settings.limits?.latencyMs !== undefined;
     const latency = needsMean ? await meanLatencyOf(set, served, LATENCY_SECONDS, passedOn) : undefined;
+    const timing = {
+      rate: first.throughput,
+      seconds: signal?.aborted ? LARGE_CALL_SECONDS.whenStopped : LARGE_CALL_SECONDS.usual,
+    };
+    const throughputs =
+      (firstTier ?? tinyKindOf(candidate))
+        ? await throughputsInLargeCallsOf(set, examiner.original, served, timing)
+        : [first.throughput, candidate.throughput];
     const original = {
       metric: evaluator.metricOf(before),
       latencyMs: latencies[0],
-      throughput: first.throughput,
+      throughput: throughputs[0],
       bytes: sum(workload.model.parameters().map(({ nbytes }) => nbytes)),
     };
     const result = {
       metric: evaluator.metricOf(after),
       latencyMs: latency?.mean ?? latencies[isOriginal ? 0 : 1],
-      throughput: candidate.throughput,
+      throughput: throughputs[1],
       bytes: runtimeBytes || served.bytes,
     };
     const kept = isOriginal ? ALL_KEPT : evaluator.keptBy(after);

@@ -102,6 +102,12 @@ export class Doubts {
     return this.logits.filter(([own]) => !this.stands(own, margins)).length / this.logits.length;
   }
 
+  /** The share of those texts' tokens. Long texts are passed on more often. */
+  tokensPassedOnAt(margins: number[]): number {
+    const lengths = this.questions.sequences.map(([own]) => own.flat().length);
+    return sum(lengths.filter((_, example) => !this.stands(this.logits[example][0], margins))) / sum(lengths);
+  }
+
   /** The cascade's answers, given the larger model's. */
   mixedWith(larger: unknown, margins: number[]): Answers {
     const tiny = this.student.answers as Answers;

@@ -96,8 +96,9 @@ export class LearningTable {
     const parts = [this.source, this.offsets, table];
     discarding(() => {
       const [sources, offsets, rows] = parts.map((whole) => whole.split(MOST_ROWS_FOR_AXES));
-      for (const [at, part] of rows.entries())
-        {discarding(() => part.copy_(this.projected(sources[at]).add_(offsets[at])));}
+      for (const [at, part] of rows.entries()) {
+        discarding(() => part.copy_(this.projected(sources[at]).add_(offsets[at])));
+      }
     });
   }
 

@@ -1,5 +1,5 @@
 // Puts a tiny student in front of a larger model, to answer the texts that it is sure of.
-import { range, sum } from '../../common/numbers.js';
+import { range } from '../../common/numbers.js';
 import { present } from '../../common/objects.js';
 import { FIRST_TIER, FirstTier } from '../../models/encoders/first-tier.js';
 import type { TextModel } from '../../models/encoders/text-model.js';
@@ -74,14 +74,11 @@ export function routingWithinShare(doubts: Doubts, most: number): Routing | unde
     .find(({ passedOn }) => passedOn <= most);
 }
 
-/** What a cascade would come to, before it is made. */
-export function estimateOf(
-  { candidate: tiny }: Student,
-  { candidate: larger }: Student,
-  { passedOn }: Routing,
-): { throughput: number; bytes: number } {
+/** What a cascade would come to. Timing one on a few texts would show only which of them it happens to pass on. */
+export function estimateOf(doubts: Doubts, { candidate: larger }: Student, { margins }: Routing): { throughput: number; bytes: number } {
+  const tiny = doubts.student.candidate;
   return {
-    throughput: 1 / sum([1 / tiny.throughput, passedOn / larger.throughput]),
+    throughput: 1 / (1 / tiny.throughput + doubts.tokensPassedOnAt(margins) / larger.throughput),
     bytes: tiny.bytes + larger.bytes,
   };
 }

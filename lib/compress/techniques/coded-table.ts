@@ -42,7 +42,7 @@ function hasPositions(model: Module): boolean {
 export const CODED_TABLE: Technique = {
   name: 'a coded table',
   stage: 'at once',
-  mostOfBudget: 0.35,
+  isWeighed: true,
   appliesTo: ({ model }) =>
     [2, 4].includes(dynamicQuantizationOf(model)?.table_bits ?? 8) && canHaveTableOf(model, 1),
   propose({ model: own }, { workload, missed }) {

@@ -49,8 +49,8 @@ export interface Described {
 export interface Technique extends Described {
   /** Its students are judged as they are, or distilled first; or they are judged as they are, and never changed again. */
   stage: 'at once' | 'before training' | 'last';
-  /** The most of the budget that it is worth, if not all. */
-  mostOfBudget?: number;
+  /** Set if a step must save enough bytes for what it loses, and not only meet the budget. */
+  isWeighed?: boolean;
   /** It is asked only when the others have nothing, or have failed twice. */
   isFallback?: boolean;
   appliesTo(student: Student, context: Pick<TechniqueContext, 'workload' | 'inRuntime'>): boolean;

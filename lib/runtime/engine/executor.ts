@@ -211,8 +211,9 @@ export class Executor {
       batch.ids !== undefined &&
       batch.ids.length * this.layerBytes < MOST_BRIEF_WORK &&
       batch.ids.length <= MOST_BRIEF_TOKENS;
-    if (isBrief && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW)
-      {return this.engine.runNow(batch, this.handle);}
+    if (isBrief && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW) {
+      return this.engine.runNow(batch, this.handle);
+    }
     this.briefBatches = 0;
     return this.engine.run(batch, this.handle);
   }
