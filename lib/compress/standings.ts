@@ -77,7 +77,10 @@ export class Standings {
       return meritOf(estimate) > NEARLY * meritOf(result.candidate);
     }
     const { model, move } = cascadeOf(doubts, larger, routing);
-    const student = await trials.evaluate(model, [...larger.candidate.moves, move], { secondOpinion: doubts.student.answers, throughput: estimate.throughput });
+    const student = await trials.evaluate(model, [...larger.candidate.moves, move], {
+      secondOpinion: doubts.student.answers,
+      throughput: estimate.throughput,
+    });
     if (student) await this.offer(student);
     return student?.candidate.meetsBudget ?? false;
   }

@@ -23,10 +23,17 @@ const largeClassifier = (config) =>
 /** Random weights give logits so near to each other that no student of theirs is ever sure. */
 async function sureClassifier(config) {
   const folder = await largeClassifier(config);
-  const gaps = (await answersOf(folder, TEXTS)).map(({ scores }) => Math.abs(Math.log(scores.good / scores.bad)));
+  const gaps = (await answersOf(folder, TEXTS)).map(({ scores }) =>
+    Math.abs(Math.log(scores.good / scores.bad)),
+  );
   const gain = 4 / gaps.sort((a, b) => a - b)[TEXTS.length / 2];
   const model = models.fromPretrained(folder);
-  noGrad(() => model.getSubmodule('classifier').parameters().map((values) => values.mul_(gain)));
+  noGrad(() =>
+    model
+      .getSubmodule('classifier')
+      .parameters()
+      .map((values) => values.mul_(gain)),
+  );
   const copy = scratch();
   saveCheckpoint(model, copy);
   return copy;

@@ -72,11 +72,12 @@ export async function writeOnnx(
     return { notes: [`there is no ONNX file: ${messageOf(error).replace(/\.$/, '')}`] };
   }
   if (!int8) return { notes: [] };
-  if (!(await hasRuntime()))
-    {return {
+  if (!(await hasRuntime())) {
+    return {
       notes: [
         `the ONNX file was not measured. For that, run \`${INSTALL_RUNTIME}\` and then the same command`,
       ],
-    };}
+    };
+  }
   return { onnx: await measure(outcome, folder, answered, searchSeconds), notes: [] };
 }

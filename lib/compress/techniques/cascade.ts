@@ -75,7 +75,11 @@ export function routingWithinShare(doubts: Doubts, most: number): Routing | unde
 }
 
 /** What a cascade would come to. Timing one on a few texts would show only which of them it happens to pass on. */
-export function estimateOf(doubts: Doubts, { candidate: larger }: Student, { margins }: Routing): { throughput: number; bytes: number } {
+export function estimateOf(
+  doubts: Doubts,
+  { candidate: larger }: Student,
+  { margins }: Routing,
+): { throughput: number; bytes: number } {
   const tiny = doubts.student.candidate;
   return {
     throughput: 1 / (1 / tiny.throughput + doubts.tokensPassedOnAt(margins) / larger.throughput),
