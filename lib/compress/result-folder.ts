@@ -5,7 +5,7 @@ import { InputError, listSome, messageOf } from '../common/errors.js';
 import { isDirectory, readJsonObject, writeAtomically, writeJson } from '../common/files.js';
 import { present } from '../common/objects.js';
 import { GGUF_FILE } from '../deployment/gguf.js';
-import { exportForRuntime } from '../deployment/runtime.js';
+import { writeForRuntime } from '../deployment/runtime.js';
 import { Checkpoint, FILES, writeCheckpoint } from '../formats/checkpoint.js';
 import { removeCompanions } from '../formats/tokenizer-files.js';
 import type { Inputs } from '../nn/inputs.js';
@@ -259,7 +259,7 @@ export class ResultFolder {
     const { sample, tokenizer } = present(this.publishing);
     const folder = path.join(this.file(OUTPUTS.candidates), String(this.candidates.length - 1));
     fs.rmSync(folder, { recursive: true, force: true });
-    if (sample) await exportForRuntime(model, folder, { sample }, tokenizer);
+    if (sample) await writeForRuntime(model, folder, { sample }, tokenizer);
     else writeCheckpoint(model, folder, {});
   }
 
@@ -276,7 +276,7 @@ export class ResultFolder {
     const drafts = this.file(DRAFTS);
     const recipe = recipeOf(candidate.moves);
     const runtime = path.join(drafts, 'runtime');
-    if (sample) await exportForRuntime(model, runtime, { sample }, tokenizer);
+    if (sample) await writeForRuntime(model, runtime, { sample }, tokenizer);
     writeCheckpoint(model, path.join(drafts, OUTPUTS.checkpoint), {
       recipe,
       metadata: { candidate: this.candidates.indexOf(candidate) },

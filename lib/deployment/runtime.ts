@@ -120,8 +120,11 @@ function publish(draft: string, folder: string): void {
   fs.renameSync(path.join(draft, RUNTIME_FILES.model), path.join(folder, RUNTIME_FILES.model));
 }
 
-/** The `runtime` format. */
-export async function exportForRuntime(
+const differsBy = (share: number): string =>
+  `the exported model's outputs differ from the checkpoint's by ${percent(share)} of their range`;
+
+/** For a caller that measures the file's accuracy itself, and so needs no warning about its rounding. */
+export async function writeForRuntime(
   model: Module,
   folder: string,
   { sample, int8 = false }: ExportSettings,
@@ -142,11 +145,9 @@ export async function exportForRuntime(
   try {
     maxError = await writeAndCompare(model, program, tokenizer, sample, draft);
     const isFloat = !hasInt8 && quantizersIn(model).length === 0;
-    const problem = `the exported model's outputs differ from the checkpoint's by ${percent(maxError)} of their range`;
     if (!(maxError <= (isFloat ? FLOAT_TOLERANCE : Infinity))) {
-      throw new InputError(`Nothing was written: ${problem}. Export with --format onnx.`);
+      throw new InputError(`Nothing was written: ${differsBy(maxError)}. Export with --format onnx.`);
     }
-    if (maxError > INT8_TOLERANCE) warn(`${problem}. Check its accuracy on your data.`);
     publish(draft, folder);
   } finally {
     fs.rmSync(draft, { recursive: true, force: true });
@@ -159,6 +160,18 @@ export async function exportForRuntime(
     ['checked', `in the runtime; outputs differ by ${maxError.toExponential(1)} of their range`],
   ];
   return { report: { path: folder, bytes, floatLayers, maxError }, rows };
+}
+
+/** The `runtime` format. */
+export async function exportForRuntime(
+  model: Module,
+  folder: string,
+  settings: ExportSettings,
+): Promise<ExportOutcome & { report: RuntimeReport }> {
+  const outcome = await writeForRuntime(model, folder, settings);
+  const { maxError } = outcome.report;
+  if (maxError > INT8_TOLERANCE) warn(`${differsBy(maxError)}. Check its accuracy on your data.`);
+  return outcome;
 }
 
 /** What `exportRuntime` wrote. */

@@ -29,7 +29,14 @@ import type { Settings } from '../options.js';
 import { type Served, whileServed } from '../served.js';
 import { ForeignTexts } from './foreign-texts.js';
 import { checkEnough } from './set-sizes.js';
-import { checkFits, type EarlierSplit, type Members, positionsIn, splitOfVersion1 } from './split.js';
+import {
+  anotherJob,
+  checkFits,
+  type EarlierSplit,
+  type Members,
+  positionsIn,
+  splitOfVersion1,
+} from './split.js';
 import { type Sequence, sequenceOf, TextBatches } from './text-batches.js';
 import { sequenceRecorder } from './text-sequences.js';
 import { planTextSplit, textPaceOf } from './text-split.js';
@@ -195,6 +202,8 @@ export async function textWorkload(
   const sequences: Sequence[] = await record(lessons, MOST_TRAINING_TOKENS, sequenceOf);
   const isNearlyAllShared = !dataSet.corpus && shared > 9 * training.examples.length;
   if (isNearlyAllShared || !sequences.some(({ body }) => body.length > 0)) {
+    // The same job would have been refused in its first run.
+    if (earlier) throw anotherJob(settings.outputDir);
     throw new InputError(
       `${data} has next to no text to train on that is not in ${source} too. Give two different files, or only the first.`,
     );

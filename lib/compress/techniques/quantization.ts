@@ -101,7 +101,8 @@ export const QUANTIZATION: Technique = {
     if (!quantization) return [];
     const { float_layers: ignore, weight_bits = 8, table_bits, four_bit_layers } = quantization;
     const common_words = codesTable ? text?.words.common(false) : undefined;
-    const settings = { ignore, weight_bits, table_bits, ...definedOnly({ four_bit_layers, common_words }) };
+    const table: Record<string, number> = table_bits < 4 ? { code_bits: table_bits } : { table_bits };
+    const settings = { ignore, weight_bits, ...table, ...definedOnly({ four_bit_layers, common_words }) };
     return [{ type: 'DynamicQuantizationModifier', settings }];
   },
 };

@@ -87,10 +87,10 @@ class ShallowTransformer extends Module implements Encoder {
 }
 
 /** The family of tiny students. */
-export const TINY: EncoderFamily<'tiny'> = {
+export const TINY: EncoderFamily<'model'> = {
   ...BERT,
   modelType: 'sparsetorch-tiny',
-  encoderName: 'tiny',
+  encoderName: 'model',
   title: 'A tiny student',
   classPrefix: 'Tiny',
   configKeys: { embedding_width: 'embedding_size' },

@@ -1,6 +1,11 @@
 import { z } from 'zod';
 import * as setting from '../../recipe/settings.js';
-import { canHaveTableOf, quantizeDynamically, wordTableOf } from '../../algorithms/quantization/dynamic.js';
+import {
+  canHaveTableOf,
+  type DynamicQuantization,
+  quantizeDynamically,
+  wordTableOf,
+} from '../../algorithms/quantization/dynamic.js';
 import type { Json } from '../../common/objects.js';
 import type { Module } from '../../nn/module.js';
 import type { ModifierContext } from '../../schedule/context.js';
@@ -9,8 +14,8 @@ import { LayerModifier } from '../layer-modifier.js';
 
 /**
  * Has the runtime and the exports run the model in int8, with a scale for each output and each token, and so with no
- * calibration. The layers in `ignore` stay in float. `weight_bits: 6` makes the runtime's file a quarter smaller, at the same speed. With fewer than eight `table_bits`, a text model's table of words is rounded,
- * and trains no further. At 1 or 2 it is stored as codes, but for the rows in `common_words`.
+ * calibration. The layers in `ignore` stay in float. `weight_bits: 6` makes the runtime's file a quarter smaller, at the same speed. With `table_bits: 4`, a text model's table of words is rounded,
+ * and trains no further. With `code_bits` it is stored as codes instead, but for the rows in `common_words`.
  */
 export class DynamicQuantizationModifier extends LayerModifier.with({
   /** Layers that stay in float. */
@@ -18,7 +23,9 @@ export class DynamicQuantizationModifier extends LayerModifier.with({
   /** Bits for each weight in the runtime's file. */
   weightBits: z.literal([6, 8]).default(8),
   /** Bits for each value in a text model's table of words. */
-  tableBits: z.literal([1, 2, 4, 8]).default(8),
+  tableBits: z.literal([4, 8]).default(8),
+  /** Bits for each value in a coded table of words. It takes the place of `table_bits`. */
+  codeBits: z.literal([1, 2]).optional(),
   /** The ids of the tokens that a coded table keeps finer. */
   commonWords: z.array(z.int().nonnegative()).default([]),
   /** Layers whose weights have four bits in the runtime's file. */
@@ -26,6 +33,10 @@ export class DynamicQuantizationModifier extends LayerModifier.with({
 }) {
   private inFourBits: string[] = [];
   private thaw: (() => void) | undefined;
+
+  private get wordBits(): DynamicQuantization['table_bits'] {
+    return this.codeBits ?? this.tableBits;
+  }
 
   override endedAt(): Record<string, Json> {
     return {};
@@ -36,22 +47,26 @@ export class DynamicQuantizationModifier extends LayerModifier.with({
     this.inFourBits = this.findLayers(model, this.fourBitLayers, 'fourBitLayers')
       .flat()
       .map(([name]) => name);
-    if (!canHaveTableOf(model, this.tableBits)) {
-      const shape =
-        this.tableBits === 4 ? 'of an even width' : 'with 2,048 rows or more and a width that 8 divides';
-      this.fail(['tableBits'], `so few bits are for the table of words of a text encoder, ${shape}.`);
+    const isCoded = this.codeBits !== undefined;
+    if (isCoded && this.tableBits !== 8) this.fail(['codeBits'], 'give either this or table_bits.');
+    if (!canHaveTableOf(model, this.wordBits)) {
+      const shape = isCoded ? 'with 2,048 rows or more and a width that 8 divides' : 'of an even width';
+      this.fail(
+        [isCoded ? 'codeBits' : 'tableBits'],
+        `so few bits are for the table of words of a text encoder, ${shape}.`,
+      );
     }
-    const rows = this.tableBits < 4 ? wordTableOf(model).size(0) : 0;
+    const rows = isCoded ? wordTableOf(model).size(0) : 0;
     if (this.commonWords.some((id) => id >= rows) || 2 * this.commonWords.length > rows) {
       this.fail(
         ['commonWords'],
-        'they must be ids of a table of 1 or 2 bits, and fewer than half of its rows.',
+        'they must be ids of a table with code_bits, and fewer than half of its rows.',
       );
     }
   }
 
   private freezeTable(model: Module): void {
-    if (this.tableBits === 8) return;
+    if (this.wordBits === 8) return;
     const table = wordTableOf(model);
     const { requiresGrad } = table;
     table.requiresGrad = false;
@@ -66,7 +81,7 @@ export class DynamicQuantizationModifier extends LayerModifier.with({
       {
         float_layers: this.touches(),
         weight_bits: this.weightBits,
-        table_bits: this.tableBits,
+        table_bits: this.wordBits,
         ...(this.inFourBits.length > 0 && { four_bit_layers: this.inFourBits }),
       },
       this.commonWords,
