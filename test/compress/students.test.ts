@@ -68,7 +68,7 @@ test('a loose budget gives a tiny student, whose three forms agree, and another 
 
 test('a tight budget gives a cascade, unless that is turned off', async () => {
   const model = await sureClassifier({ num_hidden_layers: 8, initializer_range: 0.06 });
-  const job = { model, data: plain(), keep: 0.93, keepClass: 0 };
+  const job = { model, data: plain(), keep: 0.97, keepClass: 0, time: 40 };
   const report = await compressUntil(({ moves }) => moves.at(-1)?.cascade, job);
   const { cascade, outputDir } = report;
   expect(cascade.passedOn).toBeGreaterThan(0);
