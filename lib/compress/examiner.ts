@@ -55,6 +55,7 @@ export class Examiner {
   ) {}
 
   private readonly throughputs = new Map<string, number>();
+  private readonly latencies = new Map<string, number>();
   private timing: { bulkSize: number; seconds: number } | undefined;
   /** Every candidate's speed is stated against this one figure. */
   private originalThroughput: number | undefined;
@@ -118,17 +119,25 @@ export class Examiner {
     };
   }
 
+  /** Each shape is timed once, or noise would put a model over the limit that it was within before it trained. */
+  private async latencyOf(served: Served, passedOn: number | undefined): Promise<number> {
+    const measure = async (): Promise<number> =>
+      (await meanLatencyOf(this.set, served, this.timingSeconds / 2, passedOn)).mean;
+    if (passedOn !== undefined) return measure();
+    const structure = structureOf(served);
+    const latency = this.latencies.get(structure) ?? (await measure());
+    this.latencies.set(structure, latency);
+    return latency;
+  }
+
   /** The figures that the limits are on. */
   async limitedFiguresOf(
     served: Served,
     moves: readonly Move[],
   ): Promise<Pick<Candidate, 'latencyMs' | 'fileBytes'>> {
     const { bytes, latencyMs } = this.settings.limits ?? {};
-    const latency =
-      latencyMs &&
-      (await meanLatencyOf(this.set, served, this.timingSeconds / 2, moves.at(-1)?.cascade?.passedOn));
     return {
-      ...(latency && { latencyMs: latency.mean }),
+      ...(latencyMs && { latencyMs: await this.latencyOf(served, moves.at(-1)?.cascade?.passedOn) }),
       ...(bytes && { fileBytes: this.fileBytesOf(served) }),
     };
   }

@@ -25,8 +25,8 @@ import { TINY_KINDS } from './techniques/all.js';
 import type { TinyJob, TinyKind } from './techniques/technique.js';
 import type { SearchSetting, Trials } from './trials.js';
 
-/** Of the time: the first stage; all stages, where they serve a cascade; and all, where a tiny student may do alone. */
-const SHARES = { first: 0.05, forCascade: 0.27, alone: 0.9 };
+/** Of the time: the first stage; all stages, where a larger model needs time too; and all, where a tiny student may do alone. */
+const SHARES = { first: 0.05, besideLarger: 0.27, alone: 0.9 };
 const FIRST_STAGE_SECONDS = { least: 2, most: 30 };
 /** Of a stage, for the teacher's answers. */
 const LABELLING_SHARE = 0.45;
@@ -38,6 +38,9 @@ const LOSS_AFTER_DOUBLING = 0.72;
 const PASSED_ON = { most: 0.8, left: 0.9 };
 /** What a row of the table takes for each of its values, with the common words' finer ones; and the layers' bytes. */
 const TINY_BYTES = { perValue: 0.3, layers: 1.5e5 };
+
+/** Whether shrinking the original will reach the limits, if there are any. */
+export type Prospect = 'good' | 'doubtful' | 'hopeless';
 
 /** One kind's student, while it learns. */
 interface Pupil {
@@ -66,12 +69,12 @@ export class Scouting {
   /** What the best cascade with `larger` would pass on. */
   private passedOn = 1;
 
-  /** `larger` is the best of the original's own kind so far. With `isOnlyHope`, none of that kind will reach the limits. */
+  /** `larger` is the best of the original's own kind so far. */
   constructor(
     private readonly trials: Trials,
     private readonly standings: Standings,
     private readonly larger: Student,
-    private readonly isOnlyHope: boolean,
+    private readonly prospect: Prospect,
   ) {
     this.setting = trials.setting;
     this.text = present(this.setting.workload.text);
@@ -158,7 +161,7 @@ export class Scouting {
   /** True if so many more doublings of its time should bring it within the budget. */
   private mayDoAlone({ candidate }: Student, doublings: number): boolean {
     const { examiner, goal } = this.setting;
-    if (goal.limits) return this.isOnlyHope;
+    if (goal.limits) return this.prospect === 'hopeless';
     const regained =
       (1 - candidate.kept.share + candidate.kept.error) * (1 - LOSS_AFTER_DOUBLING ** doublings);
     return examiner.shortfallOf(candidate) < regained;
@@ -231,8 +234,8 @@ export class Scouting {
       const gained = latest.candidate.kept.share - keptBefore;
       const hasStalled = !goal.limits && gained * doublings < examiner.shortfallOf(latest.candidate);
       const mayDoAlone = this.mayDoAlone(latest, doublings) && (hasMet || !hasStalled);
-      if (!mayDoAlone && !servesCascade) break;
-      const share = mayDoAlone ? SHARES.alone : SHARES.forCascade;
+      if (!mayDoAlone && !servesCascade && this.prospect === 'good') break;
+      const share = mayDoAlone ? SHARES.alone : SHARES.besideLarger;
       if (leftOf(share) < seconds) break;
       seconds = leftOf(share) < 3.5 * seconds ? leftOf(share) : 2 * seconds;
     }

@@ -1,14 +1,16 @@
 // The search's order: what earlier runs left, what needs no training, tiny students, and then the original made smaller.
-import { dynamicQuantizationOf } from '../algorithms/quantization/dynamic.js';
+import { dynamicQuantizationOf, wordTableOf } from '../algorithms/quantization/dynamic.js';
 import { present } from '../common/objects.js';
 import { isCascade, type Student, tinyKindOf } from './candidate.js';
-import { isScouted, Scouting } from './scouting.js';
+import { isScouted, type Prospect, Scouting } from './scouting.js';
 import { Shrinking } from './shrinking.js';
 import { Standings } from './standings.js';
 import { type SearchSetting, Trials } from './trials.js';
 
-/** Shrinking does not bring a rounded model within a limit that it exceeds so many times. */
-const HOPELESS_EXCESS = 8;
+/** Shrinking does not bring a rounded model within a limit that it exceeds so many times, or may lose more than a tiny student. */
+const EXCESS = { hopeless: 8, doubtful: 2 };
+/** Nor does it reach a size of which the table of words and the tokenizer take more than this share. */
+const MOST_FOR_WORDS = 0.7;
 
 /** What to go on from. */
 interface Start {
@@ -50,6 +52,15 @@ function isTooSmall({ candidate }: Student, { goal, folder }: SearchSetting): bo
   return folder.isGoalNew && goal.limits !== undefined && goal.excessOf(candidate) < 0.7;
 }
 
+function prospectOf({ best, excessOfBest }: Shrinking, { goal }: SearchSetting): Prospect {
+  const { model, candidate } = best;
+  const tableBytes = (wordTableOf(model).numel() * (dynamicQuantizationOf(model)?.table_bits ?? 8)) / 8;
+  const tokenizerBytes = (candidate.fileBytes ?? candidate.bytes) - candidate.bytes;
+  const ofWords = goal.sizeExcessOf({ fileBytes: tableBytes + tokenizerBytes });
+  if (excessOfBest > EXCESS.hopeless || ofWords > MOST_FOR_WORDS) return 'hopeless';
+  return excessOfBest > EXCESS.doubtful ? 'doubtful' : 'good';
+}
+
 /** Returns the best student that it finds, which is on disk by then. */
 export async function search(setting: SearchSetting): Promise<Student> {
   const { folder, goal } = setting;
@@ -66,10 +77,9 @@ export async function search(setting: SearchSetting): Promise<Student> {
   if (goal.limits) await shrinking.finish(shrinking.best);
   folder.confirmGoal();
 
-  const isOnlyHope = shrinking.excessOfBest > HOPELESS_EXCESS;
   const isNeeded = !goal.limits || shrinking.excessOfBest > 1;
   if (isScouted(setting) && isNeeded && trials.hasTimeFor(0)) {
-    await new Scouting(trials, standings, shrinking.best, isOnlyHope).run(tiny);
+    await new Scouting(trials, standings, shrinking.best, prospectOf(shrinking, setting)).run(tiny);
   }
   const isTinyEnough = !goal.limits && tinyKindOf(present(standings.result).candidate) !== undefined;
   if (!isTinyEnough) await shrinking.run();
