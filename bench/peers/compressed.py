@@ -2,6 +2,7 @@
 accuracy-aware int8, and Model2Vec's classifier. Each writes its answers for the unseen texts, and is then timed on some of them."""
 
 import json
+import warnings
 
 import numpy
 import transformers
@@ -101,9 +102,13 @@ def train_static(path):
     from model2vec.distill import distill_from_model
     from model2vec.train import StaticModelForClassification
 
+    warnings.filterwarnings("ignore", "Jaccard is ill-defined")
     rows = [json.loads(line) for line in (FOLDER / "train.jsonl").read_text().splitlines()]
     encoder = transformers.AutoModel.from_pretrained(CHECKPOINT)
     static = distill_from_model(encoder, transformers.AutoTokenizer.from_pretrained(CHECKPOINT), device="cpu")
+    # Its table comes in column order, which is saved as if it were rows; and MiniLM's tokenizer pads every text to 128 tokens.
+    static.embedding = numpy.ascontiguousarray(static.embedding)
+    static.tokenizer.no_padding()
     classifier = StaticModelForClassification.from_static_model(model=static)
     classifier.fit([row["text"] for row in rows], [row["label"] for row in rows], device="cpu")
     classifier.to_pipeline().save_pretrained(path)
