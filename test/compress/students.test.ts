@@ -39,6 +39,38 @@ async function sureClassifier(config) {
   return copy;
 }
 
+/** Its scores spread as ratings do: by 1 around 2.5. */
+async function rater() {
+  const folder = modelFor('BertForSequenceClassification', {
+    ...LARGE,
+    initializer_range: 0.03,
+    num_labels: 1,
+  });
+  const scores = (await answersOf(folder, TEXTS)).map((answer) => answer.score ?? answer);
+  const meanOf = (values) => values.reduce((sum, value) => sum + value) / values.length;
+  const mean = meanOf(scores);
+  const spread = Math.sqrt(meanOf(scores.map((score) => (score - mean) ** 2)));
+  const model = models.fromPretrained(folder);
+  const { weight, bias } = model.getSubmodule('classifier');
+  noGrad(() => [
+    weight.mul_(1 / spread),
+    bias
+      .sub_(mean)
+      .mul_(1 / spread)
+      .add_(2.5),
+  ]);
+  const copy = scratch();
+  saveCheckpoint(model, copy);
+  return copy;
+}
+
+test('a tiny student learns to give a score', async () => {
+  const job = { model: await rater(), data: plain(), keep: 0.7, time: 40 };
+  const { tinyStudent, kept } = await compressUntil(isTiny, job);
+  expect(tinyStudent).toMatch(/bag|convolution/);
+  expect(kept.share).toBeGreaterThan(0.7);
+});
+
 test('a loose budget gives a tiny student, whose three forms agree, and another goal goes on from that', async () => {
   const job = { model: await largeClassifier(), data: plain(), outputDir: scratch(), progress: false };
   const first = await compress({ ...job, keep: 0.6, keepClass: 0, time: 40 });
