@@ -10,8 +10,11 @@ import type { Table } from './table.js';
 import { inProcess, timeInTurns } from './turns.js';
 
 const MODEL = 'sentence-transformers/all-MiniLM-L6-v2';
-const PEER_MODEL = 'Xenova/all-MiniLM-L6-v2';
+/** The same model, as transformers.js loads it. */
+export const PEER_MODEL = 'Xenova/all-MiniLM-L6-v2';
 const FOLDER = 'build/bench-embeddings';
+/** Where `openPeer` leaves the peer's files. */
+export const PEER_FOLDER = path.join(FOLDER, 'peer');
 const BATCH = 32;
 const LEAST_COSINE = 0.98;
 /** Not a literal in the import, so that this compiles without the package's types. */
@@ -27,7 +30,8 @@ interface PeerLibrary {
   ): Promise<(texts: string[], options: object) => Promise<{ data: Float32Array; dims: number[] }>>;
 }
 
-async function openOurs(precision: 'fp32' | 'int8'): Promise<Embed> {
+/** Exports the model, and gives its folder. */
+export function exportOurs(precision: 'fp32' | 'int8'): string {
   const modelPath = path.join(FOLDER, precision);
   fs.rmSync(modelPath, { recursive: true, force: true });
   const flags = [
@@ -38,16 +42,21 @@ async function openOurs(precision: 'fp32' | 'int8'): Promise<Embed> {
     ...(precision === 'int8' ? ['--int8'] : []),
   ];
   command('export', MODEL, ...flags);
+  return modelPath;
+}
+
+async function openOurs(precision: 'fp32' | 'int8'): Promise<Embed> {
+  const modelPath = exportOurs(precision);
   const pipeline = await Pipeline.create({ task: 'feature-extraction', modelPath, threads: getNumThreads() });
   return (texts) => pipeline.predict(texts);
 }
 
 /** In batches sorted by length, which spare it most padding. */
-async function openPeer(): Promise<Embed> {
+export async function openPeer(): Promise<Embed> {
   const library = (await import(PEER)) as PeerLibrary;
   const options = {
     dtype: 'q8',
-    cache_dir: path.join(FOLDER, 'peer'),
+    cache_dir: PEER_FOLDER,
     session_options: { intraOpNumThreads: getNumThreads() },
   };
   const extract = await library.pipeline('feature-extraction', PEER_MODEL, options);

@@ -1,6 +1,7 @@
 // npm run bench [-- NAME...]: measures tables of docs/performance.md, and rewrites them there.
 // A case's name measures that case alone, and leaves the page as it is.
 import { spawnSync } from 'node:child_process';
+import { browserTable } from './browser.js';
 import { cascadeTable } from './cascade.js';
 import { tableOfCases } from './case.js';
 import { inferenceCases } from './cases/inference.js';
@@ -30,6 +31,7 @@ const TABLES: Record<string, Table> = {
   start: startTable,
   tokenizer: tokenizerTable,
   embeddings: embeddingsTable,
+  browser: browserTable,
   imported: importedTable,
   inference: tableOfCases(inferenceCases, ['onnxruntime', 'torch']),
   peak: tableOfCases(peakCases, []),

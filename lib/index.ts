@@ -87,8 +87,8 @@ export type { EvaluateOptions } from './evaluate/options.js';
 export type { EvaluateReport } from './evaluate/report.js';
 export type {
   ImageClassification,
-  ImageInput,
   ImageOptions,
   ImagePipeline,
 } from './runtime/images/image-pipeline.js';
+export type { ImageInput } from './runtime/images/sources.js';
 export { exportGguf, type GgufOptions, type GgufReport } from './deployment/gguf.js';

@@ -77,6 +77,8 @@ function linkPeers() {
 
 const isWhole = !process.argv.includes('--engine-only');
 await lock();
+// What an interrupted `npm pack` left would be run in the place of today's sources.
+fs.rmSync('prebuilds', { recursive: true, force: true });
 install('.');
 if (isWhole) {
   install(PEERS);

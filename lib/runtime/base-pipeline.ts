@@ -1,6 +1,8 @@
+import type { Backend } from './engine/engine.js';
 import { Gate } from './engine/gate.js';
 import { areBytes, type ModelSource } from './format/open.js';
 import { isImageTask } from './images/image-pipeline.js';
+import { checkLoadOptions, LOAD_OPTIONS, type LoadOptions } from './load-options.js';
 import type { TaskRunner } from './runner.js';
 import { checkText, describeValue, InputError } from './support/errors.js';
 import { checkPositiveInteger } from './support/numbers.js';
@@ -16,13 +18,9 @@ import {
 import type { EmbeddingOptions, Runner, ServedTask } from './tasks/task.js';
 
 /** The options of `Pipeline.create`, beside `task`. */
-export interface PipelineOptions {
+export interface PipelineOptions extends LoadOptions {
   /** A model's folder, its `runtime.safetensors`, or the URL of either. */
   modelPath: string;
-  /** By default every core that the process may use. */
-  threads?: number;
-  /** How many calls may be unanswered before the next is refused. */
-  maxQueue?: number;
 }
 
 /** The options of `predict`. */
@@ -60,7 +58,8 @@ export function createPipeline<Made>(
   open: (source: ModelSource) => Promise<Made>,
 ): Promise<Made> {
   const checkAndOpen = async (): Promise<Made> => {
-    checkOptions('Pipeline.create', options, ['task', 'modelPath', 'model', 'threads', 'maxQueue']);
+    checkOptions('Pipeline.create', options, ['task', 'modelPath', 'model', ...LOAD_OPTIONS]);
+    checkLoadOptions(options);
     const source = sourceIn(options);
     if (options.maxQueue !== Infinity) checkPositiveInteger('maxQueue', options.maxQueue ?? 1);
     if (options.task !== undefined && !isImageTask(options.task)) canonicalTask(options.task);
@@ -83,6 +82,11 @@ export class BasePipeline<Name extends TextTask = TextTask> {
     maxQueue: number,
   ) {
     this.gate = new Gate(maxQueue);
+  }
+
+  /** Which engine runs the model. */
+  get backend(): Backend {
+    return this.runner.backend ?? 'native';
   }
 
   /** One result for one input; an array of them for an array. */

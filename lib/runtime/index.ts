@@ -3,10 +3,10 @@ export type { PipelineOptions, PredictOptions } from './base-pipeline.js';
 export { QueueFullError } from './engine/gate.js';
 export type {
   ImageClassification,
-  ImageInput,
   ImageOptions,
   ImagePipeline,
 } from './images/image-pipeline.js';
+export type { ImageInput } from './images/sources.js';
 export type { ModelInputs, ModelOutputs, ShapedArray } from './model-inputs.js';
 export { Model } from './model.js';
 export { Pipeline } from './pipeline.js';

@@ -1,7 +1,9 @@
+import type { Backend } from './engine/engine.js';
 import { Executor } from './engine/executor.js';
 import { DEFAULT_QUEUE, Gate } from './engine/gate.js';
 import { areBytes, openStoredModel } from './format/open.js';
 import { isForText } from './format/signature.js';
+import { checkLoadOptions, LOAD_OPTIONS, type LoadOptions } from './load-options.js';
 import { type ModelInputs, type ModelOutputs, runOnArrays, runOnTokens } from './model-inputs.js';
 import { checkText } from './support/errors.js';
 import { checkOptions } from './support/objects.js';
@@ -24,20 +26,27 @@ export class Model {
   ) {}
 
   /**
-   * `source` is a model's folder, its `runtime.safetensors`, the URL of either, or that file's bytes. `threads` is by
-   * default every core that the process may use, and `maxQueue` 4096 unanswered calls.
+   * `source` is a model's folder, its `runtime.safetensors`, the URL of either, or that file's bytes.
+   * `maxQueue` is 4096 by default.
    */
   static async load(
     source: string | URL | Uint8Array | ArrayBuffer,
-    options: { threads?: number; maxQueue?: number } = {},
+    options: LoadOptions = {},
   ): Promise<Model> {
     if (!areBytes(source) && !(source instanceof URL)) checkText("The model's folder", source);
-    checkOptions('Model.load', options, ['threads', 'maxQueue']);
+    checkOptions('Model.load', options, LOAD_OPTIONS);
+    checkLoadOptions(options);
     const gate = new Gate(options.maxQueue ?? DEFAULT_QUEUE);
-    return new Model(await Executor.load(await openStoredModel(source), options.threads), gate);
+    const stored = await openStoredModel(source, options.onProgress);
+    return new Model(await Executor.load(stored, options.threads, options.backend), gate);
   }
 
-  /** The loops that run: `vnni`, `avxvnni`, `avx2`, `dotprod` or `baseline`. */
+  /** Which engine runs the model. */
+  get backend(): Backend {
+    return this.executor.backend;
+  }
+
+  /** The loops that run: `vnni`, `avxvnni`, `avx2`, `i8mm`, `dotprod`, `relaxed_dot` or `baseline`. */
   get instructionSet(): string {
     return this.executor.instructionSet;
   }

@@ -4,6 +4,7 @@ import { type ModelSource, openStoredModel } from './format/open.js';
 import { isForText } from './format/signature.js';
 import { host } from './hosts/current.js';
 import { type ImagePipeline, isImageTask, storedImagePipeline } from './images/image-pipeline.js';
+import type { LoadOptions } from './load-options.js';
 import { chooseTask, runnerOf, type TaskRunner } from './runner.js';
 import { InputError } from './support/errors.js';
 import { canonicalTask, servedTaskOf } from './tasks/registry.js';
@@ -11,12 +12,12 @@ import { canonicalTask, servedTaskOf } from './tasks/registry.js';
 /** Loads an exported model for the task that is asked for, or else for its own. */
 export async function openForTask(
   source: ModelSource,
-  { task, threads, maxQueue }: { task?: string; threads?: number; maxQueue: number },
+  { task, threads, maxQueue, backend, onProgress }: LoadOptions & { task?: string; maxQueue: number },
 ): Promise<ImagePipeline | TaskRunner> {
   const wanted = task === undefined || isImageTask(task) ? undefined : canonicalTask(task);
-  const model = await openStoredModel(source);
-  await host.engine();
-  const loading = Executor.load(model, threads);
+  // The engine is made ready while the model downloads.
+  const [model] = await Promise.all([openStoredModel(source, onProgress), host.engine(backend)]);
+  const loading = Executor.load(model, threads, backend);
   // The tokenizer is made while another thread packs the weights. A wrong checksum is reported first.
   const tokenizing = isForText(model.signature)
     ? host.yieldToEventLoop().then(() => model.tokenizer())

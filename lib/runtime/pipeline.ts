@@ -23,8 +23,8 @@ export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Nam
   static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline>;
   static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline | ImagePipeline> {
     return createPipeline(options, async (source) => {
-      const { task, threads, maxQueue = DEFAULT_QUEUE } = options;
-      const opened = await openForTask(source, { task, threads, maxQueue });
+      const { maxQueue = DEFAULT_QUEUE } = options;
+      const opened = await openForTask(source, { ...options, maxQueue });
       return opened instanceof ImagePipeline ? opened : new Pipeline(opened.task, opened, maxQueue);
     });
   }

@@ -1,3 +1,4 @@
+import type { Backend } from './engine/engine.js';
 import type { Executor } from './engine/executor.js';
 import { type Config, numberIn } from './format/config.js';
 import type { TextSignature } from './format/signature.js';
@@ -23,6 +24,8 @@ export interface RunnerTokenizers {
 /** A model that is ready to answer for its task, whatever runs it. */
 export interface TaskRunner extends Runner, ChosenTask {
   readonly tokenizer: RunnerTokenizers[keyof RunnerTokenizers];
+  /** Absent where the runtime's engine is not what runs it. */
+  readonly backend?: Backend;
   close(): Promise<void>;
 }
 
@@ -56,6 +59,7 @@ export function runnerOf(
     : MOST_IN_A_PIECE.sequences;
   return {
     ...chosen,
+    backend: executor.backend,
     config,
     tokenizer,
     maxTokens,

@@ -3,9 +3,10 @@ import path from 'node:path';
 import { messageOf } from '../common/errors.js';
 import { range } from '../common/numbers.js';
 import { SetupError } from '../runtime/support/errors.js';
-import { pipDownload, unpack } from './fetch-libtorch.js';
+import { LIBTORCH_FILES } from './fetch-libtorch.js';
 import { CUDA_LIBTORCH_VERSION, cudaFolder, hasCuda, PLATFORM } from './locations.js';
 import { say } from './run.js';
+import { pipDownload, unpack } from './wheels.js';
 
 const NCCL_BUILD_HEADERS = ['nvidia-cuda-crt==13.0.*', 'nvidia-cuda-cccl==13.0.*'];
 /** NVIDIA's wheels are tagged for many versions of glibc. */
@@ -33,7 +34,7 @@ export async function fetchCuda(scratch: string): Promise<void> {
     );
     say(`Unpacking into ${cudaFolder()}`);
     for (const file of files.filter((name) => /^(torch|nvidia)/.test(path.basename(name)))) {
-      await unpack(file, unpacked);
+      await unpack(file, unpacked, LIBTORCH_FILES);
     }
     if (!hasCuda(path.join(unpacked, 'torch'))) throw new Error("pip's index has a build without CUDA");
     fs.rmSync(cudaFolder(), { recursive: true, force: true });

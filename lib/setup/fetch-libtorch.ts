@@ -1,7 +1,5 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { pipeline } from 'node:stream/promises';
-import yauzl from 'yauzl';
 import { checkSha256, completeDownload } from '../common/download.js';
 import { reasonOf, request } from '../common/http.js';
 import { SetupError } from '../runtime/support/errors.js';
@@ -11,18 +9,17 @@ import {
   holdsLibtorch,
   LIBTORCH_VERSION,
   PLATFORM,
-  pythonCommands,
 } from './locations.js';
-import { run, say, versionOf } from './run.js';
+import { say } from './run.js';
+import { pipDownload, PYTHON_VERSION, unpack } from './wheels.js';
 
-/** PyTorch's wheel holds a whole libtorch. The Python version only selects the file. */
+/** PyTorch's wheel holds a whole libtorch. */
 interface Wheel {
   version: string;
   platform: string;
   sha256?: string;
 }
 
-const PYTHON_VERSION = '3.11';
 const OFFICIAL_SITE = 'https://download.pytorch.org/whl/cpu';
 
 const WHEELS: Partial<Record<string, Wheel>> = {
@@ -35,27 +32,7 @@ const WHEELS: Partial<Record<string, Wheel>> = {
   'darwin-arm64': { version: LIBTORCH_VERSION, platform: 'macosx_14_0_arm64' },
 };
 /** Headers and libraries, less Python's bindings and PyTorch's test libraries. */
-const NEEDED = /^nvidia\/|^torch\/(include\/|lib\/(?!.*(python|test|backend_with|aoti_custom)))/;
-
-/** Returns the wheels that it saved. */
-export async function pipDownload(wanted: string[], platforms: string[], folder: string): Promise<string[]> {
-  const python = pythonCommands().find((command) => versionOf(command, ['-m', 'pip']));
-  if (!python) throw new Error('no Python with pip was found');
-  const target = [
-    '--python-version',
-    PYTHON_VERSION,
-    ...platforms.flatMap((tag) => ['--platform', tag]),
-    '--only-binary=:all:',
-  ];
-  const { ok, output } = await run(
-    python,
-    ['-m', 'pip', 'download', '--no-input', ...target, '--dest', folder, ...wanted],
-    /^\s*Downloading/,
-  );
-  const files = ok ? fs.readdirSync(folder).filter((name) => name.endsWith('.whl')) : [];
-  if (files.length === 0) throw new Error(output.findLast((line) => line.trim()) ?? 'pip saved no file');
-  return files.map((name) => path.join(folder, name));
-}
+export const LIBTORCH_FILES = /^nvidia\/|^torch\/(include\/|lib\/(?!.*(python|test|backend_with|aoti_custom)))/;
 
 function downloadSite(): string {
   return (process.env.SPARSETORCH_LIBTORCH_MIRROR || OFFICIAL_SITE).replace(/\/+$/, '');
@@ -104,28 +81,6 @@ const WAYS: Record<string, (wheel: Wheel, folder: string) => Promise<string>> = 
   download: downloadDirectly,
 };
 
-/** yauzl refuses entries whose names would leave `folder`. */
-export function unpack(wheelFile: string, folder: string): Promise<void> {
-  return new Promise((resolve, reject) => {
-    yauzl.open(wheelFile, { lazyEntries: true }, (error, zip) => {
-      if (error) return reject(error);
-      zip.on('error', reject).on('end', resolve);
-      zip.on('entry', (entry: yauzl.Entry) => {
-        if (!NEEDED.test(entry.fileName) || entry.fileName.endsWith('/')) return zip.readEntry();
-        zip.openReadStream(entry, (failure, stream) => {
-          if (failure) return reject(failure);
-          const file = path.join(folder, entry.fileName);
-          fs.promises
-            .mkdir(path.dirname(file), { recursive: true })
-            .then(() => pipeline(stream, fs.createWriteStream(file)))
-            .then(() => zip.readEntry(), reject);
-        });
-      });
-      zip.readEntry();
-    });
-  });
-}
-
 /** Puts the pinned libtorch in the cache. It is assembled in `scratch` and appears in one rename. */
 export async function fetchLibtorch(scratch: string): Promise<void> {
   const pinned = WHEELS[PLATFORM];
@@ -140,7 +95,7 @@ export async function fetchLibtorch(scratch: string): Promise<void> {
       const file = await download(wheel, folder);
 
       say(`Unpacking into ${cachedLibtorchFolder()}`);
-      await unpack(file, folder);
+      await unpack(file, folder, LIBTORCH_FILES);
       if (!holdsLibtorch(path.join(folder, 'torch'))) throw new Error('the file holds no libtorch');
       fs.rmSync(cachedLibtorchFolder(), { recursive: true, force: true });
       fs.renameSync(path.join(folder, 'torch'), cachedLibtorchFolder());

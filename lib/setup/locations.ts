@@ -10,6 +10,8 @@ import { SetupError } from '../runtime/support/errors.js';
 export const LIBTORCH_VERSION = '2.13.0';
 /** The build that `setup --cuda` fetches. */
 export const CUDA_LIBTORCH_VERSION = '2.14.1';
+/** The compiler that the engine's released binaries are built with. */
+export const ZIG_VERSION = '0.15.2';
 /** Such as `linux-x64`. */
 export const PLATFORM = `${process.platform}-${process.arch}`;
 

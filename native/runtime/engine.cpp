@@ -20,25 +20,49 @@ struct sparsetorch_model {
 
 namespace {
 
-/// Turns exceptions into a status. `refused` is the one for a `Refusal`.
+/// Turns exceptions into a status. `refused` is what `kRefused` stands for.
 template <typename Work>
-sparsetorch_status guarded(sparsetorch_status refused, sparsetorch_error* error, const Work& work) {
-  const auto fail = [&](sparsetorch_status status, const char* message) {
+sparsetorch_status guarded([[maybe_unused]] sparsetorch_status refused,
+                           [[maybe_unused]] sparsetorch_error* error, const Work& work) {
+#if defined(__wasm__)
+  work();
+  return SPARSETORCH_OK;
+#else
+  const auto report = [&](sparsetorch_status status, const char* message) {
     if (error) std::snprintf(error->message, sizeof error->message, "%s", message);
     return status;
   };
   try {
     work();
     return SPARSETORCH_OK;
-  } catch (const Refusal& refusal) {
-    return fail(refused, refusal.what());
-  } catch (const Unsupported& unsupported) {
-    return fail(SPARSETORCH_UNSUPPORTED, unsupported.what());
+  } catch (const Failure& failure) {
+    return report(failure.status == kRefused ? refused : failure.status, failure.what());
   } catch (const std::bad_alloc&) {
-    return fail(SPARSETORCH_NO_MEMORY, "there is not enough memory");
+    return report(SPARSETORCH_NO_MEMORY, "there is not enough memory");
   } catch (const std::exception& fault) {
-    return fail(SPARSETORCH_FAULT, fault.what());
+    return report(SPARSETORCH_FAULT, fault.what());
   }
+#endif
+}
+
+/// Calls `load`, and `verify` beside it if there is a thread for that. Returns the checksum that `verify`
+/// gives. A wrong one explains any other failure, so it is the one to report.
+template <typename Verify, typename Load>
+std::string load_verified([[maybe_unused]] int threads, const Verify& verify, const Load& load) {
+#if defined(__wasm__)
+  const std::string checksum = verify();
+  load();
+  return checksum;
+#else
+  auto checksum = std::async(threads > 1 ? std::launch::async : std::launch::deferred, verify);
+  try {
+    load();
+  } catch (const std::exception&) {
+    checksum.get();
+    throw;
+  }
+  return checksum.get();
+#endif
 }
 
 KernelChoice kernel_choice(const char* given) {
@@ -59,13 +83,17 @@ std::string describe_step(const Step& step) {
 std::string describe(const Program& program, const std::string& checksum) {
   std::string steps;
   for (const Step& step : program.steps) steps.append(steps.empty() ? "" : ",").append(describe_step(step));
+  std::string outputs;
+  for (const Output& output : program.outputs) {
+    outputs.append(outputs.empty() ? "" : ",").append(std::to_string(output.step));
+  }
   return R"({"checksum":")" + checksum + R"(","instructionSet":")" + program.loops.name +
-         R"(","layerBytes":)" + std::to_string(program.layer_bytes) + R"(,"steps":[)" + steps + "]}";
+         R"(","layerBytes":)" + std::to_string(program.layer_bytes) + R"(,"rowsPerItem":)" +
+         std::to_string(program.rows_per_item) + R"(,"steps":[)" + steps + R"(],"outputs":[)" + outputs + "]}";
 }
 
-/// A copy, so that nothing changes once it has been checked.
-std::vector<int32_t> copy_of(sparsetorch_integers integers) {
-  return {integers.data, integers.data + integers.count};
+void copy_to(std::vector<int32_t>& own, sparsetorch_integers given) {
+  own.assign(given.data, given.data + given.count);
 }
 
 }  // namespace
@@ -77,20 +105,15 @@ sparsetorch_status sparsetorch_load(const sparsetorch_bytes* bytes, const sparse
     const ModelFile file(*bytes);
     check_features(file);
     const int threads = std::clamp(options.threads, 1, kMostThreads);
-    auto checksum = std::async(threads > 1 ? std::launch::async : std::launch::deferred,
-                               [&] { return options.skips_checksum ? "" : file.verified_checksum(); });
     std::unique_ptr<sparsetorch_model> loaded;
-    try {
+    const auto verify = [&] { return options.skips_checksum ? "" : file.verified_checksum(); };
+    const std::string checksum = load_verified(threads, verify, [&] {
       ProgramSource source = read_program(file, options.program ? options.program : "program");
       source.loops = &widest_loops(options.instruction_sets);
       source.kernels = kernel_choice(options.kernels);
       loaded = std::make_unique<sparsetorch_model>(source, file, threads);
-    } catch (const std::exception&) {
-      // A wrong checksum explains any other failure.
-      checksum.get();
-      throw;
-    }
-    loaded->description = describe(loaded->executor.program(), checksum.get());
+    });
+    loaded->description = describe(loaded->executor.program(), checksum);
     *model = loaded.release();
   });
 }
@@ -100,14 +123,17 @@ const char* sparsetorch_describe(const sparsetorch_model* model) { return model-
 sparsetorch_status sparsetorch_run(sparsetorch_model* model, const sparsetorch_batch* given,
                                    sparsetorch_error* error) {
   return guarded(SPARSETORCH_BAD_INPUT, error, [&] {
-    const Batch batch{.starts = copy_of(given->starts),
-                      .ids = copy_of(given->ids),
-                      .types = copy_of(given->types),
-                      .positions = copy_of(given->positions),
-                      .unpooled = copy_of(given->unpooled),
-                      .inputs = {given->inputs, given->inputs + given->input_count},
-                      .outputs = {given->outputs, given->outputs + given->output_count},
-                      .step_seconds = given->step_seconds};
+    // A copy, so that nothing changes once it has been checked. Its memory serves the next run too, and so
+    // is not lost when WebAssembly's host throws.
+    thread_local Batch batch;
+    copy_to(batch.starts, given->starts);
+    copy_to(batch.ids, given->ids);
+    copy_to(batch.types, given->types);
+    copy_to(batch.positions, given->positions);
+    copy_to(batch.unpooled, given->unpooled);
+    batch.inputs.assign(given->inputs, given->inputs + given->input_count);
+    batch.outputs.assign(given->outputs, given->outputs + given->output_count);
+    batch.step_seconds = given->step_seconds;
     model->executor.run(batch, given->workers);
   });
 }

@@ -99,8 +99,8 @@ typedef struct sparsetorch_model sparsetorch_model;
 sparsetorch_status sparsetorch_load(const sparsetorch_bytes* bytes, const sparsetorch_options* options,
                                     sparsetorch_model** model, sparsetorch_error* error);
 
-/// The checksum, the instruction set, the bytes of the layers and each step's matrix, as JSON that lives as
-/// long as the model.
+/// The checksum, the instruction set, the bytes of the layers, each step's matrix and which steps are
+/// outputs, as JSON that lives as long as the model.
 const char* sparsetorch_describe(const sparsetorch_model* model);
 
 /// Calls from several threads take turns.

@@ -8,7 +8,7 @@ namespace {
 /// Enough rows to repay fetching the weights, and few enough to stay in a core's own cache.
 constexpr int64_t kChunkRows = 108;
 /// With fewer rows for each thread, all threads work on one pass.
-constexpr int64_t kRowsPerThread = 48;
+constexpr int64_t kLeastChunkRows = 48;
 
 bool is_finite(Values values) {
   uint32_t flagged = 0;
@@ -75,7 +75,7 @@ std::vector<Range> Executor::cut_into_chunks(const Batch& batch, int64_t longest
   const int64_t rows = start(items);
   const int64_t largest = program_.is_ragged ? longest : program_.rows_per_item;
   const bool divides_evenly = rows == items * largest && items % threads == 0;
-  if (rows < threads * std::max(kRowsPerThread, divides_evenly ? 0 : 2 * largest)) return {{0, items}};
+  if (rows < threads * std::max(kLeastChunkRows, divides_evenly ? 0 : 2 * largest)) return {{0, items}};
   const int64_t count = round_up(divide_up(rows, kChunkRows), threads);
   std::vector<Range> chunks;
   int64_t begin = 0;

@@ -1,9 +1,7 @@
 // Runs a program on items laid end to end. No result depends on its neighbours.
 #pragma once
 
-#include <mutex>
-
-#include "runtime/cpu/thread_pool.h"
+#include "runtime/cpu/threads.h"
 #include "runtime/pass.h"
 
 namespace sparsetorch::runtime {
@@ -26,7 +24,7 @@ class Executor {
 
   const Program program_;
   std::vector<Workspace> workspaces_;
-  std::mutex mutex_;
+  Mutex mutex_;
   ThreadPool pool_;
 };
 

@@ -216,5 +216,7 @@ extern const Loops avx2_loops;
 extern const Loops avxvnni_loops;
 extern const Loops vnni_loops;
 extern const Loops dotprod_loops;
+extern const Loops i8mm_loops;
+extern const Loops relaxed_dot_loops;
 
 }  // namespace sparsetorch::runtime

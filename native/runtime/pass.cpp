@@ -8,6 +8,8 @@ namespace {
 
 template <typename Values>
 void grow(Values& values, int64_t size) {
+  // A size has 32 bits in WebAssembly, and would be cut short.
+  if (uint64_t(size) > values.max_size()) fail(SPARSETORCH_NO_MEMORY, "there is not enough memory");
   if (int64_t(values.size()) < size) values.resize(size);
 }
 

@@ -3,8 +3,9 @@
 #include <algorithm>
 #include <chrono>
 #include <map>
-#include <mutex>
 #include <random>
+
+#include "runtime/cpu/threads.h"
 
 namespace sparsetorch::runtime {
 namespace {
@@ -76,7 +77,7 @@ Rates measure_rates(bool is_int8, const Loops& loops) {
 }
 
 Rates rates_of(bool is_int8, const Loops& loops) {
-  static std::mutex mutex;
+  static Mutex mutex;
   static std::map<std::pair<const Loops*, bool>, Rates> known;
   const std::lock_guard lock(mutex);
   const std::pair key{&loops, is_int8};

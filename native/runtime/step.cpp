@@ -88,7 +88,7 @@ class StepLoader {
                 "angles do not fit their heads");
         return input(0);
     }
-    throw std::logic_error("a step is of no known kind");
+    fail(SPARSETORCH_FAULT, "a step is of no known kind");
   }
 
   int64_t head_width(Shape shape) const {

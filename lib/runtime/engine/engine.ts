@@ -1,4 +1,14 @@
 // The engine as a host offers it. native/runtime/engine.h says what each call does.
+import { describeValue, InputError } from '../support/errors.js';
+
+/** Which form of the engine runs a model. */
+export type Backend = 'native' | 'wasm';
+
+/** Refuses anything but a backend or nothing. `what` starts the message. */
+export function checkBackend(what: string, value: unknown): asserts value is Backend | undefined {
+  if (value === undefined || value === 'native' || value === 'wasm') return;
+  throw new InputError(`${what} must be 'native' or 'wasm', but got ${describeValue(value)}.`);
+}
 
 /** A model's file: these pieces laid end to end, and then perhaps a file on disk from an offset on. */
 export interface EngineBytes {
@@ -33,7 +43,11 @@ export interface EngineDescription {
   instructionSet: string;
   /** Of all layers' packed weights, which a token's time grows with. */
   layerBytes: number;
+  /** How many of an item's rows the average weight is multiplied by. A token is one row. */
+  rowsPerItem: number;
   steps: LoadedStep[];
+  /** The positions of the steps that it gives. */
+  outputs: number[];
 }
 
 /** A model that is ready to run. */
@@ -57,9 +71,14 @@ export interface EngineBatch {
 
 /** Both promises are kept off the main thread. An error's `code` is its status, such as `damaged` or `bad_input`. */
 export interface Engine {
+  readonly backend: Backend;
+  /** Where threads cost memory, so that a model should not take every core unasked. */
+  readonly mostDefaultThreads?: number;
   load(bytes: EngineBytes, options: EngineOptions): Promise<Loaded>;
   run(batch: EngineBatch, handle: unknown): Promise<void>;
   /** On the caller's thread, for work that takes less time than handing it to another. */
   runNow(batch: EngineBatch, handle: unknown): void;
+  /** Where not every model can. */
+  canRunNow?(handle: unknown): boolean;
   free(handle: unknown): void;
 }

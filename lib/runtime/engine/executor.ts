@@ -8,7 +8,7 @@ import { checkPositiveInteger, product, sum } from '../support/numbers.js';
 import { BatchQueue } from './batch-queue.js';
 import { arrayBatch, type Request, requestsFor, tokenBatch, type TokenSequence } from './batches.js';
 import { Cascade } from './cascade.js';
-import type { Engine, EngineBatch, EngineDescription, Loaded, LoadedStep } from './engine.js';
+import type { Backend, Engine, EngineBatch, EngineDescription, Loaded, LoadedStep } from './engine.js';
 
 /** How many tokens, and how many values, one call to the engine may have. */
 const MOST_TOKENS = 8192;
@@ -80,6 +80,7 @@ export class Executor {
   }
 
   private static async loadProgram(
+    engine: Engine,
     model: LoadableModel,
     threads: number,
     program?: string,
@@ -90,7 +91,6 @@ export class Executor {
       skipsChecksum: model.checksum === undefined,
       program,
     };
-    const engine = await host.engine();
     let loaded: Loaded | undefined;
     try {
       loaded = await engine.load(model.bytes, options);
@@ -109,7 +109,7 @@ export class Executor {
     const { rule, strangeness } = tier;
     const signature = { ...model.signature, positions_after: undefined };
     const outputSteps = tier.outputs.map(({ step }) => step);
-    const executor = await Executor.loadProgram({ ...model, signature, outputSteps }, 1, CASCADE.programKey);
+    const executor = await Executor.loadProgram(this.engine, { ...model, signature, outputSteps }, 1, CASCADE.programKey);
     this.firstTier = { executor, cascade: new Cascade(rule, strangeness) };
     const [own, first] = [this, executor].map(({ outputs: [{ isRagged, area, width }] }) =>
       String([isRagged, area, width]),
@@ -119,9 +119,11 @@ export class Executor {
     }
   }
 
-  static async load(model: LoadableModel, threads: number = host.usableCores()): Promise<Executor> {
-    checkPositiveInteger('threads', threads);
-    const executor = await Executor.loadProgram(model, threads);
+  static async load(model: LoadableModel, threads?: number, backend?: Backend): Promise<Executor> {
+    if (threads !== undefined) checkPositiveInteger('threads', threads);
+    const engine = await host.engine(backend);
+    threads ??= Math.min(host.usableCores(), engine.mostDefaultThreads ?? Infinity);
+    const executor = await Executor.loadProgram(engine, model, threads);
     try {
       if (model.firstTier) await executor.loadFirstTier(model, model.firstTier);
       return executor;
@@ -129,6 +131,10 @@ export class Executor {
       await executor.close();
       throw error;
     }
+  }
+
+  get backend(): Backend {
+    return this.engine.backend;
   }
 
   /** How many sequences a cascade has been given so far, and how many its first tier has handed on. */
@@ -210,7 +216,8 @@ export class Executor {
     const isBrief =
       batch.ids !== undefined &&
       batch.ids.length * this.layerBytes < MOST_BRIEF_WORK &&
-      batch.ids.length <= MOST_BRIEF_TOKENS;
+      batch.ids.length <= MOST_BRIEF_TOKENS &&
+      this.engine.canRunNow?.(this.handle) !== false;
     if (isBrief && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW) {
       return this.engine.runNow(batch, this.handle);
     }

@@ -1,7 +1,7 @@
 // Finds a model, and reads it in whichever format it has.
 import { host } from '../hosts/current.js';
 import { InputError } from '../support/errors.js';
-import { isWebAddress, placeAt } from './download.js';
+import { isWebAddress, type OnProgress, placeAt } from './download.js';
 import { FORMAT_NAME, readFormat3 } from './format-3.js';
 import { damagedModel, Malformed } from './refusals.js';
 import { type ByteSource, type Header, inMemorySource, readHeader } from './safetensors.js';
@@ -15,9 +15,9 @@ export function areBytes(value: unknown): value is Uint8Array | ArrayBuffer {
   return ['[object Uint8Array]', '[object ArrayBuffer]'].includes(Object.prototype.toString.call(value));
 }
 
-function placeOf(source: ModelSource): Promise<ModelPlace> {
+function placeOf(source: ModelSource, onProgress: OnProgress | undefined): Promise<ModelPlace> {
   if (!areBytes(source)) {
-    return isWebAddress(source) ? placeAt(source) : Promise.resolve(host.openPath(source));
+    return isWebAddress(source) ? placeAt(source, onProgress) : Promise.resolve(host.openPath(source, onProgress));
   }
   return Promise.resolve({
     name: 'The given model',
@@ -59,8 +59,8 @@ async function read(place: ModelPlace): Promise<StoredModel> {
 }
 
 /** Reads all of a model but its weights. */
-export async function openStoredModel(source: ModelSource): Promise<StoredModel> {
-  const place = await placeOf(source);
+export async function openStoredModel(source: ModelSource, onProgress?: OnProgress): Promise<StoredModel> {
+  const place = await placeOf(source, onProgress);
   try {
     return await read(place);
   } catch (error) {

@@ -1,6 +1,7 @@
 // The container: eight bytes with the length of a JSON header, that header, and the tensors' bytes.
 import type { EngineBytes } from '../engine/engine.js';
 import { memberOf } from '../support/errors.js';
+import { sum } from '../support/numbers.js';
 import { asText, isJsonObject, type Json, mapValues } from '../support/objects.js';
 import { Malformed, objectIn } from './refusals.js';
 import { areCounts } from './signature.js';
@@ -43,6 +44,17 @@ export interface Header {
   /** By tensor. */
   entries: Record<string, Json>;
   dataStart: number;
+}
+
+/** The pieces end to end, in a buffer of their own. */
+export function joinedBytes(pieces: Uint8Array[]): Uint8Array<ArrayBuffer> {
+  const whole = new Uint8Array(sum(pieces.map(({ length }) => length)));
+  let at = 0;
+  for (const piece of pieces) {
+    whole.set(piece, at);
+    at += piece.length;
+  }
+  return whole;
 }
 
 /** Bytes in memory, as a file. */

@@ -1,6 +1,7 @@
 // Decoding images, with sharp. It is an optional peer, so it is loaded only when an image arrives.
 import type Sharp from 'sharp';
 import type { Pixels } from '../images/resampling.js';
+import { importUnseen } from './node-import.js';
 import { InputError, messageOf, SetupError } from '../support/errors.js';
 
 /** The error for an image that cannot be decoded. */
@@ -12,10 +13,10 @@ export function unreadableImage(file: string, error: unknown): InputError {
 
 async function loadSharp(): Promise<typeof Sharp> {
   try {
-    return (await import('sharp')).default;
+    return (await importUnseen<{ default: typeof Sharp }>('sharp')).default;
   } catch (error) {
     throw new SetupError(
-      `Decoding an image needs sharp, which did not load: ${messageOf(error).split('\n')[0]}. Run \`npm install sharp\`, or give Model.run the pixels.`,
+      `Decoding an image needs sharp, which did not load: ${messageOf(error).split('\n')[0]}. Run \`npm install sharp\`, and import it in your own code if a tool traces your files. Or give the pixels, as { data, width, height }.`,
     );
   }
 }

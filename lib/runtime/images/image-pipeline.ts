@@ -1,20 +1,19 @@
+import type { Backend } from '../engine/engine.js';
 import type { Executor } from '../engine/executor.js';
 import { Gate } from '../engine/gate.js';
 import { type Config, labelsOf } from '../format/config.js';
 import { isForText, type Signature } from '../format/signature.js';
-import { describeValue, InputError } from '../support/errors.js';
+import { InputError } from '../support/errors.js';
 import { checkPositiveInteger, probabilitiesOf } from '../support/numbers.js';
 import { asText, checkOptions, toList } from '../support/objects.js';
 import { type ImageProcessing, prepareImage, processingOf } from './processing.js';
+import { checkedImage, type ImageSource } from './sources.js';
 
 /** The name of the task. */
 export const IMAGE_TASK = 'image-classification';
 
 /** So many images are decoded and in the model at once. */
 const IMAGES_AT_ONCE = 16;
-
-/** An image file's path, or its bytes. */
-export type ImageInput = string | Uint8Array;
 
 /** The likeliest class with its probability, and the likeliest few, best first. */
 export interface ImageClassification {
@@ -33,6 +32,8 @@ export interface ImageOptions {
 export interface ImageEngine {
   /** `[channels, height, width]`. */
   shape: readonly number[];
+  /** Absent where the runtime's engine is not what runs it. */
+  backend?: Backend;
   run(pixels: Float32Array, signal?: AbortSignal): Promise<Float32Array>;
   close(): Promise<void>;
 }
@@ -54,6 +55,7 @@ export function imageShapeIn(signature: Signature): number[] | undefined {
 export function engineOf(executor: Executor, shape: readonly number[]): ImageEngine {
   return {
     shape,
+    backend: executor.backend,
     run: async (pixels, signal) => (await executor.runArrays(1, [pixels], signal))[0],
     close: () => executor.close(),
   };
@@ -89,13 +91,18 @@ export class ImagePipeline {
     this.gate = new Gate(maxQueue);
   }
 
+  /** Which engine runs the model. */
+  get backend(): Backend {
+    return this.engine.backend ?? 'native';
+  }
+
   /** @internal */
   labelOf(index: number): string {
     return this.labels.at(index) ?? `LABEL_${index}`;
   }
 
   private async classify(
-    image: ImageInput,
+    image: ImageSource,
     topK: number,
     signal: AbortSignal | undefined,
   ): Promise<ImageClassification> {
@@ -111,16 +118,13 @@ export class ImagePipeline {
   }
 
   /** One result for one image; an array of them for an array. */
-  predict(image: ImageInput, options?: ImageOptions): Promise<ImageClassification>;
-  predict(images: readonly ImageInput[], options?: ImageOptions): Promise<ImageClassification[]>;
+  predict(image: ImageSource, options?: ImageOptions): Promise<ImageClassification>;
+  predict(images: readonly ImageSource[], options?: ImageOptions): Promise<ImageClassification[]>;
   async predict(given: unknown, options?: ImageOptions): Promise<unknown> {
     // `files.map(predict)` passes an index here.
     if (typeof options === 'object') checkOptions('predict', options, ['topK', 'signal']);
     const topK = checkPositiveInteger('topK', options?.topK ?? 5);
-    const images = toList(given).map((image) => {
-      if (typeof image === 'string' || image instanceof Uint8Array) return image;
-      throw new InputError(`An image is a file's path or its bytes, but got ${describeValue(image)}.`);
-    });
+    const images = toList(given).map(checkedImage);
     const results: ImageClassification[] = [];
     await this.gate.pass(options?.signal, async () => {
       for (let start = 0; start < images.length; start += IMAGES_AT_ONCE) {

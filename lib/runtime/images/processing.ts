@@ -6,7 +6,8 @@ import { InputError, memberOf } from '../support/errors.js';
 import { roundHalfEven } from '../support/numbers.js';
 import { keysOf, mapValues } from '../support/objects.js';
 import { IMAGENET, scaledToSide, type Size } from './geometry.js';
-import { FILTERS, resampled } from './resampling.js';
+import { FILTERS, type Pixels, resampled } from './resampling.js';
+import { type ImageSource, isBlob, isRaw, pixelsOf } from './sources.js';
 
 /** The key of config.json that holds a model's own processing. */
 export const PROCESSING_KEY = 'sparsetorch_images';
@@ -97,13 +98,18 @@ export function processingOf(config: Config, [channels, height, width]: readonly
   return ownProcessingOf(config) ?? usual;
 }
 
-/** An image file, or its bytes, as `[channels, height, width]`. */
+async function decoded(image: ImageSource, channels: number): Promise<Pixels> {
+  if (isRaw(image)) return pixelsOf(image, channels);
+  return host.decodeImage(isBlob(image) ? new Uint8Array(await image.arrayBuffer()) : image, channels);
+}
+
+/** An image as `[channels, height, width]`. */
 export async function prepareImage(
-  image: string | Uint8Array,
+  image: ImageSource,
   processing: ImageProcessing,
 ): Promise<Float32Array> {
   const { resize, size: wanted, scale, mean, std } = processing;
-  const pixels = await host.decodeImage(image, mean.length);
+  const pixels = await decoded(image, mean.length);
   const scaled: Size = typeof resize === 'number' ? scaledToSide(pixels, resize) : resize;
   const margin = (key: keyof Size): number =>
     (processing.rounds_margins ? roundHalfEven : Math.floor)((scaled[key] - wanted[key]) / 2);

@@ -208,7 +208,7 @@ const Json* Json::find(std::string_view key) const {
 
 const Json& Json::at(std::string_view key) const {
   const Json* member = find(key);
-  if (!member) throw Refusal("its header lacks '" + std::string(key) + "'");
+  if (!member) refuse("its header lacks '" + std::string(key) + "'");
   return *member;
 }
 

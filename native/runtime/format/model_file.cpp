@@ -42,7 +42,7 @@ const std::string& ModelFile::metadata(std::string_view key) const {
 
 StoredTensor ModelFile::tensor(const std::string& name, Encoding encoding) const {
   const auto found = entries_.find(name);
-  if (found == entries_.end()) throw Refusal("the tensor '" + name + "' is missing");
+  if (found == entries_.end()) refuse("the tensor '" + name + "' is missing");
   const Json& entry = *found->second;
   require(entry.at("dtype").text() == kEncodingDtypes[int(encoding)],
           "a tensor's type is not its encoding's");

@@ -1,9 +1,9 @@
 // A safetensors file: its header, its checksum and its bytes.
 #pragma once
 
-#include <mutex>
 #include <unordered_map>
 
+#include "runtime/cpu/threads.h"
 #include "runtime/engine.h"
 #include "runtime/format/json.h"
 #include "runtime/source.h"
@@ -28,7 +28,7 @@ class ModelFile {
 
  private:
   const sparsetorch_bytes bytes_;
-  mutable std::mutex reading_;
+  mutable Mutex reading_;
   /// The file up to its first tensor.
   std::string head_;
   Json header_;

@@ -14,14 +14,14 @@ bool has(Names names, const std::string& name) { return std::ranges::find(names,
 template <typename Enum>
 Enum choice_of(const Json& value, Names names, const char* kind) {
   const auto found = std::ranges::find(names, value.text());
-  if (found == names.end()) throw Unsupported(std::string(kind) + ":" + value.text());
+  if (found == names.end()) lack(std::string(kind) + ":" + value.text());
   return Enum(found - names.begin());
 }
 
 /// `known` has a space before and after each key.
 void check_keys(const Json& object, std::string_view known) {
   for (const std::string& key : object.keys()) {
-    if (known.find(std::string(" ").append(key).append(" ")) == known.npos) throw Unsupported("key:" + key);
+    if (known.find(std::string(" ").append(key).append(" ")) == known.npos) lack("key:" + key);
   }
 }
 
@@ -149,14 +149,14 @@ Output output_of(const Json& given) {
 
 void check_features(const ModelFile& file) {
   const std::string& version = file.metadata("format_version");
-  if (version != kFormatVersion) throw Unsupported("format " + version);
+  if (version != kFormatVersion) lack("format " + version);
   const Json features = Json::parse(file.metadata("requires"));
   for (const Json& feature : features.items()) {
     const std::string& name = feature.text();
     // The caller tokenizes, chooses a tier and reads the results, and so judges these itself.
     const bool is_callers =
         name.starts_with("tokenizer:") || name.starts_with("task:") || name.starts_with("cascade:");
-    if (!is_callers && !has(kEngineFeatures, name)) throw Unsupported(name);
+    if (!is_callers && !has(kEngineFeatures, name)) lack(name);
   }
 }
 

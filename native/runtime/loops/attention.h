@@ -1,4 +1,4 @@
-// Attention for one head, six queries at a time, so that their scores never leave the cache.
+// Attention for one head, a few queries at a time, so that their scores never leave the cache.
 #pragma once
 
 #include "runtime/loops/functions.h"
@@ -6,7 +6,7 @@
 namespace sparsetorch::runtime {
 namespace {
 
-constexpr int64_t kQueryRows = 6;
+constexpr int64_t kQueryRows = kTileRows;
 constexpr int64_t kBlock = 2 * kLanes;
 constexpr float kNever = -__builtin_inff();
 

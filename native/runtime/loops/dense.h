@@ -1,18 +1,26 @@
-// Dense products, a tile of up to six rows and one panel of outputs at a time, with the sums in registers.
+// Dense products, a tile of a few rows and one panel of outputs at a time, with the sums in registers.
 #pragma once
 
 #include "runtime/loops/finish.h"
 
+#if defined(__ARM_FEATURE_MATMUL_INT8)
+#include "runtime/loops/matrix_tile.h"
+#endif
+
 namespace sparsetorch::runtime {
 namespace {
 
-constexpr int64_t kDenseRows = 6;
 /// The first four tiles of a panel each fetch a quarter of the next one from memory.
 constexpr int64_t kFetchingTiles = 4;
 
 template <typename Vector, int Rows, int Vectors>
 __attribute__((noinline)) void dense_tile(const Source& source, int64_t first_row, const uint8_t* weights,
                                           const uint8_t* upcoming, float* tile) {
+#if defined(__ARM_FEATURE_MATMUL_INT8)
+  if constexpr (std::is_same_v<Vector, Ints> && Rows > 1) {
+    return matrix_tile<Rows, Vectors>(source, first_row, weights, tile);
+  }
+#endif
   constexpr int64_t kVectorBytes = kLanes * kWeightBytes<Vector>;
   const int64_t bytes = 4 * source.segment_words;
   Vector sums[Rows][Vectors] = {};
@@ -49,9 +57,9 @@ __attribute__((noinline)) void dense_tile(const Source& source, int64_t first_ro
 template <typename Vector, int Vectors>
 void dense_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel,
                  int64_t next_bytes) {
-  alignas(64) float sums[kDenseRows * kPanelWidth];
+  alignas(64) float sums[kTileRows * kPanelWidth];
   const int64_t count = rows.end - rows.begin;
-  const int64_t tiles = divide_up(count, kDenseRows);
+  const int64_t tiles = divide_up(count, kTileRows);
   // Tiles of nearly equal height, since one of a row or two would waste the pipelines.
   const int64_t least_height = count / tiles;
   const int64_t taller_tiles = count % tiles;
@@ -60,7 +68,7 @@ void dense_panel(const Product& product, Range rows, int64_t column, const uint8
     const int64_t height = least_height + (tile < taller_tiles);
     const uint8_t* upcoming =
         tile < kFetchingTiles ? panel + next_bytes + tile * (next_bytes / kFetchingTiles) : panel;
-    with_constant<kDenseRows>(height, [&](auto constant) {
+    with_constant<kTileRows>(height, [&](auto constant) {
       dense_tile<Vector, constant(), Vectors>(product.source, row, panel, upcoming, sums);
     });
     finish_rows<Vectors>(product.finish, {row, row + height}, column, {sums, kPanelWidth});
@@ -71,12 +79,12 @@ void dense_panel(const Product& product, Range rows, int64_t column, const uint8
 /// Pooling the sums leaves a quarter of the rows to finish and to store.
 template <typename Vector, int Vectors>
 void pooled_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel) {
-  constexpr int64_t kResultsAtOnce = 2 * kDenseRows;
+  constexpr int64_t kResultsAtOnce = 2 * kTileRows;
   alignas(64) float sums[kResultsAtOnce * kPoolRows * kPanelWidth];
   for (int64_t row = rows.begin; row < rows.end; row += kResultsAtOnce) {
     const int64_t results = smaller(kResultsAtOnce, rows.end - row);
-    for (int64_t first = 0; first < results * kPoolRows; first += kDenseRows) {
-      with_constant<kDenseRows>(smaller(kDenseRows, results * kPoolRows - first), [&](auto height) {
+    for (int64_t first = 0; first < results * kPoolRows; first += kTileRows) {
+      with_constant<kTileRows>(smaller(kTileRows, results * kPoolRows - first), [&](auto height) {
         dense_tile<Vector, height(), Vectors>(product.source, row * kPoolRows + first, panel, panel,
                                               sums + first * kPanelWidth);
       });
@@ -111,7 +119,7 @@ void multiply_dense(const Product& product, Range rows, Range panels) {
 }
 
 constexpr ProductKernel kDenseKernel{
-    .tile = {.rows = kDenseRows, .outputs = kPanelWidth, .lanes = kLanes},
+    .tile = {.rows = kTileRows, .outputs = kPanelWidth, .lanes = kLanes},
     .pack = pack_panels,
     .scratch = [](int64_t, int64_t) -> int64_t { return 0; },
     .multiply =

@@ -66,7 +66,7 @@ __attribute__((noinline)) void finish_rows(const Finish& given, Range rows, int6
     for (int v = 0; v < Vectors; v++) values[v] = load<Floats>(sums.data + v * kLanes);
     if (finish.quantizers) {
       const Quantizer& quantizer = finish.quantizers[row];
-      const int32_t low = int32_t(quantizer.low) + kLevelShift;
+      const int32_t low = int32_t(quantizer.low) + level_shift();
       for (int v = 0; v < Vectors; v++) {
         const int64_t at = column + v * kLanes;
         const Ints exact = Ints(values[v]) + low * load<Ints>(finish.weight_sums + at);

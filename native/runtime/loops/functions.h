@@ -22,7 +22,7 @@ struct Encoder {
       : inverse(1 / given.scale),
         low(given.low),
         high(given.high),
-        origin(Ints(splat(low + kLevelShift + kRounder))) {}
+        origin(Ints(splat(low + level_shift() + kRounder))) {}
 
   ALWAYS_INLINE LevelVector operator()(Floats x) const {
     // This order of arguments turns a NaN into a level.
@@ -36,18 +36,24 @@ struct Encoder {
   Ints origin;
 };
 
+/// Coefficients run from the highest power down.
+template <int Terms>
+ALWAYS_INLINE Floats polynomial(Floats x, const float (&coefficients)[Terms]) {
+  Floats sum = splat(coefficients[0]);
+#pragma GCC unroll 8
+  for (int term = 1; term < Terms; term++) sum = multiply_add(sum, x, splat(coefficients[term]));
+  return sum;
+}
+
 /// e^x = 2^n * e^r, with n the whole number nearest x / ln 2, and e^r by its series.
 ALWAYS_INLINE Floats exponential(Floats given) {
+  using Bits = uint32_t __attribute__((vector_size(4 * kLanes)));
   const Floats x = clamped(given, -80, 80);
-  const Floats n = rounded(x * 1.44269504f);
-  const Floats r = x - n * 0.693145752f - n * 1.42860677e-6f;
-  Floats series = r * (1.f / 720) + 1.f / 120;
-  series = series * r + 1.f / 24;
-  series = series * r + 1.f / 6;
-  series = series * r + 0.5f;
-  series = series * r + 1;
-  series = series * r + 1;
-  return series * Floats((__builtin_convertvector(n, Ints) + 127) << 23);
+  const Floats n_in_low_bits = multiply_add(x, splat(1.44269504f), splat(kRounder));
+  const Floats n = n_in_low_bits - kRounder;
+  const Floats r = multiply_add(n, splat(-1.42860677e-6f), multiply_add(n, splat(-0.693145752f), x));
+  const Floats series = polynomial(r, {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 0.5f, 1.f, 1.f});
+  return series * Floats((Bits(n_in_low_bits) + 127) << 23);
 }
 
 ALWAYS_INLINE Floats sigmoid(Floats x) { return 1 / (1 + exponential(-x)); }
@@ -56,12 +62,8 @@ ALWAYS_INLINE Floats sigmoid(Floats x) { return 1 / (1 + exponential(-x)); }
 ALWAYS_INLINE Floats gelu(Floats x) {
   const Floats size = smaller(larger(x, -x), splat(10));
   const Floats z = size * 0.707106781f;
-  Floats p = z * 0.0000430638f + 0.0002765672f;
-  p = p * z + 0.0001520143f;
-  p = p * z + 0.0092705272f;
-  p = p * z + 0.0422820123f;
-  p = p * z + 0.0705230784f;
-  p = p * z + 1;
+  Floats p = polynomial(
+      z, {0.0000430638f, 0.0002765672f, 0.0001520143f, 0.0092705272f, 0.0422820123f, 0.0705230784f, 1.f});
   for (int squaring = 0; squaring < 4; squaring++) p *= p;
   return larger(Floats{}, x) - 0.5f * size / p;
 }

@@ -78,7 +78,7 @@ void lay_out_values(const Head& head, const IntegerScratch& own) {
 
 /// A vector of integer sums as floats, in steps of both operands' scales.
 ALWAYS_INLINE Floats worth_of(const float* sums, const float* weight_sums, const Quantizer& rows) {
-  const int32_t low = int32_t(rows.low) + kLevelShift;
+  const int32_t low = int32_t(rows.low) + level_shift();
   return __builtin_convertvector(load<Ints>(sums) + low * load<Ints>(weight_sums), Floats);
 }
 

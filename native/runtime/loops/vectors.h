@@ -10,6 +10,10 @@
 #include <immintrin.h>
 #elif defined(__ARM_FEATURE_DOTPROD)
 #include <arm_neon.h>
+#elif defined(SPARSETORCH_ISA_relaxed_dot)
+#include "runtime/wasm/relaxed_dot.h"
+#elif defined(__wasm__)
+#include <wasm_simd128.h>
 #endif
 
 #include "runtime/loops.h"
@@ -36,6 +40,14 @@ constexpr int kLanes = 8;
 constexpr int kPanelVectors = 2;
 // AVX2's product of bytes saturates. That of 16-bit words is exact.
 using Level = int16_t;
+#elif defined(SPARSETORCH_ISA_relaxed_dot)
+constexpr int kLanes = 4;
+constexpr int kPanelVectors = 2;
+using Level = uint8_t;
+#elif defined(__wasm__)
+constexpr int kLanes = 4;
+constexpr int kPanelVectors = 2;
+using Level = int16_t;
 #else
 constexpr int kLanes = 4;
 constexpr int kPanelVectors = 2;
@@ -44,8 +56,22 @@ using Level = int32_t;
 
 constexpr int kGroup = 4 / sizeof(Level);
 constexpr int kPanelWidth = kLanes * kPanelVectors;
-/// What is taken off a level so that it fits its type.
-constexpr int kLevelShift = std::is_same_v<Level, int8_t> ? 128 : 0;
+
+/// The rows of a product whose sums stay in registers.
+#if defined(__wasm__)
+constexpr int64_t kTileRows = 4;
+#else
+constexpr int64_t kTileRows = 6;
+#endif
+
+/// What is taken off a level so that the dot product reads it rightly.
+ALWAYS_INLINE int level_shift() {
+#if defined(SPARSETORCH_ISA_relaxed_dot)
+  return relaxed_dot.reads_signed ? 128 : 0;
+#else
+  return std::is_same_v<Level, int8_t> ? 128 : 0;
+#endif
+}
 
 using Floats = float __attribute__((vector_size(4 * kLanes)));
 using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
@@ -83,6 +109,8 @@ ALWAYS_INLINE Vector load_weights(const uint8_t* from) {
   } else {
 #if defined(__AVX2__) && !defined(__AVX512VNNI__)
     return Vector(_mm256_cvtepi8_epi16(load<__m128i>(from)));
+#elif defined(__wasm__)
+    return Vector(wasm_i16x8_load8x8(from));
 #else
     typedef int8_t Bytes __attribute__((vector_size(kLanes)));
     return __builtin_convertvector(load<Bytes>(from), Vector);
@@ -90,7 +118,18 @@ ALWAYS_INLINE Vector load_weights(const uint8_t* from) {
   }
 }
 
-ALWAYS_INLINE void add_product(Floats& sums, Floats inputs, Floats weights) { sums += inputs * weights; }
+/// a * b + c. Other targets' compilers fuse the two by themselves.
+ALWAYS_INLINE Floats multiply_add(Floats a, Floats b, Floats c) {
+#if defined(__wasm_relaxed_simd__)
+  return Floats(wasm_f32x4_relaxed_madd(v128_t(a), v128_t(b), v128_t(c)));
+#else
+  return a * b + c;
+#endif
+}
+
+ALWAYS_INLINE void add_product(Floats& sums, Floats inputs, Floats weights) {
+  sums = multiply_add(inputs, weights, sums);
+}
 
 /// Adds to each lane the dot product of its word of levels and its word of weights.
 ALWAYS_INLINE void add_product(Ints& sums, Ints levels, Ints weights) {
@@ -104,6 +143,10 @@ ALWAYS_INLINE void add_product(Ints& sums, Ints levels, Ints weights) {
 #elif defined(__AVX2__)
   const Ints products = Ints(_mm256_madd_epi16(__m256i(levels), __m256i(weights)));
   asm("vpaddd %1, %0, %0" : "+x"(sums) : "x"(products));
+#elif defined(SPARSETORCH_ISA_relaxed_dot)
+  sums = Ints(wasm_i32x4_relaxed_dot_i8x16_i7x16_add(v128_t(weights), v128_t(levels), v128_t(sums)));
+#elif defined(__wasm__)
+  sums += Ints(wasm_i32x4_dot_i16x8(v128_t(levels), v128_t(weights)));
 #else
   sums += levels * weights;
 #endif
@@ -119,6 +162,11 @@ template <typename Value>
 ALWAYS_INLINE Value smaller(Value a, Value b) {
   return a < b ? a : b;
 }
+
+#if defined(__wasm__)
+ALWAYS_INLINE Floats larger(Floats a, Floats b) { return Floats(wasm_f32x4_pmax(v128_t(b), v128_t(a))); }
+ALWAYS_INLINE Floats smaller(Floats a, Floats b) { return Floats(wasm_f32x4_pmin(v128_t(b), v128_t(a))); }
+#endif
 
 /// Combines all lanes into one number, by halves.
 template <int Lanes, typename Vector, typename Combine>

@@ -2,12 +2,12 @@
 
 #include <algorithm>
 #include <cstring>
-#include <filesystem>
-#include <fstream>
+#include <optional>
 #include <span>
 #include <vector>
 
 #include "runtime/engine.h"
+#include "runtime/node/file.h"
 
 namespace sparsetorch::runtime {
 
@@ -20,10 +20,9 @@ class Pieces {
   }
 
   void end_with(const std::string& utf8_path, int64_t offset) {
-    const std::filesystem::path path(std::u8string(utf8_path.begin(), utf8_path.end()));
-    file_.open(path, std::ios::binary | std::ios::ate);
+    file_.emplace(utf8_path);
     file_offset_ = offset;
-    file_bytes_ = std::max<int64_t>(0, int64_t(file_.tellg()) - offset);
+    file_bytes_ = std::max<int64_t>(0, file_->size() - offset);
   }
 
   sparsetorch_bytes bytes() {
@@ -47,13 +46,12 @@ class Pieces {
       count -= taken;
     }
     if (count == 0) return true;
-    file_.seekg(file_offset_ + offset - memory_bytes());
-    return file_.read(reinterpret_cast<char*>(into), count).good();
+    return file_ && file_->read(file_offset_ + offset - memory_bytes(), count, into);
   }
 
   std::vector<std::span<const uint8_t>> pieces_;
   std::vector<int64_t> ends_;
-  std::ifstream file_;
+  std::optional<File> file_;
   int64_t file_offset_ = 0;
   int64_t file_bytes_ = 0;
 };

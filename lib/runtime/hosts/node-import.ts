@@ -1,0 +1,4 @@
+/** Imports what few programs need, out of the sight of bundlers and tracers, which would take all of it along. */
+export function importUnseen<Module>(name: string): Promise<Module> {
+  return import(/* webpackIgnore: true */ /* @vite-ignore */ name) as Promise<Module>;
+}
