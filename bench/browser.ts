@@ -6,6 +6,7 @@ import fs from 'node:fs';
 import http from 'node:http';
 import type { AddressInfo } from 'node:net';
 import path from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { type Browser, chromium, type Page } from 'playwright-core';
 import sirv from 'sirv';
 import { data } from 'sparsetorch';
@@ -18,6 +19,8 @@ import { type Side, timeInTurns } from './turns.js';
 const SITE = 'build/bench-browser';
 const PEERS = 'scripts/peers/node_modules';
 const LEAST_COSINE = 0.97;
+/** The browser is busy for a while after it has made a profile. */
+const NEW_PROFILE_MILLISECONDS = 1000;
 
 /** The peer has threads only in a page with these. */
 const ISOLATION = { 'Cross-Origin-Opener-Policy': 'same-origin', 'Cross-Origin-Embedder-Policy': 'require-corp' };
@@ -69,6 +72,7 @@ class PageSide implements Side {
     await this.page?.close();
     this.page = await this.browser.newPage();
     await this.page.goto(this.address);
+    await sleep(NEW_PROFILE_MILLISECONDS);
     return inPage(this.page, 'firstAnswer', this.settings);
   }
 

@@ -71,13 +71,12 @@ KernelChoice kernel_choice(const char* given) {
   return name == "sparse" ? KernelChoice::kSparse : KernelChoice::kMeasured;
 }
 
+/// printf would be a tenth of the WebAssembly build, so the share is written as whole billionths.
 std::string describe_step(const Step& step) {
-  const bool is_layer = step.operation == Operation::kLinear;
-  char text[160];
-  std::snprintf(text, sizeof text, R"({"isRagged":%s,"area":%lld,"width":%lld,"workShare":%.17g})",
-                step.shape.is_ragged ? "true" : "false", static_cast<long long>(step.shape.area()),
-                static_cast<long long>(step.shape.width), is_layer ? step.packed.work_share() : 1.0);
-  return text;
+  const double share = step.operation == Operation::kLinear ? step.packed.work_share() : 1;
+  return std::string(R"({"isRagged":)") + (step.shape.is_ragged ? "true" : "false") + R"(,"area":)" +
+         std::to_string(step.shape.area()) + R"(,"width":)" + std::to_string(step.shape.width) +
+         R"(,"workShare":)" + std::to_string(int64_t(share * 1e9 + 0.5)) + "e-9}";
 }
 
 std::string describe(const Program& program, const std::string& checksum) {

@@ -89,10 +89,21 @@ struct SparseBlock {
   const uint8_t* words;
 };
 
+/// For a dot product that sums pairs in 16 bits: the weights that were taken out of pairs too large for that.
+/// Each entry has a word of them for every output of a vector.
+struct Overflow {
+  /// By vector of outputs, its first entry; and then the end of the last vector's.
+  const int32_t* starts;
+  /// By entry, the word of the source that it meets.
+  const int32_t* words;
+  const int32_t* weights;
+};
+
 struct Product {
   Source source;
   /// Dense, as `[strip][word][output in the strip][weights of the word]`.
   const uint8_t* dense;
+  Overflow overflow;
   /// Or sparse, as `[strip][block]`.
   const SparseBlock* blocks;
   int64_t strip_width;
@@ -168,6 +179,8 @@ struct Tile {
   int64_t lanes;
   /// Sparse only: the words of one block.
   int64_t block_words;
+  /// Its dot product of bytes sums pairs in 16 bits.
+  bool sums_pairs;
 };
 
 struct WeightWords;

@@ -10,12 +10,7 @@
 namespace sparsetorch::runtime {
 namespace {
 
-constexpr int64_t kTrialRows = 64;
-constexpr int64_t kTrialWords = 384;
-constexpr int64_t kTrialOutputs = 256;
-constexpr int kTrialRounds = 7;
-
-/// Seconds, for `kTrialRows` rows.
+/// Times, for equally many rows.
 struct Rates {
   double dense_word;
   double sparse_word;
@@ -27,6 +22,16 @@ double moves_of(int64_t outputs, int64_t words, const Loops& loops) {
   return double(words) +
          double(outputs) * (1 + 0.5 * double(divide_up(words, loops.sparse.tile.block_words)));
 }
+
+#if defined(__wasm__)
+/// A browser's clock is too coarse for a trial, and new code runs unoptimized at first. These are a Zen 4's,
+/// as multiples of the dense word's time.
+Rates rates_of(bool, const Loops&) { return {.dense_word = 1, .sparse_word = 1.25, .sparse_move = 10}; }
+#else
+constexpr int64_t kTrialRows = 64;
+constexpr int64_t kTrialWords = 384;
+constexpr int64_t kTrialOutputs = 256;
+constexpr int kTrialRounds = 7;
 
 WeightWords trial_weight(double density, bool is_int8, const Loops& loops) {
   const int64_t size = is_int8 ? loops.group : 4;
@@ -84,6 +89,7 @@ Rates rates_of(bool is_int8, const Loops& loops) {
   if (!known.contains(key)) known[key] = measure_rates(is_int8, loops);
   return known[key];
 }
+#endif
 
 }  // namespace
 

@@ -5,7 +5,7 @@ import path from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { addonUrls } from 'generated:addon-urls';
 import { nativePlatform } from '../../dist/runtime/hosts/node-binaries.js';
-import { wasmBytes } from './wasm-bytes.js';
+import { gzippedWasm } from './wasm-bytes.js';
 
 /** In CommonJS, which esbuild writes for Node by default, `import.meta` is empty. */
 function addonPath(platform) {
@@ -25,5 +25,7 @@ async function addonFile() {
     `The native engine ${file} is missing. If a bundler left it behind, mark the package as external, or copy its prebuilds folder beside the bundle.`,
   );
 }
+
+const wasmBytes = async (build) => (await import('node:zlib')).gunzipSync(await gzippedWasm(build));
 
 export const binaries = { addonFile, wasmBytes, worker: NODE_WORKER };

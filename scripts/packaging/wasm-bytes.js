@@ -1,7 +1,10 @@
 // Each build is text in a script of its own, which every bundler can carry and most load only when asked.
-import { fromBase64 } from '../../dist/runtime/wasm/builds.js';
+// It is gzipped first, since base64 of the plain bytes would compress a third worse.
 
-export async function wasmBytes(build) {
+export async function gzippedWasm(build) {
   const script = await (build === 'relaxed' ? import('./wasm-relaxed.js') : import('./wasm-simd.js'));
-  return fromBase64(script.default);
+  const characters = atob(script.default);
+  const bytes = new Uint8Array(characters.length);
+  for (let at = 0; at < bytes.length; at++) bytes[at] = characters.charCodeAt(at);
+  return bytes;
 }

@@ -1,7 +1,12 @@
 /* global WEB_WORKER */
 import { browser } from '../../dist/runtime/hosts/web-browser.js';
 import { webHost } from '../../dist/runtime/hosts/web.js';
-import { wasmBytes } from './wasm-bytes.js';
+import { gzippedWasm } from './wasm-bytes.js';
+
+async function wasmBytes(build) {
+  const gzipped = new Response(await gzippedWasm(build)).body;
+  return new Uint8Array(await new Response(gzipped.pipeThrough(new DecompressionStream('gzip'))).arrayBuffer());
+}
 
 const workerFile = () => new URL('./engine-worker.js', import.meta.url);
 

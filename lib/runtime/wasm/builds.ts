@@ -16,14 +16,6 @@ const RELAXED_PROBE = Uint8Array.of(
   ...[10, 13, 1, 11, 0, 0x20, 0, 0x20, 0, 0x20, 0, 0xfd, 0x93, 0x02, 0x0b],
 );
 
-/** A build's bytes, as a script carries them. */
-export function fromBase64(text: string): Uint8Array {
-  const characters = atob(text);
-  const bytes = new Uint8Array(characters.length);
-  for (let at = 0; at < bytes.length; at++) bytes[at] = characters.charCodeAt(at);
-  return bytes;
-}
-
 /** Compiles the fastest build that can run here. Only that one is read. */
 export async function compileBestBuild(
   bytesOf: (build: WasmBuild) => Promise<Uint8Array>,

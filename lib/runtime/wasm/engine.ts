@@ -41,9 +41,12 @@ export class WasmEngine implements Engine {
   readonly mostDefaultThreads: number = MOST_DEFAULT_THREADS;
   /** Those that have not failed. */
   private ways: StartWorker[];
+  /** For the first model, and started while that downloads. */
+  private spare: Promise<WorkerClient | undefined> | undefined;
 
   constructor(private readonly host: WasmHost) {
     this.ways = host.waysToStartWorkers;
+    this.spare = this.firstWorker();
   }
 
   private async firstWorker(): Promise<WorkerClient | undefined> {
@@ -90,7 +93,8 @@ export class WasmEngine implements Engine {
 
   async load(bytes: EngineBytes, options: WasmLoad['options']): Promise<Loaded> {
     const rest = bytes.file && (await this.host.readFile?.(bytes.file));
-    const starting = this.firstWorker();
+    const starting = this.spare ?? this.firstWorker();
+    this.spare = undefined;
     const load = { module: this.host.module, file: joinedBytes([...bytes.pieces, ...(rest ? [rest] : [])]), options };
     const worker = await starting;
     if (worker) return this.loadInWorker(worker, load);

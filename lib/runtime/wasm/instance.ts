@@ -19,9 +19,6 @@ const STATUSES = ['ok', 'damaged', 'unsupported', 'bad_input', 'no_memory', 'fau
 const INTEGERS = ['starts', 'ids', 'types', 'positions', 'unpooled'] as const;
 const ARRAYS = { inputs: 0, outputs: 1, stepSeconds: 2 };
 
-/** The C library's number for a call that does not exist. */
-const NOT_SUPPORTED = 52;
-
 /** An error as the `Engine` interface has them. */
 export const engineError = (code: string, message: string): Error =>
   Object.assign(new Error(message), { code });
@@ -65,10 +62,6 @@ export class WasmInstance {
         new DataView(this.exports.memory.buffer).setBigUint64(into >>> 0, nanoseconds, true);
         return 0;
       },
-      // The C library would print its last words with these.
-      fd_close: () => NOT_SUPPORTED,
-      fd_seek: () => NOT_SUPPORTED,
-      fd_write: () => NOT_SUPPORTED,
     };
     return { host, wasi_snapshot_preview1: system };
   }

@@ -3,6 +3,8 @@
 #include <string>
 #include <vector>
 
+#include "runtime/errors.h"
+
 #if defined(__x86_64__)
 #include <cpuid.h>
 #elif defined(__linux__)
@@ -68,6 +70,7 @@ std::vector<const Loops*> special_loops() {
 }
 #elif defined(__wasm_relaxed_simd__)
 std::vector<const Loops*> special_loops() {
+  if (!relaxed_pairs.is_exact) fail(SPARSETORCH_FAULT, "relaxed SIMD gives wrong products here");
   if (!relaxed_dot.is_exact) return {};
   return {&relaxed_dot_loops};
 }

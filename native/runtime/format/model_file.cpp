@@ -1,7 +1,6 @@
 #include "runtime/format/model_file.h"
 
 #include <algorithm>
-#include <cstdio>
 #include <cstring>
 
 #include "runtime/format/crc32.h"
@@ -75,8 +74,8 @@ std::string ModelFile::verified_checksum() const {
     read(offset, std::ssize(piece), piece.data());
     sum = crc32(sum, piece);
   }
-  char found[16];
-  std::snprintf(found, sizeof found, "crc32:%08x", sum);
+  std::string found = "crc32:";
+  for (int shift = 28; shift >= 0; shift -= 4) found += "0123456789abcdef"[sum >> shift & 15];
   require(metadata("checksum") == found, "its bytes do not match its checksum");
   return found;
 }

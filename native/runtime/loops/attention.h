@@ -21,7 +21,7 @@ ALWAYS_INLINE void block_product(Matrix a, Matrix b, int64_t depth, Matrix out) 
 #pragma GCC unroll 6
     for (int row = 0; row < Rows; row++) {
       const auto word = spread<Vector>(a.data + row * a.stride + k);
-      for (int v = 0; v < 2; v++) add_product(sums[row][v], word, columns[v]);
+      for (int v = 0; v < 2; v++) add_any_product(sums[row][v], word, columns[v]);
     }
   } while (++k < depth);
 #pragma GCC unroll 6

@@ -13,16 +13,42 @@ namespace {
 /// The first four tiles of a panel each fetch a quarter of the next one from memory.
 constexpr int64_t kFetchingTiles = 4;
 
+/// Adds the products of the weights that the packer took out of a panel's pairs.
+template <int Rows, int Vectors>
+ALWAYS_INLINE void add_overflow(const Product& product, int64_t first_row, int64_t column,
+                                Ints (&sums)[Rows][Vectors]) {
+  const Source& source = product.source;
+  const Overflow overflow = product.overflow;
+  const int32_t* starts = overflow.starts + column / kLanes;
+  const auto segment_words = uint32_t(source.segment_words);
+  const uint8_t* rows[Rows];
+  for (int row = 0; row < Rows; row++) rows[row] = source.data + source.row_offsets[first_row + row];
+#pragma GCC unroll 4
+  for (int v = 0; v < Vectors; v++) {
+    for (int32_t entry = starts[v]; entry < starts[v + 1]; entry++) {
+      const auto word = uint32_t(overflow.words[entry]);
+      const ptrdiff_t at = word < segment_words
+                               ? 4 * word
+                               : source.segment_offsets[word / segment_words] + 4 * (word % segment_words);
+      const auto weights = load<Ints>(overflow.weights + entry * kLanes);
+#pragma GCC unroll 6
+      for (int row = 0; row < Rows; row++) add_product(sums[row][v], spread<Ints>(rows[row] + at), weights);
+    }
+  }
+}
+
 template <typename Vector, int Rows, int Vectors>
-__attribute__((noinline)) void dense_tile(const Source& source, int64_t first_row, const uint8_t* weights,
-                                          const uint8_t* upcoming, float* tile) {
+__attribute__((noinline)) void dense_tile(const Product& product, int64_t first_row, int64_t column,
+                                          const uint8_t* weights, const uint8_t* upcoming, float* tile) {
+  const Source& source = product.source;
 #if defined(__ARM_FEATURE_MATMUL_INT8)
   if constexpr (std::is_same_v<Vector, Ints> && Rows > 1) {
     return matrix_tile<Rows, Vectors>(source, first_row, weights, tile);
   }
 #endif
   constexpr int64_t kVectorBytes = kLanes * kWeightBytes<Vector>;
-  const int64_t bytes = 4 * source.segment_words;
+  constexpr int64_t kWordBytes = Vectors * kVectorBytes;
+  const ptrdiff_t bytes = 4 * source.segment_words;
   Vector sums[Rows][Vectors] = {};
   int64_t segment = 0;
   do {
@@ -30,14 +56,14 @@ __attribute__((noinline)) void dense_tile(const Source& source, int64_t first_ro
     for (int row = 0; row < Rows; row++) {
       rows[row] = source.data + source.row_offsets[first_row + row] + source.segment_offsets[segment];
     }
-    int64_t at = 0;
+    ptrdiff_t at = 0;
     do {
       Vector columns[Vectors];
 #pragma GCC unroll 4
       for (int v = 0; v < Vectors; v++) columns[v] = load_weights<Vector>(weights + v * kVectorBytes);
-      weights += Vectors * kVectorBytes;
-      __builtin_prefetch(upcoming, 0, 2);
-      upcoming += Vectors * kVectorBytes / kFetchingTiles;
+      weights += kWordBytes;
+      fetch_ahead(upcoming);
+      upcoming += kWordBytes / kFetchingTiles;
 #pragma GCC unroll 6
       for (int row = 0; row < Rows; row++) {
         const auto word = spread<Vector>(rows[row] + at);
@@ -47,6 +73,7 @@ __attribute__((noinline)) void dense_tile(const Source& source, int64_t first_ro
       at += 4;
     } while (at < bytes);
   } while (++segment < source.segments);
+  if constexpr (kSumsPairs && std::is_same_v<Vector, Ints>) add_overflow(product, first_row, column, sums);
 #pragma GCC unroll 6
   for (int row = 0; row < Rows; row++) {
 #pragma GCC unroll 4
@@ -69,7 +96,7 @@ void dense_panel(const Product& product, Range rows, int64_t column, const uint8
     const uint8_t* upcoming =
         tile < kFetchingTiles ? panel + next_bytes + tile * (next_bytes / kFetchingTiles) : panel;
     with_constant<kTileRows>(height, [&](auto constant) {
-      dense_tile<Vector, constant(), Vectors>(product.source, row, panel, upcoming, sums);
+      dense_tile<Vector, constant(), Vectors>(product, row, column, panel, upcoming, sums);
     });
     finish_rows<Vectors>(product.finish, {row, row + height}, column, {sums, kPanelWidth});
     row += height;
@@ -85,7 +112,7 @@ void pooled_panel(const Product& product, Range rows, int64_t column, const uint
     const int64_t results = smaller(kResultsAtOnce, rows.end - row);
     for (int64_t first = 0; first < results * kPoolRows; first += kTileRows) {
       with_constant<kTileRows>(smaller(kTileRows, results * kPoolRows - first), [&](auto height) {
-        dense_tile<Vector, height(), Vectors>(product.source, row * kPoolRows + first, panel, panel,
+        dense_tile<Vector, height(), Vectors>(product, row * kPoolRows + first, column, panel, panel,
                                               sums + first * kPanelWidth);
       });
     }
@@ -113,13 +140,14 @@ void multiply_dense(const Product& product, Range rows, Range panels) {
     with_constant<kPanelVectors>(vectors_from(column, product.finish.width), [&](auto vectors) {
       const uint8_t* panel = product.dense + index * panel_bytes;
       if (product.is_pooled) return pooled_panel<Vector, vectors()>(product, rows, column, panel);
-      dense_panel<Vector, vectors()>(product, rows, column, panel, index + 1 < panels.end ? panel_bytes : 0);
+      const bool is_next_whole = index + 1 < panels.end && column + 2 * kPanelWidth <= product.finish.width;
+      dense_panel<Vector, vectors()>(product, rows, column, panel, is_next_whole ? panel_bytes : 0);
     });
   }
 }
 
 constexpr ProductKernel kDenseKernel{
-    .tile = {.rows = kTileRows, .outputs = kPanelWidth, .lanes = kLanes},
+    .tile = {.rows = kTileRows, .outputs = kPanelWidth, .lanes = kLanes, .sums_pairs = kSumsPairs},
     .pack = pack_panels,
     .scratch = [](int64_t, int64_t) -> int64_t { return 0; },
     .multiply =

@@ -39,9 +39,10 @@ struct Encoder {
 /// Coefficients run from the highest power down.
 template <int Terms>
 ALWAYS_INLINE Floats polynomial(Floats x, const float (&coefficients)[Terms]) {
-  Floats sum = splat(coefficients[0]);
+  const float* stored = from_memory(coefficients);
+  Floats sum = splat(stored[0]);
 #pragma GCC unroll 8
-  for (int term = 1; term < Terms; term++) sum = multiply_add(sum, x, splat(coefficients[term]));
+  for (int term = 1; term < Terms; term++) sum = multiply_add(sum, x, splat(stored[term]));
   return sum;
 }
 
@@ -52,8 +53,8 @@ ALWAYS_INLINE Floats exponential(Floats given) {
   const Floats n_in_low_bits = multiply_add(x, splat(1.44269504f), splat(kRounder));
   const Floats n = n_in_low_bits - kRounder;
   const Floats r = multiply_add(n, splat(-1.42860677e-6f), multiply_add(n, splat(-0.693145752f), x));
-  const Floats series = polynomial(r, {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 0.5f, 1.f, 1.f});
-  return series * Floats((Bits(n_in_low_bits) + 127) << 23);
+  static constexpr float kSeries[] = {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 0.5f, 1, 1};
+  return polynomial(r, kSeries) * Floats((Bits(n_in_low_bits) + 127) << 23);
 }
 
 ALWAYS_INLINE Floats sigmoid(Floats x) { return 1 / (1 + exponential(-x)); }
@@ -62,8 +63,8 @@ ALWAYS_INLINE Floats sigmoid(Floats x) { return 1 / (1 + exponential(-x)); }
 ALWAYS_INLINE Floats gelu(Floats x) {
   const Floats size = smaller(larger(x, -x), splat(10));
   const Floats z = size * 0.707106781f;
-  Floats p = polynomial(
-      z, {0.0000430638f, 0.0002765672f, 0.0001520143f, 0.0092705272f, 0.0422820123f, 0.0705230784f, 1.f});
+  static constexpr float kCoefficients[] = {0.0000430638f, 0.0002765672f, 0.0001520143f, 0.0092705272f, 0.0422820123f, 0.0705230784f, 1};
+  Floats p = polynomial(z, kCoefficients);
   for (int squaring = 0; squaring < 4; squaring++) p *= p;
   return larger(Floats{}, x) - 0.5f * size / p;
 }

@@ -1,6 +1,7 @@
 // What differs between instruction sets: a vector's width, and the integer dot product.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <type_traits>
@@ -10,7 +11,7 @@
 #include <immintrin.h>
 #elif defined(__ARM_FEATURE_DOTPROD)
 #include <arm_neon.h>
-#elif defined(SPARSETORCH_ISA_relaxed_dot)
+#elif defined(__wasm_relaxed_simd__)
 #include "runtime/wasm/relaxed_dot.h"
 #elif defined(__wasm__)
 #include <wasm_simd128.h>
@@ -38,12 +39,15 @@ using Level = int8_t;
 #elif defined(__AVX2__)
 constexpr int kLanes = 8;
 constexpr int kPanelVectors = 2;
-// AVX2's product of bytes saturates. That of 16-bit words is exact.
-using Level = int16_t;
-#elif defined(SPARSETORCH_ISA_relaxed_dot)
+using Level = uint8_t;
+#define SUMS_PAIRS
+#elif defined(__wasm_relaxed_simd__)
 constexpr int kLanes = 4;
 constexpr int kPanelVectors = 2;
 using Level = uint8_t;
+#if !defined(SPARSETORCH_ISA_relaxed_dot)
+#define SUMS_PAIRS
+#endif
 #elif defined(__wasm__)
 constexpr int kLanes = 4;
 constexpr int kPanelVectors = 2;
@@ -54,10 +58,17 @@ constexpr int kPanelVectors = 2;
 using Level = int32_t;
 #endif
 
+/// Such a dot product holds each pair of products in 16 bits, so a pair of weights must be small enough.
+#if defined(SUMS_PAIRS)
+constexpr bool kSumsPairs = true;
+#else
+constexpr bool kSumsPairs = false;
+#endif
+
 constexpr int kGroup = 4 / sizeof(Level);
 constexpr int kPanelWidth = kLanes * kPanelVectors;
 
-/// The rows of a product whose sums stay in registers.
+/// The rows of a product whose sums stay in registers. WebAssembly must fit x86's sixteen.
 #if defined(__wasm__)
 constexpr int64_t kTileRows = 4;
 #else
@@ -68,6 +79,8 @@ constexpr int64_t kTileRows = 6;
 ALWAYS_INLINE int level_shift() {
 #if defined(SPARSETORCH_ISA_relaxed_dot)
   return relaxed_dot.reads_signed ? 128 : 0;
+#elif defined(__wasm_relaxed_simd__)
+  return relaxed_pairs.reads_signed ? 128 : 0;
 #else
   return std::is_same_v<Level, int8_t> ? 128 : 0;
 #endif
@@ -91,6 +104,24 @@ ALWAYS_INLINE void store(void* to, Vector vector) {
 
 ALWAYS_INLINE Floats splat(float value) { return value - Floats{}; }
 
+/// Asks for memory that will soon be read, and which must exist. WebAssembly has no hint but a load.
+ALWAYS_INLINE void fetch_ahead(const uint8_t* upcoming) {
+#if defined(__wasm__)
+  [[maybe_unused]] const uint8_t unused = *static_cast<const volatile uint8_t*>(upcoming);
+#else
+  __builtin_prefetch(upcoming, 0, 2);
+#endif
+}
+
+/// Hides what a table of constants holds. V8 would build each anew at every use, where a load costs less.
+template <typename Value>
+ALWAYS_INLINE const Value* from_memory(const Value* constants) {
+#if defined(__wasm__)
+  asm("" : "+r"(constants));
+#endif
+  return constants;
+}
+
 /// The word at `from`, in every lane.
 template <typename Vector>
 ALWAYS_INLINE Vector spread(const void* from) {
@@ -107,9 +138,7 @@ ALWAYS_INLINE Vector load_weights(const uint8_t* from) {
   if constexpr (kWeightBytes<Vector> == 4) {
     return load<Vector>(from);
   } else {
-#if defined(__AVX2__) && !defined(__AVX512VNNI__)
-    return Vector(_mm256_cvtepi8_epi16(load<__m128i>(from)));
-#elif defined(__wasm__)
+#if defined(__wasm__)
     return Vector(wasm_i16x8_load8x8(from));
 #else
     typedef int8_t Bytes __attribute__((vector_size(kLanes)));
@@ -141,15 +170,32 @@ ALWAYS_INLINE void add_product(Ints& sums, Ints levels, Ints weights) {
 #elif defined(__ARM_FEATURE_DOTPROD)
   sums = Ints(vdotq_s32(int32x4_t(sums), int8x16_t(levels), int8x16_t(weights)));
 #elif defined(__AVX2__)
-  const Ints products = Ints(_mm256_madd_epi16(__m256i(levels), __m256i(weights)));
+  const __m256i pairs = _mm256_maddubs_epi16(__m256i(levels), __m256i(weights));
+  const Ints products = Ints(_mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
   asm("vpaddd %1, %0, %0" : "+x"(sums) : "x"(products));
 #elif defined(SPARSETORCH_ISA_relaxed_dot)
   sums = Ints(wasm_i32x4_relaxed_dot_i8x16_i7x16_add(v128_t(weights), v128_t(levels), v128_t(sums)));
+#elif defined(__wasm_relaxed_simd__)
+  alignas(16) static constexpr int16_t kOnes[] = {1, 1, 1, 1, 1, 1, 1, 1};
+  const v128_t pairs = wasm_i16x8_relaxed_dot_i8x16_i7x16(v128_t(weights), v128_t(levels));
+  sums += Ints(wasm_i32x4_dot_i16x8(pairs, load<v128_t>(from_memory(kOnes))));
 #elif defined(__wasm__)
   sums += Ints(wasm_i32x4_dot_i16x8(v128_t(levels), v128_t(weights)));
 #else
   sums += levels * weights;
 #endif
+}
+
+/// The same for weights that no packer has seen, whose pairs may be of any size.
+template <typename Vector>
+ALWAYS_INLINE void add_any_product(Vector& sums, Vector inputs, Vector weights) {
+  if constexpr (kSumsPairs && std::is_same_v<Vector, Ints>) {
+    constexpr int32_t kFirstOfPairs = 0x00ff00ff;
+    add_product(sums, inputs, weights & kFirstOfPairs);
+    add_product(sums, inputs, weights & ~kFirstOfPairs);
+  } else {
+    add_product(sums, inputs, weights);
+  }
 }
 
 /// These two give `b` if either is a NaN.

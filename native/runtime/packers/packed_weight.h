@@ -1,6 +1,7 @@
 // A layer's weight in the form that its kernel reads.
 #pragma once
 
+#include <cstdlib>
 #include <cstring>
 #include <vector>
 
@@ -29,14 +30,30 @@ inline int32_t word_at(const uint8_t* from, int64_t word_bytes, bool is_int8) {
   return is_int8 || word != INT32_MIN ? word : 0;
 }
 
+/// Takes the second weight out of each pair whose products with two levels could overflow 16 bits. Gives
+/// those as a word of their own.
+inline int32_t take_overflow(int32_t& word) {
+  constexpr int kLargestPair = INT16_MAX / UINT8_MAX;
+  uint32_t taken = 0;
+  for (const int shift : {0, 16}) {
+    const int pair = int8_t(word >> shift) + int8_t(word >> (shift + 8));
+    taken |= std::abs(pair) > kLargestPair ? uint32_t(word) & 0xff00u << shift : 0;
+  }
+  word ^= int32_t(taken);
+  return int32_t(taken);
+}
+
 /// From `[output][tap][channel]`. Each tap's channels are padded to whole words.
 WeightWords to_words(Aligned<uint8_t> weight, int64_t taps, int64_t channels, bool is_int8,
                      const Loops& loops);
 
-/// What a packer makes: `dense`, or else the four lists of the sparse kernel. `Product` has their order.
+/// What a packer makes: `dense` with any `Overflow`, or else the four lists of the sparse kernel. `Product` has their order.
 struct WeightLayout {
   int64_t strip_width = 1;
   Aligned<uint8_t> dense;
+  std::vector<int32_t> overflow_starts;
+  std::vector<int32_t> overflow_words;
+  Aligned<int32_t> overflow_weights;
   std::vector<SparseBlock> blocks;
   std::vector<SparsePair> pairs;
   std::vector<int32_t> weights;

@@ -9,14 +9,14 @@ namespace {
 /// Each strip reads the turned rows anew, and a wider one's sums would crowd them out of the cache.
 constexpr int64_t kWidestStrip = 256;
 
-void add_block(const WeightWords& weight, Range outputs, Range words, WeightLayout& layout) {
+void add_block(const WeightWords& weight, Range outputs, Range words, bool splits_pairs, WeightLayout& layout) {
   struct Listed {
     uint16_t output;
     int64_t first;
     int64_t count;
   };
   const int64_t size = weight.word_bytes();
-  const int64_t room = (outputs.end - outputs.begin) * (words.end - words.begin) + 1;
+  const int64_t room = 2 * (outputs.end - outputs.begin) * (words.end - words.begin) + 1;
   std::vector<int32_t> values(room);
   std::vector<uint8_t> places(room);
   std::vector<Listed> listed;
@@ -24,9 +24,14 @@ void add_block(const WeightWords& weight, Range outputs, Range words, WeightLayo
   for (int64_t output = outputs.begin; output < outputs.end; output++) {
     const int64_t first = total;
     for (int64_t word = words.begin; word < words.end; word++) {
-      values[total] = word_at(&weight.bytes[(output * weight.words + word) * size], size, weight.is_int8);
-      places[total] = uint8_t(word - words.begin);
-      total += values[total] != 0;
+      const auto list = [&](int32_t value) {
+        values[total] = value;
+        places[total] = uint8_t(word - words.begin);
+        total += value != 0;
+      };
+      int32_t value = word_at(&weight.bytes[(output * weight.words + word) * size], size, weight.is_int8);
+      if (splits_pairs) list(take_overflow(value));
+      list(value);
     }
     // The first block sets every sum, even one that it adds nothing to.
     if (total > first || words.begin == 0)
@@ -58,7 +63,7 @@ void pack_pairs(const WeightWords& weight, const Tile& tile, WeightLayout& layou
   for (int64_t output = 0; output < weight.outputs; output += layout.strip_width) {
     for (int64_t word = 0; word < weight.words; word += tile.block_words) {
       add_block(weight, {output, std::min(weight.outputs, output + layout.strip_width)},
-                {word, std::min(weight.words, word + tile.block_words)}, layout);
+                {word, std::min(weight.words, word + tile.block_words)}, tile.sums_pairs && weight.is_int8, layout);
     }
   }
   layout.weights.shrink_to_fit();

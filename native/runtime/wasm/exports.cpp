@@ -12,6 +12,11 @@
 /// The one thread never ends, so nothing need be destroyed with it.
 extern "C" int __cxa_thread_atexit(void (*)(void*), void*, void*) { return 0; }
 
+/// The C++ library's own would bring all of printf along.
+void std::__libcpp_verbose_abort(const char* message, ...) noexcept {
+  sparsetorch::runtime::fail(SPARSETORCH_FAULT, message);
+}
+
 namespace sparsetorch::runtime {
 
 /// Copies a part of the model's file, which stays in the host's memory.
