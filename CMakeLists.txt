@@ -59,9 +59,16 @@ if(EXISTS "${LIBTORCH}/lib/libtorch_cuda.so")
 endif()
 
 # at::parallel_for is an inline OpenMP loop: without this flag it runs on one thread.
-find_package(OpenMP)
-if(OpenMP_CXX_FOUND)
-  target_link_libraries(kernels PUBLIC OpenMP::OpenMP_CXX)
+if(APPLE)
+  # libtorch brings its own OpenMP library, and a second one in the process would crash. So none is linked:
+  # its functions are found as the addon loads, as Node's are.
+  target_compile_options(kernels PRIVATE "SHELL:-Xclang -fopenmp")
+  target_link_options(sparsetorch PRIVATE "SHELL:-undefined dynamic_lookup")
+else()
+  find_package(OpenMP)
+  if(OpenMP_CXX_FOUND)
+    target_link_libraries(kernels PUBLIC OpenMP::OpenMP_CXX)
+  endif()
 endif()
 
 # Operators stay registered in libtorch, so a worker's exit must not unload their code.

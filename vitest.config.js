@@ -11,18 +11,19 @@ export default defineConfig(({ mode }) => ({
   },
   test: {
     include: [
-      ['real', 'peers'].includes(mode) ? `test/${mode}/*.test.ts` : 'test/!(real|peers)/**/*.test.ts',
+      ['real', 'peers', 'platforms'].includes(mode) ? `test/${mode}/*.test.ts` : 'test/!(real|peers|platforms)/**/*.test.ts',
     ],
+    globalSetup: 'test/global-setup.js',
     // The built package runs as users run it, untransformed.
     server: { deps: { external: [/\/dist\//] } },
     // libtorch's threads spin while they wait, so files that share cores slow each other badly.
     fileParallelism: false,
     isolate: false,
     // No other test may reach the real hub.
-    env: mode === 'real' ? {} : { HF_HUB_OFFLINE: '1' },
+    env: ['real', 'platforms'].includes(mode) ? {} : { HF_HUB_OFFLINE: '1' },
     restoreMocks: true,
     unstubEnvs: true,
-    testTimeout: 180_000,
+    testTimeout: mode === 'platforms' ? 1_800_000 : 180_000,
     hookTimeout: 180_000,
   },
 }));

@@ -8,14 +8,22 @@ import { fileURLToPath } from 'node:url';
 
 const inPackage = (/** @type {string} */ name) => fileURLToPath(new URL(`../${name}`, import.meta.url));
 
+/** A packed package needs no TypeScript, so it is no dependency. npm fetches it where the project has none. */
+function compilerCommand() {
+  try {
+    return [process.execPath, createRequire(import.meta.url).resolve('typescript/lib/tsc.js')];
+  } catch {
+    const { devDependencies } = JSON.parse(fs.readFileSync(inPackage('package.json'), 'utf8'));
+    return ['npm', 'exec', '--yes', `--package=typescript@${devDependencies.typescript}`, '--', 'tsc'];
+  }
+}
+
 if (!fs.existsSync(inPackage('dist'))) {
   console.error('Compiling sparsetorch, once');
-  const [compiler, draft] = [
-    createRequire(import.meta.url).resolve('typescript/lib/tsc.js'),
-    inPackage(`dist-${process.pid}`),
-  ];
+  const draft = inPackage(`dist-${process.pid}`);
+  const [command, ...compiler] = compilerCommand();
   const options = ['--noCheck', '--incremental', 'false', '--tsBuildInfoFile', 'null', '--outDir', draft];
-  const { status } = spawnSync(process.execPath, [compiler, '--project', inPackage('.'), ...options], {
+  const { status } = spawnSync(command, [...compiler, '--project', inPackage('.'), ...options], {
     stdio: ['ignore', 2, 2],
   });
   if (status === 0 && !fs.existsSync(inPackage('dist'))) fs.renameSync(draft, inPackage('dist'));

@@ -1,17 +1,29 @@
 import type { Command } from 'commander';
 import { messageOf } from '../common/errors.js';
+import { host } from '../runtime/hosts/current.js';
+import { nativePlatform } from '../runtime/hosts/node-binaries.js';
 import { buildTools } from '../setup/build-addon.js';
-import { cacheFolder, findLibtorch, PLATFORM } from '../setup/locations.js';
+import { builtEngineAddon } from '../setup/engine-addon.js';
+import { cacheFolder, findLibtorch } from '../setup/locations.js';
+import { platformLimit } from '../setup/platform-limits.js';
 import { ones } from '../tensor/create.js';
 import { native } from '../tensor/native.js';
 import { report, table } from './output.js';
 
-function examine(): { facts: Record<string, string | number>; problem?: string } {
-  const facts: Record<string, string | number> = {
-    platform: PLATFORM,
-    Node: process.versions.node,
-    cache: cacheFolder(),
-  };
+type Facts = Record<string, string | number>;
+
+/** Loading the native engine runs its test. A clone that has built none yet is not made to. */
+async function examineServing(facts: Facts): Promise<string | undefined> {
+  if (!builtEngineAddon() && !platformLimit()) return 'The runtime has not been built. Run `npx sparsetorch setup`.';
+  try {
+    facts.serving = (await host.engine()).backend;
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  }
+}
+
+function examineLibtorch(facts: Facts): string | undefined {
   for (const [tool, version] of Object.entries(buildTools())) facts[tool] = version ?? 'not found';
   try {
     const libtorch = findLibtorch();
@@ -29,15 +41,10 @@ function examine(): { facts: Record<string, string | number>; problem?: string }
       .matmul(ones([8, 8]))
       .sum()
       .item();
-    return {
-      facts,
-      problem:
-        total === 512
-          ? undefined
-          : `A test product came to ${total}, not 512. Run \`npx sparsetorch setup --rebuild\`.`,
-    };
+    if (total === 512) return undefined;
+    return `A test product came to ${total}, not 512. Run \`npx sparsetorch setup --rebuild\`.`;
   } catch (error) {
-    return { facts, problem: messageOf(error) };
+    return messageOf(error);
   }
 }
 
@@ -47,13 +54,16 @@ export function addDoctor(program: Command): void {
     .command('doctor')
     .description('check the installation, and say how to mend it')
     .option('--json', 'print JSON')
-    .action(({ json }: { json?: boolean }) => {
-      const { facts, problem } = examine();
+    .action(async ({ json }: { json?: boolean }) => {
+      const facts: Facts = { platform: nativePlatform(), Node: process.versions.node, cache: cacheFolder() };
+      const limit = platformLimit();
+      const servingProblem = await examineServing(facts);
+      const problem = (limit ? undefined : examineLibtorch(facts)) ?? servingProblem;
       const rows = Object.entries(facts).map(([name, value]) => [name, String(value)]);
       report(
         json,
-        { ok: !problem, problem, ...facts },
-        () => `${table(rows, 2)}\n\n${problem ?? 'Everything works.'}`,
+        { ok: !problem, problem, limit, ...facts },
+        () => `${table(rows, 2)}\n\n${problem ?? limit ?? 'Everything works.'}`,
       );
       if (problem) process.exitCode = 1;
     });

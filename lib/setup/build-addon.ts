@@ -1,11 +1,11 @@
 import fs from 'node:fs';
-import { createRequire } from 'node:module';
 import os from 'node:os';
 import path from 'node:path';
 import { packageRoot } from '../common/files.js';
 import { SetupError } from '../runtime/support/errors.js';
 import { prepareGyp } from './gyp.js';
 import { cacheFolder, cudaHeaders, type Libtorch, pythonCommands } from './locations.js';
+import { nodeBuildTool } from './node-build-tools.js';
 import { installAddon } from './prebuilt.js';
 import { run, say, versionOf } from './run.js';
 
@@ -42,11 +42,9 @@ export function checkBuildTools(): void {
 }
 
 function cmakeArguments({ folder }: Libtorch, scratch: string): string[] {
-  const cmakeJs = createRequire(import.meta.url).resolve('cmake-js/bin/cmake-js');
   const headers = cudaHeaders(folder).join(':');
   const settings = [`--CDLIBTORCH=${folder}`, ...(headers ? [`--CDCUDA_HEADERS=${headers}`] : [])];
   return [
-    cmakeJs,
     'build',
     '--directory',
     packageRoot,
@@ -62,8 +60,9 @@ function cmakeArguments({ folder }: Libtorch, scratch: string): string[] {
 export async function buildAddon(libtorch: Libtorch, scratch: string): Promise<void> {
   const usesCmake = versionOf('cmake') !== undefined;
   say(`Building the native addon with ${usesCmake ? 'CMake' : 'node-gyp'}, once; this takes a minute or two`);
+  const tool = await nodeBuildTool(usesCmake ? 'cmake-js' : 'node-gyp');
   const args = (usesCmake ? cmakeArguments : prepareGyp)(libtorch, scratch);
-  const { ok, output } = await run(process.execPath, args, /^\[[\s\d/%]+\] (Building|Linking)|^ +CXX\(/);
+  const { ok, output } = await run(process.execPath, [tool, ...args], /^\[[\s\d/%]+\] (Building|Linking)|^ +CXX\(/);
   if (!ok) {
     const log = path.join(cacheFolder(), 'build.log');
     fs.writeFileSync(log, output.join('\n'));

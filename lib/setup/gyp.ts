@@ -13,7 +13,7 @@ const INSTRUCTION_SETS: Record<string, string[]> = {
   ...(process.arch === 'x64' ? { avx2: ['-mavx2', '-mfma'], avx512: AVX512 } : {}),
 };
 
-/** Writes a project into `scratch`, and returns the arguments for Node that build it. */
+/** Writes a project into `scratch`, and returns the arguments for node-gyp that build it. */
 export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
   // Links keep paths with spaces out of the Makefile.
   const link = (name: string, target: string): string => {
@@ -52,7 +52,7 @@ export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
     return {
       cflags_cc: all,
       'cflags_cc!': ['-fno-exceptions', '-fno-rtti'],
-      xcode_settings: { OTHER_CPLUSPLUSFLAGS: all },
+      xcode_settings: { OTHER_CPLUSPLUSFLAGS: all, MACOSX_DEPLOYMENT_TARGET: '14.0' },
     };
   };
   const native = link('native', NATIVE);
@@ -87,7 +87,7 @@ export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
       'USE_C10D_GLOO',
       ...(ncclHeaders.length > 0 ? ['USE_C10D_NCCL'] : []),
     ],
-    ...compiling(...(isMac ? [] : ['-fopenmp'])),
+    ...compiling(...(isMac ? ['-Xclang', '-fopenmp'] : ['-fopenmp'])),
     libraries: [
       `-L../${torch}/lib`,
       ...(hasCuda(folder) ? ['-Wl,--no-as-needed', '-ltorch_cuda', '-lc10_cuda'] : []),
@@ -106,7 +106,6 @@ export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
     ? [`--nodedir=${nodeFolder}`]
     : [];
   return [
-    require.resolve('node-gyp/bin/node-gyp.js'),
     'rebuild',
     '--directory',
     scratch,

@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 import { messageOf } from '../common/errors.js';
 import { SetupError } from '../runtime/support/errors.js';
 import { addonFile, findLibtorch, PLATFORM } from './locations.js';
+import { checkPlatform } from './platform-limits.js';
 import { ensureAddon } from './prebuilt.js';
 
 /** The built addon's exports, or one error with the platform, the cause and the command that mends it. */
@@ -11,6 +12,7 @@ export function loadAddon(): unknown {
       `sparsetorch cannot load its native addon on ${PLATFORM}, Node ${process.versions.node}: ${cause}\n` +
         `Run \`npx sparsetorch setup${flags}\`.`,
     );
+  checkPlatform();
   const libtorch = findLibtorch();
   if (!libtorch) throw failure('libtorch has not been fetched yet.');
   const file = addonFile(libtorch);

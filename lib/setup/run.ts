@@ -16,7 +16,7 @@ export function say(message: string): void {
 export function run(
   command: string,
   args: string[],
-  shown: RegExp,
+  shown?: RegExp,
 ): Promise<{ ok: boolean; output: string[] }> {
   return new Promise((resolve) => {
     const child = spawn(command, args, { stdio: ['ignore', 'pipe', 'pipe'] });
@@ -24,7 +24,7 @@ export function run(
     for (const input of [child.stdout, child.stderr]) {
       createInterface({ input }).on('line', (line) => {
         output.push(line);
-        if (shown.test(line)) say(`  ${line.trim()}`);
+        if (shown?.test(line)) say(`  ${line.trim()}`);
       });
     }
     child.on('error', (error) => resolve({ ok: false, output: [error.message] }));

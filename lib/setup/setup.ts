@@ -10,6 +10,7 @@ import { builtEngineAddon, engineAddonFile } from './engine-addon.js';
 import { fetchCuda } from './fetch-cuda.js';
 import { fetchLibtorch } from './fetch-libtorch.js';
 import { cacheFolder, cudaFolder, cudaMarker, findLibtorch, hasCuda, PLATFORM } from './locations.js';
+import { checkPlatform } from './platform-limits.js';
 import { ensureAddon } from './prebuilt.js';
 import { say } from './run.js';
 
@@ -63,6 +64,7 @@ export async function setUp({
   rebuild = false,
   cuda,
 }: { rebuild?: boolean; cuda?: boolean } = {}): Promise<void> {
+  checkPlatform();
   if (!rebuild && cuda === undefined && isSetUp() && builtEngineAddon()) return;
   // Before a long download, not after it.
   if (!carriesAddon() || cuda || process.env.CXX) checkBuildTools();

@@ -1,15 +1,45 @@
-// Every instruction set's loops, with each kernel, against libtorch. scripts/check-arm64.sh runs this with an arm64 Node.
+// Every instruction set's loops as they are released, with each kernel, against libtorch. scripts/check-platforms.sh runs this with an arm64 Node.
 import { execFileSync } from 'node:child_process';
+import fs from 'node:fs';
 import path from 'node:path';
 import * as st from 'sparsetorch';
 import { expect, test } from 'vitest';
-import { captureWarnings, root, scratch, writeFile } from '../helpers.js';
+import { captureWarnings, scratch, writeFile } from '../helpers.js';
+import { installedProject } from '../hosts/project.js';
 import { tinyEncoder } from '../text-helpers.js';
 import { arraysOf, MODEL_NAMES, modelOf } from './models.js';
 
-const { OTHER_NODE, OTHER_CXX } = process.env;
-const IS_ARM = Boolean(OTHER_NODE) || process.arch === 'arm64';
-const SETS = IS_ARM ? ['baseline', 'dotprod'] : ['baseline', 'avx2', 'avxvnni', 'vnni'];
+const { OTHER_NODE } = process.env;
+
+/** Each set's flags in /proc/cpuinfo, from the narrowest. Apple's cores and qemu's `max` have no such file. */
+const X64_SETS = {
+  baseline: [],
+  avx2: ['avx2', 'fma'],
+  avxvnni: ['avx2', 'fma', 'avx_vnni'],
+  vnni: ['avx512_vnni', 'avx512bw', 'avx512dq', 'avx512vl'],
+};
+const ARM_SETS = { baseline: [], dotprod: ['asimddp'], i8mm: ['asimddp', 'i8mm'] };
+
+function setsOfCpu() {
+  if (OTHER_NODE) return Object.keys(ARM_SETS);
+  if (process.platform === 'darwin') return ['baseline', process.arch === 'arm64' ? 'dotprod' : 'avx2'];
+  const flags = fs.readFileSync('/proc/cpuinfo', 'utf8').split(/\s+/);
+  const sets = Object.entries(process.arch === 'arm64' ? ARM_SETS : X64_SETS);
+  return sets.filter(([, own]) => own.every((flag) => flags.includes(flag))).map(([name]) => name);
+}
+
+/** Node 20 has relaxed SIMD only behind a flag. Whether its dot product is exact depends on V8 and on the CPU. */
+const RELAXED = {
+  backend: 'wasm',
+  set: 'relaxed_dot',
+  runs: OTHER_NODE ? ['relaxed_dot'] : ['baseline', 'relaxed_dot'],
+  flags: !OTHER_NODE && process.version.startsWith('v20') ? ['--experimental-wasm-relaxed-simd'] : [],
+};
+const ENGINES = [
+  ...setsOfCpu().map((set) => ({ backend: 'native', set, runs: [set], flags: [] })),
+  { backend: 'wasm', set: 'baseline', runs: ['baseline'], flags: [] },
+  RELAXED,
+];
 
 async function caseOf(name, model, batch, { int8 = false, tolerance }) {
   const outputDir = scratch();
@@ -37,30 +67,28 @@ test('all give what libtorch does, and agree with one another', { timeout: 900_0
   cases.push(await caseOf('encoder', encoder, ids, { tolerance: 1e-5 }));
   cases.push(await caseOf('encoder in int8', encoder, ids, { int8: true, tolerance: 0.03 }));
 
-  const [command, ...flags] = OTHER_NODE?.split(' ') ?? [process.execPath];
-  const program = [
-    ...flags,
-    path.join(root, 'test/programs/run-folders.js'),
-    ...cases.map(({ outputDir }) => outputDir),
-  ];
-  let first;
-  for (const set of SETS) {
+  const [command, ...first] = OTHER_NODE?.split(' ') ?? [process.execPath];
+  const script = path.join(installedProject(OTHER_NODE ? 'linux-arm64' : 'own'), 'run-folders.js');
+  const folders = cases.map(({ outputDir }) => outputDir);
+  let earliest;
+  for (const { backend, set, runs, flags } of ENGINES) {
     for (const kernel of ['dense', 'sparse']) {
       const env = {
         ...process.env,
+        ATEN_CPU_CAPABILITY: '',
+        SPARSETORCH_BACKEND: backend,
         SPARSETORCH_KERNELS: set,
         SPARSETORCH_LAYERS: kernel,
-        ...(OTHER_CXX && { CXX: OTHER_CXX }),
       };
-      const results = JSON.parse(execFileSync(command, program, { env, encoding: 'utf8' }));
-      first ??= results;
+      const args = [...first, ...flags, script, ...folders];
+      const results = JSON.parse(execFileSync(command, args, { env, encoding: 'utf8' }));
+      earliest ??= results;
       for (const [index, { name, expected, tolerance }] of cases.entries()) {
         const { instructionSet, values } = results[index];
-        // A set that the CPU lacks runs as the next narrower one.
-        expect(OTHER_NODE ? [set] : SETS.slice(0, SETS.indexOf(set) + 1)).toContain(instructionSet);
+        expect(runs).toContain(instructionSet);
         const distanceFrom = (other) => st.tensor(values).sub(other).norm().div(expected.norm()).item();
-        expect(distanceFrom(expected), `${name}, ${set}, ${kernel}`).toBeLessThan(tolerance);
-        expect(distanceFrom(st.tensor(first[index].values)), `${name}, ${set}, ${kernel}`).toBeLessThan(
+        expect(distanceFrom(expected), `${name}, ${backend}, ${set}, ${kernel}`).toBeLessThan(tolerance);
+        expect(distanceFrom(st.tensor(earliest[index].values)), `${name}, ${backend}, ${set}, ${kernel}`).toBeLessThan(
           Math.min(tolerance, 5e-3),
         );
       }

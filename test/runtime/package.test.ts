@@ -1,24 +1,20 @@
 // sparsetorch-runtime's tarball, installed in an empty project.
-import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
-import os from 'node:os';
 import path from 'node:path';
 import { ESLint } from 'eslint';
 import * as st from 'sparsetorch';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
 import { cliJson, node, root, scratch, writeFile } from '../helpers.js';
+import { installedProject } from '../hosts/project.js';
 import { tinyEncoder } from '../text-helpers.js';
 
-const project = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch project '));
-const installed = path.join(project, 'node_modules/sparsetorch-runtime');
-afterAll(() => fs.rmSync(project, { recursive: true }));
+let project;
+let installed;
 
 beforeAll(() => {
-  const packing = [path.join(root, 'scripts/pack-runtime.js'), '--pack-destination', project];
-  const tarball = execFileSync(process.execPath, packing, { encoding: 'utf8' }).trim();
-  writeFile('package.json', '{ "private": true }', project);
-  execFileSync('npm', ['install', '--offline', '--no-audit', '--no-fund', '--prefix', project, tarball]);
-});
+  project = installedProject('own');
+  installed = path.join(project, 'node_modules/sparsetorch-runtime');
+}, 600_000);
 
 /** With no commands to be found, and so no compiler. */
 async function inProject(name, program, args = [], flags = []) {
@@ -43,6 +39,10 @@ test('it is one small package, with no scripts and no sources', () => {
   expect(sizes.reduce((a, b) => a + b)).toBeLessThan(3e6);
 });
 
+/** Another compiler built the package's engine. */
+const roughly = (expected) =>
+  JSON.parse(JSON.stringify(expected), (_, value) => (typeof value === 'number' ? expect.closeTo(value, 4) : value));
+
 const ANSWERING = `.create({ modelPath: process.argv[2], task: process.argv[3] })
   .then((pipeline) => pipeline.predict(JSON.parse(process.argv[4])))
   .then((results) => console.log(JSON.stringify(results)));`;
@@ -61,16 +61,13 @@ test.each([
   await cliJson(['export', checkpoint, '--task', task, '--format', 'runtime', '--output-dir', folder]);
   const file = writeFile('model.safetensors', fs.readFileSync(path.join(folder, 'runtime.safetensors')));
   const expected = await (await st.Pipeline.create({ modelPath: checkpoint, task })).predict(inputs);
-  const roughly = JSON.parse(JSON.stringify(expected), (_, value) =>
-    typeof value === 'number' ? expect.closeTo(value, 4) : value,
-  );
   const args = [file, task, JSON.stringify(inputs)];
   const required = `require('sparsetorch-runtime').Pipeline${ANSWERING}`;
   expect(
     await inProject('a.mjs', `import { Pipeline } from 'sparsetorch-runtime';\nPipeline${ANSWERING}`, args),
-  ).toEqual(roughly);
-  expect(await inProject('b.cjs', required, args)).toEqual(roughly);
-  expect(await inProject('b.cjs', required, args, ['--no-experimental-require-module'])).toEqual(roughly);
+  ).toEqual(roughly(expected));
+  expect(await inProject('b.cjs', required, args)).toEqual(roughly(expected));
+  expect(await inProject('b.cjs', required, args, ['--no-experimental-require-module'])).toEqual(roughly(expected));
 });
 
 test.each(['runtime-1', '0.2.0/searched'])('it opens the folder %s of an earlier format', async (name) => {
@@ -78,7 +75,7 @@ test.each(['runtime-1', '0.2.0/searched'])('it opens the folder %s of an earlier
   const expected = await (await st.Pipeline.create({ modelPath })).predict('good film');
   const args = [modelPath, 'text-classification', '"good film"'];
   expect(await inProject('b.cjs', `require('sparsetorch-runtime').Pipeline${ANSWERING}`, args)).toEqual(
-    expected,
+    roughly(expected),
   );
 });
 
@@ -95,7 +92,7 @@ test('it asks for sharp only when an image arrives', async () => {
   fs.symlinkSync(path.join(root, 'node_modules/sharp'), link);
   const pipeline = await st.Pipeline.create({ task: 'image-classification', modelPath: outputDir });
   expect(await inProject('c.mjs', program, args).finally(() => fs.unlinkSync(link))).toEqual(
-    await pipeline.predict(args[1]),
+    roughly(await pipeline.predict(args[1])),
   );
 });
 

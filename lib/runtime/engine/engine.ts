@@ -76,9 +76,7 @@ export interface Engine {
   readonly mostDefaultThreads?: number;
   load(bytes: EngineBytes, options: EngineOptions): Promise<Loaded>;
   run(batch: EngineBatch, handle: unknown): Promise<void>;
-  /** On the caller's thread, for work that takes less time than handing it to another. */
-  runNow(batch: EngineBatch, handle: unknown): void;
-  /** Where not every model can. */
-  canRunNow?(handle: unknown): boolean;
+  /** On the caller's thread, for work that takes less time than handing it to another. Without it, `run` decides. */
+  runNow?(batch: EngineBatch, handle: unknown): void;
   free(handle: unknown): void;
 }

@@ -216,9 +216,8 @@ export class Executor {
     const isBrief =
       batch.ids !== undefined &&
       batch.ids.length * this.layerBytes < MOST_BRIEF_WORK &&
-      batch.ids.length <= MOST_BRIEF_TOKENS &&
-      this.engine.canRunNow?.(this.handle) !== false;
-    if (isBrief && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW) {
+      batch.ids.length <= MOST_BRIEF_TOKENS;
+    if (isBrief && this.engine.runNow && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW) {
       return this.engine.runNow(batch, this.handle);
     }
     this.briefBatches = 0;

@@ -1,12 +1,13 @@
 // The engine as a native addon.
 import path from 'node:path';
-import type { Engine, EngineBytes, EngineOptions, Loaded } from '../engine/engine.js';
+import type { Engine, EngineBatch, EngineBytes, EngineOptions, Loaded } from '../engine/engine.js';
 import { checkKnownAnswer } from '../engine/known-answer.js';
 import { InputError, messageOf, SetupError } from '../support/errors.js';
 
 /** What native/runtime/node exports. */
 export interface EngineAddon extends Engine {
   loadNow(bytes: EngineBytes, options: EngineOptions): Loaded;
+  runNow(batch: EngineBatch, handle: unknown): void;
   /** For libtorch's addon, which then runs the model on its own threads. */
   entryOf(handle: unknown): unknown;
 }

@@ -1,17 +1,15 @@
 // The engine as WebAssembly: in workers where there are any, and otherwise on the caller's thread.
-import type { Engine, EngineBatch, EngineBytes, EngineDescription, Loaded } from '../engine/engine.js';
+import type { Engine, EngineBatch, EngineBytes, EngineDescription, EngineOptions, Loaded } from '../engine/engine.js';
 import { joinedBytes } from '../format/safetensors.js';
 import { messageOf } from '../support/errors.js';
-import { WasmInstance, type WasmLoad } from './instance.js';
-import { piecesOf } from './pieces.js';
-import { Crew, WorkerPool } from './pool.js';
+import { WasmInstance } from './instance.js';
+import { type Placement, WasmModel } from './model.js';
+import { WorkerPool } from './pool.js';
 import type { WasmModule } from './web-assembly.js';
 import { type StartWorker, WorkerClient } from './worker-client.js';
 
 /** Each has its own copy of the weights, and a phone's further cores are slow. */
 const MOST_DEFAULT_THREADS = 4;
-/** Layers up to this size answer a text sooner than a worker could, so the caller's thread gets them too. */
-const MOST_LOCAL_LAYER_BYTES = 5e5;
 
 /** What the WebAssembly engine needs of its host. */
 export interface WasmHost {
@@ -19,21 +17,20 @@ export interface WasmHost {
   /** In the order that they are tried. */
   waysToStartWorkers: StartWorker[];
   /** The part of a model that is in a file. */
-  readFile?(file: NonNullable<EngineBytes['file']>): Promise<Uint8Array>;
-  yieldToEventLoop(): Promise<void>;
-  warn(message: string): void;
-}
-
-/** Both are gone once it is freed. */
-interface WasmHandle {
-  model: EngineDescription;
-  pool?: WorkerPool;
-  local?: WasmInstance;
+  readFile?: (file: NonNullable<EngineBytes['file']>) => Promise<Uint8Array>;
+  yieldToEventLoop: () => Promise<void>;
+  warn: (message: string) => void;
 }
 
 /** Stops the workers of a model that was dropped without being closed. */
 const abandoned =
-  typeof FinalizationRegistry === 'function' ? new FinalizationRegistry<Crew>((crew) => crew.stop()) : undefined;
+  typeof FinalizationRegistry === 'function' ? new FinalizationRegistry<WorkerPool>((pool) => pool.stop()) : undefined;
+
+function loaded(description: string, placement: Placement): Loaded {
+  const handle = new WasmModel(JSON.parse(description) as EngineDescription, placement);
+  if (placement.pool) abandoned?.register(handle, placement.pool);
+  return { description, handle };
+}
 
 /** The same interface as the native addon has. */
 export class WasmEngine implements Engine {
@@ -46,10 +43,10 @@ export class WasmEngine implements Engine {
 
   constructor(private readonly host: WasmHost) {
     this.ways = host.waysToStartWorkers;
-    this.spare = this.firstWorker();
+    this.spare = this.newWorker();
   }
 
-  private async firstWorker(): Promise<WorkerClient | undefined> {
+  private async newWorker(): Promise<WorkerClient | undefined> {
     while (this.ways.length > 0) {
       const [way] = this.ways;
       try {
@@ -59,74 +56,39 @@ export class WasmEngine implements Engine {
         this.ways = this.ways.filter((other) => other !== way);
         if (!wasLast) continue;
         this.host.warn(
-          `No worker could start (${messageOf(error)}), so models run on this thread alone. A content security policy must allow workers from 'self', or from blob: after esbuild.`,
+          `No worker could start (${messageOf(error)}), so models run on this thread alone. In a page, the content security policy must allow workers from 'self', or from blob: after esbuild.`,
         );
       }
     }
     return undefined;
   }
 
-  private async loadInWorker(worker: WorkerClient, given: WasmLoad): Promise<Loaded> {
-    const crew = new Crew();
-    crew.own(worker);
+  async load(bytes: EngineBytes, options: EngineOptions): Promise<Loaded> {
+    const { module, readFile, yieldToEventLoop, warn } = this.host;
+    const rest = bytes.file && (await readFile?.(bytes.file));
+    const file = joinedBytes([...bytes.pieces, ...(rest ? [rest] : [])]);
+    const fileBytes = file.length;
+    const starting = this.spare ?? this.newWorker();
+    this.spare = undefined;
+    const worker = await starting;
+    if (!worker) {
+      const local = await WasmInstance.load({ module, file, options });
+      return loaded(local.description, { local, fileBytes, yieldToEventLoop });
+    }
+    const pool = new WorkerPool(worker, { module, threads: options.threads, start: this.ways[0], warn });
     try {
-      const { description, file } = await worker.load(given);
-      crew.ready.push(worker);
-      const model = JSON.parse(description) as EngineDescription;
-      const load = { ...given, file };
-      const isTiny = model.layerBytes <= MOST_LOCAL_LAYER_BYTES;
-      const unchecked = { ...load, options: { ...load.options, skipsChecksum: true } };
-      const local = isTiny ? await WasmInstance.load(unchecked) : undefined;
-      const [way] = this.ways;
-      const pool = new WorkerPool(crew, model, {
-        load,
-        start: () => WorkerClient.start(way),
-        warn: (message) => this.host.warn(message),
-      });
-      abandoned?.register(pool, crew);
-      return { description, handle: { model, pool, local } satisfies WasmHandle };
+      return loaded(await worker.load({ module, file, options }), { pool, fileBytes, yieldToEventLoop });
     } catch (error) {
-      crew.stop();
+      pool.stop();
       throw error;
     }
   }
 
-  async load(bytes: EngineBytes, options: WasmLoad['options']): Promise<Loaded> {
-    const rest = bytes.file && (await this.host.readFile?.(bytes.file));
-    const starting = this.spare ?? this.firstWorker();
-    this.spare = undefined;
-    const load = { module: this.host.module, file: joinedBytes([...bytes.pieces, ...(rest ? [rest] : [])]), options };
-    const worker = await starting;
-    if (worker) return this.loadInWorker(worker, load);
-    const local = await WasmInstance.load(load);
-    const { description } = local;
-    const model = JSON.parse(description) as EngineDescription;
-    return { description, handle: { model, local } satisfies WasmHandle };
-  }
-
-  async run(batch: EngineBatch, handle: unknown): Promise<void> {
-    const { model, pool } = handle as WasmHandle;
-    if (pool) return pool.run(batch);
-    for (const piece of piecesOf(batch, model, 1)) {
-      await this.host.yieldToEventLoop();
-      this.runNow(piece, handle);
-    }
-  }
-
-  canRunNow(handle: unknown): boolean {
-    return (handle as WasmHandle).local !== undefined;
-  }
-
-  runNow(batch: EngineBatch, handle: unknown): void {
-    const { local } = handle as WasmHandle;
-    if (!local) throw new Error('the model has been closed');
-    local.run(batch);
+  run(batch: EngineBatch, handle: unknown): Promise<void> {
+    return (handle as WasmModel).run(batch);
   }
 
   free(handle: unknown): void {
-    const own = handle as WasmHandle;
-    own.pool?.crew.stop();
-    own.pool = undefined;
-    own.local = undefined;
+    (handle as WasmModel).free();
   }
 }

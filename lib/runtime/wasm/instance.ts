@@ -4,7 +4,7 @@ import { codeOf, messageOf } from '../support/errors.js';
 import { type WasmModule, webAssembly } from './web-assembly.js';
 
 interface Exports {
-  memory: { buffer: ArrayBuffer };
+  memory: { buffer: ArrayBuffer; grow(pages: number): void };
   __stack_pointer: { value: number };
   _initialize(): void;
   roomForText(which: number, bytes: number): number;
@@ -19,16 +19,17 @@ const STATUSES = ['ok', 'damaged', 'unsupported', 'bad_input', 'no_memory', 'fau
 const INTEGERS = ['starts', 'ids', 'types', 'positions', 'unpooled'] as const;
 const ARRAYS = { inputs: 0, outputs: 1, stepSeconds: 2 };
 
+const PAGE_BYTES = 65536;
+
 /** An error as the `Engine` interface has them. */
 export const engineError = (code: string, message: string): Error =>
   Object.assign(new Error(message), { code });
 
-/** The whole of a model's file, in an array of its own, and how to load it. */
-export interface WasmLoad {
-  module: WasmModule;
-  file: Uint8Array<ArrayBuffer>;
-  options: EngineOptions;
-}
+/** A model's whole file and how to load it; or the memory of an instance that has, which is far quicker to copy. */
+export type WasmLoad = { module: WasmModule } & (
+  | { file: Uint8Array<ArrayBuffer>; options: EngineOptions }
+  | { snapshot: ArrayBuffer }
+);
 
 /** A loaded model. Its memory is freed by the garbage collector. */
 export class WasmInstance {
@@ -37,13 +38,22 @@ export class WasmInstance {
   /** Only while it loads. */
   private file: Uint8Array | undefined;
 
-  static async load({ module, file, options }: WasmLoad): Promise<WasmInstance> {
+  static async load(load: WasmLoad): Promise<WasmInstance> {
     const instance = new WasmInstance();
-    instance.exports = (await webAssembly().instantiate(module, instance.imports())).exports as Exports;
-    instance.file = file;
-    instance.guarded(() => instance.loadFile(file.length, options));
-    instance.file = undefined;
+    instance.exports = (await webAssembly().instantiate(load.module, instance.imports())).exports as Exports;
+    instance.guarded(() => ('file' in load ? instance.loadFile(load.file, load.options) : instance.restore(load.snapshot)));
     return instance;
+  }
+
+  /** Between calls, the memory is all of an instance's state. */
+  snapshot(): ArrayBuffer {
+    return this.exports.memory.buffer.slice(0);
+  }
+
+  private restore(snapshot: ArrayBuffer): void {
+    const { memory } = this.exports;
+    memory.grow((snapshot.byteLength - memory.buffer.byteLength) / PAGE_BYTES);
+    this.bytesAt(0).set(new Uint8Array(snapshot));
   }
 
   private imports(): object {
@@ -92,15 +102,17 @@ export class WasmInstance {
     }
   }
 
-  private loadFile(size: number, options: EngineOptions): void {
+  private loadFile(file: Uint8Array, options: EngineOptions): void {
     const { exports } = this;
+    this.file = file;
     exports._initialize();
     const texts = [options.instructionSets, options.kernels, options.program ?? 'program'];
     for (const [which, text] of texts.entries()) {
       const bytes = new TextEncoder().encode(text);
       this.bytesAt(exports.roomForText(which, bytes.length)).set(bytes);
     }
-    this.description = this.textAt(exports.load(size, Number(options.skipsChecksum)));
+    this.description = this.textAt(exports.load(file.length, Number(options.skipsChecksum)));
+    this.file = undefined;
   }
 
   private writeIntegers(which: number, values: Int32Array | undefined): void {

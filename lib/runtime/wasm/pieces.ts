@@ -1,10 +1,15 @@
 // Cuts a batch into pieces for several engines. No item's result depends on its neighbours, so any cut is right.
 import type { EngineBatch, EngineDescription } from '../engine/engine.js';
 
-/** In products of a weight and a value. A piece takes some tens of milliseconds. */
+/** A piece takes some tens of milliseconds. */
 const PIECE_WORK = 1.2e9;
 /** Less than this is done about as soon as another worker has been told of it. */
 const LEAST_SHARED_WORK = 1e8;
+
+/** About how many products of a weight and a value it takes. */
+export function workOf({ starts }: EngineBatch, model: EngineDescription): number {
+  return starts[starts.length - 1] * model.rowsPerItem * model.layerBytes;
+}
 
 /** Views of the items from `begin` up to `end`. */
 function pieceOf(batch: EngineBatch, begin: number, end: number, model: EngineDescription): EngineBatch {
@@ -32,7 +37,7 @@ export function piecesOf(batch: EngineBatch, model: EngineDescription, threads: 
   const { starts } = batch;
   const items = starts.length - 1;
   const rows = starts[items];
-  const work = rows * model.rowsPerItem * model.layerBytes;
+  const work = workOf(batch, model);
   const sharers = Math.min(threads, Math.floor(work / LEAST_SHARED_WORK));
   if (sharers < 1 || batch.stepSeconds) return [batch];
   const count = sharers * Math.ceil(work / PIECE_WORK / sharers);

@@ -1,77 +1,58 @@
 // One model in several workers. They share no memory, so a page needs no special headers.
-import type { EngineBatch, EngineDescription } from '../engine/engine.js';
+import type { EngineBatch } from '../engine/engine.js';
 import { messageOf } from '../support/errors.js';
-import type { WasmLoad } from './instance.js';
-import { piecesOf } from './pieces.js';
-import type { WorkerClient } from './worker-client.js';
+import type { WasmModule } from './web-assembly.js';
+import { type StartWorker, WorkerClient } from './worker-client.js';
 
 /** What a pool needs, to start more workers. */
-export interface Hiring {
-  /** With the file, which is let go when the last worker has it. */
-  load: WasmLoad;
-  start(): Promise<WorkerClient>;
+export interface PoolSettings {
+  module: WasmModule;
+  threads: number;
+  start: StartWorker;
   warn(message: string): void;
-}
-
-/** Workers that are all stopped together, even one that is still starting. */
-export class Crew {
-  readonly ready: WorkerClient[] = [];
-  private readonly started: WorkerClient[] = [];
-  isStopped: boolean = false;
-
-  own(worker: WorkerClient): void {
-    this.started.push(worker);
-    if (this.isStopped) worker.stop();
-  }
-
-  stop(): void {
-    this.isStopped = true;
-    for (const worker of this.started) worker.stop();
-  }
 }
 
 /** Each worker holds all the weights, so only the first is started before a batch is large enough to share. */
 export class WorkerPool {
-  private readonly threads: number;
-  private hiring: Hiring | undefined;
-  /** Told of a worker that has become ready. */
+  private readonly started: WorkerClient[];
+  private readonly ready: WorkerClient[];
+  /** The batches in progress, each as what lets a further worker join it. */
   private readonly runs = new Set<(worker: WorkerClient) => void>();
+  private hasGrown = false;
+  private isStopped = false;
 
   constructor(
-    readonly crew: Crew,
-    private readonly model: EngineDescription,
-    hiring: Hiring,
+    readonly first: WorkerClient,
+    readonly settings: PoolSettings,
   ) {
-    this.threads = hiring.load.options.threads;
-    if (this.threads > 1) this.hiring = hiring;
+    this.started = [first];
+    this.ready = [first];
   }
 
-  private async hire(hiring: Hiring): Promise<void> {
-    const { crew } = this;
-    const { module, options } = hiring.load;
-    let { file } = hiring.load;
+  private async grow(): Promise<void> {
+    const { module, threads, start } = this.settings;
     try {
-      while (crew.ready.length < this.threads && !crew.isStopped) {
-        const worker = await hiring.start();
-        crew.own(worker);
-        // The first worker has checked these very bytes.
-        ({ file } = await worker.load({ module, file, options: { ...options, skipsChecksum: true } }));
-        crew.ready.push(worker);
+      while (this.ready.length < threads && !this.isStopped) {
+        const worker = await WorkerClient.start(start);
+        this.started.push(worker);
+        if (this.isStopped) return worker.stop();
+        await worker.load({ module, snapshot: await this.first.snapshot() });
+        this.ready.push(worker);
         for (const join of this.runs) join(worker);
       }
     } catch (error) {
-      if (crew.isStopped) return;
-      hiring.warn(`Only ${crew.ready.length} of ${this.threads} workers could start: ${messageOf(error)}.`);
+      if (this.isStopped) return;
+      this.settings.warn(`Only ${this.ready.length} of ${threads} workers could start: ${messageOf(error)}.`);
     }
   }
 
-  /** Fills the batch's outputs. */
-  async run(batch: EngineBatch): Promise<void> {
-    const pieces = piecesOf(batch, this.model, this.threads);
-    if (pieces.length === 1) return this.crew.ready[0].run(batch);
-    if (this.hiring) void this.hire(this.hiring);
-    this.hiring = undefined;
+  /** Fills the outputs of these pieces of a batch. */
+  async run(given: EngineBatch[]): Promise<void> {
+    if (given.length === 1) return this.first.run(given[0]);
+    if (!this.hasGrown) void this.grow();
+    this.hasGrown = true;
 
+    const pieces = [...given];
     const failures: unknown[] = [];
     const takePieces = async (worker: WorkerClient, leaving: number): Promise<void> => {
       while (pieces.length > leaving && failures.length === 0) {
@@ -83,12 +64,17 @@ export class WorkerPool {
     const join = (worker: WorkerClient): void => {
       takers.push(takePieces(worker, 0));
       // A second piece waits at the worker, in case this thread is busy. The last go to whichever is free.
-      takers.push(takePieces(worker, this.threads));
+      takers.push(takePieces(worker, this.settings.threads));
     };
     this.runs.add(join);
-    for (const worker of this.crew.ready) join(worker);
+    for (const worker of this.ready) join(worker);
     for (const taker of takers) await taker;
     this.runs.delete(join);
     if (failures.length > 0) throw failures[0];
+  }
+
+  stop(): void {
+    this.isStopped = true;
+    for (const worker of this.started) worker.stop();
   }
 }

@@ -60,10 +60,14 @@ export class WorkerClient {
     return this.nextReply();
   }
 
-  /** Takes the file's buffer, and gives it back with the model's description. */
-  async load(load: WasmLoad): Promise<Required<Pick<WorkerReply, 'description' | 'file'>>> {
-    const { description = '', file = load.file } = await this.ask({ load }, [load.file.buffer]);
-    return { description, file };
+  /** Takes the buffer away from this thread. Gives a file's description. */
+  async load(load: WasmLoad): Promise<string> {
+    const { description = '' } = await this.ask({ load }, ['file' in load ? load.file.buffer : load.snapshot]);
+    return description;
+  }
+
+  async snapshot(): Promise<ArrayBuffer> {
+    return (await this.ask({ wantsSnapshot: true }, [])).snapshot as ArrayBuffer;
   }
 
   /** Fills the batch's outputs. */

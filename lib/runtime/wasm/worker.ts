@@ -7,13 +7,12 @@ import { WasmInstance, type WasmLoad } from './instance.js';
 export type SentBatch = Omit<EngineBatch, 'outputs'> & { outputSizes: number[] };
 
 /** A message to a worker. */
-export type WorkerRequest = { load: WasmLoad } | { batch: SentBatch };
+export type WorkerRequest = { load: WasmLoad } | { batch: SentBatch } | { wantsSnapshot: true };
 
 /** A worker sends an empty one when it has started, and then one for each request. */
 export interface WorkerReply {
   description?: string;
-  /** Handed back, for the next worker. */
-  file?: Uint8Array<ArrayBuffer>;
+  snapshot?: ArrayBuffer;
   outputs?: Float32Array<ArrayBuffer>[];
   stepSeconds?: Float32Array;
   failure?: { code: string; message: string };
@@ -26,9 +25,12 @@ export function workerAnswering(
   let instance: WasmInstance;
   const answer = async (request: WorkerRequest): Promise<void> => {
     if ('load' in request) {
-      const { file } = request.load;
       instance = await WasmInstance.load(request.load);
-      return send({ description: instance.description, file }, [file.buffer]);
+      return send({ description: instance.description }, []);
+    }
+    if ('wantsSnapshot' in request) {
+      const snapshot = instance.snapshot();
+      return send({ snapshot }, [snapshot]);
     }
     const { batch } = request;
     const outputs = batch.outputSizes.map((size) => new Float32Array(size));

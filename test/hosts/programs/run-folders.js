@@ -1,7 +1,7 @@
 // Prints the outputs of each runtime folder for the inputs that lie in it, and the loops that ran. It needs no libtorch.
 import fs from 'node:fs';
 import path from 'node:path';
-import { Model } from 'sparsetorch/runtime';
+import { Model } from 'sparsetorch-runtime';
 
 const results = [];
 for (const folder of process.argv.slice(2)) {
