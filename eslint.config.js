@@ -81,6 +81,7 @@ export default defineConfig(
   { ignores: ['dist', 'build'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
+  { files: ['examples/browser/*.js'], languageOptions: { globals: globals.browser } },
   { files: ['test/**/*.ts'], extends: [ts.configs.recommended] },
   {
     files: ['lib/**/*.ts', 'bench/**/*.ts'],

@@ -11,7 +11,9 @@ export default defineConfig(({ mode }) => ({
   },
   test: {
     include: [
-      ['real', 'peers', 'platforms'].includes(mode) ? `test/${mode}/*.test.ts` : 'test/!(real|peers|platforms)/**/*.test.ts',
+      ['real', 'peers', 'platforms'].includes(mode)
+        ? `test/${mode}/*.test.ts`
+        : 'test/!(real|peers|platforms)/**/*.test.ts',
     ],
     globalSetup: 'test/global-setup.js',
     // The built package runs as users run it, untransformed.

@@ -23,16 +23,22 @@ const LEAST_COSINE = 0.97;
 const NEW_PROFILE_MILLISECONDS = 1000;
 
 /** The peer has threads only in a page with these. */
-const ISOLATION = { 'Cross-Origin-Opener-Policy': 'same-origin', 'Cross-Origin-Embedder-Policy': 'require-corp' };
+const ISOLATION = {
+  'Cross-Origin-Opener-Policy': 'same-origin',
+  'Cross-Origin-Embedder-Policy': 'require-corp',
+};
 
 interface PageSettings {
   threads: number;
   hidesRelaxedSimd?: boolean;
+  /** Ours then shares no memory. The peer keeps them. */
+  lacksHeaders?: boolean;
 }
 
 const CASES: Record<string, PageSettings & { title: string }> = {
   'browser-1': { title: 'One thread', threads: 1 },
   'browser-2': { title: 'Two threads', threads: 2 },
+  'browser-plain-2': { title: 'Two threads, ours with no special headers', threads: 2, lacksHeaders: true },
   'browser-simd-1': { title: 'One thread, no relaxed SIMD', threads: 1, hidesRelaxedSimd: true },
   'browser-simd-2': { title: 'Two threads, no relaxed SIMD', threads: 2, hidesRelaxedSimd: true },
 };
@@ -51,7 +57,8 @@ async function buildSite(): Promise<void> {
     transformers: `${PEERS}/@huggingface/transformers/dist`,
     onnxruntime: `${PEERS}/onnxruntime-web/dist`,
   };
-  for (const [name, folder] of Object.entries(folders)) fs.symlinkSync(path.resolve(folder), path.join(SITE, name));
+  for (const [name, folder] of Object.entries(folders))
+    fs.symlinkSync(path.resolve(folder), path.join(SITE, name));
 }
 
 /** Calls a function of bench/page/embedders.js. */
@@ -85,7 +92,9 @@ class PageSide implements Side {
 
 async function checkAgreement(sides: PageSide[], texts: string[]): Promise<void> {
   const [own, other] = await Promise.all(sides.map(({ page }) => inPage<number[][]>(page, 'vectors', texts)));
-  const cosines = own.map((vector, row) => vector.reduce((sum, value, at) => sum + value * other[row][at], 0));
+  const cosines = own.map((vector, row) =>
+    vector.reduce((sum, value, at) => sum + value * other[row][at], 0),
+  );
   const mean = cosines.reduce((a, b) => a + b) / cosines.length;
   assert(mean > LEAST_COSINE, `The two sides' vectors have a mean cosine of ${mean}.`);
 }
@@ -111,7 +120,7 @@ async function* rows({ isWanted }: Setting): AsyncIterable<string[]> {
   await buildSite();
   const serveFile = sirv(SITE, { dev: true });
   const server = http.createServer((request, response) => {
-    response.setHeaders(new Map(Object.entries(ISOLATION)));
+    if (!request.url?.endsWith('?plain')) response.setHeaders(new Map(Object.entries(ISOLATION)));
     serveFile(request, response);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
@@ -122,7 +131,8 @@ async function* rows({ isWanted }: Setting): AsyncIterable<string[]> {
     for (const [name, { title, ...settings }] of Object.entries(CASES)) {
       if (!isWanted(name)) continue;
       const peer = { ...settings, isPeer: true, model: PEER_MODEL };
-      const sides = [settings, peer].map((own) => new PageSide(browser, address, own));
+      const ownAddress = settings.lacksHeaders ? `${address}?plain` : address;
+      const sides = [new PageSide(browser, ownAddress, settings), new PageSide(browser, address, peer)];
       yield [`${title}, Chromium ${parseInt(browser.version())}`, ...(await measure(sides, sentences))];
     }
   } finally {
@@ -133,7 +143,15 @@ async function* rows({ isWanted }: Setting): AsyncIterable<string[]> {
 
 /** What users run in a page today. */
 export const browserTable: Table = {
-  columns: ['Both sides have', 'In bulk:', 'Speed-up:', 'One at a time:', 'Speed-up:', 'First answer:', 'Sooner by:'],
+  columns: [
+    'Both sides have',
+    'In bulk:',
+    'Speed-up:',
+    'One at a time:',
+    'Speed-up:',
+    'First answer:',
+    'Sooner by:',
+  ],
   cases: Object.keys(CASES),
   needs: DATA_FOLDER,
   peers: [],

@@ -85,10 +85,6 @@ export type { CompressReport } from './compress/report/report.js';
 export { evaluate } from './evaluate/evaluate.js';
 export type { EvaluateOptions } from './evaluate/options.js';
 export type { EvaluateReport } from './evaluate/report.js';
-export type {
-  ImageClassification,
-  ImageOptions,
-  ImagePipeline,
-} from './runtime/images/image-pipeline.js';
+export type { ImageClassification, ImageOptions, ImagePipeline } from './runtime/images/image-pipeline.js';
 export type { ImageInput } from './runtime/images/sources.js';
 export { exportGguf, type GgufOptions, type GgufReport } from './deployment/gguf.js';

@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
 # Installs the committed package into empty projects, in each way that users do, and runs it there.
-# Name cases to run only those: tarball, git, server, runtime, prebuilt, gyp.
+# Name cases to run only those: tarball, git, server, bundlers, runtime, gyp.
 set -euo pipefail
 source=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 git clone --quiet "$source" "$work/clone"
-(cd "$work/clone"; node scripts/bootstrap.js; npx publint --strict)
-pack() { (cd "$work/clone" && echo "$work/$(npm pack --silent --pack-destination "$work")"); }
+export SPARSETORCH_PLATFORMS=${SPARSETORCH_PLATFORMS-own}
+tools=$work/clone/node_modules/.bin
+tarball=$(cd "$work/clone" && echo "$work/$(npm pack --silent --pack-destination "$work")")
+"$tools/publint" --strict "$tarball"
 
 install() {
   echo "== npm install $*"
@@ -28,7 +30,7 @@ export const output: Tensor = compile(new nn.Linear(2, 2)).forward(ones([1, 2]))
 ones('2');
 TS
   cp check.mts check.cts
-  npx --no -- tsc --noEmit --strict --module nodenext --target esnext --types node check.mts check.cts
+  "$tools/tsc" --noEmit --strict --module nodenext --target esnext --types node check.mts check.cts
 }
 
 # A PATH with all of today's commands but those that match.
@@ -41,15 +43,24 @@ path_without() {
   echo "$folder"
 }
 
-for case in ${*:-tarball git server runtime prebuilt gyp}; do
+for case in ${*:-tarball git server bundlers runtime gyp}; do
   case $case in
-    tarball | git)
-      package=$([ "$case" = git ] && echo "git+file://$work/clone" || pack)
-      for blocked in false true; do (install "$package" --ignore-scripts=$blocked; use); done
+    tarball)
+      (
+        install "$tarball"
+        for tool in typescript cmake-js node-gyp; do test ! -e "node_modules/$tool"; done
+        PATH=$(path_without '\+\+|cmake|^g?make$|ninja') SPARSETORCH_CACHE="$work/another cache" use
+      )
+      ;;
+    git)
+      for blocked in false true; do (install "git+file://$work/clone" --ignore-scripts=$blocked; use); done
+      ;;
+    bundlers)
+      (install "$tarball"; node "$work/clone/scripts/check-bundles.js")
       ;;
     server)
       (
-        install "$(pack)" --ignore-scripts
+        install "$tarball" --ignore-scripts
         PATH=$(path_without '\+\+|cmake|^g?make$|ninja|^pip|^python') SPARSETORCH_CACHE="$work/no cache" \
           npx --no sparsetorch predict --model-path "$source/test/releases/runtime-1" 'good film'
         test ! -e "$work/no cache"
@@ -64,13 +75,13 @@ for case in ${*:-tarball git server runtime prebuilt gyp}; do
             .then((pipeline) => pipeline.predict('good film')).then(console.log)" "$source/test/releases/runtime-3/bert.safetensors"
       )
       ;;
-    prebuilt)
-      (cd "$work/clone" && npm run --silent build:prebuilt)
-      (install "$(pack)"; PATH=$(path_without '\+\+|cmake|^g?make$|ninja') SPARSETORCH_CACHE="$work/another cache" use)
-      rm -r "$work/clone/prebuilds"
-      ;;
     gyp)
-      (install "$(pack)"; PATH=$(path_without cmake) SPARSETORCH_CACHE="$work/gyp cache" use)
+      (
+        install "$tarball"
+        export SPARSETORCH_CACHE="$work/gyp cache"
+        PATH=$(path_without cmake) npx --no sparsetorch setup --rebuild
+        use
+      )
       ;;
     *) echo "There is no case '$case'." >&2 && exit 2 ;;
   esac

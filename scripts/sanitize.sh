@@ -21,5 +21,5 @@ for file in "$addon" "$runtime"; do
     grep -q "$mark" "$file" || { echo "$file was built without $mark. Delete it." >&2 && exit 1; }
   done
 done
-LD_PRELOAD=$runtimes npx vitest run "$@" --exclude test/runtime/package.test.ts test/{tensor,nn,optim,compiler,distributed,runtime}/ test/algorithms/{masks,quantization}.test.ts \
+LD_PRELOAD=$runtimes npx vitest run "$@" --exclude 'test/runtime/{package,wasm}.test.ts' test/{tensor,nn,optim,compiler,distributed,runtime}/ test/algorithms/{masks,quantization}.test.ts \
   test/interchange/torchscript.test.ts test/modifiers/pruners.test.ts

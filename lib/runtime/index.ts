@@ -1,11 +1,7 @@
 // `sparsetorch-runtime`, and `sparsetorch/runtime`. Whatever is exported here is promised for ever.
 export type { PipelineOptions, PredictOptions } from './base-pipeline.js';
 export { QueueFullError } from './engine/gate.js';
-export type {
-  ImageClassification,
-  ImageOptions,
-  ImagePipeline,
-} from './images/image-pipeline.js';
+export type { ImageClassification, ImageOptions, ImagePipeline } from './images/image-pipeline.js';
 export type { ImageInput } from './images/sources.js';
 export type { ModelInputs, ModelOutputs, ShapedArray } from './model-inputs.js';
 export { Model } from './model.js';

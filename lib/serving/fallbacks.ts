@@ -19,7 +19,9 @@ async function carriedBinaries(): Promise<NodeBinaries | undefined> {
 }
 
 async function builtBinaries(): Promise<NodeBinaries> {
-  const setup = await importUnseen<typeof import('../setup/engine-addon.js')>(ownFile('../setup/engine-addon.js'));
+  const setup = await importUnseen<typeof import('../setup/engine-addon.js')>(
+    ownFile('../setup/engine-addon.js'),
+  );
   return {
     addonFile: setup.engineAddonFile,
     wasmBytes: async (build) => fs.readFileSync(await setup.releasedEngineFile(`wasm-${build}`)),

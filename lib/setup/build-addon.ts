@@ -62,7 +62,11 @@ export async function buildAddon(libtorch: Libtorch, scratch: string): Promise<v
   say(`Building the native addon with ${usesCmake ? 'CMake' : 'node-gyp'}, once; this takes a minute or two`);
   const tool = await nodeBuildTool(usesCmake ? 'cmake-js' : 'node-gyp');
   const args = (usesCmake ? cmakeArguments : prepareGyp)(libtorch, scratch);
-  const { ok, output } = await run(process.execPath, [tool, ...args], /^\[[\s\d/%]+\] (Building|Linking)|^ +CXX\(/);
+  const { ok, output } = await run(
+    process.execPath,
+    [tool, ...args],
+    /^\[[\s\d/%]+\] (Building|Linking)|^ +CXX\(/,
+  );
   if (!ok) {
     const log = path.join(cacheFolder(), 'build.log');
     fs.writeFileSync(log, output.join('\n'));

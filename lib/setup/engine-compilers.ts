@@ -41,7 +41,12 @@ export function ownCompiler(): Compiler {
 }
 
 /** Zig links its own C++ library statically, and needs nothing of the platform. */
-export async function zigCompiler({ triple, system, architecture, features = [] }: Platform): Promise<Compiler> {
+export async function zigCompiler({
+  triple,
+  system,
+  architecture,
+  features = [],
+}: Platform): Promise<Compiler> {
   const least = system === 'wasm' ? 'generic' : 'baseline';
   return {
     system,

@@ -3,13 +3,7 @@ import path from 'node:path';
 import { checkSha256, completeDownload } from '../common/download.js';
 import { reasonOf, request } from '../common/http.js';
 import { SetupError } from '../runtime/support/errors.js';
-import {
-  cachedLibtorchFolder,
-  cacheFolder,
-  holdsLibtorch,
-  LIBTORCH_VERSION,
-  PLATFORM,
-} from './locations.js';
+import { cachedLibtorchFolder, cacheFolder, holdsLibtorch, LIBTORCH_VERSION, PLATFORM } from './locations.js';
 import { say } from './run.js';
 import { pipDownload, PYTHON_VERSION, unpack } from './wheels.js';
 
@@ -32,7 +26,8 @@ const WHEELS: Partial<Record<string, Wheel>> = {
   'darwin-arm64': { version: LIBTORCH_VERSION, platform: 'macosx_14_0_arm64' },
 };
 /** Headers and libraries, less Python's bindings and PyTorch's test libraries. */
-export const LIBTORCH_FILES = /^nvidia\/|^torch\/(include\/|lib\/(?!.*(python|test|backend_with|aoti_custom)))/;
+export const LIBTORCH_FILES =
+  /^nvidia\/|^torch\/(include\/|lib\/(?!.*(python|test|backend_with|aoti_custom)))/;
 
 function downloadSite(): string {
   return (process.env.SPARSETORCH_LIBTORCH_MIRROR || OFFICIAL_SITE).replace(/\/+$/, '');

@@ -105,12 +105,5 @@ export function prepareGyp({ folder }: Libtorch, scratch: string): string[] {
   const offline = fs.existsSync(path.join(nodeFolder, 'include/node/common.gypi'))
     ? [`--nodedir=${nodeFolder}`]
     : [];
-  return [
-    'rebuild',
-    '--directory',
-    scratch,
-    '--jobs',
-    'max',
-    ...offline,
-  ];
+  return ['rebuild', '--directory', scratch, '--jobs', 'max', ...offline];
 }

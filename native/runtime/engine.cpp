@@ -88,7 +88,8 @@ std::string describe(const Program& program, const std::string& checksum) {
   }
   return R"({"checksum":")" + checksum + R"(","instructionSet":")" + program.loops.name +
          R"(","layerBytes":)" + std::to_string(program.layer_bytes) + R"(,"rowsPerItem":)" +
-         std::to_string(program.rows_per_item) + R"(,"steps":[)" + steps + R"(],"outputs":[)" + outputs + "]}";
+         std::to_string(program.rows_per_item) + R"(,"steps":[)" + steps + R"(],"outputs":[)" + outputs +
+         "]}";
 }
 
 void copy_to(std::vector<int32_t>& own, sparsetorch_integers given) {

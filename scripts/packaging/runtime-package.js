@@ -76,7 +76,9 @@ const packagedAs = (host, platforms) => ({
     onResolve({ filter: /\/current\.js$/ }, () => ({ path: own(`${host}-host.js`) }));
     onResolve({ filter: /^generated:/ }, ({ path: name }) => ({ path: name, namespace: 'generated' }));
     onLoad({ filter: /addon-urls/, namespace: 'generated' }, () => {
-      const urls = platforms.map((name) => `'${name}': () => new URL('./prebuilds/${name}.node', import.meta.url)`);
+      const urls = platforms.map(
+        (name) => `'${name}': () => new URL('./prebuilds/${name}.node', import.meta.url)`,
+      );
       return { contents: `export const addonUrls = { ${urls.join(', ')} };` };
     });
   },
@@ -105,7 +107,11 @@ async function writeScripts(folder, platforms) {
       ...options,
     });
   await write('index.js', 'node', { platform: 'node' });
-  await write('index.cjs', 'node', { platform: 'node', format: 'cjs', define: { ...define, 'import.meta.url': 'undefined' } });
+  await write('index.cjs', 'node', {
+    platform: 'node',
+    format: 'cjs',
+    define: { ...define, 'import.meta.url': 'undefined' },
+  });
   await write('binaries.js', 'node', { platform: 'node', entryPoints: [own('binaries.js')] });
   await write('web.js', 'web', { minify: true });
   await write('workerd.js', 'workerd', { minify: true });
@@ -134,7 +140,8 @@ export async function writeRuntimePackage(folder, platforms) {
   fs.mkdirSync(folder, { recursive: true });
   await writeEngines(folder, platforms);
   await writeScripts(folder, platforms);
-  for (const types of ['types', 'require-types']) copyTypes(path.join(COMPILED, 'index.d.ts'), inFolder(types));
+  for (const types of ['types', 'require-types'])
+    copyTypes(path.join(COMPILED, 'index.d.ts'), inFolder(types));
   fs.writeFileSync(inFolder('require-types/package.json'), '{ "type": "commonjs" }\n');
   fs.cpSync(path.join(packageRoot, 'LICENSE'), inFolder('LICENSE'));
   fs.cpSync(path.join(packageRoot, 'lib/runtime/README.md'), inFolder('README.md'));

@@ -5,7 +5,9 @@ import { gzippedWasm } from './wasm-bytes.js';
 
 async function wasmBytes(build) {
   const gzipped = new Response(await gzippedWasm(build)).body;
-  return new Uint8Array(await new Response(gzipped.pipeThrough(new DecompressionStream('gzip'))).arrayBuffer());
+  return new Uint8Array(
+    await new Response(gzipped.pipeThrough(new DecompressionStream('gzip'))).arrayBuffer(),
+  );
 }
 
 const workerFile = () => new URL('./engine-worker.js', import.meta.url);

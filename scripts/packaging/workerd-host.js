@@ -3,7 +3,7 @@ import { webHost } from '../../dist/runtime/hosts/web.js';
 import engine from './engine.wasm';
 
 export const host = webHost({
-  module: async () => engine,
+  build: async () => ({ module: engine, sharesMemory: false }),
   waysToStartWorkers: [],
   // Requests share a pipeline, and a timer of one that has ended would never fire.
   yieldToEventLoop: async () => {},

@@ -8,12 +8,20 @@ import { cliJson, root, scratch, seeded, writeFile } from '../helpers.js';
 import { tinyEncoder } from '../text-helpers.js';
 import { answersOf } from './programs/answers.js';
 
-const TEXTS = ['a wonderful film', 'the plot was bad and the acting worse', 'Ann lives in Paris, près de 東京'];
+const TEXTS = [
+  'a wonderful film',
+  'the plot was bad and the acting worse',
+  'Ann lives in Paris, près de 東京',
+];
 const CONTEXT = 'Ann Smith works for Siemens and lives in Paris.';
 
 /** By task: the end of a tiny model's class name, a real model, and inputs. */
 const TASKS = {
-  'feature-extraction': ['Model', 'sentence-transformers/all-MiniLM-L6-v2', [...TEXTS, '', CONTEXT.repeat(3)]],
+  'feature-extraction': [
+    'Model',
+    'sentence-transformers/all-MiniLM-L6-v2',
+    [...TEXTS, '', CONTEXT.repeat(3)],
+  ],
   'text-ranking': [
     'ForSequenceClassification',
     'cross-encoder/ms-marco-MiniLM-L6-v2',
@@ -30,7 +38,11 @@ const TASKS = {
     'distilbert/distilbert-base-cased-distilled-squad',
     [{ question: 'Where does Ann live?', context: CONTEXT }],
   ],
-  'masked-language-modeling': ['ForMaskedLM', 'distilbert/distilbert-base-uncased', ['Thank you very [MASK].']],
+  'masked-language-modeling': [
+    'ForMaskedLM',
+    'distilbert/distilbert-base-uncased',
+    ['Thank you very [MASK].'],
+  ],
 };
 
 async function exportTo(folder, name, ...args) {
@@ -57,8 +69,17 @@ export async function writeCases(folder, { areReal }) {
   });
   await Promise.all(exports);
   if (areReal) await exportTo(folder, 'images', 'timm/resnet18.a1_in1k');
-  else await exportTiny(folder, 'images', seeded(() => new st.models.ConvNet()), st.rand([2, 1, 28, 28]));
-  fs.copyFileSync(path.join(root, 'test/releases/cascade/runtime.safetensors'), path.join(folder, 'cascade.safetensors'));
+  else
+    await exportTiny(
+      folder,
+      'images',
+      seeded(() => new st.models.ConvNet()),
+      st.rand([2, 1, 28, 28]),
+    );
+  fs.copyFileSync(
+    path.join(root, 'test/releases/cascade/runtime.safetensors'),
+    path.join(folder, 'cascade.safetensors'),
+  );
   cases.push({ name: 'images', task: 'image-classification' }, { name: 'cascade', inputs: TEXTS });
   writeFile('cases.json', JSON.stringify(cases), folder);
   const sourceOf = (name) => ({ modelPath: path.join(folder, `${name}.safetensors`) });

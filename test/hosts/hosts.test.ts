@@ -6,13 +6,16 @@ import { gzipSync } from 'node:zlib';
 import { nodeFileTrace } from '@vercel/nft';
 import * as esbuild from 'esbuild';
 import { chromium } from 'playwright-core';
+import { exportRuntime, models, randint } from 'sparsetorch';
+import { Pipeline } from 'sparsetorch/runtime';
 import * as vite from 'vite';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import webpack from 'webpack';
 import { node, root, scratch, writeFile } from '../helpers.js';
+import { tinyEncoder } from '../text-helpers.js';
 import { expectSameAnswers, writeCases } from './cases.js';
 import { installedProject } from './project.js';
-import { addPage, installed, serve, STRICT_POLICY, unbundledSite } from './site.js';
+import { addPage, installed, ISOLATION, serve, STRICT_POLICY, unbundledSite, under } from './site.js';
 
 let project;
 let cases;
@@ -34,18 +37,23 @@ async function expectAnswers(script, backend, { args = [], warning = '' } = {}) 
   expectSameAnswers(JSON.parse(stdout).answers, expected);
 }
 
-const oneWarning = (cause) => expect.stringMatching(new RegExp(`^sparsetorch: .*${cause}.* WebAssembly runs instead.*\n$`));
+const oneWarning = (cause) =>
+  expect.stringMatching(new RegExp(`^sparsetorch: .*${cause}.* WebAssembly runs instead.*\n$`));
 
 describe('Node', () => {
   test('runs the native engine by default', () => expectAnswers(inProject('server.js'), 'native'));
-  test('runs WebAssembly when asked', () => expectAnswers(inProject('server.js'), 'wasm', { args: ['wasm'] }));
+  test('runs WebAssembly when asked', () =>
+    expectAnswers(inProject('server.js'), 'wasm', { args: ['wasm'] }));
 
   /** A copy of the project, and its native engine's file. */
   function copied() {
     const folder = scratch();
     fs.cpSync(project, folder, { recursive: true });
     const prebuilds = path.join(folder, 'node_modules/sparsetorch-runtime/prebuilds');
-    return { script: path.join(folder, 'server.js'), addon: path.join(prebuilds, fs.readdirSync(prebuilds)[0]) };
+    return {
+      script: path.join(folder, 'server.js'),
+      addon: path.join(prebuilds, fs.readdirSync(prebuilds)[0]),
+    };
   }
 
   test.each([
@@ -66,7 +74,9 @@ describe('Node', () => {
         module.exports.runNow = (batch, handle) => { runNow(batch, handle); batch.outputs[1][77]++; };
       };
       await import('./server.js');`;
-    await expectAnswers(writeFile('faulty.js', faulty, project), 'wasm', { warning: oneWarning('wrong answer') });
+    await expectAnswers(writeFile('faulty.js', faulty, project), 'wasm', {
+      warning: oneWarning('wrong answer'),
+    });
   });
 
   test('ends with an open model in its workers', async () => {
@@ -81,14 +91,25 @@ describe('Node', () => {
 });
 
 async function withEsbuild(entry, outfile, options) {
-  const { warnings } = await esbuild.build({ entryPoints: [inProject(entry)], bundle: true, outfile, ...options });
+  const { warnings } = await esbuild.build({
+    entryPoints: [inProject(entry)],
+    bundle: true,
+    outfile,
+    ...options,
+  });
   expect(warnings).toEqual([]);
   return outfile;
 }
 
 async function withWebpack(entry, outfile, options) {
   const output = { path: path.dirname(outfile), filename: path.basename(outfile) };
-  const stats = await promisify(webpack)({ mode: 'production', context: project, entry: `./${entry}`, output, ...options });
+  const stats = await promisify(webpack)({
+    mode: 'production',
+    context: project,
+    entry: `./${entry}`,
+    output,
+    ...options,
+  });
   expect(stats.toJson()).toMatchObject({ errors: [], warnings: [] });
   return outfile;
 }
@@ -98,19 +119,30 @@ async function withVite(folder, options) {
   const warnings = [];
   logger.warn = (message) => warnings.push(message);
   logger.warnOnce = logger.warn;
-  await vite.build({ ...options, root: project, customLogger: logger, logLevel: 'warn', build: { outDir: folder, emptyOutDir: true, ...options.build } });
+  await vite.build({
+    ...options,
+    root: project,
+    customLogger: logger,
+    logLevel: 'warn',
+    build: { outDir: folder, emptyOutDir: true, ...options.build },
+  });
   expect(warnings).toEqual([]);
 }
 
 describe('a server, far from node_modules', () => {
-  test.each(['cjs', 'esm'])('after esbuild as %s runs WebAssembly, or the binary if that is copied', async (format) => {
-    const folder = scratch();
-    const name = format === 'cjs' ? 'server.cjs' : 'server.mjs';
-    const script = await withEsbuild('server.js', path.join(folder, name), { platform: 'node', format });
-    await expectAnswers(script, 'wasm', { warning: oneWarning('prebuilds folder') });
-    fs.cpSync(inProject('node_modules/sparsetorch-runtime/prebuilds'), path.join(folder, 'prebuilds'), { recursive: true });
-    await expectAnswers(script, 'native');
-  });
+  test.each(['cjs', 'esm'])(
+    'after esbuild as %s runs WebAssembly, or the binary if that is copied',
+    async (format) => {
+      const folder = scratch();
+      const name = format === 'cjs' ? 'server.cjs' : 'server.mjs';
+      const script = await withEsbuild('server.js', path.join(folder, name), { platform: 'node', format });
+      await expectAnswers(script, 'wasm', { warning: oneWarning('prebuilds folder') });
+      fs.cpSync(inProject('node_modules/sparsetorch-runtime/prebuilds'), path.join(folder, 'prebuilds'), {
+        recursive: true,
+      });
+      await expectAnswers(script, 'native');
+    },
+  );
 
   test('after webpack runs both engines', async () => {
     const script = await withWebpack('server.js', path.join(scratch(), 'server.js'), { target: 'node' });
@@ -143,8 +175,8 @@ describe.skipIf(!installed('chromium'))('a page in Chromium', () => {
   beforeAll(async () => void (browser = await chromium.launch({ executablePath: installed('chromium') })));
   afterAll(() => browser.close());
 
-  async function visit(folder, { policy = undefined, before = undefined } = {}) {
-    const site = await serve(folder, policy);
+  async function visit(folder, { headers = {}, before = undefined } = {}) {
+    const site = await serve(folder, headers);
     const page = await browser.newPage();
     onTestFinished(() => page.close());
     if (before) await page.addInitScript(before);
@@ -160,11 +192,44 @@ describe.skipIf(!installed('chromium'))('a page in Chromium', () => {
     return site.requests.filter((name) => name.includes('wasm-'));
   }
 
-  const strictly = { policy: STRICT_POLICY };
+  const strictly = { headers: under(STRICT_POLICY) };
 
   test('runs in workers under a strict policy, and downloads one build', async () => {
     const builds = await expectPageAnswers(unbundledSite(project, cases), strictly, { workers: ['http:'] });
     expect(builds).toEqual(['/runtime/wasm-relaxed.js']);
+  });
+
+  test.each([
+    ['copies', {}],
+    ['one shared memory', ISOLATION],
+  ])('shares a bulk call among workers with %s, and changes no result', async (_, headers) => {
+    const folder = unbundledSite(project, cases);
+    const config = {
+      hidden_size: 256,
+      intermediate_size: 1024,
+      architectures: ['BertForTokenClassification'],
+    };
+    const model = models.fromPretrained(tinyEncoder('bert', config)).eval();
+    await exportRuntime(model, randint(4, 30, [2, 8]), {
+      outputDir: path.join(folder, 'tagger'),
+      int8: true,
+    });
+    const { page, result, requests } = await visit(folder, { headers });
+    expectSameAnswers((await result).answers, expected);
+    const workersSoFar = () => page.evaluate('workerCount');
+    const before = await workersSoFar();
+    const answers = await page.evaluate(`(async () => {
+      const texts = Array.from({ length: 1500 }, (_, at) => 'a good film '.repeat(1 + (at % 9)) + at);
+      const answers = [];
+      for (const threads of [1, 3]) {
+        const pipeline = await runtime.Pipeline.create({ modelPath: 'tagger/', threads });
+        answers.push(await pipeline.predict(texts), await pipeline.predict(texts.slice(0, 1)), await pipeline.predict(texts));
+      }
+      return answers.map((own) => JSON.stringify(own));
+    })()`);
+    expect(new Set(answers).size).toBe(2);
+    expect(requests).toContain('/tagger/runtime.safetensors');
+    await expect.poll(workersSoFar).toBe(before + 4);
   });
 
   test('runs with no workers and no relaxed SIMD', async () => {
@@ -174,10 +239,14 @@ describe.skipIf(!installed('chromium'))('a page in Chromium', () => {
   });
 
   test('says so if the policy allows no worker, or no WebAssembly', async () => {
-    const policy = `${STRICT_POLICY}; worker-src 'none'`;
+    const headers = under(`${STRICT_POLICY}; worker-src 'none'`);
     const problems = expect.arrayContaining([expect.stringContaining('No worker could start')]);
-    await expectPageAnswers(unbundledSite(project, cases), { policy }, { workers: expect.anything(), problems });
-    const { result } = await visit(unbundledSite(project, cases), { policy: "default-src 'self'" });
+    await expectPageAnswers(
+      unbundledSite(project, cases),
+      { headers },
+      { workers: expect.anything(), problems },
+    );
+    const { result } = await visit(unbundledSite(project, cases), { headers: under("default-src 'self'") });
     expect((await result).error).toMatch(/^SetupError: .*must allow 'wasm-unsafe-eval'/s);
   });
 
@@ -222,7 +291,6 @@ describe.skipIf(!installed('chromium'))('a page in Chromium', () => {
     const modelPath = path.join(cases, 'images.safetensors');
     const { size } = fs.statSync(modelPath);
     expect(progress.at(-1)).toEqual({ loaded: size, total: size });
-    const { Pipeline } = await import('sparsetorch/runtime');
     const pipeline = await Pipeline.create({ task: 'image-classification', modelPath });
     const { label, score } = await pipeline.predict(path.join(folder, 'portrait.jpg'));
     expect(results).toMatchObject(Array(3).fill({ label, score: expect.closeTo(score, 2) }));

@@ -11,21 +11,32 @@ import { scratch, writeFile } from '../helpers.js';
 /** No eval, no inline script, and nothing from another place, blob: included. */
 export const STRICT_POLICY = "default-src 'self'; script-src 'self' 'wasm-unsafe-eval'";
 
+export const under = (policy) => ({ 'Content-Security-Policy': policy });
+
+/** With these, a page's workers may share memory. */
+export const ISOLATION = {
+  'Cross-Origin-Opener-Policy': 'same-origin',
+  'Cross-Origin-Embedder-Policy': 'require-corp',
+};
+
 /** A command's path, if it is installed. */
 export const installed = (command) =>
   process.env.PATH.split(path.delimiter)
     .map((folder) => path.join(folder, command))
     .find(fs.existsSync);
 
-export async function serve(folder, policy = undefined) {
+export async function serve(folder, headers = {}) {
   const serveFile = sirv(folder, { dev: true });
   const requests = [];
   let report;
   const result = new Promise((resolve) => (report = resolve));
   const server = http.createServer((request, response) => {
     requests.push(request.url);
-    if (request.url === '/result') return json(request).then(report).finally(() => response.end());
-    if (policy) response.setHeader('Content-Security-Policy', policy);
+    if (request.url === '/result')
+      return json(request)
+        .then(report)
+        .finally(() => response.end());
+    response.setHeaders(new Map(Object.entries(headers)));
     serveFile(request, response);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');

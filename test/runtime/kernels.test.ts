@@ -1,10 +1,11 @@
-// Every instruction set's loops as they are released, with each kernel, against libtorch. scripts/check-platforms.sh runs this with an arm64 Node.
+// Every instruction set's loops, with each kernel, against libtorch. scripts/check-platforms.sh runs this with an arm64 Node.
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
+import { pathToFileURL } from 'node:url';
 import * as st from 'sparsetorch';
 import { expect, test } from 'vitest';
-import { captureWarnings, scratch, writeFile } from '../helpers.js';
+import { captureWarnings, root, scratch, writeFile } from '../helpers.js';
 import { installedProject } from '../hosts/project.js';
 import { tinyEncoder } from '../text-helpers.js';
 import { arraysOf, MODEL_NAMES, modelOf } from './models.js';
@@ -35,11 +36,17 @@ const RELAXED = {
   runs: OTHER_NODE ? ['relaxed_dot'] : ['baseline', 'relaxed_dot'],
   flags: !OTHER_NODE && process.version.startsWith('v20') ? ['--experimental-wasm-relaxed-simd'] : [],
 };
-const ENGINES = [
-  ...setsOfCpu().map((set) => ({ backend: 'native', set, runs: [set], flags: [] })),
-  { backend: 'wasm', set: 'baseline', runs: ['baseline'], flags: [] },
-  RELAXED,
-];
+
+/** This machine's compiler builds the clone's engine, which alone has the sanitizers. Zig builds the released ones. */
+function engines() {
+  const native = setsOfCpu().map((set) => ({ backend: 'native', set, runs: [set], flags: [] }));
+  const own = OTHER_NODE ? [] : native.map((engine) => ({ ...engine, runtime: 'sparsetorch/runtime' }));
+  if (process.env.ASAN_OPTIONS) return own;
+  const project = installedProject(OTHER_NODE ? 'linux-arm64' : 'own');
+  const runtime = pathToFileURL(path.join(project, 'node_modules/sparsetorch-runtime/index.js')).href;
+  const wasm = [{ backend: 'wasm', set: 'baseline', runs: ['baseline'], flags: [] }, RELAXED];
+  return [...own, ...[...native, ...wasm].map((engine) => ({ ...engine, runtime }))];
+}
 
 async function caseOf(name, model, batch, { int8 = false, tolerance }) {
   const outputDir = scratch();
@@ -60,6 +67,12 @@ test('all give what libtorch does, and agree with one another', { timeout: 900_0
     const quantized = modelOf(name, { sparsity: 0.7, isQuantized: true });
     cases.push(await caseOf(`${name} with quantizers`, quantized.model, batchOf(5), { tolerance: 5e-3 }));
   }
+  // Pairs of such weights and levels overflow 16 bits, unless they are taken apart.
+  const extreme = new st.nn.Linear(38, 21, { bias: false });
+  extreme.weight.detach().copy_(st.rand([21, 38]).gt(0.3).to('float32').mul(2).sub(1));
+  cases.push(
+    await caseOf('extreme weights', extreme, st.rand([7, 38]).round(), { int8: true, tolerance: 1e-5 }),
+  );
   const encoder = st.models
     .fromPretrained(tinyEncoder('bert', { hidden_size: 54, num_attention_heads: 3 }))
     .eval();
@@ -68,10 +81,10 @@ test('all give what libtorch does, and agree with one another', { timeout: 900_0
   cases.push(await caseOf('encoder in int8', encoder, ids, { int8: true, tolerance: 0.03 }));
 
   const [command, ...first] = OTHER_NODE?.split(' ') ?? [process.execPath];
-  const script = path.join(installedProject(OTHER_NODE ? 'linux-arm64' : 'own'), 'run-folders.js');
+  const script = path.join(root, 'test/programs/run-folders.js');
   const folders = cases.map(({ outputDir }) => outputDir);
   let earliest;
-  for (const { backend, set, runs, flags } of ENGINES) {
+  for (const { runtime, backend, set, runs, flags } of engines()) {
     for (const kernel of ['dense', 'sparse']) {
       const env = {
         ...process.env,
@@ -80,7 +93,7 @@ test('all give what libtorch does, and agree with one another', { timeout: 900_0
         SPARSETORCH_KERNELS: set,
         SPARSETORCH_LAYERS: kernel,
       };
-      const args = [...first, ...flags, script, ...folders];
+      const args = [...first, ...flags, script, runtime, ...folders];
       const results = JSON.parse(execFileSync(command, args, { env, encoding: 'utf8' }));
       earliest ??= results;
       for (const [index, { name, expected, tolerance }] of cases.entries()) {
@@ -88,9 +101,10 @@ test('all give what libtorch does, and agree with one another', { timeout: 900_0
         expect(runs).toContain(instructionSet);
         const distanceFrom = (other) => st.tensor(values).sub(other).norm().div(expected.norm()).item();
         expect(distanceFrom(expected), `${name}, ${backend}, ${set}, ${kernel}`).toBeLessThan(tolerance);
-        expect(distanceFrom(st.tensor(earliest[index].values)), `${name}, ${backend}, ${set}, ${kernel}`).toBeLessThan(
-          Math.min(tolerance, 5e-3),
-        );
+        expect(
+          distanceFrom(st.tensor(earliest[index].values)),
+          `${name}, ${backend}, ${set}, ${kernel}`,
+        ).toBeLessThan(Math.min(tolerance, 5e-3));
       }
     }
   }

@@ -41,7 +41,9 @@ test('it is one small package, with no scripts and no sources', () => {
 
 /** Another compiler built the package's engine. */
 const roughly = (expected) =>
-  JSON.parse(JSON.stringify(expected), (_, value) => (typeof value === 'number' ? expect.closeTo(value, 4) : value));
+  JSON.parse(JSON.stringify(expected), (_, value) =>
+    typeof value === 'number' ? expect.closeTo(value, 4) : value,
+  );
 
 const ANSWERING = `.create({ modelPath: process.argv[2], task: process.argv[3] })
   .then((pipeline) => pipeline.predict(JSON.parse(process.argv[4])))
@@ -67,7 +69,9 @@ test.each([
     await inProject('a.mjs', `import { Pipeline } from 'sparsetorch-runtime';\nPipeline${ANSWERING}`, args),
   ).toEqual(roughly(expected));
   expect(await inProject('b.cjs', required, args)).toEqual(roughly(expected));
-  expect(await inProject('b.cjs', required, args, ['--no-experimental-require-module'])).toEqual(roughly(expected));
+  expect(await inProject('b.cjs', required, args, ['--no-experimental-require-module'])).toEqual(
+    roughly(expected),
+  );
 });
 
 test.each(['runtime-1', '0.2.0/searched'])('it opens the folder %s of an earlier format', async (name) => {

@@ -6,7 +6,7 @@ import fs from 'node:fs';
 import http from 'node:http';
 import path from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { cli, cliJson, node, scratch, writeFile } from '../helpers.js';
+import { cli, cliJson, node, root, scratch, writeFile } from '../helpers.js';
 import { zip } from '../zip.js';
 
 const WHEEL = zip({
@@ -144,3 +144,21 @@ test("a platform with no pinned checksum takes the index's", async () => {
     expect([requests, cached()]).toEqual([['/torch/', `/${name}`], files]);
   }
 });
+
+test('on Windows, doctor and the commands say that compressing takes WSL', async () => {
+  const asWindows = writeFile(
+    'windows.mjs',
+    `await import(${JSON.stringify(path.join(root, 'dist/index.js'))});
+    Object.defineProperty(process, 'platform', { value: 'win32' });`,
+  );
+  const env = { NODE_OPTIONS: `--import ${asWindows}`, SPARSETORCH_BACKEND: 'wasm' };
+  const limit = expect.stringMatching(/serving is native, but compressing and training take WSL/);
+  expect(await cliJson(['doctor'], { env })).toMatchObject({ ok: true, limit });
+  for (const args of [
+    ['setup'],
+    ['demo'],
+    ['compress', 'model', '--data', 'texts.csv', '--output-dir', scratch()],
+  ]) {
+    expect(await cli(args, { env })).toMatchObject({ status: 2, stderr: limit });
+  }
+}, 600_000);

@@ -109,7 +109,12 @@ export class Executor {
     const { rule, strangeness } = tier;
     const signature = { ...model.signature, positions_after: undefined };
     const outputSteps = tier.outputs.map(({ step }) => step);
-    const executor = await Executor.loadProgram(this.engine, { ...model, signature, outputSteps }, 1, CASCADE.programKey);
+    const executor = await Executor.loadProgram(
+      this.engine,
+      { ...model, signature, outputSteps },
+      1,
+      CASCADE.programKey,
+    );
     this.firstTier = { executor, cascade: new Cascade(rule, strangeness) };
     const [own, first] = [this, executor].map(({ outputs: [{ isRagged, area, width }] }) =>
       String([isRagged, area, width]),

@@ -24,7 +24,8 @@ const tensorOf = (dtype: Dtype, shape: number[], values: Float32Array | Int8Arra
 });
 
 /** Whole numbers of a byte's full range, in no order. Sums of their products are exact in floats too. */
-const scattered = (count: number, step: number): number[] => range(count).map((at) => (at * step + 255) % 256);
+const scattered = (count: number, step: number): number[] =>
+  range(count).map((at) => (at * step + 255) % 256);
 
 function checkRefusal(addon: Testable, options: EngineOptions): void {
   try {
@@ -54,12 +55,17 @@ export function checkKnownAnswer(addon: Testable, instructionSets: string): void
   const options = { threads: 1, instructionSets, kernels: 'dense', skipsChecksum: true };
   const { handle } = addon.loadNow(engineBytesOf({ steps, outputs: [{ step: 1 }, { step: 2 }] }), options);
   const outputs = [new Float32Array(ROWS * WIDTH), new Float32Array(ROWS * WIDTH)];
-  addon.runNow({ starts: Int32Array.from(range(ROWS + 1)), inputs: [Float32Array.from(inputs)], outputs }, handle);
+  addon.runNow(
+    { starts: Int32Array.from(range(ROWS + 1)), inputs: [Float32Array.from(inputs)], outputs },
+    handle,
+  );
   addon.free(handle);
 
   const columns = range(WIDTH);
   const expected = range(ROWS).flatMap((row) =>
-    columns.map((output) => sum(columns.map((at) => inputs[row * WIDTH + at] * weights[output * WIDTH + at]))),
+    columns.map((output) =>
+      sum(columns.map((at) => inputs[row * WIDTH + at] * weights[output * WIDTH + at])),
+    ),
   );
   if (outputs.some((values) => values.some((value, at) => value !== expected[at]))) {
     throw new Error('it gives a wrong answer to its test');

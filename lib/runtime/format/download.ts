@@ -36,7 +36,9 @@ async function bodyOf(
 ): Promise<Uint8Array> {
   if (!onProgress || !response.body) return new Uint8Array(await response.arrayBuffer().catch(lost));
   // A compressed body's stated length is not that of its bytes.
-  const stated = response.headers.has('content-encoding') ? 0 : Number(response.headers.get('content-length'));
+  const stated = response.headers.has('content-encoding')
+    ? 0
+    : Number(response.headers.get('content-length'));
   const reader = (response.body as ReadableStream<Uint8Array>).getReader();
   const chunks: Uint8Array[] = [];
   let loaded = 0;
@@ -90,14 +92,17 @@ export async function placeAt(address: string | URL, onProgress?: OnProgress): P
     other.pathname = url.pathname.replace(isFolder ? /\/?$/ : /\/[^/]*$/, `/${name}`);
     return other;
   };
-  const { bytes, status } = isFolder || !own ? await download(addressOf(RUNTIME_FILES.model), onProgress) : own;
+  const { bytes, status } =
+    isFolder || !own ? await download(addressOf(RUNTIME_FILES.model), onProgress) : own;
   if (!bytes) {
     throw new InputError(
       `There is no model at ${nameOf(url)}: the server answered ${status}. Check the address.`,
     );
   }
   if (isPage(bytes)) {
-    throw new InputError(`There is no model at ${nameOf(url)}: the server answered with a page. Check the address.`);
+    throw new InputError(
+      `There is no model at ${nameOf(url)}: the server answered with a page. Check the address.`,
+    );
   }
   return {
     name: nameOf(url),

@@ -17,7 +17,9 @@ export function areBytes(value: unknown): value is Uint8Array | ArrayBuffer {
 
 function placeOf(source: ModelSource, onProgress: OnProgress | undefined): Promise<ModelPlace> {
   if (!areBytes(source)) {
-    return isWebAddress(source) ? placeAt(source, onProgress) : Promise.resolve(host.openPath(source, onProgress));
+    return isWebAddress(source)
+      ? placeAt(source, onProgress)
+      : Promise.resolve(host.openPath(source, onProgress));
   }
   return Promise.resolve({
     name: 'The given model',

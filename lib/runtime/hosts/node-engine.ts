@@ -61,7 +61,9 @@ export function engineAddon(find: () => string): EngineAddon {
     return addon;
   } catch (error) {
     throw new SetupError(
-      `The native engine ${file} does not work here: ${messageOf(error).split('\n')[0].replace(/\.?\s*$/, '')}.`,
+      `The native engine ${file} does not work here: ${messageOf(error)
+        .split('\n')[0]
+        .replace(/\.?\s*$/, '')}.`,
     );
   }
 }

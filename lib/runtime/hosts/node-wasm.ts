@@ -38,7 +38,7 @@ async function readFile({ path, offset }: { path: string; offset: number }): Pro
 export async function nodeWasmEngine(binaries: NodeBinaries): Promise<Engine> {
   const allowsRelaxed = environmentVariable('SPARSETORCH_KERNELS') !== 'baseline';
   return new WasmEngine({
-    module: await compileBestBuild((build) => binaries.wasmBytes(build), allowsRelaxed),
+    ...(await compileBestBuild((build) => binaries.wasmBytes(build), { allowsRelaxed, sharesMemory: true })),
     waysToStartWorkers: [(events) => startWorker(binaries.worker, events)],
     readFile,
     yieldToEventLoop: () => setImmediate(),

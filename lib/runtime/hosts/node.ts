@@ -24,7 +24,9 @@ function engineChooser(binaries: () => Promise<NodeBinaries>): Host['engine'] {
       const engine = await wasm().catch((other: unknown) => {
         throw new SetupError(`${error.message} ${messageOf(other)}`);
       });
-      warn(`${error.message} WebAssembly runs instead, which is slower. \`backend: 'wasm'\` hides this warning.`);
+      warn(
+        `${error.message} WebAssembly runs instead, which is slower. \`backend: 'wasm'\` hides this warning.`,
+      );
       return engine;
     }
   });

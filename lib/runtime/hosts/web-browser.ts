@@ -59,7 +59,8 @@ export function browser({ wasmBytes, workerFile, workerText, hasWorkerFile }: Br
   };
   const ways = hasWorkerFile ? [fromFile, fromText] : [fromText, fromFile];
   return {
-    module: () => compileBestBuild(wasmBytes),
+    build: () =>
+      compileBestBuild(wasmBytes, { sharesMemory: Reflect.get(globalThis, 'crossOriginIsolated') === true }),
     waysToStartWorkers: typeof Worker === 'function' ? ways : [],
     yieldToEventLoop,
   };

@@ -104,10 +104,7 @@ async function decoded(image: ImageSource, channels: number): Promise<Pixels> {
 }
 
 /** An image as `[channels, height, width]`. */
-export async function prepareImage(
-  image: ImageSource,
-  processing: ImageProcessing,
-): Promise<Float32Array> {
+export async function prepareImage(image: ImageSource, processing: ImageProcessing): Promise<Float32Array> {
   const { resize, size: wanted, scale, mean, std } = processing;
   const pixels = await decoded(image, mean.length);
   const scaled: Size = typeof resize === 'number' ? scaledToSide(pixels, resize) : resize;

@@ -1,19 +1,26 @@
 // The engine as WebAssembly: in workers where there are any, and otherwise on the caller's thread.
-import type { Engine, EngineBatch, EngineBytes, EngineDescription, EngineOptions, Loaded } from '../engine/engine.js';
+import type {
+  Engine,
+  EngineBatch,
+  EngineBytes,
+  EngineDescription,
+  EngineOptions,
+  Loaded,
+} from '../engine/engine.js';
 import { joinedBytes } from '../format/safetensors.js';
 import { messageOf } from '../support/errors.js';
+import { type CompiledBuild, newMemory } from './builds.js';
 import { WasmInstance } from './instance.js';
-import { type Placement, WasmModel } from './model.js';
+import { WasmModel, type Workers } from './model.js';
 import { WorkerPool } from './pool.js';
-import type { WasmModule } from './web-assembly.js';
+import { WorkerTeam } from './team.js';
 import { type StartWorker, WorkerClient } from './worker-client.js';
 
-/** Each has its own copy of the weights, and a phone's further cores are slow. */
+/** Each costs a worker's memory, and a phone's further cores are slow. */
 const MOST_DEFAULT_THREADS = 4;
 
 /** What the WebAssembly engine needs of its host. */
-export interface WasmHost {
-  module: WasmModule;
+export interface WasmHost extends CompiledBuild {
   /** In the order that they are tried. */
   waysToStartWorkers: StartWorker[];
   /** The part of a model that is in a file. */
@@ -24,13 +31,9 @@ export interface WasmHost {
 
 /** Stops the workers of a model that was dropped without being closed. */
 const abandoned =
-  typeof FinalizationRegistry === 'function' ? new FinalizationRegistry<WorkerPool>((pool) => pool.stop()) : undefined;
-
-function loaded(description: string, placement: Placement): Loaded {
-  const handle = new WasmModel(JSON.parse(description) as EngineDescription, placement);
-  if (placement.pool) abandoned?.register(handle, placement.pool);
-  return { description, handle };
-}
+  typeof FinalizationRegistry === 'function'
+    ? new FinalizationRegistry<Workers>((workers) => workers.stop())
+    : undefined;
 
 /** The same interface as the native addon has. */
 export class WasmEngine implements Engine {
@@ -63,23 +66,33 @@ export class WasmEngine implements Engine {
     return undefined;
   }
 
+  private loaded(description: string, place: { workers?: Workers; local?: WasmInstance }): Loaded {
+    const handle = new WasmModel(
+      JSON.parse(description) as EngineDescription,
+      place,
+      this.host.yieldToEventLoop,
+    );
+    if (place.workers) abandoned?.register(handle, place.workers);
+    return { description, handle };
+  }
+
   async load(bytes: EngineBytes, options: EngineOptions): Promise<Loaded> {
-    const { module, readFile, yieldToEventLoop, warn } = this.host;
+    const { module, sharesMemory, readFile, warn } = this.host;
     const rest = bytes.file && (await readFile?.(bytes.file));
     const file = joinedBytes([...bytes.pieces, ...(rest ? [rest] : [])]);
-    const fileBytes = file.length;
     const starting = this.spare ?? this.newWorker();
     this.spare = undefined;
-    const worker = await starting;
-    if (!worker) {
-      const local = await WasmInstance.load({ module, file, options });
-      return loaded(local.description, { local, fileBytes, yieldToEventLoop });
+    const first = await starting;
+    if (!first) {
+      const local = await WasmInstance.create(module, newMemory(sharesMemory));
+      return this.loaded(local.load(file, { ...options, threads: 1 }), { local });
     }
-    const pool = new WorkerPool(worker, { module, threads: options.threads, start: this.ways[0], warn });
+    const settings = { module, threads: options.threads, start: this.ways[0], warn };
+    const workers = sharesMemory ? new WorkerTeam(first, settings) : new WorkerPool(first, settings);
     try {
-      return loaded(await worker.load({ module, file, options }), { pool, fileBytes, yieldToEventLoop });
+      return this.loaded(await workers.load(file, options), { workers });
     } catch (error) {
-      pool.stop();
+      workers.stop();
       throw error;
     }
   }

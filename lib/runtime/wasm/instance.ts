@@ -1,16 +1,17 @@
-// One model in one instance of the engine, on the caller's thread. native/runtime/wasm/exports.cpp is its other half.
+// One instance of the engine, on the caller's thread. native/runtime/wasm/exports.cpp is its other half.
 import type { EngineBatch, EngineOptions } from '../engine/engine.js';
 import { codeOf, messageOf } from '../support/errors.js';
-import { type WasmModule, webAssembly } from './web-assembly.js';
+import { type WasmMemory, type WasmModule, webAssembly } from './web-assembly.js';
 
 interface Exports {
-  memory: { buffer: ArrayBuffer; grow(pages: number): void };
   __stack_pointer: { value: number };
   _initialize(): void;
   roomForText(which: number, bytes: number): number;
   roomForIntegers(which: number, count: number): number;
   roomForFloats(which: number, index: number, count: number): number;
-  load(size: number, skipsChecksum: number): number;
+  load(size: number, skipsChecksum: number, threads: number): number;
+  newStack(): number;
+  help(thread: number): never;
   run(inputCount: number, outputCount: number, isTimed: number): void;
 }
 
@@ -25,35 +26,18 @@ const PAGE_BYTES = 65536;
 export const engineError = (code: string, message: string): Error =>
   Object.assign(new Error(message), { code });
 
-/** A model's whole file and how to load it; or the memory of an instance that has, which is far quicker to copy. */
-export type WasmLoad = { module: WasmModule } & (
-  | { file: Uint8Array<ArrayBuffer>; options: EngineOptions }
-  | { snapshot: ArrayBuffer }
-);
-
-/** A loaded model. Its memory is freed by the garbage collector. */
+/** The model is in the memory, which the garbage collector frees. */
 export class WasmInstance {
-  description: string = '';
   private exports!: Exports;
   /** Only while it loads. */
   private file: Uint8Array | undefined;
 
-  static async load(load: WasmLoad): Promise<WasmInstance> {
-    const instance = new WasmInstance();
-    instance.exports = (await webAssembly().instantiate(load.module, instance.imports())).exports as Exports;
-    instance.guarded(() => ('file' in load ? instance.loadFile(load.file, load.options) : instance.restore(load.snapshot)));
+  private constructor(private readonly memory: WasmMemory) {}
+
+  static async create(module: WasmModule, memory: WasmMemory): Promise<WasmInstance> {
+    const instance = new WasmInstance(memory);
+    instance.exports = (await webAssembly().instantiate(module, instance.imports())).exports as Exports;
     return instance;
-  }
-
-  /** Between calls, the memory is all of an instance's state. */
-  snapshot(): ArrayBuffer {
-    return this.exports.memory.buffer.slice(0);
-  }
-
-  private restore(snapshot: ArrayBuffer): void {
-    const { memory } = this.exports;
-    memory.grow((snapshot.byteLength - memory.buffer.byteLength) / PAGE_BYTES);
-    this.bytesAt(0).set(new Uint8Array(snapshot));
   }
 
   private imports(): object {
@@ -69,56 +53,82 @@ export class WasmInstance {
     const system = {
       clock_time_get: (_clock: number, _precision: bigint, into: number): number => {
         const nanoseconds = BigInt(Math.round(performance.now() * 1e6));
-        new DataView(this.exports.memory.buffer).setBigUint64(into >>> 0, nanoseconds, true);
+        new DataView(this.memory.buffer).setBigUint64(into >>> 0, nanoseconds, true);
         return 0;
       },
     };
-    return { host, wasi_snapshot_preview1: system };
+    return { env: { memory: this.memory }, host, wasi_snapshot_preview1: system };
   }
 
   /** An address above 2 GB arrives negative. A view lasts only until the memory next grows. */
   private bytesAt(address: number): Uint8Array {
-    return new Uint8Array(this.exports.memory.buffer, address >>> 0);
+    return new Uint8Array(this.memory.buffer, address >>> 0);
   }
 
   private floatsAt(address: number, count: number): Float32Array {
-    return new Float32Array(this.exports.memory.buffer, address >>> 0, count);
+    return new Float32Array(this.memory.buffer, address >>> 0, count);
   }
 
   private textAt(address: number): string {
     const bytes = this.bytesAt(address);
-    return new TextDecoder().decode(bytes.subarray(0, bytes.indexOf(0)));
+    return new TextDecoder().decode(bytes.slice(0, bytes.indexOf(0)));
   }
 
   /** A failure leaves the engine's functions without their returning, so their stack is given back here. */
-  private guarded(call: () => void): void {
+  private guarded<Result>(call: () => Result): Result {
     const { __stack_pointer: stack } = this.exports;
     const top = stack.value;
     try {
-      call();
+      return call();
     } catch (error) {
       stack.value = top;
       throw codeOf(error) ? error : engineError('fault', messageOf(error));
     }
   }
 
-  private loadFile(file: Uint8Array, options: EngineOptions): void {
+  /** Gives the model's description. `threads` counts the helpers that will share this memory. */
+  load(
+    file: Uint8Array,
+    { instructionSets, kernels, program, skipsChecksum, threads }: EngineOptions,
+  ): string {
     const { exports } = this;
     this.file = file;
-    exports._initialize();
-    const texts = [options.instructionSets, options.kernels, options.program ?? 'program'];
-    for (const [which, text] of texts.entries()) {
-      const bytes = new TextEncoder().encode(text);
-      this.bytesAt(exports.roomForText(which, bytes.length)).set(bytes);
-    }
-    this.description = this.textAt(exports.load(file.length, Number(options.skipsChecksum)));
+    const description = this.guarded(() => {
+      exports._initialize();
+      for (const [which, text] of [instructionSets, kernels, program ?? 'program'].entries()) {
+        const bytes = new TextEncoder().encode(text);
+        this.bytesAt(exports.roomForText(which, bytes.length)).set(bytes);
+      }
+      return exports.load(file.length, Number(skipsChecksum), threads);
+    });
     this.file = undefined;
+    return this.textAt(description);
+  }
+
+  /** Between calls, the memory is all of an instance's state, and it is far quicker to copy than to load. */
+  snapshot(): ArrayBuffer {
+    return this.memory.buffer.slice(0);
+  }
+
+  restore(snapshot: ArrayBuffer): void {
+    this.memory.grow((snapshot.byteLength - this.memory.buffer.byteLength) / PAGE_BYTES);
+    this.bytesAt(0).set(new Uint8Array(snapshot));
+  }
+
+  newStack(): number {
+    return this.guarded(() => this.exports.newStack());
+  }
+
+  /** Takes a share of other instances' batches, for ever. */
+  help(thread: number, stack: number): never {
+    this.exports.__stack_pointer.value = stack;
+    return this.exports.help(thread);
   }
 
   private writeIntegers(which: number, values: Int32Array | undefined): void {
     const count = values?.length ?? 0;
     const address = this.exports.roomForIntegers(which, count) >>> 0;
-    if (values) new Int32Array(this.exports.memory.buffer, address, count).set(values);
+    if (values) new Int32Array(this.memory.buffer, address, count).set(values);
   }
 
   private writeFloats(which: number, index: number, values: Float32Array): number {

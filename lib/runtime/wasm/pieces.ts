@@ -15,7 +15,8 @@ export function workOf({ starts }: EngineBatch, model: EngineDescription): numbe
 function pieceOf(batch: EngineBatch, begin: number, end: number, model: EngineDescription): EngineBatch {
   const { starts } = batch;
   const items = starts.length - 1;
-  const ofTokens = (values?: Int32Array): Int32Array | undefined => values?.subarray(starts[begin], starts[end]);
+  const ofTokens = (values?: Int32Array): Int32Array | undefined =>
+    values?.subarray(starts[begin], starts[end]);
   const ofRows = (values: Float32Array, isRagged: boolean): Float32Array => {
     const width = values.length / (isRagged ? starts[items] : items);
     const rowOf = (item: number): number => (isRagged ? starts[item] : item);

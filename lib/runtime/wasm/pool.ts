@@ -1,32 +1,44 @@
-// One model in several workers. They share no memory, so a page needs no special headers.
-import type { EngineBatch } from '../engine/engine.js';
+// One model in several workers that share no memory, so that a page needs no special headers.
+import type { EngineBatch, EngineDescription, EngineOptions } from '../engine/engine.js';
 import { messageOf } from '../support/errors.js';
-import type { WasmModule } from './web-assembly.js';
-import { type StartWorker, WorkerClient } from './worker-client.js';
+import { newMemory } from './builds.js';
+import { WasmInstance } from './instance.js';
+import type { Workers, WorkersSettings } from './model.js';
+import { piecesOf } from './pieces.js';
+import { WorkerClient } from './worker-client.js';
 
-/** What a pool needs, to start more workers. */
-export interface PoolSettings {
-  module: WasmModule;
-  threads: number;
-  start: StartWorker;
-  warn(message: string): void;
-}
+/** The caller's thread gets no copy of a larger model, which would cost much memory and a long pause. */
+const MOST_COPIED_BYTES = 4e7;
 
 /** Each worker holds all the weights, so only the first is started before a batch is large enough to share. */
-export class WorkerPool {
+export class WorkerPool implements Workers {
   private readonly started: WorkerClient[];
   private readonly ready: WorkerClient[];
-  /** The batches in progress, each as what lets a further worker join it. */
-  private readonly runs = new Set<(worker: WorkerClient) => void>();
+  /** Lets a further worker join the batch in progress. */
+  private join: ((worker: WorkerClient) => void) | undefined;
+  private fileBytes = 0;
   private hasGrown = false;
   private isStopped = false;
 
   constructor(
-    readonly first: WorkerClient,
-    readonly settings: PoolSettings,
+    private readonly first: WorkerClient,
+    private readonly settings: WorkersSettings,
   ) {
     this.started = [first];
     this.ready = [first];
+  }
+
+  async load(file: Uint8Array<ArrayBuffer>, options: EngineOptions): Promise<string> {
+    this.fileBytes = file.length;
+    await this.first.create(this.settings.module);
+    return this.first.load(file, { ...options, threads: 1 });
+  }
+
+  async forCaller({ layerBytes }: EngineDescription): Promise<WasmInstance | undefined> {
+    if (Math.max(this.fileBytes, layerBytes) > MOST_COPIED_BYTES) return undefined;
+    const local = await WasmInstance.create(this.settings.module, newMemory(false));
+    local.restore(await this.first.snapshot());
+    return local;
   }
 
   private async grow(): Promise<void> {
@@ -36,9 +48,10 @@ export class WorkerPool {
         const worker = await WorkerClient.start(start);
         this.started.push(worker);
         if (this.isStopped) return worker.stop();
-        await worker.load({ module, snapshot: await this.first.snapshot() });
+        await worker.create(module);
+        await worker.restore(await this.first.snapshot());
         this.ready.push(worker);
-        for (const join of this.runs) join(worker);
+        this.join?.(worker);
       }
     } catch (error) {
       if (this.isStopped) return;
@@ -46,13 +59,12 @@ export class WorkerPool {
     }
   }
 
-  /** Fills the outputs of these pieces of a batch. */
-  async run(given: EngineBatch[]): Promise<void> {
-    if (given.length === 1) return this.first.run(given[0]);
+  async run(batch: EngineBatch, model: EngineDescription): Promise<void> {
+    const pieces = piecesOf(batch, model, this.settings.threads);
+    if (pieces.length === 1) return this.first.run(batch);
     if (!this.hasGrown) void this.grow();
     this.hasGrown = true;
 
-    const pieces = [...given];
     const failures: unknown[] = [];
     const takePieces = async (worker: WorkerClient, leaving: number): Promise<void> => {
       while (pieces.length > leaving && failures.length === 0) {
@@ -66,10 +78,10 @@ export class WorkerPool {
       // A second piece waits at the worker, in case this thread is busy. The last go to whichever is free.
       takers.push(takePieces(worker, this.settings.threads));
     };
-    this.runs.add(join);
+    this.join = join;
     for (const worker of this.ready) join(worker);
     for (const taker of takers) await taker;
-    this.runs.delete(join);
+    this.join = undefined;
     if (failures.length > 0) throw failures[0];
   }
 

@@ -3,7 +3,14 @@
 /** A compiled module. It can be sent to a worker. */
 export type WasmModule = object;
 
+/** A shared one can be sent to a worker too. */
+export interface WasmMemory {
+  buffer: ArrayBuffer;
+  grow(pages: number): void;
+}
+
 interface WebAssemblyApi {
+  Memory: new (limits: { initial: number; maximum: number; shared: boolean }) => WasmMemory;
   validate(bytes: Uint8Array): boolean;
   compile(bytes: Uint8Array): Promise<WasmModule>;
   instantiate(module: WasmModule, imports: object): Promise<{ exports: unknown }>;

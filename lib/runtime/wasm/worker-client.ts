@@ -1,6 +1,7 @@
 // A worker with a model in it, as the thread that started it sees it.
-import type { EngineBatch } from '../engine/engine.js';
-import { engineError, type WasmLoad } from './instance.js';
+import type { EngineBatch, EngineOptions } from '../engine/engine.js';
+import { engineError } from './instance.js';
+import type { WasmMemory, WasmModule } from './web-assembly.js';
 import type { WorkerReply, WorkerRequest } from './worker.js';
 
 /** What a host tells of its worker. */
@@ -60,14 +61,27 @@ export class WorkerClient {
     return this.nextReply();
   }
 
-  /** Takes the buffer away from this thread. Gives a file's description. */
-  async load(load: WasmLoad): Promise<string> {
-    const { description = '' } = await this.ask({ load }, ['file' in load ? load.file.buffer : load.snapshot]);
-    return description;
+  /** Without a shared memory, it makes its own. */
+  async create(module: WasmModule, sharedMemory?: WasmMemory): Promise<void> {
+    await this.ask({ kind: 'create', module, sharedMemory }, []);
+  }
+
+  /** Takes the file's buffer away. Gives the model's description. */
+  async load(file: Uint8Array<ArrayBuffer>, options: EngineOptions): Promise<string> {
+    return (await this.ask({ kind: 'load', file, options }, [file.buffer])).description as string;
   }
 
   async snapshot(): Promise<ArrayBuffer> {
-    return (await this.ask({ wantsSnapshot: true }, [])).snapshot as ArrayBuffer;
+    return (await this.ask({ kind: 'snapshot' }, [])).snapshot as ArrayBuffer;
+  }
+
+  async restore(snapshot: ArrayBuffer): Promise<void> {
+    await this.ask({ kind: 'restore', snapshot }, [snapshot]);
+  }
+
+  /** It answers nothing after this. */
+  help(thread: number, stack: number): void {
+    this.port.send({ kind: 'help', thread, stack }, []);
   }
 
   /** Fills the batch's outputs. */
@@ -80,11 +94,11 @@ export class WorkerClient {
       positions: copyOf(given.positions),
       unpooled: copyOf(given.unpooled),
       inputs,
-      outputSizes: given.outputs.map(({ length }) => length),
       stepSeconds: given.stepSeconds,
     };
+    const outputSizes = given.outputs.map(({ length }) => length);
     const buffers = inputs.map(({ buffer }) => buffer);
-    const { outputs = [], stepSeconds = [] } = await this.ask({ batch }, buffers);
+    const { outputs = [], stepSeconds = [] } = await this.ask({ kind: 'run', batch, outputSizes }, buffers);
     for (const [index, values] of outputs.entries()) given.outputs[index].set(values);
     given.stepSeconds?.set(stepSeconds);
   }

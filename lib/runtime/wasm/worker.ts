@@ -1,15 +1,20 @@
-// What a worker does: it loads one model, and then runs batches in the order that they arrive.
-import type { EngineBatch } from '../engine/engine.js';
+// What a worker does: it holds one instance of the engine, and answers requests in the order that they arrive.
+import type { EngineBatch, EngineOptions } from '../engine/engine.js';
 import { codeOf, messageOf } from '../support/errors.js';
-import { WasmInstance, type WasmLoad } from './instance.js';
+import { newMemory } from './builds.js';
+import { WasmInstance } from './instance.js';
+import type { WasmMemory, WasmModule } from './web-assembly.js';
 
-/** A batch, with the sizes of its outputs in their place. */
-export type SentBatch = Omit<EngineBatch, 'outputs'> & { outputSizes: number[] };
+/** A message to a worker. Each kind calls the instance's method of that name. */
+export type WorkerRequest =
+  | { kind: 'create'; module: WasmModule; sharedMemory: WasmMemory | undefined }
+  | { kind: 'load'; file: Uint8Array; options: EngineOptions }
+  | { kind: 'snapshot' }
+  | { kind: 'restore'; snapshot: ArrayBuffer }
+  | { kind: 'run'; batch: Omit<EngineBatch, 'outputs'>; outputSizes: number[] }
+  | { kind: 'help'; thread: number; stack: number };
 
-/** A message to a worker. */
-export type WorkerRequest = { load: WasmLoad } | { batch: SentBatch } | { wantsSnapshot: true };
-
-/** A worker sends an empty one when it has started, and then one for each request. */
+/** A worker sends an empty one when it has started, and then one for each request but `help`, which never ends. */
 export interface WorkerReply {
   description?: string;
   snapshot?: ArrayBuffer;
@@ -23,23 +28,31 @@ export function workerAnswering(
   send: (reply: WorkerReply, transferred: ArrayBuffer[]) => void,
 ): (request: WorkerRequest) => void {
   let instance: WasmInstance;
-  const answer = async (request: WorkerRequest): Promise<void> => {
-    if ('load' in request) {
-      instance = await WasmInstance.load(request.load);
-      return send({ description: instance.description }, []);
+  const replyTo = async (request: WorkerRequest): Promise<WorkerReply> => {
+    switch (request.kind) {
+      case 'create':
+        instance = await WasmInstance.create(request.module, request.sharedMemory ?? newMemory(false));
+        return {};
+      case 'load':
+        return { description: instance.load(request.file, request.options) };
+      case 'snapshot':
+        return { snapshot: instance.snapshot() };
+      case 'restore':
+        instance.restore(request.snapshot);
+        return {};
+      case 'run': {
+        const outputs = request.outputSizes.map((size) => new Float32Array(size));
+        instance.run({ ...request.batch, outputs });
+        return { outputs, stepSeconds: request.batch.stepSeconds };
+      }
+      case 'help':
+        return instance.help(request.thread, request.stack);
     }
-    if ('wantsSnapshot' in request) {
-      const snapshot = instance.snapshot();
-      return send({ snapshot }, [snapshot]);
-    }
-    const { batch } = request;
-    const outputs = batch.outputSizes.map((size) => new Float32Array(size));
-    instance.run({ ...batch, outputs });
-    const buffers = outputs.map(({ buffer }) => buffer);
-    send({ outputs, stepSeconds: batch.stepSeconds }, buffers);
   };
-  const report = (error: unknown): void =>
-    send({ failure: { code: codeOf(error) ?? 'fault', message: messageOf(error) } }, []);
-  send({}, []);
-  return (request) => void answer(request).catch(report);
+  const answer = (reply: WorkerReply): void =>
+    send(reply, reply.snapshot ? [reply.snapshot] : (reply.outputs ?? []).map(({ buffer }) => buffer));
+  const refuse = (error: unknown): void =>
+    answer({ failure: { code: codeOf(error) ?? 'fault', message: messageOf(error) } });
+  answer({});
+  return (request) => void replyTo(request).then(answer, refuse);
 }

@@ -1,4 +1,4 @@
-// What the engine needs of threads. In WebAssembly it has one, and the host runs several engines instead.
+// What the engine needs of threads. In WebAssembly it starts none, and one thread at a time calls it.
 #pragma once
 
 #include <mutex>

@@ -63,7 +63,8 @@ ALWAYS_INLINE Floats sigmoid(Floats x) { return 1 / (1 + exponential(-x)); }
 ALWAYS_INLINE Floats gelu(Floats x) {
   const Floats size = smaller(larger(x, -x), splat(10));
   const Floats z = size * 0.707106781f;
-  static constexpr float kCoefficients[] = {0.0000430638f, 0.0002765672f, 0.0001520143f, 0.0092705272f, 0.0422820123f, 0.0705230784f, 1};
+  static constexpr float kCoefficients[] = {
+      0.0000430638f, 0.0002765672f, 0.0001520143f, 0.0092705272f, 0.0422820123f, 0.0705230784f, 1};
   Floats p = polynomial(z, kCoefficients);
   for (int squaring = 0; squaring < 4; squaring++) p *= p;
   return larger(Floats{}, x) - 0.5f * size / p;

@@ -119,7 +119,11 @@ int64_t sparse_scratch(int64_t words, int64_t strip_width) {
 }
 
 constexpr ProductKernel kSparseKernel{
-    .tile = {.rows = kLanes, .outputs = kPanelWidth, .lanes = kLanes, .block_words = kBlockWords, .sums_pairs = kSumsPairs},
+    .tile = {.rows = kLanes,
+             .outputs = kPanelWidth,
+             .lanes = kLanes,
+             .block_words = kBlockWords,
+             .sums_pairs = kSumsPairs},
     .pack = pack_pairs,
     .scratch = sparse_scratch,
     .multiply = [](const Product& product, Range rows, Range strips, float* scratch) {

@@ -1,8 +1,12 @@
 // On Windows, an import names the program that has it. Node-API is looked up in the running program instead,
-// so that the addon also loads in one that is not called node.exe. The linker names any function missing here.
+// so that the addon also loads in one that is not called node.exe. The linker names any function missing
+// here.
 #include <windows.h>
 
-#define IMPORTED(name) extern "C" { FARPROC __imp_##name = GetProcAddress(GetModuleHandleW(nullptr), #name); }
+#define IMPORTED(name)                                                     \
+  extern "C" {                                                             \
+  FARPROC __imp_##name = GetProcAddress(GetModuleHandleW(nullptr), #name); \
+  }
 
 IMPORTED(napi_add_finalizer)
 IMPORTED(napi_async_destroy)

@@ -45,8 +45,13 @@ double PackedWeight::work_share() const {
 }
 
 Product PackedWeight::product(const Source& source, const Finish& finish) const {
-  const Overflow overflow{layout_.overflow_starts.data(), layout_.overflow_words.data(), layout_.overflow_weights.data()};
-  return {source, is_sparse() ? nullptr : layout_.dense.data(), overflow, layout_.blocks.data(), layout_.strip_width,
+  const Overflow overflow{layout_.overflow_starts.data(), layout_.overflow_words.data(),
+                          layout_.overflow_weights.data()};
+  return {source,
+          is_sparse() ? nullptr : layout_.dense.data(),
+          overflow,
+          layout_.blocks.data(),
+          layout_.strip_width,
           finish};
 }
 

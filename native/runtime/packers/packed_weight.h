@@ -47,7 +47,8 @@ inline int32_t take_overflow(int32_t& word) {
 WeightWords to_words(Aligned<uint8_t> weight, int64_t taps, int64_t channels, bool is_int8,
                      const Loops& loops);
 
-/// What a packer makes: `dense` with any `Overflow`, or else the four lists of the sparse kernel. `Product` has their order.
+/// What a packer makes: `dense` with any `Overflow`, or else the four lists of the sparse kernel. `Product`
+/// has their order.
 struct WeightLayout {
   int64_t strip_width = 1;
   Aligned<uint8_t> dense;

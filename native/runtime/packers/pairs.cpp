@@ -9,7 +9,8 @@ namespace {
 /// Each strip reads the turned rows anew, and a wider one's sums would crowd them out of the cache.
 constexpr int64_t kWidestStrip = 256;
 
-void add_block(const WeightWords& weight, Range outputs, Range words, bool splits_pairs, WeightLayout& layout) {
+void add_block(const WeightWords& weight, Range outputs, Range words, bool splits_pairs,
+               WeightLayout& layout) {
   struct Listed {
     uint16_t output;
     int64_t first;
@@ -63,7 +64,8 @@ void pack_pairs(const WeightWords& weight, const Tile& tile, WeightLayout& layou
   for (int64_t output = 0; output < weight.outputs; output += layout.strip_width) {
     for (int64_t word = 0; word < weight.words; word += tile.block_words) {
       add_block(weight, {output, std::min(weight.outputs, output + layout.strip_width)},
-                {word, std::min(weight.words, word + tile.block_words)}, tile.sums_pairs && weight.is_int8, layout);
+                {word, std::min(weight.words, word + tile.block_words)}, tile.sums_pairs && weight.is_int8,
+                layout);
     }
   }
   layout.weights.shrink_to_fit();

@@ -1,11 +1,13 @@
-// runtime/engine.h for WebAssembly. An instance holds one model, and lib/runtime/wasm/instance.ts calls it.
+// runtime/engine.h for WebAssembly. A memory holds one model, and lib/runtime/wasm/instance.ts calls it.
 // The host asks for room, fills it, and then makes its call, so it need not know how a struct is laid out.
+#include <memory>
 #include <new>
 #include <string>
 #include <vector>
 
 #include "runtime/engine.h"
 #include "runtime/errors.h"
+#include "runtime/wasm/team.h"
 
 #define EXPORTED(name) extern "C" __attribute__((export_name(#name)))
 
@@ -36,6 +38,15 @@ std::vector<std::vector<float>> floats[kArraysCount];
 std::vector<sparsetorch_floats> views[kArraysCount];
 sparsetorch_model* model = nullptr;
 
+/// As large as the first thread's, which build.json sets.
+struct alignas(64) Stack {
+  uint8_t bytes[1 << 18];
+};
+
+Team team;
+sparsetorch_workers workers;
+std::vector<std::unique_ptr<Stack>> stacks;
+
 sparsetorch_integers view_of(Integers which) { return {integers[which].data(), std::ssize(integers[which])}; }
 
 }  // namespace
@@ -60,7 +71,8 @@ EXPORTED(roomForFloats) float* room_for_floats(int which, size_t index, size_t c
 }
 
 /// Returns the model's description.
-EXPORTED(load) const char* load_model(double size, int skips_checksum) {
+EXPORTED(load) const char* load_model(double size, int skips_checksum, int threads) {
+  workers = team.workers(threads);
   std::set_new_handler([] { fail(SPARSETORCH_NO_MEMORY, "there is not enough memory"); });
   const auto read = [](void*, int64_t offset, int64_t count, uint8_t* into) {
     read_from_host(double(offset), size_t(count), into);
@@ -76,6 +88,11 @@ EXPORTED(load) const char* load_model(double size, int skips_checksum) {
   return sparsetorch_describe(model);
 }
 
+/// Returns the top of a stack for a helper, which the host sets before it calls `help`.
+EXPORTED(newStack) Stack* new_stack() { return stacks.emplace_back(std::make_unique<Stack>()).get() + 1; }
+
+EXPORTED(help) void help(int thread) { team.help(thread); }
+
 EXPORTED(run) void run_model(int input_count, int output_count, int is_timed) {
   const sparsetorch_batch batch{.starts = view_of(kStarts),
                                 .ids = view_of(kIds),
@@ -86,7 +103,8 @@ EXPORTED(run) void run_model(int input_count, int output_count, int is_timed) {
                                 .input_count = input_count,
                                 .outputs = views[kOutputs].data(),
                                 .output_count = output_count,
-                                .step_seconds = is_timed ? views[kStepSeconds][0] : sparsetorch_floats{}};
+                                .step_seconds = is_timed ? views[kStepSeconds][0] : sparsetorch_floats{},
+                                .workers = &workers};
   sparsetorch_run(model, &batch, nullptr);
 }
 

@@ -3,7 +3,8 @@
 /** A picture with no file, as a canvas would give it. */
 function stripes(width, height) {
   const data = new Uint8ClampedArray(width * height * 4);
-  for (let at = 0; at < data.length; at++) data[at] = at % 4 === 3 ? 255 : (at % 4) * 40 + (((at >> 2) % width) % 16) * 9;
+  for (let at = 0; at < data.length; at++)
+    data[at] = at % 4 === 3 ? 255 : (at % 4) * 40 + (((at >> 2) % width) % 16) * 9;
   return { data, width, height };
 }
 

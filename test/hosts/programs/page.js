@@ -10,11 +10,14 @@ async function answer() {
 const problems = [];
 const workers = [];
 console.warn = (message) => problems.push(message);
-globalThis.addEventListener('securitypolicyviolation', ({ blockedURI }) => problems.push(`refused ${blockedURI}`));
+globalThis.addEventListener('securitypolicyviolation', ({ blockedURI }) =>
+  problems.push(`refused ${blockedURI}`),
+);
 globalThis.Worker &&= class extends globalThis.Worker {
   constructor(script) {
     super(script);
     workers.push(new URL(script).protocol);
+    globalThis.workerCount = workers.length;
   }
 };
 globalThis.runtime = runtime;

@@ -1,10 +1,12 @@
-// Prints the outputs of each runtime folder for the inputs that lie in it, and the loops that ran. It needs no libtorch.
+// Prints the outputs of each runtime folder for the inputs that lie in it, and the loops that ran.
+// The first argument is the runtime to import.
 import fs from 'node:fs';
 import path from 'node:path';
-import { Model } from 'sparsetorch-runtime';
 
+const [runtime, ...folders] = process.argv.slice(2);
+const { Model } = await import(runtime);
 const results = [];
-for (const folder of process.argv.slice(2)) {
+for (const folder of folders) {
   const model = await Model.load(folder);
   const [{ data }] = Object.values(
     await model.run(JSON.parse(fs.readFileSync(path.join(folder, 'inputs.json')))),
