@@ -179,8 +179,8 @@ struct Tile {
   int64_t lanes;
   /// Sparse only: the words of one block.
   int64_t block_words;
-  /// Its dot product of bytes sums pairs in 16 bits.
-  bool sums_pairs;
+  /// If its dot product of bytes sums pairs in 16 bits: how large the sum of two weights may be. Else 0.
+  int largest_pair;
 };
 
 struct WeightWords;

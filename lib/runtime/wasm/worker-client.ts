@@ -68,7 +68,8 @@ export class WorkerClient {
 
   /** Takes the file's buffer away. Gives the model's description. */
   async load(file: Uint8Array<ArrayBuffer>, options: EngineOptions): Promise<string> {
-    return (await this.ask({ kind: 'load', file, options }, [file.buffer])).description as string;
+    return (await this.ask({ kind: 'load', file: file.buffer, options }, [file.buffer]))
+      .description as string;
   }
 
   async snapshot(): Promise<ArrayBuffer> {
@@ -86,20 +87,21 @@ export class WorkerClient {
 
   /** Fills the batch's outputs. */
   async run(given: EngineBatch): Promise<void> {
-    const inputs = given.inputs.map((values) => values.slice());
+    const inputs = given.inputs.map((values) => values.slice().buffer);
     const batch = {
       starts: given.starts.slice(),
       ids: copyOf(given.ids),
       types: copyOf(given.types),
       positions: copyOf(given.positions),
       unpooled: copyOf(given.unpooled),
-      inputs,
       stepSeconds: given.stepSeconds,
     };
     const outputSizes = given.outputs.map(({ length }) => length);
-    const buffers = inputs.map(({ buffer }) => buffer);
-    const { outputs = [], stepSeconds = [] } = await this.ask({ kind: 'run', batch, outputSizes }, buffers);
-    for (const [index, values] of outputs.entries()) given.outputs[index].set(values);
+    const { outputs = [], stepSeconds = [] } = await this.ask(
+      { kind: 'run', batch, inputs, outputSizes },
+      inputs,
+    );
+    for (const [index, buffer] of outputs.entries()) given.outputs[index].set(new Float32Array(buffer));
     given.stepSeconds?.set(stepSeconds);
   }
 

@@ -147,7 +147,7 @@ void multiply_dense(const Product& product, Range rows, Range panels) {
 }
 
 constexpr ProductKernel kDenseKernel{
-    .tile = {.rows = kTileRows, .outputs = kPanelWidth, .lanes = kLanes, .sums_pairs = kSumsPairs},
+    .tile = {.rows = kTileRows, .outputs = kPanelWidth, .lanes = kLanes, .largest_pair = kLargestPair},
     .pack = pack_panels,
     .scratch = [](int64_t, int64_t) -> int64_t { return 0; },
     .multiply =

@@ -123,7 +123,7 @@ constexpr ProductKernel kSparseKernel{
              .outputs = kPanelWidth,
              .lanes = kLanes,
              .block_words = kBlockWords,
-             .sums_pairs = kSumsPairs},
+             .largest_pair = kLargestPair},
     .pack = pack_pairs,
     .scratch = sparse_scratch,
     .multiply = [](const Product& product, Range rows, Range strips, float* scratch) {

@@ -40,14 +40,10 @@ using Level = int8_t;
 constexpr int kLanes = 8;
 constexpr int kPanelVectors = 2;
 using Level = uint8_t;
-#define SUMS_PAIRS
 #elif defined(__wasm_relaxed_simd__)
 constexpr int kLanes = 4;
 constexpr int kPanelVectors = 2;
 using Level = uint8_t;
-#if !defined(SPARSETORCH_ISA_relaxed_dot)
-#define SUMS_PAIRS
-#endif
 #elif defined(__wasm__)
 constexpr int kLanes = 4;
 constexpr int kPanelVectors = 2;
@@ -58,12 +54,17 @@ constexpr int kPanelVectors = 2;
 using Level = int32_t;
 #endif
 
-/// Such a dot product holds each pair of products in 16 bits, so a pair of weights must be small enough.
-#if defined(SUMS_PAIRS)
-constexpr bool kSumsPairs = true;
+/// Some dot products hold each pair of products in 16 bits, so the sum of two weights must be small enough.
+#if defined(SPARSETORCH_ISA_relaxed_dot)
+// V8's first compiler for Arm does that, with signed levels, and only -128 twice overflows.
+constexpr int kLargestPair = INT16_MAX / 128;
+#elif defined(__wasm_relaxed_simd__) || \
+    (defined(__AVX2__) && !defined(__AVX512VNNI__) && !defined(__AVXVNNI__))
+constexpr int kLargestPair = INT16_MAX / UINT8_MAX;
 #else
-constexpr bool kSumsPairs = false;
+constexpr int kLargestPair = 0;
 #endif
+constexpr bool kSumsPairs = kLargestPair > 0;
 
 constexpr int kGroup = 4 / sizeof(Level);
 constexpr int kPanelWidth = kLanes * kPanelVectors;

@@ -32,12 +32,11 @@ inline int32_t word_at(const uint8_t* from, int64_t word_bytes, bool is_int8) {
 
 /// Takes the second weight out of each pair whose products with two levels could overflow 16 bits. Gives
 /// those as a word of their own.
-inline int32_t take_overflow(int32_t& word) {
-  constexpr int kLargestPair = INT16_MAX / UINT8_MAX;
+inline int32_t take_overflow(int32_t& word, int largest_pair) {
   uint32_t taken = 0;
   for (const int shift : {0, 16}) {
     const int pair = int8_t(word >> shift) + int8_t(word >> (shift + 8));
-    taken |= std::abs(pair) > kLargestPair ? uint32_t(word) & 0xff00u << shift : 0;
+    taken |= std::abs(pair) > largest_pair ? uint32_t(word) & 0xff00u << shift : 0;
   }
   word ^= int32_t(taken);
   return int32_t(taken);

@@ -9,7 +9,7 @@ namespace {
 /// Each strip reads the turned rows anew, and a wider one's sums would crowd them out of the cache.
 constexpr int64_t kWidestStrip = 256;
 
-void add_block(const WeightWords& weight, Range outputs, Range words, bool splits_pairs,
+void add_block(const WeightWords& weight, Range outputs, Range words, int largest_pair,
                WeightLayout& layout) {
   struct Listed {
     uint16_t output;
@@ -31,7 +31,7 @@ void add_block(const WeightWords& weight, Range outputs, Range words, bool split
         total += value != 0;
       };
       int32_t value = word_at(&weight.bytes[(output * weight.words + word) * size], size, weight.is_int8);
-      if (splits_pairs) list(take_overflow(value));
+      if (largest_pair > 0) list(take_overflow(value, largest_pair));
       list(value);
     }
     // The first block sets every sum, even one that it adds nothing to.
@@ -64,8 +64,8 @@ void pack_pairs(const WeightWords& weight, const Tile& tile, WeightLayout& layou
   for (int64_t output = 0; output < weight.outputs; output += layout.strip_width) {
     for (int64_t word = 0; word < weight.words; word += tile.block_words) {
       add_block(weight, {output, std::min(weight.outputs, output + layout.strip_width)},
-                {word, std::min(weight.words, word + tile.block_words)}, tile.sums_pairs && weight.is_int8,
-                layout);
+                {word, std::min(weight.words, word + tile.block_words)},
+                weight.is_int8 ? tile.largest_pair : 0, layout);
     }
   }
   layout.weights.shrink_to_fit();

@@ -12,7 +12,9 @@ void scatter(const uint8_t* from, int64_t count, uint8_t* to, int64_t stride) {
 }
 
 /// Lists what overflows in one vector of outputs, whose words are `stride` bytes apart.
-void list_overflow(uint8_t* vector, int64_t words, int64_t stride, int64_t lanes, WeightLayout& layout) {
+void list_overflow(uint8_t* vector, int64_t words, int64_t stride, const Tile& tile, WeightLayout& layout) {
+  const int64_t lanes = tile.lanes;
+  const int largest_pair = tile.largest_pair;
   constexpr int64_t kQuad = 4;
   for (int32_t word = 0; word < words; word++, vector += stride) {
     int32_t taken[kPadding];
@@ -22,7 +24,7 @@ void list_overflow(uint8_t* vector, int64_t words, int64_t stride, int64_t lanes
       int32_t quad[kQuad];
       std::memcpy(quad, vector + 4 * first, sizeof quad);
       for (int64_t at = 0; at < kQuad; at++) {
-        taken[first + at] = take_overflow(quad[at]);
+        taken[first + at] = take_overflow(quad[at], largest_pair);
         any |= taken[first + at];
       }
       std::memcpy(vector + 4 * first, quad, sizeof quad);
@@ -39,7 +41,7 @@ void split_overflow(int64_t outputs, int64_t words, const Tile& tile, WeightLayo
   for (int64_t output = 0; output < outputs; output += tile.lanes) {
     const int64_t first = output / tile.outputs * tile.outputs;
     const int64_t width = std::min(tile.outputs, outputs - first);
-    list_overflow(&layout.dense[4 * (first * words + output - first)], words, 4 * width, tile.lanes, layout);
+    list_overflow(&layout.dense[4 * (first * words + output - first)], words, 4 * width, tile, layout);
   }
   layout.overflow_words.shrink_to_fit();
   layout.overflow_weights.shrink_to_fit();
@@ -59,7 +61,7 @@ void pack_panels(const WeightWords& weight, const Tile& tile, WeightLayout& layo
     kScatters[size](&weight.bytes[output * weight.words * size], weight.words,
                     &layout.dense[(first * weight.words + output - first) * size], width * size);
   }
-  if (tile.sums_pairs && weight.is_int8) split_overflow(padded, weight.words, tile, layout);
+  if (tile.largest_pair > 0 && weight.is_int8) split_overflow(padded, weight.words, tile, layout);
 }
 
 }  // namespace sparsetorch::runtime

@@ -33,8 +33,8 @@ RelaxedDot probe(int terms, std::initializer_list<int8_t> extreme_weights, Dot d
   return {.is_exact = is_unsigned || is_signed, .reads_signed = is_signed};
 }
 
-/// Of four bytes, with any weights.
-inline const RelaxedDot relaxed_dot = probe(4, {-128, 127}, [](v128_t weights, v128_t levels) {
+/// Of four bytes, with any pair of weights but -128 twice.
+inline const RelaxedDot relaxed_dot = probe(4, {-127, 127}, [](v128_t weights, v128_t levels) {
   return wasm_i32x4_extract_lane(wasm_i32x4_relaxed_dot_i8x16_i7x16_add(weights, levels, v128_t{}), 0);
 });
 
