@@ -24,10 +24,11 @@ export interface NodeBinaries {
 
 /** A machine may have both C libraries, so the one that counts is the one in this process. */
 function usesMusl(): boolean {
+  // Deno always has glibc, and would ask for permission to look.
+  if (process.versions.deno) return false;
   try {
-    const machine = process.arch === 'arm64' ? 'aarch64' : 'x86_64';
-    if (!fs.existsSync(`/lib/ld-musl-${machine}.so.1`)) return false;
-    return !/\/libc(\.so\.6|-2\.\d+\.so)/.test(fs.readFileSync('/proc/self/maps', 'utf8'));
+    const libraries = fs.readFileSync('/proc/self/maps', 'utf8');
+    return libraries.includes('musl') && !/\/libc(\.so\.6|-2\.\d+\.so)/.test(libraries);
   } catch {
     return fs.existsSync('/etc/alpine-release');
   }
