@@ -17,15 +17,17 @@ fi
 
 printf '#!/bin/sh\nexec "%s" c++ -target aarch64-macos.14.0 "$@"\n' "$zig" >"$folder/c++"
 chmod +x "$folder/c++"
-cmake -S . -B "$folder/out" -DCMAKE_BUILD_TYPE=Release -DCMAKE_SYSTEM_NAME=Darwin -DCMAKE_SYSTEM_PROCESSOR=arm64 \
+cmake -S . -B "$folder/out" -DCMAKE_BUILD_TYPE=Release \
+  -DCMAKE_SYSTEM_NAME=Darwin -DCMAKE_SYSTEM_VERSION=23 -DCMAKE_SYSTEM_PROCESSOR=arm64 \
   -DCMAKE_CXX_COMPILER="$folder/c++" -DCMAKE_INSTALL_NAME_TOOL=true -DLIBTORCH="$folder/torch" \
   -DCMAKE_JS_INC="$PWD/node_modules/node-addon-api;$PWD/node_modules/node-api-headers/include"
 cmake --build "$folder/out" --parallel "$(nproc)"
 
 # What no linked library has is looked up as the addon loads, and must be Node's or OpenMP's.
-"${LLVM_NM:-llvm-nm}" -m --undefined-only "$folder/out/sparsetorch.node" | grep 'dynamically looked up' >"$folder/unbound"
+"${LLVM_NM:-llvm-nm}" -m --undefined-only "$folder/out/sparsetorch.node" | grep -v '(from ' >"$folder/unbound"
 if grep -Ev ' _(napi_|node_api_|__kmpc_|omp_)' "$folder/unbound"; then
   echo 'No library has these functions.' >&2
   exit 1
 fi
+grep -q '@loader_path/libtorch/lib' "$folder/out/sparsetorch.node" || { echo 'It would not find libtorch.' >&2 && exit 1; }
 echo "The addon compiles and links for macOS. It leaves $(wc -l <"$folder/unbound") functions to Node and OpenMP."
