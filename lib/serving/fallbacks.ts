@@ -5,8 +5,9 @@ import type { NodeBinaries } from '../runtime/hosts/node-binaries.js';
 import { importUnseen } from '../runtime/hosts/node-import.js';
 import { codeOf } from '../runtime/support/errors.js';
 
-/** A bundle has no use for the code that builds. */
-const ownFile = (name: string): string => new URL(name, import.meta.url).href;
+/** In a variable, where bundlers do not follow it. A bundle has no use for the code that builds. */
+const HERE = import.meta.url;
+const ownFile = (name: string): string => new URL(name, HERE).href;
 
 /** A packed package's. A clone has none. */
 async function carriedBinaries(): Promise<NodeBinaries | undefined> {
