@@ -165,6 +165,8 @@ struct Head {
   /// If set, queries, keys and values are rounded by these three, and both products are in integers.
   const Quantizer* operand_quantizers;
   Distances distances;
+  /// Its model has int8 layers, beside whose rounding that to 16 bits is nothing.
+  bool may_round;
 };
 
 /// The pixels of a 2 x 2 pool.

@@ -206,6 +206,7 @@ void Pass::attend(const Step& step, int64_t item, int64_t head, int thread) cons
                     .buckets = step.buckets ? step.bucket_values.data() : nullptr,
                     .bucket_keys = by_bucket(step.bucket_key_values),
                     .bucket_queries = by_bucket(step.bucket_query_values)},
+      .may_round = program_.has_int8,
   };
   loops_.attention.attend(work, workspaces_[thread].scratch.data());
 }

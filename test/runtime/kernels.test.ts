@@ -80,6 +80,21 @@ test('all give what libtorch does, and agree with one another', { timeout: 900_0
   cases.push(await caseOf('encoder', encoder, ids, { tolerance: 1e-5 }));
   cases.push(await caseOf('encoder in int8', encoder, ids, { int8: true, tolerance: 0.03 }));
 
+  // Long enough for the turned attention, with an odd number of keys and a last block of one vector.
+  const wide = tinyEncoder('bert', {
+    hidden_size: 96,
+    num_attention_heads: 3,
+    max_position_embeddings: 80,
+    initializer_range: 0.2,
+  });
+  const passages = { input_ids: st.randint(0, 300, [2, 67]) };
+  for (const int8 of [false, true]) {
+    const model = st.models.fromPretrained(wide).eval();
+    cases.push(
+      await caseOf(`passages, int8 ${int8}`, model, passages, { int8, tolerance: int8 ? 0.06 : 1e-5 }),
+    );
+  }
+
   const [command, ...first] = OTHER_NODE?.split(' ') ?? [process.execPath];
   const script = path.join(root, 'test/programs/run-folders.js');
   const folders = cases.map(({ outputDir }) => outputDir);

@@ -111,6 +111,12 @@ ALWAYS_INLINE void quantize_shares(float* powers, int64_t count, float factor, c
   }
 }
 
+/// True if every query sees every key, and nothing is added to a score.
+ALWAYS_INLINE bool is_plain(const Head& head) {
+  return head.distances.radius == 0 && !head.kept.data && head.scale > 0 &&
+         smaller(head.reach_before, head.reach_after) >= head.keys;
+}
+
 template <int Rows>
 __attribute__((noinline)) void attend_tile(const Head& head, int64_t first, const HeadScratch& own) {
   const Range keys{larger<int64_t>(0, first - head.reach_before) / kBlock * kBlock,
@@ -125,13 +131,12 @@ __attribute__((noinline)) void attend_tile(const Head& head, int64_t first, cons
   if (distances.buckets) {
     meet_buckets(queries, Rows, head.width, distances.bucket_keys, own.buckets, own.query_by_bucket);
   }
-  const bool is_plain = distances.radius == 0 && !head.kept.data && head.scale > 0 &&
-                        smaller(head.reach_before, head.reach_after) >= head.keys;
+  const bool is_adjusted = !is_plain(head);
   float factors[Rows];
   for (int row = 0; row < Rows; row++) {
-    if (!is_plain) adjust(head, own, first + row, row, keys);
+    if (is_adjusted) adjust(head, own, first + row, row, keys);
     float* scores = from(own.scores, row, keys.begin).data;
-    factors[row] = exponentiate(scores, count, is_plain ? head.scale : 1);
+    factors[row] = exponentiate(scores, count, is_adjusted ? 1 : head.scale);
     if (!head.share_quantizer) continue;
     quantize_shares(scores, count, factors[row], *head.share_quantizer);
     factors[row] = 1;

@@ -1,7 +1,7 @@
 // Attention whose queries, keys, values and shares are all quantized, with both products in integers.
 #pragma once
 
-#include "runtime/loops/attention.h"
+#include "runtime/loops/turned_attention.h"
 
 namespace sparsetorch::runtime {
 namespace {
@@ -165,13 +165,16 @@ void attend_in_integers(const Head& head, float* scratch) {
 int64_t attention_scratch(int64_t keys, int64_t width, int64_t buckets) {
   const int64_t rows = round_up(keys, 2 * kPadding) + 4 * kPadding;
   const int64_t bucket_room = buckets == 0 ? 0 : round_up(buckets, 2 * kPadding);
-  return rows * (2 * round_up(width, 2 * kPadding) + 2 * kQueryRows + 2 + bucket_room);
+  return rows * (2 * round_up(width, 2 * kPadding) + 2 * kPadding + 2 + bucket_room);
 }
 
-constexpr AttentionKernel kAttentionKernel{
-    .scratch = attention_scratch, .attend = [](const Head& head, float* scratch) {
-      (head.operand_quantizers ? attend_in_integers : attend_in_floats)(head, scratch);
-    }};
+constexpr AttentionKernel kAttentionKernel{.scratch = attention_scratch,
+                                           .attend = [](const Head& head, float* scratch) {
+                                             if (head.operand_quantizers)
+                                               return attend_in_integers(head, scratch);
+                                             if (!attend_turned(head, scratch))
+                                               attend_in_floats(head, scratch);
+                                           }};
 
 }  // namespace
 }  // namespace sparsetorch::runtime

@@ -187,7 +187,27 @@ ALWAYS_INLINE void add_product(Ints& sums, Ints levels, Ints weights) {
 #endif
 }
 
-/// The same for weights that no packer has seen, whose pairs may be of any size.
+#if defined(__AVX2__) || defined(__wasm__)
+constexpr bool kHasPairProduct = true;
+#else
+constexpr bool kHasPairProduct = false;
+#endif
+
+/// Adds to each lane the dot product of its two 16-bit integers in each operand, where one instruction does.
+ALWAYS_INLINE void add_pair_product([[maybe_unused]] Ints& sums, [[maybe_unused]] Ints a,
+                                    [[maybe_unused]] Ints b) {
+#if defined(__AVX512VNNI__)
+  asm("vpdpwssd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
+#elif defined(__AVXVNNI__)
+  asm("%{vex%} vpdpwssd %2, %1, %0" : "+x"(sums) : "x"(a), "x"(b));
+#elif defined(__AVX2__)
+  asm("vpaddd %1, %0, %0" : "+x"(sums) : "x"(Ints(_mm256_madd_epi16(__m256i(a), __m256i(b)))));
+#elif defined(__wasm__)
+  sums += Ints(wasm_i32x4_dot_i16x8(v128_t(a), v128_t(b)));
+#endif
+}
+
+/// `add_product` for weights that no packer has seen, whose pairs may be of any size.
 template <typename Vector>
 ALWAYS_INLINE void add_any_product(Vector& sums, Vector inputs, Vector weights) {
   if constexpr (kSumsPairs && std::is_same_v<Vector, Ints>) {
