@@ -15,8 +15,10 @@ import { ggufTable } from './gguf.js';
 import { importedTable } from './imported.js';
 import { describeCpu, describeVersions } from './machine.js';
 import { depthTable, oneshotTable } from './oneshot.js';
+import { passagesTable } from './passages.js';
 import { peerPython } from './python-peers.js';
 import { runtimeTable } from './runtime.js';
+import { searchTable } from './search.js';
 import { sharingTable } from './sharing.js';
 import { tokenizerTable } from './tokenizer.js';
 import { startTable } from './start.js';
@@ -27,6 +29,8 @@ const TABLES: Record<string, Table> = {
   compress: compressTable,
   cascade: cascadeTable,
   verdict: verdictTable,
+  passages: passagesTable,
+  search: searchTable,
   runtime: runtimeTable,
   start: startTable,
   tokenizer: tokenizerTable,

@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { compress, type CompressReport, data, evaluate } from 'sparsetorch';
+import { CORPORA, CORPORA_FOLDER } from './corpora.js';
 import { percent } from './figures.js';
 import { dataFile } from './inputs.js';
 import type { Setting, Table } from './table.js';
@@ -14,7 +15,6 @@ const MODELS = {
   MiniLM: { name: 'sentence-transformers/all-MiniLM-L6-v2', time: '3m', mostDocuments: Infinity },
   MPNet: { name: 'sentence-transformers/all-mpnet-base-v2', time: '5m', mostDocuments: 1500 },
 };
-const CORPORA = (process.env.BENCH_CORPORA ?? 'cranfield,cosqa').split(',');
 
 const mean = (values: number[]): number => values.reduce((a, b) => a + b) / values.length;
 
@@ -89,9 +89,7 @@ export const verdictTable: Table = {
     'Interval held:',
   ],
   cases: CASES.map(({ name }) => name),
-  needs: {
-    BENCH_DATA: "a folder with cranfield and cosqa, or those that BENCH_CORPORA names, in BEIR's layout",
-  },
+  needs: CORPORA_FOLDER,
   peers: [],
   async *rows({ isWanted }: Setting) {
     for (const { label, corpus, name } of CASES) if (isWanted(name)) yield await compare(label, corpus);

@@ -1,6 +1,7 @@
 // Semantic search: vectors find a few candidates quickly, and a reranker reads those with the query.
 // node examples/semantic-search.js "your question"
 import { Pipeline } from 'sparsetorch';
+import { VectorIndex } from 'sparsetorch/runtime';
 
 const query = process.argv[2] ?? 'I forgot how to log in';
 const documents = [
@@ -21,18 +22,13 @@ const reranker = await Pipeline.create({
   modelPath: 'cross-encoder/ms-marco-MiniLM-L6-v2',
 });
 
-// Once, ahead of time. These vectors have a length of 1, so a dot product is their cosine.
-const index = await embedder.predict(documents, { promptName: 'document' });
+// Once, ahead of time. With a length of 1, the vectors' dot product is their cosine.
+const index = await VectorIndex.create(
+  await embedder.predict(documents, { promptName: 'document', normalize: true }),
+);
 
 const wanted = await embedder.predict(query, { promptName: 'query' });
-const candidates = index
-  .map((vector, at) => ({
-    text: documents[at],
-    cosine: vector.reduce((sum, value, i) => sum + value * wanted[i], 0),
-  }))
-  .sort((a, b) => b.cosine - a.cosine)
-  .slice(0, 3)
-  .map(({ text }) => text);
+const candidates = (await index.search(wanted, { topK: 3 })).map((found) => documents[found.index]);
 
 console.log(query);
 for (const { index: at, score } of await reranker.predict({ query, documents: candidates })) {

@@ -72,6 +72,7 @@ export function addCompress(program: Command): void {
     .option('--keep <share>', "of the original's metric (default: 99%, unless there is a limit)", keptShare)
     .option('--max-size <size>', 'find the most accurate model whose file has at most this size, such as 5MB')
     .option('--max-latency <time>', 'the same for the mean time of one example, such as 1ms')
+    .option('--only <queries>', "make an embedder for queries alone, to search the original's index")
     .option('--no-cascade', 'make one model, and never a tiny one in front of a larger one')
     .option('--time <duration>', 'such as 90s, 15m or 1h', '15m')
     .requiredOption('--output-dir <folder>', 'where to write the result')

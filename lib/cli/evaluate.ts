@@ -1,4 +1,4 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { InputError, printable } from '../common/errors.js';
 import { percent } from '../common/units.js';
 import { counted } from '../data/summary.js';
@@ -13,6 +13,7 @@ import {
   describeVerdict,
   ESTIMATE_SENTENCE,
 } from '../evaluation/verdict.js';
+import { PRECISIONS } from '../runtime/vectors/packing.js';
 import { setUp } from '../setup/setup.js';
 import { addJudgingFlags, addReadFlags, count, keptShare } from './flags.js';
 import { report, table } from './output.js';
@@ -131,6 +132,13 @@ export function addEvaluate(program: Command): void {
       `exit with ${BUDGET_MISSED} if less of the other's metric is kept, or a class is lost`,
       keptShare,
     )
+    .addOption(
+      new Option(
+        '--precision <kind>',
+        'for an embedder: show what a byte or a bit for each value costs',
+      ).choices(PRECISIONS),
+    )
+    .option('--truncate-dim <n>', 'for an embedder: show what keeping so many dimensions costs', count)
     .option('--max-examples <n>', 'score no more than these, drawn at random', count)
     .option('--json', 'print JSON')
     .action(run);

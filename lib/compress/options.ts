@@ -33,6 +33,8 @@ export interface CompressOptions extends ReadOptions {
   keepClass?: number;
   /** What an embedder or a reranker is for; by default what the data looks made for. */
   use?: Use;
+  /** For an embedder: makes a far smaller model for queries alone, which searches the original's vectors of passages. */
+  only?: 'queries';
   /** Seconds, or text such as `'15m'`, which is the default. */
   time?: number | string;
   /** For a text model; by default its own. */
@@ -79,6 +81,7 @@ const NAMES = [
   'cascade',
   'keepClass',
   'use',
+  'only',
   'saveCandidates',
   'time',
   'task',
@@ -159,6 +162,9 @@ export function settingsOf(options: CompressOptions): Settings {
   const keepClass = keep === 0 ? (options.keepClass ?? 0) : usualKeepClass;
   if (options.cascade !== undefined && typeof options.cascade !== 'boolean') {
     throw new InputError(`cascade must be true or false, but got ${describeValue(options.cascade)}.`);
+  }
+  if (options.only !== undefined && options.only !== 'queries') {
+    throw new InputError(`only must be 'queries', but got ${describeValue(options.only)}.`);
   }
   if (metric !== undefined && typeof metric !== 'function') {
     throw new InputError(

@@ -17,6 +17,7 @@ import { imageTrial } from './image-trial.js';
 import { languageTrial } from './language-trial.js';
 import { bytesAt } from './model-size.js';
 import { type EvaluateOptions, type EvaluateSettings, evaluateSettingsOf } from './options.js';
+import { describeForm, packedRunner } from './packed-runner.js';
 import type { ClassRecall, EvaluateReport, ModelScore } from './report.js';
 import { textTrial } from './text-trial.js';
 import type { Trial } from './trial.js';
@@ -35,16 +36,28 @@ async function withTrial<Result>(
   settings: EvaluateSettings,
   use: (trial: Trial) => Promise<Result>,
 ): Promise<Result> {
-  if (generates(locations[0], settings.task)) return use(await languageTrial(locations, settings));
+  const refusePacking = (): void => {
+    if (settings.isPacked) throw new InputError('--precision and --truncate-dim are for embedders of text.');
+  };
+  if (generates(locations[0], settings.task)) {
+    refusePacking();
+    return use(await languageTrial(locations, settings));
+  }
   const models: (ImagePipeline | TaskRunner)[] = [];
   try {
     for (const name of names.toReversed()) {
       models.unshift(await openAnyModel(name, { task: settings.task ?? models.at(0)?.task }));
     }
-    const trial =
-      models[0] instanceof ImagePipeline
-        ? await imageTrial(models as ImagePipeline[], settings)
-        : await textTrial(models as TaskRunner[], settings);
+    if (models[0] instanceof ImagePipeline) {
+      refusePacking();
+      return await use(await imageTrial(models as ImagePipeline[], settings));
+    }
+    const [first, last] = models as TaskRunner[];
+    if (!settings.isPacked) return await use(await textTrial(models as TaskRunner[], settings));
+    const trial = await textTrial([first, packedRunner(last, settings)], settings);
+    trial.notes.push(
+      `the model's vectors are stored as ${describeForm(settings)}, and the other's are whole`,
+    );
     return await use(trial);
   } finally {
     for (const model of models) await model.close();
@@ -70,7 +83,7 @@ function classRecalls(classes: ClassFigures[], isCompared: boolean): ClassRecall
 function comparison(
   evaluator: Evaluator,
   answers: unknown,
-  { keep, keepClass }: EvaluateSettings,
+  { keep, keepClass, isPacked }: EvaluateSettings,
   examples: number,
 ): Partial<EvaluateReport> {
   const kept = evaluator.keptBy(answers);
@@ -78,7 +91,7 @@ function comparison(
   const changes = evaluator.changesIn(answers);
   return {
     kept,
-    keptOnOldIndex: evaluator.keptOnOldIndexBy(answers),
+    keptOnOldIndex: isPacked ? undefined : evaluator.keptOnOldIndexBy(answers),
     keepClass: classes && keepClass,
     changed: changes.length,
     changes: changes.slice(0, MOST_CHANGES),

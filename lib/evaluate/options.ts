@@ -2,6 +2,7 @@ import { checkText, InputError } from '../common/errors.js';
 import { checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions } from '../common/objects.js';
 import type { ReadOptions } from '../data/tables/reading.js';
+import { checkPrecision, type Precision } from '../runtime/vectors/packing.js';
 import type { Use } from '../tasks/task.js';
 import { checkBudget } from './budget.js';
 
@@ -19,6 +20,10 @@ export interface EvaluateOptions extends ReadOptions {
   keepClass?: number;
   /** What an embedder or a reranker is for; by default what the data looks made for. */
   use?: Use;
+  /** For an embedder: scores its vectors as `predict` packs them. Without `against`, beside its own whole vectors. */
+  precision?: Precision;
+  /** The same, with each vector's first values alone. */
+  truncateDim?: number;
   /** For a text model; by default its own. */
   task?: string;
   inputColumnNames?: string[];
@@ -31,18 +36,22 @@ export interface EvaluateOptions extends ReadOptions {
 }
 
 /** The options, checked and with their defaults. */
-export type EvaluateSettings = EvaluateOptions & { keepClass: number };
+export type EvaluateSettings = EvaluateOptions & { keepClass: number; isPacked: boolean };
 
 const NAMES = [
   ...['model', 'data', 'against', 'keep', 'keepClass', 'use', 'task', 'maxExamples', 'signal'],
-  ...['inputColumnNames', 'textColumnName', 'labelColumnName'],
+  ...['inputColumnNames', 'textColumnName', 'labelColumnName', 'precision', 'truncateDim'],
   ...['encoding', 'delimiter', 'quotes', 'header', 'sheet'],
 ];
 
 /** Refuses what cannot work, before anything is read. */
 export function evaluateSettingsOf(options: EvaluateOptions): EvaluateSettings {
   checkOptions('evaluate', options, NAMES);
-  const { model, data, against, keep, maxExamples } = options;
+  const { model, data, keep, maxExamples, precision, truncateDim } = options;
+  if (precision !== undefined) checkPrecision('precision', precision);
+  if (truncateDim !== undefined) checkPositiveInteger('truncateDim', truncateDim);
+  const isPacked = (precision ?? truncateDim) !== undefined;
+  const { against = isPacked ? model : undefined } = options;
   checkText("evaluate's model", model);
   checkText("evaluate's data", data);
   if (against !== undefined) checkText("evaluate's against", against);
@@ -50,5 +59,5 @@ export function evaluateSettingsOf(options: EvaluateOptions): EvaluateSettings {
   if (keep !== undefined && against === undefined) {
     throw new InputError("--keep is a share of another model's metric. Name that model with --against.");
   }
-  return { ...options, keepClass: checkBudget(options) };
+  return { ...options, against, isPacked, keepClass: checkBudget(options) };
 }

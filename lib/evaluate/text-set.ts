@@ -63,7 +63,8 @@ export class TextSet<Model> implements DivisibleSet<Model, Answers> {
     this.examples = evaluation.withVariants?.(widened, variants) ?? widened;
     this.length = itemCountOf(this.examples);
     this.documents = evaluation.searchesCorpus ? this.examples.length - this.length : undefined;
-    this.work = sum(this.examples.flatMap(({ inputs }) => inputs.map(workOf)));
+    const answered = evaluation.isIndexGiven ? this.examples.slice(0, this.length) : this.examples;
+    this.work = sum(answered.flatMap(({ inputs }) => inputs.map(workOf)));
   }
 
   /** By example, in the order of its answers. */
@@ -99,8 +100,10 @@ export class TextSet<Model> implements DivisibleSet<Model, Answers> {
 
   /** In search, queries come alone and documents in bulk. */
   async answerMany(model: Model, most: number): Promise<number> {
-    const first = this.documents === undefined ? 0 : this.length;
-    const inputs = this.examples.slice(first, first + most).map(({ inputs: [own] }) => own);
+    const timesDocuments = this.documents !== undefined && !this.setting.evaluation.isIndexGiven;
+    const first = timesDocuments ? this.length : 0;
+    const end = this.setting.evaluation.isIndexGiven ? Math.min(most, this.length) : first + most;
+    const inputs = this.examples.slice(first, end).map(({ inputs: [own] }) => own);
     return (await this.predict(model, inputs)).length;
   }
 

@@ -3,6 +3,9 @@ import { InputError } from '../common/errors.js';
 import { counted } from '../data/summary.js';
 import type { Example } from '../evaluation/grader.js';
 import type { TaskRunner } from '../runtime/runner.js';
+import { sentenceSettingsIn } from '../runtime/tasks/sentence-settings.js';
+import { queryEvaluation, remembering } from '../tasks/feature-extraction/query-evaluation.js';
+import { embed } from '../tasks/feature-extraction/vectors.js';
 import { TASKS } from '../tasks/registry.js';
 import type { EvaluateSettings } from './options.js';
 import { ExampleReader, notLabels, withoutLabels } from './text-examples.js';
@@ -26,8 +29,24 @@ export async function textTrial(
     checkSameClasses(models.map((model) => model.config));
   }
   const reader = new ExampleReader({ task, config, tokenizer, maxTokens }, settings);
-  const use = await reader.useFor(data, settings.use);
-  const evaluation = TASKS[task].evaluationOf(config, use);
+  const isForQueries = models.map((model) => sentenceSettingsIn(model.config).onlyFor === 'queries');
+  if (isForQueries.at(1) && settings.isPacked) {
+    throw new InputError(
+      'To see what --precision or --truncate-dim costs, evaluate the model that makes the index.',
+    );
+  }
+  if (isForQueries[0]) {
+    throw new InputError(
+      "A model that is for queries alone searches another's index. Name that model with --against.",
+    );
+  }
+  const use = await reader.useFor(data, settings.use ?? (isForQueries.at(1) ? 'search' : undefined));
+  const searchesOtherIndex = isForQueries.at(1) === true && use === 'search';
+  const evaluation = searchesOtherIndex
+    ? queryEvaluation(remembering((passages) => embed(first, passages)))
+    : TASKS[task].evaluationOf(config, use);
+  if (searchesOtherIndex)
+    reader.notes.push("the model is for queries alone, so both search the other model's index");
   const read = await reader.read(data, evaluation, true);
   if (read.examples.length === 0) {
     throw new InputError(`${data} has no rows that can be used. ${reader.notes.join('. ')}`);

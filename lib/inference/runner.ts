@@ -46,6 +46,7 @@ class ModelRunner implements TaskRunner {
   readonly isTaskNamed: boolean;
   readonly maxTokens: number;
   readonly maxLength: number;
+  width: number = 0;
   private readonly queue = new BatchQueue<Token[], Float32Array[]>(
     (sequences) => this.runBatch(sequences),
     () => 1 / BATCH_SIZE,
@@ -70,8 +71,19 @@ class ModelRunner implements TaskRunner {
     );
   }
 
-  /** Sequences of like length share a batch, and so do those of concurrent calls. */
-  async logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]> {
+  /** The first run compiles, which must hold up no prediction. It also shows the width. */
+  async warmedUp(): Promise<this> {
+    const [[row]] = await this.runBatch([await this.tokenizer.encode('A first text.', { maxLength: 8 })]);
+    this.width = row.length;
+    return this;
+  }
+
+  /** Sequences of like length share a batch, and so do those of concurrent calls. It is a property, so that copies have it. */
+  readonly logits = async <Kept>(
+    sequences: Token[][],
+    keep: KeepLogits<Kept>,
+    signal?: AbortSignal,
+  ): Promise<Kept[]> => {
     const order = [...sequences.keys()].sort((a, b) => sequences[a].length - sequences[b].length);
     const results = new Array<Kept>(sequences.length);
     await Promise.all(
@@ -80,7 +92,7 @@ class ModelRunner implements TaskRunner {
       }),
     );
     return results;
-  }
+  };
 
   async close(): Promise<void> {
     await this.queue.drained();
@@ -152,12 +164,10 @@ async function openCheckpoint(
     );
   }
   const compiled = new CompiledModel<TextModel>(new Snapshot(model));
-  // Compiles now, so that no prediction holds up the main thread.
-  await compiled.forwardAsync(tokenizer.pad([await tokenizer.encode('A first text.', { maxLength: 8 })]));
   return new ModelRunner(task, model.config, tokenizer, {
     run: (inputs) => compiled.forwardAsync(inputs),
     close: () => Promise.resolve(),
-  });
+  }).warmedUp();
 }
 
 async function openExport(
@@ -180,7 +190,7 @@ async function openExport(
   return new ModelRunner(task, config, tokenizer, {
     run: (inputs) => session.run(Object.fromEntries(Object.entries(inputs).filter(isTaken))),
     close: () => session.close(),
-  });
+  }).warmedUp();
 }
 
 /** True for a folder whose ONNX file has a head's results, and not only an encoder's states. */

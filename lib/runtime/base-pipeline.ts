@@ -1,12 +1,14 @@
 import type { Backend } from './engine/engine.js';
 import { Gate } from './engine/gate.js';
 import { areBytes, type ModelSource } from './format/open.js';
+import { host } from './hosts/current.js';
 import { isImageTask } from './images/image-pipeline.js';
 import { checkLoadOptions, LOAD_OPTIONS, type LoadOptions } from './load-options.js';
 import type { TaskRunner } from './runner.js';
 import { checkText, describeValue, InputError } from './support/errors.js';
 import { checkPositiveInteger } from './support/numbers.js';
 import { checkOptions, toList } from './support/objects.js';
+import { describeCut, TOO_LONG } from './tasks/length.js';
 import {
   canonicalTask,
   SERVED_TASKS,
@@ -15,7 +17,10 @@ import {
   type TaskOutput,
   type TextTask,
 } from './tasks/registry.js';
-import type { EmbeddingOptions, Runner, ServedTask } from './tasks/task.js';
+import { misuseOf, type SentenceSettings, sentenceSettingsIn } from './tasks/sentence-settings.js';
+import { mapInBatches, type Runner, type ServedTask, type TaskOptions } from './tasks/task.js';
+import { countTokens, splitTexts } from './tasks/whole-texts.js';
+import { packerFor, type Precision, type Ranges, type VectorOf } from './vectors/packing.js';
 
 /** The options of `Pipeline.create`, beside `task`. */
 export interface PipelineOptions extends LoadOptions {
@@ -24,9 +29,47 @@ export interface PipelineOptions extends LoadOptions {
 }
 
 /** The options of `predict`. */
-export interface PredictOptions extends EmbeddingOptions {
+export interface PredictOptions extends TaskOptions {
   /** Rejects the call, and drops what of it has not begun. */
   signal?: AbortSignal;
+  /** For a text that is longer than `maxLength`. By default it is cut, with one warning. */
+  tooLong?: 'cut' | 'refuse';
+}
+
+/** With these, each text is answered in pieces that the model reads whole. */
+export interface SplitOptions extends Omit<PredictOptions, 'tooLong'> {
+  tooLong: 'split';
+  /** How many tokens neighbouring pieces share: 32, or fewer for a model with short inputs. */
+  overlap?: number;
+}
+
+/** With these, an embedder's vectors have a byte or a bit for each value. */
+export interface PackingOptions<Kind extends Precision> {
+  precision: Kind;
+  /** For int8 and uint8. By default a vector is scaled to a length of 1, and all dimensions have one fixed range. */
+  ranges?: Ranges;
+}
+
+/** The result for `text.slice(start, end)`. */
+export interface Piece<Result> {
+  start: number;
+  end: number;
+  result: Result;
+}
+
+type AnyOptions = Omit<SplitOptions, 'tooLong'> & Partial<PackingOptions<Precision>> & { tooLong?: string };
+
+function checkFor(task: ServedTask, options: AnyOptions): void {
+  const packing = task === SERVED_TASKS['feature-extraction'] ? ['precision', 'ranges'] : [];
+  checkOptions('predict', options, ['signal', 'tooLong', 'overlap', ...(task.optionNames ?? []), ...packing]);
+  const { tooLong, overlap } = options;
+  if (tooLong !== undefined && !TOO_LONG.some((known) => known === tooLong)) {
+    throw new InputError(`tooLong must be one of ${TOO_LONG.join(', ')}, but got ${describeValue(tooLong)}.`);
+  }
+  if (overlap !== undefined && tooLong !== 'split') throw new InputError("overlap is for tooLong: 'split'.");
+  if (tooLong === 'split' && task.readsWholeTexts) {
+    throw new InputError('This task reads a text of any length whole, so leave tooLong out.');
+  }
 }
 
 /** The same, with a `URL` object; or with the bytes of `runtime.safetensors`, which must not change until it is open. */
@@ -75,6 +118,8 @@ export function createPipeline<Made>(
 /** What the Pipelines of both entry points do, once they are open. */
 export class BasePipeline<Name extends TextTask = TextTask> {
   private readonly gate: Gate;
+  private readonly sentenceSettings: SentenceSettings;
+  private readonly warned = new Set<string>();
 
   protected constructor(
     readonly task: Name,
@@ -82,6 +127,7 @@ export class BasePipeline<Name extends TextTask = TextTask> {
     maxQueue: number,
   ) {
     this.gate = new Gate(maxQueue);
+    this.sentenceSettings = sentenceSettingsIn(runner.config);
   }
 
   /** Which engine runs the model. */
@@ -89,23 +135,115 @@ export class BasePipeline<Name extends TextTask = TextTask> {
     return this.runner.backend ?? 'native';
   }
 
+  /** The most tokens that it reads of one input, with the special ones and any prompt. */
+  get maxLength(): number {
+    return this.task === 'masked-language-modeling' ? this.runner.maxTokens : this.runner.maxLength;
+  }
+
+  /** How many values an embedder's vectors have, unless `truncateDim` is given. */
+  get dimensions(): Name extends 'feature-extraction' ? number : undefined {
+    const own = this.sentenceSettings.truncateDim ?? this.runner.width;
+    return (this.task === 'feature-extraction' ? own : undefined) as this['dimensions'];
+  }
+
+  /** The tokens of a whole text, counted as `maxLength` is. */
+  countTokens(text: string, options?: Pick<PredictOptions, 'promptName' | 'prompt'>): Promise<number>;
+  countTokens(
+    texts: readonly string[],
+    options?: Pick<PredictOptions, 'promptName' | 'prompt'>,
+  ): Promise<number[]>;
+  async countTokens(texts: unknown, given?: PredictOptions): Promise<unknown> {
+    const options = typeof given === 'object' ? given : {};
+    checkOptions('countTokens', options, ['promptName', 'prompt']);
+    const counts = await countTokens(this.runner, toList(texts), options);
+    return Array.isArray(texts) ? counts : counts[0];
+  }
+
+  /** A warning quotes no text, since logs may keep it. */
+  private onCutFor({ tooLong }: AnyOptions): Runner['onCut'] {
+    if (tooLong === 'refuse') {
+      return (text, kept) => {
+        throw new InputError(`${describeCut(text, kept)} Shorten it, or let tooLong be 'cut' or 'split'.`);
+      };
+    }
+    if (tooLong !== undefined || this.warned.has('cut')) return undefined;
+    return (_, kept) =>
+      this.warnOnce(
+        'cut',
+        `A text has more than the ${kept} tokens that the model reads, so the rest is left out. Choose with tooLong: 'cut', 'refuse' or 'split'.`,
+      );
+  }
+
+  private warnOnce(subject: string, message: string): void {
+    if (!this.warned.has(subject)) host.warn(message);
+    this.warned.add(subject);
+  }
+
+  private async answer(
+    task: ServedTask,
+    inputs: readonly unknown[],
+    options: AnyOptions,
+  ): Promise<unknown[]> {
+    const { signal, precision, ranges } = options;
+    const pack =
+      precision === undefined && ranges === undefined ? undefined : packerFor(precision ?? 'float32', ranges);
+    const misuse = misuseOf(this.sentenceSettings, options, inputs);
+    if (misuse) this.warnOnce(misuse, misuse);
+    const runner: Runner = {
+      ...this.runner,
+      onCut: this.onCutFor(options),
+      logits: (sequences, keep) => this.runner.logits(sequences, keep, signal),
+    };
+    const results = await task.predict(runner, inputs, options);
+    return pack ? mapInBatches(results as Float32Array[], pack) : results;
+  }
+
+  private async answerInPieces(
+    task: ServedTask,
+    texts: readonly unknown[],
+    options: AnyOptions,
+  ): Promise<Piece<unknown>[][]> {
+    const spans = await splitTexts({ ...this.runner, maxLength: this.maxLength }, texts, options);
+    const pieces = spans.flatMap((own, at) =>
+      own.map(({ start, end }) => (texts[at] as string).slice(start, end)),
+    );
+    const results = (await this.answer(task, pieces, options)).reverse();
+    return spans.map((own) => own.map((span) => ({ ...span, result: results.pop() })));
+  }
+
   /** One result for one input; an array of them for an array. */
+  predict<Kind extends Precision>(
+    text: string,
+    options: SplitOptions & PackingOptions<Kind>,
+  ): Promise<Piece<VectorOf<Kind>>[]>;
+  predict<Kind extends Precision>(
+    texts: readonly string[],
+    options: SplitOptions & PackingOptions<Kind>,
+  ): Promise<Piece<VectorOf<Kind>>[][]>;
+  predict<Kind extends Precision>(
+    text: string,
+    options: PredictOptions & PackingOptions<Kind>,
+  ): Promise<VectorOf<Kind>>;
+  predict<Kind extends Precision>(
+    texts: readonly string[],
+    options: PredictOptions & PackingOptions<Kind>,
+  ): Promise<VectorOf<Kind>[]>;
+  predict(text: string, options: SplitOptions): Promise<Piece<TaskOutput<Name>>[]>;
+  predict(texts: readonly string[], options: SplitOptions): Promise<Piece<TaskOutput<Name>>[][]>;
   predict(input: TaskInput<Name>, options?: PredictOptions): Promise<TaskOutput<Name>>;
   predict(inputs: readonly TaskInput<Name>[], options?: PredictOptions): Promise<TaskOutput<Name>[]>;
-  async predict(inputs: unknown, options?: PredictOptions): Promise<unknown> {
+  async predict(inputs: unknown, given?: AnyOptions): Promise<unknown> {
     const list = toList(inputs);
     const task: ServedTask =
       SERVED_TASKS[this.runner.isTaskNamed ? this.task : taskForInput(this.task, list[0])];
     // `texts.map(predict)` passes an index here.
-    if (typeof options === 'object') {
-      checkOptions('predict', options, ['signal', ...(task.optionNames ?? [])]);
-    }
-    const signal = options?.signal;
-    const runner: Runner = {
-      ...this.runner,
-      logits: (sequences, keep) => this.runner.logits(sequences, keep, signal),
-    };
-    const results = await this.gate.pass(signal, () => task.predict(runner, list, options));
+    const options = typeof given === 'object' ? given : {};
+    if (options === given) checkFor(task, options);
+    const results = await this.gate.pass(options.signal, () =>
+      options.tooLong === 'split'
+        ? this.answerInPieces(task, list, options)
+        : this.answer(task, list, options),
+    );
     return Array.isArray(inputs) ? results : results[0];
   }
 

@@ -13,3 +13,4 @@ export type { TaskInput, TaskOutput } from './tasks/registry.js';
 export type { Classification } from './tasks/text-classification.js';
 export type { Ranked, RankingInput } from './tasks/text-ranking.js';
 export type { Entity, Tagging } from './tasks/token-classification.js';
+export { VectorIndex } from './vectors/vector-index.js';

@@ -26,6 +26,8 @@ export interface TaskRunner extends Runner, ChosenTask {
   readonly tokenizer: RunnerTokenizers[keyof RunnerTokenizers];
   /** Absent where the runtime's engine is not what runs it. */
   readonly backend?: Backend;
+  /** How many values it gives for a text or a token. */
+  readonly width: number;
   close(): Promise<void>;
 }
 
@@ -60,6 +62,7 @@ export function runnerOf(
   return {
     ...chosen,
     backend: executor.backend,
+    width,
     config,
     tokenizer,
     maxTokens,

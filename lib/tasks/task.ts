@@ -252,6 +252,8 @@ export interface TaskEvaluation {
   decides?: 'one class' | 'each class';
   /** Each query searches all of the corpus, so that a set's cost is mostly the corpus's. */
   searchesCorpus?: boolean;
+  /** The documents' answers are another model's, and take this one no time. */
+  isIndexGiven?: boolean;
   grade: GraderOf;
   /** What its metric is called, with labels and without. */
   metrics: [labelled: string, unlabelled: string];

@@ -61,6 +61,20 @@ const STAND_INS = {
   output: (place) => saveCheckpoint(new models.ConvNet(), place),
   served,
   small: served,
+  'served-embedder': (place) =>
+    cliJson([
+      'export',
+      tinyEncoder(),
+      '--task',
+      'feature-extraction',
+      '--format',
+      'runtime',
+      '--output-dir',
+      place,
+    ]),
+  'passages.csv': text(
+    `text\n${lines(96, (row) => `a good film ${row} ${['in paris', 'was very bad', 'who lives'][row % 3]} ${row % 7}`)}`,
+  ),
   'served-images': (outputDir) => exportRuntime(new models.ConvNet(), rand([2, 1, 28, 28]), { outputDir }),
   async photos(place) {
     const create = { width: 32, height: 32, channels: 3, background: 'red' } as const;

@@ -20,6 +20,7 @@ import { chooseTask } from '../../runtime/runner.js';
 import { canonicalTask, servedTaskOf, type TextTask } from '../../runtime/tasks/registry.js';
 import type { Settings } from '../options.js';
 import { arrayWorkload } from './array-workload.js';
+import { markForQueries } from './queries-only.js';
 import type { EarlierSplit } from './split.js';
 import { textWorkload } from './text-workload.js';
 import type { Workload } from './workload.js';
@@ -57,6 +58,7 @@ export async function openModel(settings: Settings): Promise<{ model: Module; ta
       'The model is a cascade that compress made. Compress the model that it came from, with the same --output-dir.',
     );
   }
+  if (settings.only) markForQueries(model, task, settings);
   model.eval().to('cpu');
   return { model, task };
 }

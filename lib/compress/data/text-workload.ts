@@ -23,11 +23,13 @@ import { provenanceOf } from '../../nn/provenance.js';
 import { runnerOf } from '../../runtime/runner.js';
 import type { TextTask } from '../../runtime/tasks/registry.js';
 import { TASKS } from '../../tasks/registry.js';
+import { queryEvaluation } from '../../tasks/feature-extraction/query-evaluation.js';
 import type { Passage } from '../../tasks/search/made-queries.js';
 import { type ExampleSet, type Use, USES } from '../../tasks/task.js';
 import type { Settings } from '../options.js';
 import { type Served, whileServed } from '../served.js';
 import { ForeignTexts } from './foreign-texts.js';
+import { OriginalIndex } from './queries-only.js';
 import { checkEnough } from './set-sizes.js';
 import {
   anotherJob,
@@ -135,8 +137,10 @@ export async function textWorkload(
   const isHeldOut = validation === undefined;
   const source = validation ?? data;
   const reader = new ExampleReader(facts, settings);
-  const use = await chooseUse(reader, source, settings.use, earlier);
-  const evaluation = TASKS[task].evaluationOf(config, use);
+  const statedUse = settings.only ? 'search' : settings.use;
+  const use = await chooseUse(reader, source, statedUse, earlier);
+  const usual = TASKS[task].evaluationOf(config, use);
+  const evaluation = settings.only ? queryEvaluation((passages) => index.vectorsOf(passages)) : usual;
   const dataSet = await reader.read(data, evaluation, isHeldOut);
   const read = isHeldOut ? dataSet : await reader.read(validation, evaluation, true);
   const all = shuffled(read.examples, seed);
@@ -165,8 +169,10 @@ export async function textWorkload(
     ),
   );
 
+  const usualSetting = { ...setting, evaluation: usual };
+  const index = new OriginalIndex(model, sample, usualSetting);
   const { split, pace } = await whileServed(model, sample, true, async (original) => {
-    const pool = { examples: all, set: read, isHeldOut, setting };
+    const pool = { examples: all, set: read, isHeldOut, setting: usualSetting };
     const measured = await textPaceOf(pool, original);
     const known = earlier === 'version 1' ? splitOfVersion1(all.length, isHeldOut) : earlier;
     const planned = known ?? (await planTextSplit(pool, original, seconds / measured.rowSeconds));
@@ -178,6 +184,7 @@ export async function textWorkload(
       all.slice(0, 50),
       dataSet.examples.length,
       digestOf(dataSet.examples.map(({ inputs }) => keyOf(inputs)).join()),
+      ...(settings.only ? [settings.only] : []),
     ]),
   );
   checkFits(split, all.length, settings.outputDir);
@@ -230,6 +237,9 @@ export async function textWorkload(
     widening: { corpus, mostDocuments: split.documents ?? 0, chooses: true },
     variants: split.variants,
   });
+  const loss = settings.only
+    ? await index.prepare([choosing, final], training, settings)
+    : usual.distillationLoss;
   const knowsClasses =
     task === 'text-classification' && evaluation.decides && hasLabels && !dataSet.isLabelGuessed;
   const labelsByInput = new Map(
@@ -251,12 +261,12 @@ export async function textWorkload(
     columns: describeColumns(judging),
     use:
       use &&
-      `${USE_WORDS[use]}${settings.use ? '' : ` (assumed from the data; the other is --use ${otherUse})`}`,
+      `${USE_WORDS[use]}${statedUse ? '' : ` (assumed from the data; the other is --use ${otherUse})`}`,
     trainingExamples:
       hasLabels && dataSet.corpus ? training.examples.length + corpus.length : training.examples.length,
     batchesPerEpoch: batches.perEpoch,
     batchAt: (index) => batches.at(index),
-    imitationLoss: (student, teacher) => evaluation.distillationLoss(student, teacher),
+    imitationLoss: loss,
     text: {
       sequences,
       words,

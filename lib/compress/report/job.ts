@@ -4,7 +4,7 @@ import type { CompressReport } from './report.js';
 
 /** The options that a command line has under their own names, in its order. */
 const FLAGS = [
-  ...['task', 'use', 'inputColumnNames', 'textColumnName', 'labelColumnName', 'imageSize', 'archKey'],
+  ...['task', 'use', 'only', 'inputColumnNames', 'textColumnName', 'labelColumnName', 'imageSize', 'archKey'],
   ...['encoding', 'delimiter', 'quotes', 'header', 'sheet', 'device', 'seed', 'outputDir'],
 ] as (keyof Settings)[];
 

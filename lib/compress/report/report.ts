@@ -52,6 +52,8 @@ export interface CompressReport {
   isEstimate?: boolean;
   /** For an embedder or a reranker: what it was judged for. */
   use?: Use;
+  /** Set for a model that is for queries alone. They searched the original's index. */
+  only?: 'queries';
   /** For an embedder: the share kept when the result's new vectors are compared with the original's stored ones. */
   keptOnOldIndex?: Kept;
   /** The share of its recall that each class was to keep, and every class, the worst first. */

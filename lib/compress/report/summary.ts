@@ -49,8 +49,13 @@ function limitSentences({ limits = [] }: CompressReport): string[] {
 }
 
 /** What a user must know of a result that is no smaller copy of the original. */
-function kindSentences({ tinyStudent, cascade, result, foreignCosine }: CompressReport): string[] {
+function kindSentences({ tinyStudent, cascade, result, foreignCosine, only }: CompressReport): string[] {
   const sentences: string[] = [];
+  if (only) {
+    sentences.push(
+      'The result is for queries alone. Embed the passages with the original, as this verdict did.',
+    );
+  }
   if (tinyStudent) {
     sentences.push(
       `The result is ${tinyStudent}, which has learnt only text like the data's. On other topics or languages, expect it to do far worse than the original.`,
@@ -99,7 +104,7 @@ export function verdictSentences(report: CompressReport): string[] {
     ...(isEstimate ? [ESTIMATE_SENTENCE] : []),
     ...(keptOnOldIndex ? [describeOldIndex(keptOnOldIndex, use)] : []),
     ...(report.isOriginal ? [] : describeClassesKept(classes, keepClass)),
-    ...(use ? [`It was judged for ${use}; --use changes that.`] : []),
+    ...(use && !report.only ? [`It was judged for ${use}; --use changes that.`] : []),
     ...onnxSentences(report),
     `Intervals are at 95%. Both models ran in ${where}, on ${counted(threads, 'thread')} of ${cpu}.`,
   ];

@@ -187,6 +187,7 @@ export function judge(
       moreExamples: evaluator.isEstimate ? undefined : moreExamplesFor(kept, keep, set.length),
       isEstimate: evaluator.isEstimate,
       use: workload.split.use,
+      only: settings.only,
       keptOnOldIndex: isOriginal ? undefined : evaluator.keptOnOldIndexBy(after),
       keepClass: classes && keepClass,
       classes,

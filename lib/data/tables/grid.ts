@@ -9,11 +9,15 @@ export const USUAL_COLUMN =
 const NUMBER = /^\s*[-+]?\d+([.,]\d+)*\s*%?$/;
 const TOTAL =
   /^\s*((grand |sub)?totals?|sum|summe|gesamt(ergebnis)?|totale?|count|average|mean|итого|всего|合计|总计|合計|합계)\s*:?\s*$/i;
+/** Further names of a lone column of text, and any name that a program would give. */
+const TEXT_COLUMN =
+  /^\s*((product |full |first |last )?(names?|titles?)|descriptions?|quer(y|ies)|documents?|passages?|body|messages?|inputs?|products?|terms?|keywords?|prompts?|abstracts?|summary|answers?|tweets?|word|0|[a-z]+(_[a-z\d]+)+)\s*$/i;
 const ROWS_TO_SEARCH = 20;
 
 /** True if the first row is like those below it. */
-function looksLikeData(first: string[], below: string[][]): boolean {
+function looksLikeData(first: string[], below: string[][], isRowForRow: boolean = false): boolean {
   if (first.some((cell) => USUAL_COLUMN.test(cell))) return false;
+  if (first.length === 1 && isRowForRow) return !TEXT_COLUMN.test(first[0]);
   if (first.length === 1) return first[0].trim().split(/\s+/).length > 3;
   // pandas numbers columns that have no names.
   if (first.filter((cell) => cell !== '').every((cell, index) => cell === String(index))) return false;
@@ -76,6 +80,7 @@ export class Grid {
       !looksLikeData(
         cells,
         rows.slice(at + 1).map((row) => row.cells),
+        options.isRowForRow,
       )
     );
     this.header = cells.map((name, index) => (findings.lacksHeader ? `column_${index + 1}` : name.trim()));
@@ -84,6 +89,15 @@ export class Grid {
       findings.remark(
         `${unit} ${number} looks like data, so the columns are numbered; if it is a header, pass --header yes`,
       );
+    }
+    if (
+      !findings.lacksHeader &&
+      options.isRowForRow &&
+      options.header === undefined &&
+      cells.length === 1 &&
+      !USUAL_COLUMN.test(cells[0])
+    ) {
+      findings.remark(`${unit} ${number} is taken for a header; if it is data, pass --header no`);
     }
     const repeated = this.header.find((name, index) => name !== '' && this.header.indexOf(name) < index);
     if (repeated !== undefined) {
@@ -113,7 +127,7 @@ export class Grid {
 
   rows(batch: readonly Cells[]): Row[] {
     const { header } = this;
-    const { findings } = this.reading;
+    const { findings, options } = this.reading;
     const rows: Row[] = [];
     for (const row of batch) {
       if (row.number <= this.headerNumber) continue;
@@ -122,7 +136,10 @@ export class Grid {
         if (header.length === 1) this.blanks.push(row.number);
         continue;
       }
-      for (const blank of this.blanks.splice(0)) findings.leaveOut(this.placeOf(blank), 'empty');
+      for (const number of this.blanks.splice(0)) {
+        if (options.isRowForRow) rows.push(this.toRow({ number, cells: [''] }));
+        else findings.leaveOut(this.placeOf(number), 'empty');
+      }
       if (header.length > 1 && row.cells.every((cell, index) => cell.trim() === header[index])) {
         findings.leaveOut(this.placeOf(row.number), 'the header again');
         continue;

@@ -27,11 +27,24 @@ import { type Lines, linesOf, peek, textOf } from './text-stream.js';
 
 const SAMPLE_LINES = 2000;
 
-async function* readPlainLines(text: AsyncIterable<Lines>, { source }: Reading): RowBatches {
+async function* readPlainLines(text: AsyncIterable<Lines>, { source, options }: Reading): RowBatches {
+  const rowOf = (number: number, line: string): Row => ({
+    source,
+    unit: 'line',
+    number,
+    values: { text: line },
+  });
+  // Blank lines at the end are no rows, so they wait for a line with text.
+  let next = 1;
   for await (const { first, lines } of text) {
-    yield lines.flatMap((line, index): Row[] =>
-      line.trim() ? [{ source, unit: 'line', number: first + index, values: { text: line } }] : [],
-    );
+    const rows: Row[] = [];
+    for (const [index, line] of lines.entries()) {
+      if (!line.trim()) continue;
+      for (; options.isRowForRow && next < first + index; next++) rows.push(rowOf(next, ''));
+      rows.push(rowOf(first + index, line));
+      next = first + index + 1;
+    }
+    yield rows;
   }
 }
 

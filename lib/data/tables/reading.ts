@@ -19,6 +19,8 @@ export interface ReadOptions {
   header?: boolean;
   /** Of a workbook; by default the first that is not empty. */
   sheet?: string;
+  /** @internal For results that are matched to rows by their order: a blank line is a row, and so is a doubtful header. */
+  isRowForRow?: boolean;
 }
 
 /** The keys of `ReadOptions`. */

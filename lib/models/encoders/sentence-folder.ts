@@ -17,12 +17,14 @@ import {
   PLAIN_SENTENCES,
   SENTENCE_KEY,
   type SentenceSettings,
+  sentenceSettingsIn,
   type SentenceStage,
   SIMILARITIES,
 } from '../../runtime/tasks/sentence-settings.js';
 import { TokenizerSettings } from '../../runtime/tokenizer/folder/settings.js';
 import { withoutNulls } from '../read-config.js';
 import { familyOf } from '../registry.js';
+import { cardPromptsOf } from './card-prompts.js';
 import { readEncoderConfig } from './config.js';
 
 type Files = Provenance['files'];
@@ -195,8 +197,19 @@ export function asEmbedder(
   const modules = hasModuleList(root) ? readChecked(SCHEMAS.list, path.join(root, 'modules.json')) : [];
   const encoder = readChecked(SCHEMAS.encoder, path.join(folder, 'sentence_bert_config.json'), true);
   const maxLength = Math.min(encoder.max_seq_length ?? tokenizerLimitOf(files, maxTokens), maxTokens);
+  // sentence-transformers' files have no place for this.
+  const { onlyFor, defaultPrompt } = sentenceSettingsIn(checkpoint.config);
+  const purpose = onlyFor && { onlyFor, defaultPrompt };
+  const withPrompts = (settings: SentenceSettings): SentenceSettings =>
+    Object.values(settings.prompts).some(Boolean)
+      ? settings
+      : { ...settings, ...cardPromptsOf(location, checkpoint.config) };
   const described = (settings: SentenceSettings, all: Files): Described => ({
-    config: { ...config, [SENTENCE_KEY]: settings, max_seq_length: maxLength },
+    config: {
+      ...config,
+      [SENTENCE_KEY]: { ...withPrompts(settings), ...purpose },
+      max_seq_length: maxLength,
+    },
     files: all,
   });
   if (modules.every(({ type }) => type === 'Transformer')) {

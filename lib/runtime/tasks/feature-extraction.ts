@@ -1,6 +1,8 @@
-import { checkText, describeValue, InputError } from '../support/errors.js';
+import { describeValue, InputError } from '../support/errors.js';
 import { checkPositiveInteger } from '../support/numbers.js';
-import { promptNamed, sentenceEncoder, sentenceSettingsIn } from './sentence-settings.js';
+import { unitVector } from '../vectors/packing.js';
+import { encoderOf } from './length.js';
+import { promptFor, sentenceEncoder, sentenceSettingsIn } from './sentence-settings.js';
 import { type EmbeddingOptions, mapInBatches, type Runner, type ServedTask } from './task.js';
 
 function shortened(vector: Float32Array, truncateDim: number | null, normalize: boolean): Float32Array {
@@ -11,9 +13,7 @@ function shortened(vector: Float32Array, truncateDim: number | null, normalize: 
   }
   // A copy, since the rows of a batch share one buffer.
   const kept = vector.slice(0, truncateDim ?? undefined);
-  if (!normalize) return kept;
-  const length = Math.max(1e-12, Math.hypot(...kept));
-  return kept.map((value) => value / length);
+  return normalize ? unitVector(kept) : kept;
 }
 
 async function predict(
@@ -22,13 +22,8 @@ async function predict(
   options: EmbeddingOptions = {},
 ): Promise<Float32Array[]> {
   const settings = sentenceSettingsIn(runner.config);
-  const {
-    promptName,
-    prompt = promptNamed(settings, promptName),
-    truncateDim = settings.truncateDim,
-    normalize = false,
-  } = options;
-  if (prompt !== '') checkText('The prompt', prompt);
+  const { truncateDim = settings.truncateDim, normalize = false } = options;
+  const prompt = promptFor(settings, options);
   if (truncateDim !== null) checkPositiveInteger('truncateDim', truncateDim);
   const stranger = inputs.findIndex((input) => typeof input !== 'string');
   if (stranger >= 0) {
@@ -36,7 +31,7 @@ async function predict(
   }
   const sequences = await mapInBatches(
     inputs,
-    await sentenceEncoder(runner.tokenizer, settings, prompt, runner.maxLength),
+    await sentenceEncoder(encoderOf(runner), settings, prompt, runner.maxLength),
   );
   return runner.logits(sequences, ([vector]) => shortened(vector, truncateDim, normalize));
 }

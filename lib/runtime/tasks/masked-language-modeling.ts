@@ -1,5 +1,6 @@
 import { InputError } from '../support/errors.js';
 import { argmax, probabilitiesOf, range } from '../support/numbers.js';
+import { encoderOf } from './length.js';
 import { mapInBatches, type Runner, type ServedTask } from './task.js';
 
 /** What masked language modelling makes of one text. */
@@ -23,7 +24,8 @@ function likeliestIn(logits: Float32Array): { id: number; score: number }[] {
 async function predict(runner: Runner, inputs: readonly string[]): Promise<FilledMask[]> {
   const { tokenizer, maxTokens } = runner;
   const mask = tokenizer.idToToken(tokenizer.maskId ?? 0) ?? '';
-  const sequences = await mapInBatches(inputs, (input) => tokenizer.encode(input, { maxLength: maxTokens }));
+  const encoder = encoderOf(runner);
+  const sequences = await mapInBatches(inputs, (input) => encoder.encode(input, { maxLength: maxTokens }));
   const places = sequences.map((tokens) =>
     tokens.flatMap(({ id }, at) => (id === tokenizer.maskId ? at : [])),
   );

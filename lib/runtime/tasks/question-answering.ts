@@ -114,4 +114,5 @@ export const SERVED_QUESTION_ANSWERING: ServedTask<Question, ExtractedAnswer> = 
   aliases: ['qa'],
   head: { classSuffix: 'ForQuestionAnswering', outputNames: ['start_logits', 'end_logits'] },
   predict,
+  readsWholeTexts: true,
 };

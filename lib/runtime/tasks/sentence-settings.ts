@@ -1,7 +1,7 @@
 // What an embedder does besides running its encoder, as its config.json carries it.
 import type { Config } from '../format/config.js';
 import type { Pooling } from '../format/steps.js';
-import { describeValue, InputError, memberOf } from '../support/errors.js';
+import { checkText, describeValue, InputError, memberOf } from '../support/errors.js';
 import { suggest } from '../support/spelling.js';
 import { PROMPT_MARK, type TextTokenizer, type Token } from '../tokenizer/token.js';
 
@@ -40,6 +40,10 @@ export type SentenceSettings = {
   lowercases: boolean;
   /** The cosine, unless it is stated. */
   similarity?: Similarity;
+  /** Set if it was trained with a prompt before every query, and only its card says so. */
+  expectsPrompt?: boolean;
+  /** Set if it has learnt only queries, and its vectors are to search another model's. */
+  onlyFor?: 'queries';
 };
 
 /** Those of a bare encoder. */
@@ -75,9 +79,37 @@ export function promptNamed(
   throw new InputError(`The model has no prompt ${describeValue(name)}.${suggest(String(name), names)}`);
 }
 
+/** The text that a call's options put before each input. */
+export function promptFor(
+  settings: SentenceSettings,
+  options: { promptName?: string; prompt?: string },
+): string {
+  const { promptName, prompt = promptNamed(settings, promptName) } = options;
+  if (prompt !== '') checkText('The prompt', prompt);
+  return prompt;
+}
+
+/** No query is this long. */
+const MOST_QUERY_CHARACTERS = 600;
+
+/** What its user should hear of a call that the model was not made for. */
+export function misuseOf(
+  { expectsPrompt, defaultPrompt, onlyFor }: SentenceSettings,
+  { promptName, prompt }: { promptName?: string; prompt?: string },
+  inputs: readonly unknown[],
+): string | undefined {
+  const isPassage = (input: unknown): boolean =>
+    typeof input === 'string' && input.length > MOST_QUERY_CHARACTERS;
+  if (onlyFor === 'queries' && (promptName === 'document' || inputs.some(isPassage))) {
+    return 'This model is for queries alone, but was given a passage. Embed passages with the model that it was made from.';
+  }
+  if (!expectsPrompt || (promptName ?? prompt ?? defaultPrompt) !== null) return undefined;
+  return "This model was trained with a prefix before its texts. Give the prompt name 'query' or 'document'.";
+}
+
 /** Returns the function that encodes a text after this prompt, as the model expects. */
 export async function sentenceEncoder(
-  tokenizer: TextTokenizer,
+  tokenizer: Pick<TextTokenizer, 'encode'>,
   { includesPrompt, lowercases }: SentenceSettings,
   prompt: string,
   maxLength: number,

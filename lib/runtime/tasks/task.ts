@@ -24,6 +24,8 @@ export interface Runner {
   /** The length that the model was trained at, and the most that it takes. */
   readonly maxLength: number;
   readonly maxTokens: number;
+  /** Is told of each input that is cut, with the tokens that are left of it. It may throw. */
+  readonly onCut?: (text: string, kept: number) => void;
   /** What `keep` makes of each sequence's logits. */
   logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]>;
 }
@@ -55,15 +57,23 @@ export interface EmbeddingOptions {
   normalize?: boolean;
 }
 
+/** The options of `predict` that some task takes. */
+export interface TaskOptions extends EmbeddingOptions {
+  /** For a reranker: gives only so many of the best documents. */
+  topK?: number;
+}
+
 /** A task as it is served. */
 export interface ServedTask<Input = unknown, Output = unknown> {
   /** Other tools' names for it. */
   aliases: readonly string[];
   head: HeadNames;
   /** From inputs to results. Offsets in them are JavaScript's, ready for `slice`. */
-  predict(runner: Runner, inputs: readonly Input[], options?: EmbeddingOptions): Promise<Output[]>;
+  predict(runner: Runner, inputs: readonly Input[], options?: TaskOptions): Promise<Output[]>;
   /** The options that `predict` takes. */
-  optionNames?: readonly (keyof EmbeddingOptions)[];
+  optionNames?: readonly (keyof TaskOptions)[];
+  /** True if it reads a long text in windows, and so never cuts one. */
+  readsWholeTexts?: boolean;
 }
 
 /** A text that an input must hold under `name`. */
@@ -82,18 +92,26 @@ export function toUtf16(text: string, codePoints: number): number {
 const TURN_MILLISECONDS = 4;
 const ITEMS_AT_ONCE = 64;
 
+/** Gives a function to call between pieces of work, which now and then lets others have a turn. */
+export function takingTurns(signal?: AbortSignal): () => Promise<void> {
+  let turnStart = performance.now();
+  return async () => {
+    if (performance.now() - turnStart <= TURN_MILLISECONDS) return;
+    await host.yieldToEventLoop();
+    signal?.throwIfAborted();
+    turnStart = performance.now();
+  };
+}
+
 /** Maps some items at a time, and does not keep the main thread for long. */
 export async function mapInBatches<From, To>(
   items: readonly From[],
   convert: (item: From) => To | Promise<To>,
 ): Promise<To[]> {
   const results: To[] = [];
-  let turnStart = performance.now();
+  const pause = takingTurns();
   for (let start = 0; start < items.length; start += ITEMS_AT_ONCE) {
-    if (performance.now() - turnStart > TURN_MILLISECONDS) {
-      await host.yieldToEventLoop();
-      turnStart = performance.now();
-    }
+    if (start > 0) await pause();
     const converted: (To | Promise<To>)[] = [];
     try {
       for (const item of items.slice(start, start + ITEMS_AT_ONCE)) converted.push(convert(item));

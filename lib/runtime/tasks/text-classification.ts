@@ -1,6 +1,7 @@
 import { type Config, labelsOf } from '../format/config.js';
 import { InputError } from '../support/errors.js';
 import { argmax, probabilitiesOf } from '../support/numbers.js';
+import { encoderOf } from './length.js';
 import { mapInBatches, type Runner, type Scored, type ServedTask, textField } from './task.js';
 
 /** `text_pair` is transformers' spelling of `textPair`. */
@@ -51,10 +52,11 @@ function labellingOf(config: Config): Labelling {
 }
 
 async function predict(runner: Runner, inputs: readonly TextOrPair[]): Promise<Classification[]> {
-  const { config, tokenizer, maxLength } = runner;
+  const { config, maxLength } = runner;
+  const encoder = encoderOf(runner);
   const { labels, blank } = labellingOf(config);
   const sequences = await mapInBatches(inputs.map(textsIn), ({ text, pair }) =>
-    tokenizer.encode(text, { pair, maxLength }),
+    encoder.encode(text, { pair, maxLength }),
   );
   return runner.logits(sequences, ([logits]) => {
     const scores = scoresOf(logits, config);

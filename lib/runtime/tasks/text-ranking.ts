@@ -1,7 +1,9 @@
 import { type Config, labelsOf } from '../format/config.js';
 import { describeValue, InputError, memberOf, printable } from '../support/errors.js';
+import { checkPositiveInteger } from '../support/numbers.js';
 import { asText, type Json, present } from '../support/objects.js';
-import { mapInBatches, type Runner, type ServedTask, textField } from './task.js';
+import { encoderOf } from './length.js';
+import { mapInBatches, type Runner, type ServedTask, type TaskOptions, textField } from './task.js';
 
 /** A query, and the documents to put in order. */
 export interface RankingInput {
@@ -43,8 +45,14 @@ function pairsIn(input: RankingInput): [query: string, document: string][] {
   return documents.map((document: string) => [query, document]);
 }
 
-async function predict(runner: Runner, inputs: readonly RankingInput[]): Promise<Ranked[][]> {
-  const { config, tokenizer, maxLength } = runner;
+async function predict(
+  runner: Runner,
+  inputs: readonly RankingInput[],
+  { topK }: TaskOptions = {},
+): Promise<Ranked[][]> {
+  const { config, maxLength } = runner;
+  const encoder = encoderOf(runner);
+  if (topK !== undefined) checkPositiveInteger('topK', topK);
   const classes = labelsOf(config).length;
   if (classes !== 1) {
     throw new InputError(
@@ -54,7 +62,7 @@ async function predict(runner: Runner, inputs: readonly RankingInput[]): Promise
   const scoreOf = scoringOf(config);
   const pairs = inputs.map(pairsIn);
   const sequences = await mapInBatches(pairs.flat(), ([query, pair]) =>
-    tokenizer.encode(query, { pair, maxLength }),
+    encoder.encode(query, { pair, maxLength }),
   );
   const logits = (await runner.logits(sequences, ([[logit]]) => logit)).reverse();
   // By logit, since a sigmoid makes large ones equal.
@@ -62,6 +70,7 @@ async function predict(runner: Runner, inputs: readonly RankingInput[]): Promise
     own
       .map((_, index) => ({ index, logit: present(logits.pop()) }))
       .sort((a, b) => b.logit - a.logit)
+      .slice(0, topK)
       .map(({ index, logit }) => ({ index, score: scoreOf(logit) })),
   );
 }
@@ -76,4 +85,5 @@ export const SERVED_TEXT_RANKING: ServedTask<RankingInput, Ranked[]> = {
     isNamedInConfig: true,
   },
   predict,
+  optionNames: ['topK'],
 };

@@ -96,4 +96,5 @@ export const SERVED_TOKEN_CLASSIFICATION: ServedTask<TextOrWords, Tagging> = {
   aliases: ['ner'],
   head: { classSuffix: 'ForTokenClassification', outputNames: ['logits'] },
   predict,
+  readsWholeTexts: true,
 };

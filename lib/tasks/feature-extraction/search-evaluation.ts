@@ -13,7 +13,8 @@ const QUERIES_FOR_EACH_PASSAGE = 2;
 const LESSON = { characters: 130, mostQueries: 16 };
 const MOST_PASSAGES = 50_000;
 
-const isPassage = (input: unknown): input is Passage => 'document' in (input as object);
+/** As against a query. */
+export const isPassage = (input: unknown): input is Passage => 'document' in (input as object);
 const asDocument = (passage: Passage): Example => ({ inputs: [passage], isExtra: true });
 
 /** Queries that are made from the passages search all of them. */
@@ -45,14 +46,14 @@ function ofQueries(queries: Example<Judgements>[], { corpus, mostDocuments, choo
   ];
 }
 
-function lessonsFrom(examples: Example[], corpus: readonly string[]): EmbedderInput[] {
+function lessonsFrom(examples: Example[], corpus: readonly string[], lesson: typeof LESSON): EmbedderInput[] {
   const given = examples.flatMap(({ inputs }) => inputs as (Query | Passage)[]);
   const own = given.filter(isPassage);
   const passages = own.length > 0 ? own : corpus.map((document) => ({ document }));
   const uniform = quickUniform(passages.length);
   const withQueries = (passage: Passage): EmbedderInput[] => {
     const make = queryMaker(passage, uniform);
-    const count = Math.min(LESSON.mostQueries, Math.ceil(passage.document.length / LESSON.characters));
+    const count = Math.min(lesson.mostQueries, Math.ceil(passage.document.length / lesson.characters));
     return [passage, ...range(count).map(() => ({ query: make() }))];
   };
   const queries = given.filter((input) => !isPassage(input));
@@ -63,6 +64,12 @@ function lessonsFrom(examples: Example[], corpus: readonly string[]): EmbedderIn
   ]);
 }
 
+/** Gives the passages, with a made query for each so many characters, and any real queries. */
+export const lessonMaker =
+  (lesson: typeof LESSON) =>
+  (examples: Example[], corpus: readonly string[]): EmbedderInput[] =>
+    lessonsFrom(examples, corpus, lesson);
+
 /** By nDCG@10. */
 export const SEARCH_EVALUATION: TaskEvaluation = {
   read: readSearchData,
@@ -71,7 +78,7 @@ export const SEARCH_EVALUATION: TaskEvaluation = {
     examples[0].label === undefined
       ? ofPassages(examples.map(({ inputs }) => inputs[0] as Passage))
       : ofQueries(examples as Example<Judgements>[], widening),
-  lessonsFrom,
+  lessonsFrom: lessonMaker(LESSON),
   searchesCorpus: true,
   grade: gradeSearch,
   metrics: ['nDCG@10', 'estimated nDCG@10'],
