@@ -1,5 +1,14 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
+
+/** The tests that need the engines which test/global-setup.js is building come last. */
+class EnginesLast extends BaseSequencer {
+  async sort(files) {
+    const isLate = ({ moduleId }) => Number(/test\/(hosts|runtime|setup)\//.test(moduleId));
+    return (await super.sort(files)).sort((a, b) => isLate(a) - isLate(b));
+  }
+}
 
 export default defineConfig(({ mode }) => ({
   resolve: {
@@ -16,6 +25,7 @@ export default defineConfig(({ mode }) => ({
         : 'test/!(real|peers|platforms)/**/*.test.ts',
     ],
     globalSetup: 'test/global-setup.js',
+    sequence: { sequencer: EnginesLast },
     // The built package runs as users run it, untransformed.
     server: { deps: { external: [/\/dist\//] } },
     // libtorch's threads spin while they wait, so files that share cores slow each other badly.

@@ -17,7 +17,15 @@ if (!process.argv.includes('--remove')) {
   const libtorch = /** @type {import('../dist/setup/locations.js').Libtorch} */ (findLibtorch());
   await writeRuntimePackage(path.join(folder, 'runtime'), platformsIn(process.env.SPARSETORCH_PLATFORMS));
   // The main package has its own of these.
-  for (const name of ['package.json', 'index.js', 'index.cjs', 'types', 'require-types', 'README.md', 'LICENSE']) {
+  for (const name of [
+    'package.json',
+    'index.js',
+    'index.cjs',
+    'types',
+    'require-types',
+    'README.md',
+    'LICENSE',
+  ]) {
     fs.rmSync(path.join(folder, 'runtime', name), { recursive: true });
   }
   fs.copyFileSync(addonFile(libtorch), prebuiltFile(libtorch));

@@ -16,8 +16,10 @@ if [ ! -d "$folder/torch" ]; then
 fi
 
 printf '#!/bin/sh\nexec "%s" c++ -target aarch64-macos.14.0 "$@"\n' "$zig" >"$folder/c++"
-chmod +x "$folder/c++"
-cmake -S . -B "$folder/out" -DCMAKE_BUILD_TYPE=Release \
+# CMake asks this command for the version of macOS.
+printf '#!/bin/sh\necho 14.0\n' >"$folder/sw_vers"
+chmod +x "$folder/c++" "$folder/sw_vers"
+PATH=$folder:$PATH cmake -S . -B "$folder/out" -DCMAKE_BUILD_TYPE=Release \
   -DCMAKE_SYSTEM_NAME=Darwin -DCMAKE_SYSTEM_VERSION=23.0.0 -DCMAKE_SYSTEM_PROCESSOR=arm64 \
   -DCMAKE_CXX_COMPILER="$folder/c++" -DCMAKE_INSTALL_NAME_TOOL=true -DLIBTORCH="$folder/torch" \
   -DCMAKE_JS_INC="$PWD/node_modules/node-addon-api;$PWD/node_modules/node-api-headers/include"

@@ -1,6 +1,7 @@
 """An embedder in ONNX Runtime and in OpenVINO's int8, each with the batch size and the streams that suit it best here."""
 
 import json
+import os
 import time
 
 import numpy
@@ -53,6 +54,9 @@ def openvino(work):
 
     def with_streams(count):
         settings = {"INFERENCE_NUM_THREADS": THREADS, "NUM_STREAMS": count}
+        if os.environ.get("ONEDNN_MAX_CPU_ISA") == "AVX2":
+            # It would otherwise still ask for bfloat16, which AVX2 lacks.
+            settings["INFERENCE_PRECISION_HINT"] = "f32"
         queue = ov.AsyncInferQueue(ov.Core().compile_model(made("int8.xml", serving.calibrate), "CPU", settings), count)
 
         def forward_all(batches):

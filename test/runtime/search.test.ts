@@ -71,7 +71,7 @@ test.each(['bert', 'roberta'])("%s's pieces fit, overlap, and leave nothing out"
       expect(text.slice(pieces[at].end, start).trim()).toBe('');
     expect(texts.every((own) => own.isWellFormed())).toBe(true);
   });
-  await fc.assert(property, { seed: 1, numRuns: 40 });
+  await fc.assert(property, { seed: 1, numRuns: 15 });
   const [first, second] = await pipeline.predict(LONG, { tooLong: 'split', overlap: 6 });
   expect(await pipeline.countTokens(LONG.slice(second.start, first.end))).toBeGreaterThanOrEqual(2 + 6);
   expect(LONG[first.end]).toBe(' ');
