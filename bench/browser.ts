@@ -57,8 +57,9 @@ async function buildSite(): Promise<void> {
     transformers: `${PEERS}/@huggingface/transformers/dist`,
     onnxruntime: `${PEERS}/onnxruntime-web/dist`,
   };
-  for (const [name, folder] of Object.entries(folders))
+  for (const [name, folder] of Object.entries(folders)) {
     fs.symlinkSync(path.resolve(folder), path.join(SITE, name));
+  }
 }
 
 /** Calls a function of bench/page/embedders.js. */

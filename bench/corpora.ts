@@ -46,8 +46,9 @@ export async function openCorpus(name: string): Promise<Corpus> {
     calibration: await someTextsIn(`${name}/corpus.jsonl`, 1),
     single: await someTextsIn(`${name}/queries.jsonl`, 0),
   };
-  for (const [work, list] of Object.entries(texts))
+  for (const [work, list] of Object.entries(texts)) {
     fs.writeFileSync(path.join(folder, `${work}.json`), JSON.stringify(list));
+  }
   return { folder, passages: texts.bulk, queries: texts.single };
 }
 

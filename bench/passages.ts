@@ -63,8 +63,9 @@ async function searching(): Promise<string[]> {
   const index = await VectorIndex.create(bytes, { precision: 'int8', threads: getNumThreads() });
   const ownFinds = async (): Promise<number[][]> => {
     const found: number[][] = [];
-    for (const query of bytes.slice(0, INDEX.queries))
+    for (const query of bytes.slice(0, INDEX.queries)) {
       found.push((await index.search(query)).map((own) => own.index));
+    }
     return found;
   };
   const plainFinds = (): number[][] =>
@@ -94,8 +95,9 @@ export const passagesTable: Table = {
   needs: CORPORA_FOLDER,
   peers: ['onnxruntime', 'openvino', 'nncf'],
   async *rows({ python, isWanted }: Setting) {
-    for (const { corpus, isAvx2, name } of CASES)
+    for (const { corpus, isAvx2, name } of CASES) {
       if (isWanted(name)) yield* embedding(python, corpus, isAvx2);
+    }
     if (isWanted('top-10')) yield await searching();
   },
 };

@@ -19,7 +19,7 @@ console.log(JSON.stringify({ node: started / 1000, all: performance.now() / 1000
 
 function installRuntime(): void {
   fs.rmSync(PROJECT, { recursive: true, force: true });
-  const packing = ['scripts/pack-runtime.js', '--pack-destination', PROJECT];
+  const packing = ['scripts/pack-runtime.js', '--platforms', 'own', '--pack-destination', PROJECT];
   const tarball = execFileSync(process.execPath, packing, { encoding: 'utf8' }).trim();
   fs.writeFileSync(path.join(PROJECT, 'package.json'), '{ "private": true }');
   execFileSync('npm', ['install', '--offline', '--no-audit', '--no-fund', '--prefix', PROJECT, tarball]);

@@ -14,8 +14,9 @@ type Facts = Record<string, string | number>;
 
 /** Loading the native engine runs its test. A clone that has built none yet is not made to. */
 async function examineServing(facts: Facts): Promise<string | undefined> {
-  if (!builtEngineAddon() && !platformLimit())
+  if (!builtEngineAddon() && !platformLimit()) {
     return 'The runtime has not been built. Run `npx sparsetorch setup`.';
+  }
   try {
     facts.serving = (await host.engine()).backend;
     return undefined;

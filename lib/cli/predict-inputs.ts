@@ -59,8 +59,9 @@ async function* inputsInFile(
   if (isRowForRow && empty > 0) {
     notes.push(`${counted(empty, 'empty row')} kept, so that the matrix's rows are the file's`);
   }
-  if (skipped > 0)
+  if (skipped > 0) {
     notes.push(`an earlier run answered ${counted(skipped, 'row')}, so this one goes on from there`);
+  }
   tellSummary(
     { columns: `'${columns.join("' and '")}'`, inputs: `${counted(total, 'row')} of ${file}` },
     notes,

@@ -136,8 +136,9 @@ async function predictTexts(texts: string[], runner: TaskRunner, flags: Flags): 
     (await openTable(inputFile, flags)).find('query') !== undefined;
   const keepsTask = runner.isTaskNamed || (hasQueries && !flags.inputColumnNames);
   const task: Task = TASKS[keepsTask ? runner.task : taskForInput(runner.task, '')];
-  if (outputFile !== undefined)
+  if (outputFile !== undefined) {
     return answerInto(new ResultFile(outputFile, jobOf(texts, flags)), texts, task, runner, flags);
+  }
 
   const answers: Answered[] = [];
   for await (const given of inputsOf(texts, task, flags)) {
@@ -178,8 +179,9 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
   let cutCount = 0;
   let length = 0;
   const onCut = (text: string, kept: number): void => {
-    if (flags.tooLong === 'refuse')
+    if (flags.tooLong === 'refuse') {
       throw new InputError(`${describeCut(text, kept)} Shorten it, or pass --too-long cut.`);
+    }
     cutCount++;
     length = kept;
   };

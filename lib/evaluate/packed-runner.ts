@@ -1,5 +1,6 @@
 // An embedder as it is when its vectors are stored with fewer dimensions or fewer bits.
 import { InputError } from '../common/errors.js';
+import { present } from '../common/objects.js';
 import type { TaskRunner } from '../runtime/runner.js';
 import { SENTENCE_KEY, sentenceSettingsIn } from '../runtime/tasks/sentence-settings.js';
 import { packerFor, type Precision } from '../runtime/vectors/packing.js';
@@ -32,11 +33,10 @@ export function packedRunner(
     );
   }
   const settings = sentenceSettingsIn(runner.config);
-  const width = truncateDim ?? settings.truncateDim ?? runner.width;
-  if (width > runner.width) {
-    throw new InputError(
-      `--truncate-dim is ${width}, but the model's vectors have only ${runner.width} values.`,
-    );
+  const whole = present(runner.width);
+  const width = truncateDim ?? settings.truncateDim ?? whole;
+  if (width > whole) {
+    throw new InputError(`--truncate-dim is ${width}, but the model's vectors have only ${whole} values.`);
   }
   const unpack = unpackerFor(precision);
   const stored = { ...settings, truncateDim: null, ...(precision !== 'float32' && { similarity: 'dot' }) };

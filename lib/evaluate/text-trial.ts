@@ -45,8 +45,9 @@ export async function textTrial(
   const evaluation = searchesOtherIndex
     ? queryEvaluation(remembering((passages) => embed(first, passages)))
     : TASKS[task].evaluationOf(config, use);
-  if (searchesOtherIndex)
+  if (searchesOtherIndex) {
     reader.notes.push("the model is for queries alone, so both search the other model's index");
+  }
   const read = await reader.read(data, evaluation, true);
   if (read.examples.length === 0) {
     throw new InputError(`${data} has no rows that can be used. ${reader.notes.join('. ')}`);

@@ -27,7 +27,7 @@ export interface TaskRunner extends Runner, ChosenTask {
   /** Absent where the runtime's engine is not what runs it. */
   readonly backend?: Backend;
   /** How many values it gives for a text or a token. */
-  readonly width: number;
+  readonly width?: number;
   close(): Promise<void>;
 }
 

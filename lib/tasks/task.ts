@@ -257,5 +257,5 @@ export interface TaskEvaluation {
   grade: GraderOf;
   /** What its metric is called, with labels and without. */
   metrics: [labelled: string, unlabelled: string];
-  distillationLoss(student: Tensor[], teacher: Tensor[]): Tensor;
+  distillationLoss: (student: Tensor[], teacher: Tensor[]) => Tensor;
 }

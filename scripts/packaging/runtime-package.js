@@ -2,7 +2,7 @@
 // Writes the files of sparsetorch-runtime: a script for each kind of host, their types, and the engines.
 import fs from 'node:fs';
 import path from 'node:path';
-import { gzipSync } from 'node:zlib';
+import { gzipAsync } from '@gfx/zopfli';
 import { build } from 'esbuild';
 import { packageRoot } from '../../dist/common/files.js';
 import { WASM_BUILDS } from '../../dist/runtime/wasm/builds.js';
@@ -121,7 +121,7 @@ async function writeScripts(folder, platforms) {
 async function writeEngines(folder, platforms) {
   for (const wasm of WASM_BUILDS) {
     const bytes = fs.readFileSync(await releasedEngineFile(`wasm-${wasm}`));
-    const text = gzipSync(bytes, { level: 9 }).toString('base64');
+    const text = Buffer.from(await gzipAsync(bytes, { numiterations: 2 })).toString('base64');
     fs.writeFileSync(path.join(folder, `wasm-${wasm}.js`), `export default '${text}';\n`);
   }
   fs.cpSync(await releasedEngineFile('wasm-relaxed'), path.join(folder, 'engine.wasm'));

@@ -61,6 +61,7 @@ const STAND_INS = {
   output: (place) => saveCheckpoint(new models.ConvNet(), place),
   served,
   small: served,
+  'small/runtime.safetensors': (place) => served(path.dirname(place)),
   'served-embedder': (place) =>
     cliJson([
       'export',
@@ -104,7 +105,13 @@ let isRuntimeUnpacked = false;
 function unpackRuntime() {
   const folder = path.join(root, RUNTIME_PACKAGE);
   fs.rmSync(folder, { recursive: true, force: true });
-  const packing = [path.join(root, 'scripts/pack-runtime.js'), '--pack-destination', folder];
+  const packing = [
+    path.join(root, 'scripts/pack-runtime.js'),
+    '--platforms',
+    'own',
+    '--pack-destination',
+    folder,
+  ];
   execFileSync('tar', [
     '-xzf',
     execFileSync(process.execPath, packing, { encoding: 'utf8' }).trim(),

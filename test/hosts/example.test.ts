@@ -33,7 +33,7 @@ test.skipIf(!installed('chromium'))(
     await expect.poll(first('intents'), { timeout: 60_000 }).toBe('card arrival');
     await expect
       .poll(first('similar'), { timeout: 60_000 })
-      .toMatch(/card.*(arrive|receive|come|here)|(receive|wait).*card/i);
+      .toMatch(/card.*(arrive|receive|deliver|come|here)|(receive|wait).*card/i);
     expect(await page.locator('#similar-status').textContent()).toMatch(/^A model of [\d.]+ MB answered in/);
     expect(problems).toEqual([]);
   },

@@ -40,7 +40,7 @@ describe.each(Object.entries(folders))('the %s folder', (name, cases) => {
   const expectVectors = async (pipeline) => {
     expect(pipeline.task).toBe('feature-extraction');
     for (const [options, expected] of cases)
-      expectClose(matrixOf(await pipeline.predict(texts, options)), expected, 1e-4);
+      expectClose(matrixOf(await pipeline.predict(texts, { ...options, tooLong: 'cut' })), expected, 1e-4);
     expect(await pipeline.predict(texts[0])).toBeInstanceOf(Float32Array);
     await pipeline.close();
   };

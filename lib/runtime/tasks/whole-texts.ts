@@ -43,8 +43,9 @@ export async function splitTexts(
   const count = await counterOf(runner, options, maxLength + 1);
   const room = maxLength - (await count(''));
   const { overlap = Math.min(USUAL_OVERLAP, Math.floor(room / 8)) } = options;
-  if (!isCount(overlap))
+  if (!isCount(overlap)) {
     throw new InputError(`overlap must be a whole number of tokens, but is ${String(overlap)}.`);
+  }
   const splitter = new Splitter(tokenizer, async (text) => (await count(text)) <= maxLength, room, overlap);
   const pause = takingTurns(options.signal);
   const spans: Span[][] = [];

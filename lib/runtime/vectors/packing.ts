@@ -71,8 +71,9 @@ export function packerFor(
 ): (vector: Float32Array) => VectorOf<Precision> {
   checkPrecision('precision', precision);
   const hasLevels = precision === 'int8' || precision === 'uint8';
-  if (ranges !== undefined && !hasLevels)
+  if (ranges !== undefined && !hasLevels) {
     throw new InputError(`ranges are for int8 and uint8, but the precision is ${precision}.`);
+  }
   if (precision === 'float32') return (vector) => vector;
   let areRangesChecked = false;
   return (vector) => {

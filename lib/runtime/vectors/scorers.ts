@@ -89,8 +89,9 @@ export function bitScorer(vectors: Values, rowBytes: number): Scorer {
       const scores = new Int32Array(count);
       for (let row = 0; row < count; row++) {
         let differences = 0;
-        for (let word = 0; word < rowWords; word++)
+        for (let word = 0; word < rowWords; word++) {
           differences += countOnes(stored[row * rowWords + word] ^ wanted[word]);
+        }
         scores[row] = 8 * rowBytes - 2 * differences;
       }
       return Promise.resolve(scores);

@@ -37,8 +37,9 @@ function checkVector(what: string, vector: unknown, precision: Precision, length
   if (values.length !== length || length === 0) {
     throw new InputError(`${what} has ${values.length} values, where the first vector has ${length}.`);
   }
-  if (precision === 'float32' && !values.every(Number.isFinite))
+  if (precision === 'float32' && !values.every(Number.isFinite)) {
     throw new InputError(`${what} holds NaN or infinity.`);
+  }
 }
 
 /**
@@ -70,7 +71,8 @@ export class VectorIndex {
     const { precision = 'float32' } = options;
     checkPrecision('precision', precision);
     checkBackend('backend', options.backend);
-    if (!Array.isArray(vectors as unknown) || vectors.length === 0 || vectors.length > MOST_VECTORS) {
+    const isList: boolean = Array.isArray(vectors);
+    if (!isList || vectors.length === 0 || vectors.length > MOST_VECTORS) {
       throw new InputError(`An index takes an array of 1 to ${MOST_VECTORS.toLocaleString('en')} vectors.`);
     }
     const length = vectors[0]?.length;

@@ -69,7 +69,9 @@ export class WorkerPool implements Workers {
     const takePieces = async (worker: WorkerClient, leaving: number): Promise<void> => {
       while (pieces.length > leaving && failures.length === 0) {
         const [piece] = pieces.splice(0, 1);
-        await worker.run(piece).catch((error: unknown) => void failures.push(error));
+        await worker.run(piece).catch((error: unknown) => {
+          failures.push(error);
+        });
       }
     };
     const takers: Promise<void>[] = [];

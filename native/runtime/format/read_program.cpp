@@ -99,7 +99,7 @@ PostOpSource post_op_of(const Json& given, const ModelFile& file) {
           .constant = tensor_of(given.find("constant"), file)};
 }
 
-StepSource step_of(const Json& given, const ModelFile& file) {
+[[gnu::cold]] StepSource step_of(const Json& given, const ModelFile& file) {
   const auto operation = choice_of<Operation>(given.at("op"), kOperationNames, "op");
   const OperatorRule& rule = kOperatorRules[int(operation)];
   check_keys(given, rule.keys);
@@ -160,7 +160,7 @@ void check_features(const ModelFile& file) {
   }
 }
 
-ProgramSource read_program(const ModelFile& file, const char* key) {
+[[gnu::cold]] ProgramSource read_program(const ModelFile& file, const char* key) {
   const Json program = Json::parse(file.metadata(key));
   check_keys(program, " steps outputs ");
   return {.steps = list_of(&program.at("steps"), [&](const Json& step) { return step_of(step, file); }),

@@ -256,6 +256,8 @@ bool attend_turned(const Head& head, float* scratch) {
       return true;
     }
   }
+  // Few pages run a float model, and all would download its loops.
+  if constexpr (kIsWasm) return false;
   TurnedAttention<FloatOperands>(head, scratch).attend();
   return true;
 }

@@ -66,15 +66,17 @@ constexpr int kLargestPair = 0;
 #endif
 constexpr bool kSumsPairs = kLargestPair > 0;
 
+#if defined(__wasm__)
+constexpr bool kIsWasm = true;
+#else
+constexpr bool kIsWasm = false;
+#endif
+
 constexpr int kGroup = 4 / sizeof(Level);
 constexpr int kPanelWidth = kLanes * kPanelVectors;
 
 /// The rows of a product whose sums stay in registers. WebAssembly must fit x86's sixteen.
-#if defined(__wasm__)
-constexpr int64_t kTileRows = 4;
-#else
-constexpr int64_t kTileRows = 6;
-#endif
+constexpr int64_t kTileRows = kIsWasm ? 4 : 6;
 
 /// What is taken off a level so that the dot product reads it rightly.
 ALWAYS_INLINE int level_shift() {
