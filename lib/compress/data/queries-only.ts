@@ -1,23 +1,17 @@
 // `--only queries`: the original makes the index, and its student embeds only queries.
 import { InputError } from '../../common/errors.js';
 import { predictorFor, type TextSet, type TextSetting } from '../../evaluate/text-set.js';
-import type { Example } from '../../evaluation/grader.js';
 import type { Inputs } from '../../nn/inputs.js';
 import type { Module } from '../../nn/module.js';
 import { provenanceOf } from '../../nn/provenance.js';
 import type { TextTask } from '../../runtime/tasks/registry.js';
 import { SENTENCE_KEY, sentenceSettingsIn } from '../../runtime/tasks/sentence-settings.js';
-import { neighbourLoss } from '../../tasks/feature-extraction/neighbour-loss.js';
 import { type PassageEmbedder, remembering } from '../../tasks/feature-extraction/query-evaluation.js';
 import { isPassage } from '../../tasks/feature-extraction/search-evaluation.js';
 import type { Embedded } from '../../tasks/feature-extraction/vectors.js';
-import type { Passage } from '../../tasks/search/made-queries.js';
 import type { Settings } from '../options.js';
 import { type Served, whileServed } from '../served.js';
-import type { Workload } from './workload.js';
 
-/** The passages whose order a student learns to keep: how many, and the share of the time for embedding them. */
-const NEIGHBOURS = { most: 2000, share: 0.04 };
 const PASSAGES_AT_ONCE = 32;
 
 /** Says in the config what the model is for, so that every student's file does. Refuses any model but an embedder. */
@@ -56,41 +50,15 @@ export class OriginalIndex {
     private readonly setting: TextSetting<Served>,
   ) {}
 
-  /** Embeds passages until the signal fires, or so many seconds have passed. Gives the vectors that it has made. */
-  private async embedWithin(
-    passages: Passage[],
-    seconds: number,
-    signal: AbortSignal | undefined,
-  ): Promise<Embedded[]> {
-    const end = performance.now() + 1000 * seconds;
-    const vectors: Embedded[] = [];
-    do {
-      vectors.push(
-        ...(await this.vectorsOf(passages.slice(vectors.length, vectors.length + PASSAGES_AT_ONCE))),
-      );
-    } while (vectors.length < passages.length && performance.now() < end && !signal?.aborted);
-    return vectors;
-  }
-
-  /** Embeds the passages that these sets search, and gives a loss on some of those that are trained on. */
-  prepare(
-    sets: TextSet<Served>[],
-    training: { examples: Example[]; corpus: string[] },
-    { seconds, signal }: Settings,
-  ): Promise<Workload['imitationLoss']> {
-    const own = training.examples.flatMap(({ inputs }) => inputs.filter(isPassage));
-    const trained = own.length > 0 ? own : training.corpus.filter(Boolean).map((document) => ({ document }));
-    const searched = sets.flatMap(({ inputs }) => inputs.flat().filter(isPassage));
+  /** Embeds the passages that these sets search. After a stop, the rest wait until they are needed. */
+  prepare(sets: TextSet<Served>[], signal: AbortSignal | undefined): Promise<void> {
+    const passages = sets.flatMap(({ inputs }) => inputs.flat().filter(isPassage));
     return whileServed(this.model, this.sample, true, async (served) => {
       this.served = served;
-      await this.embedWithin(searched, Infinity, signal);
-      const neighbours = await this.embedWithin(
-        trained.slice(0, NEIGHBOURS.most),
-        NEIGHBOURS.share * seconds,
-        signal,
-      );
+      for (let start = 0; start < passages.length && !signal?.aborted; start += PASSAGES_AT_ONCE) {
+        await this.vectorsOf(passages.slice(start, start + PASSAGES_AT_ONCE));
+      }
       this.served = undefined;
-      return neighbourLoss(neighbours);
     });
   }
 }

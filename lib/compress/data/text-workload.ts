@@ -237,9 +237,7 @@ export async function textWorkload(
     widening: { corpus, mostDocuments: split.documents ?? 0, chooses: true },
     variants: split.variants,
   });
-  const loss = settings.only
-    ? await index.prepare([choosing, final], training, settings)
-    : usual.distillationLoss;
+  if (settings.only) await index.prepare([choosing, final], settings.signal);
   const knowsClasses =
     task === 'text-classification' && evaluation.decides && hasLabels && !dataSet.isLabelGuessed;
   const labelsByInput = new Map(
@@ -266,7 +264,7 @@ export async function textWorkload(
       hasLabels && dataSet.corpus ? training.examples.length + corpus.length : training.examples.length,
     batchesPerEpoch: batches.perEpoch,
     batchAt: (index) => batches.at(index),
-    imitationLoss: loss,
+    imitationLoss: evaluation.distillationLoss,
     text: {
       sequences,
       words,

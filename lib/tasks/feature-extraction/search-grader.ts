@@ -15,7 +15,7 @@ import { areComparable, type Embedded, matrixOf, similarities } from './vectors.
  * The odds that a document answers a query grow e-fold for each of these steps in the original's score, which are in
  * standard deviations of the query's scores. The table `verdict` of the benchmarks checks it against real judgements.
  */
-export const RELEVANCE_STEP = 0.45;
+const RELEVANCE_STEP = 0.45;
 /** See `Grader.doubt`. The same table shows how often the interval then holds the real share. */
 const DOUBT = 0.2;
 /** The documents after these have next to no gain. */
