@@ -33,7 +33,7 @@ export interface CompressOptions extends ReadOptions {
   keepClass?: number;
   /** What an embedder or a reranker is for; by default what the data looks made for. */
   use?: Use;
-  /** For an embedder: makes a far smaller model for queries alone, which searches the original's vectors of passages. */
+  /** For an embedder: makes a model for queries alone, which searches the original's vectors of passages. */
   only?: 'queries';
   /** Seconds, or text such as `'15m'`, which is the default. */
   time?: number | string;
