@@ -2,12 +2,11 @@
 
 import json
 import os
-import time
 
 import numpy
 import transformers
 from peers import serving
-from peers.serving import FOLDER, THREADS, made, padded, tokenizer
+from peers.serving import FOLDER, THREADS, fastest_of, made, padded, tokenizer
 
 BATCH_SIZES = [1, 4, 16]
 
@@ -26,19 +25,13 @@ def embed(forward_all, texts, size):
     return numpy.concatenate(forward_all(batches))[numpy.argsort(order)]
 
 
-def seconds_of(run):
-    start = time.perf_counter()
-    run()
-    return time.perf_counter() - start
-
-
 def fastest(ways, work, label):
     texts = json.loads((FOLDER / f"{work}.json").read_text())
     if work == "single":
         runs = [lambda: numpy.concatenate([embed(ways[0], [text], 1) for text in texts])]
     else:
         runs = [lambda way=way, size=size: embed(way, texts, size) for way in ways for size in BATCH_SIZES]
-    best = min(runs, key=lambda run: min(seconds_of(run), seconds_of(run)))
+    best = fastest_of(runs)
     (FOLDER / f"vectors-{label}.json").write_text(json.dumps(best().tolist()))
     return best
 

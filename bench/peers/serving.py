@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from pathlib import Path
 
 import numpy
@@ -10,7 +11,8 @@ import transformers
 
 FOLDER = Path(os.environ["BENCH_FOLDER"])
 CHECKPOINT = FOLDER / "checkpoint"
-NAMES = ["input_ids", "attention_mask"]
+HAS_PAIRS = (FOLDER / "lists.json").exists()
+NAMES = ["input_ids", "attention_mask"] + ["token_type_ids"] * HAS_PAIRS
 BATCH = 32
 THREADS = torch.get_num_threads()
 
@@ -20,11 +22,12 @@ tokenizer.enable_truncation(256)
 
 
 def padded(encodings):
-    ids, mask = numpy.zeros((2, len(encodings), max(map(len, encodings))), "int64")
+    ids, mask, types = numpy.zeros((3, len(encodings), max(map(len, encodings))), "int64")
     for row, encoding in enumerate(encodings):
         ids[row, : len(encoding)] = encoding.ids
         mask[row, : len(encoding)] = 1
-    return dict(zip(NAMES, (ids, mask)))
+        types[row, : len(encoding)] = encoding.type_ids
+    return dict(zip(NAMES, (ids, mask, types)))
 
 
 def made(name, make):
@@ -39,8 +42,18 @@ class FirstOutput(torch.nn.Module):
         super().__init__()
         self.model = model
 
-    def forward(self, input_ids, attention_mask):
-        return self.model(input_ids=input_ids, attention_mask=attention_mask)[0]
+    def forward(self, input_ids, attention_mask, token_type_ids=None):
+        types = {} if token_type_ids is None else {"token_type_ids": token_type_ids}
+        return self.model(input_ids=input_ids, attention_mask=attention_mask, **types)[0]
+
+
+def fastest_of(runs):
+    def seconds_of(run):
+        start = time.perf_counter()
+        run()
+        return time.perf_counter() - start
+
+    return min(runs, key=lambda run: min(seconds_of(run), seconds_of(run)))
 
 
 def export(path, kind=transformers.AutoModelForSequenceClassification):

@@ -16,8 +16,9 @@ import type { Device } from '../tensor/device.js';
 import { discarding, tidy, untracked, withGrad } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { autocastFor } from '../training/precision.js';
-import { multipliedWeights } from './data/set-sizes.js';
+import { hasLongTexts, multipliedWeights } from './data/set-sizes.js';
 import type { Workload } from './data/workload.js';
+import { asReadBy } from './students/reading.js';
 import { type Blueprint, blueprintOf, rebuilt } from './students/rebuild.js';
 import { activationsOf, type TeacherBatch, TeacherBatches } from './teacher-batches.js';
 
@@ -26,7 +27,7 @@ export const STATE_GAIN = 0.3;
 const WARM_UP_SHARE = 0.08;
 /** Of a run of training. The rest goes to finding how much of it to keep, on some unseen batches. */
 const STEPS_SHARE = 0.96;
-const PROBES = { least: 2, most: 24, perStep: 0.04, toCompare: 4 };
+const PROBES = { least: 2, most: 24, perStep: 0.04, toCompare: 4, ofLongTexts: 8 };
 /** At a good rate, the lowest loss lies about this far along the way that training went. */
 const USUAL_LOWEST = 0.78;
 const RATE_CHANGE = { least: 0.33, most: 2 };
@@ -101,7 +102,8 @@ export class Distiller {
     this.batches = new TeacherBatches(workload, teacher, this.autocast, deriveSeed(seed, group.rank));
   }
 
-  private lossOn(student: Module, batch: TeacherBatch): Tensor {
+  private lossOn(student: Module, whole: TeacherBatch): Tensor {
+    const batch = asReadBy(student, whole, this.autocast);
     const { results, states } = activationsOf(student, batch.inputs, this.autocast);
     const onDevice = (values: Tensor): Tensor => values.to(this.device);
     const kept = keptFeaturesOf(student, this.workload.model);
@@ -121,11 +123,11 @@ export class Distiller {
   }
 
   private lossOnProbes(student: Module, count: number): number {
-    const lossOn = ({ inputs, results }: TeacherBatch): number =>
+    const lossOn = (probe: TeacherBatch): number =>
       this.workload
         .imitationLoss(
-          activationsOf(student, inputs, this.autocast).results,
-          results.map((result) => result.to(this.device)),
+          activationsOf(student, asReadBy(student, probe, this.autocast).inputs, this.autocast).results,
+          probe.results.map((result) => result.to(this.device)),
         )
         .item();
     return sum(this.probes.slice(0, count).map((probe) => untracked(() => lossOn(probe))));
@@ -215,8 +217,13 @@ export class Distiller {
 
   /** How far a student's results are from the teacher's, on some batches that nothing trains on. */
   async probe(student: Module): Promise<number> {
-    while (this.probes.length < PROBES.toCompare) this.probes.push(await this.batches.unseen());
-    const loss = this.lossOnProbes(student.to(this.device), PROBES.toCompare);
+    // Some techniques change only the longest texts, which a few random batches may lack.
+    const isLong = hasLongTexts(this.workload);
+    const count = isLong ? PROBES.ofLongTexts : PROBES.toCompare;
+    if (isLong && this.probes.length === 0)
+      this.probes.push(...(await this.batches.unseenOfAllLengths(count)));
+    while (this.probes.length < count) this.probes.push(await this.batches.unseen());
+    const loss = this.lossOnProbes(student.to(this.device), count);
     student.to('cpu');
     return loss;
   }

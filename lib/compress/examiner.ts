@@ -5,6 +5,8 @@ import { ALL_KEPT } from '../evaluation/estimate.js';
 import type { EvaluationSet } from '../evaluation/evaluation-set.js';
 import { Evaluator } from '../evaluation/evaluator.js';
 import { bulkSizeFor, throughputsOf } from '../evaluation/speed.js';
+import { provenanceOf } from '../nn/provenance.js';
+import { SKIPS } from '../runtime/format/skips.js';
 import type { Candidate, Move } from './candidate.js';
 import type { Workload } from './data/workload.js';
 import { sparseWeightsOf } from './distiller.js';
@@ -37,7 +39,8 @@ export interface Known {
 function structureOf({ model, steps }: Served): string {
   const shapes = model.parameters().map(({ shape }) => shape);
   const sparse = [...sparseWeightsOf(model).keys()];
-  return JSON.stringify([shapes, steps.map(({ isInt8 }) => isInt8), sparse]);
+  const { [SKIPS.key]: skips, max_seq_length: maxLength } = provenanceOf(model).config ?? {};
+  return JSON.stringify([shapes, steps.map(({ isInt8 }) => isInt8), sparse, skips, maxLength]);
 }
 
 /** Holds the original, loaded, for as long as the search lasts. */

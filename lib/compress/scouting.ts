@@ -31,7 +31,7 @@ const FIRST_STAGE_SECONDS = { least: 2, most: 30 };
 /** Of a stage, for the teacher's answers. */
 const LABELLING_SHARE = 0.45;
 /** No tiny student comes nearer to an embedder than this. */
-const TIGHTEST_FOR_VECTORS = 0.97;
+const TIGHTEST_FOR_VECTORS = { similarity: 0.97, search: 0.85 };
 /** Each doubling of the time takes about a quarter off a tiny student's loss. */
 const LOSS_AFTER_DOUBLING = 0.72;
 /** A cascade that passes on more than this gains too little; and a stage must leave at most this much of the last one's share. */
@@ -54,10 +54,10 @@ interface Pupil {
 
 /** True if tiny students are worth a first stage. */
 export function isScouted({ workload, goal }: Pick<SearchSetting, 'workload' | 'goal'>): boolean {
-  return (
-    isLargeText(workload) &&
-    (workload.task !== 'feature-extraction' || goal.keep <= TIGHTEST_FOR_VECTORS || goal.limits !== undefined)
-  );
+  const isInReach =
+    workload.task !== 'feature-extraction' ||
+    goal.keep <= TIGHTEST_FOR_VECTORS[workload.split.use ?? 'similarity'];
+  return isLargeText(workload) && (isInReach || goal.limits !== undefined);
 }
 
 /** Lasts for one run's scouting. */

@@ -221,8 +221,9 @@ export class Shrinking {
     if (proposals.length < 2) return proposals.at(0);
     const before = await distiller.probe(from.model);
     const rates: number[] = [];
-    for (const { model, saving = 1 } of proposals) {
-      rates.push(((await distiller.probe(model)) - before) / saving);
+    for (const { model, saving = 1, technique } of proposals) {
+      const harm = (await distiller.probe(model)) - before;
+      rates.push(((technique.lastingHarm ?? 1) * harm) / saving);
     }
     const least = Math.min(...rates);
     for (const [at, { technique }] of proposals.entries()) {

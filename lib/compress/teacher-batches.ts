@@ -14,6 +14,9 @@ const MOST_BYTES = 6e8;
 /** New batches teach more than old ones, but take the teacher's time. */
 const TEACHER_SHARE = 0.3;
 const FEWEST_STORED = 32;
+const DRAWN_FOR_EACH = 8;
+/** An embedder's first batches are of pieces of passages, which give it more steps and more vectors to match. */
+const PIECES = { tokens: 72, batches: 120 };
 
 /** A model's results for a batch, and the hidden states after some of its blocks. */
 export interface Activations {
@@ -92,10 +95,25 @@ export class TeacherBatches {
   }
 
   /** A batch that is not stored, and so is never trained on. */
-  async unseen(): Promise<TeacherBatch> {
+  async unseen(longest?: number): Promise<TeacherBatch> {
     const start = performance.now();
-    const inputs = await this.workload.batchAt(this.firstBatch + this.made++);
-    const batch = untracked(() => {
+    const batch = this.answered(await this.workload.batchAt(this.firstBatch + this.made++, longest));
+    this.teacherSeconds += (performance.now() - start) / 1000;
+    return batch;
+  }
+
+  /** Such batches of texts, from the longest down through all the lengths that the data has. */
+  async unseenOfAllLengths(count: number): Promise<TeacherBatch[]> {
+    const drawn: Inputs[] = [];
+    while (drawn.length < DRAWN_FOR_EACH * count)
+      drawn.push(await this.workload.batchAt(this.firstBatch + this.made++));
+    const lengthOf = (inputs: Inputs): number => tensorsIn(inputs)[0].size(1);
+    drawn.sort((a, b) => lengthOf(b) - lengthOf(a));
+    return drawn.filter((_, at) => at % DRAWN_FOR_EACH === 0).map((inputs) => this.answered(inputs));
+  }
+
+  private answered(inputs: Inputs): TeacherBatch {
+    return untracked(() => {
       const { results, states } = activationsOf(this.teacher, inputs, this.autocast);
       return {
         inputs: mapInputs(inputs, (input) => input.clone().keep()),
@@ -103,8 +121,6 @@ export class TeacherBatches {
         states: states.map((state) => state.to({ device: 'cpu', dtype: 'bfloat16' }).clone().keep()),
       };
     });
-    this.teacherSeconds += (performance.now() - start) / 1000;
-    return batch;
   }
 
   private store(batch: TeacherBatch): void {
@@ -124,7 +140,8 @@ export class TeacherBatches {
     const isNewDue =
       this.stored.length < FEWEST_STORED || this.teacherSeconds < TEACHER_SHARE * this.totalSeconds;
     if (!isNewDue) return this.stored[Math.floor(this.uniform() * this.stored.length)];
-    const batch = await this.unseen();
+    const isEarly = this.workload.task === 'feature-extraction' && this.made < PIECES.batches;
+    const batch = await this.unseen(isEarly ? PIECES.tokens : undefined);
     this.store(batch);
     return batch;
   }

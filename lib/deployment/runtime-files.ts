@@ -12,6 +12,7 @@ import { RUNTIME_FORMAT_VERSION } from '../runtime/format/operators.js';
 import { laidOut, mapSteps, type RuntimeProgram } from '../runtime/format/program.js';
 import { filePieces } from '../runtime/format/safetensors.js';
 import { isForText, type Signature } from '../runtime/format/signature.js';
+import { SKIPS } from '../runtime/format/skips.js';
 import type { Step } from '../runtime/format/steps.js';
 import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
 import { tokenizerFeatures, tokenizerTensors } from '../runtime/format/tokenizer-tables.js';
@@ -87,7 +88,11 @@ function fillInChecksum(pieces: Uint8Array[]): void {
 
 function featuresOf({ config, tokenizer }: ServingParts, signature: Signature): string[] {
   const task = isForText(signature) ? servedTaskOf(config) : inputShapeIn(config) && IMAGE_TASK;
-  return [...(task ? [`task:${task}`] : []), ...(tokenizer ? tokenizerFeatures(tokenizer) : [])];
+  return [
+    ...(task ? [`task:${task}`] : []),
+    ...(tokenizer ? tokenizerFeatures(tokenizer) : []),
+    ...(isForText(signature) && signature.skips ? [SKIPS.feature] : []),
+  ];
 }
 
 /** The model's file, with no checksum yet. */

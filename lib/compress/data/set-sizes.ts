@@ -15,6 +15,8 @@ const TIME_SHARES = { usual: 0.07, more: 0.0125 };
 const VARIANTS = { each: 11, inAll: 5000 };
 /** Of the data, for each of the two evaluation sets. */
 const HELD_OUT_SHARE = 0.1;
+/** A text of more tokens than this is no query, and seldom a single sentence. */
+export const LONG_TEXT = 36;
 const FEWEST_WEIGHTS_OF_LARGE = 5e5;
 
 /** The weights that are multiplied with each token or item. */
@@ -28,6 +30,13 @@ export function multipliedWeights(model: Module): number {
 /** True for a text model that a tiny student would be far faster than. */
 export function isLargeText({ model, text }: Pick<Workload, 'model' | 'text'>): boolean {
   return text !== undefined && multipliedWeights(model) >= FEWEST_WEIGHTS_OF_LARGE;
+}
+
+/** True if most tokens are in texts of several sentences, and the model answers for each text as a whole. */
+export function hasLongTexts({ model, text }: Pick<Workload, 'model' | 'text'>): boolean {
+  if (!text || !abilitiesOf(model).skipsPadding) return false;
+  const lengths = text.sequences.map(({ ids }) => ids.length);
+  return sum(lengths.filter((length) => length > 1.5 * LONG_TEXT)) > sum(lengths) / 2;
 }
 
 /** The seconds for each unit of work, once the model is warm. */

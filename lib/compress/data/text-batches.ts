@@ -111,12 +111,14 @@ export class TextBatches {
     return changed;
   }
 
-  at(index: number): Record<string, Tensor> {
+  /** Of a text that has more than `longest` tokens, it takes a piece. */
+  at(index: number, longest: number = Infinity): Record<string, Tensor> {
     const uniform = quickUniform(this.seed, index);
     const pick = <Item>(items: readonly Item[]): Item => items[Math.floor(uniform() * items.length)];
-    const length = pick(this.lengths);
+    const drawn = pick(this.lengths);
+    const length = Math.min(drawn, longest);
     const texts = range(Math.max(1, Math.round(BATCH_TOKENS / length))).map(() => {
-      const sequence = pick(this.byLength.get(length) ?? []);
+      const sequence = pick(this.byLength.get(drawn) ?? []);
       const { body, types, mask } = sequence;
       const excess = sequence.ids.length - length;
       const first = Math.floor(uniform() * Math.max(0, body.length - excess + 1));

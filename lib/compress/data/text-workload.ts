@@ -151,8 +151,9 @@ export async function textWorkload(
     task,
     evaluation,
     config,
-    runnerOf: ({ executor, runner }) =>
-      runner ?? runnerOf(present(executor), { task, isTaskNamed: true }, config, tokenizer),
+    runnerOf: ({ model: own, executor, runner }) =>
+      runner ??
+      runnerOf(present(executor), { task, isTaskNamed: true }, (own as TextModel).config, tokenizer),
     widening: { corpus, mostDocuments: 0, chooses: false },
   };
   const record = sequenceRecorder(facts, evaluation);
@@ -263,7 +264,7 @@ export async function textWorkload(
     trainingExamples:
       hasLabels && dataSet.corpus ? training.examples.length + corpus.length : training.examples.length,
     batchesPerEpoch: batches.perEpoch,
-    batchAt: (index) => batches.at(index),
+    batchAt: (index, longest) => batches.at(index, longest),
     imitationLoss: evaluation.distillationLoss,
     text: {
       sequences,

@@ -46,8 +46,8 @@ export interface Workload {
   trainingExamples: number;
   /** How many batches make one pass over those. */
   batchesPerEpoch: number;
-  /** A batch to train on, which follows from its number. Most are variations on the data. */
-  batchAt(index: number): Inputs | Promise<Inputs>;
+  /** A batch to train on, which follows from its number. Most are variations on the data. `longest` cuts texts. */
+  batchAt(index: number, longest?: number): Inputs | Promise<Inputs>;
   /** How far a student's results are from the teacher's. */
   imitationLoss(student: Tensor[], teacher: Tensor[]): Tensor;
   /** A few real inputs, to check exports with. */

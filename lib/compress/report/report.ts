@@ -75,6 +75,9 @@ export interface CompressReport {
   /** Where the result has any: the layers whose weights have four bits, and its narrower hidden size. */
   fourBitLayers?: string[];
   hiddenSize?: number;
+  /** Where it reads less than the original: the share of long texts' tokens that it skips, and its longest input. */
+  skippedShare?: number;
+  maxLength?: number;
   /** For a language model: each tensor's type in model.gguf. */
   tensorTypes?: Record<string, string>;
   /** How many answers changed, and the first of them. */

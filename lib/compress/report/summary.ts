@@ -77,6 +77,18 @@ function kindSentences({ tinyStudent, cascade, result, foreignCosine, only }: Co
   return sentences;
 }
 
+function readingSentences({ skippedShare, maxLength }: CompressReport): string[] {
+  const sentences: string[] = [];
+  if (skippedShare) {
+    sentences.push(
+      `In long texts it skips the words and marks that matter least, which in this data are ${percent(skippedShare)} of their tokens. It gains less on other kinds of text.`,
+    );
+  }
+  if (maxLength)
+    sentences.push(`It reads only the first ${maxLength} tokens of a text, fewer than the original.`);
+  return sentences;
+}
+
 function onnxSentences({ onnx, cascade }: CompressReport): string[] {
   if (!onnx) return [];
   const both = cascade ? ' It runs both models for every text, and so is no faster than the larger.' : '';
@@ -101,6 +113,7 @@ export function verdictSentences(report: CompressReport): string[] {
     budgetSentence(report),
     ...limitSentences(report),
     ...kindSentences(report),
+    ...readingSentences(report),
     ...(isEstimate ? [ESTIMATE_SENTENCE] : []),
     ...(keptOnOldIndex ? [describeOldIndex(keptOnOldIndex, use)] : []),
     ...(report.isOriginal ? [] : describeClassesKept(classes, keepClass)),

@@ -201,6 +201,8 @@ export function judge(
       tableBits: abilitiesOf(model).tables ? dynamicQuantizationOf(model)?.table_bits : undefined,
       fourBitLayers: dynamicQuantizationOf(model)?.four_bit_layers,
       hiddenSize: candidate.moves.findLast(({ hiddenSize }) => hiddenSize)?.hiddenSize,
+      skippedShare: candidate.moves.findLast(({ skippedShare }) => skippedShare)?.skippedShare,
+      maxLength: candidate.moves.findLast(({ maxLength }) => maxLength)?.maxLength,
       changed: changes.length,
       changes: changes.slice(0, MOST_CHANGES),
       notes: isCut

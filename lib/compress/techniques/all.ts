@@ -8,6 +8,8 @@ import { FOUR_BIT_WEIGHTS } from './four-bit-weights.js';
 import { NARROWING } from './narrowing.js';
 import { QUANTIZATION } from './quantization.js';
 import { SHALLOW_TRANSFORMER } from './shallow-transformer.js';
+import { SHORTENING } from './shortening.js';
+import { SKIPPING } from './skipping.js';
 import type { Described, Technique, TinyKind } from './technique.js';
 import { THINNING } from './thinning.js';
 
@@ -17,6 +19,8 @@ export const TECHNIQUES: readonly Technique[] = [
   CODED_TABLE,
   THINNING,
   NARROWING,
+  SKIPPING,
+  SHORTENING,
   BLOCK_SPARSITY,
   FOUR_BIT_WEIGHTS,
 ];

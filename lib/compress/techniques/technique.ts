@@ -51,6 +51,8 @@ export interface Technique extends Described {
   stage: 'at once' | 'before training' | 'last';
   /** Set if a step must save enough bytes for what it loses, and not only meet the budget. */
   isWeighed?: boolean;
+  /** What its harm before training counts for, as a multiple of thinning's, of which training undoes about a third. */
+  lastingHarm?: number;
   /** It is asked only when the others have nothing, or have failed twice. */
   isFallback?: boolean;
   appliesTo(student: Student, context: Pick<TechniqueContext, 'workload' | 'inRuntime'>): boolean;

@@ -3,13 +3,20 @@ import { dropout, scaledDotProductAttention } from '../../nn/functional.js';
 import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { isAutocastingOnCpu, withAutocast } from '../../tensor/autocast.js';
-import { arange, where, zeros } from '../../tensor/create.js';
+import { arange, cat, where, zeros } from '../../tensor/create.js';
 import { call, isRecording } from '../../tensor/dispatch.js';
 import type { DType } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { EncoderConfig } from './config.js';
 
 const MASKED = -1e4;
+
+/** The real tokens' rows, and as many others as fill the last run. */
+function rowsToKeep(isReal: Tensor, stride: number): Tensor {
+  const real = isReal.nonzero().flatten();
+  const missing = (stride - (real.size(0) % stride)) % stride;
+  return missing === 0 ? real : cat([real, isReal.logicalNot().nonzero().flatten().slice(0, 0, missing)]);
+}
 
 /**
  * Where a batch's tokens are. When only the first token's result is wanted, padding is left out of
@@ -20,11 +27,12 @@ export class TokenLayout {
   readonly mask: Tensor;
   private readonly kept: Tensor | undefined;
 
-  /** With `endsOnFirstTokens`, the last block computes their results alone. */
+  /** With `endsOnFirstTokens`, the last block computes their results alone. Packed rows come in runs of `rowStride`. */
   constructor(
     attentionMask: Tensor,
     dropsPadding: boolean,
     readonly endsOnFirstTokens: boolean = false,
+    rowStride: number = 1,
   ) {
     const real = attentionMask.ne(0);
     this.mask = real.unsqueeze(1).unsqueeze(1);
@@ -35,7 +43,7 @@ export class TokenLayout {
       real.device === 'cpu' &&
       !real.all().item() &&
       real.select(1, 0).all().item();
-    this.kept = packs ? real.flatten().nonzero().flatten() : undefined;
+    this.kept = packs ? rowsToKeep(real.flatten(), rowStride) : undefined;
   }
 
   /** `[L, L]`: each key's position less each query's. */

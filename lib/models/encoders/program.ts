@@ -26,6 +26,7 @@ import { type AttentionExtras, type EncoderFamily, layerOf, type LayerPart, rows
 import { firstTierOf } from './first-tier.js';
 import { firstToken, type HeadFunction } from './heads.js';
 import { activationOf, ACTIVATIONS } from './parts.js';
+import { skipsIn } from './skipping.js';
 import type { TextModel } from './text-model.js';
 import { TokenConvolution } from './tiny.js';
 import { packedTableOf } from './word-table.js';
@@ -288,6 +289,7 @@ class ProgramWriter {
       outputs,
       max_tokens: family.maxTokens(config),
       positions_after: family.positionsAfter?.(config),
+      skips: skipsIn(model.config),
     };
     return { signature, steps: this.steps, outputs: [{ step: this.steps.length - 1 }] };
   }

@@ -9,9 +9,11 @@ import { Module } from '../../nn/module.js';
 import { splitName } from '../../nn/names.js';
 import { provenanceOf } from '../../nn/provenance.js';
 import { type Config, labelsOf } from '../../runtime/format/config.js';
+import { SKIPS } from '../../runtime/format/skips.js';
 import { taskOf, type TextTask } from '../../runtime/tasks/registry.js';
 import { TASKS } from '../../tasks/registry.js';
 import { namedOutputs, type TaskHead } from '../../tasks/task.js';
+import { isAutocastingOnCpu } from '../../tensor/autocast.js';
 import { onesLike, stack } from '../../tensor/create.js';
 import { tidy } from '../../tensor/scope.js';
 import { asTensor, Tensor } from '../../tensor/tensor.js';
@@ -21,6 +23,7 @@ import { type EncoderConfig, readEncoderConfig } from './config.js';
 import { cascadeIn, FIRST_TIER, FirstTier, firstTierOf } from './first-tier.js';
 import { firstToken, type HeadFunction } from './heads.js';
 import { sentenceHead } from './pooling.js';
+import { maskWithout, skipsIn, withSkippedFilled } from './skipping.js';
 import { encoderUnitGroups } from './unit-groups.js';
 
 /** Integer tensors `[N, L]`, under Hugging Face's names. With labels, the output has a `loss`. */
@@ -79,6 +82,11 @@ export class TextModel extends Module {
     provenanceOf(this).config = { ...config, architectures: [this.className] };
     if (taskHeadOf(this)?.predictsVocabulary) {
       this.tieDecoder(`${this.encoderName}.${family.outerLayers.words}`, settings);
+    }
+    if (skipsIn(config) && (family.attentionExtras || !taskHeadOf(this)?.isPerText)) {
+      throw new InputError(
+        `This model skips some tokens, so it cannot answer for each one. Start from the model that it was made of.`,
+      );
     }
     const cascade = cascadeIn(config);
     if (cascade) {
@@ -156,6 +164,19 @@ export class TextModel extends Module {
     return labelsOf(this.config);
   }
 
+  /** @internal The mask of the tokens that it reads. */
+  readMaskOf(ids: Tensor, mask: Tensor): Tensor {
+    const skips = skipsIn(this.config);
+    return skips ? maskWithout(skips, ids, mask) : mask;
+  }
+
+  /** @internal Where its blocks have the tokens that it reads. */
+  layoutFor(readMask: Tensor, needsFirstOnly: boolean = false): TokenLayout {
+    // Skipping gives each batch another number of rows, and a CPU plans bfloat16 products anew for each.
+    const rowStride = SKIPS.key in this.config && isAutocastingOnCpu() ? 32 : 1;
+    return new TokenLayout(readMask, taskHeadOf(this)?.isPerText ?? false, needsFirstOnly, rowStride);
+  }
+
   forward(given: TextInputs): TextOutputs {
     if (given instanceof Tensor) return this.forward({ input_ids: given });
     checkTextInputs(this.classNames()[0], given, INPUT_NAMES);
@@ -172,21 +193,23 @@ export class TextModel extends Module {
     return tidy(() => {
       const head = taskHeadOf(this);
       const mask = inputs.attention_mask ?? onesLike(ids);
+      const readMask = this.readMaskOf(ids, mask);
       // Hooks and observers must see every token.
       const needsFirstOnly =
         this.canEndEarly && (this.mayEndEarly || (this.training && !this.modules().some(hasHooks)));
-      const layout = new TokenLayout(mask, head?.isPerText ?? false, needsFirstOnly);
+      const layout = this.layoutFor(readMask, needsFirstOnly);
       const states = asTensor(this.getSubmodule(this.encoderName).forward(ids, typeIds, layout));
       if (!head) return { last_hidden_state: states };
       let x = states;
       for (const step of this.steps) {
-        x = typeof step === 'string' ? asTensor(this.getSubmodule(step).forward(x)) : step(x, mask);
+        x = typeof step === 'string' ? asTensor(this.getSubmodule(step).forward(x)) : step(x, readMask);
       }
       // Training changes the larger model alone.
       if (!this.training) x = firstTierOf(this)?.forward(ids, typeIds, mask, x) ?? x;
+      const filled = readMask === mask || !head.givesStates ? states : withSkippedFilled(states, readMask);
       // Padding's states are zeros, whether or not they were computed.
       const ofTokens = head.givesStates && {
-        last_hidden_state: states.mul(mask.ne(0).unsqueeze(2).to(states.dtype)),
+        last_hidden_state: filled.mul(mask.ne(0).unsqueeze(2).to(states.dtype)),
       };
       const outputs = { ...ofTokens, ...namedOutputs(head, x) };
       const labels = starts && ends ? stack([starts, ends], 1) : inputs.labels;

@@ -58,7 +58,9 @@ export function arrayBatch(requests: Request[]): Inputs {
 }
 
 /** For a model that takes tokens. */
-export function tokenBatch(requests: Request[], { positions_after: padding }: TextSignature): Inputs {
+export function tokenBatch(requests: Request[], { positions_after: padding, skips }: TextSignature): Inputs {
+  const skipped = new Set(skips?.ids);
+  const alwaysRead = skips?.from ?? Infinity;
   const total = sum(requests.map(({ tokenCount }) => tokenCount));
   const items = sum(requests.map((request) => request.items));
   // One buffer, since making one costs as much as a tiny model's answer.
@@ -73,11 +75,12 @@ export function tokenBatch(requests: Request[], { positions_after: padding }: Te
   for (const { sequences } of requests) {
     for (const tokens of sequences) {
       let position = padding === undefined ? 0 : padding + 1;
+      let place = 0;
       for (const { id, typeId } of tokens) {
         ids[at] = id;
         types[at] = typeId;
         positions[at] = id === padding ? padding : position++;
-        at++;
+        if (place++ < alwaysRead || !skipped.has(id)) at++;
       }
       unpooled[item] = Math.max(
         0,
@@ -86,5 +89,6 @@ export function tokenBatch(requests: Request[], { positions_after: padding }: Te
       starts[++item] = at;
     }
   }
-  return { starts, ids, types, positions, unpooled, inputs: [] };
+  const read = (values: Int32Array): Int32Array => (at < total ? values.subarray(0, at) : values);
+  return { starts, ids: read(ids), types: read(types), positions: read(positions), unpooled, inputs: [] };
 }

@@ -107,7 +107,7 @@ export class Executor {
     tier: NonNullable<LoadableModel['firstTier']>,
   ): Promise<void> {
     const { rule, strangeness } = tier;
-    const signature = { ...model.signature, positions_after: undefined };
+    const signature = { ...model.signature, positions_after: undefined, skips: undefined };
     const outputSteps = tier.outputs.map(({ step }) => step);
     const executor = await Executor.loadProgram(
       this.engine,

@@ -15,6 +15,7 @@ import { type FirstTier, outlineOf, type RuntimeProgram } from './program.js';
 import { damagedModel, laterModel, Malformed, objectIn } from './refusals.js';
 import { type ByteSource, type Header, readTensor } from './safetensors.js';
 import { signatureIn } from './signature.js';
+import { SKIPS } from './skips.js';
 import { type ModelPlace, RUNTIME_FILES, type StoredModel, textBeside } from './stored-model.js';
 import { readTokenizer } from './tokenizer-tables.js';
 
@@ -44,7 +45,7 @@ function checkFeatures({ format_version: version, requires }: Header['metadata']
   }
   const tasks = [...TEXT_TASKS, IMAGE_TASK].map((task) => `task:${task}`);
   const parts = Object.values(TOKENIZER_PARTS).flatMap((types) => types.map((type) => `tokenizer:${type}`));
-  const known = [...ENGINE_FEATURES, ...parts, ...tasks, CASCADE.feature];
+  const known = [...ENGINE_FEATURES, ...parts, ...tasks, CASCADE.feature, SKIPS.feature];
   const unknown = list.map(asText).filter((feature) => !known.includes(feature));
   if (unknown.length > 0) throw laterModel(name, listSome(unknown));
 }

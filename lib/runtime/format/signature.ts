@@ -2,6 +2,7 @@
 import { memberOf } from '../support/errors.js';
 import { asText, type Json } from '../support/objects.js';
 import { Malformed } from './refusals.js';
+import { checkedSkips, type Skips } from './skips.js';
 
 /** Of a model that takes tokens. */
 export interface TextSignature {
@@ -10,6 +11,7 @@ export interface TextSignature {
   max_tokens: number;
   /** Set where only real tokens are numbered, from just after this padding id. */
   positions_after?: number;
+  skips?: Skips;
 }
 
 /** An input or an output. Its shape leaves out the batch. */
@@ -54,6 +56,7 @@ export function signatureIn({
   outputs,
   max_tokens,
   positions_after,
+  skips,
 }: Record<string, Json>): Signature {
   if (inputs !== undefined) return { inputs: namedShapesIn(inputs), outputs: namedShapesIn(outputs) };
   const hasLimits =
@@ -61,5 +64,5 @@ export function signatureIn({
   if (!hasLimits || !Array.isArray(outputs) || outputs.length === 0) {
     throw new Malformed('its signature is malformed');
   }
-  return { outputs: outputs.map(asText), max_tokens, positions_after };
+  return { outputs: outputs.map(asText), max_tokens, positions_after, skips: checkedSkips(skips) };
 }
