@@ -6,7 +6,8 @@ import { BaseSequencer } from 'vitest/node';
 const MODES = ['real', 'peers', 'platforms'];
 
 /** These mostly start processes, and test no threads and no clock. So two run at once, with a thread each. */
-const PAIRED = 'cli|data|docs|evaluate|formats|hub|interchange|match|models|recipe|releases|setup|tasks|tfjs';
+const PAIRED =
+  'cli|data|docs|evaluate|formats|hub|interchange|match|models|recipe|releases|server|setup|tasks|tfjs';
 
 /** The tests that need the engines which test/global-setup.js is building come last. */
 class EnginesLast extends BaseSequencer {
@@ -44,6 +45,12 @@ export default defineConfig(({ mode }) => ({
       resolve: {
         alias: {
           'sparsetorch/tfjs': fileURLToPath(new URL('dist/tfjs/index.js', import.meta.url)),
+          'sparsetorch/runtime/server': fileURLToPath(
+            new URL('dist/runtime/server/index.js', import.meta.url),
+          ),
+          'sparsetorch/runtime/adapters': fileURLToPath(
+            new URL('dist/runtime/adapters/index.js', import.meta.url),
+          ),
           'sparsetorch/runtime': fileURLToPath(new URL('dist/serving/index.js', import.meta.url)),
           sparsetorch: fileURLToPath(new URL('dist/index.js', import.meta.url)),
         },

@@ -3,7 +3,8 @@
 /** A side's seconds in each turn. */
 export type Turns = number[];
 
-function quantile(values: number[], share: number): number {
+/** The value that this share of the values lie below. */
+export function quantile(values: number[], share: number): number {
   const sorted = values.toSorted((a, b) => a - b);
   const place = share * (sorted.length - 1);
   const below = sorted[Math.floor(place)];

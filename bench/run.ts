@@ -19,6 +19,7 @@ import { passagesTable } from './passages.js';
 import { peerPython } from './python-peers.js';
 import { runtimeTable } from './runtime.js';
 import { searchTable } from './search.js';
+import { servingTable } from './serving.js';
 import { sharingTable } from './sharing.js';
 import { tokenizerTable } from './tokenizer.js';
 import { startTable } from './start.js';
@@ -32,6 +33,7 @@ const TABLES: Record<string, Table> = {
   passages: passagesTable,
   search: searchTable,
   runtime: runtimeTable,
+  serving: servingTable,
   start: startTable,
   tokenizer: tokenizerTable,
   embeddings: embeddingsTable,

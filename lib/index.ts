@@ -2,6 +2,8 @@
 import './serving/fallbacks.js';
 
 export { InputError } from './common/errors.js';
+export { QueueFullError } from './runtime/engine/gate.js';
+export type { TaskInput, TaskOutput } from './runtime/tasks/registry.js';
 export type { Json } from './common/objects.js';
 
 export { DisposedTensorError } from './tensor/base.js';

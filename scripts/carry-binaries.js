@@ -21,6 +21,7 @@ if (!process.argv.includes('--remove')) {
     'package.json',
     'index.js',
     'index.cjs',
+    ...['server.js', 'server.cjs', 'adapters.js', 'adapters.cjs', 'command.js', 'NOTICE'],
     'types',
     'require-types',
     'README.md',

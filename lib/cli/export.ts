@@ -93,7 +93,9 @@ async function run(source: string, format: FormatName, flags: Flags, findsTask: 
     !areSameHead(encoder.task as TextTask | undefined, canonicalTask(task))
   ) {
     const head = encoder.task ? `a head for ${encoder.task}` : 'no head';
-    throw new InputError(`${source} has ${head}, not one for ${task}. Fine-tune it first.`);
+    throw new InputError(
+      `${source} has ${head}, not one for ${task}. Leave --task out to export it as it is, or fine-tune it first.`,
+    );
   }
   const sample = await sampleOf(model, source, flags);
   const outcome = await EXPORT_FORMATS[format](model, outputDir, { sample, convertQat, int8: flags.int8 });

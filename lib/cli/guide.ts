@@ -44,6 +44,7 @@ const GUIDES: Partial<Record<string, Guide>> = {
     model: '--model-path',
     data: '--input-file',
   },
+  serve: { group: 'main', example: 'small --port 3000', model: ARGUMENT },
   export: {
     group: 'main',
     example: '--model trained --format runtime --output-dir deployment',

@@ -19,6 +19,7 @@ import { addOneshot } from './oneshot.js';
 import { addPredict } from './predict.js';
 import { wasLaunched } from './ranks.js';
 import { addRecipe } from './recipe.js';
+import { addServe } from './serve.js';
 import { addSetup } from './setup.js';
 import { translateSparsemlCommand } from './sparseml.js';
 import { addTextTasks } from './text-tasks.js';
@@ -33,6 +34,7 @@ const COMMANDS = [
   addOneshot,
   addExport,
   addPredict,
+  addServe,
   addBenchmark,
   addInspect,
   addRecipe,

@@ -1,6 +1,6 @@
 import path from 'node:path';
 import { type Command, Option } from 'commander';
-import { InputError, warn } from '../common/errors.js';
+import { InputError, memberOf, warn } from '../common/errors.js';
 import { snakeCase } from '../common/spelling.js';
 import { counted } from '../data/summary.js';
 import { openTable } from '../data/tables/read-table.js';
@@ -44,8 +44,14 @@ interface Answered {
 /** Those that have been printed. */
 const warnings = new Set<string | undefined>();
 
-async function answer(given: Given[], task: Task, runner: Runner, flags: Flags): Promise<Answered[]> {
+const needsQuery = (): InputError =>
+  new InputError('This model is a reranker, so say with --query what to rank the texts for.');
+const lacksPair = (input: unknown): boolean =>
+  ['query', 'textPair', 'text_pair'].every((key) => memberOf(input, key) === undefined);
+
+async function answer(given: Given[], task: Task, runner: TaskRunner, flags: Flags): Promise<Answered[]> {
   const inputs = given.map(({ input }) => input);
+  if (runner.task === 'text-ranking' && inputs.some(lacksPair)) throw needsQuery();
   const misuse = misuseOf(sentenceSettingsIn(runner.config), flags, inputs);
   if (misuse && !warnings.has(misuse)) warn(misuse);
   warnings.add(misuse);
@@ -63,7 +69,7 @@ async function answerInto(
   output: ResultFile,
   texts: string[],
   task: Task,
-  runner: Runner,
+  runner: TaskRunner,
   flags: Flags,
 ): Promise<void> {
   await output.write(async () => {
@@ -136,6 +142,7 @@ async function predictTexts(texts: string[], runner: TaskRunner, flags: Flags): 
     (await openTable(inputFile, flags)).find('query') !== undefined;
   const keepsTask = runner.isTaskNamed || (hasQueries && !flags.inputColumnNames);
   const task: Task = TASKS[keepsTask ? runner.task : taskForInput(runner.task, '')];
+  if (runner.task === 'text-ranking' && inputFile === undefined) throw needsQuery();
   if (outputFile !== undefined) {
     return answerInto(new ResultFile(outputFile, jobOf(texts, flags)), texts, task, runner, flags);
   }

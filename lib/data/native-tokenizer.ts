@@ -13,6 +13,9 @@ import {
 } from '../runtime/tokenizer/token.js';
 import { noRoomIn, sharesOfRoom } from '../runtime/tokenizer/truncation.js';
 
+/** With long runs of spaces counted. The library would tokenize all of a huge text, and then cut it. */
+const MOST_CHARACTERS_A_TOKEN = 256;
+
 function truncate(tokens: Token[], maxLength: number, keepsEnd: boolean): Token[] {
   if (tokens.length <= maxLength) return tokens;
   const first = tokens.filter((token) => token.sequence === 0).length;
@@ -64,10 +67,16 @@ export class NativeTokenizer implements TextTokenizer {
     return this.native.idToToken(id) ?? undefined;
   }
 
-  async encode(text: string, { pair, maxLength = Infinity, prepare }: EncodeOptions = {}): Promise<Token[]> {
+  async encode(
+    text: string,
+    { pair, maxLength = Infinity, prepare, keepsEnd = this.truncatesLeft }: EncodeOptions = {},
+  ): Promise<Token[]> {
     checkTexts(text, pair);
-    const tokens = await this.encodeWhole(prepare?.(text) ?? text, pair);
-    return truncate(tokens, maxLength, this.truncatesLeft);
+    // Offsets count from a text's start, so one whose end is kept is read whole.
+    const most = keepsEnd ? Infinity : MOST_CHARACTERS_A_TOKEN * maxLength;
+    const start = text.slice(0, most);
+    const tokens = await this.encodeWhole(prepare?.(start) ?? start, pair?.slice(0, most));
+    return truncate(tokens, maxLength, keepsEnd);
   }
 
   private async encodeWhole(text: string, pair: string | undefined): Promise<Token[]> {

@@ -22,3 +22,11 @@ export type ExportFormat = (
   folder: string,
   settings: ExportSettings,
 ) => Promise<ExportOutcome>;
+
+/** What an export's largest error on its sample means, as a share of the outputs' range. */
+export function describeAgreement(share: number): string {
+  if (share < 1e-3) return "its outputs are the model's, but for rounding that does not matter";
+  const meaning =
+    share <= 0.15 ? 'as is usual for int8. To see what that costs, run' : 'which is a lot. Check it with';
+  return `its outputs differ by up to ${(100 * share).toFixed(1)}% of their range, ${meaning} \`sparsetorch evaluate\``;
+}

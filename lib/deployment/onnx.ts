@@ -18,7 +18,7 @@ import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { provenanceOf } from '../nn/provenance.js';
 import { isTensor } from '../tensor/tensor.js';
-import type { ExportOutcome, ExportSettings } from './export-format.js';
+import { describeAgreement, type ExportOutcome, type ExportSettings } from './export-format.js';
 
 /** A larger share of the outputs' range is worth a warning. */
 const INT8_TOLERANCE = 0.25;
@@ -83,7 +83,7 @@ export async function quantizeExport(
 /** For people. */
 export function describeCheck({ maxError }: ExportReport): string {
   if (maxError === undefined) return `no; for that, run \`${INSTALL_RUNTIME}\``;
-  return `in ONNX Runtime; outputs differ by ${maxError.toExponential(1)} of their range`;
+  return `in ONNX Runtime; ${describeAgreement(maxError)}`;
 }
 
 /** The `onnx` format. */

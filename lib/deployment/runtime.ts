@@ -31,7 +31,7 @@ import { TokenizerSettings } from '../runtime/tokenizer/folder/settings.js';
 import { tensor } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import { isTensor, type Tensor } from '../tensor/tensor.js';
-import type { ExportOutcome, ExportSettings } from './export-format.js';
+import { describeAgreement, type ExportOutcome, type ExportSettings } from './export-format.js';
 import { writeRuntimeModel } from './runtime-files.js';
 import { leanFilesOf } from './serving-files.js';
 
@@ -157,7 +157,7 @@ export async function writeForRuntime(
   const rows = [
     ['wrote', `${folder}; its ${RUNTIME_FILES.model}, of ${kilobytes(bytes)}, is the whole model`],
     ['in float', hasInt8 ? listSome(floatLayers) || 'nothing' : 'everything; for more speed, add --int8'],
-    ['checked', `in the runtime; outputs differ by ${maxError.toExponential(1)} of their range`],
+    ['checked', `in the runtime; ${describeAgreement(maxError)}`],
   ];
   return { report: { path: folder, bytes, floatLayers, maxError }, rows };
 }

@@ -1,7 +1,8 @@
 import { type AnyPipelineOptions, BasePipeline, createPipeline } from '../runtime/base-pipeline.js';
+import type { QueueLimits } from '../runtime/engine/gate.js';
 import { ImagePipeline } from '../runtime/images/image-pipeline.js';
 import type { TaskRunner } from '../runtime/runner.js';
-import type { TextTask } from '../runtime/tasks/registry.js';
+import type { KnownTask, TextTask } from '../runtime/tasks/registry.js';
 import { openAnyModel } from './open.js';
 
 /**
@@ -16,20 +17,22 @@ import { openAnyModel } from './open.js';
  * ```
  */
 export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Name> {
-  private constructor(task: Name, runner: TaskRunner, maxQueue: number) {
-    super(task, runner, maxQueue);
+  private constructor(task: Name, runner: TaskRunner, limits: QueueLimits) {
+    super(task, runner, limits);
   }
 
   /** `task` is the model's own by default, and SparseML's spellings work too. The queue has no limit by default. */
   static create<Name extends TextTask>(options: AnyPipelineOptions & { task: Name }): Promise<Pipeline<Name>>;
   static create(options: AnyPipelineOptions & { task: 'image-classification' }): Promise<ImagePipeline>;
-  static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline>;
+  static create<Given extends string>(
+    options: AnyPipelineOptions & { task?: KnownTask<Given> },
+  ): Promise<Pipeline>;
   static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline | ImagePipeline> {
     return createPipeline(options, async (source) => {
       const opened = await openAnyModel(source, options);
       return opened instanceof ImagePipeline
         ? opened
-        : new Pipeline(opened.task, opened, options.maxQueue ?? Infinity);
+        : new Pipeline(opened.task, opened, { ...options, maxQueue: options.maxQueue ?? Infinity });
     });
   }
 }

@@ -47,10 +47,10 @@ class ModelRunner implements TaskRunner {
   readonly maxTokens: number;
   readonly maxLength: number;
   width: number = 0;
-  private readonly queue = new BatchQueue<Token[], Float32Array[]>(
-    (sequences) => this.runBatch(sequences),
-    () => 1 / BATCH_SIZE,
-  );
+  private readonly queue = new BatchQueue<Token[], Float32Array[]>({
+    run: (sequences) => this.runBatch(sequences),
+    shareOf: () => 1 / BATCH_SIZE,
+  });
 
   constructor(
     { task, isTaskNamed }: ChosenTask,
@@ -86,11 +86,11 @@ class ModelRunner implements TaskRunner {
   ): Promise<Kept[]> => {
     const order = [...sequences.keys()].sort((a, b) => sequences[a].length - sequences[b].length);
     const results = new Array<Kept>(sequences.length);
-    await Promise.all(
-      order.map(async (index) => {
-        results[index] = keep(await this.queue.add(sequences[index], signal), index);
-      }),
+    const answers = await this.queue.add(
+      order.map((index) => sequences[index]),
+      signal,
     );
+    for (const [at, index] of order.entries()) results[index] = keep(answers[at], index);
     return results;
   };
 
@@ -123,7 +123,9 @@ export function loadForServing(
   const own = embeds ? wanted : ownTaskOf(checkpoint);
   const headless = own === 'feature-extraction' && !embeds && wanted !== undefined;
   if (headless && taskOf(config) !== wanted) {
-    throw new InputError(`${source} has no head for ${wanted}. Fine-tune it first.`);
+    throw new InputError(
+      `${source} has no head for ${wanted}. It gives embeddings, if you leave the task out; or fine-tune it first.`,
+    );
   }
   const chosen = chooseTask(headless ? wanted : own, source, wanted);
   const needsOwnLoad =

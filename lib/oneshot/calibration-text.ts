@@ -11,7 +11,7 @@ import { openHubDataset } from '../hub/dataset.js';
 import { isHubId } from '../hub/ids.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
-import { mapInBatches } from '../runtime/tasks/task.js';
+import { mapInTurns } from '../runtime/support/turns.js';
 import { tensorsIn } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 import { isEmptySample, SAMPLE_KEYS, SampleEncoder, sampleIn } from './samples.js';
@@ -149,7 +149,7 @@ export async function calibrationTokens(
     typeof dataset === 'string'
       ? await samplesInFile(dataset, encoder, limits)
       : samplesInList(dataset, encoder, limits);
-  const sequences = (await mapInBatches(samples, (sample) => encoder.encode(sample))).filter(
+  const sequences = (await mapInTurns(samples, (sample) => encoder.encode(sample))).filter(
     ({ length }) => length > 0,
   );
   if (sequences.length === 0) throw new InputError('The calibration dataset is empty.');

@@ -1,13 +1,16 @@
 import type { Backend } from './engine/engine.js';
-import { Gate } from './engine/gate.js';
+import { Gate, type QueueLimits } from './engine/gate.js';
 import { areBytes, type ModelSource } from './format/open.js';
 import { host } from './hosts/current.js';
 import { isImageTask } from './images/image-pipeline.js';
+import { type Adjustments, INTERNALS, type TextInternals } from './internals.js';
 import { checkLoadOptions, LOAD_OPTIONS, type LoadOptions } from './load-options.js';
 import type { TaskRunner } from './runner.js';
 import { checkText, describeValue, InputError } from './support/errors.js';
-import { checkPositiveInteger } from './support/numbers.js';
+import { checkPositiveInteger, sum } from './support/numbers.js';
 import { checkOptions, toList } from './support/objects.js';
+import { mapInTurns } from './support/turns.js';
+import { estimatedTokens, Slicer, snapshotOf } from './tasks/calls.js';
 import { describeCut, TOO_LONG } from './tasks/length.js';
 import {
   canonicalTask,
@@ -18,7 +21,7 @@ import {
   type TextTask,
 } from './tasks/registry.js';
 import { misuseOf, type SentenceSettings, sentenceSettingsIn } from './tasks/sentence-settings.js';
-import { mapInBatches, type Runner, type ServedTask, type TaskOptions } from './tasks/task.js';
+import type { Runner, ServedTask, TaskOptions } from './tasks/task.js';
 import { countTokens, splitTexts } from './tasks/whole-texts.js';
 import { packerFor, type Precision, type Ranges, type VectorOf } from './vectors/packing.js';
 
@@ -30,7 +33,7 @@ export interface PipelineOptions extends LoadOptions {
 
 /** The options of `predict`. */
 export interface PredictOptions extends TaskOptions {
-  /** Rejects the call, and drops what of it has not begun. */
+  /** Rejects the call at once, and stops its work. */
   signal?: AbortSignal;
   /** For a text that is longer than `maxLength`. By default it is cut, with one warning. */
   tooLong?: 'cut' | 'refuse';
@@ -61,6 +64,11 @@ type AnyOptions = Omit<SplitOptions, 'tooLong'> & Partial<PackingOptions<Precisi
 
 function checkFor(task: ServedTask, options: AnyOptions): void {
   const packing = task === SERVED_TASKS['feature-extraction'] ? ['precision', 'ranges'] : [];
+  if ('truncate' in options || 'truncation' in options) {
+    throw new InputError(
+      "predict has no option 'truncate'. A long text is cut as it is, and tooLong changes that.",
+    );
+  }
   checkOptions('predict', options, ['signal', 'tooLong', 'overlap', ...(task.optionNames ?? []), ...packing]);
   const { tooLong, overlap } = options;
   if (tooLong !== undefined && !TOO_LONG.some((known) => known === tooLong)) {
@@ -118,16 +126,29 @@ export function createPipeline<Made>(
 /** What the Pipelines of both entry points do, once they are open. */
 export class BasePipeline<Name extends TextTask = TextTask> {
   private readonly gate: Gate;
+  private readonly slicer = new Slicer();
   private readonly sentenceSettings: SentenceSettings;
   private readonly warned = new Set<string>();
 
   protected constructor(
     readonly task: Name,
     private readonly runner: TaskRunner,
-    maxQueue: number,
+    limits: QueueLimits,
   ) {
-    this.gate = new Gate(maxQueue);
+    this.gate = new Gate(limits);
     this.sentenceSettings = sentenceSettingsIn(runner.config);
+  }
+
+  /** @internal */
+  get [INTERNALS](): TextInternals {
+    return {
+      gate: this.gate,
+      runner: this.runner,
+      dimensions: this.dimensions,
+      yieldToEventLoop: host.yieldToEventLoop.bind(host),
+      predict: (task, inputs, options, adjustments) =>
+        this.call(SERVED_TASKS[task], inputs, options, adjustments),
+    };
   }
 
   /** Which engine runs the model. */
@@ -155,7 +176,7 @@ export class BasePipeline<Name extends TextTask = TextTask> {
   async countTokens(texts: unknown, given?: PredictOptions): Promise<unknown> {
     const options = typeof given === 'object' ? given : {};
     checkOptions('countTokens', options, ['promptName', 'prompt']);
-    const counts = await countTokens(this.runner, toList(texts), options);
+    const counts = await countTokens(this.runner, [...toList(texts)], options);
     return Array.isArray(texts) ? counts : counts[0];
   }
 
@@ -183,6 +204,7 @@ export class BasePipeline<Name extends TextTask = TextTask> {
     task: ServedTask,
     inputs: readonly unknown[],
     options: AnyOptions,
+    { onTokens, ...adjustments }: Adjustments = {},
   ): Promise<unknown[]> {
     const { signal, precision, ranges } = options;
     const pack =
@@ -192,10 +214,15 @@ export class BasePipeline<Name extends TextTask = TextTask> {
     const runner: Runner = {
       ...this.runner,
       onCut: this.onCutFor(options),
-      logits: (sequences, keep) => this.runner.logits(sequences, keep, signal),
+      ...adjustments,
+      signal,
+      logits: (sequences, keep) => {
+        if (onTokens) for (const { length } of sequences) onTokens(length);
+        return this.runner.logits(sequences, keep, signal);
+      },
     };
     const results = await task.predict(runner, inputs, options);
-    return pack ? mapInBatches(results as Float32Array[], pack) : results;
+    return pack ? mapInTurns(results as Float32Array[], pack, signal) : results;
   }
 
   private async answerInPieces(
@@ -207,8 +234,27 @@ export class BasePipeline<Name extends TextTask = TextTask> {
     const pieces = spans.flatMap((own, at) =>
       own.map(({ start, end }) => (texts[at] as string).slice(start, end)),
     );
-    const results = (await this.answer(task, pieces, options)).reverse();
+    const tokens = pieces.map(() => this.maxLength);
+    const results = await new Slicer().answer(pieces, tokens, options.signal, (slice) =>
+      this.answer(task, slice, options),
+    );
+    results.reverse();
     return spans.map((own) => own.map((span) => ({ ...span, result: results.pop() })));
+  }
+
+  private call(
+    task: ServedTask,
+    inputs: readonly unknown[],
+    options: AnyOptions,
+    adjustments?: Adjustments,
+  ): Promise<unknown[]> {
+    const { signal } = options;
+    const splits = options.tooLong === 'split';
+    const longest = splits || task.readsWholeTexts ? Infinity : this.maxLength;
+    const tokens = inputs.map((input) => estimatedTokens(input, longest));
+    const answerSlice = (slice: readonly unknown[]): Promise<unknown[]> =>
+      splits ? this.answerInPieces(task, slice, options) : this.answer(task, slice, options, adjustments);
+    return this.gate.pass(signal, () => this.slicer.answer(inputs, tokens, signal, answerSlice), sum(tokens));
   }
 
   /** One result for one input; an array of them for an array. */
@@ -232,23 +278,28 @@ export class BasePipeline<Name extends TextTask = TextTask> {
   predict(texts: readonly string[], options: SplitOptions): Promise<Piece<TaskOutput<Name>>[][]>;
   predict(input: TaskInput<Name>, options?: PredictOptions): Promise<TaskOutput<Name>>;
   predict(inputs: readonly TaskInput<Name>[], options?: PredictOptions): Promise<TaskOutput<Name>[]>;
+  predict(
+    inputs: TaskInput<Name> | readonly TaskInput<Name>[],
+    options?: PredictOptions,
+  ): Promise<TaskOutput<Name> | TaskOutput<Name>[]>;
   async predict(inputs: unknown, given?: AnyOptions): Promise<unknown> {
-    const list = toList(inputs);
+    const list = Array.from(toList(inputs), snapshotOf);
     const task: ServedTask =
       SERVED_TASKS[this.runner.isTaskNamed ? this.task : taskForInput(this.task, list[0])];
     // `texts.map(predict)` passes an index here.
     const options = typeof given === 'object' ? given : {};
     if (options === given) checkFor(task, options);
-    const results = await this.gate.pass(options.signal, () =>
-      options.tooLong === 'split'
-        ? this.answerInPieces(task, list, options)
-        : this.answer(task, list, options),
-    );
+    if (this.task === 'text-ranking' && typeof list[0] === 'string') {
+      throw new InputError(
+        'This model is a reranker, so give it { query, documents }, and not a text alone.',
+      );
+    }
+    const results = await this.call(task, list, { ...options });
     return Array.isArray(inputs) ? results : results[0];
   }
 
-  /** Frees the memory and the threads of an exported model now. */
+  /** Answers the calls that it has accepted, and then frees an exported model's memory and threads. */
   close(): Promise<void> {
-    return this.runner.close();
+    return this.gate.close(() => this.runner.close());
   }
 }

@@ -31,6 +31,12 @@ function shapeOf(input: unknown): number[] {
 
 function checked(inputs: ModelInputs, name: string, shape: number[]): ShapedArray {
   const input = inputs[name];
+  if (
+    Array.isArray(input?.data) &&
+    [...(input.data as unknown[])].some((value) => value === null || value === undefined)
+  ) {
+    throw new InputError(`${name} must hold only numbers, but one of its values is missing.`);
+  }
   if (input && String(input.shape) === String(shape) && memberOf(input.data, 'length') === product(shape)) {
     return input;
   }
@@ -39,7 +45,8 @@ function checked(inputs: ModelInputs, name: string, shape: number[]): ShapedArra
 
 /** Anything that is no id becomes -1, which the engine refuses. */
 function idAt({ data }: ShapedArray, at: number): number {
-  const value = Number(data[at]);
+  const given: unknown = data[at];
+  const value = typeof given === 'number' || typeof given === 'bigint' ? Number(given) : NaN;
   return value === (value | 0) ? value : -1;
 }
 
@@ -62,21 +69,23 @@ export async function runOnTokens(
   const [count, length] = shape;
   const rowsShape = isRagged ? [count, length] : [count];
   const data = new Float32Array(product(rowsShape) * width);
-  await Promise.all(
-    range(count).map(async (sequence) => {
-      const places = range(length)
-        .map((at) => sequence * length + at)
-        .filter((at) => !mask || Number(mask.data[at]) !== 0);
-      const tokens = places.map((at) => ({
-        id: idAt(ids, at),
-        typeId: types ? idAt(types, at) : 0,
-        sequence: mask && idAt(mask, at),
-      }));
-      const [values] = await executor.runSequences([tokens], signal);
-      const rows = splitRowsOf(values, width);
-      for (const [index, row] of rows.entries()) data.set(row, width * (isRagged ? places[index] : sequence));
-    }),
+  const places = range(count).map((sequence) =>
+    range(length)
+      .map((at) => sequence * length + at)
+      .filter((at) => !mask || Number(mask.data[at]) !== 0),
   );
+  const sequences = places.map((own) =>
+    own.map((at) => ({
+      id: idAt(ids, at),
+      typeId: types ? idAt(types, at) : 0,
+      sequence: mask && idAt(mask, at),
+    })),
+  );
+  for (const [sequence, values] of (await executor.runSequences(sequences, signal)).entries()) {
+    for (const [index, row] of splitRowsOf(values, width).entries()) {
+      data.set(row, width * (isRagged ? places[sequence][index] : sequence));
+    }
+  }
   if (names.length === 1) return { [names[0]]: { data, shape: [...rowsShape, width] } };
   const columnOf = (column: number): Float32Array => data.filter((_, at) => at % width === column);
   return Object.fromEntries(

@@ -5,7 +5,7 @@ import { areBytes, openStoredModel } from './format/open.js';
 import { isForText } from './format/signature.js';
 import { checkLoadOptions, LOAD_OPTIONS, type LoadOptions } from './load-options.js';
 import { type ModelInputs, type ModelOutputs, runOnArrays, runOnTokens } from './model-inputs.js';
-import { checkText } from './support/errors.js';
+import { checkText, memberOf } from './support/errors.js';
 import { checkOptions } from './support/objects.js';
 
 /**
@@ -36,7 +36,7 @@ export class Model {
     if (!areBytes(source) && !(source instanceof URL)) checkText("The model's folder", source);
     checkOptions('Model.load', options, LOAD_OPTIONS);
     checkLoadOptions(options);
-    const gate = new Gate(options.maxQueue ?? DEFAULT_QUEUE);
+    const gate = new Gate({ ...options, maxQueue: options.maxQueue ?? DEFAULT_QUEUE });
     const stored = await openStoredModel(source, options.onProgress);
     return new Model(await Executor.load(stored, options.threads, options.backend), gate);
   }
@@ -64,15 +64,18 @@ export class Model {
     const { executor } = this;
     const { signature } = executor;
     const { signal } = options;
-    return this.gate.pass(signal, () =>
-      isForText(signature)
-        ? runOnTokens(executor, signature, inputs, signal)
-        : runOnArrays(executor, signature, inputs, signal),
+    return this.gate.pass(
+      signal,
+      () =>
+        isForText(signature)
+          ? runOnTokens(executor, signature, inputs, signal)
+          : runOnArrays(executor, signature, inputs, signal),
+      Number(memberOf(memberOf(memberOf(inputs, 'input_ids'), 'data'), 'length')) || 0,
     );
   }
 
-  /** Frees the weights and the threads now. */
+  /** Answers the calls that it has accepted, and then frees the weights and the threads. */
   close(): Promise<void> {
-    return this.executor.close();
+    return this.gate.close(() => this.executor.close());
   }
 }

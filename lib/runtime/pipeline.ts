@@ -2,7 +2,7 @@ import { type AnyPipelineOptions, BasePipeline, createPipeline } from './base-pi
 import { DEFAULT_QUEUE } from './engine/gate.js';
 import { ImagePipeline } from './images/image-pipeline.js';
 import { openForTask } from './open-stored.js';
-import type { TextTask } from './tasks/registry.js';
+import type { KnownTask, TextTask } from './tasks/registry.js';
 
 /**
  * Text or images in, results out, from a model that `compress` or `export --format runtime` wrote. It needs no libtorch.
@@ -20,12 +20,16 @@ export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Nam
   /** `task` is the model's own by default, and `maxQueue` 4096. */
   static create<Name extends TextTask>(options: AnyPipelineOptions & { task: Name }): Promise<Pipeline<Name>>;
   static create(options: AnyPipelineOptions & { task: 'image-classification' }): Promise<ImagePipeline>;
-  static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline>;
+  static create<Given extends string>(
+    options: AnyPipelineOptions & { task?: KnownTask<Given> },
+  ): Promise<Pipeline>;
   static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline | ImagePipeline> {
     return createPipeline(options, async (source) => {
       const { maxQueue = DEFAULT_QUEUE } = options;
       const opened = await openForTask(source, { ...options, maxQueue });
-      return opened instanceof ImagePipeline ? opened : new Pipeline(opened.task, opened, maxQueue);
+      return opened instanceof ImagePipeline
+        ? opened
+        : new Pipeline(opened.task, opened, { ...options, maxQueue });
     });
   }
 }

@@ -40,7 +40,11 @@ export function chooseTask(
   if (own && areSameHead(own, wanted ?? own)) {
     return { task: wanted ?? own, isTaskNamed: wanted !== undefined };
   }
-  if (own) throw new InputError(`${source} has a head for ${own}, not for ${wanted}. Fine-tune it first.`);
+  if (own) {
+    throw new InputError(
+      `${source} has a head for ${own}, not for ${wanted}. Leave the task out to use it as it is, or choose another model.`,
+    );
+  }
   throw new InputError(
     `${source} has no head for any task. Fine-tune it first; or, for embeddings, export it again with --task feature-extraction.`,
   );

@@ -92,8 +92,15 @@ std::vector<Range> Executor::cut_into_chunks(const Batch& batch, int64_t longest
 void Executor::run(const Batch& batch, const Workers* given) {
   check_inputs(batch);
   check_outputs(batch);
+  // The sections of a compiled model run one after another, and are better off in the same buffers.
+  thread_local std::vector<Workspace> callers_workspaces;
+  if (given) return run_on(batch, *given, callers_workspaces);
   const std::lock_guard lock(mutex_);
-  Workers workers = given ? *given : pool_.workers();
+  SharedPool::Loan loan(pool_);
+  run_on(batch, loan.workers(), workspaces_);
+}
+
+void Executor::run_on(const Batch& batch, Workers workers, std::vector<Workspace>& workspaces) const {
   workers.threads = std::clamp(workers.threads, 1, batch.is_timed() ? 1 : kMostThreads);
   int64_t longest = 0;
   for (int64_t item = 0; item < batch.items(); item++) {
@@ -102,9 +109,6 @@ void Executor::run(const Batch& batch, const Workers* given) {
   const std::vector<Range> chunks = cut_into_chunks(batch, longest, workers.threads);
 
   // All memory is taken here, where a failure can still be thrown.
-  // The sections of a compiled model run one after another, and are better off in the same buffers.
-  thread_local std::vector<Workspace> callers_workspaces;
-  std::vector<Workspace>& workspaces = given ? callers_workspaces : workspaces_;
   if (workspaces.size() < size_t(workers.threads)) workspaces.resize(workers.threads);
   for (int thread = 0; thread < workers.threads; thread++) {
     workspaces[thread].reserve_scratch(program_, longest);

@@ -12,6 +12,10 @@ const main = JSON.parse(fs.readFileSync(path.join(packageRoot, 'package.json'), 
 const COMPILED = path.join(packageRoot, 'dist/runtime');
 const TYPES = './types/index.d.ts';
 const REQUIRED = { types: './require-types/index.d.ts', default: './index.cjs' };
+/** These are the same for every host, since a Pipeline brings them all that they need of one. */
+const FURTHER_ENTRIES = ['server', 'adapters'];
+/** The command has these inside it. */
+const BUNDLED = ['@hono/node-server', 'hono'];
 
 const MANIFEST = {
   name: 'sparsetorch-runtime',
@@ -35,8 +39,18 @@ const MANIFEST = {
       // Jest's jsdom, which is Node after all.
       require: REQUIRED,
     },
+    ...Object.fromEntries(
+      FURTHER_ENTRIES.map((name) => [
+        `./${name}`,
+        {
+          import: { types: `./types/${name}/index.d.ts`, default: `./${name}.js` },
+          require: { types: `./require-types/${name}/index.d.ts`, default: `./${name}.cjs` },
+        },
+      ]),
+    ),
     './package.json': './package.json',
   },
+  bin: { 'sparsetorch-runtime': 'command.js' },
   main: REQUIRED.default,
   types: REQUIRED.types,
   peerDependencies: { sharp: main.dependencies.sharp },
@@ -113,6 +127,16 @@ async function writeScripts(folder, platforms) {
     define: { ...define, 'import.meta.url': 'undefined' },
   });
   await write('binaries.js', 'node', { platform: 'node', entryPoints: [own('binaries.js')] });
+  for (const name of FURTHER_ENTRIES) {
+    const entryPoints = [`${name}/index.js`];
+    await write(`${name}.js`, 'none', { entryPoints });
+    await write(`${name}.cjs`, 'none', { entryPoints, format: 'cjs' });
+  }
+  await write('command.js', 'node', {
+    platform: 'node',
+    entryPoints: ['../serving/runtime-command.js'],
+    banner: { js: '#!/usr/bin/env node' },
+  });
   await write('web.js', 'web', { minify: true });
   await write('workerd.js', 'workerd', { minify: true });
 }
@@ -140,8 +164,15 @@ export async function writeRuntimePackage(folder, platforms) {
   fs.mkdirSync(folder, { recursive: true });
   await writeEngines(folder, platforms);
   await writeScripts(folder, platforms);
-  for (const types of ['types', 'require-types'])
-    copyTypes(path.join(COMPILED, 'index.d.ts'), inFolder(types));
+  for (const types of ['types', 'require-types']) {
+    for (const name of ['.', ...FURTHER_ENTRIES])
+      copyTypes(path.join(COMPILED, name, 'index.d.ts'), inFolder(types));
+  }
+  const notices = BUNDLED.map(
+    (name) =>
+      `command.js includes ${name}:\n\n${fs.readFileSync(path.join(packageRoot, 'node_modules', name, 'LICENSE'), 'utf8')}`,
+  );
+  fs.writeFileSync(inFolder('NOTICE'), notices.join('\n'));
   fs.writeFileSync(inFolder('require-types/package.json'), '{ "type": "commonjs" }\n');
   fs.cpSync(path.join(packageRoot, 'LICENSE'), inFolder('LICENSE'));
   fs.cpSync(path.join(packageRoot, 'lib/runtime/README.md'), inFolder('README.md'));

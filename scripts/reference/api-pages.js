@@ -8,7 +8,7 @@ import { ENTRY_POINTS, exportsOf, moduleOf, summaryOf } from './program.js';
 /** @typedef {{ title: string, from: string, entries: [string, ts.Symbol][] }} Page */
 
 const isNamespace = (/** @type {[string, ts.Symbol]} */ [, symbol]) => symbol.flags & ts.SymbolFlags.Module;
-const fileOf = (/** @type {Page} */ { title }) => `${title.replace('sparsetorch/', '')}.md`;
+const fileOf = (/** @type {Page} */ { title }) => `${title.replace('sparsetorch/', '').replace('/', '-')}.md`;
 
 /**
  * A module's page, and then its namespaces'.

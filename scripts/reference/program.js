@@ -9,6 +9,8 @@ const inLib = (/** @type {string} */ file) => fileURLToPath(new URL(`../../lib/$
 export const ENTRY_POINTS = {
   sparsetorch: 'index.ts',
   'sparsetorch/runtime': 'runtime/index.ts',
+  'sparsetorch/runtime/server': 'runtime/server/index.ts',
+  'sparsetorch/runtime/adapters': 'runtime/adapters/index.ts',
   'sparsetorch/tfjs': 'tfjs/index.ts',
 };
 

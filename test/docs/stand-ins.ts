@@ -131,6 +131,7 @@ export function emptyProject() {
     'node_modules/.bin/sparsetorch': 'bin/sparsetorch.js',
     'node_modules/@tensorflow': 'node_modules/@tensorflow',
     'node_modules/@huggingface': 'node_modules/@huggingface',
+    'node_modules/ai': 'node_modules/ai',
     'node_modules/@types': 'node_modules/@types',
   };
   for (const [name, target] of Object.entries(links)) {

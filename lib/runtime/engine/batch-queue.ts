@@ -1,25 +1,63 @@
-/** A request that waits for its turn. */
-interface Waiting<Request, Result> {
-  request: Request;
+/** The requests of one caller. */
+interface Call<Request, Result> {
+  requests: readonly Request[];
+  results: Result[];
+  /** How many of them have been put into batches, and how many are answered. */
+  taken: number;
+  answered: number;
+  hasFailed: boolean;
   signal: AbortSignal | undefined;
-  resolve: (result: Result) => void;
+  resolve: (results: Result[]) => void;
   reject: (error: unknown) => void;
 }
 
-/** Runs one batch at a time. Requests that arrive meanwhile go together in the next. */
+/** One request in a batch. */
+interface Taken<Request, Result> {
+  call: Call<Request, Result>;
+  index: number;
+}
+
+/** How a queue's batches are made and run. */
+export interface Batching<Request, Result> {
+  run: (requests: Request[]) => Promise<Result[]>;
+  /** How much of a full batch a request is. */
+  shareOf: (request: Request) => number;
+  /** Batches are kept so small that one takes about this long. */
+  milliseconds?: number;
+  /** Calls `work` when the next batch may be made. */
+  inTurn?: (work: () => Promise<void>) => Promise<void>;
+}
+
+/** Runs one batch at a time. Each takes a request from every waiting call in turn, so a long call holds up no other. */
 export class BatchQueue<Request, Result> {
-  private readonly waiting: Waiting<Request, Result>[] = [];
+  private readonly waiting: Call<Request, Result>[] = [];
   private running: Promise<void> | undefined;
+  /** The share of a full batch that there is time for. Until that is known, it is a careful guess. */
+  private room: number;
 
-  /** `shareOf` says how much of a full batch a request is. */
-  constructor(
-    private readonly run: (requests: Request[]) => Promise<Result[]>,
-    private readonly shareOf: (request: Request) => number,
-  ) {}
+  constructor(private readonly batching: Batching<Request, Result>) {
+    this.room = batching.milliseconds ? 1 / 16 : 1;
+  }
 
-  add(request: Request, signal?: AbortSignal): Promise<Result> {
+  /** How many calls have requests that no batch has taken yet. */
+  get length(): number {
+    return this.waiting.length;
+  }
+
+  add(requests: readonly Request[], signal?: AbortSignal): Promise<Result[]> {
+    if (requests.length === 0) return Promise.resolve([]);
     return new Promise((resolve, reject) => {
-      this.waiting.push({ request, signal, resolve, reject });
+      const results = new Array<Result>(requests.length);
+      this.waiting.push({
+        requests,
+        results,
+        taken: 0,
+        answered: 0,
+        hasFailed: false,
+        signal,
+        resolve,
+        reject,
+      });
       this.running ??= this.serve();
     });
   }
@@ -30,30 +68,47 @@ export class BatchQueue<Request, Result> {
   }
 
   private async serve(): Promise<void> {
-    // Lets the caller add the rest of its requests.
+    const { inTurn = (work) => work() } = this.batching;
+    // Lets other calls of this moment join the first batch.
     await Promise.resolve();
-    while (this.waiting.length > 0) await this.runBatch(this.nextBatch());
+    while (this.waiting.length > 0) await inTurn(() => this.runNext());
     this.running = undefined;
   }
 
-  private nextBatch(): Waiting<Request, Result>[] {
-    let room = 1;
-    let count = 0;
-    while (count < this.waiting.length && room > 0) room -= this.shareOf(this.waiting[count++].request);
-    const taken = this.waiting.splice(0, count);
-    for (const { signal, reject } of taken) if (signal?.aborted) reject(signal.reason);
-    return taken.filter(({ signal }) => !signal?.aborted);
+  private async runNext(): Promise<void> {
+    const { shareOf, milliseconds } = this.batching;
+    const batch: Taken<Request, Result>[] = [];
+    let share = 0;
+    while (share < this.room && this.waiting.length > 0) {
+      const call = this.waiting.shift() as Call<Request, Result>;
+      if (call.signal?.aborted) call.reject(call.signal.reason);
+      if (call.signal?.aborted || call.hasFailed) continue;
+      share += shareOf(call.requests[call.taken]);
+      batch.push({ call, index: call.taken++ });
+      if (call.taken < call.requests.length) this.waiting.push(call);
+    }
+    if (batch.length === 0) return;
+    const isFull = share >= this.room;
+    const start = performance.now();
+    await this.runBatch(batch);
+    if (milliseconds && isFull)
+      this.room = Math.min(1, (share * milliseconds) / (performance.now() - start) || 1);
   }
 
-  private async runBatch(batch: Waiting<Request, Result>[]): Promise<void> {
-    if (batch.length === 0) return;
+  private async runBatch(batch: Taken<Request, Result>[]): Promise<void> {
     try {
-      const results = await this.run(batch.map(({ request }) => request));
-      for (const [index, { resolve }] of batch.entries()) resolve(results[index]);
+      const results = await this.batching.run(batch.map(({ call, index }) => call.requests[index]));
+      for (const [at, { call, index }] of batch.entries()) {
+        call.results[index] = results[at];
+        if (++call.answered === call.requests.length) call.resolve(call.results);
+      }
     } catch (error) {
-      if (batch.length === 1) return batch[0].reject(error);
+      if (batch.length === 1) {
+        batch[0].call.hasFailed = true;
+        return batch[0].call.reject(error);
+      }
       // One caller's bad input must not fail the others.
-      for (const one of batch) await this.runBatch([one]);
+      for (const one of batch) if (!one.call.hasFailed) await this.runBatch([one]);
     }
   }
 }

@@ -4,9 +4,6 @@ import { range, sum } from '../support/numbers.js';
 import { PROMPT_MARK, type Token } from '../tokenizer/token.js';
 import type { EngineBatch } from './engine.js';
 
-/** Sequences wait together up to about this many tokens, so that a bulk call needs few promises. */
-const TOKENS_IN_A_REQUEST = 1024;
-
 /** One input of a text model. */
 export type TokenSequence = readonly (Pick<Token, 'id' | 'typeId'> & Partial<Pick<Token, 'sequence'>>)[];
 
@@ -22,12 +19,12 @@ export interface Request {
 /** A batch, less the arrays that the engine fills. */
 type Inputs = Omit<EngineBatch, 'outputs'>;
 
-/** The sequences in their order, a few to a request. */
-export function requestsFor(sequences: readonly TokenSequence[]): Request[] {
+/** The sequences in their order, up to about `most` tokens to a request. */
+export function requestsFor(sequences: readonly TokenSequence[], most: number = Infinity): Request[] {
   const requests: Request[] = [];
   let request: Request | undefined;
   for (const tokens of sequences) {
-    if (!request || request.tokenCount + tokens.length > TOKENS_IN_A_REQUEST) {
+    if (!request || request.tokenCount + tokens.length > most) {
       request = { items: 0, tokenCount: 0, sequences: [], arrays: [] };
       requests.push(request);
     }
@@ -38,7 +35,20 @@ export function requestsFor(sequences: readonly TokenSequence[]): Request[] {
   return requests;
 }
 
-function joined(arrays: Float32Array[]): Float32Array {
+/** The items in their order, up to `most` to a request. */
+export function requestsForArrays(items: number, arrays: Float32Array[], most: number): Request[] {
+  return range(Math.ceil(items / most)).map((index) => {
+    const start = index * most;
+    const end = Math.min(items, start + most);
+    const own = arrays.map((values) =>
+      values.subarray((start * values.length) / items, (end * values.length) / items),
+    );
+    return { items: end - start, tokenCount: 0, sequences: [], arrays: own };
+  });
+}
+
+/** The arrays end to end. */
+export function joined(arrays: Float32Array[]): Float32Array {
   if (arrays.length === 1) return arrays[0];
   const whole = new Float32Array(sum(arrays.map(({ length }) => length)));
   let at = 0;

@@ -67,6 +67,8 @@ export interface EngineBatch {
   inputs: Float32Array[];
   outputs: Float32Array[];
   stepSeconds?: Float32Array;
+  /** For the native engine: it runs on one thread, and waits for no other batch. */
+  isAlone?: boolean;
 }
 
 /** Both promises are kept off the main thread. An error's `code` is its status, such as `damaged` or `bad_input`. */

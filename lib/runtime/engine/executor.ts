@@ -5,15 +5,26 @@ import { isForText, type Signature } from '../format/signature.js';
 import { host } from '../hosts/current.js';
 import { codeOf, InputError, messageOf } from '../support/errors.js';
 import { checkPositiveInteger, product, sum } from '../support/numbers.js';
-import { BatchQueue } from './batch-queue.js';
-import { arrayBatch, type Request, requestsFor, tokenBatch, type TokenSequence } from './batches.js';
+import {
+  arrayBatch,
+  joined,
+  type Request,
+  requestsFor,
+  requestsForArrays,
+  tokenBatch,
+  type TokenSequence,
+} from './batches.js';
 import { Cascade } from './cascade.js';
 import type { Backend, Engine, EngineBatch, EngineDescription, Loaded, LoadedStep } from './engine.js';
+import { closedModel } from './gate.js';
+import { Lanes } from './lanes.js';
 
 /** How many tokens, and how many values, one call to the engine may have. */
 const MOST_TOKENS = 8192;
 const MOST_VALUES = 2 ** 24;
 const MOST_THREADS = 256;
+/** Calls are cut into requests of about so many rows times bytes of layers, and take turns by those. */
+const REQUEST = { work: 3e9, mostRows: 1024 };
 
 /** Below this many tokens times bytes of layers, a batch is answered sooner than another thread could be woken for it. */
 const MOST_BRIEF_WORK = 8e6;
@@ -40,16 +51,13 @@ function loadFailure(error: unknown, name: string | undefined): unknown {
 }
 
 function runFailure(error: unknown): never {
-  if (codeOf(error) === 'fault') throw new Error(`The engine failed: ${messageOf(error)}.`);
+  if (codeOf(error) !== 'bad_input') throw new Error(`The engine failed: ${messageOf(error)}.`);
   throw new InputError(`The model cannot run this input: ${messageOf(error)}.`);
 }
 
 /** A loaded program. What arrives while it is busy runs together in its next call. */
 export class Executor {
-  private readonly queue = new BatchQueue<Request, Float32Array[]>(
-    (requests) => this.runBatch(requests),
-    (request) => this.shareOf(request),
-  );
+  private readonly lanes: Lanes;
   private isClosed = false;
   private briefBatches = 0;
   private firstTier: { executor: Executor; cascade: Cascade } | undefined;
@@ -62,13 +70,22 @@ export class Executor {
   readonly outputs: LoadedStep[];
   private readonly stepCount: number;
   private readonly layerBytes: number;
+  /** Of tokens, or of items of arrays. */
+  private readonly requestSize: number;
 
   private constructor(
     private readonly engine: Engine,
     private readonly handle: unknown,
-    { checksum, instructionSet, layerBytes, steps }: EngineDescription,
+    { checksum, instructionSet, layerBytes, rowsPerItem, steps }: EngineDescription,
     model: LoadableModel,
+    sharedThreads: number,
   ) {
+    this.lanes = new Lanes({
+      run: (requests, isAlone) => this.runBatch(requests, isAlone),
+      shareOf: (request) => this.shareOf(request),
+      threads: sharedThreads,
+    });
+    this.requestSize = Math.min(REQUEST.mostRows, Math.ceil(REQUEST.work / (1 + layerBytes * rowsPerItem)));
     this.signature = model.signature;
     this.inputNames = model.inputNames;
     this.instructionSet = instructionSet;
@@ -94,7 +111,14 @@ export class Executor {
     let loaded: Loaded | undefined;
     try {
       loaded = await engine.load(model.bytes, options);
-      return new Executor(engine, loaded.handle, JSON.parse(loaded.description) as EngineDescription, model);
+      const sharedThreads = engine.backend === 'native' && program === undefined ? options.threads : 0;
+      return new Executor(
+        engine,
+        loaded.handle,
+        JSON.parse(loaded.description) as EngineDescription,
+        model,
+        sharedThreads,
+      );
     } catch (error) {
       if (loaded) engine.free(loaded.handle);
       throw loadFailure(error, model.name);
@@ -164,8 +188,8 @@ export class Executor {
     sequences: readonly TokenSequence[],
     signal: AbortSignal | undefined,
   ): Promise<Float32Array[]> {
-    const requests = requestsFor(sequences);
-    const answers = await Promise.all(requests.map((request) => this.queue.add(request, signal)));
+    const requests = requestsFor(sequences, this.requestSize);
+    const answers = await this.lanes.add(requests, signal);
     const [{ isRagged, area, width }] = this.outputs;
     const parts: Float32Array[] = [];
     for (const [index, [values]] of answers.entries()) {
@@ -182,7 +206,8 @@ export class Executor {
   /** Each output's values for some items. The arrays, one for each of `inputNames`, must be left alone meanwhile. */
   async runArrays(items: number, arrays: Float32Array[], signal?: AbortSignal): Promise<Float32Array[]> {
     this.checkOpen();
-    return this.queue.add({ items, tokenCount: 0, sequences: [], arrays }, signal);
+    const answers = await this.lanes.add(requestsForArrays(items, arrays, this.requestSize), signal);
+    return this.outputs.map((_, output) => joined(answers.map((own) => own[output])));
   }
 
   /** The seconds that one thread spends on each step, for some sequences or for some items' arrays. It must be idle. */
@@ -203,7 +228,7 @@ export class Executor {
   }
 
   private checkOpen(): void {
-    if (this.isClosed) throw new InputError('The model has been closed. Load it again.');
+    if (this.isClosed) throw closedModel();
   }
 
   private sizeOf({ items, tokenCount }: Request, { isRagged, area, width }: LoadedStep): number {
@@ -229,8 +254,8 @@ export class Executor {
     return this.engine.run(batch, this.handle);
   }
 
-  private async runBatch(requests: Request[]): Promise<Float32Array[][]> {
-    const batch = this.batchOf(requests);
+  private async runBatch(requests: Request[], isAlone: boolean): Promise<Float32Array[][]> {
+    const batch = { ...this.batchOf(requests), isAlone };
     await this.runInEngine(batch).catch(runFailure);
     const ends = this.outputs.map(() => 0);
     return requests.map((request) =>
@@ -247,7 +272,7 @@ export class Executor {
     this.isClosed = true;
     await this.firstTier?.cascade.drained();
     await this.firstTier?.executor.close();
-    await this.queue.drained();
+    await this.lanes.drained();
     this.engine.free(this.handle);
   }
 }

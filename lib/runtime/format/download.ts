@@ -1,6 +1,7 @@
 // A model at an http or https address.
 import { describeValue, InputError, memberOf, messageOf } from '../support/errors.js';
-import { inMemorySource, joinedBytes } from './safetensors.js';
+import { joinedBytes } from '../support/bytes.js';
+import { inMemorySource } from './safetensors.js';
 import { type ModelPlace, RUNTIME_FILES } from './stored-model.js';
 
 const SIGNATURE_BYTES = 9;

@@ -3,11 +3,12 @@
 import { memberOf, messageOf } from '../support/errors.js';
 import { asText, isJsonObject, type Json, keysOf } from '../support/objects.js';
 import { openFolderTokenizer } from '../tokenizer/folder/open.js';
+import type { TextTokenizer } from '../tokenizer/token.js';
 import type { Config } from './config.js';
 import { OPERATORS, POST_OPS, RUNTIME_FORMAT_VERSION } from './operators.js';
 import { type NamedTensor, outlineOf, programMetadata } from './program.js';
 import { damagedModel, laterModel, Malformed, objectIn } from './refusals.js';
-import { type Header, headOf, readHeader } from './safetensors.js';
+import { type ByteSource, type Header, headOf, readHeader } from './safetensors.js';
 import { isCount, isForText, signatureIn } from './signature.js';
 import { mapTensors, type Pooling, type Step, type StepOutput } from './steps.js';
 import { type ModelPlace, RUNTIME_FILES, type StoredModel, textBeside } from './stored-model.js';
@@ -50,6 +51,26 @@ function fromFormat2({ edges = [], ...step }: OldStep, { entries }: Header): Ste
   }));
 }
 
+/** No layer's weights end in so many zeros, but a download into a file of its full size may. */
+const SUSPECT_ZEROS = 32_768;
+/** Tables are padded, and tokens are added, by fewer than this. */
+const MOST_SPARE_TOKENS = 1024;
+
+/** These formats have no checksum. */
+function checkEnd(file: ByteSource, { dataStart }: Header): void {
+  if (file.size - dataStart < 4 * SUSPECT_ZEROS) return;
+  if (file.read(file.size - SUSPECT_ZEROS, SUSPECT_ZEROS).some(Boolean)) return;
+  throw new Malformed('its weights end in zeros, as those of an unfinished copy do');
+}
+
+function checkFits(tokenizer: TextTokenizer, { vocab_size: rows }: Config, name: string): TextTokenizer {
+  if (typeof rows !== 'number' || Math.abs(rows - tokenizer.vocabSize) <= MOST_SPARE_TOKENS) return tokenizer;
+  throw damagedModel(
+    name,
+    `its tokenizer has ${tokenizer.vocabSize} tokens and its weights ${rows}, so it is another model's`,
+  );
+}
+
 /** `text` is runtime.json's. */
 export function readEarlierFormat(place: ModelPlace, text: string): StoredModel {
   const { name, file } = place;
@@ -66,6 +87,7 @@ export function readEarlierFormat(place: ModelPlace, text: string): StoredModel 
   if ((version !== 1 && version !== 2) || !Array.isArray(oldSteps) || !oldSteps.every(isJsonObject)) {
     throw new Malformed(`${RUNTIME_FILES.program} is malformed`);
   }
+  checkEnd(file, header);
   const signature = signatureIn(stored);
   const steps = oldSteps.map((step) => fromFormat2(version === 1 ? fromFormat1(step) : step, header));
   const outputs = isForText(signature)
@@ -87,6 +109,13 @@ export function readEarlierFormat(place: ModelPlace, text: string): StoredModel 
     name,
     bytes: { ...data, pieces: [head, ...data.pieces] },
     config,
-    tokenizer: async () => openFolderTokenizer((own) => textBeside(place, own), await config(), name),
+    tokenizer: async () => {
+      const settings = await config();
+      return checkFits(
+        await openFolderTokenizer((own) => textBeside(place, own), settings, name),
+        settings,
+        name,
+      );
+    },
   };
 }

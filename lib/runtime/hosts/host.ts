@@ -13,8 +13,8 @@ export interface Host {
   usableCores(): number;
   /** A folder or a file, by anything but a whole http or https address. */
   openPath(location: string | URL, onProgress?: OnProgress): ModelPlace | Promise<ModelPlace>;
-  /** An image file or its bytes, upright and with so many channels. */
-  decodeImage(image: string | Uint8Array, channels: number): Promise<Pixels>;
+  /** An image file or its bytes, upright and with so many channels. Node refuses one of more pixels before it decodes it. */
+  decodeImage(image: string | Uint8Array, channels: number, mostPixels?: number): Promise<Pixels>;
   /** Lets timers and requests have their turn. */
   yieldToEventLoop(): Promise<void>;
   warn(message: string): void;

@@ -22,10 +22,19 @@ async function loadSharp(): Promise<typeof Sharp> {
 }
 
 /** Upright, with no alpha, and with its colour profile left aside, as Pillow opens it. */
-export async function decodeImage(image: string | Uint8Array, channels: number): Promise<Pixels> {
+export async function decodeImage(
+  image: string | Uint8Array,
+  channels: number,
+  mostPixels?: number,
+): Promise<Pixels> {
   const sharp = await loadSharp();
   try {
-    const source = sharp(image, { autoOrient: true, failOn: 'error', ignoreIcc: true }).removeAlpha();
+    const source = sharp(image, {
+      autoOrient: true,
+      failOn: 'error',
+      ignoreIcc: true,
+      limitInputPixels: mostPixels ?? true,
+    }).removeAlpha();
     const { data, info } = await source
       .toColourspace(channels === 1 ? 'b-w' : 'srgb')
       .raw({ depth: 'uchar' })

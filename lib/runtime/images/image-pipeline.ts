@@ -3,11 +3,14 @@ import type { Executor } from '../engine/executor.js';
 import { Gate } from '../engine/gate.js';
 import { type Config, labelsOf } from '../format/config.js';
 import { isForText, type Signature } from '../format/signature.js';
+import { host } from '../hosts/current.js';
+import { type ImageInternals, INTERNALS } from '../internals.js';
 import { InputError } from '../support/errors.js';
-import { checkPositiveInteger, probabilitiesOf } from '../support/numbers.js';
+import { checkPositiveInteger } from '../support/numbers.js';
 import { asText, checkOptions, toList } from '../support/objects.js';
+import { scoresOf } from '../tasks/scores.js';
 import { type ImageProcessing, prepareImage, processingOf } from './processing.js';
-import { checkedImage, type ImageSource } from './sources.js';
+import { checkedImage, copyOf, type ImageSource } from './sources.js';
 
 /** The name of the task. */
 export const IMAGE_TASK = 'image-classification';
@@ -88,7 +91,16 @@ export class ImagePipeline {
   ) {
     this.processing = processingOf(config, engine.shape);
     this.labels = config.id2label ? labelsOf(config) : [];
-    this.gate = new Gate(maxQueue);
+    this.gate = new Gate({ maxQueue });
+  }
+
+  /** @internal */
+  get [INTERNALS](): ImageInternals {
+    return {
+      gate: this.gate,
+      yieldToEventLoop: host.yieldToEventLoop.bind(host),
+      classify: (bytes, topK, mostPixels, signal) => this.classify(bytes, topK, signal, mostPixels),
+    };
   }
 
   /** Which engine runs the model. */
@@ -105,13 +117,11 @@ export class ImagePipeline {
     image: ImageSource,
     topK: number,
     signal: AbortSignal | undefined,
+    mostPixels?: number,
   ): Promise<ImageClassification> {
-    const logits = await this.engine.run(await prepareImage(image, this.processing), signal);
-    const isMultiLabel = this.config.problem_type === 'multi_label_classification';
-    const scores = isMultiLabel
-      ? Array.from(logits, (logit) => 1 / (1 + Math.exp(-logit)))
-      : probabilitiesOf(logits);
-    const ranked = scores
+    signal?.throwIfAborted();
+    const pixels = await prepareImage(image, this.processing, { signal, mostPixels });
+    const ranked = scoresOf(await this.engine.run(pixels, signal), this.config)
       .map((score, index) => ({ label: this.labelOf(index), score }))
       .sort((a, b) => b.score - a.score);
     return { ...ranked[0], top: ranked.slice(0, topK) };
@@ -124,22 +134,21 @@ export class ImagePipeline {
     // `files.map(predict)` passes an index here.
     if (typeof options === 'object') checkOptions('predict', options, ['topK', 'signal']);
     const topK = checkPositiveInteger('topK', options?.topK ?? 5);
-    const images = toList(given).map(checkedImage);
+    const images = toList(given).map(checkedImage).map(copyOf);
+    const signal = options?.signal;
     const results: ImageClassification[] = [];
-    await this.gate.pass(options?.signal, async () => {
+    await this.gate.pass(signal, async () => {
       for (let start = 0; start < images.length; start += IMAGES_AT_ONCE) {
         const some = images.slice(start, start + IMAGES_AT_ONCE);
-        results.push(
-          ...(await Promise.all(some.map((image) => this.classify(image, topK, options?.signal)))),
-        );
+        results.push(...(await Promise.all(some.map((image) => this.classify(image, topK, signal)))));
       }
     });
     return Array.isArray(given) ? results : results[0];
   }
 
-  /** Frees the memory and the threads now. */
+  /** Answers the calls that it has accepted, and then frees the memory and the threads. */
   close(): Promise<void> {
-    return this.engine.close();
+    return this.gate.close(() => this.engine.close());
   }
 }
 

@@ -98,23 +98,33 @@ export function processingOf(config: Config, [channels, height, width]: readonly
   return ownProcessingOf(config) ?? usual;
 }
 
-async function decoded(image: ImageSource, channels: number): Promise<Pixels> {
+async function decoded(image: ImageSource, channels: number, mostPixels?: number): Promise<Pixels> {
   if (isRaw(image)) return pixelsOf(image, channels);
-  return host.decodeImage(isBlob(image) ? new Uint8Array(await image.arrayBuffer()) : image, channels);
+  return host.decodeImage(
+    isBlob(image) ? new Uint8Array(await image.arrayBuffer()) : image,
+    channels,
+    mostPixels,
+  );
 }
 
 /** An image as `[channels, height, width]`. */
-export async function prepareImage(image: ImageSource, processing: ImageProcessing): Promise<Float32Array> {
+export async function prepareImage(
+  image: ImageSource,
+  processing: ImageProcessing,
+  { signal, mostPixels }: { signal?: AbortSignal; mostPixels?: number } = {},
+): Promise<Float32Array> {
   const { resize, size: wanted, scale, mean, std } = processing;
-  const pixels = await decoded(image, mean.length);
+  const pixels = await decoded(image, mean.length, mostPixels);
+  signal?.throwIfAborted();
   const scaled: Size = typeof resize === 'number' ? scaledToSide(pixels, resize) : resize;
   const margin = (key: keyof Size): number =>
     (processing.rounds_margins ? roundHalfEven : Math.floor)((scaled[key] - wanted[key]) / 2);
-  const bytes = resampled(
+  const bytes = await resampled(
     pixels,
     scaled,
     { ...wanted, left: margin('width'), top: margin('height') },
     processing.filter,
+    signal,
   );
   const area = wanted.width * wanted.height;
   const values = new Float32Array(bytes.length);

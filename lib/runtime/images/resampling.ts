@@ -1,5 +1,6 @@
 // Resizing with the results that Pillow has, which most image models were trained and scored on.
 import { range, sum } from '../support/numbers.js';
+import { mapInTurns } from '../support/turns.js';
 import type { Region, Size } from './geometry.js';
 
 /** Bytes, as `[row][column][channel]`. */
@@ -42,33 +43,48 @@ function tapsAt(at: number, from: number, to: number, filter: keyof typeof FILTE
   return { first, weights: Float64Array.from(weights, (weight) => weight / total) };
 }
 
-/** Resamples each row, and turns the image, so that a second pass does the columns. */
-function acrossAndTurned({ bytes, width, height, channels }: Pixels, columns: Taps[]): Pixels {
-  const turned = new Uint8ClampedArray(columns.length * height * channels);
-  for (let row = 0; row < height; row++) {
-    for (let column = 0; column < columns.length; column++) {
-      const { first, weights } = columns[column];
-      for (let channel = 0; channel < channels; channel++) {
-        const start = (row * width + first) * channels + channel;
-        let total = 0.5;
-        for (let tap = 0; tap < weights.length; tap++) total += weights[tap] * bytes[start + tap * channels];
-        turned[(column * height + row) * channels + channel] = Math.floor(total);
-      }
+/** Resamples one row into a column of `turned`. */
+function turnRow(
+  { bytes, width, height, channels }: Pixels,
+  row: number,
+  columns: Taps[],
+  turned: Uint8ClampedArray,
+): void {
+  for (let column = 0; column < columns.length; column++) {
+    const { first, weights } = columns[column];
+    for (let channel = 0; channel < channels; channel++) {
+      const start = (row * width + first) * channels + channel;
+      let total = 0.5;
+      for (let tap = 0; tap < weights.length; tap++) total += weights[tap] * bytes[start + tap * channels];
+      turned[(column * height + row) * channels + channel] = Math.floor(total);
     }
   }
+}
+
+/** Resamples each row, and turns the image, so that a second pass does the columns. */
+async function acrossAndTurned(
+  image: Pixels,
+  columns: Taps[],
+  signal: AbortSignal | undefined,
+): Promise<Pixels> {
+  const { height, channels } = image;
+  const turned = new Uint8ClampedArray(columns.length * height * channels);
+  await mapInTurns(range(height), (row) => turnRow(image, row, columns, turned), signal);
   return { bytes: turned, width: height, height: columns.length, channels };
 }
 
 /** One region of the image as it would be at the size `scaled`. */
-export function resampled(
+export async function resampled(
   image: Pixels,
   scaled: Size,
   region: Region,
   filter: keyof typeof FILTERS,
-): Pixels['bytes'] {
+  signal?: AbortSignal,
+): Promise<Pixels['bytes']> {
   const columns = range(region.width).map((at) =>
     tapsAt(region.left + at, image.width, scaled.width, filter),
   );
   const rows = range(region.height).map((at) => tapsAt(region.top + at, image.height, scaled.height, filter));
-  return acrossAndTurned(acrossAndTurned(image, columns), rows).bytes;
+  const turned = await acrossAndTurned(image, columns, signal);
+  return (await acrossAndTurned(turned, rows, signal)).bytes;
 }

@@ -53,6 +53,12 @@ export function checkedImage(given: unknown): ImageSource {
   return given as RawPixels;
 }
 
+/** So that the caller may fill its own bytes again at once. */
+export function copyOf(image: ImageSource): ImageSource {
+  if (isRaw(image)) return { data: new Uint8Array(image.data), width: image.width, height: image.height };
+  return areImageBytes(image) ? new Uint8Array(image) : image;
+}
+
 /** With one channel or three. Alpha is dropped. */
 export function pixelsOf({ data, width, height }: RawPixels, channels: number): Pixels {
   const area = width * height;

@@ -1,9 +1,10 @@
 import { describeValue, InputError } from '../support/errors.js';
 import { checkPositiveInteger } from '../support/numbers.js';
+import { mapInTurns } from '../support/turns.js';
 import { unitVector } from '../vectors/packing.js';
 import { encoderOf } from './length.js';
 import { promptFor, sentenceEncoder, sentenceSettingsIn } from './sentence-settings.js';
-import { type EmbeddingOptions, mapInBatches, type Runner, type ServedTask } from './task.js';
+import { type EmbeddingOptions, type Runner, type ServedTask } from './task.js';
 
 function shortened(vector: Float32Array, truncateDim: number | null, normalize: boolean): Float32Array {
   if (truncateDim !== null && truncateDim > vector.length) {
@@ -29,9 +30,10 @@ async function predict(
   if (stranger >= 0) {
     throw new InputError(`An embedder takes texts, but got ${describeValue(inputs[stranger])}.`);
   }
-  const sequences = await mapInBatches(
+  const sequences = await mapInTurns(
     inputs,
     await sentenceEncoder(encoderOf(runner), settings, prompt, runner.maxLength),
+    runner.signal,
   );
   return runner.logits(sequences, ([vector]) => shortened(vector, truncateDim, normalize));
 }

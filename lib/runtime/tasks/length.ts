@@ -1,7 +1,8 @@
 // Texts that are longer than a model reads: noticing them, and splitting them.
 import { InputError, printable } from '../support/errors.js';
 import type { EncodeOptions, TextTokenizer, Token } from '../tokenizer/token.js';
-import { type Runner, toUtf16 } from './task.js';
+import { utf16OffsetsOf } from './sections.js';
+import type { Runner } from './task.js';
 
 /** What to do with a text that is too long. */
 export const TOO_LONG = ['cut', 'refuse', 'split'] as const;
@@ -47,9 +48,9 @@ async function tokenStarts(
   most: number,
 ): Promise<{ at: number; startsWord: boolean }[]> {
   const tokens = (await tokenizer.encode(window)).filter(({ sequence }) => sequence === 0).slice(0, most);
-  const isPlain = !/[\ud800-\udfff]/.test(window);
+  const toUtf16 = utf16OffsetsOf(window);
   return tokens.map(({ start }) => {
-    const at = isPlain ? start : toUtf16(window, start);
+    const at = toUtf16(start);
     return { at, startsWord: /\s/.test(window.slice(Math.max(0, at - 1), at + 1)) };
   });
 }
@@ -92,7 +93,7 @@ export class Splitter {
   }
 
   /** One span for a text that fits, even an empty one. */
-  async spansOf(text: string, pause: () => Promise<void>): Promise<Span[]> {
+  async spansOf(text: string, pause: () => Promise<void> | undefined): Promise<Span[]> {
     const spans: Span[] = [];
     let start = 0;
     while (!(await this.fits(text.slice(start)))) {

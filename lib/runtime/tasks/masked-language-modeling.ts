@@ -1,7 +1,8 @@
 import { InputError } from '../support/errors.js';
 import { argmax, probabilitiesOf, range } from '../support/numbers.js';
+import { mapInTurns } from '../support/turns.js';
 import { encoderOf } from './length.js';
-import { mapInBatches, type Runner, type ServedTask } from './task.js';
+import { type Runner, type ServedTask } from './task.js';
 
 /** What masked language modelling makes of one text. */
 export interface FilledMask {
@@ -25,7 +26,11 @@ async function predict(runner: Runner, inputs: readonly string[]): Promise<Fille
   const { tokenizer, maxTokens } = runner;
   const mask = tokenizer.idToToken(tokenizer.maskId ?? 0) ?? '';
   const encoder = encoderOf(runner);
-  const sequences = await mapInBatches(inputs, (input) => encoder.encode(input, { maxLength: maxTokens }));
+  const sequences = await mapInTurns(
+    inputs,
+    (input) => encoder.encode(input, { maxLength: maxTokens }),
+    runner.signal,
+  );
   const places = sequences.map((tokens) =>
     tokens.flatMap(({ id }, at) => (id === tokenizer.maskId ? at : [])),
   );
@@ -35,9 +40,9 @@ async function predict(runner: Runner, inputs: readonly string[]): Promise<Fille
   const candidates = await runner.logits(sequences, (rows, index) =>
     places[index].map((at) => likeliestIn(rows[at])),
   );
-  return mapInBatches([...inputs.keys()], async (index) => {
-    const masks = await mapInBatches(candidates[index], (found) =>
-      mapInBatches(found, async ({ id, score }) => ({ token: (await tokenizer.decode([id])).trim(), score })),
+  return mapInTurns([...inputs.keys()], async (index) => {
+    const masks = await mapInTurns(candidates[index], (found) =>
+      mapInTurns(found, async ({ id, score }) => ({ token: (await tokenizer.decode([id])).trim(), score })),
     );
     const likeliest = masks.map(([best]) => best.token);
     return { masks, text: inputs[index].replaceAll(mask, () => likeliest.shift() ?? mask) };

@@ -1,9 +1,15 @@
 import { numberIn } from '../format/config.js';
 import { InputError } from '../support/errors.js';
+import { range } from '../support/numbers.js';
+import { mapInTurns } from '../support/turns.js';
 import type { TextTokenizer, Token } from '../tokenizer/token.js';
-import { mapInBatches, type Runner, type ServedTask, textField, toUtf16 } from './task.js';
+import { sectionsOf, utf16OffsetsOf } from './sections.js';
+import { type Runner, type ServedTask, textField } from './task.js';
+import { inWholeWords } from './words.js';
 
 const MAX_ANSWER_TOKENS = 30;
+/** For each token that the model reads. A question is cut long before this. */
+const MOST_QUESTION_CHARACTERS = 16;
 
 /** A stretch of a context. */
 export interface Answer {
@@ -46,7 +52,7 @@ export function bestAnswer(
   windows: Token[][],
   logits: (number[] | Float32Array)[][],
   mayBeEmpty: boolean,
-): Answer & { score: number } {
+): Answer & { score: number; total: number } {
   let best = {
     total: mayBeEmpty ? Math.min(...logits.map(([[start, end]]) => start + end)) : -Infinity,
     window: 0,
@@ -75,6 +81,7 @@ export function bestAnswer(
     answer: [...context].slice(start, end).join(''),
     start,
     end,
+    total: best.total,
     score: Math.exp(best.total - logSumExp(0) - logSumExp(1)),
   };
 }
@@ -90,23 +97,55 @@ export interface ExtractedAnswer {
   end: number;
 }
 
+/** The best of a section of a context, and the sum of its logits. */
+type Candidate = ExtractedAnswer & { total: number };
+
+/** There is no answer only if no section has one. */
+function bestOf(candidates: Candidate[]): ExtractedAnswer {
+  const answering = candidates.filter(({ answer }) => answer !== '');
+  const best = answering.reduce((a, b) => (b.total > a.total ? b : a), answering.at(0) ?? candidates[0]);
+  return { answer: best.answer, score: best.score, start: best.start, end: best.end };
+}
+
 async function predict(runner: Runner, inputs: readonly Question[]): Promise<ExtractedAnswer[]> {
-  const { config, tokenizer, maxLength } = runner;
+  const { config, tokenizer, maxLength, signal } = runner;
   const stride = numberIn(config, 'doc_stride') ?? 128;
-  const windows = await mapInBatches(inputs, (input) =>
-    encodeWindows(textField(input, 'question'), textField(input, 'context'), tokenizer, maxLength, stride),
-  );
-  const logits = await runner.logits(windows.flat(), (rows) => rows);
-  return inputs.map(({ context }, index) => {
-    const own = logits.splice(0, windows[index].length);
-    const { answer, score, start, end } = bestAnswer(
-      context,
-      windows[index],
-      own,
-      config.allows_no_answer === true,
+  const readings = inputs.map((input) => ({
+    question: textField(input, 'question').slice(0, MOST_QUESTION_CHARACTERS * maxLength),
+    sections: sectionsOf(textField(input, 'context'), maxLength),
+    whole: input.context,
+    candidates: [] as Candidate[],
+  }));
+  // All contexts' first sections run together, then their second ones, and so on.
+  let unfinished = readings;
+  for (let round = 0; unfinished.length > 0; round++) {
+    const contexts = unfinished.map(({ whole, sections }) =>
+      whole.slice(sections[round].start, sections[round].end),
     );
-    return { answer, score, start: toUtf16(context, start), end: toUtf16(context, end) };
-  });
+    const places = range(unfinished.length);
+    const encode = (at: number): Promise<Token[][]> =>
+      encodeWindows(unfinished[at].question, contexts[at], tokenizer, maxLength, stride);
+    const windows = await mapInTurns(places, encode, signal);
+    const logits = await runner.logits(windows.flat(), (rows) => rows);
+    const answer = (at: number): void => {
+      const context = contexts[at];
+      const own = logits.splice(0, windows[at].length);
+      const found = bestAnswer(context, windows[at], own, config.allows_no_answer === true);
+      const toUtf16 = utf16OffsetsOf(context);
+      const { start, end } = inWholeWords(context, { start: toUtf16(found.start), end: toUtf16(found.end) });
+      const offset = start === end ? 0 : unfinished[at].sections[round].start;
+      unfinished[at].candidates.push({
+        ...found,
+        answer: context.slice(start, end),
+        start: offset + start,
+        end: offset + end,
+      });
+    };
+    await mapInTurns(places, answer, signal);
+    unfinished = unfinished.filter(({ sections }) => round + 1 < sections.length);
+    signal?.throwIfAborted();
+  }
+  return readings.map(({ candidates }) => bestOf(candidates));
 }
 
 /** Finds a question's answer in a context. */

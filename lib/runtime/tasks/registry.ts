@@ -33,6 +33,34 @@ export type TaskOutput<Name extends TextTask> = Awaited<
   ReturnType<(typeof SERVED_TASKS)[Name]['predict']>
 >[number];
 
+/** What `findTask` knows, beside the tasks' own names. */
+type TaskAlias =
+  | 'sentiment-analysis'
+  | 'sequence-classification'
+  | 'glue'
+  | 'ner'
+  | 'qa'
+  | 'mlm'
+  | 'fill-mask'
+  | 'embedding'
+  | 'embeddings'
+  | 'sentence-similarity'
+  | 'ranking'
+  | 'reranking'
+  | 'rerank'
+  | 'cross-encoder';
+
+type Hyphenated<Name extends string> = Name extends `${infer Start}_${infer Rest}`
+  ? `${Start}-${Hyphenated<Rest>}`
+  : Name;
+
+/** Any string that is not known until the program runs, and a literal only if it names a task. */
+export type KnownTask<Given extends string> = string extends Given
+  ? Given
+  : Hyphenated<Lowercase<Given>> extends TextTask | TaskAlias | 'image-classification'
+    ? Given
+    : TextTask;
+
 /** The tasks' names. */
 export const TEXT_TASKS: TextTask[] = keysOf(SERVED_TASKS);
 

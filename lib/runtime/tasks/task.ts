@@ -1,6 +1,5 @@
 // The serving half of a task: from inputs to results. lib/tasks has the half that learns.
 import type { Config } from '../format/config.js';
-import { host } from '../hosts/current.js';
 import { describeValue, InputError, memberOf } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import type { TextTokenizer, Token } from '../tokenizer/token.js';
@@ -26,6 +25,8 @@ export interface Runner {
   readonly maxTokens: number;
   /** Is told of each input that is cut, with the tokens that are left of it. It may throw. */
   readonly onCut?: (text: string, kept: number) => void;
+  /** Fires when the call is aborted. */
+  readonly signal?: AbortSignal;
   /** What `keep` makes of each sequence's logits. */
   logits<Kept>(sequences: Token[][], keep: KeepLogits<Kept>, signal?: AbortSignal): Promise<Kept[]>;
 }
@@ -81,47 +82,4 @@ export function textField(input: unknown, name: string): string {
   const value = memberOf(input, name);
   if (typeof value === 'string') return value;
   throw new InputError(`Each input needs text in '${name}', but got ${describeValue(value ?? input)}.`);
-}
-
-/** From an offset in code points, as tokenizers count, to one in UTF-16 units. */
-export function toUtf16(text: string, codePoints: number): number {
-  return [...text].slice(0, codePoints).join('').length;
-}
-
-/** How long the main thread works on inputs before others get a turn. */
-const TURN_MILLISECONDS = 4;
-const ITEMS_AT_ONCE = 64;
-
-/** Gives a function to call between pieces of work, which now and then lets others have a turn. */
-export function takingTurns(signal?: AbortSignal): () => Promise<void> {
-  let turnStart = performance.now();
-  return async () => {
-    if (performance.now() - turnStart <= TURN_MILLISECONDS) return;
-    await host.yieldToEventLoop();
-    signal?.throwIfAborted();
-    turnStart = performance.now();
-  };
-}
-
-/** Maps some items at a time, and does not keep the main thread for long. */
-export async function mapInBatches<From, To>(
-  items: readonly From[],
-  convert: (item: From) => To | Promise<To>,
-): Promise<To[]> {
-  const results: To[] = [];
-  const pause = takingTurns();
-  for (let start = 0; start < items.length; start += ITEMS_AT_ONCE) {
-    if (start > 0) await pause();
-    const converted: (To | Promise<To>)[] = [];
-    try {
-      for (const item of items.slice(start, start + ITEMS_AT_ONCE)) converted.push(convert(item));
-    } catch (error) {
-      await Promise.allSettled(converted);
-      throw error;
-    }
-    // A promise for each item would cost more than a tiny model's answer.
-    const mustWait = converted.some((item) => item instanceof Promise);
-    results.push(...(mustWait ? await Promise.all(converted) : (converted as To[])));
-  }
-  return results;
 }

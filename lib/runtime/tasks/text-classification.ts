@@ -1,8 +1,10 @@
 import { type Config, labelsOf } from '../format/config.js';
 import { InputError } from '../support/errors.js';
-import { argmax, probabilitiesOf } from '../support/numbers.js';
+import { argmax } from '../support/numbers.js';
+import { mapInTurns } from '../support/turns.js';
 import { encoderOf } from './length.js';
-import { mapInBatches, type Runner, type Scored, type ServedTask, textField } from './task.js';
+import { scoresOf } from './scores.js';
+import { type Runner, type Scored, type ServedTask, textField } from './task.js';
 
 /** `text_pair` is transformers' spelling of `textPair`. */
 export type TextOrPair = string | { text: string; textPair?: string; text_pair?: string };
@@ -23,15 +25,6 @@ function textsIn(input: TextOrPair): { text: string; pair?: string } {
 /** The best label, and every label's score. For regression, `score` is the value. */
 export interface Classification extends Scored {
   scores: Record<string, number>;
-}
-
-function scoresOf(logits: Float32Array, config: Config): number[] {
-  if (logits.length === 1 || config.problem_type === 'regression') return [...logits];
-  const isMultiLabel = config.problem_type === 'multi_label_classification';
-  if (!isMultiLabel) return probabilitiesOf(logits);
-  const scores: number[] = [];
-  for (let at = 0; at < logits.length; at++) scores.push(1 / (1 + Math.exp(-logits[at])));
-  return scores;
 }
 
 /** A config's labels, and scores for all of them. Copying those is several times as fast as adding each key. */
@@ -55,8 +48,10 @@ async function predict(runner: Runner, inputs: readonly TextOrPair[]): Promise<C
   const { config, maxLength } = runner;
   const encoder = encoderOf(runner);
   const { labels, blank } = labellingOf(config);
-  const sequences = await mapInBatches(inputs.map(textsIn), ({ text, pair }) =>
-    encoder.encode(text, { pair, maxLength }),
+  const sequences = await mapInTurns(
+    inputs.map(textsIn),
+    ({ text, pair }) => encoder.encode(text, { pair, maxLength }),
+    runner.signal,
   );
   return runner.logits(sequences, ([logits]) => {
     const scores = scoresOf(logits, config);

@@ -2,8 +2,13 @@ import { type Config, labelsOf } from '../format/config.js';
 import { describeValue, InputError, memberOf, printable } from '../support/errors.js';
 import { checkPositiveInteger } from '../support/numbers.js';
 import { asText, type Json, present } from '../support/objects.js';
+import { mapInTurns } from '../support/turns.js';
 import { encoderOf } from './length.js';
-import { mapInBatches, type Runner, type ServedTask, type TaskOptions, textField } from './task.js';
+import { sigmoid } from './scores.js';
+import { type Runner, type ServedTask, type TaskOptions, textField } from './task.js';
+
+/** However long a list is, so many of its pairs are tokenized at a time. */
+const PAIRS_AT_ONCE = 128;
 
 /** A query, and the documents to put in order. */
 export interface RankingInput {
@@ -25,7 +30,7 @@ function scoringOf(config: Config): (logit: number) => number {
     'Sigmoid';
   const name = asText(named as Json);
   if (name.endsWith('Identity')) return (logit) => logit;
-  if (name.endsWith('Sigmoid')) return (logit) => 1 / (1 + Math.exp(-logit));
+  if (name.endsWith('Sigmoid')) return sigmoid;
   throw new InputError(
     `The model's scores go through ${printable(name)}, but only Sigmoid and Identity are supported. Change that in its config.json.`,
   );
@@ -61,10 +66,18 @@ async function predict(
   }
   const scoreOf = scoringOf(config);
   const pairs = inputs.map(pairsIn);
-  const sequences = await mapInBatches(pairs.flat(), ([query, pair]) =>
-    encoder.encode(query, { pair, maxLength }),
-  );
-  const logits = (await runner.logits(sequences, ([[logit]]) => logit)).reverse();
+  const all = pairs.flat();
+  const logits: number[] = [];
+  for (let start = 0; start < all.length; start += PAIRS_AT_ONCE) {
+    const some = all.slice(start, start + PAIRS_AT_ONCE);
+    const sequences = await mapInTurns(
+      some,
+      ([query, pair]) => encoder.encode(query, { pair, maxLength }),
+      runner.signal,
+    );
+    logits.push(...(await runner.logits(sequences, ([[logit]]) => logit)));
+  }
+  logits.reverse();
   // By logit, since a sigmoid makes large ones equal.
   return pairs.map((own) =>
     own

@@ -1,9 +1,11 @@
 // How long a text is for a task's model, with all that the task puts around it.
 import { checkText, InputError } from '../support/errors.js';
 import { isCount } from '../format/signature.js';
+import { takingTurns } from '../support/turns.js';
 import { type Span, Splitter } from './length.js';
+import { sectionsOf } from './sections.js';
 import { promptFor, sentenceEncoder, sentenceSettingsIn } from './sentence-settings.js';
-import { type EmbeddingOptions, mapInBatches, type Runner, takingTurns } from './task.js';
+import type { EmbeddingOptions, Runner } from './task.js';
 
 const USUAL_OVERLAP = 32;
 
@@ -29,7 +31,19 @@ export async function countTokens(
   options: EmbeddingOptions,
 ): Promise<number[]> {
   checkAll('A text to count', texts);
-  return mapInBatches(texts, await counterOf(runner, options, Infinity));
+  const count = await counterOf(runner, options, Infinity);
+  const pause = takingTurns();
+  const counts: number[] = [];
+  for (const text of texts) {
+    let total = 0;
+    for (const { start, ownStart, ownEnd } of sectionsOf(text, runner.maxLength)) {
+      total += await count(text.slice(start, ownEnd));
+      if (ownStart > 0) total -= await count(text.slice(start, ownStart));
+      await pause();
+    }
+    counts.push(total);
+  }
+  return counts;
 }
 
 /** The pieces of each text. Neighbours share `overlap` tokens, or a few more where a word would be cut. */

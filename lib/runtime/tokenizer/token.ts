@@ -22,6 +22,8 @@ export interface EncodeOptions {
   maxLength?: number;
   /** @internal Applied to as much of the first text's start as is read, so that a huge text is never copied. */
   prepare?: (start: string) => string;
+  /** @internal Cuts a text's start, and not its end. By default the tokenizer's own settings say which. */
+  keepsEnd?: boolean;
 }
 
 /** What tasks need to know of a tokenizer. */

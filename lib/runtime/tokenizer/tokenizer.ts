@@ -7,6 +7,9 @@ import { checkTexts, type EncodeOptions, type TextTokenizer, type Token } from '
 import { noRoomIn, sharesOfRoom } from './truncation.js';
 import { Vocabulary } from './vocabulary.js';
 
+/** Two texts that both have so many tokens count as equally long. */
+const MOST_COMPARED = 8192;
+
 const asItIs = (text: string): string => text;
 
 /** The special tokens around one text or two, and what follows from them. */
@@ -76,7 +79,10 @@ export class RuntimeTokenizer implements TextTokenizer {
     return added.normalized ? this.stages.normalized(added.content) : added.content;
   }
 
-  encode(text: string, { pair, maxLength = Infinity, prepare = asItIs }: EncodeOptions = {}): Token[] {
+  encode(
+    text: string,
+    { pair, maxLength = Infinity, prepare = asItIs, keepsEnd = this.truncatesLeft }: EncodeOptions = {},
+  ): Token[] {
     checkTexts(text, pair);
     const texts = typeof pair === 'string' ? [text, pair] : [text];
     const frame = texts.length === 1 ? this.single : this.pair;
@@ -85,7 +91,7 @@ export class RuntimeTokenizer implements TextTokenizer {
       texts.map((own, sequence) =>
         this.reader.read(own, {
           count,
-          fromEnd: this.truncatesLeft,
+          fromEnd: keepsEnd,
           sequence,
           typeId: frame.typeIds[sequence],
           prepare: sequence === 0 ? prepare : asItIs,
@@ -101,16 +107,14 @@ export class RuntimeTokenizer implements TextTokenizer {
     // Only the shorter text has to be read to its end, to tell which gets an odd token.
     for (
       let count = room;
-      room % 2 === 1 && found.every(({ length }) => length === count);
+      room % 2 === 1 && count < MOST_COMPARED && found.every(({ length }) => length === count);
       found = read(count)
     ) {
       count *= 4;
     }
     const shares = sharesOfRoom(found[0].length, found[1].length, room);
     const cut = (tokens: Token[], at: number): Token[] =>
-      this.truncatesLeft
-        ? tokens.slice(Math.max(0, tokens.length - shares[at]))
-        : tokens.slice(0, shares[at]);
+      keepsEnd ? tokens.slice(Math.max(0, tokens.length - shares[at])) : tokens.slice(0, shares[at]);
     return framed(frame, found.map(cut));
   }
 

@@ -7,7 +7,7 @@ import type {
   EngineOptions,
   Loaded,
 } from '../engine/engine.js';
-import { joinedBytes } from '../format/safetensors.js';
+import { joinedBytes } from '../support/bytes.js';
 import { messageOf } from '../support/errors.js';
 import { type CompiledBuild, newMemory } from './builds.js';
 import { WasmInstance } from './instance.js';

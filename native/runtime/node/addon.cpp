@@ -93,6 +93,8 @@ std::vector<sparsetorch_floats> arrays_of(Napi::Value value) {
   return arrays;
 }
 
+constexpr sparsetorch_workers kOneThread{.threads = 1};
+
 class Run : public Call {
  public:
   explicit Run(const Napi::CallbackInfo& call) : model_(handle_of(call[1])) {
@@ -109,7 +111,8 @@ class Run : public Call {
               .input_count = std::ssize(inputs_),
               .outputs = outputs_.data(),
               .output_count = std::ssize(outputs_),
-              .step_seconds = floats_of(given.Get("stepSeconds"))};
+              .step_seconds = floats_of(given.Get("stepSeconds")),
+              .workers = given.Get("isAlone").ToBoolean() ? &kOneThread : nullptr};
   }
 
   void work() { status = sparsetorch_run(model_.get(), &batch_, &error); }

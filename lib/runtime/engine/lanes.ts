@@ -1,0 +1,81 @@
+// Decides when a model's requests run. All models take turns on the cores, and short calls pass long ones.
+import { host } from '../hosts/current.js';
+import { sum } from '../support/numbers.js';
+import { Semaphore } from '../support/semaphore.js';
+import { BatchQueue } from './batch-queue.js';
+import type { Request } from './batches.js';
+
+/** Longer batches gain next to no speed, and aborted or newer calls would wait for them. */
+const BATCH_MILLISECONDS = 100;
+/** A call is short up to the first, and is worth passing from the second. */
+const TOKENS = { short: 64, long: 400 };
+/** With more short calls waiting than this, one thread is too little for them. */
+const MOST_PASSING = 8;
+/** Calls that pass get this share of the threads' time, unless they would then wait for longer than this. */
+const PASSING = { share: 0.08, milliseconds: 10 };
+
+/** Of all models together. */
+let cores: Semaphore | undefined;
+let longCalls = 0;
+
+/** What runs a model's requests. */
+export interface Running {
+  /** `isAlone` asks for one thread, beside whatever else runs. */
+  run: (requests: Request[], isAlone: boolean) => Promise<Float32Array[][]>;
+  shareOf: (request: Request) => number;
+  /** How many of the process's shared threads a batch takes. 0 for a model that uses none of them. */
+  threads: number;
+}
+
+/** A queue for batches on all of a model's threads, and one in which short calls pass those on a thread of their own. */
+export class Lanes {
+  private readonly main: BatchQueue<Request, Float32Array[]>;
+  private readonly passing: BatchQueue<Request, Float32Array[]>;
+  /** When the next batch may pass, on the clock of `performance.now`. */
+  private nextPassing = 0;
+
+  constructor(private readonly running: Running) {
+    const { run, shareOf, threads } = running;
+    cores ??= new Semaphore(host.usableCores());
+    const shared = cores;
+    this.main = new BatchQueue({
+      run: (requests) => run(requests, false),
+      shareOf,
+      milliseconds: BATCH_MILLISECONDS,
+      inTurn: threads > 0 ? (work) => shared.hold(threads, work) : undefined,
+    });
+    this.passing = new BatchQueue({
+      run: (requests) => run(requests, true),
+      shareOf,
+      inTurn: (work) => this.paced(work),
+    });
+  }
+
+  /** A caller that sends one short call after another would otherwise take a whole core from the long one. */
+  private async paced(work: () => Promise<void>): Promise<void> {
+    const wait = Math.floor(this.nextPassing - performance.now());
+    if (wait > 0) await new Promise((resolve) => setTimeout(resolve, wait));
+    const start = performance.now();
+    await work();
+    const period = (performance.now() - start) / (PASSING.share * this.running.threads);
+    this.nextPassing = start + Math.min(PASSING.milliseconds, period);
+  }
+
+  async add(requests: Request[], signal: AbortSignal | undefined): Promise<Float32Array[][]> {
+    if (this.running.threads === 0) return this.main.add(requests, signal);
+    const tokens = sum(requests.map(({ tokenCount }) => tokenCount || Infinity));
+    const passes = longCalls > 0 && tokens <= TOKENS.short && this.passing.length < MOST_PASSING;
+    if (tokens < TOKENS.long) return (passes ? this.passing : this.main).add(requests, signal);
+    longCalls++;
+    try {
+      return await this.main.add(requests, signal);
+    } finally {
+      longCalls--;
+    }
+  }
+
+  /** Resolves when nothing waits. */
+  async drained(): Promise<void> {
+    await Promise.all([this.main.drained(), this.passing.drained()]);
+  }
+}
