@@ -2,6 +2,8 @@
 
 #include <cstring>
 
+#include "runtime/cpu/giving_way.h"
+
 namespace sparsetorch::runtime {
 namespace {
 
@@ -94,6 +96,7 @@ void Executor::run(const Batch& batch, const Workers* given) {
   check_outputs(batch);
   // The sections of a compiled model run one after another, and are better off in the same buffers.
   thread_local std::vector<Workspace> callers_workspaces;
+  if (given && !given->run) note_passing_run();
   if (given) return run_on(batch, *given, callers_workspaces);
   const std::lock_guard lock(mutex_);
   SharedPool::Loan loan(pool_);
@@ -118,7 +121,7 @@ void Executor::run_on(const Batch& batch, Workers workers, std::vector<Workspace
 
   if (chunks.size() == 1) return Pass(program_, batch, chunks[0], workspaces.data(), workers).run();
   share_tasks(workers, int64_t(chunks.size()), [&](int64_t chunk, int thread) {
-    Pass(program_, batch, chunks[chunk], &workspaces[thread], {.threads = 1}).run();
+    Pass(program_, batch, chunks[chunk], &workspaces[thread], {.threads = 1}).run(true);
   });
 }
 

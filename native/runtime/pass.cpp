@@ -3,6 +3,8 @@
 #include <chrono>
 #include <cmath>
 
+#include "runtime/cpu/giving_way.h"
+
 namespace sparsetorch::runtime {
 namespace {
 
@@ -47,12 +49,13 @@ void Workspace::reserve_scratch(const Program& program, int64_t longest) {
   }
 }
 
-void Pass::run() {
+void Pass::run(bool is_one_of_many) {
   using Clock = std::chrono::steady_clock;
   float* seconds = batch_.is_timed() ? batch_.step_seconds.data : nullptr;
   for (const Step& step : program_.steps) {
     const Clock::time_point start = seconds ? Clock::now() : Clock::time_point{};
     if (!step.is_absorbed) run_step(step);
+    if (is_one_of_many) give_way();
     if (seconds) *seconds++ += std::chrono::duration<float>(Clock::now() - start).count();
   }
   for (size_t at = 0; at < program_.outputs.size(); at++) {

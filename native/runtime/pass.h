@@ -64,7 +64,8 @@ class Pass {
         workspaces_(workspaces),
         workers_(workers) {}
 
-  void run();
+  /// `is_one_of_many` is for a pass that has a thread to itself, in a long run.
+  void run(bool is_one_of_many = false);
 
  private:
   int64_t item_count() const { return items_.end - items_.begin; }

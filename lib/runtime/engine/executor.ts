@@ -28,6 +28,8 @@ const REQUEST = { work: 3e9, mostRows: 1024 };
 
 /** Below this many tokens times bytes of layers, a batch is answered sooner than another thread could be woken for it. */
 const MOST_BRIEF_WORK = 8e6;
+/** The same, for a few milliseconds, while a long batch keeps every core busy and waking takes longer. */
+const MOST_PASSING_WORK = 4e8;
 const MOST_BRIEF_TOKENS = 128;
 /** After so many brief batches, one goes to another thread all the same, so that the event loop gets a turn. */
 const BRIEF_BATCHES_IN_A_ROW = 24;
@@ -245,9 +247,9 @@ export class Executor {
   private async runInEngine(batch: EngineBatch): Promise<void> {
     const isBrief =
       batch.ids !== undefined &&
-      batch.ids.length * this.layerBytes < MOST_BRIEF_WORK &&
+      batch.ids.length * this.layerBytes < (batch.isAlone ? MOST_PASSING_WORK : MOST_BRIEF_WORK) &&
       batch.ids.length <= MOST_BRIEF_TOKENS;
-    if (isBrief && this.engine.runNow && this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW) {
+    if (isBrief && this.engine.runNow && (batch.isAlone || this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW)) {
       return this.engine.runNow(batch, this.handle);
     }
     this.briefBatches = 0;

@@ -12,7 +12,7 @@ const TOKENS = { short: 64, long: 400 };
 /** With more short calls waiting than this, one thread is too little for them. */
 const MOST_PASSING = 8;
 /** Calls that pass get this share of the threads' time, unless they would then wait for longer than this. */
-const PASSING = { share: 0.08, milliseconds: 10 };
+const PASSING = { share: 0.05, milliseconds: 12 };
 
 /** Of all models together. */
 let cores: Semaphore | undefined;
@@ -54,7 +54,8 @@ export class Lanes {
   /** A caller that sends one short call after another would otherwise take a whole core from the long one. */
   private async paced(work: () => Promise<void>): Promise<void> {
     const wait = Math.floor(this.nextPassing - performance.now());
-    if (wait > 0) await new Promise((resolve) => setTimeout(resolve, wait));
+    // The batch may run on this thread, so the event loop always gets a turn first.
+    await (wait > 0 ? new Promise((resolve) => setTimeout(resolve, wait)) : host.yieldToEventLoop());
     const start = performance.now();
     await work();
     const period = (performance.now() - start) / (PASSING.share * this.running.threads);

@@ -3,28 +3,32 @@ import { isPlainObject } from '../support/objects.js';
 
 const CHUNK_CHARACTERS = 65_536;
 
-/** A vector that is written as the bytes of its floats. Every host is little-endian, as OpenAI's clients expect. */
-export class Base64 {
-  constructor(private readonly vector: Float32Array) {}
+/** A vector inside an item of a list. In base64 it has the bytes of its floats, which are little-endian on every host. */
+export class JsonVector {
+  constructor(
+    private readonly vector: Float32Array,
+    private readonly format: 'float' | 'base64',
+  ) {}
 
-  toJSON(): string {
+  toJSON(): number[] | string {
+    if (this.format === 'float') return Array.from(this.vector);
     const { buffer, byteOffset, byteLength } = this.vector;
     const bytes = new Uint8Array(buffer, byteOffset, byteLength);
     return btoa(String.fromCharCode.apply(null, bytes as unknown as number[]));
   }
 }
 
+const isList = (value: unknown): value is unknown[] => Array.isArray(value) && value.length > 0;
+
+/** An item of a list is one piece, unless it has a list itself. */
 function* piecesOf(value: unknown): Generator<string> {
-  if (value instanceof Float32Array) {
-    yield JSON.stringify(Array.from(value));
-  } else if (Array.isArray(value)) {
-    yield '[';
+  if (isList(value)) {
     for (const [at, item] of value.entries()) {
-      if (at > 0) yield ',';
+      yield at > 0 ? ',' : '[';
       yield* piecesOf(item);
     }
     yield ']';
-  } else if (isPlainObject(value) && Object.values(value).some((member) => typeof member === 'object')) {
+  } else if (isPlainObject(value) && Object.values(value).some((member) => isList(member) && member.length > 1)) {
     const members = Object.entries(value).filter(([, member]) => member !== undefined);
     for (const [at, [key, member]] of members.entries()) {
       yield `${at > 0 ? ',' : '{'}${JSON.stringify(key)}:`;
@@ -32,7 +36,7 @@ function* piecesOf(value: unknown): Generator<string> {
     }
     yield '}';
   } else {
-    yield JSON.stringify(value);
+    yield JSON.stringify(value instanceof Float32Array ? Array.from(value) : value);
   }
 }
 

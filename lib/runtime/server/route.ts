@@ -27,7 +27,7 @@ export interface Route {
   fields?: Fields;
   /** What answers a body that is an image, and no JSON. */
   answerImage?: (bytes: Uint8Array, exchange: Exchange) => Promise<unknown>;
-  /** Gives what is sent as JSON. Its vectors may be typed arrays. */
+  /** Gives what is sent as JSON. A list's items may be typed arrays. */
   answer: (body: Record<string, Json>, exchange: Exchange) => unknown;
 }
 

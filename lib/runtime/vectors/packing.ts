@@ -28,8 +28,13 @@ export function checkPrecision(what: string, value: unknown): asserts value is P
 
 /** The same, scaled to a length of 1. */
 export function unitVector(vector: Float32Array): Float32Array {
-  const length = Math.max(1e-12, Math.hypot(...vector));
-  return vector.map((value) => value / length);
+  // Plain loops, since a callback for each value would be a tenth of a server's own work.
+  let squares = 0;
+  for (let at = 0; at < vector.length; at++) squares += vector[at] ** 2;
+  const length = Math.max(1e-12, Math.sqrt(squares));
+  const unit = new Float32Array(vector.length);
+  for (let at = 0; at < vector.length; at++) unit[at] = vector[at] / length;
+  return unit;
 }
 
 function checkRanges(ranges: Ranges, width: number): void {

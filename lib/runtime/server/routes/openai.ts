@@ -1,7 +1,7 @@
 // OpenAI's embeddings.
 import { oneOf, optional, TEXT, wholeNumber } from '../fields.js';
 import { post, type Route } from '../route.js';
-import { Base64 } from '../json.js';
+import { JsonVector } from '../json.js';
 import { EMBEDDING_INPUTS, embeddingInputs } from './embedding-inputs.js';
 
 const EMBEDDINGS = post(
@@ -27,7 +27,7 @@ const EMBEDDINGS = post(
       data: vectors.map((vector, index) => ({
         object: 'embedding',
         index,
-        embedding: format === 'base64' ? new Base64(vector) : vector,
+        embedding: new JsonVector(vector, format ?? 'float'),
       })),
       model: model.name,
       usage: { prompt_tokens: exchange.tokens, total_tokens: exchange.tokens },
