@@ -17,7 +17,7 @@ import {
 import { Cascade } from './cascade.js';
 import type { Backend, Engine, EngineBatch, EngineDescription, Loaded, LoadedStep } from './engine.js';
 import { closedModel } from './gate.js';
-import { Lanes } from './lanes.js';
+import { Lanes, type Placing } from './lanes.js';
 
 /** How many tokens, and how many values, one call to the engine may have. */
 const MOST_TOKENS = 8192;
@@ -83,7 +83,7 @@ export class Executor {
     sharedThreads: number,
   ) {
     this.lanes = new Lanes({
-      run: (requests, isAlone) => this.runBatch(requests, isAlone),
+      run: (requests, placing) => this.runBatch(requests, placing),
       shareOf: (request) => this.shareOf(request),
       threads: sharedThreads,
     });
@@ -244,21 +244,21 @@ export class Executor {
     return Math.max(request.tokenCount / MOST_TOKENS, values / MOST_VALUES);
   }
 
-  private async runInEngine(batch: EngineBatch): Promise<void> {
+  private async runInEngine(batch: EngineBatch, passes: boolean): Promise<void> {
     const isBrief =
       batch.ids !== undefined &&
-      batch.ids.length * this.layerBytes < (batch.isAlone ? MOST_PASSING_WORK : MOST_BRIEF_WORK) &&
+      batch.ids.length * this.layerBytes < (passes ? MOST_PASSING_WORK : MOST_BRIEF_WORK) &&
       batch.ids.length <= MOST_BRIEF_TOKENS;
-    if (isBrief && this.engine.runNow && (batch.isAlone || this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW)) {
+    if (isBrief && this.engine.runNow && (passes || this.briefBatches++ < BRIEF_BATCHES_IN_A_ROW)) {
       return this.engine.runNow(batch, this.handle);
     }
     this.briefBatches = 0;
     return this.engine.run(batch, this.handle);
   }
 
-  private async runBatch(requests: Request[], isAlone: boolean): Promise<Float32Array[][]> {
-    const batch = { ...this.batchOf(requests), isAlone };
-    await this.runInEngine(batch).catch(runFailure);
+  private async runBatch(requests: Request[], placing: Placing): Promise<Float32Array[][]> {
+    const batch = { ...this.batchOf(requests), isAlone: placing !== 'shared' };
+    await this.runInEngine(batch, placing === 'passing').catch(runFailure);
     const ends = this.outputs.map(() => 0);
     return requests.map((request) =>
       this.outputs.map((output, index) => {

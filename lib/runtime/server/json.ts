@@ -28,7 +28,10 @@ function* piecesOf(value: unknown): Generator<string> {
       yield* piecesOf(item);
     }
     yield ']';
-  } else if (isPlainObject(value) && Object.values(value).some((member) => isList(member) && member.length > 1)) {
+  } else if (
+    isPlainObject(value) &&
+    Object.values(value).some((member) => isList(member) && member.length > 1)
+  ) {
     const members = Object.entries(value).filter(([, member]) => member !== undefined);
     for (const [at, [key, member]] of members.entries()) {
       yield `${at > 0 ? ',' : '{'}${JSON.stringify(key)}:`;
