@@ -12,7 +12,8 @@ import { interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
 
-interface Flags extends Omit<CompressOptions, 'model'> {
+interface Flags extends Omit<CompressOptions, 'model' | 'metric'> {
+  metric?: CompressOptions['metricName'];
   model?: string;
   validationFile?: string;
   json?: boolean;
@@ -39,7 +40,7 @@ export function describeResult(result: CompressReport): string {
 
 async function run(
   argument: string | undefined,
-  { model = argument, validationFile, json, nproc, ...flags }: Flags,
+  { model = argument, validationFile, json, nproc, metric, ...flags }: Flags,
 ): Promise<void> {
   if (model === undefined) {
     throw new InputError('Name the model to compress: a hub name, a folder or a file.');
@@ -51,6 +52,7 @@ async function run(
   const result = await compressFrom(start, {
     ...flags,
     model,
+    metricName: metric,
     validationData: validationFile,
     signal: interruptSignal(),
   });
@@ -66,7 +68,7 @@ export function addCompress(program: Command): void {
     .option('--model <name>', 'the same')
     .requiredOption(
       '--data <path>',
-      "a file of texts, or a folder of images or in BEIR's layout; labels are optional",
+      "a file of texts or numbers, or a folder of images or in BEIR's layout; labels are optional",
     )
     .option('--validation-file <path>', 'examples that the model was not trained on, to judge by')
     .option('--keep <share>', "of the original's metric (default: 99%, unless there is a limit)", keptShare)

@@ -24,6 +24,7 @@ const MOST_SHOWN = { classes: 20, changes: 5, characters: 60 };
 
 interface Flags extends Omit<EvaluateOptions, 'model'> {
   model?: string;
+  metric?: EvaluateOptions['metricName'];
   json?: boolean;
 }
 
@@ -108,12 +109,15 @@ function describe(result: EvaluateReport): string {
   return [...classTable(result), ...changeLines(result), ...prose, '', figureTable(result)].join('\n');
 }
 
-async function run(argument: string | undefined, { model = argument, json, ...flags }: Flags): Promise<void> {
+async function run(
+  argument: string | undefined,
+  { model = argument, json, metric, ...flags }: Flags,
+): Promise<void> {
   if (model === undefined) {
     throw new InputError('Name the model to evaluate: a hub name, a folder or a file.');
   }
   await setUp();
-  const result = await evaluate({ ...flags, model });
+  const result = await evaluate({ ...flags, model, metricName: metric });
   report(json, result, () => describe(result));
   if (result.verdict === 'missed') process.exitCode = BUDGET_MISSED;
 }
@@ -125,7 +129,7 @@ export function addEvaluate(program: Command): void {
     .description('score a model on your data, alone or beside another')
     .argument('[model]', 'a hub name, a folder or a file')
     .option('--model <name>', 'the same')
-    .requiredOption('--data <path>', "a file of texts, or a folder of images or in BEIR's layout")
+    .requiredOption('--data <path>', "a file of texts or numbers, or a folder of images or in BEIR's layout")
     .option('--against <name>', 'a model to compare with, such as the original')
     .option(
       '--keep <share>',

@@ -1,5 +1,6 @@
-import { InvalidArgumentError } from 'commander';
+import { InvalidArgumentError, Option } from 'commander';
 import type { Command } from 'commander';
+import { ARRAY_METRICS } from '../evaluation/array-metrics.js';
 import { parseDecimal } from '../recipe/expression.js';
 
 /** A flag's value as a number of at least 0. */
@@ -71,6 +72,21 @@ export function keptShare(text: string): number {
   return Number(kept.toPrecision(12));
 }
 
+/** Adds the flags of `PixelOptions`. */
+export function addPixelFlags(command: Command): void {
+  const numbers = (text: string): number[] => list(text).map((part) => parseDecimal(part) ?? NaN);
+  command
+    .option(
+      '--image-mean <numbers>',
+      'what is taken off pixels from 0 to 1; one number, or one for each channel',
+      numbers,
+    )
+    .option('--image-std <numbers>', 'what they are then divided by', numbers)
+    .addOption(
+      new Option('--image-fit <how>', "how an image gets the model's size").choices(['crop', 'stretch']),
+    );
+}
+
 /** Adds the flags that say how a model is judged on which columns. */
 export function addJudgingFlags(command: Command): void {
   const classShare = (text: string): number => (/^0\s*%?$/.test(text) ? 0 : keptShare(text));
@@ -82,7 +98,13 @@ export function addJudgingFlags(command: Command): void {
     )
     .option('--use <name>', "of an embedder or reranker: 'search' or 'similarity' (default: by the data)")
     .option('--task <name>', "by default the model's own")
-    .option('--input-column-names <names>', 'the column of text, or two for pairs', list)
+    .option('--input-column-names <names>', 'the column of text, two for pairs, or those of numbers', list)
     .option('--text-column-name <name>', 'the column of text or words')
-    .option('--label-column-name <name>', 'the column of labels, tags, answers or scores');
+    .option('--label-column-name <name>', 'the column of labels, tags, answers or scores')
+    .addOption(
+      new Option('--metric <kind>', 'for numbers: what the outputs are (default: by the data)').choices(
+        ARRAY_METRICS,
+      ),
+    );
+  addPixelFlags(command);
 }

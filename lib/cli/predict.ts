@@ -1,10 +1,15 @@
 import path from 'node:path';
 import { type Command, Option } from 'commander';
 import { InputError, memberOf, warn } from '../common/errors.js';
+import { isDirectory } from '../common/files.js';
 import { snakeCase } from '../common/spelling.js';
+import { usualNamesIn } from '../data/arrays/wanted.js';
+import { IMAGE_FILE } from '../data/image-files.js';
 import { counted } from '../data/summary.js';
 import { openTable } from '../data/tables/read-table.js';
 import type { Place } from '../data/tables/reading.js';
+import type { PixelOptions } from '../evaluate/pixel-conventions.js';
+import { openArrayModel } from '../inference/array-model.js';
 import { openAnyModel } from '../inference/open.js';
 import { isRuntimeModel } from '../inference/runtime-locations.js';
 import { ImagePipeline } from '../runtime/images/image-pipeline.js';
@@ -20,13 +25,14 @@ import { FEATURE_EXTRACTION } from '../tasks/feature-extraction/task.js';
 import { TASKS } from '../tasks/registry.js';
 import type { Task } from '../tasks/task.js';
 import { TEXT_RANKING } from '../tasks/text-ranking/task.js';
-import { addReadFlags, count, list } from './flags.js';
+import { addPixelFlags, addReadFlags, count, list } from './flags.js';
 import { outputPath, report, table } from './output.js';
+import { predictArrays } from './predict-arrays.js';
 import { predictImages } from './predict-images.js';
 import { type Given, type InputFlags, inputsOf, jobOf } from './predict-inputs.js';
 import { ResultFile } from './result-file.js';
 
-interface Flags extends InputFlags, TaskOptions {
+interface Flags extends InputFlags, TaskOptions, PixelOptions {
   modelPath: string;
   task?: string;
   query?: string;
@@ -180,6 +186,15 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
     throw new InputError('Only embeddings go in a .npy file. Use .jsonl.');
   }
   if (!isRuntimeModel(modelPath)) await setUp();
+  const isOfNumbers = inputFile !== undefined && !isDirectory(inputFile) && !IMAGE_FILE.test(inputFile);
+  const arrayModel = isOfNumbers ? await openArrayModel(modelPath) : undefined;
+  if (arrayModel && inputFile !== undefined) {
+    await setUp();
+    return predictArrays(arrayModel, inputFile, {
+      ...flags,
+      usualNames: usualNamesIn(arrayModel.config),
+    }).finally(() => arrayModel.executor?.close());
+  }
   const runner = await openAnyModel(modelPath, { task: query === undefined ? flags.task : 'text-ranking' });
   if (runner instanceof ImagePipeline) return predictImages(runner, texts, flags);
   checkFlagsFit(runner.task, flags);
@@ -202,13 +217,16 @@ async function predict(texts: string[], flags: Flags): Promise<void> {
 export function addPredict(program: Command): void {
   const command = program
     .command('predict [texts...]')
-    .description('run a model: label, tag, answer, embed or rank texts, or classify image files')
+    .description(
+      'run a model: label, tag, answer, embed or rank texts, classify or embed images, or answer rows of numbers',
+    )
     .requiredOption('--model-path <path>', 'an exported folder, file or URL, a checkpoint or a hub id')
     .option('--task <name>', "by default the model's own")
     .option('--top-k <n>', 'how many documents or, for images, classes to list (default: all, or 5)', count)
     .option('--context <text>', 'where to look for answers')
+    .option('--allow-no-answer', 'for a model that has learnt to: let it find no answer')
     .option('--query <text>', 'for a reranker: what to rank the texts for')
-    .option('--input-file <file>', 'a data file of inputs')
+    .option('--input-file <file>', 'a data file of texts or of numbers')
     .option('--output-file <file>', 'write the results as .jsonl; or embeddings as .npy')
     .option('--output-dir <folder>', 'where that file goes; by default it is named predictions.jsonl')
     .option('--prompt-name <name>', "for embeddings: 'query', 'document', or another of the model's prompts")
@@ -230,5 +248,6 @@ export function addPredict(program: Command): void {
     .action((texts: string[], { outputDir, ...flags }: Flags & { outputDir?: string }) =>
       predict(texts, { ...flags, outputFile: outputPath(outputDir, flags.outputFile, 'predictions.jsonl') }),
     );
+  addPixelFlags(command);
   addReadFlags(command);
 }

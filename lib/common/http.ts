@@ -20,6 +20,8 @@ export interface RequestOptions {
   token?: string;
   /** Returns a redirect to another origin, rather than follow it. */
   staysAtOrigin?: boolean;
+  /** Ends the request, which is then tried only once. */
+  deadline?: AbortSignal;
 }
 
 /** A server refused a request. */
@@ -44,7 +46,12 @@ function variable(name: string): string {
 
 const dispatchers = new Map<string, Dispatcher>();
 
-async function send(url: URL, method: string, headers: Record<string, string>): Promise<Answer> {
+async function send(
+  url: URL,
+  method: string,
+  headers: Record<string, string>,
+  signal?: AbortSignal,
+): Promise<Answer> {
   const undici = await import('undici');
   const named = variable(`${url.protocol.slice(0, -1)}_proxy`) || variable('all_proxy');
   const proxy = named === '' || named.includes('://') ? named : `http://${named}`;
@@ -61,30 +68,44 @@ async function send(url: URL, method: string, headers: Record<string, string>): 
     JSON.stringify(options),
     () => new undici.EnvHttpProxyAgent(options),
   );
-  return undici.fetch(url, { method, headers, dispatcher, redirect: 'manual' });
+  return undici.fetch(url, { method, headers, dispatcher, redirect: 'manual', signal });
 }
 
-/** Waits and tries again while the server is busy. */
+/** What a busy server asks for, in `Retry-After` or in the hub's `RateLimit: "api";r=0;t=55`. */
+function secondsAskedBy({ headers }: Answer): number | undefined {
+  const asked = Number(
+    headers.get('retry-after') ?? /;\s*r=0\s*;\s*t=(\d+)/.exec(headers.get('ratelimit') ?? '')?.[1],
+  );
+  return Number.isNaN(asked) ? undefined : asked;
+}
+
+const wasReset = (error: unknown): boolean =>
+  ['ECONNRESET', 'UND_ERR_SOCKET', 'EPIPE'].includes(codeOf(memberOf(error, 'cause')) ?? '');
+
+/** Waits and tries again while the server is busy, or drops the connection. */
 async function sendPatiently(url: URL, method: string, headers: Record<string, string>): Promise<Answer> {
   for (let attempt = 0; ; attempt++) {
-    const answer = await send(url, method, headers);
-    const isBusy = [429, 500, 502, 503, 504].includes(answer.status);
-    if (!isBusy || attempt === RETRIES) return answer;
-    await answer.body?.cancel();
-    const asked = Number(answer.headers.get('retry-after') ?? NaN);
-    await sleep(1000 * Math.min(MOST_SECONDS_TO_WAIT, Number.isNaN(asked) ? 2 ** attempt : asked));
+    const answer = await send(url, method, headers).catch((error: unknown) => {
+      if (attempt === RETRIES || !wasReset(error)) throw error;
+    });
+    if (answer && (![429, 500, 502, 503, 504].includes(answer.status) || attempt === RETRIES)) return answer;
+    await answer?.body?.cancel();
+    const seconds = answer ? (secondsAskedBy(answer) ?? 2 ** attempt) : 2 ** attempt / 8;
+    await sleep(1000 * Math.min(MOST_SECONDS_TO_WAIT, seconds));
   }
 }
 
 /** The answer at the end of any redirects, whatever its status. */
 export async function request(address: string, options: RequestOptions = {}): Promise<Answer> {
-  const { method = 'GET', token, staysAtOrigin } = options;
+  const { method = 'GET', token, staysAtOrigin, deadline } = options;
   let url = new URL(address);
   const { origin } = url;
   for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
     const headers = { ...options.headers };
     if (token && url.origin === origin) headers.authorization = `Bearer ${token}`;
-    const answer = await sendPatiently(url, method, headers);
+    const answer = await (deadline
+      ? send(url, method, headers, deadline)
+      : sendPatiently(url, method, headers));
     const location = answer.headers.get('location');
     if (answer.status < 300 || answer.status > 399 || location === null) return answer;
     url = new URL(location, url);

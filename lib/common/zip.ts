@@ -20,7 +20,7 @@ export interface ZipEntry {
 /** An archive's directory. Entries are read when asked for. */
 export class ZipArchive {
   /** By their names below the archive's one top folder, as PyTorch writes them. */
-  private readonly entries = new Map<string, ZipEntry>();
+  readonly entries = new Map<string, ZipEntry>();
 
   private constructor(readonly file: BinaryFile) {
     const tailLength = Math.min(file.size, 66_000);

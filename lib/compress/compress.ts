@@ -123,7 +123,7 @@ async function searchAndJudge(run: Run, original: Served, notes: string[]): Prom
   const verdictSeconds = (): number => {
     const best = folder.candidates.findLast(({ meetsBudget }) => meetsBudget);
     const speedUp = best ? best.throughput / folder.candidates[0].throughput : 1;
-    const forOnnx = workload.text ? onnxSecondsFor(workload, examiner, settings.seconds) : 0;
+    const forOnnx = onnxSecondsFor(workload, examiner, settings.seconds);
     return VERDICT.seconds + answeringSeconds(workload, examiner, speedUp) + forOnnx;
   };
   const student = await search({

@@ -2,21 +2,22 @@ import { checkText, describeValue, InputError } from '../common/errors.js';
 import { checkOptions } from '../common/objects.js';
 import type { Dataset } from '../data/dataset.js';
 import type { ReadOptions } from '../data/tables/reading.js';
+import type { Metric } from '../evaluate/array-set.js';
 import { checkBudget } from '../evaluate/budget.js';
+import { PIXEL_OPTIONS, type PixelOptions } from '../evaluate/pixel-conventions.js';
+import { type ArrayMetric, checkArrayMetric } from '../evaluation/array-metrics.js';
 import { Module } from '../nn/module.js';
 import type { Use } from '../tasks/task.js';
 import type { Device } from '../tensor/device.js';
-import type { Tensor } from '../tensor/tensor.js';
 import type { Limits } from './goal.js';
 
-/** Scores some examples' outputs; more is better, and the original must score above 0. `labels` are the data's, or else the original's outputs. */
-export type Metric = (outputs: Tensor, labels: Tensor) => number;
+export type { Metric };
 
 /** The options of `compress`. */
-export interface CompressOptions extends ReadOptions {
+export interface CompressOptions extends ReadOptions, PixelOptions {
   /** A hub name, a folder, a file or a Module, which is left as it is. */
   model: string | Module;
-  /** A file of texts, a folder of images, or a Dataset. Labels are optional. */
+  /** A file of texts or of numbers, a folder of images, or a Dataset. Labels are optional. */
   data: string | Dataset;
   /** Examples that the model was not trained on, to choose and to judge by. */
   validationData?: string | Dataset;
@@ -39,8 +40,9 @@ export interface CompressOptions extends ReadOptions {
   time?: number | string;
   /** For a text model; by default its own. */
   task?: string;
-  /** For a model that takes arrays; by default the accuracy of its highest output. */
+  /** For a model that takes arrays: your own metric, or else what its outputs are taken for. By default the data tells that. */
   metric?: Metric;
+  metricName?: ArrayMetric;
   inputColumnNames?: string[];
   textColumnName?: string;
   labelColumnName?: string;
@@ -86,6 +88,8 @@ const NAMES = [
   'time',
   'task',
   'metric',
+  'metricName',
+  ...PIXEL_OPTIONS,
   'inputColumnNames',
   'textColumnName',
   'labelColumnName',
@@ -166,9 +170,10 @@ export function settingsOf(options: CompressOptions): Settings {
   if (options.only !== undefined && options.only !== 'queries') {
     throw new InputError(`only must be 'queries', but got ${describeValue(options.only)}.`);
   }
+  checkArrayMetric(options.metricName);
   if (metric !== undefined && typeof metric !== 'function') {
     throw new InputError(
-      `metric must be a function of outputs and labels, but got ${describeValue(metric)}.`,
+      `metric must be a function of outputs and labels, but got ${describeValue(metric)}. A built-in one goes in metricName.`,
     );
   }
   return { ...options, keep, keepClass, seconds: secondsOf(time), seed, limits };

@@ -3,6 +3,7 @@ import { sum } from '../common/numbers.js';
 import { loadableOf } from '../compiler/sections.js';
 import { runtimeFilePieces, storedBytesOf } from '../deployment/runtime-files.js';
 import { programOf } from '../deployment/runtime.js';
+import type { ArrayModel } from '../inference/array-model.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { provenanceOf } from '../nn/provenance.js';
@@ -22,7 +23,7 @@ export interface ServedStep {
 }
 
 /** Without an executor, the model runs in libtorch, as it is. */
-export interface Served {
+export interface Served extends ArrayModel {
   model: Module;
   executor?: Executor;
   /** For a text model that another engine runs. */

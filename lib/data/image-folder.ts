@@ -9,7 +9,7 @@ import { suggest } from '../common/spelling.js';
 import { labelKey } from '../nn/class-names.js';
 import { checkModule, type Module } from '../nn/module.js';
 import { provenanceOf } from '../nn/provenance.js';
-import { inputShapeIn } from '../runtime/format/config.js';
+import { type Config, inputShapeIn } from '../runtime/format/config.js';
 import { unreadableImage } from '../runtime/hosts/node-images.js';
 import { IMAGENET, scaledToSide } from '../runtime/images/geometry.js';
 import {
@@ -17,6 +17,7 @@ import {
   ownProcessingOf,
   prepareImage,
   processingAt,
+  processingOf,
 } from '../runtime/images/processing.js';
 import { fromBytes, stack, tensor } from '../tensor/create.js';
 import { tidy } from '../tensor/scope.js';
@@ -66,7 +67,8 @@ class ImageFolder implements Dataset {
         indices.map((index) => this.images[index].label),
         { dtype: 'int64' },
       );
-    if (processing && !training) {
+    // Random crops are made of square, coloured inputs alone.
+    if (processing && (!training || processing.mean.length === 1 || processing.size.width !== this.side)) {
       const prepared = await Promise.all(
         indices.map((index) => prepareImage(this.images[index].file, processing)),
       );
@@ -113,16 +115,19 @@ export interface ImageFolderOptions {
   seed?: number;
   /** @internal */
   partsDuplicates?: boolean;
+  /** @internal In the place of `model`. */
+  config?: Config;
 }
 
 /** By default at the size that the model was trained at. */
 function preparationFor(
-  model: Module | undefined,
+  config: Config,
   imageSize: number | undefined,
 ): { side: number; processing?: ImageProcessing } {
-  const config = (model && provenanceOf(checkModule(model)).config) ?? {};
   const side = checkPositiveInteger('imageSize', imageSize ?? inputShapeIn(config)?.[1] ?? 224);
-  const own = ownProcessingOf(config);
+  const shape = inputShapeIn(config);
+  const isUnusual = shape && (shape[0] === 1 || shape[1] !== shape[2]);
+  const own = isUnusual ? processingOf(config, shape) : ownProcessingOf(config);
   return { side, processing: own && processingAt(own, side) };
 }
 
@@ -159,8 +164,10 @@ export async function loadImageFolders(
     'validationSplitPercentage',
     'seed',
     'partsDuplicates',
+    'config',
   ]);
-  const { side, processing } = preparationFor(options.model, options.imageSize);
+  const { model, config = (model && provenanceOf(checkModule(model)).config) ?? {} } = options;
+  const { side, processing } = preparationFor(config, options.imageSize);
   const plan = {
     percentage: checkBetween('validationSplitPercentage', options.validationSplitPercentage ?? 10, 0, 99),
     seed: options.seed ?? 42,
@@ -199,7 +206,7 @@ export async function loadImageFolders(
     train: new ImageFolder(sharp, train, side, processing),
     validation: new ImageFolder(sharp, validation, side, processing),
     classes,
-    inputShape: [3, side, side],
+    inputShape: [processing?.mean.length ?? 3, side, processing?.size.width ?? side],
     classCounts,
     split: folders.validation ? undefined : plan,
   };
@@ -208,10 +215,10 @@ export async function loadImageFolders(
 /** Every image under a folder, as if all were of one class. */
 export async function loadPlainImages(
   root: string,
-  model: Module | undefined,
+  config: Config,
   imageSize: number | undefined,
 ): Promise<Dataset> {
-  const { side, processing } = preparationFor(model, imageSize);
+  const { side, processing } = preparationFor(config, imageSize);
   const { default: sharp } = await import('sharp');
   const images = await listImages(sharp, root, () => 0, { hasClasses: false });
   return new ImageFolder(sharp, images, side, processing);

@@ -14,6 +14,7 @@ import { hasRuntime, INSTALL_RUNTIME } from '../interchange/onnx/peer.js';
 import { Session } from '../interchange/onnx/runtime.js';
 import { quantizeByToken } from '../interchange/onnx/token-scales.js';
 import { floatLayersOf, verify } from '../interchange/onnx/verify.js';
+import { describedAtOwnSize } from '../models/vision/hub-folder.js';
 import type { Inputs } from '../nn/inputs.js';
 import type { Module } from '../nn/module.js';
 import { provenanceOf } from '../nn/provenance.js';
@@ -39,10 +40,9 @@ export async function exportDeployment(
 /** Writes the config and the tokenizer, after removing those of an export that is being replaced. */
 export function writeServingFiles(model: Module, folder: string, replacesExport: boolean): void {
   if (replacesExport) removeCompanions(folder);
-  writeAtomically(path.join(folder, FILES.config), (draft) =>
-    writeJson(draft, provenanceOf(model).config ?? {}),
-  );
-  for (const [name, contents] of Object.entries(provenanceOf(model).files)) {
+  const { config, files } = describedAtOwnSize(provenanceOf(model));
+  writeAtomically(path.join(folder, FILES.config), (draft) => writeJson(draft, config));
+  for (const [name, contents] of Object.entries(files)) {
     if (isCompanion(name)) {
       writeAtomically(path.join(folder, name), (draft) => fs.writeFileSync(draft, contents));
     }

@@ -13,6 +13,7 @@ import { isDecoderAt } from '../models/decoders/load.js';
 import { hasModuleList } from '../models/encoders/sentence-folder.js';
 import { ImagePipeline } from '../runtime/images/image-pipeline.js';
 import type { TaskRunner } from '../runtime/runner.js';
+import { arrayModelsAt, arrayTrial } from './array-trial.js';
 import { imageTrial } from './image-trial.js';
 import { languageTrial } from './language-trial.js';
 import { bytesAt } from './model-size.js';
@@ -43,6 +44,17 @@ async function withTrial<Result>(
     refusePacking();
     return use(await languageTrial(locations, settings));
   }
+  const arrayModels = await arrayModelsAt(locations, settings);
+  if (arrayModels) {
+    try {
+      refusePacking();
+      return await use(await arrayTrial(arrayModels, settings));
+    } finally {
+      for (const { executor } of arrayModels) await executor?.close();
+    }
+  }
+  if (settings.metricName)
+    throw new InputError('--metric is for a file of numbers, or for an embedder of images. Leave it out.');
   const models: (ImagePipeline | TaskRunner)[] = [];
   try {
     for (const name of names.toReversed()) {

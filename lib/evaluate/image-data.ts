@@ -7,7 +7,6 @@ import { findIdxFolder } from '../data/idx.js';
 import { subfolders } from '../data/image-files.js';
 import { filesOf, loadPlainImages } from '../data/image-folder.js';
 import { areNames, labelKey } from '../nn/class-names.js';
-import type { Module } from '../nn/module.js';
 import { type Config, labelsOf } from '../runtime/format/config.js';
 import { tensor } from '../tensor/create.js';
 import { loadImages } from '../training/image-classification.js';
@@ -28,6 +27,8 @@ function classOrder(config: Config, classes: string[]): number[] | undefined {
 export interface Images extends Dataset {
   files?: string[];
   classes?: number[];
+  /** What people would call an example that is no file. */
+  nameOf?(index: number): string;
 }
 
 function relabelled(images: Dataset, order: number[] | undefined): Images {
@@ -46,24 +47,23 @@ function relabelled(images: Dataset, order: number[] | undefined): Images {
 /** Class folders, IDX files or plain images. Whatever is not understood goes into `notes`. */
 export async function openImages(
   folder: string,
-  { model, config }: { model?: Module; config: Config },
+  { config, isEmbedder }: { config: Config; isEmbedder?: boolean },
   imageSize: number | undefined,
   notes: string[],
 ): Promise<{ train: Images; validation?: Images }> {
   if (!isDirectory(folder)) {
     const problem = fs.existsSync(folder) ? `${folder} is a file` : `there is nothing at ${folder}`;
-    throw new InputError(
-      `This model is no text model, so its data must be a folder of images, but ${problem}.`,
-    );
+    throw new InputError(`This model is for images, so its data must be a folder of images, but ${problem}.`);
   }
   if (!findIdxFolder(folder) && subfolders(folder).length === 0) {
-    return { train: relabelled(await loadPlainImages(folder, model, imageSize), undefined) };
+    return { train: relabelled(await loadPlainImages(folder, config, imageSize), undefined) };
   }
-  const { train, validation, classes } = await loadImages(folder, model, {
+  const { train, validation, classes } = await loadImages(folder, undefined, {
+    config,
     imageSize,
     validationSplitPercentage: 0,
   });
-  const order = classOrder(config, classes);
+  const order = isEmbedder ? [...classes.keys()] : classOrder(config, classes);
   if (!order) notes.push(`${folder}: its classes are not the model's, so they are not used as labels`);
   return {
     train: relabelled(train, order),

@@ -10,6 +10,7 @@ import { tensorsIn } from '../tensor/scope.js';
 import { numbersOf } from '../tensor/tensor.js';
 import { type Images, openImages } from './image-data.js';
 import type { EvaluateSettings } from './options.js';
+import { withPreparation } from './pixel-conventions.js';
 import { atMost, checkSameClasses, type Trial } from './trial.js';
 
 const IMAGES_AT_ONCE = 64;
@@ -62,16 +63,18 @@ function imageSet(
 
 /** Of a folder with training and validation images, takes the latter. */
 export async function imageTrial(
-  models: ImagePipeline[],
+  given: ImagePipeline[],
   settings: EvaluateSettings,
 ): Promise<Trial<ImagePipeline>> {
   const { data, maxExamples } = settings;
   if (settings.use) throw new InputError('--use is for embedders and rerankers of text. Leave it out.');
-  const [first] = models;
-  if (models.every(({ config }) => config.id2label)) checkSameClasses(models.map(({ config }) => config));
+  const [first] = given;
+  if (given.every(({ config }) => config.id2label)) checkSameClasses(given.map(({ config }) => config));
   const notes: string[] = [];
   const { train, validation } = await openImages(data, { config: first.config }, undefined, notes);
   const images = validation ?? train;
+  const models: ImagePipeline[] = [];
+  for (const pipeline of given) models.push(await withPreparation(pipeline, train, settings, notes));
   if (validation) notes.push(`${data}: its validation images are used, and not those for training`);
   const indices = atMost(range(images.length), maxExamples);
   if (indices.length < images.length) {
@@ -93,7 +96,7 @@ export async function imageTrial(
     metric: labels ? 'accuracy' : 'agreement with the original',
     hasLabels: labels !== undefined,
     models,
-    notes,
+    notes: [...new Set(notes)],
     set: imageSet(images, indices, labels, names),
   };
 }

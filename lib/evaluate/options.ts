@@ -2,15 +2,17 @@ import { checkText, InputError } from '../common/errors.js';
 import { checkPositiveInteger } from '../common/numbers.js';
 import { checkOptions } from '../common/objects.js';
 import type { ReadOptions } from '../data/tables/reading.js';
+import { type ArrayMetric, checkArrayMetric } from '../evaluation/array-metrics.js';
 import { checkPrecision, type Precision } from '../runtime/vectors/packing.js';
 import type { Use } from '../tasks/task.js';
 import { checkBudget } from './budget.js';
+import { PIXEL_OPTIONS, type PixelOptions } from './pixel-conventions.js';
 
 /** The options of `evaluate`. */
-export interface EvaluateOptions extends ReadOptions {
+export interface EvaluateOptions extends ReadOptions, PixelOptions {
   /** A hub name, a checkpoint, an ONNX export, or a folder, file or URL for the runtime. */
   model: string;
-  /** A file of texts, or a folder of images or in BEIR's layout. */
+  /** A file of texts or of numbers, or a folder of images or in BEIR's layout. */
   data: string;
   /** A model to compare with, such as the original. Data without labels needs one. */
   against?: string;
@@ -26,6 +28,8 @@ export interface EvaluateOptions extends ReadOptions {
   truncateDim?: number;
   /** For a text model; by default its own. */
   task?: string;
+  /** For a model that takes arrays: what its outputs are taken for. By default the data tells that. */
+  metricName?: ArrayMetric;
   inputColumnNames?: string[];
   textColumnName?: string;
   labelColumnName?: string;
@@ -40,7 +44,8 @@ export type EvaluateSettings = EvaluateOptions & { keepClass: number; isPacked: 
 
 const NAMES = [
   ...['model', 'data', 'against', 'keep', 'keepClass', 'use', 'task', 'maxExamples', 'signal'],
-  ...['inputColumnNames', 'textColumnName', 'labelColumnName', 'precision', 'truncateDim'],
+  ...['inputColumnNames', 'textColumnName', 'labelColumnName', 'precision', 'truncateDim', 'metricName'],
+  ...PIXEL_OPTIONS,
   ...['encoding', 'delimiter', 'quotes', 'header', 'sheet'],
 ];
 
@@ -48,6 +53,7 @@ const NAMES = [
 export function evaluateSettingsOf(options: EvaluateOptions): EvaluateSettings {
   checkOptions('evaluate', options, NAMES);
   const { model, data, keep, maxExamples, precision, truncateDim } = options;
+  checkArrayMetric(options.metricName);
   if (precision !== undefined) checkPrecision('precision', precision);
   if (truncateDim !== undefined) checkPositiveInteger('truncateDim', truncateDim);
   const isPacked = (precision ?? truncateDim) !== undefined;

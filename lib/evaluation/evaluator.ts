@@ -29,8 +29,8 @@ export class Evaluator<Answers = unknown> {
     private readonly grader: Grader<Answers>,
     private readonly original: Answers,
   ) {
-    const { count, sources, isUnbounded } = grader;
-    this.sample = { count, sources, ceiling: isUnbounded ? undefined : 1 };
+    const { count, sources, isUnbounded, isSmooth } = grader;
+    this.sample = { count, sources, ceiling: isUnbounded || isSmooth ? undefined : 1 };
   }
 
   /** The metric is a stand-in for one that needs labels. */

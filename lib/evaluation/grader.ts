@@ -24,6 +24,8 @@ export interface Grader<Answers> {
   sources?: unknown[][];
   /** The metric has no best value. All of our own have 1. */
   isUnbounded?: boolean;
+  /** Every item's mark moves a little with any change to a model, so no rare step hides from their variance. */
+  isSmooth?: boolean;
   /** What the original would score if its answers had nothing to do with the labels. */
   chance?: number;
   /** For a stand-in: the real share may differ from it by this many times the root of the share that it shows lost. */

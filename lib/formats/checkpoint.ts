@@ -158,15 +158,22 @@ export class Checkpoint {
   readonly manifest: Manifest;
   /** A bare weights file has no files beside it that belong to it. */
   private readonly isBare: boolean;
+  /** For a folder with no config.json. */
+  inferredConfig: Config | undefined;
 
-  /** Opens a checkpoint's folder, a weights file, or an unfinished run's folder for its latest checkpoint. */
-  constructor(readonly location: string) {
+  /** Opens a checkpoint's folder, a weights file, or an unfinished run's folder for its latest checkpoint. `weightsFile` takes the place of a folder's own. */
+  constructor(
+    readonly location: string,
+    weightsFile?: string,
+  ) {
     if (!fs.existsSync(location)) {
       throw new InputError(`There is no checkpoint at ${location}. Check the path.`);
     }
     this.isBare = !isDirectory(location);
     this.folder = this.isBare ? path.dirname(location) : folderWithWeights(location);
-    const file = this.isBare ? location : (findWeightsFile(this.folder) ?? findLoneOnnx(this.folder));
+    const file = this.isBare
+      ? location
+      : (weightsFile ?? findWeightsFile(this.folder) ?? findLoneOnnx(this.folder));
     if (!file) {
       throw new InputError(
         `${location} is no checkpoint: it has no ${FILES.weights}, pytorch_model.bin or checkpoint-STEP folder.`,
@@ -207,7 +214,7 @@ export class Checkpoint {
   }
 
   get config(): Config {
-    return this.object(FILES.config) ?? {};
+    return this.object(FILES.config) ?? this.inferredConfig ?? {};
   }
 
   get floatKeys(): string[] | undefined {

@@ -24,13 +24,24 @@ export class RepoCache {
     this.ref = path.join(this.folder, 'refs', repo.revision ?? 'main');
   }
 
-  /** The commit that the revision last meant. */
-  get commit(): string | undefined {
+  private get remembered(): string | undefined {
     return fs.existsSync(this.ref) ? fs.readFileSync(this.ref, 'utf8').trim() : undefined;
   }
 
+  /** The commit that the revision last meant. A download by a commit leaves no `refs/main`, and then the latest stands for it. */
+  get commit(): string | undefined {
+    const { revision } = this.repo;
+    if (revision !== undefined)
+      return this.remembered ?? (/^[\da-f]{40}$/.test(revision) ? revision : undefined);
+    const snapshots = this.snapshot('');
+    const timeOf = (name: string): number => fs.statSync(this.snapshot(name)).mtimeMs;
+    const commits = fs.existsSync(snapshots) ? fs.readdirSync(snapshots) : [];
+    return this.remembered ?? commits.sort((a, b) => timeOf(b) - timeOf(a)).at(0);
+  }
+
   remember(commit: string): void {
-    if (this.commit !== commit) writeAtomically(this.ref, (draft) => fs.writeFileSync(draft, commit));
+    if (this.remembered !== commit && commit !== this.repo.revision)
+      writeAtomically(this.ref, (draft) => fs.writeFileSync(draft, commit));
   }
 
   snapshot(commit: string): string {

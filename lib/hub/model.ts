@@ -6,6 +6,7 @@ import { BINARY_FILES, COMPANION_FILES, sentenceModuleFiles } from '../formats/t
 import { ONNX_FILES } from '../formats/weights.js';
 import { externalFileOf, loadStructure } from '../interchange/onnx/file.js';
 import { TOKENIZER_FILES } from '../runtime/tokenizer/folder/open.js';
+import { partsOfId } from './ids.js';
 import { type HubSnapshot, notCached, openSnapshot } from './snapshot.js';
 
 const WEIGHT_FILES = ['model.safetensors', 'pytorch_model.bin'];
@@ -49,7 +50,7 @@ async function fetchWeights(snapshot: HubSnapshot, model: string): Promise<void>
 
 /** Downloads a model's config and tokenizer from the hub, and returns their folder. */
 export async function downloadTokenizer(name: string): Promise<string> {
-  const snapshot = await openSnapshot({ type: 'model', name });
+  const snapshot = await openSnapshot({ type: 'model', ...partsOfId(name) });
   await fetchAll(snapshot, ['config.json', ...TOKENIZER_FILES]);
   if (!(await snapshot.fetch('tokenizer.json'))) await fetchAll(snapshot, BINARY_FILES);
   return snapshot.folder;
@@ -58,7 +59,7 @@ export async function downloadTokenizer(name: string): Promise<string> {
 /** Downloads a model's config, tokenizer and weights from the hub, and returns their folder. */
 export async function downloadModel(name: string): Promise<string> {
   checkText('A hub id', name);
-  const snapshot = await openSnapshot({ type: 'model', name });
+  const snapshot = await openSnapshot({ type: 'model', ...partsOfId(name) });
   await fetchAll(snapshot, ['config.json', ...SETTINGS_FILES, ...COMPANION_FILES]);
   await fetchAll(snapshot, sentenceModuleFiles(snapshot.folder));
   await fetchWeights(snapshot, name);

@@ -32,9 +32,10 @@ function apiAddress({ type, name }: Repo, rest: string): string {
 async function askApi<Value>(
   url: string,
   schema: z.ZodType<Value>,
+  deadline?: AbortSignal,
 ): Promise<{ value: Value; next?: string }> {
   const token = new URL(url).origin === new URL(hubEndpoint()).origin ? hubToken() : undefined;
-  const answer = await request(url, { token });
+  const answer = await request(url, { token, deadline });
   const text = await answer.text();
   if (!answer.ok) throw new HttpError(answer.status, url);
   const parsed = schema.safeParse(/^\s*[[{]/.test(text) ? parseJson(text) : text);
@@ -61,6 +62,7 @@ export async function describeFile(
   repo: Repo,
   revision: string,
   name: string,
+  deadline?: AbortSignal,
 ): Promise<RemoteFile | undefined> {
   const prefix = repo.type === 'dataset' ? 'datasets/' : '';
   const quoted = name.split('/').map(encodeURIComponent).join('/');
@@ -72,6 +74,7 @@ export async function describeFile(
     headers: { 'accept-encoding': 'identity' },
     token,
     staysAtOrigin: true,
+    deadline,
   });
   if (status === 404) return undefined;
   if (status >= 400) throw new HttpError(status, name);
@@ -91,10 +94,17 @@ export async function describeFile(
 }
 
 /** The commit that a revision means now, with its files. A mirror that only serves a model's files gives no listing. */
-export async function describeRevision(repo: Repo): Promise<{ commit: string; listing?: Listing }> {
+export async function describeRevision(
+  repo: Repo,
+  deadline?: AbortSignal,
+): Promise<{ commit: string; listing?: Listing }> {
   const revision = repo.revision ?? 'main';
   try {
-    const { value } = await askApi(apiAddress(repo, `revision/${encodeURIComponent(revision)}`), REVISION);
+    const { value } = await askApi(
+      apiAddress(repo, `revision/${encodeURIComponent(revision)}`),
+      REVISION,
+      deadline,
+    );
     const listing = value.siblings
       ? new Map(value.siblings.map(({ rfilename }) => [rfilename, undefined]))
       : await listTree(repo, value.sha);
@@ -102,7 +112,9 @@ export async function describeRevision(repo: Repo): Promise<{ commit: string; li
   } catch (error) {
     const mayLackApi = error instanceof HttpError && [400, 403, 404, 405, 501].includes(error.status);
     const config =
-      mayLackApi && repo.type === 'model' ? await describeFile(repo, revision, 'config.json') : undefined;
+      mayLackApi && repo.type === 'model'
+        ? await describeFile(repo, revision, 'config.json', deadline)
+        : undefined;
     if (!config?.commit) throw error;
     return { commit: config.commit };
   }

@@ -9,6 +9,8 @@ function pathIn(...names: string[]): string | undefined {
   return value?.replace(/^~(?=$|\/)/, () => os.homedir());
 }
 
+const isOn = (name: string): boolean => /^(1|true|yes|on)$/i.test(process.env[name] ?? '');
+
 function homeFolder(): string {
   const caches = pathIn('XDG_CACHE_HOME') ?? path.join(os.homedir(), '.cache');
   return pathIn('HF_HOME') ?? path.join(caches, 'huggingface');
@@ -26,6 +28,7 @@ export function hubEndpoint(): string {
 
 /** The user's access token, if there is one. */
 export function hubToken(): string | undefined {
+  if (isOn('HF_HUB_DISABLE_IMPLICIT_TOKEN')) return undefined;
   const given = process.env.HF_TOKEN || process.env.HUGGING_FACE_HUB_TOKEN;
   if (given) return given.trim();
   const file = pathIn('HF_TOKEN_PATH') ?? path.join(homeFolder(), 'token');
@@ -34,7 +37,5 @@ export function hubToken(): string | undefined {
 
 /** True if the user has asked for no requests. */
 export function isHubOffline(): boolean {
-  return ['HF_HUB_OFFLINE', 'TRANSFORMERS_OFFLINE'].some((name) =>
-    /^(1|true|yes|on)$/i.test(process.env[name] ?? ''),
-  );
+  return ['HF_HUB_OFFLINE', 'TRANSFORMERS_OFFLINE'].some(isOn);
 }

@@ -9,6 +9,9 @@ import { HUB_ID } from './ids.js';
 import { describeFile, describeRevision } from './remote.js';
 import { isHubOffline } from './settings.js';
 
+/** The cache answers if the hub has not by then. */
+const MOST_MILLISECONDS_IF_CACHED = 3000;
+
 /** A repository's files, from the hub or from the cache alone. */
 export interface HubSnapshot {
   folder: string;
@@ -54,12 +57,18 @@ function explain(error: unknown, { type, name }: Repo): InputError {
 }
 
 function outageOf(error: unknown): string {
+  if (error instanceof HttpError && [401, 403].includes(error.status))
+    return `the hub refuses the request (${error.status})`;
   const isLimited = error instanceof HttpError && error.status === 429;
   return isLimited ? 'the hub is limiting requests (429)' : `the hub cannot be reached (${reasonOf(error)})`;
 }
 
-async function onlineSnapshot(repo: Repo, cache: RepoCache): Promise<HubSnapshot> {
-  const { commit, listing } = await describeRevision(repo);
+async function onlineSnapshot(
+  repo: Repo,
+  cache: RepoCache,
+  deadline: AbortSignal | undefined,
+): Promise<HubSnapshot> {
+  const { commit, listing } = await describeRevision(repo, deadline);
   const names = [...(listing?.keys() ?? [])];
   // Refuses a name that leaves the folder.
   for (const name of names) cache.file(commit, name);
@@ -109,10 +118,9 @@ export async function openSnapshot(repo: Repo): Promise<HubSnapshot> {
     throw notCached(`'${repo.name}' is no folder here, and`);
   }
   try {
-    return await onlineSnapshot(repo, cache);
+    return await onlineSnapshot(repo, cache, cached && AbortSignal.timeout(MOST_MILLISECONDS_IF_CACHED));
   } catch (error) {
-    const isRefusal = error instanceof HttpError && [401, 403, 404].includes(error.status);
-    if (!cached || isRefusal) throw explain(error, repo);
+    if (!cached || (error instanceof HttpError && error.status === 404)) throw explain(error, repo);
     warn(`${outageOf(error)}, so the cached '${repo.name}' is used.`);
     return cached;
   }

@@ -7,7 +7,9 @@ import { compile } from '../compiler/compiled-model.js';
 import { loadableOf } from '../compiler/sections.js';
 import { wholeProgramOf } from '../compiler/whole-program.js';
 import { FILES } from '../formats/checkpoint.js';
+import { folderOfOnnxEncoder } from '../models/encoders/from-onnx.js';
 import { fromPretrained } from '../models/pretrained.js';
+import { programFormatOf } from '../models/programs.js';
 import { modelKindOf } from '../models/registry.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import type { Module } from '../nn/module.js';
@@ -16,7 +18,7 @@ import type { PipelineOptions } from '../runtime/base-pipeline.js';
 import { Executor } from '../runtime/engine/executor.js';
 import { type Config, inputShapeIn } from '../runtime/format/config.js';
 import {
-  checkClassifies,
+  checkImageTask,
   engineOf,
   type ImageEngine,
   ImagePipeline,
@@ -29,6 +31,7 @@ import { tensorsIn, untracked } from '../tensor/scope.js';
 const USUAL_SHAPE = [3, 224, 224];
 
 function holdsImageModel(location: string): boolean {
+  if (programFormatOf(location)) return !folderOfOnnxEncoder(location);
   const file = path.join(location, FILES.config);
   const config: Config = fs.existsSync(file) ? readJsonObject(file, 'model config') : {};
   return modelKindOf(config) === 'vision' || 'pretrained_cfg' in config || inputShapeIn(config) !== undefined;
@@ -68,7 +71,12 @@ export async function openImageModel(
   const model = fromPretrained<Module>(location);
   if (abilitiesOf(model).textInputs) throw new InputError(`${modelPath} is a model of text, not of images.`);
   const config = provenanceOf(model).config ?? {};
-  checkClassifies(config, modelPath);
+  if (task === undefined && programFormatOf(location) && !inputShapeIn(config)) {
+    throw new InputError(
+      `${modelPath} has no tokenizer beside it, and does not say that it takes images. Give it a file of numbers; or, for images, ask for the task image-classification.`,
+    );
+  }
+  checkImageTask(config, task, modelPath);
   return new ImagePipeline(
     await engineFor(model, inputShapeIn(config) ?? USUAL_SHAPE, threads),
     config,

@@ -1,5 +1,6 @@
 import { type AnyPipelineOptions, BasePipeline, createPipeline } from '../runtime/base-pipeline.js';
 import type { QueueLimits } from '../runtime/engine/gate.js';
+import { forImageTask, type ImageEmbedder } from '../runtime/images/image-embedder.js';
 import { ImagePipeline } from '../runtime/images/image-pipeline.js';
 import type { TaskRunner } from '../runtime/runner.js';
 import type { KnownTask, TextTask } from '../runtime/tasks/registry.js';
@@ -24,14 +25,17 @@ export class Pipeline<Name extends TextTask = TextTask> extends BasePipeline<Nam
   /** `task` is the model's own by default, and SparseML's spellings work too. The queue has no limit by default. */
   static create<Name extends TextTask>(options: AnyPipelineOptions & { task: Name }): Promise<Pipeline<Name>>;
   static create(options: AnyPipelineOptions & { task: 'image-classification' }): Promise<ImagePipeline>;
+  static create(options: AnyPipelineOptions & { task: 'image-feature-extraction' }): Promise<ImageEmbedder>;
   static create<Given extends string>(
     options: AnyPipelineOptions & { task?: KnownTask<Given> },
   ): Promise<Pipeline>;
-  static create(options: AnyPipelineOptions & { task?: string }): Promise<Pipeline | ImagePipeline> {
+  static create(
+    options: AnyPipelineOptions & { task?: string },
+  ): Promise<Pipeline | ImagePipeline | ImageEmbedder> {
     return createPipeline(options, async (source) => {
       const opened = await openAnyModel(source, options);
       return opened instanceof ImagePipeline
-        ? opened
+        ? forImageTask(opened, options.task)
         : new Pipeline(opened.task, opened, { ...options, maxQueue: options.maxQueue ?? Infinity });
     });
   }

@@ -11,6 +11,7 @@ import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { findWeightsFile } from '../formats/weights.js';
 import { Session } from '../interchange/onnx/runtime.js';
+import { checkpointOfOnnxEncoder, folderOfOnnxEncoder } from '../models/encoders/from-onnx.js';
 import { loadTextModel, ownTaskOf } from '../models/encoders/load.js';
 import { encoderProgramOf } from '../models/encoders/program.js';
 import { hasModuleList } from '../models/encoders/sentence-folder.js';
@@ -153,7 +154,11 @@ async function openCheckpoint(
   wanted: TextTask | undefined,
   threads: number,
 ): Promise<TaskRunner> {
-  const { model, chosen: task } = loadForServing(new Checkpoint(location), source, wanted);
+  const { model, chosen: task } = loadForServing(
+    checkpointOfOnnxEncoder(location) ?? new Checkpoint(location),
+    source,
+    wanted,
+  );
   const tokenizer = Tokenizer.fromProvenance(provenanceOf(model), source);
   const program = sourceFor(model);
   if (program) {
@@ -215,6 +220,9 @@ export async function openRunner(
   const file = location.endsWith('.onnx')
     ? location
     : names.map((name) => path.join(location, name)).find((name) => fs.existsSync(name));
-  const isExport = file && (file === location || hasOwnHead(location));
+  const folder = folderOfOnnxEncoder(location);
+  const isEncoderAlone =
+    folder !== undefined && !(fs.existsSync(path.join(folder, FILES.config)) && hasOwnHead(folder));
+  const isExport = file && (file === location ? !isEncoderAlone : hasOwnHead(location));
   return isExport ? openExport(file, source, wanted, count) : openCheckpoint(location, source, wanted, count);
 }

@@ -60,10 +60,25 @@ function fromOnnxFolder(folder: string, file: string): Module {
   } = { ...config, ...hubImageConfig(folder, config) };
   const provenance = provenanceOf(model);
   provenance.config = {
-    ...provenance.config,
     ...definedOnly({ id2label, [PROCESSING_KEY]: processing, input_shape: shape }),
+    // A size that the file fixes counts, whatever the folder says.
+    ...provenance.config,
   };
   return model;
+}
+
+/** The folder whose files describe a model of images in this file: its own, or the one above `onnx/`. */
+function describingFolderOf(file: string): string | undefined {
+  const own = path.resolve(path.dirname(file));
+  const describes = (folder: string): boolean => {
+    const config = path.join(folder, FILES.config);
+    const isOurs =
+      path.basename(file) === 'model.onnx' &&
+      fs.existsSync(config) &&
+      PROCESSING_KEY in readJsonObject(config, 'model config');
+    return isOurs || fs.existsSync(path.join(folder, PROCESSOR_FILE));
+  };
+  return (path.basename(own) === 'onnx' ? [own, path.dirname(own)] : [own]).find(describes);
 }
 
 function fromCheckpoint(checkpoint: Checkpoint, { archKey }: PretrainedOptions): Module {
@@ -118,7 +133,13 @@ function loadModel(location: string, options: PretrainedOptions): Module {
   const loneOnnx = options.task === undefined ? findLoneOnnx(location) : undefined;
   if (loneOnnx) return withHead(fromOnnxFolder(location, loneOnnx), options.numClasses);
   const format = programFormatOf(location);
-  if (format) return withHead(openProgram(location, format), options.numClasses);
+  if (format) {
+    const folder = describingFolderOf(location);
+    return withHead(
+      folder ? fromOnnxFolder(folder, location) : openProgram(location, format),
+      options.numClasses,
+    );
+  }
   const checkpoint = new Checkpoint(location);
   const kind = modelKindOf(checkpoint.config);
   const asked = options.task === undefined ? undefined : findTask(options.task);

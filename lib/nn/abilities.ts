@@ -81,6 +81,8 @@ export interface Abilities {
   imageShape?: number[];
   /** What its file calls these inputs and their axes that may vary, and its outputs. */
   inputNames?: (inputs: Inputs) => readonly string[] | undefined;
+  /** The parameters that its code requires, where its file says no more of its inputs. */
+  parameterNames?: readonly string[];
   dynamicAxes?: (inputs: Inputs) => readonly Readonly<Record<number, string>>[];
   outputNames?: readonly string[];
   /** The longest input, for a model of text. */

@@ -2,6 +2,7 @@
 export type { PipelineOptions, PredictOptions } from './base-pipeline.js';
 export { QueueFullError } from './engine/gate.js';
 export type { ImageClassification, ImageOptions, ImagePipeline } from './images/image-pipeline.js';
+export type { ImageEmbedder } from './images/image-embedder.js';
 export type { ImageInput } from './images/sources.js';
 export type { ModelInputs, ModelOutputs, ShapedArray } from './model-inputs.js';
 export { Model } from './model.js';

@@ -1,6 +1,7 @@
 // What the server and the adapters use of a Pipeline. They are bundled apart from it, so the key is a registered symbol.
 import type { Gate } from './engine/gate.js';
 import type { ImageClassification } from './images/image-pipeline.js';
+import { isImageEmbeddingTask } from './images/image-tasks.js';
 import type { TaskRunner } from './runner.js';
 import { describeValue, InputError, memberOf } from './support/errors.js';
 import type { TextTask } from './tasks/registry.js';
@@ -47,5 +48,7 @@ export interface ImageInternals extends Shared {
 export function internalsOf(what: string, pipeline: unknown): TextInternals | ImageInternals {
   const internals = memberOf(pipeline, INTERNALS);
   if (internals) return internals as TextInternals | ImageInternals;
+  if (isImageEmbeddingTask(memberOf(pipeline, 'task')))
+    throw new InputError(`${what} has no route for an embedder of images. Call its Pipeline yourself.`);
   throw new InputError(`${what} takes what Pipeline.create gives, but got ${describeValue(pipeline)}.`);
 }

@@ -3,7 +3,12 @@ import { inputShapeIn } from './format/config.js';
 import { type ModelSource, openStoredModel } from './format/open.js';
 import { isForText } from './format/signature.js';
 import { host } from './hosts/current.js';
-import { type ImagePipeline, isImageTask, storedImagePipeline } from './images/image-pipeline.js';
+import {
+  checkImageTask,
+  type ImagePipeline,
+  isImageTask,
+  storedImagePipeline,
+} from './images/image-pipeline.js';
 import type { LoadOptions } from './load-options.js';
 import { chooseTask, runnerOf, type TaskRunner } from './runner.js';
 import { InputError } from './support/errors.js';
@@ -27,6 +32,7 @@ export async function openForTask(
   try {
     const config = await model.config();
     const isForImages = isImageTask(task) || (task === undefined && inputShapeIn(config) !== undefined);
+    checkImageTask(config, task, model.name);
     if (isForImages) return storedImagePipeline(model.name, config, executor, maxQueue);
     if (!tokenizing) {
       throw new InputError(

@@ -1,3 +1,4 @@
+import { describeValue, InputError, memberOf } from '../common/errors.js';
 import type { Module } from '../nn/module.js';
 import type { Optimizer, OptimizerStateDict } from '../optim/optimizer.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -12,6 +13,11 @@ export class ScheduledOptimizer<Inner extends Optimizer = Optimizer> {
     readonly manager: ScheduledModifierManager,
     options: ModifyOptions,
   ) {
+    if (typeof memberOf(manager, 'modify') !== 'function') {
+      throw new InputError(
+        `ScheduledOptimizer takes (optimizer, model, manager, options), but its third is ${describeValue(manager)}.`,
+      );
+    }
     manager.modify(model, optimizer, options);
   }
 

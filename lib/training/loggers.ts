@@ -1,5 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
+import { checkText } from '../common/errors.js';
+import { checkOptions } from '../common/objects.js';
 import { wholePeriods } from '../common/timetable.js';
 import type { Logger, LogRecord } from '../schedule/context.js';
 import { EVENTS_FOLDER, LOG_FILE } from './output-folder.js';
@@ -11,8 +13,9 @@ export class ConsoleLogger implements Logger {
   private pending: LogRecord | undefined;
   private printedPeriod = -1;
 
-  constructor({ everyEpochs = 0.1 }: { everyEpochs?: number } = {}) {
-    this.everyEpochs = everyEpochs;
+  constructor(options: { everyEpochs?: number } = {}) {
+    checkOptions('ConsoleLogger', options, ['everyEpochs']);
+    this.everyEpochs = options.everyEpochs ?? 0.1;
   }
 
   log(record: LogRecord): void {
@@ -34,7 +37,9 @@ export class ConsoleLogger implements Logger {
 
 /** Appends each record to a file as one line: `{"step": 10, "epoch": 0.5, "loss": 0.3, ...}`. */
 export class JsonLinesLogger implements Logger {
-  constructor(readonly file: string) {}
+  constructor(readonly file: string) {
+    checkText("JsonLinesLogger's file", file);
+  }
 
   log({ step, epoch, values }: LogRecord): void {
     fs.mkdirSync(path.dirname(this.file), { recursive: true });

@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import path from 'node:path';
+import { checkText } from '../common/errors.js';
 import type { Logger, LogRecord } from '../schedule/context.js';
 
 function maskedCrc32c(bytes: Uint8Array): Buffer {
@@ -39,6 +40,7 @@ export class TensorBoardLogger implements Logger {
   private readonly file: string;
 
   constructor(readonly folder: string) {
+    checkText("TensorBoardLogger's folder", folder);
     this.file = path.join(
       folder,
       `events.out.tfevents.${Math.floor(Date.now() / 1000)}.sparsetorch.${process.pid}`,

@@ -45,6 +45,8 @@ const STAND_INS = {
   'my-llama': copy(() => chatDecoder()),
   'my-vit': fixture('images/vit'),
   'model.onnx': fixture('onnx/images.onnx'),
+  'regressor.onnx': fixture('numbers/regressor.onnx'),
+  'houses.csv': fixture('numbers/houses.csv'),
   'photo.jpg': fixture('portrait.jpg'),
   'examples.csv': films('a'),
   'texts.csv': films('a'),

@@ -152,3 +152,52 @@ test('a listing cannot name a file outside its folder', async () => {
     stderr: expect.stringContaining('outside its folder'),
   });
 });
+
+test.each([401, 503, 'nothing'])(
+  'the cache answers after one request, when the hub answers %s',
+  async (status) => {
+    const warnings = captureWarnings();
+    let isDown = false;
+    const { requests } = await hub(
+      (_, response) => isDown && (status === 'nothing' || response.writeHead(status).end()),
+    );
+    const snapshot = await models.download('acme/tiny');
+    fs.rmSync(path.join(snapshot, '../../refs'), { recursive: true });
+    isDown = true;
+    requests.length = 0;
+    expect([await models.download('acme/tiny'), requests.length, warnings]).toEqual([
+      snapshot,
+      1,
+      [expect.stringContaining('cached')],
+    ]);
+  },
+);
+
+test('a reset and a rate limit are retried, and a revision can be pinned', async () => {
+  const troubles = [
+    (request) => request.socket.resetAndDestroy(),
+    (_, response) => response.writeHead(429, { ratelimit: '"api";r=0;t=0' }).end(),
+  ];
+  const { requests } = await hub((...exchange) => troubles.shift()?.(...exchange));
+  const snapshot = await models.download(`acme/tiny@${SHA}`);
+  expect(requests.slice(0, 3)).toEqual(Array(3).fill(`/api/models/acme/tiny/revision/${SHA}`));
+  vi.stubEnv('HF_HUB_OFFLINE', '1');
+  expect(await models.download(`acme/tiny@${SHA}`)).toBe(snapshot);
+  await expect(models.download('acme/tiny@v2')).rejects.toThrow("not in the hub's cache");
+});
+
+test('neither a withheld token nor a mistyped folder is sent', async () => {
+  const sent = new Set();
+  const { requests } = await hub((request) => void sent.add(request.headers.authorization));
+  const cwd = scratch();
+  fs.mkdirSync(path.join(cwd, 'private-model'));
+  expect(await cli(['predict', '--model', 'privat-model', 'a'], { cwd })).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('Check the path'),
+  });
+  expect(requests).toEqual([]);
+  vi.stubEnv('HF_TOKEN', 'secret');
+  vi.stubEnv('HF_HUB_DISABLE_IMPLICIT_TOKEN', '1');
+  await models.download('acme/tiny');
+  expect([...sent]).toEqual([undefined]);
+});

@@ -1,8 +1,9 @@
 // From ranges to scales and zero points, by compressed-tensors' rules, and quantizing with them.
+import { InputError, memberOf } from '../../common/errors.js';
 import { fullLike, ones, onesLike, where, zeros, zerosLike } from '../../tensor/create.js';
 import { call, callNamed } from '../../tensor/dispatch.js';
 import { tidy } from '../../tensor/scope.js';
-import type { Shape, Tensor } from '../../tensor/tensor.js';
+import { isTensor, type Shape, type Tensor } from '../../tensor/tensor.js';
 import {
   FP8_LEVELS,
   type Levels,
@@ -145,6 +146,11 @@ export function fakeQuantizeWith(
 
 /** Rounds to the nearest level, half to even. The gradient passes inside the range, and is 0 outside. */
 export function fakeQuantize(input: Tensor, qparams: Qparams, options: QuantizationOptions = {}): Tensor {
+  if (![input, memberOf(qparams, 'scale'), memberOf(qparams, 'zeroPoint')].every(isTensor)) {
+    throw new InputError(
+      'fakeQuantize takes a tensor, and then { scale, zeroPoint }, which are tensors too.',
+    );
+  }
   return fakeQuantizeWith(input, qparams, resolveArgs(options));
 }
 

@@ -1,26 +1,30 @@
 // An image classifier, or any Module that takes arrays, with its data as a workload.
 import { createHash } from 'node:crypto';
 import { relativeError, softTargetLoss } from '../../algorithms/distillation/loss.js';
-import { resultsIn } from '../../algorithms/thinning/curvature.js';
-import { InputError, messageOf } from '../../common/errors.js';
+import { InputError } from '../../common/errors.js';
 import { quickUniform, range, sum } from '../../common/numbers.js';
-import { present } from '../../common/objects.js';
-import type { Batch, Dataset } from '../../data/dataset.js';
+import type { Batch } from '../../data/dataset.js';
 import { contentKeysOf } from '../../data/image-files.js';
 import { counted } from '../../data/summary.js';
-import { type Images, openImages } from '../../evaluate/image-data.js';
-import { type Inputs, mapInputs, runModel } from '../../nn/inputs.js';
-import { inEvalMode, type Module } from '../../nn/module.js';
+import { ArraySet, checkClasses } from '../../evaluate/array-set.js';
+import type { Images } from '../../evaluate/image-data.js';
+import { logitsLike, METRIC_NAMES } from '../../evaluation/array-metrics.js';
+import { arraysFor, firstOutputOf, itemsOf } from '../../inference/array-model.js';
+import { type Inputs, mapInputs } from '../../nn/inputs.js';
+import type { Module } from '../../nn/module.js';
 import { provenanceOf } from '../../nn/provenance.js';
+import { IMAGE_TASK, imageTaskOf } from '../../runtime/images/image-pipeline.js';
+import { IMAGE_EMBEDDING_TASK } from '../../runtime/images/image-tasks.js';
+import { TASK_KEY } from '../../runtime/tasks/registry.js';
 import { TEMPERATURE } from '../../tasks/distillation.js';
 import { tensor } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
 import { isFloat } from '../../tensor/dtype.js';
-import { tensorsIn, tidy, untracked } from '../../tensor/scope.js';
-import { numbersOf, type Tensor } from '../../tensor/tensor.js';
+import { tensorsIn, tidy } from '../../tensor/scope.js';
+import { numbersOf } from '../../tensor/tensor.js';
 import type { Settings } from '../options.js';
 import { whileServed } from '../served.js';
-import { ArraySet, arraysFor, itemsOf } from './array-set.js';
+import { ArraySources } from './array-sources.js';
 import { affordableSize, checkEnough, paceOn, spareSize } from './set-sizes.js';
 import {
   checkFits,
@@ -35,7 +39,7 @@ import {
 import type { Workload } from './workload.js';
 
 /** A batch has about this many values, within these numbers of examples. */
-const BATCH = { values: 1e6, least: 8, most: 128 };
+const BATCH = { values: 1e6, least: 8, leastOfNumbers: 2, most: 128 };
 /** Of the time, for finding the classes of examples that have to be fetched for that. */
 const SURVEY_SHARE = 0.04;
 const MOST_SURVEYED = 20_000;
@@ -62,32 +66,6 @@ function varied(inputs: Inputs, uniform: () => number): Inputs {
   );
 }
 
-/** Runs the model once, so that a misfit shows now. Returns its first output. */
-function tryOn(model: Module, { inputs }: Batch): Tensor {
-  try {
-    return untracked(() => present(resultsIn(inEvalMode(model, () => runModel(model, inputs))).at(0)));
-  } catch (error) {
-    const shapes = tensorsIn(inputs).map(({ shape }) => `[${shape.join(', ')}]`);
-    throw new InputError(
-      `The model does not run on the data, whose inputs are ${shapes.join(' and ')}: ${messageOf(error)}`,
-    );
-  }
-}
-
-function checkClasses(outputs: Tensor, labels: Tensor | undefined): void {
-  const isClassifier = outputs.ndim === 2 && outputs.size(1) > 1;
-  if (!isClassifier || (labels && (labels.ndim !== 1 || isFloat(labels.dtype)))) {
-    throw new InputError(
-      `The model gives [${outputs.shape.join(', ')}], which with these labels is no choice among classes. Pass your own metric.`,
-    );
-  }
-  if (labels && labels.max().item() >= outputs.size(1)) {
-    throw new InputError(
-      `The data has the label ${labels.max().item()}, but the model only ${counted(outputs.size(1), 'output')}. Use the data that it is for.`,
-    );
-  }
-}
-
 /** The classes of the first examples in `order`: their labels, or else the model's answers. */
 async function classesIn(
   data: Images,
@@ -103,7 +81,8 @@ async function classesIn(
   while (classes.length < wanted.length && performance.now() < end && !signal?.aborted) {
     const indices = wanted.slice(classes.length, classes.length + BATCH.most / 4);
     const batch = await data.batch(indices, { training: false, seed });
-    classes.push(...numbersOf(batch.labels ?? tryOn(model, batch).argmax(1)));
+    const outputs = batch.labels ?? firstOutputOf(model, batch.inputs);
+    classes.push(...numbersOf(batch.labels ?? logitsLike(outputs)(outputs).argmax(1)));
   }
   return classes;
 }
@@ -124,20 +103,23 @@ export async function arrayWorkload(
   earlier: EarlierSplit,
 ): Promise<Workload> {
   const { data, validationData, metric, seed } = settings;
-  if (settings.task !== undefined && settings.task !== 'image-classification') {
+  if (settings.task !== undefined && !imageTaskOf(settings.task)) {
     throw new InputError(
       `The model is no text encoder, so it cannot do ${settings.task}. Leave the task out.`,
     );
   }
   if (settings.use) throw new InputError('--use is for embedders and rerankers of text. Leave it out.');
   const notes: string[] = [];
+  const sources = new ArraySources(model, settings, notes);
+  const { train, validation: own } = await sources.open(data);
+  const given = validationData === undefined ? undefined : await sources.open(validationData);
+  const builtIn = sources.metric ?? 'classes';
+  const isOfNumbers = sources.columns !== undefined;
+  const embedsImages = builtIn === 'vectors' && train.files !== undefined;
+  if (embedsImages)
+    provenanceOf(model).config = { ...provenanceOf(model).config, [TASK_KEY]: IMAGE_EMBEDDING_TASK };
   const config = provenanceOf(model).config ?? {};
-  const open = (source: string | Dataset): Promise<{ train: Images; validation?: Images }> =>
-    typeof source === 'string'
-      ? openImages(source, { model, config }, settings.imageSize, notes)
-      : Promise.resolve({ train: { length: source.length, batch: (...given) => source.batch(...given) } });
-  const { train, validation: own } = await open(data);
-  const given = validationData === undefined ? undefined : await open(validationData);
+  const choosesClasses = !metric && builtIn === 'classes';
   const judgingData = given?.validation ?? given?.train ?? own ?? train;
   const isHeldOut = judgingData === train;
 
@@ -149,23 +131,26 @@ export async function arrayWorkload(
   const fetch = async (indices: number[]): Promise<Batch> =>
     judgingData.batch(indices, { training: false, seed });
   const first = await fetch(order.slice(0, 8));
-  const outputs = tryOn(model, first);
+  const outputs = firstOutputOf(model, first.inputs);
   const values = sum(tensorsIn(first.inputs).map((input) => input.numel() / input.size(0)));
   const setOf = async ({ counted, extra }: Members): Promise<ArraySet> => {
     const indices = [...counted, ...extra].map((at) => order[at]);
     const batch = await fetch(indices);
-    if (!metric) checkClasses(outputs, batch.labels);
+    if (choosesClasses) checkClasses(outputs, batch.labels);
     const examples = indices.map((index, at) => ({
-      inputs: [judgingData.files?.[index] ?? `example ${index}`],
+      inputs: [judgingData.files?.[index] ?? judgingData.nameOf?.(index) ?? `example ${index}`],
       isExtra: at >= counted.length,
     }));
-    return new ArraySet(batch, examples, judgingData.files !== undefined, { metric, config });
+    return new ArraySet(batch, examples, judgingData.files !== undefined && builtIn === 'classes', {
+      metric: metric ?? builtIn,
+      config,
+    });
   };
   const planSplit = async (): Promise<Split> => {
     const probe = await setOf({ counted: range(16), extra: [] });
     const pace = await whileServed(model, first.inputs, false, (original) => paceOn(probe, original));
     const size = Math.min(affordableSize(settings.seconds / pace), spareSize(order.length, isHeldOut));
-    const classes = metric ? [] : await classesIn(judgingData, order, model, settings);
+    const classes = choosesClasses ? await classesIn(judgingData, order, model, settings) : [];
     if (classes.length < 2 * size) return splitInOrder(size, size);
     return stratifiedSets(
       classes.map((label) => [String(label)]),
@@ -198,11 +183,17 @@ export async function arrayWorkload(
       `${counted(others.length - trained.length, 'image')} are copies of those that judge, and so are not trained on`,
     );
   }
-  const batchSize = Math.min(BATCH.most, Math.max(BATCH.least, Math.round(BATCH.values / values)));
+  const batchSize = Math.min(
+    BATCH.most,
+    Math.max(isOfNumbers ? BATCH.leastOfNumbers : BATCH.least, Math.round(BATCH.values / values)),
+  );
   const profiled = itemsOf((await fetch(order.slice(0, batchSize))).inputs, 0, batchSize);
   const hasLabels = first.labels !== undefined;
-  const classMetric = hasLabels ? 'accuracy' : 'agreement with the original';
+  const logitsOf = logitsLike(outputs);
+  const ofImages = embedsImages ? IMAGE_EMBEDDING_TASK : IMAGE_TASK;
+  const task = isOfNumbers || (builtIn !== 'classes' && !embedsImages) ? builtIn : ofImages;
   const digest = createHash('md5').update(`${train.length} ${judgingData.length}`);
+  if (builtIn !== 'classes') digest.update(builtIn);
   for (const array of profiled.arrays) digest.update(array);
   return {
     model,
@@ -210,8 +201,15 @@ export async function arrayWorkload(
     isHeldOut,
     notes,
     sample: first.inputs,
-    task: metric ? 'your own' : 'image-classification',
-    metric: metric ? metric.name.replace(/^(metric)?$/, 'your metric') : classMetric,
+    task: metric ? 'your own' : task,
+    use:
+      isOfNumbers && !metric && !settings.metricName
+        ? `the outputs are taken for ${builtIn}; --metric changes that`
+        : undefined,
+    columns: sources.columns,
+    metric: metric
+      ? metric.name.replace(/^(metric)?$/, 'your metric')
+      : METRIC_NAMES[builtIn][hasLabels ? 0 : 1],
     split,
     choosing: await setOf(split.choosing),
     final: await setOf(split.final),
@@ -223,9 +221,9 @@ export async function arrayWorkload(
       return varied((await train.batch(indices, { training: true, seed: index })).inputs, uniform);
     },
     imitationLoss: (student, teacher) =>
-      metric
-        ? student.map((result, at) => relativeError(result, teacher[at])).reduce((a, b) => a.add(b))
-        : softTargetLoss(student[0].to('float32'), teacher[0].to('float32'), TEMPERATURE),
+      choosesClasses
+        ? softTargetLoss(logitsOf(student[0]), logitsOf(teacher[0]), TEMPERATURE)
+        : student.map((result, at) => relativeError(result, teacher[at])).reduce((a, b) => a.add(b)),
     timeSteps: (served) =>
       served.executor?.timeSteps({ items: profiled.count, arrays: arraysFor(served, profiled.arrays) }) ??
       Promise.resolve(served.steps.map(({ bytes }) => bytes)),

@@ -69,7 +69,7 @@ function factsOf(
   task: TextTask,
   settings: Settings,
 ): TextModelFacts & { tokenizer: Tokenizer } {
-  if (settings.metric) {
+  if (settings.metric ?? settings.metricName) {
     throw new InputError(`A text model is judged by its task's own metric, so leave 'metric' out.`);
   }
   if (task === 'masked-language-modeling') {

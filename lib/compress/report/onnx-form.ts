@@ -2,18 +2,32 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { dynamicQuantizationOf } from '../../algorithms/quantization/dynamic.js';
+import { resultsIn } from '../../algorithms/thinning/curvature.js';
 import { InputError, messageOf } from '../../common/errors.js';
+import { range } from '../../common/numbers.js';
 import { exportAsOnnx } from '../../deployment/onnx.js';
 import type { DivisibleSet } from '../../evaluation/evaluation-set.js';
 import { Evaluator } from '../../evaluation/evaluator.js';
 import { openRunner } from '../../inference/runner.js';
 import { hasRuntime, INSTALL_RUNTIME } from '../../interchange/onnx/peer.js';
+import { Session } from '../../interchange/onnx/runtime.js';
+import { Conv2d } from '../../nn/convolution.js';
+import type { Inputs } from '../../nn/inputs.js';
+import type { Module } from '../../nn/module.js';
+import { ScheduledModifierManager } from '../../schedule/manager.js';
+import { tensorsIn } from '../../tensor/scope.js';
+import type { Tensor } from '../../tensor/tensor.js';
 import type { Workload } from '../data/workload.js';
 import type { Examiner } from '../examiner.js';
 import type { Served } from '../served.js';
 import type { CompressReport } from './report.js';
 import type { Outcome } from './verdict.js';
 
+const ONNX_FILE = 'model.onnx';
+/** transformers.js asks for this one by default in a browser. */
+const QUANTIZED_FILE = 'model_quantized.onnx';
+const STATIC_INT8 = 'modifiers:\n  - !QuantizationModifier { weight_qconfig_kwargs: { strategy: channel } }';
+const CALIBRATION_BATCHES = 4;
 /** Measuring may take this share of the search's time, and always these seconds. */
 const MEASURING = { share: 0.015, least: 1 };
 /** The ONNX form takes about this share of the original's time. */
@@ -33,6 +47,49 @@ export function onnxSecondsFor({ final }: Workload, { pace }: Examiner, searchSe
   return Math.min(USUAL_PACE * pace * final.work, Math.max(MEASURING.least, MEASURING.share * searchSeconds));
 }
 
+async function answersToTexts(
+  set: DivisibleSet<Served>,
+  folder: string,
+  served: Served,
+  task: string,
+): Promise<unknown> {
+  const runner = await openRunner(folder, task, undefined, folder);
+  return set.answerAll({ ...served, runner }).finally(() => runner.close());
+}
+
+async function answersToArrays(set: DivisibleSet<Served>, folder: string, served: Served): Promise<unknown> {
+  const session = await Session.open(path.join(folder, ONNX_FILE));
+  const runExport = async (inputs: Inputs): Promise<Tensor> => {
+    const named = tensorsIn(inputs).map((input, at) => [session.inputNames[at], input] as const);
+    return resultsIn(await session.run(Object.fromEntries(named)))[0];
+  };
+  return set.answerAll({ ...served, runExport }).finally(() => session.close());
+}
+
+/** Convolutions need fixed scales to run in int8, which some of the data sets. */
+async function calibrated(model: Module, workload: Workload): Promise<Module> {
+  const copy = model.clone();
+  const calibrationData = await Promise.all(
+    range(CALIBRATION_BATCHES).map(async (at) => workload.batchAt(at)),
+  );
+  ScheduledModifierManager.fromYaml(STATIC_INT8).apply(copy, { calibrationData });
+  return copy;
+}
+
+async function exportResult(
+  { workload, student: { model } }: Outcome,
+  folder: string,
+  int8: boolean,
+): Promise<void> {
+  const { sample, text } = workload;
+  if (int8 && !text && model.modules().some((layer) => layer instanceof Conv2d)) {
+    await exportAsOnnx(await calibrated(model, workload), folder, { sample });
+  } else {
+    await exportAsOnnx(model, folder, { sample, int8 });
+  }
+  if (text && int8) fs.cpSync(path.join(folder, ONNX_FILE), path.join(folder, QUANTIZED_FILE));
+}
+
 async function measure(
   { workload, examiner, student }: Outcome,
   folder: string,
@@ -43,14 +100,12 @@ async function measure(
   const isWhole = affordable >= 0.99 * USUAL_PACE;
   const set = isWhole ? answered.set : answered.set.part(affordable / (1 + USUAL_PACE));
   const before = isWhole ? answered.before : await set.answerAll(examiner.original);
-  const runner = await openRunner(folder, workload.task, undefined, folder);
-  const after = await set
-    .answerAll({ model: student.model, runner, steps: [], bytes: 0 })
-    .finally(() => runner.close());
+  const answer = workload.text ? answersToTexts : answersToArrays;
+  const after = await answer(set, folder, { model: student.model, steps: [], bytes: 0 }, workload.task);
   return {
     kept: new Evaluator(set.graderOf(before), before).keptBy(after),
     examples: set.length,
-    bytes: fs.statSync(path.join(folder, 'model.onnx')).size,
+    bytes: fs.statSync(path.join(folder, ONNX_FILE)).size,
   };
 }
 
@@ -61,11 +116,9 @@ export async function writeOnnx(
   answered: Answered,
   searchSeconds: number,
 ): Promise<OnnxOutcome> {
-  const { sample, text } = outcome.workload;
-  const { model } = outcome.student;
-  const int8 = text !== undefined && dynamicQuantizationOf(model) !== undefined;
+  const int8 = dynamicQuantizationOf(outcome.student.model) !== undefined;
   try {
-    await exportAsOnnx(model, folder, { sample, int8 });
+    await exportResult(outcome, folder, int8);
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
     fs.rmSync(folder, { recursive: true, force: true });

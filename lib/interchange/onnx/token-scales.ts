@@ -60,14 +60,29 @@ function encodeTokens(rewrite: Rewrite, input: string): Encoded {
   };
 }
 
-function quantizeProduct(rewrite: Rewrite, { levels, zero, scales }: Encoded, matrix: Tensor): void {
+function quantizeProduct(
+  rewrite: Rewrite,
+  { levels, zero, scales }: Encoded,
+  matrix: Tensor,
+  bias: string | undefined,
+): void {
   const { weight, scales: weightScales } = quantizeRows(matrix.t(), HIGHEST_WEIGHT);
   const sums = rewrite.op('MatMulInteger', [levels, rewrite.constant('weight', weight.t()), zero]);
   const floats = rewrite.op('Cast', [sums], { to: ELEMENT_TYPES.float32 });
-  rewrite.op('Mul', [
+  const products = rewrite.op('Mul', [
     rewrite.op('Mul', [floats, rewrite.constant('scales', weightScales.div(HIGHEST_INPUT))]),
     scales,
   ]);
+  if (bias) rewrite.op('Add', [products, bias]);
+}
+
+/** The `[inputs, outputs]` that a node multiplies its first input by, if it is such a product. */
+function factorOf(node: NodeProto, matrix: Tensor | undefined): Tensor | undefined {
+  if (node.opType === 'MatMul') return matrix;
+  const isPlain =
+    numberOf(node, 'transA', 0) === 0 && numberOf(node, 'alpha', 1) === 1 && numberOf(node, 'beta', 1) === 1;
+  if (node.opType !== 'Gemm' || !isPlain) return undefined;
+  return numberOf(node, 'transB', 0) === 1 ? matrix?.t() : matrix;
 }
 
 function quantizeTable(rewrite: Rewrite, indices: string, table: Tensor): void {
@@ -89,9 +104,9 @@ export function quantizeByToken(model: Model): number {
   let count = 0;
   for (const node of [...editor.nodes]) {
     discarding(() => {
-      const [first, second] = inputsOf(node);
+      const [first, second, bias] = inputsOf(node) as [string, string, string?];
       const rewrite = new Rewrite(editor, node);
-      const weight = node.opType === 'MatMul' ? matrixNamed(second) : undefined;
+      const weight = factorOf(node, matrixNamed(second));
       const table =
         node.opType === 'Gather' && numberOf(node, 'axis', 0) === 0 ? matrixNamed(first) : undefined;
       if (weight && isWorthInt8(weight.t())) {
@@ -99,6 +114,7 @@ export function quantizeByToken(model: Model): number {
           rewrite,
           getOrAdd(encoded, first, () => encodeTokens(rewrite, first)),
           weight,
+          bias,
         );
       } else if (table && table.size(0) >= FEWEST_TABLE_ROWS) {
         quantizeTable(rewrite, second, table);

@@ -54,7 +54,10 @@ export class ScriptModel extends ScriptModule {
         randint(idCounts.has(position) ? 0 : 1, idCounts.get(position) ?? 2, [batchSize, length]);
       return idCounts.has(0) ? range(required.length).map(inputAt) : undefined;
     };
-    return { ...super[ABILITIES](), head: this.origin.head, sample };
+    const parameterNames = this.program.methods.forward?.parameters
+      .slice(1)
+      .flatMap(({ name, fallback }) => (fallback === undefined ? name : []));
+    return { ...super[ABILITIES](), head: this.origin.head, sample, parameterNames };
   }
 
   override forward(...inputs: unknown[]): unknown {

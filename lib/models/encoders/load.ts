@@ -17,7 +17,13 @@ import { SENTENCE_KEY } from '../../runtime/tasks/sentence-settings.js';
 import { TASKS } from '../../tasks/registry.js';
 import { familyOf, maxTokensOf } from '../registry.js';
 import { FIRST_TIER } from './first-tier.js';
-import { asEmbedder, asReranker, hasModuleList, moduleSettingsIn } from './sentence-folder.js';
+import {
+  asEmbedder,
+  asReranker,
+  checkScoresAlone,
+  hasModuleList,
+  moduleSettingsIn,
+} from './sentence-folder.js';
 import { TextModel } from './text-model.js';
 
 /** Buffers that follow from the config, and quantizers that are rebuilt. */
@@ -63,7 +69,9 @@ function whyReplaced(checkpoint: Checkpoint, model: TextModel, newHead: boolean)
 
 /** The task that a checkpoint serves when none is named. One with no head gives embeddings. */
 export function ownTaskOf({ config, weights, root }: Checkpoint): TextTask {
-  const task = servedTaskOf(config, moduleSettingsIn(root));
+  const settings = moduleSettingsIn(root);
+  if (settings.model_type === 'CrossEncoder') checkScoresAlone(root);
+  const task = servedTaskOf(config, settings);
   // Embedders often keep the class name of the model that they were trained from.
   const hasWordHead = [...weights.tensors.keys()].some((name) =>
     /lm_head|predictions|vocab_|^decoder\./.test(name),

@@ -26,6 +26,7 @@ import { withoutNulls } from '../read-config.js';
 import { familyOf } from '../registry.js';
 import { cardPromptsOf } from './card-prompts.js';
 import { readEncoderConfig } from './config.js';
+import { checkEncoderSettings } from './encoder-settings.js';
 
 type Files = Provenance['files'];
 
@@ -52,6 +53,8 @@ const ACTIVATION_CLASSES = {
   SiLU: 'silu',
 } as const;
 const SETTINGS_FILES = ['modules.json', 'sentence_bert_config.json', 'config_sentence_transformers.json'];
+
+const SETFIT_HEAD = 'model_head.pkl';
 
 const className = z.string().transform((name) => name.slice(name.lastIndexOf('.') + 1));
 const mode = z.enum(POOLING_MODES.map(([name]) => name));
@@ -196,6 +199,12 @@ export function asEmbedder(
   const { root, folder, location } = checkpoint;
   const modules = hasModuleList(root) ? readChecked(SCHEMAS.list, path.join(root, 'modules.json')) : [];
   const encoder = readChecked(SCHEMAS.encoder, path.join(folder, 'sentence_bert_config.json'), true);
+  checkEncoderSettings(folder, 'feature-extraction');
+  if (fs.existsSync(path.join(root, SETFIT_HEAD))) {
+    warn(
+      `${location} is a SetFit classifier. Its head, ${SETFIT_HEAD}, needs Python, so it gives its vectors and no classes.`,
+    );
+  }
   const maxLength = Math.min(encoder.max_seq_length ?? tokenizerLimitOf(files, maxTokens), maxTokens);
   // sentence-transformers' files have no place for this.
   const { onlyFor, defaultPrompt } = sentenceSettingsIn(checkpoint.config);
@@ -245,17 +254,36 @@ export function asEmbedder(
   return described(settings, filesFromTop(checkpoint, files));
 }
 
+/** Refuses a CrossEncoder whose score comes from modules after its encoder. */
+export function checkScoresAlone(root: string): void {
+  const [, ...others] = hasModuleList(root) ? readChecked(SCHEMAS.list, path.join(root, 'modules.json')) : [];
+  if (others.length > 0) {
+    throw new InputError(
+      `${root} is a reranker whose score comes from the modules ${printable(others.map(({ type }) => type).join(', '))}. Only one with a head for sequence classification is supported.`,
+    );
+  }
+  checkEncoderSettings(root, 'sequence-classification');
+}
+
 /** A checkpoint as a reranker, which has one output and none of an embedder's modules. */
 export function asReranker({ root }: Checkpoint, config: Config, files: Files, maxTokens: number): Described {
   const settings = moduleSettingsIn(root);
+  const isCrossEncoder = settings.model_type === 'CrossEncoder';
+  if (isCrossEncoder) checkScoresAlone(root);
+  const own = isCrossEncoder
+    ? readChecked(SCHEMAS.model, path.join(root, 'config_sentence_transformers.json'))
+    : undefined;
   const isOwn = (name: string): boolean =>
-    settings.model_type === 'CrossEncoder' || !(SETTINGS_FILES.includes(name) || /^\d+_\w+\//.test(name));
+    isCrossEncoder || !(SETTINGS_FILES.includes(name) || /^\d+_\w+\//.test(name));
   const { num_labels: _, ...rest } = config;
   return {
     config: {
       ...(labelsOf(config).length === 1 ? config : { ...rest, ...labelConfig(['score']) }),
       ...(typeof settings.activation_fn === 'string' && {
         sentence_transformers: { activation_fn: settings.activation_fn },
+      }),
+      ...(own?.default_prompt_name && {
+        [SENTENCE_KEY]: { prompts: own.prompts, defaultPrompt: own.default_prompt_name },
       }),
       max_seq_length: numberIn(config, 'max_seq_length') ?? tokenizerLimitOf(files, maxTokens),
     },

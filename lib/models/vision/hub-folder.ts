@@ -3,11 +3,17 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { InputError } from '../../common/errors.js';
 import { packageRoot, readJsonObject, readText } from '../../common/files.js';
-import { asText, isJsonObject, type Json } from '../../common/objects.js';
+import { asText, isJsonObject, type Json, mapValues, parseJson } from '../../common/objects.js';
 import { labelConfig } from '../../nn/class-names.js';
+import type { Provenance } from '../../nn/provenance.js';
 import type { Config } from '../../runtime/format/config.js';
 import { IMAGENET } from '../../runtime/images/geometry.js';
-import { checkedProcessing, type ImageProcessing, PROCESSING_KEY } from '../../runtime/images/processing.js';
+import {
+  checkedProcessing,
+  type ImageProcessing,
+  ownProcessingOf,
+  PROCESSING_KEY,
+} from '../../runtime/images/processing.js';
 
 /** transformers' file of image settings. */
 export const PROCESSOR_FILE = 'preprocessor_config.json';
@@ -132,4 +138,30 @@ export function hubImageConfig(folder: string, config: Config): Config {
   return processor && !('sampling_rate' in processor)
     ? withProcessing(fromProcessor(processor, config.model_type))
     : {};
+}
+
+/** A model's config and files, with the size of image that it was last trained at in the place of its first. */
+export function describedAtOwnSize({ config = {}, files }: Provenance): {
+  config: Config;
+  files: Provenance['files'];
+} {
+  const own = ownProcessingOf(config);
+  const first = own && checkedProcessing(config[PROCESSING_KEY], 'config.json');
+  if (!own || !first || own.size.height === first.size.height) return { config, files };
+  const scaled = (size: Json): Json =>
+    isJsonObject(size)
+      ? mapValues(size, scaled)
+      : size && Math.round((Number(size) * own.size.height) / first.size.height);
+  const rewritten = (contents: string | Uint8Array): string => {
+    const settings = parseJson(Buffer.from(contents).toString()) as Config;
+    return JSON.stringify(
+      mapValues(settings, (value, key) => (/^(crop_)?size$/.test(key) ? scaled(value) : value)),
+      null,
+      2,
+    );
+  };
+  return {
+    config: { ...config, [PROCESSING_KEY]: own },
+    files: mapValues(files, (contents, name) => (name === PROCESSOR_FILE ? rewritten(contents) : contents)),
+  };
 }

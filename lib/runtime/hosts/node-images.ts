@@ -1,6 +1,7 @@
 // Decoding images, with sharp. It is an optional peer, so it is loaded only when an image arrives.
 import type Sharp from 'sharp';
 import type { Pixels } from '../images/resampling.js';
+import { pixelsOf } from '../images/sources.js';
 import { importUnseen } from './node-import.js';
 import { InputError, messageOf, SetupError } from '../support/errors.js';
 
@@ -21,6 +22,17 @@ async function loadSharp(): Promise<typeof Sharp> {
   }
 }
 
+/** By Pillow's formula. libvips would go through a printer's profile. */
+async function fromInks(source: ReturnType<typeof Sharp>, channels: number): Promise<Pixels> {
+  const raw = source.pipelineColourspace('cmyk').toColourspace('cmyk').raw({ depth: 'uchar' });
+  const { data, info } = await raw.toBuffer({ resolveWithObject: true });
+  for (let at = 0; at < data.length; at += 4) {
+    const light = 1 - data[at + 3] / 255;
+    for (let ink = at; ink < at + 3; ink++) data[ink] = Math.round((255 - data[ink]) * light);
+  }
+  return pixelsOf({ data, width: info.width, height: info.height }, channels);
+}
+
 /** Upright, with no alpha, and with its colour profile left aside, as Pillow opens it. */
 export async function decodeImage(
   image: string | Uint8Array,
@@ -35,6 +47,7 @@ export async function decodeImage(
       ignoreIcc: true,
       limitInputPixels: mostPixels ?? true,
     }).removeAlpha();
+    if ((await source.metadata()).space === 'cmyk') return await fromInks(source, channels);
     const { data, info } = await source
       .toColourspace(channels === 1 ? 'b-w' : 'srgb')
       .raw({ depth: 'uchar' })

@@ -7,8 +7,9 @@ import { host } from '../hosts/current.js';
 import { type ImageInternals, INTERNALS } from '../internals.js';
 import { InputError } from '../support/errors.js';
 import { checkPositiveInteger } from '../support/numbers.js';
-import { asText, checkOptions, toList } from '../support/objects.js';
+import { checkOptions, toList } from '../support/objects.js';
 import { scoresOf } from '../tasks/scores.js';
+import { embedsImages, IMAGE_EMBEDDING_TASK, isImageEmbeddingTask } from './image-tasks.js';
 import { type ImageProcessing, prepareImage, processingOf } from './processing.js';
 import { checkedImage, copyOf, type ImageSource } from './sources.js';
 
@@ -41,9 +42,14 @@ export interface ImageEngine {
   close(): Promise<void>;
 }
 
-/** True for the task's name, in any case and with `-` or `_`. */
-export const isImageTask = (task: unknown): boolean =>
-  typeof task === 'string' && /^image[-_]classification$/i.test(task);
+/** The task for images that has this name, in any case and with `-` or `_`. */
+export function imageTaskOf(task: unknown): string | undefined {
+  if (isImageEmbeddingTask(task)) return IMAGE_EMBEDDING_TASK;
+  return typeof task === 'string' && /^image[-_]classification$/i.test(task) ? IMAGE_TASK : undefined;
+}
+
+/** True for the name of either. */
+export const isImageTask = (task: unknown): boolean => imageTaskOf(task) !== undefined;
 
 /** The shape of the images that a program classifies, if it does. */
 export function imageShapeIn(signature: Signature): number[] | undefined {
@@ -99,7 +105,8 @@ export class ImagePipeline {
     return {
       gate: this.gate,
       yieldToEventLoop: host.yieldToEventLoop.bind(host),
-      classify: (bytes, topK, mostPixels, signal) => this.classify(bytes, topK, signal, mostPixels),
+      classify: async (bytes, topK, mostPixels, signal) =>
+        this.classesOf(await this.outputsOf(bytes, signal, mostPixels), topK),
     };
   }
 
@@ -113,18 +120,44 @@ export class ImagePipeline {
     return this.labels.at(index) ?? `LABEL_${index}`;
   }
 
-  private async classify(
+  private async outputsOf(
     image: ImageSource,
-    topK: number,
     signal: AbortSignal | undefined,
     mostPixels?: number,
-  ): Promise<ImageClassification> {
+  ): Promise<Float32Array> {
     signal?.throwIfAborted();
-    const pixels = await prepareImage(image, this.processing, { signal, mostPixels });
-    const ranked = scoresOf(await this.engine.run(pixels, signal), this.config)
+    return this.engine.run(await prepareImage(image, this.processing, { signal, mostPixels }), signal);
+  }
+
+  private classesOf(logits: Float32Array, topK: number): ImageClassification {
+    const ranked = scoresOf(logits, this.config)
       .map((score, index) => ({ label: this.labelOf(index), score }))
       .sort((a, b) => b.score - a.score);
     return { ...ranked[0], top: ranked.slice(0, topK) };
+  }
+
+  /** @internal What `finish` makes of the outputs for an image, or for each of an array. */
+  async answer(
+    given: unknown,
+    signal: AbortSignal | undefined,
+    finish: (outputs: Float32Array) => unknown,
+  ): Promise<unknown> {
+    const images = toList(given).map(checkedImage).map(copyOf);
+    const results = new Array<unknown>(images.length);
+    let next = 0;
+    // Some images are decoded while others are in the model.
+    const takeImages = async (): Promise<void> => {
+      for (let at = next++; at < images.length; at = next++) {
+        try {
+          results[at] = finish(await this.outputsOf(images[at], signal));
+        } catch (error) {
+          next = images.length;
+          throw error;
+        }
+      }
+    };
+    await this.gate.pass(signal, () => Promise.all(images.slice(0, IMAGES_AT_ONCE).map(takeImages)));
+    return Array.isArray(given) ? results : results[0];
   }
 
   /** One result for one image; an array of them for an array. */
@@ -134,16 +167,7 @@ export class ImagePipeline {
     // `files.map(predict)` passes an index here.
     if (typeof options === 'object') checkOptions('predict', options, ['topK', 'signal']);
     const topK = checkPositiveInteger('topK', options?.topK ?? 5);
-    const images = toList(given).map(checkedImage).map(copyOf);
-    const signal = options?.signal;
-    const results: ImageClassification[] = [];
-    await this.gate.pass(signal, async () => {
-      for (let start = 0; start < images.length; start += IMAGES_AT_ONCE) {
-        const some = images.slice(start, start + IMAGES_AT_ONCE);
-        results.push(...(await Promise.all(some.map((image) => this.classify(image, topK, signal)))));
-      }
-    });
-    return Array.isArray(given) ? results : results[0];
+    return this.answer(given, options?.signal, (logits) => this.classesOf(logits, topK));
   }
 
   /** Answers the calls that it has accepted, and then frees the memory and the threads. */
@@ -152,13 +176,12 @@ export class ImagePipeline {
   }
 }
 
-/** Refuses a config that says its model gives features, and no classes. */
-export function checkClassifies({ architectures }: Config, source: string): void {
-  if (Array.isArray(architectures) && /^(ViT|Dinov2|ResNet)Model$/.test(asText(architectures[0] ?? ''))) {
-    throw new InputError(
-      `${source} has no head for ${IMAGE_TASK}. Fine-tune it first; its features come from models.fromPretrained, or Model.load.`,
-    );
-  }
+/** Refuses to classify with a model whose config says that it gives features. */
+export function checkImageTask(config: Config, task: unknown, source: string): void {
+  if (imageTaskOf(task) !== IMAGE_TASK || !embedsImages(config)) return;
+  throw new InputError(
+    `${source} has no head for ${IMAGE_TASK}. Leave the task out to embed images with it, or fine-tune it first.`,
+  );
 }
 
 /** A stored classifier of images, loaded by `executor`, as a pipeline. */
@@ -168,7 +191,6 @@ export function storedImagePipeline(
   executor: Executor,
   maxQueue: number,
 ): ImagePipeline {
-  checkClassifies(config, name);
   const shape = imageShapeIn(executor.signature);
   if (shape) return new ImagePipeline(engineOf(executor, shape), config, maxQueue);
   throw new InputError(

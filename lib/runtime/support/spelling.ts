@@ -2,7 +2,7 @@ import { listSome } from './errors.js';
 import { range } from './numbers.js';
 
 /** The fewest insertions, deletions and changes that make one text of another (Levenshtein, 1965). */
-function distance(from: string, to: string): number {
+export function editDistance(from: string, to: string): number {
   let above = range(to.length + 1);
   for (let row = 1; row <= from.length; row++) {
     const costs = [row];
@@ -19,7 +19,9 @@ function distance(from: string, to: string): number {
 export function suggest(wrong: string, valid: Iterable<string>): string {
   const candidates = [...valid];
   if (candidates.length === 0) return '';
-  const distances = candidates.map((name) => distance(wrong.slice(0, 200).toLowerCase(), name.toLowerCase()));
+  const distances = candidates.map((name) =>
+    editDistance(wrong.slice(0, 200).toLowerCase(), name.toLowerCase()),
+  );
   const least = distances.reduce((a, b) => Math.min(a, b));
   const nearest = candidates[distances.indexOf(least)];
   // Every modifier's name ends alike, which says nothing of nearness.

@@ -4,7 +4,7 @@ import { range } from '../support/numbers.js';
 import { mapInTurns } from '../support/turns.js';
 import type { TextTokenizer, Token } from '../tokenizer/token.js';
 import { sectionsOf, utf16OffsetsOf } from './sections.js';
-import { type Runner, type ServedTask, textField } from './task.js';
+import { type Runner, type ServedTask, type TaskOptions, textField } from './task.js';
 import { inWholeWords } from './words.js';
 
 const MAX_ANSWER_TOKENS = 30;
@@ -107,8 +107,13 @@ function bestOf(candidates: Candidate[]): ExtractedAnswer {
   return { answer: best.answer, score: best.score, start: best.start, end: best.end };
 }
 
-async function predict(runner: Runner, inputs: readonly Question[]): Promise<ExtractedAnswer[]> {
+async function predict(
+  runner: Runner,
+  inputs: readonly Question[],
+  options: TaskOptions = {},
+): Promise<ExtractedAnswer[]> {
   const { config, tokenizer, maxLength, signal } = runner;
+  const { allowNoAnswer = config.allows_no_answer === true } = options;
   const stride = numberIn(config, 'doc_stride') ?? 128;
   const readings = inputs.map((input) => ({
     question: textField(input, 'question').slice(0, MOST_QUESTION_CHARACTERS * maxLength),
@@ -130,7 +135,7 @@ async function predict(runner: Runner, inputs: readonly Question[]): Promise<Ext
     const answer = (at: number): void => {
       const context = contexts[at];
       const own = logits.splice(0, windows[at].length);
-      const found = bestAnswer(context, windows[at], own, config.allows_no_answer === true);
+      const found = bestAnswer(context, windows[at], own, allowNoAnswer);
       const toUtf16 = utf16OffsetsOf(context);
       const { start, end } = inWholeWords(context, { start: toUtf16(found.start), end: toUtf16(found.end) });
       const offset = start === end ? 0 : unfinished[at].sections[round].start;
@@ -153,5 +158,6 @@ export const SERVED_QUESTION_ANSWERING: ServedTask<Question, ExtractedAnswer> = 
   aliases: ['qa'],
   head: { classSuffix: 'ForQuestionAnswering', outputNames: ['start_logits', 'end_logits'] },
   predict,
+  optionNames: ['allowNoAnswer'],
   readsWholeTexts: true,
 };

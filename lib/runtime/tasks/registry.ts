@@ -57,7 +57,8 @@ type Hyphenated<Name extends string> = Name extends `${infer Start}_${infer Rest
 /** Any string that is not known until the program runs, and a literal only if it names a task. */
 export type KnownTask<Given extends string> = string extends Given
   ? Given
-  : Hyphenated<Lowercase<Given>> extends TextTask | TaskAlias | 'image-classification'
+  : Hyphenated<Lowercase<Given>> extends
+        TextTask | TaskAlias | 'image-classification' | 'image-feature-extraction'
     ? Given
     : TextTask;
 

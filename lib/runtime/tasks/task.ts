@@ -62,6 +62,8 @@ export interface EmbeddingOptions {
 export interface TaskOptions extends EmbeddingOptions {
   /** For a reranker: gives only so many of the best documents. */
   topK?: number;
+  /** For a model that has learnt questions with no answer, as SQuAD 2 has: lets it give an empty one. */
+  allowNoAnswer?: boolean;
 }
 
 /** A task as it is served. */

@@ -5,6 +5,7 @@ import { asText, type Json, present } from '../support/objects.js';
 import { mapInTurns } from '../support/turns.js';
 import { encoderOf } from './length.js';
 import { sigmoid } from './scores.js';
+import { promptNamed, sentenceSettingsIn } from './sentence-settings.js';
 import { type Runner, type ServedTask, type TaskOptions, textField } from './task.js';
 
 /** However long a list is, so many of its pairs are tokenized at a time. */
@@ -65,6 +66,7 @@ async function predict(
     );
   }
   const scoreOf = scoringOf(config);
+  const prompt = promptNamed(sentenceSettingsIn(config));
   const pairs = inputs.map(pairsIn);
   const all = pairs.flat();
   const logits: number[] = [];
@@ -72,7 +74,7 @@ async function predict(
     const some = all.slice(start, start + PAIRS_AT_ONCE);
     const sequences = await mapInTurns(
       some,
-      ([query, pair]) => encoder.encode(query, { pair, maxLength }),
+      ([query, pair]) => encoder.encode(prompt + query, { pair, maxLength }),
       runner.signal,
     );
     logits.push(...(await runner.logits(sequences, ([[logit]]) => logit)));

@@ -1,7 +1,7 @@
 // The tasks that text-embeddings-inference lacks, in the forms of the Hugging Face hub's own API.
 import { memberOf } from '../../support/errors.js';
 import { type Json, present, toList } from '../../support/objects.js';
-import { either, OBJECT, objectWith, optional, TEXT, TEXTS, wholeNumber } from '../fields.js';
+import { either, FLAG, OBJECT, objectWith, optional, TEXT, TEXTS, wholeNumber } from '../fields.js';
 import { Refusal } from '../refusal.js';
 import { checked, type Exchange, post, type Route, withinLimit } from '../route.js';
 import type { Task } from '../served-model.js';
@@ -50,10 +50,14 @@ const ANSWER = post(
   { path: '/question-answering', summary: "Finds a question's answer in a context", dialect: 'tei' },
   { inputs: objectWith({ question: TEXT, context: TEXT }), ...PARAMETERS },
   async ({ inputs: { question, context }, parameters = {} }, exchange) => {
-    checked(parameters, {}, exchange);
+    const { handle_impossible_answer: allowNoAnswer } = checked(
+      parameters,
+      { handle_impossible_answer: optional(FLAG) },
+      exchange,
+    );
     const [found] = await exchange
       .modelFor('question-answering')
-      .ask('question-answering', [{ question, context }], exchange);
+      .ask('question-answering', [{ question, context }], exchange, { allowNoAnswer });
     const offsetOf = codePointOffsetsOf(context);
     return { ...found, start: offsetOf(found.start), end: offsetOf(found.end) };
   },
