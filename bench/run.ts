@@ -14,6 +14,7 @@ import { embeddingsTable } from './embeddings.js';
 import { ggufTable } from './gguf.js';
 import { importedTable } from './imported.js';
 import { describeCpu, describeVersions } from './machine.js';
+import { modelsTable } from './models.js';
 import { depthTable, oneshotTable } from './oneshot.js';
 import { passagesTable } from './passages.js';
 import { peerPython } from './python-peers.js';
@@ -32,6 +33,7 @@ const TABLES: Record<string, Table> = {
   verdict: verdictTable,
   passages: passagesTable,
   search: searchTable,
+  models: modelsTable,
   runtime: runtimeTable,
   serving: servingTable,
   start: startTable,
