@@ -3,8 +3,18 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { arange, manualSeed, nn, optim, randn, ScheduledModifierManager, tensor } from 'sparsetorch';
+import {
+  arange,
+  manualSeed,
+  nn,
+  optim,
+  randn,
+  ScheduledModifierManager,
+  tensor,
+  readStateDict,
+} from 'sparsetorch';
 import { expect, onTestFinished, vi } from 'vitest';
+import { writeSafetensors } from '../dist/formats/safetensors.js';
 
 export const root = fileURLToPath(new URL('..', import.meta.url));
 export const sample = path.join(root, 'data/fashion-mnist');
@@ -155,3 +165,18 @@ export async function instructionSets() {
 }
 
 export const isComposite = process.env.SPARSETORCH_KERNELS === 'composite';
+
+/** A tiny DINOv2 with no head, for images of this side. */
+export function imageEmbedder(side = 32) {
+  const [source, folder] = [path.join(root, 'test/fixtures/images/dinov2'), scratch()];
+  const weights = Object.entries(readStateDict(path.join(source, 'model.safetensors')));
+  writeSafetensors(
+    path.join(folder, 'model.safetensors'),
+    Object.fromEntries(weights.filter(([name]) => !name.startsWith('classifier'))),
+  );
+  const config = JSON.parse(fs.readFileSync(path.join(source, 'config.json'), 'utf8'));
+  writeFile('config.json', JSON.stringify({ ...config, architectures: ['Dinov2Model'] }), folder);
+  const size = { height: side, width: side };
+  writeFile('preprocessor_config.json', JSON.stringify({ size, crop_size: size }), folder);
+  return folder;
+}

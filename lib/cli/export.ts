@@ -11,7 +11,7 @@ import { exportGguf, GGUF_FILE, GGUF_TYPES, type GgufOptions } from '../deployme
 import { Checkpoint } from '../formats/checkpoint.js';
 import { locateModel } from '../hub/locate.js';
 import { loadForServing } from '../inference/runner.js';
-import { checkpointOfOnnxEncoder } from '../models/encoders/from-onnx.js';
+import { checkpointOfImportedEncoder } from '../inference/imported-encoder.js';
 import { hasModuleList } from '../models/encoders/sentence-folder.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { canEncode, modelKindOf } from '../models/registry.js';
@@ -70,7 +70,8 @@ async function sampleOf(
 /** With `findsTask`, a text model with no head of its own is an embedder. */
 function loadForExport(source: string, { task, archKey }: Flags, findsTask: boolean): Module {
   const location = locateModel(source);
-  const checkpoint = isDirectory(location) ? new Checkpoint(location) : checkpointOfOnnxEncoder(location);
+  const checkpoint =
+    checkpointOfImportedEncoder(location) ?? (isDirectory(location) ? new Checkpoint(location) : undefined);
   const wanted = task === undefined ? undefined : findTask(task);
   const isText =
     checkpoint &&

@@ -16,7 +16,7 @@ import { tidy } from '../tensor/scope.js';
 import { Tensor } from '../tensor/tensor.js';
 
 /** Constants and inputs must outlive a run unchanged, and a view must allow for another layout. */
-function replayable(node: Node): Node[] {
+export function replayable(node: Node): Node[] {
   if (/^(_unsafe_)?view$/.test(node.kind) && node.operator.parameters[1].name === 'size') {
     return [createNode('reshape', { self: inputOf(node), shape: node.args[1] }, node.outputs[0], node.scope)];
   }

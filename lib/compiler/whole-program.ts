@@ -1,6 +1,6 @@
 // A model as one program of the runtime's, with nothing left for libtorch.
 import { highestLevels } from '../algorithms/quantization/dynamic.js';
-import { InputError, listSome } from '../common/errors.js';
+import { listSome } from '../common/errors.js';
 import { range } from '../common/numbers.js';
 import { uniqueBy } from '../common/objects.js';
 import { captureGraph } from '../graph/capture.js';
@@ -26,21 +26,10 @@ import { isTensor, type Tensor } from '../tensor/tensor.js';
 import { fuseAttention } from './attention.js';
 import type { RuleContext } from './layers.js';
 import { withLinears } from './products.js';
+import { NoRuntimeStepError } from './refusal.js';
 import { repeatedRowsOf, take } from './rules.js';
 import { Section } from './section.js';
 import { exitOf } from './sections.js';
-
-/** The runtime has no step for some of a model. */
-export class NoRuntimeStepError extends InputError {
-  /** The cause, without the remedy. */
-  readonly problem: string;
-
-  constructor(reason: string) {
-    const problem = `The runtime cannot run this model: ${reason}`;
-    super(`${problem}. Use compile(), or export it with --format onnx.`);
-    this.problem = problem;
-  }
-}
 
 /** The section, and the nodes that did not fit though their inputs were there. */
 function attempt(

@@ -18,6 +18,8 @@ export interface Move {
   /** The share of long texts' tokens that it skips from now on, and the most that it reads of a text. */
   skippedShare?: number;
   maxLength?: number;
+  /** The side of a vision transformer's patches, in pixels. */
+  patchSize?: number;
   /** The kind of tiny student that took the original's place. */
   tinyStudent?: string;
   /** The kind of tiny student that answers first, and the share of the examples that choose which it passes on. */

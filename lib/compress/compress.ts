@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { InputError } from '../common/errors.js';
 import { present } from '../common/objects.js';
 import { formatDuration } from '../common/progress.js';
-import { NoRuntimeStepError } from '../compiler/whole-program.js';
+import { NoRuntimeStepError } from '../compiler/refusal.js';
 import { storedTokenizerOf } from '../deployment/runtime.js';
 import { join, type ProcessGroup } from '../distributed/process-group.js';
 import type { CausalLM } from '../models/decoders/causal-lm.js';

@@ -72,6 +72,14 @@ export function sparseWeightsOf(model: Module): Map<string, Tensor> {
   return new Map(prunableParameters(model).filter(isSparse));
 }
 
+/** A student with larger patches shares only the class token with its teacher. */
+function stateError(state: Tensor, wanted: Tensor): Tensor {
+  const hasSameTokens = state.ndim < 3 || state.size(1) === wanted.size(1);
+  return hasSameTokens
+    ? relativeError(state, wanted)
+    : relativeError(state.select(1, 0), wanted.select(1, 0));
+}
+
 /** Frees a model's tensors now. */
 export function release(model: Module): void {
   for (const [, values] of model.namedState()) values.dispose();
@@ -108,7 +116,7 @@ export class Distiller {
     const onDevice = (values: Tensor): Tensor => values.to(this.device);
     const kept = keptFeaturesOf(student, this.workload.model);
     const wanted = batch.states.map((state) => onDevice(kept ? state.indexSelect(-1, kept) : state));
-    const errors = states.map((state, at) => relativeError(state, wanted[at]));
+    const errors = states.map((state, at) => stateError(state, wanted[at]));
     const imitation = this.workload.imitationLoss(results, batch.results.map(onDevice));
     return errors.reduce((loss, error) => loss.add(error, { alpha: STATE_GAIN / errors.length }), imitation);
   }

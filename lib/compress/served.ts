@@ -51,7 +51,8 @@ export async function serve(model: Module, sample: Inputs, inRuntime: boolean = 
   if (!inRuntime) return inLibtorch(model);
   const program = programOf(model, sample, false);
   let layer = '';
-  const steps = program.steps.map((step) => {
+  const steps = program.steps.map((step, at) => {
+    const isShared = step.weight && program.steps.findIndex(({ weight }) => weight === step.weight) < at;
     layer = step.name ?? layer;
     const growsWithLayer = step.name !== undefined || ['attention', 'max_pool', 'rotary'].includes(step.op);
     const isInt8 = step.op === 'linear' && step.scales !== undefined;
@@ -60,7 +61,7 @@ export async function serve(model: Module, sample: Inputs, inRuntime: boolean = 
       growsWithLayer,
       isInt8,
       isFloatProduct: step.op === 'linear' && !isInt8,
-      bytes: storedBytesOf(step),
+      bytes: isShared ? 0 : storedBytesOf(step),
     };
   });
   const ofFirstTier =

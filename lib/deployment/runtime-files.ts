@@ -5,12 +5,13 @@ import { crc32 } from 'node:zlib';
 import { packedInPairs } from '../algorithms/quantization/rows.js';
 import { writePieces } from '../common/binary-file.js';
 import { sum } from '../common/numbers.js';
+import { getOrAdd } from '../common/objects.js';
 import { stepsAsBytes } from '../compiler/sections.js';
 import { type Config, inputShapeIn } from '../runtime/format/config.js';
 import { FORMAT_NAME } from '../runtime/format/format-3.js';
 import { RUNTIME_FORMAT_VERSION } from '../runtime/format/operators.js';
 import { laidOut, mapSteps, type RuntimeProgram } from '../runtime/format/program.js';
-import { filePieces } from '../runtime/format/safetensors.js';
+import { filePieces, type TensorBytes } from '../runtime/format/safetensors.js';
 import { isForText, type Signature } from '../runtime/format/signature.js';
 import { SKIPS } from '../runtime/format/skips.js';
 import type { Step } from '../runtime/format/steps.js';
@@ -99,9 +100,16 @@ function featuresOf({ config, tokenizer }: ServingParts, signature: Signature): 
 export function runtimeFilePieces(program: RuntimeProgram<Tensor>, parts: ServingParts): Uint8Array[] {
   const { signature } = program;
   const { config, tokenizer } = parts;
-  const stored = mapSteps(program, (steps) =>
-    steps.flatMap((step) => untracked(() => stepsAsBytes([compacted(step)]))),
-  );
+  const layers = new Map<Tensor, { step: Step<Tensor>; stored: Step<TensorBytes> }>();
+  const storedStep = (step: Step<Tensor>): Step<TensorBytes> => {
+    const [own] = untracked(() => stepsAsBytes([compacted(step)]));
+    const first = step.weight && getOrAdd(layers, step.weight, () => ({ step, stored: own }));
+    if (!first || first.step.bias !== step.bias || first.step.scales !== step.scales) return own;
+    // Blocks that share a layer store it once.
+    const { weight, mask, scales, bias } = first.stored;
+    return { ...own, weight, mask, scales, bias };
+  };
+  const stored = mapSteps(program, (steps) => steps.map(storedStep));
   const { metadata: ofProgram, tensors } = laidOut(stored, featuresOf(parts, signature));
   const metadata = {
     checksum: BLANK_CHECKSUM,

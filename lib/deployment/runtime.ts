@@ -3,7 +3,7 @@ import path from 'node:path';
 import { quantizersIn } from '../algorithms/quantization/fake-quantize.js';
 import { checkText, describeValue, InputError, listSome, warn } from '../common/errors.js';
 import { writeJson } from '../common/files.js';
-import { checkOptions, present } from '../common/objects.js';
+import { checkOptions, getOrAdd, present } from '../common/objects.js';
 import { kilobytes, percent } from '../common/units.js';
 import { wholeProgramOf } from '../compiler/whole-program.js';
 import { FILES } from '../formats/checkpoint.js';
@@ -12,7 +12,7 @@ import { removeCompanions, writeFiles } from '../formats/tokenizer-files.js';
 import { findWeightsFile } from '../formats/weights.js';
 import { leavesOf } from '../graph/graph.js';
 import { isRuntimeFolder } from '../inference/runtime-locations.js';
-import { encoderProgramOf } from '../models/encoders/program.js';
+import { textProgramOf } from '../compiler/text/text-program.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { type Inputs, runModel } from '../nn/inputs.js';
@@ -99,10 +99,10 @@ function differenceOn(sample: Inputs, model: Module, actual: ModelOutputs): numb
 /** The model's program, with tensors that outlive any scope. */
 export function programOf(model: Module, sample: Inputs, int8: boolean): RuntimeProgram<Tensor> {
   return untracked(() => {
-    const program = isEncoder(model) ? encoderProgramOf(model, int8) : wholeProgramOf(model, sample, int8);
-    return mapSteps(program, (steps) =>
-      steps.map((step) => mapTensors(step, (values) => values.detach().keep())),
-    );
+    const program = isEncoder(model) ? textProgramOf(model, int8) : wholeProgramOf(model, sample, int8);
+    const copies = new Map<Tensor, Tensor>();
+    const kept = (values: Tensor): Tensor => getOrAdd(copies, values, () => values.detach().keep());
+    return mapSteps(program, (steps) => steps.map((step) => mapTensors(step, kept)));
   });
 }
 

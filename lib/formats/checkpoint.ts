@@ -158,13 +158,12 @@ export class Checkpoint {
   readonly manifest: Manifest;
   /** A bare weights file has no files beside it that belong to it. */
   private readonly isBare: boolean;
-  /** For a folder with no config.json. */
-  inferredConfig: Config | undefined;
+  private readonly givenConfig: Config | undefined;
 
-  /** Opens a checkpoint's folder, a weights file, or an unfinished run's folder for its latest checkpoint. `weightsFile` takes the place of a folder's own. */
+  /** Opens a checkpoint's folder, a weights file, or an unfinished run's folder for its latest checkpoint. `instead` is another file of weights, or a model in memory, in the place of a folder's own. */
   constructor(
     readonly location: string,
-    weightsFile?: string,
+    instead?: string | { config: Config; weights: Weights },
   ) {
     if (!fs.existsSync(location)) {
       throw new InputError(`There is no checkpoint at ${location}. Check the path.`);
@@ -173,19 +172,20 @@ export class Checkpoint {
     this.folder = this.isBare ? path.dirname(location) : folderWithWeights(location);
     const file = this.isBare
       ? location
-      : (weightsFile ?? findWeightsFile(this.folder) ?? findLoneOnnx(this.folder));
+      : (instead ?? findWeightsFile(this.folder) ?? findLoneOnnx(this.folder));
     if (!file) {
       throw new InputError(
         `${location} is no checkpoint: it has no ${FILES.weights}, pytorch_model.bin or checkpoint-STEP folder.`,
       );
     }
     this.isBare &&= file !== findWeightsFile(this.folder) || !fs.existsSync(this.file(FILES.manifest));
-    this.weights = openWeights(file);
+    this.weights = typeof file === 'string' ? openWeights(file) : file.weights;
+    this.givenConfig = typeof file === 'string' ? undefined : file.config;
     this.manifest = {
       format_version: FORMAT_VERSION,
       structure: {},
       metadata: {},
-      ...this.object(FILES.manifest),
+      ...(!this.givenConfig && this.object(FILES.manifest)),
     };
     if (this.manifest.format_version > FORMAT_VERSION) {
       throw new InputError(
@@ -214,7 +214,7 @@ export class Checkpoint {
   }
 
   get config(): Config {
-    return this.object(FILES.config) ?? this.inferredConfig ?? {};
+    return this.givenConfig ?? this.object(FILES.config) ?? {};
   }
 
   get floatKeys(): string[] | undefined {

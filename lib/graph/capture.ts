@@ -3,7 +3,7 @@ import { uniqueBy } from '../common/objects.js';
 import { abilitiesOf } from '../nn/abilities.js';
 import { type Inputs, mapInputs, runModel } from '../nn/inputs.js';
 import { inEvalMode, type Module } from '../nn/module.js';
-import { withQuantizers } from '../nn/quantizer-mode.js';
+import { quantizerMode, withQuantizers } from '../nn/quantizer-mode.js';
 import { arange } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
@@ -17,7 +17,7 @@ import {
   Varying,
 } from './graph.js';
 import { traitsOf } from './operators/table.js';
-import { recordGraph } from './record.js';
+import { type Forward, recordGraph } from './record.js';
 import { TooFewSelectedError } from './selections.js';
 
 /** For each input, the names of its axes that may vary. Axes of one name vary together. */
@@ -99,6 +99,8 @@ function mergeRuns([graph, ...others]: Graph[]): Graph {
     if (constant && !peers.every(isSame)) throw differs(node, 'A tensor made from JavaScript data');
     if (peers.some((peer) => peer.rank !== value.rank)) throw differs(node, 'The number of dimensions');
     value.shapes.push(...peers.map((peer) => peer.shapes[0]));
+    // They would keep a weight's memory until the next collection.
+    for (const peer of peers) peer.constant?.dispose();
     return value;
   };
   const merge = (arg: Argument, peers: Argument[], node: Node): Argument => {
@@ -148,7 +150,7 @@ function mergeRuns([graph, ...others]: Graph[]): Graph {
 }
 
 /** The graph of the model in eval mode, for inputs like the sample but of any size along `axes`. */
-export function captureGraph(model: Module, sample: Inputs, axes: DynamicAxes): Graph {
+export function captureGraph(model: Module, sample: Inputs, axes: DynamicAxes, forward?: Forward): Graph {
   // Distinct handles, in case one tensor was passed as two inputs.
   const inputs = mapInputs(sample, (input) => input.detach());
   if (tensorsIn(inputs).some((input) => input.numel() === 0)) {
@@ -156,16 +158,16 @@ export function captureGraph(model: Module, sample: Inputs, axes: DynamicAxes): 
   }
   return inEvalMode(model, () => {
     // A first pass settles fused blocks. It must not calibrate anything on the sample.
-    if (model.modules().some((module) => module.isQuantizer)) {
+    if (quantizerMode() !== 'bypassed' && model.modules().some((module) => module.isQuantizer)) {
       untracked(() => withQuantizers('strict', () => void runModel(model, inputs)));
     }
-    const runs = [recordGraph(model, inputs)];
+    const runs = [recordGraph(model, inputs, 0, forward)];
     const selects = runs[0].nodes.some((node) => traitsOf(node.kind).selects?.(node));
     if (!selects && axes.every((named) => Object.keys(named).length === 0)) return runs[0];
     let failure: unknown;
     for (let attempt = 0; attempt < SHORT_RESIZES.length && runs.length <= EXTRA_RUNS; attempt++) {
       try {
-        runs.push(recordGraph(model, resized(inputs, axes, attempt), runs.length));
+        runs.push(recordGraph(model, resized(inputs, axes, attempt), runs.length, forward));
       } catch (error) {
         failure ??= error;
       }

@@ -139,8 +139,16 @@ class GraphRecorder implements Recorder {
   }
 }
 
+/** Runs a model, or a part of it. */
+export type Forward = (inputs: Inputs) => unknown;
+
 /** Runs the model once, and notes what it does. Runs after the first serve to find what varies, and not for their results. */
-export function recordGraph(model: Module, inputs: Inputs, run: number = 0): Graph {
+export function recordGraph(
+  model: Module,
+  inputs: Inputs,
+  run: number = 0,
+  forward: Forward = (own) => runModel(model, own),
+): Graph {
   const recorder = new GraphRecorder(
     new Map([...model.namedParameters(), ...model.namedBuffers()].map(([name, tensor]) => [tensor, name])),
     run,
@@ -160,7 +168,7 @@ export function recordGraph(model: Module, inputs: Inputs, run: number = 0): Gra
     const values = tensorsIn(inputs).map((tensor) => recorder.input(tensor));
     let outputs: Structure<Value> = null;
     discarding(() => {
-      outputs = recorder.structure(recording(recorder, () => runModel(model, inputs)));
+      outputs = recorder.structure(recording(recorder, () => forward(inputs)));
     });
     return withoutDeadNodes({ inputs: values, nodes: recorder.nodes, outputs });
   } finally {

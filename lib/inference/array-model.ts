@@ -8,7 +8,7 @@ import { present } from '../common/objects.js';
 import type { WantedInput } from '../data/arrays/wanted.js';
 import { FILES } from '../formats/checkpoint.js';
 import { findLoneOnnx } from '../formats/weights.js';
-import { folderOfOnnxEncoder } from '../models/encoders/from-onnx.js';
+import { folderOfImportedEncoder } from './imported-encoder.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { programFormatNamed, programFormatOf } from '../models/programs.js';
 import { canEncode, modelKindOf } from '../models/registry.js';
@@ -97,7 +97,7 @@ export function inputsWantedBy({ model, executor }: ArrayModel): WantedInput[] |
 }
 
 function holdsArrayModel(location: string): boolean {
-  if (folderOfOnnxEncoder(location)) return false;
+  if (folderOfImportedEncoder(findLoneOnnx(location) ?? location)) return false;
   if (!isDirectory(location)) return programFormatOf(location) !== undefined;
   const file = path.join(location, FILES.config);
   const config = fs.existsSync(file) ? readJsonObject(file, 'model config') : {};

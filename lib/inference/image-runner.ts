@@ -7,7 +7,7 @@ import { compile } from '../compiler/compiled-model.js';
 import { loadableOf } from '../compiler/sections.js';
 import { wholeProgramOf } from '../compiler/whole-program.js';
 import { FILES } from '../formats/checkpoint.js';
-import { folderOfOnnxEncoder } from '../models/encoders/from-onnx.js';
+import { folderOfImportedEncoder } from './imported-encoder.js';
 import { fromPretrained } from '../models/pretrained.js';
 import { programFormatOf } from '../models/programs.js';
 import { modelKindOf } from '../models/registry.js';
@@ -31,7 +31,7 @@ import { tensorsIn, untracked } from '../tensor/scope.js';
 const USUAL_SHAPE = [3, 224, 224];
 
 function holdsImageModel(location: string): boolean {
-  if (programFormatOf(location)) return !folderOfOnnxEncoder(location);
+  if (programFormatOf(location)) return !folderOfImportedEncoder(location);
   const file = path.join(location, FILES.config);
   const config: Config = fs.existsSync(file) ? readJsonObject(file, 'model config') : {};
   return modelKindOf(config) === 'vision' || 'pretrained_cfg' in config || inputShapeIn(config) !== undefined;

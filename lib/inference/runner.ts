@@ -11,9 +11,9 @@ import { Tokenizer } from '../data/tokenizer.js';
 import { Checkpoint, FILES } from '../formats/checkpoint.js';
 import { findWeightsFile } from '../formats/weights.js';
 import { Session } from '../interchange/onnx/runtime.js';
-import { checkpointOfOnnxEncoder, folderOfOnnxEncoder } from '../models/encoders/from-onnx.js';
+import { checkpointOfImportedEncoder, folderOfImportedEncoder } from './imported-encoder.js';
 import { loadTextModel, ownTaskOf } from '../models/encoders/load.js';
-import { encoderProgramOf } from '../models/encoders/program.js';
+import { textProgramOf } from '../compiler/text/text-program.js';
 import { hasModuleList } from '../models/encoders/sentence-folder.js';
 import type { TextInputs, TextModel } from '../models/encoders/text-model.js';
 import { canEncode, maxTokensOf, modelKindOf, unknownModelType } from '../models/registry.js';
@@ -141,7 +141,7 @@ function sourceFor(model: TextModel): LoadableModel | undefined {
     return undefined;
   }
   try {
-    return untracked(() => loadableOf(encoderProgramOf(model, false)));
+    return untracked(() => loadableOf(textProgramOf(model, false)));
   } catch (error) {
     if (error instanceof InputError) return undefined;
     throw error;
@@ -155,7 +155,7 @@ async function openCheckpoint(
   threads: number,
 ): Promise<TaskRunner> {
   const { model, chosen: task } = loadForServing(
-    checkpointOfOnnxEncoder(location) ?? new Checkpoint(location),
+    checkpointOfImportedEncoder(location) ?? new Checkpoint(location),
     source,
     wanted,
   );
@@ -220,7 +220,7 @@ export async function openRunner(
   const file = location.endsWith('.onnx')
     ? location
     : names.map((name) => path.join(location, name)).find((name) => fs.existsSync(name));
-  const folder = folderOfOnnxEncoder(location);
+  const folder = folderOfImportedEncoder(location);
   const isEncoderAlone =
     folder !== undefined && !(fs.existsSync(path.join(folder, FILES.config)) && hasOwnHead(folder));
   const isExport = file && (file === location ? !isEncoderAlone : hasOwnHead(location));

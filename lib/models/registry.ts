@@ -17,6 +17,7 @@ import { PHI3 } from './decoders/phi3.js';
 import { QWEN2 } from './decoders/qwen2.js';
 import { QWEN3_MOE } from './decoders/qwen3-moe.js';
 import { QWEN3 } from './decoders/qwen3.js';
+import { ALBERT } from './encoders/albert.js';
 import { BERT } from './encoders/bert.js';
 import { readEncoderConfig } from './encoders/config.js';
 import { DEBERTA_V2 } from './encoders/deberta.js';
@@ -24,10 +25,12 @@ import { embedderFamilyOf } from './encoders/decoder-embedder.js';
 import { DISTILBERT } from './encoders/distilbert.js';
 import { ELECTRA } from './encoders/electra.js';
 import type { EncoderFamily } from './encoders/family.js';
+import { IMPORTED } from './encoders/imported.js';
 import { MODERNBERT } from './encoders/modernbert.js';
 import { MPNET } from './encoders/mpnet.js';
 import { NOMIC_BERT } from './encoders/nomic-bert.js';
 import { ROBERTA } from './encoders/roberta.js';
+import { T5 } from './encoders/t5.js';
 import { TINY } from './encoders/tiny.js';
 import { XLM_ROBERTA } from './encoders/xlm-roberta.js';
 import { CONVNET } from './vision/convnet.js';
@@ -48,7 +51,10 @@ const FAMILIES = [
   MODERNBERT,
   DEBERTA_V2,
   NOMIC_BERT,
+  ALBERT,
+  T5,
   TINY,
+  ...IMPORTED,
   LLAMA,
   MISTRAL,
   QWEN2,
@@ -140,6 +146,12 @@ export function familyOf<Wanted extends Kind>(config: Config, kind: Wanted): Fam
 export function maxTokensOf(config: Config): number {
   const family = familyOf(config, 'encoder');
   return family.maxTokens(readEncoderConfig(config, family));
+}
+
+/** True if such an encoder's attention knows how far apart tokens are. */
+export function usesDistances(config: Config): boolean {
+  const family = familyOf(config, 'encoder');
+  return family.usesDistances?.(readEncoderConfig(config, family)) ?? false;
 }
 
 /** Takes SparseML's spellings too, such as `resnet_v1-50` and `resnet50_2xwidth`. */

@@ -49,12 +49,14 @@ export interface UnitMember {
   repeat: number;
 }
 
-/** Attention heads, feed-forward columns or channels that one layer alone reads, so that any of them can be removed. */
+/** Attention heads, feed-forward columns or channels that layers read by a matrix product, so that any of them can be removed. */
 export interface UnitGroup {
   kind: 'heads' | 'columns' | 'channels';
   reader: string;
+  /** For channels that a residual connection or a branch brings to several layers. */
+  otherReaders?: string[];
   count: number;
-  /** The reader's weight is among them. */
+  /** The readers' weights are among them. */
   members: UnitMember[];
   /** A module that picks its units out of a shared tensor, by a list of them that it has as `keptUnits`. */
   listedIn?: string;

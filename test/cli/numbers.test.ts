@@ -7,7 +7,7 @@ import { Model, Pipeline as RuntimePipeline } from 'sparsetorch/runtime';
 import { expect, test } from 'vitest';
 import { readNumpy } from '../../dist/data/arrays/npy.js';
 import { decodeImage } from '../../dist/runtime/hosts/node-images.js';
-import { cli, cliJson, root, sample, scratch, writeFile } from '../helpers.js';
+import { cli, cliJson, root, sample, scratch, writeFile, imageEmbedder } from '../helpers.js';
 
 const fixtureAt = (name) => path.join(root, 'test/fixtures/numbers', name);
 const EXPECTED = JSON.parse(fs.readFileSync(fixtureAt('expected.json'), 'utf8'));
@@ -153,7 +153,7 @@ test('a grey ONNX classifier, with a folder of PNGs, is compressed at its true a
 });
 
 test('an embedder of images gives vectors, and is judged by its nearest neighbours', async () => {
-  const model = path.join(root, 'test/fixtures/images/dinov2-bare');
+  const model = imageEmbedder();
   const folder = scratch();
   for (let at = 0; at < 60; at++) {
     const background = { r: at % 2 ? 200 + (at >> 1) : 0, g: at, b: at % 2 ? 0 : 200 };

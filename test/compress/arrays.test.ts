@@ -175,7 +175,7 @@ test('data that does not fit the model, and outputs that are no classes, are ref
     compress({ model, data: datasetFor(model), outputDir: scratch(), progress: false, ...options }).catch(
       ({ message }) => message,
     );
-  expect(await refusalOf({})).toContain('Pass your own metric');
+  expect(await refusalOf({})).toContain('pass your own metric');
   expect(await refusalOf({ data: new data.TensorDataset(zeros([50, 3]), zeros([50])) })).toContain(
     'does not run on the data',
   );
@@ -183,4 +183,38 @@ test('data that does not fit the model, and outputs that are no classes, are ref
     'more of the metric is better',
   );
   expect(await refusalOf({ data: 'package.json' })).toContain('folder of images');
+});
+
+/** Its second half of channels repeats its first, all along the residual connection. */
+class Residual extends nn.Module {
+  constructor(Conv, pool) {
+    super();
+    this.stem = new Conv(2, 8, 3, { padding: 1 });
+    this.inner = new Conv(8, 5, 3, { padding: 'same', dilation: 2 });
+    this.outer = new Conv(5, 8, 1);
+    this.head = new Conv(8, 3, 3, { stride: 2 });
+    this.pool = pool;
+    for (const values of [...this.stem.parameters(), ...this.outer.parameters()]) {
+      noGrad(() => values.slice(0, 4).copy_(values.slice(0, 0, 4)));
+    }
+  }
+
+  forward(input) {
+    const shared = this.pool(this.stem.forward(input).relu());
+    return this.head.forward(shared.add(this.outer.forward(this.inner.forward(shared).relu())).relu());
+  }
+}
+
+test.each([
+  ['images', nn.Conv2d, (x) => nn.functional.maxPool2d(x, 2), [12, 12]],
+  ['sequences', nn.Conv1d, (x) => x, [40]],
+])('saliency pruning thins the channels that a residual connection shares, in %s', (_, Conv, pool, sides) => {
+  const model = seeded(() => new Residual(Conv, pool));
+  const given = seeded(() => randn([64, 2, ...sides]));
+  const before = noGrad(() => model.forward(given));
+  const recipe = recipeOf('SaliencyPruningModifier {sizes: {head: 4}}');
+  ScheduledModifierManager.fromYaml(recipe).apply(model, { calibrationData: [given] });
+  const sizes = ['stem', 'inner', 'outer', 'head'].map((name) => model[name].weight.shape.slice(0, 2));
+  expect(sizes.join(' ')).toBe('4,2 5,4 4,5 3,4');
+  expect(noGrad(() => errorOf(model.forward(given), before))).toBeLessThan(0.02);
 });

@@ -37,7 +37,7 @@ function load({ config, shapes }) {
   );
   return st.models.fromPretrained(
     folder,
-    config.model_type === 'qwen3' ? { task: 'feature-extraction' } : {},
+    /qwen3|t5/.test(config.model_type) ? { task: 'feature-extraction' } : {},
   );
 }
 
@@ -84,19 +84,22 @@ describe.each(CASES)('%s', (name, expected) => {
     captureWarnings();
     const [model, outputDir] = [load(expected), scratch()];
     const exporting = st.exportRuntime(model, inputs, { outputDir });
-    if (name.includes('convolution')) return expect(exporting).rejects.toThrow("DeBERTa's convolution");
+    if (name.includes('convolution'))
+      return expect(exporting).rejects.toThrow(/no step for .* in the module .deberta.encoder.conv/);
     expect((await exporting).maxError).toBeLessThan(1e-4);
     const outputs = await (await Model.load(outputDir)).run(arraysOf(inputs));
-    if (name !== 'qwen3')
+    if (!/qwen3|t5/.test(name))
       return expectOutputs(
         Object.fromEntries(Object.entries(outputs).map(([key, value]) => [key, tensorOf(value)])),
         expected,
       );
     const states = st.noGrad(() => model.forward(inputs)).last_hidden_state;
-    expectClose(tensorOf(outputs.sentence_embedding).select(0, 1), states.select(0, 1).select(0, 36), 1e-4);
+    const second = states.select(0, 1).slice(0, 0, 37);
+    const pooled = name === 'qwen3' ? second.select(0, 36) : second.mean(0);
+    expectClose(tensorOf(outputs.sentence_embedding).select(0, 1), pooled, 1e-4);
   });
 
-  if (!/Sequence|qwen3/.test(name)) return;
+  if (!/Sequence|qwen3|t5/.test(name)) return;
 
   test.runIf(/mpnet|deberta/i.test(name) && !name.includes('convolution'))(
     'gives the same without a head that adds nothing, also after saving and in the runtime',

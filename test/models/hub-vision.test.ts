@@ -61,7 +61,7 @@ test("a backbone gives transformers' features, classifies nothing, and gets a he
   const { validation } = await data.loadImageFolders(photos(), { model });
   const { inputs } = await validation.batch([0], { training: false, seed: 0 });
   expectClose(model.forward(inputs), st.tensor([expected['dinov2-bare']]), 5e-3);
-  await expect(Pipeline.create({ modelPath })).rejects.toThrow(/has no head/);
+  await expect(Pipeline.create({ modelPath, task: 'image-classification' })).rejects.toThrow(/has no head/);
 
   const outputDir = path.join(scratch(), 'tuned');
   await cliJson([

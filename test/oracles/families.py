@@ -11,6 +11,7 @@ from safetensors import safe_open
 SIZES = {"vocab_size": 40, "hidden_size": 16, "num_hidden_layers": 3, "num_attention_heads": 2, "intermediate_size": 20, "max_position_embeddings": 160}
 DEBERTA = {"relative_attention": True, "pos_att_type": "p2c|c2p", "position_biased_input": False}
 NO_TOKENS = {"pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2, "cls_token_id": 1, "sep_token_id": 2}
+T5 = {"d_kv": 6, "d_ff": 20}
 CONFIGS = {
     "xlm-roberta": ("xlm-roberta", {"type_vocab_size": 1}),
     "mpnet": ("mpnet", {}),
@@ -21,6 +22,10 @@ CONFIGS = {
     "deberta-v2, own keys": ("deberta-v2", DEBERTA | {"max_relative_positions": 9, "type_vocab_size": 2, "embedding_size": 12, "position_biased_input": True}),
     "deberta-v2, convolution": ("deberta-v2", DEBERTA | {"position_buckets": 32, "conv_kernel_size": 3, "conv_act": "gelu", "pos_att_type": "c2p", "legacy": False}),
     "nomic_bert": ("nomic_bert", {}),
+    "albert": ("albert", {"embedding_size": 12}),
+    "albert, groups": ("albert", {"embedding_size": 12, "num_hidden_layers": 4, "num_hidden_groups": 2, "inner_group_num": 2}),
+    "t5": ("t5", T5),
+    "t5, gated": ("t5", T5 | {"feed_forward_proj": "gated-gelu", "relative_attention_max_distance": 40}),
     "qwen3": ("qwen3", {"num_key_value_heads": 1, "head_dim": 12}),
 }
 HEADS = ["SequenceClassification", "TokenClassification", "QuestionAnswering", "MaskedLM"]
@@ -31,7 +36,8 @@ STEP = 12
 
 def run(model_type, extra, head):
     config = transformers.AutoConfig.for_model(model_type, **SIZES | extra | {"num_labels": 2 if head == "QuestionAnswering" else 3})
-    model = getattr(transformers, f"AutoModelFor{head}" if head else "AutoModel").from_config(config).eval()
+    plain = "AutoModelForTextEncoding" if model_type == "t5" else "AutoModel"
+    model = getattr(transformers, f"AutoModelFor{head}" if head else plain).from_config(config).eval()
     folder = FIXTURES / "scratch"
     model.save_pretrained(folder)
     with safe_open(folder / "model.safetensors", "pt") as file:
@@ -53,7 +59,7 @@ def run(model_type, extra, head):
 
 
 def heads_of(name):
-    if name == "qwen3":
+    if name.startswith(("qwen3", "t5")):
         return [""]
     if "," in name:
         return ["SequenceClassification", "MaskedLM"]

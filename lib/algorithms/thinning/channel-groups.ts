@@ -214,6 +214,8 @@ class ChannelTracer {
         return this.elementwise(node, layout, source.rank);
       case 'spatial':
         return ifBeforeLast(2);
+      case 'sequential':
+        return ifBeforeLast(1);
       case 'padding':
         return ifBeforeLast(argumentOf<number[]>(node, 'pad').length / 2);
       case 'concatenation':

@@ -1,10 +1,12 @@
 // How much a model's outputs move when a layer's do, as two small matrices for each layer (Martens and Grosse, 2015).
-import { getOrAdd, isPlainObject, present } from '../../common/objects.js';
+import { getOrAdd, isPlainObject, present, toList } from '../../common/objects.js';
 import { abilitiesOf } from '../../nn/abilities.js';
-import { Conv2d } from '../../nn/convolution.js';
+import type { Conv1d, Conv2d } from '../../nn/convolution.js';
 import { intercept } from '../../nn/hooks.js';
 import { type Inputs, runModel } from '../../nn/inputs.js';
+import { Linear } from '../../nn/linear.js';
 import { inEvalMode, type Module } from '../../nn/module.js';
+import type { Dims } from '../../tensor/arithmetic.js';
 import { randn, randperm, zerosLike } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
 import { isFloat } from '../../tensor/dtype.js';
@@ -52,15 +54,28 @@ function shakeFor(model: Module, result: Tensor): Tensor {
   return scaled.sub(probabilities.mul(scaled.sum(-1, { keepdim: true })));
 }
 
+/** `[items, a patch's values, patches]`. A sequence is an image of one line. */
+function patchesOf({ geometry, weight }: Conv1d | Conv2d, input: Tensor): Tensor {
+  const pairOf = (given: Dims, neutral: number): number[] => {
+    const sizes = toList(given);
+    return [weight.ndim === 3 ? neutral : sizes[0], sizes[sizes.length - 1]];
+  };
+  const kernel = pairOf(weight.shape.slice(2), 1);
+  const dilation = pairOf(geometry.dilation ?? 1, 1);
+  const { padding = 0 } = geometry;
+  const margins =
+    typeof padding === 'string'
+      ? kernel.map((size, axis) => (padding === 'same' ? dilation[axis] * (size - 1) : 0))
+      : pairOf(padding, 0).map((side) => 2 * side);
+  const sides = margins.toReversed().flatMap((both) => [Math.floor(both / 2), Math.ceil(both / 2)]);
+  const padded = call('constant_pad_nd', weight.ndim === 3 ? input.unsqueeze(2) : input, sides);
+  return call('im2col', padded, kernel, dilation, [0, 0], pairOf(geometry.stride ?? 1, 1));
+}
+
 /** A row for each product that the layer makes, of its inputs and of its outputs' gradients. */
 function rowsOf(layer: Reader, input: Tensor, gradient: Tensor): Tensor[] {
-  if (!(layer instanceof Conv2d)) {
-    return [input, gradient].map((values) => values.reshape(-1, values.size(-1)));
-  }
-  const { dilation = 1, padding = 0, stride = 1 } = layer.geometry;
-  const pairs = [dilation, padding, stride].map((size) => (typeof size === 'number' ? [size, size] : size));
-  const patches = call('im2col', input, layer.weight.shape.slice(2), ...pairs);
-  return [patches, gradient.flatten(2)].map((values) => values.transpose(1, 2).flatten(0, 1));
+  if (layer instanceof Linear) return [input, gradient].map((values) => values.reshape(-1, values.size(-1)));
+  return [patchesOf(layer, input), gradient.flatten(2)].map((values) => values.transpose(1, 2).flatten(0, 1));
 }
 
 /** Sums over batches. Inputs are taken about the first batch's mean, so that a low precision does. */

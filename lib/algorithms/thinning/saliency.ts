@@ -1,6 +1,6 @@
 // Optimal Brain Surgeon for whole heads, columns and channels (Hassibi and Stork, 1993; Kurtic et al., 2023).
 import { isTensorError } from '../../common/errors.js';
-import { range } from '../../common/numbers.js';
+import { range, sum } from '../../common/numbers.js';
 import { present } from '../../common/objects.js';
 import type { UnitGroup } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
@@ -10,10 +10,10 @@ import { call } from '../../tensor/dispatch.js';
 import { discarding, untracked } from '../../tensor/scope.js';
 import { numbersOf, type Tensor } from '../../tensor/tensor.js';
 import { tensorsByName } from './coupling.js';
-import type { Curvature } from './curvature.js';
+import type { Curvature, CurvatureSurvey } from './curvature.js';
 import { resizeTensor, selected, setKeptUnits } from './surgery.js';
 import type { Cut } from './thin.js';
-import { cutsWithout, type Reader } from './units.js';
+import { cutsWithout, type Reader, readersOf } from './units.js';
 
 /** As a share of the inputs' mean variance. It keeps a refit near the trained weights where the data says little. */
 const DAMPING = 0.02;
@@ -46,56 +46,77 @@ function columnsOf(units: readonly number[], width: number, like: Tensor): Tenso
 }
 
 /**
- * Greedily, in steps of `stride` units, until `most` are gone. With `H` the inputs' covariance and `G` the gradients',
- * removing the columns `S` and refitting the rest does the harm `trace(W_S' G W_S inverse(inverse(H)_SS))`.
+ * One reader, as it loses units. With `H` the inputs' covariance and `G` the gradients', removing the columns `S` and
+ * refitting the rest does the harm `trace(W_S' G W_S inverse(inverse(H)_SS))`.
  */
+class Elimination {
+  /** Transposed, so that a unit is a run of rows. */
+  private readonly weight: Tensor;
+  private readonly weighted: Tensor;
+  private readonly inverse: Tensor;
+  private readonly width: number;
+
+  constructor(
+    layer: Reader,
+    curvature: Curvature,
+    private readonly count: number,
+  ) {
+    this.weight = layer.weight.flatten(1).t().to('float32').contiguous().clone();
+    this.weighted = this.weight.matmul(curvature.gradients);
+    this.inverse = call('cholesky_inverse', damped(curvature.inputs).factor).contiguous();
+    this.width = this.weight.size(0) / count;
+  }
+
+  /** The harm of each unit, if it went next and alone. */
+  harms(): Tensor {
+    const { weight, weighted, inverse, count, width } = this;
+    const blocks = call('diagonal', inverse.view(count, width, count, width), 0, 0, 2).permute(2, 0, 1);
+    if (width === 1) return weight.mul(weighted).sum(1).div(blocks.flatten());
+    const products = weight.view(count, width, -1).matmul(weighted.view(count, width, -1).transpose(1, 2));
+    return call('linalg_inv', blocks).mul(products).sum([1, 2]);
+  }
+
+  /** Returns the harm. */
+  remove(units: readonly number[]): number {
+    const { weight, weighted, inverse } = this;
+    const columns = columnsOf(units, this.width, weight);
+    const rows = inverse.indexSelect(0, columns);
+    const pivot = call('linalg_inv', rows.indexSelect(1, columns));
+    const [own, ownWeighted] = [weight, weighted].map((values) => values.indexSelect(0, columns));
+    const harm = pivot.matmul(own).mul(ownWeighted).sum().item();
+    const share = rows.t().matmul(pivot).neg();
+    call('addmm_', weight, share, own);
+    call('addmm_', weighted, share, ownWeighted);
+    call('addmm_', inverse, share, rows);
+    // Their blocks are now zero, and must stay invertible.
+    call('index_fill_.int_Scalar', call('diagonal', inverse), 0, columns, 1);
+    return Math.max(0, harm);
+  }
+}
+
+/** Greedily, in steps of `stride` units, until `most` are gone. The harms to a group's readers add up. */
 export function removalOrder(
   model: Module,
-  { reader, count }: UnitGroup,
-  curvature: Curvature,
+  group: UnitGroup,
+  survey: CurvatureSurvey,
   most: number,
   stride: number,
 ): RemovalOrder {
   const order: RemovalOrder = { units: [], harms: new Map() };
   discarding(() => {
-    // Transposed, so that a unit is a run of rows.
-    const weight = (model.getSubmodule(reader) as Reader).weight
-      .flatten(1)
-      .t()
-      .to('float32')
-      .contiguous()
-      .clone();
-    const weighted = weight.matmul(curvature.gradients);
-    const inverse = call('cholesky_inverse', damped(curvature.inputs).factor).contiguous();
-    const width = weight.size(0) / count;
+    const readers = readersOf(group).map(
+      (name) => new Elimination(model.getSubmodule(name) as Reader, survey.curvatureOf(name), group.count),
+    );
     let harm = 0;
     while (order.units.length < most) {
       discarding(() => {
-        const blocks = call('diagonal', inverse.view(count, width, count, width), 0, 0, 2).permute(2, 0, 1);
-        const alone =
-          width === 1
-            ? weight.mul(weighted).sum(1).div(blocks.flatten())
-            : call('linalg_inv', blocks)
-                .mul(weight.view(count, width, -1).matmul(weighted.view(count, width, -1).transpose(1, 2)))
-                .sum([1, 2]);
-        const scores = numbersOf(alone);
+        const scores = numbersOf(readers.map((reader) => reader.harms()).reduce((a, b) => a.add(b)));
         const gone = new Set(order.units);
-        const left = range(count).filter((unit) => !gone.has(unit));
+        const left = range(group.count).filter((unit) => !gone.has(unit));
         const chosen = left
           .sort((a, b) => scores[a] - scores[b])
           .slice(0, Math.min(stride, MOST_AT_ONCE, most - gone.size));
-
-        const columns = columnsOf(chosen, width, weight);
-        const rows = inverse.indexSelect(0, columns);
-        const pivot = call('linalg_inv', rows.indexSelect(1, columns));
-        const [own, ownWeighted] = [weight, weighted].map((values) => values.indexSelect(0, columns));
-        harm += Math.max(0, pivot.matmul(own).mul(ownWeighted).sum().item());
-        const share = rows.t().matmul(pivot).neg();
-        call('addmm_', weight, share, own);
-        call('addmm_', weighted, share, ownWeighted);
-        call('addmm_', inverse, share, rows);
-        // Their blocks are now zero, and must stay invertible.
-        call('index_fill_.int_Scalar', call('diagonal', inverse), 0, columns, 1);
+        harm += sum(readers.map((reader) => reader.remove(chosen)));
         order.units.push(...chosen);
         order.harms.set(order.units.length, harm);
       });
@@ -104,32 +125,42 @@ export function removalOrder(
   return order;
 }
 
-/** Gives the reader the weights that best make its outputs from the other units alone. The shapes stay. */
-export function refitWithout(
-  model: Module,
-  { reader, count }: UnitGroup,
+function refitReader(
+  layer: Reader,
+  count: number,
   { inputs, mean }: Curvature,
   units: readonly number[],
 ): void {
-  const layer = model.getSubmodule(reader) as Reader;
-  discarding(() => {
-    const weight = layer.weight.flatten(1).to('float32');
-    const gone = new Set(units);
-    const kept = columnsOf(
-      range(count).filter((unit) => !gone.has(unit)),
-      weight.size(1) / count,
-      weight,
+  const weight = layer.weight.flatten(1).to('float32');
+  const gone = new Set(units);
+  const kept = columnsOf(
+    range(count).filter((unit) => !gone.has(unit)),
+    weight.size(1) / count,
+    weight,
+  );
+  const rows = damped(inputs).matrix.indexSelect(0, kept);
+  const fitted = call(
+    'cholesky_solve',
+    rows.matmul(weight.t()),
+    call('linalg_cholesky', rows.indexSelect(1, kept)),
+  ).t();
+  const whole = call('index_copy', weight.mul(0), 1, kept, fitted);
+  layer.bias?.add_(weight.sub(whole).matmul(mean));
+  layer.weight.copy_(whole.reshape(layer.weight.shape));
+}
+
+/** Gives each reader the weights that best make its outputs from the other units alone. The shapes stay. */
+export function refitWithout(
+  model: Module,
+  group: UnitGroup,
+  survey: CurvatureSurvey,
+  units: readonly number[],
+): void {
+  for (const name of readersOf(group)) {
+    discarding(() =>
+      refitReader(model.getSubmodule(name) as Reader, group.count, survey.curvatureOf(name), units),
     );
-    const rows = damped(inputs).matrix.indexSelect(0, kept);
-    const fitted = call(
-      'cholesky_solve',
-      rows.matmul(weight.t()),
-      call('linalg_cholesky', rows.indexSelect(1, kept)),
-    ).t();
-    const whole = call('index_copy', weight.mul(0), 1, kept, fitted);
-    layer.bias?.add_(weight.sub(whole).matmul(mean));
-    layer.weight.copy_(whole.reshape(layer.weight.shape));
-  });
+  }
 }
 
 /** Cuts the units out, and returns the cuts. All refits come first, since one group's reader may make another's units. */

@@ -2,7 +2,7 @@
 import { range } from '../../common/numbers.js';
 import { getOrAdd, present } from '../../common/objects.js';
 import { abilitiesOf, type UnitGroup } from '../../nn/abilities.js';
-import { Conv2d } from '../../nn/convolution.js';
+import { Conv1d, Conv2d } from '../../nn/convolution.js';
 import type { Inputs } from '../../nn/inputs.js';
 import { Linear } from '../../nn/linear.js';
 import type { Module } from '../../nn/module.js';
@@ -13,24 +13,30 @@ import { tensorsByName, traceChannelGroups } from './coupling.js';
 import type { Cut } from './thin.js';
 
 /** A layer that is one matrix product of its inputs, and so can be refitted by least squares. */
-export type Reader = Linear | Conv2d;
+export type Reader = Linear | Conv1d | Conv2d;
 
 function isReader(layer: Module): layer is Reader {
-  if (!(layer instanceof Conv2d)) return layer instanceof Linear;
-  const { groups = 1, padding } = layer.geometry;
-  return groups === 1 && typeof padding !== 'string';
+  if (!(layer instanceof Conv1d || layer instanceof Conv2d)) return layer instanceof Linear;
+  const { groups = 1 } = layer.geometry;
+  return groups === 1;
 }
 
 function asUnitGroup(model: Module, { size, members, obstacle, isInterface }: ChannelGroup): UnitGroup[] {
   const readers = members.filter(({ role }) => role === 'channel');
-  if (obstacle || isInterface || readers.length !== 1) return [];
-  const [reader] = splitName(readers[0].name);
-  const layer = model.getSubmodule(reader);
-  const readsOnlyThese = isReader(layer) && layer.weight.size(1) === size * readers[0].repeat;
-  return readsOnlyThese ? [{ kind: 'channels', reader, count: size, members }] : [];
+  if (obstacle || isInterface || readers.length === 0) return [];
+  const names = readers.map(({ name }) => splitName(name)[0]);
+  const readOnlyThese = readers.every(({ repeat }, at) => {
+    const layer = model.getSubmodule(names[at]);
+    return isReader(layer) && layer.weight.size(1) === size * repeat;
+  });
+  const [reader, ...otherReaders] = names;
+  return readOnlyThese ? [{ kind: 'channels', reader, otherReaders, count: size, members }] : [];
 }
 
-/** Those that the model names itself; or else the channels that its graph shows one layer to read. */
+/** Every layer that reads a group. */
+export const readersOf = ({ reader, otherReaders = [] }: UnitGroup): string[] => [reader, ...otherReaders];
+
+/** Those that the model names itself; or else the channels that its graph shows. */
 export function unitGroupsOf(model: Module, sample: Inputs): UnitGroup[] {
   return (
     abilitiesOf(model).unitGroups?.() ??

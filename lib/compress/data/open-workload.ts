@@ -9,7 +9,7 @@ import { loadForServing } from '../../inference/runner.js';
 import { isRuntimeModel } from '../../inference/runtime-locations.js';
 import { isDecoderAt } from '../../models/decoders/load.js';
 import { firstTierOf } from '../../models/encoders/first-tier.js';
-import { checkpointOfOnnxEncoder } from '../../models/encoders/from-onnx.js';
+import { checkpointOfImportedEncoder } from '../../inference/imported-encoder.js';
 import { hasModuleList } from '../../models/encoders/sentence-folder.js';
 import type { TextModel } from '../../models/encoders/text-model.js';
 import { fromPretrained } from '../../models/pretrained.js';
@@ -42,8 +42,9 @@ async function load({ model, task, archKey }: Settings): Promise<{ model: Module
   }
   const generates =
     task === 'text-generation' || (task === undefined && isDecoderAt(location) && !hasModuleList(location));
+  const isStored = isDirectory(location) && !generates;
   const checkpoint =
-    isDirectory(location) && !generates ? new Checkpoint(location) : checkpointOfOnnxEncoder(location);
+    checkpointOfImportedEncoder(location) ?? (isStored ? new Checkpoint(location) : undefined);
   if (!checkpoint || !canEncode(checkpoint.config)) return { model: fromPretrained(location, { archKey }) };
   const loaded = loadForServing(checkpoint, model, wanted());
   return { model: loaded.model, task: loaded.chosen.task };

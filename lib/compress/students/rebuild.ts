@@ -3,6 +3,7 @@ import { restoreStructure, type Structure } from '../../algorithms/thinning/surg
 import { FIRST_TIER } from '../../models/encoders/first-tier.js';
 import { PROJECTION } from '../../models/encoders/pooling.js';
 import { TextModel } from '../../models/encoders/text-model.js';
+import { setPatchSide } from '../../models/vision/patch-size.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
 import { provenanceOf } from '../../nn/provenance.js';
@@ -34,6 +35,7 @@ export function rebuilt(original: Module, { config: own = {}, ...structure }: Bl
   const isOther =
     abilitiesOf(original).encoder && STRUCTURAL_KEYS.some((key) => config[key] !== originals?.[key]);
   const model = isOther ? new TextModel(config).eval() : original.clone();
+  if (config.patch_size !== originals?.patch_size) setPatchSide(model, Number(config.patch_size));
   restoreStructure(model, structure);
   Object.assign(provenanceOf(model), { files, floatKeys }, originals && { config });
   return model;

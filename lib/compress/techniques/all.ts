@@ -12,6 +12,7 @@ import { SHORTENING } from './shortening.js';
 import { SKIPPING } from './skipping.js';
 import type { Described, Technique, TinyKind } from './technique.js';
 import { THINNING } from './thinning.js';
+import { TOKEN_MERGING } from './token-merging.js';
 
 /** Every technique that changes the original, in the order that they are tried. A new one is one file, and one line here. */
 export const TECHNIQUES: readonly Technique[] = [
@@ -21,6 +22,7 @@ export const TECHNIQUES: readonly Technique[] = [
   NARROWING,
   SKIPPING,
   SHORTENING,
+  TOKEN_MERGING,
   BLOCK_SPARSITY,
   FOUR_BIT_WEIGHTS,
 ];

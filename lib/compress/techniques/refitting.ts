@@ -3,7 +3,7 @@ import { keptFeaturesOf } from '../../algorithms/thinning/hidden-size.js';
 import { refit, type RefitBatch } from '../../algorithms/thinning/refit.js';
 import { range } from '../../common/numbers.js';
 import { type HiddenLayer, hiddenLayersOf } from '../../models/encoders/hidden-layers.js';
-import { blocksOf } from '../../models/encoders/program.js';
+import { blocksOf } from '../../models/encoders/blocks.js';
 import type { TextModel } from '../../models/encoders/text-model.js';
 import { pad } from '../../nn/functional.js';
 import { cat } from '../../tensor/create.js';

@@ -3,7 +3,7 @@ import { range, sum } from '../../common/numbers.js';
 import { getOrAdd, present } from '../../common/objects.js';
 import { skipsIn } from '../../models/encoders/skipping.js';
 import type { TextModel } from '../../models/encoders/text-model.js';
-import { familyOf } from '../../models/registry.js';
+import { usesDistances } from '../../models/registry.js';
 import { provenanceOf } from '../../nn/provenance.js';
 import { SKIPS } from '../../runtime/format/skips.js';
 import { BYTES_SHARE } from '../costs.js';
@@ -50,7 +50,7 @@ export const SKIPPING: Technique = {
   lastingHarm: 0.6,
   // The engine tells distances between tokens by their order, which skipping changes.
   appliesTo: ({ model }, { workload }) =>
-    hasLongTexts(workload) && !familyOf((model as TextModel).config, 'encoder').attentionExtras,
+    hasLongTexts(workload) && !usesDistances((model as TextModel).config),
   propose(student, { workload, saving }) {
     const ranking = getOrAdd(rankings, workload, () => rankingFor(workload));
     const own = student.model as TextModel;

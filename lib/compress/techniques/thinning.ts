@@ -9,10 +9,10 @@ import {
   removeUnits,
 } from '../../algorithms/thinning/saliency.js';
 import { removeLayer } from '../../algorithms/thinning/surgery.js';
-import { unitGroupsOf } from '../../algorithms/thinning/units.js';
+import { readersOf, unitGroupsOf } from '../../algorithms/thinning/units.js';
 import { sum } from '../../common/numbers.js';
 import { present } from '../../common/objects.js';
-import { blocksOf } from '../../models/encoders/program.js';
+import { blocksOf } from '../../models/encoders/blocks.js';
 import type { TextModel } from '../../models/encoders/text-model.js';
 import { abilitiesOf, type UnitGroup } from '../../nn/abilities.js';
 import { mapInputs } from '../../nn/inputs.js';
@@ -74,7 +74,7 @@ function siteOf(model: Module, group: UnitGroup, survey: CurvatureSurvey, costs:
       ? 1
       : stride * Math.max(1, Math.floor(((1 - MOST_REMOVED) * group.count) / stride));
   const most = Math.max(0, group.count - fewest);
-  const order = untracked(() => removalOrder(model, group, survey.curvatureOf(group.reader), most, stride));
+  const order = untracked(() => removalOrder(model, group, survey, most, stride));
   const price = unitPriceOf(model, group, costs);
   const options = [...order.harms]
     .filter(([removed]) => removed % stride === 0 || removed === most)
@@ -145,7 +145,7 @@ async function thin(
   const blockNames = removableBlocks(model);
   const survey = new CurvatureSurvey(
     model.to(distiller.device),
-    groups.map(({ reader }) => reader),
+    groups.flatMap(readersOf),
     blockNames,
     distiller.autocast,
   );
@@ -179,9 +179,7 @@ async function thin(
     group,
     units: order.units.slice(0, count),
   }));
-  for (const { group, units } of removals) {
-    discarding(() => refitWithout(model, group, survey.curvatureOf(group.reader), units));
-  }
+  for (const { group, units } of removals) refitWithout(model, group, survey, units);
   survey.dispose();
   for (const { group, units } of removals) removeUnits(model, group, units);
   model.to('cpu');

@@ -1,7 +1,7 @@
 // How much the original's results depend on each token of its vocabulary.
 import { resultsIn } from '../../algorithms/thinning/curvature.js';
 import { present } from '../../common/objects.js';
-import { blocksOf } from '../../models/encoders/program.js';
+import { blocksOf } from '../../models/encoders/blocks.js';
 import { intercept } from '../../nn/hooks.js';
 import { runModel } from '../../nn/inputs.js';
 import type { Module } from '../../nn/module.js';

@@ -11,6 +11,8 @@ export type ChannelRule =
   | 'elementwise'
   /** Works on the last two dimensions alone. */
   | 'spatial'
+  /** Works on the last dimension alone. */
+  | 'sequential'
   | 'padding'
   | 'concatenation'
   | 'batchNorm'

@@ -3,7 +3,7 @@ import { dropout, scaledDotProductAttention } from '../../nn/functional.js';
 import type { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { isAutocastingOnCpu, withAutocast } from '../../tensor/autocast.js';
-import { arange, cat, where, zeros } from '../../tensor/create.js';
+import { arange, cat, tensor, where, zeros } from '../../tensor/create.js';
 import { call, isRecording } from '../../tensor/dispatch.js';
 import type { DType } from '../../tensor/dtype.js';
 import type { Tensor } from '../../tensor/tensor.js';
@@ -107,6 +107,8 @@ export interface Relations {
 export abstract class SelfAttention extends Module {
   attention_scores_matmul: QATMatMul = new QATMatMul();
   context_layer_matmul: QATMatMul = new QATMatMul();
+  /** Set once it is thinned: its heads' places in a bias that has them all. */
+  keptUnits: number[] | undefined;
   /** The number of heads follows from the projections, which pruning may have narrowed. */
   protected readonly headWidth: number;
   private readonly dropoutP: number;
@@ -115,6 +117,12 @@ export abstract class SelfAttention extends Module {
     super();
     this.headWidth = config.head_width;
     this.dropoutP = config.attention_probs_dropout_prob;
+  }
+
+  /** Its own part of `[1, heads, L, L]`. */
+  protected ownHeadsOf(bias: Tensor): Tensor {
+    if (!this.keptUnits) return bias;
+    return bias.indexSelect(1, tensor(this.keptUnits, { dtype: 'int64', device: bias.device }));
   }
 
   /** `layers` make the queries, keys and values. With `firstOnly`, the first tokens alone ask. */

@@ -1,7 +1,6 @@
 // DeBERTa-v2 and v3 (He et al., 2021): a query also meets its key's distance, and a key its query's.
 import { z } from 'zod';
 import * as setting from '../../recipe/settings.js';
-import { InputError } from '../../common/errors.js';
 import { range } from '../../common/numbers.js';
 import { Dropout } from '../../nn/activations.js';
 import { ModuleList } from '../../nn/containers.js';
@@ -16,7 +15,7 @@ import { readConfig } from '../read-config.js';
 import { SelfAttention, TokenLayout } from './attention.js';
 import { BERT, BertAttention, BertLayer } from './bert.js';
 import { activationName, type EncoderConfig } from './config.js';
-import type { AttentionExtras, EncoderFamily } from './family.js';
+import type { EncoderFamily } from './family.js';
 import { firstToken, labelHead, vocabularyHead } from './heads.js';
 import {
   activationOf,
@@ -113,7 +112,7 @@ class DisentangledSelfAttention extends SelfAttention {
   pos_key_proj: Linear | null;
   pos_query_proj: Linear | null;
   pos_dropout: Dropout;
-  readonly scale: number;
+  private readonly scale: number;
   private readonly terms: string[];
 
   constructor(config: EncoderConfig) {
@@ -135,7 +134,7 @@ class DisentangledSelfAttention extends SelfAttention {
   }
 
   /** The buckets' keys and their queries, each `[heads * width, buckets]`; zeros for a term that the model lacks. */
-  bucketProjections(embeddings: Tensor): Tensor[] {
+  private bucketProjections(embeddings: Tensor): Tensor[] {
     const dropped = this.pos_dropout.forward(embeddings);
     const layers = { c2p: this.pos_key_proj ?? this.key_proj, p2c: this.pos_query_proj ?? this.query_proj };
     return Object.entries(layers).map(([term, layer]) =>
@@ -195,7 +194,7 @@ class DebertaV2Encoder extends Module {
   rel_embeddings: Embedding | null;
   LayerNorm: LayerNorm | null;
   conv: ConvLayer | null;
-  readonly bucketing: Bucketing;
+  private readonly bucketing: Bucketing;
 
   constructor(config: EncoderConfig) {
     super();
@@ -211,7 +210,7 @@ class DebertaV2Encoder extends Module {
     this.conv = own.conv_kernel_size > 0 ? new ConvLayer(config) : null;
   }
 
-  relativeEmbeddings(): Tensor | undefined {
+  private relativeEmbeddings(): Tensor | undefined {
     const table = this.rel_embeddings?.weight;
     return table && (this.LayerNorm?.forward(table) ?? table);
   }
@@ -251,19 +250,6 @@ class DebertaV2Model extends Module implements Encoder {
   }
 }
 
-function attentionExtras(model: Module, _config: EncoderConfig, block: number): AttentionExtras {
-  const { encoder } = model as DebertaV2Model;
-  if (encoder.conv) {
-    throw new InputError("The runtime has no step for DeBERTa's convolution. Export with --format onnx.");
-  }
-  const attention = encoder.getSubmodule(`layer.${block}.attention.self`) as DisentangledSelfAttention;
-  const embeddings = encoder.relativeEmbeddings();
-  if (!embeddings) return { scale: attention.scale };
-  const [keys, queries] = attention.bucketProjections(embeddings);
-  const buckets = bucketTable(encoder.bucketing, 'cpu').to('float32');
-  return { scale: attention.scale, buckets, bucket_keys: keys, bucket_queries: queries };
-}
-
 /** The DeBERTa-v2 family, which v3 belongs to. */
 export const DEBERTA_V2: EncoderFamily<'deberta'> = {
   ...BERT,
@@ -291,7 +277,7 @@ export const DEBERTA_V2: EncoderFamily<'deberta'> = {
   otherHeadLayers: ['attention.self.pos_key_proj', 'attention.self.pos_query_proj'],
   keepsHiddenSize: true,
   createEncoder: (config) => new DebertaV2Model(config),
-  attentionExtras,
+  usesDistances: () => true,
   heads: {
     ...BERT.heads,
     'text-classification'(config, labelCount) {

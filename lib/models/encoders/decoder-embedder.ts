@@ -7,7 +7,7 @@ import { type DecoderConfig, readDecoderConfig } from '../decoders/config.js';
 import type { DecoderFamily } from '../decoders/family.js';
 import { DecoderLayers } from '../decoders/layers.js';
 import { Parts } from '../decoders/parts.js';
-import { frequencies, gainOf, placed } from '../decoders/rotary.js';
+import { placed } from '../decoders/rotary.js';
 import { readConfig } from '../read-config.js';
 import type { TokenLayout } from './attention.js';
 import type { EncoderConfig } from './config.js';
@@ -55,12 +55,10 @@ export function embedderFamilyOf(family: DecoderFamily): EncoderFamily<'model'> 
       query: 'self_attn.q_proj',
       key: 'self_attn.k_proj',
       value: 'self_attn.v_proj',
-      queryNorm: 'self_attn.q_norm',
-      keyNorm: 'self_attn.k_norm',
       attended: 'self_attn.o_proj',
       attentionNorm: 'input_layernorm',
       expand: `mlp.${gate}`,
-      gate: `mlp.${up}`,
+      gates: [`mlp.${up}`],
       contract: `mlp.${down}`,
       feedForwardNorm: 'post_attention_layernorm',
       normsFirst: true,
@@ -71,15 +69,7 @@ export function embedderFamilyOf(family: DecoderFamily): EncoderFamily<'model'> 
     pooling: 'last',
     maxTokens: (config) => settingsOf(config).max_position_embeddings,
     createEncoder: (config) => new DecoderEncoder(family, settingsOf(config)),
-    attentionExtras(_, config, block) {
-      const settings = settingsOf(config);
-      const window = family.windowOf(settings, block);
-      return {
-        causal: true,
-        reach: window && window - 1,
-        rotation: { frequencies: frequencies(settings, 0), gain: gainOf(settings) },
-      };
-    },
+    usesDistances: () => true,
     heads: {
       'text-classification': (config, labelCount) => [
         poolingStep(['last']),

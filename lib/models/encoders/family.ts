@@ -1,8 +1,6 @@
 import { range } from '../../common/numbers.js';
-import type { Module } from '../../nn/module.js';
-import type { Pooling, Step } from '../../runtime/format/steps.js';
+import type { Pooling } from '../../runtime/format/steps.js';
 import type { TextTask } from '../../runtime/tasks/registry.js';
-import type { Tensor } from '../../tensor/tensor.js';
 import type { ConfigDialect, EncoderConfig } from './config.js';
 import type { Head } from './heads.js';
 import type { Encoder } from './parts.js';
@@ -10,17 +8,16 @@ import type { Encoder } from './parts.js';
 /** A Linear's name; or, where one does the work of several, which of its equal runs of outputs is meant. */
 export type LayerPart = string | { layer: string; index: number; count: number };
 
-/** The names of a block's layers: attention, then `contract(activation(expand(x)) * gate(x))`. Each has a residual and a norm. */
+/** The names of a block's layers, for thinning: attention, then `contract(activation(expand(x)) * gate(x))`. Each has a residual and a norm. */
 export interface BlockLayers {
   query: LayerPart;
   key: LayerPart;
   value: LayerPart;
-  queryNorm?: string;
-  keyNorm?: string;
   attended: string;
   attentionNorm: string;
   expand: LayerPart;
-  gate?: LayerPart;
+  /** Further layers with an output for each column. A model may lack these, or `expand`. */
+  gates?: LayerPart[];
   contract: string;
   feedForwardNorm: string;
   /** Each norm comes before its half of the block, and not after the residual. */
@@ -35,11 +32,6 @@ export interface OuterLayers {
   /** Applied to the sum of those three, in order. */
   afterSum: string[];
   finalNorm?: string;
-}
-
-/** What a block's attention does beyond BERT's, in the runtime's terms. */
-export interface AttentionExtras extends Partial<Step<Tensor>> {
-  rotation?: { frequencies: number[]; gain: number };
 }
 
 /** An architecture of text encoders, with Hugging Face's names. */
@@ -58,6 +50,8 @@ export interface EncoderFamily<Name extends string> extends ConfigDialect {
   blocks: string;
   blockLayers: BlockLayers;
   outerLayers: OuterLayers;
+  /** What its published files call some tensors, and their names here. */
+  otherNames?: Record<string, string>;
   /** Tensors that its published files hold for nothing. */
   unusedTensors?: RegExp;
   /** Set if other tensors than a block's own are laid out by head, so that none can be removed. */
@@ -70,22 +64,16 @@ export interface EncoderFamily<Name extends string> extends ConfigDialect {
   /** For a folder that does not say; the mean by default. */
   pooling?: Pooling;
   maxTokens(config: EncoderConfig): number;
-  /** Set where only the real tokens are numbered, from just after this padding id. */
-  positionsAfter?(config: EncoderConfig): number;
   /** With random weights, for a model with the head of `task`, or with none. */
   createEncoder(config: EncoderConfig, task: TextTask | undefined): Encoder;
-  attentionExtras?(encoder: Module, config: EncoderConfig, block: number): AttentionExtras;
+  /** True if attention knows how far apart tokens are, so that it needs them all in their places. */
+  usesDistances?(config: EncoderConfig): boolean;
   /** The head for each task that it can do. Every family can embed, and rank if it can classify. */
   heads: Partial<Record<TextTask, Head>>;
 }
 
 /** The name of the Linear that a part is in. */
 export const layerOf = (part: LayerPart): string => (typeof part === 'string' ? part : part.layer);
-
-/** The rows of a weight or a bias that a part has. */
-export function rowsOfPart(part: LayerPart, values: Tensor): Tensor {
-  return typeof part === 'string' ? values : values.chunk(part.count)[part.index];
-}
 
 /** The equal runs of one Linear's outputs. */
 export function partsOf(layer: string, count: number): LayerPart[] {

@@ -5,7 +5,7 @@ import { joinName } from '../../nn/names.js';
 import { LayerNorm, RMSNorm } from '../../nn/normalization.js';
 import { familyOf } from '../registry.js';
 import { layerOf } from './family.js';
-import { blocksOf } from './program.js';
+import { blocksOf } from './blocks.js';
 import type { TextModel } from './text-model.js';
 
 /** A table or a writer has an output for each hidden feature, a reader an input, and a norm both. */
@@ -37,16 +37,22 @@ function headReaderOf(model: TextModel): string[] {
 /** In about the order that they run. */
 export function hiddenLayersOf(model: TextModel): HiddenLayer[] {
   const { encoderName, outerLayers, blockLayers } = familyOf(model.config, 'encoder');
-  const { query, key, value, expand, gate, attended, contract, attentionNorm, feedForwardNorm, normsFirst } =
-    blockLayers;
+  const {
+    query,
+    key,
+    value,
+    expand,
+    gates = [],
+    attended,
+    contract,
+    attentionNorm,
+    feedForwardNorm,
+    normsFirst,
+  } = blockLayers;
   const within = (owner: string, role: HiddenLayer['role'], names: (string | undefined)[]): HiddenLayer[] =>
     [...new Set(names)].flatMap((name) => (name === undefined ? [] : { name: joinName(owner, name), role }));
   const ofBlock = (block: string): HiddenLayer[] => [
-    ...within(
-      block,
-      'reader',
-      [query, key, value, expand, gate].map((part) => part && layerOf(part)),
-    ),
+    ...within(block, 'reader', [query, key, value, expand, ...gates].map(layerOf)),
     ...within(block, 'norm', [attentionNorm, feedForwardNorm]),
     {
       name: `${block}.${attended}`,

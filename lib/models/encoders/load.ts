@@ -131,7 +131,7 @@ export function loadTextModel(
   const own = new Map(model.namedState());
   const isEncoder = (name: string): boolean =>
     name.startsWith(`${model.encoderName}.`) && !name.includes('.pooler.');
-  const { unusedTensors } = familyOf(config, 'encoder');
+  const { unusedTensors, otherNames = {} } = familyOf(config, 'encoder');
   // A file of the encoder alone has no name for it.
   const parts = [
     'pooler',
@@ -141,6 +141,7 @@ export function loadTextModel(
       .map(([name]) => name),
   ];
   const ownName = (name: string): string =>
+    (Object.hasOwn(otherNames, name) ? otherNames[name] : undefined) ??
     (!own.has(name) && parts.includes(name.split('.')[0]) ? `${model.encoderName}.${name}` : name)
       .replace(/\.gamma$/, '.weight')
       .replace(/\.beta$/, '.bias');

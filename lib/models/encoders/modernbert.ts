@@ -12,6 +12,7 @@ import { plainFrequencies, plainRope, turning } from '../decoders/rotary.js';
 import { readConfig } from '../read-config.js';
 import { SelfAttention, TokenLayout } from './attention.js';
 import { activationName, type EncoderConfig } from './config.js';
+import { windowMask } from './distances.js';
 import { type EncoderFamily, partsOf } from './family.js';
 import { firstToken, type Head, type HeadStep } from './heads.js';
 import { activationOf, dense, embeddingTable, type Encoder, norm, runBlocks } from './parts.js';
@@ -99,15 +100,9 @@ class ModernBertAttention extends SelfAttention {
     this.sight = sightOf(config, block);
   }
 
-  /** Every token sees itself, so that padding far from the text has a key too. */
-  private localMask(layout: TokenLayout, reach: number): Tensor {
-    const distances = layout.distances().abs();
-    return layout.mask.logicalAnd(distances.le(reach)).logicalOr(distances.eq(0));
-  }
-
   forward(x: Tensor, layout: TokenLayout): Tensor {
     const { reach, frequencies } = this.sight;
-    const mask = reach === undefined ? undefined : this.localMask(layout, reach);
+    const mask = reach === undefined ? undefined : windowMask(layout, reach, reach);
     const rotate = turning(frequencies, layout.positions());
     return this.out_drop.forward(this.Wo.forward(this.attendFused(x, this.Wqkv, layout, { rotate, mask })));
   }
@@ -223,7 +218,7 @@ export const MODERNBERT: EncoderFamily<'model'> = {
     attended: 'attn.Wo',
     attentionNorm: 'attn_norm',
     expand,
-    gate,
+    gates: [gate],
     contract: 'mlp.Wo',
     feedForwardNorm: 'mlp_norm',
     normsFirst: true,
@@ -231,10 +226,7 @@ export const MODERNBERT: EncoderFamily<'model'> = {
   outerLayers: { words: 'embeddings.tok_embeddings', afterSum: ['embeddings.norm'], finalNorm: 'final_norm' },
   maxTokens: (config) => config.max_position_embeddings,
   createEncoder: (config) => new ModernBertModel(config),
-  attentionExtras(_, config, block) {
-    const { reach, frequencies } = sightOf(config, block);
-    return { reach, rotation: { frequencies, gain: 1 } };
-  },
+  usesDistances: () => true,
   heads: {
     'text-classification': (config, labelCount) => [
       ownConfigOf(config).classifier_pooling === 'mean' ? poolingStep(['mean']) : firstToken,

@@ -3,17 +3,15 @@ import { range } from '../../common/numbers.js';
 import { present } from '../../common/objects.js';
 import { Dropout } from '../../nn/activations.js';
 import { ModuleList } from '../../nn/containers.js';
-import { embedding } from '../../nn/functional.js';
 import type { Embedding, Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import type { LayerNorm } from '../../nn/normalization.js';
 import { numberIn } from '../../runtime/format/config.js';
-import { arange, tensor, where } from '../../tensor/create.js';
-import type { Device } from '../../tensor/device.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import { SelfAttention, type TokenLayout } from './attention.js';
 import { BERT, BertLayer } from './bert.js';
 import type { EncoderConfig } from './config.js';
+import { biasOfPairs, growingBuckets } from './distances.js';
 import type { EncoderFamily } from './family.js';
 import { dense, Embeddings, embeddingTable, type Encoder, norm, runBlocks } from './parts.js';
 import { ROBERTA } from './roberta.js';
@@ -21,35 +19,14 @@ import { ROBERTA } from './roberta.js';
 const PADDING = 1;
 /** Distances beyond this share a bucket. */
 const RADIUS = 128;
-/** Each direction has so many buckets. The first half hold one distance each, and the rest grow by a factor. */
+/** For each direction. */
 const BUCKETS = 16;
-const EXACT = BUCKETS / 2;
-
-/** The bucket of each distance from `-RADIUS` to `RADIUS`. In float32, where the borders fall as they did in training. */
-function bucketTable(device: Device): Tensor {
-  const distances = arange(-RADIUS, RADIUS + 1, { device });
-  const sizes = distances.abs();
-  const growth = sizes
-    .clamp(EXACT)
-    .to('float32')
-    .div(EXACT)
-    .log()
-    .div(Math.log(RADIUS / EXACT));
-  const far = growth
-    .mul(BUCKETS - EXACT)
-    .to('int64')
-    .add(EXACT)
-    .clamp(null, BUCKETS - 1);
-  return where(sizes.lt(EXACT), sizes, far).add(distances.gt(0).to('int64').mul(BUCKETS));
-}
 
 class MPNetSelfAttention extends SelfAttention {
   q: Linear;
   k: Linear;
   v: Linear;
   o: Linear;
-  /** Set once it is thinned: its heads' places in the bias that all blocks share. */
-  keptUnits: number[] | undefined;
 
   constructor(config: EncoderConfig) {
     super(config);
@@ -59,15 +36,8 @@ class MPNetSelfAttention extends SelfAttention {
     this.o = dense(config);
   }
 
-  /** Its own part of a tensor that has every head along `dim`. */
-  ownHeadsOf(all: Tensor, dim: number): Tensor {
-    return this.keptUnits
-      ? all.indexSelect(dim, tensor(this.keptUnits, { dtype: 'int64', device: all.device }))
-      : all;
-  }
-
   forward(x: Tensor, layout: TokenLayout, shared: Tensor): Tensor {
-    const bias = (): Tensor => this.ownHeadsOf(shared, 1);
+    const bias = (): Tensor => this.ownHeadsOf(shared);
     return this.o.forward(this.attend(x, [this.q, this.k, this.v], layout, false, { bias }));
   }
 }
@@ -102,14 +72,9 @@ class MPNetEncoder extends Module {
     this.relative_attention_bias = embeddingTable(config, rows, config.num_attention_heads);
   }
 
-  /** `[distances, heads]`. */
-  biasByDistance(): Tensor {
-    return this.relative_attention_bias.forward(bucketTable(this.relative_attention_bias.weight.device));
-  }
-
   forward(x: Tensor, layout: TokenLayout): Tensor {
-    const bias = embedding(layout.distances().clamp(-RADIUS, RADIUS).add(RADIUS), this.biasByDistance());
-    return runBlocks(this.layer, x, layout, bias.permute(2, 0, 1).unsqueeze(0));
+    const byDistance = this.relative_attention_bias.forward(growingBuckets(BUCKETS, RADIUS, x.device));
+    return runBlocks(this.layer, x, layout, biasOfPairs(byDistance, layout));
   }
 }
 
@@ -145,12 +110,7 @@ export const MPNET: EncoderFamily<'mpnet'> = {
     attentionNorm: 'attention.LayerNorm',
   },
   headsListedIn: 'attention.attn',
-  positionsAfter: () => PADDING,
   maxTokens: (config) => config.max_position_embeddings - PADDING - 1,
   createEncoder: (config) => new MPNetModel(config),
-  attentionExtras(model, _config, block) {
-    const { encoder } = model as MPNetModel;
-    const attention = encoder.getSubmodule(`layer.${block}.attention.attn`) as MPNetSelfAttention;
-    return { bias: attention.ownHeadsOf(encoder.biasByDistance().t(), 0) };
-  },
+  usesDistances: () => true,
 };

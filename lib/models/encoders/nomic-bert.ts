@@ -207,14 +207,14 @@ export const NOMIC_BERT: EncoderFamily<'nomic_bert'> = {
     attended: 'attn.out_proj',
     attentionNorm: 'norm1',
     expand: 'mlp.fc12',
-    gate: 'mlp.fc11',
+    gates: ['mlp.fc11'],
     contract: 'mlp.fc2',
     feedForwardNorm: 'norm2',
   },
   outerLayers: { ...EMBEDDING_LAYERS, afterSum: ['emb_ln'] },
   maxTokens: (config) => config.max_position_embeddings,
   createEncoder: (config, task) => new NomicBertModel(config, task === 'text-classification'),
-  attentionExtras: (_, config) => ({ rotation: { frequencies: frequenciesOf(config), gain: 1 } }),
+  usesDistances: () => true,
   heads: {
     'text-classification': (config, labelCount) => [
       firstToken,

@@ -106,6 +106,13 @@ export interface EmbeddingParts {
   projects?: boolean;
 }
 
+/** Each token's position. With `positionsAfter`, only real tokens are numbered, from just after that padding id. */
+export function positionsOf(ids: Tensor, positionsAfter: number | undefined): Tensor {
+  if (positionsAfter === undefined) return arange(ids.size(1), { device: ids.device });
+  const real = ids.ne(positionsAfter).to('int64');
+  return real.cumsum(1).mul(real).add(positionsAfter);
+}
+
 /** `dropout(LayerNorm(words + token types + positions))`, from ids `[N, L]` to `[N, L, H]`. */
 export class Embeddings extends Module {
   word_embeddings: Embedding;
@@ -135,16 +142,11 @@ export class Embeddings extends Module {
     this.dropout = new Dropout(config.hidden_dropout_prob);
   }
 
-  private positions(ids: Tensor): Tensor {
-    if (this.positionsAfter === undefined) return arange(ids.size(1), { device: ids.device });
-    const real = ids.ne(this.positionsAfter).to('int64');
-    return real.cumsum(1).mul(real).add(this.positionsAfter);
-  }
-
   forward(ids: Tensor, typeIds: Tensor | undefined, layout: TokenLayout): Tensor {
     let x = this.word_embeddings.forward(ids);
     if (this.token_type_embeddings) x = x.add(this.token_type_embeddings.forward(typeIds ?? zerosLike(ids)));
-    if (this.position_embeddings) x = x.add(this.position_embeddings.forward(this.positions(ids)));
+    if (this.position_embeddings)
+      x = x.add(this.position_embeddings.forward(positionsOf(ids, this.positionsAfter)));
     const packed = layout.pack(x);
     return this.dropout.forward(this.LayerNorm.forward(this.embed_proj?.forward(packed) ?? packed));
   }

@@ -17,7 +17,6 @@ export const ROBERTA: EncoderFamily<'roberta'> = {
   blocks: 'encoder.layer',
   blockLayers: BERT.blockLayers,
   outerLayers: EMBEDDING_LAYERS,
-  positionsAfter: paddingOf,
   maxTokens: (config) => config.max_position_embeddings - paddingOf(config) - 1,
   createEncoder: (config) => new BertModel(config, { positionsAfter: paddingOf(config) }),
   heads: {

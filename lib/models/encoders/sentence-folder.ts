@@ -159,10 +159,11 @@ function tokenizerLimitOf(files: Files, maxTokens: number): number {
 const asFile = (value: Json): string => `${JSON.stringify(value, null, 2)}\n`;
 
 /** The files that make sentence-transformers pool a bare encoder as we do. */
-function plainModuleFiles(pooling: Pooling, width: number): Files {
+function plainModuleFiles({ poolings: [pooling], stages }: SentenceSettings, width: number): Files {
   const modules = [
     ['', 'Transformer'],
     ['1_Pooling', 'Pooling'],
+    ...(stages.length > 0 ? [['2_Normalize', 'Normalize']] : []),
   ].map(([folder, type], idx) => ({
     idx,
     name: String(idx),
@@ -222,14 +223,15 @@ export function asEmbedder(
     files: all,
   });
   if (modules.every(({ type }) => type === 'Transformer')) {
-    warn(
-      `${location} does not say how to pool its tokens, so a text's vector is ${pooling === 'last' ? 'its last one' : 'their mean'}.`,
-    );
+    // An imported file may pool by itself.
+    const isStated = SENTENCE_KEY in checkpoint.config && 'structure' in checkpoint.config;
+    const plain = isStated
+      ? sentenceSettingsIn(checkpoint.config)
+      : { ...PLAIN_SENTENCES, poolings: [pooling] };
+    const vector = pooling === 'last' ? 'its last one' : 'their mean';
+    if (!isStated) warn(`${location} does not say how to pool its tokens, so a text's vector is ${vector}.`);
     const width = readEncoderConfig(config, familyOf(config, 'encoder')).hidden_size;
-    return described(
-      { ...PLAIN_SENTENCES, poolings: [pooling] },
-      { ...files, ...plainModuleFiles(pooling, width) },
-    );
+    return described(plain, { ...files, ...plainModuleFiles(plain, width) });
   }
 
   const [first, second, ...rest] = modules;

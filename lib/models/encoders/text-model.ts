@@ -52,8 +52,8 @@ const INPUT_NAMES = [
 export class TextModel extends Module {
   /** The task that it has a head for. */
   readonly taskName: TextTask | undefined;
-  /** The encoder's name in the model, such as `bert`. */
-  readonly encoderName: EncoderType;
+  /** The encoder's name in the model, such as `bert`. The type leaves out ALBERT's `albert` and T5's `encoder`. */
+  readonly encoderName: Exclude<EncoderType, 'albert' | 'encoder'>;
   /** @internal The head. Layers go by name, so that a wrapper or a copy of the model finds its own. */
   readonly steps: (string | HeadFunction)[];
   private readonly className: string;
@@ -68,7 +68,7 @@ export class TextModel extends Module {
     const family = familyOf(config, 'encoder');
     const settings = readEncoderConfig(config, family);
     this.taskName = taskOf(config);
-    this.encoderName = family.encoderName;
+    this.encoderName = family.encoderName as TextModel['encoderName'];
     this.maxTokens = family.maxTokens(settings);
     const headTask =
       this.taskName && ((TASKS[this.taskName].head.sameAs ?? this.taskName) as TextTask | undefined);
@@ -77,13 +77,14 @@ export class TextModel extends Module {
     if (this.taskName && !head) throw new InputError(`${family.title} has no head for ${this.taskName}.`);
     const steps = head?.(settings, labelsOf(config).length) ?? [];
     this.steps = steps.map((step) => (Array.isArray(step) ? this.attach(...step) : step));
-    this.canEndEarly = this.steps[0] === firstToken && !family.attentionExtras;
+    const usesDistances = family.usesDistances?.(settings) ?? false;
+    this.canEndEarly = this.steps[0] === firstToken && !usesDistances;
     this.className = family.classPrefix + (taskHeadOf(this)?.classSuffix ?? 'Model');
     provenanceOf(this).config = { ...config, architectures: [this.className] };
     if (taskHeadOf(this)?.predictsVocabulary) {
       this.tieDecoder(`${this.encoderName}.${family.outerLayers.words}`, settings);
     }
-    if (skipsIn(config) && (family.attentionExtras || !taskHeadOf(this)?.isPerText)) {
+    if (skipsIn(config) && (usesDistances || !taskHeadOf(this)?.isPerText)) {
       throw new InputError(
         `This model skips some tokens, so it cannot answer for each one. Start from the model that it was made of.`,
       );
@@ -177,6 +178,20 @@ export class TextModel extends Module {
     return new TokenLayout(readMask, taskHeadOf(this)?.isPerText ?? false, needsFirstOnly, rowStride);
   }
 
+  private headOn(states: Tensor, mask: Tensor): Tensor {
+    let x = states;
+    for (const step of this.steps) {
+      x = typeof step === 'string' ? asTensor(this.getSubmodule(step).forward(x)) : step(x, mask);
+    }
+    return x;
+  }
+
+  /** @internal The encoder and the head alone. The runtime does the skipping of tokens, and a cascade, around them. */
+  forwardWhole(ids: Tensor, mask: Tensor, typeIds: Tensor): Tensor {
+    const states = this.getSubmodule(this.encoderName).forward(ids, typeIds, new TokenLayout(mask, false));
+    return this.headOn(asTensor(states), mask);
+  }
+
   forward(given: TextInputs): TextOutputs {
     if (given instanceof Tensor) return this.forward({ input_ids: given });
     checkTextInputs(this.classNames()[0], given, INPUT_NAMES);
@@ -200,10 +215,7 @@ export class TextModel extends Module {
       const layout = this.layoutFor(readMask, needsFirstOnly);
       const states = asTensor(this.getSubmodule(this.encoderName).forward(ids, typeIds, layout));
       if (!head) return { last_hidden_state: states };
-      let x = states;
-      for (const step of this.steps) {
-        x = typeof step === 'string' ? asTensor(this.getSubmodule(step).forward(x)) : step(x, readMask);
-      }
+      let x = this.headOn(states, readMask);
       // Training changes the larger model alone.
       if (!this.training) x = firstTierOf(this)?.forward(ids, typeIds, mask, x) ?? x;
       const filled = readMask === mask || !head.givesStates ? states : withSkippedFilled(states, readMask);

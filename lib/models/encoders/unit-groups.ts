@@ -1,6 +1,5 @@
 // An encoder's attention heads and feed-forward columns, from its family's names for its layers.
 import { tensorsByName } from '../../algorithms/thinning/coupling.js';
-import { present } from '../../common/objects.js';
 import type { UnitGroup, UnitMember } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
 import { type BlockLayers, type EncoderFamily, layerOf, type LayerPart } from './family.js';
@@ -8,7 +7,7 @@ import { type BlockLayers, type EncoderFamily, layerOf, type LayerPart } from '.
 /** The layers of a block that thinning changes. */
 export type ThinnedLayers = Pick<
   BlockLayers,
-  'query' | 'key' | 'value' | 'attended' | 'expand' | 'gate' | 'contract'
+  'query' | 'key' | 'value' | 'attended' | 'expand' | 'gates' | 'contract'
 >;
 
 /** Heads are left out where they share their keys, or where other tensors are laid out by head. */
@@ -35,22 +34,23 @@ export function encoderUnitGroups(
     for (const part of makers) {
       const layer = `${block}.${layerOf(part)}`;
       const { index, count } = typeof part === 'string' ? { index: 0, count: 1 } : part;
-      if (present(tensors.get(`${layer}.weight`)).size(0) !== count * width) return [];
+      const outputs = tensors.get(`${layer}.weight`)?.size(0);
+      if (outputs !== undefined && outputs !== count * width) return [];
       const names = [`${layer}.weight`, `${layer}.bias`].filter((name) => tensors.has(name));
       members.push(...names.map((name) => ({ name, dim: 0, offset: index * width, repeat })));
     }
     return [{ kind, reader, count: width / repeat, members }];
   };
 
-  const { query, key, value, attended, expand, gate, contract } = family.blockLayers;
+  const { query, key, value, attended, expand, gates = [], contract } = family.blockLayers;
   const headsOf = (block: string): UnitGroup[] => {
     const { keepsAllHeads, otherHeadLayers = [], headsListedIn } = family;
     if (keepsAllHeads) return [];
     const others = otherHeadLayers.filter((layer) => tensors.has(`${block}.${layer}.weight`));
     const groups = groupOf(block, 'heads', [query, key, value, ...others], attended, headWidth);
-    return headsListedIn
-      ? groups.map((group) => ({ ...group, listedIn: `${block}.${headsListedIn}` }))
-      : groups;
+    if (headsListedIn === undefined) return groups;
+    const listedIn = headsListedIn ? `${block}.${headsListedIn}` : block;
+    return groups.map((group) => ({ ...group, listedIn }));
   };
   const list = `${family.encoderName}.${family.blocks}`;
   return model
@@ -58,6 +58,6 @@ export function encoderUnitGroups(
     .namedChildren()
     .flatMap(([index]) => [
       ...headsOf(`${list}.${index}`),
-      ...groupOf(`${list}.${index}`, 'columns', gate ? [expand, gate] : [expand], contract, 1),
+      ...groupOf(`${list}.${index}`, 'columns', [expand, ...gates], contract, 1),
     ]);
 }

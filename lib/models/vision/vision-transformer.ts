@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { InputError } from '../../common/errors.js';
 import { range } from '../../common/numbers.js';
+import { present } from '../../common/objects.js';
 import type { Abilities } from '../../nn/abilities.js';
 import { ModuleDict, ModuleList } from '../../nn/containers.js';
 import { Conv2d } from '../../nn/convolution.js';
@@ -10,9 +11,9 @@ import { Linear } from '../../nn/linear.js';
 import { Module } from '../../nn/module.js';
 import { LayerNorm } from '../../nn/normalization.js';
 import { Parameter } from '../../nn/parameter.js';
-import { cat, randn } from '../../tensor/create.js';
+import { cat, eye, randn } from '../../tensor/create.js';
 import { call } from '../../tensor/dispatch.js';
-import { tidy } from '../../tensor/scope.js';
+import { discarding, tidy, untracked } from '../../tensor/scope.js';
 import { asTensor, type Tensor } from '../../tensor/tensor.js';
 import { encoderUnitGroups, type ThinnedLayers } from '../encoders/unit-groups.js';
 
@@ -58,6 +59,24 @@ export class PatchEmbeddings extends Module {
     this.cls_token = smallRandom(1, 1, width);
     this.position_embeddings = smallRandom(1, 1 + Math.floor(side / patch) ** 2, width);
     this.patch_embeddings = holding('projection', new Conv2d(channels, width, patch, { stride: patch }));
+  }
+
+  get patchSide(): number {
+    return this.patch_embeddings.get('projection').weight.size(-1);
+  }
+
+  /** Takes patches of another side, so many each way. Each is read as if it were scaled to the former side. */
+  resample(patchSide: number, patches: number): void {
+    const former = this.patch_embeddings.get('projection');
+    const projection = new Conv2d(former.inChannels, former.outChannels, patchSide, { stride: patchSide });
+    discarding(() => {
+      const identity = eye(patchSide).view(1, 1, patchSide, patchSide);
+      const scaling = call('_upsample_bicubic2d_aa', identity, [this.patchSide, patchSide], false).squeeze();
+      projection.weight.copy_(scaling.t().matmul(former.weight).matmul(scaling));
+      present(projection.bias).copy_(present(former.bias));
+    });
+    this.position_embeddings = untracked(() => new Parameter(this.positionsFor(patches, patches)));
+    this.patch_embeddings = holding('projection', projection.train(this.training));
   }
 
   /** The table of positions, stretched to a grid of another size. */

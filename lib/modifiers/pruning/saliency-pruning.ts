@@ -4,7 +4,7 @@ import { sampleFor, tensorsByName } from '../../algorithms/thinning/coupling.js'
 import { CurvatureSurvey } from '../../algorithms/thinning/curvature.js';
 import { refitWithout, removalOrder, removeUnits } from '../../algorithms/thinning/saliency.js';
 import { selected } from '../../algorithms/thinning/surgery.js';
-import { unitGroupsOf } from '../../algorithms/thinning/units.js';
+import { readersOf, unitGroupsOf } from '../../algorithms/thinning/units.js';
 import { listSome } from '../../common/errors.js';
 import { type Json, present } from '../../common/objects.js';
 import { currentGroup } from '../../distributed/process-group.js';
@@ -44,7 +44,11 @@ export class SaliencyPruningModifier extends Modifier.with({
   private targets({ model, calibrationData }: ModifierContext, mustMatch: boolean): [UnitGroup, number][] {
     const groups = this.blaming([], () => unitGroupsOf(model, sampleFor(model, calibrationData)));
     const entries = Object.entries(this.sizes).flatMap(([pattern, size]) => {
-      const found = groups.filter(({ reader }) => isMatch(reader, model.getSubmodule(reader), pattern));
+      const isNamed = (reader: string): boolean => isMatch(reader, model.getSubmodule(reader), pattern);
+      const named = groups.filter((group) => readersOf(group).some(isNamed));
+      // A pattern that reaches channels of a single reader leaves shared ones alone.
+      const unshared = named.filter((group) => readersOf(group).length === 1);
+      const found = unshared.length > 0 ? unshared : named;
       if (found.length === 0 && mustMatch) {
         const known =
           listSome(
@@ -53,7 +57,7 @@ export class SaliencyPruningModifier extends Modifier.with({
           ) || 'none';
         this.fail(
           ['sizes', pattern],
-          `'${pattern}' matches no layer that alone reads heads, columns or channels. These do: ${known}.`,
+          `'${pattern}' matches no layer that reads heads, columns or channels. These do: ${known}.`,
         );
       }
       return found.map((group): [UnitGroup, number] => [group, size]);
@@ -64,7 +68,7 @@ export class SaliencyPruningModifier extends Modifier.with({
   override initialize(context: ModifierContext): void {
     if (!context.calibrationData) this.fail([], 'it measures what each unit does. Pass calibrationData.');
     // A run that resumes may have lost whole blocks since.
-    this.readers = this.targets(context, context.step === 0).map(([{ reader }]) => reader);
+    this.readers = this.targets(context, context.step === 0).flatMap(([group]) => readersOf(group));
   }
 
   override start(context: ModifierContext): void {
@@ -73,7 +77,7 @@ export class SaliencyPruningModifier extends Modifier.with({
     if (targets.length === 0) return;
     const survey = new CurvatureSurvey(
       model,
-      targets.map(([{ reader }]) => reader),
+      targets.flatMap(([group]) => readersOf(group)),
     );
     let batches = 0;
     withSeed(0, () => {
@@ -84,11 +88,10 @@ export class SaliencyPruningModifier extends Modifier.with({
     });
     const removals = targets.map(([group, size]) =>
       untracked(() => {
-        const curvature = survey.curvatureOf(group.reader);
-        const order = removalOrder(model, group, curvature, group.count - size, Math.ceil(group.count / 48));
+        const order = removalOrder(model, group, survey, group.count - size, Math.ceil(group.count / 48));
         // Each rank has seen other batches.
         const [units] = currentGroup().gather(order.units);
-        refitWithout(model, group, curvature, units);
+        refitWithout(model, group, survey, units);
         return units;
       }),
     );

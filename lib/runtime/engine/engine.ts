@@ -1,4 +1,5 @@
 // The engine as a host offers it. native/runtime/engine.h says what each call does.
+import type { Resampling } from '../images/resampling.js';
 import { describeValue, InputError } from '../support/errors.js';
 
 /** Which form of the engine runs a model. */
@@ -80,5 +81,7 @@ export interface Engine {
   run(batch: EngineBatch, handle: unknown): Promise<void>;
   /** On the caller's thread, for work that takes less time than handing it to another. Without it, `run` decides. */
   runNow?(batch: EngineBatch, handle: unknown): void;
+  /** Off the main thread. Without it, JavaScript does the same. */
+  resample?(job: Resampling): Promise<void>;
   free(handle: unknown): void;
 }

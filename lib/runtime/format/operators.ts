@@ -81,12 +81,16 @@ export const ENCODINGS = {
   codes: 'U8',
 } as const;
 
+/** The feature of a file in which several steps name one tensor. */
+export const SHARED_TENSORS = 'steps:shared-tensors';
+
 /** The names by which a file requires each of the above. */
 export const ENGINE_FEATURES: readonly string[] = [
   ...Object.keys(OPERATORS).map((name) => `op:${name}`),
   ...POST_OPS.map((name) => `post_op:${name}`),
   ...POOLINGS.map((name) => `pooling:${name}`),
   ...Object.keys(ENCODINGS).map((name) => `encoding:${name}`),
+  SHARED_TENSORS,
 ];
 
 /** The parts that a tokenizer may have, by their types in tokenizer.json. */

@@ -1,8 +1,8 @@
 // A program as a file's header holds it.
 import type { EngineBytes } from '../engine/engine.js';
-import { asText } from '../support/objects.js';
+import { asText, getOrAdd } from '../support/objects.js';
 import { CASCADE, type CascadeRule } from './cascade.js';
-import { type ENCODINGS, RUNTIME_FORMAT_VERSION } from './operators.js';
+import { type ENCODINGS, RUNTIME_FORMAT_VERSION, SHARED_TENSORS } from './operators.js';
 import { filePieces, type Header, type TensorBytes } from './safetensors.js';
 import type { Signature } from './signature.js';
 import { mapTensors, type Step, type StepOutput } from './steps.js';
@@ -99,10 +99,13 @@ export function laidOut(
   features: readonly string[] = [],
 ): { metadata: Header['metadata']; tensors: Record<string, TensorBytes> } {
   const tensors: Record<string, TensorBytes> = {};
+  const names = new Map<TensorBytes, string>();
+  const required = new Set(features);
   const named = (own: Step<TensorBytes>[], prefix: string): Step<NamedTensor>[] =>
     own.map((step, position) =>
       mapTensors(step, (tensor, key) => {
-        const name = `${prefix}${position}.${key}`;
+        if (names.has(tensor)) required.add(SHARED_TENSORS);
+        const name = getOrAdd(names, tensor, () => `${prefix}${position}.${key}`);
         tensors[name] = tensor;
         return { name, dtype: tensor.dtype };
       }),
@@ -114,7 +117,7 @@ export function laidOut(
   };
   const bytes = firstTier?.strangeness;
   if (bytes) tensors[CASCADE.tensor] = { dtype: 'U8', shape: [bytes.length], bytes };
-  return { metadata: programMetadata(program, features), tensors };
+  return { metadata: programMetadata(program, [...required]), tensors };
 }
 
 /** A program in memory, as the engine takes it. */

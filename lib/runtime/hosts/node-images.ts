@@ -1,4 +1,5 @@
 // Decoding images, with sharp. It is an optional peer, so it is loaded only when an image arrives.
+import { readFile } from 'node:fs/promises';
 import type Sharp from 'sharp';
 import type { Pixels } from '../images/resampling.js';
 import { pixelsOf } from '../images/sources.js';
@@ -22,6 +23,17 @@ async function loadSharp(): Promise<typeof Sharp> {
   }
 }
 
+/** False for a PNG, and for a JPEG whose frame has fewer than four components. Asking sharp costs as much as decoding. */
+function mayHaveInks(bytes: Uint8Array): boolean {
+  if (bytes[0] === 0x89) return false;
+  const isJpeg = bytes[0] === 0xff && bytes[1] === 0xd8;
+  for (let at = 2; isJpeg && bytes[at] === 0xff; at += 2 + 256 * bytes[at + 2] + bytes[at + 3]) {
+    const startsFrame = bytes[at + 1] >= 0xc0 && bytes[at + 1] <= 0xc2;
+    if (startsFrame) return bytes[at + 9] >= 4;
+  }
+  return true;
+}
+
 /** By Pillow's formula. libvips would go through a printer's profile. */
 async function fromInks(source: ReturnType<typeof Sharp>, channels: number): Promise<Pixels> {
   const raw = source.pipelineColourspace('cmyk').toColourspace('cmyk').raw({ depth: 'uchar' });
@@ -41,13 +53,16 @@ export async function decodeImage(
 ): Promise<Pixels> {
   const sharp = await loadSharp();
   try {
-    const source = sharp(image, {
+    // sharp opens a path several times, which takes longer than decoding a small image.
+    const bytes = typeof image === 'string' ? await readFile(image) : image;
+    const source = sharp(bytes, {
       autoOrient: true,
       failOn: 'error',
       ignoreIcc: true,
       limitInputPixels: mostPixels ?? true,
     }).removeAlpha();
-    if ((await source.metadata()).space === 'cmyk') return await fromInks(source, channels);
+    if (mayHaveInks(bytes) && (await source.metadata()).space === 'cmyk')
+      return await fromInks(source, channels);
     const { data, info } = await source
       .toColourspace(channels === 1 ? 'b-w' : 'srgb')
       .raw({ depth: 'uchar' })

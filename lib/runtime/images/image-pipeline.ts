@@ -126,7 +126,11 @@ export class ImagePipeline {
     mostPixels?: number,
   ): Promise<Float32Array> {
     signal?.throwIfAborted();
-    return this.engine.run(await prepareImage(image, this.processing, { signal, mostPixels }), signal);
+    const { backend } = this.engine;
+    return this.engine.run(
+      await prepareImage(image, this.processing, { signal, mostPixels, backend }),
+      signal,
+    );
   }
 
   private classesOf(logits: Float32Array, topK: number): ImageClassification {

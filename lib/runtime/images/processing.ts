@@ -1,4 +1,5 @@
 // How an image file becomes a model's input.
+import type { Backend } from '../engine/engine.js';
 import { type Config, inputShapeIn } from '../format/config.js';
 import { isCount } from '../format/signature.js';
 import { host } from '../hosts/current.js';
@@ -6,7 +7,7 @@ import { InputError, memberOf } from '../support/errors.js';
 import { roundHalfEven } from '../support/numbers.js';
 import { keysOf, mapValues } from '../support/objects.js';
 import { IMAGENET, scaledToSide, type Size } from './geometry.js';
-import { FILTERS, type Pixels, resampled } from './resampling.js';
+import { FILTERS, type Pixels, resampleInTurns, type Taps, tapsOf } from './resampling.js';
 import { type ImageSource, isBlob, isRaw, pixelsOf } from './sources.js';
 
 /** The key of config.json that holds a model's own processing. */
@@ -111,7 +112,7 @@ async function decoded(image: ImageSource, channels: number, mostPixels?: number
 export async function prepareImage(
   image: ImageSource,
   processing: ImageProcessing,
-  { signal, mostPixels }: { signal?: AbortSignal; mostPixels?: number } = {},
+  { signal, mostPixels, backend }: { signal?: AbortSignal; mostPixels?: number; backend?: Backend } = {},
 ): Promise<Float32Array> {
   const { resize, size: wanted, scale, mean, std } = processing;
   const pixels = await decoded(image, mean.length, mostPixels);
@@ -119,20 +120,17 @@ export async function prepareImage(
   const scaled: Size = typeof resize === 'number' ? scaledToSide(pixels, resize) : resize;
   const margin = (key: keyof Size): number =>
     (processing.rounds_margins ? roundHalfEven : Math.floor)((scaled[key] - wanted[key]) / 2);
-  const bytes = await resampled(
-    pixels,
-    scaled,
-    { ...wanted, left: margin('width'), top: margin('height') },
-    processing.filter,
-    signal,
-  );
-  const area = wanted.width * wanted.height;
-  const values = new Float32Array(bytes.length);
-  for (let channel = 0; channel < mean.length; channel++) {
-    for (let at = 0; at < area; at++) {
-      values[channel * area + at] =
-        (bytes[at * mean.length + channel] * scale - mean[channel]) / std[channel];
-    }
-  }
-  return values;
+  const tapsAlong = (key: keyof Size): Taps =>
+    tapsOf(pixels[key], scaled[key], margin(key), wanted[key], processing.filter);
+  const job = {
+    image: pixels,
+    columns: tapsAlong('width'),
+    rows: tapsAlong('height'),
+    factors: Float32Array.from(std, (deviation) => scale / deviation),
+    offsets: Float32Array.from(mean, (own, channel) => -own / std[channel]),
+    values: new Float32Array(mean.length * wanted.width * wanted.height),
+  };
+  const engine = await host.engine(backend);
+  await (engine.resample?.(job) ?? resampleInTurns(job, signal));
+  return job.values;
 }

@@ -1,7 +1,7 @@
 // Resizing with the results that Pillow has, which most image models were trained and scored on.
-import { range, sum } from '../support/numbers.js';
+import { range } from '../support/numbers.js';
 import { mapInTurns } from '../support/turns.js';
-import type { Region, Size } from './geometry.js';
+import type { Size } from './geometry.js';
 
 /** Bytes, as `[row][column][channel]`. */
 export interface Pixels extends Size {
@@ -22,69 +22,95 @@ export const FILTERS = {
   lanczos: { reach: 3, weightAt: (d: number): number => sinc(d) * sinc(d / 3) },
 };
 
-/** The weights of the source's positions from `first` on. */
-interface Taps {
-  first: number;
-  weights: Float64Array;
+/** Along one axis. Result `at` weighs `counts[at]` sources from `firsts[at]` on. Each has equally much room in `weights`. */
+export interface Taps {
+  firsts: Int32Array;
+  counts: Int32Array;
+  weights: Float32Array;
 }
 
-/** For position `at` of `to`, in a source of `from`. Shrinking widens the filter, and beyond the image there is black. */
-function tapsAt(at: number, from: number, to: number, filter: keyof typeof FILTERS): Taps {
+/** From an image to `values`, which are `[channel][row][column]`. A value is `byte * factor + offset`, by channel. */
+export interface Resampling {
+  image: Pixels;
+  columns: Taps;
+  rows: Taps;
+  factors: Float32Array;
+  offsets: Float32Array;
+  values: Float32Array;
+}
+
+/** For `length` positions from `start` on, of a side of `from` that is scaled to `to`. Beyond the image there is black. */
+export function tapsOf(
+  from: number,
+  to: number,
+  start: number,
+  length: number,
+  filter: keyof typeof FILTERS,
+): Taps {
   const { reach, weightAt } = FILTERS[filter];
+  // Shrinking widens the filter.
   const widening = Math.max(1, from / to);
-  const centre = ((at + 0.5) * from) / to;
-  const first = Math.max(0, Math.round(centre - reach * widening));
-  const count = at < 0 || at >= to ? 0 : Math.min(from, Math.round(centre + reach * widening)) - first;
-  const weights = range(count).map((tap) => {
-    const distance = Math.abs(first + tap + 0.5 - centre) / widening;
-    return distance < reach ? weightAt(distance) : 0;
-  });
-  const total = sum(weights);
-  return { first, weights: Float64Array.from(weights, (weight) => weight / total) };
+  const stride = Math.ceil(2 * reach * widening) + 1;
+  const taps = {
+    firsts: new Int32Array(length),
+    counts: new Int32Array(length),
+    weights: new Float32Array(length * stride),
+  };
+  for (let at = Math.max(0, -start); at < Math.min(length, to - start); at++) {
+    const centre = ((start + at + 0.5) * from) / to;
+    const first = Math.max(0, Math.round(centre - reach * widening));
+    const count = Math.min(from, Math.round(centre + reach * widening)) - first;
+    let total = 0;
+    for (let tap = 0; tap < count; tap++) {
+      const distance = Math.abs(first + tap + 0.5 - centre) / widening;
+      taps.weights[at * stride + tap] = distance < reach ? weightAt(distance) : 0;
+      total += taps.weights[at * stride + tap];
+    }
+    for (let tap = 0; tap < count; tap++) taps.weights[at * stride + tap] /= total;
+    taps.firsts[at] = first;
+    taps.counts[at] = count;
+  }
+  return taps;
 }
 
 /** Resamples one row into a column of `turned`. */
 function turnRow(
   { bytes, width, height, channels }: Pixels,
   row: number,
-  columns: Taps[],
+  taps: Taps,
   turned: Uint8ClampedArray,
 ): void {
-  for (let column = 0; column < columns.length; column++) {
-    const { first, weights } = columns[column];
+  const { firsts, counts, weights } = taps;
+  const stride = weights.length / firsts.length;
+  for (let column = 0; column < firsts.length; column++) {
+    const count = counts[column];
     for (let channel = 0; channel < channels; channel++) {
-      const start = (row * width + first) * channels + channel;
+      const start = (row * width + firsts[column]) * channels + channel;
       let total = 0.5;
-      for (let tap = 0; tap < weights.length; tap++) total += weights[tap] * bytes[start + tap * channels];
+      for (let tap = 0; tap < count; tap++)
+        total += weights[column * stride + tap] * bytes[start + tap * channels];
       turned[(column * height + row) * channels + channel] = Math.floor(total);
     }
   }
 }
 
 /** Resamples each row, and turns the image, so that a second pass does the columns. */
-async function acrossAndTurned(
-  image: Pixels,
-  columns: Taps[],
-  signal: AbortSignal | undefined,
-): Promise<Pixels> {
+async function acrossAndTurned(image: Pixels, taps: Taps, signal: AbortSignal | undefined): Promise<Pixels> {
   const { height, channels } = image;
-  const turned = new Uint8ClampedArray(columns.length * height * channels);
-  await mapInTurns(range(height), (row) => turnRow(image, row, columns, turned), signal);
-  return { bytes: turned, width: height, height: columns.length, channels };
+  const turned = new Uint8ClampedArray(taps.firsts.length * height * channels);
+  await mapInTurns(range(height), (row) => turnRow(image, row, taps, turned), signal);
+  return { bytes: turned, width: height, height: taps.firsts.length, channels };
 }
 
-/** One region of the image as it would be at the size `scaled`. */
-export async function resampled(
-  image: Pixels,
-  scaled: Size,
-  region: Region,
-  filter: keyof typeof FILTERS,
-  signal?: AbortSignal,
-): Promise<Pixels['bytes']> {
-  const columns = range(region.width).map((at) =>
-    tapsAt(region.left + at, image.width, scaled.width, filter),
-  );
-  const rows = range(region.height).map((at) => tapsAt(region.top + at, image.height, scaled.height, filter));
+/** For an engine that cannot resample. */
+export async function resampleInTurns(job: Resampling, signal?: AbortSignal): Promise<void> {
+  const { image, columns, rows, factors, offsets, values } = job;
   const turned = await acrossAndTurned(image, columns, signal);
-  return (await acrossAndTurned(turned, rows, signal)).bytes;
+  const { bytes, channels } = await acrossAndTurned(turned, rows, signal);
+  const area = values.length / channels;
+  for (let channel = 0; channel < channels; channel++) {
+    for (let at = 0; at < area; at++) {
+      values[channel * area + at] = bytes[at * channels + channel] * factors[channel] + offsets[channel];
+    }
+  }
 }

@@ -48,8 +48,8 @@ Aligned<uint8_t> widened_from_four_bits(const Aligned<uint8_t>& packed) {
 }  // namespace
 
 Aligned<uint8_t> TensorReader::bytes(const StoredTensor& tensor) {
-  // Each tensor is read once, so no file can ask for memory out of proportion to its size.
-  require(tensor.bytes() <= unread_, "its tensors overlap");
+  // So that no file can ask for memory out of proportion to its size.
+  require(tensor.bytes() <= unread_, "its tensors are read too often");
   unread_ -= tensor.bytes();
   Aligned<uint8_t> bytes;
   bytes.reserve(tensor.bytes());

@@ -8,7 +8,7 @@ namespace sparsetorch::runtime {
 /// Reads tensors, checking each against its file and the sizes that its step expects.
 class TensorReader {
  public:
-  explicit TensorReader(const ModelFile& file) : file_(file), unread_(file.size()) {}
+  explicit TensorReader(const ModelFile& file) : file_(file), unread_(kMostReads * file.size()) {}
 
   Aligned<uint8_t> bytes(const StoredTensor& tensor);
   /// Float rows, each padded with zeros to `stride`.
@@ -22,6 +22,9 @@ class TensorReader {
   Aligned<uint8_t> weight(const StepSource& step, int64_t inputs);
 
  private:
+  /// Blocks may share a layer, and each packs its own copy.
+  static constexpr int64_t kMostReads = 48;
+
   const ModelFile& file_;
   int64_t unread_;
 };

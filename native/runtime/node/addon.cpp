@@ -5,6 +5,7 @@
 
 #include "runtime/node/entry.h"
 #include "runtime/node/pieces.h"
+#include "runtime/node/resampling.h"
 
 namespace sparsetorch::runtime {
 namespace {
@@ -125,6 +126,39 @@ class Run : public Call {
   sparsetorch_batch batch_;
 };
 
+Taps taps_of(Napi::Value value) {
+  const auto given = value.As<Napi::Object>();
+  const sparsetorch_integers firsts = integers_of(given.Get("firsts"));
+  const sparsetorch_floats weights = floats_of(given.Get("weights"));
+  return {.length = firsts.count,
+          .firsts = firsts.data,
+          .counts = integers_of(given.Get("counts")).data,
+          .weights = weights.data,
+          .stride = weights.count / firsts.count};
+}
+
+class Resample : public Call {
+ public:
+  explicit Resample(const Napi::CallbackInfo& call) {
+    const auto given = call[0].As<Napi::Object>();
+    const auto image = given.Get("image").As<Napi::Object>();
+    job_ = {.bytes = image.Get("bytes").As<Napi::Uint8Array>().Data(),
+            .width = image.Get("width").ToNumber().Int64Value(),
+            .channels = image.Get("channels").ToNumber().Int64Value(),
+            .columns = taps_of(given.Get("columns")),
+            .rows = taps_of(given.Get("rows")),
+            .factors = floats_of(given.Get("factors")).data,
+            .offsets = floats_of(given.Get("offsets")).data,
+            .values = floats_of(given.Get("values")).data};
+  }
+
+  void work() { resample(job_); }
+  Napi::Value result(Napi::Env env) { return env.Undefined(); }
+
+ private:
+  Resampling job_;
+};
+
 /// Does a call's work off the main thread. Its first argument is kept from the garbage collector meanwhile.
 template <typename Work>
 class Job : public Napi::AsyncWorker {
@@ -188,6 +222,7 @@ Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports["loadNow"] = Napi::Function::New(env, do_now<Load>);
   exports["run"] = Napi::Function::New(env, Job<Run>::start);
   exports["runNow"] = Napi::Function::New(env, do_now<Run>);
+  exports["resample"] = Napi::Function::New(env, Job<Resample>::start);
   exports["entryOf"] = Napi::Function::New(env, entry_of);
   exports["free"] = Napi::Function::New(env, free_model);
   return exports;
