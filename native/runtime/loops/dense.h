@@ -31,7 +31,7 @@ ALWAYS_INLINE void add_overflow(const Product& product, int64_t first_row, int64
                                ? 4 * word
                                : source.segment_offsets[word / segment_words] + 4 * (word % segment_words);
       const auto weights = load<Ints>(overflow.weights + entry * kLanes);
-#pragma GCC unroll 6
+#pragma GCC unroll 8
       for (int row = 0; row < Rows; row++) add_product(sums[row][v], spread<Ints>(rows[row] + at), weights);
     }
   }
@@ -103,29 +103,64 @@ void dense_panel(const Product& product, Range rows, int64_t column, const uint8
   }
 }
 
+/// The sums of a few results' pixels, of which only each result's largest leaves the registers.
+template <typename Vector, int Results, int Vectors>
+__attribute__((noinline)) void pooled_tile(const Product& product, int64_t first_result, int64_t column,
+                                           const uint8_t* weights, float* tile) {
+  constexpr int64_t kVectorBytes = kLanes * kWeightBytes<Vector>;
+  constexpr int kRows = Results * kPoolRows;
+  const Source& source = product.source;
+  const int64_t* offsets = source.row_offsets + first_result * kPoolRows;
+  Vector sums[kRows][Vectors] = {};
+  int64_t segment = 0;
+  do {
+    const uint8_t* words = source.data + source.segment_offsets[segment];
+    const uint8_t* end = words + 4 * source.segment_words;
+    do {
+      Vector columns[Vectors];
+#pragma GCC unroll 4
+      for (int v = 0; v < Vectors; v++) columns[v] = load_weights<Vector>(weights + v * kVectorBytes);
+      weights += Vectors * kVectorBytes;
+#pragma GCC unroll 8
+      for (int row = 0; row < kRows; row++) {
+        const auto word = spread<Vector>(words + offsets[row]);
+#pragma GCC unroll 4
+        for (int v = 0; v < Vectors; v++) add_product(sums[row][v], word, columns[v]);
+      }
+      words += 4;
+    } while (words < end);
+  } while (++segment < source.segments);
+  if constexpr (kSumsPairs && std::is_same_v<Vector, Ints>)
+    add_overflow(product, first_result * kPoolRows, column, sums);
+#pragma GCC unroll 2
+  for (int result = 0; result < Results; result++) {
+#pragma GCC unroll 4
+    for (int v = 0; v < Vectors; v++) {
+      Vector largest = sums[result * kPoolRows][v];
+#pragma GCC unroll 4
+      for (int pixel = 1; pixel < kPoolRows; pixel++) {
+        const Vector value = sums[result * kPoolRows + pixel][v];
+        largest = value != value ? value : larger(value, largest);
+      }
+      store(tile + result * kPanelWidth + v * kLanes, largest);
+    }
+  }
+}
+
 /// Pooling the sums leaves a quarter of the rows to finish and to store.
 template <typename Vector, int Vectors>
 void pooled_panel(const Product& product, Range rows, int64_t column, const uint8_t* panel) {
-  constexpr int64_t kResultsAtOnce = 2 * kTileRows;
-  alignas(64) float sums[kResultsAtOnce * kPoolRows * kPanelWidth];
+  constexpr int64_t kResultsAtOnce = 28;
+  // Eight sums keep the pipelines full.
+  constexpr int kResultsInTile = Vectors == 1 ? 2 : 1;
+  alignas(64) float sums[kResultsAtOnce * kPanelWidth];
   for (int64_t row = rows.begin; row < rows.end; row += kResultsAtOnce) {
     const int64_t results = smaller(kResultsAtOnce, rows.end - row);
-    for (int64_t first = 0; first < results * kPoolRows; first += kTileRows) {
-      with_constant<kTileRows>(smaller(kTileRows, results * kPoolRows - first), [&](auto height) {
-        dense_tile<Vector, height(), Vectors>(product, row * kPoolRows + first, column, panel, panel,
+    for (int64_t first = 0; first < results; first += kResultsInTile) {
+      with_constant<kResultsInTile>(smaller<int64_t>(kResultsInTile, results - first), [&](auto count) {
+        pooled_tile<Vector, count(), Vectors>(product, row + first, column, panel,
                                               sums + first * kPanelWidth);
       });
-    }
-    for (int64_t result = 0; result < results; result++) {
-      for (int v = 0; v < Vectors; v++) {
-        const float* pixels = sums + result * kPoolRows * kPanelWidth + v * kLanes;
-        Vector largest = load<Vector>(pixels);
-        for (int pixel = 1; pixel < kPoolRows; pixel++) {
-          const Vector value = load<Vector>(pixels + pixel * kPanelWidth);
-          largest = value != value ? value : larger(value, largest);
-        }
-        store(sums + result * kPanelWidth + v * kLanes, largest);
-      }
     }
     finish_rows<Vectors>(product.finish, {row, row + results}, column, {sums, kPanelWidth});
   }
