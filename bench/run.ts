@@ -12,7 +12,9 @@ import { trainingCases } from './cases/training.js';
 import { compressTable } from './compress.js';
 import { embeddingsTable } from './embeddings.js';
 import { ggufTable } from './gguf.js';
+import { grdaTable } from './grda.js';
 import { importedTable } from './imported.js';
+import { learningTable } from './learning.js';
 import { describeCpu, describeVersions } from './machine.js';
 import { modelsTable } from './models.js';
 import { depthTable, oneshotTable } from './oneshot.js';
@@ -28,6 +30,7 @@ import { verdictTable } from './verdict.js';
 import { heading, line, rewritePage, type Table } from './table.js';
 
 const TABLES: Record<string, Table> = {
+  learn: learningTable,
   compress: compressTable,
   cascade: cascadeTable,
   verdict: verdictTable,
@@ -47,6 +50,7 @@ const TABLES: Record<string, Table> = {
   oneshot: oneshotTable,
   depth: depthTable,
   training: tableOfCases(trainingCases, ['torch', 'transformers']),
+  grda: grdaTable,
   sharing: sharingTable,
   kernels: tableOfCases([...pruningCases, ...quantizationCases], ['torch', 'numpy', 'llmcompressor']),
 };

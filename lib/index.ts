@@ -84,6 +84,9 @@ export { compile, type CompiledModel, type CompileOptions } from './compiler/com
 export { compress } from './compress/compress.js';
 export type { CompressOptions, Metric } from './compress/options.js';
 export type { CompressReport } from './compress/report/report.js';
+export { learn } from './learn/learn.js';
+export type { LearnOptions } from './learn/options.js';
+export type { LearnReport } from './learn/report/report.js';
 export { evaluate } from './evaluate/evaluate.js';
 export type { EvaluateOptions } from './evaluate/options.js';
 export type { EvaluateReport } from './evaluate/report.js';

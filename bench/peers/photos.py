@@ -33,4 +33,5 @@ else:
         def get_next(self):
             return next(({'input': image} for image in self.left), None)
 
-    quantization.quantize_static(source, folder / 'peer.onnx', Images(), per_channel=True, activation_type=quantization.QuantType.QUInt8)
+    quantization.quant_pre_process(source, folder / 'folded.onnx')
+    quantization.quantize_static(str(folder / 'folded.onnx'), folder / 'peer.onnx', Images(), per_channel=True, activation_type=quantization.QuantType.QUInt8)

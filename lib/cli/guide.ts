@@ -33,6 +33,7 @@ const ofTextTask: Guide = {
 
 /** In the order of `--help`. */
 const GUIDES: Partial<Record<string, Guide>> = {
+  learn: { group: 'main', example: 'tickets.csv --time 5m --output-dir small', data: ARGUMENT },
   compress: {
     group: 'main',
     example: 'my-model --data examples.csv --keep 99% --time 15m --output-dir small',

@@ -8,6 +8,7 @@ import { parseOverrides } from '../recipe/variables.js';
 import { setUp } from '../setup/setup.js';
 import { type ImageClassificationJob, trainImageClassifier } from '../training/image-classification.js';
 import { OPTIMIZER_NAMES } from '../training/optimizers.js';
+import { checkResumable, KEEP_CHECKPOINTS, withoutCheckpoints } from './finished-run.js';
 import { count, number, percentage, wholeNumber } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
@@ -19,6 +20,7 @@ interface Flags extends Omit<ImageClassificationJob, 'optArgs'> {
   momentum?: number;
   weightDecay?: number;
   saveSteps?: number;
+  keepCheckpoints?: boolean;
   json?: boolean;
   nproc?: number;
 }
@@ -29,11 +31,14 @@ async function train({
   momentum,
   weightDecay,
   saveSteps,
+  keepCheckpoints,
   json,
   nproc,
   ...job
 }: Flags): Promise<void> {
   await setUp();
+  const outputDir = String(job.outputDir);
+  if (job.resume === true && !job.overwriteOutputDir) checkResumable(outputDir);
   if (await ranAsRanks(nproc)) return;
   const { trainer, data, ...result } = await trainImageClassifier({
     ...job,
@@ -43,7 +48,9 @@ async function train({
     progress: true,
   });
   const sparsity = sparsityOf(prunableParameters(trainer.model).map(([, weight]) => weight));
-  const { finished, step, epoch, checkpoint, metrics } = result;
+  const { finished, step, epoch, metrics } = result;
+  const asksForCheckpoints = [keepCheckpoints, job.resume, saveSteps].some(Boolean);
+  const checkpoint = asksForCheckpoints ? result.checkpoint : withoutCheckpoints(result, outputDir);
   report(json, { finished, step, epoch, ...metrics, sparsity, checkpoint }, () => {
     if (!finished) return describeStop(result);
     const accuracy =
@@ -51,7 +58,7 @@ async function train({
     const rows = [
       ['accuracy', accuracy ?? 'not measured: there are no validation images'],
       ['sparsity', `${percent(sparsity)} of all conv and linear weights`],
-      ['saved in', String(job.outputDir)],
+      ['saved in', outputDir],
     ];
     return table(rows, 2);
   });
@@ -92,6 +99,7 @@ export function addImageClassification(program: Command): void {
     .option('--momentum <share>', 'for sgd and rmsprop', number)
     .option('--weight-decay <rate>', 'until the recipe sets one', number)
     .option('--save-steps <n>', 'save every n steps (default: every epoch)', count)
+    .option('--keep-checkpoints', KEEP_CHECKPOINTS)
     .option('--seed <n>', 'for weights, shuffling and dropout', wholeNumber, 42)
     .option('--device <name>', 'a libtorch device', 'cpu')
     .option('--nproc <n>', 'train as this many data-parallel ranks on this machine', count)

@@ -15,6 +15,7 @@ import { normalizeFlags } from './flags.js';
 import { addGuides, CONVENTIONS, withOwnSpellings } from './guide.js';
 import { addImageClassification } from './image-classification.js';
 import { addInspect } from './inspect/command.js';
+import { addLearn } from './learn.js';
 import { addOneshot } from './oneshot.js';
 import { addPredict } from './predict.js';
 import { wasLaunched } from './ranks.js';
@@ -26,6 +27,7 @@ import { addTextTasks } from './text-tasks.js';
 
 const USER_MISTAKE = 2;
 const COMMANDS = [
+  addLearn,
   addCompress,
   addEvaluate,
   addDemo,

@@ -14,6 +14,7 @@ import { PROBLEM_TYPES } from '../tasks/task.js';
 import type { Interval, TrainResult } from '../training/options.js';
 import type { TextJob } from '../training/text-job-options.js';
 import { runTextJob } from '../training/text-job.js';
+import { checkResumable, KEEP_CHECKPOINTS, withoutCheckpoints } from './finished-run.js';
 import { addReadFlags, count, list, number, percentage, truth, wholeNumber } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
@@ -36,6 +37,7 @@ interface Flags extends Omit<TextJob, 'task' | 'trainer' | 'resume'> {
   saveStrategy?: Strategy;
   saveSteps?: number;
   saveTotalLimit?: number;
+  keepCheckpoints?: boolean;
   fp16?: boolean;
   bf16?: boolean;
   seed: number;
@@ -46,14 +48,16 @@ interface Flags extends Omit<TextJob, 'task' | 'trainer' | 'resume'> {
 const interval = (strategy: Strategy, steps: number): Interval => (strategy === 'steps' ? steps : strategy);
 
 async function run(task: TextTask, flags: Flags): Promise<void> {
-  const { outputDir, resumeFromCheckpoint: resume, saveSteps, loggingSteps } = flags;
+  const { outputDir, resumeFromCheckpoint: resumeFlag, saveSteps, loggingSteps } = flags;
   await setUp();
+  const resume = typeof resumeFlag === 'string' && /^(true|false)$/i.test(resumeFlag) ? truth(resumeFlag) : resumeFlag;
+  if (resume === true && !flags.overwriteOutputDir) checkResumable(outputDir);
   if (await ranAsRanks(flags.nproc)) return;
   const { model, ...result } = await runTextJob({
     ...flags,
     task,
     device: deviceOfRank(flags.device),
-    resume: typeof resume === 'string' && /^(true|false)$/i.test(resume) ? truth(resume) : resume,
+    resume,
     trainer: {
       outputDir,
       overwriteOutputDir: flags.overwriteOutputDir,
@@ -71,7 +75,10 @@ async function run(task: TextTask, flags: Flags): Promise<void> {
       progress: true,
     },
   });
-  const { finished, step, checkpoint, metrics = {} } = result;
+  const { finished, step, metrics = {} } = result;
+  const savingFlags = [flags.keepCheckpoints, resume, saveSteps, flags.saveTotalLimit, flags.saveStrategy];
+  const asksForCheckpoints = savingFlags.some((flag) => flag && flag !== 'no');
+  const checkpoint = asksForCheckpoints ? result.checkpoint : withoutCheckpoints(result, outputDir);
   const sparsity = sparsityOf(
     prunableParameters(model).flatMap(([name, weight]) => (isInBlocks(model, name) ? weight : [])),
   );
@@ -162,6 +169,7 @@ export function addTextTasks(program: Command): void {
       .addOption(strategy('--save-strategy', 'when to save before the end (default: epoch)'))
       .option('--save-steps <n>', 'steps between saves', count)
       .option('--save-total-limit <n>', 'checkpoints to keep (default: 2)', count)
+      .option('--keep-checkpoints', KEEP_CHECKPOINTS)
       .option('--preprocessing-num-workers <n>', 'accepted; tokenization always uses several threads', count)
       .option('--fp16 [yes]', 'mixed precision on a GPU', truth)
       .option('--bf16 [yes]', 'mixed precision in bfloat16', truth)

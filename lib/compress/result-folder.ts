@@ -193,7 +193,8 @@ export class ResultFolder {
     for (const name of names) fs.rmSync(this.file(name), { recursive: true, force: true });
   }
 
-  private clear(): void {
+  /** Removes all results, but not the search's state. */
+  clear(): void {
     const { state: _, ...results } = OUTPUTS;
     this.remove(...Object.values(RUNTIME_FILES), ...Object.values(results), DRAFTS, FILES.config);
     removeCompanions(this.root);

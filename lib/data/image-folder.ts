@@ -40,6 +40,11 @@ class ImageFolder implements Dataset {
     private readonly processing?: ImageProcessing,
   ) {}
 
+  /** Other files, which are prepared in the same way. */
+  with(images: ImageFile[]): ImageFolder {
+    return new ImageFolder(this.sharp, images, this.side, this.processing);
+  }
+
   get length(): number {
     return this.images.length;
   }
@@ -101,6 +106,9 @@ class ImageFolder implements Dataset {
 /** The files of a dataset that was read from a folder of images. */
 export const filesOf = (dataset: Dataset): ImageFile[] | undefined =>
   dataset instanceof ImageFolder ? dataset.images : undefined;
+
+/** Those files, prepared as the images of a dataset that was read from a folder are. */
+export const imagesLike = (dataset: Dataset, files: ImageFile[]): Dataset => (dataset as ImageFolder).with(files);
 
 /** The options of `loadImageFolders`. */
 export interface ImageFolderOptions {

@@ -4,6 +4,7 @@ import path from 'node:path';
 import { crc32 } from 'node:zlib';
 import { packedInPairs } from '../algorithms/quantization/rows.js';
 import { writePieces } from '../common/binary-file.js';
+import { writeAtomically } from '../common/files.js';
 import { sum } from '../common/numbers.js';
 import { getOrAdd } from '../common/objects.js';
 import { stepsAsBytes } from '../compiler/sections.js';
@@ -14,6 +15,7 @@ import { laidOut, mapSteps, type RuntimeProgram } from '../runtime/format/progra
 import { filePieces, type TensorBytes } from '../runtime/format/safetensors.js';
 import { isForText, type Signature } from '../runtime/format/signature.js';
 import { SKIPS } from '../runtime/format/skips.js';
+import { CERTAINTY, type Certainty } from '../runtime/tasks/certainty.js';
 import type { Step } from '../runtime/format/steps.js';
 import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
 import { tokenizerFeatures, tokenizerTensors } from '../runtime/format/tokenizer-tables.js';
@@ -77,6 +79,7 @@ export interface ServingParts {
   tokenizer: StoredTokenizer | undefined;
 }
 
+const LENGTH_BYTES = 8;
 /** It is computed with zeros in its own place. */
 const BLANK_CHECKSUM = 'crc32:00000000';
 
@@ -93,6 +96,7 @@ function featuresOf({ config, tokenizer }: ServingParts, signature: Signature): 
     ...(task ? [`task:${task}`] : []),
     ...(tokenizer ? tokenizerFeatures(tokenizer) : []),
     ...(isForText(signature) && signature.skips ? [SKIPS.feature] : []),
+    ...(CERTAINTY.key in config ? [CERTAINTY.feature] : []),
   ];
 }
 
@@ -133,4 +137,25 @@ export function writeRuntimeModel(
   writePieces(path.join(folder, RUNTIME_FILES.model), pieces);
   const pointer = { format_version: RUNTIME_FORMAT_VERSION, model: RUNTIME_FILES.model };
   fs.writeFileSync(path.join(folder, RUNTIME_FILES.program), `${JSON.stringify(pointer)}\n`);
+}
+
+/** Adds to a written model's file what it has since been found to be sure of. */
+export function stateCertainty(file: string, certainty: Certainty): void {
+  const bytes = fs.readFileSync(file);
+  const headerEnd = LENGTH_BYTES + Number(bytes.readBigUInt64LE());
+  const header = JSON.parse(bytes.subarray(LENGTH_BYTES, headerEnd).toString()) as { __metadata__: Record<string, string> };
+  const { config, requires } = header.__metadata__;
+  Object.assign(header.__metadata__, {
+    checksum: BLANK_CHECKSUM,
+    config: JSON.stringify({ ...(JSON.parse(config) as Config), [CERTAINTY.key]: certainty }),
+    requires: JSON.stringify([...(JSON.parse(requires) as string[]), CERTAINTY.feature]),
+  });
+  const text = Buffer.from(JSON.stringify(header));
+  // Spaces pad it, so that the tensors stay aligned.
+  const head = Buffer.alloc(LENGTH_BYTES * (1 + Math.ceil(text.length / LENGTH_BYTES)), ' ');
+  head.writeBigUInt64LE(BigInt(head.length - LENGTH_BYTES));
+  text.copy(head, LENGTH_BYTES);
+  const pieces = [head, bytes.subarray(headerEnd)];
+  fillInChecksum(pieces);
+  writeAtomically(file, (draft) => writePieces(draft, pieces));
 }

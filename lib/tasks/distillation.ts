@@ -1,6 +1,7 @@
 // The losses by which `compress` distils, from a student's results and its teacher's.
 import { relativeError, softTargetLoss } from '../algorithms/distillation/loss.js';
 import { stack, zerosLike } from '../tensor/create.js';
+import { call } from '../tensor/dispatch.js';
 import type { Tensor } from '../tensor/tensor.js';
 
 /** Softer probabilities say more of what the teacher knows. */
@@ -21,3 +22,12 @@ export function labelSetLoss([student]: Tensor[], [teacher]: Tensor[]): Tensor {
 /** For scores. */
 export const scoreLoss = ([student]: Tensor[], [teacher]: Tensor[]): Tensor =>
   relativeError(student, teacher);
+
+/** Of the error in the logits' level, beside that in their differences. */
+const LEVEL_GAIN = 0.05;
+
+/** For a classifier whose low logits mark an input that is unlike every class, which a softmax would not pass on. */
+export function classAndLevelLoss(student: Tensor[], teacher: Tensor[]): Tensor {
+  const [own, wanted] = [student[0], teacher[0]].map((logits) => call('logsumexp', logits.to('float32'), [-1]));
+  return classLoss(student, teacher).add(own.sub(wanted).square().mean(), { alpha: LEVEL_GAIN });
+}

@@ -98,6 +98,8 @@ export interface Problem {
   inputColumns(table: Table): string[];
   /** Why a row's label makes it unusable, if it does. */
   labelFault?(table: Table, row: Row): string | undefined;
+  /** For a classifier: those that a row has, by number. */
+  classesOf?: (table: Table, row: Row) => number[];
   /** A split keeps the shares of these groups. */
   stratumOf?(table: Table, row: Row): number;
   /** `isScored` asks for `computeMetrics`, which may take more memory. */

@@ -26,6 +26,7 @@ import type { TrainerOptions, TrainResult } from './options.js';
 import { OutputFolder } from './output-folder.js';
 import { recordedSplit, splitMetadata } from './run-record.js';
 import { Trainer } from './trainer.js';
+import { UndertrainingWatch } from './undertraining.js';
 
 type Passed =
   | 'recipe'
@@ -177,7 +178,11 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
       ...(job.epochs ? { num_epochs: job.epochs } : {}),
     };
   }
+  // A recipe or a teacher changes what the loss means.
+  const isPlain = job.recipe === undefined && distillTeacher === undefined && !resumed;
+  const watch = isPlain ? new UndertrainingWatch(classes.length) : undefined;
   const trainer = new Trainer({
+    callbacks: watch,
     ...passed,
     model,
     optimizer,
@@ -192,5 +197,7 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
     metadata: data.split && splitMetadata(data.split),
     loggers: job.outputDir ? runLoggers(job.outputDir) : [],
   });
-  return { ...(await trainer.train({ resume })), trainer, data };
+  const result = await trainer.train({ resume });
+  if (result.finished) watch?.warnIfUndertrained('Give it more --epochs');
+  return { ...result, trainer, data };
 }

@@ -66,7 +66,8 @@ export class OutputFolder {
   }
 
   keepLatest(count: number): void {
-    for (const folder of stepCheckpoints(this.path).slice(0, -count)) this.remove(folder);
+    const all = stepCheckpoints(this.path);
+    for (const folder of all.slice(0, Math.max(0, all.length - count))) this.remove(folder);
   }
 
   /** Gives the folder itself a checkpoint's model. The weights come last, and so mark it whole. */

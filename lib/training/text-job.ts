@@ -1,5 +1,6 @@
 import { InputError, warn } from '../common/errors.js';
 import { present } from '../common/objects.js';
+import type { Table } from '../data/tables/table.js';
 import { changeTokenizerSettings } from '../formats/tokenizer-files.js';
 import { configFor, hasFreshHead, hasHeadFor, loadTextModel } from '../models/encoders/load.js';
 import type { TextModel } from '../models/encoders/text-model.js';
@@ -32,6 +33,7 @@ import {
   tokenizerOf,
 } from './text-teacher.js';
 import { Trainer } from './trainer.js';
+import { UndertrainingWatch } from './undertraining.js';
 
 /** A trained or evaluated model, with its metrics. */
 export interface TextResult extends Partial<TrainResult> {
@@ -127,6 +129,21 @@ function maxLengthFor(job: TextJob, config: Config, teacher: TextModel | undefin
   return maxLength;
 }
 
+/** Refuses a column that was named by a flag, and that the task would pass over. */
+function checkColumnsUsed(job: TextJob, table: Table, { columns }: Problem): void {
+  const { labelColumnName, textColumnName, inputColumnNames = [] } = job;
+  const named = [
+    ['--label-column-name', labelColumnName],
+    ['--text-column-name', textColumnName],
+    ...inputColumnNames.map((name) => ['--input-column-names', name]),
+  ];
+  for (const [flag, name] of named) {
+    if (name === undefined || columns.includes(`'${table.column([name], flag)}'`)) continue;
+    const forClasses = name === labelColumnName ? ' To teach it classes, use `sparsetorch learn`.' : '';
+    throw new InputError(`${job.task} would not use the column '${name}': it reads ${columns}. Leave ${flag} out.${forClasses}`);
+  }
+}
+
 /** Which data a job reads, and whether it makes a split. */
 async function chooseRows(
   job: TextJob,
@@ -180,6 +197,7 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     resumes: resumed !== undefined,
     modelConfig: imitates ? configFor(checkpoint, task) : undefined,
   });
+  checkColumnsUsed(job, reference, problem);
   if (imitates) {
     const source = teacherSourceOf(
       job,
@@ -217,7 +235,12 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     predict: (outputs, { labels }) =>
       problem.predictionsOf?.(outputs, present(labels)) ?? joinedOutputs(TASKS[task].head, outputs),
   };
+  // A recipe or a teacher changes what the loss means.
+  const isPlain = job.recipe === undefined && job.distillTeacher === undefined && !resumed;
+  const choosesOneClass = problem.config.problem_type === 'single_label_classification';
+  const watch = isPlain && choosesOneClass ? new UndertrainingWatch(model.labels.length) : undefined;
   const trainer = new Trainer<TextModel>({
+    callbacks: watch,
     ...passed,
     ...judging,
     model,
@@ -235,6 +258,7 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     loggers: trains && passed.outputDir ? runLoggers(passed.outputDir) : [],
   });
   const result = trains ? await trainer.train({ resume: job.resume }) : { metrics: await trainer.evaluate() };
+  if ('finished' in result && result.finished) watch?.warnIfUndertrained('Give it more --num-train-epochs or a higher --learning-rate');
   if (result.metrics) Object.assign(result.metrics, problem.metricsFromLoss?.(result.metrics.loss));
   return { ...result, model };
 }

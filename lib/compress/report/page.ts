@@ -1,5 +1,5 @@
 // report.html: the verdict, the job, each class, every candidate, what was done, and the answers that changed.
-import { bar, escaped, STYLE } from '../../common/html.js';
+import { bar, escaped, STYLE, table } from '../../common/html.js';
 import { definedOnly } from '../../common/objects.js';
 import { formatDuration } from '../../common/progress.js';
 import { megabytes, percent } from '../../common/units.js';
@@ -37,13 +37,6 @@ const METRICS: [start: string, meaning: string][] = [
   ],
   ['perplexity', 'how surprised the model is by the text; less is better'],
 ];
-
-/** Cells are text, unless they are marked as markup. */
-function table([headings, ...rows]: (string | { markup: string })[][], className: string = ''): string {
-  const rowOf = (cells: typeof headings, tag: string): string =>
-    `<tr>${cells.map((cell) => `<${tag}>${typeof cell === 'string' ? escaped(cell) : cell.markup}</${tag}>`).join('')}</tr>`;
-  return `<div class="scroll"><table class="${className}">${rowOf(headings, 'th')}\n${rows.map((cells) => rowOf(cells, 'td')).join('\n')}</table></div>`;
-}
 
 function origin({ job, task, metric, examples, seconds, finished }: CompressReport): string {
   const meaning = METRICS.find(([start]) => metric.startsWith(start))?.[1];

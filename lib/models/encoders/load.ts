@@ -5,6 +5,7 @@ import { areNames, permutationOf, reorderOutputs } from '../../nn/class-names.js
 import { splitName } from '../../nn/names.js';
 import { type Provenance, provenanceOf } from '../../nn/provenance.js';
 import { type Config, labelsOf } from '../../runtime/format/config.js';
+import { CERTAINTY } from '../../runtime/tasks/certainty.js';
 import {
   areSameHead,
   servedTaskOf,
@@ -107,13 +108,15 @@ export function loadTextModel(
   checkpoint: Checkpoint,
   wanted: TextTask | undefined,
   changes: Config,
-  { newHead = false } = {},
+  { newHead = false, expectsFreshHead = false } = {},
 ): TextModel {
   const saved = checkpoint.config;
   const task = wanted ?? (TASK_KEY in saved ? taskOf(saved) : undefined);
   const provenance = provenanceFor(checkpoint, task);
   const config: Config = { ...provenance.config, ...changes };
   if (changes.id2label) delete config.num_labels;
+  // It is true only of the weights that it was measured on.
+  if (changes.id2label) delete config[CERTAINTY.key];
   if (
     FIRST_TIER.key in config &&
     (Object.keys(changes).length > 0 || !areSameHead(taskOf(saved), taskOf(config)))
@@ -167,11 +170,11 @@ export function loadTextModel(
     // Scales suit the task that they were found on.
     keepsQuantization: fresh.length === 0 && areSameHead(taskOf(saved), model.taskName),
   });
-  if (replacement) {
+  if (replacement && !expectsFreshHead) {
     warn(`the head of ${checkpoint.location} was replaced by an untrained one: ${replacement}.`);
   }
   const absent = new Set(fresh.filter((name) => !isReplaced(name)).map((name) => splitName(name)[0]));
-  if (absent.size > 0) {
+  if (absent.size > 0 && !expectsFreshHead) {
     warn(`${checkpoint.location} has no weights for ${listSome([...absent])}; they start untrained.`);
   }
   const lastLayer = [...own.keys()].find((name) => LAST_LAYER.test(name) && !fresh.includes(name));

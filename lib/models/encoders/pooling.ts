@@ -1,13 +1,16 @@
 // From each token's state, `[N, L, H]`, to one vector for a text.
+import { z } from 'zod';
 import { Linear } from '../../nn/linear.js';
 import { LayerNorm } from '../../nn/normalization.js';
 import { numberIn } from '../../runtime/format/config.js';
+import { POOLINGS as POOLING_NAMES } from '../../runtime/format/operators.js';
 import type { Pooling } from '../../runtime/format/steps.js';
 import { sentenceSettingsIn, type SentenceStage } from '../../runtime/tasks/sentence-settings.js';
 import { PROMPT_MARK } from '../../runtime/tokenizer/token.js';
 import { unitLength } from '../../tasks/feature-extraction/training.js';
 import { cat } from '../../tensor/create.js';
 import type { Tensor } from '../../tensor/tensor.js';
+import { readConfig } from '../read-config.js';
 import type { Head, HeadFunction, HeadStep } from './heads.js';
 import { ACTIVATIONS } from './parts.js';
 
@@ -75,3 +78,13 @@ export const sentenceHead: Head = ({ stated, hidden_size: width }) => {
     : [];
   return [poolingStep(poolings), ...projection, ...stages.flatMap(stageSteps)];
 };
+
+/** The key of a classifier's config that gives it `vectorHead`, with this pooling. */
+export const VECTOR_HEAD_KEY = 'sparsetorch_vector_head';
+
+/** Classifies a text by its vector, as an embedder makes it. */
+export const vectorHead: Head = ({ stated, hidden_size: width }, labelCount) => [
+  poolingStep([readConfig(z.object({ [VECTOR_HEAD_KEY]: z.enum(POOLING_NAMES) }), stated)[VECTOR_HEAD_KEY]]),
+  unitLength,
+  ['classifier', new Linear(width, labelCount)],
+];

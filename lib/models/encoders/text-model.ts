@@ -22,7 +22,7 @@ import { TokenLayout } from './attention.js';
 import { type EncoderConfig, readEncoderConfig } from './config.js';
 import { cascadeIn, FIRST_TIER, FirstTier, firstTierOf } from './first-tier.js';
 import { firstToken, type HeadFunction } from './heads.js';
-import { sentenceHead } from './pooling.js';
+import { sentenceHead, VECTOR_HEAD_KEY, vectorHead } from './pooling.js';
 import { maskWithout, skipsIn, withSkippedFilled } from './skipping.js';
 import { encoderUnitGroups } from './unit-groups.js';
 
@@ -72,8 +72,10 @@ export class TextModel extends Module {
     this.maxTokens = family.maxTokens(settings);
     const headTask =
       this.taskName && ((TASKS[this.taskName].head.sameAs ?? this.taskName) as TextTask | undefined);
-    this.replaceMember(this.encoderName, family.createEncoder(settings, headTask));
-    const head = headTask === 'feature-extraction' ? sentenceHead : headTask && family.heads[headTask];
+    const readsVector = headTask === 'text-classification' && VECTOR_HEAD_KEY in config;
+    this.replaceMember(this.encoderName, family.createEncoder(settings, readsVector ? 'feature-extraction' : headTask));
+    const usualHead = headTask === 'feature-extraction' ? sentenceHead : headTask && family.heads[headTask];
+    const head = readsVector ? vectorHead : usualHead;
     if (this.taskName && !head) throw new InputError(`${family.title} has no head for ${this.taskName}.`);
     const steps = head?.(settings, labelsOf(config).length) ?? [];
     this.steps = steps.map((step) => (Array.isArray(step) ? this.attach(...step) : step));

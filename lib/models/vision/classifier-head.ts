@@ -13,7 +13,7 @@ import { weightAndBias } from '../../nn/weights.js';
 const HEAD_LAYER = /^(Linear|Conv[123]d)$/;
 
 /** The layer that gives the classes. Where the model does not say, its last Linear, or else its last convolution. */
-function headOf(model: Module): Quantizable | undefined {
+export function headOf(model: Module): Quantizable | undefined {
   const { head } = abilitiesOf(model);
   const candidates = head === undefined ? model.modules() : [model.getSubmodule(head)];
   return [/^Linear$/, HEAD_LAYER]

@@ -4,6 +4,7 @@ import { IMAGE_TASK } from '../images/image-pipeline.js';
 import { PROCESSING_KEY } from '../images/processing.js';
 import { InputError, listSome, messageOf, printable } from '../support/errors.js';
 import { asText, isJsonObject } from '../support/objects.js';
+import { CERTAINTY } from '../tasks/certainty.js';
 import { TASK_KEY, TEXT_TASKS } from '../tasks/registry.js';
 import { SENTENCE_KEY } from '../tasks/sentence-settings.js';
 import { type StoredTokenizer, UnsupportedPart } from '../tokenizer/description.js';
@@ -35,6 +36,7 @@ export const SERVING_KEYS = [
   TASK_KEY,
   SENTENCE_KEY,
   PROCESSING_KEY,
+  CERTAINTY.key,
 ];
 
 function checkFeatures({ format_version: version, requires }: Header['metadata'], name: string): void {
@@ -45,7 +47,7 @@ function checkFeatures({ format_version: version, requires }: Header['metadata']
   }
   const tasks = [...TEXT_TASKS, IMAGE_TASK].map((task) => `task:${task}`);
   const parts = Object.values(TOKENIZER_PARTS).flatMap((types) => types.map((type) => `tokenizer:${type}`));
-  const known = [...ENGINE_FEATURES, ...parts, ...tasks, CASCADE.feature, SKIPS.feature];
+  const known = [...ENGINE_FEATURES, ...parts, ...tasks, CASCADE.feature, SKIPS.feature, CERTAINTY.feature];
   const unknown = list.map(asText).filter((feature) => !known.includes(feature));
   if (unknown.length > 0) throw laterModel(name, listSome(unknown));
 }

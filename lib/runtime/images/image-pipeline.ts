@@ -8,6 +8,7 @@ import { type ImageInternals, INTERNALS } from '../internals.js';
 import { InputError } from '../support/errors.js';
 import { checkPositiveInteger } from '../support/numbers.js';
 import { checkOptions, toList } from '../support/objects.js';
+import { isUnsure } from '../tasks/certainty.js';
 import { scoresOf } from '../tasks/scores.js';
 import { embedsImages, IMAGE_EMBEDDING_TASK, isImageEmbeddingTask } from './image-tasks.js';
 import { type ImageProcessing, prepareImage, processingOf } from './processing.js';
@@ -24,6 +25,8 @@ export interface ImageClassification {
   label: string;
   score: number;
   top: { label: string; score: number }[];
+  /** From a model that `learn` made: true for an image that is ambiguous, or unlike every class. */
+  unsure?: boolean;
 }
 
 /** `top` has 5 classes by default. */
@@ -134,10 +137,13 @@ export class ImagePipeline {
   }
 
   private classesOf(logits: Float32Array, topK: number): ImageClassification {
-    const ranked = scoresOf(logits, this.config)
+    const scores = scoresOf(logits, this.config);
+    const ranked = scores
       .map((score, index) => ({ label: this.labelOf(index), score }))
       .sort((a, b) => b.score - a.score);
-    return { ...ranked[0], top: ranked.slice(0, topK) };
+    const answer = { ...ranked[0], top: ranked.slice(0, topK) };
+    const unsure = isUnsure(logits, scores, this.config);
+    return unsure === undefined ? answer : { ...answer, unsure };
   }
 
   /** @internal What `finish` makes of the outputs for an image, or for each of an array. */

@@ -2,6 +2,7 @@ import { type Config, labelsOf } from '../format/config.js';
 import { InputError } from '../support/errors.js';
 import { argmax } from '../support/numbers.js';
 import { mapInTurns } from '../support/turns.js';
+import { isUnsure } from './certainty.js';
 import { encoderOf } from './length.js';
 import { scoresOf } from './scores.js';
 import { type Runner, type Scored, type ServedTask, textField } from './task.js';
@@ -25,6 +26,8 @@ function textsIn(input: TextOrPair): { text: string; pair?: string } {
 /** The best label, and every label's score. For regression, `score` is the value. */
 export interface Classification extends Scored {
   scores: Record<string, number>;
+  /** From a model that `learn` made: true for a text that is ambiguous, or unlike every class. */
+  unsure?: boolean;
 }
 
 /** A config's labels, and scores for all of them. Copying those is several times as fast as adding each key. */
@@ -58,7 +61,9 @@ async function predict(runner: Runner, inputs: readonly TextOrPair[]): Promise<C
     const best = argmax(scores);
     const byLabel = { ...blank };
     for (let at = 0; at < labels.length; at++) byLabel[labels[at]] = scores[at];
-    return { label: labels[best], score: scores[best], scores: byLabel };
+    const answer = { label: labels[best], score: scores[best], scores: byLabel };
+    const unsure = isUnsure(logits, scores, config);
+    return unsure === undefined ? answer : { ...answer, unsure };
   });
 }
 

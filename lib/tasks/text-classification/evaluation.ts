@@ -6,8 +6,9 @@ import { classGrader, orderGrader, setGrader } from '../../evaluation/graders.js
 import { calibration, type Opinions, steadyAccuracy, steadyF1 } from '../../evaluation/steady-accuracy.js';
 import { labelKey } from '../../nn/class-names.js';
 import { type Config, labelsOf } from '../../runtime/format/config.js';
+import { CERTAINTY } from '../../runtime/tasks/certainty.js';
 import type { Classification } from '../../runtime/tasks/text-classification.js';
-import { classLoss, labelSetLoss, scoreLoss } from '../distillation.js';
+import { classAndLevelLoss, classLoss, labelSetLoss, scoreLoss } from '../distillation.js';
 import { piecesOf, withClasses } from '../examples.js';
 import { scoreIn } from '../pair-columns.js';
 import { type ExampleSet, INDEX_COLUMN, type Reading, type TaskEvaluation } from '../task.js';
@@ -219,7 +220,7 @@ export function classificationEvaluation(config: Config): TaskEvaluation {
     },
     grade: gradeClasses,
     metrics: ['accuracy', 'agreement with the original'],
-    distillationLoss: classLoss,
+    distillationLoss: CERTAINTY.key in config ? classAndLevelLoss : classLoss,
     decides: 'one class',
   };
 }

@@ -35,7 +35,7 @@ const USUAL_INPUTS = [
 ];
 
 /** What spreadsheets call the labels, where no column is `label`. */
-const OTHER_LABEL_NAMES = ['category', 'class', 'intent', 'sentiment', 'topic'];
+export const OTHER_LABEL_NAMES = ['category', 'class', 'intent', 'sentiment', 'topic'];
 
 /** With no header, the labels are in the column with the shortest cells. */
 function labelColumn(table: Table, options: Partial<TaskOptions>): string {
@@ -161,6 +161,7 @@ export const define: DefineProblem = async (reference, options) => {
       const missing = labelsIn(table, row).find(column.isMissing);
       return missing === undefined ? undefined : noLabelReason(missing);
     },
+    classesOf: classes && ((table, row) => labelsIn(table, row).map((label) => classes.indexOf(row, label))),
     stratumOf(table, row) {
       const [label] = labelsIn(table, row);
       return classes && label !== undefined ? classes.indexOf(row, label) : -1;

@@ -1,0 +1,67 @@
+// Makes the teacher small, and writes it: by `compress` where there is enough to teach a student with, and else by rounding.
+import fs from 'node:fs';
+import os from 'node:os';
+import path from 'node:path';
+import { canHaveTableOf, quantizeDynamically, wordTableOf } from '../algorithms/quantization/dynamic.js';
+import { compress } from '../compress/compress.js';
+import { type CompressOptions, limitsOf } from '../compress/options.js';
+import { OUTPUTS, writeReport } from '../compress/result-folder.js';
+import { writeForRuntime } from '../deployment/runtime.js';
+import { writeCheckpoint } from '../formats/checkpoint.js';
+import type { Module } from '../nn/module.js';
+import type { Material } from './material.js';
+import type { LearnSettings } from './options.js';
+import type { Plan } from './plan.js';
+
+/** A student of fewer examples would know too few words. */
+const FEWEST_TO_DISTIL = 800;
+/** The usual size, for an encoder whose words fit into it. Another keeps a share of its teacher's metric. */
+const USUAL = { bytes: 5e6, mostWords: 35_000, keep: 0.99 };
+/** For what is added to the file afterwards. */
+const SPARE_BYTES = 300;
+const SHORTEST_SEARCH = 3;
+
+/** True if a search will follow the teacher, and so needs its share of the time. */
+export function isDistilled({ training, unlabelled }: Plan, { maxSize, keep }: LearnSettings): boolean {
+  return training.length + unlabelled.length >= FEWEST_TO_DISTIL || (maxSize ?? keep) !== undefined;
+}
+
+/** A size is asked for only where held-out labels can tell what it costs. */
+function goalFor({ kind, model }: Material, { final }: Plan, settings: LearnSettings): Pick<CompressOptions, 'keep' | 'maxSize'> {
+  const fitsUsualSize = kind === 'text' && final && wordTableOf(model).size(0) <= USUAL.mostWords;
+  const bytes = limitsOf(settings)?.bytes ?? (fitsUsualSize && settings.keep === undefined ? USUAL.bytes : undefined);
+  return bytes === undefined ? { keep: settings.keep ?? USUAL.keep } : { keep: settings.keep, maxSize: bytes - SPARE_BYTES };
+}
+
+/** Returns what the user should know of it. */
+export async function distil(teacher: Module, material: Material, plan: Plan, settings: LearnSettings, seconds: number): Promise<string[]> {
+  const { outputDir, seed, signal, progress } = settings;
+  const scratch = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-learn-'));
+  const isHeldOut = plan.final !== undefined;
+  const written = (positions: number[]): string => material.write(positions, fs.mkdtempSync(path.join(scratch, 'part-')), isHeldOut);
+  try {
+    const report = await compress({
+      model: teacher,
+      data: written([...plan.training, ...plan.unlabelled]),
+      validationData: isHeldOut ? written(plan.folds[0].tried) : undefined,
+      ...goalFor(material, plan, settings),
+      time: Math.max(SHORTEST_SEARCH, seconds),
+      ...{ outputDir, seed, signal, progress },
+    });
+    writeReport({ ...report, job: report.job && { date: report.job.date, model: `${material.encoder}, as learn taught it`, data: settings.data } });
+    const missed = report.limits?.some(({ holds }) => !holds);
+    return missed ? ['the model is over the size that was aimed for. More --time would make it smaller'] : [];
+  } finally {
+    fs.rmSync(scratch, { recursive: true, force: true });
+  }
+}
+
+/** To int8, and its table of words to four bits, which need no examples. */
+export async function round(teacher: Module, material: Material, { outputDir }: LearnSettings): Promise<string[]> {
+  const model = teacher.clone();
+  quantizeDynamically(model, { float_layers: [], table_bits: canHaveTableOf(model, 4) ? 4 : 8 });
+  await writeForRuntime(model, outputDir, { sample: await material.batch([0, 1]) });
+  writeCheckpoint(model, path.join(outputDir, OUTPUTS.checkpoint), {});
+  const more = material.kind === 'text' ? 'texts, with labels or without,' : 'images';
+  return [`the model was only rounded. With ${FEWEST_TO_DISTIL} ${more} learn can make it far smaller`];
+}
