@@ -9,7 +9,18 @@ const LAYERS = [
   ...['runtime', 'common', 'setup', 'tensor', 'distributed', 'nn', 'optim', 'match', 'recipe'],
   ...['graph', 'algorithms', 'schedule', 'modifiers', 'interchange'],
   ...['formats', 'hub', 'data', 'serving', 'evaluation', 'tasks', 'models'],
-  ...['compiler', 'inference', 'deployment', 'training', 'oneshot', 'evaluate', 'compress', 'learn', 'tfjs', 'cli'],
+  ...[
+    'compiler',
+    'inference',
+    'deployment',
+    'training',
+    'oneshot',
+    'evaluate',
+    'compress',
+    'learn',
+    'tfjs',
+    'cli',
+  ],
 ];
 
 const forbid = (layers) => ({

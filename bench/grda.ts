@@ -20,16 +20,32 @@ interface Outcome {
 const pruningTo = (sparsity: number): string => `
   - !GlobalMagnitudePruningModifier { params: __ALL_PRUNABLE__, init_sparsity: 0.05, final_sparsity: ${sparsity}, start_epoch: ${0.1 * EPOCHS}, end_epoch: ${0.5 * EPOCHS}, update_frequency: 0.25 }`;
 
-async function trained(seed: number, optimizerFor: (weights: Tensor[]) => optim.Optimizer, pruning: string = ''): Promise<Outcome> {
+async function trained(
+  seed: number,
+  optimizerFor: (weights: Tensor[]) => optim.Optimizer,
+  pruning: string = '',
+): Promise<Outcome> {
   const { train: trainDataset, validation: evalDataset } = data.loadIdxDatasets('data/fashion-mnist');
   manualSeed(seed);
   const model = new models.ConvNet();
   const recipe = `modifiers:${SCHEDULE}${pruning}`;
   const optimizer = optimizerFor(model.parameters());
-  const { metrics } = await new Trainer({ model, optimizer, recipe, trainDataset, evalDataset, batchSize: 64, seed }).train();
+  const { metrics } = await new Trainer({
+    model,
+    optimizer,
+    recipe,
+    trainDataset,
+    evalDataset,
+    batchSize: 64,
+    seed,
+  }).train();
   const weights = model.parameters().filter(({ ndim }) => ndim > 1);
-  const total = (count: (weight: Tensor) => number): number => weights.reduce((sum, weight) => sum + count(weight), 0);
-  return { accuracy: metrics?.accuracy ?? NaN, sparsity: total((weight) => weight.eq(0).sum().item()) / total((weight) => weight.numel()) };
+  const total = (count: (weight: Tensor) => number): number =>
+    weights.reduce((sum, weight) => sum + count(weight), 0);
+  return {
+    accuracy: metrics?.accuracy ?? NaN,
+    sparsity: total((weight) => weight.eq(0).sum().item()) / total((weight) => weight.numel()),
+  };
 }
 
 function summary(values: number[]): string {
@@ -51,7 +67,11 @@ export const grdaTable: Table = {
       pruned.push(await trained(seed, sgd, pruningTo(dual[seed].sparsity)));
     }
     for (const [method, own] of Object.entries(outcomes)) {
-      yield [method, summary(own.map(({ sparsity }) => sparsity)), summary(own.map(({ accuracy }) => accuracy))];
+      yield [
+        method,
+        summary(own.map(({ sparsity }) => sparsity)),
+        summary(own.map(({ accuracy }) => accuracy)),
+      ];
     }
   },
 };

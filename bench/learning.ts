@@ -33,22 +33,38 @@ function written(name: string, rows: Row[]): string {
 /** In an order that has nothing to do with the file's, which is by class. */
 async function tickets(): Promise<Row[]> {
   const rows = await data.readTable(dataFile('banking77/train.csv'));
-  return rows.map((_, at) => rows[(at * 3821) % rows.length]).map(({ text, category }) => ({ text, label: category }));
+  return rows
+    .map((_, at) => rows[(at * 3821) % rows.length])
+    .map(({ text, category }) => ({ text, label: category }));
 }
 
 async function allTickets(): Promise<Job> {
   const rows = await tickets();
-  return { data: written('banking77', rows.slice(1500)), unseen: written('banking77-unseen', rows.slice(0, 1500)) };
+  return {
+    data: written('banking77', rows.slice(1500)),
+    unseen: written('banking77-unseen', rows.slice(0, 1500)),
+  };
 }
 
 /** Every fourth class. 500 of their rows stay unseen, and `choose` takes what is learnt from of the others. */
-async function twentyClasses(name: string, choose: (rows: Row[]) => Row[]): Promise<Job & { names: string[] }> {
+async function twentyClasses(
+  name: string,
+  choose: (rows: Row[]) => Row[],
+): Promise<Job & { names: string[] }> {
   const rows = await tickets();
   const names = [...new Set(rows.map(({ label }) => String(label)))].sort().filter((_, at) => at % 4 === 0);
   const isOwn = ({ label }: Row): boolean => names.includes(String(label));
   const own = rows.filter(isOwn);
-  const strangers = rows.filter((row) => !isOwn(row)).slice(0, 1000).map(({ text }) => String(text));
-  return { names, strangers, data: written(name, choose(own.slice(500))), unseen: written('twenty-unseen', own.slice(0, 500)) };
+  const strangers = rows
+    .filter((row) => !isOwn(row))
+    .slice(0, 1000)
+    .map(({ text }) => String(text));
+  return {
+    names,
+    strangers,
+    data: written(name, choose(own.slice(500))),
+    unseen: written('twenty-unseen', own.slice(0, 500)),
+  };
 }
 
 async function fewTickets(): Promise<Job> {
@@ -58,7 +74,10 @@ async function fewTickets(): Promise<Job> {
   const rival = (_: string, python: string): string => {
     const args = ['bench/peers/few_shot.py', job.data, job.unseen];
     const printed = execFileSync(process.env.BENCH_SETFIT_PYTHON ?? python, args, { encoding: 'utf8' });
-    const { accuracy, seconds } = JSON.parse(printed.trim().split('\n').at(-1) ?? '') as Record<string, number>;
+    const { accuracy, seconds } = JSON.parse(printed.trim().split('\n').at(-1) ?? '') as Record<
+      string,
+      number
+    >;
     return `SetFit: ${percent(accuracy)} in ${Math.round(seconds)} s`;
   };
   return { ...job, rival };
@@ -75,7 +94,16 @@ function besideTraining(train: string, unseen: string, flags: string): Job {
   const rival = async (folder: string): Promise<string> => {
     if (!fs.existsSync(path.join(folder, 'model.safetensors'))) {
       const [name, ...others] = flags.split(' ');
-      command(name, '--data', job.data, '--output-dir', folder, '--validation-split-percentage', '0', ...others);
+      command(
+        name,
+        '--data',
+        job.data,
+        '--output-dir',
+        folder,
+        '--validation-split-percentage',
+        '0',
+        ...others,
+      );
     }
     return `Fine-tuning: ${percent((await evaluate({ model: folder, data: job.unseen })).value)}`;
   };
@@ -84,16 +112,29 @@ function besideTraining(train: string, unseen: string, flags: string): Job {
 
 const textFlags = (epochs: number, rate: string, batch: number): string =>
   `text-classification --model ${MINILM} --num-train-epochs ${epochs} --learning-rate ${rate} --per-device-train-batch-size ${batch}`;
-const PHOTO_FLAGS = 'image-classification --model timm/resnet18.a1_in1k --epochs 2 --batch-size 16 --lr 1.5e-3';
+const PHOTO_FLAGS =
+  'image-classification --model timm/resnet18.a1_in1k --epochs 2 --batch-size 16 --lr 1.5e-3';
 
 const CASES: Record<string, [title: string, time: string, job: () => Job | Promise<Job>]> = {
   banking77: ['Banking77', '5m', allTickets],
   twenty: ['20 of its classes', '2m', () => twentyClasses('twenty', (rows) => rows)],
   few: ['Those, with 8 examples each', '1m', fewTickets],
   names: ['Their names, and unlabelled texts', '1m', namedTickets],
-  emotion: ['emotion', '10m', () => besideTraining('emotion/train.csv', 'emotion/validation.csv', textFlags(2, '1e-4', 16))],
-  sst2: ['SST-2', '10m', () => besideTraining('sst2/train.csv', 'sst2/validation.csv', textFlags(1, '1e-4', 16))],
-  nlupp: ['NLU++ (F1)', '10m', () => besideTraining('nlupp/train.jsonl', 'nlupp/validation.jsonl', textFlags(8, '3e-4', 8))],
+  emotion: [
+    'emotion',
+    '10m',
+    () => besideTraining('emotion/train.csv', 'emotion/validation.csv', textFlags(2, '1e-4', 16)),
+  ],
+  sst2: [
+    'SST-2',
+    '10m',
+    () => besideTraining('sst2/train.csv', 'sst2/validation.csv', textFlags(1, '1e-4', 16)),
+  ],
+  nlupp: [
+    'NLU++ (F1)',
+    '10m',
+    () => besideTraining('nlupp/train.jsonl', 'nlupp/validation.jsonl', textFlags(8, '3e-4', 8)),
+  ],
   clothing: ['clothing', '10m', () => besideTraining('clothing/train', 'clothing/val', PHOTO_FLAGS)],
 };
 
@@ -105,17 +146,30 @@ async function certaintyOf(modelPath: string, { unseen, strangers }: Job): Promi
   const answers = await pipeline.predict(rows.map(({ text }) => String(text)));
   const all = strangers ? [answers, await pipeline.predict(strangers)] : [answers];
   await pipeline.close();
-  const unsureOf = (own: Classification[]): string => percent(own.filter(({ unsure }) => unsure).length / own.length);
+  const unsureOf = (own: Classification[]): string =>
+    percent(own.filter(({ unsure }) => unsure).length / own.length);
   const gaps = new Array<number>(BINS).fill(0);
   for (const [at, { label, score }] of answers.entries()) {
     gaps[Math.min(BINS - 1, Math.floor(BINS * score))] += score - Number(label === rows[at].label);
   }
-  return [all.map(unsureOf).join('; '), (gaps.reduce((total, gap) => total + Math.abs(gap), 0) / rows.length).toFixed(3)];
+  return [
+    all.map(unsureOf).join('; '),
+    (gaps.reduce((total, gap) => total + Math.abs(gap), 0) / rows.length).toFixed(3),
+  ];
 }
 
 /** BENCH_TIME replaces the ten minutes of the last four rows. */
 export const learningTable: Table = {
-  columns: ['Data', 'Time:', 'Printed:', 'On unseen rows:', 'Beside it', 'File:', 'Unsure: its classes; others:', 'Score error:'],
+  columns: [
+    'Data',
+    'Time:',
+    'Printed:',
+    'On unseen rows:',
+    'Beside it',
+    'File:',
+    'Unsure: its classes; others:',
+    'Score error:',
+  ],
   cases: Object.keys(CASES).map((name) => `learn-${name}`),
   needs: DATA_FOLDER,
   peers: [],
@@ -126,7 +180,13 @@ export const learningTable: Table = {
       const job = await makeJob();
       const outputDir = path.join(FOLDER, name);
       const time = usualTime === '10m' ? (process.env.BENCH_TIME ?? usualTime) : usualTime;
-      const { seconds, quality, bytes } = await learn({ data: job.data, labels: job.labels, time, outputDir, overwriteOutputDir: true });
+      const { seconds, quality, bytes } = await learn({
+        data: job.data,
+        labels: job.labels,
+        time,
+        outputDir,
+        overwriteOutputDir: true,
+      });
       const { value, low, high } = await evaluate({ model: outputDir, data: job.unseen });
       yield [
         title,

@@ -23,7 +23,9 @@ interface Flags extends Omit<LearnOptions, 'data' | 'labels'> {
 /** Names between commas; or a file with a line for each class, as `name` or `name: description`. */
 function labelsIn(given: string): LearnOptions['labels'] {
   if (!fs.statSync(given.slice(0, 200), { throwIfNoEntry: false })?.isFile()) return list(given);
-  const lines = readText(given, 'list of classes').split(/\r\n?|\n/).filter((line) => line.trim() !== '');
+  const lines = readText(given, 'list of classes')
+    .split(/\r\n?|\n/)
+    .filter((line) => line.trim() !== '');
   const entries = lines.map((line) => line.split(/:\s(.*)/s).map((part) => part.trim()));
   const descriptions = Object.fromEntries(entries.map(([name, description]) => [name, description || name]));
   // As a list, a name that stands twice is refused.
@@ -32,7 +34,8 @@ function labelsIn(given: string): LearnOptions['labels'] {
 
 function describe(result: LearnReport): string {
   const { outputDir, finished, notes } = result;
-  const shortened = (cell: string): string => (cell.length > SHOWN.characters ? `${cell.slice(0, SHOWN.characters)}...` : cell);
+  const shortened = (cell: string): string =>
+    cell.length > SHOWN.characters ? `${cell.slice(0, SHOWN.characters)}...` : cell;
   const tables = Object.entries(learnTables(result)).map(([title, rows]) => {
     const shown = rows.slice(0, 1 + SHOWN.rows).map((row) => row.map(shortened));
     return `\n${title}:\n${table(shown, Infinity)}`;
@@ -61,13 +64,23 @@ export function addLearn(program: Command): void {
   const command = program
     .command('learn')
     .description('make a small classifier from your examples')
-    .argument('<data>', 'a table of texts and their labels, or a folder with a folder of images for each class')
+    .argument(
+      '<data>',
+      'a table of texts and their labels, or a folder with a folder of images for each class',
+    )
     .requiredOption('--output-dir <folder>', 'where to write the model and its report')
-    .option('--labels <names>', "the classes, if rows have no labels: a,b,c or a file of 'name: description' lines")
+    .option(
+      '--labels <names>',
+      "the classes, if rows have no labels: a,b,c or a file of 'name: description' lines",
+    )
     .option('--time <duration>', 'how long it may take, such as 90s, 5m or 1h', '5m')
     .option('--model <name>', 'the encoder to start from (default: one that suits the data)')
     .option('--max-size <size>', 'the largest that the model may be, such as 2MB')
-    .option('--keep <share>', "make the fastest model that keeps this much of its teacher's accuracy", keptShare)
+    .option(
+      '--keep <share>',
+      "make the fastest model that keeps this much of its teacher's accuracy",
+      keptShare,
+    )
     .option('--input-column-names <names>', 'the column of text, or two for pairs', list)
     .option('--text-column-name <name>', 'the column of text')
     .option('--label-column-name <name>', 'the column of labels')

@@ -50,7 +50,8 @@ const interval = (strategy: Strategy, steps: number): Interval => (strategy === 
 async function run(task: TextTask, flags: Flags): Promise<void> {
   const { outputDir, resumeFromCheckpoint: resumeFlag, saveSteps, loggingSteps } = flags;
   await setUp();
-  const resume = typeof resumeFlag === 'string' && /^(true|false)$/i.test(resumeFlag) ? truth(resumeFlag) : resumeFlag;
+  const resume =
+    typeof resumeFlag === 'string' && /^(true|false)$/i.test(resumeFlag) ? truth(resumeFlag) : resumeFlag;
   if (resume === true && !flags.overwriteOutputDir) checkResumable(outputDir);
   if (await ranAsRanks(flags.nproc)) return;
   const { model, ...result } = await runTextJob({

@@ -24,7 +24,10 @@ export const bar = (share: number): string =>
   `<span class="bar" style="--share: ${percent(share || 0)}"></span>`;
 
 /** Cells are text, unless they are marked as markup. */
-export function table([headings, ...rows]: (string | { markup: string })[][], className: string = ''): string {
+export function table(
+  [headings, ...rows]: (string | { markup: string })[][],
+  className: string = '',
+): string {
   const rowOf = (cells: typeof headings, tag: string): string =>
     `<tr>${cells.map((cell) => `<${tag}>${typeof cell === 'string' ? escaped(cell) : cell.markup}</${tag}>`).join('')}</tr>`;
   return `<div class="scroll"><table class="${className}">${rowOf(headings, 'th')}\n${rows.map((cells) => rowOf(cells, 'td')).join('\n')}</table></div>`;

@@ -136,7 +136,10 @@ function amountOf(
 }
 
 /** The limits that are asked for, if any. */
-export function limitsOf({ maxSize, maxLatency }: Pick<CompressOptions, 'maxSize' | 'maxLatency'>): Limits | undefined {
+export function limitsOf({
+  maxSize,
+  maxLatency,
+}: Pick<CompressOptions, 'maxSize' | 'maxLatency'>): Limits | undefined {
   if (maxSize === undefined && maxLatency === undefined) return undefined;
   return {
     bytes: amountOf(maxSize, SIZE_UNITS, 'The size must be above 0 and have its unit, as in 800kB or 5MB'),

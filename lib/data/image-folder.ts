@@ -108,7 +108,8 @@ export const filesOf = (dataset: Dataset): ImageFile[] | undefined =>
   dataset instanceof ImageFolder ? dataset.images : undefined;
 
 /** Those files, prepared as the images of a dataset that was read from a folder are. */
-export const imagesLike = (dataset: Dataset, files: ImageFile[]): Dataset => (dataset as ImageFolder).with(files);
+export const imagesLike = (dataset: Dataset, files: ImageFile[]): Dataset =>
+  (dataset as ImageFolder).with(files);
 
 /** The options of `loadImageFolders`. */
 export interface ImageFolderOptions {

@@ -143,7 +143,9 @@ export function writeRuntimeModel(
 export function stateCertainty(file: string, certainty: Certainty): void {
   const bytes = fs.readFileSync(file);
   const headerEnd = LENGTH_BYTES + Number(bytes.readBigUInt64LE());
-  const header = JSON.parse(bytes.subarray(LENGTH_BYTES, headerEnd).toString()) as { __metadata__: Record<string, string> };
+  const header = JSON.parse(bytes.subarray(LENGTH_BYTES, headerEnd).toString()) as {
+    __metadata__: Record<string, string>;
+  };
   const { config, requires } = header.__metadata__;
   Object.assign(header.__metadata__, {
     checksum: BLANK_CHECKSUM,

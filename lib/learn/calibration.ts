@@ -19,19 +19,29 @@ export interface Trial {
 }
 
 /** The temperature at which the labels are likeliest, and the loss at it. */
-export function bestTemperature({ logits, targets, hasLabelSets }: Trial): { temperature: number; loss: number } {
+export function bestTemperature({ logits, targets, hasLabelSets }: Trial): {
+  temperature: number;
+  loss: number;
+} {
   // As if one more row had been wrong, so that a few rows that are all right do not make it certain (Platt, 1999).
   const doubt = 1 / (targets.size(0) + 2);
   const losses = untracked(() => {
     const softened = targets.mul(1 - doubt).add(doubt / targets.size(1));
-    return TEMPERATURES.map((temperature) => labelLoss(logits.div(temperature), softened, hasLabelSets).item());
+    return TEMPERATURES.map((temperature) =>
+      labelLoss(logits.div(temperature), softened, hasLabelSets).item(),
+    );
   });
   const best = argmax(losses.map((loss) => -loss));
   return { temperature: TEMPERATURES[best], loss: losses[best] };
 }
 
 /** `logits` are for input that belongs to the classes. Without `targets`, scores stay as they are. */
-export function certaintyFor(logits: Tensor | undefined, targets: Tensor | undefined, classes: number, hasLabelSets: boolean): Certainty {
+export function certaintyFor(
+  logits: Tensor | undefined,
+  targets: Tensor | undefined,
+  classes: number,
+  hasLabelSets: boolean,
+): Certainty {
   const temperature = logits && targets ? bestTemperature({ logits, targets, hasLabelSets }).temperature : 1;
   const certainty = { temperature, least_score: leastScoreAmong(hasLabelSets ? 2 : classes) };
   // Where no class need hold, low logits are an answer too.

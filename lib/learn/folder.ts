@@ -18,7 +18,9 @@ export function checkFolder(folder: string, overwrites: boolean): void {
   const isOurs = MARKS.some((name) => fs.existsSync(path.join(folder, name)));
   if (!isOurs) return new ResultFolder(folder).check(overwrites);
   if (overwrites) return;
-  throw new InputError(`${folder} holds an earlier result. Choose another --output-dir, or pass --overwrite-output-dir.`);
+  throw new InputError(
+    `${folder} holds an earlier result. Choose another --output-dir, or pass --overwrite-output-dir.`,
+  );
 }
 
 /** Removes an earlier result, once there is a teacher to take its place. */
@@ -39,6 +41,8 @@ export function writeCertainty(folder: string, certainty: Certainty): void {
 
 /** As a page, and as JSON. */
 export function writeLearnReport(report: LearnReport): void {
-  writeAtomically(path.join(report.outputDir, LEARN_FILES.page), (draft) => fs.writeFileSync(draft, learnPage(report)));
+  writeAtomically(path.join(report.outputDir, LEARN_FILES.page), (draft) =>
+    fs.writeFileSync(draft, learnPage(report)),
+  );
   writeAtomically(path.join(report.outputDir, LEARN_FILES.report), (draft) => writeJson(draft, report));
 }

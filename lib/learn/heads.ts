@@ -32,7 +32,8 @@ export interface Labelled {
 }
 
 /** For some vectors. */
-export const logitsOf = ({ weight, bias }: Head, vectors: Tensor): Tensor => vectors.matmul(weight.t()).add(bias);
+export const logitsOf = ({ weight, bias }: Head, vectors: Tensor): Tensor =>
+  vectors.matmul(weight.t()).add(bias);
 
 /** The mean over the rows, of the loss for all of a row's classes. */
 export function labelLoss(logits: Tensor, targets: Tensor, hasLabelSets: boolean): Tensor {
@@ -78,7 +79,10 @@ export function meansAmong(labelled: Labelled, unlabelled: Tensor): Head {
 
 /** Every class starts as likely as it is in the data. */
 function byFrequency({ vectors, targets }: Labelled): Head {
-  const shares = targets.sum(0).add(0.5).div(targets.size(0) + 1);
+  const shares = targets
+    .sum(0)
+    .add(0.5)
+    .div(targets.size(0) + 1);
   return { weight: zeros([targets.size(1), vectors.size(1)]), bias: shares.div(shares.neg().add(1)).log() };
 }
 
@@ -94,7 +98,10 @@ export function regression(labelled: Labelled, penalty: number): Head {
     const mean = vectors.mean(0);
     const spread = typicalLength(vectors.sub(mean));
     const centred = vectors.sub(mean).div(spread);
-    const change = { weight: new Parameter(zeros(start.weight.shape)), bias: new Parameter(zeros(start.bias.shape)) };
+    const change = {
+      weight: new Parameter(zeros(start.weight.shape)),
+      bias: new Parameter(zeros(start.bias.shape)),
+    };
     const optimizer = new AdamW(Object.values(change), { weightDecay: 0 });
     for (const step of range(FITTING.steps)) {
       optimizer.paramGroups[0].lr = FITTING.rate * (1 - step / FITTING.steps);

@@ -24,7 +24,9 @@ const ENCODER = 'facebook/dinov2-small';
 /** Reads the folder, and loads an encoder. Any validation folder in it counts as more examples. */
 export async function imageMaterial({ data, model: given, descriptions }: LearnSettings): Promise<Material> {
   if (descriptions.size > 0) {
-    throw new InputError("--labels is for texts. The classes of images are their folders' names, so leave it out.");
+    throw new InputError(
+      "--labels is for texts. The classes of images are their folders' names, so leave it out.",
+    );
   }
   const encoder = given ?? ENCODER;
   const asked = performance.now();
@@ -32,14 +34,20 @@ export async function imageMaterial({ data, model: given, descriptions }: LearnS
   const downloadSeconds = (performance.now() - asked) / 1000;
   const model = fromPretrained<Module>(location).eval();
   if (abilitiesOf(model).textInputs) {
-    throw new InputError(`${encoder} is a model of text, but ${data} is a folder, which learn takes for images. Name a table of texts.`);
+    throw new InputError(
+      `${encoder} is a model of text, but ${data} is a folder, which learn takes for images. Name a table of texts.`,
+    );
   }
   const found = await loadImageFolders(data, { model, ignoreCase: true, validationSplitPercentage: 0 });
   const { classes: names, inputShape } = found;
   const files = [found.train, found.validation].flatMap((part) => present(filesOf(part)));
   const all = imagesLike(found.train, files);
   replaceHead(model, names.length);
-  provenanceOf(model).config = { ...provenanceOf(model).config, ...labelConfig(names), input_shape: [...inputShape] };
+  provenanceOf(model).config = {
+    ...provenanceOf(model).config,
+    ...labelConfig(names),
+    input_shape: [...inputShape],
+  };
   const keys = contentKeysOf(files.map(({ file }) => file));
   const batch = async (positions: readonly number[], seed?: number): Promise<Inputs> =>
     (await all.batch(positions, { training: seed !== undefined, seed: seed ?? 0 })).inputs;
@@ -49,7 +57,12 @@ export async function imageMaterial({ data, model: given, descriptions }: LearnS
     notes: [],
     names,
     hasLabelSets: false,
-    examples: files.map(({ file, label }, at) => ({ shown: path.relative(data, file), place: names[label], key: keys[at], classes: [label] })),
+    examples: files.map(({ file, label }, at) => ({
+      shown: path.relative(data, file),
+      place: names[label],
+      key: keys[at],
+      classes: [label],
+    })),
     model: model.eval(),
     downloadSeconds,
     batch,

@@ -38,14 +38,18 @@ const SUSPECT_FOLDS = 3;
 const MOST_COMPARED = 300;
 
 function describeJudging({ folds, final }: Plan): string {
-  if (final) return `${counted(folds[0].tried.length, 'example')} choose the model and ${final.length} others judge it`;
-  return folds.length > 0 ? `by cross-validation in ${folds.length} parts, since there are too few examples to hold any out` : 'none, since no class has two labelled examples';
+  if (final)
+    return `${counted(folds[0].tried.length, 'example')} choose the model and ${final.length} others judge it`;
+  return folds.length > 0
+    ? `by cross-validation in ${folds.length} parts, since there are too few examples to hold any out`
+    : 'none, since no class has two labelled examples';
 }
 
 function tellPlan(material: Material, plan: Plan, { seconds }: LearnSettings): void {
   const { examples, names, encoder, reason, columns, notes } = material;
   const counts = names.map(() => 0);
-  for (const { classes = [], isDescription } of examples) for (const own of isDescription ? [] : classes) counts[own]++;
+  for (const { classes = [], isDescription } of examples)
+    for (const own of isDescription ? [] : classes) counts[own]++;
   const topics = {
     columns,
     classes: describeClasses(names, counts),
@@ -69,7 +73,10 @@ function standardize({ model, attempt }: Teacher, { names, hasLabelSets }: Mater
   const { weight, bias } = headLayerOf(model);
   const shift = certainty.least_logit ?? 0;
   const scale = 1 / certainty.temperature;
-  setHead(model, untracked(() => ({ weight: weight.mul(scale), bias: present(bias).sub(shift).mul(scale) })));
+  setHead(
+    model,
+    untracked(() => ({ weight: weight.mul(scale), bias: present(bias).sub(shift).mul(scale) })),
+  );
   if (attempt) attempt.trial.logits = untracked(() => attempt.trial.logits.sub(shift).mul(scale));
   const own: Certainty = { temperature: 1, least_score: certainty.least_score };
   provenanceOf(model).config = { ...provenanceOf(model).config, [CERTAINTY.key]: own };
@@ -95,7 +102,12 @@ async function resultLogits(folder: string, material: Material, sets: number[][]
   }
 }
 
-function findSuspects(search: TeacherSearch, { examples, names }: Material, plan: Plan, seed: number): Suspect[] {
+function findSuspects(
+  search: TeacherSearch,
+  { examples, names }: Material,
+  plan: Plan,
+  seed: number,
+): Suspect[] {
   const folds = plan.final ? foldsOf(examples, SUSPECT_FOLDS, seed) : plan.folds;
   if (folds.length === 0) return [];
   const tried = folds.flatMap((fold) => fold.tried.map((at) => examples[at]));
@@ -111,7 +123,10 @@ async function judge(
 ): Promise<Pick<LearnReport, 'agreement' | 'quality' | 'teacherValue'>> {
   const { names, hasLabelSets } = material;
   const { final, folds, unlabelled } = plan;
-  const [own, choosing] = await resultLogits(outputDir, material, [rowsToCompare(plan), ...(final ? [folds[0].tried] : [])]);
+  const [own, choosing] = await resultLogits(outputDir, material, [
+    rowsToCompare(plan),
+    ...(final ? [folds[0].tried] : []),
+  ]);
   const trial = teacher.attempt?.trial;
   const typical = final ? choosing : (trial?.logits ?? (unlabelled.length > 0 ? own : undefined));
   const certainty = certaintyFor(typical, trial?.targets, names.length, hasLabelSets);
@@ -134,7 +149,8 @@ export async function learnFrom(begun: number, options: LearnOptions): Promise<L
   manualSeed(seed);
   const material = await (isDirectory(data) ? imageMaterial : textMaterial)(settings);
   const elapsed = (): number => (performance.now() - begun) / 1000 - material.downloadSeconds;
-  const say = (line: string): void => tell(progress ? [`${formatDuration(elapsed()).padStart(7)}  ${line}`] : []);
+  const say = (line: string): void =>
+    tell(progress ? [`${formatDuration(elapsed()).padStart(7)}  ${line}`] : []);
   const plan = planFor(material.examples, seed);
   if (progress) tellPlan(material, plan, settings);
 
@@ -156,12 +172,17 @@ export async function learnFrom(begun: number, options: LearnOptions): Promise<L
 
   clearFolder(outputDir);
   const secondsLeft = (1 - JUDGING.share) * seconds - JUDGING.seconds - elapsed();
-  const notes = await (distils ? distil(teacher.model, material, plan, settings, secondsLeft) : round(teacher.model, material, settings));
+  const notes = await (distils
+    ? distil(teacher.model, material, plan, settings, secondsLeft)
+    : round(teacher.model, material, settings));
   const judged = await judge({ search, teacher, wanted }, material, plan, outputDir);
   const report = {
     ...{ outputDir, data, encoder: material.encoder, finished: !signal?.aborted, seconds: elapsed() },
     classes: material.names,
-    examples: { training: plan.training.filter((at) => !material.examples[at].isDescription).length, unlabelled: plan.unlabelled.length },
+    examples: {
+      training: plan.training.filter((at) => !material.examples[at].isDescription).length,
+      unlabelled: plan.unlabelled.length,
+    },
     teacher: teacher.name,
     teachers,
     bytes: fs.statSync(path.join(outputDir, RUNTIME_FILES.model)).size,

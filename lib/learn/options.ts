@@ -31,10 +31,25 @@ export interface LearnOptions extends ReadOptions {
 }
 
 /** The options, checked and with their defaults. */
-export type LearnSettings = LearnOptions & { seconds: number; seed: number; descriptions: Map<string, string> };
+export type LearnSettings = LearnOptions & {
+  seconds: number;
+  seed: number;
+  descriptions: Map<string, string>;
+};
 
 const NAMES = [
-  ...['data', 'outputDir', 'labels', 'model', 'time', 'maxSize', 'keep', 'seed', 'overwriteOutputDir', 'signal'],
+  ...[
+    'data',
+    'outputDir',
+    'labels',
+    'model',
+    'time',
+    'maxSize',
+    'keep',
+    'seed',
+    'overwriteOutputDir',
+    'signal',
+  ],
   ...['progress', 'inputColumnNames', 'textColumnName', 'labelColumnName'],
   ...['encoding', 'delimiter', 'quotes', 'header', 'sheet'],
 ];
@@ -50,7 +65,8 @@ function descriptionsOf(labels: unknown): Map<string, string> {
     throw new InputError(`The labels must name two classes or more, but got ${describeValue(labels)}.`);
   }
   const descriptions = new Map((entries as string[][]).map(([name, text]) => [name, inWords(text)]));
-  if (descriptions.size < entries.length) throw new InputError('The labels have a name twice. Give each once.');
+  if (descriptions.size < entries.length)
+    throw new InputError('The labels have a name twice. Give each once.');
   return descriptions;
 }
 

@@ -27,18 +27,32 @@ export function isDistilled({ training, unlabelled }: Plan, { maxSize, keep }: L
 }
 
 /** A size is asked for only where held-out labels can tell what it costs. */
-function goalFor({ kind, model }: Material, { final }: Plan, settings: LearnSettings): Pick<CompressOptions, 'keep' | 'maxSize'> {
+function goalFor(
+  { kind, model }: Material,
+  { final }: Plan,
+  settings: LearnSettings,
+): Pick<CompressOptions, 'keep' | 'maxSize'> {
   const fitsUsualSize = kind === 'text' && final && wordTableOf(model).size(0) <= USUAL.mostWords;
-  const bytes = limitsOf(settings)?.bytes ?? (fitsUsualSize && settings.keep === undefined ? USUAL.bytes : undefined);
-  return bytes === undefined ? { keep: settings.keep ?? USUAL.keep } : { keep: settings.keep, maxSize: bytes - SPARE_BYTES };
+  const bytes =
+    limitsOf(settings)?.bytes ?? (fitsUsualSize && settings.keep === undefined ? USUAL.bytes : undefined);
+  return bytes === undefined
+    ? { keep: settings.keep ?? USUAL.keep }
+    : { keep: settings.keep, maxSize: bytes - SPARE_BYTES };
 }
 
 /** Returns what the user should know of it. */
-export async function distil(teacher: Module, material: Material, plan: Plan, settings: LearnSettings, seconds: number): Promise<string[]> {
+export async function distil(
+  teacher: Module,
+  material: Material,
+  plan: Plan,
+  settings: LearnSettings,
+  seconds: number,
+): Promise<string[]> {
   const { outputDir, seed, signal, progress } = settings;
   const scratch = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-learn-'));
   const isHeldOut = plan.final !== undefined;
-  const written = (positions: number[]): string => material.write(positions, fs.mkdtempSync(path.join(scratch, 'part-')), isHeldOut);
+  const written = (positions: number[]): string =>
+    material.write(positions, fs.mkdtempSync(path.join(scratch, 'part-')), isHeldOut);
   try {
     const report = await compress({
       model: teacher,
@@ -48,7 +62,14 @@ export async function distil(teacher: Module, material: Material, plan: Plan, se
       time: Math.max(SHORTEST_SEARCH, seconds),
       ...{ outputDir, seed, signal, progress },
     });
-    writeReport({ ...report, job: report.job && { date: report.job.date, model: `${material.encoder}, as learn taught it`, data: settings.data } });
+    writeReport({
+      ...report,
+      job: report.job && {
+        date: report.job.date,
+        model: `${material.encoder}, as learn taught it`,
+        data: settings.data,
+      },
+    });
     const missed = report.limits?.some(({ holds }) => !holds);
     return missed ? ['the model is over the size that was aimed for. More --time would make it smaller'] : [];
   } finally {
@@ -57,7 +78,11 @@ export async function distil(teacher: Module, material: Material, plan: Plan, se
 }
 
 /** To int8, and its table of words to four bits, which need no examples. */
-export async function round(teacher: Module, material: Material, { outputDir }: LearnSettings): Promise<string[]> {
+export async function round(
+  teacher: Module,
+  material: Material,
+  { outputDir }: LearnSettings,
+): Promise<string[]> {
   const model = teacher.clone();
   quantizeDynamically(model, { float_layers: [], table_bits: canHaveTableOf(model, 4) ? 4 : 8 });
   await writeForRuntime(model, outputDir, { sample: await material.batch([0, 1]) });

@@ -95,12 +95,18 @@ export class TeacherSearch {
 
   /** For the rows that each fold tries, in order, by a head on frozen vectors. */
   crossValidated(folds: Fold[], fitting: Fitting = this.fitting): Trial {
-    const logits = untracked(() => cat(folds.map(({ training, tried }) => logitsOf(fitting(this.labelled(training)), this.frozen(tried)))));
+    const logits = untracked(() =>
+      cat(folds.map(({ training, tried }) => logitsOf(fitting(this.labelled(training)), this.frozen(tried)))),
+    );
     return this.trialOf(folds, logits);
   }
 
   private trialOf(folds: Fold[], logits: Tensor): Trial {
-    return { logits, targets: this.targetsOf(folds.flatMap(({ tried }) => tried)), hasLabelSets: this.setting.material.hasLabelSets };
+    return {
+      logits,
+      targets: this.targetsOf(folds.flatMap(({ tried }) => tried)),
+      hasLabelSets: this.setting.material.hasLabelSets,
+    };
   }
 
   private withHead(head: Head): Module {
@@ -113,9 +119,13 @@ export class TeacherSearch {
     const { plan, material } = this.setting;
     const known = this.labelled(plan.training);
     const unlabelled = plan.unlabelled.filter((at) => this.rowOf.has(at));
-    if (material.hasLabelSets) return { name: 'a head on frozen vectors', model: this.withHead(regression(known, PENALTIES[2])) };
+    if (material.hasLabelSets)
+      return { name: 'a head on frozen vectors', model: this.withHead(regression(known, PENALTIES[2])) };
     if (unlabelled.length === 0) return { name: 'class means', model: this.withHead(classMeans(known)) };
-    return { name: 'class means, moved towards the nearest texts', model: this.withHead(meansAmong(known, this.frozen(unlabelled))) };
+    return {
+      name: 'class means, moved towards the nearest texts',
+      model: this.withHead(meansAmong(known, this.frozen(unlabelled))),
+    };
   }
 
   private bestOnFrozenVectors(): Attempt {
@@ -139,7 +149,12 @@ export class TeacherSearch {
   }
 
   /** A new model. Contrastive tuning moves the vectors alone, so a head is fitted to them afterwards. */
-  private async tuned(method: Method, positions: number[], steps: number, seconds: number): Promise<{ model: Module; steps: number }> {
+  private async tuned(
+    method: Method,
+    positions: number[],
+    steps: number,
+    seconds: number,
+  ): Promise<{ model: Module; steps: number }> {
     const { material, seed, signal } = this.setting;
     const model = this.withHead(this.fitting(this.labelled(positions)));
     const targetsOf = (batch: readonly number[]): Tensor => this.targetsOf(batch);
@@ -192,6 +207,12 @@ export class TeacherSearch {
     if (plan.folds.length === 0) return this.fromDescriptions();
     const attempt = this.bestOnFrozenVectors();
     const tuned = this.setting.signal?.aborted ? undefined : await this.tunedTeacher(attempt);
-    return tuned ?? { name: attempt.name, model: this.withHead(this.fitting(this.labelled(plan.training))), attempt };
+    return (
+      tuned ?? {
+        name: attempt.name,
+        model: this.withHead(this.fitting(this.labelled(plan.training))),
+        attempt,
+      }
+    );
   }
 }

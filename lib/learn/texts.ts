@@ -34,24 +34,44 @@ const MOST_ROWS = 200_000;
 type TextExample = Example & { texts: string[] };
 
 /** Of two columns whose names say nothing, the one with the shorter cells has the labels. */
-function labelColumnOf(table: Table, { labelColumnName, descriptions, data }: LearnSettings): string | undefined {
+function labelColumnOf(
+  table: Table,
+  { labelColumnName, descriptions, data }: LearnSettings,
+): string | undefined {
   if (labelColumnName !== undefined) return table.column([labelColumnName], '--label-column-name');
   const named = table.find('label', 'labels', ...OTHER_LABEL_NAMES);
   if (named !== undefined || descriptions.size > 0) return named;
   const columns = table.columns.filter((name) => !INDEX_COLUMN.test(name));
-  const lengthOf = (column: string): number => sum(table.sample.map(({ values }) => String(values[column]).length));
+  const lengthOf = (column: string): number =>
+    sum(table.sample.map(({ values }) => String(values[column]).length));
   if (columns.length === 2) return columns.toSorted((a, b) => lengthOf(a) - lengthOf(b))[0];
-  const choice = columns.length > 2 ? `Name the column with --label-column-name (it has ${listSome(columns, 12)}), or name` : 'Add a column called label, or name';
+  const choice =
+    columns.length > 2
+      ? `Name the column with --label-column-name (it has ${listSome(columns, 12)}), or name`
+      : 'Add a column called label, or name';
   throw new InputError(`${data} has no column of labels. ${choice} the classes with --labels.`);
 }
 
 /** Nothing if no row has a label, and the classes are named. */
-async function problemOf(table: Table, labelColumnName: string | undefined, settings: LearnSettings): Promise<Problem | undefined> {
+async function problemOf(
+  table: Table,
+  labelColumnName: string | undefined,
+  settings: LearnSettings,
+): Promise<Problem | undefined> {
   const labelList = settings.descriptions.size > 0 ? [...settings.descriptions.keys()] : undefined;
   if (labelColumnName === undefined) return undefined;
-  const labelled = await rowsIn(table.where((row) => !isBlank(row, labelColumnName)).head(1), [labelColumnName]);
+  const labelled = await rowsIn(table.where((row) => !isBlank(row, labelColumnName)).head(1), [
+    labelColumnName,
+  ]);
   if (labelled.length === 0 && labelList) return undefined;
-  const options = { ...settings, labelColumnName, labelList, maxSeqLength: MOST_TOKENS, docStride: 0, mlmProbability: 0 };
+  const options = {
+    ...settings,
+    labelColumnName,
+    labelList,
+    maxSeqLength: MOST_TOKENS,
+    docStride: 0,
+    mlmProbability: 0,
+  };
   const problem = await define(table, { ...options, trains: true, resumes: false });
   if (problem.classes) return problem;
   throw new InputError(
@@ -66,8 +86,15 @@ function loadEncoder(location: string, name: string, changes: Config): TextModel
   const [pooling] = hasModuleList(root)
     ? sentenceSettingsIn(configFor(checkpoint, 'feature-extraction')).poolings
     : [familyOf(config, 'encoder').pooling ?? 'mean'];
-  const own = { [VECTOR_HEAD_KEY]: pooling, max_seq_length: Math.min(MOST_TOKENS, maxTokensOf(config)), ...changes };
-  return loadTextModel(checkpoint, 'text-classification', own, { newHead: true, expectsFreshHead: true }).eval();
+  const own = {
+    [VECTOR_HEAD_KEY]: pooling,
+    max_seq_length: Math.min(MOST_TOKENS, maxTokensOf(config)),
+    ...changes,
+  };
+  return loadTextModel(checkpoint, 'text-classification', own, {
+    newHead: true,
+    expectsFreshHead: true,
+  }).eval();
 }
 
 /** Reads the table, and loads an encoder for it. */
@@ -81,19 +108,37 @@ export async function textMaterial(settings: LearnSettings): Promise<Material> {
   const hasLabelSets = config.problem_type === 'multi_label_classification';
 
   const classesOf = (row: Row): number[] | undefined =>
-    problem && problem.labelFault?.(table, row) === undefined ? present(problem.classesOf)(table, row) : undefined;
+    problem && problem.labelFault?.(table, row) === undefined
+      ? present(problem.classesOf)(table, row)
+      : undefined;
   const rows = (await rowsIn(table, columns)).map((row): TextExample => {
     const texts = columns.map((column) => textIn(row, column).trim());
-    return { texts, shown: texts.join(' | '), place: `${row.unit} ${row.number}`, key: keyOf(texts), classes: classesOf(row) };
+    return {
+      texts,
+      shown: texts.join(' | '),
+      place: `${row.unit} ${row.number}`,
+      key: keyOf(texts),
+      classes: classesOf(row),
+    };
   });
   // Numbers that stand for classes say nothing of them.
   const described = [...settings.descriptions].filter(([, text]) => /\p{L}/u.test(text) || !problem);
   const examples = [
     ...rows,
-    ...described.map(([name, text]): TextExample => ({ texts: [text], shown: text, place: '--labels', key: name, classes: [names.indexOf(name)], isDescription: true })),
+    ...described.map(([name, text]): TextExample => ({
+      texts: [text],
+      shown: text,
+      place: '--labels',
+      key: name,
+      classes: [names.indexOf(name)],
+      isDescription: true,
+    })),
   ];
 
-  const choice = settings.model === undefined ? encoderFor(examples.map(({ shown }) => shown)) : { encoder: settings.model };
+  const choice =
+    settings.model === undefined
+      ? encoderFor(examples.map(({ shown }) => shown))
+      : { encoder: settings.model };
   const asked = performance.now();
   const location = await fetchModel(choice.encoder);
   const downloadSeconds = (performance.now() - asked) / 1000;
@@ -106,7 +151,9 @@ export async function textMaterial(settings: LearnSettings): Promise<Material> {
         return tokenizer.encode(text, { pair, maxLength: numberIn(own, 'max_seq_length') });
       }),
     );
-  const unused = table.columns.filter((name) => ![...columns, labelColumn].includes(name) && !INDEX_COLUMN.test(name));
+  const unused = table.columns.filter(
+    (name) => ![...columns, labelColumn].includes(name) && !INDEX_COLUMN.test(name),
+  );
   return {
     kind: 'text',
     ...choice,
@@ -115,7 +162,9 @@ export async function textMaterial(settings: LearnSettings): Promise<Material> {
       ...table.findings.describe(),
       ...(problem?.classes?.remarks ?? []),
       ...(unused.length > 0 ? [`the other columns are not used: ${listSome(unused, 8)}`] : []),
-      ...(rows.length > 0.99 * MOST_ROWS ? [`no more than the first ${MOST_ROWS.toLocaleString('en')} rows are used`] : []),
+      ...(rows.length > 0.99 * MOST_ROWS
+        ? [`no more than the first ${MOST_ROWS.toLocaleString('en')} rows are used`]
+        : []),
     ],
     names,
     hasLabelSets,
@@ -126,7 +175,10 @@ export async function textMaterial(settings: LearnSettings): Promise<Material> {
     run: async (executor, own, positions) => executor.runSequences(await encode(positions, own)),
     write(positions, folder, withLabels) {
       const lines = positions.map((at) => {
-        const { texts: [text, text_pair], classes } = examples[at];
+        const {
+          texts: [text, text_pair],
+          classes,
+        } = examples[at];
         const labels = withLabels ? classes?.map((own) => names[own]) : undefined;
         return JSON.stringify({ text, text_pair, label: hasLabelSets ? labels : labels?.[0] });
       });

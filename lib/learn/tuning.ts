@@ -39,7 +39,9 @@ export interface Method {
 
 function shuffled<Item>(items: readonly Item[], uniform: () => number): Item[] {
   const keys = items.map(uniform);
-  return range(items.length).sort((a, b) => keys[a] - keys[b]).map((at) => items[at]);
+  return range(items.length)
+    .sort((a, b) => keys[a] - keys[b])
+    .map((at) => items[at]);
 }
 
 const stepsFor = (rows: number, epochs: number): number => Math.ceil((epochs * rows) / BATCH_SIZE);
@@ -50,7 +52,8 @@ export const FINE_TUNING: Method = {
   rate: 0.5,
   mostSteps: (rows) => Math.max(stepsFor(rows, 4), Math.min(500, stepsFor(rows, 15))),
   order: (positions, _, uniform) => shuffled(positions, uniform),
-  loss: ({ logits }, targets, { hasLabelSets }) => labelLoss(logits.mul(hasLabelSets ? 1 : HEAD_SOFTENING), targets, hasLabelSets),
+  loss: ({ logits }, targets, { hasLabelSets }) =>
+    labelLoss(logits.mul(hasLabelSets ? 1 : HEAD_SOFTENING), targets, hasLabelSets),
 };
 
 /** Vectors of one class are drawn together, and others apart, as in SetFit (Tunstall et al., 2022; Khosla et al., 2020). */
@@ -60,7 +63,8 @@ export const CONTRASTIVE_TUNING: Method = {
   mostSteps: (rows) => Math.max(20, stepsFor(rows, 4)),
   order(positions, { examples }, uniform) {
     const byClass = new Map<number | undefined, number[]>();
-    for (const at of shuffled(positions, uniform)) getOrAdd(byClass, examples[at].classes?.[0], () => []).push(at);
+    for (const at of shuffled(positions, uniform))
+      getOrAdd(byClass, examples[at].classes?.[0], () => []).push(at);
     const groups = [...byClass.values()].flatMap((rows) => {
       const count = Math.ceil(rows.length / CONTRAST.alike);
       return range(count).map((group) => rows.filter((_, at) => at % count === group));
@@ -94,7 +98,9 @@ function optimizerFor(model: Module, { rate }: Method): { optimizer: AdamW; rate
   const words = `${abilitiesOf(model).tables?.words}.weight`;
   for (const [name, parameter] of model.namedParameters()) if (name === words) parameter.requiresGrad = false;
   const ofHead = head.parameters();
-  const others = model.parameters().filter((parameter) => parameter.requiresGrad && !ofHead.includes(parameter));
+  const others = model
+    .parameters()
+    .filter((parameter) => parameter.requiresGrad && !ofHead.includes(parameter));
   const headSize = untracked(() => head.weight.abs().mean().item());
   return {
     optimizer: new AdamW([{ params: others }, { params: ofHead }], { weightDecay: 0 }),
@@ -106,7 +112,10 @@ function optimizerFor(model: Module, { rate }: Method): { optimizer: AdamW; rate
 export async function tune(model: Module, course: Course): Promise<number> {
   const { material, method, positions, steps, seconds, seed, signal } = course;
   const { optimizer, rates } = optimizerFor(model, method);
-  const masks = [...sparseWeightsOf(model).values()].map((weight) => ({ weight, mask: untracked(() => weight.ne(0)) }));
+  const masks = [...sparseWeightsOf(model).values()].map((weight) => ({
+    weight,
+    mask: untracked(() => weight.ne(0)),
+  }));
   const uniform = quickUniform(seed);
   const start = performance.now();
   const waiting: number[] = [];
@@ -116,7 +125,8 @@ export async function tune(model: Module, course: Course): Promise<number> {
   for (; !signal?.aborted; step++) {
     const done = Math.max((step + 0.5) / steps, (performance.now() - start) / 1000 / seconds);
     if (done >= 1) break;
-    if (waiting.length < BATCH_SIZE) for (const at of method.order(positions, material, uniform)) waiting.push(at);
+    if (waiting.length < BATCH_SIZE)
+      for (const at of method.order(positions, material, uniform)) waiting.push(at);
     const batch = waiting.splice(0, BATCH_SIZE);
     const inputs = await material.batch(batch, seed + step);
     const share = Math.min(done / WARM_UP_SHARE, (1 - done) / (1 - WARM_UP_SHARE));

@@ -59,7 +59,11 @@ export function vectorsAndLogits(model: Module, inputs: Inputs): { vectors: Tens
 }
 
 /** In libtorch, for a model that is being trained. */
-export async function vectorsBy(model: Module, material: Material, positions: readonly number[]): Promise<Tensor> {
+export async function vectorsBy(
+  model: Module,
+  material: Material,
+  positions: readonly number[],
+): Promise<Tensor> {
   const pieces: Tensor[] = [];
   for (const piece of piecesOf(material, positions)) {
     const inputs = await material.batch(piece);
@@ -70,14 +74,23 @@ export async function vectorsBy(model: Module, material: Material, positions: re
 }
 
 /** A row for each example. */
-export async function outputsBy(executor: Executor, config: Config, material: Material, positions: readonly number[]): Promise<Tensor> {
+export async function outputsBy(
+  executor: Executor,
+  config: Config,
+  material: Material,
+  positions: readonly number[],
+): Promise<Tensor> {
   const rows: Float32Array[] = [];
-  for (const piece of piecesOf(material, positions)) rows.push(...(await material.run(executor, config, piece)));
+  for (const piece of piecesOf(material, positions))
+    rows.push(...(await material.run(executor, config, piece)));
   return tidy(() => stack(rows.map((row) => tensor(row))));
 }
 
 /** The untouched encoder's, in int8 in the runtime, which is several times as fast as libtorch. */
-export async function frozenVectors(material: Material, positions: readonly number[]): Promise<{ vectors: Tensor; seconds: number }> {
+export async function frozenVectors(
+  material: Material,
+  positions: readonly number[],
+): Promise<{ vectors: Tensor; seconds: number }> {
   const model = material.model.clone();
   const head = headLayerOf(model);
   setHead(model, { weight: eye(head.inFeatures), bias: zeros([head.inFeatures]) });

@@ -28,6 +28,8 @@ const LEVEL_GAIN = 0.05;
 
 /** For a classifier whose low logits mark an input that is unlike every class, which a softmax would not pass on. */
 export function classAndLevelLoss(student: Tensor[], teacher: Tensor[]): Tensor {
-  const [own, wanted] = [student[0], teacher[0]].map((logits) => call('logsumexp', logits.to('float32'), [-1]));
+  const [own, wanted] = [student[0], teacher[0]].map((logits) =>
+    call('logsumexp', logits.to('float32'), [-1]),
+  );
   return classLoss(student, teacher).add(own.sub(wanted).square().mean(), { alpha: LEVEL_GAIN });
 }

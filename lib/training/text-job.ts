@@ -140,7 +140,9 @@ function checkColumnsUsed(job: TextJob, table: Table, { columns }: Problem): voi
   for (const [flag, name] of named) {
     if (name === undefined || columns.includes(`'${table.column([name], flag)}'`)) continue;
     const forClasses = name === labelColumnName ? ' To teach it classes, use `sparsetorch learn`.' : '';
-    throw new InputError(`${job.task} would not use the column '${name}': it reads ${columns}. Leave ${flag} out.${forClasses}`);
+    throw new InputError(
+      `${job.task} would not use the column '${name}': it reads ${columns}. Leave ${flag} out.${forClasses}`,
+    );
   }
 }
 
@@ -258,7 +260,8 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     loggers: trains && passed.outputDir ? runLoggers(passed.outputDir) : [],
   });
   const result = trains ? await trainer.train({ resume: job.resume }) : { metrics: await trainer.evaluate() };
-  if ('finished' in result && result.finished) watch?.warnIfUndertrained('Give it more --num-train-epochs or a higher --learning-rate');
+  if ('finished' in result && result.finished)
+    watch?.warnIfUndertrained('Give it more --num-train-epochs or a higher --learning-rate');
   if (result.metrics) Object.assign(result.metrics, problem.metricsFromLoss?.(result.metrics.loss));
   return { ...result, model };
 }

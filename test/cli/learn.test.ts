@@ -3,26 +3,36 @@ import path from 'node:path';
 import sharp from 'sharp';
 import { learn, models, noGrad, Pipeline, saveCheckpoint } from 'sparsetorch';
 import { Pipeline as RuntimePipeline } from 'sparsetorch/runtime';
+import { createHandler } from 'sparsetorch/runtime/server';
 import { expect, test } from 'vitest';
 import { encoderFor } from '../../dist/learn/language.js';
 import { planFor } from '../../dist/learn/plan.js';
 import { captureWarnings, cli, cliJson, imageEmbedder, root, scratch, writeFile } from '../helpers.js';
 import { tinyEncoder } from '../text-helpers.js';
 
-const TOPICS = { places: ['paris', 'rome', 'cafe'], people: ['ann', 'bob', 'who'], views: ['good', 'bad', 'very'] };
+const TOPICS = {
+  places: ['paris', 'rome', 'cafe'],
+  people: ['ann', 'bob', 'who'],
+  views: ['good', 'bad', 'very'],
+};
 const NAMES = Object.keys(TOPICS);
 
 /** The digits of a row's number choose its words, so no two rows are alike. */
 function rowAt(at) {
   const label = NAMES[at % 3];
-  const digits = [...Math.floor(at / 3).toString(3).padStart(6, '0')];
+  const digits = [
+    ...Math.floor(at / 3)
+      .toString(3)
+      .padStart(6, '0'),
+  ];
   return { text: digits.map((digit) => TOPICS[label][digit]).join(' '), label };
 }
 
 const rowsOf = (count, first = 0) => Array.from({ length: count }, (_, at) => rowAt(first + 7 * at));
 const fileOf = (rows) => writeFile('rows.jsonl', rows.map((row) => JSON.stringify(row)).join('\n'));
 const UNSEEN = rowsOf(60, 1);
-const quickly = (options) => learn({ model: tinyEncoder(), time: 6, outputDir: scratch(), progress: false, ...options });
+const quickly = (options) =>
+  learn({ model: tinyEncoder(), time: 6, outputDir: scratch(), progress: false, ...options });
 
 async function answersOf(modelPath, inputs, kind = RuntimePipeline) {
   const pipeline = await kind.create({ modelPath });
@@ -30,38 +40,70 @@ async function answersOf(modelPath, inputs, kind = RuntimePipeline) {
 }
 
 async function accuracyOf(modelPath) {
-  const answers = await answersOf(modelPath, UNSEEN.map(({ text }) => text));
+  const answers = await answersOf(
+    modelPath,
+    UNSEEN.map(({ text }) => text),
+  );
   return answers.filter(({ label }, at) => label === UNSEEN[at].label).length / UNSEEN.length;
 }
 
 test('a few rows, in columns of any name, are judged by cross-validation, and a wrong label is found', async () => {
   const rows = rowsOf(90).with(40, { text: 'paris rome cafe <b>', label: 'people' });
-  const data = writeFile('tickets.csv', `Message,Team\n${rows.map(({ text, label }) => `${text},${label}`).join('\n')}\n`);
+  const data = writeFile(
+    'tickets.csv',
+    `Message,Team\n${rows.map(({ text, label }) => `${text},${label}`).join('\n')}\n`,
+  );
   const outputDir = scratch();
   const command = ['learn', data, '--model', tinyEncoder(), '--time', '8s', '--output-dir', outputDir];
   const { quality, suspects, teachers } = await cliJson(command);
-  expect(quality).toMatchObject({ judgedBy: 'cross-validation', rows: 90, confusions: [{ label: 'people', answer: 'places', rows: 1 }] });
+  expect(quality).toMatchObject({
+    judgedBy: 'cross-validation',
+    rows: 90,
+    confusions: [{ label: 'people', answer: 'places', rows: 1 }],
+  });
   expect(teachers.map(({ name }) => name).slice(0, 2)).toEqual(['class means', 'a head on frozen vectors']);
   expect(suspects).toMatchObject([{ place: 'line 42', label: 'people', likelier: 'places' }]);
   expect(fs.readFileSync(path.join(outputDir, 'learn.html'), 'utf8')).toContain('cafe &#60;b&#62;');
   expect(await accuracyOf(outputDir)).toBe(1);
 
   // The one file is enough, and the checkpoint is as sure as it.
-  const alone = writeFile('runtime.safetensors', fs.readFileSync(path.join(outputDir, 'runtime.safetensors')));
+  const alone = writeFile(
+    'runtime.safetensors',
+    fs.readFileSync(path.join(outputDir, 'runtime.safetensors')),
+  );
   const texts = [rows[0].text, 'film film film film film film'];
   expect((await answersOf(alone, texts)).map(({ unsure }) => unsure)).toEqual([expect.any(Boolean), true]);
   expect((await answersOf(path.join(outputDir, 'checkpoint'), texts, Pipeline))[1].unsure).toBe(true);
-  const sure = (await answersOf(alone, UNSEEN.map(({ text }) => text))).filter(({ unsure }) => !unsure);
+  const served = await RuntimePipeline.create({ modelPath: alone });
+  const request = new Request('http://localhost/predict', {
+    method: 'POST',
+    body: JSON.stringify({ inputs: texts[1] }),
+  });
+  const classes = await (await createHandler({ served })(request)).json();
+  await served.close();
+  expect(classes.map(({ unsure }) => unsure)).toEqual([true, undefined, undefined]);
+  const sure = (
+    await answersOf(
+      alone,
+      UNSEEN.map(({ text }) => text),
+    )
+  ).filter(({ unsure }) => !unsure);
   expect(sure.length).toBeGreaterThan(0.7 * UNSEEN.length);
 
-  expect(await cli(command)).toMatchObject({ status: 2, stderr: expect.stringContaining('--overwrite-output-dir') });
+  expect(await cli(command)).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('--overwrite-output-dir'),
+  });
 });
 
 test('many rows are compressed, and judged on some that were held out', async () => {
   captureWarnings();
   const rows = Array.from({ length: 1500 }, (_, at) => (at < 1200 ? rowAt(at) : { text: rowAt(at).text }));
   const report = await quickly({ data: fileOf(rows), time: 12 });
-  expect(report).toMatchObject({ examples: { training: 1000, unlabelled: 300 }, quality: { judgedBy: 'held-out rows', rows: 100 } });
+  expect(report).toMatchObject({
+    examples: { training: 1000, unlabelled: 300 },
+    quality: { judgedBy: 'held-out rows', rows: 100 },
+  });
   expect(report.quality.value).toBeGreaterThan(0.95);
   expect(report.quality.calibrationError).toBeLessThan(0.05);
   const search = JSON.parse(fs.readFileSync(path.join(report.outputDir, 'report.json'), 'utf8'));
@@ -70,10 +112,27 @@ test('many rows are compressed, and judged on some that were held out', async ()
 });
 
 test('descriptions alone make a classifier, whose accuracy is said to be unknown', async () => {
-  const data = writeFile('texts.txt', rowsOf(90).map(({ text }) => text).join('\n'));
-  const labels = writeFile('classes.txt', NAMES.map((name) => `${name}: ${TOPICS[name].join(' ')}\r\n`).join(''));
+  const data = writeFile(
+    'texts.txt',
+    rowsOf(90)
+      .map(({ text }) => text)
+      .join('\n'),
+  );
+  const labels = writeFile(
+    'classes.txt',
+    NAMES.map((name) => `${name}: ${TOPICS[name].join(' ')}\r\n`).join(''),
+  );
   const outputDir = scratch();
-  const { stdout } = await cli(['learn', data, '--labels', labels, '--model', tinyEncoder(), '--output-dir', outputDir]);
+  const { stdout } = await cli([
+    'learn',
+    data,
+    '--labels',
+    labels,
+    '--model',
+    tinyEncoder(),
+    '--output-dir',
+    outputDir,
+  ]);
   expect(stdout).toContain('Its accuracy is unknown');
   expect(await accuracyOf(outputDir)).toBeGreaterThan(0.9);
 });
@@ -81,11 +140,15 @@ test('descriptions alone make a classifier, whose accuracy is said to be unknown
 test('a row may have several labels', async () => {
   const rows = rowsOf(120).map((row, at) => {
     const other = rowAt(7 * at + 1);
-    return at % 2 ? { text: row.text, labels: [row.label] } : { text: `${row.text} ${other.text}`, labels: [row.label, other.label] };
+    return at % 2
+      ? { text: row.text, labels: [row.label] }
+      : { text: `${row.text} ${other.text}`, labels: [row.label, other.label] };
   });
   const { quality, outputDir } = await quickly({ data: fileOf(rows) });
   expect(quality.metric).toBe('F1');
-  const [{ scores }] = await answersOf(outputDir, ['paris rome cafe paris rome cafe ann bob who ann bob who']);
+  const [{ scores }] = await answersOf(outputDir, [
+    'paris rome cafe paris rome cafe ann bob who ann bob who',
+  ]);
   expect(NAMES.filter((name) => scores[name] > 0.5)).toEqual(['places', 'people']);
 });
 
@@ -97,8 +160,23 @@ test('a pruned encoder keeps its zeros while it is tuned', async () => {
   const { FINE_TUNING, tune } = await import('../../dist/learn/tuning.js');
   const { textMaterial } = await import('../../dist/learn/texts.js');
   const material = await textMaterial({ data: fileOf(rowsOf(30)), model: pruned, descriptions: new Map() });
-  const targetsOf = (batch) => weight.slice(0, 0, 1).slice(1, 0, 3).mul(0).add(1 / 3).expand(batch.length, 3).detach();
-  await tune(material.model, { material, method: FINE_TUNING, positions: [0, 1, 2], targetsOf, steps: 3, seconds: 60, seed: 0 });
+  const targetsOf = (batch) =>
+    weight
+      .slice(0, 0, 1)
+      .slice(1, 0, 3)
+      .mul(0)
+      .add(1 / 3)
+      .expand(batch.length, 3)
+      .detach();
+  await tune(material.model, {
+    material,
+    method: FINE_TUNING,
+    positions: [0, 1, 2],
+    targetsOf,
+    steps: 3,
+    seconds: 60,
+    seed: 0,
+  });
   const tuned = Object.fromEntries(material.model.namedParameters())[name];
   expect(tuned.eq(0).tolist()).toEqual(weight.eq(0).tolist());
   expect(tuned.sub(weight).abs().max().item()).toBeGreaterThan(0);
@@ -106,9 +184,16 @@ test('a pruned encoder keeps its zeros while it is tuned', async () => {
 
 test('a folder of images makes a classifier of images', async () => {
   const data = scratch();
-  const imageOf = (background) => sharp({ create: { width: 40, height: 40, channels: 3, background } }).png().toBuffer();
+  const imageOf = (background) =>
+    sharp({ create: { width: 40, height: 40, channels: 3, background } })
+      .png()
+      .toBuffer();
   for (let at = 0; at < 24; at++) {
-    writeFile(`${at % 2 ? 'red' : 'blue'}/${at}.png`, await imageOf({ r: at % 2 ? 200 : 0, g: 2 * at, b: at % 2 ? 0 : 200 }), data);
+    writeFile(
+      `${at % 2 ? 'red' : 'blue'}/${at}.png`,
+      await imageOf({ r: at % 2 ? 200 : 0, g: 2 * at, b: at % 2 ? 0 : 200 }),
+      data,
+    );
   }
   const { outputDir, quality } = await quickly({ data, model: imageEmbedder() });
   expect(quality.value).toBe(1);
@@ -122,14 +207,19 @@ test('what cannot work is refused before anything is written', async () => {
   const plain = writeFile('texts.txt', 'a good film\na bad film\n');
   expect(await refusalOf({ data: plain })).toMatch(/no column of labels.*--labels/);
   expect(await refusalOf({ data: plain, labels: ['one'] })).toContain('two classes or more');
-  expect(await refusalOf({ data: fileOf([0.5, 1.5].map((label) => ({ text: 'a film', label }))) })).toContain('holds scores');
+  expect(await refusalOf({ data: fileOf([0.5, 1.5].map((label) => ({ text: 'a film', label }))) })).toContain(
+    'holds scores',
+  );
   expect(await refusalOf({ data: plain, labels: NAMES, time: '5' })).toContain('unit');
   expect(fs.readdirSync(outputDir)).toEqual([]);
 });
 
 test('no copy of a row stands on both sides, and a class of one row is always learnt', () => {
   for (const count of [60, 3000]) {
-    const examples = Array.from({ length: count }, (_, at) => ({ key: `row ${at % (count / 2)}`, classes: [at % 5] }));
+    const examples = Array.from({ length: count }, (_, at) => ({
+      key: `row ${at % (count / 2)}`,
+      classes: [at % 5],
+    }));
     const { folds, final = [] } = planFor([...examples, { key: 'alone', classes: [5] }], 1);
     for (const { training, tried } of folds) {
       const judging = new Set([...tried, ...final].map((at) => examples[at].key));
@@ -142,18 +232,38 @@ test('no copy of a row stands on both sides, and a class of one row is always le
 test('texts in other languages get the multilingual encoder', () => {
   const { sentences } = JSON.parse(fs.readFileSync(path.join(root, 'bench/other-languages.json'), 'utf8'));
   for (const texts of Object.values(sentences)) expect(encoderFor(texts).encoder).toContain('multilingual');
-  expect(encoderFor(['Saya belum menerima kartu baru saya sampai hari ini']).encoder).toContain('multilingual');
+  expect(encoderFor(['Saya belum menerima kartu baru saya sampai hari ini']).encoder).toContain(
+    'multilingual',
+  );
   expect(encoderFor(['I am still waiting for my new card', 'refund?']).encoder).toContain('all-MiniLM');
 });
 
 test('a training command warns of an undertrained model, leaves no optimizer state, and refuses an unused column', async () => {
   const [data, outputDir] = [fileOf(rowsOf(30)), scratch()];
-  const flags = ['--model', tinyEncoder(), '--data', data, '--output-dir', outputDir, '--num-train-epochs', '1'];
+  const flags = [
+    '--model',
+    tinyEncoder(),
+    '--data',
+    data,
+    '--output-dir',
+    outputDir,
+    '--num-train-epochs',
+    '1',
+  ];
   const checkpoints = () => fs.readdirSync(outputDir).filter((name) => name.startsWith('checkpoint'));
   expect((await cli(['text-classification', ...flags])).stderr).toContain('looks undertrained');
   expect(checkpoints()).toEqual([]);
-  expect((await cli(['text-classification', ...flags, '--resume-from-checkpoint'])).stderr).toContain('has finished');
-  const longer = ['--num-train-epochs', '15', '--learning-rate', '1e-2', '--overwrite-output-dir', '--keep-checkpoints'];
+  expect((await cli(['text-classification', ...flags, '--resume-from-checkpoint'])).stderr).toContain(
+    'has finished',
+  );
+  const longer = [
+    '--num-train-epochs',
+    '15',
+    '--learning-rate',
+    '1e-2',
+    '--overwrite-output-dir',
+    '--keep-checkpoints',
+  ];
   expect((await cli(['text-classification', ...flags, ...longer])).stderr).not.toContain('undertrained');
   expect(checkpoints()).toHaveLength(2);
   expect(await cli(['feature-extraction', ...flags, '--label-column-name', 'label'])).toMatchObject({

@@ -25,7 +25,8 @@ const COMPILER = {
 
 const isScript = ({ language }) => ['js', 'ts'].includes(language);
 /** Setting up is for scripts/check-install.sh. */
-const isRun = ({ language, code }) => !['text', 'dockerfile'].includes(language) && !code.startsWith('npm ');
+const isRun = ({ language, code }) =>
+  !['text', 'dockerfile', 'html'].includes(language) && !code.startsWith('npm ');
 
 async function freePort() {
   const server = net.createServer().listen(0, '127.0.0.1');

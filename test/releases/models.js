@@ -1,4 +1,5 @@
 // The tiny models and the run that the stored checkpoints are of.
+import fs from 'node:fs';
 import { arange, data, models, Pipeline, Trainer } from 'sparsetorch';
 import { Model } from 'sparsetorch/runtime';
 
@@ -32,6 +33,17 @@ export const compressJob = (stored) => ({
   progress: false,
 });
 
+/** Releases have these from 0.3.0 on. */
+const LATER_DEPLOYMENTS = [
+  'learnt',
+  'learnt/checkpoint',
+  'skipping',
+  'skipping-served',
+  'shared-served',
+  'imported-encoder',
+  'imported-encoder/checkpoint',
+];
+
 /** The numbers that each stored deployment gives. */
 export async function servedOutputs(stored) {
   const model = await Model.load(stored('runtime'));
@@ -42,6 +54,14 @@ export async function servedOutputs(stored) {
     const pipeline = await Pipeline.create({ task: 'text-classification', modelPath: stored(name) });
     const results = await pipeline.predict(['a good film', 'the bad']);
     outputs[name] = results.flatMap(({ scores }) => Object.values(scores));
+    await pipeline.close();
+  }
+  for (const name of LATER_DEPLOYMENTS.filter((own) => fs.existsSync(stored(own)))) {
+    const pipeline = await Pipeline.create({ modelPath: stored(name) });
+    const results = await pipeline.predict(['the very good film a bad film', 'w1 w5 w9 w2']);
+    outputs[name] = results.flatMap((result) =>
+      result.scores ? [...Object.values(result.scores), Number(result.unsure ?? -1)] : [...result],
+    );
     await pipeline.close();
   }
   return outputs;

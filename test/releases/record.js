@@ -1,4 +1,5 @@
 // node test/releases/record.js VERSION: stores what a release writes and offers, for later ones to be held to.
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -109,8 +110,61 @@ const words = ['a', 'good', 'bad', 'film', 'the', 'very'];
 const texts = words.flatMap((a) => words.flatMap((b) => words.map((c) => `${a} ${b} ${c}\n`)));
 fs.writeFileSync(stored('texts.txt'), texts.join(''));
 await st.compress({ ...compressJob(stored), outputDir: stored('searched'), time: 5 });
-// The report says where it was written, which is of no use to anyone else.
-for (const name of ['report.json', 'report.html']) fs.rmSync(path.join(stored('searched'), name));
+
+const rows = texts.slice(0, 90).map((text) => `${text.trim()},${text.includes('good') ? 'good' : 'other'}\n`);
+fs.writeFileSync(stored('rows.csv'), `text,label\n${rows.join('')}`);
+await st.learn({
+  data: stored('rows.csv'),
+  model: stored('classifier'),
+  outputDir: stored('learnt'),
+  time: 5,
+  progress: false,
+});
+
+function serve(name) {
+  const command = ['export', stored(name), '--format', 'runtime', '--output-dir', stored(`${name}-served`)];
+  execFileSync(process.execPath, [path.join(root, 'bin/sparsetorch.js'), ...command]);
+}
+
+const skips = { skipped_tokens: { from: 2, ids: Array.from({ length: 28 }, (_, at) => 5 + 2 * at) } };
+saveWithTokenizer(new st.models.TextModel({ ...classifier.config, ...skips }), 'bert', stored('skipping'));
+serve('skipping');
+const shared = {
+  model_type: 'albert',
+  architectures: ['AlbertForSequenceClassification'],
+  embedding_size: 16,
+  num_hidden_layers: 2,
+};
+saveWithTokenizer(new st.models.TextModel({ ...classifier.config, ...shared }), 'bert', stored('shared'));
+serve('shared');
+
+const numbered = texts.map((text) => text.replace(/\w+/g, (word) => `w${words.indexOf(word)}`));
+fs.writeFileSync(stored('numbered.txt'), numbered.join(''));
+await st.compress({
+  ...compressJob(stored),
+  model: path.join(root, 'test/fixtures/imported-encoders/bert-pooled.traced.onnx'),
+  data: stored('numbered.txt'),
+  outputDir: stored('imported-encoder'),
+  time: 5,
+});
+
+// These say where they were written, which is of no use to anyone else, or repeat another sample's format.
+for (const name of [
+  ...[
+    'searched/report.json',
+    'searched/report.html',
+    'learnt/learn.json',
+    'learnt/learn.html',
+    'rows.csv',
+    'numbered.txt',
+    'shared',
+  ],
+  ...['report.json', 'report.html', 'search.json', 'frontier', 'onnx'].map(
+    (own) => `imported-encoder/${own}`,
+  ),
+]) {
+  fs.rmSync(stored(name), { recursive: true, force: true });
+}
 const served = await servedOutputs(stored);
 fs.writeFileSync(stored('served.json'), JSON.stringify(served));
 

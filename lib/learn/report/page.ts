@@ -4,14 +4,21 @@ import { percent } from '../../common/units.js';
 import type { LearnReport } from './report.js';
 import { learnSentences, learnTables } from './summary.js';
 
-const OWN_STYLE = 'td, th { white-space: normal; text-align: left; overflow-wrap: anywhere; min-width: 5em; }';
+const OWN_STYLE =
+  'td, th { white-space: normal; text-align: left; overflow-wrap: anywhere; min-width: 5em; }';
 
 /** The whole report. */
 export function learnPage(report: LearnReport): string {
   const { data, encoder, teachers, notes } = report;
   const title = escaped(`What was learnt from ${data}`);
-  const tried = [['Teacher', 'On the examples that chose'], ...teachers.map(({ name, value }) => [name, percent(value)])];
-  const tables = { ...learnTables(report), ...(teachers.length > 0 && { [`The teachers that were made of ${encoder}`]: tried }) };
+  const tried = [
+    ['Teacher', 'On the examples that chose'],
+    ...teachers.map(({ name, value }) => [name, percent(value)]),
+  ];
+  const tables = {
+    ...learnTables(report),
+    ...(teachers.length > 0 && { [`The teachers that were made of ${encoder}`]: tried }),
+  };
   const sentences = [...learnSentences(report), ...notes.map((note) => `Note: ${note}.`)];
   return [
     '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',

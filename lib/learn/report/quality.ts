@@ -13,7 +13,7 @@ import type { Quality, Suspect } from './report.js';
 const BINS = 10;
 const ANSWERED_SHARES = [1, 0.95, 0.9, 0.8, 0.7, 0.5];
 const MOST_CONFUSIONS = 10;
-const SUSPECTS = { most: 50, leastScore: 0.9 };
+const SUSPECTS = { most: 50, leastScore: 0.75 };
 /** Most classes of a set are surely absent, and would hide the error of the others. */
 const LEAST_COUNTED_SCORE = 0.1;
 
@@ -26,13 +26,25 @@ interface Answer {
 
 type Marked = Answer & { wanted: number[] };
 
-function answersOf(logits: Tensor, hasLabelSets: boolean, certainty: Certainty = { temperature: 1, least_score: 0 }): Answer[] {
-  const config: Config = { [CERTAINTY.key]: certainty, problem_type: hasLabelSets ? 'multi_label_classification' : null };
+function answersOf(
+  logits: Tensor,
+  hasLabelSets: boolean,
+  certainty: Certainty = { temperature: 1, least_score: 0 },
+): Answer[] {
+  const config: Config = {
+    [CERTAINTY.key]: certainty,
+    problem_type: hasLabelSets ? 'multi_label_classification' : null,
+  };
   return rowsOf(logits).map((row) => {
     const values = Float32Array.from(row);
     const scores = scoresOf(values, config);
     const given = hasLabelSets ? range(scores.length).filter((at) => scores[at] > 0.5) : [argmax(scores)];
-    return { scores, given, confidence: confidenceOf(scores, config), unsure: isUnsure(values, scores, config) === true };
+    return {
+      scores,
+      given,
+      confidence: confidenceOf(scores, config),
+      unsure: isUnsure(values, scores, config) === true,
+    };
   });
 }
 
@@ -41,7 +53,8 @@ function marked({ logits, targets, hasLabelSets }: Trial, certainty?: Certainty)
   return answersOf(logits, hasLabelSets, certainty).map((answer, at) => ({ ...answer, wanted: wanted[at] }));
 }
 
-const without = (classes: number[], others: number[]): number[] => classes.filter((own) => !others.includes(own));
+const without = (classes: number[], others: number[]): number[] =>
+  classes.filter((own) => !others.includes(own));
 
 /** F1 over all classes, which with one class a row is the accuracy. */
 function metricOf(answers: Marked[]): number {
@@ -55,7 +68,9 @@ export const valueOf = (trial: Trial): number => metricOf(marked(trial));
 
 /** The share of the rows on which two models choose the same classes. */
 export function agreementOf(one: Tensor, other: Tensor, hasLabelSets: boolean): number {
-  const [own, theirs] = [one, other].map((logits) => answersOf(logits, hasLabelSets).map(({ given }) => String(given)));
+  const [own, theirs] = [one, other].map((logits) =>
+    answersOf(logits, hasLabelSets).map(({ given }) => String(given)),
+  );
   return own.filter((answer, at) => answer === theirs[at]).length / own.length;
 }
 
@@ -64,7 +79,9 @@ function calibrationErrorOf(answers: Marked[], hasLabelSets: boolean): number {
   const gaps = new Array<number>(BINS + 1).fill(0);
   let count = 0;
   for (const { scores, given, wanted } of answers) {
-    for (const own of hasLabelSets ? range(scores.length).filter((at) => scores[at] >= LEAST_COUNTED_SCORE) : given) {
+    for (const own of hasLabelSets
+      ? range(scores.length).filter((at) => scores[at] >= LEAST_COUNTED_SCORE)
+      : given) {
       gaps[Math.min(BINS - 1, Math.floor(BINS * scores[own]))] += scores[own] - Number(wanted.includes(own));
       count++;
     }
@@ -77,7 +94,11 @@ function confusionsIn(answers: Marked[], names: string[]): Quality['confusions']
   for (const { given, wanted } of answers) {
     for (const missed of without(wanted, given)) {
       for (const wrong of without(given, wanted)) {
-        getOrAdd(confusions, `${missed} ${wrong}`, () => ({ label: names[missed], answer: names[wrong], rows: 0 })).rows++;
+        getOrAdd(confusions, `${missed} ${wrong}`, () => ({
+          label: names[missed],
+          answer: names[wrong],
+          rows: 0,
+        })).rows++;
       }
     }
   }
@@ -96,7 +117,12 @@ function classesIn(answers: Marked[], names: string[]): Quality['classes'] {
 }
 
 /** All figures of one trial. */
-export function qualityOf(trial: Trial, certainty: Certainty, names: string[], judgedBy: Quality['judgedBy']): Quality {
+export function qualityOf(
+  trial: Trial,
+  certainty: Certainty,
+  names: string[],
+  judgedBy: Quality['judgedBy'],
+): Quality {
   const answers = marked(trial, certainty);
   const sure = answers.filter(({ unsure }) => !unsure);
   const surestFirst = answers.toSorted((a, b) => b.confidence - a.confidence);
@@ -104,7 +130,9 @@ export function qualityOf(trial: Trial, certainty: Certainty, names: string[], j
     judgedBy,
     rows: answers.length,
     metric: trial.hasLabelSets ? 'F1' : 'accuracy',
-    ...estimateMetric({ count: answers.length, ceiling: 1 }, (items) => metricOf(items.map((at) => answers[at]))),
+    ...estimateMetric({ count: answers.length, ceiling: 1 }, (items) =>
+      metricOf(items.map((at) => answers[at])),
+    ),
     calibrationError: calibrationErrorOf(answers, trial.hasLabelSets),
     unsure: 1 - sure.length / answers.length,
     valueWhenSure: sure.length > 0 ? metricOf(sure) : undefined,
@@ -125,7 +153,16 @@ export function suspectsIn(trial: Trial, examples: Example[], names: string[]): 
     const lacking = without(given, wanted).map((own) => scores[own]);
     const surplus = trial.hasLabelSets ? without(wanted, given).map((own) => 1 - scores[own]) : [];
     const { place, shown } = examples[at];
-    return { place, example: shown, label: inWords(wanted), likelier: inWords(given), score: Math.max(0, ...lacking, ...surplus) };
+    return {
+      place,
+      example: shown,
+      label: inWords(wanted),
+      likelier: inWords(given),
+      score: Math.max(0, ...lacking, ...surplus),
+    };
   });
-  return suspects.filter(({ score }) => score >= SUSPECTS.leastScore).sort((a, b) => b.score - a.score).slice(0, SUSPECTS.most);
+  return suspects
+    .filter(({ score }) => score >= SUSPECTS.leastScore)
+    .sort((a, b) => b.score - a.score)
+    .slice(0, SUSPECTS.most);
 }

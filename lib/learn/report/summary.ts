@@ -11,14 +11,20 @@ function qualitySentences(quality: Quality, { teacherValue, agreement }: LearnRe
   const figure = `${percent(value)}, and likely between ${percent(low)} and ${percent(high)}`;
   const sentences =
     judgedBy === 'held-out rows'
-      ? [`Its ${metric} is ${figure}, on ${counted(rows, 'example')} that it never saw. Its teacher's is ${percent(teacherValue ?? NaN)}.`]
+      ? [
+          `Its ${metric} is ${figure}, on ${counted(rows, 'example')} that it never saw. Its teacher's is ${percent(teacherValue ?? NaN)}.`,
+        ]
       : [
           `Its teacher's ${metric} is about ${figure}. That is by cross-validation, in which each of ${counted(rows, 'example')} is answered by a teacher that learnt from the others.`,
           `The model gives its teacher's answer to ${percent(agreement)} of your examples.`,
         ];
-  if (high - low > ROUGH) sentences.push('So few examples give only a rough figure. Four times as many would halve its range.');
-  const others = valueWhenSure === undefined ? '' : ` On the others, the ${metric} is ${percent(valueWhenSure)}.`;
-  sentences.push(`It is unsure of ${percent(unsure)} of them.${others} Its scores are off by ${calibrationError.toFixed(3)} on average.`);
+  if (high - low > ROUGH)
+    sentences.push('So few examples give only a rough figure. Four times as many would halve its range.');
+  const others =
+    valueWhenSure === undefined ? '' : ` On the others, the ${metric} is ${percent(valueWhenSure)}.`;
+  sentences.push(
+    `It is unsure of ${percent(unsure)} of them.${others} Its scores are off by ${calibrationError.toFixed(3)} on average.`,
+  );
   return sentences;
 }
 
@@ -41,11 +47,20 @@ export function learnTables({ quality, suspects }: LearnReport): Record<string, 
   const tables = {
     'If you take only its surer answers': [
       ['Answered', 'Least score', quality.metric === 'F1' ? 'F1' : 'Accuracy'],
-      ...quality.answering.map(({ share, leastScore, value }) => [percent(share), leastScore.toFixed(2), percent(value)]),
+      ...quality.answering.map(({ share, leastScore, value }) => [
+        percent(share),
+        leastScore.toFixed(2),
+        percent(value),
+      ]),
     ],
     'Each class, the worst first': [
       ['Class', 'Examples', 'Found', 'Right when given'],
-      ...quality.classes.map(({ name, rows, found, given }) => [name, String(rows), shareOf(found, rows), shareOf(found, given)]),
+      ...quality.classes.map(({ name, rows, found, given }) => [
+        name,
+        String(rows),
+        shareOf(found, rows),
+        shareOf(found, given),
+      ]),
     ],
     'The classes that are most confused': [
       ['Label', 'Taken for', 'Examples'],
@@ -58,4 +73,3 @@ export function learnTables({ quality, suspects }: LearnReport): Record<string, 
   };
   return Object.fromEntries(Object.entries(tables).filter(([, rows]) => rows.length > 1));
 }
-

@@ -73,7 +73,10 @@ export class TextModel extends Module {
     const headTask =
       this.taskName && ((TASKS[this.taskName].head.sameAs ?? this.taskName) as TextTask | undefined);
     const readsVector = headTask === 'text-classification' && VECTOR_HEAD_KEY in config;
-    this.replaceMember(this.encoderName, family.createEncoder(settings, readsVector ? 'feature-extraction' : headTask));
+    this.replaceMember(
+      this.encoderName,
+      family.createEncoder(settings, readsVector ? 'feature-extraction' : headTask),
+    );
     const usualHead = headTask === 'feature-extraction' ? sentenceHead : headTask && family.heads[headTask];
     const head = readsVector ? vectorHead : usualHead;
     if (this.taskName && !head) throw new InputError(`${family.title} has no head for ${this.taskName}.`);

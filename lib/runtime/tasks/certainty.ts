@@ -27,7 +27,11 @@ export function confidenceOf(scores: readonly number[], { problem_type: problem 
 }
 
 /** Nothing for a model that cannot tell. A low score is of an ambiguous input, and low logits of one unlike every class. */
-export function isUnsure(logits: Float32Array, scores: readonly number[], config: Config): boolean | undefined {
+export function isUnsure(
+  logits: Float32Array,
+  scores: readonly number[],
+  config: Config,
+): boolean | undefined {
   const certainty = certaintyIn(config);
   if (!certainty) return undefined;
   const { least_score: leastScore, least_logit: leastLogit = -Infinity } = certainty;

@@ -27,7 +27,10 @@ export async function classifyImage(
   const classify = (): ReturnType<typeof model.classifyImage> =>
     model.classifyImage(bytes, count, maxImagePixels, exchange);
   try {
-    return (await model.internals.gate.pass(exchange.signal, () => decoding.hold(1, classify))).top;
+    const { top, unsure } = await model.internals.gate.pass(exchange.signal, () =>
+      decoding.hold(1, classify),
+    );
+    return [{ ...top[0], unsure }, ...top.slice(1)];
   } catch (error) {
     if (!/pixel limit/.test(String(memberOf(error, 'message')))) throw error;
     throw new Refusal('too_large', `The image has more than ${maxImagePixels} pixels. Scale it down.`);

@@ -96,10 +96,13 @@ async function classify(
     exchange,
     asking,
   );
-  return results.map(({ scores }) => {
+  return results.map(({ scores, unsure }) => {
     const labels = Object.keys(scores);
     const order = range(labels.length).sort((a, b) => scores[labels[b]] - scores[labels[a]]);
-    return order.slice(0, count).map((at) => ({ score: scores[labels[at]], label: labels[at] }));
+    const [best, ...others] = order
+      .slice(0, count)
+      .map((at) => ({ score: scores[labels[at]], label: labels[at] }));
+    return [{ ...best, unsure }, ...others];
   });
 }
 

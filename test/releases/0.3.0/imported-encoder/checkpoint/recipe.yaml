@@ -1,0 +1,51 @@
+modifiers:
+  - !EpochRangeModifier
+    start_epoch: 0
+    end_epoch: 146
+  - !DistillationModifier
+    hardness: 1
+    temperature: 2
+  - !PerLayerDistillationModifier
+    student_layer_names:
+      - model.blocks.0
+      - model.blocks.1
+    project_features: false
+    gain: 0.15
+  - !DynamicQuantizationModifier
+    start_epoch: 0
+    ignore: []
+    weight_bits: 8
+    table_bits: 8
+  - !DynamicQuantizationModifier
+    start_epoch: 0
+    ignore: []
+    weight_bits: 8
+    table_bits: 4
+  - !DynamicQuantizationModifier
+    start_epoch: 0
+    ignore: []
+    weight_bits: 6
+    table_bits: 4
+  - !SaliencyPruningModifier
+    start_epoch: 0
+    sizes:
+      model.blocks.0.contract: 32
+      model.blocks.1.attended: 1
+      model.blocks.1.contract: 16
+  - !LearningRateFunctionModifier
+    start_epoch: 0
+    end_epoch: 44
+    lr_func: linear
+    init_lr: 0.002
+    final_lr: 0
+  - !SaliencyPruningModifier
+    start_epoch: 44
+    sizes:
+      model.blocks.0.attended: 1
+      model.blocks.0.contract: 16
+  - !LearningRateFunctionModifier
+    start_epoch: 44
+    end_epoch: 146
+    lr_func: linear
+    init_lr: 0.0027
+    final_lr: 0

@@ -1,0 +1,3 @@
+modifiers:
+- !StructuredPruningModifier {final_sparsity: 0.75, end_epoch: 1}
+- !LayerThinningModifier {}
