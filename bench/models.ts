@@ -63,8 +63,9 @@ async function timeBeside({ inputs, peerFile }: ModelJob, modelPath: string): Pr
       .map((own) => new ort.Tensor('float32', own.data, own.shape));
     return async (): Promise<Float32Array[]> => {
       const outputs: Float32Array[] = [];
-      for (const batch of batches)
+      for (const batch of batches) {
         outputs.push(Object.values(await session.run({ [name]: batch }))[0].data as Float32Array);
+      }
       return outputs;
     };
   });
@@ -113,8 +114,9 @@ async function measure(name: string, own: ModelCase, python: string): Promise<st
 async function* bothMiniLms(): AsyncIterable<string[]> {
   const bare = path.join(FOLDER, 'minilm', 'bare');
   const source = await models.download('Xenova/all-MiniLM-L6-v2');
-  for (const file of ['onnx/model.onnx', 'tokenizer.json'])
+  for (const file of ['onnx/model.onnx', 'tokenizer.json']) {
     fs.cpSync(path.join(source, file), path.join(bare, path.basename(file)), { dereference: true });
+  }
   const sentencesOf = async (file: string): Promise<string[]> =>
     (await data.readTable(dataFile(file))).flatMap((row) => Object.values(row).slice(0, 2).map(String));
   const training = path.join(FOLDER, 'minilm', 'sentences.txt');

@@ -79,8 +79,9 @@ export async function predictImages(
   const notes: string[] = [];
   const pipeline = await withPreparation(given, { files }, options, notes);
   for (const note of notes) warn(`${note}.`);
-  if (embeds)
+  if (embeds) {
     return giveVectors(await new ImageEmbedder(pipeline).predict(files, { normalize }), files, output, json);
+  }
   const results = (await pipeline.predict(files, { topK })).map((result, index) => ({
     file: files[index],
     ...result,

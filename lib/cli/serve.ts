@@ -73,8 +73,9 @@ export function addServe(program: Command): void {
   const command = program
     .command('serve <models...>')
     .description("serve models over HTTP, for OpenAI's, Cohere's and Hugging Face's clients");
-  for (const name of keysOf(SERVE_FLAGS))
+  for (const name of keysOf(SERVE_FLAGS)) {
     command.option(`--${spelt(name)} <${SERVE_FLAGS[name].value}>`, helpOf(name));
+  }
   command
     .option('--int8', 'export a checkpoint or a hub model in int8')
     .option('--json', 'print the address and the models as JSON')

@@ -228,8 +228,9 @@ export class Distiller {
     // Some techniques change only the longest texts, which a few random batches may lack.
     const isLong = hasLongTexts(this.workload);
     const count = isLong ? PROBES.ofLongTexts : PROBES.toCompare;
-    if (isLong && this.probes.length === 0)
+    if (isLong && this.probes.length === 0) {
       this.probes.push(...(await this.batches.unseenOfAllLengths(count)));
+    }
     while (this.probes.length < count) this.probes.push(await this.batches.unseen());
     const loss = this.lossOnProbes(student.to(this.device), count);
     student.to('cpu');

@@ -105,8 +105,9 @@ export class TeacherBatches {
   /** Such batches of texts, from the longest down through all the lengths that the data has. */
   async unseenOfAllLengths(count: number): Promise<TeacherBatch[]> {
     const drawn: Inputs[] = [];
-    while (drawn.length < DRAWN_FOR_EACH * count)
+    while (drawn.length < DRAWN_FOR_EACH * count) {
       drawn.push(await this.workload.batchAt(this.firstBatch + this.made++));
+    }
     const lengthOf = (inputs: Inputs): number => tensorsIn(inputs)[0].size(1);
     drawn.sort((a, b) => lengthOf(b) - lengthOf(a));
     return drawn.filter((_, at) => at % DRAWN_FOR_EACH === 0).map((inputs) => this.answered(inputs));

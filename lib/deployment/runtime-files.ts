@@ -150,7 +150,7 @@ export function stateCertainty(file: string, certainty: Certainty): void {
   Object.assign(header.__metadata__, {
     checksum: BLANK_CHECKSUM,
     config: JSON.stringify({ ...(JSON.parse(config) as Config), [CERTAINTY.key]: certainty }),
-    requires: JSON.stringify([...(JSON.parse(requires) as string[]), CERTAINTY.feature]),
+    requires: JSON.stringify([...new Set([...(JSON.parse(requires) as string[]), CERTAINTY.feature])]),
   });
   const text = Buffer.from(JSON.stringify(header));
   // Spaces pad it, so that the tensors stay aligned.

@@ -44,8 +44,9 @@ export function inferMetric(outputs: Tensor, labels: StoredArray | undefined, co
 /** The model's own numbers for them, or else their alphabetical order, as most training tools have it. */
 function numbered(names: string[], config: Config, file: string, notes: string[]): Tensor {
   const known = config.id2label ? labelsOf(config) : [...new Set(names)].sort();
-  if (!config.id2label)
+  if (!config.id2label) {
     notes.push(`${file}: its classes are numbered in the order ${printable(listSome(known))}`);
+  }
   const numbers = new Map(known.map((name, at) => [labelKey(name), at]));
   const numberOf = (name: string): number => {
     const number = numbers.get(labelKey(name));

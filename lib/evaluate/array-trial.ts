@@ -33,8 +33,9 @@ interface Examples {
 
 function drawn(length: number, { data, maxExamples }: EvaluateSettings, notes: string[]): number[] {
   const indices = atMost(range(length), maxExamples);
-  if (indices.length < length)
+  if (indices.length < length) {
     notes.push(`${data}: ${counted(indices.length, 'example')} of it are used, drawn at random`);
+  }
   return indices;
 }
 
@@ -94,8 +95,9 @@ export async function arrayTrial(models: Opened[], settings: EvaluateSettings): 
   const notes: string[] = [];
   const read = isDirectory(settings.data) ? ofImages : ofNumbers;
   const { metric, batch, names } = await read(models[0], settings, notes);
-  if (models.some(({ executor }) => !executor))
+  if (models.some(({ executor }) => !executor)) {
     notes.push('a model that is not exported is timed in libtorch');
+  }
   const examples = names.map((name) => ({ inputs: [name] }));
   return {
     task: metric,

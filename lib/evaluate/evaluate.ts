@@ -53,8 +53,9 @@ async function withTrial<Result>(
       for (const { executor } of arrayModels) await executor?.close();
     }
   }
-  if (settings.metricName)
+  if (settings.metricName) {
     throw new InputError('--metric is for a file of numbers, or for an embedder of images. Leave it out.');
+  }
   const models: (ImagePipeline | TaskRunner)[] = [];
   try {
     for (const name of names.toReversed()) {

@@ -31,8 +31,9 @@ export class RepoCache {
   /** The commit that the revision last meant. A download by a commit leaves no `refs/main`, and then the latest stands for it. */
   get commit(): string | undefined {
     const { revision } = this.repo;
-    if (revision !== undefined)
+    if (revision !== undefined) {
       return this.remembered ?? (/^[\da-f]{40}$/.test(revision) ? revision : undefined);
+    }
     const snapshots = this.snapshot('');
     const timeOf = (name: string): number => fs.statSync(this.snapshot(name)).mtimeMs;
     const commits = fs.existsSync(snapshots) ? fs.readdirSync(snapshots) : [];
@@ -40,8 +41,9 @@ export class RepoCache {
   }
 
   remember(commit: string): void {
-    if (this.remembered !== commit && commit !== this.repo.revision)
+    if (this.remembered !== commit && commit !== this.repo.revision) {
       writeAtomically(this.ref, (draft) => fs.writeFileSync(draft, commit));
+    }
   }
 
   snapshot(commit: string): string {

@@ -57,8 +57,9 @@ function explain(error: unknown, { type, name }: Repo): InputError {
 }
 
 function outageOf(error: unknown): string {
-  if (error instanceof HttpError && [401, 403].includes(error.status))
+  if (error instanceof HttpError && [401, 403].includes(error.status)) {
     return `the hub refuses the request (${error.status})`;
+  }
   const isLimited = error instanceof HttpError && error.status === 429;
   return isLimited ? 'the hub is limiting requests (429)' : `the hub cannot be reached (${reasonOf(error)})`;
 }

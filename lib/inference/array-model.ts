@@ -82,13 +82,15 @@ export async function outputsOf(served: ArrayModel, { count, inputs, arrays }: I
 
 /** As far as its file says. An axis that may vary leaves an input's shape unknown. */
 export function inputsWantedBy({ model, executor }: ArrayModel): WantedInput[] | undefined {
-  if (executor)
+  if (executor) {
     return (executor.signature as ArraySignature).inputs.map((input) => ({ ...input, dtype: 'float32' }));
+  }
   const { sample, inputNames, parameterNames } = abilitiesOf(present(model));
   const [first, second] = [4, 8].map((length) => tensorsIn(sample?.(1, length, length)));
   const shape = inputShapeIn(provenanceOf(present(model)).config);
-  if (first.length === 0)
+  if (first.length === 0) {
     return shape ? [{ shape, dtype: 'float32' }] : parameterNames?.map((name) => ({ name }));
+  }
   return first.map((values, at) => ({
     name: (inputNames?.(first) ?? parameterNames)?.at(at),
     dtype: values.dtype,

@@ -76,8 +76,9 @@ function headConfig({ structure: { head }, weights }: RebuiltEncoder): Config {
   }
   if (!pooling) return {};
   const normalizes = head.length === 2 && weights['classifier.weight']?.std().item() === 0;
-  if (head.length > 1 && !normalizes)
+  if (head.length > 1 && !normalizes) {
     throw new NoRuntimeStepError('it has layers after its pooling, and no modules.json that describes them');
+  }
   return { [SENTENCE_KEY]: { poolings: [pooling], stages: normalizes ? [{ type: 'normalize' }] : [] } };
 }
 

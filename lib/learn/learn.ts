@@ -38,8 +38,9 @@ const SUSPECT_FOLDS = 3;
 const MOST_COMPARED = 300;
 
 function describeJudging({ folds, final }: Plan): string {
-  if (final)
+  if (final) {
     return `${counted(folds[0].tried.length, 'example')} choose the model and ${final.length} others judge it`;
+  }
   return folds.length > 0
     ? `by cross-validation in ${folds.length} parts, since there are too few examples to hold any out`
     : 'none, since no class has two labelled examples';
@@ -48,8 +49,9 @@ function describeJudging({ folds, final }: Plan): string {
 function tellPlan(material: Material, plan: Plan, { seconds }: LearnSettings): void {
   const { examples, names, encoder, reason, columns, notes } = material;
   const counts = names.map(() => 0);
-  for (const { classes = [], isDescription } of examples)
+  for (const { classes = [], isDescription } of examples) {
     for (const own of isDescription ? [] : classes) counts[own]++;
+  }
   const topics = {
     columns,
     classes: describeClasses(names, counts),
@@ -157,7 +159,10 @@ export async function learnFrom(begun: number, options: LearnOptions): Promise<L
   const distils = isDistilled(plan, settings);
   const teachers: LearnReport['teachers'] = [];
   const search = await TeacherSearch.open({
-    ...{ material, plan, seed, signal },
+    material,
+    plan,
+    seed,
+    signal,
     secondsLeft: () => (distils ? TEACHER_SHARE.beforeSearch : TEACHER_SHARE.alone) * seconds - elapsed(),
     onAttempt({ name, trial }) {
       teachers.push({ name, value: valueOf(trial) });
@@ -177,7 +182,11 @@ export async function learnFrom(begun: number, options: LearnOptions): Promise<L
     : round(teacher.model, material, settings));
   const judged = await judge({ search, teacher, wanted }, material, plan, outputDir);
   const report = {
-    ...{ outputDir, data, encoder: material.encoder, finished: !signal?.aborted, seconds: elapsed() },
+    outputDir,
+    data,
+    encoder: material.encoder,
+    finished: !signal?.aborted,
+    seconds: elapsed(),
     classes: material.names,
     examples: {
       training: plan.training.filter((at) => !material.examples[at].isDescription).length,

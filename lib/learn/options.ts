@@ -65,8 +65,9 @@ function descriptionsOf(labels: unknown): Map<string, string> {
     throw new InputError(`The labels must name two classes or more, but got ${describeValue(labels)}.`);
   }
   const descriptions = new Map((entries as string[][]).map(([name, text]) => [name, inWords(text)]));
-  if (descriptions.size < entries.length)
+  if (descriptions.size < entries.length) {
     throw new InputError('The labels have a name twice. Give each once.');
+  }
   return descriptions;
 }
 

@@ -60,7 +60,10 @@ export async function distil(
       validationData: isHeldOut ? written(plan.folds[0].tried) : undefined,
       ...goalFor(material, plan, settings),
       time: Math.max(SHORTEST_SEARCH, seconds),
-      ...{ outputDir, seed, signal, progress },
+      outputDir,
+      seed,
+      signal,
+      progress,
     });
     writeReport({
       ...report,

@@ -119,8 +119,9 @@ export class TeacherSearch {
     const { plan, material } = this.setting;
     const known = this.labelled(plan.training);
     const unlabelled = plan.unlabelled.filter((at) => this.rowOf.has(at));
-    if (material.hasLabelSets)
+    if (material.hasLabelSets) {
       return { name: 'a head on frozen vectors', model: this.withHead(regression(known, PENALTIES[2])) };
+    }
     if (unlabelled.length === 0) return { name: 'class means', model: this.withHead(classMeans(known)) };
     return {
       name: 'class means, moved towards the nearest texts',

@@ -63,8 +63,9 @@ export const CONTRASTIVE_TUNING: Method = {
   mostSteps: (rows) => Math.max(20, stepsFor(rows, 4)),
   order(positions, { examples }, uniform) {
     const byClass = new Map<number | undefined, number[]>();
-    for (const at of shuffled(positions, uniform))
+    for (const at of shuffled(positions, uniform)) {
       getOrAdd(byClass, examples[at].classes?.[0], () => []).push(at);
+    }
     const groups = [...byClass.values()].flatMap((rows) => {
       const count = Math.ceil(rows.length / CONTRAST.alike);
       return range(count).map((group) => rows.filter((_, at) => at % count === group));
@@ -125,8 +126,9 @@ export async function tune(model: Module, course: Course): Promise<number> {
   for (; !signal?.aborted; step++) {
     const done = Math.max((step + 0.5) / steps, (performance.now() - start) / 1000 / seconds);
     if (done >= 1) break;
-    if (waiting.length < BATCH_SIZE)
+    if (waiting.length < BATCH_SIZE) {
       for (const at of method.order(positions, material, uniform)) waiting.push(at);
+    }
     const batch = waiting.splice(0, BATCH_SIZE);
     const inputs = await material.batch(batch, seed + step);
     const share = Math.min(done / WARM_UP_SHARE, (1 - done) / (1 - WARM_UP_SHARE));

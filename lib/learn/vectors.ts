@@ -81,8 +81,9 @@ export async function outputsBy(
   positions: readonly number[],
 ): Promise<Tensor> {
   const rows: Float32Array[] = [];
-  for (const piece of piecesOf(material, positions))
+  for (const piece of piecesOf(material, positions)) {
     rows.push(...(await material.run(executor, config, piece)));
+  }
   return tidy(() => stack(rows.map((row) => tensor(row))));
 }
 

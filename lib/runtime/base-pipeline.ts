@@ -133,9 +133,9 @@ export class BasePipeline<Name extends TextTask = TextTask> {
   protected constructor(
     readonly task: Name,
     private readonly runner: TaskRunner,
-    limits: QueueLimits,
+    limits: QueueLimits | number,
   ) {
-    this.gate = new Gate(limits);
+    this.gate = new Gate(typeof limits === 'number' ? { maxQueue: limits } : limits);
     this.sentenceSettings = sentenceSettingsIn(runner.config);
   }
 

@@ -48,7 +48,8 @@ export interface ImageInternals extends Shared {
 export function internalsOf(what: string, pipeline: unknown): TextInternals | ImageInternals {
   const internals = memberOf(pipeline, INTERNALS);
   if (internals) return internals as TextInternals | ImageInternals;
-  if (isImageEmbeddingTask(memberOf(pipeline, 'task')))
+  if (isImageEmbeddingTask(memberOf(pipeline, 'task'))) {
     throw new InputError(`${what} has no route for an embedder of images. Call its Pipeline yourself.`);
+  }
   throw new InputError(`${what} takes what Pipeline.create gives, but got ${describeValue(pipeline)}.`);
 }

@@ -1,6 +1,7 @@
 // `serve`, as both packages' commands have it.
 import { once } from 'node:events';
 import path from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
 import { Pipeline } from '../runtime/pipeline.js';
 import { createHandler } from '../runtime/server/handler.js';
@@ -9,6 +10,7 @@ import { InputError, printable } from '../runtime/support/errors.js';
 import { listen } from './listen.js';
 
 const KEY_VARIABLE = 'SPARSETORCH_API_KEY';
+const PARENT_CHECK_MS = 250;
 
 /** By their names in code: what each takes, means, and is by default. One whose default is a number takes a whole number. */
 export const SERVE_FLAGS = {
@@ -80,16 +82,26 @@ function namedModels(given: readonly string[], keepsName: (source: string) => bo
     const place = path.resolve(source.replace(/^(https?:.*?)\?.*/s, '$1'));
     const own = path.basename(place) === RUNTIME_FILES.model ? path.dirname(place) : place;
     const name = stated ?? (keepsName(source) ? source : path.basename(own, '.safetensors'));
-    if (models.has(name))
+    if (models.has(name)) {
       throw new InputError(`Two models are called '${name}'. Name one yourself, as NAME=MODEL.`);
+    }
     models.set(name, source);
   }
   return models;
 }
 
+/** npx runs a command through a shell, which dies of a signal without passing it on. */
+async function npxEnded(signal: AbortSignal): Promise<void> {
+  const { npm_command: command, npm_lifecycle_script: script = '' } = process.env;
+  if (command !== 'exec' || !script.startsWith('sparsetorch')) return new Promise(() => undefined);
+  const shell = process.ppid;
+  while (process.ppid === shell) await sleep(PARENT_CHECK_MS, undefined, { signal });
+}
+
 async function stopSignal(): Promise<void> {
   const heard = new AbortController();
-  await Promise.race(['SIGTERM', 'SIGINT'].map((name) => once(process, name, { signal: heard.signal })));
+  const signals = ['SIGTERM', 'SIGINT'].map((name) => once(process, name, { signal: heard.signal }));
+  await Promise.race([...signals, npxEnded(heard.signal)]);
   // A second signal then ends the process at once.
   heard.abort();
 }

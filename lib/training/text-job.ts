@@ -260,8 +260,9 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     loggers: trains && passed.outputDir ? runLoggers(passed.outputDir) : [],
   });
   const result = trains ? await trainer.train({ resume: job.resume }) : { metrics: await trainer.evaluate() };
-  if ('finished' in result && result.finished)
+  if ('finished' in result && result.finished) {
     watch?.warnIfUndertrained('Give it more --num-train-epochs or a higher --learning-rate');
+  }
   if (result.metrics) Object.assign(result.metrics, problem.metricsFromLoss?.(result.metrics.loss));
   return { ...result, model };
 }

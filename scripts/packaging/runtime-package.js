@@ -76,7 +76,13 @@ function copyTypes(file, folder) {
 /** @param {string} name */
 async function workerScript(name) {
   const entryPoints = [path.join(COMPILED, 'hosts', name)];
-  const { outputFiles } = await build({ entryPoints, bundle: true, target: 'es2022', write: false });
+  const { outputFiles } = await build({
+    entryPoints,
+    bundle: true,
+    target: 'es2022',
+    minify: true,
+    write: false,
+  });
   return outputFiles[0].text;
 }
 

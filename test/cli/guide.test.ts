@@ -4,12 +4,12 @@ import { models, saveCheckpoint, ScheduledModifierManager } from 'sparsetorch';
 import { expect, test } from 'vitest';
 import { cli, cliJson, root, scratch, writeFile } from '../helpers.js';
 
-test('--help starts with compress, and each command has --json and an example with its own flags', async () => {
+test('--help starts with learn and compress, and each command has --json and an example with its own flags', async () => {
   const { stdout } = await cli(['--help']);
   const commands = [...stdout.split('Commands:')[1].matchAll(/^ {2}(?!help|recipe)([\w-]+)/gm)].map(
     ([, name]) => [name],
   );
-  expect(commands[0]).toEqual(['compress']);
+  expect(commands.slice(0, 2)).toEqual([['learn'], ['compress']]);
   commands.push(['recipe', 'check'], ['recipe', 'init']);
   const helps = await Promise.all(commands.map((command) => cli([...command, '--help'])));
   for (const { stdout: help } of helps) {

@@ -182,7 +182,7 @@ test('data that does not fit the model, and outputs that are no classes, are ref
   expect(await refusalOf({ metric: (outputs, labels) => -errorOf(outputs, labels) })).toContain(
     'more of the metric is better',
   );
-  expect(await refusalOf({ data: 'package.json' })).toContain('folder of images');
+  expect(await refusalOf({ data: 'package.json' })).toContain('takes numbers for each row');
 });
 
 /** Its second half of channels repeats its first, all along the residual connection. */

@@ -45,6 +45,7 @@ async function rater() {
     ...LARGE,
     initializer_range: 0.03,
     num_labels: 1,
+    problem_type: 'regression',
   });
   const scores = (await answersOf(folder, TEXTS)).map((answer) => answer.score ?? answer);
   const meanOf = (values) => values.reduce((sum, value) => sum + value) / values.length;

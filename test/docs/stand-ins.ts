@@ -10,6 +10,7 @@ import { cliJson, root, sample, scratch, writeFile } from '../helpers.js';
 import { tinyEncoder } from '../text-helpers.js';
 
 const CLASSIFIER = { architectures: ['BertForSequenceClassification'] };
+const ENCODER = 'sentence-transformers/all-MiniLM-L6-v2';
 const IMAGES = 128;
 
 const lines = (count, line) => Array.from({ length: count }, (_, index) => `${line(index)}\n`).join('');
@@ -37,7 +38,7 @@ function cutSample(place) {
 /** Each makes its file or folder at `place`. A folder goes before the hub's model of its name. */
 const STAND_INS = {
   'data/fashion-mnist': cutSample,
-  'sentence-transformers/all-MiniLM-L6-v2': embedder,
+  [ENCODER]: embedder,
   'my-embedder': embedder,
   'my-model': classifier,
   checkpoint: classifier,
@@ -94,7 +95,8 @@ const STAND_INS = {
 /** Makes those that `code` reads, unless it or an earlier block writes them. */
 export async function provideStandIns(code, folder) {
   for (const [name, make] of Object.entries(STAND_INS)) {
-    const isRead = new RegExp(`[ ']${name}(['\\n]| [-'\\\\]| photo)`).test(code);
+    const isImplied = name === ENCODER && /\blearn[ (]/.test(code);
+    const isRead = isImplied || new RegExp(`[ ']${name}(['\\n]| [-'\\\\]| photo)`).test(code);
     const isWritten = new RegExp(`(--output-dir |outputDir: '|\\), ')${name}[ '\\n]`).test(code);
     const place = path.join(folder, name);
     if (isRead && !isWritten && !fs.existsSync(place)) await make(place);

@@ -88,6 +88,10 @@ class Describer {
       (part) => this.label(part) ?? (part.getCallSignatures().length > 0 ? 'function' : 'object'),
     );
     labels.push(...named.map(([name]) => name));
+    // A conditional type refuses only some literals, so a value of its constraint can still be passed.
+    const conditionals = isInput ? parts.filter(({ flags }) => flags & ts.TypeFlags.Conditional) : [];
+    for (const part of conditionals)
+      labels.push(this.label(this.checker.getBaseConstraintOfType(part) ?? part) ?? 'object');
     if (isInput) for (const label of labels) this.facts.add(`${at} takes ${label}`);
     else this.facts.add(`${at} is ${[...new Set(labels)].sort().join(' | ')}`);
     if (depth === 0) return;

@@ -197,7 +197,10 @@ describe('a reranker', () => {
     const modelPath = scorer({ sbert_ce_default_activation_function: 'torch.nn.modules.linear.Identity' });
     const pipeline = await st.Pipeline.create({ modelPath });
     const pairs = await pipeline.predict(documents.map((textPair) => ({ text: query, textPair })));
-    const expected = pairs.map(({ score }, index) => ({ index, score })).sort((a, b) => b.score - a.score);
+    const logits = pairs.map(({ score }, index) => ({ index, score: Math.log(score / (1 - score)) }));
+    const expected = logits
+      .sort((a, b) => b.score - a.score)
+      .map(({ index, score }) => ({ index, score: expect.closeTo(score, 6) }));
     expect([pipeline.task, await pipeline.predict({ query, documents })]).toEqual(['text-ranking', expected]);
     const served = await Pipeline.create({ modelPath: await exported(modelPath, 'runtime') });
     expect(
@@ -219,7 +222,7 @@ describe('a reranker', () => {
       (await st.Pipeline.create({ task: 'text-ranking', modelPath })).predict({ query, documents });
     const logit = (
       await (
-        await st.Pipeline.create({ modelPath: scorer() })
+        await st.Pipeline.create({ modelPath: scorer({ problem_type: 'regression' }) })
       ).predict({ text: query, textPair: documents[0] })
     ).score;
     expect((await rank(scorer())).find(({ index }) => index === 0).score).toBeCloseTo(

@@ -304,7 +304,7 @@ test('one file is split by class and by seed, and a resumed run keeps its split'
   );
   const file = writeFile('d.csv', ['text,label', ...rows].join('\n'));
   const model = tinyEncoder('bert', { architectures: ['BertForSequenceClassification'] });
-  const first = await run(model, file);
+  const first = await run(model, file, [...BRIEF, '--keep-checkpoints']);
   expect(first.stderr).toMatch(
     /90 rows[^]*10 rows held out.*10% of each class, seed 42[^]*common \(72\), rare \(18\)/,
   );

@@ -210,8 +210,9 @@ export class Drafter {
     }
     const isSum = node.kind === 'add' && argumentOf(node, 'alpha') === 1;
     const fitsResult = (state: Value): boolean => String(state.shapes) === String(result.shapes);
-    if (!(isSum || node.kind === 'mul') || operands.length !== 2 || !states.every(fitsResult))
+    if (!(isSum || node.kind === 'mul') || operands.length !== 2 || !states.every(fitsResult)) {
       return undefined;
+    }
     if (states.length === 2) {
       // The later one takes the post-op, since the other is ready by then.
       const [earlier, later] = states

@@ -76,8 +76,9 @@ function affineGuess(unknown: Unknown): Guess {
   const factor = respond(ones(shape, { dtype: 'float64' })).sub(offset);
   const constantOf = (values: Tensor): Tensor => values.to('float32').unsqueeze(0);
   const postOps: DraftPostOp[] = [];
-  if (!factor.sub(1).abs().lt(1e-9).all().item())
+  if (!factor.sub(1).abs().lt(1e-9).all().item()) {
     postOps.push({ op: 'multiply', constant: constantOf(factor) });
+  }
   if (offset.ne(0).any().item()) postOps.push({ op: 'add', constant: constantOf(offset) });
   return { formula: (rows) => rows.mul(factor).add(offset), draft: (source) => mapped(source, postOps) };
 }
@@ -139,8 +140,9 @@ function* guessesAt(unknown: Unknown): Generator<Guess> {
   }
   if (to.width === from.width) {
     yield { formula: (rows) => rows, draft: (source) => source };
-    for (const [postOp, formula] of ACTIVATIONS)
+    for (const [postOp, formula] of ACTIVATIONS) {
       yield { formula, draft: (source) => mapped(source, [postOp]) };
+    }
     yield affineGuess(unknown);
     if (from.width % unknown.runWidth === 0) yield* [true, false].map((rms) => normGuess(unknown, rms));
   }

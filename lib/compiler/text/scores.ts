@@ -64,8 +64,9 @@ export function attentionAt(trace: Trace, node: Node): Attention | undefined {
       .eq(0.5)
       .all()
       .item()
-  )
+  ) {
     return undefined;
+  }
   const [query, key] = valuesIn(scoring.args);
   return { query, key, value: second, products: scoring.outputs[0], scores: valuesIn(softmax.args)[0] };
 }

@@ -69,10 +69,11 @@ class Layers {
     if (bias) this.weights[`${this.prefix}${name}.bias`] = bias;
     const [rows, columns] = weight.shape;
     const hasBias = bias !== undefined;
-    if (draft.op === 'lookup') this.shapes[name] = { kind: 'table', rows, width: columns };
-    else if (draft.op === 'linear')
+    if (draft.op === 'lookup') {
+      this.shapes[name] = { kind: 'table', rows, width: columns };
+    } else if (draft.op === 'linear') {
       this.shapes[name] = { kind: 'linear', inputs: columns, outputs: rows, bias: hasBias };
-    else
+    } else {
       this.shapes[name] = {
         kind: 'norm',
         width: rows,
@@ -80,6 +81,7 @@ class Layers {
         rms: draft.rms === true,
         bias: hasBias,
       };
+    }
     return this.shapes[name];
   }
 }
@@ -140,8 +142,9 @@ function blockAround(attention: Draft, drafts: Draft[], layers: Layers): FoundBl
     contract,
     feed_forward_norm: lastNorm ?? middleNorm,
   };
-  for (const [name, draft] of Object.entries(definedOnly(named)))
+  for (const [name, draft] of Object.entries(definedOnly(named))) {
     layers.add(name, required(draft.weight && draft, unusual));
+  }
 
   const { scale, causal, reach } = attention;
   const angles = attention.inputs[0].op === 'rotary' ? attention.inputs[0].inputs[1] : undefined;

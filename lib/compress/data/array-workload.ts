@@ -116,8 +116,9 @@ export async function arrayWorkload(
   const builtIn = sources.metric ?? 'classes';
   const isOfNumbers = sources.columns !== undefined;
   const embedsImages = builtIn === 'vectors' && train.files !== undefined;
-  if (embedsImages)
+  if (embedsImages) {
     provenanceOf(model).config = { ...provenanceOf(model).config, [TASK_KEY]: IMAGE_EMBEDDING_TASK };
+  }
   const config = provenanceOf(model).config ?? {};
   const choosesClasses = !metric && builtIn === 'classes';
   const judgingData = given?.validation ?? given?.train ?? own ?? train;

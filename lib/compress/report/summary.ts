@@ -84,8 +84,9 @@ function readingSentences({ skippedShare, maxLength }: CompressReport): string[]
       `In long texts it skips the words and marks that matter least, which in this data are ${percent(skippedShare)} of their tokens. It gains less on other kinds of text.`,
     );
   }
-  if (maxLength)
+  if (maxLength) {
     sentences.push(`It reads only the first ${maxLength} tokens of a text, fewer than the original.`);
+  }
   return sentences;
 }
 

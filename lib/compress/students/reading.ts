@@ -3,7 +3,7 @@ import type { Autocast } from '../../algorithms/thinning/curvature.js';
 import { range } from '../../common/numbers.js';
 import { mapValues } from '../../common/objects.js';
 import { skipsIn } from '../../models/encoders/skipping.js';
-import { TextModel } from '../../models/encoders/text-model.js';
+import type { TextModel } from '../../models/encoders/text-model.js';
 import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
 import { numberIn } from '../../runtime/format/config.js';
@@ -27,8 +27,10 @@ function cutTo(maxLength: number, batch: TextBatch): TextBatch {
 }
 
 /** The inputs as it would be served them, and the teacher's states for the tokens that it reads. */
-export function asReadBy(student: Module, whole: TeacherBatch, autocast: Autocast): TeacherBatch {
-  if (!(student instanceof TextModel) || !abilitiesOf(student).skipsPadding) return whole;
+export function asReadBy(model: Module, whole: TeacherBatch, autocast: Autocast): TeacherBatch {
+  const { encoder, skipsPadding } = abilitiesOf(model);
+  if (!encoder || !skipsPadding) return whole;
+  const student = model as TextModel;
   const batch = cutTo(numberIn(student.config, 'max_seq_length') ?? Infinity, whole as TextBatch);
   if (!skipsIn(student.config) || student.parameters()[0].device !== 'cpu') return batch;
   const { input_ids: ids, attention_mask: mask } = batch.inputs;

@@ -30,8 +30,9 @@ export function rebuilt(original: Module, { config: own = {}, ...structure }: Bl
   const serving = Object.entries(originals ?? {}).filter(([key]) => SERVING_KEYS.includes(key));
   const config = { ...own, ...Object.fromEntries(serving) };
   // The search may have made it read less than the original does.
-  if (Number(own.max_seq_length) < Number(originals?.max_seq_length))
+  if (Number(own.max_seq_length) < Number(originals?.max_seq_length)) {
     config.max_seq_length = own.max_seq_length;
+  }
   const isOther =
     abilitiesOf(original).encoder && STRUCTURAL_KEYS.some((key) => config[key] !== originals?.[key]);
   const model = isOther ? new TextModel(config).eval() : original.clone();

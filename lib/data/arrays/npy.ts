@@ -44,8 +44,9 @@ function swapBytes(bytes: Buffer, size: number): void {
 
 function readArray(entry: ZipEntry, file: BinaryFile, name: string): StoredArray {
   const start = entry.read(0, Math.min(12, entry.size));
-  if (start.length < 12 || start.toString('latin1', 0, MAGIC.length) !== MAGIC)
+  if (start.length < 12 || start.toString('latin1', 0, MAGIC.length) !== MAGIC) {
     throw file.damaged(`${name} is no array`);
+  }
   const headerStart = start[MAGIC.length] === 1 ? 10 : 12;
   const dataStart = headerStart + start.readUIntLE(8, headerStart - 8);
   if (dataStart > entry.size) throw file.damaged(`${name} is cut short`);

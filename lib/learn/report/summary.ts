@@ -18,8 +18,9 @@ function qualitySentences(quality: Quality, { teacherValue, agreement }: LearnRe
           `Its teacher's ${metric} is about ${figure}. That is by cross-validation, in which each of ${counted(rows, 'example')} is answered by a teacher that learnt from the others.`,
           `The model gives its teacher's answer to ${percent(agreement)} of your examples.`,
         ];
-  if (high - low > ROUGH)
+  if (high - low > ROUGH) {
     sentences.push('So few examples give only a rough figure. Four times as many would halve its range.');
+  }
   const others =
     valueWhenSure === undefined ? '' : ` On the others, the ${metric} is ${percent(valueWhenSure)}.`;
   sentences.push(

@@ -70,8 +70,9 @@ function layerOfShape(shape: LayerShape): Module {
 
 function addLayers(owner: Module, shapes: Record<string, LayerShape>, names: readonly string[]): void {
   for (const [name, shape] of Object.entries(shapes)) {
-    if (!names.includes(name))
+    if (!names.includes(name)) {
       throw new InputError(`In config.json, 'structure' has an unknown layer, '${name}'.`);
+    }
     owner.replaceMember(name, layerOfShape(shape));
   }
 }
@@ -161,8 +162,9 @@ class ImportedEncoder extends Module implements Encoder {
   forward(ids: Tensor, typeIds: Tensor | undefined, layout: TokenLayout): Tensor {
     let sum = through(this, 'words', ids);
     if (layerIn(this, 'types')) sum = sum.add(through(this, 'types', typeIds ?? zerosLike(ids)));
-    if (layerIn(this, 'positions'))
+    if (layerIn(this, 'positions')) {
       sum = sum.add(through(this, 'positions', positionsOf(ids, this.positionsAfter)));
+    }
     const embedded = AFTER_SUM.reduce((x, name) => through(this, name, x), layout.pack(sum));
     return through(this, 'final_norm', runBlocks(this.blocks, embedded, layout));
   }

@@ -145,8 +145,9 @@ export class Embeddings extends Module {
   forward(ids: Tensor, typeIds: Tensor | undefined, layout: TokenLayout): Tensor {
     let x = this.word_embeddings.forward(ids);
     if (this.token_type_embeddings) x = x.add(this.token_type_embeddings.forward(typeIds ?? zerosLike(ids)));
-    if (this.position_embeddings)
+    if (this.position_embeddings) {
       x = x.add(this.position_embeddings.forward(positionsOf(ids, this.positionsAfter)));
+    }
     const packed = layout.pack(x);
     return this.dropout.forward(this.LayerNorm.forward(this.embed_proj?.forward(packed) ?? packed));
   }

@@ -91,8 +91,9 @@ export class BatchQueue<Request, Result> {
     const isFull = share >= this.room;
     const start = performance.now();
     await this.runBatch(batch);
-    if (milliseconds && isFull)
+    if (milliseconds && isFull) {
       this.room = Math.min(1, (share * milliseconds) / (performance.now() - start) || 1);
+    }
   }
 
   private async runBatch(batch: Taken<Request, Result>[]): Promise<void> {

@@ -1,7 +1,6 @@
 // The container: eight bytes with the length of a JSON header, that header, and the tensors' bytes.
 import type { EngineBytes } from '../engine/engine.js';
 import { memberOf } from '../support/errors.js';
-import { sum } from '../support/numbers.js';
 import { asText, isJsonObject, type Json, mapValues } from '../support/objects.js';
 import { Malformed, objectIn } from './refusals.js';
 import { areCounts } from './signature.js';

@@ -14,7 +14,7 @@ export function checkedSkips(given: unknown): Skips | undefined {
   const from = memberOf(given, 'from');
   const ids = memberOf(given, 'ids');
   if (Array.isArray(ids) && [from, ...(ids as unknown[])].every(Number.isSafeInteger) && Number(from) > 0) {
-    return { from, ids } as Skips;
+    return { from: Number(from), ids: ids as number[] };
   }
   throw new Malformed(`its ${SKIPS.key} are malformed`);
 }

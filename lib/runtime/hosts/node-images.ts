@@ -61,8 +61,9 @@ export async function decodeImage(
       ignoreIcc: true,
       limitInputPixels: mostPixels ?? true,
     }).removeAlpha();
-    if (mayHaveInks(bytes) && (await source.metadata()).space === 'cmyk')
+    if (mayHaveInks(bytes) && (await source.metadata()).space === 'cmyk') {
       return await fromInks(source, channels);
+    }
     const { data, info } = await source
       .toColourspace(channels === 1 ? 'b-w' : 'srgb')
       .raw({ depth: 'uchar' })

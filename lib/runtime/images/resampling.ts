@@ -87,8 +87,9 @@ function turnRow(
     for (let channel = 0; channel < channels; channel++) {
       const start = (row * width + firsts[column]) * channels + channel;
       let total = 0.5;
-      for (let tap = 0; tap < count; tap++)
+      for (let tap = 0; tap < count; tap++) {
         total += weights[column * stride + tap] * bytes[start + tap * channels];
+      }
       turned[(column * height + row) * channels + channel] = Math.floor(total);
     }
   }

@@ -21,10 +21,11 @@ export interface Asking extends TaskOptions {
 /** Counts an input that has more than `kept` tokens, or refuses it. */
 export function noteCut(kept: number, work: Work, { cuts = true }: Asking): void {
   // Clients look for these words of text-embeddings-inference's, to split their texts.
-  if (!cuts)
+  if (!cuts) {
     throw new Refusal(
       'too_large',
       `\`inputs\` must have less than ${kept + 1} tokens. Shorten them, or set 'truncate'.`,
     );
+  }
   work.cutInputs++;
 }

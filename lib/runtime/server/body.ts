@@ -27,8 +27,9 @@ function checkStructure(bytes: Uint8Array, { maxInputs }: Limits): void {
       values++;
     } else if (byte === openList || byte === openObject) {
       containers++;
-      if (++depth > MOST_NESTING)
+      if (++depth > MOST_NESTING) {
         throw new Refusal('too_large', `The JSON is nested more than ${MOST_NESTING} deep.`);
+      }
     } else if (byte === closeList || byte === closeObject) {
       depth--;
     }
@@ -99,8 +100,9 @@ export class BodyReader {
     const hold = (size: number): void => {
       this.checkSize(size);
       if (size <= Math.max(SMALL_BYTES, held)) return;
-      if (isOver || this.heldBytes + size - held > LARGEST_AT_ONCE * this.limits.maxBodyBytes)
+      if (isOver || this.heldBytes + size - held > LARGEST_AT_ONCE * this.limits.maxBodyBytes) {
         throw overloaded();
+      }
       this.heldBytes += size - held;
       held = size;
     };

@@ -90,8 +90,9 @@ class Handler {
       });
     }
     if (path === '/health') {
-      if (this.models.some(({ internals }) => internals.gate.isClosed))
+      if (this.models.some(({ internals }) => internals.gate.isClosed)) {
         throw new Refusal('closed', 'A model has been closed.');
+      }
       return new Response('');
     }
     const pages = Object.entries(OPEN_PAGES).map(([own, summary]) => ({

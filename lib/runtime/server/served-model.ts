@@ -90,8 +90,9 @@ export class ServedModel {
   /** Each input is a text, or the ids of its tokens. */
   async embed(inputs: (string | number[])[], work: Work, asking: Asking): Promise<Float32Array[]> {
     const { width = Infinity } = (this.internals as TextInternals).runner;
-    if ((asking.truncateDim ?? 0) > width)
+    if ((asking.truncateDim ?? 0) > width) {
       throw new InputError(`'dimensions' can be ${width} at most for this model.`);
+    }
     const texts = inputs.filter((input) => typeof input === 'string');
     const lists = inputs.filter((input) => typeof input !== 'string');
     if (lists.length === 0) return this.ask('feature-extraction', texts, work, asking);

@@ -47,8 +47,9 @@ export async function embedIds(
   work: Work,
   asking: Asking,
 ): Promise<Float32Array[]> {
-  if (asking.promptName !== undefined)
+  if (asking.promptName !== undefined) {
     throw new InputError('A prompt goes before a text, and not before token ids.');
+  }
   const framed = await framer(runner, work, asking);
   const shortened = ([whole]: Float32Array[]): Float32Array => {
     const vector = whole.slice(0, asking.truncateDim ?? dimensions);

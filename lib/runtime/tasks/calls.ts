@@ -35,8 +35,9 @@ export class Slicer {
     signal: AbortSignal | undefined,
     answerSlice: (slice: readonly unknown[]) => Promise<Result[]>,
   ): Promise<Result[]> {
-    if (inputs.length === 0 || (inputs.length === 1 && tokens[0] <= TOKENIZED.short))
+    if (inputs.length === 0 || (inputs.length === 1 && tokens[0] <= TOKENIZED.short)) {
       return answerSlice(inputs);
+    }
     const results = new Array<Result>(inputs.length);
     const pause = takingTurns(signal);
     let next = 0;
@@ -50,8 +51,9 @@ export class Slicer {
       while (next < inputs.length) {
         const start = next;
         let count = 0;
-        while (next < Math.min(inputs.length, start + SLICE.inputs) && count < SLICE.tokens)
+        while (next < Math.min(inputs.length, start + SLICE.inputs) && count < SLICE.tokens) {
           count += tokens[next++];
+        }
         const end = next;
         const work = (): Promise<void> => answerOne(start, end);
         try {

@@ -127,8 +127,9 @@ function addTo({ tags, units }: Found, section: SplitText, tokenTags: Scored[]):
   for (const word of section.words) tags.push(tagOf(word).label);
   for (const unit of section.units) {
     const { label, score } = tagOf(unit);
-    if (label !== 'O' || units.at(-1)?.label !== 'O')
+    if (label !== 'O' || units.at(-1)?.label !== 'O') {
       units.push({ label, score, start: unit.start, end: unit.end });
+    }
   }
 }
 

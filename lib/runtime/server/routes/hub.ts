@@ -93,8 +93,9 @@ function routeFor({ query, inputs }: Record<string, Json>, { models: [{ task }] 
   if (query !== undefined) return RERANK;
   if (memberOf(inputs, 'source_sentence') !== undefined) return SIMILARITY;
   if (memberOf(inputs, 'question') !== undefined) return ANSWER;
-  if (inputs === undefined)
+  if (inputs === undefined) {
     throw new Refusal('invalid', "'inputs' is missing. /openapi.json lists each route's fields.");
+  }
   return task === 'text-ranking' ? PREDICT : BY_TASK[task];
 }
 

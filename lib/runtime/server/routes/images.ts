@@ -22,8 +22,9 @@ export async function classifyImage(
 ): Promise<object[]> {
   const model = exchange.modelFor('image-classification');
   const { maxImagePixels } = exchange.limits;
-  if (!isImage(bytes))
+  if (!isImage(bytes)) {
     throw new Refusal('unsupported_type', 'An image must be a JPEG, PNG, GIF or WebP file.');
+  }
   const classify = (): ReturnType<typeof model.classifyImage> =>
     model.classifyImage(bytes, count, maxImagePixels, exchange);
   try {

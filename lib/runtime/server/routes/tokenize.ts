@@ -17,8 +17,9 @@ function described(tokens: Token[], whole: string, tokenizer: TextTokenizer): ob
   let unit = 0;
   let byte = 0;
   return tokens.map(({ id, sequence, start, end }) => {
-    if (sequence === null)
+    if (sequence === null) {
       return { id, text: tokenizer.idToToken(id), special: true, start: null, stop: null };
+    }
     const own = text.slice(toUtf16(start), toUtf16(end));
     byte += encoder.encode(text.slice(unit, toUtf16(start))).length;
     unit = Math.max(unit, toUtf16(start));
@@ -39,8 +40,9 @@ export const TOKENIZE = post(
     for (const given of withinLimit('inputs', [...toList(inputs)], exchange)) {
       const tokens = await tokenizer.encode(prompt + given, { maxLength: MOST_TOKENS + 1 });
       count += tokens.length;
-      if (count > MOST_TOKENS)
+      if (count > MOST_TOKENS) {
         throw new Refusal('too_large', `A request may have ${MOST_TOKENS} tokens. Send several.`);
+      }
       results.push(
         described(
           tokens.filter(({ sequence }) => addsSpecial || sequence !== null),
