@@ -10,6 +10,7 @@ import { InputError, printable } from '../runtime/support/errors.js';
 import { listen } from './listen.js';
 
 const KEY_VARIABLE = 'SPARSETORCH_API_KEY';
+const FIRST_PARENT = process.ppid;
 const PARENT_CHECK_MS = 250;
 
 /** By their names in code: what each takes, means, and is by default. One whose default is a number takes a whole number. */
@@ -93,9 +94,8 @@ function namedModels(given: readonly string[], keepsName: (source: string) => bo
 /** npx runs a command through a shell, which dies of a signal without passing it on. */
 async function npxEnded(signal: AbortSignal): Promise<void> {
   const { npm_command: command, npm_lifecycle_script: script = '' } = process.env;
-  if (command !== 'exec' || !script.startsWith('sparsetorch')) return new Promise(() => undefined);
-  const shell = process.ppid;
-  while (process.ppid === shell) await sleep(PARENT_CHECK_MS, undefined, { signal });
+  if (command !== 'exec' || !/^['"]?sparsetorch/.test(script)) return new Promise(() => undefined);
+  while (process.ppid === FIRST_PARENT) await sleep(PARENT_CHECK_MS, undefined, { signal });
 }
 
 async function stopSignal(): Promise<void> {

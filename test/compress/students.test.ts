@@ -73,7 +73,7 @@ test('a tiny student learns to give a score', async () => {
 });
 
 test('a loose budget gives a tiny student, whose three forms agree, and another goal goes on from that', async () => {
-  const job = { model: await largeClassifier(), data: plain(), outputDir: scratch(), progress: false };
+  const job = { model: await sureClassifier(), data: plain(), outputDir: scratch(), progress: false };
   const first = await compress({ ...job, keep: 0.6, keepClass: 0, time: 40 });
   const { outputDir, tinyStudent, original, result, onnx } = first;
   expect(tinyStudent).toMatch(/bag|convolution/);
