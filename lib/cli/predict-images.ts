@@ -90,8 +90,12 @@ export async function predictImages(
     await output.write(() => Promise.resolve(output.addRecords(results)));
     return output.report(json);
   }
-  const rows = results.flatMap(({ file, top }) =>
-    top.map(({ label, score }, rank) => [rank === 0 ? file : '', label, score.toFixed(3)]),
+  const rows = results.flatMap(({ file, top, unsure }) =>
+    top.map(({ label, score }, rank) => [
+      rank === 0 ? file : '',
+      rank === 0 && unsure ? `${label} (unsure)` : label,
+      score.toFixed(3),
+    ]),
   );
   report(json, results, () => table([['image', 'result', 'score'], ...rows], 2));
 }

@@ -2,12 +2,12 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import sharp from 'sharp';
-import { data, evaluate, Pipeline } from 'sparsetorch';
+import { data, evaluate, ModuleExporter, nn, Pipeline, randn } from 'sparsetorch';
 import { Model, Pipeline as RuntimePipeline } from 'sparsetorch/runtime';
 import { expect, test } from 'vitest';
 import { readNumpy } from '../../dist/data/arrays/npy.js';
 import { decodeImage } from '../../dist/runtime/hosts/node-images.js';
-import { cli, cliJson, root, sample, scratch, writeFile, imageEmbedder } from '../helpers.js';
+import { cli, cliJson, root, sample, scratch, seeded, writeFile, imageEmbedder } from '../helpers.js';
 
 const fixtureAt = (name) => path.join(root, 'test/fixtures/numbers', name);
 const EXPECTED = JSON.parse(fs.readFileSync(fixtureAt('expected.json'), 'utf8'));
@@ -32,6 +32,25 @@ async function compressed(model, source, ...flags) {
   expect(report.isOriginal).toBe(false);
   return report;
 }
+
+test('a file that runs only on batches of one is compressed, and its ONNX form is measured', async () => {
+  class OneAtATime extends nn.Module {
+    hidden = new nn.Linear(6, 128);
+    head = new nn.Linear(128, 1);
+    forward(rows) {
+      return this.head.forward(this.hidden.forward(rows.reshape(1, 6)).relu());
+    }
+  }
+  const exporter = new ModuleExporter(
+    seeded(() => new OneAtATime()),
+    scratch(),
+  );
+  const { path: file } = await exporter.exportOnnx(randn([1, 1, 6]), { dynamicAxes: {} });
+  const rows = seeded(() => randn([400, 6])).tolist();
+  const { onnx, kept } = await compressed(file, writeFile('rows.csv', ['a,b,c,d,e,f', ...rows].join('\n')));
+  expect(kept.share).toBeGreaterThan(0.8);
+  expect(onnx.kept.share).toBeGreaterThan(0.8);
+});
 
 test('a tabular regressor as ONNX, with a CSV, is compressed and served', async () => {
   expect(await evaluate({ model: REGRESSOR, data: HOUSES })).toMatchObject({

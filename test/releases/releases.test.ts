@@ -39,8 +39,9 @@ describe.each(fs.readdirSync(RELEASES).filter((name) => /^\d/.test(name)))('rele
     test('its deployments give the outputs that they gave', async () => {
       const outputs = await servedOutputs(stored);
       const recorded = JSON.parse(fs.readFileSync(stored('served.json'), 'utf8'));
+      // On another CPU, a value may round to the next level, and a learnt head magnifies that.
       for (const [name, values] of Object.entries(recorded))
-        expectClose(tensor(outputs[name]), tensor(values), 5e-3);
+        expectClose(tensor(outputs[name]), tensor(values), /^(learnt|imported)/.test(name) ? 3e-2 : 5e-3);
     });
 
     test('its rounded language model is exported with the blocks that it stored', () => {

@@ -1,6 +1,7 @@
 // The channel groups of a model: from its graph, or from a recipe's own map.
 import { InputError, messageOf } from '../../common/errors.js';
 import { present } from '../../common/objects.js';
+import { batchAskedBy, batchFrom } from '../../graph/file-batch.js';
 import { recordGraph } from '../../graph/record.js';
 import { hasClass } from '../../match/modules.js';
 import { deviceOf, type Inputs, runModel } from '../../nn/inputs.js';
@@ -50,7 +51,13 @@ export function sampleFor(model: Module, data: Iterable<Inputs> = []): Inputs {
 
 /** Runs the model on a sample, and finds its groups. */
 export function traceChannelGroups(model: Module, sample: Inputs): ChannelGroup[] {
-  return findChannelGroups(asPlainFunction(model, () => recordGraph(model, sample)));
+  const groupsOn = (inputs: Inputs): ChannelGroup[] =>
+    findChannelGroups(asPlainFunction(model, () => recordGraph(model, inputs)));
+  try {
+    return groupsOn(sample);
+  } catch (error) {
+    return groupsOn(batchFrom(sample, 0, batchAskedBy(error)));
+  }
 }
 
 /** Parameters and buffers, with a tied parameter under each of its names. */

@@ -8,6 +8,7 @@ import { range } from '../../common/numbers.js';
 import { exportAsOnnx } from '../../deployment/onnx.js';
 import type { DivisibleSet } from '../../evaluation/evaluation-set.js';
 import { Evaluator } from '../../evaluation/evaluator.js';
+import { batchAskedBy, batchFrom } from '../../graph/file-batch.js';
 import { openRunner } from '../../inference/runner.js';
 import { hasRuntime, INSTALL_RUNTIME } from '../../interchange/onnx/peer.js';
 import { Session } from '../../interchange/onnx/runtime.js';
@@ -15,6 +16,7 @@ import { Conv2d } from '../../nn/convolution.js';
 import type { Inputs } from '../../nn/inputs.js';
 import type { Module } from '../../nn/module.js';
 import { ScheduledModifierManager } from '../../schedule/manager.js';
+import { cat } from '../../tensor/create.js';
 import { tensorsIn } from '../../tensor/scope.js';
 import type { Tensor } from '../../tensor/tensor.js';
 import type { Workload } from '../data/workload.js';
@@ -39,6 +41,12 @@ export interface Answered {
   before: unknown;
 }
 
+/** With `fixedBatch`, the file takes only batches of that size, as the original's did. */
+interface Written {
+  folder: string;
+  fixedBatch?: number;
+}
+
 /** Its figures, or notes on why it has none. */
 export type OnnxOutcome = Pick<CompressReport, 'onnx' | 'notes'>;
 
@@ -49,7 +57,7 @@ export function onnxSecondsFor({ final }: Workload, { pace }: Examiner, searchSe
 
 async function answersToTexts(
   set: DivisibleSet<Served>,
-  folder: string,
+  { folder }: Written,
   served: Served,
   task: string,
 ): Promise<unknown> {
@@ -57,11 +65,23 @@ async function answersToTexts(
   return set.answerAll({ ...served, runner }).finally(() => runner.close());
 }
 
-async function answersToArrays(set: DivisibleSet<Served>, folder: string, served: Served): Promise<unknown> {
+async function answersToArrays(
+  set: DivisibleSet<Served>,
+  { folder, fixedBatch }: Written,
+  served: Served,
+): Promise<unknown> {
   const session = await Session.open(path.join(folder, ONNX_FILE));
-  const runExport = async (inputs: Inputs): Promise<Tensor> => {
+  const runBatch = async (inputs: Inputs): Promise<Tensor> => {
     const named = tensorsIn(inputs).map((input, at) => [session.inputNames[at], input] as const);
     return resultsIn(await session.run(Object.fromEntries(named)))[0];
+  };
+  const runExport = async (inputs: Inputs): Promise<Tensor> => {
+    if (fixedBatch === undefined) return runBatch(inputs);
+    const count = tensorsIn(inputs)[0].size(0);
+    const pieces: Tensor[] = [];
+    for (let start = 0; start < count; start += fixedBatch)
+      pieces.push(await runBatch(batchFrom(inputs, start, fixedBatch)));
+    return cat(pieces).narrow(0, 0, count);
   };
   return set.answerAll({ ...served, runExport }).finally(() => session.close());
 }
@@ -80,19 +100,26 @@ async function exportResult(
   { workload, student: { model } }: Outcome,
   folder: string,
   int8: boolean,
-): Promise<void> {
+): Promise<Written> {
   const { sample, text } = workload;
-  if (int8 && !text && model.modules().some((layer) => layer instanceof Conv2d)) {
-    await exportAsOnnx(await calibrated(model, workload), folder, { sample });
-  } else {
-    await exportAsOnnx(model, folder, { sample, int8 });
+  const isStatic = int8 && !text && model.modules().some((layer) => layer instanceof Conv2d);
+  const exported = isStatic ? await calibrated(model, workload) : model;
+  const write = (inputs: Inputs): Promise<unknown> =>
+    exportAsOnnx(exported, folder, { sample: inputs, int8: int8 && !isStatic });
+  try {
+    await write(sample);
+  } catch (error) {
+    const fixedBatch = batchAskedBy(error);
+    await write(batchFrom(sample, 0, fixedBatch));
+    return { folder, fixedBatch };
   }
   if (text && int8) fs.cpSync(path.join(folder, ONNX_FILE), path.join(folder, QUANTIZED_FILE));
+  return { folder };
 }
 
 async function measure(
   { workload, examiner, student }: Outcome,
-  folder: string,
+  written: Written,
   answered: Answered,
   searchSeconds: number,
 ): Promise<CompressReport['onnx']> {
@@ -101,11 +128,11 @@ async function measure(
   const set = isWhole ? answered.set : answered.set.part(affordable / (1 + USUAL_PACE));
   const before = isWhole ? answered.before : await set.answerAll(examiner.original);
   const answer = workload.text ? answersToTexts : answersToArrays;
-  const after = await answer(set, folder, { model: student.model, steps: [], bytes: 0 }, workload.task);
+  const after = await answer(set, written, { model: student.model, steps: [], bytes: 0 }, workload.task);
   return {
     kept: new Evaluator(set.graderOf(before), before).keptBy(after),
     examples: set.length,
-    bytes: fs.statSync(path.join(folder, ONNX_FILE)).size,
+    bytes: fs.statSync(path.join(written.folder, ONNX_FILE)).size,
   };
 }
 
@@ -117,8 +144,9 @@ export async function writeOnnx(
   searchSeconds: number,
 ): Promise<OnnxOutcome> {
   const int8 = dynamicQuantizationOf(outcome.student.model) !== undefined;
+  let written: Written;
   try {
-    await exportResult(outcome, folder, int8);
+    written = await exportResult(outcome, folder, int8);
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
     fs.rmSync(folder, { recursive: true, force: true });
@@ -132,5 +160,5 @@ export async function writeOnnx(
       ],
     };
   }
-  return { onnx: await measure(outcome, folder, answered, searchSeconds), notes: [] };
+  return { onnx: await measure(outcome, written, answered, searchSeconds), notes: [] };
 }

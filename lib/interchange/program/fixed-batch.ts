@@ -1,6 +1,6 @@
 // Most files are written for one batch size. Their code often works for any, and otherwise runs on a piece at a time.
 import { range } from '../../common/numbers.js';
-import { CaptureError } from '../../graph/graph.js';
+import { FixedBatchError } from '../../graph/file-batch.js';
 import { arange, cat } from '../../tensor/create.js';
 import { isRecording } from '../../tensor/dispatch.js';
 import { isFloat } from '../../tensor/dtype.js';
@@ -49,9 +49,7 @@ function itemsOf(
 export function inPieces(run: Run, inputs: unknown[], mismatch: BatchMismatch): Tensor[] {
   const { fixed, given } = mismatch;
   const refuse = (): never => {
-    throw new CaptureError(
-      `The model's file is for batches of ${fixed}, but got one of ${given}. Export it again with a dynamic batch axis.`,
-    );
+    throw new FixedBatchError(fixed, given);
   };
   if (isRecording() || fixed === 0 || given === 0) refuse();
   const pieces = range(Math.ceil(given / fixed)).map((piece) =>

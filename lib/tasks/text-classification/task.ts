@@ -18,5 +18,5 @@ export const TEXT_CLASSIFICATION: Task<TextOrPair, Classification> = {
   evaluationOf: classificationEvaluation,
   inputColumns,
   inputInRow: (row, [text, pair]) => ({ text: textIn(row, text), textPair: pair && textIn(row, pair) }),
-  summarize: ({ label, score }) => [[label, score]],
+  summarize: ({ label, score, unsure }) => [[unsure ? `${label} (unsure)` : label, score]],
 };
