@@ -47,7 +47,7 @@ function fineTuned(epochs: number, batch: number = 32, model: string = MINILM): 
  * Few of the classes hold for any text. A new head that does not know this pulls all texts' vectors together, and the
  * model never recovers, so it starts with that in its bias.
  */
-function fineTunedOnLabelSets(labels: string[], epochs: number): CompressJob['make'] {
+export function fineTunedOnLabelSets(labels: string[], epochs: number): CompressJob['make'] {
   return async (checkpoint, trainFile) => {
     const model = models.fromPretrained<models.TextModel>(MINILM, { task: 'text-classification', labels });
     const { weight, bias } = model.getSubmodule('classifier') as nn.Linear;

@@ -6,7 +6,7 @@ import type { Table } from './table.js';
 const EPOCHS = 20;
 const RATE = 0.1;
 const SEEDS = [0, 1, 2];
-const THRESHOLD = { c: 0.005, mu: 0.55 };
+const THRESHOLD = { c: 0.01, mu: 0.6 };
 /** As in gRDA's paper: level for half of the run, then falling to a hundredth by nine tenths of it. */
 const SCHEDULE = `
   - !EpochRangeModifier { end_epoch: ${EPOCHS} }

@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { type Classification, data, evaluate, learn } from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
+import { fineTunedOnLabelSets } from './compress-cases.js';
 import { MINILM } from './corpora.js';
 import { percent } from './figures.js';
 import { command, DATA_FOLDER, dataFile } from './inputs.js';
@@ -110,6 +111,17 @@ function besideTraining(train: string, unseen: string, flags: string): Job {
   return { ...job, rival };
 }
 
+/** The command alone learns next to nothing of so many rare labels, so its head starts from their frequency. */
+async function labelSets(): Promise<Job> {
+  const job = { data: dataFile('nlupp/train.jsonl'), unseen: dataFile('nlupp/validation.jsonl') };
+  const labels = [...new Set((await data.readTable(job.data)).flatMap((row) => row.labels as string[]))].sort();
+  const rival = async (folder: string): Promise<string> => {
+    if (!fs.existsSync(path.join(folder, 'model.safetensors'))) await fineTunedOnLabelSets(labels, 12)(folder, job.data);
+    return `Fine-tuning: ${percent((await evaluate({ model: folder, data: job.unseen })).value)}`;
+  };
+  return { ...job, rival };
+}
+
 const textFlags = (epochs: number, rate: string, batch: number): string =>
   `text-classification --model ${MINILM} --num-train-epochs ${epochs} --learning-rate ${rate} --per-device-train-batch-size ${batch}`;
 const PHOTO_FLAGS =
@@ -133,7 +145,7 @@ const CASES: Record<string, [title: string, time: string, job: () => Job | Promi
   nlupp: [
     'NLU++ (F1)',
     '10m',
-    () => besideTraining('nlupp/train.jsonl', 'nlupp/validation.jsonl', textFlags(8, '3e-4', 8)),
+    labelSets,
   ],
   clothing: ['clothing', '10m', () => besideTraining('clothing/train', 'clothing/val', PHOTO_FLAGS)],
 };

@@ -71,6 +71,11 @@ program.addHelpText('after', `\n${CONVENTIONS}`);
 for (const add of COMMANDS) add(program);
 addGuides(program);
 
+// A reader such as `head` may close the pipe before all is printed.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code !== 'EPIPE') throw error;
+});
+
 try {
   const { args, ignored } = translateSparsemlCommand(normalizeFlags(process.argv.slice(2)));
   // The launcher of these ranks has said so already.

@@ -32,6 +32,7 @@ import { tensor } from '../tensor/create.js';
 import { tensorsIn, untracked } from '../tensor/scope.js';
 import { isTensor, type Tensor } from '../tensor/tensor.js';
 import { describeAgreement, type ExportOutcome, type ExportSettings } from './export-format.js';
+import { forOtherTools } from './other-tools.js';
 import { writeRuntimeModel } from './runtime-files.js';
 import { leanFilesOf } from './serving-files.js';
 
@@ -65,8 +66,9 @@ async function writeAndCompare(
   folder: string,
 ): Promise<number> {
   const { config } = provenanceOf(model);
-  if (config) writeJson(path.join(folder, FILES.config), config);
-  writeFiles(folder, leanFilesOf(model));
+  const beside = forOtherTools(config ?? {}, leanFilesOf(model));
+  if (config) writeJson(path.join(folder, FILES.config), beside.config);
+  writeFiles(folder, beside.files);
   writeRuntimeModel(program, { config: config ?? {}, tokenizer }, folder);
 
   const exported = await Model.load(folder);

@@ -16,7 +16,7 @@ import type { Plan } from './plan.js';
 /** A student of fewer examples would know too few words. */
 const FEWEST_TO_DISTIL = 800;
 /** The usual size, for an encoder whose words fit into it. Another keeps a share of its teacher's metric. */
-const USUAL = { bytes: 5e6, mostWords: 35_000, keep: 0.99 };
+const USUAL = { bytes: 5e6, mostWords: 35_000, mostNewWords: 0.025, keep: 0.99 };
 /** For what is added to the file afterwards. */
 const SPARE_BYTES = 300;
 const SHORTEST_SEARCH = 3;
@@ -26,13 +26,22 @@ export function isDistilled({ training, unlabelled }: Plan, { maxSize, keep }: L
   return training.length + unlabelled.length >= FEWEST_TO_DISTIL || (maxSize ?? keep) !== undefined;
 }
 
-/** A size is asked for only where held-out labels can tell what it costs. */
-function goalFor(
-  { kind, model }: Material,
+/** The share of the words that stand only once, which is about the share of new ones in further texts (Good, 1953). */
+function newWordShareOf({ examples }: Material): number {
+  const words = examples.flatMap(({ shown }) => shown.toLowerCase().match(/\p{L}+/gu) ?? []);
+  const counts = new Map<string, number>();
+  for (const word of words) counts.set(word, (counts.get(word) ?? 0) + 1);
+  return [...counts.values()].filter((count) => count === 1).length / words.length;
+}
+
+/** A size is asked for only where the texts keep to one subject, and held-out labels can tell what it costs. */
+function goalFor(material: Material,
   { final }: Plan,
   settings: LearnSettings,
 ): Pick<CompressOptions, 'keep' | 'maxSize'> {
-  const fitsUsualSize = kind === 'text' && final && wordTableOf(model).size(0) <= USUAL.mostWords;
+  const { kind, model } = material;
+  const hasFewWords = kind === 'text' && wordTableOf(model).size(0) <= USUAL.mostWords && newWordShareOf(material) <= USUAL.mostNewWords;
+  const fitsUsualSize = hasFewWords && final;
   const bytes =
     limitsOf(settings)?.bytes ?? (fitsUsualSize && settings.keep === undefined ? USUAL.bytes : undefined);
   return bytes === undefined

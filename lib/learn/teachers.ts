@@ -19,8 +19,8 @@ const PENALTIES = [1, 0.1, 0.01, 0.001];
 const MOST_UNLABELLED = 5000;
 /** A pass of training takes about this many times as long as the runtime does for the same rows. */
 const TRAINING_COST = 12;
-/** With time for fewer passes, an encoder is not tuned. */
-const FEWEST_EPOCHS = 0.7;
+/** An encoder is tuned only if there is time for so many passes, or for so many rows of each class. */
+const WORTH_TUNING = { epochs: 0.7, rowsPerClass: 200 };
 
 /** One way to make a teacher, and how it did on rows that it was not trained on. */
 export interface Attempt {
@@ -173,8 +173,8 @@ export class TeacherSearch {
     const isHeldOut = plan.final !== undefined;
     const method = isHeldOut || material.hasLabelSets ? FINE_TUNING : CONTRASTIVE_TUNING;
     const runs = folds.length + Number(!isHeldOut);
-    const epochSeconds = TRAINING_COST * this.secondsPerRow * training.length;
-    if (this.setting.secondsLeft() / runs < FEWEST_EPOCHS * epochSeconds) {
+    const fewestRows = Math.min(WORTH_TUNING.epochs * training.length, WORTH_TUNING.rowsPerClass * material.names.length);
+    if (this.setting.secondsLeft() / runs < TRAINING_COST * this.secondsPerRow * fewestRows) {
       this.notes.push(`there was no time for ${method.name}. More --time may give a better model`);
       return undefined;
     }

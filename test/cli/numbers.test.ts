@@ -33,6 +33,12 @@ async function compressed(model, source, ...flags) {
   return report;
 }
 
+test('a typographic minus and full-width digits are read as numbers', async () => {
+  const typed = fs.readFileSync(HOUSES, 'utf8').replaceAll('-', '−').replaceAll('7', '７');
+  const { value } = await evaluate({ model: REGRESSOR, data: writeFile('typed.csv', typed) });
+  expect(value).toBeCloseTo(EXPECTED.r2, 4);
+});
+
 test('a file that runs only on batches of one is compressed, and its ONNX form is measured', async () => {
   class OneAtATime extends nn.Module {
     hidden = new nn.Linear(6, 128);

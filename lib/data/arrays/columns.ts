@@ -19,7 +19,8 @@ const quoted = (names: readonly string[]): string => listSome(names.map((name) =
 function numberOf(value: unknown, hasDecimalCommas: boolean): number | undefined {
   if (['number', 'bigint', 'boolean'].includes(typeof value)) return Number(value);
   if (typeof value !== 'string') return value === null ? NaN : undefined;
-  const text = value.trim();
+  // Full-width digits, and the typographic minus.
+  const text = value.normalize('NFKC').replace('\u2212', '-').trim();
   if (MISSING.test(text)) return NaN;
   if (/^(true|false)$/i.test(text)) return Number(/^t/i.test(text));
   return parseDecimal(hasDecimalCommas ? text.replace(',', '.') : text);
