@@ -114,9 +114,12 @@ function besideTraining(train: string, unseen: string, flags: string): Job {
 /** The command alone learns next to nothing of so many rare labels, so its head starts from their frequency. */
 async function labelSets(): Promise<Job> {
   const job = { data: dataFile('nlupp/train.jsonl'), unseen: dataFile('nlupp/validation.jsonl') };
-  const labels = [...new Set((await data.readTable(job.data)).flatMap((row) => row.labels as string[]))].sort();
+  const labels = [
+    ...new Set((await data.readTable(job.data)).flatMap((row) => row.labels as string[])),
+  ].sort();
   const rival = async (folder: string): Promise<string> => {
-    if (!fs.existsSync(path.join(folder, 'model.safetensors'))) await fineTunedOnLabelSets(labels, 12)(folder, job.data);
+    if (!fs.existsSync(path.join(folder, 'model.safetensors')))
+      await fineTunedOnLabelSets(labels, 12)(folder, job.data);
     return `Fine-tuning: ${percent((await evaluate({ model: folder, data: job.unseen })).value)}`;
   };
   return { ...job, rival };
@@ -142,11 +145,7 @@ const CASES: Record<string, [title: string, time: string, job: () => Job | Promi
     '10m',
     () => besideTraining('sst2/train.csv', 'sst2/validation.csv', textFlags(1, '1e-4', 16)),
   ],
-  nlupp: [
-    'NLU++ (F1)',
-    '10m',
-    labelSets,
-  ],
+  nlupp: ['NLU++ (F1)', '10m', labelSets],
   clothing: ['clothing', '10m', () => besideTraining('clothing/train', 'clothing/val', PHOTO_FLAGS)],
 };
 

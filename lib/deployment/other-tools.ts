@@ -14,7 +14,9 @@ const TOKENIZER_CONFIG = 'tokenizer_config.json';
 /** Those tools need the token that pads a batch, which a bare tokenizer.json does not name. */
 function withTokenizerConfig(files: Files, config: Config): Files {
   if (TOKENIZER_CONFIG in files || !('tokenizer.json' in files)) return files;
-  const { added_tokens: added = [] } = JSON.parse(Buffer.from(files['tokenizer.json']).toString()) as TokenizerFile;
+  const { added_tokens: added = [] } = JSON.parse(
+    Buffer.from(files['tokenizer.json']).toString(),
+  ) as TokenizerFile;
   const padding = added.find(({ content }) => /pad/i.test(content)) ?? added.at(0);
   const settings = {
     tokenizer_class: 'PreTrainedTokenizerFast',
@@ -26,8 +28,12 @@ function withTokenizerConfig(files: Files, config: Config): Files {
 
 /** What goes beside the runtime's file. An imported encoder is called BERT there, since it has the same inputs and outputs. */
 export function forOtherTools(config: Config, files: Files): { config: Config; files: Files } {
-  if (![false, true].map(importedModelType).includes(String(config.model_type))) return { config, files };
+  if (![false, true].some((normsFirst) => config.model_type === importedModelType(normsFirst)))
+    return { config, files };
   const { structure: _structure, architectures, ...others } = config;
   const classes = (architectures as string[]).map((name) => name.replace(/^Imported/, 'Bert'));
-  return { config: { ...others, model_type: 'bert', architectures: classes }, files: withTokenizerConfig(files, config) };
+  return {
+    config: { ...others, model_type: 'bert', architectures: classes },
+    files: withTokenizerConfig(files, config),
+  };
 }

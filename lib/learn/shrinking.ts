@@ -35,12 +35,16 @@ function newWordShareOf({ examples }: Material): number {
 }
 
 /** A size is asked for only where the texts keep to one subject, and held-out labels can tell what it costs. */
-function goalFor(material: Material,
+function goalFor(
+  material: Material,
   { final }: Plan,
   settings: LearnSettings,
 ): Pick<CompressOptions, 'keep' | 'maxSize'> {
   const { kind, model } = material;
-  const hasFewWords = kind === 'text' && wordTableOf(model).size(0) <= USUAL.mostWords && newWordShareOf(material) <= USUAL.mostNewWords;
+  const hasFewWords =
+    kind === 'text' &&
+    wordTableOf(model).size(0) <= USUAL.mostWords &&
+    newWordShareOf(material) <= USUAL.mostNewWords;
   const fitsUsualSize = hasFewWords && final;
   const bytes =
     limitsOf(settings)?.bytes ?? (fitsUsualSize && settings.keep === undefined ? USUAL.bytes : undefined);

@@ -173,7 +173,10 @@ export class TeacherSearch {
     const isHeldOut = plan.final !== undefined;
     const method = isHeldOut || material.hasLabelSets ? FINE_TUNING : CONTRASTIVE_TUNING;
     const runs = folds.length + Number(!isHeldOut);
-    const fewestRows = Math.min(WORTH_TUNING.epochs * training.length, WORTH_TUNING.rowsPerClass * material.names.length);
+    const fewestRows = Math.min(
+      WORTH_TUNING.epochs * training.length,
+      WORTH_TUNING.rowsPerClass * material.names.length,
+    );
     if (this.setting.secondsLeft() / runs < TRAINING_COST * this.secondsPerRow * fewestRows) {
       this.notes.push(`there was no time for ${method.name}. More --time may give a better model`);
       return undefined;

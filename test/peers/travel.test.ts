@@ -21,11 +21,18 @@ const [folder, dtype, ...texts] = process.argv.slice(1);
 const embed = await pipeline('feature-extraction', folder, { dtype, local_files_only: true });
 console.log(JSON.stringify((await embed(texts, { pooling: 'mean', normalize: true })).tolist()));`;
 
-const printedBy = (command, ...args) => JSON.parse(execFileSync(command, [...args, ...TEXTS], { cwd: root, encoding: 'utf8' }).trim().split('\n').at(-1));
+const printedBy = (command, ...args) =>
+  JSON.parse(
+    execFileSync(command, [...args, ...TEXTS], { cwd: root, encoding: 'utf8' })
+      .trim()
+      .split('\n')
+      .at(-1),
+  );
 
 async function bareOnnx() {
   const [source, folder] = [await models.download('Xenova/all-MiniLM-L6-v2'), scratch()];
-  for (const name of ['onnx/model.onnx', 'tokenizer.json']) fs.copyFileSync(path.join(source, name), path.join(folder, path.basename(name)));
+  for (const name of ['onnx/model.onnx', 'tokenizer.json'])
+    fs.copyFileSync(path.join(source, name), path.join(folder, path.basename(name)));
   return path.join(folder, 'model.onnx');
 }
 
@@ -39,8 +46,12 @@ test.skipIf(!python).each([
   const wanted = await own.predict(TEXTS, { normalize: true }).finally(() => own.close());
   const found = [
     printedBy(python, '-c', ENCODE, outputDir),
-    ...['fp32', 'q8'].map((dtype) => printedBy(process.execPath, '--input-type=module', '-e', EMBED, outputDir, dtype)),
+    ...['fp32', 'q8'].map((dtype) =>
+      printedBy(process.execPath, '--input-type=module', '-e', EMBED, outputDir, dtype),
+    ),
   ];
-  const cosines = found.flatMap((vectors) => vectors.map((vector, row) => vector.reduce((sum, value, at) => sum + value * wanted[row][at], 0)));
+  const cosines = found.flatMap((vectors) =>
+    vectors.map((vector, row) => vector.reduce((sum, value, at) => sum + value * wanted[row][at], 0)),
+  );
   expect(Math.min(...cosines)).toBeGreaterThan(0.97);
 });

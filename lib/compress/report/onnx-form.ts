@@ -79,8 +79,9 @@ async function answersToArrays(
     if (fixedBatch === undefined) return runBatch(inputs);
     const count = tensorsIn(inputs)[0].size(0);
     const pieces: Tensor[] = [];
-    for (let start = 0; start < count; start += fixedBatch)
+    for (let start = 0; start < count; start += fixedBatch) {
       pieces.push(await runBatch(batchFrom(inputs, start, fixedBatch)));
+    }
     return cat(pieces).narrow(0, 0, count);
   };
   return set.answerAll({ ...served, runExport }).finally(() => session.close());

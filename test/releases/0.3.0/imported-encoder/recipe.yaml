@@ -1,7 +1,7 @@
 modifiers:
   - !EpochRangeModifier
     start_epoch: 0
-    end_epoch: 146
+    end_epoch: 143
   - !DistillationModifier
     hardness: 1
     temperature: 2
@@ -34,18 +34,18 @@ modifiers:
       model.blocks.1.contract: 16
   - !LearningRateFunctionModifier
     start_epoch: 0
-    end_epoch: 44
+    end_epoch: 33
     lr_func: linear
     init_lr: 0.002
     final_lr: 0
   - !SaliencyPruningModifier
-    start_epoch: 44
+    start_epoch: 33
     sizes:
       model.blocks.0.attended: 1
       model.blocks.0.contract: 16
   - !LearningRateFunctionModifier
-    start_epoch: 44
-    end_epoch: 146
+    start_epoch: 33
+    end_epoch: 143
     lr_func: linear
-    init_lr: 0.0027
+    init_lr: 0.0034
     final_lr: 0

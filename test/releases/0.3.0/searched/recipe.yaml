@@ -1,7 +1,7 @@
 modifiers:
   - !EpochRangeModifier
     start_epoch: 0
-    end_epoch: 279
+    end_epoch: 256
   - !DistillationModifier
     hardness: 1
     temperature: 2
@@ -32,13 +32,13 @@ modifiers:
       bert.encoder.layer.0.output.dense: 16
   - !LearningRateFunctionModifier
     start_epoch: 0
-    end_epoch: 52
+    end_epoch: 47
     lr_func: linear
     init_lr: 0.002
     final_lr: 0
   - !GMPruningModifier
-    start_epoch: 52
-    end_epoch: 52
+    start_epoch: 47
+    end_epoch: 47
     params:
       - bert.encoder.layer.0.attention.self.query.weight
       - bert.encoder.layer.0.attention.output.dense.weight
@@ -49,14 +49,14 @@ modifiers:
     final_sparsity: 0.8
     mask_type: block4
   - !LearningRateFunctionModifier
-    start_epoch: 52
-    end_epoch: 168
+    start_epoch: 47
+    end_epoch: 130
     lr_func: linear
-    init_lr: 0.0016
+    init_lr: 0.0012
     final_lr: 0
   - !LearningRateFunctionModifier
-    start_epoch: 168
-    end_epoch: 279
+    start_epoch: 130
+    end_epoch: 256
     lr_func: linear
-    init_lr: 0.0025
+    init_lr: 0.0018
     final_lr: 0
