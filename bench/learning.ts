@@ -118,8 +118,9 @@ async function labelSets(): Promise<Job> {
     ...new Set((await data.readTable(job.data)).flatMap((row) => row.labels as string[])),
   ].sort();
   const rival = async (folder: string): Promise<string> => {
-    if (!fs.existsSync(path.join(folder, 'model.safetensors')))
+    if (!fs.existsSync(path.join(folder, 'model.safetensors'))) {
       await fineTunedOnLabelSets(labels, 12)(folder, job.data);
+    }
     return `Fine-tuning: ${percent((await evaluate({ model: folder, data: job.unseen })).value)}`;
   };
   return { ...job, rival };

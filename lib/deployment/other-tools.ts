@@ -28,8 +28,9 @@ function withTokenizerConfig(files: Files, config: Config): Files {
 
 /** What goes beside the runtime's file. An imported encoder is called BERT there, since it has the same inputs and outputs. */
 export function forOtherTools(config: Config, files: Files): { config: Config; files: Files } {
-  if (![false, true].some((normsFirst) => config.model_type === importedModelType(normsFirst)))
+  if (![false, true].some((normsFirst) => config.model_type === importedModelType(normsFirst))) {
     return { config, files };
+  }
   const { structure: _structure, architectures, ...others } = config;
   const classes = (architectures as string[]).map((name) => name.replace(/^Imported/, 'Bert'));
   return {

@@ -73,16 +73,10 @@ function copyTypes(file, folder) {
   }
 }
 
-/** @param {string} name */
-async function workerScript(name) {
+/** @type {(name: string, minify?: boolean) => Promise<string>} */
+async function workerScript(name, minify = true) {
   const entryPoints = [path.join(COMPILED, 'hosts', name)];
-  const { outputFiles } = await build({
-    entryPoints,
-    bundle: true,
-    target: 'es2022',
-    minify: true,
-    write: false,
-  });
+  const { outputFiles } = await build({ entryPoints, bundle: true, target: 'es2022', minify, write: false });
   return outputFiles[0].text;
 }
 
@@ -107,7 +101,8 @@ const packagedAs = (host, platforms) => ({
 /** @type {(folder: string, platforms: string[]) => Promise<void>} */
 async function writeScripts(folder, platforms) {
   const webWorker = await workerScript('web-worker.js');
-  fs.writeFileSync(path.join(folder, 'engine-worker.js'), webWorker);
+  // Minified, it would be so small that Vite made a data: URL of it, which a strict policy refuses.
+  fs.writeFileSync(path.join(folder, 'engine-worker.js'), await workerScript('web-worker.js', false));
   const define = {
     WEB_WORKER: JSON.stringify(webWorker),
     NODE_WORKER: JSON.stringify(await workerScript('node-worker.js')),
@@ -151,7 +146,7 @@ async function writeScripts(folder, platforms) {
 async function writeEngines(folder, platforms) {
   for (const wasm of WASM_BUILDS) {
     const bytes = fs.readFileSync(await releasedEngineFile(`wasm-${wasm}`));
-    const text = Buffer.from(await gzipAsync(bytes, { numiterations: 2 })).toString('base64');
+    const text = Buffer.from(await gzipAsync(bytes, { numiterations: 6 })).toString('base64');
     fs.writeFileSync(path.join(folder, `wasm-${wasm}.js`), `export default '${text}';\n`);
   }
   fs.cpSync(await releasedEngineFile('wasm-relaxed'), path.join(folder, 'engine.wasm'));
