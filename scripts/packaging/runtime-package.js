@@ -146,7 +146,7 @@ async function writeScripts(folder, platforms) {
 async function writeEngines(folder, platforms) {
   for (const wasm of WASM_BUILDS) {
     const bytes = fs.readFileSync(await releasedEngineFile(`wasm-${wasm}`));
-    const text = Buffer.from(await gzipAsync(bytes, { numiterations: 6 })).toString('base64');
+    const text = Buffer.from(await gzipAsync(bytes, { numiterations: 2 })).toString('base64');
     fs.writeFileSync(path.join(folder, `wasm-${wasm}.js`), `export default '${text}';\n`);
   }
   fs.cpSync(await releasedEngineFile('wasm-relaxed'), path.join(folder, 'engine.wasm'));
