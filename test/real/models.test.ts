@@ -25,7 +25,9 @@ test('an encoder gives its hidden states', async () => {
 test('a ranker scores pairs', async () => {
   const pipeline = await Pipeline.create({ modelPath: ranker.name });
   const results = await pipeline.predict(ranker.pairs.map(([text, text_pair]) => ({ text, text_pair })));
-  expect(results.map(({ score }) => score)).toEqual(ranker.scores.map(near));
+  // As in transformers' pipeline, a single output goes through a sigmoid.
+  const logits = results.map(({ score }) => Math.log(score / (1 - score)));
+  expect(logits).toEqual(ranker.scores.map(near));
 });
 
 test.each(Object.keys(vectors))("%s gives sentence-transformers' vectors", async (modelPath) => {
