@@ -1,6 +1,6 @@
 // What the server and the adapters use of a Pipeline. They are bundled apart from it, so the key is a registered symbol.
 import type { Gate } from './engine/gate.js';
-import type { ImageClassification } from './images/image-pipeline.js';
+import type { ImageClassification } from './images/classification.js';
 import { isImageEmbeddingTask } from './images/image-tasks.js';
 import type { TaskRunner } from './runner.js';
 import { describeValue, InputError, memberOf } from './support/errors.js';

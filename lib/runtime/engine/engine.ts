@@ -1,5 +1,5 @@
 // The engine as a host offers it. native/runtime/engine.h says what each call does.
-import type { Resampling } from '../images/resampling.js';
+import type { Resampling } from '../images/pixels.js';
 import { describeValue, InputError } from '../support/errors.js';
 
 /** Which form of the engine runs a model. */

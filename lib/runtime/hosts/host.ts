@@ -2,7 +2,7 @@
 import type { Backend, Engine, EngineOptions } from '../engine/engine.js';
 import type { OnProgress } from '../format/download.js';
 import type { ModelPlace } from '../format/stored-model.js';
-import type { Pixels } from '../images/resampling.js';
+import type { Pixels } from '../images/pixels.js';
 
 /** One platform's files, threads and engine. */
 export interface Host {

@@ -1,7 +1,7 @@
 // Decoding images, with sharp. It is an optional peer, so it is loaded only when an image arrives.
 import { readFile } from 'node:fs/promises';
 import type Sharp from 'sharp';
-import type { Pixels } from '../images/resampling.js';
+import type { Pixels } from '../images/pixels.js';
 import { pixelsOf } from '../images/sources.js';
 import { importUnseen } from './node-import.js';
 import { InputError, messageOf, SetupError } from '../support/errors.js';

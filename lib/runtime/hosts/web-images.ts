@@ -1,6 +1,6 @@
 // Decoding images, with the browser's own decoders.
 import { pixelsOf, type RawPixels } from '../images/sources.js';
-import type { Pixels } from '../images/resampling.js';
+import type { Pixels } from '../images/pixels.js';
 import { InputError, messageOf, SetupError } from '../support/errors.js';
 
 interface ImageBitmap {

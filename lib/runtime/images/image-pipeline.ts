@@ -13,21 +13,15 @@ import { scoresOf } from '../tasks/scores.js';
 import { embedsImages, IMAGE_EMBEDDING_TASK, isImageEmbeddingTask } from './image-tasks.js';
 import { type ImageProcessing, prepareImage, processingOf } from './processing.js';
 import { checkedImage, copyOf, type ImageSource } from './sources.js';
+import type { ImageClassification } from './classification.js';
+
+export type { ImageClassification };
 
 /** The name of the task. */
 export const IMAGE_TASK = 'image-classification';
 
 /** So many images are decoded and in the model at once. */
 const IMAGES_AT_ONCE = 16;
-
-/** The likeliest class with its probability, and the likeliest few, best first. */
-export interface ImageClassification {
-  label: string;
-  score: number;
-  top: { label: string; score: number }[];
-  /** From a model that `learn` made: true for an image that is ambiguous, or unlike every class. */
-  unsure?: boolean;
-}
 
 /** `top` has 5 classes by default. */
 export interface ImageOptions {

@@ -7,7 +7,8 @@ import { InputError, memberOf } from '../support/errors.js';
 import { roundHalfEven } from '../support/numbers.js';
 import { keysOf, mapValues } from '../support/objects.js';
 import { IMAGENET, scaledToSide, type Size } from './geometry.js';
-import { FILTERS, type Pixels, resampleInTurns, type Taps, tapsOf } from './resampling.js';
+import type { Pixels, Taps } from './pixels.js';
+import { FILTERS, resampleInTurns, tapsOf } from './resampling.js';
 import { type ImageSource, isBlob, isRaw, pixelsOf } from './sources.js';
 
 /** The key of config.json that holds a model's own processing. */

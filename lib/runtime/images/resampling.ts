@@ -1,13 +1,7 @@
 // Resizing with the results that Pillow has, which most image models were trained and scored on.
 import { range } from '../support/numbers.js';
 import { mapInTurns } from '../support/turns.js';
-import type { Size } from './geometry.js';
-
-/** Bytes, as `[row][column][channel]`. */
-export interface Pixels extends Size {
-  bytes: Uint8Array | Uint8ClampedArray;
-  channels: number;
-}
+import type { Pixels, Resampling, Taps } from './pixels.js';
 
 const sinc = (x: number): number => (x === 0 ? 1 : Math.sin(Math.PI * x) / (Math.PI * x));
 
@@ -21,23 +15,6 @@ export const FILTERS = {
   },
   lanczos: { reach: 3, weightAt: (d: number): number => sinc(d) * sinc(d / 3) },
 };
-
-/** Along one axis. Result `at` weighs `counts[at]` sources from `firsts[at]` on. Each has equally much room in `weights`. */
-export interface Taps {
-  firsts: Int32Array;
-  counts: Int32Array;
-  weights: Float32Array;
-}
-
-/** From an image to `values`, which are `[channel][row][column]`. A value is `byte * factor + offset`, by channel. */
-export interface Resampling {
-  image: Pixels;
-  columns: Taps;
-  rows: Taps;
-  factors: Float32Array;
-  offsets: Float32Array;
-  values: Float32Array;
-}
 
 /** For `length` positions from `start` on, of a side of `from` that is scaled to `to`. Beyond the image there is black. */
 export function tapsOf(

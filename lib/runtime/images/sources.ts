@@ -1,7 +1,7 @@
 // The forms that an image may come in.
 import { isCount } from '../format/signature.js';
 import { describeValue, InputError, memberOf } from '../support/errors.js';
-import type { Pixels } from './resampling.js';
+import type { Pixels } from './pixels.js';
 
 /** An image file's path, or its bytes. In a browser, a string is a URL. */
 export type ImageInput = string | Uint8Array;
