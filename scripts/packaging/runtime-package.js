@@ -137,6 +137,8 @@ async function writeScripts(folder, platforms) {
     platform: 'node',
     entryPoints: ['../serving/runtime-command.js'],
     banner: { js: '#!/usr/bin/env node' },
+    minify: true,
+    keepNames: true,
   });
   await write('web.js', 'web', { minify: true });
   await write('workerd.js', 'workerd', { minify: true });

@@ -36,7 +36,7 @@ test('it is one small package, with no scripts and no sources', () => {
   const names = fs.readdirSync(installed, { recursive: true });
   expect(names.filter((name) => /\.(cpp|h|gyp)$/.test(name))).toEqual([]);
   const sizes = names.map((name) => fs.statSync(path.join(installed, name)).size);
-  expect(sizes.reduce((a, b) => a + b)).toBeLessThan(3.5e6);
+  expect(sizes.reduce((a, b) => a + b)).toBeLessThan(3e6);
 });
 
 /** Another compiler built the package's engine. */
