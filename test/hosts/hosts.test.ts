@@ -250,10 +250,10 @@ describe.skipIf(!installed('chromium'))('a page in Chromium', () => {
     expect((await result).error).toMatch(/^SetupError: .*must allow 'wasm-unsafe-eval'/s);
   });
 
-  test.each(['iife', 'esm'])('after esbuild as %s has both builds in about 250 kB', async (format) => {
+  test.each(['iife', 'esm'])('after esbuild as %s has both builds in under 250 kB', async (format) => {
     const folder = scratch();
     const script = await withEsbuild('page.js', path.join(folder, 'page.js'), { format, minify: true });
-    expect(gzipSync(fs.readFileSync(script)).length).toBeLessThan(253_000);
+    expect(gzipSync(fs.readFileSync(script)).length).toBeLessThan(250_000);
     const type = format === 'esm' ? 'module' : 'text/javascript';
     await expectPageAnswers(addPage(folder, cases, type), {}, { workers: ['blob:'] });
   });

@@ -85,7 +85,15 @@ class JsonParser {
       digits(exponent);
       if (is_negative) exponent = -exponent;
     }
-    return sign * significand * std::pow(10.0, exponent - decimals);
+    const double places = exponent - decimals;
+    return sign * (places < 0 ? significand / power_of_ten(-places) : significand * power_of_ten(places));
+  }
+
+  /// The tables of std::pow would be 6 kB of each WebAssembly build.
+  static double power_of_ten(double exponent) {
+    double power = 1;
+    for (; exponent > 0 && std::isfinite(power); exponent--) power *= 10;
+    return power;
   }
 
   uint32_t four_hex_digits() {
