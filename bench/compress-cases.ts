@@ -1,6 +1,6 @@
 // The models and data that `compress` is measured on. Each has texts that the command never sees.
 import fs from 'node:fs';
-import { data, models, type nn, noGrad, saveCheckpoint } from 'sparsetorch';
+import { data, models } from 'sparsetorch';
 import { command, dataFile } from './inputs.js';
 
 const MINILM = 'sentence-transformers/all-MiniLM-L6-v2';
@@ -28,35 +28,19 @@ const rowsOf = (file: string): Promise<Row[]> => data.readTable(dataFile(file));
 const fromHub = (name: string) => async (checkpoint: string) =>
   fs.symlinkSync(await models.download(name), checkpoint);
 
-function fineTuned(epochs: number, batch: number = 32, model: string = MINILM): CompressJob['make'] {
+function fineTuned(epochs: number, batch: number = 32): CompressJob['make'] {
   const flags = `--num-train-epochs ${epochs} --learning-rate 2e-4 --per-device-train-batch-size ${batch} --do-eval no --validation-split-percentage 0`;
   return (checkpoint, trainFile) =>
     command(
       'text-classification',
       '--model-name-or-path',
-      model,
+      MINILM,
       '--train-file',
       trainFile,
       '--output-dir',
       checkpoint,
       ...flags.split(' '),
     );
-}
-
-/**
- * Few of the classes hold for any text. A new head that does not know this pulls all texts' vectors together, and the
- * model never recovers, so it starts with that in its bias.
- */
-export function fineTunedOnLabelSets(labels: string[], epochs: number): CompressJob['make'] {
-  return async (checkpoint, trainFile) => {
-    const model = models.fromPretrained<models.TextModel>(MINILM, { task: 'text-classification', labels });
-    const { weight, bias } = model.getSubmodule('classifier') as nn.Linear;
-    noGrad(() => [weight.mul_(10), bias?.fill_(-3)]);
-    const start = `${checkpoint}-untrained`;
-    saveCheckpoint(model, start);
-    await fineTuned(epochs, 16, start)(checkpoint, trainFile);
-    fs.rmSync(start, { recursive: true });
-  };
 }
 
 /** Of the rows that the model was not trained on, half are the command's validation file and half stay unseen. */
@@ -96,8 +80,7 @@ async function nlupp(): Promise<CompressJob> {
       (await rowsOf(`nlupp/${name}.jsonl`)).map(({ text, labels }) => ({ text, label: labels })),
     ),
   );
-  const labels = [...new Set(training.flatMap(({ label }) => label as string[]))].sort();
-  return { ...classifier(fineTunedOnLabelSets(labels, 12), training, others), hasLabelSets: true };
+  return { ...classifier(fineTuned(12, 16), training, others), hasLabelSets: true };
 }
 
 async function stsb(model: string): Promise<CompressJob> {

@@ -4,7 +4,6 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { type Classification, data, evaluate, learn } from 'sparsetorch';
 import { Pipeline } from 'sparsetorch/runtime';
-import { fineTunedOnLabelSets } from './compress-cases.js';
 import { MINILM } from './corpora.js';
 import { percent } from './figures.js';
 import { command, DATA_FOLDER, dataFile } from './inputs.js';
@@ -47,13 +46,15 @@ async function allTickets(): Promise<Job> {
   };
 }
 
-/** Every fourth class. 500 of their rows stay unseen, and `choose` takes what is learnt from of the others. */
+/** Every fourth class, from the one at `first`. 500 of their rows stay unseen, and `choose` takes what is learnt from of the others. */
 async function twentyClasses(
   name: string,
   choose: (rows: Row[]) => Row[],
+  first: number = 0,
 ): Promise<Job & { names: string[] }> {
   const rows = await tickets();
-  const names = [...new Set(rows.map(({ label }) => String(label)))].sort().filter((_, at) => at % 4 === 0);
+  const all = [...new Set(rows.map(({ label }) => String(label)))].sort();
+  const names = [...all.slice(first), ...all.slice(0, first)].filter((_, at) => at % 4 === 0);
   const isOwn = ({ label }: Row): boolean => names.includes(String(label));
   const own = rows.filter(isOwn);
   const strangers = rows
@@ -64,13 +65,14 @@ async function twentyClasses(
     names,
     strangers,
     data: written(name, choose(own.slice(500))),
-    unseen: written('twenty-unseen', own.slice(0, 500)),
+    unseen: written(`${name}-unseen`, own.slice(0, 500)),
   };
 }
 
+const firstEight = (rows: Row[]): Row[] =>
+  rows.filter(({ label }, at) => rows.slice(0, at).filter((other) => other.label === label).length < 8);
+
 async function fewTickets(): Promise<Job> {
-  const firstEight = (rows: Row[]): Row[] =>
-    rows.filter(({ label }, at) => rows.slice(0, at).filter((other) => other.label === label).length < 8);
   const job = await twentyClasses('few', firstEight);
   const rival = (_: string, python: string): string => {
     const args = ['bench/peers/few_shot.py', job.data, job.unseen];
@@ -111,31 +113,19 @@ function besideTraining(train: string, unseen: string, flags: string): Job {
   return { ...job, rival };
 }
 
-/** The command alone learns next to nothing of so many rare labels, so its head starts from their frequency. */
-async function labelSets(): Promise<Job> {
-  const job = { data: dataFile('nlupp/train.jsonl'), unseen: dataFile('nlupp/validation.jsonl') };
-  const labels = [
-    ...new Set((await data.readTable(job.data)).flatMap((row) => row.labels as string[])),
-  ].sort();
-  const rival = async (folder: string): Promise<string> => {
-    if (!fs.existsSync(path.join(folder, 'model.safetensors'))) {
-      await fineTunedOnLabelSets(labels, 12)(folder, job.data);
-    }
-    return `Fine-tuning: ${percent((await evaluate({ model: folder, data: job.unseen })).value)}`;
-  };
-  return { ...job, rival };
-}
-
 const textFlags = (epochs: number, rate: string, batch: number): string =>
   `text-classification --model ${MINILM} --num-train-epochs ${epochs} --learning-rate ${rate} --per-device-train-batch-size ${batch}`;
 const PHOTO_FLAGS =
-  'image-classification --model timm/resnet18.a1_in1k --epochs 2 --batch-size 16 --lr 1.5e-3';
+  'image-classification --model timm/resnet18.a1_in1k --epochs 6 --batch-size 16 --lr 1.5e-3';
 
 const CASES: Record<string, [title: string, time: string, job: () => Job | Promise<Job>]> = {
   banking77: ['Banking77', '5m', allTickets],
   twenty: ['20 of its classes', '2m', () => twentyClasses('twenty', (rows) => rows)],
   few: ['Those, with 8 examples each', '1m', fewTickets],
-  names: ['Their names, and unlabelled texts', '1m', namedTickets],
+  few2: ['A second 20, with 8 each', '1m', () => twentyClasses('few2', firstEight, 1)],
+  few3: ['A third 20, with 8 each', '1m', () => twentyClasses('few3', firstEight, 2)],
+  few4: ['A fourth 20, with 8 each', '1m', () => twentyClasses('few4', firstEight, 3)],
+  names: ['The first 20 names, and unlabelled texts', '1m', namedTickets],
   emotion: [
     'emotion',
     '10m',
@@ -146,7 +136,11 @@ const CASES: Record<string, [title: string, time: string, job: () => Job | Promi
     '10m',
     () => besideTraining('sst2/train.csv', 'sst2/validation.csv', textFlags(1, '1e-4', 16)),
   ],
-  nlupp: ['NLU++ (F1)', '10m', labelSets],
+  nlupp: [
+    'NLU++ (F1)',
+    '10m',
+    () => besideTraining('nlupp/train.jsonl', 'nlupp/validation.jsonl', textFlags(12, '2e-4', 16)),
+  ],
   clothing: ['clothing', '10m', () => besideTraining('clothing/train', 'clothing/val', PHOTO_FLAGS)],
 };
 

@@ -7,7 +7,7 @@ import { labelLoss } from './heads.js';
 
 const TEMPERATURES = range(121).map((step) => 2 ** (step / 12 - 6));
 /** So much of the input that belongs to a class is taken for unlike all of them. */
-const STRANGE_SHARE = 0.075;
+export const STRANGE_SHARE = 0.075;
 /** For one class of many, a score must be above a half; for one of two, or a yes or a no, it must be above 0.6. */
 const leastScoreAmong = (choices: number): number => 0.5 + 0.2 / choices;
 

@@ -8,34 +8,29 @@ import { formatDuration } from '../common/progress.js';
 import { percent } from '../common/units.js';
 import { counted, describeClasses, tellSummary } from '../data/summary.js';
 import { provenanceOf } from '../nn/provenance.js';
-import { Executor } from '../runtime/engine/executor.js';
-import { openStoredModel } from '../runtime/format/open.js';
 import { RUNTIME_FILES } from '../runtime/format/stored-model.js';
 import { CERTAINTY, type Certainty } from '../runtime/tasks/certainty.js';
 import { manualSeed } from '../tensor/random.js';
 import { untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
 import { certaintyFor } from './calibration.js';
-import { checkFolder, clearFolder, writeCertainty, writeLearnReport } from './folder.js';
+import { checkFolder, clearFolder, writeLearnReport } from './folder.js';
 import { logitsOf } from './heads.js';
 import { imageMaterial } from './images.js';
+import { judge, judgingFor } from './judging.js';
 import type { Material } from './material.js';
 import { type LearnOptions, type LearnSettings, learnSettingsOf } from './options.js';
 import { foldsOf, type Plan, planFor } from './plan.js';
-import { agreementOf, qualityOf, suspectsIn, valueOf } from './report/quality.js';
+import { suspectsIn, valueOf } from './report/quality.js';
 import type { LearnReport, Suspect } from './report/report.js';
 import { distil, isDistilled, round } from './shrinking.js';
 import { type Teacher, TeacherSearch } from './teachers.js';
 import { textMaterial } from './texts.js';
-import { headLayerOf, outputsBy, setHead, vectorsBy } from './vectors.js';
+import { headLayerOf, setHead, vectorsBy } from './vectors.js';
 
 /** Of the time, by when the teacher is made: where a search follows, and where none does. */
 const TEACHER_SHARE = { beforeSearch: 0.37, alone: 0.75 };
-/** Judging the result takes about this share of the time, and these seconds. */
-const JUDGING = { share: 0.01, seconds: 1.5 };
 const SUSPECT_FOLDS = 3;
-/** Where no rows are held out, so many examples compare the model with its teacher. */
-const MOST_COMPARED = 300;
 
 function describeJudging({ folds, final }: Plan): string {
   if (final) {
@@ -63,11 +58,6 @@ function tellPlan(material: Material, plan: Plan, { seconds }: LearnSettings): v
   tellSummary(topics, notes);
 }
 
-function rowsToCompare({ final, training, unlabelled }: Plan): number[] {
-  const pool = unlabelled.length > 0 ? unlabelled : training;
-  return final ?? pool.filter((_, at) => at % Math.ceil(pool.length / MOST_COMPARED) === 0);
-}
-
 /** Bakes the temperature into the head, and puts the usual highest logit at 0, so that a student has little to learn of either. */
 function standardize({ model, attempt }: Teacher, { names, hasLabelSets }: Material): void {
   const { logits, targets } = attempt?.trial ?? {};
@@ -90,20 +80,6 @@ async function teacherLogits({ model }: Teacher, material: Material, positions: 
   return untracked(() => logitsOf({ weight, bias: present(bias) }, vectors));
 }
 
-/** From the file that users get. */
-async function resultLogits(folder: string, material: Material, sets: number[][]): Promise<Tensor[]> {
-  const stored = await openStoredModel(folder);
-  const config = await stored.config();
-  const executor = await Executor.load(stored);
-  try {
-    const logits: Tensor[] = [];
-    for (const positions of sets) logits.push(await outputsBy(executor, config, material, positions));
-    return logits;
-  } finally {
-    await executor.close();
-  }
-}
-
 function findSuspects(
   search: TeacherSearch,
   { examples, names }: Material,
@@ -114,33 +90,6 @@ function findSuspects(
   if (folds.length === 0) return [];
   const tried = folds.flatMap((fold) => fold.tried.map((at) => examples[at]));
   return suspectsIn(search.crossValidated(folds), tried, names);
-}
-
-/** Calibrates the written model, and measures it. `wanted` are the teacher's logits for the rows to compare. */
-async function judge(
-  { search, teacher, wanted }: { search: TeacherSearch; teacher: Teacher; wanted: Tensor },
-  material: Material,
-  plan: Plan,
-  outputDir: string,
-): Promise<Pick<LearnReport, 'agreement' | 'quality' | 'teacherValue'>> {
-  const { names, hasLabelSets } = material;
-  const { final, folds, unlabelled } = plan;
-  const [own, choosing] = await resultLogits(outputDir, material, [
-    rowsToCompare(plan),
-    ...(final ? [folds[0].tried] : []),
-  ]);
-  const trial = teacher.attempt?.trial;
-  const typical = final ? choosing : (trial?.logits ?? (unlabelled.length > 0 ? own : undefined));
-  const certainty = certaintyFor(typical, trial?.targets, names.length, hasLabelSets);
-  writeCertainty(outputDir, certainty);
-  const agreement = agreementOf(own, wanted, hasLabelSets);
-  if (!final) return { agreement, quality: trial && qualityOf(trial, certainty, names, 'cross-validation') };
-  const targets = search.targetsOf(final);
-  return {
-    agreement,
-    quality: qualityOf({ logits: own, targets, hasLabelSets }, certainty, names, 'held-out rows'),
-    teacherValue: valueOf({ logits: wanted, targets, hasLabelSets }),
-  };
 }
 
 /** `learn`, with its time counted from `begun`, on the clock of `performance.now`. */
@@ -172,15 +121,18 @@ export async function learnFrom(begun: number, options: LearnOptions): Promise<L
   const teacher = await search.run();
   const suspects = findSuspects(search, material, plan, seed);
   standardize(teacher, material);
-  const wanted = await teacherLogits(teacher, material, rowsToCompare(plan));
+  const judging = judgingFor(material, plan, seconds, search.secondsPerRow);
+  const wanted = await teacherLogits(teacher, material, judging.compared);
   say(`the teacher is made by ${teacher.name}; now it is made smaller`);
 
   clearFolder(outputDir);
-  const secondsLeft = (1 - JUDGING.share) * seconds - JUDGING.seconds - elapsed();
-  const notes = await (distils
+  const secondsLeft = seconds - judging.seconds - elapsed();
+  const { notes, isCascade } = await (distils
     ? distil(teacher.model, material, plan, settings, secondsLeft)
     : round(teacher.model, material, settings));
-  const judged = await judge({ search, teacher, wanted }, material, plan, outputDir);
+  // A cascade's logits come from two models, so no one profile fits them.
+  if (isCascade) judging.profiled = [];
+  const judged = await judge({ search, teacher, wanted }, material, plan, judging, outputDir);
   const report = {
     outputDir,
     data,

@@ -12,13 +12,14 @@ import type { Module } from '../nn/module.js';
 import type { Material } from './material.js';
 import type { LearnSettings } from './options.js';
 import type { Plan } from './plan.js';
+import { bytesOfProfile } from './profile.js';
 
 /** A student of fewer examples would know too few words. */
 const FEWEST_TO_DISTIL = 800;
 /** The usual size, for an encoder whose words fit into it. Another keeps a share of its teacher's metric. */
 const USUAL = { bytes: 5e6, mostWords: 35_000, mostNewWords: 0.025, keep: 0.99 };
 /** For what is added to the file afterwards. */
-const SPARE_BYTES = 300;
+const SPARE_BYTES = 400;
 const SHORTEST_SEARCH = 3;
 
 /** True if a search will follow the teacher, and so needs its share of the time. */
@@ -50,17 +51,24 @@ function goalFor(
     limitsOf(settings)?.bytes ?? (fitsUsualSize && settings.keep === undefined ? USUAL.bytes : undefined);
   return bytes === undefined
     ? { keep: settings.keep ?? USUAL.keep }
-    : { keep: settings.keep, maxSize: bytes - SPARE_BYTES };
+    : { keep: settings.keep, maxSize: bytes - SPARE_BYTES - bytesOfProfile(material) };
 }
 
-/** Returns what the user should know of it. */
+/** What was written. */
+export interface Shrunk {
+  /** What the user should know of it. */
+  notes: string[];
+  isCascade: boolean;
+}
+
+/** By a search of `seconds`. */
 export async function distil(
   teacher: Module,
   material: Material,
   plan: Plan,
   settings: LearnSettings,
   seconds: number,
-): Promise<string[]> {
+): Promise<Shrunk> {
   const { outputDir, seed, signal, progress } = settings;
   const scratch = fs.mkdtempSync(path.join(os.tmpdir(), 'sparsetorch-learn-'));
   const isHeldOut = plan.final !== undefined;
@@ -87,7 +95,10 @@ export async function distil(
       },
     });
     const missed = report.limits?.some(({ holds }) => !holds);
-    return missed ? ['the model is over the size that was aimed for. More --time would make it smaller'] : [];
+    const notes = missed
+      ? ['the model is over the size that was aimed for. More --time would make it smaller']
+      : [];
+    return { notes, isCascade: report.cascade !== undefined };
   } finally {
     fs.rmSync(scratch, { recursive: true, force: true });
   }
@@ -98,11 +109,12 @@ export async function round(
   teacher: Module,
   material: Material,
   { outputDir }: LearnSettings,
-): Promise<string[]> {
+): Promise<Shrunk> {
   const model = teacher.clone();
   quantizeDynamically(model, { float_layers: [], table_bits: canHaveTableOf(model, 4) ? 4 : 8 });
   await writeForRuntime(model, outputDir, { sample: await material.batch([0, 1]) });
   writeCheckpoint(model, path.join(outputDir, OUTPUTS.checkpoint), {});
   const more = material.kind === 'text' ? 'texts, with labels or without,' : 'images';
-  return [`the model was only rounded. With ${FEWEST_TO_DISTIL} ${more} learn can make it far smaller`];
+  const note = `the model was only rounded. With ${FEWEST_TO_DISTIL} ${more} learn can make it far smaller`;
+  return { notes: [note], isCascade: false };
 }

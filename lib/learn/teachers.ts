@@ -59,7 +59,8 @@ export class TeacherSearch {
     private readonly setting: TeacherSetting,
     positions: number[],
     private readonly vectors: Tensor,
-    private readonly secondsPerRow: number,
+    /** In int8, in the runtime. */
+    readonly secondsPerRow: number,
   ) {
     this.rowOf = new Map(positions.map((position, row) => [position, row]));
   }

@@ -21,7 +21,7 @@ const WARM_UP_SHARE = 0.1;
 /** The head's learning rate is this times its weights' mean size. */
 const HEAD_RATE = 0.005;
 /** A head that was fitted to these very rows is sure of them, and would leave the encoder nothing to learn. */
-const HEAD_SOFTENING = 0.5;
+const HEAD_SOFTENING = { oneLabel: 0.5, labelSets: 0.4 };
 /** Of cosines; and how many rows of one class come together in a batch. */
 const CONTRAST = { sharpness: 10, alike: 4 };
 
@@ -53,7 +53,7 @@ export const FINE_TUNING: Method = {
   mostSteps: (rows) => Math.max(stepsFor(rows, 4), Math.min(500, stepsFor(rows, 15))),
   order: (positions, _, uniform) => shuffled(positions, uniform),
   loss: ({ logits }, targets, { hasLabelSets }) =>
-    labelLoss(logits.mul(hasLabelSets ? 1 : HEAD_SOFTENING), targets, hasLabelSets),
+    labelLoss(logits.mul(HEAD_SOFTENING[hasLabelSets ? 'labelSets' : 'oneLabel']), targets, hasLabelSets),
 };
 
 /** Vectors of one class are drawn together, and others apart, as in SetFit (Tunstall et al., 2022; Khosla et al., 2020). */

@@ -180,7 +180,7 @@ export async function trainImageClassifier(job: ImageClassificationJob): Promise
   }
   // A recipe or a teacher changes what the loss means.
   const isPlain = job.recipe === undefined && distillTeacher === undefined && !resumed;
-  const watch = isPlain ? new UndertrainingWatch(classes.length) : undefined;
+  const watch = isPlain ? new UndertrainingWatch(Math.log(classes.length)) : undefined;
   const trainer = new Trainer({
     callbacks: watch,
     ...passed,

@@ -2,7 +2,13 @@ import { InputError, warn } from '../common/errors.js';
 import { present } from '../common/objects.js';
 import type { Table } from '../data/tables/table.js';
 import { changeTokenizerSettings } from '../formats/tokenizer-files.js';
-import { configFor, hasFreshHead, hasHeadFor, loadTextModel } from '../models/encoders/load.js';
+import {
+  configFor,
+  freshLastLayerOf,
+  hasFreshHead,
+  hasHeadFor,
+  loadTextModel,
+} from '../models/encoders/load.js';
 import type { TextModel } from '../models/encoders/text-model.js';
 import { maxTokensOf } from '../models/registry.js';
 import {
@@ -33,6 +39,7 @@ import {
   tokenizerOf,
 } from './text-teacher.js';
 import { Trainer } from './trainer.js';
+import { labelSharesOf, lossOfShares, startFromShares } from './label-shares.js';
 import { UndertrainingWatch } from './undertraining.js';
 
 /** A trained or evaluated model, with its metrics. */
@@ -69,7 +76,7 @@ function teacherSourceOf(
   const { distillTeacher: given, modelNameOrPath } = job;
   if (given === 'disable' && trains && problem.needsTeacher) {
     throw new InputError(
-      'Plain text teaches nothing without a teacher. Name one with --distill_teacher, or give pairs.',
+      'Plain text teaches nothing without a teacher. Name one with --distill-teacher, or give pairs.',
     );
   }
   const isImplied = trains && (problem.needsTeacher === true || (recipe !== undefined && compresses(recipe)));
@@ -98,7 +105,7 @@ function managerFor({
   }
   if (maxEpochs > 0 && numTrainEpochs !== undefined) {
     warn(
-      `the recipe runs for ${maxEpochs} epochs, whatever --num_train_epochs says. Change that with --recipe_args.`,
+      `the recipe runs for ${maxEpochs} epochs, whatever --num-train-epochs says. Change that with --recipe-args.`,
     );
   }
   const endEpoch = maxEpochs || (numTrainEpochs ?? 3);
@@ -231,6 +238,11 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
     changeTokenizerSettings(provenanceOf(model), { add_prefix_space: true });
   }
   const { train, validation } = await loadExamples(problem, tokenizer, rows);
+  const hasLabelSets = problem.config.problem_type === 'multi_label_classification';
+  const shares =
+    hasLabelSets && train ? labelSharesOf(present(train.classCounts), train.features.length) : undefined;
+  const freshLayer = freshLastLayerOf(model);
+  if (shares && freshLayer) startFromShares(freshLayer, shares);
   const judging: Pick<TrainerOptions<TextModel>, 'loss' | 'predict'> = {
     loss: (outputs, { labels }) =>
       problem.loss?.(outputs, present(labels)) ?? model.loss(outputs, present(labels)),
@@ -240,7 +252,8 @@ export async function runTextJob(job: TextJob): Promise<TextResult> {
   // A recipe or a teacher changes what the loss means.
   const isPlain = job.recipe === undefined && job.distillTeacher === undefined && !resumed;
   const choosesOneClass = problem.config.problem_type === 'single_label_classification';
-  const watch = isPlain && choosesOneClass ? new UndertrainingWatch(model.labels.length) : undefined;
+  const guessing = choosesOneClass ? Math.log(model.labels.length) : shares && lossOfShares(shares);
+  const watch = isPlain && guessing ? new UndertrainingWatch(guessing) : undefined;
   const trainer = new Trainer<TextModel>({
     callbacks: watch,
     ...passed,

@@ -8,11 +8,11 @@ const LAST_SHARE = 0.1;
 /** Of the loss of a model that guesses. A run that ends above this has more to learn. */
 const MOST_LEFT = 0.5;
 
-/** Follows a run's loss, which must be the cross-entropy over `classes`. */
+/** Follows a run's loss. `guessing` is the loss of a model that does not look at its input. */
 export class UndertrainingWatch implements TrainerCallbacks {
   private readonly losses: number[] = [];
 
-  constructor(private readonly classes: number) {}
+  constructor(private readonly guessing: number) {}
 
   onStepEnd({ loss }: { loss: number }): void {
     this.losses.push(loss);
@@ -22,7 +22,7 @@ export class UndertrainingWatch implements TrainerCallbacks {
   warnIfUndertrained(remedy: string): void {
     const last = this.losses.slice(-Math.ceil(LAST_SHARE * this.losses.length));
     const loss = sum(last) / last.length;
-    const guessing = Math.log(this.classes);
+    const { guessing } = this;
     if (!(loss > MOST_LEFT * guessing)) return;
     warn(
       `the model looks undertrained: its training loss ended at ${loss.toFixed(2)}, where guessing has ${guessing.toFixed(2)}. ${remedy}, or let \`sparsetorch learn\` choose for you.`,

@@ -1,12 +1,24 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import sharp from 'sharp';
-import { learn, models, noGrad, Pipeline, saveCheckpoint } from 'sparsetorch';
+import {
+  compress,
+  learn,
+  manualSeed,
+  models,
+  noGrad,
+  Pipeline,
+  randn,
+  saveCheckpoint,
+  tensor,
+} from 'sparsetorch';
 import { Pipeline as RuntimePipeline } from 'sparsetorch/runtime';
 import { createHandler } from 'sparsetorch/runtime/server';
 import { expect, test } from 'vitest';
 import { encoderFor } from '../../dist/learn/language.js';
 import { planFor } from '../../dist/learn/plan.js';
+import { profileOf } from '../../dist/learn/profile.js';
+import { strangenessOf } from '../../dist/runtime/tasks/strangeness.js';
 import { captureWarnings, cli, cliJson, imageEmbedder, root, scratch, writeFile } from '../helpers.js';
 import { tinyEncoder } from '../text-helpers.js';
 
@@ -227,6 +239,86 @@ test('no copy of a row stands on both sides, and a class of one row is always le
       expect(training).toContain(count);
     }
   }
+});
+
+test('a profile marks its share of usual logits, and odd ones whose best is as high', () => {
+  manualSeed(0);
+  const usual = [
+    [8, 6, 0],
+    [0, 8, 0],
+    [0, 0, 8],
+  ];
+  const examples = Array.from({ length: 900 }, (_, at) => ({ classes: [at % 3] }));
+  const drawn = () => tensor(examples.map(({ classes }) => usual[classes[0]])).add(randn([900, 3]).mul(0.3));
+  const profile = profileOf(drawn(), examples, drawn(), 0.1);
+  const isStrange = (logits) => strangenessOf(logits, profile) > profile.most;
+  expect(drawn().tolist().filter(isStrange).length / 900).toBeCloseTo(0.1, 1);
+  expect(
+    [
+      [7.9, 6, 0],
+      [7.9, 0, 0],
+      [0, 7.9, 6],
+      [0, 0, 20],
+      [0, 0, 7],
+    ].map(isStrange),
+  ).toEqual([false, true, true, false, true]);
+});
+
+test('a stored profile decides what is unsure, is checked, and does not outlast compress', async () => {
+  const stored = path.join(root, 'test/releases/profile');
+  const { texts, unsure } = JSON.parse(fs.readFileSync(path.join(stored, 'expected.json'), 'utf8'));
+  expect((await answersOf(path.join(stored, 'runtime.safetensors'), texts)).map((own) => own.unsure)).toEqual(
+    unsure,
+  );
+
+  const model = scratch();
+  fs.cpSync(path.join(root, 'test/releases/0.3.0/learnt/checkpoint'), model, { recursive: true });
+  const configIn = (folder) => JSON.parse(fs.readFileSync(path.join(folder, 'config.json'), 'utf8'));
+  function giveProfile(whitening) {
+    const config = configIn(model);
+    config.sparsetorch_certainty.profile = {
+      means: [
+        [99, 0],
+        [0, 99],
+      ],
+      whitening,
+      credit: 0,
+      most: -1,
+    };
+    fs.writeFileSync(path.join(model, 'config.json'), JSON.stringify(config));
+  }
+  giveProfile([[1], [0]]);
+  await expect(answersOf(model, texts, Pipeline)).rejects.toThrow("'sparsetorch_certainty' is damaged");
+  giveProfile([[1], [0, 1]]);
+  expect((await answersOf(model, texts, Pipeline)).every((own) => own.unsure)).toBe(true);
+
+  const warnings = captureWarnings();
+  const data = path.join(root, 'test/releases/0.3.0/texts.txt');
+  const { outputDir } = await compress({ model, data, time: 1, outputDir: scratch(), progress: false });
+  expect(warnings).toContainEqual(expect.stringContaining('fewer strange inputs'));
+  expect(Object.keys(configIn(outputDir).sparsetorch_certainty)).not.toContain('profile');
+});
+
+test('a new head for several labels starts from how common each is', async () => {
+  const rows = rowsOf(99).map(({ text }, at) => ({
+    text,
+    labels: at < 9 ? ['common', 'rare'] : at < 79 ? ['common'] : ['other'],
+  }));
+  const outputDir = scratch();
+  const flags = '--learning-rate 0 --num-train-epochs 1 --validation-split-percentage 0'.split(' ');
+  const { stderr } = await cli([
+    'text-classification',
+    '--model',
+    tinyEncoder(),
+    '--data',
+    fileOf(rows),
+    '--output-dir',
+    outputDir,
+    ...flags,
+  ]);
+  expect(stderr).toContain('looks undertrained');
+  const shares = models.fromPretrained(outputDir).getSubmodule('classifier').bias.sigmoid().tolist();
+  expect(shares).toEqual([0.795, 0.205, 0.095].map((share) => expect.closeTo(share, 4)));
 });
 
 test('texts in other languages get the multilingual encoder', () => {

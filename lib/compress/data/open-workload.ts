@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { quantizersIn } from '../../algorithms/quantization/fake-quantize.js';
-import { InputError } from '../../common/errors.js';
+import { InputError, warn } from '../../common/errors.js';
 import { isDirectory } from '../../common/files.js';
 import { Checkpoint } from '../../formats/checkpoint.js';
 import { fetchModel } from '../../hub/locate.js';
@@ -18,6 +18,7 @@ import { abilitiesOf } from '../../nn/abilities.js';
 import type { Module } from '../../nn/module.js';
 import { provenanceOf } from '../../nn/provenance.js';
 import { chooseTask } from '../../runtime/runner.js';
+import { CERTAINTY, certaintyIn } from '../../runtime/tasks/certainty.js';
 import { canonicalTask, servedTaskOf, type TextTask } from '../../runtime/tasks/registry.js';
 import type { Settings } from '../options.js';
 import { arrayWorkload } from './array-workload.js';
@@ -50,6 +51,17 @@ async function load({ model, task, archKey }: Settings): Promise<{ model: Module
   return { model: loaded.model, task: loaded.chosen.task };
 }
 
+/** A profile of logits is true only of the very model that it was measured on. */
+function dropProfile(model: Module): void {
+  const provenance = provenanceOf(model);
+  const { profile, ...rest } = certaintyIn(provenance.config ?? {}) ?? {};
+  if (!profile) return;
+  provenance.config = { ...provenance.config, [CERTAINTY.key]: rest };
+  warn(
+    'the result will mark fewer strange inputs as unsure than this model does. To keep that, run learn with --max-size or --keep.',
+  );
+}
+
 /** Loads a copy of the model, in eval mode on the CPU. `task` is set for a text encoder. */
 export async function openModel(settings: Settings): Promise<{ model: Module; task?: TextTask }> {
   const { model, task } = await load(settings);
@@ -61,6 +73,7 @@ export async function openModel(settings: Settings): Promise<{ model: Module; ta
       'The model is a cascade that compress made. Compress the model that it came from, with the same --output-dir.',
     );
   }
+  dropProfile(model);
   if (settings.only) markForQueries(model, task, settings);
   model.eval().to('cpu');
   return { model, task };

@@ -33,6 +33,7 @@ function answersOf(
 ): Answer[] {
   const config: Config = {
     [CERTAINTY.key]: certainty,
+    num_labels: logits.size(1),
     problem_type: hasLabelSets ? 'multi_label_classification' : null,
   };
   return rowsOf(logits).map((row) => {

@@ -2,6 +2,7 @@ import { listSome, warn } from '../../common/errors.js';
 import type { Checkpoint } from '../../formats/checkpoint.js';
 import { readTokenizerFiles } from '../../formats/tokenizer-files.js';
 import { areNames, permutationOf, reorderOutputs } from '../../nn/class-names.js';
+import type { Linear } from '../../nn/linear.js';
 import { splitName } from '../../nn/names.js';
 import { type Provenance, provenanceOf } from '../../nn/provenance.js';
 import { type Config, labelsOf } from '../../runtime/format/config.js';
@@ -39,6 +40,12 @@ export function hasFreshHead(model: TextModel): boolean {
 }
 
 const LAST_LAYER = /^(classifier|score)\.(out_proj\.)?(weight|bias)$/;
+
+/** A classifier's last layer, if loading left it untrained. */
+export function freshLastLayerOf(model: TextModel): Linear | undefined {
+  const name = freshNames.get(model)?.find((own) => LAST_LAYER.test(own));
+  return name === undefined ? undefined : (model.getSubmodule(splitName(name)[0]) as Linear);
+}
 
 /** True if the checkpoint holds a classifier's last layer for this task. */
 export function hasHeadFor({ config, weights }: Checkpoint, task: TextTask): boolean {
