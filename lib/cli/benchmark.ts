@@ -120,14 +120,18 @@ export function addBenchmark(program: Command): void {
         'archKey',
       ]),
     )
-    .option('--input-column-names <names>', 'its column of text, or two for pairs', list)
-    .option('--text-column-name <name>', 'its column of text or words')
-    .option('--batch-size <n>', 'inputs in one run', count, 1)
-    .option('--sequence-length <tokens>', 'for a text model (default: 128)', count)
-    .option('--image-size <pixels>', "the input's side (default: the checkpoint's)", count)
-    .option('--arch-key <name>', 'for a bare weights file')
-    .option('--threads <n>', 'for all engines (default: every core)', count)
-    .option('--seconds <n>', 'for each engine', number, 2)
+    .option(
+      '--input-column-names <names>',
+      "the file's column of text, or two columns for pairs of texts",
+      list,
+    )
+    .option('--text-column-name <name>', "the file's column of text or words")
+    .option('--batch-size <n>', 'how many inputs to run at once', count, 1)
+    .option('--sequence-length <tokens>', 'for a text model: how long each input is (default: 128)', count)
+    .option('--image-size <pixels>', "the width and height of its images (default: the model's own)", count)
+    .option('--arch-key <name>', 'the kind of network, such as resnet18, if the file does not say')
+    .option('--threads <n>', 'how many threads each engine gets (default: one for each core)', count)
+    .option('--seconds <n>', 'how long to time each engine', number, 2)
     .option('--json', 'print JSON')
     .action(run);
   addReadFlags(command);

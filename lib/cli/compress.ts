@@ -64,27 +64,52 @@ export function addCompress(program: Command): void {
   const command = program
     .command('compress')
     .description('find the fastest model that keeps its accuracy on your data')
-    .argument('[model]', 'a hub name, a folder or a file')
-    .option('--model <name>', 'the same')
+    .argument('[model]', 'a folder, a file or a name on the Hugging Face hub')
+    .option('--model <name>', 'another way to name the model')
     .requiredOption(
       '--data <path>',
-      "a file of texts or numbers, or a folder of images or in BEIR's layout; labels are optional",
+      "your examples, with labels or without: a file of texts or numbers, a folder of images, or a search set in BEIR's layout",
     )
-    .option('--validation-file <path>', 'examples that the model was not trained on, to judge by')
-    .option('--keep <share>', "of the original's metric (default: 99%, unless there is a limit)", keptShare)
-    .option('--max-size <size>', 'find the most accurate model whose file has at most this size, such as 5MB')
-    .option('--max-latency <time>', 'the same for the mean time of one example, such as 1ms')
-    .option('--only <queries>', "make an embedder for queries alone, to search the original's index")
-    .option('--no-cascade', 'make one model, and never a tiny one in front of a larger one')
-    .option('--time <duration>', 'such as 90s, 15m or 1h', '15m')
+    .option(
+      '--validation-file <path>',
+      'other examples to judge the result by, which the model was not trained on',
+    )
+    .option(
+      '--keep <share>',
+      "how much of the original's accuracy the result must keep (default: 99%, unless you set a limit on size or time)",
+      keptShare,
+    )
+    .option('--max-size <size>', 'find the most accurate model that fits in this size, such as 5MB')
+    .option(
+      '--max-latency <time>',
+      'find the most accurate model that answers one example in this time on average, such as 1ms',
+    )
+    .option(
+      '--only <queries>',
+      'make a model that embeds only queries, to search the vectors that the original made',
+    )
+    .option(
+      '--no-cascade',
+      'make a single model, and never a tiny one that passes hard cases on to a larger one',
+    )
+    .option('--time <duration>', 'how long it may take, such as 90s, 15m or 1h', '15m')
     .requiredOption('--output-dir <folder>', 'where to write the result')
     .option('--overwrite-output-dir', 'start anew in a folder that compress has written to')
     .option('--save-candidates', 'also write each model that is tried, to candidates/')
-    .option('--image-size <pixels>', "the crop's side (default: the checkpoint's, or 224)", count)
-    .option('--arch-key <name>', 'for weights that do not name their architecture')
-    .option('--seed <n>', 'for the split and the variations', wholeNumber, 42)
-    .option('--device <name>', 'the libtorch device to train on', 'cpu')
-    .option('--nproc <n>', 'train as this many data-parallel ranks on this machine', count)
+    .option(
+      '--image-size <pixels>',
+      "the width and height that images are cut to (default: the model's own, or 224)",
+      count,
+    )
+    .option('--arch-key <name>', 'the kind of network, such as resnet18, if the file does not say')
+    .option(
+      '--seed <n>',
+      'decides which examples are held out, and how the others are varied',
+      wholeNumber,
+      42,
+    )
+    .option('--device <name>', 'where to train, such as cpu or cuda', 'cpu')
+    .option('--nproc <n>', 'share the training among this many processes on this machine', count)
     .option('--json', 'print JSON')
     .action(run);
   addJudgingFlags(command);

@@ -173,8 +173,8 @@ export function addDemo(program: Command): void {
   program
     .command('demo')
     .description('train a small network, and compress it: by a recipe, and then by a search')
-    .option('--time <duration>', 'for the search', '4m')
-    .option('--output-dir <folder>', 'where to save', 'sparsetorch-demo')
+    .option('--time <duration>', 'how long the search may take', '4m')
+    .option('--output-dir <folder>', 'where to write the result', 'sparsetorch-demo')
     .option('--json', 'print JSON')
     .action(demo);
 }

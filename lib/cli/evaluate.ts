@@ -127,23 +127,30 @@ export function addEvaluate(program: Command): void {
   const command = program
     .command('evaluate')
     .description('score a model on your data, alone or beside another')
-    .argument('[model]', 'a hub name, a folder or a file')
-    .option('--model <name>', 'the same')
-    .requiredOption('--data <path>', "a file of texts or numbers, or a folder of images or in BEIR's layout")
+    .argument('[model]', 'a folder, a file or a name on the Hugging Face hub')
+    .option('--model <name>', 'another way to name the model')
+    .requiredOption(
+      '--data <path>',
+      "your examples: a file of texts or numbers, a folder of images, or a search set in BEIR's layout",
+    )
     .option('--against <name>', 'a model to compare with, such as the original')
     .option(
       '--keep <share>',
-      `exit with ${BUDGET_MISSED} if less of the other's metric is kept, or a class is lost`,
+      `exit with code ${BUDGET_MISSED} if the model keeps less than this of the other's accuracy, or loses a class`,
       keptShare,
     )
     .addOption(
       new Option(
         '--precision <kind>',
-        'for an embedder: show what a byte or a bit for each value costs',
+        'for an embedder: show what is lost by storing each number as a byte or a bit',
       ).choices(PRECISIONS),
     )
-    .option('--truncate-dim <n>', 'for an embedder: show what keeping so many dimensions costs', count)
-    .option('--max-examples <n>', 'score no more than these, drawn at random', count)
+    .option(
+      '--truncate-dim <n>',
+      'for an embedder: show what is lost by keeping only so many numbers of each vector',
+      count,
+    )
+    .option('--max-examples <n>', 'score at most this many examples, drawn at random', count)
     .option('--json', 'print JSON')
     .action(run);
   addJudgingFlags(command);

@@ -127,13 +127,22 @@ async function runForGguf(source: string, { outputDir, ggufType, int8, json }: F
 
 function withSharedFlags(command: Command): Command {
   return command
-    .option('--task <name>', "for a text model; by default its head's")
-    .option('--arch-key <name>', 'for a bare weights file')
-    .option('--image-size <pixels>', "the input's side (default: the checkpoint's)", count)
-    .option('--input-shapes <list>', 'for a model that does not say what it takes, as 2x13,2x4:int64')
-    .option('--dataset-path <folder>', 'real inputs to check with')
-    .option('--output-dir <folder>', 'where to write', 'deployment')
-    .option('--convert-qat', 'write integer operators, not QuantizeLinear/DequantizeLinear pairs')
+    .option(
+      '--task <name>',
+      'what a text model does, such as text-classification (default: what its files say)',
+    )
+    .option('--arch-key <name>', 'the kind of network, such as resnet18, if the file does not say')
+    .option('--image-size <pixels>', "the width and height of its images (default: the model's own)", count)
+    .option(
+      '--input-shapes <list>',
+      'the sizes of the inputs, such as 2x13,2x4:int64, if the model does not say',
+    )
+    .option('--dataset-path <folder>', "real inputs, to check that the files give the model's answers")
+    .option('--output-dir <folder>', 'where to write the result', 'deployment')
+    .option(
+      '--convert-qat',
+      'for ONNX: write integer operators in the place of QuantizeLinear and DequantizeLinear',
+    )
     .option('--json', 'print JSON');
 }
 
@@ -142,10 +151,13 @@ export function addExport(program: Command): void {
   const format = new Option('--format <name>', 'what to write').choices([...keysOf(EXPORT_FORMATS), 'gguf']);
   const ggufType = new Option(
     '--gguf-type <type>',
-    'for the matrices that no recipe has rounded (default: F16)',
+    'for GGUF: how to store the weights that no recipe has rounded (default: F16)',
   ).choices(GGUF_TYPES);
   withSharedFlags(program.command('export <checkpoint>').addOption(format.makeOptionMandatory()))
-    .option('--int8', 'store float layers as int8 too, which needs no calibration')
+    .option(
+      '--int8',
+      'round the weights to 8-bit integers, which makes the model smaller and faster and needs no data',
+    )
     .addOption(ggufType)
     .description('write a checkpoint for deployment, and check the files')
     .action((source: string, flags: Flags & { format: FormatName | 'gguf' }) =>
@@ -155,7 +167,7 @@ export function addExport(program: Command): void {
   const onnx = program
     .command('export-onnx')
     .description('write a checkpoint as ONNX, and check the file')
-    .option('--model-path <path>', 'the checkpoint')
+    .option('--model-path <path>', 'the checkpoint to export')
     .option('--checkpoint-path <path>', 'the same as --model-path');
   withSharedFlags(onnx).action((flags: Flags & { modelPath?: string; checkpointPath?: string }) => {
     const source = flags.modelPath ?? flags.checkpointPath;

@@ -48,12 +48,12 @@ export function list(text: string): string[] {
 /** Adds the flags of `ReadOptions`. */
 export function addReadFlags(command: Command): void {
   command
-    .optionsGroup('For data files that cannot be read without them:')
-    .option('--encoding <name>', 'such as windows-1251, gbk, shift_jis or cp949')
-    .option('--delimiter <character>', "between cells; or 'tab', or 'none' for one column")
+    .optionsGroup('If a data file is not read rightly by itself:')
+    .option('--encoding <name>', 'how the text is encoded, such as windows-1251, gbk, shift_jis or cp949')
+    .option('--delimiter <character>', "the character between cells; or 'tab', or 'none' for a single column")
     .option('--quotes <yes|no>', 'whether quotes enclose cells', truth)
     .option('--header <yes|no>', 'whether the first row names the columns', truth)
-    .option('--sheet <name>', 'of a workbook');
+    .option('--sheet <name>', 'the sheet to read from an Excel file');
 }
 
 /** A flag's value as a percentage below 100. */
@@ -78,12 +78,15 @@ export function addPixelFlags(command: Command): void {
   command
     .option(
       '--image-mean <numbers>',
-      'what is taken off pixels from 0 to 1; one number, or one for each channel',
+      'what to subtract from each pixel, on a scale of 0 to 1: one number, or one for each colour',
       numbers,
     )
-    .option('--image-std <numbers>', 'what they are then divided by', numbers)
+    .option('--image-std <numbers>', 'what to divide each pixel by after that', numbers)
     .addOption(
-      new Option('--image-fit <how>', "how an image gets the model's size").choices(['crop', 'stretch']),
+      new Option('--image-fit <how>', "how to bring an image to the model's size").choices([
+        'crop',
+        'stretch',
+      ]),
     );
 }
 
@@ -93,18 +96,26 @@ export function addJudgingFlags(command: Command): void {
   command
     .option(
       '--keep-class <share>',
-      "of each class's recall, beyond chance; 0 guards none (default: 90%)",
+      "how much of each single class's accuracy must be kept; 0 turns this check off (default: 90%)",
       classShare,
     )
-    .option('--use <name>', "of an embedder or reranker: 'search' or 'similarity' (default: by the data)")
-    .option('--task <name>', "by default the model's own")
-    .option('--input-column-names <names>', 'the column of text, two for pairs, or those of numbers', list)
+    .option(
+      '--use <name>',
+      "what an embedder or reranker is for: 'search' or 'similarity' (default: guessed from the data)",
+    )
+    .option('--task <name>', 'what the model does, such as text-classification (default: what its files say)')
+    .option(
+      '--input-column-names <names>',
+      'the columns that the model reads: one of text, two for pairs of texts, or several of numbers',
+      list,
+    )
     .option('--text-column-name <name>', 'the column of text or words')
     .option('--label-column-name <name>', 'the column of labels, tags, answers or scores')
     .addOption(
-      new Option('--metric <kind>', 'for numbers: what the outputs are (default: by the data)').choices(
-        ARRAY_METRICS,
-      ),
+      new Option(
+        '--metric <kind>',
+        'what the outputs are, for a model that reads numbers (default: guessed from the data)',
+      ).choices(ARRAY_METRICS),
     );
   addPixelFlags(command);
 }

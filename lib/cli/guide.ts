@@ -13,8 +13,9 @@ const GROUPS = {
 };
 
 /** What holds for every command. */
-export const CONVENTIONS = `Every command takes --help, and --json for its result as one JSON value on stdout. All else goes to stderr.
-Exit codes: 0 when done, 2 for bad input, 1 for a fault or a broken installation, 3 when evaluate finds --keep missed, 128 + n after signal n.`;
+export const CONVENTIONS = `Every command takes --help. With --json, it prints its result as one JSON value on stdout, and all else on stderr.
+The exit code is 0 when it is done, 2 for bad input, and 1 for a fault or a broken installation.
+It is 3 when evaluate finds that --keep is missed, and 128 + n after signal n.`;
 
 interface Guide {
   group: keyof typeof GROUPS;

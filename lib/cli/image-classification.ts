@@ -69,40 +69,81 @@ export function addImageClassification(program: Command): void {
   program
     .command('image-classification')
     .description('train an image classifier under a recipe')
-    .requiredOption('--dataset-path <folder>', 'CLASS/*, or train/CLASS/* and val/CLASS/*, or IDX files')
+    .requiredOption(
+      '--dataset-path <folder>',
+      'a folder with a folder of images for each class; or with two such folders, train and val; or with IDX files',
+    )
     .option(
       '--validation-split-percentage <n>',
-      'of the training images to hold out, if there are no others',
+      'the percentage of the images to set aside for measuring, if there are no others',
       percentage,
       10,
     )
     .option('--new-head', "replace the model's last layer, for classes other than its own")
-    .option('--image-size <pixels>', "the crop's side (default: the checkpoint's, or 224)", count)
-    .option('--recipe <file>', 'without one, dense training')
-    .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
-    .option('--arch-key <name>', 'convnet, resnet18 to resnet152, wide_resnet50_2, mobilenet_v2, ...')
+    .option(
+      '--image-size <pixels>',
+      "the width and height that images are cut to (default: the model's own, or 224)",
+      count,
+    )
+    .option(
+      '--recipe <file>',
+      'a YAML file that says how to prune and quantize; without one, the model is only trained',
+    )
+    .option('--recipe-args <args>', "other values for the recipe's variables, as a=1,b=2 or as JSON")
+    .option(
+      '--arch-key <name>',
+      'the kind of network, such as convnet, resnet18 to resnet152, wide_resnet50_2 or mobilenet_v2',
+    )
     .option(
       '--checkpoint-path <path>',
-      'start from a checkpoint, a weights file, a TorchScript file or a zoo: stub',
+      "the model to start from: a checkpoint, a weights file, a TorchScript file or a SparseZoo 'zoo:' name",
     )
-    .option('--distill-teacher <path>', "the same, 'self' or 'disable'")
-    .option('--output-dir <folder>', 'where to save', 'output')
+    .option(
+      '--distill-teacher <path>',
+      "a trained model to learn from, given like --checkpoint-path; or 'self' or 'disable'",
+    )
+    .option('--output-dir <folder>', 'where to write the result', 'output')
     .option('--overwrite-output-dir', "replace an earlier run's checkpoints there")
-    .option('--resume [checkpoint]', 'go on from a checkpoint; by default the latest in --output-dir')
-    .option('--batch-size <n>', 'images a batch', count, 64)
-    .option('--eval-batch-size <n>', 'images a validation batch', count)
-    .option('--gradient-accumulation-steps <n>', 'batches an optimizer step', count, 1)
-    .option('--epochs <n>', "how long to train (default: the recipe's, or 5)", number)
-    .option('--opt <name>', OPTIMIZER_NAMES.join(', '), 'adamw')
+    .option(
+      '--resume [checkpoint]',
+      'go on with a run that was stopped (default: from the latest checkpoint in --output-dir)',
+    )
+    .option('--batch-size <n>', 'how many images to train on at once', count, 64)
+    .option('--eval-batch-size <n>', 'how many images to measure on at once', count)
+    .option(
+      '--gradient-accumulation-steps <n>',
+      'how many batches to add up before the weights change',
+      count,
+      1,
+    )
+    .option(
+      '--epochs <n>',
+      'how many times to go through the data (default: what the recipe says, or 5)',
+      number,
+    )
+    .option('--opt <name>', `the optimizer: ${OPTIMIZER_NAMES.join(', ')}`, 'adamw')
     .option('--opt-args <args>', "the optimizer's options, such as c=0.005,mu=0.55")
-    .option('--lr <rate>', 'the learning rate, until the recipe sets one', number)
-    .option('--momentum <share>', 'for sgd and rmsprop', number)
-    .option('--weight-decay <rate>', 'until the recipe sets one', number)
+    .option('--lr <rate>', 'how far each step changes the weights, until the recipe says', number)
+    .option(
+      '--momentum <share>',
+      'for sgd and rmsprop: how much of each step carries over to the next',
+      number,
+    )
+    .option(
+      '--weight-decay <rate>',
+      'how strongly weights are drawn towards zero, until the recipe says',
+      number,
+    )
     .option('--save-steps <n>', 'save every n steps (default: every epoch)', count)
     .option('--keep-checkpoints', KEEP_CHECKPOINTS)
-    .option('--seed <n>', 'for weights, shuffling and dropout', wholeNumber, 42)
-    .option('--device <name>', 'a libtorch device', 'cpu')
-    .option('--nproc <n>', 'train as this many data-parallel ranks on this machine', count)
+    .option(
+      '--seed <n>',
+      'decides all that is random, such as new weights and the order of the examples',
+      wholeNumber,
+      42,
+    )
+    .option('--device <name>', 'where to train, such as cpu or cuda', 'cpu')
+    .option('--nproc <n>', 'share the training among this many processes on this machine', count)
     .option('--json', 'print JSON')
     .action(train);
 }

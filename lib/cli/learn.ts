@@ -71,7 +71,7 @@ export function addLearn(program: Command): void {
     .requiredOption('--output-dir <folder>', 'where to write the model and its report')
     .option(
       '--labels <names>',
-      "the classes, if rows have no labels: a,b,c or a file of 'name: description' lines",
+      "the classes, if the rows have no labels: names such as a,b,c, or a file with a 'name: description' line for each",
     )
     .option('--time <duration>', 'how long it may take, such as 90s, 5m or 1h', '5m')
     .option('--model <name>', 'the encoder to start from (default: one that suits the data)')
@@ -81,7 +81,7 @@ export function addLearn(program: Command): void {
       "make the fastest model that keeps this much of its teacher's accuracy",
       keptShare,
     )
-    .option('--input-column-names <names>', 'the column of text, or two for pairs', list)
+    .option('--input-column-names <names>', 'the column of text, or two columns for pairs of texts', list)
     .option('--text-column-name <name>', 'the column of text')
     .option('--label-column-name <name>', 'the column of labels')
     .option('--overwrite-output-dir', 'replace an earlier result there')

@@ -39,17 +39,26 @@ export function addOneshot(program: Command): void {
   const command = program
     .command('oneshot')
     .description('compress a model with no training, one block at a time')
-    .requiredOption('--model <source>', 'a folder, a GGUF file, a zoo: stub or a hub id')
-    .requiredOption('--recipe <file>', "llm-compressor's recipes work as they are")
-    .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
-    .option('--dataset <source>', 'calibration text, messages or token ids: a data file or a hub dataset')
-    .option('--dataset-config-name <name>', "a hub dataset's configuration")
-    .option('--text-column <name>', 'its column of text')
-    .option('--num-calibration-samples <n>', 'how many texts to take from its start', count, 512)
-    .option('--max-seq-length <n>', 'tokens a text', count, 2048)
-    .option('--output-dir <folder>', 'where to write', 'output')
-    .option('--sparse-bitmask', 'store pruned weights with bitmasks, which only sparsetorch reads')
-    .option('--no-sparse-bitmask', 'store them whole (default)')
+    .requiredOption(
+      '--model <source>',
+      "the model: a folder, a GGUF file, a SparseZoo 'zoo:' name or a name on the Hugging Face hub",
+    )
+    .requiredOption(
+      '--recipe <file>',
+      'a YAML file that says what to do; those of llm-compressor work as they are',
+    )
+    .option('--recipe-args <args>', "other values for the recipe's variables, as a=1,b=2 or as JSON")
+    .option(
+      '--dataset <source>',
+      'examples of what the model will read, as text, messages or token ids: a file, or a dataset on the hub',
+    )
+    .option('--dataset-config-name <name>', "which configuration of the hub's dataset to use")
+    .option('--text-column <name>', "the data's column of text")
+    .option('--num-calibration-samples <n>', 'how many texts to take from the start of the data', count, 512)
+    .option('--max-seq-length <n>', 'how many tokens of each text to read', count, 2048)
+    .option('--output-dir <folder>', 'where to write the result', 'output')
+    .option('--sparse-bitmask', 'leave the zeros out of the file, which only sparsetorch can then read')
+    .option('--no-sparse-bitmask', 'store the zeros too (default)')
     .option('--json', 'print JSON')
     .action(run);
   addReadFlags(command);

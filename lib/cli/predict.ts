@@ -220,30 +220,43 @@ export function addPredict(program: Command): void {
     .description(
       'run a model: label, tag, answer, embed or rank texts, classify or embed images, or answer rows of numbers',
     )
-    .requiredOption('--model-path <path>', 'an exported folder, file or URL, a checkpoint or a hub id')
-    .option('--task <name>', "by default the model's own")
-    .option('--top-k <n>', 'how many documents or, for images, classes to list (default: all, or 5)', count)
-    .option('--context <text>', 'where to look for answers')
-    .option('--allow-no-answer', 'for a model that has learnt to: let it find no answer')
+    .requiredOption(
+      '--model-path <path>',
+      'the model: a folder, a file, a URL or a name on the Hugging Face hub',
+    )
+    .option('--task <name>', 'what the model does, such as text-classification (default: what its files say)')
+    .option(
+      '--top-k <n>',
+      'how many results to list (default: all documents, or 5 classes of an image)',
+      count,
+    )
+    .option('--context <text>', 'the text in which to look for answers')
+    .option('--allow-no-answer', 'let the model say that there is no answer, if it was trained for that')
     .option('--query <text>', 'for a reranker: what to rank the texts for')
     .option('--input-file <file>', 'a data file of texts or of numbers')
     .option('--output-file <file>', 'write the results as .jsonl; or embeddings as .npy')
     .option('--output-dir <folder>', 'where that file goes; by default it is named predictions.jsonl')
     .option('--prompt-name <name>', "for embeddings: 'query', 'document', or another of the model's prompts")
     .option('--prompt <text>', 'for embeddings: text to put before each input')
-    .option('--truncate-dim <n>', "for embeddings: keep each vector's first values", count)
+    .option('--truncate-dim <n>', 'for embeddings: keep only the first so many numbers of each vector', count)
     .option('--normalize', 'for embeddings: scale each vector to a length of 1')
     .addOption(
-      new Option('--precision <kind>', 'for embeddings: a byte or a bit for each value').choices(PRECISIONS),
+      new Option('--precision <kind>', 'for embeddings: store each number as a byte or a bit').choices(
+        PRECISIONS,
+      ),
     )
     .addOption(
       new Option(
         '--too-long <what>',
-        'for a text that the model cannot read whole (default: cut, with a warning)',
+        'what to do with a text that is too long for the model (default: cut it, with a warning)',
       ).choices(['cut', 'refuse']),
     )
-    .option('--input-column-names <names>', 'its column of text, or two for pairs', list)
-    .option('--text-column-name <name>', 'its column of text or words')
+    .option(
+      '--input-column-names <names>',
+      "the file's column of text, or two columns for pairs of texts",
+      list,
+    )
+    .option('--text-column-name <name>', "the file's column of text or words")
     .option('--json', 'print JSON')
     .action((texts: string[], { outputDir, ...flags }: Flags & { outputDir?: string }) =>
       predict(texts, { ...flags, outputFile: outputPath(outputDir, flags.outputFile, 'predictions.jsonl') }),

@@ -105,7 +105,7 @@ export function addRecipe(program: Command): void {
   recipe
     .command('check <file>')
     .description('validate a recipe, and show its modifiers and their timeline')
-    .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
+    .option('--recipe-args <args>', "other values for the recipe's variables, as a=1,b=2 or as JSON")
     .option('--model <path>', 'also check it against a checkpoint, and list the layers that it touches')
     .option('--json', 'print JSON')
     .addHelpText('after', '\nExample: npx sparsetorch recipe check recipe.yaml --model trained')
@@ -113,9 +113,13 @@ export function addRecipe(program: Command): void {
   recipe
     .command('init')
     .description('write a commented recipe for a model')
-    .requiredOption('--model <path>', 'the checkpoint')
-    .option('--sparsity <share>', 'how much to prune (default: 0.9; for a decoder, 0.5)', share)
-    .option('--quantize', 'quantize to int8 too')
+    .requiredOption('--model <path>', 'the checkpoint that the recipe is for')
+    .option(
+      '--sparsity <share>',
+      'the share of the weights to set to zero (default: 0.9, or 0.5 for a language model)',
+      share,
+    )
+    .option('--quantize', 'also round the model to 8-bit integers')
     .option('--transfer', "keep a pruned model's zeros, and prune no more")
     .option('--output <file>', 'where to write (default: stdout)')
     .option('--output-dir <folder>', 'where that file goes; by default it is named recipe.yaml')

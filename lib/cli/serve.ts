@@ -77,7 +77,7 @@ export function addServe(program: Command): void {
     command.option(`--${spelt(name)} <${SERVE_FLAGS[name].value}>`, helpOf(name));
   }
   command
-    .option('--int8', 'export a checkpoint or a hub model in int8')
+    .option('--int8', 'round a checkpoint or a hub model to 8-bit integers before serving it')
     .option('--json', 'print the address and the models as JSON')
     .action((models: string[], { int8 = false, ...flags }: ServeFlags & { int8?: boolean }) =>
       serve(models, flags, { isHubId, locate: (source) => exportOf(source, int8) }),

@@ -90,7 +90,7 @@ async function run(task: TextTask, flags: Flags): Promise<void> {
     );
   }
   report(flags.json, { finished, step, ...metrics, sparsity, checkpoint }, () => {
-    if (finished === false) return describeStop(result as TrainResult, '--resume_from_checkpoint');
+    if (finished === false) return describeStop(result as TrainResult, '--resume-from-checkpoint');
     const rows = Object.entries(metrics).map(([name, value]) => [name, value.toFixed(4)]);
     return table(
       [
@@ -113,23 +113,39 @@ export function addTextTasks(program: Command): void {
     const command = program
       .command(task)
       .description(TASKS[task].description)
-      .requiredOption('--model-name-or-path <source>', 'a folder, a zoo: stub or a hub id')
-      .option('--recipe <source>', 'without one, dense training with linear decay')
-      .option('--recipe-args <args>', 'override variables: JSON, or a=1,b=2')
-      .option('--distill-teacher <source>', "a model trained on this task, 'self' or 'disable'")
-      .option('--use-teacher-tokenizer [yes]', 'tokenize for the teacher with its own tokenizer', truth)
-      .option('--train-file <file>', 'CSV, TSV, JSON, JSON Lines, Parquet, Excel or CoNLL')
-      .option('--validation-file <file>', 'the same')
+      .requiredOption(
+        '--model-name-or-path <source>',
+        "the model to start from: a folder, a SparseZoo 'zoo:' name or a name on the Hugging Face hub",
+      )
+      .option(
+        '--recipe <source>',
+        'a YAML file that says how to prune and quantize; without one, the model is only trained',
+      )
+      .option('--recipe-args <args>', "other values for the recipe's variables, as a=1,b=2 or as JSON")
+      .option(
+        '--distill-teacher <source>',
+        "a model to learn from, which was trained on this task; 'self' for the starting model, or 'disable' for none",
+      )
+      .option(
+        '--use-teacher-tokenizer [yes]',
+        'let the teacher split texts into tokens in its own way',
+        truth,
+      )
+      .option(
+        '--train-file <file>',
+        'the examples to learn from, as CSV, TSV, JSON, JSON Lines, Parquet, Excel or CoNLL',
+      )
+      .option('--validation-file <file>', 'a file of other examples, to measure the model on')
       .option(
         '--validation-split-percentage <n>',
-        'of the training rows to hold out, if there are no others',
+        'the percentage of the rows to set aside for measuring, if there is no validation file',
         percentage,
         10,
       )
-      .option('--dataset-name <id>', 'a hub dataset')
-      .option('--dataset-config-name <name>', 'its configuration')
-      .option('--task-name <name>', 'a GLUE task')
-      .option('--input-column-names <names>', 'one column of text, or two for pairs', list)
+      .option('--dataset-name <id>', 'a dataset on the Hugging Face hub, in the place of files')
+      .option('--dataset-config-name <name>', 'which configuration of that dataset to use')
+      .option('--task-name <name>', 'a task of the GLUE benchmark, such as sst2, in the place of files')
+      .option('--input-column-names <names>', 'the column of text, or two columns for pairs of texts', list)
       .option('--text-column-name <name>', 'the column of text or words')
       .option('--label-column-name <name>', 'the column of labels or tags')
       .option(
@@ -138,45 +154,83 @@ export function addTextTasks(program: Command): void {
         list,
       )
       .addOption(
-        new Option('--problem-type <type>', 'for text-classification (default: from the labels)').choices(
-          PROBLEM_TYPES,
-        ),
+        new Option(
+          '--problem-type <type>',
+          'for text-classification: whether a text has one label, several or a score (default: guessed from the labels)',
+        ).choices(PROBLEM_TYPES),
       )
       .option('--new-head [yes]', "replace the model's last layer, for classes other than its own", truth)
-      .option('--max-train-samples <n>', 'use only the first rows', count)
-      .option('--max-eval-samples <n>', 'use only the first rows', count)
-      .option('--max-seq-length <n>', 'tokens (default: 128; for questions 384)', count)
-      .option('--doc-stride <n>', 'tokens that windows of a long context share', wholeNumber, 128)
-      .option('--mlm-probability <share>', 'of tokens to mask', number, 0.15)
-      .option('--do-train [yes]', 'train (default: if there is training data)', truth)
-      .option('--do-eval [yes]', 'evaluate (default: yes)', truth)
-      .option('--output-dir <folder>', 'where to save', 'output')
+      .option('--max-train-samples <n>', 'train on only the first so many rows', count)
+      .option('--max-eval-samples <n>', 'measure on only the first so many rows', count)
+      .option(
+        '--max-seq-length <n>',
+        'how many tokens of each text to read (default: 128, or 384 for questions)',
+        count,
+      )
+      .option(
+        '--doc-stride <n>',
+        'for questions: by how many tokens the pieces of a long text overlap',
+        wholeNumber,
+        128,
+      )
+      .option('--mlm-probability <share>', 'for masked words: the share of the tokens to hide', number, 0.15)
+      .option('--do-train [yes]', 'whether to train (default: yes, if there is training data)', truth)
+      .option('--do-eval [yes]', 'whether to measure the model (default: yes)', truth)
+      .option('--output-dir <folder>', 'where to write the result', 'output')
       .option('--overwrite-output-dir [yes]', "replace an earlier run's checkpoints there", truth)
       .option(
         '--resume-from-checkpoint [checkpoint]',
-        'go on from one; by default the latest in --output-dir',
+        'go on with a run that was stopped (default: from the latest checkpoint in --output-dir)',
       )
-      .option('--per-device-train-batch-size <n>', 'examples a batch', count, 8)
-      .option('--per-device-eval-batch-size <n>', 'examples a validation batch', count, 8)
-      .option('--gradient-accumulation-steps <n>', 'batches an optimizer step', count, 1)
-      .option('--learning-rate <rate>', 'unless the recipe sets one', number, 5e-5)
-      .option('--weight-decay <rate>', 'unless the recipe sets one', number, 0)
-      .option('--num-train-epochs <n>', 'unless the recipe says (default: 3)', number)
-      .option('--max-grad-norm <norm>', '0 for no clipping', number, 1)
+      .option('--per-device-train-batch-size <n>', 'how many examples to train on at once', count, 8)
+      .option('--per-device-eval-batch-size <n>', 'how many examples to measure on at once', count, 8)
+      .option(
+        '--gradient-accumulation-steps <n>',
+        'how many batches to add up before the weights change',
+        count,
+        1,
+      )
+      .option(
+        '--learning-rate <rate>',
+        'how far each step changes the weights, unless the recipe says',
+        number,
+        5e-5,
+      )
+      .option(
+        '--weight-decay <rate>',
+        'how strongly weights are drawn towards zero, unless the recipe says',
+        number,
+        0,
+      )
+      .option(
+        '--num-train-epochs <n>',
+        'how many times to go through the data, unless the recipe says (default: 3)',
+        number,
+      )
+      .option('--max-grad-norm <norm>', "the limit on the size of a step's gradient; 0 sets none", number, 1)
       .addOption(strategy('--evaluation-strategy', 'when to evaluate before the end', 'no'))
-      .option('--eval-steps <n>', 'steps between evaluations', count)
+      .option('--eval-steps <n>', 'how many steps lie between evaluations', count)
       .addOption(strategy('--logging-strategy', 'when to log the loss', 'steps'))
-      .option('--logging-steps <n>', 'steps between logs', count, 50)
+      .option('--logging-steps <n>', 'how many steps lie between lines of the log', count, 50)
       .addOption(strategy('--save-strategy', 'when to save before the end (default: epoch)'))
-      .option('--save-steps <n>', 'steps between saves', count)
-      .option('--save-total-limit <n>', 'checkpoints to keep (default: 2)', count)
+      .option('--save-steps <n>', 'how many steps lie between saves', count)
+      .option('--save-total-limit <n>', 'how many checkpoints to keep during the run (default: 2)', count)
       .option('--keep-checkpoints', KEEP_CHECKPOINTS)
-      .option('--preprocessing-num-workers <n>', 'accepted; tokenization always uses several threads', count)
-      .option('--fp16 [yes]', 'mixed precision on a GPU', truth)
-      .option('--bf16 [yes]', 'mixed precision in bfloat16', truth)
-      .option('--seed <n>', 'for new weights, shuffling and dropout', wholeNumber, 42)
-      .option('--device <name>', 'a libtorch device', 'cpu')
-      .option('--nproc <n>', 'train as this many data-parallel ranks on this machine', count)
+      .option(
+        '--preprocessing-num-workers <n>',
+        'has no effect, and is accepted so that older commands work',
+        count,
+      )
+      .option('--fp16 [yes]', 'train partly in 16-bit floats, on a GPU', truth)
+      .option('--bf16 [yes]', 'train partly in bfloat16, which is faster on some machines', truth)
+      .option(
+        '--seed <n>',
+        'decides all that is random, such as new weights and the order of the examples',
+        wholeNumber,
+        42,
+      )
+      .option('--device <name>', 'where to train, such as cpu or cuda', 'cpu')
+      .option('--nproc <n>', 'share the training among this many processes on this machine', count)
       .option('--json', 'print JSON')
       .action((flags: Flags) => run(task, flags));
     addReadFlags(command);

@@ -53,7 +53,7 @@ export function stratifiedSplit(
     const heldOut = drawFrom(groupsOf(groupOf, all), plan);
     if (isMostlyCopies && heldOut.size > 0) {
       warn(
-        'the data has too few different examples to hold any out, so validation repeats training, and flatters.',
+        'the data has too few different examples to hold any out, so validation repeats training, and its figures look better than they are.',
       );
     }
     return heldOut;

@@ -24,7 +24,7 @@ function chooseConfig(dataset: string, configs: DatasetConfig[], wanted: string 
     20,
   );
   throw new InputError(
-    `${problem}Choose one of the configurations of '${dataset}' with --dataset_config_name: ${names}.`,
+    `${problem}Choose one of the configurations of '${dataset}' with --dataset-config-name: ${names}.`,
   );
 }
 
@@ -45,5 +45,5 @@ export async function openHubDataset(name: string, config: string | undefined): 
       },
     };
   }
-  throw new InputError(`'${name}' has no data files that can be read. Download it, and pass --train_file.`);
+  throw new InputError(`'${name}' has no data files that can be read. Download it, and pass --train-file.`);
 }

@@ -110,7 +110,9 @@ export function notCached(what: string): InputError {
 /** The repository as the hub has it now; or as the cache does, when the hub is off or cannot be reached. */
 export async function openSnapshot(repo: Repo): Promise<HubSnapshot> {
   if (!HUB_ID.test(repo.name)) {
-    throw new InputError(`'${repo.name}' is no folder here, and no hub id either.`);
+    throw new InputError(
+      `'${repo.name}' is no folder here, and no hub id either. Check the path or the name.`,
+    );
   }
   const cache = new RepoCache(repo);
   const cached = cachedSnapshot(cache);

@@ -104,7 +104,7 @@ async function samplesInFile(
 ): Promise<Resolved[]> {
   const table = await openSource(source, limits);
   const usual = table.find(...SAMPLE_KEYS) ?? (table.columns.length === 1 ? table.columns[0] : 'text');
-  const column = table.column([limits.textColumn ?? usual], '--text_column');
+  const column = table.column([limits.textColumn ?? usual], '--text-column');
   const samples = await firstSamples(table, column, encoder, limits.numCalibrationSamples);
   const notes = table.findings.describe().map((finding) => `${table.source}: ${finding}`);
   if (limits.progress) {

@@ -26,16 +26,36 @@ export const SERVE_FLAGS = {
     help: `what clients must send as a bearer token; or set ${KEY_VARIABLE}`,
     usual: undefined,
   },
-  threads: { value: 'number', help: 'by default every core', usual: undefined },
+  threads: {
+    value: 'number',
+    help: 'how many threads to use; by default one for each core',
+    usual: undefined,
+  },
   maxQueue: {
     value: 'number',
-    help: "a model's unanswered requests, beyond which it answers 429",
+    help: 'how many requests may wait for a model; further ones get status 429',
     usual: 512,
   },
-  maxQueueTokens: { value: 'number', help: 'the same for their tokens', usual: 100_000 },
-  maxInputs: { value: 'number', help: 'the texts of one request', usual: DEFAULT_LIMITS.maxInputs },
-  maxBodyBytes: { value: 'number', help: 'the size of one request', usual: DEFAULT_LIMITS.maxBodyBytes },
-  maxImagePixels: { value: 'number', help: 'the size of one image', usual: DEFAULT_LIMITS.maxImagePixels },
+  maxQueueTokens: {
+    value: 'number',
+    help: 'how many tokens those requests may hold together',
+    usual: 100_000,
+  },
+  maxInputs: {
+    value: 'number',
+    help: 'how many texts one request may hold',
+    usual: DEFAULT_LIMITS.maxInputs,
+  },
+  maxBodyBytes: {
+    value: 'number',
+    help: 'how many bytes one request may have',
+    usual: DEFAULT_LIMITS.maxBodyBytes,
+  },
+  maxImagePixels: {
+    value: 'number',
+    help: 'how many pixels one image may have',
+    usual: DEFAULT_LIMITS.maxImagePixels,
+  },
   timeoutSeconds: {
     value: 'number',
     help: 'how long a client may take to send or to read',

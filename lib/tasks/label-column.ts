@@ -31,7 +31,7 @@ interface Survey {
 function ambiguous(texts: LabelCounts, text: string, other: string, type: ProblemType): InputError {
   return errorAt(
     present(texts.get(text)).place,
-    `'${text}' may be several labels, or ${other}. Say which with --problem_type multi_label_classification or --problem_type ${type}.`,
+    `'${text}' may be several labels, or ${other}. Say which with --problem-type multi_label_classification or --problem-type ${type}.`,
   );
 }
 

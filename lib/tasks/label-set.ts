@@ -120,7 +120,7 @@ export class LabelSet {
     const problem = labels.every(isWholeNumber)
       ? `The labels run from ${labels[0]} to ${labels.at(-1)}, but there are ${classes.length} names for them.`
       : `${this.strangerTo(classes)} is not in the list of labels.`;
-    throw this.cannotJoin(problem, 'Give --label_list one name for each class.', { 'the list': classes });
+    throw this.cannotJoin(problem, 'Give --label-list one name for each class.', { 'the list': classes });
   }
 
   /** Numbers stand for the model's or the teacher's classes, where they fit. */
@@ -136,7 +136,7 @@ export class LabelSet {
     if (permutationOf(classes, other)?.some((position, index) => position !== index)) {
       throw this.cannotJoin(
         'The data has numbers, and the model and the teacher number their classes differently.',
-        'Say what the numbers mean with --label_list.',
+        'Say what the numbers mean with --label-list.',
       );
     }
     return { classes, numbers: numbersFor(classes, labels, !trains), isOrdered: true };
@@ -163,7 +163,7 @@ export class LabelSet {
     }
     const remedy = this.options.lacksLabelList
       ? "Correct or remove the rows with such labels. If these are the same classes under other names, rename them in the data, or in id2label of the model's config.json."
-      : "If these are the same classes, give the data's names in the model's order with --label_list.";
+      : "If these are the same classes, give the data's names in the model's order with --label-list.";
     throw this.cannotJoin(
       `${this.strangerTo(model)} was not seen in training.`,
       remedy,
@@ -182,7 +182,7 @@ export class LabelSet {
     }
     const remedy = areNames(teacher)
       ? "Rename the data's labels, or id2label in the teacher's config.json; or use a teacher that was trained on these classes."
-      : "The teacher's outputs have no names. Give the data's names in the teacher's order with --label_list.";
+      : "The teacher's outputs have no names. Give the data's names in the teacher's order with --label-list.";
     throw this.cannotJoin(
       "The data's labels cannot be joined with the teacher's.",
       remedy,
@@ -203,13 +203,13 @@ export class LabelSet {
     if (areNames(model) && !labelList) {
       throw this.cannotJoin(
         "The data's labels cannot be joined with the model's.",
-        "If these are the same classes, give the data's names in the model's order with --label_list. If they are others, pass --new_head.",
+        "If these are the same classes, give the data's names in the model's order with --label-list. If they are others, pass --new-head.",
         meaning.numbers && { 'its names': classes },
       );
     }
     if (areNames(names)) {
       const pairs = listSome(names.map((name, index) => `'${model[index]}' becomes '${name}'`));
-      this.remarks.push(`the model's ${pairs}${labelList ? '' : '; give another order with --label_list'}`);
+      this.remarks.push(`the model's ${pairs}${labelList ? '' : '; give another order with --label-list'}`);
     }
     return names;
   }

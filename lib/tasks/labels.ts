@@ -59,7 +59,7 @@ function isMinusOneUnlabelled(
   if (others.length === 1) return false;
   throw errorAt(
     place,
-    'the label -1, beside 0 and 1, may be a class or may mean no label. Pass --label_list=-1,0,1 to keep such rows, or --label_list 0,1 to leave them out.',
+    'the label -1, beside 0 and 1, may be a class or may mean no label. Pass --label-list=-1,0,1 to keep such rows, or --label-list 0,1 to leave them out.',
   );
 }
 
@@ -88,5 +88,5 @@ export function missingLabelTest(
 
 /** Why a row with such a label is left out. */
 export function noLabelReason(label: string): string {
-  return label === '' ? 'the label is missing' : `'${label}' is no label (if it is, add it to --label_list)`;
+  return label === '' ? 'the label is missing' : `'${label}' is no label (if it is, add it to --label-list)`;
 }

@@ -51,9 +51,9 @@ function textColumns(
 ): string[] {
   const named = inputColumnNames ?? (textColumnName === undefined ? undefined : [textColumnName]);
   if (named && named.length > 3) {
-    throw new InputError('--input_column_names takes one, two or three columns.');
+    throw new InputError('--input-column-names takes one, two or three columns.');
   }
-  if (named) return named.map((name) => table.column([name], '--input_column_names'));
+  if (named) return named.map((name) => table.column([name], '--input-column-names'));
   const usual = [table.find(...FIRST_NAMES), table.find(...SECOND_NAMES)];
   if (usual.every((name) => name !== undefined)) return [...usual, ...toList(table.find('negative') ?? [])];
   const single = table.find('text', 'sentence');
@@ -65,7 +65,7 @@ function textColumns(
       !/^labels?$/i.test(name) &&
       !holdsNumbers(table, name),
   );
-  return [1, 2].includes(others.length) ? others : [table.column(['text'], '--input_column_names')];
+  return [1, 2].includes(others.length) ? others : [table.column(['text'], '--input-column-names')];
 }
 
 /** By the flags, by the usual names, or else by what the cells hold. */
@@ -73,7 +73,7 @@ export function pairColumnsOf(table: Table, options: ColumnOptions & Partial<Tas
   const texts = textColumns(table, options);
   if (texts.length !== 2) return { texts, score: undefined };
   if (options.labelColumnName) {
-    return { texts, score: table.column([options.labelColumnName], '--label_column_name') };
+    return { texts, score: table.column([options.labelColumnName], '--label-column-name') };
   }
   const numeric = table.columns.filter((name) => !texts.includes(name) && holdsNumbers(table, name));
   return {

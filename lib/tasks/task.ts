@@ -41,7 +41,7 @@ export interface TaskOptions {
   teacherLabels?: string[];
   /** False when the labels can only come from the model. */
   trains: boolean;
-  /** The command has no --label_list to name as a remedy. */
+  /** The command has no --label-list to name as a remedy. */
   lacksLabelList?: boolean;
   /** The model is a checkpoint of this very run. */
   resumes: boolean;
@@ -192,7 +192,7 @@ export function textColumn(
 ): string {
   const named = textColumnName ?? inputColumnNames?.[0];
   const only = table.columns.length === 1 ? table.columns : [];
-  return table.column(named ? [named] : [...usual, ...only], '--text_column_name');
+  return table.column(named ? [named] : [...usual, ...only], '--text-column-name');
 }
 
 /** The names that columns of row numbers go by. */

@@ -64,7 +64,7 @@ export async function findSplits(sources: DataSources): Promise<Splits> {
 export function openSplit(splits: Splits, split: keyof Splits): Promise<Table> {
   const open = splits[split];
   if (!open) {
-    throw new InputError(`There is no ${split} data. Pass --${split}_file, --dataset_name or --task_name.`);
+    throw new InputError(`There is no ${split} data. Pass --${split}-file, --dataset-name or --task-name.`);
   }
   return open();
 }

@@ -67,7 +67,7 @@ export async function teacherView(
     range(features.length).every((index) => same(idsAt(features, index), idsAt(student.features, index)));
   if (agree((a, b) => String(a) === String(b))) return undefined;
   if (!job.useTeacherTokenizer) {
-    throw new InputError('The teacher has another tokenizer than the student. Add --use_teacher_tokenizer.');
+    throw new InputError('The teacher has another tokenizer than the student. Add --use-teacher-tokenizer.');
   }
   if (TASKS[job.task].head.isPerText || (!problem.augment && agree((a, b) => a.length === b.length))) {
     return { features, tokenizer };

@@ -208,7 +208,7 @@ describe('sense before work', () => {
     ];
     expect(numbered).toMatch(/the label '3' stands for no class: the model has 3, from 0 to 2/);
     expect(named).toMatch(/'loan'[^]*id2label/);
-    expect(numbered + named).not.toContain('label_list');
+    expect(numbered + named).not.toContain('label-list');
   });
 });
 

@@ -207,7 +207,7 @@ configs:
   expect((await train('--dataset_config_name', 'german')).stderr).toMatch(
     /no configuration 'german'.*english, french/,
   );
-  expect((await train()).stderr).toContain('--dataset_config_name: english, french');
+  expect((await train()).stderr).toContain('--dataset-config-name: english, french');
 });
 
 test('files with no split in their names are train, and a few samples take one of them', async () => {

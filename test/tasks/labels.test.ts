@@ -132,7 +132,7 @@ describe('a trained model with 0=TRÈS BON, 1=MAUVAIS', () => {
     const teacher = renamed(await model(), { 0: 'LABEL_0', 1: 'LABEL_1' });
     const flags = [...QUICK, ...distilling(teacher)];
     expect((await run(tinyEncoder(), reviews(['up'], ['down']), flags)).stderr).toMatch(
-      /have no names.*--label_list/,
+      /have no names.*--label-list/,
     );
     expect(
       (await run(tinyEncoder(), reviews(['up'], ['down']), [...flags, '--label_list', 'up,down'])).accuracy,
@@ -233,8 +233,8 @@ test.each([
 });
 
 test.each([
-  [[0, -1, 1], [], /line 3: the label -1.*--label_list/],
-  [[0, '"1,2"'], [], /line 3: '1,2' may be several labels.*--problem_type/],
+  [[0, -1, 1], [], /line 3: the label -1.*--label-list/],
+  [[0, '"1,2"'], [], /line 3: '1,2' may be several labels.*--problem-type/],
   [['x', '"x,z"'], [], /line 3: 'x,z' may be several labels/],
   [[1, 2, 5], ['--label_list', 'a,b'], /run from 1 to 5, but there are 2 names/],
 ])('the labels %j are refused', async (labels, flags, message) => {

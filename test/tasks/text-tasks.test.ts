@@ -223,7 +223,7 @@ test('a teacher with another tokenizer needs the flag, and then teaches', async 
     scratch(),
     ...flags,
   ]);
-  expect([refused.status, refused.stderr]).toEqual([2, expect.stringContaining('--use_teacher_tokenizer')]);
+  expect([refused.status, refused.stderr]).toEqual([2, expect.stringContaining('--use-teacher-tokenizer')]);
   expect(
     (await train('text-classification', tinyEncoder(), [...flags, '--use_teacher_tokenizer', 'True']))
       .accuracy,

@@ -69,7 +69,7 @@ export function addInspect(program: Command): void {
     .description("show each layer's size and sparsity in a checkpoint, a weights file or a TorchScript file")
     .option(
       '--html [file]',
-      "write a page with bits, bytes, FLOPs and the run's curves too (default: report.html)",
+      "also write a page with each layer's size and work, and the curves of its training (default: report.html)",
     )
     .option('--output-dir <folder>', 'write that page into this folder')
     .option('--json', 'print JSON')

@@ -38,7 +38,7 @@ export class Teacher {
       );
     }
     throw new InputError(
-      "it needs a teacher: a model, 'self' for a copy of the starting model, or 'disable'. Pass --distill_teacher, or distillationTeacher in code.",
+      "it needs a teacher: a model, 'self' for a copy of the starting model, or 'disable'. Pass --distill-teacher, or distillationTeacher in code.",
     );
   }
 

@@ -29,7 +29,7 @@ const gradeAnswers: GraderOf<{ answer: string }, string[]> = (examples, original
 export const ANSWER_EVALUATION: TaskEvaluation = {
   async read({ task, table, options, wantsLabels }) {
     const inputColumns = task.inputColumns(table, options);
-    const named = options.labelColumnName && table.column([options.labelColumnName], '--label_column_name');
+    const named = options.labelColumnName && table.column([options.labelColumnName], '--label-column-name');
     const labelColumn = wantsLabels ? (named ?? table.find('answers')) : undefined;
     const examples = (await rowsIn(table, inputColumns.slice(1))).map((row) => ({
       inputs: [task.inputInRow(row, inputColumns)],

@@ -50,7 +50,7 @@ function positionsOf(tokens: Token[], answer: Answer | undefined): number[] {
 /** The columns that hold a table's inputs. */
 export function inputColumns(table: Table, { inputColumnNames = [] }: ColumnOptions): string[] {
   return ['question', 'context'].map((usual, index) =>
-    table.column([inputColumnNames[index] ?? usual], '--input_column_names'),
+    table.column([inputColumnNames[index] ?? usual], '--input-column-names'),
   );
 }
 
@@ -85,7 +85,7 @@ export const define: DefineProblem = async (reference, options) => {
   const { maxSeqLength, docStride, labelColumnName = 'answers' } = options;
   const columnsIn = perTable((table) => [
     ...inputColumns(table, options),
-    table.column([labelColumnName], '--label_column_name'),
+    table.column([labelColumnName], '--label-column-name'),
   ]);
   const [questionColumn, contextColumn, answerColumn] = columnsIn(reference);
   let mayBeEmpty = false;

@@ -142,7 +142,7 @@ const gradeScores: GraderOf<Classification, number[]> = (examples, original, con
 
 /** By the flag or the usual names; or else a column that mostly holds the model's classes. */
 function classColumn({ table, options, config }: Reading): string | undefined {
-  if (options.labelColumnName) return table.column([options.labelColumnName], '--label_column_name');
+  if (options.labelColumnName) return table.column([options.labelColumnName], '--label-column-name');
   const cellsOf = (column: string): string[] => table.sample.map((row) => String(row.values[column]));
   const classes = new Set(labelsOf(config).map(labelKey));
   const isClass = (cell: string): boolean =>

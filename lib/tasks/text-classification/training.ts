@@ -51,7 +51,7 @@ function labelColumn(table: Table, options: Partial<TaskOptions>): string {
       : [];
   return table.column(
     labelColumnName ? [labelColumnName] : ['label', 'labels', ...others, ...guessed],
-    '--label_column_name',
+    '--label-column-name',
   );
 }
 
@@ -73,8 +73,8 @@ export function inputColumns(
     named ??
     USUAL_INPUTS.find((names) => names.every((name) => table.find(name) !== undefined)) ??
     (areInputs ? others : ['text']);
-  if (wanted.length > 2) throw new InputError('--input_column_names takes one column, or two for pairs.');
-  return wanted.map((name) => table.column([name], '--input_column_names'));
+  if (wanted.length > 2) throw new InputError('--input-column-names takes one column, or two for pairs.');
+  return wanted.map((name) => table.column([name], '--input-column-names'));
 }
 
 /** What differs between the problem types. */
@@ -132,7 +132,7 @@ function checkScorers({ modelLabels, teacherLabels, trains }: TaskOptions): void
   if (names === undefined || names.length === 1) return;
   const owner = trains ? 'the teacher' : 'the model';
   throw new InputError(
-    `The data has scores, but ${owner} has classes.${describeLists({ [owner]: names })}\nCheck the label column, or --problem_type.`,
+    `The data has scores, but ${owner} has classes.${describeLists({ [owner]: names })}\nCheck the label column, or --problem-type.`,
   );
 }
 

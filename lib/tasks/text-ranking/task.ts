@@ -30,7 +30,7 @@ export const TEXT_RANKING: Task<RankingInput, Ranked[]> = {
     const columns = list ? [table.column(['query', 'question']), list] : pairColumnsOf(table, options).texts;
     if (columns.length === 2) return columns;
     throw new InputError(
-      `${table.source} needs a column of queries and one of documents. Name them with --input_column_names, or give --query.`,
+      `${table.source} needs a column of queries and one of documents. Name them with --input-column-names, or give --query.`,
     );
   },
   inputInRow: (row, [query, documents]) => ({

@@ -35,7 +35,7 @@ function columnsOf(table: Table, options: TaskOptions): [words: string, tags: st
   const { labelColumnName } = options;
   return [
     textColumn(table, options, [...WORD_COLUMNS, 'text']),
-    table.column(labelColumnName ? [labelColumnName] : TAG_COLUMNS, '--label_column_name'),
+    table.column(labelColumnName ? [labelColumnName] : TAG_COLUMNS, '--label-column-name'),
   ];
 }
 
@@ -74,7 +74,7 @@ export const define: DefineProblem = async (reference, options) => {
   const classes = new LabelSet(counts, fileNames, options);
   if (classes.names[0] === '0') {
     warn(
-      'the tags are bare numbers, so 0 counts as no entity and a run of any other as one. Name them with --label_list.',
+      'the tags are bare numbers, so 0 counts as no entity and a run of any other as one. Name them with --label-list.',
     );
   }
 
