@@ -80,6 +80,8 @@ export async function distil(
       data: written([...plan.training, ...plan.unlabelled]),
       validationData: isHeldOut ? written(plan.folds[0].tried) : undefined,
       ...goalFor(material, plan, settings),
+      // A cascade buys speed with size, and with mistakes that few held-out rows cannot show.
+      cascade: settings.keep !== undefined,
       time: Math.max(SHORTEST_SEARCH, seconds),
       outputDir,
       seed,
