@@ -4,10 +4,14 @@ import type { Certainty } from '../runtime/tasks/certainty.js';
 import { untracked } from '../tensor/scope.js';
 import { numbersOf, type Tensor } from '../tensor/tensor.js';
 import { labelLoss } from './heads.js';
+import type { Plan } from './plan.js';
 
 const TEMPERATURES = range(121).map((step) => 2 ** (step / 12 - 6));
-/** So much of the input that belongs to a class is taken for unlike all of them. */
-export const STRANGE_SHARE = 0.075;
+/**
+ * So much of the input that belongs to a class is taken for unlike all of them. Held-out rows have helped to choose the
+ * model, and so look more usual than new ones; in cross-validation a model has fewer rows, and they look less so.
+ */
+export const strangeShareFor = ({ final }: Plan): number => (final ? 0.055 : 0.075);
 /** For one class of many, a score must be above a half; for one of two, or a yes or a no, it must be above 0.6. */
 const leastScoreAmong = (choices: number): number => 0.5 + 0.2 / choices;
 
@@ -41,11 +45,12 @@ export function certaintyFor(
   targets: Tensor | undefined,
   classes: number,
   hasLabelSets: boolean,
+  strangeShare: number,
 ): Certainty {
   const temperature = logits && targets ? bestTemperature({ logits, targets, hasLabelSets }).temperature : 1;
   const certainty = { temperature, least_score: leastScoreAmong(hasLabelSets ? 2 : classes) };
   // Where no class need hold, low logits are an answer too.
   if (!logits || hasLabelSets) return certainty;
   const highest = untracked(() => numbersOf(logits.amax(1))).sort((a, b) => a - b);
-  return { ...certainty, least_logit: highest[Math.floor(STRANGE_SHARE * highest.length)] };
+  return { ...certainty, least_logit: highest[Math.floor(strangeShare * highest.length)] };
 }

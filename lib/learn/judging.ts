@@ -3,7 +3,7 @@ import { present } from '../common/objects.js';
 import { Executor } from '../runtime/engine/executor.js';
 import { openStoredModel } from '../runtime/format/open.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { certaintyFor, STRANGE_SHARE } from './calibration.js';
+import { certaintyFor, strangeShareFor } from './calibration.js';
 import { writeCertainty } from './folder.js';
 import type { Material } from './material.js';
 import type { Plan } from './plan.js';
@@ -63,20 +63,22 @@ async function resultLogits(
 export async function judge(
   { search, teacher, wanted }: { search: TeacherSearch; teacher: Teacher; wanted: Tensor },
   material: Material,
-  { final, folds, unlabelled }: Plan,
+  plan: Plan,
   { compared, profiled }: Judging,
   outputDir: string,
 ): Promise<Pick<LearnReport, 'agreement' | 'quality' | 'teacherValue'>> {
   const { examples, names, hasLabelSets } = material;
+  const { final, folds, unlabelled } = plan;
+  const strangeShare = strangeShareFor(plan);
   const sets = [compared, final ? folds[0].tried : [], profiled];
   const [ofCompared, choosing, usual] = await resultLogits(outputDir, material, sets);
   const own = present(ofCompared);
   const trial = teacher.attempt?.trial;
   const typical = choosing ?? trial?.logits ?? (unlabelled.length > 0 ? own : undefined);
-  const certainty = certaintyFor(typical, trial?.targets, names.length, hasLabelSets);
+  const certainty = certaintyFor(typical, trial?.targets, names.length, hasLabelSets, strangeShare);
   if (usual && typical) {
     const usualExamples = profiled.map((at) => examples[at]);
-    certainty.profile = profileOf(usual, usualExamples, typical, STRANGE_SHARE);
+    certainty.profile = profileOf(usual, usualExamples, typical, strangeShare);
   }
   writeCertainty(outputDir, certainty);
   const agreement = agreementOf(own, wanted, hasLabelSets);

@@ -13,7 +13,7 @@ import { CERTAINTY, type Certainty } from '../runtime/tasks/certainty.js';
 import { manualSeed } from '../tensor/random.js';
 import { untracked } from '../tensor/scope.js';
 import type { Tensor } from '../tensor/tensor.js';
-import { certaintyFor } from './calibration.js';
+import { certaintyFor, strangeShareFor } from './calibration.js';
 import { checkFolder, clearFolder, writeLearnReport } from './folder.js';
 import { logitsOf } from './heads.js';
 import { imageMaterial } from './images.js';
@@ -59,9 +59,9 @@ function tellPlan(material: Material, plan: Plan, { seconds }: LearnSettings): v
 }
 
 /** Bakes the temperature into the head, and puts the usual highest logit at 0, so that a student has little to learn of either. */
-function standardize({ model, attempt }: Teacher, { names, hasLabelSets }: Material): void {
+function standardize({ model, attempt }: Teacher, { names, hasLabelSets }: Material, plan: Plan): void {
   const { logits, targets } = attempt?.trial ?? {};
-  const certainty = certaintyFor(logits, targets, names.length, hasLabelSets);
+  const certainty = certaintyFor(logits, targets, names.length, hasLabelSets, strangeShareFor(plan));
   const { weight, bias } = headLayerOf(model);
   const shift = certainty.least_logit ?? 0;
   const scale = 1 / certainty.temperature;
@@ -120,7 +120,7 @@ export async function learnFrom(begun: number, options: LearnOptions): Promise<L
   });
   const teacher = await search.run();
   const suspects = findSuspects(search, material, plan, seed);
-  standardize(teacher, material);
+  standardize(teacher, material, plan);
   const judging = judgingFor(material, plan, seconds, search.secondsPerRow);
   const wanted = await teacherLogits(teacher, material, judging.compared);
   say(`the teacher is made by ${teacher.name}; now it is made smaller`);

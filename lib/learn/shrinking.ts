@@ -18,6 +18,8 @@ import { bytesOfProfile } from './profile.js';
 const FEWEST_TO_DISTIL = 800;
 /** The usual size, for an encoder whose words fit into it. Another keeps a share of its teacher's metric. */
 const USUAL = { bytes: 5e6, mostWords: 35_000, mostNewWords: 0.025, keep: 0.99 };
+/** Without held-out labels, the share is of the teacher's answers. Those that change first are the doubtful ones, which costs far less accuracy. */
+const USUAL_AGREEMENT = 0.96;
 /** For what is added to the file afterwards. */
 const SPARE_BYTES = 400;
 const SHORTEST_SEARCH = 3;
@@ -50,7 +52,7 @@ function goalFor(
   const bytes =
     limitsOf(settings)?.bytes ?? (fitsUsualSize && settings.keep === undefined ? USUAL.bytes : undefined);
   return bytes === undefined
-    ? { keep: settings.keep ?? USUAL.keep }
+    ? { keep: settings.keep ?? (final ? USUAL.keep : USUAL_AGREEMENT) }
     : { keep: settings.keep, maxSize: bytes - SPARE_BYTES - bytesOfProfile(material) };
 }
 

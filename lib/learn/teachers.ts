@@ -182,7 +182,7 @@ export class TeacherSearch {
       this.notes.push(`there was no time for ${method.name}. More --time may give a better model`);
       return undefined;
     }
-    let steps = method.mostSteps(training.length);
+    let steps = method.mostSteps(training.length, material);
     let model: Module | undefined;
     const logits: Tensor[] = [];
     for (const [at, fold] of folds.entries()) {

@@ -22,6 +22,8 @@ const WARM_UP_SHARE = 0.1;
 const HEAD_RATE = 0.005;
 /** A head that was fitted to these very rows is sure of them, and would leave the encoder nothing to learn. */
 const HEAD_SOFTENING = { oneLabel: 0.5, labelSets: 0.4 };
+/** More would learn the rows by heart. Rare labels of a set take longer. */
+const ENOUGH_STEPS = { oneLabel: 260, labelSets: 500 };
 /** Of cosines; and how many rows of one class come together in a batch. */
 const CONTRAST = { sharpness: 10, alike: 4 };
 
@@ -31,7 +33,7 @@ export interface Method {
   /** The encoder's learning rate is this over the root of its weights' number. */
   rate: number;
   /** It gains nothing from more steps. */
-  mostSteps(rows: number): number;
+  mostSteps(rows: number, material: Material): number;
   /** One pass over some examples. */
   order(positions: number[], material: Material, uniform: () => number): number[];
   loss(outputs: { vectors: Tensor; logits: Tensor }, targets: Tensor, material: Material): Tensor;
@@ -50,7 +52,10 @@ const stepsFor = (rows: number, epochs: number): number => Math.ceil((epochs * r
 export const FINE_TUNING: Method = {
   name: 'fine-tuning',
   rate: 0.5,
-  mostSteps: (rows) => Math.max(stepsFor(rows, 4), Math.min(500, stepsFor(rows, 15))),
+  mostSteps(rows, { hasLabelSets }) {
+    const enough = ENOUGH_STEPS[hasLabelSets ? 'labelSets' : 'oneLabel'];
+    return Math.max(stepsFor(rows, 3), Math.min(enough, stepsFor(rows, 15)));
+  },
   order: (positions, _, uniform) => shuffled(positions, uniform),
   loss: ({ logits }, targets, { hasLabelSets }) =>
     labelLoss(logits.mul(HEAD_SOFTENING[hasLabelSets ? 'labelSets' : 'oneLabel']), targets, hasLabelSets),
