@@ -62,10 +62,11 @@ export async function quantizeExport(
   const outputs = await session?.run(inputs);
   await session?.close();
   const graph = load(float.path);
-  if (quantizeByToken(graph) === 0)
+  if (quantizeByToken(graph) === 0) {
     warn(
       `${file} has no layer that can be rounded to int8 without example data. Leave --int8 out, or use compress.`,
     );
+  }
   const report = {
     ...float,
     path: file,

@@ -82,10 +82,11 @@ async function problemOf(
 function loadEncoder(location: string, name: string, changes: Config): TextModel {
   const checkpoint = checkpointOfImportedEncoder(location) ?? new Checkpoint(location);
   const { config, root } = checkpoint;
-  if (!canEncode(config))
+  if (!canEncode(config)) {
     throw new InputError(
       `${name} is not a model that reads text. Name one such as all-MiniLM-L6-v2, or leave --model out.`,
     );
+  }
   const [pooling] = hasModuleList(root)
     ? sentenceSettingsIn(configFor(checkpoint, 'feature-extraction')).poolings
     : [familyOf(config, 'encoder').pooling ?? 'mean'];
