@@ -7,7 +7,7 @@ import type { CompressReport } from '../compress/report/report.js';
 import { comparisonRows, verdictSentences } from '../compress/report/summary.js';
 import { OUTPUTS } from '../compress/result-folder.js';
 import { setUp } from '../setup/setup.js';
-import { addJudgingFlags, addReadFlags, count, keptShare, wholeNumber } from './flags.js';
+import { addJudgingFlags, addReadFlags, addTrainingFlags, count, keptShare } from './flags.js';
 import { interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
@@ -102,16 +102,8 @@ export function addCompress(program: Command): void {
       count,
     )
     .option('--arch-key <name>', 'the kind of network, such as resnet18, if the file does not say')
-    .option(
-      '--seed <n>',
-      'decides which examples are held out, and how the others are varied',
-      wholeNumber,
-      42,
-    )
-    .option('--device <name>', 'where to train, such as cpu or cuda', 'cpu')
-    .option('--nproc <n>', 'share the training among this many processes on this machine', count)
-    .option('--json', 'print JSON')
     .action(run);
+  addTrainingFlags(command, 'decides which examples are held out, and how the others are varied');
   addJudgingFlags(command);
   addReadFlags(command);
 }

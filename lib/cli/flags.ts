@@ -119,3 +119,15 @@ export function addJudgingFlags(command: Command): void {
     );
   addPixelFlags(command);
 }
+
+/** Adds the last flags of a command that trains. `seedHelp` says what its seed decides. */
+export function addTrainingFlags(
+  command: Command,
+  seedHelp: string = 'decides all that is random, such as new weights and the order of the examples',
+): void {
+  command
+    .option('--seed <n>', seedHelp, wholeNumber, 42)
+    .option('--device <name>', 'where to train, such as cpu or cuda', 'cpu')
+    .option('--nproc <n>', 'share the training among this many processes on this machine', count)
+    .option('--json', 'print JSON');
+}

@@ -9,7 +9,7 @@ import { setUp } from '../setup/setup.js';
 import { type ImageClassificationJob, trainImageClassifier } from '../training/image-classification.js';
 import { OPTIMIZER_NAMES } from '../training/optimizers.js';
 import { checkResumable, KEEP_CHECKPOINTS, withoutCheckpoints } from './finished-run.js';
-import { count, number, percentage, wholeNumber } from './flags.js';
+import { addTrainingFlags, count, number, percentage } from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
@@ -66,7 +66,7 @@ async function train({
 
 /** Adds `image-classification`. */
 export function addImageClassification(program: Command): void {
-  program
+  const command = program
     .command('image-classification')
     .description('train an image classifier under a recipe')
     .requiredOption(
@@ -136,14 +136,6 @@ export function addImageClassification(program: Command): void {
     )
     .option('--save-steps <n>', 'save every n steps (default: every epoch)', count)
     .option('--keep-checkpoints', KEEP_CHECKPOINTS)
-    .option(
-      '--seed <n>',
-      'decides all that is random, such as new weights and the order of the examples',
-      wholeNumber,
-      42,
-    )
-    .option('--device <name>', 'where to train, such as cpu or cuda', 'cpu')
-    .option('--nproc <n>', 'share the training among this many processes on this machine', count)
-    .option('--json', 'print JSON')
     .action(train);
+  addTrainingFlags(command);
 }

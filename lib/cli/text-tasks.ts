@@ -15,7 +15,16 @@ import type { Interval, TrainResult } from '../training/options.js';
 import type { TextJob } from '../training/text-job-options.js';
 import { runTextJob } from '../training/text-job.js';
 import { checkResumable, KEEP_CHECKPOINTS, withoutCheckpoints } from './finished-run.js';
-import { addReadFlags, count, list, number, percentage, truth, wholeNumber } from './flags.js';
+import {
+  addReadFlags,
+  addTrainingFlags,
+  count,
+  list,
+  number,
+  percentage,
+  truth,
+  wholeNumber,
+} from './flags.js';
 import { describeStop, interruptSignal } from './interrupt.js';
 import { report, table } from './output.js';
 import { ranAsRanks } from './ranks.js';
@@ -223,16 +232,8 @@ export function addTextTasks(program: Command): void {
       )
       .option('--fp16 [yes]', 'train partly in 16-bit floats, on a GPU', truth)
       .option('--bf16 [yes]', 'train partly in bfloat16, which is faster on some machines', truth)
-      .option(
-        '--seed <n>',
-        'decides all that is random, such as new weights and the order of the examples',
-        wholeNumber,
-        42,
-      )
-      .option('--device <name>', 'where to train, such as cpu or cuda', 'cpu')
-      .option('--nproc <n>', 'share the training among this many processes on this machine', count)
-      .option('--json', 'print JSON')
       .action((flags: Flags) => run(task, flags));
+    addTrainingFlags(command);
     addReadFlags(command);
   }
 }
