@@ -20,7 +20,8 @@ export function describeCpu(): string {
   const family = /^cpu family\s*: (\d+)\nmodel\s*: (\d+)/m.exec(info);
   const widest = Object.entries(INSTRUCTION_SETS).find(([flag]) => flags.has(flag));
   const details = [family && `family ${family[1]}, model ${family[2]}`, widest?.[1]].filter(Boolean);
-  return `${os.cpus()[0].model} (${details.join('; ')}), ${getNumThreads()} threads`;
+  const threads = getNumThreads() === 1 ? '1 thread' : `${getNumThreads()} threads`;
+  return `${os.cpus()[0].model} (${details.join('; ')}), ${threads}`;
 }
 
 /** Node's version, and those of these Python packages. */

@@ -7,6 +7,7 @@ const TOKENS = 128;
 const WIDTH = 768;
 const INNER = 3072;
 const HEADS = 12;
+const WEIGHT_DEVIATION = 0.02;
 
 /** The projection is from one feature, so that attention runs in the runtime and is nearly all of the work. */
 class Attention extends nn.Module {
@@ -19,6 +20,12 @@ class Attention extends nn.Module {
       .transpose(1, 2);
     return nn.functional.scaledDotProductAttention(heads, heads, heads).transpose(1, 2);
   }
+}
+
+/** Trained weights are bell-shaped. A new layer's are even, and far more of those overflow AVX2's 16-bit sums. */
+function withNormalWeights(model: nn.Module): nn.Module {
+  for (const parameter of model.parameters()) nn.init.normal_(parameter, 0, WEIGHT_DEVIATION);
+  return model;
 }
 
 function peakCase(
@@ -46,14 +53,15 @@ function peakCase(
   };
 }
 
-const layers = (name: string, density: number, modifiers: string[]): Case =>
-  peakCase(
-    name,
-    2 * TOKENS * WIDTH * INNER * density,
-    [1, TOKENS, WIDTH],
-    () => new nn.Sequential(new nn.Linear(WIDTH, INNER), new nn.Linear(INNER, WIDTH)),
-    modifiers,
-  );
+const twoLayers = (): nn.Module =>
+  new nn.Sequential(new nn.Linear(WIDTH, INNER), new nn.Linear(INNER, WIDTH));
+
+const layers = (
+  name: string,
+  density: number,
+  modifiers: string[],
+  make: () => nn.Module = twoLayers,
+): Case => peakCase(name, 2 * TOKENS * WIDTH * INNER * density, [1, TOKENS, WIDTH], make, modifiers);
 
 const convolutions = (name: string, modifiers: string[]): Case =>
   peakCase(
@@ -69,6 +77,7 @@ export const peakCases: Case[] = [
   layers('dense fp32', 1, []),
   layers('sparse fp32', 0.1, [pruned90('__ALL_PRUNABLE__')]),
   layers('dense int8', 1, [INT8]),
+  layers('dense int8 with bell-shaped weights', 1, [INT8], () => withNormalWeights(twoLayers())),
   layers('sparse int8', 0.1, [pruned90('__ALL_PRUNABLE__', 'block4'), INT8]),
   convolutions('convolution fp32', []),
   convolutions('convolution int8', [INT8]),
