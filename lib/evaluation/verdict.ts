@@ -40,7 +40,9 @@ export function describeVerdict(
   }: { verdict: Verdict; kept: Kept; keep: number; moreExamples?: number },
   noun: string,
 ): string {
-  const budget = `The budget of ${percent(keep)} is ${verdict}`;
+  const isHiddenByRounding = kept.share < keep && percent(kept.share) === percent(keep);
+  const margin = isHiddenByRounding ? ' by less than 0.1 points' : '';
+  const budget = `The budget of ${percent(keep)} is ${verdict}${margin}`;
   if (verdict === 'missed' && kept.share >= keep) return `${budget}, since a class lost too much.`;
   if (kept.low >= keep || kept.high < keep) return `${budget}.`;
   const doubt = verdict === 'missed' ? ', though within the noise' : '';

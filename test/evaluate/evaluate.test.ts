@@ -69,6 +69,9 @@ describe('a classifier', () => {
       expect.closeTo(1 - frauds / rows.length, 9),
       'met',
     ]);
+
+    const barely = await cli([...args, '--keep-class', '0', '--keep', String(kept.share + 1e-6)]);
+    expect(barely.stdout).toContain('is missed by less than 0.1 points');
   });
 
   test('has three verdicts, and says how many examples would settle one', async () => {
