@@ -60,14 +60,7 @@ test.each(Object.keys(taggers))("entities are those of transformers' pipeline, w
   const wanted = taggers[name].entities.map((own) =>
     own.map(([label, text, score]) => [label, text, expect.closeTo(score, 4)]),
   );
-  if (name === 'vocab.txt') return expect(found).toEqual(wanted);
-
-  // With a byte-level tokenizer, transformers makes entities of lone spaces and of bytes, and leaves punctuation on words.
-  const plainWords = wanted.flat().filter(([, text]) => /^[a-z']+$/i.test(text));
-  expect(plainWords.length).toBeGreaterThan(3);
-  expect(found.flat()).toEqual(expect.arrayContaining(plainWords));
-  expect(found[0].map(([, text]) => text).slice(-3)).toEqual(['in', 'Paris', '.']);
-  expect(found.flat().filter(([, text]) => text.trim() === '')).toEqual([]);
+  expect(found).toEqual(wanted);
 });
 
 test("other tools' files are carried along, and none stays from an earlier export", async () => {

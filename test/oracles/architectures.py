@@ -4,10 +4,11 @@
 
 Each folder has the files, and PyTorch's outputs for two sizes of input with its gradients' norms.
 """
-import collections, copy, io, json, logging, pathlib, shutil, warnings, zipfile
+import collections, copy, json, logging, pathlib, shutil, warnings
 
 import onnx
 import torch
+from archives import repacked
 from safetensors.torch import save_file
 from torch import nn
 from torch.nn import functional as F
@@ -122,18 +123,6 @@ MODELS = {
     'bags': (Bags, tokens),
     'operators': (Operators, lambda n: (torch.randn(n, 4, 6),)),
 }
-
-
-def repacked(save, path):
-    """Deflated, and with no source files' paths."""
-    save(archive := io.BytesIO())
-    with zipfile.ZipFile(archive) as source, zipfile.ZipFile(path, 'w', zipfile.ZIP_DEFLATED) as target:
-        for name in source.namelist():
-            data = source.read(name)
-            if name.endswith('model.json'):
-                data = json.dumps(json.loads(data, object_hook=lambda fields: {k: v for k, v in fields.items() if k != 'stack_trace'}))
-            if not name.endswith('.debug_pkl'):
-                target.writestr(name, data)
 
 
 def without_notes(graph):

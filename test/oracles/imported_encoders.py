@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 import transformers
+from archives import repacked
 from fixture import FIXTURES, write
 
 SIZES = {"vocab_size": 40, "hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "intermediate_size": 48, "max_position_embeddings": 80}
@@ -69,7 +70,7 @@ AXES = {name: {0: "batch", 1: "tokens"} for name in NAMES}
 WRITERS = {
     "traced.onnx": lambda model, inputs, file: torch.onnx.export(model, inputs, file, input_names=NAMES, dynamic_axes=AXES, dynamo=False, opset_version=14),
     "exported.onnx": lambda model, inputs, file: torch.onnx.export(model, inputs, file, input_names=NAMES, dynamic_shapes=OPEN, external_data=False, verbose=False),
-    "pt2": lambda model, inputs, file: torch.export.save(torch.export.export(model, inputs, dynamic_shapes=OPEN), file),
+    "pt2": lambda model, inputs, file: repacked(lambda to: torch.export.save(torch.export.export(model, inputs, dynamic_shapes=OPEN), to), file),
     "pt": lambda model, inputs, file: torch.jit.trace(model, inputs, check_trace=False).save(file),
 }
 KEPT = ["bert-pooled.traced.onnx", "roberta-classifier.pt", "distilbert-tagger.traced.onnx", "modernbert.pt", "t5.traced.onnx", "llama.traced.onnx", "homemade.pt2"]

@@ -77,6 +77,8 @@ FOLDERS = {
     "Mistral's": ("mistral", llama() | config(tokenizer_class="LlamaTokenizer")),
 }
 SENTENCES = ["Ann lives in Paris.", "東京Paris,Rome東京 москва", "Ann's film-bob.ann@rome #paris", "bob\u00a0lives\nin\tRome 😀 bobs", "ไปParis，Rome。"]
+# As a reader counts them. With a byte-level tokenizer, transformers' own words are lone spaces and bytes, or keep their punctuation.
+WORDS = ["Ann lives in Paris .", "東 京 Paris , Rome 東 京 москва", "Ann's film-bob.ann @rome #paris", "bob lives in Rome 😀 bobs", "ไป Paris ， Rome 。"]
 TAGS = ["O", "B-who", "I-who", "B-where", "I-where"]
 
 # Large files are stored once, and named by their position.
@@ -96,6 +98,19 @@ def describe(model_type, files):
     return {"modelType": model_type, "files": {name: stored(value) for name, value in files.items()}, "ids": ids}
 
 
+def entities_of_words(tagger, text, words):
+    """transformers' grouping of the given words, each with the tag of its first token."""
+    encoding = tagger.tokenizer(text, return_tensors="pt")
+    scores = tagger.model(**encoding).logits[0].softmax(-1)
+    tagged, end = [], 0
+    for word in words.split():
+        start = text.index(word, end)
+        end = start + len(word)
+        score, tag = scores[encoding.char_to_token(start)].max(0)
+        tagged.append({"entity": TAGS[tag], "score": score.item(), "word": word, "start": start, "end": end})
+    return [entity for entity in tagger.group_entities(tagged) if entity["entity_group"] != "O"]
+
+
 def entities(name):
     model_type, files = FOLDERS[name]
     settings = {"vocab_size": 400, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
@@ -104,7 +119,8 @@ def entities(name):
     for key, parameter in model.named_parameters():
         parameter.data = wave(parameter.shape, sum(key.encode())) * (0.1 if key.endswith("bias") else 1)
     tagger = transformers.pipeline("ner", model, tokenizer=load(model_type, files), aggregation_strategy="first")
-    found = [[[e["entity_group"], text[e["start"] : e["end"]], float(e["score"])] for e in tagger(text)] for text in SENTENCES]
+    grouped = [tagger(text) if name == "vocab.txt" else entities_of_words(tagger, text, words) for text, words in zip(SENTENCES, WORDS)]
+    found = [[[e["entity_group"], text[e["start"] : e["end"]], float(e["score"])] for e in own] for text, own in zip(SENTENCES, grouped)]
     return {"config": settings | {"model_type": model_type, "architectures": [type(model).__name__]}, "entities": found}
 
 

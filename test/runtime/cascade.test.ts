@@ -25,6 +25,15 @@ function withRule(change) {
   return { model: sealModelFile(file) };
 }
 
+/** Without their names, which number the program's steps and so change when steps are fused. */
+function tensorsIn(bytes) {
+  const { header, data } = parseModelFile(bytes);
+  return Object.values(header)
+    .filter((entry) => 'dtype' in entry)
+    .map(({ dtype, shape, data_offsets }) => `${dtype} [${shape}] ${data.toString('hex', ...data_offsets)}`)
+    .sort();
+}
+
 const near = (values, digits) => values.map((value) => expect.closeTo(value, digits));
 
 test('the stored file answers as it did, in bulk and one text at a time', async () => {
@@ -51,7 +60,7 @@ test('each tier answers some texts, and strange ones go to the larger whatever t
   expect(own.every((score, at) => [eager[at], larger[at]].includes(score))).toBe(true);
 });
 
-test('its checkpoint gives the same answers in libtorch and in ONNX Runtime, and a file that answers the same', async () => {
+test('its checkpoint gives the same answers in libtorch and in ONNX Runtime, and a file of the same weights', async () => {
   const model = st.models.fromPretrained(stored('checkpoint'));
   const tokenizer = st.data.Tokenizer.fromPretrained(stored('checkpoint'));
   const batchOf = async (texts) =>
@@ -63,6 +72,7 @@ test('its checkpoint gives the same answers in libtorch and in ONNX Runtime, and
   }
   const outputDir = scratch();
   expect((await st.exportRuntime(model, sample, { outputDir })).bytes).toBeLessThanOrEqual(BYTES.length);
+  expect(tensorsIn(fs.readFileSync(path.join(outputDir, 'runtime.safetensors')))).toEqual(tensorsIn(BYTES));
   expect(await scoresOf({ modelPath: outputDir })).toEqual(await scoresOf({ model: BYTES }));
 });
 
