@@ -18,6 +18,7 @@ type Row = Record<string, unknown>;
 interface Job {
   data: string;
   labels?: string[];
+  model?: string;
   unseen: string;
   /** Texts of other classes. */
   strangers?: string[];
@@ -69,8 +70,29 @@ async function twentyClasses(
   };
 }
 
-const firstEight = (rows: Row[]): Row[] =>
-  rows.filter(({ label }, at) => rows.slice(0, at).filter((other) => other.label === label).length < 8);
+const firstOfEachClass = (count: number, rows: Row[]): Row[] =>
+  rows.filter(({ label }, at) => rows.slice(0, at).filter((other) => other.label === label).length < count);
+const firstEight = (rows: Row[]): Row[] => firstOfEachClass(8, rows);
+
+/** Beside the same rows with numbers for labels, which shows what the classes' names are worth. */
+async function twoTickets(): Promise<Job> {
+  const job = await twentyClasses('two', (rows) => firstOfEachClass(2, rows));
+  const numbered = async (file: string): Promise<string> => {
+    const rows = await data.readTable(file);
+    const own = rows.map(({ text, label }) => ({ text, label: job.names.indexOf(String(label)) }));
+    return written(`numbered-${path.parse(file).name}`, own);
+  };
+  const rival = async (outputDir: string): Promise<string> => {
+    await learn({ data: await numbered(job.data), time: '1m', outputDir, overwriteOutputDir: true });
+    const { value } = await evaluate({ model: outputDir, data: await numbered(job.unseen) });
+    return `Classes as numbers: ${percent(value)}`;
+  };
+  return { ...job, rival };
+}
+
+async function fewTicketsOnMpnet(): Promise<Job> {
+  return { ...(await twentyClasses('mpnet', firstEight)), model: 'sentence-transformers/all-mpnet-base-v2' };
+}
 
 async function fewTickets(): Promise<Job> {
   const job = await twentyClasses('few', firstEight);
@@ -125,6 +147,8 @@ const CASES: Record<string, [title: string, time: string, job: () => Job | Promi
   few2: ['A second 20, with 8 each', '1m', () => twentyClasses('few2', firstEight, 1)],
   few3: ['A third 20, with 8 each', '1m', () => twentyClasses('few3', firstEight, 2)],
   few4: ['A fourth 20, with 8 each', '1m', () => twentyClasses('few4', firstEight, 3)],
+  mpnet: ['The first 20, with 8 each, from MPNet', '1m', fewTicketsOnMpnet],
+  two: ['The first 20, with 2 each', '1m', twoTickets],
   names: ['The first 20 names, and unlabelled texts', '1m', namedTickets],
   emotion: [
     'emotion',
@@ -189,6 +213,7 @@ export const learningTable: Table = {
       const { seconds, quality, bytes } = await learn({
         data: job.data,
         labels: job.labels,
+        model: job.model,
         time,
         outputDir,
         overwriteOutputDir: true,

@@ -28,6 +28,8 @@ export interface Head {
 export interface Labelled {
   vectors: Tensor;
   targets: Tensor;
+  /** A column: how many times each vector counts in its class's mean. */
+  counts: Tensor;
   hasLabelSets: boolean;
 }
 
@@ -47,9 +49,10 @@ const typicalLength = (vectors: Tensor): number => Math.sqrt(vectors.square().su
  * Each class's logit is the likeness to its mean. Directions in which a class's own vectors vary count for less, as in
  * linear discriminant analysis.
  */
-export function classMeans({ vectors, targets }: Labelled): Head {
+export function classMeans({ vectors, targets, counts }: Labelled): Head {
   return untracked(() => {
-    const means = targets.t().matmul(vectors).div(targets.sum(0).clamp(1).unsqueeze(1));
+    const counted = targets.mul(counts);
+    const means = counted.t().matmul(vectors).div(counted.sum(0).clamp(1).unsqueeze(1));
     const deviations = vectors.sub(targets.matmul(means));
     const covariance = deviations.t().matmul(deviations).div(vectors.size(0));
     const damping = Math.max(DAMPING.least, DAMPING.overRows / vectors.size(0));

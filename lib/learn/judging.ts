@@ -6,7 +6,7 @@ import type { Tensor } from '../tensor/tensor.js';
 import { certaintyFor, strangeShareFor } from './calibration.js';
 import { writeCertainty } from './folder.js';
 import type { Material } from './material.js';
-import type { Plan } from './plan.js';
+import { type Plan, rowsAmong } from './plan.js';
 import { profileOf, rowsForProfile } from './profile.js';
 import { agreementOf, qualityOf, valueOf } from './report/quality.js';
 import type { LearnReport } from './report/report.js';
@@ -30,7 +30,7 @@ export function judgingFor(material: Material, plan: Plan, seconds: number, seco
   const { final, folds, training, unlabelled } = plan;
   const pool = unlabelled.length > 0 ? unlabelled : training;
   const compared = final ?? pool.filter((_, at) => at % Math.ceil(pool.length / MOST_COMPARED) === 0);
-  const usual = folds.length > 0 ? training.filter((at) => !material.examples[at].isDescription) : unlabelled;
+  const usual = folds.length > 0 ? rowsAmong(material.examples, training) : unlabelled;
   const profiled = rowsForProfile(material, usual, Math.floor((TIME.ofProfile * seconds) / secondsPerRow));
   return {
     compared,

@@ -20,7 +20,7 @@ import { imageMaterial } from './images.js';
 import { judge, judgingFor } from './judging.js';
 import type { Material } from './material.js';
 import { type LearnOptions, type LearnSettings, learnSettingsOf } from './options.js';
-import { foldsOf, type Plan, planFor } from './plan.js';
+import { foldsOf, type Plan, planFor, rowsAmong } from './plan.js';
 import { suspectsIn, valueOf } from './report/quality.js';
 import type { LearnReport, Suspect } from './report/report.js';
 import { distil, isDistilled, round } from './shrinking.js';
@@ -105,7 +105,7 @@ export async function learnFrom(begun: number, options: LearnOptions): Promise<L
   const plan = planFor(material.examples, seed);
   if (progress) tellPlan(material, plan, settings);
 
-  const distils = isDistilled(plan, settings);
+  const distils = isDistilled(material, plan, settings);
   const teachers: LearnReport['teachers'] = [];
   const search = await TeacherSearch.open({
     material,
@@ -141,7 +141,7 @@ export async function learnFrom(begun: number, options: LearnOptions): Promise<L
     seconds: elapsed(),
     classes: material.names,
     examples: {
-      training: plan.training.filter((at) => !material.examples[at].isDescription).length,
+      training: rowsAmong(material.examples, plan.training).length,
       unlabelled: plan.unlabelled.length,
     },
     teacher: teacher.name,

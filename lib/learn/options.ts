@@ -55,7 +55,7 @@ const NAMES = [
 ];
 
 /** `lost_card` and `lostCard` are 'lost card'. */
-const inWords = (name: string): string => name.replace(/_|(?<=\p{Ll})(?=\p{Lu})/gu, ' ');
+export const inWords = (name: string): string => name.replace(/_|(?<=\p{Ll})(?=\p{Lu})/gu, ' ');
 
 function descriptionsOf(labels: unknown): Map<string, string> {
   if (labels === undefined) return new Map();

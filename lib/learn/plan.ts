@@ -5,7 +5,7 @@ import { digestOf } from '../evaluate/text-examples.js';
 import type { Example } from './material.js';
 
 /** With fewer labelled rows, none can be spared, and cross-validation judges. */
-const FEWEST_TO_HOLD_OUT = 1000;
+export const FEWEST_TO_HOLD_OUT = 1000;
 /** For each of the two held-out sets. */
 const HELD_OUT = { share: 0.075, least: 100, most: 450 };
 const FOLDS = 5;
@@ -41,6 +41,10 @@ function dealt(examples: Example[], parts: number, fewest: number, seed: number)
   return range(parts).map((part) => inTurn.filter((_, turn) => turn % parts === part).flat());
 }
 
+/** Without the classes' names and descriptions. */
+export const rowsAmong = (examples: Example[], positions: readonly number[]): number[] =>
+  positions.filter((at) => !examples[at].isDescription);
+
 function labelledBut(examples: Example[], others: number[]): number[] {
   const left = new Set(others);
   return range(examples.length).filter((at) => examples[at].classes && !left.has(at));
@@ -56,9 +60,10 @@ export function foldsOf(examples: Example[], count: number, seed: number): Fold[
 export function planFor(examples: Example[], seed: number): Plan {
   const labelled = labelledBut(examples, []);
   const unlabelled = range(examples.length).filter((at) => !examples[at].classes);
-  const size = Math.min(HELD_OUT.most, Math.max(HELD_OUT.least, HELD_OUT.share * labelled.length));
-  const [tried, final = []] = dealt(examples, Math.max(1, Math.round(labelled.length / size)), 4, seed);
-  if (labelled.length < FEWEST_TO_HOLD_OUT || final.length < HELD_OUT.least / 2) {
+  const { length: rows } = rowsAmong(examples, labelled);
+  const size = Math.min(HELD_OUT.most, Math.max(HELD_OUT.least, HELD_OUT.share * rows));
+  const [tried, final = []] = dealt(examples, Math.max(1, Math.round(rows / size)), 4, seed);
+  if (rows < FEWEST_TO_HOLD_OUT || final.length < HELD_OUT.least / 2) {
     return { training: labelled, unlabelled, folds: foldsOf(examples, FOLDS, seed) };
   }
   const training = labelledBut(examples, [...tried, ...final]);

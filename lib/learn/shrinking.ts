@@ -11,7 +11,7 @@ import { writeCheckpoint } from '../formats/checkpoint.js';
 import type { Module } from '../nn/module.js';
 import type { Material } from './material.js';
 import type { LearnSettings } from './options.js';
-import type { Plan } from './plan.js';
+import { type Plan, rowsAmong } from './plan.js';
 import { bytesOfProfile } from './profile.js';
 
 /** A student of fewer examples would know too few words. */
@@ -25,8 +25,13 @@ const SPARE_BYTES = 400;
 const SHORTEST_SEARCH = 3;
 
 /** True if a search will follow the teacher, and so needs its share of the time. */
-export function isDistilled({ training, unlabelled }: Plan, { maxSize, keep }: LearnSettings): boolean {
-  return training.length + unlabelled.length >= FEWEST_TO_DISTIL || (maxSize ?? keep) !== undefined;
+export function isDistilled(
+  { examples }: Material,
+  { training, unlabelled }: Plan,
+  { maxSize, keep }: LearnSettings,
+): boolean {
+  const rows = rowsAmong(examples, training).length + unlabelled.length;
+  return rows >= FEWEST_TO_DISTIL || (maxSize ?? keep) !== undefined;
 }
 
 /** The share of the words that stand only once, which is about the share of new ones in further texts (Good, 1953). */

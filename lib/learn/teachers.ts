@@ -1,5 +1,5 @@
 // Finds the best teacher that the data and the time allow: from class means to a tuned encoder.
-import { range } from '../common/numbers.js';
+import { argmax, range } from '../common/numbers.js';
 import { present } from '../common/objects.js';
 import { release } from '../compress/distiller.js';
 import type { Module } from '../nn/module.js';
@@ -15,6 +15,8 @@ import { frozenVectors, headLayerOf, setHead, vectorsBy } from './vectors.js';
 
 /** From the strongest. They are tried for as long as they gain. */
 const PENALTIES = [1, 0.1, 0.01, 0.001];
+/** A class's name or description counts as so many examples. A telling one is worth more than a few rows. */
+const DESCRIPTION_COUNTS = [1, 4, 16];
 /** More unlabelled texts would not move the classes' means. */
 const MOST_UNLABELLED = 5000;
 /** A pass of training takes about this many times as long as the runtime does for the same rows. */
@@ -53,6 +55,7 @@ export class TeacherSearch {
   readonly notes: string[] = [];
   /** The best way to fit a head. */
   private fitting: Fitting = classMeans;
+  private descriptionCount: number = DESCRIPTION_COUNTS[0];
   private readonly rowOf: Map<number, number>;
 
   private constructor(
@@ -91,7 +94,9 @@ export class TeacherSearch {
   }
 
   private labelled(positions: readonly number[], vectors: Tensor = this.frozen(positions)): Labelled {
-    return { vectors, targets: this.targetsOf(positions), hasLabelSets: this.setting.material.hasLabelSets };
+    const { examples, hasLabelSets } = this.setting.material;
+    const counts = tensor(positions.map((at) => [examples[at].isDescription ? this.descriptionCount : 1]));
+    return { vectors, targets: this.targetsOf(positions), counts, hasLabelSets };
   }
 
   /** For the rows that each fold tries, in order, by a head on frozen vectors. */
@@ -128,6 +133,16 @@ export class TeacherSearch {
       name: 'class means, moved towards the nearest texts',
       model: this.withHead(meansAmong(known, this.frozen(unlabelled))),
     };
+  }
+
+  private chooseDescriptionCount(): void {
+    const { plan, material } = this.setting;
+    if (material.hasLabelSets || !material.examples.some(({ isDescription }) => isDescription)) return;
+    const losses = DESCRIPTION_COUNTS.map((count) => {
+      this.descriptionCount = count;
+      return bestTemperature(this.crossValidated(plan.folds, classMeans)).loss;
+    });
+    this.descriptionCount = DESCRIPTION_COUNTS[argmax(losses.map((loss) => -loss))];
   }
 
   private bestOnFrozenVectors(): Attempt {
@@ -210,6 +225,7 @@ export class TeacherSearch {
   async run(): Promise<Teacher> {
     const { plan } = this.setting;
     if (plan.folds.length === 0) return this.fromDescriptions();
+    this.chooseDescriptionCount();
     const attempt = this.bestOnFrozenVectors();
     const tuned = this.setting.signal?.aborted ? undefined : await this.tunedTeacher(attempt);
     return (

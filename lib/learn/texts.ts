@@ -26,7 +26,8 @@ import { define, inputColumns, OTHER_LABEL_NAMES } from '../tasks/text-classific
 import { tokenizerOf } from '../training/text-teacher.js';
 import { encoderFor } from './language.js';
 import type { Example, Material } from './material.js';
-import type { LearnSettings } from './options.js';
+import { inWords, type LearnSettings } from './options.js';
+import { FEWEST_TO_HOLD_OUT } from './plan.js';
 
 const MOST_TOKENS = 256;
 const MOST_ROWS = 200_000;
@@ -79,6 +80,18 @@ async function problemOf(
   );
 }
 
+/** Numbers and codes that stand for classes, such as `3`, `B` or `LABEL_3`, say nothing of them. */
+const isTelling = (name: string): boolean =>
+  /\p{L}{2}|\p{Lo}/u.test(name) && !/^(label|class)\W*\d+$/i.test(name);
+
+/** Where rows are few, a class's name tells what they do not. It is like no pair of texts, and no set of labels. */
+function namesAsExamples(names: string[], rows: TextExample[], hasLabelSets: boolean): [string, string][] {
+  const labelled = rows.filter(({ classes }) => classes);
+  if (hasLabelSets || labelled.length >= FEWEST_TO_HOLD_OUT || rows.some(({ texts }) => texts.length > 1))
+    return [];
+  return names.map(inWords).every(isTelling) ? names.map((name) => [name, inWords(name)]) : [];
+}
+
 function loadEncoder(location: string, name: string, changes: Config): TextModel {
   const checkpoint = checkpointOfImportedEncoder(location) ?? new Checkpoint(location);
   const { config, root } = checkpoint;
@@ -125,11 +138,12 @@ export async function textMaterial(settings: LearnSettings): Promise<Material> {
       classes: classesOf(row),
     };
   });
+  const named = settings.descriptions.size > 0 ? [] : namesAsExamples(names, rows, hasLabelSets);
   // Numbers that stand for classes say nothing of them.
   const described = [...settings.descriptions].filter(([, text]) => /\p{L}/u.test(text) || !problem);
   const examples = [
     ...rows,
-    ...described.map(([name, text]): TextExample => ({
+    ...[...described, ...named].map(([name, text]): TextExample => ({
       texts: [text],
       shown: text,
       place: '--labels',
@@ -165,6 +179,9 @@ export async function textMaterial(settings: LearnSettings): Promise<Material> {
     notes: [
       ...table.findings.describe(),
       ...(problem?.classes?.remarks ?? []),
+      ...(named.length > 0
+        ? ["each class's name is learnt as an example too. --labels can describe it better"]
+        : []),
       ...(unused.length > 0 ? [`the other columns are not used: ${listSome(unused, 8)}`] : []),
       ...(rows.length > 0.99 * MOST_ROWS
         ? [`no more than the first ${MOST_ROWS.toLocaleString('en')} rows are used`]

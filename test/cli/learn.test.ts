@@ -149,6 +149,36 @@ test('descriptions alone make a classifier, whose accuracy is said to be unknown
   expect(await accuracyOf(outputDir)).toBeGreaterThan(0.9);
 });
 
+test('the name of a class teaches what its few rows do not, unless it is a code', async () => {
+  // No row has a word of its topic, so only the names can tell the classes apart.
+  const fillers = ['a film', 'the film', 'a a film', 'the the film', 'film a', 'film the'];
+  async function learntWith(nameOf) {
+    const rows = NAMES.flatMap((name) => fillers.map((text) => ({ text, label: nameOf(name) })));
+    const { outputDir, notes, examples, quality } = await quickly({ data: fileOf(rows), time: 2 });
+    const answers = await answersOf(
+      outputDir,
+      UNSEEN.map(({ text }) => text),
+    );
+    expect([examples.training, quality.rows]).toEqual([rows.length, rows.length]);
+    return {
+      accuracy: answers.filter(({ label }, at) => label === nameOf(UNSEEN[at].label)).length / UNSEEN.length,
+      isNoted: notes.some((note) => note.includes("class's name")),
+    };
+  }
+  const named = await learntWith((name) => TOPICS[name].join('_'));
+  expect(named.isNoted).toBe(true);
+  expect(named.accuracy).toBeGreaterThan(0.9);
+  for (const codes of [
+    ['0', '1', '2'],
+    ['A', 'B', 'C'],
+    ['LABEL_0', 'LABEL_1', 'LABEL_2'],
+  ]) {
+    const coded = await learntWith((name) => codes[NAMES.indexOf(name)]);
+    expect(coded.isNoted).toBe(false);
+    expect(coded.accuracy).toBeLessThan(0.7);
+  }
+});
+
 test('a row may have several labels', async () => {
   const rows = rowsOf(120).map((row, at) => {
     const other = rowAt(7 * at + 1);
