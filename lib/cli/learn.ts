@@ -71,7 +71,7 @@ export function addLearn(program: Command): void {
     .requiredOption('--output-dir <folder>', 'where to write the model and its report')
     .option(
       '--labels <names>',
-      "the classes, if the rows have no labels: names such as a,b,c, or a file with a 'name: description' line for each",
+      "the classes, if few rows have labels or none: names such as a,b,c, or a file with a 'name: description' line for each",
     )
     .option('--time <duration>', 'how long it may take, such as 90s, 5m or 1h', '5m')
     .option('--model <name>', 'the encoder to start from (default: one that suits the data)')

@@ -23,6 +23,10 @@ const MOST_UNLABELLED = 5000;
 const TRAINING_COST = 12;
 /** An encoder is tuned only if there is time for so many passes, or for so many rows of each class. */
 const WORTH_TUNING = { epochs: 0.7, rowsPerClass: 200 };
+/** Of a run of contrastive tuning. The rest goes into the new vectors that its head is fitted to. */
+const CONTRAST_SHARE = 0.75;
+/** After the first run, tuning is given up if the others would take this many times the seconds that are left. */
+const MOST_OVERRUN = 1.2;
 
 /** One way to make a teacher, and how it did on rows that it was not trained on. */
 export interface Attempt {
@@ -175,7 +179,9 @@ export class TeacherSearch {
     const { material, seed, signal } = this.setting;
     const model = this.withHead(this.fitting(this.labelled(positions)));
     const targetsOf = (batch: readonly number[]): Tensor => this.targetsOf(batch);
-    const taken = await tune(model, { material, method, positions, targetsOf, steps, seconds, seed, signal });
+    const share = method === CONTRASTIVE_TUNING ? CONTRAST_SHARE : 1;
+    const course = { material, method, positions, targetsOf, steps, seconds: share * seconds, seed, signal };
+    const taken = await tune(model, course);
     if (method === CONTRASTIVE_TUNING) {
       setHead(model, this.fitting(this.labelled(positions, await vectorsBy(model, material, positions))));
     }
@@ -193,8 +199,10 @@ export class TeacherSearch {
       WORTH_TUNING.epochs * training.length,
       WORTH_TUNING.rowsPerClass * material.names.length,
     );
-    if (this.setting.secondsLeft() / runs < TRAINING_COST * this.secondsPerRow * fewestRows) {
-      this.notes.push(`there was no time for ${method.name}. More --time may give a better model`);
+    const noTime = `there was no time for ${method.name}. More --time may give a better model`;
+    const secondsAtFirst = this.setting.secondsLeft();
+    if (secondsAtFirst / runs < TRAINING_COST * this.secondsPerRow * fewestRows) {
+      this.notes.push(noTime);
       return undefined;
     }
     let steps = method.mostSteps(training.length, material);
@@ -211,6 +219,12 @@ export class TeacherSearch {
       const { weight, bias } = headLayerOf(model);
       const vectors = await vectorsBy(model, material, fold.tried);
       logits.push(untracked(() => logitsOf({ weight, bias: present(bias) }, vectors)));
+      const left = this.setting.secondsLeft();
+      if (at === 0 && !isHeldOut && (runs - 1) * (secondsAtFirst - left) > MOST_OVERRUN * left) {
+        release(model);
+        this.notes.push(noTime);
+        return undefined;
+      }
     }
     const name = `${method.name} for ${epochsOf(steps, training.length).toFixed(1)} passes`;
     const trial = this.trialOf(folds, cat(logits));

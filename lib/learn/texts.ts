@@ -87,8 +87,8 @@ const isTelling = (name: string): boolean =>
 /** Where rows are few, a class's name tells what they do not. It is like no pair of texts, and no set of labels. */
 function namesAsExamples(names: string[], rows: TextExample[], hasLabelSets: boolean): [string, string][] {
   const labelled = rows.filter(({ classes }) => classes);
-  if (hasLabelSets || labelled.length >= FEWEST_TO_HOLD_OUT || rows.some(({ texts }) => texts.length > 1))
-    return [];
+  const hasPairs = rows.some(({ texts }) => texts.length > 1);
+  if (hasLabelSets || hasPairs || labelled.length >= FEWEST_TO_HOLD_OUT) return [];
   return names.map(inWords).every(isTelling) ? names.map((name) => [name, inWords(name)]) : [];
 }
 
@@ -155,7 +155,7 @@ export async function textMaterial(settings: LearnSettings): Promise<Material> {
 
   const choice =
     settings.model === undefined
-      ? encoderFor(examples.map(({ shown }) => shown))
+      ? encoderFor([...rows.map(({ shown }) => shown), ...described.map(([, text]) => text)])
       : { encoder: settings.model };
   const asked = performance.now();
   const location = await fetchModel(choice.encoder);

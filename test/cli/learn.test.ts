@@ -224,6 +224,39 @@ test('a pruned encoder keeps its zeros while it is tuned', async () => {
   expect(tuned.sub(weight).abs().max().item()).toBeGreaterThan(0);
 });
 
+test.each([
+  [5, true],
+  [30, false],
+])(
+  'where the first of six runs takes %i seconds of 100, whether tuning goes on is %s',
+  async (taken, goesOn) => {
+    const { TeacherSearch } = await import('../../dist/learn/teachers.js');
+    const { textMaterial } = await import('../../dist/learn/texts.js');
+    const material = await textMaterial({
+      data: fileOf(rowsOf(30)),
+      model: tinyEncoder(),
+      descriptions: new Map(),
+    });
+    const tried = [];
+    let left = 100;
+    const search = await TeacherSearch.open({
+      material,
+      plan: planFor(material.examples, 0),
+      seed: 0,
+      secondsLeft: () => left,
+      onAttempt: ({ name }) => tried.push(name),
+    });
+    const { batch } = material;
+    material.batch = (...given) => {
+      left = 100 - taken;
+      return batch(...given);
+    };
+    await search.run();
+    expect(tried.some((name) => name.startsWith('contrastive tuning'))).toBe(goesOn);
+    expect(search.notes).toEqual(goesOn ? [] : [expect.stringContaining('no time for contrastive tuning')]);
+  },
+);
+
 test('a folder of images makes a classifier of images', async () => {
   const data = scratch();
   const imageOf = (background) =>
